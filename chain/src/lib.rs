@@ -1,0 +1,1 @@
+//! What is valid: rules, ledger, pools, mining and the store.

@@ -1,0 +1,1 @@
+//! Who is sent what: mesh, announce and pull, scores, credits.

@@ -1,0 +1,1 @@
+//! Authenticated Animica sessions over QUIC, TCP and WebSocket.

@@ -1,0 +1,1 @@
+//! A post-quantum peer-to-peer full node.

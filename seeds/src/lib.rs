@@ -1,0 +1,1 @@
+//! Whom to dial: seed sources, the address book, diversity, backoff.

@@ -1,0 +1,1 @@
+//! What to download from whom: headers, bodies, stalls.

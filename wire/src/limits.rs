@@ -1,0 +1,53 @@
+//! The sizes and counts that every node must agree on. Those without a stated reason are the specification's.
+
+use std::time::Duration;
+
+const KIB: usize = 1024;
+
+/// The largest frame payload, before and after compression.
+pub const MAX_PAYLOAD: usize = 256 * KIB;
+/// How much longer than its content a compressed payload may be.
+pub const MAX_EXPANSION: usize = KIB;
+/// The largest handshake message, without its length prefix.
+pub const MAX_HANDSHAKE_MESSAGE: usize = 16 * KIB;
+
+/// Hashes in one INV.
+pub const MAX_INV: usize = 2048;
+/// Hashes in one GETDATA, and so items in one DATA.
+pub const MAX_GETDATA: usize = 512;
+/// Headers in one HEADERS. About 750 fit in a frame.
+pub const MAX_HEADERS: usize = 1024;
+/// Blocks in one BLOCKS.
+pub const MAX_BLOCKS: usize = 16;
+/// Locators that we read in one GETHEADERS. Each costs a lookup; we send at most 32.
+pub const MAX_LOCATORS: usize = 512;
+/// Topics in one list. Nine are assigned.
+pub const MAX_TOPICS: usize = 256;
+/// Characters that we keep of a peer's free text, such as its agent name or the reason in its BYE.
+pub const MAX_TEXT: usize = 256;
+/// How deep CBOR may nest. Our deepest message has five levels; the bound keeps the decoder's stack small.
+pub const MAX_NESTING: usize = 32;
+
+/// Bytes in a transaction's payload.
+pub const MAX_TX_PAYLOAD: usize = 128 * KIB;
+/// Transactions in a block.
+pub const MAX_BLOCK_TXS: usize = 4096;
+/// The sum of the sizes of a block's transactions.
+pub const MAX_BLOCK_TX_BYTES: u64 = 24 * 1024 * 1024;
+/// Shares in a block.
+pub const MAX_BLOCK_SHARES: usize = 512;
+/// Bytes in each chunk of a blob but its last.
+pub const BLOB_CHUNK: usize = 128 * KIB;
+/// Bytes in a blob.
+pub const MAX_BLOB: u64 = 32 * 1024 * 1024;
+
+/// The time that the four handshake messages have.
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// The time from the end of the handshake to the peer's IDENTIFY.
+pub const IDENTIFY_TIMEOUT: Duration = Duration::from_secs(3);
+/// The mean time between two PINGs.
+pub const PING_INTERVAL: Duration = Duration::from_secs(15);
+/// The longest time without a PONG.
+pub const PONG_TIMEOUT: Duration = Duration::from_secs(45);
+/// How long a `seq` may stay missing before we take it that someone in the middle dropped a stream.
+pub const SEQ_GAP_TIMEOUT: Duration = Duration::from_secs(120);

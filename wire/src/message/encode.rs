@@ -1,0 +1,95 @@
+//! Messages to bytes.
+
+use super::{Item, Message, MessageId as Id, Object};
+use crate::cbor::{Encode, Map, Writer};
+use crate::{Encoded, Kind, Lane, Payload, RelayHint};
+
+/// Fewer headers than this are not worth compressing; a long list shrinks by half.
+const COMPRESSIBLE_HEADERS: usize = 4;
+/// A transaction with a shorter payload is nearly all key and signature.
+const COMPRESSIBLE_TX_PAYLOAD: usize = 1024;
+
+impl Message {
+    /// The canonical payload, on the message's usual lane. A transaction's or share's GOSSIP is not encoded again.
+    pub fn encode(&self) -> Encoded {
+        let (kept, hint) = match self {
+            Self::Gossip { object, hint } => (object.kept_payload(), *hint),
+            _ => (None, RelayHint::default()),
+        };
+        let (id, payload) = match kept {
+            Some(payload) => (Id::GOSSIP, payload.clone()),
+            None => {
+                let mut out = Writer::with_capacity(self.room());
+                (self.write(&mut out), Payload::new(out.into_vec(), self.worth_compressing()))
+            }
+        };
+        Encoded { id, lane: self.lane(), hint, payload }
+    }
+
+    fn lane(&self) -> Lane {
+        match self {
+            Self::Data { .. } | Self::Headers(_) | Self::Blocks(_) | Self::NotFound { .. } => Lane::Fresh,
+            _ => self.charged_topic().map_or(Lane::Control, Lane::Topic),
+        }
+    }
+
+    /// A guess at the payload's length, which spares a large one from growing step by step.
+    fn room(&self) -> usize {
+        64 + match self {
+            Self::Data { items, .. } => items.iter().map(Item::size).sum(),
+            Self::Headers(headers) => headers.len() * 360,
+            Self::Inv { hashes, .. } | Self::GetData { hashes, .. } => hashes.len() * 34,
+            _ => 0,
+        }
+    }
+
+    fn worth_compressing(&self) -> bool {
+        match self {
+            Self::Headers(headers) => headers.len() >= COMPRESSIBLE_HEADERS,
+            Self::Data { kind: Kind::TX, items } => items.iter().any(
+                |item| matches!(item, Item::Object(Object::Tx(tx)) if tx.payload.len() >= COMPRESSIBLE_TX_PAYLOAD),
+            ),
+            Self::Data { kind: Kind::BLOB, .. } => true,
+            Self::Data { kind: Kind::HEADER | Kind::SHARE, items } => items.len() >= COMPRESSIBLE_HEADERS,
+            _ => false,
+        }
+    }
+
+    fn write(&self, out: &mut Writer) -> Id {
+        let mut put = |id, value: &dyn Encode| {
+            value.encode(out);
+            id
+        };
+        match self {
+            Self::Hello(hello) => put(Id::HELLO, hello),
+            Self::Identify(identify) => put(Id::IDENTIFY, identify),
+            Self::Ping(ping) => put(Id::PING, ping),
+            Self::Pong(ping) => put(Id::PONG, ping),
+            Self::Bye(bye) => put(Id::BYE, bye),
+            Self::Inv { kind, hashes } => put(Id::INV, &Map([("kind", kind), ("hashes", hashes)])),
+            Self::GetData { kind, hashes, want } => {
+                let want = Map([("body", &want.body), ("meta", &want.meta)]);
+                put(Id::GETDATA, &Map([("kind", kind), ("hashes", hashes), ("want", &want)]))
+            }
+            Self::Data { kind, items } => put(Id::DATA, &Map([("kind", kind), ("items", items)])),
+            Self::NotFound { kind, hashes } => put(Id::NOTFOUND, &Map([("kind", kind), ("hashes", hashes)])),
+            Self::GetHeaders { locators, stop, max } => {
+                put(Id::GETHEADERS, &Map([("locators", locators), ("stop", stop), ("max", max)]))
+            }
+            Self::Headers(headers) => put(Id::HEADERS, &Map([("headers", headers)])),
+            Self::GetBlocks { hashes, max } => put(Id::GETBLOCKS, &Map([("hashes", hashes), ("max", max)])),
+            Self::Blocks(blocks) => put(Id::BLOCKS, &Map([("blocks", blocks)])),
+            Self::NewBlock(block) => put(Id::NEWBLOCK, block),
+            Self::NewHead(header) => put(Id::NEWHEAD, &Map([("header", header)])),
+            Self::Subscribe(topics) => put(Id::SUBSCRIBE, &Map([("topics", topics)])),
+            Self::Unsubscribe(topics) => put(Id::UNSUBSCRIBE, &Map([("topics", topics)])),
+            Self::Gossip { object, .. } => put(Id::GOSSIP, &Map([("msg", object), ("topic", &object.topic())])),
+            Self::Credits { topic, credits } => put(Id::CREDITS, &Map([("topic", topic), ("credits", credits)])),
+            Self::Pause { topics, reason } => put(Id::PAUSE, &Map([("topics", topics), ("reason", reason)])),
+            Self::Resume(topics) => put(Id::RESUME, &Map([("topics", topics)])),
+            Self::Ack(seq) => put(Id::ACK, &Map([("ack_seq", seq)])),
+            Self::Mesh(mesh) => mesh.write(out),
+            Self::Discovery(discovery) => discovery.write(out),
+        }
+    }
+}
