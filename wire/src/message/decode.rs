@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use super::discovery::Discovery;
 use super::mesh::Mesh;
+use super::nat::Nat;
 use super::{Item, Message, MessageId as Id, Object, Want};
 use crate::cbor::{Decode, Field, Value, is_canonical};
 use crate::limits::{MAX_BLOCKS, MAX_GETDATA, MAX_HEADERS, MAX_INV, MAX_LOCATORS, MAX_TOPICS};
@@ -104,9 +105,10 @@ impl Message {
             Id::RESUME => Self::Resume(field(payload, "topics")?.list(MAX_TOPICS)?),
             Id::ACK => Self::Ack(field(payload, "ack_seq")?.get()?),
             Id(64..80) if features.has(Features::MESH) => return Ok(Mesh::read(id, payload)?.map(Self::Mesh)),
-            Id(80..96) if features.has(Features::DISCOVERY) => {
+            Id(80..88) if features.has(Features::DISCOVERY) => {
                 return Ok(Discovery::read(id, payload)?.map(Self::Discovery));
             }
+            Id(88..96) if features.has(Features::DISCOVERY) => return Ok(Nat::read(id, payload)?.map(Self::Nat)),
             _ => return Ok(None),
         }))
     }

@@ -90,6 +90,7 @@ impl Message {
             Self::Ack(seq) => put(Id::ACK, &Map([("ack_seq", seq)])),
             Self::Mesh(mesh) => mesh.write(out),
             Self::Discovery(discovery) => discovery.write(out),
+            Self::Nat(nat) => nat.write(out),
         }
     }
 }

@@ -5,6 +5,7 @@ pub mod discovery;
 mod encode;
 mod item;
 pub mod mesh;
+pub mod nat;
 mod session;
 
 pub use item::{Item, Object};
@@ -110,6 +111,8 @@ pub enum Message {
     Mesh(mesh::Mesh),
     /// Peer discovery, under feature bit 18.
     Discovery(discovery::Discovery),
+    /// Getting through NAT, under feature bit 18.
+    Nat(nat::Nat),
 }
 
 impl Message {
