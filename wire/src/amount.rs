@@ -73,7 +73,8 @@ impl serde::Serialize for Amount {
 impl<'de> serde::Deserialize<'de> for Amount {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = String::deserialize(deserializer)?;
-        let units = text.strip_prefix("0x").and_then(|digits| u64::from_str_radix(digits, 16).ok());
+        let digits = text.strip_prefix("0x").filter(|digits| !digits.starts_with('+'));
+        let units = digits.and_then(|digits| u64::from_str_radix(digits, 16).ok());
         units.map(Self).ok_or_else(|| serde::de::Error::custom("expected a 0x quantity of base units"))
     }
 }

@@ -138,7 +138,9 @@ impl<'a> Field<'a> {
     /// Text from a peer, cut to [`MAX_TEXT`] characters and with control characters replaced, so that it is safe to show.
     pub fn printable(self) -> Result<String> {
         let text: String = self.get()?;
-        Ok(text.chars().take(MAX_TEXT).map(|c| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c }).collect())
+        // Line separators and changes of direction are not control characters, but they too can forge a line of a log.
+        let steers = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        Ok(text.chars().take(MAX_TEXT).map(|c| if steers(c) { char::REPLACEMENT_CHARACTER } else { c }).collect())
     }
 
     /// The value, as `read` makes it out.
