@@ -1,0 +1,8 @@
+//! Which runs make up each table.
+
+mod gossip;
+mod one_node;
+mod samples;
+
+pub use gossip::{degrees, gossip, transports};
+pub use one_node::{hub, idle, stall};

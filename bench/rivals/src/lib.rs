@@ -1,0 +1,22 @@
+//! rust-libp2p's gossipsub and iroh-gossip, each as one node on a loopback QUIC socket with one topic.
+//!
+//! This crate knows nothing of animesh: it moves bytes, and asks a [`Validator`] about them.
+
+mod gossipsub;
+mod iroh;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+pub use self::gossipsub::Gossipsub;
+pub use self::iroh::Iroh;
+
+/// Is given each message that a node has not seen before, and answers later, from any thread.
+pub type Validator = Arc<dyn Fn(Bytes, Verdict) + Send + Sync>;
+
+/// Takes whether a message is valid.
+pub type Verdict = Box<dyn FnOnce(bool) + Send>;
+
+/// Far above any message here. With a limit just above the message size, gossipsub stalls at 128 KiB.
+const MAX_MESSAGE: usize = 10 * 1024 * 1024;
