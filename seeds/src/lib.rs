@@ -1,1 +1,27 @@
 //! Whom to dial: seed sources, the address book, diversity, backoff.
+//!
+//! [`PeerManager`] makes every decision and does no I/O. Its driver reads a [`SeedSource`] for it, keeps what it
+//! wants [`Saved`], and signs and checks its address records.
+
+mod bans;
+mod book;
+mod manager;
+
+mod place;
+mod records;
+mod source;
+mod store;
+mod text;
+mod time;
+
+pub use bans::{Ban, BanError, BanTarget};
+pub use manager::{Action, Connection, DialFailure, DialId, PeerConfig, PeerCounts, PeerManager, Role};
+pub use place::{Reach, Scope};
+pub use records::{Checked, Unchecked, sign_record};
+pub use source::{
+    DnsSeed, FetchOptions, MAX_VALIDITY, Problem, Seed, SeedError, SeedSource, SeedsKey, SignedDocument, SigningKey,
+    parse_name_server, sign_document, to_document, to_list, to_zone,
+};
+pub use store::{Saved, SavedBook, StoreError};
+pub use text::{NotText, decode_text};
+pub use time::Now;

@@ -1,0 +1,198 @@
+//! Connections as they come and go, and the rule that leaves one to each node.
+//!
+//! Of two connections to one node, only a side that dialled ends one at once: its second dial, or, if both sides
+//! dialled, the dial of the node with the higher id. The other side waits. If both still stand after [`GRACE`], the
+//! peer cannot know of the older one, so it has restarted, and the older one goes. The newer one is served meanwhile.
+//! This takes no message, so it holds with any peer.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use animesh_wire::{Bye, ByeCode, Features, NodeId, PeerAddr, PeerId};
+
+use super::exchange::Conversation;
+use super::targets::Key;
+use super::{Action, Connection, PeerManager, Role};
+use crate::Now;
+use crate::place::Group;
+
+/// How long the other side has to end a duplicate: a few round trips on the worst of links.
+const GRACE: Duration = Duration::from_secs(2);
+/// How long a seed keeps a guest: time to ask for addresses a few times and to begin syncing.
+const SEED_VISIT: Duration = Duration::from_secs(20);
+/// A connection that lasted this long was a success, and its end starts no run of longer pauses.
+const LASTING: Duration = Duration::from_secs(60);
+/// The same for a peer that the operator named, which may well be restarted again and again.
+const LASTING_IF_KEPT: Duration = Duration::from_secs(1);
+
+const DUPLICATE: &str = "there is another connection between us";
+
+/// One connection.
+#[derive(Debug)]
+pub(super) struct Link {
+    pub node: NodeId,
+    pub addr: PeerAddr,
+    pub remote: SocketAddr,
+    pub inbound: bool,
+    pub role: Role,
+    pub asn: Option<u32>,
+    /// What it was dialled as, unless that was an entry of the book.
+    pub target: Option<Key>,
+    pub since: Instant,
+    pub leaves_at: Option<Instant>,
+    pub round_trip: Option<Duration>,
+    pub last_useful: Option<Instant>,
+    /// `None` with a peer that has no peer exchange.
+    pub conversation: Option<Conversation>,
+}
+
+impl Link {
+    pub fn group(&self) -> Group {
+        Group::of_socket(self.remote)
+    }
+}
+
+impl PeerManager {
+    /// A connection is ready, whoever dialled it.
+    pub fn handle_connected(&mut self, connection: &Connection, now: Now) {
+        self.notice_sleep(now);
+        let &Connection { peer, node_id: node, remote, inbound, features, .. } = connection;
+        let link = Link {
+            node,
+            addr: connection.addr.clone().pinned(None),
+            remote,
+            inbound,
+            role: Role::Guest,
+            asn: None,
+            target: None,
+            since: now.instant,
+            leaves_at: None,
+            round_trip: None,
+            last_useful: None,
+            conversation: features.has(Features::DISCOVERY).then(Conversation::default),
+        };
+        self.links.insert(peer, link);
+        self.links_of.entry(node).or_default().push(peer);
+        self.inbound += usize::from(inbound);
+
+        // A ban may have begun during the handshake, and a dialled name may have led to a banned address.
+        if let Err(reason) = self.admits(node, now) {
+            return self.close_with(peer, Bye::new(ByeCode::GENERIC, reason), now);
+        }
+        if !self.admits_ip(remote.ip(), now) {
+            return self.close_with(peer, Bye::new(ByeCode::GENERIC, "this address is banned here"), now);
+        }
+        let is_duplicate = self.settle_duplicates(node, now);
+        if inbound && !is_duplicate && self.inbound > self.config.max_inbound {
+            self.evict_for(peer, now);
+        }
+        if inbound && self.config.seed_mode {
+            self.let_go(peer, now.instant + SEED_VISIT);
+        }
+        self.advertise_to(peer);
+    }
+
+    /// A connection has ended. `why` is shown to the operator if we are left without peers.
+    pub fn handle_disconnected(&mut self, peer: PeerId, why: &str, now: Now) {
+        self.notice_sleep(now);
+        self.forget(peer, why, now);
+    }
+
+    /// A round trip was measured. The nearest guests are spared from eviction.
+    pub fn handle_round_trip(&mut self, peer: PeerId, round_trip: Duration) {
+        if let Some(link) = self.links.get_mut(&peer) {
+            link.round_trip = Some(link.round_trip.map_or(round_trip, |best| best.min(round_trip)));
+        }
+    }
+
+    /// A peer was the first to bring something valid. Those that did so last are spared from eviction.
+    pub fn handle_useful(&mut self, peer: PeerId, now: Instant) {
+        if let Some(link) = self.links.get_mut(&peer) {
+            link.last_useful = Some(now);
+        }
+    }
+
+    /// Why a connection is there; `None` once it is closed.
+    pub fn role(&self, peer: PeerId) -> Option<Role> {
+        self.links.get(&peer).map(|link| link.role)
+    }
+
+    /// Whether a later connection to the same node is about to take this one's place, or to give way to it.
+    pub fn has_later_twin(&self, peer: PeerId) -> bool {
+        let twins = self.links.get(&peer).and_then(|link| self.links_of.get(&link.node));
+        twins.is_some_and(|twins| twins.last() != Some(&peer))
+    }
+
+    /// Applies the rule above to a node that has just connected. Returns whether it had a connection already.
+    fn settle_duplicates(&mut self, node: NodeId, now: Now) -> bool {
+        let (older, newer) = match self.links_of.get(&node).map(Vec::as_slice) {
+            Some(&[older, newer]) => (older, newer),
+            Some(&[oldest, older, newer]) => {
+                self.close(oldest, DUPLICATE, now);
+                (older, newer)
+            }
+            _ => return false,
+        };
+        let is_ours = |peer| self.links.get(&peer).is_some_and(|link| !link.inbound);
+        let we_yield = self.config.node_id > node;
+        match (is_ours(older), is_ours(newer)) {
+            (true, true) => self.close(newer, DUPLICATE, now),
+            (false, true) if we_yield => self.close(newer, DUPLICATE, now),
+            (true, false) if we_yield => self.close(older, DUPLICATE, now),
+            _ => drop(self.deadlines.insert((now.instant + GRACE, older))),
+        }
+        true
+    }
+
+    /// Has a connection end at a set time.
+    pub(super) fn let_go(&mut self, peer: PeerId, at: Instant) {
+        if let Some(link) = self.links.get_mut(&peer) {
+            link.leaves_at = Some(at);
+            self.deadlines.insert((at, peer));
+        }
+    }
+
+    /// Looks at a connection whose deadline has come.
+    pub(super) fn review(&mut self, peer: PeerId, now: Now) {
+        let Some(link) = self.links.get(&peer) else { return };
+        let newest = self.links_of.get(&link.node).and_then(|twins| self.links.get(twins.last()?));
+        if self.has_later_twin(peer) && newest.is_some_and(|newest| newest.since + GRACE <= now.instant) {
+            self.close(peer, DUPLICATE, now);
+        } else if link.leaves_at.is_some_and(|at| at <= now.instant) && !self.targets.keeps(link.node) {
+            let reason = if link.inbound { "this is a seed, which keeps no peers" } else { "this was only a visit" };
+            self.close(peer, reason, now);
+        }
+    }
+
+    pub(super) fn close(&mut self, peer: PeerId, reason: &str, now: Now) {
+        self.close_with(peer, Bye::new(ByeCode::NORMAL, reason), now);
+    }
+
+    pub(super) fn close_with(&mut self, peer: PeerId, bye: Bye, now: Now) {
+        if self.links.contains_key(&peer) {
+            self.forget(peer, &format!("we closed the connection: {}", bye.reason), now);
+            self.actions.push_back(Action::Close(peer, bye));
+        }
+    }
+
+    fn forget(&mut self, peer: PeerId, why: &str, now: Now) {
+        let Some(link) = self.links.remove(&peer) else { return };
+        self.inbound -= usize::from(link.inbound);
+        self.chosen.retain(|&other| other != peer);
+        if let Some(at) = link.leaves_at {
+            self.deadlines.remove(&(at, peer));
+        }
+        if let Some(twins) = self.links_of.get_mut(&link.node) {
+            twins.retain(|&other| other != peer);
+            if twins.is_empty() {
+                self.links_of.remove(&link.node);
+            }
+        }
+        if !link.inbound {
+            self.attempts.note(&link.addr, why);
+        }
+        let lasting = if link.role == Role::Kept { LASTING_IF_KEPT } else { LASTING };
+        self.pause(link.target.as_ref(), Some(link.node), now.instant >= link.since + lasting, now);
+        self.replan(now);
+    }
+}

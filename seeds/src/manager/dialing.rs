@@ -1,0 +1,317 @@
+//! Whom to dial next.
+//!
+//! The outbound places go to the anchors, then to the book and the seeds, at most one to a network prefix and two to
+//! an autonomous system. A dial that takes long stops holding its place, so that the dead never delay the living.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use animesh_wire::{NodeId, PeerAddr};
+use rand::RngExt;
+
+use super::targets::{Key, Origin, Target};
+use super::{Action, Agenda, DialId, PeerManager, Role};
+use crate::book::{Entry, Table};
+use crate::place::Group;
+use crate::time::{Allowance, Backoff, Pauses, Rate};
+use crate::{Now, Reach};
+
+/// After this long a dial no longer holds an outbound place. A handshake across the globe takes about as long.
+const STALL: Duration = Duration::from_secs(1);
+/// Seeds that are dialled at once while we have no outbound peer.
+const SEED_RUSH: usize = 16;
+/// Dials of our own choosing. It keeps a node whose network is down from racing through its whole book.
+const DIAL_RATE: Rate = Rate { burst: 64, every: Duration::from_millis(250) };
+/// Outbound places in one autonomous system.
+const PER_ASN: usize = 2;
+/// Connections to neighbours on the LAN. They are extra, so that the LAN cannot take the outbound places.
+const NEIGHBOUR_LINKS: usize = 4;
+/// Between two visits to a node that we have only heard of. They are how the tried table grows.
+const FEELER_INTERVAL: Duration = Duration::from_secs(300);
+/// The same for a seed, whose job is to know who answers.
+const FEELER_INTERVAL_OF_SEED: Duration = Duration::from_secs(10);
+/// How long a node that the operator removed is not chosen again.
+const SHUNNED_FOR: Duration = Duration::from_secs(3600);
+
+/// Between dials to a peer that the operator named.
+const REDIAL_KEPT: Pauses = Pauses { first: Duration::from_millis(100), longest: Duration::from_secs(3) };
+/// After this many failures in a row, a few minutes' worth, such a peer is not about to come back.
+const KEPT_PATIENCE: u32 = 60;
+/// Between dials to any other node, and to that one, while we have no peer at all.
+const REDIAL_ALONE: Pauses = Pauses { first: Duration::from_millis(500), longest: Duration::from_secs(20) };
+/// Between dials to any other node while we have peers.
+const REDIAL: Pauses = Pauses { first: Duration::from_secs(2), longest: Duration::from_secs(600) };
+
+/// A dial that is planned or under way.
+#[derive(Debug)]
+pub(super) struct Dial {
+    pub role: Role,
+    pub node: Option<NodeId>,
+    /// Unless it is of an entry in the book.
+    pub target: Option<Key>,
+    pub addrs: Vec<PeerAddr>,
+    pub reach: Reach,
+    pub place: Place,
+    started: Instant,
+}
+
+/// What an outbound connection must differ from the others in.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Place {
+    pub group: Group,
+    pub asn: Option<u32>,
+}
+
+impl Place {
+    pub fn is_free(self, taken: &[Place]) -> bool {
+        taken.iter().all(|other| other.group != self.group)
+            && (self.asn.is_none() || taken.iter().filter(|other| other.asn == self.asn).count() < PER_ASN)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Dialing {
+    pub under_way: BTreeMap<DialId, Dial>,
+    /// The nodes among them whose ids are known.
+    pub nodes: BTreeSet<NodeId>,
+    pub anchors_to_dial: Vec<NodeId>,
+    shunned_until: BTreeMap<NodeId, Instant>,
+    allowance: Allowance,
+    last_feeler: Instant,
+    next_id: u64,
+}
+
+impl Dialing {
+    pub fn new(anchors: &[NodeId], now: Instant) -> Self {
+        Self {
+            under_way: BTreeMap::new(),
+            nodes: BTreeSet::new(),
+            anchors_to_dial: anchors.to_vec(),
+            shunned_until: BTreeMap::new(),
+            allowance: Allowance::default(),
+            last_feeler: now,
+            next_id: 0,
+        }
+    }
+
+    pub fn shun(&mut self, node: NodeId, now: Instant) {
+        self.shunned_until.retain(|_, until| *until > now);
+        self.shunned_until.insert(node, now + SHUNNED_FOR);
+    }
+}
+
+impl PeerManager {
+    pub(super) fn dial_kept(&mut self, agenda: &mut Agenda) {
+        let kept = self.targets.of(Origin::Operator);
+        for dial in kept.filter_map(|(key, target)| self.target_dial(key, target, agenda)).collect::<Vec<_>>() {
+            self.start(dial);
+        }
+    }
+
+    pub(super) fn dial_neighbours(&mut self, agenda: &mut Agenda) {
+        let is_engaged = |target: &Target| target.is_dialing || target.node.is_some_and(|node| self.is_engaged(node));
+        let engaged = self.targets.of(Origin::Lan).filter(|(_, target)| is_engaged(target)).count();
+        let ready = self.targets.of(Origin::Lan).filter_map(|(key, target)| self.target_dial(key, target, agenda));
+        for dial in ready.take(NEIGHBOUR_LINKS.saturating_sub(engaged)).collect::<Vec<_>>() {
+            if self.may_dial_now(agenda) {
+                self.start(dial);
+            }
+        }
+    }
+
+    /// Dials for the outbound places that are empty. Returns whether some stay so for want of addresses.
+    pub(super) fn fill_outbound(&mut self, agenda: &mut Agenda) -> bool {
+        if self.chosen.len() >= self.config.outbound {
+            return false;
+        }
+        let mut taken = self.chosen_places();
+        let mut rushing = 0;
+        for dial in self.dialing.under_way.values().filter(|dial| dial.role == Role::Chosen) {
+            if !agenda.is_due(dial.started + STALL) {
+                match dial.target {
+                    Some(_) if self.chosen.is_empty() => rushing += 1,
+                    _ => taken.push(dial.place),
+                }
+            }
+        }
+        let mut seeds = self.ready_seeds(agenda);
+        while taken.len() < self.config.outbound {
+            let spare_seeds = if self.chosen.is_empty() { &mut Vec::new() } else { &mut seeds };
+            let mut next_seed =
+                |taken: &[Place]| std::iter::from_fn(|| spare_seeds.pop()).find(|dial| dial.place.is_free(taken));
+            let dial = self.next_anchor(&taken, agenda).or_else(|| self.next_from_book(&taken, agenda));
+            let Some(dial) = dial.or_else(|| next_seed(&taken)) else { break };
+            if !self.may_dial_now(agenda) {
+                return false;
+            }
+            taken.push(dial.place);
+            self.start(dial);
+        }
+        if self.chosen.is_empty() {
+            for dial in seeds.into_iter().rev().take(SEED_RUSH.saturating_sub(rushing)) {
+                if self.may_dial_now(agenda) {
+                    self.start(dial);
+                }
+            }
+        }
+        taken.len() < self.config.outbound
+    }
+
+    /// Now and then visits a node that we have only heard of; a seed also those whose records it lacks.
+    pub(super) fn send_feeler(&mut self, agenda: &mut Agenda) {
+        let interval = if self.config.seed_mode { FEELER_INTERVAL_OF_SEED } else { FEELER_INTERVAL };
+        // The heartbeat is punctual enough for this.
+        if self.chosen.len() < self.config.outbound || agenda.now.instant < self.dialing.last_feeler + interval {
+            return;
+        }
+        self.dialing.last_feeler = agenda.now.instant;
+        let table = if self.config.seed_mode && self.rng.random() { Table::Tried } else { Table::New };
+        if let Some(dial) = self.draw_from(table, &[], agenda) {
+            self.start(Dial { role: Role::Feeler, ..dial });
+        }
+    }
+
+    pub(super) fn chosen_places(&self) -> Vec<Place> {
+        let links = self.chosen.iter().filter_map(|peer| self.links.get(peer));
+        links.map(|link| Place { group: link.group(), asn: link.asn }).collect()
+    }
+
+    pub(super) fn place(&self, group: Group, asn: Option<u32>) -> Place {
+        Place { group, asn: asn.or_else(|| self.targets.asn_of.get(&group).copied()) }
+    }
+
+    fn next_anchor(&mut self, taken: &[Place], agenda: &mut Agenda) -> Option<Dial> {
+        loop {
+            let node = self.dialing.anchors_to_dial.pop()?;
+            let entry = self.book.entries().get(&node);
+            if let Some(dial) = entry.and_then(|entry| self.entry_dial(node, entry, taken, agenda)) {
+                return Some(dial);
+            }
+        }
+    }
+
+    fn next_from_book(&mut self, taken: &[Place], agenda: &mut Agenda) -> Option<Dial> {
+        let tables = if self.rng.random() { [Table::Tried, Table::New] } else { [Table::New, Table::Tried] };
+        tables.into_iter().find_map(|table| self.draw_from(table, taken, agenda))
+    }
+
+    fn draw_from(&mut self, table: Table, taken: &[Place], agenda: &mut Agenda) -> Option<Dial> {
+        let mut rng = <rand::rngs::StdRng as rand::SeedableRng>::from_rng(&mut self.rng);
+        self.book.choose(table, &mut rng, |node, entry| self.entry_dial(node, entry, taken, agenda))
+    }
+
+    /// The seeds that can be dialled now, in a random order in which the untried and the heavier tend to come last.
+    fn ready_seeds(&mut self, agenda: &mut Agenda) -> Vec<Dial> {
+        let ready: Vec<_> = (self.targets.starting_at(Origin::Seeds(0)))
+            .filter_map(|(key, target)| {
+                Some((target.backoff.setbacks(), target.weight, self.target_dial(key, target, agenda)?))
+            })
+            .collect();
+        let mut drawn: Vec<_> = (ready.into_iter())
+            .map(|(setbacks, weight, dial)| {
+                (self.rng.random::<f64>().powf(1.0 / f64::from(weight)) - f64::from(setbacks), dial)
+            })
+            .collect();
+        drawn.sort_by(|a, b| a.0.total_cmp(&b.0));
+        drawn.into_iter().map(|(_, dial)| dial).collect()
+    }
+
+    /// The dial for a target, if it is wanted and due.
+    fn target_dial(&self, key: &Key, target: &Target, agenda: &mut Agenda) -> Option<Dial> {
+        let now = agenda.now;
+        let (role, reach) = match key.0 {
+            Origin::Operator => (Role::Kept, Reach::Anywhere),
+            Origin::Lan => (Role::Neighbour, self.peers_reach()),
+            Origin::Seeds(_) => (Role::Chosen, Reach::Anywhere),
+        };
+        let pauses = match role {
+            Role::Kept if target.backoff.setbacks() < KEPT_PATIENCE => REDIAL_KEPT,
+            Role::Kept => REDIAL_ALONE,
+            _ => self.redial_pauses(),
+        };
+        let is_unwanted = |node| {
+            self.is_engaged(node) || !self.may_connect(node, now) || role != Role::Kept && self.is_shunned(node, now)
+        };
+        if target.is_ourselves || target.is_dialing || target.node.is_some_and(is_unwanted) {
+            return None;
+        }
+        let addrs: Vec<_> = target.addrs.iter().filter(|addr| !self.is_banned(addr, now)).cloned().collect();
+        let place = self.place(target.group.unwrap_or(Group::of(addrs.first()?)), target.asn);
+        let dial =
+            Dial { role, node: target.node, target: Some(key.clone()), addrs, reach, place, started: now.instant };
+        agenda.is_due(target.backoff.ends(pauses)).then_some(dial)
+    }
+
+    /// The dial for an entry of the book, if it is wanted and due, and its place is not `taken`.
+    fn entry_dial(&self, node: NodeId, entry: &Entry, taken: &[Place], agenda: &mut Agenda) -> Option<Dial> {
+        let (now, place) = (agenda.now, self.place(entry.group, entry.asn));
+        if self.is_engaged(node) || !place.is_free(taken) || !self.may_connect(node, now) || self.is_shunned(node, now)
+        {
+            return None;
+        }
+        // The operator's word for one address must not carry over to a name that the node itself gave.
+        let vouched = entry.reached.as_ref().filter(|reached| reached.vouched).map(|reached| &reached.addr);
+        let is_usable = |&addr: &&PeerAddr| match vouched {
+            Some(vouched) => addr == vouched || addr.ip().is_some() && self.peers_reach().covers(addr),
+            None => self.peers_reach().covers(addr),
+        };
+        let usable = entry.all_addrs().filter(is_usable).filter(|addr| !self.is_banned(addr, now));
+        let addrs: Vec<_> = usable.map(|addr| addr.clone().pinned(node)).collect();
+        let reach = if vouched.is_some() { Reach::Anywhere } else { self.peers_reach() };
+        let is_due = !addrs.is_empty() && agenda.is_due(entry.backoff.ends(self.redial_pauses()));
+        is_due.then_some(Dial {
+            role: Role::Chosen,
+            node: Some(node),
+            target: None,
+            addrs,
+            reach,
+            place,
+            started: now.instant,
+        })
+    }
+
+    fn start(&mut self, dial: Dial) {
+        if dial.node.is_some_and(|node| !self.dialing.nodes.insert(node)) {
+            return;
+        }
+        if let Some(target) = dial.target.as_ref().and_then(|key| self.targets.all.get_mut(key)) {
+            target.is_dialing = true;
+        }
+        let id = DialId(self.dialing.next_id);
+        self.dialing.next_id += 1;
+        self.actions.push_back(Action::Dial { id, addrs: dial.addrs.clone(), reach: dial.reach });
+        self.dialing.under_way.insert(id, dial);
+    }
+
+    /// Takes one dial from the allowance, and has a plan run when that dial will have stalled.
+    fn may_dial_now(&mut self, agenda: &mut Agenda) -> bool {
+        let now = agenda.now.instant;
+        agenda.is_due(now + STALL);
+        agenda.is_due(self.dialing.allowance.empty_until(DIAL_RATE, now)) && self.dialing.allowance.take(DIAL_RATE, now)
+    }
+
+    /// Starts or lengthens the pause before a node is dialled again, as a target and as an entry of the book.
+    pub(super) fn pause(&mut self, target: Option<&Key>, node: Option<NodeId>, start_over: bool, now: Now) {
+        let of_target = target.and_then(|key| self.targets.all.get_mut(key)).map(|target| &mut target.backoff);
+        let step = if start_over { Backoff::start_over } else { Backoff::set_back };
+        for backoff in of_target.into_iter().chain(node.and_then(|node| self.book.backoff_of(node))) {
+            step(backoff, now.instant, &mut self.rng);
+        }
+    }
+
+    fn redial_pauses(&self) -> Pauses {
+        if self.links.is_empty() { REDIAL_ALONE } else { REDIAL }
+    }
+
+    fn is_engaged(&self, node: NodeId) -> bool {
+        self.links_of.contains_key(&node) || self.dialing.nodes.contains(&node)
+    }
+
+    fn is_shunned(&self, node: NodeId, now: Now) -> bool {
+        self.dialing.shunned_until.get(&node).is_some_and(|&until| until > now.instant)
+    }
+
+    fn is_banned(&self, addr: &PeerAddr, now: Now) -> bool {
+        addr.ip().is_some_and(|ip| !self.admits_ip(ip, now))
+    }
+}

@@ -1,0 +1,92 @@
+//! How a dial ends. A node is judged by the address that answered, not by those that it listed.
+
+use std::time::Duration;
+
+use super::dialing::Dial;
+use super::targets::Origin;
+use super::{Connection, DialFailure, DialId, PeerManager, Role};
+use crate::book::Reached;
+use crate::place::Group;
+use crate::{Now, Reach};
+
+/// The outbound peers that are dialled first after a restart, so that forcing one does not win a fresh draw.
+pub(super) const ANCHORS: usize = 2;
+/// How long a feeler stays: time for the node's record to arrive.
+const VISIT: Duration = Duration::from_secs(2);
+
+impl PeerManager {
+    /// A dial has succeeded. [`PeerManager::handle_connected`] must have been told of the connection first.
+    pub fn handle_dialed(&mut self, id: DialId, connection: &Connection, now: Now) {
+        let Some(dial) = self.finish(id, now) else { return };
+        let (peer, node) = (connection.peer, connection.node_id);
+        let place = self.place(Group::of_socket(connection.remote), dial.place.asn);
+        let target = dial.target.as_ref().and_then(|key| self.targets.all.get_mut(key));
+        let was_removed = dial.role == Role::Kept && target.is_none();
+        if let Some(target) = target {
+            (target.node, target.group) = (Some(node), Some(place.group));
+        }
+        if was_removed {
+            return self.close(peer, "the operator removed this peer", now);
+        }
+        if self.may_connect(node, now) {
+            let addr = connection.addr.clone().pinned(None);
+            let was_vouched =
+                || self.book.entries().get(&node)?.reached.as_ref().map(|it| it.vouched && it.addr == addr);
+            let vouched = dial.reach == Reach::Anywhere && (dial.target.is_some() || was_vouched() == Some(true));
+            self.book.reach(node, Reached { addr, at: now.unix(), vouched }, place.group, place.asn);
+            self.unsaved.book = true;
+        }
+
+        let has_room = self.chosen.len() < self.config.outbound && place.is_free(&self.chosen_places());
+        let Some(link) = self.links.get_mut(&peer) else {
+            return self.pause(dial.target.as_ref(), Some(node), false, now);
+        };
+        let role = if dial.role == Role::Chosen && !has_room { Role::Feeler } else { dial.role };
+        (link.role, link.asn, link.target) = (role, place.asn, dial.target);
+        match role {
+            Role::Chosen => {
+                self.chosen.push(peer);
+                let oldest = self.chosen.iter().take(ANCHORS).filter_map(|peer| self.links.get(peer));
+                self.anchors = oldest.map(|link| link.node).collect();
+            }
+            Role::Feeler => self.let_go(peer, now.instant + VISIT),
+            _ => {}
+        }
+        if self.config.discover && (role != Role::Feeler || self.config.seed_mode) {
+            self.ask(peer, now);
+        }
+    }
+
+    /// A dial has failed. `answer` says what its addresses answered, for the operator.
+    pub fn handle_dial_failed(&mut self, id: DialId, failure: DialFailure, answer: &str, now: Now) {
+        let Some(dial) = self.finish(id, now) else { return };
+        if let Some(addr) = dial.addrs.first() {
+            self.attempts.note(addr, answer);
+        }
+        self.pause(dial.target.as_ref(), dial.node, false, now);
+        match (dial.target, dial.node, failure) {
+            (Some(key), _, DialFailure::Ourselves) => {
+                self.targets.all.entry(key).and_modify(|target| target.is_ourselves = true);
+            }
+            (Some(key @ (Origin::Lan, _)), _, DialFailure::OtherNetwork) => drop(self.targets.all.remove(&key)),
+            (None, Some(node), DialFailure::Ourselves | DialFailure::OtherNetwork) => {
+                self.unsaved.book |= self.book.remove(node).is_some();
+            }
+            // With no peer at all, the fault is more likely our own network's than the node's.
+            (None, Some(node), DialFailure::Unreachable) if !self.links.is_empty() => self.book.fail(node, now.unix()),
+            _ => {}
+        }
+    }
+
+    fn finish(&mut self, id: DialId, now: Now) -> Option<Dial> {
+        let dial = self.dialing.under_way.remove(&id)?;
+        if let Some(node) = dial.node {
+            self.dialing.nodes.remove(&node);
+        }
+        if let Some(target) = dial.target.as_ref().and_then(|key| self.targets.all.get_mut(key)) {
+            target.is_dialing = false;
+        }
+        self.replan(now);
+        Some(dial)
+    }
+}

@@ -1,0 +1,85 @@
+//! What the manager tells the operator: whom it has, whom it knows, and why it has nobody.
+
+use std::collections::VecDeque;
+
+use animesh_wire::PeerAddr;
+
+use super::targets::Origin;
+use super::{PeerCounts, PeerManager};
+use crate::text::printable;
+use crate::{Now, Seed};
+
+/// Addresses whose last answer is kept: a screenful.
+const MAX_ATTEMPTS: usize = 12;
+
+/// The addresses that were tried last, each once, with what it answered.
+#[derive(Debug, Default)]
+pub(super) struct Attempts(VecDeque<(PeerAddr, String)>);
+
+impl Attempts {
+    pub fn note(&mut self, addr: &PeerAddr, answer: &str) {
+        let addr = addr.clone().pinned(None);
+        self.0.retain(|(other, _)| *other != addr);
+        self.0.truncate(MAX_ATTEMPTS - 1);
+        self.0.push_front((addr, printable(answer)));
+    }
+}
+
+impl PeerManager {
+    /// How many peers we have and know.
+    pub fn counts(&self) -> PeerCounts {
+        PeerCounts {
+            inbound: self.inbound,
+            outbound: self.links.len() - self.inbound,
+            dialing: self.dialing.under_way.len(),
+            known: self.book.entries().len(),
+        }
+    }
+
+    /// The nodes that are fit for a seed list, the most lately reached first: all that have not failed us, at the
+    /// addresses that this network allows to be passed on.
+    pub fn known_seeds(&self, now: Now) -> Vec<Seed> {
+        let mut entries: Vec<_> = self.book.entries().iter().collect();
+        entries.retain(|&(&node, entry)| !entry.is_failing() && self.may_connect(node, now));
+        entries.sort_by_key(|(_, entry)| std::cmp::Reverse(entry.reached.as_ref().map(|reached| reached.at)));
+        let seeds = entries.into_iter().flat_map(|(&node, entry)| {
+            entry.all_addrs().map(move |addr| Seed { addr: addr.clone().pinned(node), asn: entry.asn, weight: None })
+        });
+        seeds.filter(|seed| self.peers_reach().covers(&seed.addr)).take(Seed::MAX_PER_SOURCE).collect()
+    }
+
+    /// If we have no peer: what each seed source and each address that was tried has answered, a line each.
+    pub fn why_no_peers(&self, now: Now) -> Option<Vec<String>> {
+        if !self.links.is_empty() {
+            return None;
+        }
+        let mut lines = Vec::new();
+        for (name, source) in self.config.seed_sources.iter().zip(&self.targets.sources) {
+            match &source.outcome {
+                None => lines.push(format!("the seed source {name} has not answered yet")),
+                Some(Ok(0)) => lines.push(format!("the seed source {name} lists no address")),
+                Some(Ok(_)) => {}
+                Some(Err(error)) => lines.push(error.clone()),
+            }
+        }
+        for (addr, answer) in &self.attempts.0 {
+            let names_itself = answer.contains(&addr.to_string());
+            lines.push(if names_itself { answer.clone() } else { format!("{addr}: {answer}") });
+        }
+        let is_new = |addr: &PeerAddr| self.attempts.0.iter().all(|(other, _)| *other != addr.clone().pinned(None));
+        let waiting = self.dialing.under_way.values().filter_map(|dial| dial.addrs.first()).filter(|addr| is_new(addr));
+        lines.extend(waiting.take(MAX_ATTEMPTS).map(|addr| format!("{}: no answer yet", addr.clone().pinned(None))));
+
+        let barred = self.targets.starting_at(Origin::Operator).filter_map(|(_, target)| {
+            let addr = target.addrs.first()?;
+            let by_id = target.node.and_then(|node| self.admits(node, now).err());
+            let by_ip = || addr.ip().filter(|&ip| !self.admits_ip(ip, now)).map(|ip| format!("{ip} is banned here"));
+            Some(format!("{} is not dialled: {}", addr.clone().pinned(None), by_id.or_else(by_ip)?))
+        });
+        lines.extend(barred.take(MAX_ATTEMPTS));
+        if lines.is_empty() {
+            lines.push("it knows no other node's address, and none has dialled it; give it --seeds or --peer".into());
+        }
+        Some(lines)
+    }
+}

@@ -1,0 +1,139 @@
+//! What goes into the peer manager and what comes out.
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+
+use animesh_wire::discovery::{Claim, Discovery};
+use animesh_wire::{Bye, Features, NodeId, PeerAddr, PeerId};
+
+use crate::{Reach, Saved, Unchecked};
+
+/// How a node chooses its peers.
+#[derive(Clone, Debug)]
+pub struct PeerConfig {
+    /// Our own id.
+    pub node_id: NodeId,
+    /// Whether peers may tell us of private and loopback addresses.
+    pub allow_private: bool,
+    /// Whether to look for peers. Without it, only those given to [`super::PeerManager::add_peer`] are dialled, but
+    /// other nodes are still told of the ones that we know.
+    pub discover: bool,
+    /// The connections that we choose ourselves, each in another network prefix.
+    pub outbound: usize,
+    /// The connections that others may make.
+    pub max_inbound: usize,
+    /// Whether to be a seed: hand out addresses, let each guest go soon, and keep visiting known nodes.
+    pub seed_mode: bool,
+    /// The only nodes that may be peers, if the network is private.
+    pub allow: Option<BTreeSet<NodeId>>,
+    /// A name for each seed source. [`Action::FetchSeeds`] refers to them by position.
+    pub seed_sources: Vec<String>,
+}
+
+impl PeerConfig {
+    /// The outbound connections by default.
+    pub const DEFAULT_OUTBOUND: usize = 8;
+    /// The inbound connections by default.
+    pub const DEFAULT_MAX_INBOUND: usize = 128;
+
+    /// The defaults, for a public network.
+    pub fn new(node_id: NodeId) -> Self {
+        Self {
+            node_id,
+            allow_private: false,
+            discover: true,
+            outbound: Self::DEFAULT_OUTBOUND,
+            max_inbound: Self::DEFAULT_MAX_INBOUND,
+            seed_mode: false,
+            allow: None,
+            seed_sources: Vec::new(),
+        }
+    }
+}
+
+/// A connection that is ready.
+#[derive(Clone, Debug)]
+pub struct Connection {
+    /// Its number.
+    pub peer: PeerId,
+    /// The id that the other side proved.
+    pub node_id: NodeId,
+    /// The address that was dialled, or that the guest came from.
+    pub addr: PeerAddr,
+    /// The other side's socket.
+    pub remote: SocketAddr,
+    /// Whether the other side dialled.
+    pub inbound: bool,
+    /// The features that both have.
+    pub features: Features,
+}
+
+/// Why a connection is there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// The other side wanted it.
+    Guest,
+    /// It holds one of our outbound places.
+    Chosen,
+    /// The operator named it.
+    Kept,
+    /// mDNS found it.
+    Neighbour,
+    /// We are only checking that the node answers.
+    Feeler,
+}
+
+/// One dial.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DialId(pub(super) u64);
+
+/// What a failed dial means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DialFailure {
+    /// It may work later.
+    Unreachable,
+    /// We answered it ourselves.
+    Ourselves,
+    /// The node there has another version, chain or policy.
+    OtherNetwork,
+}
+
+/// What the driver is to do.
+#[derive(Debug)]
+pub enum Action {
+    /// Race these addresses of one node, and answer with `handle_dialed` or `handle_dial_failed`.
+    Dial {
+        /// For the answer.
+        id: DialId,
+        /// The addresses, pinned to the node's id if that is known.
+        addrs: Vec<PeerAddr>,
+        /// Which IP addresses a DNS name may lead to.
+        reach: Reach,
+    },
+    /// End a connection.
+    Close(PeerId, Bye),
+    /// Send a message.
+    Send(PeerId, Discovery),
+    /// Read the seed source at this position, and answer with `handle_seeds`.
+    FetchSeeds(usize),
+    /// Run [`crate::sign_record`] off the event loop, and answer with `handle_signed`.
+    Sign(Claim),
+    /// Run [`Unchecked::check`] off the event loop, and answer with `handle_checked`.
+    Check(Unchecked),
+    /// Run [`Saved::store`], in the order of these actions.
+    Save(Saved),
+}
+
+/// How many peers a node has and knows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct PeerCounts {
+    /// Connections that others made.
+    pub inbound: usize,
+    /// Connections that we made.
+    pub outbound: usize,
+    /// Dials under way.
+    pub dialing: usize,
+    /// Nodes in the address book.
+    pub known: usize,
+}

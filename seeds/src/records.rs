@@ -1,0 +1,65 @@
+//! Signing and checking address records: the slow steps, which the manager hands to its driver.
+
+use animesh_handshake::{KeyError, PublicKey, SecretKey};
+use animesh_wire::discovery::{Claim, Record};
+use animesh_wire::{Hash, PeerId};
+
+use crate::place::Group;
+
+/// Signs our own record. With SPHINCS+ this takes about a second.
+pub fn sign_record(claim: Claim, key: &SecretKey, genesis: Hash) -> Record {
+    let signature = key.sign(&claim.signing_bytes(genesis));
+    Record::new(claim, key.alg(), key.public_key().to_vec().into(), signature.into())
+}
+
+/// Who told us of a node.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Informant {
+    pub peer: PeerId,
+    pub group: Group,
+    /// Whether it is on this machine, so that its loopback is ours.
+    pub is_loopback: bool,
+    /// Whether it spoke of itself.
+    pub first_hand: bool,
+}
+
+/// Records whose signatures are still to be checked.
+#[derive(Debug)]
+pub struct Unchecked {
+    pub(crate) informant: Informant,
+    pub(crate) records: Vec<Record>,
+}
+
+/// The outcome, for [`crate::PeerManager::handle_checked`].
+#[derive(Debug)]
+pub struct Checked {
+    pub(crate) informant: Informant,
+    pub(crate) count: usize,
+    /// `None` if one was forged.
+    pub(crate) records: Option<Vec<Record>>,
+}
+
+impl Unchecked {
+    /// Verifies the signatures, up to the first false one. A record of an unknown algorithm is dropped without blame.
+    pub fn check(mut self, genesis: Hash) -> Checked {
+        let count = self.records.len();
+        let mut forged = false;
+        self.records.retain(|record| {
+            if forged {
+                return false;
+            }
+            match PublicKey::parse(record.sig_alg(), record.public_key()) {
+                Ok(key) => forged = !key.verify(&record.claim().signing_bytes(genesis), record.signature()),
+                Err(KeyError::UnknownAlgorithm(_)) => return false,
+                Err(_) => forged = true,
+            }
+            true
+        });
+        Checked { informant: self.informant, count, records: (!forged).then_some(self.records) }
+    }
+
+    /// Takes every signature to be true. For simulations, whose nodes have no keys.
+    pub fn assume_genuine(self) -> Checked {
+        Checked { informant: self.informant, count: self.records.len(), records: Some(self.records) }
+    }
+}

@@ -1,0 +1,68 @@
+//! One bounded GET. Certificates are checked against the system's roots, and HTTPS is never redirected to HTTP.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ureq::http::Uri;
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
+
+use super::{Problem, read_text};
+
+/// Redirects that are followed: enough for a short link to a release file on a mirror.
+const MAX_REDIRECTS: u32 = 5;
+
+pub(super) fn check_url(text: &str) -> Result<(), Problem> {
+    let has_host = text.parse::<Uri>().is_ok_and(|uri| uri.host().is_some_and(|host| !host.is_empty()));
+    has_host.then_some(()).ok_or(Problem::NotASource("the URL is malformed"))
+}
+
+/// The URL of the signature beside a document.
+pub(super) fn signature_url(url: &str) -> String {
+    let (path, query) = url.split_at(url.find(['?', '#']).unwrap_or(url.len()));
+    format!("{path}.sig{query}")
+}
+
+pub(super) struct Client {
+    timeout: Duration,
+}
+
+impl Client {
+    pub fn new(timeout: Duration) -> Self {
+        Self { timeout }
+    }
+
+    pub fn get(&self, url: &str) -> Result<String, Problem> {
+        let uri: Uri = url.parse().map_err(Problem::unreadable)?;
+        let roots = rustls_native_certs::load_native_certs().certs;
+        let roots = roots.iter().map(|der| Certificate::from_der(der).to_owned()).collect();
+        let tls = TlsConfig::builder()
+            .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()))
+            .root_certs(RootCerts::Specific(Arc::new(roots)));
+        let mut config = ureq::Agent::config_builder()
+            .tls_config(tls.build())
+            .https_only(uri.scheme_str() == Some("https"))
+            .max_redirects(MAX_REDIRECTS)
+            .timeout_global(Some(self.timeout))
+            .user_agent(concat!("animesh/", env!("CARGO_PKG_VERSION")));
+        if uri.host().is_some_and(is_this_machine) {
+            // A proxy's loopback is not ours.
+            config = config.proxy(None);
+        }
+        let response = config.build().new_agent().get(uri).call().map_err(|error| self.explain(error))?;
+        read_text(response.into_body().into_reader())
+    }
+
+    fn explain(&self, error: ureq::Error) -> Problem {
+        match error {
+            ureq::Error::StatusCode(code) => Problem::unreadable(format_args!("the server answered HTTP {code}")),
+            ureq::Error::Timeout(_) => Problem::unreadable(format_args!("no answer within {:?}", self.timeout)),
+            ureq::Error::Io(error) => Problem::unreadable(error),
+            error => Problem::unreadable(error),
+        }
+    }
+}
+
+fn is_this_machine(host: &str) -> bool {
+    let ip = host.trim_matches(['[', ']']).parse::<std::net::IpAddr>();
+    host.eq_ignore_ascii_case("localhost") || ip.is_ok_and(|ip| ip.is_loopback())
+}

@@ -1,0 +1,124 @@
+//! The address book and the bans on disk, as two JSON files that are each replaced atomically.
+//!
+//! A damaged file is set aside and costs only what it held. One of a newer version is refused and left untouched.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+
+use animesh_wire::{Hash, NodeId};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::Ban;
+use crate::book::Entry;
+
+const BOOK_FILE: &str = "peers.json";
+const BANS_FILE: &str = "bans.json";
+const VERSION: u64 = 1;
+/// Bytes that are read of either file. A full book in which every node has eight full-length names is 13 MiB.
+const MAX_FILE: u64 = 16 << 20;
+
+/// Why the peers' files cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum StoreError {
+    #[error("cannot {verb} {}: {cause}", path.display())]
+    Io { verb: &'static str, path: PathBuf, cause: io::Error },
+    #[error("{} has format version {found}, and this program reads {VERSION}; upgrade it, or move the file away", path.display())]
+    Newer { path: PathBuf, found: u64 },
+}
+
+/// The address book as it is saved.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SavedBook {
+    pub(crate) key: Hash,
+    pub(crate) anchors: Vec<NodeId>,
+    pub(crate) nodes: BTreeMap<NodeId, Entry>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedBans {
+    bans: Vec<Ban>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u64,
+    #[serde(flatten)]
+    content: T,
+}
+
+/// What a node remembers of its peers. As a thing to save, a part that is `None` has not changed.
+#[derive(Clone, Debug, Default)]
+pub struct Saved {
+    /// The address book and the anchors.
+    pub book: Option<SavedBook>,
+    /// The bans.
+    pub bans: Option<Vec<Ban>>,
+}
+
+impl Saved {
+    /// Reads the files in `dir`, either of which may be missing.
+    pub fn load(dir: &Path) -> Result<Self, StoreError> {
+        let bans = read::<SavedBans>(&dir.join(BANS_FILE))?.map(|saved| saved.bans);
+        Ok(Self { book: read(&dir.join(BOOK_FILE))?, bans })
+    }
+
+    /// Writes the parts that are there into `dir`.
+    pub fn store(&self, dir: &Path) -> Result<(), StoreError> {
+        let bans = self.bans.clone().map_or(Ok(()), |bans| write(&dir.join(BANS_FILE), SavedBans { bans }));
+        self.book.as_ref().map_or(Ok(()), |book| write(&dir.join(BOOK_FILE), book)).and(bans)
+    }
+
+    /// Takes over the parts that `later` has.
+    pub fn update(&mut self, later: Self) {
+        *self = Self { book: later.book.or(self.book.take()), bans: later.bans.or(self.bans.take()) };
+    }
+}
+
+fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StoreError> {
+    #[derive(Deserialize)]
+    struct Anything {
+        version: u64,
+    }
+    let failed = |verb| move |cause| StoreError::Io { verb, path: path.to_owned(), cause };
+    let mut bytes = Vec::new();
+    match File::open(path).and_then(|file| file.take(MAX_FILE).read_to_end(&mut bytes)) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        other => other.map_err(failed("read"))?,
+    };
+    let parsed = match serde_json::from_slice(&bytes) {
+        Ok(Anything { version: found }) if found > VERSION => {
+            return Err(StoreError::Newer { path: path.to_owned(), found });
+        }
+        Ok(_) => serde_json::from_slice(&bytes),
+        Err(error) => Err(error),
+    };
+    parsed.map(Some).or_else(|error| {
+        let aside = path.with_added_extension("damaged");
+        fs::rename(path, &aside).map_err(failed("set aside the damaged file"))?;
+        let (path, aside, error) = (path.display(), aside.display(), crate::text::printable(&error.to_string()));
+        tracing::warn!("{path} is damaged ({error}); it is set aside as {aside}, and the node starts without it");
+        Ok(None)
+    })
+}
+
+fn write(path: &Path, content: impl Serialize) -> Result<(), StoreError> {
+    let draft = path.with_added_extension("new");
+    let replace = || {
+        let mut options = File::options();
+        // The book's key must stay secret, or its buckets could be aimed at.
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        let mut file = options.write(true).create(true).truncate(true).open(&draft)?;
+        file.write_all(&serde_json::to_vec(&Versioned { version: VERSION, content })?)?;
+        file.sync_data()?;
+        fs::rename(&draft, path)
+    };
+    replace().map_err(|cause| {
+        let _ = fs::remove_file(&draft);
+        StoreError::Io { verb: "write", path: path.to_owned(), cause }
+    })
+}
