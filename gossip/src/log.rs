@@ -1,0 +1,166 @@
+//! The ids that a topic has dealt with lately, in order.
+//!
+//! The log is the duplicate filter, the table of short ids and every peer's queue of announcements at once: a peer
+//! has only a cursor into it, so one that is slow or paused costs no memory. An id enters only when we have held
+//! bytes that hash to it, or a valid block has named it.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use animesh_wire::Hash;
+use animesh_wire::mesh::ShortId;
+use foldhash::fast::FixedState;
+
+use crate::Map;
+use crate::limits::{LOG_AGE, LOG_ENTRIES};
+
+/// What became of an object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fate {
+    Relayed,
+    Ignored,
+    Invalid,
+    Mined,
+}
+
+#[derive(Debug)]
+pub(crate) struct Entry {
+    pub id: Hash,
+    pub fate: Fate,
+    /// The links that it crossed to reach us.
+    pub hops: u8,
+    /// A bit for each [`Seat`] whose peer has the object or has been sent it.
+    holders: u64,
+    /// Seconds from the log's start.
+    added: u32,
+}
+
+/// A peer's bit in each entry from `since` on. Once all 64 are taken a peer has none, and may hear of what it has.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Seat {
+    bit: u64,
+    since: u64,
+}
+
+pub(crate) struct Log {
+    entries: VecDeque<Entry>,
+    /// The number of the first entry.
+    start: u64,
+    numbers: Map<ShortId, u64>,
+    seats: u64,
+    born: Instant,
+}
+
+impl Log {
+    pub fn new(hasher: FixedState, now: Instant) -> Self {
+        Self { entries: VecDeque::new(), start: 0, numbers: Map::with_hasher(hasher), seats: 0, born: now }
+    }
+
+    pub fn start(&self) -> u64 {
+        self.start
+    }
+
+    /// The number that the next entry gets.
+    pub fn end(&self) -> u64 {
+        self.start + self.entries.len() as u64
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn append(&mut self, id: Hash, fate: Fate, hops: u8, now: Instant) -> u64 {
+        if self.entries.len() == LOG_ENTRIES {
+            self.drop_oldest();
+        }
+        let (number, added) = (self.end(), self.clock(now));
+        self.entries.push_back(Entry { id, fate, hops, holders: 0, added });
+        self.numbers.insert(id.into(), number);
+        number
+    }
+
+    pub fn get(&self, number: u64) -> Option<&Entry> {
+        self.entries.get(number.checked_sub(self.start)? as usize)
+    }
+
+    fn get_mut(&mut self, number: u64) -> Option<&mut Entry> {
+        self.entries.get_mut(number.checked_sub(self.start)? as usize)
+    }
+
+    /// The entry with this short id, and with this full one if it is given.
+    pub fn find(&self, short: ShortId, full: Option<Hash>) -> Option<(u64, &Entry)> {
+        let number = *self.numbers.get(&short)?;
+        self.get(number).filter(|entry| full.is_none_or(|id| id == entry.id)).map(|entry| (number, entry))
+    }
+
+    pub fn mark_mined(&mut self, id: Hash, now: Instant) {
+        match self.find(id.into(), Some(id)).map(|(number, _)| number).and_then(|number| self.get_mut(number)) {
+            Some(entry) => entry.fate = Fate::Mined,
+            None => drop(self.append(id, Fate::Mined, 0, now)),
+        }
+    }
+
+    pub fn mark_holder(&mut self, number: u64, seat: Seat) {
+        if let Some(entry) = self.get_mut(number).filter(|_| number >= seat.since) {
+            entry.holders |= seat.bit;
+        }
+    }
+
+    /// The id of entry `number`, if it would be news to the peer in `seat`.
+    pub fn news(&self, number: u64, seat: Seat) -> Option<Hash> {
+        let entry = self.get(number)?;
+        let held = number >= seat.since && entry.holders & seat.bit != 0;
+        (entry.fate == Fate::Relayed && !held).then_some(entry.id)
+    }
+
+    pub fn take_seat(&mut self) -> Seat {
+        let bit = !self.seats & self.seats.wrapping_add(1);
+        self.seats |= bit;
+        Seat { bit, since: self.end() }
+    }
+
+    pub fn free_seat(&mut self, seat: Seat) {
+        self.seats &= !seat.bit;
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        let oldest = self.clock(now).saturating_sub(LOG_AGE.as_secs() as u32);
+        while self.entries.front().is_some_and(|entry| entry.added < oldest) {
+            self.drop_oldest();
+        }
+        if self.entries.len() < self.entries.capacity() / 8 {
+            self.entries.shrink_to_fit();
+            self.numbers.shrink_to_fit();
+        }
+    }
+
+    fn drop_oldest(&mut self) {
+        let Some(entry) = self.entries.pop_front() else { return };
+        if self.numbers.get(&entry.id.into()) == Some(&self.start) {
+            self.numbers.remove(&entry.id.into());
+        }
+        self.start += 1;
+    }
+
+    fn clock(&self, now: Instant) -> u32 {
+        now.saturating_duration_since(self.born).as_secs() as u32
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_seat_does_not_inherit_what_its_last_peer_held() {
+        let now = Instant::now();
+        let mut log = Log::new(FixedState::default(), now);
+        let first = log.take_seat();
+        let number = log.append(Hash::of(b"a"), Fate::Relayed, 1, now);
+        log.mark_holder(number, first);
+        assert_eq!(log.news(number, first), None);
+        log.free_seat(first);
+        let second = log.take_seat();
+        assert_eq!((second.bit, log.news(number, second)), (first.bit, Some(Hash::of(b"a"))));
+    }
+}

@@ -1,0 +1,78 @@
+//! Rates and running means.
+
+use std::time::{Duration, Instant};
+
+/// A token bucket in one field: the time at which it is full again.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Bucket(Instant);
+
+impl Bucket {
+    pub fn full(now: Instant) -> Self {
+        Self(now)
+    }
+
+    /// Takes one of `burst` tokens that come back one each `gap`, or says when there will be one.
+    pub fn take(&mut self, gap: Duration, burst: u32, now: Instant) -> Result<(), Instant> {
+        if let Some(ready) = self.empty_until(gap, burst, now) {
+            return Err(ready);
+        }
+        self.0 = self.0.max(now) + gap;
+        Ok(())
+    }
+
+    /// When there will be a token, if there is none now.
+    pub fn empty_until(&self, gap: Duration, burst: u32, now: Instant) -> Option<Instant> {
+        let wait = self.0.saturating_duration_since(now).saturating_sub(gap * (burst - 1));
+        (!wait.is_zero()).then(|| now + wait)
+    }
+}
+
+/// A mean of about the last sixteen samples. The first sample replaces the guess that it starts from.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Mean {
+    value: f32,
+    samples: u8,
+}
+
+impl Mean {
+    const MEMORY: u8 = 16;
+
+    pub fn guess(value: f32) -> Self {
+        Self { value, samples: 0 }
+    }
+
+    pub fn add(&mut self, sample: f32) {
+        self.samples = Self::MEMORY.min(self.samples + 1);
+        self.value += (sample - self.value) / f32::from(self.samples);
+    }
+
+    pub fn get(self) -> f32 {
+        self.value
+    }
+
+    /// The mean of samples that were seconds.
+    pub fn duration(self) -> Duration {
+        Duration::try_from_secs_f32(self.value).unwrap_or_default()
+    }
+}
+
+/// The first multiple of `step` after `origin` that is not before `time`. Timers on one grid share a wake-up.
+pub(crate) fn on_grid(origin: Instant, time: Instant, step: Duration) -> Instant {
+    let (since, step) = (time.saturating_duration_since(origin).as_nanos() as u64, step.as_nanos() as u64);
+    origin + Duration::from_nanos(since.next_multiple_of(step))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bucket_gives_its_burst_and_then_one_for_each_gap() {
+        let (start, gap) = (Instant::now(), Duration::from_secs(1));
+        let mut bucket = Bucket::full(start);
+        assert!((0..3).all(|_| bucket.take(gap, 3, start).is_ok()));
+        assert_eq!(bucket.take(gap, 3, start), Err(start + gap));
+        assert_eq!(bucket.take(gap, 3, start + gap), Ok(()));
+        assert_eq!(bucket.take(gap, 3, start + gap), Err(start + 2 * gap));
+    }
+}

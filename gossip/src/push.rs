@@ -1,0 +1,133 @@
+//! Who gets a new object without asking.
+//!
+//! A push saves a round trip and two frames, and wastes the object's bytes if the peer gets it elsewhere first. That
+//! is rare while few nodes have it. So the origin pushes, and tells the next hops how many more of them should,
+//! going by how far objects travel to reach it. Each of those lowers the count to what it would have said itself.
+
+use std::time::Instant;
+
+use animesh_wire::mesh::{Mesh, Update};
+use animesh_wire::{Hash, Lane, Message, Object, PeerId, RelayHint, Topic};
+use rand::seq::SliceRandom;
+
+use crate::limits::{
+    LARGE_OBJECT, MESH_BURST, MESH_DEGREE, NEAR, PLAIN_FANOUT, PULL_HOPS, PUSH_BYTES, PUSH_HOPS, PUSH_PEERS,
+    QUEUE_BUSY, SMALL_OBJECT,
+};
+use crate::link::LOGGED;
+use crate::log::Fate;
+use crate::machine::{Gossip, Turn};
+use crate::{Host, Standing};
+
+impl Gossip {
+    /// Spreads an object that the node vouches for: its user's, a blob that it holds, or its new tip.
+    pub fn publish(&mut self, object: Object, host: &dyn Host, now: Instant) {
+        let (turn, topic, id) = (Turn { host, now }, object.topic(), object.id());
+        match object {
+            Object::Block(block) => self.publish_tip(*block.header(), Some(block), turn),
+            Object::Header(header) => self.publish_tip(*header, None, turn),
+            Object::Blob(_) => self.announce(topic, &[id], host, now),
+            _ if self.topics[topic].log.find(id.into(), Some(id)).is_some_and(|(_, e)| e.fate == Fate::Relayed) => {
+                self.announce(topic, &[id], host, now);
+            }
+            _ => {
+                let holders = self.obtained(topic, id, object.size(), now);
+                let hint = RelayHint { hops: 0, pushes: self.push_hops() + 1 };
+                self.spread(object, hint, &holders, turn);
+            }
+        }
+    }
+
+    /// Offers pooled objects again, to everyone and without pushing them: most peers may well have them.
+    pub fn announce(&mut self, topic: Topic, ids: &[Hash], host: &dyn Host, now: Instant) {
+        if !LOGGED.contains(&topic) {
+            return;
+        }
+        for &id in ids {
+            self.obtained(topic, id, 0, now);
+            self.topics[topic].log.append(id, Fate::Relayed, 1, now);
+        }
+        self.tell_audience(topic, Turn { host, now });
+    }
+
+    /// Spreads an object that came with `hint` and has passed its check.
+    pub(crate) fn relay(&mut self, object: Object, hint: RelayHint, holders: &[PeerId], turn: Turn) {
+        // Zero hops is a peer that does not count them.
+        if hint.hops > 0 && object.size() > SMALL_OBJECT {
+            self.depth.add(hint.hops.into());
+        }
+        let hops = hint.hops.max(1);
+        let pushes = hint.pushes.min((self.push_hops() + 1).saturating_sub(hops));
+        self.spread(object, RelayHint { hops, pushes }, holders, turn);
+    }
+
+    /// How many hops after the origin's should push, in a network as deep as ours seems.
+    fn push_hops(&self) -> u8 {
+        PUSH_HOPS.min((self.depth.get() - PULL_HOPS) as u8)
+    }
+
+    fn spread(&mut self, object: Object, hint: RelayHint, holders: &[PeerId], turn: Turn) {
+        let (topic, id, size) = (object.topic(), object.id(), object.size());
+        let number = self.topics[topic].log.append(id, Fate::Relayed, hint.hops, turn.now);
+        holders.iter().for_each(|&peer| self.mark_holder(peer, topic, number));
+        let peers = self.choose_pushes(topic, number, size, hint, turn);
+        for &peer in &peers {
+            self.mark_holder(peer, topic, number);
+            if size >= LARGE_OBJECT && self.links[&peer].meshes {
+                let update = Update { coming: vec![id.into()], ..Update::new(topic) };
+                self.send(peer, Message::Mesh(Mesh::Update(Box::new(update))));
+            }
+        }
+        self.stats.pushed += peers.len() as u64;
+        let hint = RelayHint { hops: hint.hops.saturating_add(1), pushes: hint.pushes.saturating_sub(1) };
+        self.broadcast(peers, Message::Gossip { object, hint });
+        self.tell_audience(topic, turn);
+    }
+
+    /// Picks the peers that are pushed entry `number`, and takes their credits.
+    fn choose_pushes(&mut self, topic: Topic, number: u64, size: usize, hint: RelayHint, turn: Turn) -> Vec<PeerId> {
+        let (origin, small) = (hint.hops == 0, size <= SMALL_OBJECT);
+        let copies = (PUSH_BYTES / size.max(1)).clamp(2, if origin { PUSH_PEERS } else { MESH_DEGREE });
+        let (mut copies, mut plain_copies) = (if hint.pushes > 0 { copies } else { 0 }, PLAIN_FANOUT);
+        let mut peers = self.topics[topic].audience.clone();
+        if copies > 0 {
+            peers.shuffle(&mut self.rng);
+            peers.sort_by_key(|peer| self.links[peer].least_rtt);
+        }
+        let (log, load) = (&self.topics[topic].log, self.checks.time.duration());
+        peers.retain(|&peer| {
+            let Some(link) = self.links.get_mut(&peer) else { return false };
+            if !link.listens(topic) || link.standing != Standing::Good {
+                return false;
+            }
+            let (gap, near, channel) = (link.batch_gap(load), link.least_rtt < NEAR, &mut link.channels[topic]);
+            let Some(feed) = channel.feed.as_mut().filter(|feed| log.news(number, feed.seat).is_some()) else {
+                return false;
+            };
+            let budget = if link.meshes { &mut copies } else { &mut plain_copies };
+            // Between near peers a pull is so quick that only the origin's push, never a duplicate, is worth it.
+            let budgeted = *budget > 0 && (origin || !near || !link.meshes);
+            // A small object takes the place of a batch. Once those are rationed, it joins the next as an id.
+            let instead = small && channel.in_mesh && feed.batches.empty_until(gap, MESH_BURST, turn.now).is_none();
+            let room = || turn.host.queued_bytes(peer, Lane::Topic(topic)) < QUEUE_BUSY;
+            if !(budgeted || instead) || channel.credits == 0 || feed.pending.is_some() || !room() {
+                return false;
+            }
+            if budgeted {
+                *budget -= 1;
+            } else {
+                feed.batches.take(gap, MESH_BURST, turn.now).ok();
+            }
+            channel.spend(topic)
+        });
+        peers
+    }
+
+    /// Notes that a peer has the object of entry `number`.
+    pub(crate) fn mark_holder(&mut self, peer: PeerId, topic: Topic, number: u64) {
+        if let Some(feed) = self.links.get_mut(&peer).and_then(|link| link.channels[topic].feed.as_mut()) {
+            self.topics[topic].log.mark_holder(number, feed.seat);
+            feed.cursor += u64::from(feed.cursor == number);
+        }
+    }
+}
