@@ -1,1 +1,3 @@
 //! Many nodes at once: the simulator and real sockets.
+
+pub mod sim;

@@ -1,0 +1,1 @@
+//! Seeded runs of the real machines in the simulator.
