@@ -1,1 +1,31 @@
 //! Authenticated Animica sessions over QUIC, TCP and WebSocket.
+//!
+//! A [`Net`] listens and dials. Each connection is one task, which opens records, answers what belongs to the session
+//! itself, and hands every other message to a [`Handler`]. A [`Peer`] queues messages in lanes that are bounded in
+//! bytes, and the same task seals and sends them, the most urgent first.
+
+mod accept;
+mod config;
+mod connection;
+mod dial;
+mod error;
+mod greet;
+mod handler;
+mod link;
+mod local;
+mod net;
+mod outbox;
+mod pace;
+mod peer;
+mod pending;
+mod session;
+mod sockets;
+#[cfg(test)]
+mod tests;
+
+pub use config::{Buckets, NetConfig};
+pub use error::{CloseReason, DialError, DialFailure, ListenError};
+pub use handler::Handler;
+pub use net::Net;
+pub use outbox::lane_capacity;
+pub use peer::{Peer, PeerInfo, Traffic};

@@ -1,0 +1,121 @@
+//! Decodes opened frames, runs them through the session, and does what it says.
+
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use animesh_handshake::RECORD_OVERHEAD;
+use animesh_wire::{Bye, ByeCode, DecodeError, Features, FrameHeader, Identify, Message, Topic};
+
+use crate::local::Local;
+use crate::peer::Shared;
+use crate::session::{Action, Session};
+use crate::{CloseReason, Handler, Peer};
+
+/// What interrupts a connection's routine.
+pub(super) enum Turn {
+    Ready(Box<Identify>),
+    Closed(CloseReason),
+}
+
+/// Where opened frames go.
+pub(super) struct Dispatch {
+    pub(super) local: Arc<Local>,
+    pub(super) handler: Arc<dyn Handler>,
+    pub(super) shared: Arc<Shared>,
+    pub(super) features: Features,
+    pub(super) session: Session,
+    /// There from READY until the handler has been told of the end.
+    pub(super) peer: Option<Peer>,
+}
+
+impl Dispatch {
+    pub(super) fn frame(&mut self, frame: &[u8], now: Instant) -> ControlFlow<Turn> {
+        self.shared.meter.received.add(1, frame.len() + RECORD_OVERHEAD);
+        self.local.meter.received.add(1, frame.len() + RECORD_OVERHEAD);
+        let (header, carried) = match FrameHeader::split(frame) {
+            Ok(parts) => parts,
+            Err(error) => return self.malformed(error, None, now),
+        };
+        let action = self.session.handle_frame(&header, now);
+        self.act(action)?;
+        match Message::from_frame(&header, carried, self.features) {
+            Ok(None) => Continue(()),
+            Ok(Some(message)) => {
+                if let Message::Ping(ping) = &message {
+                    let lead = ping.ts.checked_signed_diff(unix_ms());
+                    self.shared.timing.lock().ping_lead_ms = lead;
+                }
+                let action = self.session.handle_message(message, now);
+                self.act(action)
+            }
+            Err(error) => self.malformed(error, Message::charged_topic_of(&header, carried, self.features), now),
+        }
+    }
+
+    fn malformed(&mut self, error: DecodeError, charged: Option<Topic>, now: Instant) -> ControlFlow<Turn> {
+        let action = self.session.handle_malformed(&error, now);
+        // Our own BYE names the fault, so it takes precedence over any that the handler answers with.
+        let flow = self.act(action);
+        if let Break(Turn::Closed(CloseReason::Local(bye))) = &flow {
+            self.shared.outbox.close(Some(bye.clone()));
+        }
+        if let Some(peer) = &self.peer {
+            self.handler.malformed(peer, error, charged);
+        }
+        flow
+    }
+
+    pub(super) fn keep_time(&mut self, now: Instant) -> ControlFlow<Turn> {
+        if now < self.session.poll_timeout() {
+            return Continue(());
+        }
+        let action = self.session.handle_timeout(now, unix_ms());
+        self.act(action)
+    }
+
+    /// Takes up what other tasks have asked of this connection.
+    pub(super) fn check_requests(&mut self, now: Instant) -> ControlFlow<Turn> {
+        if let Some(proved) = self.shared.take_doubt() {
+            self.session.handle_doubt(proved, now);
+            self.keep_time(now)?;
+        }
+        self.check_closed()
+    }
+
+    pub(super) fn check_closed(&self) -> ControlFlow<Turn> {
+        self.shared.outbox.bye().map_or(Continue(()), |bye| Break(Turn::Closed(CloseReason::Local(bye))))
+    }
+
+    fn act(&mut self, action: Option<Action>) -> ControlFlow<Turn> {
+        match (action, &self.peer) {
+            (Some(Action::Deliver(message)), Some(peer)) => self.handler.message(peer, message),
+            (Some(Action::RoundTrip(rtt)), Some(peer)) => {
+                self.shared.timing.lock().rtt = Some(rtt);
+                self.handler.round_trip(peer, rtt);
+            }
+            (Some(Action::Send(message)), _) if !self.shared.outbox.push_session(&message) => {
+                self.shared.outbox.close(Some(Bye::new(ByeCode::RATE_LIMIT, "PINGs or ACK_REQs outrun their answers")));
+                return self.check_closed();
+            }
+            (Some(Action::Ready(identify)), _) => return Break(Turn::Ready(identify)),
+            (Some(Action::Close(reason)), _) => return Break(Turn::Closed(reason)),
+            _ => {}
+        }
+        Continue(())
+    }
+}
+
+impl Drop for Dispatch {
+    /// Frees those who wait for room, should the task be dropped with its runtime.
+    fn drop(&mut self) {
+        self.shared.outbox.close(None);
+        if let Some(peer) = &self.peer {
+            self.local.unregister(peer);
+        }
+    }
+}
+
+fn unix_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}

@@ -1,0 +1,227 @@
+//! One connection after its handshake: a single task that reads, keeps the session's time, and writes.
+
+mod dispatch;
+mod farewell;
+mod reader;
+mod writer;
+
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use animesh_wire::{Bye, ByeCode, Message, PeerAddr, PeerId, Transport};
+use tokio::time::{Sleep, sleep_until};
+
+use self::dispatch::{Dispatch, Turn};
+use self::reader::{Intake, Reader, Stop};
+use self::writer::Writer;
+use crate::greet::Greeted;
+use crate::link::{End, Link};
+use crate::local::Local;
+use crate::pace::earliest;
+use crate::session::{Session, mismatch};
+use crate::{CloseReason, Handler, Peer, PeerInfo};
+
+/// Bytes that are read from one stream before the other streams, the writer and other peers get their turn.
+const READ_TURN: usize = 128 * 1024;
+/// What a frame counts for in a turn besides its bytes, so that a turn is at most 64 frames.
+const FRAME_WEIGHT: usize = 2 * 1024;
+/// After a write has failed, the time that we still read, for the BYE that may explain it.
+const LAST_WORDS: Duration = Duration::from_millis(500);
+
+static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+
+/// Where a connection leads.
+pub(crate) struct Origin {
+    pub(crate) socket: SocketAddr,
+    pub(crate) transport: Transport,
+    pub(crate) dialed: Option<PeerAddr>,
+}
+
+pub(crate) struct Connection {
+    link: Box<dyn Link>,
+    /// Stream 0 first.
+    readers: Vec<Reader>,
+    intake: Intake,
+    writer: Writer,
+    /// Why writing failed, and when to stop reading too.
+    broken: Option<(End, Instant)>,
+    timer: Pin<Box<Sleep>>,
+    dispatch: Dispatch,
+}
+
+impl Connection {
+    /// Sends `m4`, if we dialled, together with our IDENTIFY or BYE. At READY, tells the handler and starts the task.
+    pub(crate) async fn open(
+        local: &Arc<Local>,
+        greeted: Greeted,
+        m4: Vec<u8>,
+        origin: Origin,
+    ) -> Result<Peer, CloseReason> {
+        let handler = local.handler().ok_or_else(|| CloseReason::Lost("this node is not running".into()))?;
+        let (hello, sig_alg, aead) = (greeted.peer.hello, greeted.peer.sig_alg, greeted.peer.keys.aead());
+        let refusal = mismatch(&local.hello, &local.config.sig_algs, &hello, sig_alg)
+            .or_else(|| handler.admits(hello.node_id).err().map(|why| Bye::new(ByeCode::GENERIC, why)));
+        let mut connection = Self::new(local.clone(), handler.clone(), greeted, m4);
+        let turn = match refusal {
+            Some(bye) => Turn::Closed(CloseReason::Local(bye)),
+            None => {
+                local.doubt(hello.node_id, true);
+                connection.dispatch.shared.outbox.push_session(&Message::Identify(local.identify(handler.head())));
+                // IDENTIFY goes out before anything is read, so that no answer or refusal can precede it.
+                poll_fn(|cx| Poll::Ready(connection.write(cx, Instant::now()))).await;
+                poll_fn(|cx| connection.poll(cx)).await
+            }
+        };
+        let identify = match turn {
+            Turn::Ready(identify) => *identify,
+            Turn::Closed(reason) => {
+                local.spawn(connection.close(reason.clone()));
+                return Err(reason);
+            }
+        };
+        let info = PeerInfo {
+            node_id: hello.node_id,
+            addr: PeerAddr::new(origin.socket, origin.transport),
+            socket: origin.socket,
+            inbound: origin.dialed.is_none(),
+            dialed: origin.dialed,
+            features: connection.dispatch.features,
+            identify,
+            sig_alg,
+            aead,
+        };
+        Ok(connection.start(info))
+    }
+
+    fn new(local: Arc<Local>, handler: Arc<dyn Handler>, greeted: Greeted, m4: Vec<u8>) -> Box<Self> {
+        let (Greeted { link, inflow, peer }, now) = (greeted, Instant::now());
+        let features = local.hello.features & peer.hello.features;
+        let session = Session::new(local.config.genesis, rand::random(), now);
+        Box::new(Self {
+            link,
+            readers: vec![Reader::control(inflow, &peer.keys)],
+            intake: Intake::new(peer.keys.clone(), &local.config.buckets, now),
+            writer: Writer::new(peer.keys, features, m4),
+            broken: None,
+            timer: Box::pin(sleep_until(session.poll_timeout().into())),
+            dispatch: Dispatch { local, handler, shared: Arc::default(), features, session, peer: None },
+        })
+    }
+
+    fn start(mut self: Box<Self>, info: PeerInfo) -> Peer {
+        let peer = Peer::new(PeerId(NEXT_ID.fetch_add(1, Relaxed)), info, self.dispatch.shared.clone());
+        let local = self.dispatch.local.clone();
+        self.link.widen();
+        self.dispatch.peer = Some(peer.clone());
+        local.register(&peer);
+        self.dispatch.handler.connected(peer.clone());
+        local.spawn(async move {
+            if let Turn::Closed(reason) = poll_fn(|cx| self.poll(cx)).await {
+                Box::pin(self.close(reason)).await;
+            }
+        });
+        peer
+    }
+
+    async fn close(mut self: Box<Self>, reason: CloseReason) {
+        let Dispatch { local, handler, shared, peer, .. } = &mut self.dispatch;
+        let bye = if let CloseReason::Local(bye) = &reason { Some(bye.clone()) } else { None };
+        shared.outbox.close(bye.clone());
+        if let Some(peer) = peer.take() {
+            local.unregister(&peer);
+            handler.disconnected(&peer, reason);
+        }
+        self.readers.clear();
+        if bye.is_some() {
+            farewell::say_bye(&mut *self.link, &mut self.writer, local, shared).await;
+        }
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Turn> {
+        let wake_at = match self.work(cx) {
+            Continue(wake_at) => wake_at.into(),
+            Break(turn) => return Poll::Ready(turn),
+        };
+        if self.timer.deadline() != wake_at {
+            self.timer.as_mut().reset(wake_at);
+        }
+        if self.timer.as_mut().poll(cx).is_ready() {
+            cx.waker().wake_by_ref();
+        }
+        Poll::Pending
+    }
+
+    /// Does all that can be done now, and returns when time alone will give more.
+    fn work(&mut self, cx: &mut Context<'_>) -> ControlFlow<Turn, Instant> {
+        // What is queued while we read is written below, and needs no wake-up of its own.
+        self.dispatch.shared.outbox.task.take();
+        let read_at = self.read(cx)?;
+        let now = Instant::now();
+        if let Some(until) = self.intake.stalled_until.take() {
+            self.dispatch.session.handle_stall(until);
+        }
+        self.dispatch.keep_time(now)?;
+        self.dispatch.shared.outbox.task.register(cx.waker());
+        self.dispatch.check_requests(now)?;
+        let write_at = self.write(cx, now);
+        if let Some((end, _)) = self.broken.as_ref().filter(|(_, until)| now >= *until) {
+            return Break(Turn::Closed(CloseReason::Lost(end.to_string())));
+        }
+        Continue(read_at.into_iter().chain(write_at).fold(self.dispatch.session.poll_timeout(), Instant::min))
+    }
+
+    fn read(&mut self, cx: &mut Context<'_>) -> ControlFlow<Turn, Option<Instant>> {
+        // Other streams can overtake the IDENTIFY on stream 0, so they wait for it.
+        while let Some(slot) = self.dispatch.peer.as_ref().and_then(|_| self.link.accept(cx)) {
+            self.readers.reserve_exact(1);
+            self.readers.push(Reader::new(slot));
+        }
+        let (mut index, mut wake_at) = (0, None);
+        while index < self.readers.len() {
+            if self.read_stream(cx, index)? {
+                wake_at = earliest(wake_at, self.readers[index].due);
+                index += 1;
+            } else {
+                self.link.forget(self.readers.remove(index).slot);
+            }
+        }
+        Continue(wake_at)
+    }
+
+    /// Gives one stream its turn, and returns whether it is still open.
+    fn read_stream(&mut self, cx: &mut Context<'_>, index: usize) -> ControlFlow<Turn, bool> {
+        let mut spent = 0;
+        while spent < READ_TURN {
+            self.dispatch.check_closed()?;
+            let (cap, now) = (self.dispatch.local.download.as_ref(), Instant::now());
+            match self.readers[index].poll_frame(cx, &mut *self.link, &mut self.intake, cap, now) {
+                Poll::Ready(Ok(frame)) => {
+                    spent += frame.len() + FRAME_WEIGHT;
+                    self.dispatch.frame(frame, now)?;
+                }
+                Poll::Ready(Err(Stop::Connection(reason))) => return Break(Turn::Closed(reason)),
+                Poll::Ready(Err(Stop::Stream)) => return Continue(false),
+                Poll::Pending => return Continue(true),
+            }
+        }
+        cx.waker().wake_by_ref();
+        Continue(true)
+    }
+
+    fn write(&mut self, cx: &mut Context<'_>, now: Instant) -> Option<Instant> {
+        if self.broken.is_none() {
+            match self.writer.write(cx, &mut *self.link, (&self.dispatch.local, &self.dispatch.shared), now) {
+                Ok(wake_at) => return wake_at,
+                Err(end) => self.broken = Some((end, now + LAST_WORDS)),
+            }
+        }
+        self.broken.as_ref().map(|(_, until)| *until)
+    }
+}

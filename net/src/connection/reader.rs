@@ -1,0 +1,138 @@
+//! Turns a link's streams into opened frames, no faster than the peer's buckets and the node's cap allow.
+//!
+//! A record that must wait stays unopened where it is, and the transport's flow control slows the sender.
+
+use std::task::{Context, Poll, ready};
+use std::time::Instant;
+
+use animesh_handshake::{Keys, Opener};
+use animesh_wire::limits::MAX_PAYLOAD;
+use animesh_wire::{Bye, ByeCode, Lane, Topic};
+
+use crate::link::{End, Inflow, Link, Slot};
+use crate::pace::{Bucket, Cap, Class};
+use crate::{Buckets, CloseReason};
+
+/// The longest record that we read. A frame over the payload limit is only dropped, as the specification asks, but one
+/// that is far over it is not worth holding.
+const MAX_RECORD: usize = 2 * MAX_PAYLOAD;
+/// Under a download cap, a record on stream 0 of at most this size is taken for a PING or a PONG.
+const SESSION_RECORD: usize = 96;
+/// The same for an announcement, a request or a header. A peer may be sending everything on that stream.
+const URGENT_RECORD: usize = 4096;
+
+/// What all of one connection's streams share.
+pub(super) struct Intake {
+    keys: Keys,
+    /// The stream ids that the peer has used, ascending. There are at most 2¹⁶.
+    used_ids: Vec<u16>,
+    bytes: Bucket,
+    messages: Bucket,
+    /// Until when the download cap has held up a record, if it has since this was last taken.
+    pub(super) stalled_until: Option<Instant>,
+}
+
+impl Intake {
+    pub(super) fn new(keys: Keys, buckets: &Buckets, now: Instant) -> Self {
+        let bytes = Bucket::new(buckets.burst_bytes, buckets.bytes_per_second.max(1) as f64, now);
+        let messages = Bucket::new(buckets.burst_messages, buckets.messages_per_second.max(1) as f64, now);
+        Self { keys, used_ids: Vec::new(), bytes, messages, stalled_until: None }
+    }
+
+    /// Two streams with one id would share keys and nonces.
+    fn claim(&mut self, id: u16) -> Result<Opener, Stop> {
+        match self.used_ids.binary_search(&id) {
+            Err(place) if id != 0 => {
+                self.used_ids.insert(place, id);
+                Ok(self.keys.opener(id))
+            }
+            _ => Err(Stop::bye(ByeCode::GENERIC, format!("stream id {id} is already in use"))),
+        }
+    }
+
+    /// Pays for a record, and returns when it may be opened, unless that is now.
+    fn book(&mut self, stream: u16, length: usize, cap: Option<&Cap>, now: Instant) -> Option<Instant> {
+        let capped = cap.and_then(|cap| cap.book(class(stream, length), length, now));
+        self.stalled_until = self.stalled_until.max(capped);
+        self.bytes.book(length as u64, now).max(self.messages.book(1, now)).max(capped)
+    }
+}
+
+fn class(stream: u16, length: usize) -> Class {
+    match stream {
+        0 if length <= SESSION_RECORD => Class::Session,
+        0 if length <= URGENT_RECORD => Class::Urgent,
+        _ if matches!(Topic(stream), Topic::BLOCKS | Topic::HEADERS) => Class::Urgent,
+        _ if stream >= Lane::Bulk.stream_id() => Class::Bulk,
+        _ => Class::Normal,
+    }
+}
+
+/// Why a stream is read no further.
+pub(super) enum Stop {
+    /// Only this stream has ended. Whatever it still owed shows as a gap in `seq`.
+    Stream,
+    Connection(CloseReason),
+}
+
+impl Stop {
+    fn bye(code: ByeCode, reason: impl ToString) -> Self {
+        Self::Connection(CloseReason::Local(Bye::new(code, reason.to_string())))
+    }
+}
+
+/// One stream.
+pub(super) struct Reader {
+    pub(super) slot: Slot,
+    inflow: Inflow,
+    /// Its id and keys, once the id has arrived.
+    opener: Option<(u16, Opener)>,
+    /// When the next record, which is here and paid for, may be opened.
+    pub(super) due: Option<Instant>,
+}
+
+impl Reader {
+    pub(super) fn control(inflow: Inflow, keys: &Keys) -> Self {
+        Self { slot: Slot::CONTROL, inflow, opener: Some((0, keys.opener(0))), due: None }
+    }
+
+    pub(super) fn new(slot: Slot) -> Self {
+        Self { slot, inflow: Inflow::default(), opener: None, due: None }
+    }
+
+    /// The next frame. While this is pending, the caller must also wake at [`Reader::due`].
+    pub(super) fn poll_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+        link: &mut dyn Link,
+        intake: &mut Intake,
+        cap: Option<&Cap>,
+        now: Instant,
+    ) -> Poll<Result<&[u8], Stop>> {
+        let slot = self.slot;
+        let (id, opener) = match &mut self.opener {
+            Some(known) => known,
+            unknown => {
+                ready!(self.inflow.poll_bytes(cx, link, slot, size_of::<u16>())).map_err(|end| stop(slot, end))?;
+                let id = self.inflow.take(size_of::<u16>());
+                let id = u16::from_be_bytes([id[0], id[1]]);
+                unknown.insert((id, intake.claim(id)?))
+            }
+        };
+        let length = ready!(self.inflow.poll_record(cx, link, slot, MAX_RECORD)).map_err(|end| stop(slot, end))?;
+        self.due = self.due.or_else(|| intake.book(*id, length, cap, now)).filter(|&due| due > now);
+        if self.due.is_some() {
+            return Poll::Pending;
+        }
+        Poll::Ready(opener.open(self.inflow.take(length)).map_err(|error| Stop::bye(ByeCode::AEAD, error)))
+    }
+}
+
+fn stop(slot: Slot, end: End) -> Stop {
+    match end {
+        End::Reset | End::TooLong { .. } => Stop::bye(ByeCode::GENERIC, end),
+        // A lost connection shows on every stream, and stream 0 may still hold the BYE that explains it.
+        _ if slot != Slot::CONTROL => Stop::Stream,
+        _ => Stop::Connection(CloseReason::Lost(end.to_string())),
+    }
+}

@@ -1,0 +1,158 @@
+//! Seals what waits in the outbox and hands it to the link, the most urgent first.
+//!
+//! A frame gets its `seq` and is sealed only when its stream has taken everything before it. So at most one batch a
+//! stream is ever committed, and all else can still be overtaken.
+
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use animesh_handshake::{Keys, RECORD_OVERHEAD, Sealer};
+use animesh_wire::{Encoded, Features, Lane};
+use bytes::Bytes;
+
+use crate::link::{End, Link, Slot};
+use crate::local::Local;
+use crate::outbox::{Queue, Queues};
+use crate::pace::{Cap, Class, earliest};
+use crate::peer::Shared;
+
+/// Frames are sealed into one buffer until it holds this much.
+const BATCH: usize = 64 * 1024;
+/// Bytes that are sealed before the task looks at its other work.
+const TURN: usize = 256 * 1024;
+
+struct Stream {
+    slot: Slot,
+    /// The queues that it carries.
+    queues: Queues,
+    priority: i32,
+    sealer: Sealer,
+    /// What must precede its next records: M4 on stream 0, the id on any other.
+    preamble: Vec<u8>,
+    /// What the link has not finished with.
+    unwritten: Option<Bytes>,
+}
+
+pub(super) struct Writer {
+    keys: Keys,
+    features: Features,
+    /// The most urgent first, so stream 0 leads.
+    streams: Vec<Stream>,
+    /// The queues that have a stream.
+    routed: Queues,
+    seq: u32,
+    /// Under an upload cap: when each queue's first message, which is booked, may go.
+    booked: Vec<Option<Instant>>,
+}
+
+impl Writer {
+    pub(super) fn new(keys: Keys, features: Features, preamble: Vec<u8>) -> Self {
+        let (queues, sealer) = (Queues::CONTROL, keys.sealer(0));
+        let control = Stream { slot: Slot::CONTROL, queues, priority: i32::MAX, sealer, preamble, unwritten: None };
+        Self { keys, features, streams: vec![control], routed: queues, seq: 0, booked: Vec::new() }
+    }
+
+    /// Writes what the link takes. Returns when the upload cap lets more go, if that is what holds it up.
+    pub(super) fn write(
+        &mut self,
+        cx: &mut Context<'_>,
+        link: &mut dyn Link,
+        (local, shared): (&Local, &Shared),
+        now: Instant,
+    ) -> Result<Option<Instant>, End> {
+        shared.outbox.filled().without(self.routed).iter().for_each(|queue| self.route(queue, link));
+        // A BYE does not wait for the cap.
+        let cap = local.upload.as_ref().filter(|_| !shared.outbox.is_closed());
+        let (mut sealed, mut wake_at) = (0, None);
+        for stream in &mut self.streams {
+            while stream.poll_flush(cx, link)?.is_ready() && shared.outbox.filled().meets(stream.queues) {
+                if sealed >= TURN {
+                    cx.waker().wake_by_ref();
+                    return Ok(None);
+                }
+                let batch = shared.outbox.take(stream.queues, BATCH, |queue, message| {
+                    let wait = cap.and_then(|cap| book(&mut self.booked, cap, queue, message, now));
+                    wake_at = earliest(wake_at, wait);
+                    wait.is_none()
+                });
+                if batch.is_empty() {
+                    break;
+                }
+                let bytes = stream.seal(&batch, &mut self.seq, self.features);
+                shared.meter.sent.add(batch.len(), bytes);
+                local.meter.sent.add(batch.len(), bytes);
+                sealed += bytes;
+            }
+        }
+        Ok(wake_at)
+    }
+
+    /// Whether stream 0 has taken all that was sealed for it.
+    pub(super) fn control_is_flushed(&self) -> bool {
+        self.streams[0].unwritten.is_none()
+    }
+
+    /// Gives up on every stream but 0. Their queues must be empty.
+    pub(super) fn keep_only_control(&mut self) {
+        self.streams.truncate(1);
+    }
+
+    /// Gives a queue its own stream, or stream 0 on a link that has none to give. The choice is for good, so no
+    /// stream id is sealed for twice.
+    fn route(&mut self, queue: Queue, link: &mut dyn Link) {
+        self.routed.insert(queue);
+        let (id, priority) = (queue.lane().stream_id(), queue.lane().priority());
+        let Some(slot) = link.open(priority) else { return self.streams[0].queues.insert(queue) };
+        let (sealer, preamble) = (self.keys.sealer(id), id.to_be_bytes().to_vec());
+        let mut stream = Stream { slot, queues: Queues::default(), priority, sealer, preamble, unwritten: None };
+        stream.queues.insert(queue);
+        self.streams.reserve_exact(1);
+        self.streams.insert(self.streams.partition_point(|other| other.priority >= priority), stream);
+    }
+}
+
+impl Stream {
+    fn poll_flush(&mut self, cx: &mut Context<'_>, link: &mut dyn Link) -> Poll<Result<(), End>> {
+        if let Some(bytes) = &mut self.unwritten {
+            std::task::ready!(link.poll_write(cx, self.slot, bytes))?;
+            self.unwritten = None;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Seals `batch` into the very buffer that the link is given, and returns the length of its records.
+    fn seal(&mut self, batch: &[Encoded], seq: &mut u32, features: Features) -> usize {
+        let mut out = std::mem::take(&mut self.preamble);
+        let start = out.len();
+        out.reserve_exact(batch.iter().map(|message| message.frame_len() + RECORD_OVERHEAD).sum());
+        for message in batch {
+            *seq = seq.wrapping_add(1);
+            let (header, payload) = message.frame(*seq, features);
+            self.sealer.seal(&[&header.to_bytes(), payload], &mut out);
+        }
+        let records = out.len() - start;
+        // Compression can leave most of it unused, and the link counts only the length against its bounds.
+        self.unwritten = Some(out.into_boxed_slice().into());
+        records
+    }
+}
+
+/// Books a queue's first message, once. Returns when it may go, unless that is now.
+fn book(
+    booked: &mut Vec<Option<Instant>>,
+    cap: &Cap,
+    queue: Queue,
+    message: &Encoded,
+    now: Instant,
+) -> Option<Instant> {
+    let class = match queue.lane() {
+        _ if queue == Queue::SESSION => Class::Session,
+        lane if lane.priority() == Lane::Control.priority() => Class::Urgent,
+        Lane::Bulk => Class::Bulk,
+        _ => Class::Normal,
+    };
+    booked.resize(Queue::COUNT, None);
+    let due = booked[queue.0].or_else(|| cap.book(class, message.frame_len() + RECORD_OVERHEAD, now));
+    booked[queue.0] = due.filter(|&due| due > now);
+    booked[queue.0]
+}

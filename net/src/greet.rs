@@ -1,0 +1,111 @@
+//! The four handshake messages on a link.
+
+use std::future::poll_fn;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use animesh_handshake::{Aead, Authenticated, Challenge, Dialer, Exchange, HandshakeError, SecretKey};
+use animesh_wire::limits::MAX_HANDSHAKE_MESSAGE;
+use animesh_wire::{DecodeError, NodeId};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, oneshot};
+
+use crate::DialFailure;
+use crate::link::{End, Inflow, Link, Slot, write};
+use crate::local::Local;
+use crate::pace::Bucket;
+
+/// Slow signatures that strangers get in a row, and then the time between two. Each takes a core for about a second.
+const SLOW_SIGNATURE_BURST: u64 = 8;
+const SLOW_SIGNATURE_INTERVAL: Duration = Duration::from_secs(4);
+
+/// A link whose other end has proved who it is.
+pub(crate) struct Greeted {
+    pub(crate) link: Box<dyn Link>,
+    /// What has arrived behind the handshake.
+    pub(crate) inflow: Inflow,
+    pub(crate) peer: Authenticated,
+}
+
+/// The dialer's side, up to M3. The listener hears of no connection until the challenge is signed and sent as M4.
+pub(crate) async fn as_dialer(
+    local: &Local,
+    mut link: Box<dyn Link>,
+    expected: Option<NodeId>,
+) -> Result<(Greeted, Challenge), DialFailure> {
+    let (dialer, mut inflow) = (Dialer::new(&local.hello, Aead::preferred()), Inflow::default());
+    write(&mut *link, dialer.m1().to_vec()).await?;
+    let exchange = dialer.read_m2(read(&mut *link, &mut inflow).await?)?;
+    local.doubt(exchange.claimed_id(), false);
+    let challenge = exchange.challenge();
+    let peer = exchange.verify(read(&mut *link, &mut inflow).await?, expected)?;
+    Ok((Greeted { link, inflow, peer }, challenge))
+}
+
+/// The listener's side. It answers even its own id, so that a node that dialled itself gets the proof of it.
+pub(crate) async fn as_listener(local: &Local, mut link: Box<dyn Link>, from: IpAddr) -> Result<Greeted, DialFailure> {
+    let mut inflow = Inflow::default();
+    let (mut reply, exchange) = Exchange::answer(&local.hello, read(&mut *link, &mut inflow).await?)?;
+    local.doubt(exchange.claimed_id(), false);
+    reply.extend(prove(local, exchange.challenge(), Some(from)).await?);
+    write(&mut *link, reply).await?;
+    let peer = exchange.verify(read(&mut *link, &mut inflow).await?, None)?;
+    Ok(Greeted { link, inflow, peer })
+}
+
+/// Our M3 for a `dialer`, or our M4.
+pub(crate) async fn prove(local: &Local, challenge: Challenge, dialer: Option<IpAddr>) -> Result<Vec<u8>, DialFailure> {
+    let key = &local.config.key;
+    if !key.signs_slowly() {
+        return Ok(challenge.sign(key));
+    }
+    let proof = local.slow_signer.sign(key.clone(), challenge, dialer).await;
+    proof.ok_or_else(|| DialFailure::Unreachable("too many handshakes are waiting for our slow signature".into()))
+}
+
+async fn read<'a>(link: &mut dyn Link, inflow: &'a mut Inflow) -> Result<&'a [u8], End> {
+    let length = poll_fn(|cx| inflow.poll_record(cx, link, Slot::CONTROL, MAX_HANDSHAKE_MESSAGE)).await?;
+    Ok(inflow.take(length))
+}
+
+impl From<End> for DialFailure {
+    fn from(end: End) -> Self {
+        match end {
+            End::TooLong { length: found, limit } => {
+                HandshakeError::from(DecodeError::TooLarge { what: "its stated length", found, limit }).into()
+            }
+            end => Self::Unreachable(end.to_string()),
+        }
+    }
+}
+
+/// Makes SPHINCS+ proofs on threads of their own: one at a time for those who dial us, and one for our own dials, so
+/// that strangers can neither take every core nor keep us from dialling.
+pub(crate) struct SlowSigner {
+    inbound: Arc<Semaphore>,
+    outbound: Arc<Semaphore>,
+    strangers: Mutex<Bucket>,
+}
+
+impl SlowSigner {
+    pub(crate) fn new(now: Instant) -> Self {
+        let strangers = Bucket::new(SLOW_SIGNATURE_BURST, SLOW_SIGNATURE_INTERVAL.as_secs_f64().recip(), now);
+        Self { inbound: Semaphore::new(1).into(), outbound: Semaphore::new(1).into(), strangers: strangers.into() }
+    }
+
+    async fn sign(&self, key: Arc<SecretKey>, challenge: Challenge, dialer: Option<IpAddr>) -> Option<Vec<u8>> {
+        if dialer.is_some_and(|ip| !ip.is_loopback() && !self.strangers.lock().try_take(Instant::now())) {
+            return None;
+        }
+        let turn = if dialer.is_some() { &self.inbound } else { &self.outbound }.clone().acquire_owned().await.ok()?;
+        let (done, proof) = oneshot::channel();
+        // Not the runtime's blocking pool, which a process must wait for before it can exit.
+        let thread = std::thread::Builder::new().name("slow-signer".into()).spawn(move || {
+            let _ = done.send(challenge.sign(&key));
+            drop(turn);
+        });
+        thread.ok()?;
+        proof.await.ok()
+    }
+}

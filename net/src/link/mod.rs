@@ -1,0 +1,76 @@
+//! The transports, each reduced to numbered byte streams. Nothing above this module knows which one it has.
+
+mod inflow;
+pub(crate) mod quic;
+pub(crate) mod tcp;
+pub(crate) mod tls;
+pub(crate) mod ws;
+
+use std::io;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+
+pub(crate) use self::inflow::Inflow;
+
+/// One of a link's streams. Each direction numbers its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Slot(pub(crate) usize);
+
+impl Slot {
+    /// Stream 0, which every link has in both directions.
+    pub(crate) const CONTROL: Self = Self(0);
+}
+
+/// Why a stream gives or takes no more bytes.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum End {
+    #[error("the peer hung up")]
+    Finished,
+    #[error("the peer reset a stream")]
+    Reset,
+    #[error("a record of {length} bytes is over the limit of {limit}")]
+    TooLong { length: usize, limit: usize },
+    #[error("{0}")]
+    Lost(String),
+}
+
+impl From<io::Error> for End {
+    fn from(error: io::Error) -> Self {
+        Self::Lost(error.to_string())
+    }
+}
+
+/// A connection of some transport. Dropping it closes it at once.
+pub(crate) trait Link: Send {
+    /// Reads at least one byte.
+    fn poll_read(&mut self, cx: &mut Context<'_>, slot: Slot, buffer: &mut [u8]) -> Poll<Result<usize, End>>;
+
+    /// Takes from the front of `bytes`, and is ready once all of them are on their way.
+    fn poll_write(&mut self, cx: &mut Context<'_>, slot: Slot, bytes: &mut Bytes) -> Poll<Result<(), End>>;
+
+    /// Ends our side of stream 0, and is ready once that is done or cannot be.
+    fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<()>;
+
+    /// Opens a stream to write to, if one can be had now.
+    fn open(&mut self, _priority: i32) -> Option<Slot> {
+        None
+    }
+
+    /// The next stream that the peer has opened. With none, the task is woken when there is one.
+    fn accept(&mut self, _cx: &mut Context<'_>) -> Option<Slot> {
+        None
+    }
+
+    /// Frees a stream from [`Link::accept`] that has ended.
+    fn forget(&mut self, _slot: Slot) {}
+
+    /// The peer is READY, and may now make us hold more of its bytes.
+    fn widen(&mut self) {}
+}
+
+/// Writes all of `bytes` to stream 0.
+pub(crate) async fn write(link: &mut dyn Link, bytes: Vec<u8>) -> Result<(), End> {
+    let mut bytes = bytes.into();
+    std::future::poll_fn(|cx| link.poll_write(cx, Slot::CONTROL, &mut bytes)).await
+}

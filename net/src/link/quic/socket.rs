@@ -1,0 +1,142 @@
+//! A UDP socket with quinn on it, and all of quinn's settings.
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::sync::{Arc, LazyLock, Weak};
+use std::time::Duration;
+
+use animesh_wire::Hash;
+use animesh_wire::limits::PONG_TIMEOUT;
+use aws_lc_rs::hmac;
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::{
+    AckFrequencyConfig, AsyncUdpSocket, ClientConfig, Endpoint, EndpointConfig, Runtime, ServerConfig, TokioRuntime,
+    TransportConfig,
+};
+use quinn_proto::HashedConnectionIdGenerator;
+use socket2::SockRef;
+use tokio::time::{sleep, timeout};
+
+use super::{MIN_SEND_WINDOW, QuicLink, STRANGER_WINDOW, stream_window};
+use crate::NetConfig;
+use crate::link::{End, tls};
+
+/// What we ask of the kernel in each direction. The usual 208 KiB overflows while a block is being verified.
+const SOCKET_BUFFER: usize = 4 << 20;
+/// One-way streams that a peer may have open: one for each topic, and plenty for bulk replies.
+const MAX_STREAMS: u32 = 32;
+/// Later than the session's own timeout, so that a BYE is tried first.
+const IDLE_TIMEOUT: Duration = PONG_TIMEOUT.saturating_add(Duration::from_secs(15));
+/// A lost first packet is sent again after three times this. quinn's own guess would wait a second.
+const INITIAL_RTT: Duration = Duration::from_millis(100);
+/// Packets that a peer may leave unacknowledged, for up to 25 ms. Two transfers fit, so their ACK usually rides on
+/// other traffic; a first flight of ten does not, so slow start never waits.
+const UNACKNOWLEDGED_PACKETS: u32 = 8;
+/// Connection attempts, and their bytes, that quinn holds until the listener has looked at them.
+const MAX_INCOMING: usize = 1024;
+const MAX_INCOMING_BYTES: u64 = 4 << 20;
+/// After a restart, every former peer needs one stateless reset, and they all ask at once.
+const MIN_RESET_INTERVAL: Duration = Duration::from_millis(1);
+/// Datagrams in one punch, in case some are lost.
+const PUNCHES: usize = 3;
+/// The time for each step of giving up the port.
+const RELEASE_STEP: Duration = Duration::from_millis(100);
+
+static CLIENT_CRYPTO: LazyLock<Arc<QuicClientConfig>> =
+    LazyLock::new(|| Arc::new(tls::quic_client().try_into().expect("AES-128-GCM is among the suites")));
+
+pub(crate) struct QuicSocket {
+    pub(crate) endpoint: Endpoint,
+    pub(crate) addr: SocketAddr,
+    client: ClientConfig,
+    /// The same socket, for datagrams that are not QUIC.
+    raw: UdpSocket,
+    /// Dead once quinn has let go of the socket.
+    held: Weak<dyn AsyncUdpSocket>,
+}
+
+impl QuicSocket {
+    /// Runs QUIC on a bound socket. It takes connections only if it is to `listen`.
+    pub(crate) fn new(raw: UdpSocket, listen: bool, config: &NetConfig) -> io::Result<Self> {
+        // The kernel grants what its limits allow.
+        let _ = SockRef::from(&raw).set_recv_buffer_size(SOCKET_BUFFER);
+        let _ = SockRef::from(&raw).set_send_buffer_size(SOCKET_BUFFER);
+        let (addr, transport) = (raw.local_addr()?, Arc::new(transport(config)));
+        let socket = TokioRuntime.wrap_udp_socket(raw.try_clone()?)?;
+        let held = Arc::downgrade(&socket);
+        let server = listen.then(|| server(transport.clone()));
+        let endpoint =
+            Endpoint::new_with_abstract_socket(endpoint(config, addr), server, socket, Arc::new(TokioRuntime))?;
+        let mut client = ClientConfig::new(CLIENT_CRYPTO.clone());
+        client.transport_config(transport).token_store(Arc::new(quinn::NoneTokenStore));
+        Ok(Self { endpoint, addr, client, raw, held })
+    }
+
+    pub(crate) async fn connect(&self, target: SocketAddr) -> Result<Box<QuicLink>, End> {
+        let connecting = self.endpoint.connect_with(self.client.clone(), target, tls::SERVER_NAME);
+        QuicLink::dialed(connecting.map_err(|error| End::Lost(error.to_string()))?).await
+    }
+
+    pub(crate) fn punch(&self, target: SocketAddr) {
+        for _ in 0..PUNCHES {
+            let _ = self.raw.send_to(&[0], target);
+        }
+    }
+
+    /// Closes every connection and frees the port.
+    pub(crate) async fn release(self: Arc<Self>) {
+        self.endpoint.close(0u32.into(), b"");
+        let _ = timeout(RELEASE_STEP, self.endpoint.wait_idle()).await;
+        // A closed connection keeps its socket for three more round trips, so we move any such to another. An
+        // endpoint also keeps the socket before its present one, hence twice.
+        for _ in 0..2 {
+            let _ = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).and_then(|other| self.endpoint.rebind(other));
+        }
+        let (held, ours) = (self.held.clone(), Arc::downgrade(&self));
+        drop(self);
+        let freed = async {
+            while held.strong_count() + ours.strong_count() > 0 {
+                sleep(Duration::from_millis(1)).await;
+            }
+        };
+        let _ = timeout(RELEASE_STEP, freed).await;
+    }
+}
+
+fn transport(config: &NetConfig) -> TransportConfig {
+    let mut acks = AckFrequencyConfig::default();
+    acks.ack_eliciting_threshold(UNACKNOWLEDGED_PACKETS.into());
+    let mut transport = TransportConfig::default();
+    transport
+        .max_concurrent_bidi_streams(1u32.into())
+        .max_concurrent_uni_streams(MAX_STREAMS.into())
+        .stream_receive_window(stream_window(config.download_cap).into())
+        .receive_window(STRANGER_WINDOW.into())
+        .send_window(MIN_SEND_WINDOW)
+        .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
+        .initial_rtt(INITIAL_RTT)
+        .ack_frequency_config(Some(acks))
+        .datagram_receive_buffer_size(None);
+    transport
+}
+
+fn server(transport: Arc<TransportConfig>) -> ServerConfig {
+    let crypto = QuicServerConfig::try_from(tls::quic_server()).expect("AES-128-GCM is among the suites");
+    let mut server = ServerConfig::with_crypto(Arc::new(crypto));
+    server.transport_config(transport).max_incoming(MAX_INCOMING).incoming_buffer_size_total(MAX_INCOMING_BYTES);
+    server.validation_token.sent(0);
+    server
+}
+
+/// The keys for connection ids and stateless resets come from the node's key and the socket's address. A restarted
+/// node therefore knows the packets of its former connections, and can end each with its first answer.
+fn endpoint(config: &NetConfig, addr: SocketAddr) -> EndpointConfig {
+    let derive = |label: &[u8]| Hash::of_parts(&[label, config.key.secret(), addr.to_string().as_bytes()]).0;
+    let ids = derive(b"animesh quic connection ids");
+    let ids = u64::from_be_bytes(std::array::from_fn(|i| ids[i]));
+    let resets = hmac::Key::new(hmac::HMAC_SHA256, &derive(b"animesh quic stateless resets"));
+    let mut endpoint = EndpointConfig::new(Arc::new(resets));
+    endpoint.min_reset_interval(MIN_RESET_INTERVAL);
+    endpoint.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(ids)));
+    endpoint
+}

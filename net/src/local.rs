@@ -1,0 +1,150 @@
+//! What all of one node's connections share.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use animesh_handshake::alg_policy_root;
+use animesh_wire::{Bye, Head, Hello, Identify, NodeId, PeerId, Rates, Version};
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::{OnceCell, watch};
+use tokio::task::AbortHandle;
+
+use crate::greet::SlowSigner;
+use crate::pace::Cap;
+use crate::peer::Meter;
+use crate::pending::Pending;
+use crate::sockets::Sockets;
+use crate::{Handler, ListenError, NetConfig, Peer};
+
+pub(crate) struct Local {
+    pub(crate) config: NetConfig,
+    pub(crate) hello: Hello,
+    pub(crate) sockets: Sockets,
+    pub(crate) pending: Pending,
+    pub(crate) slow_signer: SlowSigner,
+    pub(crate) upload: Option<Cap>,
+    pub(crate) download: Option<Cap>,
+    pub(crate) meter: Meter,
+    /// Made at the first `wss` dial.
+    pub(crate) web_tls: OnceCell<Arc<rustls::ClientConfig>>,
+    runtime: Handle,
+    /// Each task holds a receiver.
+    tasks: watch::Sender<()>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// There from `serve` until the stop.
+    handler: Option<Arc<dyn Handler>>,
+    peers: BTreeMap<(NodeId, PeerId), Peer>,
+    listeners: Vec<AbortHandle>,
+    stopped: Option<Bye>,
+}
+
+impl Local {
+    pub(crate) fn bind(config: NetConfig) -> Result<Self, ListenError> {
+        let now = Instant::now();
+        Ok(Self {
+            runtime: Handle::current(),
+            hello: Hello {
+                version: Version::CURRENT,
+                node_id: config.key.node_id(),
+                chain_id: config.chain_id,
+                alg_policy_root: alg_policy_root(&config.sig_algs),
+                features: config.features,
+            },
+            sockets: Sockets::bind(&config)?,
+            pending: Pending::default(),
+            slow_signer: SlowSigner::new(now),
+            upload: config.upload_cap.map(|cap| Cap::new(cap, now)),
+            download: config.download_cap.map(|cap| Cap::new(cap, now)),
+            meter: Meter::default(),
+            web_tls: OnceCell::new(),
+            tasks: watch::Sender::new(()),
+            state: Mutex::default(),
+            config,
+        })
+    }
+
+    pub(crate) fn identify(&self, head: Head) -> Identify {
+        let NetConfig { agent, topics, buckets, download_cap, genesis, keeps_bodies, .. } = &self.config;
+        let bytes = download_cap.map_or(buckets.bytes_per_second, |cap| cap.get().min(buckets.bytes_per_second));
+        Identify {
+            agent: agent.clone(),
+            p2p_version: Version::CURRENT.to_string(),
+            head,
+            topics: topics.clone(),
+            rates: Rates { bytes_per_second: Some(bytes), messages_per_second: Some(buckets.messages_per_second) },
+            genesis: Some(*genesis),
+            keeps_bodies: *keeps_bodies,
+        }
+    }
+
+    pub(crate) fn set_handler(&self, handler: Arc<dyn Handler>) {
+        let mut state = self.state.lock();
+        if state.stopped.is_none() {
+            state.handler.get_or_insert(handler);
+        }
+    }
+
+    pub(crate) fn handler(&self) -> Option<Arc<dyn Handler>> {
+        self.state.lock().handler.clone()
+    }
+
+    /// Starts a task that a shutdown waits for.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> AbortHandle {
+        // Boxed, or the wrapper below would hold room for it twice.
+        let (task, running) = (Box::pin(task), self.tasks.subscribe());
+        let wrapper = async move {
+            task.await;
+            drop(running);
+        };
+        self.runtime.spawn(wrapper).abort_handle()
+    }
+
+    /// Starts a task that a shutdown ends.
+    pub(crate) fn spawn_listener(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let (task, mut state) = (self.spawn(task), self.state.lock());
+        if state.stopped.is_some() { task.abort() } else { state.listeners.push(task) }
+    }
+
+    pub(crate) async fn tasks_ended(&self) {
+        self.tasks.closed().await;
+    }
+
+    pub(crate) fn register(&self, peer: &Peer) {
+        let mut state = self.state.lock();
+        if let Some(bye) = &state.stopped {
+            peer.close(bye.clone());
+        }
+        state.peers.insert((peer.info().node_id, peer.id()), peer.clone());
+    }
+
+    pub(crate) fn unregister(&self, peer: &Peer) {
+        self.state.lock().peers.remove(&(peer.info().node_id, peer.id()));
+    }
+
+    /// Has the connections to `node` check that they are alive, because a new one claims, or has `proved`, its id.
+    pub(crate) fn doubt(&self, node: NodeId, proved: bool) {
+        let state = self.state.lock();
+        for (_, peer) in state.peers.range((node, PeerId(0))..=(node, PeerId(u64::MAX))) {
+            peer.shared.doubt(proved);
+        }
+    }
+
+    /// Stops accepting, and tells every connection to say `bye`.
+    pub(crate) fn stop(&self, bye: &Bye) {
+        let mut state = self.state.lock();
+        state.stopped.get_or_insert_with(|| bye.clone());
+        state.listeners.drain(..).for_each(|task| task.abort());
+        state.peers.values().for_each(|peer| peer.close(bye.clone()));
+        // The handler may own the last `Net`, whose drop comes back here.
+        let handler = state.handler.take();
+        drop(state);
+        drop(handler);
+        self.pending.evict_all();
+    }
+}

@@ -1,0 +1,265 @@
+//! A peer that breaks each rule, and the answer that it gets.
+
+use animesh_wire::limits::MAX_PAYLOAD;
+use animesh_wire::{Codec, Flags, FrameHeader, Hello, Identify, Ping, Topic, Version};
+use futures_util::future::join_all;
+
+use super::rogue::{Rogue, connect, hello, read};
+use super::*;
+use crate::link::quic::QuicLink;
+use crate::link::{Inflow, tls, write};
+
+const PING: Ping = Ping { nonce: 77, ts: 5 };
+
+#[tokio::test]
+async fn another_version_chain_or_policy_gets_its_code_and_both_values() {
+    let (ours, policy) = (hello(), Hash([1; 32]));
+    let cases = [
+        (Hello { version: Version { major: 2, minor: 3 }, ..ours }, ByeCode::VERSION, ["2.3".into(), "1.0".into()]),
+        (Hello { chain_id: 5, ..ours }, ByeCode::CHAIN, ["5".into(), "1337".into()]),
+        (
+            Hello { alg_policy_root: policy, ..ours },
+            ByeCode::POLICY,
+            [policy, ours.alg_policy_root].map(|h| h.to_string()),
+        ),
+    ];
+    let node = Node::new(1);
+    for transport in TRANSPORTS {
+        for (hello, code, values) in &cases {
+            let mut rogue = Rogue::greet(connect(&node, transport).await, *hello).await;
+            rogue.identify().await;
+            let reason = rogue.bye(*code).await;
+            assert!(values.iter().all(|value| reason.contains(value)), "{reason}");
+        }
+        let mut rogue = Rogue::greet(connect(&node, transport).await, ours).await;
+        rogue.send(&Message::Identify(Identify { genesis: Some(policy), ..Identify::default() }).encode()).await;
+        assert_eq!(rogue.bye(ByeCode::CHAIN).await, format!("genesis {policy} does not match {GENESIS}"));
+    }
+    assert!(node.heard_nothing());
+}
+
+#[tokio::test]
+async fn a_newer_minor_version_unknown_messages_and_repeats_are_harmless() {
+    for transport in TRANSPORTS {
+        let mut node = Node::new(1);
+        let hello = Hello { version: Version { major: 1, minor: 9 }, ..hello() };
+        let mut rogue = Rogue::greet(connect(&node, transport).await, hello).await;
+        rogue.send(&Message::Hello(hello).encode()).await;
+        rogue.identify().await;
+        rogue.identify().await;
+        for _ in 0..20 {
+            rogue.send(&filler(10, Lane::Control)).await;
+        }
+        let frame = rogue.frame(MessageId(999), Flags::ACK_REQ, b"");
+        rogue.send_frame(&frame).await;
+        assert_eq!(rogue.answer().await, Message::Ack(24));
+
+        let frame = rogue.frame_of(&Message::Ping(PING).encode());
+        for byte in rogue.seal(&frame) {
+            rogue.write(vec![byte]).await;
+            tokio::task::yield_now().await;
+        }
+        assert_eq!(rogue.answer().await, Message::Pong(PING));
+        node.connected().await;
+        assert!(node.heard_nothing());
+    }
+}
+
+#[tokio::test]
+async fn silence_ends_a_connection_in_the_handshake_and_before_identify() {
+    let node = &Node::new(1);
+    let no_identify = TRANSPORTS.map(|transport| async move {
+        let rogue = Rogue::greet(connect(node, transport).await, hello()).await;
+        assert_eq!(rogue.bye(ByeCode::GENERIC).await, "no IDENTIFY within 3 s");
+    });
+    let no_m1 = TRANSPORTS.map(|transport| async move {
+        assert!(read(&mut *connect(node, transport).await, &mut Inflow::default()).await.is_err());
+    });
+    tokio::join!(join_all(no_identify), join_all(no_m1));
+    assert!(node.heard_nothing());
+}
+
+#[tokio::test]
+async fn noise_in_place_of_the_handshake_gets_no_answer() {
+    let node = Node::new(1);
+    for transport in TRANSPORTS {
+        for noise in [&b"GET / HTTP/1.1\r\n\r\n"[..], &[0, 0, 0, 0], &[0, 0, 0, 1, 0xa0], &[0, 0, 0x40, 1]] {
+            let mut link = connect(&node, transport).await;
+            write(&mut *link, noise.to_vec()).await.unwrap();
+            assert!(read(&mut *link, &mut Inflow::default()).await.is_err());
+        }
+    }
+    assert!(node.heard_nothing());
+}
+
+#[tokio::test]
+async fn a_message_before_identify_gets_bye_400() {
+    let node = Node::new(1);
+    let mut rogue = Rogue::greet(connect(&node, Transport::Tcp).await, hello()).await;
+    rogue.send(&numbered(1, 1, Lane::Control)).await;
+    assert_eq!(rogue.bye(ByeCode::GENERIC).await, "IDENTIFY must come first");
+    assert!(node.heard_nothing());
+}
+
+#[tokio::test]
+async fn a_changed_replayed_or_empty_record_gets_bye_420() {
+    let mut node = Node::new(1);
+    let faults: [fn(Vec<u8>) -> Vec<u8>; 3] = [
+        |mut record| {
+            record[10] ^= 1;
+            record
+        },
+        |record| record.repeat(2),
+        |_| vec![0; 4],
+    ];
+    for transport in TRANSPORTS {
+        for fault in faults {
+            let (mut rogue, _) = Rogue::ready(&mut node, transport).await;
+            let frame = rogue.frame_of(&filler(10, Lane::Control));
+            // What follows the fault is never read, and must not cost the peer its BYE.
+            let bytes = [fault(rogue.seal(&frame)), vec![0; 200_000]].concat();
+            rogue.write(bytes).await;
+            rogue.bye(ByeCode::AEAD).await;
+            assert_eq!(node.disconnected().await.bye().unwrap().code, ByeCode::AEAD);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_compression_bomb_gets_bye_431() {
+    let bomb = Codec::Zstd.compress(&vec![0; MAX_PAYLOAD + 1]).unwrap();
+    for transport in TRANSPORTS {
+        let (mut node, flags) = (Node::new(1), Flags::COMPRESSED);
+        let (mut rogue, _) = Rogue::ready(&mut node, transport).await;
+        let frame = rogue.frame(MessageId::INV, flags, &bomb);
+        rogue.send_frame(&frame).await;
+        assert_eq!(rogue.bye(ByeCode::EXPANSION).await, "expansion");
+    }
+}
+
+#[tokio::test]
+async fn bad_frames_are_dropped_until_the_tenth_gets_bye_400() {
+    for transport in TRANSPORTS {
+        let mut node = Node::new(1);
+        let (mut rogue, _) = Rogue::ready(&mut node, transport).await;
+        let mut wrong_checksum = rogue.frame_of(&numbered(1, 1, Lane::Control));
+        wrong_checksum[FrameHeader::LEN] ^= 1;
+        let oversize = rogue.frame_of(&filler(MAX_PAYLOAD + 1, Lane::Control));
+        let not_cbor = rogue.frame(MessageId::INV, Flags::default(), &[0xff]);
+        for frame in [&wrong_checksum, &oversize, &not_cbor].repeat(3) {
+            rogue.send_frame(frame).await;
+            assert!(matches!(node.event().await, Event::Malformed(_)));
+        }
+        rogue.send(&numbered(8, 1, Lane::Control)).await;
+        assert_eq!(node.number().await, 8);
+
+        rogue.send_frame(b"short").await;
+        assert!(matches!(node.event().await, Event::Malformed(DecodeError::Truncated)));
+        assert!(rogue.bye(ByeCode::GENERIC).await.starts_with("too many bad frames"));
+    }
+}
+
+#[tokio::test]
+async fn a_huge_length_gets_bye_400_at_once() {
+    for transport in TRANSPORTS {
+        let mut node = Node::new(1);
+        let (mut rogue, _) = Rogue::ready(&mut node, transport).await;
+        rogue.write(vec![0xff; 4]).await;
+        assert!(rogue.bye(ByeCode::GENERIC).await.contains("4294967295 bytes"));
+    }
+}
+
+#[tokio::test]
+async fn pings_that_outrun_their_pongs_get_bye_440() {
+    // The cap stands for a link that is too slow for the answers.
+    let mut node = Node::with(1, |config| config.upload_cap = 10_000.try_into().ok());
+    for transport in TRANSPORTS {
+        let (mut rogue, _) = Rogue::ready(&mut node, transport).await;
+        let (ping, mut flood) = (Message::Ping(PING).encode(), Vec::new());
+        for _ in 0..8000 {
+            let frame = rogue.frame_of(&ping);
+            flood.extend(rogue.seal(&frame));
+        }
+        rogue.write(flood).await;
+        assert_eq!(node.disconnected().await.bye().unwrap().code, ByeCode::RATE_LIMIT);
+        let last = loop {
+            if let Message::Bye(bye) = rogue.answer().await {
+                break bye;
+            }
+        };
+        assert_eq!(last.code, ByeCode::RATE_LIMIT);
+    }
+}
+
+#[tokio::test]
+async fn a_stream_that_overtakes_identify_waits_for_it() {
+    let mut node = Node::new(1);
+    let mut rogue = Rogue::greet(connect(&node, Transport::Quic).await, hello()).await;
+    rogue.open_stream(Topic::TXS.0, &numbered(4, 1, Lane::Control)).await;
+    rogue.send(&Message::Ping(PING).encode()).await;
+    assert_eq!(rogue.answer().await, Message::Pong(PING));
+    assert!(node.heard_nothing());
+    rogue.identify().await;
+    node.connected().await;
+    assert_eq!(node.number().await, 4);
+}
+
+#[tokio::test]
+async fn a_stream_id_of_0_or_one_used_before_gets_bye_400() {
+    let mut node = Node::new(1);
+    for id in [0, 0x8007] {
+        let (mut rogue, _) = Rogue::ready(&mut node, Transport::Quic).await;
+        rogue.open_stream(0x8007, &numbered(1, 1, Lane::Control)).await;
+        assert_eq!(node.number().await, 1);
+        rogue.open_stream(id, &numbered(2, 1, Lane::Control)).await;
+        assert_eq!(rogue.bye(ByeCode::GENERIC).await, format!("stream id {id} is already in use"));
+        node.disconnected().await;
+    }
+}
+
+/// A rogue with quinn's own settings, which lets the node open `streams`.
+async fn plain_quinn(node: &mut Node, streams: u32) -> (Rogue, quinn::Connection, Peer) {
+    let crypto = quinn::crypto::rustls::QuicClientConfig::try_from(tls::quic_client()).unwrap();
+    let (mut config, mut transport) = (quinn::ClientConfig::new(Arc::new(crypto)), quinn::TransportConfig::default());
+    transport.max_concurrent_uni_streams(streams.into());
+    config.transport_config(Arc::new(transport));
+    let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
+    let connecting = endpoint.connect_with(config, node.addr(Transport::Quic).socket().unwrap(), "any").unwrap();
+    let connection = connecting.await.unwrap();
+    let link = QuicLink::new(connection.clone(), connection.open_bi().await.unwrap());
+    let mut rogue = Rogue::greet(link, hello()).await;
+    rogue.identify().await;
+    (rogue, connection, node.connected().await)
+}
+
+#[tokio::test]
+async fn a_finished_stream_is_harmless_and_a_reset_one_gets_bye_400() {
+    let mut node = Node::new(1);
+    let (mut rogue, connection, _) = plain_quinn(&mut node, 10).await;
+    for id in 0x8000..=0x8040 {
+        let mut stream = soon(connection.open_uni()).await.unwrap();
+        stream.write_all(&rogue.stream_start(id, &numbered(id.into(), 1, Lane::Bulk))).await.unwrap();
+        assert_eq!(node.number().await, u32::from(id));
+        if id == 0x8040 {
+            stream.reset(0u32.into()).unwrap();
+        }
+    }
+    assert_eq!(rogue.bye(ByeCode::GENERIC).await, "the peer reset a stream");
+}
+
+#[tokio::test]
+async fn each_topic_has_its_stream_and_a_peer_without_streams_gets_all_on_stream_0() {
+    let mut node = Node::new(1);
+    let (_rogue, connection, peer) = plain_quinn(&mut node, 10).await;
+    for lane in [Lane::Topic(Topic::SHARES), Lane::Bulk] {
+        peer.send(numbered(1, 1, lane));
+        let (mut stream, mut id) = (soon(connection.accept_uni()).await.unwrap(), [0; 2]);
+        stream.read_exact(&mut id).await.unwrap();
+        assert_eq!(u16::from_be_bytes(id), lane.stream_id());
+        std::mem::forget(stream);
+    }
+    let mut node = Node::new(1);
+    let (mut rogue, _, peer) = plain_quinn(&mut node, 0).await;
+    peer.send(numbered(1, 1, Lane::Bulk));
+    assert!(matches!(rogue.answer().await, Message::Inv { .. }));
+}
