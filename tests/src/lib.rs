@@ -1,3 +1,4 @@
 //! Many nodes at once: the simulator and real sockets.
 
+pub mod gossip;
 pub mod sim;

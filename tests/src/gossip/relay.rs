@@ -1,0 +1,292 @@
+//! A simulated node: the gossip machine, a pool, and one core that checks objects in turn.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use animesh_gossip::{Action, Config, Gossip, Host, Verdict};
+use animesh_wire::mesh::Mesh;
+use animesh_wire::{Features, Hash, Item, Kind, Lane, Message, NodeId, Object, PeerId, Topic, Want};
+
+use super::catalogue::Catalogue;
+use super::eager::Eager;
+use crate::sim::{Event, Io, Node};
+
+/// A signature check.
+const CHECK_TIME: Duration = Duration::from_micros(100);
+/// Hashing, for each byte.
+const BYTE_TIME: Duration = Duration::from_nanos(8);
+/// Connecting a block whose transactions are in the pool.
+const IMPORT_TIME: Duration = Duration::from_millis(5);
+
+/// How a node behaves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Conduct {
+    /// It runs the machine as it is.
+    Honest,
+    /// It is honest and has no feature bit 17.
+    Plain,
+    /// It keeps its places in the mesh, and neither announces nor sends anything.
+    Silent,
+    /// It announces everything and sends nothing.
+    Teaser,
+    /// It is honest and runs the eager mesh, as every other node then must.
+    Eager,
+}
+
+impl Conduct {
+    /// Whether it passes objects on.
+    pub fn is_honest(self) -> bool {
+        !matches!(self, Self::Silent | Self::Teaser)
+    }
+
+    /// What becomes of a message that the machine wants sent.
+    fn censor(self, mut message: Message) -> Option<Message> {
+        match (self, &mut message) {
+            _ if self.is_honest() => {}
+            (_, Message::Gossip { .. } | Message::NewBlock(_) | Message::Data { .. }) => return None,
+            (Self::Silent, Message::Inv { .. } | Message::NewHead(_)) => return None,
+            (Self::Silent, Message::Mesh(Mesh::Update(update))) => (update.have, update.coming) = Default::default(),
+            _ => {}
+        }
+        Some(message)
+    }
+}
+
+/// What all nodes of a run share.
+#[derive(Default)]
+pub(super) struct World {
+    pub catalogue: Catalogue,
+    pub conducts: Vec<Conduct>,
+}
+
+struct Pool {
+    world: Rc<RefCell<World>>,
+    /// For each object's number, the microseconds from its publication to its acceptance here.
+    delays: Vec<Option<u32>>,
+}
+
+impl Pool {
+    fn get(&self, id: Hash) -> Option<Object> {
+        let catalogue = &self.world.borrow().catalogue;
+        let number = catalogue.number(id)?;
+        self.delays.get(number)?.map(|_| catalogue.objects[number].0.clone())
+    }
+
+    /// Takes an object in if it is valid.
+    fn admit(&mut self, id: Hash, now: Duration) -> Verdict {
+        let catalogue = &self.world.borrow().catalogue;
+        let Some(number) = catalogue.number(id) else { return Verdict::Invalid };
+        self.delays.resize(self.delays.len().max(number + 1), None);
+        if self.delays[number].is_some() {
+            return Verdict::Ignore;
+        }
+        self.delays[number] = Some((now - catalogue.objects[number].1).as_micros() as u32);
+        Verdict::Accept
+    }
+}
+
+struct View<'a, 'b>(&'a Pool, &'a Io<'b>);
+
+impl Host for View<'_, '_> {
+    fn get(&self, _: Topic, id: Hash) -> Option<Object> {
+        self.0.get(id)
+    }
+
+    fn pending(&self, topic: Topic) -> Vec<Hash> {
+        let world = self.0.world.borrow();
+        let held = world.catalogue.objects.iter().zip(&self.0.delays).filter(|(_, delay)| delay.is_some());
+        held.map(|((object, _), _)| object).filter(|object| object.topic() == topic).map(Object::id).collect()
+    }
+
+    fn queued_bytes(&self, peer: PeerId, lane: Lane) -> usize {
+        self.1.queued_bytes(peer, lane)
+    }
+}
+
+/// One node.
+pub struct Relay {
+    /// Its machine.
+    pub gossip: Gossip,
+    /// How it behaves.
+    pub conduct: Conduct,
+    /// Each connection, the node at its other end, and whether this one dialled.
+    pub peers: Vec<(PeerId, usize, bool)>,
+    /// The nodes that it has banned.
+    pub banned: Vec<usize>,
+    /// The nodes that it is dialling.
+    pub(super) dialling: Vec<usize>,
+    pub(super) eager: Eager,
+    pool: Pool,
+    /// What is being checked, with the time when each is done.
+    checks: VecDeque<(Instant, Object)>,
+    /// The block that was last asked for, and the one that was last taken in.
+    blocks: [Option<Hash>; 2],
+}
+
+impl Relay {
+    pub(super) fn new(world: &Rc<RefCell<World>>, conduct: Conduct, seed: u64, now: Instant) -> Self {
+        world.borrow_mut().conducts.push(conduct);
+        Self {
+            gossip: Gossip::new(Config::default(), seed, now),
+            conduct,
+            peers: Vec::new(),
+            banned: Vec::new(),
+            dialling: Vec::new(),
+            eager: Eager::default(),
+            pool: Pool { world: Rc::clone(world), delays: Vec::new() },
+            checks: VecDeque::new(),
+            blocks: [None; 2],
+        }
+    }
+
+    /// How long the object with this number took to be accepted here.
+    pub fn delay(&self, number: usize) -> Option<Duration> {
+        self.pool.delays.get(number)?.map(|micros| Duration::from_micros(micros.into()))
+    }
+
+    pub(super) fn publish(&mut self, object: Object, io: &mut Io<'_>) {
+        self.pool.admit(object.id(), io.elapsed());
+        if self.conduct == Conduct::Eager {
+            self.eager.send(self.peers.iter().map(|&(peer, ..)| peer).collect(), object);
+        } else {
+            self.gossip.publish(object, &View(&self.pool, io), io.now());
+        }
+        self.drain(io);
+    }
+
+    fn connected(&mut self, peer: PeerId, outbound: bool, rtt: Duration, io: &mut Io<'_>) {
+        let remote = io.remote(peer);
+        self.dialling.retain(|&other| other != remote);
+        if self.banned.contains(&remote) {
+            return io.close(peer);
+        }
+        self.peers.push((peer, remote, outbound));
+        if self.conduct != Conduct::Eager {
+            let plain = [self.conduct, self.pool.world.borrow().conducts[remote]].contains(&Conduct::Plain);
+            let (node, features) =
+                (Hash::of(&remote.to_be_bytes()), if plain { Features::NONE } else { Features::MESH });
+            self.gossip.handle_connected(peer, NodeId(node.0), features, outbound, io.now());
+            self.gossip.handle_rtt(peer, rtt);
+        }
+    }
+
+    fn received(&mut self, peer: PeerId, message: Message, io: &mut Io<'_>) {
+        match message {
+            Message::Gossip { object, .. } if self.conduct == Conduct::Eager => {
+                if self.pool.get(object.id()).is_none() {
+                    self.eager.receive(peer, object);
+                }
+            }
+            Message::GetData { kind, hashes, .. } => {
+                let items: Vec<_> = hashes.iter().filter_map(|&id| self.pool.get(id)).map(Item::Object).collect();
+                let hashes: Vec<_> = hashes.into_iter().filter(|&id| self.pool.get(id).is_none()).collect();
+                items.into_iter().for_each(|item| self.send(peer, Message::Data { kind, items: vec![item] }, io));
+                if !hashes.is_empty() {
+                    self.send(peer, Message::NotFound { kind, hashes }, io);
+                }
+            }
+            Message::Data { kind: Kind::BLOCK, items } => {
+                if let Some(Item::Object(block)) = items.into_iter().next() {
+                    self.import(block, io);
+                }
+            }
+            message => self.gossip.handle_message(peer, message, &View(&self.pool, io), io.now()),
+        }
+    }
+
+    /// Stands in for the sync machine: a block is imported, and a mere name of one is asked for.
+    fn delivered(&mut self, from: PeerId, message: Message, io: &mut Io<'_>) {
+        let hash = match message {
+            Message::NewBlock(block) => return self.import(Object::Block(block), io),
+            Message::NewHead(header) => header.hash(),
+            Message::Inv { hashes, .. } => hashes[0],
+            _ => return,
+        };
+        if !self.blocks.contains(&Some(hash)) && self.pool.get(hash).is_none() {
+            self.blocks[0] = Some(hash);
+            self.send(from, Message::GetData { kind: Kind::BLOCK, hashes: vec![hash], want: Want::ALL }, io);
+        }
+    }
+
+    fn import(&mut self, block: Object, io: &Io<'_>) {
+        if self.blocks[1].replace(block.id()) != Some(block.id()) {
+            self.check(block, io);
+        }
+    }
+
+    fn check(&mut self, object: Object, io: &Io<'_>) {
+        let time = match object {
+            Object::Block(_) => IMPORT_TIME,
+            Object::Tx(_) => CHECK_TIME + BYTE_TIME * object.size() as u32,
+            _ => BYTE_TIME * object.size() as u32,
+        };
+        let start = self.checks.back().map_or(io.now(), |(done, _)| *done);
+        self.checks.push_back((start + time, object));
+    }
+
+    fn checked(&mut self, object: Object, io: &Io<'_>) {
+        let verdict = self.pool.admit(object.id(), io.elapsed());
+        let host = View(&self.pool, io);
+        match object {
+            _ if self.conduct == Conduct::Eager => self.eager.relay(object),
+            Object::Block(_) if verdict == Verdict::Accept => self.gossip.publish(object, &host, io.now()),
+            Object::Block(_) => {}
+            _ => self.gossip.handle_verdict(object.topic(), object.id(), verdict, &host, io.now()),
+        }
+    }
+
+    fn send(&self, peer: PeerId, message: Message, io: &mut Io<'_>) {
+        if let Some(message) = self.conduct.censor(message) {
+            io.send(peer, message);
+        }
+    }
+
+    fn drain(&mut self, io: &mut Io<'_>) {
+        while let Some(action) = self.gossip.poll_action().or_else(|| self.eager.actions.pop_front()) {
+            match action {
+                Action::Send(peer, message) => self.send(peer, message, io),
+                Action::Broadcast(peers, message) => {
+                    let Some(message) = self.conduct.censor(message) else { continue };
+                    let encoded = message.encode();
+                    for peer in peers {
+                        io.send_as(peer, message.clone(), encoded.lane, encoded.frame_len());
+                    }
+                }
+                Action::Validate { object, .. } => self.check(object, io),
+                Action::Deliver { from, message } => self.delivered(from, message, io),
+                Action::Close(peer, _) => io.close(peer),
+                Action::Ban(peer, _) => self.banned.push(io.remote(peer)),
+            }
+        }
+    }
+}
+
+impl Node for Relay {
+    fn handle(&mut self, event: Event, io: &mut Io<'_>) {
+        match event {
+            Event::Connected { peer, outbound, rtt } => self.connected(peer, outbound, rtt, io),
+            Event::DialFailed(remote) => self.dialling.retain(|&other| other != remote),
+            Event::Message(peer, message) => self.received(peer, message, io),
+            Event::Disconnected(peer) => {
+                self.peers.retain(|&(other, ..)| other != peer);
+                self.gossip.handle_disconnected(peer, &View(&self.pool, io), io.now());
+            }
+            Event::Timeout => {
+                while let Some((_, object)) = self.checks.pop_front_if(|(done, _)| *done <= io.now()) {
+                    self.checked(object, io);
+                    self.drain(io);
+                }
+                if self.gossip.poll_timeout().is_some_and(|at| at <= io.now()) {
+                    self.gossip.handle_timeout(&View(&self.pool, io), io.now());
+                }
+            }
+        }
+        self.drain(io);
+    }
+
+    fn poll_timeout(&self) -> Option<Instant> {
+        self.checks.front().map(|(done, _)| *done).into_iter().chain(self.gossip.poll_timeout()).min()
+    }
+}
