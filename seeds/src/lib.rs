@@ -6,6 +6,8 @@
 mod bans;
 mod book;
 mod manager;
+mod mdns;
+pub mod nat;
 
 mod place;
 mod records;
@@ -16,6 +18,7 @@ mod time;
 
 pub use bans::{Ban, BanError, BanTarget};
 pub use manager::{Action, Connection, DialFailure, DialId, PeerConfig, PeerCounts, PeerManager, Role};
+pub use mdns::{Mdns, MdnsError};
 pub use place::{Reach, Scope};
 pub use records::{Checked, Unchecked, sign_record};
 pub use source::{

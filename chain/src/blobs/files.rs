@@ -1,0 +1,223 @@
+//! A blob as a file named `COMMITMENT.blob`, or as the same bytes in memory.
+//!
+//! ```text
+//! "animesh blob" ‖ u16 version ‖ u16 flags ‖ u64 age ‖ u64 ns ‖ u64 size ‖ tx(32) ‖ checksum(8) ‖ leaves ‖ data
+//! ```
+//!
+//! A file gets its name by a rename, once its head is on disk. After that, chunks are written at their places and the
+//! part before the leaves, which lies within one sector, is written over. "Complete" is written only after a sync.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::path::{Path, PathBuf};
+
+use animesh_wire::limits::BLOB_CHUNK;
+use animesh_wire::{BlobChunk, BlobInfo, Hash, merkle_root_of_leaves};
+use parking_lot::Mutex;
+
+use super::index::Entry;
+use super::{BlobError, BlobStatus, Result, check_size};
+
+const MAGIC: &[u8; 12] = b"animesh blob";
+const VERSION: u16 = 1;
+/// The bytes before the leaves.
+const STATUS_LEN: usize = 80;
+const CHECKSUM_LEN: usize = 8;
+const COMPLETE: u16 = 1;
+const OWN: u16 = 2;
+/// File systems hand out room in blocks of about this size.
+const BLOCK: u64 = 4096;
+
+pub(super) fn length_on_disk(size: u64) -> u64 {
+    (offset(size, 0) + size).next_multiple_of(BLOCK)
+}
+
+/// Where a chunk starts in the file of a blob of `size`.
+fn offset(size: u64, place: usize) -> u64 {
+    (STATUS_LEN + place * BLOB_CHUNK) as u64 + size.div_ceil(BLOB_CHUNK as u64) * 32
+}
+
+pub(super) enum Files {
+    Dir(PathBuf),
+    /// Only the data of each blob.
+    Memory(Mutex<BTreeMap<Hash, Vec<u8>>>),
+}
+
+impl Files {
+    pub fn in_memory() -> Self {
+        Self::Memory(Mutex::default())
+    }
+
+    /// Reads the head of every blob in `dir`. Nothing is touched unless all are of a version that we know.
+    pub fn open(dir: &Path) -> Result<(Self, Vec<Entry>)> {
+        let listing = fs::create_dir_all(dir).and_then(|()| fs::read_dir(dir)?.map(|file| Ok(file?.path())).collect());
+        let paths: Vec<PathBuf> = listing.map_err(failed(dir))?;
+        let with_extension = |wanted| paths.iter().filter(move |path| path.extension().is_some_and(|is| is == wanted));
+        let (mut entries, mut damaged) = (Vec::new(), Vec::new());
+        for path in with_extension("blob") {
+            match read_head(path)?.filter(|entry| *path == path_of(dir, &entry.commitment())) {
+                Some(entry) => entries.push(entry),
+                None => damaged.push(path),
+            }
+        }
+        for path in damaged {
+            let aside = path.with_extension("damaged");
+            fs::rename(path, &aside).map_err(failed(path))?;
+            tracing::warn!("a blob's file is damaged, and was set aside as {}", aside.display());
+        }
+        with_extension("new").try_for_each(|path| fs::remove_file(path).map_err(failed(path)))?;
+        Ok((Self::Dir(dir.to_owned()), entries))
+    }
+
+    /// Makes or replaces a blob's file, with all of its data or none.
+    pub fn create(&self, entry: &Entry, data: &[u8]) -> Result<()> {
+        let dir = match self {
+            Self::Dir(dir) => dir,
+            Self::Memory(blobs) => {
+                let mut data = data.to_vec();
+                data.resize(entry.status.info.size as usize, 0);
+                blobs.lock().insert(entry.commitment(), data);
+                return Ok(());
+            }
+        };
+        let path = path_of(dir, &entry.commitment());
+        let new = path.with_extension("new");
+        let mut head = status_bytes(entry);
+        head.extend(entry.leaves.iter().flat_map(|leaf| leaf.0));
+        let write = || {
+            let mut file = File::create(&new)?;
+            file.write_all(&head)?;
+            file.write_all(data)?;
+            file.sync_all()?;
+            fs::rename(&new, &path)?;
+            if cfg!(unix) && entry.status.own { File::open(dir)?.sync_all() } else { Ok(()) }
+        };
+        write().inspect_err(|_| drop(fs::remove_file(&new))).map_err(failed(&path))
+    }
+
+    pub fn write_status(&self, entry: &Entry) -> Result<()> {
+        let Self::Dir(dir) = self else { return Ok(()) };
+        edit(&path_of(dir, &entry.commitment()), |file| {
+            file.sync_data()?;
+            file.write_all(&status_bytes(entry))
+        })
+    }
+
+    pub fn write_chunk(&self, entry: &Entry, place: usize, data: &[u8]) -> Result<()> {
+        match self {
+            Self::Dir(dir) => edit(&path_of(dir, &entry.commitment()), |file| {
+                file.seek(SeekFrom::Start(offset(entry.status.info.size, place)))?;
+                file.write_all(data)
+            }),
+            Self::Memory(blobs) => {
+                let mut blobs = blobs.lock();
+                let blob = blobs.get_mut(&entry.commitment());
+                let room = blob.and_then(|blob| blob.get_mut(place * BLOB_CHUNK..)?.get_mut(..data.len()));
+                room.map(|room| room.copy_from_slice(data)).ok_or(BlobError::NotHeld(entry.commitment()))
+            }
+        }
+    }
+
+    /// A chunk, unless it is not there or does not match its leaf.
+    pub fn read_chunk(&self, entry: &Entry, place: usize) -> Result<Option<BlobChunk>> {
+        let length = entry.chunk_len(place);
+        let data = match self {
+            Self::Dir(dir) => {
+                let (path, mut data) = (path_of(dir, &entry.commitment()), vec![0; length]);
+                let read = File::open(&path).and_then(|mut file| {
+                    file.seek(SeekFrom::Start(offset(entry.status.info.size, place)))?;
+                    file.read_exact(&mut data)
+                });
+                unless_absent(read).map_err(failed(&path))?.map(|()| data)
+            }
+            Self::Memory(blobs) => blobs
+                .lock()
+                .get(&entry.commitment())
+                .and_then(|blob| Some(blob.get(place * BLOB_CHUNK..)?.get(..length)?.to_vec())),
+        };
+        Ok(data.map(|data| BlobChunk::new(data.into())).filter(|chunk| entry.leaves.get(place) == Some(&chunk.leaf())))
+    }
+
+    pub fn exists(&self, commitment: &Hash) -> bool {
+        match self {
+            Self::Dir(dir) => path_of(dir, commitment).exists(),
+            Self::Memory(blobs) => blobs.lock().contains_key(commitment),
+        }
+    }
+
+    pub fn delete(&self, commitment: &Hash) -> Result<()> {
+        match self {
+            Self::Dir(dir) => {
+                let path = path_of(dir, commitment);
+                unless_absent(fs::remove_file(&path)).map_err(failed(&path))?;
+            }
+            Self::Memory(blobs) => drop(blobs.lock().remove(commitment)),
+        }
+        Ok(())
+    }
+}
+
+fn path_of(dir: &Path, commitment: &Hash) -> PathBuf {
+    dir.join(format!("{}.blob", commitment.to_string().trim_start_matches("0x")))
+}
+
+fn failed(path: &Path) -> impl FnOnce(io::Error) -> BlobError {
+    move |cause| BlobError::Io { path: path.to_owned(), cause }
+}
+
+/// Tells bytes that are not there from a disk that cannot be read.
+fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+fn edit(path: &Path, edit: impl FnOnce(&mut File) -> io::Result<()>) -> Result<()> {
+    File::options().write(true).open(path).and_then(|mut file| edit(&mut file)).map_err(failed(path))
+}
+
+fn status_bytes(entry: &Entry) -> Vec<u8> {
+    let BlobStatus { info, tx, own, complete } = entry.status;
+    let flags = if complete { COMPLETE } else { 0 } | if own { OWN } else { 0 };
+    let mut bytes = MAGIC.to_vec();
+    bytes.extend([VERSION, flags].into_iter().flat_map(u16::to_be_bytes));
+    bytes.extend([entry.age, info.ns, info.size].into_iter().flat_map(u64::to_be_bytes));
+    bytes.extend(tx.unwrap_or(Hash::ZERO).0);
+    bytes.extend_from_slice(&Hash::of(&bytes).0[..CHECKSUM_LEN]);
+    bytes
+}
+
+/// What a file says of its blob; `None` if it is damaged.
+fn read_head(path: &Path) -> Result<Option<Entry>> {
+    fn take<const N: usize>(file: &mut impl Read) -> io::Result<[u8; N]> {
+        let mut bytes = [0; N];
+        file.read_exact(&mut bytes).map(|()| bytes)
+    }
+    let mut newer = None;
+    let mut read = || {
+        let file = &mut io::BufReader::new(File::open(path)?);
+        let stated = take::<STATUS_LEN>(file)?;
+        let fields = &mut stated.as_slice();
+        let (magic, version) = (take(fields)?, u16::from_be_bytes(take(fields)?));
+        newer = Some(version).filter(|&version| magic == *MAGIC && version > VERSION);
+        let flags = u16::from_be_bytes(take(fields)?);
+        let [age, ns, size] = [take(fields)?, take(fields)?, take(fields)?].map(u64::from_be_bytes);
+        let tx = Hash(take(fields)?);
+        if magic != *MAGIC || version != VERSION || check_size(size).is_err() {
+            return Ok(None);
+        }
+        let leaves = (0..size.div_ceil(BLOB_CHUNK as u64)).map(|_| take(file).map(Hash));
+        let leaves = leaves.collect::<io::Result<Vec<_>>>()?;
+        let status = BlobStatus {
+            info: BlobInfo { commitment: merkle_root_of_leaves(&leaves), ns, size },
+            tx: Some(tx).filter(|&tx| tx != Hash::ZERO),
+            own: flags & OWN != 0,
+            complete: flags & COMPLETE != 0,
+        };
+        Ok(Some(Entry::new(status, leaves.into(), age)).filter(|entry| status_bytes(entry) == stated))
+    };
+    let entry = unless_absent(read()).map_err(failed(path))?.flatten();
+    newer.map_or(Ok(entry), |version| Err(BlobError::Newer { path: path.to_owned(), version }))
+}

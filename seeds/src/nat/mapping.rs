@@ -1,0 +1,285 @@
+//! Asking a home router to forward our ports: by PCP, else NAT-PMP, else UPnP.
+//!
+//! Mappings are leased, so those of a node that crashed lapse within the hour, unless the router grants only permanent
+//! ones. What a router says of its outside IP address is not used: behind a second NAT it is not ours.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::num::NonZeroU16;
+use std::pin::pin;
+use std::str::FromStr;
+use std::time::Duration;
+
+use animesh_wire::{PeerAddr, Transport};
+use crab_nat::{InternetProtocol, PortMapping, PortMappingOptions, PortMappingType, TimeoutConfig};
+use igd_next::{AddAnyPortError, AddPortError, PortMappingProtocol, SearchOptions};
+use tokio::time::{sleep, timeout};
+
+/// The lease that we ask for, in seconds.
+const LEASE: u32 = 3600;
+/// Leases are renewed at half their time, but within these bounds. A router that restarts forgets them all.
+const SOONEST_RENEWAL: Duration = Duration::from_millis(500);
+const LATEST_RENEWAL: Duration = Duration::from_secs(10 * 60);
+/// How soon a router that refused is asked again.
+const RETRY: Duration = Duration::from_secs(2 * 60);
+/// A router is one hop away: it gets 250 ms, then 500 and 1,000.
+const PATIENCE: TimeoutConfig =
+    TimeoutConfig { initial_timeout: Duration::from_millis(250), max_retries: 2, max_retry_timeout: None };
+const UPNP_SEARCH: Duration = Duration::from_secs(3);
+/// What a shutdown waits for the router.
+const RELEASE: Duration = Duration::from_millis(500);
+const SSDP_PORT: u16 = 1900;
+const NAME: &str = "animesh";
+
+/// The router to ask.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Gateway {
+    /// The default route's (on Linux), or one that answers a UPnP search of the LAN.
+    Auto,
+    /// This one, and no other host.
+    At(Ipv4Addr),
+}
+
+/// Text names no gateway.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0:?} names no gateway: write `auto`, or the router's IPv4 address")]
+pub struct GatewayError(String);
+
+impl FromStr for Gateway {
+    type Err = GatewayError;
+
+    fn from_str(text: &str) -> Result<Self, GatewayError> {
+        match text.trim() {
+            text if text.eq_ignore_ascii_case("auto") => Ok(Self::Auto),
+            text => text.parse().map(Self::At).map_err(|_| GatewayError(text.to_owned())),
+        }
+    }
+}
+
+/// What the router forwards at present.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mapped {
+    /// The outside ports.
+    pub ports: Vec<(Transport, u16)>,
+    /// The same for people, or what went wrong.
+    pub summary: String,
+}
+
+/// Keeps a mapping for each IPv4 listener, and reports after each round. Once `stop` is ready, it releases them.
+pub async fn keep_mapped(
+    gateway: Gateway,
+    listen: &[PeerAddr],
+    mut report: impl FnMut(Mapped),
+    stop: impl Future<Output = ()>,
+) {
+    let listeners = listen.iter().filter_map(|addr| match (addr.ip()?, NonZeroU16::new(addr.port)?) {
+        (IpAddr::V4(ip), port) => Some(Listener { ip, port, transport: addr.transport }),
+        _ => None,
+    });
+    let mut leases: Vec<(Listener, Option<Lease>)> = listeners.map(|listener| (listener, None)).collect();
+    let mut stop = pin!(stop);
+    let keep = async {
+        loop {
+            let (mapped, pause) = round(gateway, &mut leases).await;
+            report(mapped);
+            sleep(pause).await;
+        }
+    };
+    tokio::select! {
+        () = &mut stop => {}
+        () = keep => {}
+    }
+    let release = async {
+        for (listener, lease) in leases.into_iter().filter_map(|(listener, lease)| Some((listener, lease?))) {
+            lease.release(listener).await;
+        }
+    };
+    _ = timeout(RELEASE, release).await;
+}
+
+/// Renews or makes each mapping, and says when to do so again.
+async fn round(gateway: Gateway, leases: &mut [(Listener, Option<Lease>)]) -> (Mapped, Duration) {
+    let (mut ports, mut notes, mut pause) = (Vec::new(), Vec::new(), LATEST_RENEWAL);
+    for (listener, slot) in leases {
+        if let Some(lease) = slot
+            && !lease.renew(*listener).await
+        {
+            *slot = None;
+        }
+        let lease = match slot {
+            Some(lease) => Ok(lease),
+            None => Lease::new(gateway, *listener).await.map(|lease| slot.insert(lease)),
+        };
+        let outcome = match lease {
+            Ok(lease) => {
+                ports.push((listener.transport, lease.port()));
+                pause = pause.min((lease.time() / 2).max(SOONEST_RENEWAL));
+                format!("is mapped from {} by {}", lease.port(), lease.protocol())
+            }
+            Err(why) => {
+                pause = pause.min(RETRY);
+                format!("is not mapped ({why})")
+            }
+        };
+        notes.push(format!("{} port {} {outcome}", listener.transport, listener.port));
+    }
+    let summary = if notes.is_empty() { "there is no IPv4 listener to map".into() } else { notes.join("; ") };
+    (Mapped { ports, summary }, pause)
+}
+
+#[derive(Clone, Copy)]
+struct Listener {
+    ip: Ipv4Addr,
+    port: NonZeroU16,
+    transport: Transport,
+}
+
+impl Listener {
+    /// Where `router` is to forward to: our address on its network, if the listener hears that.
+    fn seen_from(self, router: IpAddr) -> Result<SocketAddr, String> {
+        // Connecting a UDP socket sends nothing; it only picks the route.
+        let own = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))
+            .and_then(|socket| socket.connect((router, SSDP_PORT)).and_then(|()| socket.local_addr()))
+            .map_err(|error| format!("no route to {router}: {error}"))?;
+        if !self.ip.is_unspecified() && own.ip() != self.ip {
+            return Err(format!("the listener is on {}, and {router} reaches us at {}", self.ip, own.ip()));
+        }
+        Ok(SocketAddr::new(own.ip(), self.port.get()))
+    }
+
+    fn upnp_protocol(self) -> PortMappingProtocol {
+        if self.transport == Transport::Quic { PortMappingProtocol::UDP } else { PortMappingProtocol::TCP }
+    }
+}
+
+enum Lease {
+    /// By PCP or NAT-PMP.
+    Pcp(PortMapping),
+    Upnp(Upnp),
+}
+
+#[derive(Clone)]
+struct Upnp {
+    router: igd_next::Gateway,
+    inside: SocketAddr,
+    port: u16,
+    /// 0 is for good.
+    seconds: u32,
+}
+
+impl Lease {
+    async fn new(gateway: Gateway, listener: Listener) -> Result<Self, String> {
+        let router = match gateway {
+            Gateway::At(router) => Some(router),
+            Gateway::Auto => std::fs::read_to_string("/proc/net/route").ok().and_then(|table| default_route(&table)),
+        };
+        let pcp = match router {
+            Some(router) => match by_pcp(router, listener).await {
+                Ok(mapping) => return Ok(Self::Pcp(mapping)),
+                Err(why) => why,
+            },
+            None => "the router's address is not known".into(),
+        };
+        let upnp = detached(move || by_upnp(gateway, listener)).await.and_then(|lease| lease);
+        // A router's own words may be in there.
+        let printable = |text: String| text.chars().filter(|c| !c.is_control()).take(200).collect::<String>();
+        upnp.map(Self::Upnp).map_err(|upnp| format!("PCP and NAT-PMP: {pcp}; UPnP: {}", printable(upnp)))
+    }
+
+    fn port(&self) -> u16 {
+        match self {
+            Self::Pcp(mapping) => mapping.external_port().get(),
+            Self::Upnp(upnp) => upnp.port,
+        }
+    }
+
+    fn time(&self) -> Duration {
+        Duration::from_secs(if let Self::Pcp(mapping) = self { mapping.lifetime() } else { LEASE }.into())
+    }
+
+    fn protocol(&self) -> &'static str {
+        match self {
+            Self::Pcp(mapping) if matches!(mapping.mapping_type(), PortMappingType::NatPmp) => "NAT-PMP",
+            Self::Pcp(_) => "PCP",
+            Self::Upnp(_) => "UPnP",
+        }
+    }
+
+    async fn renew(&mut self, listener: Listener) -> bool {
+        match self {
+            Self::Pcp(mapping) => mapping.lifetime() > 0 && mapping.renew().await.is_ok(),
+            Self::Upnp(upnp) => {
+                let Upnp { router, inside, port, seconds } = upnp.clone();
+                let renew = move || router.add_port(listener.upnp_protocol(), port, inside, seconds, NAME).is_ok();
+                detached(renew).await == Ok(true)
+            }
+        }
+    }
+
+    async fn release(self, listener: Listener) {
+        match self {
+            Self::Pcp(mapping) => _ = mapping.try_drop().await,
+            Self::Upnp(upnp) => {
+                _ = detached(move || upnp.router.remove_port(listener.upnp_protocol(), upnp.port)).await
+            }
+        }
+    }
+}
+
+async fn by_pcp(router: Ipv4Addr, listener: Listener) -> Result<PortMapping, String> {
+    let protocol = if listener.transport == Transport::Quic { InternetProtocol::Udp } else { InternetProtocol::Tcp };
+    let options = PortMappingOptions {
+        external_port: Some(listener.port),
+        lifetime_seconds: Some(LEASE),
+        timeout_config: Some(PATIENCE),
+    };
+    let inside = listener.seen_from(router.into())?;
+    PortMapping::new(router.into(), inside.ip(), protocol, listener.port, options).await.map_err(|why| why.to_string())
+}
+
+fn by_upnp(gateway: Gateway, listener: Listener) -> Result<Upnp, String> {
+    let mut search = SearchOptions::default();
+    (search.timeout, search.single_search_timeout) = (Some(UPNP_SEARCH), Some(UPNP_SEARCH));
+    if let Gateway::At(router) = gateway {
+        search.broadcast_address = (router, SSDP_PORT).into();
+        search.allowed_gateway_ips = vec![router.into()];
+    }
+    let router = igd_next::search_gateway(search).map_err(|why| why.to_string())?;
+    if matches!(gateway, Gateway::At(named) if router.addr.ip() != named) {
+        return Err(format!("{} answered in the router's place", router.addr.ip()));
+    }
+    let (inside, protocol) = (listener.seen_from(router.addr.ip())?, listener.upnp_protocol());
+    for seconds in [LEASE, 0] {
+        let port = match router.add_port(protocol, inside.port(), inside, seconds, NAME) {
+            Ok(()) => inside.port(),
+            Err(AddPortError::OnlyPermanentLeasesSupported) => continue,
+            Err(AddPortError::PortInUse) => match router.add_any_port(protocol, inside, seconds, NAME) {
+                Err(AddAnyPortError::OnlyPermanentLeasesSupported) => continue,
+                other => other.map_err(|why| why.to_string())?,
+            },
+            Err(why) => return Err(why.to_string()),
+        };
+        return Ok(Upnp { router, inside, port, seconds });
+    }
+    Err("the router takes neither a lease nor a permanent mapping".into())
+}
+
+/// Runs a blocking call on a thread that no runtime waits for, so that a silent router cannot hold up an exit.
+async fn detached<T: Send + 'static>(call: impl FnOnce() -> T + Send + 'static) -> Result<T, String> {
+    let (result, answer) = tokio::sync::oneshot::channel();
+    std::thread::Builder::new()
+        .name("upnp".into())
+        .spawn(move || result.send(call()))
+        .map_err(|why| why.to_string())?;
+    answer.await.map_err(|why| why.to_string())
+}
+
+/// The gateway of the cheapest default route in Linux's routing table.
+pub(super) fn default_route(table: &str) -> Option<Ipv4Addr> {
+    let routes = table.lines().filter_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, "00000000", gateway, _, _, _, metric, "00000000", ..] => {
+            Some((metric.parse::<u32>().ok()?, Ipv4Addr::from(u32::from_str_radix(gateway, 16).ok()?.to_ne_bytes())))
+        }
+        _ => None,
+    });
+    routes.filter(|(_, gateway)| !gateway.is_unspecified()).min().map(|(_, gateway)| gateway)
+}

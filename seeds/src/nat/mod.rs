@@ -1,0 +1,283 @@
+//! Life behind NAT: where others can reach us, whether they can, and a way through when they cannot.
+//!
+//! - Our outside IP address is what a majority of our peers see, by one vote a network. Peers that dialled us have a
+//!   say only while we have dialled none.
+//! - We dial a peer back only at the IP address that it has completed a handshake from.
+//! - All that a peer can make us dial, punch or pass on is rate-limited, by network and in all.
+
+mod favours;
+mod mapping;
+#[cfg(test)]
+mod mapping_tests;
+mod outside;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use animesh_wire::nat::Nat;
+use animesh_wire::{NodeId, PeerAddr, PeerId, Transport};
+
+use favours::Favours;
+pub use mapping::{Gateway, GatewayError, Mapped, keep_mapped};
+use outside::Outside;
+pub use outside::Reachability;
+
+use crate::place::{Group, Reach, Scope};
+
+/// Peers asked at once for an introduction.
+const INTRODUCERS: usize = 4;
+/// How long they have to answer.
+const INTRODUCTION_TIMEOUT: Duration = Duration::from_secs(3);
+/// Ports below this belong to a system's own services, and are not dialled back, but for that of HTTPS.
+const FIRST_FREE_PORT: u16 = 1024;
+
+/// What the machine needs to know of its node.
+#[derive(Clone, Debug, Default)]
+pub struct NatConfig {
+    /// Our listeners, with their real ports.
+    pub listen: Vec<PeerAddr>,
+    /// The operator's word on where we are reached. If there is any, nothing else is advertised.
+    pub external: Vec<PeerAddr>,
+    /// Whether the network allows private and loopback addresses.
+    pub allow_private: bool,
+}
+
+/// A connection that agreed on the discovery feature.
+#[derive(Clone, Copy, Debug)]
+pub struct Contact {
+    /// Who is there.
+    pub node: NodeId,
+    /// Where its packets come from.
+    pub socket: SocketAddr,
+    /// How they come.
+    pub transport: Transport,
+    /// Whether we dialled.
+    pub outbound: bool,
+}
+
+/// Those who count as one, in votes and in rate limits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Party {
+    /// A public prefix, or one private IP address.
+    Network(Group),
+    /// A node on loopback, which a whole devnet shares.
+    Node(NodeId),
+}
+
+impl Contact {
+    fn party(&self) -> Party {
+        let ip = self.socket.ip();
+        if ip.is_loopback() { Party::Node(self.node) } else { Party::Network(Group::of_socket((ip, 0).into())) }
+    }
+}
+
+/// How near to us an address lies: 0 on the internet, and more as it gets more local.
+fn nearness(addr: SocketAddr) -> u8 {
+    match Scope::of(addr.ip()) {
+        Scope::Public => 0,
+        Scope::Private => 1,
+        Scope::Loopback | Scope::Special => 2,
+    }
+}
+
+/// What the driver is to do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum NatAction {
+    /// Send this.
+    Send(PeerId, Nat),
+    /// Dial `addr` from a fresh socket, and answer `peer` with [`Nat::Dialed`].
+    Probe {
+        /// Who asked.
+        peer: PeerId,
+        /// Its request's.
+        nonce: u64,
+        /// Its own IP address, pinned to its own id.
+        addr: PeerAddr,
+    },
+    /// Open our NAT to this address, if that node would be let in.
+    Punch(NodeId, SocketAddr),
+    /// How [`NatMachine::introduce`] ended: where to dial the node now, if anywhere.
+    Introduced(NodeId, Option<PeerAddr>),
+    /// These are now our own addresses, the best first.
+    Advertise(Vec<PeerAddr>),
+}
+
+struct Introduction {
+    asked: Vec<PeerId>,
+    until: Instant,
+}
+
+/// Learns and checks our outside addresses, and does the same for others.
+pub struct NatMachine {
+    allow_private: bool,
+    contacts: BTreeMap<PeerId, Contact>,
+    outside: Outside,
+    introductions: BTreeMap<NodeId, Introduction>,
+    /// Where the last round of introducers ended, so that the next asks others.
+    turn: usize,
+    dial_backs: Favours,
+    relays: Favours,
+    punches: Favours,
+    actions: VecDeque<NatAction>,
+}
+
+impl NatMachine {
+    /// A machine with no peers.
+    pub fn new(config: NatConfig, now: Instant) -> Self {
+        let mut machine = Self {
+            allow_private: config.allow_private,
+            contacts: BTreeMap::new(),
+            outside: Outside::new(config.listen, config.external),
+            introductions: BTreeMap::new(),
+            turn: 0,
+            dial_backs: Favours::default(),
+            relays: Favours::default(),
+            punches: Favours::default(),
+            actions: VecDeque::new(),
+        };
+        machine.handle_timeout(now);
+        machine
+    }
+
+    /// A peer has connected.
+    pub fn handle_connected(&mut self, peer: PeerId, contact: Contact) {
+        // A WebSocket often comes through a proxy, whose address is not the peer's.
+        if matches!(contact.transport, Transport::Quic | Transport::Tcp) && self.allows(contact.socket) {
+            self.contacts.insert(peer, contact);
+            self.actions.push_back(NatAction::Send(peer, Nat::Observed(contact.socket)));
+        }
+    }
+
+    /// A peer has gone.
+    pub fn handle_disconnected(&mut self, peer: PeerId, now: Instant) {
+        self.contacts.remove(&peer);
+        self.outside.forget(peer);
+        self.introductions.values_mut().for_each(|introduction| introduction.asked.retain(|asked| *asked != peer));
+        self.handle_timeout(now);
+    }
+
+    /// A peer has sent this.
+    pub fn handle_message(&mut self, peer: PeerId, message: Nat, now: Instant) {
+        let Some(&contact) = self.contacts.get(&peer) else { return };
+        match message {
+            Nat::Observed(addr) => {
+                if self.believes(&contact, addr) && self.outside.observed(peer, contact, addr) {
+                    self.handle_timeout(now);
+                }
+            }
+            Nat::Dialed { nonce, reached } => {
+                if self.outside.dialed(peer, nonce, reached) {
+                    self.handle_timeout(now);
+                }
+            }
+            Nat::DialBack { nonce, transport, port } => {
+                let is_fair = port >= FIRST_FREE_PORT || port == Transport::Wss.default_port();
+                self.actions.push_back(if is_fair && self.dial_backs.grant(contact.party(), now) {
+                    let addr = PeerAddr::new(SocketAddr::new(contact.socket.ip(), port), transport);
+                    NatAction::Probe { peer, nonce, addr: addr.pinned(contact.node) }
+                } else {
+                    NatAction::Send(peer, Nat::Dialed { nonce, reached: None })
+                });
+            }
+            Nat::Introduce(node) => {
+                let addr = self.relay(&contact, node, now);
+                self.actions.push_back(NatAction::Send(peer, Nat::Introduced { node, addr }));
+            }
+            Nat::Introduced { node, addr } => {
+                self.introduced(peer, node, addr.filter(|&addr| self.believes(&contact, addr)));
+            }
+            Nat::Punch { node, addr } => {
+                let is_fair = contact.transport == Transport::Quic && self.believes(&contact, addr);
+                if is_fair && self.punches.grant(contact.party(), now) {
+                    self.actions.push_back(NatAction::Punch(node, addr));
+                }
+            }
+        }
+    }
+
+    /// The gateway now forwards these outside ports to our listeners.
+    pub fn handle_mapped(&mut self, ports: Vec<(Transport, u16)>, now: Instant) {
+        self.outside.mapped(ports);
+        self.handle_timeout(now);
+    }
+
+    /// Looks for a common peer with `node`, which could not be dialled. [`NatAction::Introduced`] follows.
+    pub fn introduce(&mut self, node: NodeId, now: Instant) {
+        if self.introductions.contains_key(&node) {
+            return;
+        }
+        // A node that cannot be dialled is connected only to nodes that can, as are those that we have dialled.
+        let usable = self.contacts.iter().filter(|(_, contact)| contact.transport == Transport::Quic);
+        let (mut asked, inbound): (Vec<_>, Vec<_>) = usable.partition(|(_, contact)| contact.outbound);
+        let first = self.turn.checked_rem(asked.len()).unwrap_or(0);
+        asked.rotate_left(first);
+        self.turn = first + asked.len().min(INTRODUCERS);
+        let asked: Vec<_> = asked.into_iter().chain(inbound).map(|(peer, _)| *peer).take(INTRODUCERS).collect();
+        self.actions.extend(asked.iter().map(|&peer| NatAction::Send(peer, Nat::Introduce(node))));
+        self.introductions.insert(node, Introduction { asked, until: now + INTRODUCTION_TIMEOUT });
+        self.handle_timeout(now);
+    }
+
+    /// Call this at [`poll_timeout`](Self::poll_timeout).
+    pub fn handle_timeout(&mut self, now: Instant) {
+        let over = self.introductions.extract_if(.., |_, pending| pending.asked.is_empty() || pending.until <= now);
+        self.actions.extend(over.map(|(node, _)| NatAction::Introduced(node, None)));
+        self.outside.advance(now, &mut self.actions);
+    }
+
+    /// When time alone will next change something.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.introductions.values().map(|pending| pending.until).chain(self.outside.next_timeout()).min()
+    }
+
+    /// The next thing to do.
+    pub fn poll_action(&mut self) -> Option<NatAction> {
+        self.actions.pop_front()
+    }
+
+    /// Whether others can dial us, as far as peers have tried.
+    pub fn reachability(&self) -> Reachability {
+        self.outside.reachability()
+    }
+
+    /// What we advertise, the best first.
+    pub fn addresses(&self) -> &[PeerAddr] {
+        self.outside.advertised()
+    }
+
+    fn allows(&self, addr: SocketAddr) -> bool {
+        addr.port() != 0 && Reach::of_peers(self.allow_private).admits(addr.ip())
+    }
+
+    /// Whether `teller` could have seen packets from `addr`. It cannot point us at a place more local than its own.
+    fn believes(&self, teller: &Contact, addr: SocketAddr) -> bool {
+        self.allows(addr) && addr.is_ipv4() == teller.socket.is_ipv4() && nearness(addr) <= nearness(teller.socket)
+    }
+
+    /// Tells `node` that `asker` is coming, and returns where it is.
+    fn relay(&mut self, asker: &Contact, node: NodeId, now: Instant) -> Option<SocketAddr> {
+        if asker.transport != Transport::Quic || asker.node == node || !self.relays.grant(asker.party(), now) {
+            return None;
+        }
+        let (&peer, target) = self.contacts.iter().find(|(_, target)| {
+            target.node == node && target.transport == Transport::Quic && self.believes(asker, target.socket)
+        })?;
+        self.actions.push_back(NatAction::Send(peer, Nat::Punch { node: asker.node, addr: asker.socket }));
+        Some(target.socket)
+    }
+
+    fn introduced(&mut self, peer: PeerId, node: NodeId, addr: Option<SocketAddr>) {
+        let Some(pending) = self.introductions.get_mut(&node).filter(|pending| pending.asked.contains(&peer)) else {
+            return;
+        };
+        pending.asked.retain(|asked| *asked != peer);
+        if addr.is_some() || pending.asked.is_empty() {
+            self.introductions.remove(&node);
+            let addr = addr.map(|addr| PeerAddr::new(addr, Transport::Quic).pinned(node));
+            self.actions.push_back(NatAction::Introduced(node, addr));
+        }
+    }
+}

@@ -1,0 +1,292 @@
+//! Fetching blobs: the manifest from everyone who offers one, then its chunks from all of them at once.
+//!
+//! - A peer's word starts a download only once a transaction is known to pay for that commitment and size.
+//! - Only chunks that were asked for and that hash to a leaf of the commitment reach the store.
+//! - A holder that stalls or lies delays a blob by about a second, as long as another one is honest.
+//!
+//! The machine writes to its [`BlobStore`] as it goes, so drive it from a thread that may wait for the disk.
+
+mod job;
+mod offers;
+mod schedule;
+mod source;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Instant;
+
+use animesh_chain::blobs::{BlobError, BlobStore, paid_by};
+use animesh_wire::{BlobAnnouncement, BlobChunk, BlobManifest, Hash, Item, Kind, Message, Object, PeerId, Tx};
+
+use job::Job;
+use offers::{Offers, Recent};
+use source::{Asked, Source};
+
+/// Blobs fetched at once on peers' word, and as many again on the user's.
+const MAX_JOBS: usize = 16;
+/// Stalls in a row after which a peer's offers are forgotten.
+const MAX_STALLS: u32 = 3;
+/// Unfinished blobs that each new peer is asked for.
+const MAX_RESUMED: usize = 16;
+/// Blobs remembered as fetched. Without this, a full store would fetch what it evicted from each new peer again.
+const MAX_FETCHED: usize = 16_384;
+const STALL_PENALTY: u32 = 5;
+const LIE_PENALTY: u32 = 50;
+
+/// Why a blob was not fetched.
+#[derive(Debug, thiserror::Error)]
+pub enum FetchError {
+    /// Nobody is left to ask.
+    #[error("this node does not hold blob {0}, and no connected peer sent it")]
+    NotFound(Hash),
+    /// The user waits for too many.
+    #[error("{MAX_JOBS} blobs are being fetched already; ask again when one has arrived")]
+    Busy,
+    /// The store refused it.
+    #[error(transparent)]
+    Store(#[from] BlobError),
+}
+
+/// What the driver is to do.
+#[derive(Debug)]
+pub enum BlobAction {
+    /// Send this request.
+    Send(PeerId, Message),
+    /// Tell subscribers that we hold this blob.
+    Announce(BlobAnnouncement),
+    /// Take these points off a peer's score, for this reason.
+    Penalize(PeerId, u32, &'static str),
+    /// A blob is complete in the store, or given up for now. Each [`BlobFetcher::want`] ends in this.
+    Finished(Hash, Result<(), FetchError>),
+}
+
+/// Decides which blobs to fetch, and which parts from whom.
+pub struct BlobFetcher {
+    store: Arc<BlobStore>,
+    peers: BTreeMap<PeerId, Source>,
+    offers: Offers,
+    jobs: BTreeMap<Hash, Job>,
+    fetched: Recent<Hash, ()>,
+    /// The peer whose offer was last taken up; they take turns.
+    turn: PeerId,
+    actions: VecDeque<BlobAction>,
+}
+
+impl BlobFetcher {
+    /// A fetcher that fills `store`.
+    pub fn new(store: Arc<BlobStore>) -> Self {
+        let (peers, jobs, actions) = Default::default();
+        Self { store, peers, offers: Offers::new(), jobs, fetched: Recent::new(MAX_FETCHED), turn: PeerId(0), actions }
+    }
+
+    /// A peer that agreed on the blob feature has connected.
+    pub fn handle_connected(&mut self, peer: PeerId, now: Instant) {
+        self.peers.insert(peer, Source::new(now));
+        self.store.unfinished(MAX_RESUMED).into_iter().for_each(|commitment| self.offer(peer, commitment));
+        self.advance(now);
+    }
+
+    /// A peer has gone.
+    pub fn handle_disconnected(&mut self, peer: PeerId, now: Instant) {
+        self.peers.remove(&peer);
+        self.drop_peer(peer);
+        self.advance(now);
+    }
+
+    /// Takes an announcement, or an INV, DATA or NOTFOUND of blobs. `find_tx` looks in the pool and the chain.
+    pub fn handle_message(
+        &mut self,
+        peer: PeerId,
+        message: Message,
+        find_tx: impl FnOnce(&Hash) -> Option<Tx>,
+        now: Instant,
+    ) {
+        match message {
+            _ if !self.peers.contains_key(&peer) => return,
+            Message::Gossip { object: Object::Blob(claim), .. } => self.announced(peer, &claim, find_tx),
+            Message::Inv { kind: Kind::BLOB, hashes } => hashes.into_iter().for_each(|hash| self.offer(peer, hash)),
+            Message::NotFound { kind: Kind::BLOB, hashes } => hashes.iter().for_each(|h| self.not_found(peer, h, now)),
+            Message::Data { items, .. } => items.into_iter().for_each(|item| match item {
+                Item::BlobManifest(manifest) => self.manifest(peer, *manifest, now),
+                Item::BlobChunk(chunk) => self.chunk(peer, &chunk, now),
+                _ => {}
+            }),
+            _ => return,
+        }
+        self.advance(now);
+    }
+
+    /// A peer sent what does not decode, as a false chunk or manifest does not. What it owes is asked of others.
+    pub fn handle_malformed(&mut self, peer: PeerId, now: Instant) {
+        if self.peers.get(&peer).is_some_and(|source| !source.is_idle()) {
+            self.rest(peer, now);
+            self.advance(now);
+        }
+    }
+
+    /// A transaction that pays for a blob has entered the pool, or a block if `mined`.
+    pub fn handle_paid(&mut self, paid: BlobAnnouncement, mined: bool, now: Instant) {
+        self.paid(paid, mined);
+        self.advance(now);
+    }
+
+    /// Asks every peer for a blob, paid for or not.
+    pub fn want(&mut self, commitment: Hash, now: Instant) {
+        if self.holds(&commitment) {
+            return self.actions.push_back(BlobAction::Finished(commitment, Ok(())));
+        }
+        if !self.jobs.contains_key(&commitment) && self.count_jobs(true) >= MAX_JOBS {
+            return self.actions.push_back(BlobAction::Finished(commitment, Err(FetchError::Busy)));
+        }
+        self.offers.take(commitment);
+        let job = self.jobs.entry(commitment).or_default();
+        job.wanted = true;
+        self.peers.keys().for_each(|&peer| job.add_candidate(peer));
+        self.advance(now);
+    }
+
+    /// Call this at [`poll_timeout`](Self::poll_timeout), after the messages that have arrived by then.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        let mut stalled = Vec::new();
+        for (&peer, source) in &mut self.peers {
+            source.rests_until.take_if(|until| *until <= now);
+            stalled.extend(source.stalls_at().filter(|at| *at <= now).map(|_| peer));
+        }
+        for peer in stalled {
+            self.actions.push_back(BlobAction::Penalize(peer, STALL_PENALTY, "it did not answer a request for a blob"));
+            self.rest(peer, now);
+        }
+        self.advance(now);
+    }
+
+    /// When time alone will next change something.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let peers = self.peers.values().filter_map(|source| source.rests_until.or(source.stalls_at()));
+        peers.chain(self.jobs.values().filter_map(|job| job.next_takeover(&self.peers))).min()
+    }
+
+    /// The next thing to do.
+    pub fn poll_action(&mut self) -> Option<BlobAction> {
+        self.actions.pop_front()
+    }
+
+    fn holds(&self, commitment: &Hash) -> bool {
+        self.store.status(commitment).is_some_and(|status| status.complete)
+    }
+
+    fn count_jobs(&self, wanted: bool) -> usize {
+        self.jobs.values().filter(|job| job.wanted == wanted).count()
+    }
+
+    fn announced(&mut self, peer: PeerId, claim: &BlobAnnouncement, find_tx: impl FnOnce(&Hash) -> Option<Tx>) {
+        let info = claim.info;
+        if self.offers.payment(info.commitment, info.size) != Some(*claim) {
+            match find_tx(&claim.tx) {
+                Some(tx) if paid_by(&tx) == Some(*claim) => self.paid(*claim, false),
+                Some(_) => return self.lied(peer, "it announced a blob that its transaction does not pay for"),
+                None => {}
+            }
+        }
+        if BlobStore::charge(info.size) <= self.store.room_for_others() {
+            self.offer(peer, info.commitment);
+        }
+    }
+
+    fn paid(&mut self, paid: BlobAnnouncement, mined: bool) {
+        self.offers.add_payment(paid);
+        // A transaction that is only pending may never be mined, so it does not displace another.
+        let held = self.store.status(&paid.info.commitment);
+        if held.is_some_and(|held| held.tx.is_none_or(|tx| mined && tx != paid.tx))
+            && let Ok(Some(announcement)) = self.store.set_payment(&paid)
+        {
+            self.actions.push_back(BlobAction::Announce(announcement));
+        }
+    }
+
+    fn offer(&mut self, peer: PeerId, commitment: Hash) {
+        match (self.jobs.get_mut(&commitment), self.store.status(&commitment)) {
+            (Some(job), _) => job.add_candidate(peer),
+            (None, Some(held)) if !held.complete => self.offers.add(peer, commitment, true),
+            (None, None) if self.fetched.get(&commitment).is_none() => {
+                self.offers.add(peer, commitment, self.offers.is_paid(commitment));
+            }
+            _ => {}
+        }
+    }
+
+    fn not_found(&mut self, peer: PeerId, hash: &Hash, now: Instant) {
+        let commitment = match self.peers.get_mut(&peer).and_then(|source| source.answered(hash, false, now)) {
+            Some(Asked::Manifest) => *hash,
+            Some(Asked::Chunk(commitment)) => commitment,
+            None => return,
+        };
+        if let Some(job) = self.jobs.get_mut(&commitment) {
+            // An offer that has come since we asked is newer than this answer.
+            let offers_again = job.candidates.contains(&peer);
+            job.remove(peer);
+            job.candidates.extend(offers_again.then_some(peer));
+        }
+    }
+
+    fn manifest(&mut self, peer: PeerId, manifest: BlobManifest, now: Instant) {
+        let (commitment, size) = (manifest.info.commitment, manifest.info.size);
+        let source = self.peers.get_mut(&peer).filter(|source| source.owes(&commitment) == Some(Asked::Manifest));
+        let asked = source.and_then(|source| source.answered(&commitment, true, now));
+        let Some(job) = asked.and(self.jobs.get_mut(&commitment)) else { return };
+        let resumes = self.store.status(&commitment).is_some_and(|held| held.info.size == size);
+        if job.asked.remove(&peer)
+            && size > 0
+            && (job.wanted || resumes || self.offers.payment(commitment, size).is_some())
+        {
+            job.candidates.remove(&peer);
+            job.holders.insert(peer, manifest);
+        }
+    }
+
+    fn chunk(&mut self, peer: PeerId, chunk: &BlobChunk, now: Instant) {
+        let leaf = chunk.leaf();
+        let source = self.peers.get_mut(&peer).filter(|source| source.owes(&leaf) != Some(Asked::Manifest));
+        let Some(Asked::Chunk(commitment)) = source.and_then(|source| source.answered(&leaf, true, now)) else {
+            return;
+        };
+        let Some(job) = self.jobs.get_mut(&commitment) else { return };
+        let Some(missing) = job.download.as_mut().map(|download| &mut download.missing) else { return };
+        let Some(place) = missing.iter().position(|missing| missing.leaf == leaf) else { return };
+        match self.store.add_chunk(&commitment, chunk) {
+            Ok(true) => self.finish(commitment, Ok(())),
+            Ok(false) => drop(missing.remove(place)),
+            // The chunk is the committed one, so it is the manifest's size that is false.
+            Err(BlobError::Misfit(_)) => {
+                for liar in job.sources().collect::<Vec<_>>() {
+                    self.lied(liar, "it sent a blob's manifest with a false size");
+                }
+            }
+            Err(error) => self.finish(commitment, Err(error.into())),
+        }
+    }
+
+    fn lied(&mut self, peer: PeerId, reason: &'static str) {
+        self.actions.push_back(BlobAction::Penalize(peer, LIE_PENALTY, reason));
+        self.drop_peer(peer);
+    }
+
+    fn drop_peer(&mut self, peer: PeerId) {
+        self.offers.forget(peer);
+        self.jobs.values_mut().for_each(|job| _ = job.remove(peer));
+    }
+
+    /// Takes a peer off its jobs for a while. It may be the only holder, so its offers stand.
+    fn rest(&mut self, peer: PeerId, now: Instant) {
+        let Some(source) = self.peers.get_mut(&peer) else { return };
+        source.rest(now);
+        if source.stalls >= MAX_STALLS {
+            return self.drop_peer(peer);
+        }
+        for job in self.jobs.values_mut() {
+            let had_a_part = job.remove(peer);
+            job.candidates.extend(had_a_part.then_some(peer));
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Who says that it holds which blob, and which blobs are paid for. The two may become known in either order.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use animesh_wire::{BlobAnnouncement, Hash, PeerId};
+
+/// Offers kept of one peer, of paid blobs and of unpaid ones each: twice what a node tells a new subscriber.
+pub(super) const MAX_OFFERS: usize = 512;
+/// Payments remembered. An announcement names its transaction, so only an INV depends on an old one being here.
+const MAX_PAYMENTS: usize = 16_384;
+
+/// A map that forgets its oldest key when it is full.
+pub(super) struct Recent<K, V> {
+    values: BTreeMap<K, V>,
+    order: VecDeque<K>,
+    limit: usize,
+}
+
+impl<K: Ord + Copy, V> Recent<K, V> {
+    pub fn new(limit: usize) -> Self {
+        Self { values: BTreeMap::new(), order: VecDeque::new(), limit }
+    }
+
+    pub fn insert(&mut self, key: K, value: V) {
+        if self.values.insert(key, value).is_none() {
+            self.order.push_back(key);
+        }
+        if let Some(oldest) = overflow(&mut self.order, self.limit) {
+            self.values.remove(&oldest);
+        }
+    }
+
+    pub fn get(&self, key: &K) -> Option<&V> {
+        self.values.get(key)
+    }
+}
+
+fn overflow<T>(queue: &mut VecDeque<T>, limit: usize) -> Option<T> {
+    if queue.len() > limit { queue.pop_front() } else { None }
+}
+
+/// One peer's offers, the oldest first.
+#[derive(Default)]
+struct Queues {
+    paid: VecDeque<Hash>,
+    unpaid: VecDeque<Hash>,
+}
+
+pub(super) struct Offers {
+    by_peer: BTreeMap<PeerId, Queues>,
+    by_blob: BTreeSet<(Hash, PeerId)>,
+    /// By commitment and size: anyone can pay for a commitment under a false size.
+    payments: Recent<(Hash, u64), BlobAnnouncement>,
+}
+
+impl Offers {
+    pub fn new() -> Self {
+        Self { by_peer: BTreeMap::new(), by_blob: BTreeSet::new(), payments: Recent::new(MAX_PAYMENTS) }
+    }
+
+    pub fn payment(&self, commitment: Hash, size: u64) -> Option<BlobAnnouncement> {
+        self.payments.get(&(commitment, size)).copied()
+    }
+
+    pub fn is_paid(&self, commitment: Hash) -> bool {
+        self.payments.values.range((commitment, 0)..=(commitment, u64::MAX)).next().is_some()
+    }
+
+    pub fn add_payment(&mut self, paid: BlobAnnouncement) {
+        let (commitment, was_paid) = (paid.info.commitment, self.is_paid(paid.info.commitment));
+        self.payments.insert((commitment, paid.info.size), paid);
+        if !was_paid {
+            self.take(commitment).into_iter().for_each(|peer| self.add(peer, commitment, true));
+        }
+    }
+
+    pub fn add(&mut self, peer: PeerId, commitment: Hash, paid: bool) {
+        if self.by_blob.insert((commitment, peer)) {
+            let queues = self.by_peer.entry(peer).or_default();
+            let queue = if paid { &mut queues.paid } else { &mut queues.unpaid };
+            queue.push_back(commitment);
+            if let Some(oldest) = overflow(queue, MAX_OFFERS) {
+                self.by_blob.remove(&(oldest, peer));
+            }
+        }
+    }
+
+    /// The oldest paid blob that `peer` offers.
+    pub fn next_of(&self, peer: PeerId) -> Option<Hash> {
+        self.by_peer.get(&peer)?.paid.front().copied()
+    }
+
+    /// Removes every offer of a blob, and returns who made them.
+    pub fn take(&mut self, commitment: Hash) -> Vec<PeerId> {
+        let offers = self.by_blob.extract_if((commitment, PeerId(0))..=(commitment, PeerId(u64::MAX)), |_| true);
+        let peers: Vec<_> = offers.map(|(_, peer)| peer).collect();
+        for peer in &peers {
+            if let Some(Queues { paid, unpaid }) = self.by_peer.get_mut(peer) {
+                [paid, unpaid].into_iter().for_each(|queue| queue.retain(|offer| *offer != commitment));
+            }
+        }
+        peers
+    }
+
+    pub fn forget(&mut self, peer: PeerId) {
+        let Queues { paid, unpaid } = self.by_peer.remove(&peer).unwrap_or_default();
+        for commitment in paid.into_iter().chain(unpaid) {
+            self.by_blob.remove(&(commitment, peer));
+        }
+    }
+}

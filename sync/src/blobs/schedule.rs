@@ -1,0 +1,111 @@
+//! Which jobs run, what each asks for next, and how they end.
+
+use std::time::Instant;
+
+use animesh_chain::blobs::BlobError;
+use animesh_wire::{BlobManifest, Hash, Kind, Message, PeerId, Want};
+
+use super::job::{Chunk, Download, Job};
+use super::{BlobAction, BlobFetcher, FetchError, MAX_JOBS};
+
+/// A peer with a part in this many jobs starts no more, so that one slow peer cannot take every place.
+const MAX_JOBS_OF_PEER: usize = 4;
+
+impl BlobFetcher {
+    pub(super) fn finish(&mut self, commitment: Hash, mut result: Result<(), FetchError>) {
+        let Some(job) = self.jobs.remove(&commitment) else { return };
+        if job.download.is_some() {
+            result = self.store.pause(&commitment).map_err(FetchError::from).and(result);
+            self.jobs.values_mut().for_each(|job| job.lacks_room = false);
+        }
+        match &result {
+            Ok(()) => {
+                self.fetched.insert(commitment, ());
+                let announcement = self.store.status(&commitment).and_then(|held| held.announcement());
+                self.actions.extend(announcement.map(BlobAction::Announce));
+            }
+            Err(FetchError::NotFound(_)) => job.candidates.iter().for_each(|&peer| self.offer(peer, commitment)),
+            Err(_) => {}
+        }
+        self.actions.push_back(BlobAction::Finished(commitment, result));
+    }
+
+    /// Does all that the last event made possible.
+    pub(super) fn advance(&mut self, now: Instant) {
+        loop {
+            while self.start_job() {}
+            let mut jobs: Vec<_> = self.jobs.iter().map(|(commitment, job)| (!job.wanted, *commitment)).collect();
+            jobs.sort_unstable();
+            for &(_, commitment) in &jobs {
+                if let Some(result) = self.advance_job(commitment, now) {
+                    self.finish(commitment, result);
+                }
+            }
+            if self.jobs.len() == jobs.len() {
+                return;
+            }
+        }
+    }
+
+    fn start_job(&mut self) -> bool {
+        if self.count_jobs(false) >= MAX_JOBS {
+            return false;
+        }
+        let parts = |peer| self.jobs.values().filter(move |job| job.involves(peer) || job.candidates.contains(&peer));
+        let after = PeerId(self.turn.0.saturating_add(1));
+        let next = self.peers.range(after..).chain(self.peers.range(..after)).find_map(|(&peer, source)| {
+            let commitment = self.offers.next_of(peer)?;
+            let may_start = source.takes_more() && source.owes(&commitment).is_none();
+            (may_start && parts(peer).count() < MAX_JOBS_OF_PEER).then_some((peer, commitment))
+        });
+        let Some((peer, commitment)) = next else { return false };
+        self.turn = peer;
+        let candidates = self.offers.take(commitment).into_iter().collect();
+        if !self.holds(&commitment) {
+            self.jobs.insert(commitment, Job { candidates, ..Job::default() });
+        }
+        true
+    }
+
+    /// Sends a job's next requests, or returns how it has ended.
+    fn advance_job(&mut self, commitment: Hash, now: Instant) -> Option<Result<(), FetchError>> {
+        // The user may have put it meanwhile.
+        if self.holds(&commitment) {
+            return Some(Ok(()));
+        }
+        let others_download = self.jobs.iter().any(|(other, job)| *other != commitment && job.download.is_some());
+        let job = self.jobs.get_mut(&commitment)?;
+        let request = |hashes, want| Message::GetData { kind: Kind::BLOB, hashes, want };
+        for peer in job.ask_manifest(commitment, &mut self.peers, now) {
+            self.actions.push_back(BlobAction::Send(peer, request(vec![commitment], Want::META)));
+        }
+        let Some(manifest) = job.holders.values().next() else {
+            return job.asked.is_empty().then_some(Err(FetchError::NotFound(commitment)));
+        };
+        let is_stuck = job.sources().next().is_none() || job.download.as_ref().is_some_and(|d| d.missing.is_empty());
+        if is_stuck && !job.lacks_room {
+            let paid = self.offers.payment(commitment, manifest.info.size);
+            let info = paid.map_or(manifest.info, |paid| paid.info);
+            match self.store.begin(&BlobManifest { info, leaves: manifest.leaves.clone() }, paid.map(|paid| paid.tx)) {
+                Ok(leaves) if leaves.is_empty() => return Some(Ok(())),
+                Ok(leaves) => {
+                    let missing = leaves.into_iter().map(|leaf| Chunk { leaf, asked: None }).collect();
+                    job.download = Some(Download { size: info.size, missing });
+                }
+                Err(BlobError::NoRoom { needed, .. })
+                    if others_download && job.download.is_none() && needed <= self.store.room_for_others() =>
+                {
+                    job.lacks_room = true;
+                }
+                Err(error) => return Some(Err(error.into())),
+            }
+        }
+        for peer in job.sources().collect::<Vec<_>>() {
+            let leaves = job.ask_chunks(commitment, peer, self.peers.get_mut(&peer)?, now);
+            if !leaves.is_empty() {
+                self.actions.push_back(BlobAction::Send(peer, request(leaves, Want::ALL)));
+            }
+        }
+        None
+    }
+}
