@@ -1,0 +1,156 @@
+//! `animesh blob`: publish a file as a blob, and get one back.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use animesh::data_dir::{Secrecy, write_atomically};
+use animesh::{Amount, BlobStatus, Hash, Tx, TxStatus};
+use animesh_chain::blobs::manifest_of;
+use animesh_wire::limits::MAX_BLOB;
+use animesh_wire::{cbor, parse_hex};
+use bytes::Bytes;
+use clap::ValueHint;
+use indicatif::HumanBytes;
+use serde_json::{Value, json};
+
+use super::client::to_hex;
+use super::context::Context;
+use super::failure::{Doing, Result, fail, wrong_call};
+use super::keystore::Account;
+use super::output::{self, Table};
+use super::payment::Payer;
+use super::{files, tx, values};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Pay for a file, keep it and offer it to peers; prints its commitment
+    Put(Box<PutArgs>),
+    /// Write a blob to a file; peers are asked for it if the node does not hold it
+    Get {
+        /// What `blob put` printed
+        #[arg(value_parser = values::hash)]
+        commitment: Hash,
+
+        /// Where to write it, or - for standard output
+        #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+        output: PathBuf,
+
+        /// Replace a file that holds something else
+        #[arg(long)]
+        force: bool,
+    },
+    /// List the blobs that the node holds, the oldest first
+    List,
+    /// Delete the node's copy of a blob
+    Remove {
+        /// Its commitment
+        #[arg(value_parser = values::hash)]
+        commitment: Hash,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct PutArgs {
+    /// A file of up to 32 MiB, or - for standard input
+    #[arg(value_hint = ValueHint::FilePath)]
+    file: PathBuf,
+
+    /// Who pays: an account in the wallet [default: dev0, where the network funds it]
+    #[arg(long, value_name = "ACCOUNT")]
+    from: Option<Account>,
+
+    /// A namespace, for programs that pick their blobs out of the chain
+    #[arg(long, value_name = "N", default_value = "0", value_parser = values::number(0..=u64::MAX))]
+    ns: u64,
+
+    /// What the miner gets, in ANM [default: the least that is relayed]
+    #[arg(long, value_name = "ANM", allow_negative_numbers = true)]
+    fee: Option<Amount>,
+
+    /// Wait until the payment is in a block
+    #[arg(long)]
+    wait: bool,
+
+    /// How long --wait waits
+    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = values::duration)]
+    timeout: Duration,
+}
+
+pub fn run(command: Command, context: &Context) -> Result {
+    match command {
+        Command::Put(args) => put(*args, context),
+        Command::Get { commitment, output, force } => get(commitment, &output, force, context),
+        Command::List => list(context),
+        Command::Remove { commitment } => {
+            context.client()?.call::<Value>("blob.remove", json!([commitment]))?;
+            context.out.result(&json!({"commitment": commitment}), format_args!("Removed blob {commitment}."))
+        }
+    }
+}
+
+fn put(args: PutArgs, context: &Context) -> Result {
+    let keys = context.keystore()?;
+    let key = match (&args.from, keys.dev_accounts().into_iter().next()) {
+        (Some(account), _) => keys.key(account)?,
+        (None, Some((_, dev0))) => dev0,
+        (None, None) => wrong_call!("this network has no public accounts; say who pays with --from"),
+    };
+    let data = files::read(&args.file, MAX_BLOB as usize)?;
+    if data.is_empty() {
+        fail!("{} is empty, and a blob holds at least one byte", args.file.display());
+    }
+    let (info, node) = (manifest_of(&data, args.ns)?.info, context.client()?);
+    let (payload, data) = (Bytes::from(cbor::encode(&info)), to_hex(&data));
+    let sign = |payer: &mut Payer| payer.sign(None, Amount(0), payload.clone(), args.fee);
+    let send = |tx: &Tx| node.clone().patient().ask("blob.put", json!([to_hex(&tx.cbor()), data]));
+    let hash = tx::submit_by(&node, &mut Payer::ask(&node, key)?, None, sign, "blob", send)?.hash();
+
+    let status = if args.wait { tx::wait(context, &node, hash, args.timeout)? } else { TxStatus::Pending };
+    if !context.out.json {
+        output::note(format_args!("The node holds {}, paid for by transaction {hash}.", HumanBytes(info.size)));
+    }
+    let mut json = serde_json::to_value(status)?;
+    for (name, value) in [("commitment", json!(info.commitment)), ("ns", json!(info.ns)), ("size", json!(info.size))] {
+        json[name] = value;
+    }
+    json["tx"] = json!(hash);
+    context.out.result(&json, info.commitment)
+}
+
+fn get(commitment: Hash, path: &Path, force: bool, context: &Context) -> Result {
+    let digits: String = context.client()?.patient().call("blob.get", json!([commitment]))?;
+    let data = parse_hex(&digits).doing("the node's answer is no blob")?;
+    if path == "-" {
+        return output::bytes(&data);
+    }
+    write(path, &data, force)?;
+    let json = json!({"commitment": commitment, "size": data.len(), "path": path.to_string_lossy()});
+    context.out.result(&json, format_args!("Wrote {} to {}.", HumanBytes(data.len() as u64), path.display()))
+}
+
+/// Writes the file whole or not at all. Without `force`, nothing that was in it is lost.
+fn write(path: &Path, data: &[u8], force: bool) -> Result {
+    let doing = format!("cannot write {}", path.display());
+    let Ok(there) = path.metadata() else { return files::create(path, data, Secrecy::Public) };
+    if !there.is_file() {
+        return fs::write(path, data).doing(doing);
+    }
+    if there.len() == data.len() as u64 && fs::read(path).is_ok_and(|old| old == data) {
+        return Ok(());
+    }
+    if there.len() > 0 && !force {
+        fail!("{} already exists and holds something else; choose another name, or add --force", path.display());
+    }
+    write_atomically(&path.canonicalize().doing(&doing)?, data, Secrecy::Public).doing(doing)
+}
+
+fn list(context: &Context) -> Result {
+    let blobs: Vec<BlobStatus> = context.client()?.call("blob.list", json!([]))?;
+    let mut table = Table::new(&["COMMITMENT", "SIZE", "NAMESPACE", "FROM", "STATE"]);
+    for BlobStatus { info, own, complete, .. } in &blobs {
+        let (from, state) = (if *own { "you" } else { "peers" }, if *complete { "complete" } else { "unfinished" });
+        table.row(&[&info.commitment, &HumanBytes(info.size), &info.ns, &from, &state]);
+    }
+    context.out.list(&blobs, table, "The node holds no blobs.")
+}

@@ -1,0 +1,75 @@
+//! `animesh block`: one block, by height or by hash.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use animesh::{Hash, Header, Height};
+use serde_json::json;
+
+use super::client::BlockLists;
+use super::context::Context;
+use super::failure::{Result, fail};
+use super::output::{Table, span};
+use super::process::now_ms;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A height, a block's hash, or `latest`
+    #[arg(value_name = "HEIGHT|HASH", default_value = "latest", allow_negative_numbers = true)]
+    block: Which,
+}
+
+#[derive(Clone, Copy)]
+enum Which {
+    Latest,
+    At(Height),
+    Named(Hash),
+}
+
+impl FromStr for Which {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match (text.parse(), text.trim().parse()) {
+            (Ok(hash), _) => Ok(Self::Named(hash)),
+            (_, Ok(height)) => Ok(Self::At(Height(height))),
+            _ if ["latest", "head"].contains(&text.trim().to_ascii_lowercase().as_str()) => Ok(Self::Latest),
+            _ => Err(format!("{text:?} is neither a height, a hash of 64 hex digits, nor `latest`")),
+        }
+    }
+}
+
+pub fn run(args: Args, context: &Context) -> Result {
+    let node = context.client()?;
+    let by_hash = |hash: Hash| match node.call::<Option<BlockLists>>("chain.getBlockByHash", json!([hash]))? {
+        Some(block) => Ok(block),
+        None => fail!("the node has no block {hash}"),
+    };
+    let block = match args.block {
+        Which::Latest => by_hash(node.head()?.hash())?,
+        Which::Named(hash) => by_hash(hash)?,
+        Which::At(height) => match (node.block_at(height)?, node.head()?.height) {
+            (Some(block), _) => block,
+            (None, head) if height > head => fail!("there is no block {height} yet: the head is at height {head}"),
+            (None, _) => fail!("the node has pruned block {height}; ask one that keeps every block"),
+        },
+    };
+
+    let header = &block.header;
+    let mut table = Table::labelled();
+    table.field("Height", header.height).field("Hash", header.hash()).field("Parent", header.parent);
+    table.field("Time", format_args!("{} ({})", header.timestamp, age(header)));
+    table.field("Miner", header.coinbase).field("Theta", format_args!("{} micronats", header.theta_micro));
+    for (label, ids) in [("Transactions", &block.txids), ("Shares", &block.proofids)] {
+        table.field(label, ids.len()).fields("", ids);
+    }
+    context.out.result(&block, table)
+}
+
+/// How long ago a block was mined, by this machine's clock.
+pub fn age(header: &Header) -> String {
+    match header.height {
+        Height(0) => "genesis".to_owned(),
+        _ => format!("{} ago", span(Duration::from_millis(now_ms().saturating_sub(header.timestamp)))),
+    }
+}

@@ -1,0 +1,105 @@
+//! The `--config` file: TOML whose keys are the names of flags. Every refusal names the file and the line.
+
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use toml::de::{DeTable, DeValue};
+
+use super::failure::{Result, fail};
+use super::files;
+use super::settings::{Setting, nearest, spelling};
+
+/// The settings in the file at `path`, all of them among `known`.
+pub fn read(path: &Path, known: &BTreeSet<String>) -> Result<Vec<Setting>> {
+    let text = files::read_text(path)?;
+    let file = File { path, text: &text, known };
+    let table = match DeTable::parse(&text) {
+        Ok(table) => table.into_inner(),
+        Err(error) => {
+            let span = error.span().unwrap_or_default();
+            let (line, why) = (file.line(&span).1, error.message().trim().replace('\n', ", "));
+            let advice = match line {
+                _ if line.contains('\\') => "; put a path with backslashes in 'single quotes'",
+                _ if line.contains(['“', '”', '„', '‘', '’']) => "; use straight quotes",
+                _ if !line.contains(['"', '\'']) => "; write key = \"value\"",
+                _ => "",
+            };
+            fail!("{}: `{line}` is not TOML ({why}){advice}", file.origin(&span))
+        }
+    };
+    let mut settings = Vec::new();
+    file.collect("", &table, &mut settings)?;
+    Ok(settings)
+}
+
+struct File<'a> {
+    path: &'a Path,
+    text: &'a str,
+    known: &'a BTreeSet<String>,
+}
+
+impl File<'_> {
+    /// A table's name is the start of its keys' names: `listen` under `[rpc]` is `rpc-listen`.
+    fn collect(&self, prefix: &str, table: &DeTable<'_>, settings: &mut Vec<Setting>) -> Result {
+        for (key, value) in table {
+            let (origin, key) = (self.origin(&key.span()), format!("{prefix}{}", key.get_ref()));
+            let items = match value.get_ref() {
+                DeValue::Table(inner) => {
+                    self.collect(&format!("{key}."), inner, settings)?;
+                    continue;
+                }
+                DeValue::Array(items) => items.iter().collect(),
+                _ => vec![value],
+            };
+            let name = spelling(&key);
+            if !self.known.contains(&name) {
+                let bare = spelling(&key[prefix.len()..]);
+                let meant = self.known.get(&bare).map_or_else(|| nearest(&name, self.known), String::as_str);
+                fail!("{origin}: unknown key `{key}`; the nearest known one is `{meant}`");
+            }
+            if name == "config" {
+                fail!("{origin}: one configuration file cannot name another");
+            }
+            if let Some(other) = settings.iter().find(|other| other.name == name) {
+                fail!("{origin}: `{name}` is also set at {}; keep one of them", other.origin);
+            }
+            let mut values = Vec::new();
+            for item in items {
+                values.push(match item.get_ref() {
+                    DeValue::String(text) => self.beside_the_file(&name, text.trim()),
+                    DeValue::Array(_) | DeValue::Table(_) => fail!("{origin}: `{key}` must be a list of plain values"),
+                    _ => self.text[item.span()].into(),
+                });
+            }
+            settings.push(Setting { name, values, origin });
+        }
+        Ok(())
+    }
+
+    /// A path in the file starts from the file's folder, or with `~` from the home directory.
+    fn beside_the_file(&self, name: &str, value: &str) -> OsString {
+        let path = match (value.strip_prefix("~/"), std::env::home_dir()) {
+            (Some(rest), Some(home)) => home.join(rest),
+            _ => self.path.parent().map_or_else(PathBuf::new, Path::to_owned).join(value),
+        };
+        match name {
+            "data-dir" if !value.is_empty() => path.into(),
+            "network" | "seeds" | "seeds-key" if path.is_file() => path.into(),
+            _ => value.into(),
+        }
+    }
+
+    fn origin(&self, span: &Range<usize>) -> String {
+        format!("{}, line {}", self.path.display(), self.line(span).0)
+    }
+
+    /// The number and the text of the line on which `span` starts.
+    fn line(&self, span: &Range<usize>) -> (usize, &str) {
+        const QUOTED: usize = 120;
+        let index = self.text.bytes().take(span.start).filter(|byte| *byte == b'\n').count();
+        let line = self.text.lines().nth(index).unwrap_or_default().trim();
+        (index + 1, &line[..line.floor_char_boundary(QUOTED)])
+    }
+}

@@ -1,0 +1,92 @@
+//! `animesh doctor`: what would keep a node from working, and what to do about it. Nothing on disk is changed.
+
+mod machine;
+mod reach;
+
+use animesh::data_dir::DataDir;
+use console::style;
+use serde::Serialize;
+
+use super::context::Context;
+use super::failure::{Result, fail};
+use super::output::{count, printable};
+use super::{process, run};
+
+#[derive(clap::Args)]
+#[command(mut_args = |flag| flag.hide(true), after_help = "\
+It takes every flag and setting of `run`. If a node is running, it asks that node. If none is, it tries the ports \
+itself, and shakes hands with the peers and the first few seeds. The exit status is 1 if a check fails.")]
+pub struct Args {
+    #[command(flatten)]
+    node: run::Args,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Verdict {
+    Ok,
+    Skipped,
+    Warn,
+    Fail,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    check: &'static str,
+    status: Verdict,
+    found: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    advice: Option<String>,
+}
+
+/// One of the things that are looked at, by its name.
+#[derive(Clone, Copy)]
+struct Check(&'static str);
+
+impl Check {
+    fn ok(self, found: impl ToString) -> Finding {
+        Finding { check: self.0, status: Verdict::Ok, found: found.to_string(), advice: None }
+    }
+
+    fn skipped(self, why: &str) -> Finding {
+        Finding { status: Verdict::Skipped, ..self.ok(why) }
+    }
+
+    fn warn(self, found: impl ToString, advice: impl ToString) -> Finding {
+        Finding { status: Verdict::Warn, advice: Some(advice.to_string()), ..self.ok(found) }
+    }
+
+    fn fail(self, found: impl ToString, advice: impl ToString) -> Finding {
+        Finding { status: Verdict::Fail, ..self.warn(found, advice) }
+    }
+}
+
+pub fn run(args: Args, context: &Context) -> Result {
+    let config = args.node.config(context)?;
+    let running = context.client_if_running()?.map(|node| node.status()).transpose()?;
+    let mut findings = match &running {
+        Some(status) => {
+            vec![Check("ports").ok(format_args!("the node has {}", count(status.listen.len(), "listener")))]
+        }
+        None if DataDir::is_held(&context.dir())? => vec![Check("ports").skipped("a node runs here with its RPC off")],
+        None => machine::ports(&config),
+    };
+    findings.extend(process::block_on(reach::check(&config, running.as_ref()))?);
+    findings.extend([machine::udp_buffers(), machine::open_files(&config), machine::disk(&context.dir())]);
+
+    for finding in &findings {
+        let verdict = match finding.status {
+            Verdict::Ok => style("ok").green(),
+            Verdict::Skipped => style("-").dim(),
+            Verdict::Warn => style("warn").yellow(),
+            Verdict::Fail => style("FAIL").red().bold(),
+        };
+        let advice = finding.advice.iter().map(|advice| format!("\n{:20}{}", "", style(printable(advice)).cyan()));
+        let (found, advice) = (printable(&finding.found), advice.collect::<String>());
+        context.out.result(finding, format_args!("{verdict:<4}  {:<12}  {found}{advice}", finding.check))?;
+    }
+    match findings.iter().filter(|finding| finding.status == Verdict::Fail).count() {
+        0 => Ok(()),
+        failed => fail!("{} failed", count(failed, "check")),
+    }
+}

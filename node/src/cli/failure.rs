@@ -1,0 +1,90 @@
+//! How a command fails: one sentence, and an exit status that tells a wrong call from a failure.
+
+use std::fmt::Display;
+use std::process::ExitCode;
+
+use clap::error::{ContextKind, ErrorKind};
+
+use super::output;
+
+pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
+
+#[derive(Debug)]
+pub enum Failure {
+    /// The call made sense, and could not be carried out. Exit status 1.
+    Failed(String),
+    /// The call could never have worked. Exit status 2.
+    WrongCall(String),
+    /// The argument parser has something to say, which may be the help that was asked for.
+    Usage(clap::Error),
+}
+
+/// Returns a [`Failure::Failed`] with a formatted sentence.
+macro_rules! fail {
+    ($($sentence:tt)*) => { return Err($crate::cli::failure::Failure::Failed(format!($($sentence)*))) };
+}
+
+/// Returns a [`Failure::WrongCall`] with a formatted sentence.
+macro_rules! wrong_call {
+    ($($sentence:tt)*) => { return Err($crate::cli::failure::Failure::WrongCall(format!($($sentence)*))) };
+}
+
+pub(crate) use {fail, wrong_call};
+
+impl<E: std::error::Error> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+impl Failure {
+    /// A value that was refused is one sentence about its flag. The parser words everything else itself.
+    pub fn of_parser(error: clap::Error) -> Self {
+        match (error.kind(), error.get(ContextKind::InvalidArg), std::error::Error::source(&error)) {
+            (ErrorKind::ValueValidation, Some(argument), Some(why)) => {
+                let argument = argument.to_string();
+                let name = argument.split([' ', '[', ']', '<', '>']).find(|word| !word.is_empty());
+                Self::WrongCall(format!("{}: {why}", name.unwrap_or_default()))
+            }
+            _ => Self::Usage(error),
+        }
+    }
+
+    /// What went wrong, on one line.
+    pub fn sentence(&self) -> String {
+        match self {
+            Self::Failed(sentence) | Self::WrongCall(sentence) => sentence.clone(),
+            Self::Usage(error) => {
+                let text = error.to_string();
+                let paragraph = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
+                paragraph.split_whitespace().collect::<Vec<_>>().join(" ")
+            }
+        }
+    }
+
+    /// Tells the user, and gives the exit status.
+    pub fn report(self) -> ExitCode {
+        let (sentence, status) = match self {
+            Self::Failed(sentence) => (sentence, 1),
+            Self::WrongCall(sentence) => (sentence, 2),
+            Self::Usage(error) => {
+                let _ = error.print();
+                return ExitCode::from(if error.use_stderr() { 2 } else { 0 });
+            }
+        };
+        let label = console::style("error:").for_stderr().red().bold();
+        output::note(format_args!("{label} {}", output::printable(&sentence)));
+        ExitCode::from(status)
+    }
+}
+
+/// Puts what was being done in front of an error.
+pub trait Doing<T> {
+    fn doing(self, what: impl Display) -> Result<T>;
+}
+
+impl<T, E: Display> Doing<T> for Result<T, E> {
+    fn doing(self, what: impl Display) -> Result<T> {
+        self.map_err(|error| Failure::Failed(format!("{what}: {error}")))
+    }
+}

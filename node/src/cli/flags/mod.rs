@@ -1,0 +1,15 @@
+//! A node's settings, one group a file. Each group writes what it was given over a [`animesh::Config`]'s defaults.
+
+mod chain;
+mod listen;
+mod mining;
+mod network;
+mod peers;
+mod rpc;
+
+pub use chain::ChainFlags;
+pub use listen::ListenFlags;
+pub use mining::MiningFlags;
+pub use network::NetworkFlag;
+pub use peers::{PeerFlags, SeedFlags};
+pub use rpc::RpcFlags;

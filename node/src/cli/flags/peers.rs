@@ -1,0 +1,76 @@
+//! Whom the node talks to.
+
+use std::net::SocketAddr;
+
+use animesh::{Config, NodeId, PeerAddr, SeedSource};
+use animesh_seeds::{FetchOptions, SeedsKey, parse_name_server};
+use clap::{ArgAction, ValueHint};
+
+use crate::cli::values;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Peers")]
+pub struct PeerFlags {
+    /// A node to stay connected to for good. Repeat it for more
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = values::dialable)]
+    peer: Vec<PeerAddr>,
+
+    /// Where to learn of first peers: a file, an HTTP(S) URL, dns:NAME or a node's address. Repeat it for more
+    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    seeds: Vec<SeedSource>,
+
+    #[command(flatten)]
+    reading: SeedFlags,
+
+    /// Be a seed: hand out addresses, and keep few connections
+    #[arg(long, value_name = "BOOL", value_parser = values::switch, action = ArgAction::Set)]
+    #[arg(num_args = 0..=1, default_missing_value = "true")]
+    seed_mode: Option<bool>,
+
+    /// Talk only to the nodes with these ids, and to those that the network file allows
+    #[arg(long, value_name = "NODE-ID", value_delimiter = ',', value_parser = values::node_id)]
+    allow: Vec<NodeId>,
+
+    /// How many connections to make [default: 8]
+    #[arg(long, value_name = "N", value_parser = values::number(0..=10_000))]
+    max_outbound: Option<u64>,
+
+    /// How many connections to accept [default: 128]
+    #[arg(long, value_name = "N", value_parser = values::number(0..=1_000_000))]
+    max_inbound: Option<u64>,
+}
+
+impl PeerFlags {
+    pub fn apply(self, config: &mut Config) {
+        config.peers = self.peer;
+        config.seeds = self.seeds;
+        config.seeds_keys = self.reading.seeds_key;
+        config.dns_server = self.reading.dns_server;
+        config.seed_mode = self.seed_mode.unwrap_or(config.seed_mode);
+        config.allow = self.allow;
+        config.max_outbound = self.max_outbound.map_or(config.max_outbound, |most| most as usize);
+        config.max_inbound = self.max_inbound.map_or(config.max_inbound, |most| most as usize);
+    }
+}
+
+// How a seed source is read, by a node and by `seeds check` alike.
+#[derive(clap::Args)]
+pub struct SeedFlags {
+    /// The Ed25519 key that seed documents must be signed with, in hex or base64, or a file that holds it
+    #[arg(long, value_name = "KEY")]
+    seeds_key: Vec<SeedsKey>,
+
+    /// The name server that dns: seeds are asked of [default: the system's]
+    #[arg(long, value_name = "IP[:PORT]", value_parser = name_server)]
+    dns_server: Option<SocketAddr>,
+}
+
+impl SeedFlags {
+    pub fn options(self, chain_id: Option<u64>) -> FetchOptions {
+        FetchOptions { chain_id, keys: self.seeds_key, name_server: self.dns_server, ..FetchOptions::default() }
+    }
+}
+
+fn name_server(text: &str) -> Result<SocketAddr, String> {
+    parse_name_server(text).ok_or_else(|| format!("{text:?} is not an IP address, with or without a port"))
+}

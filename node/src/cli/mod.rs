@@ -1,0 +1,138 @@
+//! The command line: one command, or one group of flags, a file.
+//!
+//! Results go to standard output, and everything else to standard error. The exit status is 0 for success, 1 for a
+//! failure and 2 for a wrong call.
+
+// The commands.
+mod blob;
+mod block;
+mod completions;
+mod db;
+mod devnet;
+mod doctor;
+mod load;
+mod mine;
+mod network;
+mod peers;
+mod run;
+mod seeds;
+mod share;
+mod status;
+mod tx;
+mod wallet;
+
+// What they share.
+mod addresses;
+mod client;
+mod config_file;
+mod context;
+mod failure;
+mod files;
+mod flags;
+mod keystore;
+mod output;
+mod payment;
+mod process;
+mod settings;
+mod terminal;
+mod values;
+
+use std::process::ExitCode;
+
+use tracing::level_filters::LevelFilter;
+
+use context::{Context, GlobalArgs};
+use failure::{Failure, Result};
+
+/// A post-quantum peer-to-peer full node
+#[derive(clap::Parser)]
+#[command(name = "animesh", bin_name = "animesh", version, max_term_width = 110, args_override_self = true)]
+#[command(after_help = "To begin:
+  animesh devnet                                            four nodes on this machine
+  animesh tx send --from dev0 --to dev1 --value 1.5 --wait  a payment, from another terminal
+
+Settings come from flags, then variables (--data-dir is ANIMESH_DATA_DIR), then --config, then defaults.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: GlobalArgs,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Start a network of several nodes on this machine, and watch it
+    Devnet(devnet::Args),
+    /// Run a full node
+    Run(Box<run::Args>),
+    /// Show the running node's head, sync progress and peers
+    Status,
+    /// List the running node's peers, or add, remove or ban one
+    Peers(peers::Args),
+    /// Mine blocks now, with the pool's transactions and shares
+    Mine(mine::Args),
+    /// Make, list, back up and restore accounts
+    #[command(subcommand)]
+    Wallet(wallet::Command),
+    /// Send a payment, or look one up
+    #[command(subcommand)]
+    Tx(tx::Command),
+    /// Show a block
+    Block(block::Args),
+    /// Submit a proof of work or of another kind
+    #[command(subcommand)]
+    Share(share::Command),
+    /// Publish a file as a blob, or get one back
+    #[command(subcommand)]
+    Blob(blob::Command),
+    /// Send a stream of transactions; report the rate, and the time until pooled and until mined
+    Load(load::Args),
+    /// Verify the stored chain, or move it as one file
+    #[command(subcommand)]
+    Db(db::Command),
+    /// Check, make and sign lists of first peers
+    #[command(subcommand)]
+    Seeds(seeds::Command),
+    /// Make a network of your own
+    #[command(subcommand)]
+    Network(network::Command),
+    /// Check ports, reachability, seeds, the clock, buffers, limits and the disk, and say what to do
+    Doctor(Box<doctor::Args>),
+    /// Print a script that completes commands in a shell
+    Completions(completions::Args),
+}
+
+pub fn main() -> ExitCode {
+    let outcome = settings::parse(std::env::args_os().collect()).and_then(dispatch);
+    outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+fn dispatch(Cli { command, global }: Cli) -> Result {
+    let level = if matches!(command, Command::Run(_)) { LevelFilter::INFO } else { LevelFilter::WARN };
+    terminal::start_logging(global.log.clone().unwrap_or_else(|| terminal::filter_at(level)));
+    process::prepare();
+    let context = &Context::new(&global)?;
+    match command {
+        Command::Devnet(args) => process::block_on(devnet::run(args, context)),
+        Command::Run(args) => process::block_on(run::run(*args, context)),
+        Command::Status => status::run(context),
+        Command::Peers(args) => peers::run(args, context),
+        Command::Mine(args) => mine::run(args, context),
+        Command::Wallet(command) => wallet::run(command, context),
+        Command::Tx(command) => tx::run(command, context),
+        Command::Block(args) => block::run(args, context),
+        Command::Share(command) => share::run(command, context),
+        Command::Blob(command) => blob::run(command, context),
+        Command::Load(args) => load::run(args, context),
+        Command::Db(command) => db::run(command, context),
+        Command::Seeds(command) => seeds::run(command, context),
+        Command::Network(command) => network::run(command, context),
+        Command::Doctor(args) => doctor::run(*args, context),
+        Command::Completions(args) => completions::run(args),
+    }
+}
+
+#[test]
+fn the_flags_are_consistent() {
+    <Cli as clap::CommandFactory>::command().debug_assert();
+}

@@ -1,0 +1,121 @@
+//! `animesh run`: one full node, until it is told to stop.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use animesh::{Config, Hash, Node, NodeId, PeerAddr};
+use serde::Serialize;
+
+use super::addresses::address_for_others;
+use super::context::Context;
+use super::failure::Result;
+use super::flags::{ChainFlags, ListenFlags, MiningFlags, NetworkFlag, PeerFlags, RpcFlags};
+use super::output::Table;
+use super::process;
+use super::terminal::Progress;
+
+/// How often the sync's progress is looked at.
+const TICK: Duration = Duration::from_millis(250);
+
+#[derive(clap::Args)]
+#[command(after_help = "Each flag is also a variable (--rpc-listen is ANIMESH_RPC_LISTEN) and a key of --config.")]
+pub struct Args {
+    #[command(flatten)]
+    network: NetworkFlag,
+    #[command(flatten)]
+    listen: ListenFlags,
+    #[command(flatten)]
+    peers: PeerFlags,
+    #[command(flatten)]
+    rpc: RpcFlags,
+    #[command(flatten)]
+    mining: MiningFlags,
+    #[command(flatten)]
+    chain: ChainFlags,
+}
+
+impl Args {
+    pub fn config(self, context: &Context) -> Result<Config> {
+        let mut config = Config::new(self.network.or_remembered(context)?);
+        config.data_dir = Some(context.dir());
+        self.listen.apply(&mut config);
+        self.peers.apply(&mut config);
+        self.rpc.apply(&mut config);
+        self.mining.apply(&mut config, context)?;
+        self.chain.apply(&mut config);
+        Ok(config)
+    }
+}
+
+/// What scripts read once a node is listening.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Listening {
+    node_id: NodeId,
+    chain_id: u64,
+    alg_policy_root: Hash,
+    genesis: Hash,
+    listen: Vec<PeerAddr>,
+    rpc: Option<String>,
+    services: BTreeMap<&'static str, SocketAddr>,
+}
+
+impl Listening {
+    pub fn of(node: &Node) -> Self {
+        let status = node.status();
+        Self {
+            node_id: status.node_id,
+            chain_id: status.chain_id,
+            alg_policy_root: status.alg_policy_root,
+            genesis: status.genesis,
+            listen: status.listen,
+            rpc: node.rpc_url().map(str::to_owned),
+            services: BTreeMap::new(),
+        }
+    }
+}
+
+pub async fn run(args: Args, context: &Context) -> Result {
+    let stop = process::stop_requested()?;
+    tokio::pin!(stop);
+    let config = args.config(context)?;
+    let node = tokio::select! {
+        node = Node::start(config) => node?,
+        () = &mut stop => return Ok(()),
+    };
+    let outcome = async {
+        announce(&node, context)?;
+        tokio::select! {
+            () = stop => Ok(()),
+            error = node.failed() => Err(error.into()),
+            () = show_sync(&node) => Ok(()),
+        }
+    }
+    .await;
+    outcome.and(process::shut_down([node]).await)
+}
+
+fn announce(node: &Node, context: &Context) -> Result {
+    let (network, listening) = (node.network(), Listening::of(node));
+    let mut table = Table::labelled();
+    table.field("Network", format_args!("{} (chain id {})", network.name, network.chain_id));
+    table.field("Data", context.dir().display()).field("Node", node.id());
+    table.fields("Listening", listening.listen.iter().map(|address| address.clone().pinned(None)));
+    table.field("Join it", format_args!("--peer {}", address_for_others(node)));
+    table.field("RPC", node.rpc_url().unwrap_or("off")).field("Height", node.head().height);
+    context.out.result(&listening, table)
+}
+
+async fn show_sync(node: &Node) {
+    let mut progress = None;
+    loop {
+        tokio::time::sleep(TICK).await;
+        let status = node.sync_status();
+        if status.syncing {
+            progress.get_or_insert_with(|| Progress::new("Syncing", "blocks")).set(status.height.0, status.target.0);
+        } else {
+            progress = None;
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Settings: flags first, then `ANIMESH_*` variables, then the `--config` file, then defaults.
+//!
+//! A setting is a long flag of `run` or `devnet`, or a global one, so there is no second list to keep in step. What a
+//! variable or the file says is handed to the argument parser as that flag, and is held to the same rules.
+
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, ArgMatches, Command, CommandFactory, FromArgMatches};
+
+use super::Cli;
+use super::config_file;
+use super::failure::{Failure, Result, wrong_call};
+use super::output::{self, printable};
+
+const VARIABLE_PREFIX: &str = "ANIMESH_";
+/// The commands whose flags are the settings.
+const DEFINED_BY: [&str; 2] = ["run", "devnet"];
+/// The commands that are about the node itself. To others, `--sig-alg` or `--blocks` would mean something else.
+const READ_BY: [&str; 5] = ["run", "devnet", "doctor", "db", "seeds"];
+
+/// What a variable or a line of the file says.
+pub struct Setting {
+    pub name: String,
+    pub values: Vec<OsString>,
+    /// The variable, or the file and line.
+    pub origin: String,
+}
+
+/// Reads the command line, with the variables and the file beneath it.
+pub fn parse(mut words: Vec<OsString>) -> Result<Cli> {
+    let mut parser = Cli::command();
+    let typed = parser.try_get_matches_from_mut(&words).map_err(Failure::of_parser)?;
+    let known = names(&parser);
+    let mut settings = variables(&known);
+    let named_by_variable = settings.iter().find(|setting| setting.name == "config").map(|it| (&it.values[0]).into());
+    if let Some(path) = typed.get_one::<PathBuf>("config").cloned().or(named_by_variable) {
+        settings.extend(config_file::read(&path, &known).map_err(|why| Failure::WrongCall(why.sentence()))?);
+    }
+
+    let mut open = flags_not_typed(&parser, &typed);
+    let mut matches = typed;
+    for Setting { name, values, origin } in settings {
+        let Some(place) = open.iter().position(|flag| flag.get_long() == Some(&name)) else { continue };
+        let is_list = matches!(open.swap_remove(place).get_action(), ArgAction::Append);
+        let values = match values.len() {
+            _ if is_list => values.into_iter().flat_map(items).collect(),
+            1 => values,
+            _ => wrong_call!("{origin}: {name} takes one value, not a list"),
+        };
+        let end = words.iter().position(|word| word == "--").unwrap_or(words.len());
+        let flag = OsString::from(format!("--{name}="));
+        words.splice(end..end, values.into_iter().map(|value| OsString::from_iter([flag.clone(), value])));
+        matches = parser.try_get_matches_from_mut(&words).map_err(|error| {
+            let sentence = Failure::of_parser(error).sentence();
+            Failure::WrongCall(format!("{origin}: {}", sentence.trim_start_matches("--")))
+        })?;
+    }
+    Cli::from_arg_matches(&matches).map_err(Failure::of_parser)
+}
+
+/// The name of every setting.
+fn names(parser: &Command) -> BTreeSet<String> {
+    let commands = parser.get_subcommands().filter(|command| DEFINED_BY.contains(&command.get_name()));
+    let flags = commands.chain([parser]).flat_map(Command::get_arguments).filter_map(Arg::get_long);
+    flags.filter(|name| !["help", "version"].contains(name)).map(str::to_owned).collect()
+}
+
+/// The flags that a setting may still fill in for the command that was called.
+fn flags_not_typed(mut command: &Command, mut matches: &ArgMatches) -> Vec<Arg> {
+    let reads_settings = matches.subcommand_name().is_some_and(|name| READ_BY.contains(&name));
+    while let Some((name, inner)) = matches.subcommand() {
+        (command, matches) = (command.find_subcommand(name).expect("the parser matched it"), inner);
+    }
+    let is_typed = |flag: &Arg| matches.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine);
+    let flags = command.get_arguments().filter(|flag| flag.get_action().takes_values());
+    flags.filter(|flag| (reads_settings || flag.is_global_set()) && !is_typed(flag)).cloned().collect()
+}
+
+/// The settings in the environment. An empty variable is not set.
+fn variables(known: &BTreeSet<String>) -> Vec<Setting> {
+    /// Other programs may have variables with our prefix, so only a near miss gets a warning.
+    const TYPO: usize = 2;
+    let mut settings = Vec::new();
+    for (variable, value) in std::env::vars_os().filter(|(_, value)| !value.is_empty()) {
+        let origin = variable.to_string_lossy().into_owned();
+        let Some(name) = origin.strip_prefix(VARIABLE_PREFIX).map(spelling) else { continue };
+        let meant = nearest(&name, known);
+        if meant == name {
+            settings.push(Setting { name, values: vec![value], origin });
+        } else if strsim::damerau_levenshtein(meant, &name) <= TYPO {
+            let meant = meant.to_ascii_uppercase().replace('-', "_");
+            let typed = printable(&origin);
+            output::note(format_args!("warning: {typed} is not a setting; did you mean {VARIABLE_PREFIX}{meant}?"));
+        }
+    }
+    settings
+}
+
+/// The items of a list that was written as one value, with commas between them.
+fn items(value: OsString) -> Vec<OsString> {
+    match value.to_str() {
+        Some(text) => text.split([',', '\n']).map(str::trim).filter(|item| !item.is_empty()).map(Into::into).collect(),
+        None => vec![value],
+    }
+}
+
+/// `data_dir`, `dataDir` and `DATA_DIR` are all `data-dir`.
+pub fn spelling(key: &str) -> String {
+    let mut name = String::new();
+    let mut after_lower_case = false;
+    for c in key.trim().trim_start_matches("--").chars() {
+        if after_lower_case && c.is_ascii_uppercase() {
+            name.push('-');
+        }
+        after_lower_case = c.is_ascii_lowercase();
+        name.push(if matches!(c, '_' | '.' | ' ') { '-' } else { c.to_ascii_lowercase() });
+    }
+    name
+}
+
+/// The known name that is most like `name`.
+pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a String>) -> &'a str {
+    let likeness =
+        |other: &str| strsim::normalized_damerau_levenshtein(name, other) + strsim::jaro_winkler(name, other);
+    known.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).map_or("", String::as_str)
+}

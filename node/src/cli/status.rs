@@ -1,0 +1,54 @@
+//! `animesh status`: the running node at a glance.
+
+use std::time::Duration;
+
+use animesh::{Reachability, Status, SyncStatus};
+use indicatif::HumanBytes;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::block::age;
+use super::context::Context;
+use super::failure::Result;
+use super::output::{Table, count, span};
+
+pub fn run(context: &Context) -> Result {
+    let node = context.client()?;
+    let mut json: Value = node.call("p2p.getStatus", json!([]))?;
+    let status = Status::deserialize(&json)?;
+    let Status { head, peers, inbound, .. } = status;
+    json["height"] = json!(head.height);
+    json["hash"] = json!(head.hash());
+    json["rpc"] = json!(node.url());
+
+    let mut table = Table::labelled();
+    table.field("Network", format_args!("{} (chain id {})", status.network, status.chain_id));
+    table.field("Height", format_args!("{} ({})", head.height, age(&head))).field("Head", head.hash());
+    table.field("Sync", sync(&status)).field("Pool", count(status.pending_txs, "transaction"));
+    table.field("Peers", format_args!("{peers} ({} out, {inbound} in)", peers.saturating_sub(inbound)));
+    table.fields("", status.why_no_peers.iter().flat_map(|why| why.lines()));
+    table.field("Traffic", format_args!("{} in, {} out", HumanBytes(status.bytes_in), HumanBytes(status.bytes_out)));
+    table.field("Node", status.node_id).fields("Listening", &status.listen).field("RPC", node.url());
+    table.field("Dialable", dialable(&status)).fields("Advertised", &status.nat.addrs);
+    table.fields("Router", &status.nat.port_mapping);
+    table.field("Running", format_args!("{}, for {}", status.agent, span(Duration::from_secs(status.uptime_secs))));
+    context.out.result(&json, table)
+}
+
+fn dialable(status: &Status) -> &'static str {
+    match status.nat.reachability {
+        Reachability::Dialable => "yes: a peer has dialled back",
+        Reachability::Undialable => "no, but it is a full peer; --port-mapping or --external-addr may let others in",
+        Reachability::Unknown => "not known: no peer has tried",
+    }
+}
+
+fn sync(status: &Status) -> String {
+    let SyncStatus { syncing, height, target, blocks_per_second: rate, .. } = status.sync;
+    match Duration::try_from_secs_f64(target.0.saturating_sub(height.0) as f64 / rate) {
+        _ if !syncing && status.peers == 0 => "no peer to compare with".to_owned(),
+        _ if !syncing => "up to date".to_owned(),
+        Ok(left) => format!("{height} of {target} blocks, {rate:.0} a second, {} left", span(left)),
+        Err(_) => format!("{height} of {target} blocks"),
+    }
+}

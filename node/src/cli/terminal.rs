@@ -1,0 +1,116 @@
+//! Logs and progress bars, which share standard error without tearing each other.
+
+use std::io::{self, IsTerminal, Write};
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use super::output::{self, span};
+
+/// How often progress is a line in a log, when there is no terminal to draw a bar on.
+const LINE_EVERY: Duration = Duration::from_secs(5);
+
+static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
+
+/// Reads `--log`: a level for all of animesh, and `crate=level` for a part of it or for a library.
+pub fn log_filter(text: &str) -> Result<Targets, String> {
+    let level = |word: &str| match word.trim().parse::<LevelFilter>() {
+        Ok(level) if !word.trim().is_empty() => Ok(level),
+        _ => Err(format!("{word:?} is not a log level: choose off, error, warn, info, debug or trace")),
+    };
+    text.split(',').try_fold(filter_at(LevelFilter::WARN), |filter, directive| match directive.split_once('=') {
+        Some((target, word)) => Ok(filter.with_target(target.trim(), level(word)?)),
+        None => Ok(filter.with_target("animesh", level(directive)?)),
+    })
+}
+
+/// Our own crates at `level`. Libraries speak only when they are asked for by name.
+pub fn filter_at(level: LevelFilter) -> Targets {
+    Targets::new().with_target("animesh", level)
+}
+
+pub fn start_logging(filter: Targets) {
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(|| AboveBars)
+        .with_ansi(console::colors_enabled_stderr())
+        .with_target(filter.iter().any(|(_, level)| level > LevelFilter::INFO));
+    tracing_subscriber::registry().with(lines).with(filter).init();
+}
+
+/// Standard error. A log that cannot be written is no reason to stop a node.
+struct AboveBars;
+
+impl Write for AboveBars {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let _ = BARS.suspend(|| io::stderr().write_all(line));
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Lines that are redrawn in place below the log, if standard error is a terminal.
+pub fn live_text() -> Option<ProgressBar> {
+    live("{msg}")
+}
+
+fn live(template: &str) -> Option<ProgressBar> {
+    let style = ProgressStyle::with_template(template).expect("our own template").progress_chars("=> ");
+    (io::stderr().is_terminal() && !BARS.is_hidden())
+        .then(|| BARS.add(ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear)))
+}
+
+/// How far a long job has come: a bar in a terminal, and otherwise a plain line now and then.
+pub struct Progress {
+    job: &'static str,
+    unit: &'static str,
+    bar: Option<ProgressBar>,
+    /// When it was first heard of, and how far it was then.
+    start: Option<(Instant, u64)>,
+    next_line: Instant,
+}
+
+impl Progress {
+    pub fn new(job: &'static str, unit: &'static str) -> Self {
+        let bar = live("{prefix:.bold} [{wide_bar:.cyan}] {msg}").map(|bar| bar.with_prefix(job));
+        Self { job, unit, bar, start: None, next_line: Instant::now() + Duration::from_secs(1) }
+    }
+
+    pub fn set(&mut self, done: u64, total: u64) {
+        let now = Instant::now();
+        let (started, first) = *self.start.get_or_insert((now, done));
+        if self.bar.is_none() && now < self.next_line {
+            return;
+        }
+        let mut words = format!("{done} of {total} {}", self.unit);
+        let rate = done.saturating_sub(first) as f64 / (now - started).as_secs_f64();
+        if let Ok(left) = Duration::try_from_secs_f64(total.saturating_sub(done) as f64 / rate) {
+            words += &format!(", {rate:.0} a second, {} left", span(left));
+        }
+        if let Some(bar) = &self.bar {
+            bar.update(|state| {
+                state.set_len(total);
+                state.set_pos(done);
+            });
+            bar.set_message(words);
+        } else {
+            self.next_line = now + LINE_EVERY;
+            output::note(format_args!("{}: {words}", self.job));
+        }
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        if let Some(bar) = &self.bar {
+            bar.finish_and_clear();
+            BARS.remove(bar);
+        }
+    }
+}
