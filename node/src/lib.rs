@@ -1,1 +1,44 @@
-//! A post-quantum peer-to-peer full node.
+//! A post-quantum peer-to-peer full node, to run inside your own program.
+//!
+//! ```
+//! use animesh::{Config, Network, Node};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let mut config = Config::new(Network::regtest());
+//! config.listen = Some(vec!["127.0.0.1:0".parse()?]);
+//! let node = Node::start(config).await?;
+//! let head = node.mine(3).await?;
+//! assert_eq!(head.height.0, 3);
+//! node.shutdown().await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! What this page lists stays compatible from release to release. The `animesh-*` crates behind it, and the items
+//! hidden from this page, are the program's insides and do not.
+
+mod config;
+#[doc(hidden)]
+pub mod data_dir;
+mod engine;
+mod error;
+mod node;
+mod report;
+mod rpc;
+#[doc(hidden)]
+pub mod workers;
+
+pub use animesh_chain::blobs::BlobStatus;
+pub use animesh_chain::{ChainOptions, Network, Rejection, dev_key};
+pub use animesh_handshake::SecretKey;
+pub use animesh_seeds::SeedSource;
+pub use animesh_seeds::nat::{Gateway, Reachability};
+pub use animesh_wire::{
+    Address, Amount, Block, Hash, Header, HeaderFields, Height, NodeId, PeerAddr, Share, SigAlg, Transport, Tx,
+    TxFields,
+};
+pub use config::{Config, RpcListen};
+pub use error::Error;
+pub use node::Node;
+pub use report::{Event, NatStatus, PeerStatus, Status, SyncStatus, TxStatus};

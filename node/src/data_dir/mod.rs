@@ -1,0 +1,177 @@
+//! The data directory: its lock, its format version, and the network that it remembers.
+//!
+//! Looking at a directory changes nothing. It is first written to by [`DataDir::establish`], which a node calls only
+//! when everything else that could stop it from starting has been tried.
+
+mod files;
+mod secrets;
+
+use std::fs::{File, TryLockError};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use animesh_chain::{Chain, ChainOptions, Network};
+use serde::{Deserialize, Serialize};
+
+pub use files::{Secrecy, write_atomically};
+
+use crate::Error;
+
+/// The version of the directory's layout and of the small files in it. The store has a version of its own.
+const VERSION: u32 = 1;
+/// A command that looks for a running node holds the lock for an instant, so a node tries more than once.
+const LOCK_TRIES: u32 = 10;
+const LOCK_PAUSE: Duration = Duration::from_millis(10);
+
+const LAYOUT: &str = "layout.json";
+const LOCK: &str = "lock";
+const NETWORK: &str = "network.toml";
+const RUNNING: &str = "running.json";
+const STORE: &str = "chain.redb";
+
+#[derive(Serialize, Deserialize)]
+struct Layout {
+    version: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+struct RunningFile {
+    version: u32,
+    rpc: Option<String>,
+    pid: u32,
+}
+
+/// How to reach the node that holds a data directory.
+pub struct Running {
+    /// The URL of its JSON-RPC.
+    pub rpc_url: String,
+    /// The content of `rpc.token`.
+    pub token: String,
+}
+
+/// A data directory, held against other processes from the moment that it exists.
+#[derive(Debug)]
+pub struct DataDir {
+    path: PathBuf,
+    lock: Option<File>,
+}
+
+impl DataDir {
+    /// Takes hold of `path`, which need not exist yet.
+    pub fn claim(path: &Path) -> Result<Self, Error> {
+        if path.exists() && !path.is_dir() {
+            return Err(Error::NotADirectory(path.into()));
+        }
+        files::read_versioned::<Layout>(&path.join(LAYOUT))?;
+        let mut dir = Self { path: path.into(), lock: None };
+        if path.join(LOCK).exists() {
+            dir.take_lock()?;
+        }
+        Ok(dir)
+    }
+
+    /// The network that the directory at `path` remembers, if it was ever used.
+    pub fn network_of(path: &Path) -> Result<Option<Network>, Error> {
+        files::read_versioned::<Layout>(&path.join(LAYOUT))?;
+        let file = path.join(NETWORK);
+        Ok(file.exists().then(|| Network::load(&file)).transpose()?)
+    }
+
+    /// Whether some process holds the directory at `path`.
+    pub fn is_held(path: &Path) -> Result<bool, Error> {
+        let lock = path.join(LOCK);
+        match File::open(&lock) {
+            Ok(file) => Ok(matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock))),
+            Err(error) if files::is_missing(&error) => Ok(false),
+            Err(error) => Err(Error::file("read", &lock, error)),
+        }
+    }
+
+    /// The node that runs in the directory at `path`, if there is one and its RPC is up.
+    pub fn running(path: &Path) -> Result<Option<Running>, Error> {
+        let file = if Self::is_held(path)? { files::read_versioned::<RunningFile>(&path.join(RUNNING))? } else { None };
+        let Some(rpc_url) = file.and_then(|file| file.rpc) else { return Ok(None) };
+        Ok(secrets::read_token(path)?.map(|token| Running { rpc_url, token }))
+    }
+
+    /// The directory.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The chain's database in it.
+    pub fn store_path(&self) -> PathBuf {
+        self.path.join(STORE)
+    }
+
+    /// Refuses a directory that remembers another network.
+    pub fn check_network(&self, wanted: &Network) -> Result<(), Error> {
+        match Self::network_of(&self.path)? {
+            Some(held) if held.genesis().hash() != wanted.genesis().hash() => {
+                Err(Error::OtherNetwork { path: self.path.clone(), held: describe(&held), wanted: describe(wanted) })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Creates the directory if need be, and has it remember `network`.
+    pub fn establish(&mut self, network: &Network) -> Result<(), Error> {
+        files::create_private_dir(&self.path)?;
+        if self.lock.is_none() {
+            self.take_lock()?;
+        }
+        self.check_network(network)?;
+        files::write_if_changed(&self.path.join(LAYOUT), &files::to_json(&Layout { version: VERSION }))?;
+        files::write_if_changed(&self.path.join(NETWORK), network.to_toml().as_bytes())?;
+        // One that a killed node left would name a port that someone else may have by now.
+        self.withdraw();
+        Ok(())
+    }
+
+    /// Opens the chain, and establishes the directory. A store that is refused leaves the rest as it was.
+    pub fn open_chain(&mut self, network: Network, options: ChainOptions) -> Result<Chain, Error> {
+        if !self.store_path().exists() || self.lock.is_none() {
+            self.establish(&network)?;
+        }
+        let chain = Chain::open(self.store_path(), network, options)?;
+        self.establish(chain.network())?;
+        Ok(chain)
+    }
+
+    /// Tells other commands where the RPC is.
+    pub(crate) fn advertise(&self, rpc_url: Option<&str>) -> Result<(), Error> {
+        let file = RunningFile { version: VERSION, rpc: rpc_url.map(str::to_owned), pid: std::process::id() };
+        write_atomically(&self.path.join(RUNNING), &files::to_json(&file), Secrecy::Public)
+    }
+
+    /// Takes back what [`DataDir::advertise`] said. The lock decides whether a node runs, so a failure is harmless.
+    pub(crate) fn withdraw(&self) {
+        _ = std::fs::remove_file(self.path.join(RUNNING));
+    }
+
+    fn take_lock(&mut self) -> Result<(), Error> {
+        let path = self.path.join(LOCK);
+        let opened = File::options().write(true).create(true).truncate(false).open(&path);
+        let file = opened.map_err(|error| Error::file("write to the data directory", &self.path, error))?;
+        for _ in 0..LOCK_TRIES {
+            match file.try_lock() {
+                Ok(()) => {
+                    self.lock = Some(file);
+                    return Ok(());
+                }
+                Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_PAUSE),
+                Err(TryLockError::Error(error)) => return Err(Error::file("lock", &path, error)),
+            }
+        }
+        Err(Error::Locked(self.path.clone()))
+    }
+}
+
+fn describe(network: &Network) -> String {
+    format!(
+        "{} (chain id {}, genesis {})",
+        network.name.escape_debug(),
+        network.chain_id,
+        network.genesis().hash().short()
+    )
+}

@@ -1,0 +1,188 @@
+//! The built-in miner: on demand, or steadily at a rate that costs almost nothing.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use animesh_chain::{FullBlock, Target, Template, solve};
+use animesh_wire::{Address, Hash, Header, HeaderFields, Object, Share};
+use tokio::sync::broadcast::error::RecvError;
+use tracing::info;
+
+use super::{Engine, unix_ms};
+use crate::{Error, Event};
+
+/// How long the miner works on one template, and how often the steady one wakes.
+const SLICE: Duration = Duration::from_millis(200);
+/// Hashes between two looks at the clock.
+const HASHES_PER_LOOK: u64 = 4096;
+/// Empty blocks that are mined on demand in one commit.
+const MAX_BATCH: u64 = 1024;
+/// After this many block times without a block, the steady miner doubles its rate with each further one. Otherwise a
+/// burst of mining on demand, which raises the difficulty, would stall a throttled network for hours.
+const PATIENCE: u32 = 3;
+
+/// A first nonce that other miners are unlikely to try, and that JSON readers hold exactly.
+pub(super) fn random_nonce() -> u64 {
+    rand::random_range(1 << 32..1 << 52)
+}
+
+/// Tries at most `budget` nonces, until `deadline`. Hands over each header that meets `target`, until told to stop.
+fn search(
+    fields: &HeaderFields,
+    target: Target,
+    budget: u64,
+    deadline: Instant,
+    mut found: impl FnMut(Header) -> bool,
+) {
+    let mut nonce = random_nonce();
+    let end = nonce.saturating_add(budget);
+    while nonce < end {
+        let look = end.min(nonce + HASHES_PER_LOOK);
+        match solve(fields, target, nonce..look) {
+            Some(header) if found(header) => nonce = header.nonce + 1,
+            Some(_) => return,
+            None => nonce = look,
+        }
+        if Instant::now() >= deadline {
+            return;
+        }
+    }
+}
+
+fn first_solution(fields: &HeaderFields, deadline: Instant) -> Option<Header> {
+    let mut solution = None;
+    search(fields, Target::of(fields.theta_micro), u64::MAX, deadline, |header| {
+        solution = Some(header);
+        false
+    });
+    solution
+}
+
+impl Engine {
+    pub(crate) fn coinbase(&self) -> Address {
+        self.config.coinbase.unwrap_or(self.key.address())
+    }
+
+    /// Adds `count` blocks to the best chain, as fast as one core can.
+    pub(crate) async fn mine(self: &Arc<Self>, mut count: u64, coinbase: Address) -> Result<Header, Error> {
+        // A slice at a time, so that a caller who goes away ends the mining.
+        while count > 0 {
+            count -= self.blocking(move |engine| engine.mine_slice(count, coinbase)).await?;
+        }
+        Ok(self.head())
+    }
+
+    /// Mines for a moment, and says how many of the `wanted` blocks that gave.
+    fn mine_slice(self: &Arc<Self>, wanted: u64, coinbase: Address) -> Result<u64, Error> {
+        let _alone = self.mining.lock();
+        if self.is_stopping() {
+            return Err(Error::Stopped);
+        }
+        let (network, mut parent) = (&self.config.network, self.chain.tip());
+        let template = self.chain.template(coinbase, unix_ms());
+        let deadline = Instant::now() + SLICE;
+        let Some(first) = first_solution(&template.fields, deadline).and_then(|header| template.seal(header)) else {
+            return Ok(0);
+        };
+        let batch = if template.txs.is_empty() && template.shares.is_empty() { wanted.min(MAX_BATCH) } else { 1 };
+        let mut blocks = vec![first];
+        while (blocks.len() as u64) < batch
+            && let Ok(info) = parent.child(network, *blocks[blocks.len() - 1].header())
+            && let Some(header) = first_solution(&info.next_fields(network, coinbase, unix_ms()), deadline)
+        {
+            blocks.extend(FullBlock::empty(header));
+            parent = info;
+        }
+        let count = blocks.len() as u64;
+        Ok(if self.import_own(blocks)? { count } else { 0 })
+    }
+
+    /// Imports blocks that were mined here, and says whether they became the best chain.
+    pub(super) fn import_own(self: &Arc<Self>, blocks: Vec<FullBlock>) -> Result<bool, Error> {
+        let imported = self.import(blocks)?;
+        self.sync(|syncer, now| syncer.handle_tip(now));
+        match imported.refused {
+            Some(refused) => Err(refused.rule.into()),
+            None => Ok(imported.tip.is_some()),
+        }
+    }
+
+    pub(super) async fn mine_steadily(self: Arc<Self>) {
+        let result = match self.config.network.retarget {
+            Some(retarget) => self.mine_on_time(Duration::from_millis(retarget.block_time_ms)).await,
+            None => self.mine_what_waits().await,
+        };
+        if let Err(error @ Error::Rejected(_)) = result {
+            tracing::error!("mining has stopped, because our own block was refused: {error}");
+        }
+    }
+
+    fn may_mine(&self) -> bool {
+        !self.sync_status().syncing && self.config.mine_until.is_none_or(|last| self.head().height < last)
+    }
+
+    /// On a network without a block time: one block whenever a transaction is ready for it.
+    async fn mine_what_waits(self: &Arc<Self>) -> Result<(), Error> {
+        let mut events = self.subscribe();
+        loop {
+            let has_work = |engine: &Arc<Self>| Ok(!engine.chain.template(engine.coinbase(), unix_ms()).txs.is_empty());
+            while self.may_mine() && self.blocking(has_work).await? {
+                events = events.resubscribe();
+                let head = self.mine(1, self.coinbase()).await?;
+                info!(height = %head.height, hash = %head.hash().short(), "mined a block");
+            }
+            // The pause ends the wait of a transaction that came while we were catching up.
+            let news = async {
+                while !matches!(events.recv().await, Ok(Event::Tx(_) | Event::Head(_)) | Err(RecvError::Lagged(_))) {}
+            };
+            match self.chain.pool_stats().count {
+                0 => news.await,
+                _ => _ = tokio::time::timeout(5 * SLICE, news).await,
+            }
+        }
+    }
+
+    async fn mine_on_time(self: &Arc<Self>, block_time: Duration) -> Result<(), Error> {
+        let mut slices = tokio::time::interval(SLICE.min(block_time / 4).max(Duration::from_millis(1)));
+        slices.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let (mut tip, mut since) = (Hash::ZERO, Instant::now());
+        loop {
+            slices.tick().await;
+            if self.head().hash() != tip || !self.may_mine() {
+                (tip, since) = (self.head().hash(), Instant::now());
+            }
+            if self.may_mine() {
+                let overdue = (since.elapsed().div_duration_f64(block_time) - f64::from(PATIENCE)).max(0.0);
+                let budget = self.config.hash_rate as f64 * slices.period().as_secs_f64() * overdue.exp2();
+                self.blocking(move |engine| engine.try_nonces(budget.ceil() as u64)).await?;
+            }
+        }
+    }
+
+    /// Tries `budget` nonces on a fresh template. Near misses are relayed as shares.
+    fn try_nonces(self: &Arc<Self>, budget: u64) -> Result<(), Error> {
+        let template: Template = self.chain.template(self.coinbase(), unix_ms());
+        let (target, mut block) = (template.target(), None);
+        search(&template.fields, template.share_target(), budget, Instant::now() + SLICE, |header| {
+            if target.is_met_by(header.hash()) {
+                block = template.seal(header);
+                return false;
+            }
+            let share = Object::Share(Share::of_header(&header));
+            if self.admit(&share, None).is_ok() {
+                self.gossip(|gossip, host, now| gossip.publish(share, host, now));
+            }
+            true
+        });
+        // The tip may have moved between the look at the height and the making of the template.
+        let Some(block) = block.filter(|block| self.config.mine_until.is_none_or(|last| block.header().height <= last))
+        else {
+            return Ok(());
+        };
+        let (header, txs, shares) = (*block.header(), block.txs.len(), block.shares.len());
+        if self.import_own(vec![block])? {
+            info!(height = %header.height, hash = %header.hash().short(), txs, shares, "mined a block");
+        }
+        Ok(())
+    }
+}

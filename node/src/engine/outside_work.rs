@@ -1,0 +1,47 @@
+//! Work for miners outside the node, who need nothing but SHA3.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use animesh_chain::Template;
+use animesh_wire::{Address, Hash, Header, HeaderFields};
+use parking_lot::Mutex;
+
+use super::mining::random_nonce;
+use super::{Engine, unix_ms};
+use crate::Error;
+
+/// Templates that can still be answered: a minute's worth for a miner that asks every second. They share their
+/// transactions with the pool.
+const MAX_HANDOUTS: usize = 64;
+
+/// The templates that were handed out, oldest first, each under the hash of its unsolved header.
+#[derive(Default)]
+pub(super) struct Handouts(Mutex<VecDeque<(Hash, Arc<Template>)>>);
+
+impl Engine {
+    /// A fresh template, whose nonce is a good one to start from, and its id.
+    pub(crate) fn hand_out_work(&self, coinbase: Address) -> (Hash, Arc<Template>) {
+        let mut template = self.chain.template(coinbase, unix_ms());
+        template.fields.nonce = random_nonce();
+        let handout = (Header::new(template.fields).hash(), Arc::new(template));
+        let mut handouts = self.outside_work.0.lock();
+        if handouts.len() == MAX_HANDOUTS {
+            handouts.pop_front();
+        }
+        handouts.push_back(handout.clone());
+        handout
+    }
+
+    /// The template with this id, and the header that `nonce` makes of it.
+    pub(crate) fn solved_work(&self, id: Hash, nonce: u64) -> Option<(Arc<Template>, Header)> {
+        let template = self.outside_work.0.lock().iter().find(|(known, _)| *known == id)?.1.clone();
+        let header = Header::new(HeaderFields { nonce, ..template.fields });
+        Some((template, header))
+    }
+
+    /// Imports a solved template, and says whether it is the new head.
+    pub(crate) fn accept_work(self: &Arc<Self>, template: &Template, header: Header) -> Result<bool, Error> {
+        self.import_own(Vec::from_iter(template.seal(header)))
+    }
+}

@@ -1,0 +1,315 @@
+//! Driving the peer manager: its dials, seed sources, signatures and files.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use animesh_handshake::SecretKey;
+use animesh_net::{CloseReason, Peer};
+use animesh_seeds::{
+    Action, Ban, BanError, BanTarget, Connection, DialFailure, DialId, FetchOptions, Mdns, Now, PeerConfig,
+    PeerManager, Problem, Reach, Saved, Seed, SeedSource, sign_record,
+};
+use animesh_wire::discovery::Discovery;
+use animesh_wire::{Message, NodeId, PeerAddr, PeerId};
+use parking_lot::Mutex;
+use tracing::{debug, warn};
+
+use super::Engine;
+use super::driven::{Driven, Timed};
+use crate::data_dir::DataDir;
+use crate::workers::{self, Priority};
+use crate::{Config, Error};
+
+/// How long a node that wants peers goes without before it says why: long enough for a dial to time out.
+const FIRST_COMPLAINT: Duration = Duration::from_secs(7);
+/// How often it looks again. It repeats itself only if the reasons have changed.
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
+
+impl Timed for PeerManager {
+    fn next_timeout(&self) -> Option<Instant> {
+        Some(self.poll_timeout())
+    }
+}
+
+pub(super) struct Peering {
+    manager: Driven<PeerManager>,
+    sources: Vec<SeedSource>,
+    dir: Option<PathBuf>,
+    /// What waits for the disk. A later save replaces an earlier one, so a slow disk builds no queue.
+    unsaved: Mutex<Saved>,
+    /// Held through a write, with whether the last one failed.
+    writing: Mutex<bool>,
+}
+
+impl Peering {
+    /// Reads the address book, the bans and the seed files. A mistake in one of the operator's files stops the start;
+    /// a document that has merely expired does not, since the book may well do without it.
+    pub(super) async fn new(config: &Config, key: &SecretKey, dir: Option<&DataDir>) -> Result<Self, Error> {
+        let mut sources = config.seeds.clone();
+        for source in &config.network.seeds {
+            sources.push(source.parse()?);
+        }
+        for source in config.seeds.iter().filter(|source| source.is_local()) {
+            match source.fetch(&fetch_options(config)).await {
+                Err(error) if !matches!(error.problem, Problem::Expired(_)) => return Err(error.into()),
+                _ => {}
+            }
+        }
+        let dir = dir.map(|dir| dir.path().to_owned());
+        let saved = dir.as_deref().map(Saved::load).transpose()?.unwrap_or_default();
+        let allow: BTreeSet<_> = config.allow.iter().chain(&config.network.allow).copied().collect();
+        let settings = PeerConfig {
+            node_id: key.node_id(),
+            allow_private: config.network.allow_private,
+            discover: !is_regtest(config) || !sources.is_empty(),
+            outbound: config.max_outbound,
+            max_inbound: config.max_inbound,
+            seed_mode: config.seed_mode,
+            allow: (!allow.is_empty()).then_some(allow),
+            seed_sources: sources.iter().map(SeedSource::to_string).collect(),
+        };
+        let now = Now::system();
+        let mut manager = PeerManager::new(settings, saved, rand::random(), now);
+        config.peers.iter().for_each(|addr| manager.add_peer(addr.clone(), now));
+        Ok(Self { manager: Driven::new(manager), sources, dir, unsaved: Mutex::default(), writing: Mutex::default() })
+    }
+
+    fn write_unsaved(&self) {
+        let Some(dir) = &self.dir else { return };
+        let mut has_failed = self.writing.lock();
+        let saved = std::mem::take(&mut *self.unsaved.lock());
+        match saved.store(dir) {
+            Ok(()) => *has_failed = false,
+            Err(error) => {
+                if !std::mem::replace(&mut *has_failed, true) {
+                    warn!("{error}; peers and bans will be forgotten at a restart");
+                }
+                let mut unsaved = self.unsaved.lock();
+                let later = std::mem::replace(&mut *unsaved, saved);
+                unsaved.update(later);
+            }
+        }
+    }
+}
+
+/// A test keeps the shape that it set up, so there a node looks for peers only when told where.
+fn is_regtest(config: &Config) -> bool {
+    config.network.name == "regtest"
+}
+
+fn fetch_options(config: &Config) -> FetchOptions {
+    let (chain_id, keys) = (Some(config.network.chain_id), config.seeds_keys.clone());
+    FetchOptions { chain_id, keys, name_server: config.dns_server, ..FetchOptions::default() }
+}
+
+fn connection(peer: &Peer) -> Connection {
+    let info = peer.info();
+    let addr = info.dialed.as_ref().unwrap_or(&info.addr).clone();
+    let (node_id, remote, inbound, features) = (info.node_id, info.socket, info.inbound, info.features);
+    Connection { peer: peer.id(), node_id, addr, remote, inbound, features }
+}
+
+impl Engine {
+    pub(super) fn start_peering(self: &Arc<Self>) {
+        let engine = self.clone();
+        self.spawn(async move { engine.peering.manager.run_timer(|| engine.peers(PeerManager::handle_timeout)).await });
+        self.spawn(self.clone().complain_when_alone());
+        // On a public network nobody else may send us to a private address, and so neither may the LAN.
+        if self.config.mdns && self.config.network.allow_private && !is_regtest(&self.config) {
+            match Mdns::start(self.key.node_id(), self.chain.genesis(), self.net.listen_addrs()) {
+                Ok(mdns) => mdns.into_iter().for_each(|mdns| self.spawn(self.clone().meet_neighbours(mdns))),
+                Err(error) => warn!("{error}"),
+            }
+        }
+    }
+
+    /// Gives the manager an event, and does what it asks.
+    fn peers<T>(self: &Arc<Self>, event: impl FnOnce(&mut PeerManager, Now) -> T) -> T {
+        let (result, actions) = self.peering.manager.step(|manager, _| {
+            let result = event(manager, Now::system());
+            let mut actions = Vec::from_iter(std::iter::from_fn(|| manager.poll_action()));
+            for action in &mut actions {
+                // Under the lock, so that saves keep their order.
+                if let (Action::Save(saved), Some(_)) = (action, &self.peering.dir) {
+                    self.peering.unsaved.lock().update(std::mem::take(saved));
+                }
+            }
+            (result, actions)
+        });
+        actions.into_iter().for_each(|action| self.clone().carry_out(action));
+        result
+    }
+
+    fn carry_out(self: Arc<Self>, action: Action) {
+        let (engine, genesis) = (self.clone(), self.chain.genesis());
+        match action {
+            Action::Dial { id, addrs, reach } => self.spawn(engine.dial(id, addrs, reach)),
+            Action::Close(peer, bye) => self.close(peer, bye),
+            Action::Send(peer, message) => self.send(&[peer], &Message::Discovery(message).encode()),
+            Action::FetchSeeds(source) => self.spawn(engine.fetch_seeds(source)),
+            Action::Sign(claim) => {
+                let key = self.key.clone();
+                self.spawn(async move {
+                    let record = workers::run(Priority::Normal, move || sign_record(claim, &key, genesis)).await;
+                    engine.peers(|manager, now| manager.handle_signed(record, now));
+                });
+            }
+            Action::Check(records) => self.spawn(async move {
+                let checked = workers::run(Priority::Normal, move || records.check(genesis)).await;
+                engine.peers(|manager, now| manager.handle_checked(checked, now));
+            }),
+            Action::Save(_) if self.peering.dir.is_none() => {}
+            Action::Save(_) => drop(self.runtime.spawn_blocking(move || engine.peering.write_unsaved())),
+        }
+    }
+
+    async fn dial(self: Arc<Self>, id: DialId, addrs: Vec<PeerAddr>, reach: Reach) {
+        let outcome = match self.net.dial_filtered(addrs, |ip| reach.admits(ip) && self.admits_ip(ip)).await {
+            Err(error) => self.punch_through(error).await,
+            connected => connected,
+        };
+        match outcome {
+            Ok(peer) => self.peers(|manager, now| manager.handle_dialed(id, &connection(&peer), now)),
+            Err(error) => {
+                debug!("a dial failed: {error}");
+                let own = error.attempts.iter().find(|(_, answer)| *answer == animesh_net::DialFailure::Ourselves);
+                let failure = match own {
+                    Some((addr, _)) => DialFailure::Ourselves(addr.clone()),
+                    None if error.is_other_network() => DialFailure::OtherNetwork,
+                    None => DialFailure::Unreachable,
+                };
+                self.peers(|manager, now| manager.handle_dial_failed(id, failure, &error.to_string(), now));
+            }
+        }
+    }
+
+    async fn fetch_seeds(self: Arc<Self>, position: usize) {
+        let source = &self.peering.sources[position];
+        let seeds = source.fetch(&fetch_options(&self.config)).await.map_err(|error| error.to_string());
+        match &seeds {
+            Ok(seeds) => debug!("{source} gives {} addresses", seeds.len()),
+            Err(error) => warn!("a seed source is refused: {error}"),
+        }
+        self.peers(|manager, now| manager.handle_seeds(position, seeds, now));
+    }
+
+    async fn meet_neighbours(self: Arc<Self>, mdns: Mdns) {
+        while let Some((node, addrs)) = mdns.next_neighbour().await {
+            self.peers(|manager, now| manager.handle_neighbour(node, addrs, now));
+        }
+    }
+
+    async fn complain_when_alone(self: Arc<Self>) {
+        let was_given_addresses = !self.peering.sources.is_empty() || !self.config.peers.is_empty();
+        if !was_given_addresses && self.peering.manager.read(|manager| manager.counts().known) == 0 {
+            return;
+        }
+        tokio::time::sleep(FIRST_COMPLAINT).await;
+        let mut said = None;
+        loop {
+            let mut reasons = self.peering.manager.read(|manager| manager.why_no_peers(Now::system()));
+            reasons.iter_mut().for_each(|reasons| reasons.sort());
+            if let Some(reasons) = reasons.as_ref().filter(|_| reasons != said) {
+                warn!("this node has no peers: {}", reasons.join("; "));
+            }
+            said = reasons;
+            tokio::time::sleep(COMPLAINT_INTERVAL).await;
+        }
+    }
+
+    /// Writes what is not yet on disk, at a shutdown.
+    pub(super) async fn save_peering(self: &Arc<Self>) {
+        self.peering.manager.step(|manager, _| {
+            self.peering.unsaved.lock().update(manager.take_unsaved(Now::system()).unwrap_or_default());
+        });
+        let engine = self.clone();
+        _ = self.runtime.spawn_blocking(move || engine.peering.write_unsaved()).await;
+    }
+
+    pub(super) fn admits_ip(&self, ip: IpAddr) -> bool {
+        self.peering.manager.read(|manager| manager.admits_ip(ip, Now::system()))
+    }
+
+    pub(super) fn admits(&self, node: NodeId) -> Result<(), String> {
+        self.peering.manager.read(|manager| manager.admits(node, Now::system()))
+    }
+
+    pub(super) fn peering_connected(self: &Arc<Self>, peer: &Peer) {
+        self.peers(|manager, now| manager.handle_connected(&connection(peer), now));
+    }
+
+    pub(super) fn peering_disconnected(self: &Arc<Self>, peer: &Peer, reason: &CloseReason) {
+        self.peers(|manager, now| manager.handle_disconnected(peer.id(), &reason.to_string(), now));
+    }
+
+    pub(super) fn peering_message(self: &Arc<Self>, peer: PeerId, message: Discovery) {
+        self.peers(|manager, now| manager.handle_message(peer, message, now));
+    }
+
+    pub(super) fn peering_round_trip(&self, peer: PeerId, round_trip: Duration) {
+        self.peering.manager.step(|manager, _| manager.handle_round_trip(peer, round_trip));
+    }
+
+    /// Notes that `peer` was the first to bring something valid.
+    pub(super) fn peering_useful(&self, peer: PeerId) {
+        self.peering.manager.step(|manager, now| manager.handle_useful(peer, now));
+    }
+
+    /// Whether `peer` is one of two connections to a node, and the one not to show.
+    pub(super) fn is_doubled(&self, peer: PeerId) -> bool {
+        self.peering.manager.read(|manager| manager.has_later_twin(peer))
+    }
+
+    pub(super) fn set_own_addresses(self: &Arc<Self>, addrs: Vec<PeerAddr>) {
+        self.peers(|manager, now| manager.set_own_addresses(addrs, now));
+    }
+
+    pub(super) fn ban_for_score(self: &Arc<Self>, peer: PeerId, time: Duration) {
+        if let Some(link) = self.link(peer) {
+            let (node, ip) = (link.peer.info().node_id, link.peer.info().socket.ip());
+            self.peers(|manager, now| manager.ban_culprit(node, ip, time, "it kept breaking the rules", now));
+        }
+    }
+
+    pub(super) fn why_no_peers(&self) -> String {
+        self.peering.manager.read(|manager| manager.why_no_peers(Now::system())).unwrap_or_default().join("; ")
+    }
+
+    pub(crate) fn add_peer(self: &Arc<Self>, addr: PeerAddr) {
+        self.peers(|manager, now| manager.add_peer(addr, now));
+    }
+
+    pub(crate) fn remove_peer(self: &Arc<Self>, node: NodeId) -> bool {
+        self.peers(|manager, now| manager.remove_peer(node, now))
+    }
+
+    /// Undoes `add_peer`, for an address whose node never answered.
+    pub(crate) fn remove_addr(self: &Arc<Self>, addr: &PeerAddr) -> bool {
+        self.peers(|manager, now| manager.remove_addr(addr, now))
+    }
+
+    /// Bans for a time, or until the ban is lifted. When this returns, the ban is on disk.
+    pub(crate) async fn ban(self: &Arc<Self>, target: BanTarget, time: Option<Duration>) -> Result<(), BanError> {
+        self.peers(|manager, now| manager.ban(target, time, "by the operator", now))?;
+        self.save_peering().await;
+        Ok(())
+    }
+
+    pub(crate) async fn unban(self: &Arc<Self>, target: BanTarget) -> bool {
+        let was_banned = self.peers(|manager, now| manager.unban(target, now));
+        self.save_peering().await;
+        was_banned
+    }
+
+    pub(crate) fn bans(&self) -> Vec<Ban> {
+        self.peering.manager.read(|manager| manager.bans(Now::system()))
+    }
+
+    /// What `seeds export` lists.
+    pub(crate) fn known_seeds(&self) -> Vec<Seed> {
+        self.peering.manager.read(|manager| manager.known_seeds(Now::system()))
+    }
+}

@@ -1,0 +1,100 @@
+//! Which part of the node hears of what a peer does.
+
+use std::net::IpAddr;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use animesh_net::{CloseReason, Handler, Peer};
+use animesh_wire::{DecodeError, Head, Kind, Message, NodeId, Topic};
+use tracing::debug;
+
+use super::blobs::BlobEvent;
+use super::{Engine, Link};
+use crate::Event;
+
+/// The engine owns the sockets, so their way back to it is weak.
+pub(super) struct Router(pub(super) Weak<Engine>);
+
+impl Handler for Router {
+    fn head(&self) -> Head {
+        let head = self.0.upgrade().map(|engine| engine.head());
+        head.map(|head| Head { height: head.height, hash: head.hash() }).unwrap_or_default()
+    }
+
+    fn admits_ip(&self, ip: IpAddr) -> bool {
+        self.0.upgrade().is_some_and(|engine| engine.admits_ip(ip))
+    }
+
+    fn admits(&self, node: NodeId) -> Result<(), String> {
+        self.0.upgrade().ok_or("shutting down")?.admits(node)
+    }
+
+    fn connected(&self, peer: Peer) {
+        let Some(engine) = self.0.upgrade() else { return };
+        let (id, info) = (peer.id(), peer.info());
+        debug!(peer = %info.node_id.short(), addr = %info.addr, inbound = info.inbound, "connected");
+        engine.links.write().insert(id, Arc::new(Link { peer: peer.clone(), requests: Default::default() }));
+        engine.peering_connected(&peer);
+        engine.gossip(|gossip, _, now| gossip.handle_connected(id, info.node_id, info.features, !info.inbound, now));
+        engine.sync(|syncer, now| syncer.handle_connected(id, &info.identify, info.features, now));
+        engine.blobs.tell_of(&peer, BlobEvent::Connected);
+        engine.nat_connected(&peer);
+        engine.emit(Event::Connected(info.node_id));
+    }
+
+    fn message(&self, peer: &Peer, message: Message) {
+        let Some(engine) = self.0.upgrade() else { return };
+        let id = peer.id();
+        let to_gossip = |message| engine.gossip(|gossip, host, now| gossip.handle_message(id, message, host, now));
+        let to_sync = |message| engine.sync(|syncer, now| syncer.handle_message(id, message, now));
+        match message {
+            Message::GetData { .. } | Message::GetHeaders { .. } | Message::GetBlocks { .. } => {
+                engine.serve(id, message)
+            }
+            Message::Headers(_) | Message::Blocks(_) => to_sync(message),
+            Message::Data { kind: Kind::BLOB, .. } | Message::NotFound { kind: Kind::BLOB, .. } => {
+                engine.blobs.message(id, message);
+            }
+            Message::Data { kind, items } => {
+                let items = engine.sync(|syncer, now| syncer.handle_data(id, items, now));
+                if !items.is_empty() {
+                    to_gossip(Message::Data { kind, items });
+                }
+            }
+            Message::NotFound { .. } => {
+                to_sync(message.clone());
+                to_gossip(message);
+            }
+            Message::Discovery(discovery) => engine.peering_message(id, discovery),
+            Message::Nat(message) => engine.nat(|nat, now| nat.handle_message(id, message, now)),
+            message => to_gossip(message),
+        }
+    }
+
+    fn malformed(&self, peer: &Peer, error: DecodeError, charged: Option<Topic>) {
+        let Some(engine) = self.0.upgrade() else { return };
+        debug!(peer = %peer.info().node_id.short(), "dropped a message: {error}");
+        engine.gossip(|gossip, host, now| gossip.handle_malformed(peer.id(), charged, host, now));
+        engine.sync(|syncer, now| syncer.handle_malformed(peer.id(), now));
+        engine.blobs.tell_of(peer, BlobEvent::Malformed);
+    }
+
+    fn round_trip(&self, peer: &Peer, rtt: Duration) {
+        let Some(engine) = self.0.upgrade() else { return };
+        engine.gossip(|gossip, _, _| gossip.handle_rtt(peer.id(), rtt));
+        engine.peering_round_trip(peer.id(), rtt);
+    }
+
+    fn disconnected(&self, peer: &Peer, reason: CloseReason) {
+        let Some(engine) = self.0.upgrade() else { return };
+        let (id, node) = (peer.id(), peer.info().node_id);
+        debug!(peer = %node.short(), "disconnected: {reason}");
+        engine.links.write().remove(&id);
+        engine.gossip(|gossip, host, now| gossip.handle_disconnected(id, host, now));
+        engine.sync(|syncer, now| syncer.handle_disconnected(id, now));
+        engine.blobs.tell_of(peer, BlobEvent::Disconnected);
+        engine.nat(|nat, now| nat.handle_disconnected(id, now));
+        engine.peering_disconnected(peer, &reason);
+        engine.emit(Event::Disconnected(node));
+    }
+}

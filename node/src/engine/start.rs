@@ -1,0 +1,139 @@
+//! Starting a node. Whatever can refuse is tried before anything is written.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::num::NonZero;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use animesh_chain::Chain;
+use animesh_gossip::Gossip;
+use animesh_handshake::SecretKey;
+use animesh_net::{Net, NetConfig};
+use animesh_sync::Syncer;
+use animesh_wire::{Features, PeerAddr, SigAlg, Transport};
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, watch};
+
+use super::blobs::Blobs;
+use super::driven::Driven;
+use super::nat::Traversal;
+use super::peering::Peering;
+use super::router::Router;
+use super::{AGENT, Engine, serve};
+use crate::data_dir::DataDir;
+use crate::{Config, Error, rpc};
+
+/// Starts a node, and says where its RPC is.
+pub(crate) async fn start(config: Config) -> Result<(Arc<Engine>, Option<String>), Error> {
+    let mut dir = config.data_dir.as_deref().map(DataDir::claim).transpose()?;
+    if let Some(dir) = &dir {
+        dir.check_network(&config.network)?;
+    }
+    let (key, key_is_new) = identity(&config, dir.as_ref())?;
+    let net = Net::bind(net_config(&config, &key))?;
+    let server = rpc::Server::bind(config.rpc).await?;
+    let peering = Peering::new(&config, &key, dir.as_ref()).await?;
+
+    let (network, options) = (config.network.clone(), config.chain.clone());
+    let mut token = hex::encode(rand::random::<[u8; 32]>());
+    let chain = Arc::new(match &mut dir {
+        None => Chain::in_memory(network, options)?,
+        Some(dir) => {
+            let chain = dir.open_chain(network, options)?;
+            if key_is_new {
+                dir.write_key(&key)?;
+            }
+            token = dir.token_or(token)?;
+            chain
+        }
+    });
+
+    let blobs = Blobs::open(&config, dir.as_ref())?;
+
+    let rpc_url = server.as_ref().map(rpc::Server::url);
+    if let Some(dir) = &dir {
+        dir.advertise(rpc_url.as_deref())?;
+    }
+    let now = Instant::now();
+    let engine = Arc::new(Engine {
+        gossip: Driven::new(Gossip::new(animesh_gossip::Config::default(), rand::random(), now)),
+        syncer: Driven::new(Syncer::new(config.network.clone(), chain.clone(), rand::random())),
+        peering,
+        nat: Traversal::new(&config, net.listen_addrs()),
+        blobs,
+        links: Default::default(),
+        importing: Default::default(),
+        mining: Default::default(),
+        outside_work: Default::default(),
+        journal: Default::default(),
+        archive_readers: Semaphore::new(serve::MAX_ARCHIVE_READERS),
+        events: OnceLock::new(),
+        runtime: Handle::current(),
+        started: now,
+        stopping: watch::Sender::new(false),
+        failure: OnceLock::new(),
+        gone: watch::Sender::new(()),
+        data_dir: dir,
+        config,
+        key,
+        chain,
+        net,
+    });
+    tokio::spawn(engine.clone().wind_down());
+    // What the user submitted before a restart is in the pool before anyone can ask about it.
+    engine.blocking(Engine::offer_local_again).await.inspect_err(|_| engine.stop())?;
+
+    engine.net.serve(Arc::new(Router(Arc::downgrade(&engine))));
+    engine.start_gossip();
+    engine.start_sync();
+    engine.start_peering();
+    engine.start_nat();
+    engine.spawn(engine.clone().fetch_blobs());
+    engine.spawn(engine.clone().keep_house());
+    if engine.config.mine {
+        engine.spawn(engine.clone().mine_steadily());
+    }
+    if let Some(server) = server {
+        server.serve(&engine, &token, engine.config.rpc_hosts.clone());
+    }
+    Ok((engine, rpc_url))
+}
+
+/// The stored key or a fresh one, and whether it is fresh.
+fn identity(config: &Config, dir: Option<&DataDir>) -> Result<(Arc<SecretKey>, bool), Error> {
+    let allowed = &config.network.sig_algs;
+    if let Some(dir) = dir
+        && let Some(key) = dir.read_key()?
+    {
+        return match config.sig_alg {
+            Some(wanted) if wanted != key.alg() => {
+                Err(Error::OtherAlgorithm { path: dir.path().into(), held: key.alg(), wanted })
+            }
+            _ => Ok((Arc::new(key), false)),
+        };
+    }
+    let preferred = [SigAlg::ML_DSA_65, SigAlg::DILITHIUM3].into_iter().find(|alg| allowed.contains(alg));
+    let alg = config.sig_alg.or(preferred).unwrap_or(SigAlg::SPHINCS);
+    let key = SecretKey::generate(alg).ok().filter(|_| allowed.contains(&alg));
+    Ok((Arc::new(key.ok_or(Error::AlgorithmNotAllowed(alg))?), true))
+}
+
+fn net_config(config: &Config, key: &Arc<SecretKey>) -> NetConfig {
+    let defaults_on = |ip: IpAddr| {
+        [Transport::Quic, Transport::Tcp, Transport::Ws]
+            .map(|transport| PeerAddr::new(SocketAddr::new(ip, transport.default_port()), transport))
+            .to_vec()
+    };
+    let mut net = NetConfig::new(key.clone(), config.network.chain_id, config.network.genesis().hash());
+    net.sig_algs = config.network.sig_algs.clone();
+    net.features = net.features | Features::MESH | Features::DISCOVERY | Features::BLOBS;
+    net.agent = AGENT.to_owned();
+    net.keeps_bodies = config.chain.keep_bodies;
+    (net.listen, net.listen_if_possible) = match &config.listen {
+        Some(listen) => (listen.clone(), Vec::new()),
+        None => (defaults_on(Ipv4Addr::UNSPECIFIED.into()), defaults_on(Ipv6Addr::UNSPECIFIED.into())),
+    };
+    net.upload_cap = config.upload_limit.and_then(NonZero::new);
+    net.download_cap = config.download_limit.and_then(NonZero::new);
+    net
+}

@@ -1,0 +1,73 @@
+//! Driving the sync machine: its requests, its checks on the workers, and its imports.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use animesh_chain::Chain;
+use animesh_sync::{Action, Now, Syncer};
+use tracing::debug;
+
+use super::driven::Timed;
+use super::{Engine, unix_ms};
+use crate::workers::{self, Priority};
+
+type Machine = Syncer<Arc<Chain>>;
+
+impl Timed for Machine {
+    fn next_timeout(&self) -> Option<Instant> {
+        self.poll_timeout()
+    }
+}
+
+impl Engine {
+    pub(super) fn start_sync(self: &Arc<Self>) {
+        let engine = self.clone();
+        self.spawn(async move { engine.syncer.run_timer(|| engine.sync(Machine::handle_timeout)).await });
+    }
+
+    /// Gives the machine an event, and does what it asks. Requests go out under its lock, which keeps them in order.
+    pub(super) fn sync<T>(self: &Arc<Self>, event: impl FnOnce(&mut Machine, Now) -> T) -> T {
+        let mut after = Vec::new();
+        let (result, phase_changed) = self.syncer.step(|syncer, instant| {
+            let was_syncing = syncer.status().syncing;
+            let result = event(syncer, Now { instant, unix_ms: unix_ms() });
+            while let Some(action) = syncer.poll_action() {
+                match action {
+                    Action::Send(peer, message) => self.send(&[peer], &message.encode()),
+                    action => after.push(action),
+                }
+            }
+            (result, syncer.status().syncing != was_syncing)
+        });
+        after.into_iter().for_each(|action| self.clone().work_for_sync(action));
+        if phase_changed {
+            self.update_pressure();
+        }
+        result
+    }
+
+    fn work_for_sync(self: Arc<Self>, action: Action) {
+        match action {
+            Action::Verify { job, txs, urgent } => {
+                workers::spawn(if urgent { Priority::Urgent } else { Priority::Normal }, move || {
+                    if !self.is_stopping() {
+                        let results = txs.into_iter().map(|tx| self.chain.verify_tx(tx)).collect();
+                        self.sync(|syncer, now| syncer.handle_verified(job, results, now));
+                    }
+                });
+            }
+            Action::Import { job, blocks } => {
+                self.runtime.clone().spawn_blocking(move || {
+                    if let Ok(imported) = self.import(blocks) {
+                        self.sync(|syncer, now| syncer.handle_imported(job, &imported, now));
+                    }
+                });
+            }
+            Action::Penalize { peer, points, reason } => {
+                debug!(peer = peer.0, points, "{reason}");
+                self.gossip(|gossip, host, now| gossip.penalize(peer, points.into(), &reason, host, now));
+            }
+            Action::Send(..) => {}
+        }
+    }
+}

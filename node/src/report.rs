@@ -1,0 +1,133 @@
+//! What a node says about itself. The RPC sends the same values as JSON.
+
+use animesh_seeds::nat::Reachability;
+use animesh_wire::{Hash, Header, Height, NodeId, PeerAddr, Transport};
+use serde::{Deserialize, Serialize};
+
+/// Something that has just happened.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event {
+    /// The best chain has this new tip, and it is on disk.
+    Head(Box<Header>),
+    /// The transaction with this hash entered the pool.
+    Tx(Hash),
+    /// The share with this id entered the pool.
+    Share(Hash),
+    /// A connection to this node is ready.
+    Connected(NodeId),
+    /// A connection to this node has ended.
+    Disconnected(NodeId),
+}
+
+/// A node at a glance: the result of `p2p.getStatus`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Status {
+    /// Its id.
+    pub node_id: NodeId,
+    /// The program and its version.
+    pub agent: String,
+    /// Its network's name.
+    pub network: String,
+    /// Its network's chain id.
+    pub chain_id: u64,
+    /// The hash of the algorithms that its network allows.
+    pub alg_policy_root: Hash,
+    /// The hash of its first block.
+    pub genesis: Hash,
+    /// Its listeners, each pinned to its id.
+    pub listen: Vec<PeerAddr>,
+    /// Whether, and where, others can dial it.
+    pub nat: NatStatus,
+    /// The tip of its best chain.
+    pub head: Header,
+    /// How far it is behind.
+    pub sync: SyncStatus,
+    /// How many peers it has.
+    pub peers: usize,
+    /// How many of them dialled it.
+    pub inbound: usize,
+    /// If it has no peers: each address that it tried, and what came of that.
+    pub why_no_peers: Option<String>,
+    /// How far its peers' clocks are ahead of its own, by their median.
+    pub clock_offset_ms: Option<i64>,
+    /// Transactions in its pool.
+    pub pending_txs: usize,
+    /// Bytes received from peers since it started.
+    pub bytes_in: u64,
+    /// Bytes sent to them.
+    pub bytes_out: u64,
+    /// Seconds since it started.
+    pub uptime_secs: u64,
+}
+
+/// How a node looks from outside.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct NatStatus {
+    /// What peers found when they dialled it back.
+    pub reachability: Reachability,
+    /// The addresses that it advertises.
+    pub addrs: Vec<PeerAddr>,
+    /// What its router forwards, or why it does not. `None` unless the router has been asked.
+    pub port_mapping: Option<String>,
+}
+
+/// The result of `sync.getStatus`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct SyncStatus {
+    /// Whether it is catching up.
+    pub syncing: bool,
+    /// The height of its head.
+    pub height: Height,
+    /// The height that it is heading for.
+    pub target: Height,
+    /// Its recent speed while catching up.
+    pub blocks_per_second: f64,
+}
+
+/// One entry of `p2p.listPeers`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct PeerStatus {
+    /// The peer's id.
+    pub node_id: NodeId,
+    /// The other end of the connection.
+    pub addr: PeerAddr,
+    /// The connection's transport.
+    pub transport: Transport,
+    /// Whether the peer dialled us.
+    pub inbound: bool,
+    /// What it says it runs.
+    pub agent: String,
+    /// The round trip, once it is measured.
+    pub rtt_ms: Option<f64>,
+    /// Its score. Below −50 it is greylisted.
+    pub score: f64,
+    /// Bytes received from it.
+    pub bytes_in: u64,
+    /// Bytes sent to it.
+    pub bytes_out: u64,
+}
+
+/// The result of `tx.getStatus`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "status", rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum TxStatus {
+    /// It is neither in the pool nor on the best chain.
+    Unknown,
+    /// It is in the pool.
+    Pending,
+    /// It is on the best chain.
+    Mined {
+        /// The height of its block.
+        height: Height,
+    },
+}

@@ -1,0 +1,16 @@
+//! JSON-RPC over HTTP. Each group of methods is a table in a file of its own.
+
+mod blob;
+mod call;
+mod chain;
+mod guard;
+mod http;
+mod miner;
+mod p2p;
+mod tx;
+
+pub(crate) use http::Server;
+
+fn methods() -> impl Iterator<Item = &'static call::Method> {
+    [chain::METHODS, tx::METHODS, p2p::METHODS, miner::METHODS, blob::METHODS].into_iter().flatten()
+}

@@ -1,0 +1,10 @@
+//! Whole nodes on real sockets.
+
+mod blobs;
+mod harness;
+mod nat;
+mod plain_peer;
+mod relay;
+mod rpc;
+mod serving;
+mod storage;
