@@ -1,0 +1,111 @@
+//! What can go wrong with a store or an export file. Each message names the file and the way out.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use animesh_wire::{Hash, Height};
+
+use crate::{Network, NetworkError};
+
+/// Why the chain cannot be read or written.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum StoreError {
+    #[error("the disk is full, so {path} cannot be written; nothing is lost: make room and start again")]
+    Full { path: PathBuf },
+    #[error(
+        "the database {path} is damaged ({what}); it is left as it is: move it away, then sync again or run \
+         `animesh db import` on an export"
+    )]
+    Damaged { path: PathBuf, what: String },
+    #[error("the database {path} is in use by another process; stop that one first")]
+    Locked { path: PathBuf },
+    #[error("{path} belongs to the network {found}, not to {wanted}; choose that network, or another data directory")]
+    OtherNetwork { path: PathBuf, found: String, wanted: String },
+    #[error("{path} has format version {found}, and this program reads up to {supported}; upgrade animesh")]
+    Newer { path: PathBuf, found: u32, supported: u32 },
+    #[error(
+        "the chain in {path} misses the network's checkpoint at height {height}; correct the checkpoint, or move the \
+         database away and sync again"
+    )]
+    Checkpoint { path: PathBuf, height: Height },
+    #[error(
+        "{path} is pruned up to height {height}, so it cannot be exported; export from a node that keeps all blocks"
+    )]
+    Pruned { path: PathBuf, height: Height },
+    #[error("cannot import {path}: {what}")]
+    BadExport { path: PathBuf, what: String },
+    #[error("cannot use {path}: {what}")]
+    Io { path: PathBuf, what: String },
+    #[error(transparent)]
+    Network(#[from] NetworkError),
+}
+
+impl StoreError {
+    pub(crate) fn other_network(path: &Path, name: &str, genesis: Hash, wanted: &Network) -> Self {
+        let describe = |name: &str, genesis: Hash| format!("{name:?} (genesis {genesis:?})");
+        let (found, wanted) = (describe(name, genesis), describe(&wanted.name, wanted.genesis().hash()));
+        Self::OtherNetwork { path: path.into(), found, wanted }
+    }
+
+    pub(crate) fn io(path: &Path, error: &io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge => {
+                Self::Full { path: path.into() }
+            }
+            _ => Self::Io { path: path.into(), what: error.to_string() },
+        }
+    }
+}
+
+/// A failure below the level that knows the file's name.
+#[derive(Debug)]
+pub(crate) enum Fault {
+    Damaged(String),
+    Database(Box<redb::Error>),
+    Named(StoreError),
+}
+
+impl Fault {
+    pub(crate) fn damaged(what: impl Into<String>) -> Self {
+        Self::Damaged(what.into())
+    }
+
+    pub(super) fn at(self, path: &Path) -> StoreError {
+        let damaged = |what| StoreError::Damaged { path: path.into(), what };
+        match self {
+            Self::Named(error) => error,
+            Self::Damaged(what) => damaged(what),
+            Self::Database(error) => match *error {
+                // A page beyond the file's end, or a file that does not start as a database.
+                redb::Error::Io(error)
+                    if matches!(
+                        error.kind(),
+                        io::ErrorKind::UnexpectedEof | io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput
+                    ) =>
+                {
+                    damaged(error.to_string())
+                }
+                redb::Error::Io(error) => StoreError::io(path, &error),
+                other => damaged(other.to_string().escape_debug().to_string()),
+            },
+        }
+    }
+}
+
+impl From<StoreError> for Fault {
+    fn from(error: StoreError) -> Self {
+        Self::Named(error)
+    }
+}
+
+macro_rules! from_redb {
+    ($($error:ident),*) => {$(
+        impl From<redb::$error> for Fault {
+            fn from(error: redb::$error) -> Self {
+                Self::Database(Box::new(error.into()))
+            }
+        }
+    )*};
+}
+from_redb!(StorageError, DatabaseError, TableError, TransactionError, CommitError, CursorError);
