@@ -1,1 +1,28 @@
 //! What to download from whom: headers, bodies, stalls.
+//!
+//! [`Syncer`] is a state machine with no socket, clock or thread. It guarantees that
+//!
+//! - only blocks whose headers are valid and lead to more work than our chain are downloaded or stored;
+//! - its memory is bounded, whatever peers send and however long the chain is;
+//! - while one connected peer serves a better chain, no other peer can keep us from it;
+//! - a peer is penalised only for what it did itself.
+
+mod action;
+pub mod blobs;
+mod branch;
+mod invalid;
+#[doc(hidden)]
+pub mod limits;
+mod locator;
+mod pace;
+mod peer;
+mod reading;
+mod requests;
+mod syncer;
+mod view;
+mod window;
+
+pub use action::{Action, JobId, Now, Status};
+pub use locator::resolve_locators;
+pub use syncer::Syncer;
+pub use view::ChainView;

@@ -1,0 +1,76 @@
+//! What goes into and comes out of the machine, besides messages.
+
+use std::time::{Duration, Instant};
+
+use animesh_chain::FullBlock;
+use animesh_wire::{Height, Message, PeerId, Tx};
+
+/// One moment on both clocks. Timers follow the first; a header's timestamp is judged by the second.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Now {
+    /// The monotonic clock.
+    pub instant: Instant,
+    /// Unix time in milliseconds.
+    pub unix_ms: u64,
+}
+
+/// Names a piece of work that the driver does for the machine, so that its result finds its place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct JobId(pub(crate) u64);
+
+/// What the driver is to do.
+#[derive(Debug)]
+pub enum Action {
+    /// Send a request.
+    Send(PeerId, Message),
+    /// Verify these on a worker, and give the results, in order, to [`Syncer::handle_verified`].
+    ///
+    /// [`Syncer::handle_verified`]: crate::Syncer::handle_verified
+    Verify {
+        /// The name to return.
+        job: JobId,
+        /// A few milliseconds of work.
+        txs: Vec<Tx>,
+        /// They belong to a new block, which the network is waiting for, and not to history.
+        urgent: bool,
+    },
+    /// Import these, and give the result to [`Syncer::handle_imported`]. There is one import at a time.
+    ///
+    /// [`Syncer::handle_imported`]: crate::Syncer::handle_imported
+    Import {
+        /// The name to return.
+        job: JobId,
+        /// Each is the child of the one before, and the first one's parent is stored.
+        blocks: Vec<FullBlock>,
+    },
+    /// Lower a peer's score.
+    Penalize {
+        /// Who is at fault.
+        peer: PeerId,
+        /// How much to subtract. A peer is greylisted at 50.
+        points: u32,
+        /// What it did, as a sentence for the log.
+        reason: String,
+    },
+}
+
+/// How far the node is. No peer's unproven word makes it `syncing`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Status {
+    /// A chain with more work than ours, more than a block or two ahead, is known and is arriving.
+    pub syncing: bool,
+    /// The height of our best block.
+    pub height: Height,
+    /// Where the download is likely to end; `height` when there is none.
+    pub target: Height,
+    /// The recent rate of import; zero when not syncing.
+    pub blocks_per_second: f64,
+}
+
+impl Status {
+    /// The time to `target` at the present rate.
+    pub fn time_left(&self) -> Option<Duration> {
+        let blocks = self.target.0.saturating_sub(self.height.0);
+        Duration::try_from_secs_f64(blocks as f64 / self.blocks_per_second).ok()
+    }
+}

@@ -1,0 +1,83 @@
+//! The figures that users see. `syncing` rests on proven work and on blocks that arrive; only the estimate of where
+//! the download will end listens to what peers claim.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use animesh_wire::Height;
+
+use super::Syncer;
+use crate::limits::NEAR_TIP;
+use crate::{ChainView, Now, Status};
+
+/// The rate is the mean over the last few imports that are at least this far apart.
+const SAMPLE_EVERY: Duration = Duration::from_secs(1);
+const SAMPLES: usize = 10;
+
+pub(super) struct Progress {
+    status: Status,
+    blocks: u64,
+    /// Moments of this download, and `blocks` at each.
+    samples: VecDeque<(Instant, u64)>,
+}
+
+impl Progress {
+    pub fn new(height: Height) -> Self {
+        let status = Status { syncing: false, height, target: height, blocks_per_second: 0.0 };
+        Self { status, blocks: 0, samples: VecDeque::new() }
+    }
+
+    pub fn status(&self) -> Status {
+        self.status
+    }
+
+    pub fn imported(&mut self, blocks: usize, now: Instant) {
+        if blocks == 0 {
+            return;
+        }
+        self.blocks += blocks as u64;
+        if let Some(&(since, before)) = self.samples.front().filter(|(since, _)| *since < now) {
+            self.status.blocks_per_second = (self.blocks - before) as f64 / (now - since).as_secs_f64();
+        }
+        if self.samples.back().is_some_and(|&(at, _)| now >= at + SAMPLE_EVERY) {
+            self.samples.push_back((now, self.blocks));
+            self.samples.drain(..self.samples.len().saturating_sub(SAMPLES));
+        }
+    }
+
+    fn update(&mut self, height: Height, target: Option<Height>, now: Instant) {
+        if target.is_none() {
+            self.samples.clear();
+            self.status.blocks_per_second = 0.0;
+        } else if self.samples.is_empty() {
+            self.samples.push_back((now, self.blocks));
+        }
+        let target_height = target.unwrap_or(height).max(height);
+        self.status = Status { syncing: target.is_some(), height, target: target_height, ..self.status };
+    }
+}
+
+impl<C: ChainView> Syncer<C> {
+    pub(super) fn report(&mut self, now: Now) {
+        let height = self.tip.height();
+        // A download that has begun lasts to its end. Short of that, a few blocks are not worth the word.
+        let near = if self.progress.status.syncing { 0 } else { NEAR_TIP };
+        let proven = self.target.as_ref().filter(|target| {
+            let left = self.branches.find(target.tip).and_then(|(branch, _)| branch.first());
+            let left = left.map_or(0, |first| target.tip.height.next().0 - first.height().0);
+            left > near && target.credible
+        });
+        // Between two replies from a distant peer, everything that we know of may be imported.
+        let fed = self.peers.values().any(|peer| {
+            peer.leads && peer.is_credible(now.instant) && peer.claim.height.0 > height.0.saturating_add(NEAR_TIP)
+        });
+        let target = (proven.is_some() || fed).then(|| {
+            let reading = self.peers.values().filter(|peer| peer.is_unfinished() && peer.shown.is_some());
+            let mut claims: Vec<Height> =
+                reading.map(|peer| peer.claim.height).filter(|&claim| claim >= self.top().height).collect();
+            claims.sort_unstable();
+            claims.get(claims.len().saturating_sub(1) / 2).copied().unwrap_or(self.top().height)
+        });
+        self.progress.update(height, target, now.instant);
+    }
+}
