@@ -4,6 +4,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use animesh::{Hash, Header, Height};
+use jiff::Timestamp;
 use serde_json::json;
 
 use super::client::BlockLists;
@@ -58,7 +59,8 @@ pub fn run(args: Args, context: &Context) -> Result {
     let header = &block.header;
     let mut table = Table::labelled();
     table.field("Height", header.height).field("Hash", header.hash()).field("Parent", header.parent);
-    table.field("Time", format_args!("{} ({})", header.timestamp, age(header)));
+    let time = i64::try_from(header.timestamp).ok().and_then(|ms| Timestamp::from_millisecond(ms).ok());
+    table.field("Time", format_args!("{} ({})", time.unwrap_or(Timestamp::MAX), age(header)));
     table.field("Miner", header.coinbase).field("Theta", format_args!("{} micronats", header.theta_micro));
     for (label, ids) in [("Transactions", &block.txids), ("Shares", &block.proofids)] {
         table.field(label, ids.len()).fields("", ids);

@@ -13,7 +13,11 @@ use super::settings::{Setting, nearest, spelling};
 
 /// The settings in the file at `path`, all of them among `known`.
 pub fn read(path: &Path, known: &BTreeSet<String>) -> Result<Vec<Setting>> {
-    let text = files::read_text(path)?;
+    let mut text = files::read_text(path)?;
+    if DeTable::parse(&text).is_err() {
+        // Lines copied from a web page have no-break spaces, which TOML allows only within quotes.
+        text = text.replace('\u{a0}', " ");
+    }
     let file = File { path, text: &text, known };
     let table = match DeTable::parse(&text) {
         Ok(table) => table.into_inner(),

@@ -113,6 +113,9 @@ pub fn read_key(path: &Path) -> Result<(Option<Name>, SecretKey)> {
     }
     let text = Zeroizing::new(files::read_text(path)?);
     let (text, path) = (text.trim(), path.display());
+    if text.is_empty() {
+        fail!("{path} is empty; expected what `wallet export` writes, or a seed in hex");
+    }
     if let Ok(seed) = parse_hex(text.trim_matches('"')).map(Zeroizing::new) {
         let Ok(seed) = seed.as_slice().try_into() else {
             fail!("{path} holds {} hex digits, and an ML-DSA-65 seed has 64", 2 * seed.len())

@@ -102,7 +102,8 @@ impl Display for Table {
         let headings: Vec<_> =
             self.headings.iter().map(|heading| style(heading.trim_start_matches('>')).dim().to_string()).collect();
         let rows = || std::iter::once(&headings).filter(|row| !row.is_empty()).chain(&self.rows);
-        let width = |column| rows().filter_map(move |row| row.get(column)).map(|cell: &String| measure_text_width(cell));
+        let width =
+            |column| rows().filter_map(move |row| row.get(column)).map(|cell: &String| measure_text_width(cell));
         let widths: Vec<usize> = (0..).map_while(|column| width(column).max()).collect();
         let render = |row: &Vec<String>| {
             let cells =

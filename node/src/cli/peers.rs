@@ -145,14 +145,15 @@ fn add(node: &Client, addr: PeerAddr, context: &Context) -> Result {
 
 fn list(node: &Client, context: &Context) -> Result {
     let peers = peers(node)?;
-    let mut table = Table::new(&["NODE", "ADDRESS", "TRANSPORT", "DIALLED", ">RTT", ">SCORE", ">IN", ">OUT", "AGENT"]);
+    let mut table =
+        Table::new(&["NODE", "ADDRESS", "TRANSPORT", "DIRECTION", ">RTT", ">SCORE", ">IN", ">OUT", "AGENT"]);
     for peer in &peers {
         let round_trip = peer.rtt_ms.and_then(|ms| Duration::try_from_secs_f64(ms / 1e3).ok());
         table.row(&[
             &peer.node_id.short(),
             &peer.addr.socket().map_or_else(|| peer.addr.clone().pinned(None).to_string(), |socket| socket.to_string()),
             &peer.transport,
-            &if peer.inbound { "us" } else { "by us" },
+            &if peer.inbound { "in" } else { "out" },
             &round_trip.map(span).unwrap_or_default(),
             &(peer.score.round() as i64),
             &HumanBytes(peer.bytes_in),

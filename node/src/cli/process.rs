@@ -50,6 +50,7 @@ pub fn stop_requested() -> Result<impl Future<Output = ()>> {
                 _ = interrupt.recv() => {}
                 _ = terminate.recv() => {}
             }
+            super::terminal::stop_drawing();
         })
     }
     #[cfg(not(unix))]

@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal, Write};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -58,6 +58,14 @@ impl Write for AboveBars {
 /// Lines that are redrawn in place below the log, if standard error is a terminal.
 pub fn live_text() -> Option<ProgressBar> {
     live("{msg}")
+}
+
+/// Leaves what is drawn as it is. The terminal has echoed the user's Ctrl-C, so we no longer know where the cursor is.
+pub fn stop_drawing() {
+    if !BARS.is_hidden() {
+        BARS.set_draw_target(ProgressDrawTarget::hidden());
+        output::note("");
+    }
 }
 
 fn live(template: &str) -> Option<ProgressBar> {

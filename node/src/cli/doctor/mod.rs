@@ -16,6 +16,7 @@ use super::{process, run};
 #[command(mut_args = |flag| flag.hide(true), after_help = "\
 It takes every flag and setting of `run`. If a node is running, it asks that node. If none is, it tries the ports \
 itself, and shakes hands with the peers and the first few seeds. The exit status is 1 if a check fails.")]
+#[group(skip)]
 pub struct Args {
     #[command(flatten)]
     node: run::Args,

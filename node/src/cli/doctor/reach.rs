@@ -21,6 +21,8 @@ const REACHABILITY: Check = Check("reachability");
 
 /// Addresses that are dialled from each seed source.
 const DIALS_PER_SOURCE: usize = 4;
+/// How long a peer gets to send its first PING, which tells its time.
+const FIRST_PING: Duration = Duration::from_secs(3);
 const NO_ANSWER: &str =
     "Check the address, that the node there runs this network, and that UDP gets through; or use TCP.";
 
@@ -95,6 +97,12 @@ async fn shake_hands(config: &Config, addresses: Vec<PeerAddr>, findings: &mut V
     net.serve(Arc::new(Visitor(Head { height: genesis.height, hash: genesis.hash() })));
 
     let dials = join_all(addresses.iter().map(|address| net.dial(vec![address.clone()]))).await;
+    let told_the_time = async {
+        while dials.iter().flatten().any(|peer| peer.clock_offset_ms().is_none() && !peer.is_closed()) {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    let _ = tokio::time::timeout(FIRST_PING, told_the_time).await;
     let some_answer = dials.iter().any(Result::is_ok);
     let mut offsets = Vec::new();
     for (address, dialled) in addresses.into_iter().zip(dials) {

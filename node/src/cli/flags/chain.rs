@@ -23,7 +23,7 @@ pub struct ChainFlags {
     #[arg(long, value_name = "N", value_parser = values::number(1..=u32::MAX.into()))]
     pool_per_sender: Option<u64>,
 
-    /// Memory for the database's cache
+    /// Memory for the database's cache [default: 8MiB]
     #[arg(long, value_name = "SIZE", value_parser = memory)]
     cache_size: Option<usize>,
 

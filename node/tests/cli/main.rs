@@ -1,0 +1,15 @@
+//! The built program, used as a person or a script would use it. Every node listens on loopback, on a free port.
+#![cfg(unix)]
+
+mod bad_input;
+mod blobs;
+mod chain;
+mod crashes;
+mod devnet;
+mod harness;
+mod peers;
+mod reference;
+mod running;
+mod settings;
+mod storage;
+mod wallet;

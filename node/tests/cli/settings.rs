@@ -1,0 +1,96 @@
+//! Flags, variables and the configuration file.
+
+use std::process::Command;
+
+use crate::harness::{User, as_people_save, text};
+
+const CONFIG: &str = r#"# A test node.
+network = "regtest"
+listen = ["127.0.0.1:0", "/ip4/127.0.0.1/tcp/0"]
+rpc_listen = "127.0.0.1:0"
+json = true
+"#;
+
+/// The data directory in which a command looks for a node.
+fn looks_in(user: &User, command: &mut Command) -> String {
+    let said = user.finish(command).stderr;
+    said.trim_start_matches("error: no node is running in ").split(';').next().unwrap().to_owned()
+}
+
+#[test]
+fn flags_beat_variables_which_beat_the_file() {
+    let user = User::new();
+    user.write("etc/node.toml", "data-dir = 'by-file'");
+    let status = |words: &str, variable: &str| looks_in(&user, user.command(words).env("ANIMESH_DATA_DIR", variable));
+    assert_eq!(status("--config etc/node.toml status", ""), "etc/by-file");
+    assert_eq!(status("status --config etc/node.toml", "by-variable"), "by-variable");
+    assert_eq!(status("--data-dir by-flag status --config etc/node.toml", "by-variable"), "by-flag");
+    assert_eq!(status("--config etc/node.toml peers remove 127.0.0.1:1 --data-dir by-flag", "by-variable"), "by-flag");
+    let mut command = user.command("status");
+    assert_eq!(
+        looks_in(&user, command.env("ANIMESH_DATA_DIR", "").env("ANIMESH_CONFIG", "etc/node.toml")),
+        "etc/by-file"
+    );
+}
+
+#[test]
+fn a_list_is_replaced_and_not_added_to() {
+    let user = User::new();
+    user.write("node.toml", CONFIG);
+    let listeners = |command: &mut Command| {
+        let listen = user.node(command).info["listen"].take();
+        let transport = |address| text(address).split('/').nth(3).unwrap().to_owned();
+        listen.as_array().unwrap().iter().map(transport).collect::<Vec<_>>()
+    };
+    let run = |flags: &str| user.command(&format!("run --config node.toml {flags}"));
+    let variable = "/ip4/127.0.0.1/tcp/0, 127.0.0.1:0";
+    assert_eq!(listeners(&mut run("")), ["udp", "tcp"]);
+    assert_eq!(listeners(run("").env("ANIMESH_LISTEN", variable)), ["tcp", "udp"]);
+    assert_eq!(listeners(run("--listen 127.0.0.1:0").env("ANIMESH_LISTEN", variable)), ["udp"]);
+    assert!(user.spawn(&mut run("--json=false")).line().starts_with("Network"));
+}
+
+#[test]
+fn the_file_is_read_however_it_was_saved() {
+    let user = User::new();
+    let mut forms = as_people_save(CONFIG);
+    forms.push(CONFIG.replace(" = ", "\u{a0}=\u{a0}").into());
+    forms.push([b"# caf\xe9\n", CONFIG.as_bytes()].concat());
+    forms
+        .push(CONFIG.replace("rpc_listen", "rpcListen").replace("true", "'Yes'").replace("regtest", " RegTest").into());
+    forms.push(
+        b"JSON = 1\nnetwork = 'regtest'\nlisten = '127.0.0.1:0, /IP4/127.0.0.1/TCP/0/'\n[rpc]\nlisten = 0".into(),
+    );
+    for form in forms {
+        user.write("node.toml", form);
+        let node = user.node(&mut user.command("run --config node.toml"));
+        assert_eq!((node.info["chainId"].as_u64(), node.info["listen"].as_array().unwrap().len()), (Some(31337), 2));
+        assert!(!text(&node.info["rpc"]).contains(":8545/"));
+    }
+}
+
+#[test]
+fn a_bad_setting_is_named_with_its_place() {
+    let user = User::new();
+    for (line, words) in [
+        ("rpc_lisen = 'x'", &["line 6", "`rpc_lisen`", "`rpc-listen`"][..]),
+        ("peers = []", &["line 6", "`peers`", "`peer`"]),
+        ("[run]\nmine = true", &["line 7", "`run.mine`", "`mine`"]),
+        ("peer = ['127.0.0.1:1', 'nowhere']", &["line 6", "\"nowhere\" is not a peer address"]),
+        ("mine = 'perhaps'", &["line 6", "neither true nor false"]),
+        ("sig-alg = ['sphincs', 'dilithium3']", &["line 6", "one value"]),
+        ("rpc-listen = 0", &["also set", "line 4", "line 6"]),
+        ("coinbase = dev0", &["line 6", "`coinbase = dev0`", "key = \"value\""]),
+        (r#"data-dir = "C:\Users\ann""#, &["line 6", "single quotes"]),
+    ] {
+        user.write("node.toml", format!("{CONFIG}{line}\n"));
+        user.is_refused("run --config node.toml", 2, &[&["node.toml"], words].concat());
+    }
+    user.is_refused("run --config absent.toml", 2, &["cannot read absent.toml"]);
+
+    user.write("node.toml", CONFIG);
+    let mut command = user.command("run --config node.toml");
+    user.finish(command.env("ANIMESH_PRUNE", "most")).refused(2, &["ANIMESH_PRUNE", "\"most\""]);
+    let warned = user.finish(user.command("wallet list").env("ANIMESH_DATADIR", "x"));
+    assert!(warned.status.success() && warned.stderr.contains("did you mean ANIMESH_DATA_DIR?"), "{warned:?}");
+}
