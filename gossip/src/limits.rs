@@ -41,9 +41,13 @@ pub const PUSH_PEERS: usize = 24;
 /// The bytes that one node pushes of one object, if that is at least two copies: 40 ms at 50 Mbit/s.
 pub const PUSH_BYTES: usize = 256 * KIB;
 /// The most hops after the origin's that push. Three reach about a quarter of 10,000 nodes.
-pub const PUSH_HOPS: u8 = 3;
+pub const PUSH_HOPS: f32 = 3.0;
 /// How many of the hops to an average node are left to pulling, since pushes that late would mostly be duplicates.
-pub const PULL_HOPS: f32 = 1.6;
+pub const PULL_HOPS: f32 = 2.2;
+/// The same while the network is quiet.
+pub const QUIET_PULL_HOPS: f32 = 1.6;
+/// Below this many bytes of new objects a second, 1% of 50 Mbit/s, a few duplicates are a fair price for speed.
+pub const QUIET_RATE: usize = 64 * KIB;
 /// Peers without feature bit 17 that get a copy of each object. The others get an INV.
 pub const PLAIN_FANOUT: usize = 6;
 /// With this much queued for a peer, it is neither pushed to nor told of more, and finds a quicker source.
@@ -91,6 +95,8 @@ pub const FAIR_OFFERS: usize = 256;
 pub const PULL_BYTES: usize = MIB;
 /// What a request may take beyond two round trips and the delay that is usual now, before another peer is asked.
 pub const PATIENCE: Duration = ms(120);
+/// While the network is quiet, a later announcer is asked as well if its copy would come this much sooner.
+pub const SHORTCUT: Duration = ms(30);
 /// The longest that one announcer can keep us from asking another.
 pub const MAX_PATIENCE: Duration = ms(3_000);
 /// How long the offer of a peer that has just failed us waits for a better one.

@@ -15,7 +15,7 @@ use crate::intake::{Checks, Route};
 use crate::limits::{BAN_TIME, BLOCK_WINDOW, HEARTBEAT, INVALID, MAX_PATIENCE};
 use crate::link::{ByTopic, LOGGED, Link, POOLED, Timers};
 use crate::log::Log;
-use crate::pace::Mean;
+use crate::pace::{Mean, Meter};
 use crate::pull::Wants;
 use crate::score::Scores;
 use crate::{Action, Config, Host, Map, PeerReport, Pressure, Standing, Stats, Usage};
@@ -60,6 +60,8 @@ pub struct Gossip {
     pub(crate) depth: Mean,
     /// The seconds that a pull takes beyond the round trip.
     pub(crate) lag: Mean,
+    /// The bytes of new objects.
+    pub(crate) traffic: Meter,
     pub(crate) timers: Timers,
     pub(crate) next_heartbeat: Instant,
     pub(crate) actions: VecDeque<Action>,
@@ -90,6 +92,7 @@ impl Gossip {
             tip: None,
             depth: Mean::guess(0.0),
             lag: Mean::guess(0.1),
+            traffic: Meter::new(now),
             timers: Timers::default(),
             next_heartbeat: now + HEARTBEAT.mul_f32(rng.random()),
             actions: VecDeque::new(),

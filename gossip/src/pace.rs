@@ -27,6 +27,29 @@ impl Bucket {
     }
 }
 
+/// Whether a flow has lately stayed below a rate: a leaky bucket, kept as the time at which it is empty.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Meter(Instant);
+
+impl Meter {
+    /// A second's worth may come at once.
+    const BURST: Duration = Duration::from_secs(1);
+    /// How long the heaviest flow is remembered.
+    const MEMORY: Duration = Duration::from_secs(3);
+
+    pub fn new(now: Instant) -> Self {
+        Self(now)
+    }
+
+    pub fn add(&mut self, amount: usize, per_second: usize, now: Instant) {
+        self.0 = (self.0.max(now) + Duration::from_secs_f32(amount as f32 / per_second as f32)).min(now + Self::MEMORY);
+    }
+
+    pub fn is_low(self, now: Instant) -> bool {
+        self.0 <= now + Self::BURST
+    }
+}
+
 /// A mean of about the last sixteen samples. The first sample replaces the guess that it starts from.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Mean {

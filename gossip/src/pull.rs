@@ -2,6 +2,7 @@
 //!
 //! An id that nobody is being asked for is in the queue of every peer that offered it, and the first with room asks.
 //! If that peer is late, refuses or leaves, the id goes back to the others' queues. A late peer still owes it.
+//! While the network is quiet, a much nearer announcer is asked without waiting for a far one.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -13,7 +14,7 @@ use foldhash::fast::FixedState;
 
 use crate::limits::{
     BROKEN_PROMISE, CHECKING_BUSY, DENIED, EXCESS, EXCUSES_BURST, FAIR_OFFERS, HEARTBEAT, LARGE_OBJECT, MAX_DENIED,
-    MAX_PATIENCE, NODE_OFFERS, PATIENCE, PEER_OFFERS, PROMISE, PULL_BYTES, SUSPECT_WAIT, TRICKLE,
+    MAX_PATIENCE, NODE_OFFERS, PATIENCE, PEER_OFFERS, PROMISE, PULL_BYTES, SHORTCUT, SUSPECT_WAIT, TRICKLE,
 };
 use crate::log::Fate;
 use crate::machine::{Gossip, Turn};
@@ -36,17 +37,25 @@ struct Offer {
 enum OfferState {
     Spare,
     Queued,
-    Asked,
+    /// With the time when the object should be here.
+    Asked(Instant),
     Late,
 }
 
 /// The offers of one object.
-#[derive(Default)]
 struct Want(Vec<Offer>);
 
 impl Want {
     fn is_asked(&self) -> bool {
-        self.0.iter().any(|offer| offer.state == OfferState::Asked)
+        self.0.iter().any(|offer| matches!(offer.state, OfferState::Asked(_)))
+    }
+
+    /// Whether to ask another peer, whose copy would come at `shortcut` if duplicates can be afforded.
+    fn is_open(&self, shortcut: Option<Instant>) -> bool {
+        self.0.iter().all(|offer| match offer.state {
+            OfferState::Asked(due) => shortcut.is_some_and(|sooner| sooner + SHORTCUT < due),
+            _ => true,
+        })
     }
 
     fn offer(&mut self, peer: PeerId) -> Option<&mut Offer> {
@@ -149,6 +158,12 @@ impl Gossip {
             || self.checks.add_holder(topic, short, full, peer)
     }
 
+    /// When a copy from `peer` would come, if a duplicate of this topic's objects can be afforded now.
+    fn shortcut(&self, peer: PeerId, topic: Topic, now: Instant) -> Option<Instant> {
+        let cheap = self.traffic.is_low(now) && self.wants[topic].size.get() < LARGE_OBJECT as f32;
+        self.links.get(&peer).filter(|_| cheap).map(|link| now + link.least_rtt)
+    }
+
     /// A peer announced these.
     pub(crate) fn offered(
         &mut self,
@@ -157,7 +172,7 @@ impl Gossip {
         ids: impl Iterator<Item = (ShortId, Option<Hash>)>,
         turn: Turn,
     ) {
-        let mut flooded = 0;
+        let (mut flooded, shortcut) = (0, self.shortcut(peer, topic, turn.now));
         for (short, full) in ids {
             if self.is_known(peer, topic, short, full) || full.is_some_and(|id| turn.host.has(topic, id)) {
                 continue;
@@ -174,10 +189,9 @@ impl Gossip {
                 flooded += usize::from(pulls.suspect);
                 continue;
             }
-            let want = wants.objects.entry(short).or_default();
+            let want = wants.objects.entry(short).or_insert_with(|| Want(Vec::with_capacity(1)));
             if want.offer(peer).is_none() {
-                let state = if want.is_asked() { OfferState::Spare } else { OfferState::Queued };
-                want.0.reserve_exact(if want.0.is_empty() { 1 } else { 0 });
+                let state = if want.is_open(shortcut) { OfferState::Queued } else { OfferState::Spare };
                 want.0.push(Offer { peer, full, state });
                 if state == OfferState::Queued {
                     pulls.queue.push_back((short, turn.now));
@@ -204,13 +218,14 @@ impl Gossip {
                 pulls.asked.push_back((short, now));
                 self.wants[topic]
                     .objects
-                    .insert(short, Want(vec![Offer { peer, full: None, state: OfferState::Asked }]));
+                    .insert(short, Want(vec![Offer { peer, full: None, state: OfferState::Asked(now) }]));
             }
         }
     }
 
     /// Takes from a peer's queue what there is room to ask for.
     pub(crate) fn next_requests(&mut self, peer: PeerId, topic: Topic, now: Instant) -> Requests {
+        let shortcut = self.shortcut(peer, topic, now);
         let (mut requests, wants, pressure) = (Requests::default(), &mut self.wants[topic], self.pressure[topic]);
         let Some(link) = self.links.get_mut(&peer) else { return requests };
         let (channel, greylisted) = (&mut link.channels[topic], link.standing != Standing::Good);
@@ -227,7 +242,7 @@ impl Gossip {
         let mut wake = None;
         while let Some(&(short, at)) = pulls.queue.front().filter(|_| pulls.owed() < room) {
             let want = wants.objects.get_mut(&short);
-            let asked = want.as_ref().is_some_and(|want| want.is_asked());
+            let asked = want.as_ref().is_some_and(|want| !want.is_open(shortcut));
             if let Some(offer) = want.and_then(|want| want.offer(peer)).filter(|o| o.state == OfferState::Queued) {
                 if asked {
                     offer.state = OfferState::Spare;
@@ -239,7 +254,7 @@ impl Gossip {
                     if wake.is_some() {
                         break;
                     }
-                    offer.state = OfferState::Asked;
+                    offer.state = OfferState::Asked(now + link.least_rtt);
                     pulls.asked.push_back((short, now));
                     self.stats.pulled += 1;
                     match offer.full {
@@ -293,7 +308,7 @@ impl Gossip {
     pub(crate) fn obtained(&mut self, topic: Topic, id: Hash, size: usize, now: Instant) -> Vec<PeerId> {
         let Some(Want(mut offers)) = self.wants[topic].objects.remove(&id.into()) else { return Vec::new() };
         offers.retain(|offer| offer.full.is_none_or(|full| full == id));
-        let owing = offers.iter().filter(|offer| matches!(offer.state, OfferState::Asked | OfferState::Late));
+        let owing = offers.iter().filter(|offer| matches!(offer.state, OfferState::Asked(_) | OfferState::Late));
         for offer in owing.filter(|offer| size >= LARGE_OBJECT && offer.full.is_none()) {
             if let Some(link) = self.links.get_mut(&offer.peer)
                 && let Some(pulls) = &mut link.channels[topic].pulls

@@ -2,7 +2,7 @@
 //!
 //! A push saves a round trip and two frames, and wastes the object's bytes if the peer gets it elsewhere first. That
 //! is rare while few nodes have it. So the origin pushes, and tells the next hops how many more of them should,
-//! going by how far objects travel to reach it. Each of those lowers the count to what it would have said itself.
+//! going by how far objects travel to reach it. Each of those pushes only as far as its own estimate allows.
 
 use std::time::Instant;
 
@@ -12,7 +12,7 @@ use rand::seq::SliceRandom;
 
 use crate::limits::{
     LARGE_OBJECT, MESH_BURST, MESH_DEGREE, NEAR, PLAIN_FANOUT, PULL_HOPS, PUSH_BYTES, PUSH_HOPS, PUSH_PEERS,
-    QUEUE_BUSY, SMALL_OBJECT,
+    QUEUE_BUSY, QUIET_PULL_HOPS, QUIET_RATE, SMALL_OBJECT,
 };
 use crate::link::LOGGED;
 use crate::log::Fate;
@@ -32,7 +32,7 @@ impl Gossip {
             }
             _ => {
                 let holders = self.obtained(topic, id, object.size(), now);
-                let hint = RelayHint { hops: 0, pushes: self.push_hops() + 1 };
+                let hint = RelayHint { hops: 0, pushes: self.push_hops(now).ceil() as u8 + 1 };
                 self.spread(object, hint, &holders, turn);
             }
         }
@@ -56,19 +56,19 @@ impl Gossip {
         if hint.hops > 0 && object.size() > SMALL_OBJECT {
             self.depth.add(hint.hops.into());
         }
-        let hops = hint.hops.max(1);
-        let pushes = hint.pushes.min((self.push_hops() + 1).saturating_sub(hops));
-        self.spread(object, RelayHint { hops, pushes }, holders, turn);
+        self.spread(object, RelayHint { hops: hint.hops.max(1), ..hint }, holders, turn);
     }
 
-    /// How many hops after the origin's should push, in a network as deep as ours seems.
-    fn push_hops(&self) -> u8 {
-        PUSH_HOPS.min((self.depth.get() - PULL_HOPS) as u8)
+    /// How many hops after the origin's should push, in a network as deep as ours seems. The last may be a part of one.
+    fn push_hops(&self, now: Instant) -> f32 {
+        let pull_hops = if self.traffic.is_low(now) { QUIET_PULL_HOPS } else { PULL_HOPS };
+        (self.depth.get() - pull_hops).clamp(0.0, PUSH_HOPS)
     }
 
     fn spread(&mut self, object: Object, hint: RelayHint, holders: &[PeerId], turn: Turn) {
         let (topic, id, size) = (object.topic(), object.id(), object.size());
         let number = self.topics[topic].log.append(id, Fate::Relayed, hint.hops, turn.now);
+        self.traffic.add(size, QUIET_RATE, turn.now);
         holders.iter().for_each(|&peer| self.mark_holder(peer, topic, number));
         let peers = self.choose_pushes(topic, number, size, hint, turn);
         for &peer in &peers {
@@ -88,7 +88,8 @@ impl Gossip {
     fn choose_pushes(&mut self, topic: Topic, number: u64, size: usize, hint: RelayHint, turn: Turn) -> Vec<PeerId> {
         let (origin, small) = (hint.hops == 0, size <= SMALL_OBJECT);
         let copies = (PUSH_BYTES / size.max(1)).clamp(2, if origin { PUSH_PEERS } else { MESH_DEGREE });
-        let (mut copies, mut plain_copies) = (if hint.pushes > 0 { copies } else { 0 }, PLAIN_FANOUT);
+        let share = (self.push_hops(turn.now) + 1.0 - f32::from(hint.hops)).clamp(0.0, hint.pushes.min(1).into());
+        let (mut copies, mut plain_copies) = ((copies as f32 * share).round() as usize, PLAIN_FANOUT);
         let mut peers = self.topics[topic].audience.clone();
         if copies > 0 {
             peers.shuffle(&mut self.rng);
