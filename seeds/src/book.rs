@@ -149,6 +149,10 @@ impl Book {
         if is_news && !entry.addrs.is_empty() {
             entry.backoff = Backoff::default();
         }
+        if record.claim().issued > entry.issued {
+            // It was alive more lately than we knew.
+            entry.failures = 0;
+        }
         if entry.reached.is_none() {
             entry.group = group;
         }

@@ -122,3 +122,33 @@ fn write(path: &Path, content: impl Serialize) -> Result<(), StoreError> {
         StoreError::Io { verb: "write", path: path.to_owned(), cause }
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_book_is_set_aside_and_the_bans_are_kept() {
+        let ban = Ban { target: "11.0.0.1".parse().unwrap(), until: Some(9), reason: "it lied".into() };
+        for damage in [&b""[..], b"\0\xff\0", br#"{"version":1,"key":"0x"#, br#"{"version":1}"#, b"[]"] {
+            let dir = tempfile::tempdir().unwrap();
+            Saved { book: None, bans: Some(vec![ban.clone()]) }.store(dir.path()).unwrap();
+            fs::write(dir.path().join(BOOK_FILE), damage).unwrap();
+            let saved = Saved::load(dir.path()).unwrap();
+            assert_eq!((saved.book.is_none(), saved.bans), (true, Some(vec![ban.clone()])));
+            assert_eq!(fs::read(dir.path().join("peers.json.damaged")).unwrap(), damage);
+            assert!(!dir.path().join(BOOK_FILE).exists());
+        }
+    }
+
+    #[test]
+    fn a_newer_file_is_refused_untouched() {
+        for name in [BOOK_FILE, BANS_FILE] {
+            let dir = tempfile::tempdir().unwrap();
+            fs::write(dir.path().join(name), r#"{"version":2}"#).unwrap();
+            let error = Saved::load(dir.path()).unwrap_err().to_string();
+            assert!(error.contains(name) && error.contains("version 2"), "{error}");
+            assert_eq!(fs::read_to_string(dir.path().join(name)).unwrap(), r#"{"version":2}"#);
+        }
+    }
+}

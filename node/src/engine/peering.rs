@@ -13,7 +13,7 @@ use animesh_seeds::{
     PeerManager, Problem, Reach, Saved, Seed, SeedSource, sign_record,
 };
 use animesh_wire::discovery::Discovery;
-use animesh_wire::{Message, NodeId, PeerAddr, PeerId};
+use animesh_wire::{Encoded, Lane, Message, NodeId, PeerAddr, PeerId};
 use parking_lot::Mutex;
 use tracing::{debug, warn};
 
@@ -148,6 +148,11 @@ impl Engine {
         match action {
             Action::Dial { id, addrs, reach } => self.spawn(engine.dial(id, addrs, reach)),
             Action::Close(peer, bye) => self.close(peer, bye),
+            Action::Send(peer, records @ Discovery::Peers(_)) => {
+                // They are long and can wait, so a new peer's first headers and blocks go ahead. If that lane is full, it asks again.
+                let records = Encoded { lane: Lane::Bulk, ..Message::Discovery(records).encode() };
+                self.link(peer).inspect(|link| _ = link.peer.send(records));
+            }
             Action::Send(peer, message) => self.send(&[peer], &Message::Discovery(message).encode()),
             Action::FetchSeeds(source) => self.spawn(engine.fetch_seeds(source)),
             Action::Sign(claim) => {

@@ -56,7 +56,8 @@ impl Engine {
     pub(crate) fn status(&self) -> Status {
         let (network, traffic) = (&self.config.network, self.net.traffic());
         let (mut peers, mut inbound, mut offsets) = (0, 0, Vec::new());
-        for link in self.links.read().values().filter(|link| !link.peer.is_closed()) {
+        let links: Vec<_> = self.links.read().values().cloned().collect();
+        for link in links.iter().filter(|link| !link.peer.is_closed() && !self.is_doubled(link.peer.id())) {
             peers += 1;
             inbound += usize::from(link.peer.info().inbound);
             offsets.extend(link.peer.clock_offset_ms());

@@ -30,6 +30,8 @@ const NEIGHBOUR_LINKS: usize = 4;
 const FEELER_INTERVAL: Duration = Duration::from_secs(300);
 /// The same for a seed, whose job is to know who answers.
 const FEELER_INTERVAL_OF_SEED: Duration = Duration::from_secs(10);
+/// Addresses that are remembered as leading back to us: every transport, under a good many names.
+const MAX_OWN_ADDRS: usize = 32;
 /// How long a node that the operator removed is not chosen again.
 const SHUNNED_FOR: Duration = Duration::from_secs(3600);
 
@@ -75,6 +77,8 @@ pub(super) struct Dialing {
     /// The nodes among them whose ids are known.
     pub nodes: BTreeSet<NodeId>,
     pub anchors_to_dial: Vec<NodeId>,
+    /// Addresses at which we answered ourselves, the latest first.
+    own_addrs: Vec<PeerAddr>,
     shunned_until: BTreeMap<NodeId, Instant>,
     allowance: Allowance,
     last_feeler: Instant,
@@ -87,11 +91,17 @@ impl Dialing {
             under_way: BTreeMap::new(),
             nodes: BTreeSet::new(),
             anchors_to_dial: anchors.to_vec(),
+            own_addrs: Vec::new(),
             shunned_until: BTreeMap::new(),
             allowance: Allowance::default(),
             last_feeler: now,
             next_id: 0,
         }
+    }
+
+    pub fn note_own(&mut self, addr: PeerAddr) {
+        self.own_addrs.insert(0, addr.pinned(None));
+        self.own_addrs.truncate(MAX_OWN_ADDRS);
     }
 
     pub fn shun(&mut self, node: NodeId, now: Instant) {
@@ -109,8 +119,7 @@ impl PeerManager {
     }
 
     pub(super) fn dial_neighbours(&mut self, agenda: &mut Agenda) {
-        let is_engaged = |target: &Target| target.is_dialing || target.node.is_some_and(|node| self.is_engaged(node));
-        let engaged = self.targets.of(Origin::Lan).filter(|(_, target)| is_engaged(target)).count();
+        let engaged = self.targets.of(Origin::Lan).filter(|(_, target)| self.is_in_use(target)).count();
         let ready = self.targets.of(Origin::Lan).filter_map(|(key, target)| self.target_dial(key, target, agenda));
         for dial in ready.take(NEIGHBOUR_LINKS.saturating_sub(engaged)).collect::<Vec<_>>() {
             if self.may_dial_now(agenda) {
@@ -196,7 +205,7 @@ impl PeerManager {
     }
 
     fn draw_from(&mut self, table: Table, taken: &[Place], agenda: &mut Agenda) -> Option<Dial> {
-        let mut rng = <rand::rngs::StdRng as rand::SeedableRng>::from_rng(&mut self.rng);
+        let mut rng = self.fork_rng();
         self.book.choose(table, &mut rng, |node, entry| self.entry_dial(node, entry, taken, agenda))
     }
 
@@ -232,10 +241,10 @@ impl PeerManager {
         let is_unwanted = |node| {
             self.is_engaged(node) || !self.may_connect(node, now) || role != Role::Kept && self.is_shunned(node, now)
         };
-        if target.is_ourselves || target.is_dialing || target.node.is_some_and(is_unwanted) {
+        if target.is_dialing || target.node.is_some_and(is_unwanted) {
             return None;
         }
-        let addrs: Vec<_> = target.addrs.iter().filter(|addr| !self.is_banned(addr, now)).cloned().collect();
+        let addrs: Vec<_> = target.addrs.iter().filter(|addr| !self.is_barred(addr, now)).cloned().collect();
         let place = self.place(target.group.unwrap_or(Group::of(addrs.first()?)), target.asn);
         let dial =
             Dial { role, node: target.node, target: Some(key.clone()), addrs, reach, place, started: now.instant };
@@ -255,7 +264,7 @@ impl PeerManager {
             Some(vouched) => addr == vouched || addr.ip().is_some() && self.peers_reach().covers(addr),
             None => self.peers_reach().covers(addr),
         };
-        let usable = entry.all_addrs().filter(is_usable).filter(|addr| !self.is_banned(addr, now));
+        let usable = entry.all_addrs().filter(is_usable).filter(|addr| !self.is_barred(addr, now));
         let addrs: Vec<_> = usable.map(|addr| addr.clone().pinned(node)).collect();
         let reach = if vouched.is_some() { Reach::Anywhere } else { self.peers_reach() };
         let is_due = !addrs.is_empty() && agenda.is_due(entry.backoff.ends(self.redial_pauses()));
@@ -303,6 +312,10 @@ impl PeerManager {
         if self.links.is_empty() { REDIAL_ALONE } else { REDIAL }
     }
 
+    pub(super) fn is_in_use(&self, target: &Target) -> bool {
+        target.is_dialing || target.node.is_some_and(|node| self.is_engaged(node))
+    }
+
     fn is_engaged(&self, node: NodeId) -> bool {
         self.links_of.contains_key(&node) || self.dialing.nodes.contains(&node)
     }
@@ -311,7 +324,9 @@ impl PeerManager {
         self.dialing.shunned_until.get(&node).is_some_and(|&until| until > now.instant)
     }
 
-    fn is_banned(&self, addr: &PeerAddr, now: Now) -> bool {
-        addr.ip().is_some_and(|ip| !self.admits_ip(ip, now))
+    /// Whether an address is banned, or has led back to us.
+    fn is_barred(&self, addr: &PeerAddr, now: Now) -> bool {
+        let is_it = |own: &PeerAddr| (&own.host, own.port, own.transport) == (&addr.host, addr.port, addr.transport);
+        addr.ip().is_some_and(|ip| !self.admits_ip(ip, now)) || self.dialing.own_addrs.iter().any(is_it)
     }
 }

@@ -87,7 +87,7 @@ impl PeerManager {
         let (node, Some(talk)) = (link.node, &mut link.conversation) else { return };
         match message {
             Discovery::GetPeers if talk.answers.take(ANSWER_RATE, now.instant) => {
-                let mut rng = <rand::rngs::StdRng as rand::SeedableRng>::from_rng(&mut self.rng);
+                let mut rng = self.fork_rng();
                 let fits = |record: &Record| record.node_id() != node && self.is_presentable(record, now);
                 let records = self.book.sample(MAX_RECORDS, &mut rng, fits);
                 self.actions.push_back(Action::Send(peer, Discovery::Peers(records)));

@@ -40,6 +40,8 @@ const HEARTBEAT: Duration = Duration::from_secs(15);
 const PLAN_SPACING: Duration = Duration::from_millis(10);
 /// The shortest time between two saves. The first change after a quiet spell is saved at once.
 const SAVE_SPACING: Duration = Duration::from_millis(500);
+/// The outbound places of a seed: enough to follow the chain.
+const SEED_OUTBOUND: usize = 3;
 
 /// Decides whom to dial and whom to keep. Feed it with `handle_*`, then drain [`PeerManager::poll_action`].
 #[derive(Debug)]
@@ -81,7 +83,10 @@ struct Unsaved {
 
 impl PeerManager {
     /// A manager that goes on from what was `saved`. `seed` must be secret. Its first timeout is due at once.
-    pub fn new(config: PeerConfig, saved: Saved, seed: [u8; 32], now: Now) -> Self {
+    pub fn new(mut config: PeerConfig, saved: Saved, seed: [u8; 32], now: Now) -> Self {
+        if config.seed_mode {
+            config.outbound = config.outbound.min(SEED_OUTBOUND);
+        }
         let mut rng = StdRng::from_seed(seed);
         let fresh = || SavedBook { key: Hash(rng.random()), anchors: Vec::new(), nodes: BTreeMap::new() };
         let SavedBook { key, anchors, mut nodes } = saved.book.unwrap_or_else(fresh);
@@ -191,6 +196,11 @@ impl PeerManager {
         self.targets.forget_backoffs();
         self.dialing.anchors_to_dial.clone_from(&self.anchors);
         self.replan(now);
+    }
+
+    /// Random numbers for a choice that borrows the rest of the manager.
+    fn fork_rng(&mut self) -> StdRng {
+        StdRng::from_rng(&mut self.rng)
     }
 
     fn peers_reach(&self) -> Reach {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::dialing::Dial;
-use super::targets::Origin;
+
 use super::{Connection, DialFailure, DialId, PeerManager, Role};
 use crate::book::Reached;
 use crate::place::Group;
@@ -64,16 +64,12 @@ impl PeerManager {
             self.attempts.note(addr, answer);
         }
         self.pause(dial.target.as_ref(), dial.node, false, now);
-        match (dial.target, dial.node, failure) {
-            (Some(key), _, DialFailure::Ourselves) => {
-                self.targets.all.entry(key).and_modify(|target| target.is_ourselves = true);
-            }
-            (Some(key @ (Origin::Lan, _)), _, DialFailure::OtherNetwork) => drop(self.targets.all.remove(&key)),
-            (None, Some(node), DialFailure::Ourselves | DialFailure::OtherNetwork) => {
-                self.unsaved.book |= self.book.remove(node).is_some();
-            }
+        let from_book = dial.node.filter(|_| dial.target.is_none());
+        match (failure, from_book) {
+            (DialFailure::Ourselves(addr), _) => self.dialing.note_own(addr),
+            (DialFailure::OtherNetwork, Some(node)) => self.unsaved.book |= self.book.remove(node).is_some(),
             // With no peer at all, the fault is more likely our own network's than the node's.
-            (None, Some(node), DialFailure::Unreachable) if !self.links.is_empty() => self.book.fail(node, now.unix()),
+            (DialFailure::Unreachable, Some(node)) if !self.links.is_empty() => self.book.fail(node, now.unix()),
             _ => {}
         }
     }

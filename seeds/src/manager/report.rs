@@ -78,7 +78,7 @@ impl PeerManager {
         });
         lines.extend(barred.take(MAX_ATTEMPTS));
         if lines.is_empty() {
-            lines.push("it knows no other node's address, and none has dialled it; give it --seeds or --peer".into());
+            lines.push("it has no address to dial, and no node has dialled it; give it --seeds or --peer".into());
         }
         Some(lines)
     }

@@ -7,7 +7,7 @@ use animesh_wire::discovery::MAX_RECORD_ADDRS;
 use animesh_wire::{NodeId, PeerAddr};
 
 use super::{Action, Agenda, PeerManager};
-use crate::place::{Group, Scope};
+use crate::place::Group;
 use crate::time::{Backoff, Pauses};
 use crate::{Now, Seed};
 
@@ -47,8 +47,6 @@ pub(super) struct Target {
     pub weight: u32,
     pub backoff: Backoff,
     pub is_dialing: bool,
-    /// Whether it turned out to be this very node, and so is never dialled again.
-    pub is_ourselves: bool,
 }
 
 #[derive(Debug, Default)]
@@ -95,11 +93,11 @@ impl Targets {
         self.sources.iter_mut().for_each(|source| source.backoff = Backoff::default());
     }
 
-    fn add(&mut self, origin: Origin, addr: PeerAddr, own_id: NodeId) -> &mut Target {
+    fn add(&mut self, origin: Origin, addr: PeerAddr) -> &mut Target {
         let name = addr.node_id.map_or_else(|| Name::Addr(addr.clone()), Name::Node);
         let target = self.all.entry((origin, name)).or_default();
         target.node = addr.node_id.or(target.node);
-        target.is_ourselves |= addr.node_id == Some(own_id);
+
         if !target.addrs.contains(&addr) {
             if target.addrs.len() == MAX_RECORD_ADDRS {
                 target.addrs.remove(0);
@@ -113,11 +111,10 @@ impl Targets {
 impl PeerManager {
     /// Keeps the node at `addr` connected for good, beside the outbound places, and dials it now.
     pub fn add_peer(&mut self, addr: PeerAddr, now: Now) {
-        let target = self.targets.add(Origin::Operator, addr.clone(), self.config.node_id);
-        target.backoff = Backoff::default();
-        if target.is_ourselves {
-            self.attempts.note(&addr, "that is this node itself");
+        if addr.node_id == Some(self.config.node_id) {
+            return self.attempts.note(&addr, "that is this node itself");
         }
+        self.targets.add(Origin::Operator, addr).backoff = Backoff::default();
         self.replan(now);
     }
 
@@ -158,8 +155,10 @@ impl PeerManager {
 
         let origin = Origin::Seeds(source);
         self.targets.all.iter_mut().filter(|(key, _)| key.0 == origin).for_each(|(_, target)| target.addrs.clear());
-        for Seed { addr, asn, weight } in seeds {
-            let target = self.targets.add(origin, addr, self.config.node_id);
+        for Seed { addr, asn, weight } in
+            seeds.into_iter().filter(|seed| seed.addr.node_id != Some(self.config.node_id))
+        {
+            let target = self.targets.add(origin, addr);
             (target.asn, target.weight) = (asn, weight.unwrap_or(Seed::DEFAULT_WEIGHT));
         }
         self.targets.all.retain(|_, target| !target.addrs.is_empty());
@@ -171,16 +170,15 @@ impl PeerManager {
     /// mDNS has found a node. Only addresses that the network allows peers to name are taken.
     pub fn handle_neighbour(&mut self, node: NodeId, addrs: Vec<PeerAddr>, now: Now) {
         let reach = self.peers_reach();
-        let is_usable =
-            |addr: &PeerAddr| reach.covers(addr) && addr.ip().is_some_and(|ip| Scope::of(ip) != Scope::Special);
+        let is_usable = |addr: &PeerAddr| addr.ip().is_some() && reach.covers(addr);
         if self.targets.of(Origin::Lan).count() >= MAX_NEIGHBOURS {
-            let worst = self.targets.of(Origin::Lan).max_by_key(|(_, target)| target.backoff.setbacks());
-            if let Some(key) = worst.map(|(key, _)| key.clone()) {
-                self.targets.all.remove(&key);
-            }
+            let idle = self.targets.of(Origin::Lan).filter(|(_, target)| !self.is_in_use(target));
+            let worst = idle.max_by_key(|(_, target)| target.backoff.setbacks());
+            let Some(key) = worst.map(|(key, _)| key.clone()) else { return };
+            self.targets.all.remove(&key);
         }
         for addr in addrs.into_iter().filter(is_usable) {
-            self.targets.add(Origin::Lan, addr.pinned(node), self.config.node_id);
+            self.targets.add(Origin::Lan, addr.pinned(node));
         }
         self.replan(now);
     }

@@ -89,12 +89,12 @@ pub enum Role {
 pub struct DialId(pub(super) u64);
 
 /// What a failed dial means.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DialFailure {
     /// It may work later.
     Unreachable,
-    /// We answered it ourselves.
-    Ourselves,
+    /// This one of its addresses is our own.
+    Ourselves(PeerAddr),
     /// The node there has another version, chain or policy.
     OtherNetwork,
 }

@@ -59,7 +59,7 @@ pub fn sign_document(name: &str, bytes: &[u8], key: &SigningKey, unix: u64) -> R
         if bytes.len() as u64 > super::MAX_SIZE {
             return Err(Problem::TooLarge);
         }
-        let document = Document::parse(&decode_text(bytes)?)?;
+        let document = Document::parse(&super::uncommented(&decode_text(bytes)?))?;
         let seeds = super::each_once(document.seeds(None, unix)?)?;
         Ok(SignedDocument {
             signature: BASE64_STANDARD.encode(key.sign(document.canonical().as_bytes())) + "\n",

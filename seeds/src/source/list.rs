@@ -44,7 +44,7 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
     let is_gap = |c: char| c.is_whitespace() || ",;\"'`“”‘’„\u{200b}\u{feff}".contains(c);
     // A bracket that belongs to no IPv6 address is what is left of an array.
     let unwrapped = text.split(is_gap).map(|word| match word.contains("]:") {
-        true => word.trim_end_matches(']'),
+        true => word.strip_prefix('[').filter(|rest| rest.starts_with('[')).unwrap_or(word).trim_end_matches(']'),
         false => word.trim_matches(['[', ']']),
     });
     unwrapped.filter(|word| !word.is_empty())

@@ -120,7 +120,7 @@ async fn off_thread<T: Send + 'static>(
 }
 
 fn from_file(path: &Path, options: &FetchOptions) -> Result<Vec<Seed>, Problem> {
-    let text = read_text(std::fs::File::open(path).map_err(Problem::unreadable)?)?;
+    let text = uncommented(&read_text(std::fs::File::open(path).map_err(Problem::unreadable)?)?);
     if !document::is_json(&text) {
         return list::parse(&text);
     }
@@ -138,7 +138,7 @@ fn from_file(path: &Path, options: &FetchOptions) -> Result<Vec<Seed>, Problem> 
 
 fn from_url(url: &str, options: &FetchOptions) -> Result<Vec<Seed>, Problem> {
     let client = http::Client::new(options.timeout);
-    let text = client.get(url)?;
+    let text = uncommented(&client.get(url)?);
     match (document::is_json(&text), options.keys.is_empty()) {
         (false, true) => return list::parse(&text),
         // Otherwise whoever can change the answer could do away with the signature by sending a plain list.
@@ -159,6 +159,14 @@ fn read_text(source: impl Read) -> Result<String, Problem> {
         return Err(Problem::TooLarge);
     }
     Ok(decode_text(&bytes)?)
+}
+
+/// Empties the lines that are comments or Markdown fences. No address and no line of JSON starts as they do.
+fn uncommented(text: &str) -> String {
+    let is_fence =
+        |line: &str| line.strip_prefix("```").is_some_and(|language| language.chars().all(char::is_alphabetic));
+    let is_noise = |line: &str| line.starts_with('#') || line.starts_with("// ") || is_fence(line);
+    text.lines().map(|line| if is_noise(line.trim()) { "" } else { line }).collect::<Vec<_>>().join("\n")
 }
 
 fn each_once(mut seeds: Vec<Seed>) -> Result<Vec<Seed>, Problem> {

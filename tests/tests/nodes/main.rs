@@ -3,8 +3,10 @@
 mod blobs;
 mod harness;
 mod nat;
+mod peering;
 mod plain_peer;
 mod relay;
 mod rpc;
 mod serving;
 mod storage;
+mod sync;

@@ -1,1 +1,4 @@
 //! Seeded runs of the real machines in the simulator.
+
+mod sync;
+mod peering;

@@ -1,0 +1,252 @@
+//! Whom the manager dials, and when.
+
+use std::collections::BTreeSet;
+
+use super::*;
+use crate::Role;
+
+fn pinned(n: u32) -> PeerAddr {
+    addr(n).pinned(id(n))
+}
+
+#[test]
+fn it_fills_its_outbound_places_and_then_rests() {
+    let mut rig = Rig::new(|_| {});
+    rig.learn((2..18).map(|n| rig.record(n, &[addr(n)])).collect());
+    rig.answer_all();
+    assert_eq!(rig.chosen().len(), 8);
+
+    rig.pass(SECOND * 5);
+    rig.wakeups = 0;
+    rig.pass(SECOND * 240);
+    assert_eq!((rig.wakeups, rig.dials.len(), rig.fetches), (16, 0, 1));
+}
+
+#[test]
+fn dead_seeds_do_not_hold_up_a_live_one() {
+    let mut rig = Rig::new(|_| {});
+    rig.seeds((1..=16).map(|n| at(&format!("11.0.0.{n}:30334"))));
+    assert_eq!(rig.dials.len(), 16, "all at once, even in one prefix");
+
+    let mut rig = Rig::new(|_| {});
+    rig.seeds((1..=48).map(addr));
+    rig.pass(SECOND * 2);
+    assert_eq!(rig.dials.len(), 48, "without waiting for any to fail");
+}
+
+#[test]
+fn a_dead_book_does_not_hold_up_the_seeds_nor_dead_seeds_the_book() {
+    let mut rig = Rig::new(|_| {});
+    rig.learn((2..18).map(|n| rig.record(n, &[addr(n)])).collect());
+    rig.pass(SECOND);
+    let mut rig = rig.crash();
+    assert_eq!(rig.dials.len(), 8, "the book is dialled before any source answers");
+    rig.seeds([addr(99)]);
+    rig.answer(99);
+}
+
+#[test]
+fn heavier_seeds_tend_to_be_dialled_first() {
+    let mut rig = Rig::new(|_| {});
+    rig.seeds((1..=100).map(|n| Seed { addr: addr(n), asn: None, weight: Some(if n <= 16 { 100 } else { 1 }) }));
+    let heavy = rig.dials.iter().filter(|dial| (1..=16).any(|n| dial.addrs == [addr(n)])).count();
+    assert!(heavy >= 10, "{heavy} of the first 16");
+}
+
+#[test]
+fn a_prefix_gets_one_place_and_an_autonomous_system_two() {
+    let mut rig = Rig::new(|_| {});
+    let in_prefix = (1..=4).map(|n| Seed::from(at(&format!("99.1.{n}.1:30334")).pinned(id(n))));
+    let in_ipv6_prefix = (5..=8).map(|n| Seed::from(at(&format!("[2a00:1:{n}::1]:30334")).pinned(id(n))));
+    let in_system = (9..=12).map(|n| Seed { addr: pinned(n), asn: Some(64500), weight: None });
+    rig.seeds(in_prefix.chain(in_ipv6_prefix).chain(in_system));
+    rig.answer_all();
+    rig.pass(HOUR);
+    let chosen_of = |range: std::ops::RangeInclusive<u32>| range.filter(|&n| rig.chosen().contains(&id(n))).count();
+    assert_eq!([chosen_of(1..=4), chosen_of(5..=8), chosen_of(9..=12)], [1, 1, 2]);
+    assert_eq!((rig.manager.counts().outbound, rig.dials.len()), (4, 0));
+}
+
+#[test]
+fn a_node_is_placed_by_where_it_answers_not_by_what_it_lists_first() {
+    let mut rig = Rig::new(|_| {});
+    rig.learn((2..18).map(|n| rig.record(n, &[addr(n), at(&format!("99.1.0.{n}:30334"))])).collect());
+    rig.answer_all();
+    assert_eq!(rig.chosen().len(), 2, "the seed, and one from 99.1/16");
+}
+
+#[test]
+fn a_devnet_on_one_host_is_not_one_prefix() {
+    let mut rig = Rig::new(|config| config.allow_private = true);
+    rig.seeds((1..=8).map(|n| at(&format!("127.0.0.1:{n}")).pinned(id(n))));
+    rig.answer_all();
+    assert_eq!(rig.chosen().len(), 8);
+}
+
+#[test]
+fn after_a_crash_the_oldest_peers_are_dialled_first() {
+    let mut rig = Rig::new(|_| {});
+    rig.learn((2..18).map(|n| rig.record(n, &[addr(n)])).collect());
+    rig.answer_all();
+    let oldest: BTreeSet<_> = rig.chosen()[..2].iter().copied().collect();
+    rig.pass(SECOND);
+    let rig = rig.crash();
+    assert_eq!(rig.dials[..2].iter().filter_map(|dial| dial.addrs[0].node_id).collect::<BTreeSet<_>>(), oldest);
+}
+
+#[test]
+fn a_peer_is_on_disk_within_a_second_whichever_side_dialled() {
+    let mut rig = Rig::new(|_| {});
+    rig.learn(Vec::new());
+    rig.advertising_guest(2, &addr(2), &[addr(2)]);
+    rig.pass(SECOND - MOMENT * 4);
+    let mut rig = rig.crash();
+    rig.answer(1);
+    rig.answer(2);
+}
+
+#[test]
+fn pauses_grow_with_jitter_and_the_book_outlives_an_outage() {
+    let mut rig = Rig::new(|_| {});
+    let seed = rig.learn(Vec::new());
+    rig.seeds(Vec::<Seed>::new());
+    rig.hang_up(seed);
+    let pauses: Vec<_> = rig.pass_unanswered(HOUR).windows(2).map(|pair| pair[1] - pair[0]).collect();
+    assert!(pauses[0] <= SECOND && pauses[3] >= SECOND * 4, "{pauses:?}");
+    assert!(pauses[8..].iter().all(|pause| (SECOND * 10..=SECOND * 20).contains(pause)), "{pauses:?}");
+    assert!(pauses[8..].iter().collect::<BTreeSet<_>>().len() > 100);
+    assert_eq!(rig.manager.counts().known, 1);
+}
+
+#[test]
+fn a_node_that_never_answers_is_forgotten_while_others_do() {
+    let mut rig = Rig::new(|_| {});
+    rig.learn(vec![rig.record(2, &[addr(2)])]);
+    assert_eq!(rig.pass_unanswered(HOUR).len(), 3);
+    assert_eq!(rig.manager.counts().known, 1);
+}
+
+#[test]
+fn a_named_peer_is_redialled_promptly_and_for_good() {
+    let mut rig = Rig::new(|config| config.discover = false);
+    rig.tell(|manager, now| manager.add_peer(addr(1), now));
+    for _ in 0..20 {
+        let peer = rig.answer(1);
+        assert_eq!(rig.manager.role(peer), Some(Role::Kept));
+        rig.pass(SECOND * 2);
+        rig.hang_up(peer);
+        rig.pass(SECOND / 10);
+    }
+    let times = rig.pass_unanswered(HOUR * 24);
+    assert!(times[..40].windows(2).all(|pair| pair[1] - pair[0] <= SECOND * 3));
+    assert!(rig.now.instant - *times.last().unwrap() <= SECOND * 40);
+}
+
+#[test]
+fn a_removed_peer_stays_away_until_it_is_added_again() {
+    let mut rig = Rig::new(|_| {});
+    rig.seeds([pinned(1)]);
+    let peer = rig.answer(1);
+    rig.tell(|manager, now| manager.add_peer(pinned(1), now));
+    assert!(rig.tell(|manager, now| manager.remove_peer(id(1), now)));
+    assert_eq!(rig.closed, [peer]);
+    assert_eq!(rig.pass_unanswered(HOUR / 2), []);
+    rig.tell(|manager, now| manager.add_peer(pinned(1), now));
+    rig.answer(1);
+
+    rig.tell(|manager, now| manager.add_peer(addr(2), now));
+    assert!(rig.tell(|manager, now| manager.remove_addr(&addr(2), now)));
+    let late = rig.answer(2);
+    assert!(rig.closed.contains(&late), "a dial that was under way is undone");
+    assert!(!rig.tell(|manager, now| manager.remove_peer(id(3), now)));
+}
+
+#[test]
+fn without_discovery_only_named_peers_are_dialled() {
+    let mut rig = Rig::new(|config| config.discover = false);
+    let guest = rig.advertising_guest(1, &addr(1), &[addr(1)]);
+    let other = rig.guest(2);
+    assert_eq!(rig.records_given_to(other).unwrap().len(), 1);
+    rig.hang_up(guest);
+    assert_eq!((rig.pass_unanswered(HOUR).len(), rig.fetches, rig.sent.len()), (0, 0, 0));
+}
+
+#[test]
+fn it_dials_itself_once_at_most() {
+    let mut rig = Rig::new(|_| {});
+    rig.tell(|manager, now| manager.add_peer(addr(US), now));
+    let dial = rig.dials.remove(0);
+    let failure = DialFailure::Ourselves(addr(US));
+    rig.tell(|manager, now| manager.handle_dial_failed(dial.id, failure, "that is this node itself", now));
+    rig.tell(|manager, now| manager.add_peer(addr(5).pinned(id(US)), now));
+    rig.seeds([addr(US), addr(6).pinned(id(US)), addr(US).pinned(id(7))]);
+    assert_eq!(rig.pass_unanswered(HOUR), []);
+    assert!(rig.why_no_peers().contains("this node itself"));
+}
+
+#[test]
+fn after_a_sleep_it_drops_dead_connections_and_dials_at_once() {
+    let mut rig = Rig::new(|_| {});
+    rig.tell(|manager, now| manager.set_own_addresses(vec![addr(US)], now));
+    let seed = rig.learn(Vec::new());
+    rig.now.unix_ms += 8 * 3_600_000;
+    rig.sent.clear();
+    rig.pass(SECOND * 15);
+    assert_eq!(rig.closed, [seed]);
+    rig.answer(1);
+    let is_fresh = |record: &Record| record.claim().expires > rig.now.unix();
+    assert!(rig.sent.iter().any(|(_, sent)| matches!(sent, Discovery::Advertise(record) if is_fresh(record))));
+}
+
+#[test]
+fn sources_are_read_again_only_in_need() {
+    let mut rig = Rig::new(|_| {});
+    rig.tell(|manager, now| manager.handle_seeds(0, Err("seeds.txt: cannot read it".into()), now));
+    rig.pass(SECOND);
+    assert_eq!(rig.fetches, 2);
+    rig.seeds((1..=8).map(pinned));
+    rig.answer_all();
+    rig.pass(HOUR * 3);
+    assert_eq!(rig.fetches, 2);
+}
+
+#[test]
+fn feelers_try_new_nodes_without_taking_a_place() {
+    let mut rig = Rig::new(|config| config.outbound = 1);
+    rig.learn(vec![rig.record(2, &[addr(2)])]);
+    rig.pass(SECOND * 320);
+    let feeler = rig.answer(2);
+    rig.pass(SECOND * 2);
+    assert_eq!((rig.chosen(), rig.closed.clone()), (vec![id(1)], vec![feeler]));
+    assert!(rig.manager.book.entries()[&id(2)].reached.is_some());
+}
+
+#[test]
+fn the_lan_gets_a_few_extra_connections_and_no_outbound_place() {
+    for (allow_private, expected) in [(true, 4), (false, 0)] {
+        let mut rig = Rig::new(|config| config.allow_private = allow_private);
+        for n in 1..200 {
+            rig.tell(|manager, now| manager.handle_neighbour(id(n), vec![at(&format!("192.168.1.{n}:30334"))], now));
+            rig.answer_all();
+        }
+        assert_eq!((rig.manager.counts().outbound, rig.chosen().len()), (expected, 0));
+        assert!(rig.manager.targets.all.len() <= 64);
+    }
+}
+
+#[test]
+fn a_node_without_peers_says_what_each_address_answered() {
+    let mut rig = Rig::new(|config| config.seed_sources.clear());
+    assert!(rig.why_no_peers().contains("--seeds or --peer"));
+
+    rig = Rig::new(|_| {});
+    assert_eq!(rig.why_no_peers(), "the seed source seeds.txt has not answered yet");
+    rig.seeds([addr(1), addr(2), addr(3)]);
+    let dial = rig.dials.iter().find(|dial| dial.addrs == [addr(1)]).unwrap().id;
+    rig.tell(|manager, now| manager.handle_dial_failed(dial, DialFailure::OtherNetwork, "chain 7\x1b[2J", now));
+    let peer = rig.answer(2);
+    assert_eq!(rig.manager.why_no_peers(rig.now), None);
+    rig.hang_up(peer);
+    let expected = [(2, "the connection was lost"), (1, "chain 7 [2J"), (3, "no answer yet")];
+    assert_eq!(rig.why_no_peers(), expected.map(|(n, answer)| format!("{}: {answer}", addr(n))).join("\n"));
+}
