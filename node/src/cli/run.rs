@@ -4,19 +4,23 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use animesh::{Config, Hash, Node, NodeId, PeerAddr};
+use animesh::data_dir::DataDir;
+use animesh::{Address, Config, Hash, Node, NodeId, PeerAddr};
 use serde::Serialize;
+use tracing::info;
 
 use super::addresses::address_for_others;
 use super::context::Context;
 use super::failure::Result;
 use super::flags::{ChainFlags, ListenFlags, MiningFlags, NetworkFlag, PeerFlags, RpcFlags};
-use super::output::Table;
+use super::output::{Table, count};
 use super::process;
 use super::terminal::Progress;
 
 /// How often the sync's progress is looked at.
 const TICK: Duration = Duration::from_millis(250);
+/// Peers and the head are looked at once a second.
+const TICKS_PER_NEWS: u64 = 4;
 
 #[derive(clap::Args)]
 #[command(after_help = "Each flag is also a variable (--rpc-listen is ANIMESH_RPC_LISTEN) and a key of --config.")]
@@ -80,16 +84,18 @@ pub async fn run(args: Args, context: &Context) -> Result {
     let stop = process::stop_requested()?;
     tokio::pin!(stop);
     let config = args.config(context)?;
+    let (mines, coinbase) = (config.mine, config.coinbase);
     let node = tokio::select! {
         node = Node::start(config) => node?,
         () = &mut stop => return Ok(()),
     };
     let outcome = async {
         announce(&node, context)?;
+        let own_miner = coinbase.or(DataDir::key_of(&context.dir())?.map(|key| key.address())).filter(|_| mines);
         tokio::select! {
             () = stop => Ok(()),
             error = node.failed() => Err(error.into()),
-            () = show_sync(&node) => Ok(()),
+            () = narrate(&node, own_miner) => Ok(()),
         }
     }
     .await;
@@ -107,15 +113,28 @@ fn announce(node: &Node, context: &Context) -> Result {
     context.out.result(&listening, table)
 }
 
-async fn show_sync(node: &Node) {
-    let mut progress = None;
-    loop {
+/// Shows the progress of a sync, and otherwise logs what has changed: at most two lines a second, however busy it is.
+async fn narrate(node: &Node, own_miner: Option<Address>) {
+    let (mut progress, mut peers, mut head) = (None, 0, node.head());
+    for tick in 1_u64.. {
         tokio::time::sleep(TICK).await;
-        let status = node.sync_status();
-        if status.syncing {
-            progress.get_or_insert_with(|| Progress::new("Syncing", "blocks")).set(status.height.0, status.target.0);
-        } else {
-            progress = None;
+        let sync = node.sync_status();
+        if sync.syncing {
+            progress.get_or_insert_with(|| Progress::new("Syncing", "blocks")).set(sync.height.0, sync.target.0);
+        } else if progress.take().is_some() {
+            head = node.head();
+            info!(height = %head.height, hash = %head.hash().short(), "the sync has ended");
+        }
+        if !tick.is_multiple_of(TICKS_PER_NEWS) {
+            continue;
+        }
+        let status = node.status();
+        if std::mem::replace(&mut peers, status.peers) != peers {
+            info!(inbound = status.inbound, "connected to {}", count(peers, "peer"));
+        }
+        // The miner logs its own blocks.
+        if std::mem::replace(&mut head, status.head) != head && !sync.syncing && Some(head.coinbase) != own_miner {
+            info!(height = %head.height, hash = %head.hash().short(), pool = status.pending_txs, "new head");
         }
     }
 }

@@ -81,8 +81,8 @@ fn flags_not_typed(mut command: &Command, mut matches: &ArgMatches) -> Vec<Arg> 
 
 /// The settings in the environment. An empty variable is not set.
 fn variables(known: &BTreeSet<String>) -> Vec<Setting> {
-    /// Other programs may have variables with our prefix, so only a near miss gets a warning.
-    const TYPO: usize = 2;
+    /// Other programs may have variables with our prefix, so only a name this much like a setting gets a warning.
+    const TYPO: f64 = 0.75;
     let mut settings = Vec::new();
     for (variable, value) in std::env::vars_os().filter(|(_, value)| !value.is_empty()) {
         let origin = variable.to_string_lossy().into_owned();
@@ -90,7 +90,7 @@ fn variables(known: &BTreeSet<String>) -> Vec<Setting> {
         let meant = nearest(&name, known);
         if meant == name {
             settings.push(Setting { name, values: vec![value], origin });
-        } else if strsim::damerau_levenshtein(meant, &name) <= TYPO {
+        } else if strsim::normalized_damerau_levenshtein(meant, &name) >= TYPO {
             let meant = meant.to_ascii_uppercase().replace('-', "_");
             let typed = printable(&origin);
             output::note(format_args!("warning: {typed} is not a setting; did you mean {VARIABLE_PREFIX}{meant}?"));

@@ -13,6 +13,8 @@ use super::output::{self, span};
 
 /// How often progress is a line in a log, when there is no terminal to draw a bar on.
 const LINE_EVERY: Duration = Duration::from_secs(5);
+/// A rate is the average over one to two times this.
+const RATE_WINDOW: Duration = Duration::from_secs(3);
 
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
@@ -79,27 +81,31 @@ pub struct Progress {
     job: &'static str,
     unit: &'static str,
     bar: Option<ProgressBar>,
-    /// When it was first heard of, and how far it was then.
-    start: Option<(Instant, u64)>,
+    /// How far it was at two earlier moments. The rate is measured from the older, so it follows a change of pace.
+    marks: Option<[(Instant, u64); 2]>,
     next_line: Instant,
 }
 
 impl Progress {
     pub fn new(job: &'static str, unit: &'static str) -> Self {
         let bar = live("{prefix:.bold} [{wide_bar:.cyan}] {msg}").map(|bar| bar.with_prefix(job));
-        Self { job, unit, bar, start: None, next_line: Instant::now() + Duration::from_secs(1) }
+        Self { job, unit, bar, marks: None, next_line: Instant::now() + Duration::from_secs(1) }
     }
 
     pub fn set(&mut self, done: u64, total: u64) {
         let now = Instant::now();
-        let (started, first) = *self.start.get_or_insert((now, done));
+        let marks = self.marks.get_or_insert([(now, done); 2]);
+        if now - marks[1].0 > RATE_WINDOW {
+            *marks = [marks[1], (now, done)];
+        }
+        let (started, first) = marks[0];
         if self.bar.is_none() && now < self.next_line {
             return;
         }
         let mut words = format!("{done} of {total} {}", self.unit);
         let rate = done.saturating_sub(first) as f64 / (now - started).as_secs_f64();
         if let Ok(left) = Duration::try_from_secs_f64(total.saturating_sub(done) as f64 / rate) {
-            words += &format!(", {rate:.0} a second, {} left", span(left));
+            words += &format!(", {rate:.0} a second, {} left", span(left.max(Duration::from_secs(1))));
         }
         if let Some(bar) = &self.bar {
             bar.update(|state| {

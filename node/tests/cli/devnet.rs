@@ -18,7 +18,6 @@ fn four_nodes_agree_and_go_on_with_the_same_chain() {
     let first = user.lines(&format!("{DEVNET} --blocks 3"));
     let third = user.json("db verify");
     assert_eq!(first.last(), Some(&json!({"height": 3, "hash": third["hash"], "nodes": 4})));
-    assert!(third["txs"].as_u64() > Some(0), "no traffic was mined: {third}");
     assert_eq!(user.json("db verify --node 3"), third);
     assert_eq!(first[0]["accounts"].as_array().unwrap().len(), 10);
 
@@ -33,7 +32,7 @@ fn four_nodes_agree_and_go_on_with_the_same_chain() {
 #[test]
 fn the_commands_that_it_prints_work_as_they_are() {
     let user = User::new();
-    let devnet = user.spawn(&mut user.command(&format!("{DEVNET} --nodes 2 --traffic 0")));
+    let devnet = user.spawn(&mut user.command(&format!("{DEVNET} --nodes 2")));
     let (pay, join) = (printed_command(&devnet, " tx send "), printed_command(&devnet, " run "));
     let joined = user.node(&mut user.shell(&format!("exec {join} --json --rpc-listen 127.0.0.1:0")));
 
@@ -41,6 +40,7 @@ fn the_commands_that_it_prints_work_as_they_are() {
     for node in ["--node 1", "--data-dir data/joined"] {
         until("the payment shows", || (user.balance(&format!("dev1 {node}")) == "1000001.5 ANM").then_some(()));
     }
+    until("its own traffic is mined", || (user.balance("dev9") != "1000000 ANM").then_some(()));
     let second = user.json("status --node 1");
     assert_ne!(second["nodeId"], user.json("status")["nodeId"]);
     let knows_the_second = || user.ok("peers --json --data-dir data/joined").contains(text(&second["nodeId"]));

@@ -46,6 +46,23 @@ fn a_signal_says_goodbye_and_exits_within_two_seconds() {
 }
 
 #[test]
+fn a_sync_is_plain_lines_in_a_log_and_can_be_interrupted() {
+    let (user, other) = (User::new(), User::new());
+    let source = other.regtest("");
+    other.ok("mine 3000");
+    let slow = user.regtest(&format!("--peer {} --download-limit 100kB/s", source.address()));
+    let log = until("it logs its progress", || Some(slow.process.log()).filter(|log| log.contains(" of 3000 blocks")));
+    assert!(!log.contains(['\r', '\x1b']), "{log:?}");
+    slow.stop();
+
+    let node = user.regtest(&format!("--peer {}", source.address()));
+    until("it has caught up", || (user.height() == 3000).then_some(()));
+    other.ok("mine");
+    let news = ["connected to 1 peer", "height=3001"];
+    until("it logs the news", || news.iter().all(|words| node.process.log().contains(words)).then_some(()));
+}
+
+#[test]
 fn a_directory_remembers_its_network_key_and_chain() {
     let user = User::new();
     let node = user.regtest("--sig-alg dilithium3");

@@ -91,6 +91,7 @@ fn a_bad_setting_is_named_with_its_place() {
     user.write("node.toml", CONFIG);
     let mut command = user.command("run --config node.toml");
     user.finish(command.env("ANIMESH_PRUNE", "most")).refused(2, &["ANIMESH_PRUNE", "\"most\""]);
+    assert_eq!(user.finish(user.command("wallet list").env("ANIMESH_BIN", "x")).stderr, "");
     let warned = user.finish(user.command("wallet list").env("ANIMESH_DATADIR", "x"));
     assert!(warned.status.success() && warned.stderr.contains("did you mean ANIMESH_DATA_DIR?"), "{warned:?}");
 }
