@@ -2,3 +2,5 @@
 
 mod sync;
 mod peering;
+mod gossip;
+mod model;

@@ -1,0 +1,319 @@
+//! A whole node for the simulator: the real sync and gossip machines over a real chain in memory.
+//!
+//! Verifying and committing take simulated time, at the rates of a small machine, so that they overlap with the
+//! download as they do in a running node.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use animesh_chain::testing::NOW_MS;
+use animesh_chain::{Blame, Chain, ChainOptions, FullBlock, Imported, Network, Origin};
+use animesh_gossip::{Config, Gossip, Host, Verdict};
+use animesh_sync::{Action, JobId, Now, Status, Syncer, resolve_locators};
+use animesh_wire::limits::{MAX_BLOCKS, MAX_PAYLOAD};
+use animesh_wire::{
+    Address, Features, Hash, Head, Identify, Item, Kind, Lane, Message, NodeId, Object, PeerId, Rates, Share, Topic, Tx,
+};
+
+use crate::sim::{Event, Io, Node};
+
+/// The wall time of one verification, with two cores at it.
+const VERIFY_TIME: Duration = Duration::from_micros(60);
+/// The time of a commit, and what each block or transaction adds to it.
+const COMMIT_TIME: (Duration, Duration) = (Duration::from_millis(3), Duration::from_micros(15));
+/// The headers that always fit in a frame.
+const HEADERS_PER_FRAME: usize = 720;
+
+enum Job {
+    Verify(JobId, Vec<Tx>),
+    Import(JobId, Vec<FullBlock>),
+}
+
+/// A node that follows the chain, relays, serves its peers and mines when it is told to.
+pub struct FullNode {
+    /// Its blocks and pools.
+    pub chain: Arc<Chain>,
+    /// The points that its sync machine has taken from peers.
+    pub penalties: u32,
+    /// The requests for blocks, transactions and shares that its sync machine has made.
+    pub body_requests: usize,
+    syncer: Syncer<Arc<Chain>>,
+    gossip: Gossip,
+    jobs: BTreeMap<(Instant, JobId), Job>,
+    workers_free: Instant,
+}
+
+/// What gossip may look up. Queues are left to the simulated links.
+struct Pools(Arc<Chain>);
+
+impl Host for Pools {
+    fn get(&self, topic: Topic, id: Hash) -> Option<Object> {
+        match topic {
+            Topic::TXS => self.0.pooled_tx(id).map(|tx| Object::Tx(tx.into_tx())),
+            Topic::SHARES => self.0.pooled_share(id).map(Object::Share),
+            _ => None,
+        }
+    }
+
+    fn pending(&self, topic: Topic) -> Vec<Hash> {
+        match topic {
+            Topic::TXS => self.0.pending_txs(),
+            Topic::SHARES => self.0.pending_shares(),
+            _ => Vec::new(),
+        }
+    }
+
+    fn queued_bytes(&self, _: PeerId, _: Lane) -> usize {
+        0
+    }
+}
+
+fn now(io: &Io<'_>) -> Now {
+    Now { instant: io.now(), unix_ms: NOW_MS + io.elapsed().as_millis() as u64 }
+}
+
+impl FullNode {
+    /// A node that has `blocks`.
+    pub fn new(network: &Network, blocks: &[FullBlock], seed: u64, now: Instant) -> Self {
+        let chain = Chain::in_memory(network.clone(), ChainOptions::default()).expect("memory does not fail");
+        assert_eq!(chain.import(blocks.to_vec(), NOW_MS).expect("memory does not fail").stored, blocks.len());
+        Self::over(Arc::new(chain), seed, now)
+    }
+
+    /// A node over `chain`, which nodes that only serve may share.
+    pub fn over(chain: Arc<Chain>, seed: u64, now: Instant) -> Self {
+        Self {
+            syncer: Syncer::new(chain.network().clone(), chain.clone(), seed),
+            gossip: Gossip::new(Config::default(), seed, now),
+            chain,
+            penalties: 0,
+            body_requests: 0,
+            jobs: BTreeMap::new(),
+            workers_free: now,
+        }
+    }
+
+    /// How far it is.
+    pub fn status(&self) -> Status {
+        self.syncer.status()
+    }
+
+    /// Mines a block with what is in the pools, and returns its hash.
+    pub fn mine(&mut self, coinbase: Address, io: &mut Io<'_>) -> Hash {
+        let block = self.chain.template(coinbase, now(io).unix_ms).mine();
+        let hash = block.hash();
+        self.import(vec![block], io);
+        self.syncer.handle_tip(now(io));
+        self.drain(io);
+        hash
+    }
+
+    /// Takes a transaction from its user.
+    pub fn submit(&mut self, tx: Tx, io: &mut Io<'_>) {
+        self.chain.admit_tx(tx.clone(), Origin::Local, now(io).unix_ms).expect("the test's transaction is valid");
+        self.gossip.publish(Object::Tx(tx), &self.pools(), io.now());
+        self.drain(io);
+    }
+
+    fn pools(&self) -> Pools {
+        Pools(self.chain.clone())
+    }
+
+    fn import(&mut self, blocks: Vec<FullBlock>, io: &Io<'_>) -> Imported {
+        let (imported, pools) =
+            (self.chain.import(blocks, now(io).unix_ms).expect("memory does not fail"), self.pools());
+        if let Some(Ok(Some(block))) = imported.tip.map(|tip| self.chain.block(tip.hash())) {
+            self.gossip.publish(Object::Block(block), &pools, io.now());
+            self.gossip.announce(Topic::TXS, &Vec::from_iter(imported.returned.iter().map(Tx::hash)), &pools, io.now());
+            let shares = Vec::from_iter(imported.returned_shares.iter().map(Share::id));
+            self.gossip.announce(Topic::SHARES, &shares, &pools, io.now());
+        }
+        imported
+    }
+
+    fn receive(&mut self, from: PeerId, message: Message, io: &mut Io<'_>) {
+        let (now, pools) = (now(io), self.pools());
+        match message {
+            Message::Identify(identify) => self.syncer.handle_connected(from, &identify, Features::MESH, now),
+            Message::GetHeaders { mut locators, stop, max } => {
+                resolve_locators(&self.chain, &mut locators);
+                let headers = self.chain.headers_after(&locators, stop, HEADERS_PER_FRAME.min(max as usize));
+                io.send(from, Message::Headers(headers.expect("memory does not fail")));
+            }
+            Message::GetBlocks { hashes, .. } => self.serve(from, Kind::BLOCK, hashes, io),
+            Message::GetData { kind, hashes, .. } => self.serve(from, kind, hashes, io),
+            Message::Headers(_) | Message::Blocks(_) => self.syncer.handle_message(from, message, now),
+            Message::Data { kind, items } => {
+                let items = self.syncer.handle_data(from, items, now);
+                if !items.is_empty() {
+                    self.gossip.handle_message(from, Message::Data { kind, items }, &pools, now.instant);
+                }
+            }
+            Message::NotFound { .. } => {
+                self.syncer.handle_message(from, message.clone(), now);
+                self.gossip.handle_message(from, message, &pools, now.instant);
+            }
+            message => self.gossip.handle_message(from, message, &pools, now.instant),
+        }
+    }
+
+    fn serve(&self, to: PeerId, kind: Kind, hashes: Vec<Hash>, io: &mut Io<'_>) {
+        let (mut frames, mut missing, mut bytes) = (Vec::<Vec<Object>>::new(), Vec::new(), 0);
+        for hash in hashes {
+            let found = match kind {
+                Kind::TX => self.chain.tx(hash).map(|tx| tx.map(Object::Tx)),
+                Kind::SHARE => self.chain.share(hash).map(|share| share.map(Object::Share)),
+                _ => self.chain.block(hash).map(|block| block.map(Object::Block)),
+            };
+            let Ok(Some(object)) = found else {
+                missing.push(hash);
+                continue;
+            };
+            bytes += object.size();
+            match frames.last_mut() {
+                Some(frame) if bytes < MAX_PAYLOAD && (kind != Kind::BLOCK || frame.len() < MAX_BLOCKS) => {
+                    frame.push(object)
+                }
+                _ => {
+                    bytes = object.size();
+                    frames.push(vec![object]);
+                }
+            }
+        }
+        for frame in frames {
+            let block = |object| if let Object::Block(block) = object { Some(block) } else { None };
+            let message = match kind {
+                Kind::BLOCK => Message::Blocks(frame.into_iter().filter_map(block).collect()),
+                _ => Message::Data { kind, items: frame.into_iter().map(Item::Object).collect() },
+            };
+            io.send(to, message);
+        }
+        if !missing.is_empty() {
+            io.send(to, Message::NotFound { kind, hashes: missing });
+        }
+    }
+
+    fn ring(&mut self, io: &mut Io<'_>) {
+        let now = now(io);
+        while let Some(job) = self.jobs.first_entry().filter(|job| job.key().0 <= now.instant) {
+            match job.remove() {
+                Job::Verify(job, txs) => {
+                    let results = txs.into_iter().map(|tx| self.chain.verify_tx(tx)).collect();
+                    self.syncer.handle_verified(job, results, now);
+                }
+                Job::Import(job, blocks) => {
+                    let imported = self.import(blocks, io);
+                    self.syncer.handle_imported(job, &imported, now);
+                }
+            }
+        }
+        if self.syncer.poll_timeout().is_some_and(|at| at <= now.instant) {
+            self.syncer.handle_timeout(now);
+        }
+        if self.gossip.poll_timeout().is_some_and(|at| at <= now.instant) {
+            self.gossip.handle_timeout(&self.pools(), now.instant);
+        }
+    }
+
+    /// Does what both machines ask, until neither asks for more.
+    fn drain(&mut self, io: &mut Io<'_>) {
+        loop {
+            if let Some(action) = self.syncer.poll_action() {
+                self.work_for_sync(action, io);
+            } else if let Some(action) = self.gossip.poll_action() {
+                self.work_for_gossip(action, io);
+            } else {
+                return;
+            }
+        }
+    }
+
+    fn work_for_sync(&mut self, action: Action, io: &mut Io<'_>) {
+        match action {
+            Action::Send(peer, message) => {
+                self.body_requests += usize::from(!matches!(message, Message::GetHeaders { .. }));
+                io.send(peer, message);
+            }
+            Action::Verify { job, txs, .. } => {
+                self.workers_free = self.workers_free.max(io.now()) + VERIFY_TIME * txs.len() as u32;
+                self.jobs.insert((self.workers_free, job), Job::Verify(job, txs));
+            }
+            Action::Import { job, blocks } => {
+                let items: usize = blocks.iter().map(|block| 1 + block.txs.len()).sum();
+                self.jobs
+                    .insert((io.now() + COMMIT_TIME.0 + COMMIT_TIME.1 * items as u32, job), Job::Import(job, blocks));
+            }
+            Action::Penalize { peer, points, reason } => {
+                self.penalties += points;
+                self.gossip.penalize(peer, points.into(), &reason, &self.pools(), io.now());
+            }
+        }
+    }
+
+    fn work_for_gossip(&mut self, action: animesh_gossip::Action, io: &mut Io<'_>) {
+        use animesh_gossip::Action;
+        match action {
+            Action::Send(peer, message) => io.send(peer, message),
+            Action::Broadcast(peers, message) => peers.into_iter().for_each(|peer| io.send(peer, message.clone())),
+            Action::Validate { from, object } => {
+                let admitted = match &object {
+                    Object::Tx(tx) => self.chain.admit_tx(tx.clone(), Origin::Peer, now(io).unix_ms),
+                    Object::Share(share) => self.chain.admit_share(share.clone(), Some(from), now(io).unix_ms),
+                    other => unreachable!("gossip asked for a check of {other:?}"),
+                };
+                let verdict = admitted.map_or_else(
+                    |rule| match rule.blame() {
+                        Blame::Invalid => Verdict::Invalid,
+                        Blame::Stale => Verdict::Ignore,
+                        Blame::Later => Verdict::Retry,
+                    },
+                    |()| Verdict::Accept,
+                );
+                self.gossip.handle_verdict(object.topic(), object.id(), verdict, &self.pools(), io.now());
+            }
+            Action::Deliver { from, message } => self.syncer.handle_message(from, message, now(io)),
+            Action::Close(peer, _) => io.close(peer),
+            Action::Ban(..) => {}
+        }
+    }
+
+    fn identify(&self) -> Identify {
+        let tip = self.chain.tip();
+        Identify {
+            agent: String::new(),
+            p2p_version: String::new(),
+            head: Head { height: tip.height(), hash: tip.hash() },
+            topics: Topic::ALL.to_vec(),
+            rates: Rates::default(),
+            genesis: None,
+            keeps_bodies: None,
+        }
+    }
+}
+
+impl Node for FullNode {
+    fn handle(&mut self, event: Event, io: &mut Io<'_>) {
+        match event {
+            Event::Connected { peer, outbound, rtt } => {
+                let node = NodeId(Hash::of(&io.remote(peer).to_be_bytes()).0);
+                io.send(peer, Message::Identify(self.identify()));
+                self.gossip.handle_connected(peer, node, Features::MESH, outbound, io.now());
+                self.gossip.handle_rtt(peer, rtt);
+            }
+            Event::Message(from, message) => self.receive(from, message, io),
+            Event::Disconnected(peer) => {
+                self.gossip.handle_disconnected(peer, &self.pools(), io.now());
+                self.syncer.handle_disconnected(peer, now(io));
+            }
+            Event::Timeout => self.ring(io),
+            Event::DialFailed(_) => {}
+        }
+        self.drain(io);
+    }
+
+    fn poll_timeout(&self) -> Option<Instant> {
+        let job = self.jobs.first_key_value().map(|(&(at, _), _)| at);
+        [job, self.syncer.poll_timeout(), self.gossip.poll_timeout()].into_iter().flatten().min()
+    }
+}
