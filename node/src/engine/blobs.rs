@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use animesh_chain::FullBlock;
 use animesh_chain::blobs::{BlobError, BlobStatus, BlobStore, manifest_of, paid_by};
@@ -26,6 +26,11 @@ const MAX_INBOX: usize = 64 * 1024 * 1024;
 const EVENT_WEIGHT: usize = 256;
 /// The newest blobs that a new subscriber is told of.
 const MAX_TOLD: usize = 256;
+/// How often peers are asked for a blob that the user wants. One that was just put may still be some hops away.
+const ROUNDS: usize = 3;
+const BETWEEN_ROUNDS: Duration = Duration::from_secs(1);
+/// After work that took longer than this, the inbox is read again before any timeout is.
+const SLOW_WORK: Duration = Duration::from_secs(1);
 
 type Fetched = Result<(), Arc<FetchError>>;
 
@@ -169,8 +174,10 @@ impl Driver {
             }
             self.act(engine);
         }
-        self.fetcher.handle_timeout(cut_off);
-        self.act(engine);
+        if cut_off.elapsed() < SLOW_WORK {
+            self.fetcher.handle_timeout(cut_off);
+            self.act(engine);
+        }
     }
 
     fn act(&mut self, engine: &Arc<Engine>) {
@@ -258,13 +265,24 @@ impl Engine {
             Err(damage @ Error::Blob(BlobError::Damaged(_))) => Some(damage),
             held => return held,
         };
+        let mut fetched = self.ask_for_blob(commitment).await?;
+        for _ in 1..ROUNDS {
+            if fetched.as_ref().is_err_and(|why| matches!(**why, FetchError::NotFound(_))) {
+                tokio::time::sleep(BETWEEN_ROUNDS).await;
+                fetched = self.ask_for_blob(commitment).await?;
+            }
+        }
+        fetched.map_err(|why| damage.unwrap_or(Error::BlobFetch(why)))?;
+        self.blocking(read).await
+    }
+
+    async fn ask_for_blob(&self, commitment: Hash) -> Result<Fetched, Error> {
         let (caller, fetched) = oneshot::channel();
         self.blobs.tell(BlobEvent::Want(commitment, Some(caller)));
         tokio::select! {
-            Ok(fetched) = fetched => fetched.map_err(|why| damage.unwrap_or(Error::BlobFetch(why)))?,
-            () = self.stopped() => return Err(Error::Stopped),
+            Ok(fetched) = fetched => Ok(fetched),
+            () = self.stopped() => Err(Error::Stopped),
         }
-        self.blocking(read).await
     }
 }
 

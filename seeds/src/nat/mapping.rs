@@ -26,7 +26,7 @@ const PATIENCE: TimeoutConfig =
     TimeoutConfig { initial_timeout: Duration::from_millis(250), max_retries: 2, max_retry_timeout: None };
 const UPNP_SEARCH: Duration = Duration::from_secs(3);
 /// What a shutdown waits for the router.
-const RELEASE: Duration = Duration::from_millis(500);
+const RELEASE: Duration = Duration::from_secs(1);
 const SSDP_PORT: u16 = 1900;
 const NAME: &str = "animesh";
 

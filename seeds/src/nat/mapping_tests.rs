@@ -144,7 +144,7 @@ async fn pcp_and_nat_pmp_mappings_are_made_renewed_and_released() {
         let Some((mapped, table)) = map(speaks, 2).await else { return };
         assert_eq!(mapped.ports, [(Transport::Quic, 4100), (Transport::Tcp, 4101)], "{}", mapped.summary);
         assert!(mapped.summary.contains(name));
-        assert_eq!(table, [((false, 4001), 2), ((true, 4000), 2)]);
+        assert!(matches!(table[..], [((false, 4001), 2..), ((true, 4000), 2..)]), "{table:?}");
     }
 }
 

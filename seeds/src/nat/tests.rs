@@ -87,6 +87,25 @@ impl Home {
 }
 
 #[test]
+fn the_messages_have_the_documented_bytes() {
+    let (node, addr) = (NodeId([7; 32]), socket("1.2.3.4", 0x0506));
+    let (at, who) = ("646164647246010203040506", format!("646e6f64655820{}", "07".repeat(32)));
+    for (message, id, bytes) in [
+        (Nat::Observed(addr), 88, format!("a1{at}")),
+        (Nat::DialBack { nonce: 9, transport: Transport::Ws, port: 0x0506 }, 89, {
+            "a364706f7274190506656e6f6e636509697472616e73706f727402".into()
+        }),
+        (Nat::Dialed { nonce: 9, reached: Some(true) }, 90, "a2656e6f6e6365096772656163686564f5".into()),
+        (Nat::Introduce(node), 91, format!("a1{who}")),
+        (Nat::Introduced { node, addr: None }, 92, format!("a1{who}")),
+        (Nat::Punch { node, addr }, 93, format!("a2{at}{who}")),
+    ] {
+        let encoded = animesh_wire::Message::Nat(message).encode();
+        assert_eq!((encoded.id.0, hex::encode(encoded.payload.bytes())), (id, bytes));
+    }
+}
+
+#[test]
 fn an_open_node_is_confirmed_by_two_peers_and_checked_again_later() {
     let mut home = Home::new();
     ["11.1.0.1", "11.2.0.1", "11.3.0.1"].iter().for_each(|ip| _ = home.witness(ip, true, socket(OURS, 4000)));

@@ -120,8 +120,19 @@ async fn a_download_goes_on_after_a_restart_with_only_what_it_lacks() {
     give(&holder, manifest.clone()).await;
     asked_for(&mut holder, Want::ALL).await;
     give(&holder, Item::BlobChunk(blob.chunk(1))).await;
-    // The next request shows that the chunk has been written.
-    asked_for(&mut holder, Want::ALL).await;
+    within("the node to serve that chunk", async {
+        let is_served = |message| match message {
+            Message::Data { .. } => Some(true),
+            Message::NotFound { .. } => Some(false),
+            _ => None,
+        };
+        let request = Message::GetData { kind: Kind::BLOB, hashes: vec![blob.chunk(1).leaf()], want: Want::ALL };
+        holder.send(request.clone()).await;
+        while !holder.expect("an answer", is_served).await {
+            holder.send(request.clone()).await;
+        }
+    })
+    .await;
     node.shutdown().await.unwrap();
 
     let node = start(config_in(dir.path())).await;
