@@ -109,3 +109,24 @@ impl SlowSigner {
         proof.await.ok()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use animesh_wire::Hash;
+
+    use super::*;
+    use crate::NetConfig;
+
+    #[tokio::test]
+    async fn strangers_run_out_of_slow_signatures_and_we_do_not() {
+        let key = Arc::new(SecretKey::from_seed(&[1; 32]));
+        let local = Local::bind(NetConfig::new(key.clone(), 1, Hash::ZERO)).unwrap();
+        let (_, exchange) = Exchange::answer(&local.hello, Dialer::new(&local.hello, Aead::preferred()).m1()).unwrap();
+        let sign = |dialer| local.slow_signer.sign(key.clone(), exchange.challenge(), dialer);
+
+        let burst = (0..=SLOW_SIGNATURE_BURST).map(|_| sign(Some([192, 0, 2, 1].into())));
+        let proofs = futures_util::future::join_all(burst).await;
+        assert_eq!(proofs.iter().flatten().count() as u64, SLOW_SIGNATURE_BURST);
+        assert!(sign(Some([127, 0, 0, 1].into())).await.is_some() && sign(None).await.is_some());
+    }
+}

@@ -28,6 +28,11 @@ const QUEUES: [(Lane, usize); Queue::COUNT] = [
     (Lane::Topic(Topic::SHARES), 512 * KIB),
     (Lane::Topic(Topic::TXS), 2048 * KIB),
     (Lane::Topic(Topic::BLOBS), 128 * KIB),
+    // An agent's message is queued whole, and can span many frames.
+    (Lane::Topic(Topic(16)), 4096 * KIB),
+    (Lane::Topic(Topic(17)), 4096 * KIB),
+    (Lane::Topic(Topic(18)), 4096 * KIB),
+    (Lane::Topic(Topic(19)), 4096 * KIB),
     // Its senders wait for room, so it need only outlast their next read from disk.
     (Lane::Bulk, 1024 * KIB),
 ];
@@ -46,7 +51,7 @@ pub fn lane_capacity(lane: Lane) -> usize {
 pub(crate) struct Queue(pub(crate) usize);
 
 impl Queue {
-    pub(crate) const COUNT: usize = 9;
+    pub(crate) const COUNT: usize = 13;
     /// IDENTIFY, PING, PONG, ACK and BYE, which overtake everything.
     pub(crate) const SESSION: Self = Self(0);
     const CONTROL: Self = Self(1);
@@ -234,4 +239,18 @@ fn cost(message: &Encoded) -> usize {
 
 fn fits_a_frame(message: &Encoded) -> bool {
     message.payload.bytes().len() <= MAX_PAYLOAD
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_lane_has_a_queue_and_a_stream_id_of_its_own_in_order_of_priority() {
+        let mut lanes = Topic::ALL.map(Lane::Topic).into_iter().chain([Lane::Control, Lane::Fresh, Lane::Bulk]);
+        assert!(lanes.all(|lane| Queue::of(lane).lane() == lane));
+        let ids: std::collections::BTreeSet<_> = QUEUES.iter().map(|(lane, _)| lane.stream_id()).collect();
+        assert_eq!(ids.len(), Queue::COUNT - 1);
+        assert!(QUEUES.is_sorted_by(|a, b| a.0.priority() >= b.0.priority()));
+    }
 }

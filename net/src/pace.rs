@@ -6,6 +6,7 @@
 use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
+use animesh_wire::Lane;
 use parking_lot::Mutex;
 
 /// A cap lets this much time's worth of bytes through at once, which makes up for timers that fire late.
@@ -32,9 +33,13 @@ impl Bucket {
 
     /// Takes `tokens`. If they are not there yet, returns when they will be.
     pub(crate) fn book(&mut self, tokens: u64, now: Instant) -> Option<Instant> {
-        let debt = self.full_at.saturating_duration_since(now) + seconds(tokens as f64 * self.seconds_per_token);
+        let debt = self.full_at.saturating_duration_since(now) + self.time_for(tokens);
         self.full_at = now + debt.min(FOREVER);
         (debt > self.depth).then(|| now + (debt - self.depth))
+    }
+
+    fn time_for(&self, tokens: u64) -> Duration {
+        seconds(tokens as f64 * self.seconds_per_token)
     }
 
     /// Takes one token, if there is one.
@@ -65,28 +70,139 @@ pub(crate) enum Class {
     Bulk,
 }
 
-/// A rate that all connections share. Each class waits for its own bytes and those of the classes above it, and never
-/// for those below.
-pub(crate) struct Cap(Mutex<[Bucket; 4]>);
+impl Class {
+    pub(crate) fn of(lane: Lane) -> Self {
+        match lane.priority() {
+            priority if priority >= Lane::Control.priority() => Self::Urgent,
+            priority if priority > Lane::Bulk.priority() => Self::Normal,
+            _ => Self::Bulk,
+        }
+    }
+}
+
+/// The part of a cap that each class may use, together with those above it. What is left keeps those below moving.
+const SHARES: [f64; 4] = [0.5, 0.8, 0.95, 1.0];
+
+/// A rate that all connections share. Each class waits for its own bytes and those of the classes above it, even those
+/// that were booked later, and never for those below.
+pub(crate) struct Cap(Mutex<[Tier; 4]>);
+
+struct Tier {
+    bucket: Bucket,
+    /// The time that the classes above have taken from this one, since the start.
+    overtaken: Duration,
+}
+
+/// A place in a cap's line.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Ticket {
+    class: Class,
+    due: Instant,
+    overtaken: Duration,
+}
 
 impl Cap {
     pub(crate) fn new(bytes_per_second: NonZeroU64, now: Instant) -> Self {
-        let rate = bytes_per_second.get() as f64;
-        Self(Mutex::new([Bucket::new((rate * CAP_BURST.as_secs_f64()) as u64, rate, now); 4]))
+        Self(Mutex::new(SHARES.map(|share| {
+            let rate = share * bytes_per_second.get() as f64;
+            Tier { bucket: Bucket::new((rate * CAP_BURST.as_secs_f64()) as u64, rate, now), overtaken: Duration::ZERO }
+        })))
     }
 
-    /// Books `bytes`. If they may not move now, returns when they may.
-    pub(crate) fn book(&self, class: Class, bytes: usize, now: Instant) -> Option<Instant> {
-        let tokens = bytes as u64 + bytes as u64 / BYTES_PER_HEADER_BYTE;
-        let mut buckets = self.0.lock();
-        for below in &mut buckets[class as usize + 1..] {
-            below.book(tokens, now);
-        }
-        buckets[class as usize].book(tokens, now)
+    /// Books `bytes`, unless `ticket` says that they are booked. Returns when to ask again, or `None`, with the
+    /// ticket used up, if they may move now.
+    pub(crate) fn wait(
+        &self,
+        ticket: &mut Option<Ticket>,
+        class: Class,
+        bytes: usize,
+        now: Instant,
+    ) -> Option<Instant> {
+        let mut tiers = self.0.lock();
+        let held = ticket.take().or_else(|| {
+            let tokens = bytes as u64 + bytes as u64 / BYTES_PER_HEADER_BYTE;
+            for below in &mut tiers[class as usize + 1..] {
+                below.bucket.book(tokens, now);
+                below.overtaken += below.bucket.time_for(tokens);
+            }
+            let own = &mut tiers[class as usize];
+            Some(Ticket { class, due: own.bucket.book(tokens, now)?, overtaken: own.overtaken })
+        })?;
+        let due = held.due + (tiers[held.class as usize].overtaken - held.overtaken).min(FOREVER);
+        *ticket = (due > now).then_some(held);
+        ticket.and(Some(due))
     }
 }
 
 /// The earlier of two times that may not be there.
 pub(crate) fn earliest(a: Option<Instant>, b: Option<Instant>) -> Option<Instant> {
     a.into_iter().chain(b).min()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    #[test]
+    fn a_bucket_gives_its_burst_then_its_rate_and_saves_no_more_than_the_burst() {
+        let now = Instant::now();
+        let mut bucket = Bucket::new(8, 4.0, now);
+        assert_eq!(bucket.book(8, now), None);
+        assert_eq!(bucket.book(4, now), Some(now + SECOND));
+        assert_eq!(bucket.book(8, now), Some(now + 3 * SECOND));
+        assert_eq!((0..20).filter(|_| bucket.try_take(now + 100 * SECOND)).count(), 8);
+    }
+
+    #[test]
+    fn extreme_settings_do_not_overflow() {
+        let now = Instant::now();
+        assert_eq!(Bucket::new(u64::MAX, 1.0, now).book(1 << 20, now), None);
+        assert_eq!(Bucket::new(u64::MAX, u64::MAX as f64, now).book(1 << 20, now), None);
+        assert!(Bucket::new(0, 1.0, now).book(u64::MAX, now).is_some());
+    }
+
+    const RATE: usize = 1_000_000;
+    const CLASSES: [Class; 4] = [Class::Session, Class::Urgent, Class::Normal, Class::Bulk];
+
+    /// Each sender moves frames of 20 KB as fast as it may, from its starting second. Returns what each has moved
+    /// after a minute, and checks the total all along.
+    fn contend(senders: &[(Class, u32)]) -> Vec<usize> {
+        let start = Instant::now();
+        let cap = Cap::new(NonZeroU64::new(RATE as u64).unwrap(), start);
+        let (mut tickets, mut moved) = (vec![None; senders.len()], vec![0; senders.len()]);
+        for tick in 0..6000 {
+            let elapsed = tick * SECOND / 100;
+            for (i, &(class, from)) in senders.iter().enumerate() {
+                while elapsed >= from * SECOND && cap.wait(&mut tickets[i], class, 20_000, start + elapsed).is_none() {
+                    moved[i] += 20_000;
+                }
+            }
+            assert!(moved.iter().sum::<usize>() as f64 <= RATE as f64 * (elapsed + 4 * CAP_BURST).as_secs_f64());
+        }
+        moved
+    }
+
+    #[test]
+    fn a_cap_holds_when_a_long_line_is_overtaken() {
+        let moved = contend(&[vec![(Class::Bulk, 0); 500], vec![(Class::Normal, 1)]].concat());
+        assert!(moved.iter().sum::<usize>() > 55 * RATE && moved[500] > 50 * RATE);
+    }
+
+    #[test]
+    fn no_class_starves_another_and_equals_share_alike() {
+        assert!(contend(&CLASSES.map(|class| (class, 0))).iter().all(|&moved| moved > 2 * RATE));
+        assert!(contend(&[(Class::Bulk, 0); 5]).iter().all(|&moved| moved > 11 * RATE));
+    }
+
+    #[test]
+    fn a_block_and_a_pong_do_not_wait_for_a_backlog() {
+        let now = Instant::now();
+        let cap = Cap::new(NonZeroU64::new(RATE as u64).unwrap(), now);
+        assert!(cap.wait(&mut None, Class::Normal, 100 * RATE, now).is_some());
+        assert_eq!(cap.wait(&mut None, Class::Urgent, 50_000, now), None);
+        assert!(cap.wait(&mut None, Class::Urgent, 100 * RATE, now).is_some());
+        assert_eq!(cap.wait(&mut None, Class::Session, 60, now), None);
+    }
 }

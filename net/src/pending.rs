@@ -93,3 +93,29 @@ impl Drop for Place {
         self.pending.0.lock().taken.remove(&self.number);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Enters one connection from each address, and returns which of them lost their place.
+    fn evicted(pending: &Pending, ips: impl Iterator<Item = String>) -> Vec<usize> {
+        let mut places: Vec<_> = ips.map(|ip| pending.enter(ip.parse().unwrap())).collect();
+        (0..places.len())
+            .filter(|&i| places[i].evicted.try_recv() == Err(oneshot::error::TryRecvError::Closed))
+            .collect()
+    }
+
+    #[test]
+    fn an_address_pushes_out_only_its_own() {
+        let many = (0..=MAX_PENDING_PER_ADDRESS).map(|host| format!("2001:db8::{host}"));
+        assert_eq!(evicted(&Pending::default(), ["192.0.2.1".to_owned()].into_iter().chain(many)), [1]);
+    }
+
+    #[test]
+    fn loopback_has_only_the_total_bound_and_places_are_given_back() {
+        let pending = Pending::default();
+        assert_eq!(evicted(&pending, (0..MAX_PENDING + 2).map(|_| "127.0.0.1".to_owned())), [0, 1]);
+        assert!(pending.0.lock().taken.is_empty());
+    }
+}

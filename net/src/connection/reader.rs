@@ -10,7 +10,7 @@ use animesh_wire::limits::MAX_PAYLOAD;
 use animesh_wire::{Bye, ByeCode, Lane, Topic};
 
 use crate::link::{End, Inflow, Link, Slot};
-use crate::pace::{Bucket, Cap, Class};
+use crate::pace::{Bucket, Cap, Class, Ticket};
 use crate::{Buckets, CloseReason};
 
 /// The longest record that we read. A frame over the payload limit is only dropped, as the specification asks, but one
@@ -50,11 +50,9 @@ impl Intake {
         }
     }
 
-    /// Pays for a record, and returns when it may be opened, unless that is now.
-    fn book(&mut self, stream: u16, length: usize, cap: Option<&Cap>, now: Instant) -> Option<Instant> {
-        let capped = cap.and_then(|cap| cap.book(class(stream, length), length, now));
-        self.stalled_until = self.stalled_until.max(capped);
-        self.bytes.book(length as u64, now).max(self.messages.book(1, now)).max(capped)
+    /// Pays for a record from the peer's buckets, and returns when they allow it.
+    fn book(&mut self, length: usize, now: Instant) -> Instant {
+        self.bytes.book(length as u64, now).max(self.messages.book(1, now)).unwrap_or(now)
     }
 }
 
@@ -62,9 +60,10 @@ fn class(stream: u16, length: usize) -> Class {
     match stream {
         0 if length <= SESSION_RECORD => Class::Session,
         0 if length <= URGENT_RECORD => Class::Urgent,
-        _ if matches!(Topic(stream), Topic::BLOCKS | Topic::HEADERS) => Class::Urgent,
+        0 => Class::Normal,
+        _ if stream == Lane::Fresh.stream_id() => Class::Normal,
         _ if stream >= Lane::Bulk.stream_id() => Class::Bulk,
-        _ => Class::Normal,
+        topic => Class::of(Lane::Topic(Topic(topic))),
     }
 }
 
@@ -87,17 +86,18 @@ pub(super) struct Reader {
     inflow: Inflow,
     /// Its id and keys, once the id has arrived.
     opener: Option<(u16, Opener)>,
-    /// When the next record, which is here and paid for, may be opened.
+    /// When to look again at the next record, which is here and paid for.
     pub(super) due: Option<Instant>,
+    ticket: Option<Ticket>,
 }
 
 impl Reader {
     pub(super) fn control(inflow: Inflow, keys: &Keys) -> Self {
-        Self { slot: Slot::CONTROL, inflow, opener: Some((0, keys.opener(0))), due: None }
+        Self { slot: Slot::CONTROL, inflow, opener: Some((0, keys.opener(0))), due: None, ticket: None }
     }
 
     pub(super) fn new(slot: Slot) -> Self {
-        Self { slot, inflow: Inflow::default(), opener: None, due: None }
+        Self { slot, inflow: Inflow::default(), opener: None, due: None, ticket: None }
     }
 
     /// The next frame. While this is pending, the caller must also wake at [`Reader::due`].
@@ -120,8 +120,12 @@ impl Reader {
             }
         };
         let length = ready!(self.inflow.poll_record(cx, link, slot, MAX_RECORD)).map_err(|end| stop(slot, end))?;
-        self.due = self.due.or_else(|| intake.book(*id, length, cap, now)).filter(|&due| due > now);
+        if *self.due.get_or_insert_with(|| intake.book(length, now)) > now {
+            return Poll::Pending;
+        }
+        self.due = cap.and_then(|cap| cap.wait(&mut self.ticket, class(*id, length), length, now));
         if self.due.is_some() {
+            intake.stalled_until = intake.stalled_until.max(self.due);
             return Poll::Pending;
         }
         Poll::Ready(opener.open(self.inflow.take(length)).map_err(|error| Stop::bye(ByeCode::AEAD, error)))

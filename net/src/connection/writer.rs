@@ -7,13 +7,13 @@ use std::task::{Context, Poll};
 use std::time::Instant;
 
 use animesh_handshake::{Keys, RECORD_OVERHEAD, Sealer};
-use animesh_wire::{Encoded, Features, Lane};
+use animesh_wire::{Encoded, Features};
 use bytes::Bytes;
 
 use crate::link::{End, Link, Slot};
 use crate::local::Local;
 use crate::outbox::{Queue, Queues};
-use crate::pace::{Cap, Class, earliest};
+use crate::pace::{Cap, Class, Ticket, earliest};
 use crate::peer::Shared;
 
 /// Frames are sealed into one buffer until it holds this much.
@@ -41,15 +41,15 @@ pub(super) struct Writer {
     /// The queues that have a stream.
     routed: Queues,
     seq: u32,
-    /// Under an upload cap: when each queue's first message, which is booked, may go.
-    booked: Vec<Option<Instant>>,
+    /// Under an upload cap: the place in line of each queue's first message.
+    tickets: Vec<Option<Ticket>>,
 }
 
 impl Writer {
     pub(super) fn new(keys: Keys, features: Features, preamble: Vec<u8>) -> Self {
         let (queues, sealer) = (Queues::CONTROL, keys.sealer(0));
         let control = Stream { slot: Slot::CONTROL, queues, priority: i32::MAX, sealer, preamble, unwritten: None };
-        Self { keys, features, streams: vec![control], routed: queues, seq: 0, booked: Vec::new() }
+        Self { keys, features, streams: vec![control], routed: queues, seq: 0, tickets: Vec::new() }
     }
 
     /// Writes what the link takes. Returns when the upload cap lets more go, if that is what holds it up.
@@ -71,7 +71,7 @@ impl Writer {
                     return Ok(None);
                 }
                 let batch = shared.outbox.take(stream.queues, BATCH, |queue, message| {
-                    let wait = cap.and_then(|cap| book(&mut self.booked, cap, queue, message, now));
+                    let wait = cap.and_then(|cap| wait(&mut self.tickets, cap, queue, message, now));
                     wake_at = earliest(wake_at, wait);
                     wait.is_none()
                 });
@@ -137,22 +137,15 @@ impl Stream {
     }
 }
 
-/// Books a queue's first message, once. Returns when it may go, unless that is now.
-fn book(
-    booked: &mut Vec<Option<Instant>>,
+/// When to ask again for a queue's first message, unless it may go now.
+fn wait(
+    tickets: &mut Vec<Option<Ticket>>,
     cap: &Cap,
     queue: Queue,
     message: &Encoded,
     now: Instant,
 ) -> Option<Instant> {
-    let class = match queue.lane() {
-        _ if queue == Queue::SESSION => Class::Session,
-        lane if lane.priority() == Lane::Control.priority() => Class::Urgent,
-        Lane::Bulk => Class::Bulk,
-        _ => Class::Normal,
-    };
-    booked.resize(Queue::COUNT, None);
-    let due = booked[queue.0].or_else(|| cap.book(class, message.frame_len() + RECORD_OVERHEAD, now));
-    booked[queue.0] = due.filter(|&due| due > now);
-    booked[queue.0]
+    let class = if queue == Queue::SESSION { Class::Session } else { Class::of(queue.lane()) };
+    tickets.resize(Queue::COUNT, None);
+    cap.wait(&mut tickets[queue.0], class, message.frame_len() + RECORD_OVERHEAD, now)
 }

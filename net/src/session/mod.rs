@@ -3,6 +3,8 @@
 //! There is no I/O here. An event gives at most one [`Action`], so the machine needs no queue.
 
 mod seq;
+#[cfg(test)]
+mod tests;
 
 use std::time::{Duration, Instant};
 
@@ -17,8 +19,10 @@ use crate::pace::Bucket;
 
 /// A PING comes this much before or after its time, so that connections made together do not stay in step.
 const PING_JITTER: Duration = Duration::from_secs(2);
-/// Unanswered PINGs that we remember: all that are sent within [`PONG_TIMEOUT`].
-const MAX_OPEN_PINGS: usize = 4;
+/// A doubt earns a PING only while fewer than this are unanswered.
+const MAX_EXTRA_PINGS: usize = 2;
+/// Unanswered PINGs that we remember: those, and the regular ones within [`PONG_TIMEOUT`].
+const MAX_OPEN_PINGS: usize = MAX_EXTRA_PINGS + 4;
 /// The least time between two PINGs, however often a connection is doubted.
 const MIN_PING_GAP: Duration = Duration::from_millis(100);
 /// The time that a connection has to show life once its node has connected again, besides four round trips.
@@ -72,6 +76,7 @@ pub(crate) struct Session {
     ready: bool,
     /// When the IDENTIFY, or once READY a PONG, is overdue.
     answer_due: Instant,
+    last_ping: Instant,
     next_ping: Instant,
     /// Nonces and when they were sent, the oldest first.
     open_pings: Vec<(u64, Instant)>,
@@ -91,6 +96,7 @@ impl Session {
             genesis,
             ready: false,
             answer_due: now + IDENTIFY_TIMEOUT,
+            last_ping: now,
             next_ping: now,
             open_pings: Vec::new(),
             rtt: Duration::ZERO,
@@ -154,10 +160,8 @@ impl Session {
     /// Someone is connecting under this peer's id, so it may have restarted. A PING finds out. Only if the id was
     /// `proved` must the answer come quickly, or a stranger could have a slow peer dropped.
     pub(crate) fn handle_doubt(&mut self, proved: bool, now: Instant) {
-        let allowed = self.open_pings.last().map_or(now, |&(_, sent)| sent + MIN_PING_GAP);
-        // The last place is kept for the regular PING, and no open one is pushed out before its answer is due.
-        if self.open_pings.len() + 2 < MAX_OPEN_PINGS {
-            self.next_ping = self.next_ping.min(allowed);
+        if self.open_pings.len() < MAX_EXTRA_PINGS {
+            self.next_ping = self.next_ping.min(self.last_ping + MIN_PING_GAP);
         }
         if proved {
             self.life_due.get_or_insert(now + DOUBT_TIMEOUT + 4 * self.rtt);
@@ -204,6 +208,7 @@ impl Session {
             self.open_pings.remove(0);
         }
         self.open_pings.push((nonce, now));
+        self.last_ping = now;
         self.next_ping = now + self.rng.random_range(PING_INTERVAL - PING_JITTER..=PING_INTERVAL + PING_JITTER);
         Action::Send(Message::Ping(Ping { nonce, ts }))
     }

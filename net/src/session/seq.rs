@@ -12,7 +12,7 @@ pub(super) const MAX_GAPS: usize = 1 << 16;
 /// The frames that are missing below the highest that has arrived. Numbers here do not wrap.
 #[derive(Debug, Default)]
 pub(super) struct Gaps {
-    highest: u64,
+    pub(super) highest: u64,
     /// Each run's first frame, with its last and the time when it was missed. Lower runs are older.
     missing: BTreeMap<u64, (u64, Instant)>,
 }

@@ -72,9 +72,9 @@ async fn an_empty_bucket_slows_reading_and_loses_nothing() {
 
 const CAP: u64 = 1_000_000;
 
-/// What a cap may have let through since `start`: its rate, and its burst of a tenth of a second.
+/// What a cap may have let through since `start`: its rate, and a burst for each of the two classes in use.
 fn allowance(start: Instant) -> u64 {
-    (CAP as f64 * (start.elapsed().as_secs_f64() + 0.1)) as u64
+    (CAP as f64 * (start.elapsed().as_secs_f64() + 0.2)) as u64
 }
 
 #[tokio::test]

@@ -9,6 +9,7 @@ use animesh_wire::Hash;
 use animesh_wire::limits::PONG_TIMEOUT;
 use aws_lc_rs::hmac;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::crypto::{CryptoError, HmacKey};
 use quinn::{
     AckFrequencyConfig, AsyncUdpSocket, ClientConfig, Endpoint, EndpointConfig, Runtime, ServerConfig, TokioRuntime,
     TransportConfig,
@@ -134,9 +135,26 @@ fn endpoint(config: &NetConfig, addr: SocketAddr) -> EndpointConfig {
     let derive = |label: &[u8]| Hash::of_parts(&[label, config.key.secret(), addr.to_string().as_bytes()]).0;
     let ids = derive(b"animesh quic connection ids");
     let ids = u64::from_be_bytes(std::array::from_fn(|i| ids[i]));
-    let resets = hmac::Key::new(hmac::HMAC_SHA256, &derive(b"animesh quic stateless resets"));
+    let resets = ResetKey(hmac::Key::new(hmac::HMAC_SHA256, &derive(b"animesh quic stateless resets")));
     let mut endpoint = EndpointConfig::new(Arc::new(resets));
     endpoint.min_reset_interval(MIN_RESET_INTERVAL);
     endpoint.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(ids)));
     endpoint
+}
+
+/// quinn knows AWS-LC's key type only while no other crate in the build turns on its `ring` feature.
+struct ResetKey(hmac::Key);
+
+impl HmacKey for ResetKey {
+    fn sign(&self, data: &[u8], signature: &mut [u8]) {
+        signature.copy_from_slice(hmac::sign(&self.0, data).as_ref());
+    }
+
+    fn signature_len(&self) -> usize {
+        self.0.algorithm().digest_algorithm().output_len()
+    }
+
+    fn verify(&self, data: &[u8], signature: &[u8]) -> Result<(), CryptoError> {
+        hmac::verify(&self.0, data, signature).map_err(|_| CryptoError)
+    }
 }
