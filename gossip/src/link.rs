@@ -12,8 +12,8 @@ use animesh_wire::{Features, Hash, NodeId, PeerId, Topic};
 use crate::Standing;
 use crate::credits::Window;
 use crate::log::Seat;
+use crate::offers::Pulls;
 use crate::pace::Bucket;
-use crate::pull::Pulls;
 
 /// The round trip that we assume until one is measured.
 const UNKNOWN_RTT: Duration = Duration::from_millis(100);

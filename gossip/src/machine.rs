@@ -15,8 +15,8 @@ use crate::intake::{Checks, Route};
 use crate::limits::{BAN_TIME, BLOCK_WINDOW, HEARTBEAT, INVALID, MAX_PATIENCE};
 use crate::link::{ByTopic, LOGGED, Link, POOLED, Timers};
 use crate::log::Log;
+use crate::offers::Wants;
 use crate::pace::{Mean, Meter};
-use crate::pull::Wants;
 use crate::score::Scores;
 use crate::{Action, Config, Host, Map, PeerReport, Pressure, Standing, Stats, Usage};
 

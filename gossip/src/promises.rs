@@ -1,0 +1,140 @@
+//! When an announcer is late, refuses or leaves.
+//!
+//! The next announcer is asked within a few round trips, which blames nobody: a busy peer is late too. Score is lost
+//! only seconds later, for what never came and no block has taken.
+
+use animesh_wire::limits::MAX_GETDATA;
+use animesh_wire::mesh::ShortId;
+use animesh_wire::{PeerId, Topic};
+
+use crate::limits::{
+    BROKEN_PROMISE, DENIED, EXCUSES_BURST, FAIR_OFFERS, HEARTBEAT, MAX_DENIED, MAX_PATIENCE, PATIENCE, PEER_OFFERS,
+    PROMISE,
+};
+use crate::log::Fate;
+use crate::machine::{Gossip, Turn};
+use crate::offers::{OfferState, Pulls};
+use crate::pace::on_grid;
+use crate::pull::DEADLINE_GRID;
+
+impl Gossip {
+    /// A peer will not send these.
+    pub(crate) fn denied(&mut self, peer: PeerId, topic: Topic, ids: impl Iterator<Item = ShortId>, turn: Turn) {
+        let mut failed = Vec::new();
+        let Some(pulls) = self.pulls(peer, topic) else { return };
+        for short in ids {
+            if pulls.settle(short).is_some() {
+                pulls.suspect = true;
+                failed.push(short);
+                if pulls.denied.len() < MAX_DENIED {
+                    pulls.denied.push_back((short, turn.now));
+                }
+            }
+        }
+        self.ask_others(peer, topic, failed, turn);
+    }
+
+    /// Gives up on all that a peer has offered.
+    pub(crate) fn abandon(&mut self, peer: PeerId, topic: Topic, pulls: Pulls, turn: Turn) {
+        self.wants[topic].queued -= pulls.queue.len();
+        let ids = pulls.asked.iter().chain(&pulls.late).chain(&pulls.queue).map(|&(short, _)| short);
+        self.ask_others(peer, topic, ids.collect(), turn);
+    }
+
+    /// Drops a peer's offers of these, and turns to the other announcers.
+    fn ask_others(&mut self, failed: PeerId, topic: Topic, ids: Vec<ShortId>, turn: Turn) {
+        for short in &ids {
+            if let Some(want) = self.wants[topic].objects.get_mut(short) {
+                want.0.retain(|offer| offer.peer != failed);
+            }
+        }
+        self.requeue(topic, &ids, turn);
+    }
+
+    /// Puts ids that nobody is being asked for back in their announcers' queues, and has the nearest ask first.
+    pub(crate) fn requeue(&mut self, topic: Topic, ids: &[ShortId], turn: Turn) {
+        let (wants, mut peers) = (&mut self.wants[topic], Vec::new());
+        for &short in ids.iter().rev() {
+            let Some(want) = wants.objects.get_mut(&short).filter(|want| !want.is_asked()) else { continue };
+            want.0.retain_mut(|offer| {
+                let Some(link) = self.links.get_mut(&offer.peer) else { return false };
+                let Some(pulls) = &mut link.channels[topic].pulls else { return false };
+                if offer.state == OfferState::Spare {
+                    if pulls.queue.len() >= PEER_OFFERS + MAX_GETDATA {
+                        return false;
+                    }
+                    offer.state = OfferState::Queued;
+                    pulls.queue.push_front((short, turn.now));
+                    wants.queued += 1;
+                    peers.push((link.rtt, offer.peer));
+                }
+                true
+            });
+            if want.0.is_empty() {
+                wants.objects.remove(&short);
+            }
+        }
+        peers.sort_unstable();
+        peers.dedup();
+        for (_, peer) in peers {
+            if let Some(link) = self.links.get_mut(&peer) {
+                self.timers.wake(link, turn.now);
+            }
+        }
+    }
+
+    /// Finds the requests that a peer is late with, and sets its timer for the next. A peer that keeps delivering is
+    /// not late with what stands behind in its queue.
+    pub(crate) fn watch_requests(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+        let Some(link) = self.links.get_mut(&peer) else { return };
+        let Some(pulls) = link.channels[topic].pulls.as_mut().filter(|pulls| !pulls.asked.is_empty()) else { return };
+        let patience = 2 * link.rtt + PATIENCE + 3 * self.lag.duration();
+        let (mut late, mut next) = (Vec::new(), None);
+        while let Some(&(short, asked)) = pulls.asked.front() {
+            let deadline = (asked.max(pulls.last_delivery) + patience).min(asked + MAX_PATIENCE);
+            if turn.now < deadline {
+                next = Some(deadline);
+                break;
+            }
+            pulls.late.extend(pulls.asked.pop_front());
+            pulls.suspect = true;
+            self.stats.overdue += 1;
+            if let Some(offer) = self.wants[topic].objects.get_mut(&short).and_then(|want| want.offer(peer)) {
+                offer.state = OfferState::Late;
+                late.push(short);
+            }
+        }
+        if let Some(deadline) = next {
+            self.timers.wake(link, on_grid(self.born, deadline, DEADLINE_GRID));
+        }
+        self.requeue(topic, &late, turn);
+    }
+
+    /// Charges a peer for what it announced and did not deliver, unless a block has taken it since.
+    pub(crate) fn judge_promises(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+        let Some(pulls) = self.links.get_mut(&peer).and_then(|link| link.channels[topic].pulls.as_mut()) else {
+            return;
+        };
+        let log = &self.topics[topic].log;
+        let unmined = |short| log.find(short, None).is_none_or(|(_, entry)| entry.fate != Fate::Mined);
+        let (mut broken, mut points) = (Vec::new(), 0.0);
+        // A peer that delivers other things has longer, but not for ever.
+        let limit = if turn.now >= pulls.last_delivery + PROMISE { PROMISE } else { 4 * PROMISE };
+        while let Some((short, _)) = pulls.late.pop_front_if(|(_, asked)| turn.now >= *asked + limit) {
+            points += if unmined(short) { BROKEN_PROMISE } else { 0.0 };
+            broken.push(short);
+        }
+        while let Some((short, _)) = pulls.denied.pop_front_if(|(_, at)| turn.now >= *at + PROMISE) {
+            if unmined(short) && pulls.excuses.take(HEARTBEAT, EXCUSES_BURST, turn.now).is_err() {
+                points += DENIED;
+            }
+        }
+        if pulls.queue.is_empty() {
+            pulls.queue.shrink_to(FAIR_OFFERS);
+        }
+        self.ask_others(peer, topic, broken, turn);
+        if points > 0.0 {
+            self.punish(peer, Some(topic), points, "it announced objects that it did not deliver", turn);
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! One machine on a fake clock, with the test as its peers and its node.
+
+mod blocks;
+mod credits;
+mod hostile;
+mod mesh;
+mod pulling;
+mod rig;
+mod spreading;

@@ -1,0 +1,138 @@
+//! Fetching what was announced.
+
+use animesh_gossip::{Standing, Verdict};
+use animesh_wire::mesh::{Mesh, ShortId};
+use animesh_wire::{Item, Kind, Message, Object};
+
+use crate::rig::*;
+
+fn data(object: &Object) -> Message {
+    Message::Data { kind: Kind::TX, items: vec![Item::Object(object.clone())] }
+}
+
+#[test]
+fn one_announcer_is_asked_and_the_next_only_when_it_is_late() {
+    let mut rig = Rig::new();
+    let [first, second, third] = [rig.meshed(), rig.meshed(), rig.meshed()];
+    [first, second, third].into_iter().for_each(|peer| rig.say(peer, have(&tx(0))));
+    rig.wait(ms(150));
+    assert_eq!([first, second, third].map(|peer| rig.heard(peer).asked.len()), [1, 0, 0]);
+    rig.wait(ms(450));
+    assert_eq!([first, second, third].map(|peer| rig.heard(peer).asked.len()), [0, 1, 0]);
+}
+
+#[test]
+fn a_refusal_or_a_disconnect_turns_to_the_next_at_once() {
+    let mut rig = Rig::new();
+    let [first, second, third, fourth] = [rig.meshed(), rig.plain(), rig.meshed(), rig.meshed()];
+    rig.say(first, have(&tx(0)));
+    rig.say(second, inv(&tx(0)));
+    [third, fourth].into_iter().for_each(|peer| rig.say(peer, have(&tx(0))));
+    rig.say(first, update(|update| &mut update.gone, [tx(0).id()]));
+    rig.wait(ms(0));
+    assert_eq!(rig.heard(second).asked.len(), 1);
+    rig.say(second, Message::NotFound { kind: Kind::TX, hashes: vec![tx(0).id()] });
+    rig.wait(ms(0));
+    assert_eq!(rig.heard(third).asked.len(), 1);
+    rig.disconnect(third);
+    rig.wait(ms(0));
+    assert_eq!(rig.heard(fourth).asked.len(), 1);
+    rig.disconnect(fourth);
+    assert_eq!(rig.gossip.usage().wanted, 0);
+}
+
+#[test]
+fn a_much_nearer_announcer_is_asked_too_but_only_while_the_network_is_quiet() {
+    for (earlier, asked) in [(0, 1), (40, 0)] {
+        let mut rig = Rig::new();
+        let [far, near] = [rig.meshed(), rig.meshed()];
+        rig.gossip.handle_rtt(near, ms(2));
+        (1..=earlier).for_each(|nonce| rig.publish(&tx(nonce)));
+        [far, near].into_iter().for_each(|peer| rig.say(peer, have(&tx(0))));
+        assert_eq!(rig.heard(near).asked.len(), asked);
+    }
+}
+
+#[test]
+fn data_counts_after_an_inv_and_not_otherwise() {
+    let mut rig = Rig::new();
+    let [sender, other] = [rig.plain(), rig.plain()];
+    rig.say(sender, data(&tx(0)));
+    assert_eq!(rig.judge(Verdict::Accept), 0);
+    rig.say(sender, inv(&tx(0)));
+    assert_eq!(rig.heard(sender).asked, [tx(0).id().into()]);
+    rig.say(sender, data(&tx(0)));
+    assert_eq!(rig.judge(Verdict::Accept), 1);
+    assert_eq!(rig.heard(other).objects, [tx(0).id()]);
+}
+
+#[test]
+fn what_is_pooled_or_mined_is_not_asked_for() {
+    let mut rig = Rig::new();
+    let peer = rig.plain();
+    rig.node.pool.insert(tx(0).id(), tx(0));
+    rig.publish(&Object::Block(block(1, vec![tx(1).id()])));
+    (0..2).for_each(|nonce| rig.say(peer, inv(&tx(nonce))));
+    assert!(rig.heard(peer).asked.is_empty());
+}
+
+#[test]
+fn a_long_list_is_fetched_a_window_at_a_time() {
+    let mut rig = Rig::new();
+    let peer = rig.plain();
+    let objects: Vec<_> = (0..500).map(tx).collect();
+    rig.say(peer, Message::Inv { kind: Kind::TX, hashes: objects.iter().map(Object::id).collect() });
+    while let asked @ [_, ..] = &rig.heard(peer).asked[..] {
+        assert!(asked.len() <= 64);
+        objects.iter().filter(|o| asked.contains(&o.id().into())).for_each(|object| rig.say(peer, data(object)));
+        rig.judge(Verdict::Accept);
+    }
+    assert_eq!(rig.node.pool.len(), 500);
+}
+
+#[test]
+fn a_large_push_that_is_coming_is_not_pulled_and_a_late_one_is_called_off() {
+    let mut rig = Rig::new();
+    let ([pusher, other], object) = ([rig.meshed(), rig.meshed()], tx_of(0, 100_000));
+    rig.say(pusher, update(|update| &mut update.coming, [object.id()]));
+    rig.say(other, have(&object));
+    assert!(rig.heard(other).asked.is_empty());
+    rig.wait(ms(600));
+    assert_eq!(rig.heard(other).asked.len(), 1);
+    rig.say(other, gossip(&object));
+    rig.wait(ms(0));
+    let skip = [ShortId::from(object.id())];
+    assert!(rig.heard(pusher).messages.iter().any(|m| matches!(m, Message::Mesh(Mesh::Update(u)) if u.skip == skip)));
+}
+
+#[test]
+fn announcing_and_not_delivering_costs_score_unless_a_block_took_the_objects() {
+    for refuses in [false, true] {
+        for mined in [false, true] {
+            let mut rig = Rig::new();
+            let (peer, ids) = (rig.meshed(), ghosts(0..200));
+            rig.say(peer, update(|update| &mut update.have, ids.clone()));
+            for _ in 0..if refuses { 5 } else { 0 } {
+                rig.say(peer, update(|update| &mut update.gone, ids.clone()));
+                rig.wait(ms(300));
+            }
+            if mined {
+                rig.publish(&Object::Block(block(1, ids)));
+            }
+            rig.wait(ms(60_000));
+            let report = rig.report(peer);
+            assert!(if mined { report.score == 0.0 } else { report.score < -25.0 }, "{refuses} {mined} {report:?}");
+            assert_eq!(rig.gossip.usage().wanted, 0);
+        }
+    }
+}
+
+#[test]
+fn a_few_refusals_are_excused() {
+    let mut rig = Rig::new();
+    let peer = rig.meshed();
+    rig.say(peer, update(|update| &mut update.have, ghosts(0..20)));
+    rig.say(peer, update(|update| &mut update.gone, ghosts(0..20)));
+    rig.wait(ms(20_000));
+    assert_eq!((rig.report(peer).score, rig.report(peer).standing), (0.0, Standing::Good));
+}
