@@ -193,8 +193,8 @@ impl Lane {
             Self::Control | Self::Topic(Topic::BLOCKS | Topic::HEADERS) => 4,
             Self::Fresh => 3,
             Self::Topic(Topic::SHARES) => 2,
+            Self::Bulk | Self::Topic(Topic(16..=19)) => 0,
             Self::Topic(_) => 1,
-            Self::Bulk => 0,
         }
     }
 }

@@ -66,7 +66,19 @@ impl Topic {
     pub const HEADERS: Self = Self(4);
     /// Announcements of blobs.
     pub const BLOBS: Self = Self(5);
-    /// Every topic that we know.
+    /// The agents' directory.
+    pub const AGENTS: Self = Self(16);
+    /// Circuits that carry Wish.
+    pub const WISH: Self = Self(17);
+    /// Circuits that carry MoltComm.
+    pub const MOLTCOMM: Self = Self(18);
+    /// Circuits that carry MXP.
+    pub const MXP: Self = Self(19);
+    /// The topics of circuits.
+    pub const CIRCUITS: [Self; 3] = [Self::WISH, Self::MOLTCOMM, Self::MXP];
+    /// The topics of feature bit 19.
+    pub const OF_AGENTS: [Self; 4] = [Self::AGENTS, Self::WISH, Self::MOLTCOMM, Self::MXP];
+    /// The chain's topics.
     pub const ALL: [Self; 5] = [Self::TXS, Self::SHARES, Self::BLOCKS, Self::HEADERS, Self::BLOBS];
 
     /// The largest `msg` on this topic.
@@ -84,7 +96,8 @@ impl Topic {
             Self::TXS | Self::SHARES => 64,
             Self::HEADERS => 128,
             Self::BLOCKS => 8,
-            Self::BLOBS => 16,
+            Self::BLOBS | Self::AGENTS => 16,
+            Self::WISH | Self::MOLTCOMM | Self::MXP => 64,
             _ => 0,
         }
     }
@@ -108,6 +121,10 @@ impl fmt::Display for Topic {
             Self::BLOCKS => f.pad("blocks"),
             Self::HEADERS => f.pad("headers"),
             Self::BLOBS => f.pad("da-blobs"),
+            Self::AGENTS => f.pad("agents"),
+            Self::WISH => f.pad("wish"),
+            Self::MOLTCOMM => f.pad("moltcomm"),
+            Self::MXP => f.pad("mxp"),
             Self(other) => write!(f, "topic {other}"),
         }
     }
@@ -199,6 +216,8 @@ impl Features {
     pub const MESH: Self = Self(1 << 17);
     /// The messages in [`crate::discovery`].
     pub const DISCOVERY: Self = Self(1 << 18);
+    /// The messages in [`crate::agents`].
+    pub const AGENTS: Self = Self(1 << 19);
     /// Only canonical CBOR is accepted.
     pub const STRICT_CBOR: Self = Self(1 << 32);
 

@@ -27,7 +27,8 @@ pub use hash::{Hash, Hasher, HexError, NodeId, parse_hex};
 pub use ids::{ByeCode, Features, Height, Kind, PeerId, SigAlg, Topic};
 pub use merkle::{merkle_leaf, merkle_root, merkle_root_of_leaves};
 pub use message::{
-    Bye, Head, Hello, Identify, Item, Message, MessageId, Object, Ping, Rates, Version, Want, discovery, mesh, nat,
+    Bye, Head, Hello, Identify, Item, Message, MessageId, Object, Ping, Rates, Version, Want, agents, discovery, mesh,
+    nat,
 };
 pub use objects::{
     BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, Block, Header, HeaderFields, Share, Tx, TxFields, TxSummary,

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use super::agents::Agents;
 use super::discovery::Discovery;
 use super::mesh::Mesh;
 use super::nat::Nat;
@@ -30,6 +31,9 @@ impl Message {
             if let Some(kept) = object.kept_payload() {
                 kept.inherit_checksum(carried, header.checksum);
             }
+        }
+        if let Some(Self::Agents(Agents::Cell(cell))) = &message {
+            cell.payload().inherit_checksum(carried, header.checksum);
         }
         Ok(message)
     }
@@ -108,6 +112,7 @@ impl Message {
             Id(80..88) if features.has(Features::DISCOVERY) => {
                 return Ok(Discovery::read(id, payload)?.map(Self::Discovery));
             }
+            Id(96..112) if features.has(Features::AGENTS) => return Ok(Agents::read(id, payload)?.map(Self::Agents)),
             Id(88..96) if features.has(Features::DISCOVERY) => return Ok(Nat::read(id, payload)?.map(Self::Nat)),
             _ => return Ok(None),
         }))

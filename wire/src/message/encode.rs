@@ -1,5 +1,6 @@
 //! Messages to bytes.
 
+use super::agents::{Agents, CELL};
 use super::{Item, Message, MessageId as Id, Object};
 use crate::cbor::{Encode, Map, Writer};
 use crate::{Encoded, Kind, Lane, Payload, RelayHint};
@@ -13,11 +14,12 @@ impl Message {
     /// The canonical payload, on the message's usual lane. A transaction's or share's GOSSIP is not encoded again.
     pub fn encode(&self) -> Encoded {
         let (kept, hint) = match self {
-            Self::Gossip { object, hint } => (object.kept_payload(), *hint),
+            Self::Gossip { object, hint } => (object.kept_payload().map(|kept| (Id::GOSSIP, kept)), *hint),
+            Self::Agents(Agents::Cell(cell)) => (Some((CELL, cell.payload())), RelayHint::default()),
             _ => (None, RelayHint::default()),
         };
         let (id, payload) = match kept {
-            Some(payload) => (Id::GOSSIP, payload.clone()),
+            Some((id, payload)) => (id, payload.clone()),
             None => {
                 let mut out = Writer::with_capacity(self.room());
                 (self.write(&mut out), Payload::new(out.into_vec(), self.worth_compressing()))
@@ -91,6 +93,7 @@ impl Message {
             Self::Mesh(mesh) => mesh.write(out),
             Self::Discovery(discovery) => discovery.write(out),
             Self::Nat(nat) => nat.write(out),
+            Self::Agents(agents) => agents.write(out),
         }
     }
 }

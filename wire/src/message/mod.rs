@@ -1,5 +1,6 @@
 //! The message catalogue.
 
+pub mod agents;
 mod decode;
 pub mod discovery;
 mod encode;
@@ -113,6 +114,8 @@ pub enum Message {
     Discovery(discovery::Discovery),
     /// Getting through NAT, under feature bit 18.
     Nat(nat::Nat),
+    /// The agents' directory and circuits, under feature bit 19.
+    Agents(agents::Agents),
 }
 
 impl Message {
@@ -122,6 +125,7 @@ impl Message {
             Self::Gossip { object, .. } => Some(object.topic()),
             Self::NewBlock(_) => Some(Topic::BLOCKS),
             Self::NewHead(_) => Some(Topic::HEADERS),
+            Self::Agents(message) => message.charged_topic(),
             _ => None,
         }
     }

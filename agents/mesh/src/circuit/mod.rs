@@ -1,0 +1,174 @@
+//! Circuits: byte streams between two nodes, sealed from end to end, that outlive the paths they run on.
+//!
+//! Each path gets a handshake of its own ([`tunnel`]). On it the two ends name the circuit and say how much they have
+//! received, and each sends again what the other lacks ([`stream`]). A task per end does the waiting ([`pump`]).
+
+mod pump;
+mod stream;
+mod tunnel;
+
+use std::collections::HashMap;
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, ready};
+
+use animesh_wire::limits::HANDSHAKE_TIMEOUT;
+use animesh_wire::{NodeId, Topic};
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
+use tokio::sync::{Semaphore, mpsc};
+
+use self::pump::{Pump, Role};
+use self::stream::Frame;
+use self::tunnel::Tunnel;
+pub(crate) use self::tunnel::{Inlet, PathEnd, PathEvent};
+use crate::limits::{MAX_CIRCUITS_PER_NODE, MAX_GREETINGS, MAX_INCOMING_CIRCUITS};
+use crate::{Mesh, Protocol};
+
+/// Bytes between a circuit's user and its task, in each direction: two cells.
+const BUFFER: usize = 64 * 1024;
+
+/// A byte stream to another node, whose id the handshake has proved.
+///
+/// Reading ends cleanly only when the other side has finished writing. If the circuit is lost for good, reading fails.
+/// What was written is still delivered after this is dropped.
+#[derive(Debug)]
+pub struct Circuit {
+    node: NodeId,
+    pipe: DuplexStream,
+    /// Set before the pipe is closed, if that is the stream's true end.
+    is_whole: Arc<AtomicBool>,
+}
+
+impl Circuit {
+    /// The node at the other end.
+    pub fn node(&self) -> NodeId {
+        self.node
+    }
+
+    fn new(node: NodeId) -> (Self, DuplexStream, Arc<AtomicBool>) {
+        let ((pipe, far), is_whole) = (tokio::io::duplex(BUFFER), Arc::new(AtomicBool::new(false)));
+        (Self { node, pipe, is_whole: is_whole.clone() }, far, is_whole)
+    }
+}
+
+impl AsyncRead for Circuit {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let room = buf.remaining();
+        ready!(Pin::new(&mut self.pipe).poll_read(cx, buf))?;
+        if room > 0 && buf.remaining() == room && !self.is_whole.load(Ordering::Acquire) {
+            let lost = format!("the circuit to node {} was lost", self.node.short());
+            return Poll::Ready(Err(io::Error::new(io::ErrorKind::ConnectionReset, lost)));
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Circuit {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.pipe).poll_write(cx, buf)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.pipe).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.pipe).poll_shutdown(cx)
+    }
+}
+
+/// A new path for a circuit that another node opened, with the number of frames that node has received.
+type Resumption = (Tunnel, u64);
+
+/// The circuits that other nodes have opened to us.
+pub(crate) struct Table {
+    listeners: Mutex<HashMap<Protocol, mpsc::Sender<Circuit>>>,
+    incoming: Mutex<HashMap<(NodeId, u64), mpsc::Sender<Resumption>>>,
+    greetings: Arc<Semaphore>,
+}
+
+impl Default for Table {
+    fn default() -> Self {
+        Self {
+            listeners: Mutex::default(),
+            incoming: Mutex::default(),
+            greetings: Arc::new(Semaphore::new(MAX_GREETINGS)),
+        }
+    }
+}
+
+impl Table {
+    pub(crate) fn listen(&self, protocol: Protocol) -> mpsc::Receiver<Circuit> {
+        let (sender, receiver) = mpsc::channel(MAX_INCOMING_CIRCUITS);
+        self.listeners.lock().insert(protocol, sender);
+        receiver
+    }
+
+    fn hand_over(&self, protocol: Protocol, circuit: Circuit) -> bool {
+        self.listeners.lock().get(&protocol).is_some_and(|listener| listener.try_send(circuit).is_ok())
+    }
+
+    /// Makes room for a new circuit, if there is any.
+    fn admit(&self, node: NodeId, id: u64) -> Option<mpsc::Receiver<Resumption>> {
+        let mut incoming = self.incoming.lock();
+        incoming.retain(|_, circuit| !circuit.is_closed());
+        let of_node = incoming.keys().filter(|(other, _)| *other == node).count();
+        (incoming.len() < MAX_INCOMING_CIRCUITS && of_node < MAX_CIRCUITS_PER_NODE).then(|| {
+            let (sender, receiver) = mpsc::channel(2);
+            incoming.insert((node, id), sender);
+            receiver
+        })
+    }
+}
+
+fn refused(node: NodeId) -> io::Error {
+    let why = format!("node {} refused the circuit: it is full, or does not serve that protocol", node.short());
+    io::Error::new(io::ErrorKind::ConnectionRefused, why)
+}
+
+pub(crate) async fn open(mesh: &Mesh, node: NodeId, protocol: Protocol) -> io::Result<Circuit> {
+    let (circuit, far, is_whole) = Circuit::new(node);
+    if node == mesh.node_id() {
+        is_whole.store(true, Ordering::Release);
+        let other = Circuit { node, pipe: far, is_whole };
+        return if mesh.0.circuits.hand_over(protocol, other) { Ok(circuit) } else { Err(refused(node)) };
+    }
+    let (id, neighbours) = (rand::random(), mesh.0.neighbours.subscribe());
+    let (tunnel, received) =
+        tunnel::reach(mesh, node, protocol, Frame::Begin { id, received: 0, is_new: true }, false).await?;
+    let pump = Pump::new(mesh.clone(), node, Role::Opener { id, protocol, neighbours }, far, is_whole);
+    mesh.0.host.spawn(Box::pin(pump.run(tunnel, received)));
+    Ok(circuit)
+}
+
+/// Greets a path that another node has opened to us, and gives it to its circuit.
+pub(crate) fn accept(mesh: &Mesh, end: PathEnd, topic: Topic) {
+    let (Ok(turn), Some(protocol)) = (mesh.0.circuits.greetings.clone().try_acquire_owned(), Protocol::of(topic))
+    else {
+        return;
+    };
+    let (host, mesh) = (&mesh.0.host, mesh.clone());
+    host.spawn(Box::pin(async move {
+        let greeted = tokio::time::timeout(2 * HANDSHAKE_TIMEOUT, Tunnel::answer(end)).await;
+        drop(turn);
+        let Ok(Some((mut tunnel, node, Frame::Begin { id, received, is_new }))) = greeted else { return };
+        let table = &mesh.0.circuits;
+        let known = table.incoming.lock().get(&(node, id)).cloned();
+        if let Some(circuit) = known {
+            if let Err(mpsc::error::SendError((mut tunnel, _))) = circuit.send((tunnel, received)).await {
+                tunnel.send(&Frame::Reset);
+            }
+            return;
+        }
+        let (circuit, far, is_whole) = Circuit::new(node);
+        match is_new.then(|| table.admit(node, id)).flatten().filter(|_| table.hand_over(protocol, circuit)) {
+            Some(paths) => {
+                Pump::new(mesh.clone(), node, Role::Acceptor { id, paths }, far, is_whole).run(tunnel, received).await
+            }
+            None => tunnel.send(&Frame::Reset),
+        }
+    }));
+}

@@ -1,0 +1,353 @@
+//! The router with its clock, its workers and its circuits: what a node and its protocols use.
+
+use std::collections::HashMap;
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use animesh_handshake::SecretKey;
+use animesh_wire::agents::{Agents, PathId};
+use animesh_wire::{Bye, Encoded, Hash, NodeId, PeerAddr, PeerId, Topic};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc, watch};
+use tokio::time::{sleep, timeout, timeout_at};
+
+use crate::circuit::{self, Circuit, PathEnd, PathEvent};
+use crate::limits::{FIND_WAIT, NOTE_REFRESH};
+use crate::note::Own;
+use crate::publisher::{Name, Publisher};
+use crate::{
+    Action, AgentKey, DirectoryFull, Guest, GuestCheck, Key, Listing, Note, Now, Protocol, Relaying, Router, Stats,
+};
+
+/// The least time between two rounds of signing, so that a burst of changes sends each page once.
+const PUBLISH_PAUSE: Duration = Duration::from_millis(200);
+
+/// What the mesh needs of the node around it. No method may call back into the mesh before it returns.
+pub trait Host: Send + Sync + 'static {
+    /// Queues a message for a peer.
+    fn send(&self, peer: PeerId, message: Encoded);
+    /// Ends a connection.
+    fn close(&self, peer: PeerId, bye: Bye);
+    /// Lowers a peer's score.
+    fn penalize(&self, peer: PeerId, points: u32, reason: &str);
+    /// A circuit to `node` is relayed. If a connection to it can be made, the circuit moves there.
+    fn approach(&self, node: NodeId, addrs: Vec<PeerAddr>);
+    /// Runs a task until the node stops.
+    fn spawn(&self, task: Pin<Box<dyn Future<Output = ()> + Send>>);
+    /// Runs a job that signs or verifies, off the event loop.
+    fn work(&self, job: Box<dyn FnOnce() + Send>);
+}
+
+/// Who we are on the mesh.
+pub struct MeshConfig {
+    /// The node's key, which signs its notes and its end of each circuit.
+    pub key: Arc<SecretKey>,
+    /// The network's chain id.
+    pub chain_id: u64,
+    /// The network's first block. Notes are signed for one network.
+    pub genesis: Hash,
+    /// Whether to carry other nodes' circuits.
+    pub relaying: Relaying,
+    /// How guests' proofs are judged.
+    pub guest_check: GuestCheck,
+}
+
+/// A node's place in the agents' mesh. Clones share it.
+#[derive(Clone)]
+pub struct Mesh(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub(crate) config: MeshConfig,
+    pub(crate) host: Box<dyn Host>,
+    state: Mutex<State>,
+    sooner: Notify,
+    publisher: Mutex<Publisher>,
+    to_publish: Notify,
+    changes: watch::Sender<()>,
+    /// Each node that a connection was just made to, for relayed circuits to move there.
+    pub(crate) neighbours: tokio::sync::broadcast::Sender<NodeId>,
+    pub(crate) circuits: circuit::Table,
+}
+
+struct State {
+    router: Router,
+    /// The paths that start or end here.
+    ends: HashMap<PathId, circuit::Inlet>,
+    alarm: Option<Instant>,
+}
+
+fn now() -> Now {
+    Now {
+        instant: Instant::now(),
+        unix_ms: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64),
+    }
+}
+
+impl Mesh {
+    /// A mesh that does nothing until [`Mesh::run`] is polled.
+    pub fn new(config: MeshConfig, host: impl Host) -> Self {
+        let router = Router::new(config.key.node_id(), config.relaying, rand::random());
+        Self(Arc::new(Shared {
+            config,
+            host: Box::new(host),
+            state: Mutex::new(State { router, ends: HashMap::new(), alarm: None }),
+            sooner: Notify::new(),
+            publisher: Mutex::default(),
+            to_publish: Notify::new(),
+            changes: watch::Sender::new(()),
+            neighbours: tokio::sync::broadcast::Sender::new(16),
+            circuits: circuit::Table::default(),
+        }))
+    }
+
+    /// Keeps the timers and our notes going, for ever.
+    pub async fn run(self) {
+        tokio::join!(self.keep_time(), self.keep_publishing());
+    }
+
+    /// This node's id.
+    pub fn node_id(&self) -> NodeId {
+        self.0.config.key.node_id()
+    }
+
+    /// A connection with feature bit 19 is ready.
+    pub fn connected(&self, peer: PeerId, node: NodeId) {
+        self.step(|router, _| router.handle_connected(peer, node));
+        _ = self.0.neighbours.send(node);
+    }
+
+    /// A connection has ended.
+    pub fn disconnected(&self, peer: PeerId) {
+        self.step(|router, now| router.handle_disconnected(peer, now));
+    }
+
+    /// A connection's round trip was measured.
+    pub fn round_trip(&self, peer: PeerId, rtt: Duration) {
+        self.step(|router, _| router.handle_rtt(peer, rtt));
+    }
+
+    /// A peer has granted credits on one of the agents' topics.
+    pub fn credits(&self, peer: PeerId, topic: Topic, credits: u32) {
+        self.step(|router, now| router.handle_credits(peer, topic, credits, now));
+    }
+
+    /// A message has arrived.
+    pub fn message(&self, peer: PeerId, message: Agents) {
+        self.step(|router, now| router.handle_message(peer, message, now));
+    }
+
+    /// Where this node can be dialled, for its notes.
+    pub fn set_addrs(&self, addrs: Vec<PeerAddr>) {
+        self.edit_pages(|pages| pages.set_addrs(addrs));
+    }
+
+    /// Lists a hosted agent, in place of any earlier card of the same identity.
+    pub fn list(&self, agent: Arc<AgentKey>) -> Result<(), DirectoryFull> {
+        self.edit_pages(|pages| pages.put(Name::Hosted(agent.card().identity()), Own::Hosted(agent)))
+    }
+
+    /// Takes the hosted agent with this identity out of the directory.
+    pub fn unlist(&self, identity: Hash) {
+        self.edit_pages(|pages| pages.remove(&Name::Hosted(identity)));
+    }
+
+    /// Lists a guest, in place of any of the same protocol and id. Its proof must pass the [`GuestCheck`] whenever a
+    /// page is signed, or it is left off that page.
+    pub fn list_guest(&self, guest: Guest) -> Result<(), DirectoryFull> {
+        if !guest.is_well_formed() {
+            return Err(DirectoryFull);
+        }
+        self.edit_pages(|pages| pages.put(Name::Guest(guest.protocol, guest.id.clone()), Own::Guest(Arc::new(guest))))
+    }
+
+    /// Takes a guest out of the directory.
+    pub fn unlist_guest(&self, protocol: Protocol, id: &str) {
+        self.edit_pages(|pages| pages.remove(&Name::Guest(protocol, id.to_owned())));
+    }
+
+    /// What the directory holds under `key`, or all of it, with this node's own; the latest word first.
+    pub fn listings(&self, key: Option<Key>) -> Vec<Listing> {
+        self.0.state.lock().router.listings(key)
+    }
+
+    /// Tells of each change to the directory.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.0.changes.subscribe()
+    }
+
+    /// The listings of the agent with this id. If the directory has none, the network is asked, which takes up to two
+    /// seconds. A Wish id is short enough to be forged, and an MXP guest's is only claimed, so there may be several.
+    pub async fn find(&self, id: &str) -> Vec<Listing> {
+        let (key, mut changes) = (Key::id(id), self.changes());
+        let held = self.listings(Some(key));
+        if !held.is_empty() || !self.step(|router, now| router.find(key, now)) {
+            return held;
+        }
+        _ = timeout(FIND_WAIT, async {
+            while changes.changed().await.is_ok() && self.listings(Some(key)).is_empty() {}
+        })
+        .await;
+        self.listings(Some(key))
+    }
+
+    /// The agents with a capability. Only a directory that has overflowed asks the network, and waits for its answers.
+    pub async fn discover(&self, capability: &str) -> Vec<Listing> {
+        let key = Key::capability(capability);
+        if self.step(|router, now| router.is_partial(now) && router.find(key, now)) {
+            sleep(FIND_WAIT).await;
+        }
+        self.listings(Some(key))
+    }
+
+    /// Opens a circuit to a node, which may be this one.
+    pub async fn open(&self, node: NodeId, protocol: Protocol) -> io::Result<Circuit> {
+        circuit::open(self, node, protocol).await
+    }
+
+    /// The circuits that others open to us for `protocol`. Without a listener, they are refused.
+    pub fn listen(&self, protocol: Protocol) -> mpsc::Receiver<Circuit> {
+        self.0.circuits.listen(protocol)
+    }
+
+    /// What the router holds and has done.
+    pub fn stats(&self) -> Stats {
+        self.0.state.lock().router.stats()
+    }
+
+    fn edit_pages<T>(&self, edit: impl FnOnce(&mut Publisher) -> T) -> T {
+        let result = edit(&mut self.0.publisher.lock());
+        self.0.to_publish.notify_one();
+        result
+    }
+
+    /// Runs `job` off the event loop. `None` if the node has stopped.
+    pub(crate) async fn work<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&MeshConfig) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (mesh, (done, result)) = (self.clone(), tokio::sync::oneshot::channel());
+        self.0.host.work(Box::new(move || _ = done.send(job(&mesh.0.config))));
+        result.await.ok()
+    }
+
+    async fn keep_publishing(&self) {
+        let mut refresh = Instant::now() + NOTE_REFRESH;
+        loop {
+            if timeout_at(refresh.into(), self.0.to_publish.notified()).await.is_err() {
+                self.0.publisher.lock().refresh();
+                refresh = Instant::now() + NOTE_REFRESH;
+            }
+            let drafts = Vec::from_iter(std::iter::from_fn(|| self.0.publisher.lock().next_draft(now().unix_ms)));
+            for mut draft in drafts {
+                let sign = move |config: &MeshConfig| {
+                    let (node, issued) = (config.key.node_id(), draft.issued);
+                    draft
+                        .entries
+                        .retain(|own| !matches!(own, Own::Guest(guest) if !(config.guest_check)(guest, node, issued)));
+                    Note::sign(&config.key, config.genesis, draft.number, draft.issued, &draft.addrs, &draft.entries)
+                };
+                if let Some(note) = self.work(sign).await {
+                    self.step(|router, now| router.publish(note, now));
+                }
+            }
+            sleep(PUBLISH_PAUSE).await;
+        }
+    }
+
+    async fn keep_time(&self) {
+        loop {
+            let alarm = {
+                let mut state = self.0.state.lock();
+                state.alarm = state.router.poll_timeout();
+                state.alarm
+            };
+            match alarm {
+                None => self.0.sooner.notified().await,
+                Some(alarm) => {
+                    if timeout_at(alarm.into(), self.0.sooner.notified()).await.is_err() {
+                        self.step(Router::handle_timeout);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Starts a path, with its end in place before anything can be said of it.
+    pub(crate) fn open_path(&self, to: NodeId, protocol: Protocol, detour: bool) -> PathEnd {
+        self.step_with_ends(|state, now| {
+            let path = state.router.open(to, protocol, detour, now.instant);
+            let (inlet, end) = PathEnd::new(self.clone(), path);
+            state.ends.insert(path, inlet);
+            end
+        })
+    }
+
+    pub(crate) fn close_path(&self, path: PathId) {
+        self.step_with_ends(|state, now| {
+            state.ends.remove(&path);
+            state.router.close(path, now.instant);
+        });
+    }
+
+    pub(crate) fn step<T>(&self, event: impl FnOnce(&mut Router, Now) -> T) -> T {
+        self.step_with_ends(|state, now| event(&mut state.router, now))
+    }
+
+    /// Gives the router an event, and does what it asks. Sends and deliveries keep their order under the lock.
+    fn step_with_ends<T>(&self, event: impl FnOnce(&mut State, Now) -> T) -> T {
+        let (mut after, mut incoming) = (Vec::new(), Vec::new());
+        let mut state = self.0.state.lock();
+        let now = now();
+        let result = event(&mut state, now);
+        while let Some(action) = state.router.poll_action() {
+            let (path, event) = match action {
+                Action::Opened(path, hops) => (path, PathEvent::Opened(hops)),
+                Action::Data(path, data) => (path, PathEvent::Data(data)),
+                other => {
+                    match other {
+                        Action::Send(peer, message) => self.0.host.send(peer, message.encode()),
+                        Action::Closed(path) => _ = state.ends.remove(&path),
+                        Action::Incoming(path, topic) => {
+                            let (inlet, end) = PathEnd::new(self.clone(), path);
+                            state.ends.insert(path, inlet);
+                            incoming.push((end, topic));
+                        }
+                        other => after.push(other),
+                    }
+                    continue;
+                }
+            };
+            if state.ends.get(&path).is_some_and(|inlet| !inlet.deliver(event)) {
+                state.ends.remove(&path);
+                state.router.close(path, now.instant);
+            }
+        }
+        if let Some(due) = state.router.poll_timeout().filter(|&due| state.alarm.is_none_or(|alarm| due < alarm)) {
+            state.alarm = Some(due);
+            self.0.sooner.notify_one();
+        }
+        drop(state);
+        incoming.into_iter().for_each(|(end, topic)| circuit::accept(self, end, topic));
+        after.into_iter().for_each(|action| self.carry_out(action));
+        result
+    }
+
+    fn carry_out(&self, action: Action) {
+        match action {
+            Action::Close(peer, bye) => self.0.host.close(peer, bye),
+            Action::Penalize(peer, points, reason) => self.0.host.penalize(peer, points, &reason),
+            Action::Supersede { page, issued } => self.edit_pages(|pages| pages.supersede(page, issued)),
+            Action::Changed => self.0.changes.send_replace(()),
+            Action::Check { job, note } => {
+                let mesh = self.clone();
+                self.0.host.work(Box::new(move || {
+                    let result = Note::check(note, mesh.0.config.genesis, &mesh.0.config.guest_check);
+                    mesh.step(|router, now| router.handle_checked(job, result, now));
+                }));
+            }
+            _ => {}
+        }
+    }
+}
