@@ -23,9 +23,19 @@ const MAX_FIRST_RECORD: usize = 32 * 1024 * 1024;
 /// The file's bytes that go into one commit: enough to make its syncs a small part of the time.
 const BATCH_BYTES: u64 = 4 * 1024 * 1024;
 
-/// The network that an export file belongs to.
+/// The network that an export file belongs to. This reads the whole file, to see that it is undamaged and complete.
 pub fn network_of_export(path: impl AsRef<Path>) -> Result<Network, StoreError> {
-    Ok(Reader::open(path.as_ref())?.1)
+    let (mut reader, network) = Reader::open(path.as_ref())?;
+    for _ in 0..reader.blocks {
+        let block: Block = reader.object(|bytes| cbor::decode(bytes))?;
+        for _ in block.txids().iter().chain(block.proofids()) {
+            reader.record(MAX_PAYLOAD)?;
+        }
+    }
+    match reader.file.fill_buf().map_err(|error| StoreError::io(path.as_ref(), &error))? {
+        [] => Ok(network),
+        _ => Err(reader.damaged("there is more after the last block")),
+    }
 }
 
 impl Chain {
@@ -98,21 +108,11 @@ impl Chain {
         Ok(Summary { tip: self.tip(), ..summary })
     }
 
-    /// Reads the whole file, to see that it is ours, undamaged and complete.
     fn check_export(&self, path: &Path) -> Result<(), StoreError> {
-        let (mut reader, network) = Reader::open(path)?;
-        if network.genesis().hash() != self.genesis {
-            return Err(StoreError::other_network(path, &network.name, network.genesis().hash(), &self.network));
-        }
-        for _ in 0..reader.blocks {
-            let block: Block = reader.object(|bytes| cbor::decode(bytes))?;
-            for _ in block.txids().iter().chain(block.proofids()) {
-                reader.record(MAX_PAYLOAD)?;
-            }
-        }
-        match reader.file.fill_buf().map_err(|error| StoreError::io(path, &error))? {
-            [] => Ok(()),
-            _ => Err(reader.damaged("there is more after the last block")),
+        let network = network_of_export(path)?;
+        match network.genesis().hash() {
+            genesis if genesis == self.genesis => Ok(()),
+            genesis => Err(StoreError::other_network(path, &network.name, genesis, &self.network)),
         }
     }
 }

@@ -41,18 +41,17 @@ impl Gate {
 
     /// Lets through what is held, and all that follows.
     pub(super) fn open(&self) -> Result<(), BackendError> {
-        if self.state.read().held.is_none() {
-            return Ok(());
-        }
-        let mut state = self.state.write();
-        for change in state.held.iter().flatten() {
+        // Reads go on meanwhile: what is held covers the same bytes whether or not the file has them yet.
+        let mut state = self.state.upgradable_read();
+        let Some(held) = &state.held else { return Ok(()) };
+        for change in held {
             match change {
                 Held::Write(offset, data) => self.file.write(*offset, data)?,
                 Held::SetLen(len) => self.file.set_len(*len)?,
                 Held::Sync => self.file.sync_data()?,
             }
         }
-        state.held = None;
+        state.with_upgraded(|state| state.held = None);
         Ok(())
     }
 

@@ -61,14 +61,15 @@ impl Store {
             // Made under another name, so that a crash leaves no half-made database to be taken for a damaged one.
             let draft = path.with_added_extension("new");
             let file = lock(path, File::options().create(true).truncate(false), &draft)?;
-            file.set_len(0).map_err(io)?;
-            let made = Self::on(Arc::new(FileBackend::new(file)), path, network, cache_bytes).and_then(|store| {
-                // Another process may have been quicker. Its lock on the draft ended only after its rename.
-                if path.exists() {
-                    return Err(StoreError::Locked { path: path.into() });
-                }
-                rename_durably(&draft, path).map(|()| store).map_err(io)
-            });
+            // Another process may have been quicker, and then `file` may be its database by now.
+            let made = if path.exists() {
+                Err(StoreError::Locked { path: path.into() })
+            } else {
+                file.set_len(0).map_err(io).and_then(|()| {
+                    let store = Self::on(Arc::new(FileBackend::new(file)), path, network, cache_bytes)?;
+                    rename_durably(&draft, path).map(|()| store).map_err(io)
+                })
+            };
             return made.inspect_err(|_| drop(fs::remove_file(&draft)));
         }
         let file = lock(path, &mut File::options(), path)?;
