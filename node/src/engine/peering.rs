@@ -194,9 +194,11 @@ impl Engine {
     async fn fetch_seeds(self: Arc<Self>, position: usize) {
         let source = &self.peering.sources[position];
         let seeds = source.fetch(&fetch_options(&self.config)).await.map_err(|error| error.to_string());
+        let last_error = self.peering.manager.read(|manager| manager.seeds_error(position).map(str::to_owned));
         match &seeds {
             Ok(seeds) => debug!("{source} gives {} addresses", seeds.len()),
-            Err(error) => warn!("a seed source is refused: {error}"),
+            Err(error) if last_error.as_ref() == Some(error) => debug!("still no seeds from {error}"),
+            Err(error) => warn!("no seeds from {error}"),
         }
         self.peers(|manager, now| manager.handle_seeds(position, seeds, now));
     }
@@ -269,7 +271,13 @@ impl Engine {
     }
 
     pub(super) fn set_own_addresses(self: &Arc<Self>, addrs: Vec<PeerAddr>) {
+        self.agents.mesh.set_addrs(addrs.clone());
         self.peers(|manager, now| manager.set_own_addresses(addrs, now));
+    }
+
+    /// Whether the node makes connections that nobody asked it for.
+    pub(super) fn looks_for_peers(&self) -> bool {
+        !is_regtest(&self.config) || !self.peering.sources.is_empty()
     }
 
     pub(super) fn ban_for_score(self: &Arc<Self>, peer: PeerId, time: Duration) {

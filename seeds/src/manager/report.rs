@@ -48,6 +48,11 @@ impl PeerManager {
         seeds.filter(|seed| self.peers_reach().covers(&seed.addr)).take(Seed::MAX_PER_SOURCE).collect()
     }
 
+    /// Why the seed source at this position gave nothing when it was last read.
+    pub fn seeds_error(&self, source: usize) -> Option<&str> {
+        self.targets.sources.get(source)?.outcome.as_ref()?.as_ref().err().map(String::as_str)
+    }
+
     /// If we have no peer: what each seed source and each address that was tried has answered, a line each.
     pub fn why_no_peers(&self, now: Now) -> Option<Vec<String>> {
         if !self.links.is_empty() {
