@@ -1,5 +1,6 @@
 //! Takes inbound connections as far as READY. Until then a stranger gets one bounded place and five seconds.
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -55,6 +56,7 @@ async fn accept_tcp(local: Arc<Local>, listener: TcpListener, transport: Transpo
                 welcome(&local, remote, transport, upgrade(local.clone(), stream, remote, transport));
             }
             Ok(_) => {}
+            Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
             Err(error) => {
                 tracing::debug!("cannot accept a {transport} connection: {error}");
                 sleep(ACCEPT_PAUSE).await;

@@ -29,10 +29,10 @@ const QUEUES: [(Lane, usize); Queue::COUNT] = [
     (Lane::Topic(Topic::TXS), 2048 * KIB),
     (Lane::Topic(Topic::BLOBS), 128 * KIB),
     // An agent's message is queued whole, and can span many frames.
-    (Lane::Topic(Topic(16)), 4096 * KIB),
-    (Lane::Topic(Topic(17)), 4096 * KIB),
-    (Lane::Topic(Topic(18)), 4096 * KIB),
-    (Lane::Topic(Topic(19)), 4096 * KIB),
+    (Lane::Topic(Topic::AGENTS), 4096 * KIB),
+    (Lane::Topic(Topic::WISH), 4096 * KIB),
+    (Lane::Topic(Topic::MOLTCOMM), 4096 * KIB),
+    (Lane::Topic(Topic::MXP), 4096 * KIB),
     // Its senders wait for room, so it need only outlast their next read from disk.
     (Lane::Bulk, 1024 * KIB),
 ];

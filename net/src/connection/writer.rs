@@ -4,10 +4,10 @@
 //! stream is ever committed, and all else can still be overtaken.
 
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use animesh_handshake::{Keys, RECORD_OVERHEAD, Sealer};
-use animesh_wire::{Encoded, Features};
+use animesh_wire::{Encoded, Features, Lane};
 use bytes::Bytes;
 
 use crate::link::{End, Link, Slot};
@@ -20,6 +20,8 @@ use crate::peer::Shared;
 const BATCH: usize = 64 * 1024;
 /// Bytes that are sealed before the task looks at its other work.
 const TURN: usize = 256 * 1024;
+/// A sealed batch that has waited this long goes before all but the urgent lanes, or its `seq` would be missed.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 struct Stream {
     slot: Slot,
@@ -29,8 +31,8 @@ struct Stream {
     sealer: Sealer,
     /// What must precede its next records: M4 on stream 0, the id on any other.
     preamble: Vec<u8>,
-    /// What the link has not finished with.
-    unwritten: Option<Bytes>,
+    /// What the link has not finished with, and when it was sealed.
+    unwritten: Option<(Bytes, Instant)>,
 }
 
 pub(super) struct Writer {
@@ -64,7 +66,14 @@ impl Writer {
         // A BYE does not wait for the cap.
         let cap = local.upload.as_ref().filter(|_| !shared.outbox.is_closed());
         let (mut sealed, mut wake_at) = (0, None);
-        for stream in &mut self.streams {
+        let urgent = self.streams.partition_point(|stream| stream.priority >= Lane::Control.priority());
+        for index in 0..self.streams.len() {
+            if index == urgent {
+                for overdue in self.streams[urgent..].iter_mut().filter(|stream| stream.is_overdue(now)) {
+                    let _ = overdue.poll_flush(cx, link)?;
+                }
+            }
+            let stream = &mut self.streams[index];
             while stream.poll_flush(cx, link)?.is_ready() && shared.outbox.filled().meets(stream.queues) {
                 if sealed >= TURN {
                     cx.waker().wake_by_ref();
@@ -78,7 +87,7 @@ impl Writer {
                 if batch.is_empty() {
                     break;
                 }
-                let bytes = stream.seal(&batch, &mut self.seq, self.features);
+                let bytes = stream.seal(&batch, &mut self.seq, self.features, now);
                 shared.meter.sent.add(batch.len(), bytes);
                 local.meter.sent.add(batch.len(), bytes);
                 sealed += bytes;
@@ -102,7 +111,9 @@ impl Writer {
     fn route(&mut self, queue: Queue, link: &mut dyn Link) {
         self.routed.insert(queue);
         let (id, priority) = (queue.lane().stream_id(), queue.lane().priority());
-        let Some(slot) = link.open(priority) else { return self.streams[0].queues.insert(queue) };
+        let Some(slot) = link.open(priority >= Lane::Control.priority()) else {
+            return self.streams[0].queues.insert(queue);
+        };
         let (sealer, preamble) = (self.keys.sealer(id), id.to_be_bytes().to_vec());
         let mut stream = Stream { slot, queues: Queues::default(), priority, sealer, preamble, unwritten: None };
         stream.queues.insert(queue);
@@ -112,8 +123,12 @@ impl Writer {
 }
 
 impl Stream {
+    fn is_overdue(&self, now: Instant) -> bool {
+        self.unwritten.as_ref().is_some_and(|(_, sealed)| now >= *sealed + PATIENCE)
+    }
+
     fn poll_flush(&mut self, cx: &mut Context<'_>, link: &mut dyn Link) -> Poll<Result<(), End>> {
-        if let Some(bytes) = &mut self.unwritten {
+        if let Some((bytes, _)) = &mut self.unwritten {
             std::task::ready!(link.poll_write(cx, self.slot, bytes))?;
             self.unwritten = None;
         }
@@ -121,7 +136,7 @@ impl Stream {
     }
 
     /// Seals `batch` into the very buffer that the link is given, and returns the length of its records.
-    fn seal(&mut self, batch: &[Encoded], seq: &mut u32, features: Features) -> usize {
+    fn seal(&mut self, batch: &[Encoded], seq: &mut u32, features: Features, now: Instant) -> usize {
         let mut out = std::mem::take(&mut self.preamble);
         let start = out.len();
         out.reserve_exact(batch.iter().map(|message| message.frame_len() + RECORD_OVERHEAD).sum());
@@ -132,7 +147,7 @@ impl Stream {
         }
         let records = out.len() - start;
         // Compression can leave most of it unused, and the link counts only the length against its bounds.
-        self.unwritten = Some(out.into_boxed_slice().into());
+        self.unwritten = Some((out.into_boxed_slice().into(), now));
         records
     }
 }
@@ -148,4 +163,78 @@ fn wait(
     let class = if queue == Queue::SESSION { Class::Session } else { Class::of(queue.lane()) };
     tickets.resize(Queue::COUNT, None);
     cap.wait(&mut tickets[queue.0], class, message.frame_len() + RECORD_OVERHEAD, now)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::task::Waker;
+
+    use animesh_handshake::{Aead, Dialer, Exchange, SecretKey};
+    use animesh_wire::{Hash, MessageId, Payload, Topic};
+    use bytes::Buf;
+
+    use super::*;
+    use crate::NetConfig;
+
+    /// Streams that share one window, as QUIC's do.
+    struct Narrow {
+        window: usize,
+        taken: Vec<usize>,
+    }
+
+    impl Link for Narrow {
+        fn poll_read(&mut self, _: &mut Context<'_>, _: Slot, _: &mut [u8]) -> Poll<Result<usize, End>> {
+            Poll::Pending
+        }
+
+        fn poll_write(&mut self, _: &mut Context<'_>, slot: Slot, bytes: &mut Bytes) -> Poll<Result<(), End>> {
+            let count = bytes.len().min(self.window);
+            bytes.advance(count);
+            self.window -= count;
+            self.taken[slot.0] += count;
+            if bytes.is_empty() { Poll::Ready(Ok(())) } else { Poll::Pending }
+        }
+
+        fn poll_finish(&mut self, _: &mut Context<'_>) -> Poll<()> {
+            Poll::Ready(())
+        }
+
+        fn open(&mut self, _: bool) -> Option<Slot> {
+            self.taken.push(0);
+            Some(Slot(self.taken.len() - 1))
+        }
+    }
+
+    #[tokio::test]
+    async fn a_saturated_link_serves_blocks_at_once_and_still_finishes_what_it_has_sealed() {
+        let (ours, theirs) = (Arc::new(SecretKey::from_seed(&[1; 32])), SecretKey::from_seed(&[2; 32]));
+        let local = Local::bind(NetConfig::new(ours, 1, Hash::ZERO)).unwrap();
+        let dialer = Dialer::new(&local.hello, Aead::preferred());
+        let hello = animesh_wire::Hello { node_id: theirs.node_id(), ..local.hello };
+        let (m2, listener) = Exchange::answer(&hello, dialer.m1()).unwrap();
+        let keys = dialer.read_m2(&m2).unwrap().verify(&listener.challenge().sign(&theirs), None).unwrap().keys;
+
+        let (mut writer, shared) = (Writer::new(keys, Features::NONE, Vec::new()), Shared::default());
+        let (mut link, start) = (Narrow { window: 0, taken: vec![0] }, Instant::now());
+        let payload = Payload::new(vec![0; 10_000], false);
+        let send = |lane| {
+            shared.outbox.push(Encoded { id: MessageId(0), lane, hint: <_>::default(), payload: payload.clone() })
+        };
+        let mut step = |now| {
+            while send(Lane::Topic(Topic::TXS)) {}
+            link.window = 20_000;
+            writer.write(&mut Context::from_waker(Waker::noop()), &mut link, (&local, &shared), now).unwrap();
+            link.taken.clone()
+        };
+
+        // The slots are those of stream 0, the transactions, the bulk frame and the block.
+        send(Lane::Bulk);
+        assert_eq!(step(start), [0, 20_000, 0]);
+        assert_eq!(step(start + PATIENCE / 2), [0, 40_000, 0]);
+        send(Lane::Topic(Topic::BLOCKS));
+        assert_eq!(step(start + PATIENCE)[3], 10_042);
+        let taken = (0..4).map(|_| step(start + PATIENCE)).last().unwrap();
+        assert_eq!(taken[2], 10_042);
+    }
 }

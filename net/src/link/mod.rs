@@ -52,8 +52,8 @@ pub(crate) trait Link: Send {
     /// Ends our side of stream 0, and is ready once that is done or cannot be.
     fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<()>;
 
-    /// Opens a stream to write to, if one can be had now.
-    fn open(&mut self, _priority: i32) -> Option<Slot> {
+    /// Opens a stream to write to, if one can be had now. What an `urgent` stream has taken leaves before the rest.
+    fn open(&mut self, _urgent: bool) -> Option<Slot> {
         None
     }
 

@@ -5,6 +5,7 @@
 
 use std::sync::{Arc, LazyLock};
 
+use rcgen::{CertificateParams, KeyPair, PKCS_ECDSA_P256_SHA256};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{self as provider, cipher_suite, kx_group};
@@ -31,13 +32,15 @@ static QUIC_CRYPTO: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
 
 /// A QUIC listener's side, with a fresh self-signed certificate. It issues no tickets, so there is no 0-RTT.
 pub(super) fn quic_server() -> ServerConfig {
-    let made = rcgen::generate_simple_self_signed([SERVER_NAME.to_owned()]).expect("the system has randomness");
-    let key = PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
+    // P-256 is the one curve that every TLS 1.3 stack must have, and it signs faster than rcgen's default.
+    let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).expect("the system has randomness");
+    let certificate = CertificateParams::new([SERVER_NAME.to_owned()]).and_then(|params| params.self_signed(&key));
+    let certificate = certificate.expect("the name is a valid one");
     let mut config = ServerConfig::builder_with_provider(QUIC_CRYPTO.clone())
         .with_protocol_versions(&[&TLS13])
         .expect("the suites are TLS 1.3's")
         .with_no_client_auth()
-        .with_single_cert(vec![made.cert.into()], key.into())
+        .with_single_cert(vec![certificate.into()], PrivatePkcs8KeyDer::from(key.serialize_der()).into())
         .expect("the key is the certificate's");
     config.alpn_protocols = vec![ALPN.to_vec()];
     config.send_tls13_tickets = 0;

@@ -82,7 +82,7 @@ impl Rogue {
     }
 
     pub(super) async fn open_stream(&mut self, id: u16, message: &Encoded) {
-        let (slot, mut bytes) = (self.link.open(0).unwrap(), self.stream_start(id, message).into());
+        let (slot, mut bytes) = (self.link.open(false).unwrap(), self.stream_start(id, message).into());
         soon(poll_fn(|cx| self.link.poll_write(cx, slot, &mut bytes))).await.unwrap();
     }
 

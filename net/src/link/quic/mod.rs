@@ -26,6 +26,9 @@ const STRANGER_WINDOW: u32 = 64 * 1024;
 /// congestion window, so that a backlog stays in the lanes, where it is shared between peers and can be seen.
 const MIN_SEND_WINDOW: u64 = 256 * 1024;
 const MAX_SEND_WINDOW: u64 = 4 << 20;
+/// quinn's priorities are strict, and a sealed frame that it starved would look lost to the peer. So it is told only
+/// which streams are urgent, and the writer ranks the others before it seals.
+const URGENT: i32 = 1;
 
 /// A window is read ahead of any cap, so under one it holds half a second's worth.
 pub(super) fn stream_window(download_cap: Option<NonZeroU64>) -> u32 {
@@ -59,7 +62,7 @@ impl QuicLink {
     }
 
     pub(crate) fn new(connection: Connection, (send, receive): (SendStream, RecvStream)) -> Box<Self> {
-        let _ = send.set_priority(i32::MAX);
+        let _ = send.set_priority(URGENT);
         let (sending, receiving) = (vec![send], vec![Some(receive)]);
         Box::new(Self {
             connection,
@@ -117,9 +120,9 @@ impl Link for QuicLink {
         delivered.poll_unpin(cx)
     }
 
-    fn open(&mut self, priority: i32) -> Option<Slot> {
+    fn open(&mut self, urgent: bool) -> Option<Slot> {
         let stream = self.connection.open_uni().now_or_never()?.ok()?;
-        let _ = stream.set_priority(priority);
+        let _ = stream.set_priority(if urgent { URGENT } else { 0 });
         self.sending.push(stream);
         Some(Slot(self.sending.len() - 1))
     }
