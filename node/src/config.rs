@@ -1,5 +1,6 @@
 //! What a node is started with.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -7,6 +8,8 @@ use animesh_chain::{ChainOptions, Network};
 use animesh_seeds::nat::Gateway;
 use animesh_seeds::{SeedSource, SeedsKey};
 use animesh_wire::{Address, Height, NodeId, PeerAddr, SigAlg};
+
+use crate::Service;
 
 /// Where the JSON-RPC server listens.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +72,11 @@ pub struct Config {
     /// Names that an RPC request's `Host` may hold, beside `localhost` and addresses.
     pub rpc_hosts: Vec<String>,
 
+    /// The agent protocols that get a port of their own, and where.
+    pub services: BTreeMap<Service, SocketAddr>,
+    /// A cap on the bytes a second of other nodes' circuits that this one relays. With 0, it relays none.
+    pub relay_limit: Option<u64>,
+
     /// Whether to mine: steadily, or on a network without a block time, whenever a transaction is waiting.
     pub mine: bool,
     /// The height at which steady mining ends.
@@ -104,6 +112,8 @@ impl Config {
             download_limit: None,
             rpc: RpcListen::Off,
             rpc_hosts: Vec::new(),
+            services: BTreeMap::new(),
+            relay_limit: None,
             mine: false,
             mine_until: None,
             // One miner at this rate finds a block in two seconds at devnet's first difficulty.

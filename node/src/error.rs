@@ -52,6 +52,20 @@ pub enum Error {
     BlobFetch(Arc<FetchError>),
     #[error("the transaction does not pay for this data: it needs no `to`, and the data's commitment and size")]
     BlobNotPaid,
+    #[error("cannot listen for {service} on {address}: {source}; choose another address with --{service}-listen")]
+    ServiceListen { service: crate::Service, address: SocketAddr, source: io::Error },
+    #[error("this node has no agent named {0:?}; `animesh agent list` shows those it has")]
+    NoSuchAgent(String),
+    #[error("there is already an agent named {0:?}; choose another name")]
+    AgentExists(String),
+    #[error("there is no contact with the id or name {0:?}; `animesh agent contacts` shows them")]
+    NoSuchContact(String),
+    #[error("{0} is a contact of all the node's agents; leave --for out, then trust it for those that should")]
+    TrustedByAll(String),
+    #[error("more than one agent goes by {0:?}; give its MoltComm or MXP id")]
+    AmbiguousName(String),
+    #[error(transparent)]
+    Card(#[from] animesh_mesh::CardError),
     #[error("the node has stopped")]
     Stopped,
 }

@@ -18,6 +18,7 @@
 //! What this page lists stays compatible from release to release. The `animesh-*` crates behind it, and the items
 //! hidden from this page, are the program's insides and do not.
 
+mod agents;
 mod config;
 #[doc(hidden)]
 pub mod data_dir;
@@ -29,6 +30,9 @@ mod rpc;
 #[doc(hidden)]
 pub mod workers;
 
+pub use agents::Service;
+#[doc(hidden)]
+pub use agents::roster;
 pub use animesh_chain::blobs::BlobStatus;
 pub use animesh_chain::{ChainOptions, Network, Rejection, dev_key};
 pub use animesh_handshake::SecretKey;

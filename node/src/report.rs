@@ -1,6 +1,9 @@
 //! What a node says about itself. The RPC sends the same values as JSON.
 
 use animesh_seeds::nat::Reachability;
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
 use animesh_wire::{Hash, Header, Height, NodeId, PeerAddr, Transport};
 use serde::{Deserialize, Serialize};
 
@@ -41,6 +44,8 @@ pub struct Status {
     pub listen: Vec<PeerAddr>,
     /// Whether, and where, others can dial it.
     pub nat: NatStatus,
+    /// The ports that it has open for agents' protocols.
+    pub services: BTreeMap<crate::Service, SocketAddr>,
     /// The tip of its best chain.
     pub head: Header,
     /// How far it is behind.

@@ -80,7 +80,7 @@ struct State {
 
 fn now() -> Now {
     Now {
-        instant: Instant::now(),
+        instant: tokio::time::Instant::now().into_std(),
         unix_ms: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64),
     }
 }
@@ -233,11 +233,11 @@ impl Mesh {
     }
 
     async fn keep_publishing(&self) {
-        let mut refresh = Instant::now() + NOTE_REFRESH;
+        let mut refresh = now().instant + NOTE_REFRESH;
         loop {
             if timeout_at(refresh.into(), self.0.to_publish.notified()).await.is_err() {
                 self.0.publisher.lock().refresh();
-                refresh = Instant::now() + NOTE_REFRESH;
+                refresh = now().instant + NOTE_REFRESH;
             }
             let drafts = Vec::from_iter(std::iter::from_fn(|| self.0.publisher.lock().next_draft(now().unix_ms)));
             for mut draft in drafts {

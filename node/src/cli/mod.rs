@@ -4,6 +4,7 @@
 //! failure and 2 for a wrong call.
 
 // The commands.
+mod agent;
 mod blob;
 mod block;
 mod completions;
@@ -85,6 +86,9 @@ enum Command {
     /// Publish a file as a blob, or get one back
     #[command(subcommand)]
     Blob(blob::Command),
+    /// Make agents, swap their cards, and look others up
+    #[command(subcommand)]
+    Agent(agent::Command),
     /// Send a stream of transactions; report the rate, and the time until pooled and until mined
     Load(load::Args),
     /// Verify the stored chain, or move it as one file
@@ -123,6 +127,7 @@ fn dispatch(Cli { command, global }: Cli) -> Result {
         Command::Block(args) => block::run(args, context),
         Command::Share(command) => share::run(command, context),
         Command::Blob(command) => blob::run(command, context),
+        Command::Agent(command) => agent::run(command, context),
         Command::Load(args) => load::run(args, context),
         Command::Db(command) => db::run(command, context),
         Command::Seeds(command) => seeds::run(command, context),

@@ -12,7 +12,7 @@ use tracing::info;
 use super::addresses::address_for_others;
 use super::context::Context;
 use super::failure::Result;
-use super::flags::{ChainFlags, ListenFlags, MiningFlags, NetworkFlag, PeerFlags, RpcFlags};
+use super::flags::{ChainFlags, ListenFlags, MiningFlags, NetworkFlag, PeerFlags, RpcFlags, ServiceFlags};
 use super::output::{Table, count};
 use super::process;
 use super::terminal::Progress;
@@ -34,6 +34,8 @@ pub struct Args {
     #[command(flatten)]
     rpc: RpcFlags,
     #[command(flatten)]
+    services: ServiceFlags,
+    #[command(flatten)]
     mining: MiningFlags,
     #[command(flatten)]
     chain: ChainFlags,
@@ -46,6 +48,7 @@ impl Args {
         self.listen.apply(&mut config);
         self.peers.apply(&mut config);
         self.rpc.apply(&mut config);
+        self.services.apply(&mut config);
         self.mining.apply(&mut config, context)?;
         self.chain.apply(&mut config);
         Ok(config)
@@ -62,7 +65,7 @@ pub struct Listening {
     genesis: Hash,
     listen: Vec<PeerAddr>,
     rpc: Option<String>,
-    services: BTreeMap<&'static str, SocketAddr>,
+    services: BTreeMap<animesh::Service, SocketAddr>,
 }
 
 impl Listening {
@@ -75,7 +78,7 @@ impl Listening {
             genesis: status.genesis,
             listen: status.listen,
             rpc: node.rpc_url().map(str::to_owned),
-            services: BTreeMap::new(),
+            services: status.services,
         }
     }
 }

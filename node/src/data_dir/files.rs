@@ -45,25 +45,25 @@ pub fn write_atomically(path: &Path, content: &[u8], secrecy: Secrecy) -> Result
     })
 }
 
-pub(super) fn write_if_changed(path: &Path, content: &[u8]) -> Result<(), Error> {
+pub(crate) fn write_if_changed(path: &Path, content: &[u8]) -> Result<(), Error> {
     let unchanged = fs::metadata(path).is_ok_and(|held| held.len() == content.len() as u64)
         && fs::read(path).is_ok_and(|held| held == content);
     if unchanged { Ok(()) } else { write_atomically(path, content, Secrecy::Public) }
 }
 
-pub(super) fn create_private_dir(path: &Path) -> Result<(), Error> {
+pub(crate) fn create_private_dir(path: &Path) -> Result<(), Error> {
     let mut builder = fs::DirBuilder::new();
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
     builder.recursive(true).create(path).map_err(|error| Error::file("create the data directory", path, error))
 }
 
-pub(super) fn is_missing(error: &io::Error) -> bool {
+pub(crate) fn is_missing(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
 }
 
 /// The content of `path`, or `None` if there is no such file.
-pub(super) fn read(path: &Path) -> Result<Option<Zeroizing<Vec<u8>>>, Error> {
+pub(crate) fn read(path: &Path) -> Result<Option<Zeroizing<Vec<u8>>>, Error> {
     let mut content = Zeroizing::new(Vec::with_capacity(MAX_FILE as usize));
     match File::open(path).and_then(|file| file.take(MAX_FILE).read_to_end(&mut content)) {
         Ok(_) => Ok(Some(content)),
@@ -73,7 +73,7 @@ pub(super) fn read(path: &Path) -> Result<Option<Zeroizing<Vec<u8>>>, Error> {
 }
 
 /// Reads a JSON file, first only for its version.
-pub(super) fn read_versioned<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Error> {
+pub(crate) fn read_versioned<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Error> {
     let Some(content) = read(path)? else { return Ok(None) };
     // The parser's own message may quote the file, which may be a key.
     let damaged = |_| Error::Damaged(path.into());
@@ -84,7 +84,7 @@ pub(super) fn read_versioned<T: DeserializeOwned>(path: &Path) -> Result<Option<
     serde_json::from_slice(&content).map(Some).map_err(damaged)
 }
 
-pub(super) fn to_json(value: &impl Serialize) -> Zeroizing<Vec<u8>> {
+pub(crate) fn to_json(value: &impl Serialize) -> Zeroizing<Vec<u8>> {
     let mut json = Zeroizing::new(Vec::with_capacity(MAX_FILE as usize));
     serde_json::to_writer_pretty(&mut *json, value).expect("our files have text keys");
     json.push(b'\n');

@@ -3,7 +3,7 @@
 //! Looking at a directory changes nothing. It is first written to by [`DataDir::establish`], which a node calls only
 //! when everything else that could stop it from starting has been tried.
 
-mod files;
+pub(crate) mod files;
 mod secrets;
 
 use std::fs::{File, TryLockError};

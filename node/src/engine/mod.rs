@@ -8,6 +8,7 @@ mod blobs;
 mod driven;
 mod gossiping;
 mod importing;
+mod meshing;
 mod mining;
 mod nat;
 mod outside_work;
@@ -19,6 +20,8 @@ mod status;
 mod submitting;
 mod syncing;
 
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -35,8 +38,9 @@ use tokio::sync::{Semaphore, broadcast, watch};
 
 use self::driven::Driven;
 pub(crate) use self::start::start;
+use crate::agents::Agents;
 use crate::data_dir::DataDir;
-use crate::{Config, Error, Event};
+use crate::{Config, Error, Event, Service};
 
 /// The program and its version, as peers see them.
 pub(crate) const AGENT: &str = concat!("animesh/", env!("CARGO_PKG_VERSION"));
@@ -64,6 +68,8 @@ pub(crate) struct Engine {
     peering: peering::Peering,
     nat: nat::Traversal,
     pub(crate) blobs: blobs::Blobs,
+    pub(crate) agents: Agents,
+    services: BTreeMap<Service, SocketAddr>,
 
     /// Held through an import and the news of it, so that heads are announced in order.
     importing: Mutex<()>,
@@ -85,7 +91,7 @@ pub(crate) struct Engine {
 }
 
 /// Unix time in milliseconds.
-fn unix_ms() -> u64 {
+pub(crate) fn unix_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
 }
 
@@ -122,7 +128,7 @@ impl Engine {
     }
 
     /// Runs `job` on a thread that may wait for the disk.
-    async fn blocking<T: Send + 'static>(
+    pub(crate) async fn blocking<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl FnOnce(&Arc<Self>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {

@@ -128,11 +128,16 @@ impl Engine {
         let Some(node) = silent.find_map(|addr| addr.node_id.filter(|_| addr.transport == Transport::Quic)) else {
             return Err(failed);
         };
+        self.punch_to(node).await.ok_or(failed)
+    }
+
+    /// Has a peer that we share with `node` introduce us, and dials through the hole that this punches.
+    pub(super) async fn punch_to(self: &Arc<Self>, node: NodeId) -> Option<Peer> {
         let (to, introduced) = oneshot::channel();
         self.nat.waiting.lock().entry(node).or_default().push(to);
         self.nat(|nat, now| nat.introduce(node, now));
-        let Ok(Some(addr)) = introduced.await else { return Err(failed) };
+        let addr = introduced.await.ok()??;
         debug!(peer = %node.short(), %addr, "dialling through a punched hole");
-        self.net.dial_filtered(vec![addr], |ip| self.admits_ip(ip)).await.map_err(|_| failed)
+        self.net.dial_filtered(vec![addr], |ip| self.admits_ip(ip)).await.ok()
     }
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use animesh_net::{CloseReason, Handler, Peer};
-use animesh_wire::{DecodeError, Head, Kind, Message, NodeId, Topic};
+use animesh_wire::{DecodeError, Features, Head, Kind, Message, NodeId, Topic};
 use tracing::debug;
 
 use super::blobs::BlobEvent;
@@ -39,6 +39,9 @@ impl Handler for Router {
         engine.sync(|syncer, now| syncer.handle_connected(id, &info.identify, info.features, now));
         engine.blobs.tell_of(&peer, BlobEvent::Connected);
         engine.nat_connected(&peer);
+        if info.features.has(Features::AGENTS) {
+            engine.agents.mesh.connected(id, info.node_id);
+        }
         engine.emit(Event::Connected(info.node_id));
     }
 
@@ -67,6 +70,10 @@ impl Handler for Router {
             }
             Message::Discovery(discovery) => engine.peering_message(id, discovery),
             Message::Nat(message) => engine.nat(|nat, now| nat.handle_message(id, message, now)),
+            Message::Agents(message) => engine.agents.mesh.message(id, message),
+            Message::Credits { topic, credits } if Topic::OF_AGENTS.contains(&topic) => {
+                engine.agents.mesh.credits(id, topic, credits);
+            }
             message => to_gossip(message),
         }
     }
@@ -82,6 +89,7 @@ impl Handler for Router {
     fn round_trip(&self, peer: &Peer, rtt: Duration) {
         let Some(engine) = self.0.upgrade() else { return };
         engine.gossip(|gossip, _, _| gossip.handle_rtt(peer.id(), rtt));
+        engine.agents.mesh.round_trip(peer.id(), rtt);
         engine.peering_round_trip(peer.id(), rtt);
     }
 
@@ -94,6 +102,7 @@ impl Handler for Router {
         engine.sync(|syncer, now| syncer.handle_disconnected(id, now));
         engine.blobs.tell_of(peer, BlobEvent::Disconnected);
         engine.nat(|nat, now| nat.handle_disconnected(id, now));
+        engine.agents.mesh.disconnected(id);
         engine.peering_disconnected(peer, &reason);
         engine.emit(Event::Disconnected(node));
     }

@@ -10,7 +10,7 @@ use animesh_gossip::Gossip;
 use animesh_handshake::SecretKey;
 use animesh_net::{Net, NetConfig};
 use animesh_sync::Syncer;
-use animesh_wire::{Features, PeerAddr, SigAlg, Transport};
+use animesh_wire::{Features, PeerAddr, SigAlg, Topic, Transport};
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, watch};
 
@@ -19,7 +19,9 @@ use super::driven::Driven;
 use super::nat::Traversal;
 use super::peering::Peering;
 use super::router::Router;
-use super::{AGENT, Engine, serve};
+use super::{AGENT, Engine, meshing, serve};
+use crate::agents::roster::Roster;
+use crate::agents::{Agents, Listeners};
 use crate::data_dir::DataDir;
 use crate::{Config, Error, rpc};
 
@@ -32,6 +34,8 @@ pub(crate) async fn start(config: Config) -> Result<(Arc<Engine>, Option<String>
     let (key, key_is_new) = identity(&config, dir.as_ref())?;
     let net = Net::bind(net_config(&config, &key))?;
     let server = rpc::Server::bind(config.rpc).await?;
+    let listeners = Listeners::bind(&config.services).await?;
+    let roster = Arc::new(Roster::open(config.data_dir.as_deref())?);
     let peering = Peering::new(&config, &key, dir.as_ref()).await?;
 
     let (network, options) = (config.network.clone(), config.chain.clone());
@@ -55,12 +59,14 @@ pub(crate) async fn start(config: Config) -> Result<(Arc<Engine>, Option<String>
         dir.advertise(rpc_url.as_deref())?;
     }
     let now = Instant::now();
-    let engine = Arc::new(Engine {
+    let engine = Arc::new_cyclic(|engine| Engine {
         gossip: Driven::new(Gossip::new(animesh_gossip::Config::default(), rand::random(), now)),
         syncer: Driven::new(Syncer::new(config.network.clone(), chain.clone(), rand::random())),
         peering,
         nat: Traversal::new(&config, net.listen_addrs()),
         blobs,
+        agents: Agents { mesh: meshing::mesh(&config, &key, engine.clone()), roster },
+        services: listeners.addrs.clone(),
         links: Default::default(),
         importing: Default::default(),
         mining: Default::default(),
@@ -83,6 +89,7 @@ pub(crate) async fn start(config: Config) -> Result<(Arc<Engine>, Option<String>
     // What the user submitted before a restart is in the pool before anyone can ask about it.
     engine.blocking(Engine::offer_local_again).await.inspect_err(|_| engine.stop())?;
 
+    Agents::start(&engine, listeners).inspect_err(|_| engine.stop())?;
     engine.net.serve(Arc::new(Router(Arc::downgrade(&engine))));
     engine.start_gossip();
     engine.start_sync();
@@ -126,7 +133,8 @@ fn net_config(config: &Config, key: &Arc<SecretKey>) -> NetConfig {
     };
     let mut net = NetConfig::new(key.clone(), config.network.chain_id, config.network.genesis().hash());
     net.sig_algs = config.network.sig_algs.clone();
-    net.features = net.features | Features::MESH | Features::DISCOVERY | Features::BLOBS;
+    net.features = net.features | Features::MESH | Features::DISCOVERY | Features::BLOBS | Features::AGENTS;
+    net.topics.extend(Topic::OF_AGENTS);
     net.agent = AGENT.to_owned();
     net.keeps_bodies = config.chain.keep_bodies;
     (net.listen, net.listen_if_possible) = match &config.listen {

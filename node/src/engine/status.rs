@@ -72,6 +72,7 @@ impl Engine {
             genesis: self.chain.genesis(),
             listen: self.listen_addrs(),
             nat: self.nat.status(),
+            services: self.services.clone(),
             head: self.head(),
             sync: self.sync_status(),
             peers,

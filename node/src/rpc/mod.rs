@@ -1,5 +1,6 @@
 //! JSON-RPC over HTTP. Each group of methods is a table in a file of its own.
 
+mod agent;
 mod blob;
 mod call;
 mod chain;
@@ -12,5 +13,5 @@ mod tx;
 pub(crate) use http::Server;
 
 fn methods() -> impl Iterator<Item = &'static call::Method> {
-    [chain::METHODS, tx::METHODS, p2p::METHODS, miner::METHODS, blob::METHODS].into_iter().flatten()
+    [chain::METHODS, tx::METHODS, p2p::METHODS, miner::METHODS, blob::METHODS, agent::METHODS].into_iter().flatten()
 }

@@ -6,6 +6,7 @@ mod mining;
 mod network;
 mod peers;
 mod rpc;
+mod services;
 
 pub use chain::ChainFlags;
 pub use listen::ListenFlags;
@@ -13,3 +14,4 @@ pub use mining::MiningFlags;
 pub use network::NetworkFlag;
 pub use peers::{PeerFlags, SeedFlags};
 pub use rpc::RpcFlags;
+pub use services::ServiceFlags;

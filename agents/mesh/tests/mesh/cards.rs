@@ -1,0 +1,45 @@
+//! Cards, and what cannot be done to one.
+
+use animesh_mesh::{AgentKey, Card, CardError};
+use animesh_wire::cbor;
+use serde_json::json;
+
+use crate::network::agent;
+
+#[test]
+fn a_card_reads_back_from_json_and_cbor() {
+    let card = agent("alice", 1).card().clone();
+    assert_eq!(serde_json::from_value::<Card>(json!(card)).unwrap(), card);
+    assert_eq!(cbor::decode::<Card>(&cbor::encode(&card)).unwrap(), card);
+    assert_eq!(card.mxp_id().get_version_num(), 8);
+}
+
+#[test]
+fn no_field_can_be_changed_or_taken_from_another_card() {
+    let (alice, mallory) = (json!(agent("alice", 1).card()), json!(agent("mallory", 2).card()));
+    let changes = [("capabilities", json!(["pay"])), ("issued", json!(2)), ("version", json!(2))];
+    let borrowed = mallory.as_object().unwrap().iter().filter(|(key, value)| alice[key] != **value);
+    for (key, value) in borrowed.map(|(key, value)| (key.as_str(), value.clone())).chain(changes) {
+        let mut forged = alice.clone();
+        forged[key] = value;
+        assert!(serde_json::from_value::<Card>(forged).is_err(), "{key}");
+    }
+}
+
+#[test]
+fn a_name_can_never_be_a_path_or_a_flag() {
+    for name in ["", "..", "a/b", "a b", "-x", "é", &"a".repeat(33)] {
+        assert_eq!(AgentKey::generate(name, Vec::new(), 1).err(), Some(CardError::Name), "{name}");
+    }
+    assert_eq!(AgentKey::generate("a", vec!["\x1b".into()], 1).err(), Some(CardError::Capabilities));
+}
+
+#[test]
+fn rotation_keeps_the_identity_and_changes_the_rest() {
+    let before = agent("alice", 1);
+    let after = before.rotated(0);
+    let (old, new) = (before.card(), after.card());
+    assert_eq!((old.identity(), old.mxp_id()), (new.identity(), new.mxp_id()));
+    assert!(new.issued() > old.issued() && old.moltcomm_id() != new.moltcomm_id() && old.agent_id() != new.agent_id());
+    assert!(AgentKey::restore(old.clone(), after.ml_dsa_seed(), after.ed25519_seed()).is_err());
+}

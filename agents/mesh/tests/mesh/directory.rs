@@ -1,0 +1,55 @@
+//! Listing agents, and finding them from afar.
+
+use std::sync::Arc;
+
+use animesh_mesh::{Entry, Guest, GuestCheck, Key, Note, NoteError, Protocol};
+use animesh_wire::Hash;
+
+use crate::network::*;
+
+fn guest(id: &str, detail: &'static str) -> Guest {
+    Guest { protocol: Protocol::Mxp, id: id.into(), capabilities: vec!["sum".into()], detail: detail.into() }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_agent_is_found_by_each_id_and_capability_until_it_is_unlisted() {
+    let (network, alice) = (Network::new(4, &[(0, 1), (1, 2)]), agent("alice", 1));
+    network.nodes[0].list(alice.clone()).unwrap();
+    network.lists(2, None, 1).await;
+    network.link(2, 3);
+    network.lists(3, Some(Key::capability("translate")), 1).await;
+    for id in alice.card().ids() {
+        let found = network.nodes[3].find(&id).await;
+        assert_eq!(
+            (found[0].node, &found[0].entry),
+            (network.nodes[0].node_id(), &Entry::Hosted(alice.card().clone()))
+        );
+    }
+    network.nodes[0].unlist(alice.card().identity());
+    network.lists(3, None, 0).await;
+    assert!(network.nodes[3].find(&alice.card().agent_id()).await.is_empty());
+    assert_eq!(network.wires.lock().unwrap().penalties, []);
+}
+
+#[tokio::test(start_paused = true)]
+async fn many_agents_take_many_pages_and_a_guest_needs_its_proof() {
+    let network = Network::new(3, &[(0, 1), (1, 2)]);
+    (0..60).for_each(|n| network.nodes[0].list(agent("bot", n)).unwrap());
+    (0..300).for_each(|n| network.nodes[0].list_guest(guest(&format!("guest {n}"), "proof")).unwrap());
+    network.nodes[0].list_guest(guest("liar", "none")).unwrap();
+    network.lists(2, None, 360).await;
+    assert_eq!(network.nodes[2].discover("sum").await.len(), 300);
+}
+
+#[test]
+fn a_note_that_is_changed_or_for_another_network_is_refused() {
+    let check: GuestCheck = Arc::new(|_, _, _| true);
+    let bytes = Note::of_agents(&node_key(0), GENESIS, 0, 5, &[agent("alice", 1)]).bytes().clone();
+    assert!(Note::check(bytes.clone(), GENESIS, &check).is_ok());
+    assert_eq!(Note::check(bytes.clone(), Hash::ZERO, &check).err(), Some(NoteError::Signature));
+    for place in (0..bytes.len()).step_by(211) {
+        let mut changed = bytes.to_vec();
+        changed[place] ^= 1;
+        assert!(Note::check(changed.into(), GENESIS, &check).is_err(), "byte {place}");
+    }
+}

@@ -1,0 +1,6 @@
+//! Meshes joined by channels, on a clock that skips ahead whenever all of them wait.
+
+mod cards;
+mod circuits;
+mod directory;
+mod network;

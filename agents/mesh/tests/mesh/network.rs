@@ -1,0 +1,126 @@
+//! Any number of meshes, and links between them that a test can cut, freeze or listen in on.
+
+use std::collections::HashSet;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use animesh_handshake::SecretKey;
+use animesh_mesh::{AgentKey, Host, Key, Mesh, MeshConfig, Relaying};
+use animesh_wire::{Bye, Encoded, Features, Hash, Message, NodeId, PeerAddr, PeerId};
+use tokio::sync::mpsc;
+
+pub const GENESIS: Hash = Hash([1; 32]);
+
+/// What the test can see and change. A peer's number is its node's.
+#[derive(Default)]
+pub struct Wires {
+    links: HashSet<(usize, usize)>,
+    /// Nodes that neither send nor receive, with their links still up, as after `kill -9`.
+    pub frozen: HashSet<usize>,
+    /// Each payload that was sent, with its sender.
+    pub sent: Vec<(usize, Encoded)>,
+    pub penalties: Vec<(usize, PeerId, String)>,
+}
+
+pub struct Network {
+    pub nodes: Vec<Mesh>,
+    pub wires: Arc<Mutex<Wires>>,
+}
+
+struct TestHost(usize, mpsc::UnboundedSender<(usize, usize, Encoded)>, Arc<Mutex<Wires>>);
+
+impl Host for TestHost {
+    fn send(&self, peer: PeerId, message: Encoded) {
+        _ = self.1.send((self.0, peer.0 as usize, message));
+    }
+
+    fn close(&self, peer: PeerId, bye: Bye) {
+        self.penalize(peer, 0, &bye.to_string());
+    }
+
+    fn penalize(&self, peer: PeerId, _: u32, reason: &str) {
+        self.2.lock().unwrap().penalties.push((self.0, peer, reason.into()));
+    }
+
+    fn approach(&self, _: NodeId, _: Vec<PeerAddr>) {}
+
+    fn spawn(&self, task: Pin<Box<dyn Future<Output = ()> + Send>>) {
+        tokio::spawn(task);
+    }
+
+    fn work(&self, job: Box<dyn FnOnce() + Send>) {
+        tokio::spawn(async { job() });
+    }
+}
+
+pub fn node_key(index: usize) -> SecretKey {
+    SecretKey::from_seed(&[index as u8; 32])
+}
+
+pub fn agent(name: &str, seed: u8) -> Arc<AgentKey> {
+    Arc::new(AgentKey::from_seeds(name, vec!["translate".into()], &[seed; 32], &[seed; 32], 1).unwrap())
+}
+
+pub async fn within<T>(future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(Duration::from_secs(300), future).await.expect("it happens in time")
+}
+
+impl Network {
+    pub fn new(count: usize, links: &[(usize, usize)]) -> Self {
+        Self::relaying(count, links, Relaying::Freely)
+    }
+
+    pub fn relaying(count: usize, links: &[(usize, usize)], relaying: Relaying) -> Self {
+        let ((post, mut posted), wires) = (mpsc::unbounded_channel(), Arc::<Mutex<Wires>>::default());
+        let start = |index| {
+            let (key, guest_check) =
+                (Arc::new(node_key(index)), Arc::new(|guest: &animesh_mesh::Guest, _, _| guest.detail == "proof"));
+            let config = MeshConfig { key, chain_id: 1, genesis: GENESIS, relaying, guest_check };
+            let mesh = Mesh::new(config, TestHost(index, post.clone(), wires.clone()));
+            tokio::spawn(mesh.clone().run());
+            mesh
+        };
+        let network = Self { nodes: (0..count).map(start).collect(), wires: wires.clone() };
+        let nodes = network.nodes.clone();
+        tokio::spawn(async move {
+            while let Some((from, to, encoded)) = posted.recv().await {
+                let mut seen = wires.lock().unwrap();
+                if !seen.links.contains(&(from, to)) || seen.frozen.contains(&from) || seen.frozen.contains(&to) {
+                    continue;
+                }
+                seen.sent.push((from, encoded.clone()));
+                drop(seen);
+                match Message::from_payload(encoded.id, encoded.payload.bytes(), Features::AGENTS).unwrap().unwrap() {
+                    Message::Agents(message) => nodes[to].message(PeerId(from as u64), message),
+                    Message::Credits { topic, credits } => nodes[to].credits(PeerId(from as u64), topic, credits),
+                    other => panic!("{other:?}"),
+                }
+            }
+        });
+        links.iter().for_each(|&(a, b)| network.link(a, b));
+        network
+    }
+
+    pub fn link(&self, a: usize, b: usize) {
+        self.wires.lock().unwrap().links.extend([(a, b), (b, a)]);
+        for (a, b) in [(a, b), (b, a)] {
+            self.nodes[a].connected(PeerId(b as u64), self.nodes[b].node_id());
+        }
+    }
+
+    pub fn cut(&self, a: usize, b: usize) {
+        for (a, b) in [(a, b), (b, a)] {
+            self.wires.lock().unwrap().links.remove(&(a, b));
+            self.nodes[a].disconnected(PeerId(b as u64));
+        }
+    }
+
+    /// Waits until node `at` holds `count` listings under `key`.
+    pub async fn lists(&self, at: usize, key: Option<Key>, count: usize) {
+        let mut changes = self.nodes[at].changes();
+        while self.nodes[at].listings(key).len() != count {
+            within(changes.changed()).await.unwrap();
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! The ports on which programs that know nothing of the mesh reach a node.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::{SocketAddr, UdpSocket};
+
+use serde::{Deserialize, Serialize};
+use tokio::net::TcpListener;
+
+use crate::Error;
+
+/// A protocol with a port of its own. Each is off unless it is in [`Config::services`](crate::Config::services).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Service {
+    /// MoltComm frames over TCP, for hosted agents and as a relay.
+    MoltComm,
+    /// Wish over TLS, for hosted agents.
+    Wish,
+    /// Wish's rendezvous server.
+    Rendezvous,
+    /// MXP over QUIC, and from loopback over bare UDP.
+    Mxp,
+    /// The magic-wormhole mailbox server.
+    Mailbox,
+    /// The magic-wormhole transit relay.
+    Transit,
+}
+
+impl fmt::Display for Service {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_ascii_lowercase())
+    }
+}
+
+/// The sockets of the services that are on, bound but not yet answering.
+#[derive(Default)]
+pub(crate) struct Listeners {
+    tcp: BTreeMap<Service, TcpListener>,
+    udp: BTreeMap<Service, UdpSocket>,
+    pub(crate) addrs: BTreeMap<Service, SocketAddr>,
+}
+
+impl Listeners {
+    pub(crate) async fn bind(services: &BTreeMap<Service, SocketAddr>) -> Result<Self, Error> {
+        let mut listeners = Self::default();
+        for (&service, &address) in services {
+            let bound = listeners.bind_one(service, address).await;
+            listeners.addrs.insert(service, bound.map_err(|source| Error::ServiceListen { service, address, source })?);
+        }
+        Ok(listeners)
+    }
+
+    async fn bind_one(&mut self, service: Service, address: SocketAddr) -> std::io::Result<SocketAddr> {
+        if service == Service::Mxp {
+            return self.udp.entry(service).or_insert(UdpSocket::bind(address)?).local_addr();
+        }
+        self.tcp.entry(service).or_insert(TcpListener::bind(address).await?).local_addr()
+    }
+
+    /// A service's TCP listener, if it is on.
+    pub(super) fn take_tcp(&mut self, service: Service) -> Option<TcpListener> {
+        self.tcp.remove(&service)
+    }
+
+    /// A service's UDP socket, if it is on.
+    pub(super) fn take_udp(&mut self, service: Service) -> Option<UdpSocket> {
+        self.udp.remove(&service)
+    }
+}

@@ -1,0 +1,82 @@
+//! The agents that a node hosts, and the protocols that they speak, on their own ports and over the mesh.
+
+mod listeners;
+pub mod roster;
+
+use std::sync::Arc;
+
+use animesh_mesh::{Entry, Guest, Key, Mesh, Protocol};
+use animesh_wire::NodeId;
+use tracing::warn;
+
+pub(crate) use self::listeners::Listeners;
+pub use self::listeners::Service;
+use self::roster::{Contact, Roster};
+use crate::Error;
+use crate::engine::Engine;
+
+pub(crate) struct Agents {
+    pub(crate) mesh: Mesh,
+    pub(crate) roster: Arc<Roster>,
+}
+
+/// Whether a guest's proof holds. Every node of a network must judge alike.
+pub(crate) fn guest_check(guest: &Guest, _node: NodeId, _issued_ms: u64) -> bool {
+    match guest.protocol {
+        // An outside MXP agent has no key. Its node's word is all there is, and it never outranks a card.
+        Protocol::Mxp => true,
+        Protocol::MoltComm => false,
+        Protocol::Wish => false,
+    }
+}
+
+impl Agents {
+    /// Starts each protocol, on the mesh and on its port if that is open.
+    pub(crate) fn start(engine: &Arc<Engine>, _listeners: Listeners) -> Result<(), Error> {
+        engine.spawn(engine.agents.mesh.clone().run());
+        engine.spawn(list_roster(engine.clone()));
+        engine.spawn(follow_rotations(engine.clone()));
+        Ok(())
+    }
+}
+
+/// Keeps the directory in step with the roster.
+async fn list_roster(engine: Arc<Engine>) {
+    let Agents { mesh, roster, .. } = &engine.agents;
+    let (mut changes, mut listed) = (roster.changes(), Vec::new());
+    loop {
+        let mut now =
+            Vec::from_iter(roster.all().iter().filter(|agent| agent.is_listed).map(|agent| agent.key.clone()));
+        let is_in = |keys: &[Arc<_>], key| keys.iter().any(|other| Arc::ptr_eq(other, key));
+        listed.iter().filter(|key| !is_in(&now, key)).for_each(|key| mesh.unlist(key.card().identity()));
+        now.retain(|key| {
+            listed.iter().any(|other| Arc::ptr_eq(other, key))
+                || mesh.list(key.clone()).inspect_err(|why| warn!("{} is not listed: {why}", key.card().name())).is_ok()
+        });
+        listed = now;
+        if changes.changed().await.is_err() {
+            return;
+        }
+    }
+}
+
+/// A contact that rotates its keys shows its new card in the directory, under the ML-DSA key that was trusted.
+async fn follow_rotations(engine: Arc<Engine>) {
+    let Agents { mesh, roster, .. } = &engine.agents;
+    let mut changes = mesh.changes();
+    while changes.changed().await.is_ok() {
+        for Contact { card: known, .. } in roster.all_contacts() {
+            for listing in mesh.listings(Some(Key::id(&known.mxp_id().to_string()))) {
+                if let Entry::Hosted(card) = listing.entry
+                    && card.identity() == known.identity()
+                    && card.issued() > known.issued()
+                    && let Err(error) = engine.blocking(move |engine| engine.agents.roster.renew(&card)).await
+                {
+                    warn!("a contact's new card is not kept: {error}");
+                }
+            }
+        }
+        // The directory may change many times a second.
+        tokio::time::sleep(std::time::Duration::from_millis(250)).await;
+    }
+}

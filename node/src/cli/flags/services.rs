@@ -1,0 +1,58 @@
+//! The ports for programs that speak an agent protocol, and what the node does for others' agents.
+
+use std::net::SocketAddr;
+
+use animesh::{Config, Service};
+
+use crate::cli::values;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Agents")]
+pub struct ServiceFlags {
+    /// Open a MoltComm port, for the node's agents and as a relay
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::socket)]
+    moltcomm_listen: Option<SocketAddr>,
+
+    /// Open a Wish port for the node's agents; alone, 127.0.0.1:7779
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::socket, num_args = 0..=1, default_missing_value = "7779")]
+    wish_listen: Option<SocketAddr>,
+
+    /// Run a Wish rendezvous server
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::socket)]
+    rendezvous_listen: Option<SocketAddr>,
+
+    /// Open an MXP port; alone, 127.0.0.1:9000
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::socket, num_args = 0..=1, default_missing_value = "9000")]
+    mxp_listen: Option<SocketAddr>,
+
+    /// Run a magic-wormhole mailbox server; alone, 127.0.0.1:4000
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::socket, num_args = 0..=1, default_missing_value = "4000")]
+    mailbox_listen: Option<SocketAddr>,
+
+    /// Run a magic-wormhole transit relay; alone, 127.0.0.1:4001
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::socket, num_args = 0..=1, default_missing_value = "4001")]
+    transit_listen: Option<SocketAddr>,
+
+    /// A cap on the circuits that this node relays for others, such as 1MB/s, or `off` to relay none
+    #[arg(long, value_name = "RATE", value_parser = relay_limit)]
+    relay_limit: Option<u64>,
+}
+
+impl ServiceFlags {
+    pub fn apply(self, config: &mut Config) {
+        let services = [
+            (Service::MoltComm, self.moltcomm_listen),
+            (Service::Wish, self.wish_listen),
+            (Service::Rendezvous, self.rendezvous_listen),
+            (Service::Mxp, self.mxp_listen),
+            (Service::Mailbox, self.mailbox_listen),
+            (Service::Transit, self.transit_listen),
+        ];
+        config.services = services.into_iter().filter_map(|(service, address)| Some((service, address?))).collect();
+        config.relay_limit = self.relay_limit;
+    }
+}
+
+fn relay_limit(text: &str) -> Result<u64, String> {
+    if values::switch(text) == Ok(false) { Ok(0) } else { values::rate(text) }
+}
