@@ -5,7 +5,7 @@ use bytes::Bytes;
 
 use super::Fault;
 use super::index::Index;
-use super::record::{Content, Item, KeylessTx, Lists, LocalShare, State, StoredBlock};
+use super::record::{Content, KeylessTx, Lists, LocalShare, Pack, State, StoredBlock};
 use super::table::{Access, Table};
 use crate::rules::ledger::Accounts;
 use crate::rules::share::{Recent, SHARE_WINDOW};
@@ -37,8 +37,9 @@ pub(crate) struct Tables<A: Access> {
     pub(super) block_index: Index<A>,
     /// The number of the best chain's block at each height.
     pub(super) best: Table<A, 8, u64>,
-    /// By number, so a body is written in one run, and a reorganisation touches neither these nor their index.
-    pub(super) items: Table<A, 8, Item>,
+    /// By their first item's number, so a body is written in one run. A reorganisation touches neither these nor their
+    /// index.
+    pub(super) items: Table<A, 8, Pack>,
     pub(super) item_index: Index<A>,
     /// The ledger at the tip, without the accounts that have the default.
     pub(super) accounts: Table<A, 34, Account>,
@@ -109,10 +110,13 @@ impl<A: Access> Tables<A> {
 
     pub(crate) fn full_block(&self, stored: &StoredBlock) -> Result<FullBlock, Fault> {
         let mut full = FullBlock { block: self.block(stored)?, txs: Vec::new(), shares: Vec::new() };
-        for number in (stored.first_item..).take(usize::from(stored.txs + stored.shares)) {
-            match self.items.require(at(number))?.content {
-                Content::Tx(tx) => full.txs.push(VerifiedTx::trusted(self.with_key(tx)?)),
-                Content::Share(share) => full.shares.push(share),
+        while full.txs.len() + full.shares.len() < usize::from(stored.txs + stored.shares) {
+            let number = stored.first_item + (full.txs.len() + full.shares.len()) as u64;
+            for item in self.items.require(at(number))?.items {
+                match item {
+                    Content::Tx(tx) => full.txs.push(VerifiedTx::trusted(self.with_key(tx)?)),
+                    Content::Share(share) => full.shares.push(share),
+                }
             }
         }
         full.check_contents().map_err(|rule| Fault::damaged(format!("block {}: {rule}", stored.info.height())))?;
@@ -140,8 +144,8 @@ impl<A: Access> Tables<A> {
         hash: Hash,
         mut test: impl FnMut(Tx, u64) -> Result<Option<T>, Fault>,
     ) -> Result<Option<T>, Fault> {
-        self.item_index.find(hash, |number| match self.items.require(at(number))? {
-            Item { block, content: Content::Tx(tx) } => {
+        self.item_index.find(hash, |number| match self.item(number)? {
+            (block, Content::Tx(tx)) => {
                 let tx = self.with_key(tx)?;
                 if tx.hash() == hash { test(tx, block) } else { Ok(None) }
             }
@@ -150,7 +154,7 @@ impl<A: Access> Tables<A> {
     }
 
     pub(crate) fn find_share(&self, id: Hash) -> Result<Option<Share>, Fault> {
-        self.item_index.find(id, |number| match self.items.require(at(number))?.content {
+        self.item_index.find(id, |number| match self.item(number)?.1 {
             Content::Share(share) if share.id() == id => Ok(Some(share)),
             _ => Ok(None),
         })
@@ -220,6 +224,14 @@ impl<A: Access> Tables<A> {
 
     pub(crate) fn is_local_sender(&self, address: Address) -> Result<bool, Fault> {
         Ok(self.local_senders.get(address.0)?.is_some())
+    }
+
+    /// An item, after the number of the block that brought it.
+    fn item(&self, number: u64) -> Result<(u64, Content), Fault> {
+        let (first, Pack { block, items }) = self.items.require_floor(at(number))?;
+        let position = number.checked_sub(u64::from_be_bytes(first)).and_then(|position| position.try_into().ok());
+        let item = position.and_then(|position| items.into_iter().nth(position));
+        Ok((block, item.ok_or_else(|| Fault::damaged("an index names an item that is missing"))?))
     }
 
     fn with_key(&self, tx: KeylessTx) -> Result<Tx, Fault> {

@@ -1,5 +1,7 @@
 //! The stored form of each kind of record. Numbers are big-endian. A change here needs a new format version.
 
+use std::collections::VecDeque;
+
 use animesh_wire::{Address, Amount, Hash, Header, HeaderFields, Height, Share, SigAlg, Tx, TxFields};
 use bytes::{Buf, BufMut, Bytes};
 
@@ -255,12 +257,43 @@ impl Record for Content {
     }
 }
 
-/// A transaction or share, with the number of the block that brought it.
-pub(super) struct Item {
-    pub(super) block: u64,
-    pub(super) content: Content,
+impl Content {
+    /// At least the bytes that it is stored in.
+    fn size(&self) -> usize {
+        match self {
+            Self::Tx(tx) => 120 + tx.fields.payload.len() + tx.signature.len(),
+            Self::Share(share) => 5 + share.cbor().len(),
+        }
+    }
 }
-record!(Item { block, content });
+
+/// A run of one block's items. Each record costs system calls of its own, so nine transfers make one.
+pub(super) struct Pack {
+    /// The number of the block.
+    pub(super) block: u64,
+    pub(super) items: Vec<Content>,
+}
+record!(Pack { block, items });
+
+impl Pack {
+    /// What fits in one page of redb, and in eight, beside the key and the checksum.
+    const SMALL: usize = 4096 - 64;
+    const LARGE: usize = 8 * 4096 - 64;
+
+    /// Takes the next pack from `items`. redb rounds a record up to a power of two, so a large one must be nearly full.
+    pub(super) fn take(block: u64, items: &mut VecDeque<Content>) -> Option<Self> {
+        let fit = |room| {
+            let sums = items.iter().scan(0, |sum, item| {
+                *sum += item.size();
+                Some(*sum)
+            });
+            (1..).zip(sums).take_while(|&(_, sum)| sum <= room).last()
+        };
+        let large = fit(Self::LARGE).filter(|&(_, size)| size >= Self::LARGE / 4 * 3);
+        let count = large.or_else(|| fit(Self::SMALL)).map_or(1, |(count, _)| count);
+        (!items.is_empty()).then(|| Self { block, items: items.drain(..count).collect() })
+    }
+}
 
 /// A share that the user submitted, and when.
 pub(crate) struct LocalShare {

@@ -82,6 +82,13 @@ impl<A: Access, const N: usize, R: Record> Table<A, N, R> {
         Ok(None)
     }
 
+    /// The last record at or before `key`, which other records promise.
+    pub(super) fn require_floor(&self, key: [u8; N]) -> Result<([u8; N], R), Fault> {
+        let mut gap = self.rows.upper_bound(Bound::Included(&key))?;
+        let (key, value) = gap.peek_prev()?.ok_or_else(|| self.damage("is missing"))?;
+        Ok((*key.value(), self.decode(key.value(), value.value())?))
+    }
+
     /// Visits the records in the order of their keys.
     pub(super) fn each(&self, mut visit: impl FnMut([u8; N], R) -> Result<(), Fault>) -> Result<(), Fault> {
         let mut count = 0;

@@ -6,7 +6,7 @@ use foldhash::HashSet;
 
 use super::Fault;
 use super::read::{ONLY, Tables, at, slot};
-use super::record::{Content, Item, KeylessTx, Lists, LocalShare, StoredBlock};
+use super::record::{Content, KeylessTx, Lists, LocalShare, Pack, StoredBlock};
 use super::table::Writing;
 use crate::rules::ledger::Accounts;
 use crate::{Account, FullBlock, HeaderInfo};
@@ -33,11 +33,14 @@ impl Tables<Writing<'_>> {
         let lists = Lists { txids: full.block.txids().to_vec(), proofids: full.block.proofids().to_vec() };
         self.lists.put(at(block.number), &lists)?;
         self.put_keys(full.txs.iter().map(|tx| tx.tx()))?;
-        let txs = full.txs.iter().map(|tx| (tx.hash(), Content::Tx(KeylessTx::of(tx))));
-        for (id, content) in txs.chain(full.shares.iter().map(|share| (share.id(), Content::Share(share.clone())))) {
-            self.items.put(at(self.state.items), &Item { block: block.number, content })?;
-            self.item_index.insert(id, self.state.items)?;
-            self.state.items += 1;
+        let txs = full.txs.iter().map(|tx| Content::Tx(KeylessTx::of(tx)));
+        let mut items = txs.chain(full.shares.iter().cloned().map(Content::Share)).collect();
+        while let Some(pack) = Pack::take(block.number, &mut items) {
+            self.items.put(at(self.state.items), &pack)?;
+            self.state.items += pack.items.len() as u64;
+        }
+        for (&id, number) in lists.txids.iter().chain(&lists.proofids).zip(block.first_item..) {
+            self.item_index.insert(id, number)?;
         }
         Ok(block)
     }

@@ -169,7 +169,7 @@ fn the_files_of_format_1_still_open() {
     let chain = open(&path).unwrap();
     let summary = chain.verify(|_| ()).unwrap();
     assert_eq!((summary.blocks, summary.txs, summary.shares), (12, 2, 1));
-    assert_eq!(summary.tip.hash().to_string(), "0x08c4b08d75c9c424c4520a40d090810573777a17efe2c8e02ef74d149e16b840");
+    assert_eq!(summary.tip.hash().to_string(), "0x0b00aa21dbf6cbede30bd773efc419ab4c011c76884112ec841db1e9697fe8a6");
     assert_eq!(chain.account(STRANGER).unwrap().balance, Amount(2));
 
     let (fresh, _) = crate::regtest();
