@@ -1,6 +1,9 @@
 //! `kill -9` at seeded random moments of mining, of a sync and of a reorganisation. After each, `db verify` passes and
 //! nothing that the node acknowledged is gone.
 //!
+//! The moments are drawn around a centre that moves later after a kill that came before the first commit, and earlier
+//! after one that came after it. So they gather where the node is writing, however fast the machine is.
+//!
 //! `ANIMESH_CRASH_ROUNDS=300 cargo test --test cli crashes` runs that many of each kind, and `ANIMESH_CRASH_SEED`
 //! chooses other moments.
 
@@ -17,6 +20,8 @@ use crate::harness::{Node, Rpc, User};
 
 /// Rounds on one data directory, after which verifying its chain would take longer than the round.
 const ROUNDS_PER_CHAIN: u64 = 8;
+/// More blocks than one answer to GETHEADERS holds.
+const SEVERAL_COMMITS: u64 = 1100;
 
 #[derive(Clone, Copy, Debug)]
 enum During {
@@ -65,7 +70,7 @@ impl Acknowledged {
 fn crash_again_and_again(during: During) {
     let number = |name, default| std::env::var(name).map_or(default, |text| text.parse::<u64>().expect(name));
     let (rounds, seed) = (number("ANIMESH_CRASH_ROUNDS", 3), number("ANIMESH_CRASH_SEED", 1));
-    let (mut rng, mut midway) = (StdRng::seed_from_u64(seed), 0);
+    let (mut rng, mut centre, mut late) = (StdRng::seed_from_u64(seed), Duration::from_millis(200), 0);
     for first in (0..rounds).step_by(ROUNDS_PER_CHAIN as usize) {
         let (user, neighbour) = (User::new(), User::new());
         let (mut ours, mut theirs) = (Acknowledged::default(), Acknowledged::default());
@@ -74,28 +79,42 @@ fn crash_again_and_again(during: During) {
             // The source starts anew each round, and the victim cannot reach it before it is told to.
             let (victim, source) = (user.regtest(""), neighbour.regtest(""));
             ours.check(&victim.rpc(), &round);
+            ours.head = victim.rpc().call("chain.getHead", json!([])).unwrap();
             if let During::Reorganisation = during {
                 (0..3).for_each(|_| ours.work(&victim.rpc(), 0, &mut rng).unwrap());
             }
+            if let During::Sync = during {
+                source.rpc().call("miner.mine", json!([SEVERAL_COMMITS])).unwrap();
+            }
             if let During::Sync | During::Reorganisation = during {
-                let ahead = ours.height().max(theirs.height()) + 100;
+                theirs.work(&source.rpc(), 5, &mut rng).unwrap();
+                let ahead = ours.height() + 60;
                 while theirs.height() < ahead {
                     theirs.work(&source.rpc(), 5, &mut rng).unwrap();
                 }
             }
-            let before = victim.rpc().call("chain.getHead", json!([])).unwrap()["height"].as_u64().unwrap();
-            kill_during(during, victim, &source, &mut ours, &mut rng);
+            let before = ours.height();
+            let delay = centre.mul_f64(rng.random_range(0.5..2.0));
+            kill_during(during, delay, victim, &source, &mut ours, &mut rng);
             let stored = user.json("db verify")["height"].as_u64().unwrap();
             assert!(stored >= ours.height(), "{round}: height {stored}, after {} was acknowledged", ours.height());
-            midway += u64::from(stored != before && stored != theirs.height());
+            late += u64::from(stored != before);
+            centre = centre.mul_f64(if stored == before { 1.4 } else { 0.85 });
         }
         ours.check(&user.regtest("").rpc(), &format!("{during:?}, after round {first} and those on its chain"));
     }
-    println!("{during:?}: {rounds} kills; {midway} left the chain grown, but not level with the source's");
+    println!("{during:?}: {rounds} kills, {late} of them after a commit");
 }
 
-fn kill_during(during: During, victim: Node, source: &Node, ours: &mut Acknowledged, rng: &mut StdRng) {
-    let (node, delay) = (victim.rpc(), Duration::from_micros(rng.random_range(0..150_000)));
+fn kill_during(
+    during: During,
+    delay: Duration,
+    victim: Node,
+    source: &Node,
+    ours: &mut Acknowledged,
+    rng: &mut StdRng,
+) {
+    let node = victim.rpc();
     if let During::Sync | During::Reorganisation = during {
         node.call("p2p.addPeer", json!([source.address()])).unwrap();
     }

@@ -46,7 +46,7 @@ fn a_bad_export_is_reported() {
     flipped[good.len() * 2 / 3] ^= 1;
     for bad in [&good[..good.len() - 9], &flipped] {
         user.write("bad", bad);
-        user.finish(&mut user.command("db import bad --data-dir new")).refused(1, &["cannot import bad"]);
+        user.is_refused("db import bad --data-dir new", 1, &["cannot import bad"]);
     }
     assert_eq!(user.json("db import chain --data-dir new")["height"], 5);
     user.ok("db verify --data-dir new");
