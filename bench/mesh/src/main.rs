@@ -32,7 +32,7 @@ struct Options {
     #[arg(long, value_delimiter = ',', default_value = "animesh,gossipsub,tuned,iroh")]
     sides: Vec<Contender>,
     /// The mesh degree of the tuned gossipsub. The table `degrees` shows what each does.
-    #[arg(long, default_value_t = 3)]
+    #[arg(long, default_value_t = 1)]
     degree: usize,
     /// Runs of each side, whose median is reported.
     #[arg(long, default_value_t = 3)]
@@ -81,7 +81,11 @@ fn main() -> Result<()> {
         options.rounds = 1;
     }
     let started = Instant::now();
-    println!("{}; medians of {} runs (least–most).", bench_common::machine(), options.rounds);
+    println!(
+        "{}. A figure with a range is the median of {} runs (least–most).",
+        bench_common::machine(),
+        options.rounds
+    );
     for part in Part::value_variants().iter().filter(|part| options.parts.is_empty() || options.parts.contains(part)) {
         match part {
             Part::Gossip => report::gossip(&options)?,

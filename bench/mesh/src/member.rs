@@ -120,7 +120,7 @@ impl Member {
                 return Ok(());
             }
             ensure!(started.elapsed() < CONNECT_TIMEOUT, "a node has {peers} peers instead of {expected}");
-            tokio::time::sleep(Duration::from_millis(5)).await;
+            tokio::time::sleep(Duration::from_millis(1)).await;
         }
     }
 

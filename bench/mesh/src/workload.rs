@@ -34,16 +34,16 @@ impl Objects {
     /// Deliveries in a saturated run: a second or two of the slowest side's time.
     pub fn deliveries(self) -> usize {
         match self {
-            Self::Shares => 40_000,
-            Self::Transfers => 10_000,
-            Self::Large => 1_500,
+            Self::Shares => 20_000,
+            Self::Transfers => 5_000,
+            Self::Large => 600,
         }
     }
 
-    /// Deliveries that may be outstanding in a saturated run: enough to keep every core busy, and few enough that no
-    /// side's queue overflows.
+    /// Deliveries that may be outstanding in a saturated run: enough to keep every core busy, and few enough that
+    /// gossipsub's queues stay below the one second after which it drops or asks again.
     pub fn window(self) -> usize {
-        self.deliveries() / 4
+        self.deliveries() / 5
     }
 }
 

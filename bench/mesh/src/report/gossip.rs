@@ -23,12 +23,13 @@ fn saturated(options: &Options, objects: Objects, nodes: u16) -> (String, Spread
     )
 }
 
-/// Half of what the slower of us and gossipsub can carry, for as long as it takes over the saturated load.
+/// Half of what the slower of us and gossipsub can carry.
 fn half_load(plan: &Spread) -> Result<Load> {
-    let trial = Samples::take(plan, &[Side::OURS, Side::GOSSIPSUB], 1).remove(0);
+    let trial = Spread { loads: vec![Load { count: plan.loads[0].count.div_ceil(2), rate: None }], ..plan.clone() };
+    let trial = Samples::take(&trial, &[Side::OURS, Side::GOSSIPSUB], 1).remove(0);
     let top = trial.iter().map(|side| side.of(PER_SECOND).median).fold(f64::NAN, f64::min);
     ensure!(top.is_finite(), "neither side finished the run that finds its top rate");
-    Ok(Load { count: plan.loads[0].count / 2, rate: Some(top / 2.0 / (plan.nodes - 1) as f64) })
+    Ok(Load { count: plan.loads[0].count.div_ceil(3), rate: Some(top / 2.0 / (plan.nodes - 1) as f64) })
 }
 
 pub fn gossip(options: &Options) -> Result<()> {

@@ -32,6 +32,7 @@ impl Samples {
             vec![sides.iter().map(|&side| Self { side, phases: Vec::new() }).collect::<Vec<_>>(); plan.loads.len()];
         for seed in 0..rounds {
             for (place, &side) in sides.iter().enumerate() {
+                eprintln!("{side}: {}, {} nodes, run {} of {rounds}", plan.objects, plan.nodes, seed + 1);
                 let phases: Option<Vec<Phase>> = Run::Spread(runs::Spread { side, seed, ..plan.clone() }).outcome();
                 for (load, phase) in loads.iter_mut().zip(phases.unwrap_or_default()) {
                     load[place].phases.push(phase);

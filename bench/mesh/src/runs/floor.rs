@@ -16,7 +16,7 @@ pub struct Floor(pub Objects);
 impl Floor {
     /// CPU seconds for each object.
     pub fn perform(self) -> Result<f64> {
-        let count = self.0.deliveries() / 10;
+        let count = self.0.deliveries() / 5;
         let objects: Vec<_> = workload::make(self.0, count)?.iter().map(workload::cbor).collect();
         let checker = Checker::new()?;
         let admit = |objects: &[bytes::Bytes]| {

@@ -21,7 +21,7 @@ use crate::workload::{self, Objects, SENDERS};
 
 const DIALS: usize = 8;
 /// From the last connection to the first object. Every side has had a heartbeat by then.
-const SETTLING: Duration = Duration::from_millis(1100);
+const SETTLING: Duration = Duration::from_millis(1000);
 
 /// One network, put under each of `loads` in turn.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -106,14 +106,18 @@ impl Network {
             let tally = tally.clone();
             members.push(Arc::new(Member::start(run.side, Arc::new(move |id| tally.delivered(id, node))).await?));
         }
-        let links = graph(run.nodes, run.seed);
-        for &(from, to) in &links {
+        // One at a time: hundreds of handshakes on the same cores would leave every side with false round trips.
+        let mut peers = vec![0; run.nodes];
+        for (from, to) in graph(run.nodes, run.seed) {
             members[from].dial(&members[to].address()).await?;
+            for end in [from, to] {
+                peers[end] += 1;
+                members[end].wait_for_peers(peers[end]).await?;
+            }
         }
-        for (node, member) in members.iter().enumerate() {
-            member.wait_for_peers(links.iter().filter(|&&(from, to)| from == node || to == node).count()).await?;
-        }
-        Ok(Self { members, tally, window: run.objects.window(), memory_before })
+        // A thin mesh leaves gaps that wait for the next heartbeat, and would sit idle behind the usual window.
+        let window = run.objects.window() * if matches!(run.side, Side::Gossipsub(Some(_))) { 3 } else { 1 };
+        Ok(Self { members, tally, window, memory_before })
     }
 
     /// Publishes `objects` from each node in turn, and waits until they have arrived or no more do.
