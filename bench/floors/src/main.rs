@@ -54,12 +54,14 @@ async fn run(args: Args) -> Result<()> {
     if wanted(Benchmark::Connect) {
         let (floor, ours) = connect::memory().await?;
         println!("Memory for one end of an idle connection: {ours:.1} KiB, and {floor:.1} KiB with bare quinn.\n");
-        let mut runs = Vec::new();
-        for _ in 0..rounds {
-            runs.push((connect::floor().await?, connect::ours().await?));
-        }
         let mut table = Table::new(["CPU per connection, µs", "floor", "animesh", "ratio"]);
-        table.row(row("to READY, and the first PINGs", &runs));
+        for at_once in [connect::SIDE.into(), 1] {
+            let mut runs = Vec::new();
+            for _ in 0..rounds {
+                runs.push((connect::floor(at_once).await?, connect::ours(at_once).await?));
+            }
+            table.row(row(&format!("{at_once} at a time"), &runs));
+        }
         println!("{table}");
     }
     if wanted(Benchmark::Link) {
