@@ -11,6 +11,11 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
+    /// The best chain has left its last `depth` blocks for another branch, whose tip is the next event.
+    Reorganised {
+        /// How many blocks were left.
+        depth: u64,
+    },
     /// The best chain has this new tip, and it is on disk.
     Head(Box<Header>),
     /// The transaction with this hash entered the pool.

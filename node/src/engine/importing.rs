@@ -46,6 +46,9 @@ impl Engine {
             gossip.announce(Topic::SHARES, &shares, host, now);
         });
         self.update_pressure();
+        if imported.reorg_depth > 0 {
+            self.emit(Event::Reorganised { depth: imported.reorg_depth });
+        }
         self.emit(Event::Head(tip.header.into()));
         txs.into_iter().for_each(|hash| self.emit(Event::Tx(hash)));
         Ok(imported)

@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::guard::Access;
+use super::socket::Socket;
 use crate::Error;
 use crate::engine::Engine;
 
@@ -21,9 +22,9 @@ pub(super) type Answer = Pin<Box<dyn Future<Output = Outcome> + Send>>;
 
 /// One row of the method table.
 pub(super) struct Method {
-    name: &'static str,
-    params: Names,
-    needs: Access,
+    pub(super) name: &'static str,
+    pub(super) params: Names,
+    pub(super) needs: Access,
     run: Run,
 }
 
@@ -54,14 +55,23 @@ impl Method {
     }
 }
 
+/// Who made a request.
+#[derive(Clone)]
+pub(super) struct Caller {
+    pub(super) access: Access,
+    /// `None` over plain HTTP.
+    pub(super) socket: Option<Arc<Socket>>,
+}
+
 /// A call's parameters, however they were given.
 pub(super) struct Params {
     names: Names,
     values: Vec<Value>,
+    caller: Caller,
 }
 
 impl Params {
-    fn new(names: Names, given: Value) -> Result<Self, Fault> {
+    fn new(names: Names, given: Value, caller: Caller) -> Result<Self, Fault> {
         let expected = || if names.is_empty() { "none".to_owned() } else { names.join(", ") };
         let mut values = vec![Value::Null; names.len()];
         match given {
@@ -79,7 +89,12 @@ impl Params {
             }
             _ => return Err(Fault::new(Fault::INVALID_REQUEST, "`params` must be an array or an object")),
         }
-        Ok(Self { names, values })
+        Ok(Self { names, values, caller })
+    }
+
+    /// The WebSocket that the call came by.
+    pub(super) fn socket(&self) -> Result<&Socket, Fault> {
+        self.caller.socket.as_deref().ok_or_else(|| Fault::refused("subscriptions need the WebSocket at /ws"))
     }
 
     /// The parameter at `place`. Ask for an `Option` if it may be left out.
@@ -164,14 +179,14 @@ pub(super) enum Response {
 }
 
 /// Answers a request body: one call or a batch.
-pub(super) async fn answer(engine: &Arc<Engine>, access: Access, body: &[u8]) -> Response {
+pub(super) async fn answer(engine: &Arc<Engine>, caller: &Caller, body: &[u8]) -> Response {
     let refuse = |code, message: String| Response::Json(envelope(&Value::Null, Err(Fault::new(code, message))));
-    let calls = match serde_json::from_slice(body) {
+    let mut calls = match serde_json::from_slice(body) {
         Err(error) => return refuse(Fault::PARSE, format!("the body is not JSON: {error}")),
         Ok(Value::Array(calls)) if (1..=MAX_BATCH).contains(&calls.len()) => calls,
         Ok(Value::Array(_)) => return refuse(Fault::INVALID_REQUEST, format!("a batch holds 1 to {MAX_BATCH} calls")),
         Ok(call) => {
-            return match perform(engine, access, call).await {
+            return match perform(engine, caller, call).await {
                 (None, _) => Response::Nothing,
                 (Some(id), outcome @ Err(Fault { code: Fault::NEEDS_TOKEN, .. })) => {
                     Response::NeedsToken(envelope(&id, outcome))
@@ -181,11 +196,10 @@ pub(super) async fn answer(engine: &Arc<Engine>, access: Access, body: &[u8]) ->
         }
     };
     let (mut answers, mut length) = (Vec::new(), 0);
-    let mut calls: Vec<Value> = calls;
     for group in calls.chunk_by_mut(|a, b| a["method"] == super::tx::SEND && b["method"] == super::tx::SEND) {
         let has_room = length < MAX_BATCH_ANSWER;
         let one = async |call: Value| match has_room {
-            true => perform(engine, access, call).await,
+            true => perform(engine, caller, call).await,
             false => (call.get("id").cloned(), Err(Fault::refused("the batch's answer is too long; split the batch"))),
         };
         for (id, outcome) in futures_util::future::join_all(group.iter_mut().map(Value::take).map(one)).await {
@@ -209,7 +223,7 @@ fn envelope(id: &Value, outcome: Outcome) -> String {
 }
 
 /// Runs one call. A notification has no id.
-async fn perform(engine: &Arc<Engine>, access: Access, mut call: Value) -> (Option<Value>, Outcome) {
+async fn perform(engine: &Arc<Engine>, caller: &Caller, mut call: Value) -> (Option<Value>, Outcome) {
     let id = call.get("id").cloned();
     let id_fits = matches!(id, None | Some(Value::Null | Value::Number(_) | Value::String(_)));
     let name = call.get("method").and_then(Value::as_str).filter(|_| id_fits && call["jsonrpc"] == "2.0");
@@ -218,8 +232,8 @@ async fn perform(engine: &Arc<Engine>, access: Access, mut call: Value) -> (Opti
             Fault::new(Fault::INVALID_REQUEST, r#"a call is {"jsonrpc": "2.0", "id": …, "method": "…", "params": …}"#);
         return (Some(id.filter(|_| id_fits).unwrap_or_default()), Err(fault));
     };
-    let outcome = match find(name, access) {
-        Ok(method) => run(engine.clone(), method, call["params"].take()).await,
+    let outcome = match find(name, caller.access) {
+        Ok(method) => run(engine.clone(), method, call["params"].take(), caller).await,
         Err(fault) => Err(fault),
     };
     (id, outcome)
@@ -239,8 +253,8 @@ fn find(name: &str, access: Access) -> Result<&'static Method, Fault> {
     Ok(method)
 }
 
-async fn run(engine: Arc<Engine>, method: &Method, params: Value) -> Outcome {
-    let params = Params::new(method.params, params)?;
+async fn run(engine: Arc<Engine>, method: &Method, params: Value, caller: &Caller) -> Outcome {
+    let params = Params::new(method.params, params, caller.clone())?;
     match method.run {
         Run::Async(run) => run(engine, params).await,
         Run::Blocking(run) => tokio::task::spawn_blocking(move || run(&engine, params))

@@ -5,19 +5,22 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::body::HttpBody;
 use axum::extract::{Request, State};
 use axum::http::StatusCode;
 use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use axum::serve::ListenerExt;
 use axum::{Extension, Router};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use super::call;
+use super::call::{self, Caller};
 use super::guard::{Access, Guard};
+use super::socket::Sockets;
 use crate::engine::Engine;
 use crate::{Error, RpcListen};
 
@@ -25,8 +28,14 @@ use crate::{Error, RpcListen};
 const MAX_OPEN_BODY: usize = 5 * 1024 * 1024;
 /// A request body with it: room for the largest blob in hex.
 const MAX_TOKEN_BODY: usize = 68 * 1024 * 1024;
-/// Requests that are read and answered at once. Others wait their turn.
-const MAX_IN_FLIGHT: usize = 256;
+/// HTTP connections at one time. Others wait to be accepted.
+const MAX_CONNECTIONS: usize = 1024;
+/// A body up to this size never waits behind large ones.
+const SMALL_BODY: usize = 64 * 1024;
+/// Bytes of larger bodies that are read and answered at once. Others wait their turn.
+const MAX_IN_FLIGHT: usize = 256 * 1024 * 1024;
+/// How long a connection may take over a request's head, or sit idle.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long a body may take to arrive, so that a stalled client gives its turn up.
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 const DEFAULT_PORT: u16 = 8545;
@@ -41,6 +50,7 @@ struct Shared {
     engine: Arc<Engine>,
     guard: Guard,
     turns: Semaphore,
+    sockets: Sockets,
 }
 
 impl Server {
@@ -76,17 +86,53 @@ impl Server {
     /// Answers until the engine stops.
     pub(crate) fn serve(self, engine: &Arc<Engine>, token: &str, host_names: Vec<String>) {
         let guard = Guard::new(token, self.bound.ip(), host_names);
-        let shared = Arc::new(Shared { engine: engine.clone(), guard, turns: Semaphore::new(MAX_IN_FLIGHT) });
+        let shared = Arc::new(Shared {
+            engine: engine.clone(),
+            guard,
+            turns: Semaphore::new(MAX_IN_FLIGHT),
+            sockets: Sockets::new(),
+        });
         let routes = Router::new()
             .route("/rpc", post(rpc))
+            .route("/ws", get(socket))
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(ready))
             .layer(middleware::from_fn_with_state(shared.clone(), admit))
             .with_state(shared);
-        let listener = self.listener.tap_io(|connection| _ = connection.set_nodelay(true));
-        let server = axum::serve(listener, routes).with_graceful_shutdown(engine.stopped());
-        engine.spawn(async { _ = server.await });
+        engine.spawn(accept(self.listener, routes, engine.clone()));
     }
+}
+
+async fn accept(listener: TcpListener, routes: Router, engine: Arc<Engine>) {
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(place) = places.clone().acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            // Most likely we are out of file descriptors, until some connection ends.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        _ = stream.set_nodelay(true);
+        let mut http = hyper::server::conn::http1::Builder::new();
+        http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
+        let connection = http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
+        engine.spawn(async move {
+            _ = connection.with_upgrades().await;
+            drop(place);
+        });
+    }
+}
+
+async fn socket(State(shared): State<Arc<Shared>>, Extension(access): Extension<Access>, request: Request) -> Response {
+    match access {
+        Access::None => needs_token(call::without_token()),
+        _ => shared.sockets.upgrade(&shared.engine, access, request),
+    }
+}
+
+const JSON: [(axum::http::HeaderName, &str); 1] = [(CONTENT_TYPE, "application/json")];
+
+fn needs_token(body: String) -> Response {
+    (StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Bearer")], JSON, body).into_response()
 }
 
 async fn admit(State(shared): State<Arc<Shared>>, mut request: Request, next: Next) -> Response {
@@ -107,14 +153,13 @@ async fn ready(State(shared): State<Arc<Shared>>) -> (StatusCode, &'static str) 
 }
 
 async fn rpc(State(shared): State<Arc<Shared>>, Extension(access): Extension<Access>, request: Request) -> Response {
-    const JSON: [(axum::http::HeaderName, &str); 1] = [(CONTENT_TYPE, "application/json")];
-    let needs_token = |body| (StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Bearer")], JSON, body).into_response();
     let limit = match access {
         Access::None => return needs_token(call::without_token()),
         Access::Open => MAX_OPEN_BODY,
         Access::Token => MAX_TOKEN_BODY,
     };
-    let _turn = shared.turns.acquire().await;
+    let size = request.body().size_hint().upper().map_or(limit, |size| size.min(limit as u64) as usize);
+    let _turn = shared.turns.acquire_many(if size <= SMALL_BODY { 0 } else { size as u32 }).await;
     let body = match tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(request.into_body(), limit)).await {
         Ok(Ok(body)) => body,
         Ok(Err(_)) => {
@@ -122,7 +167,7 @@ async fn rpc(State(shared): State<Arc<Shared>>, Extension(access): Extension<Acc
         }
         Err(_) => return (StatusCode::REQUEST_TIMEOUT, "the body did not arrive\n").into_response(),
     };
-    match call::answer(&shared.engine, access, &body).await {
+    match call::answer(&shared.engine, &Caller { access, socket: None }, &body).await {
         call::Response::Nothing => StatusCode::NO_CONTENT.into_response(),
         call::Response::Json(body) => (JSON, body).into_response(),
         call::Response::NeedsToken(body) => needs_token(body),

@@ -9,4 +9,5 @@ mod relay;
 mod rpc;
 mod serving;
 mod storage;
+mod subscriptions;
 mod sync;
