@@ -1,4 +1,4 @@
-//! From a hash to the numbers of the records that may have it, at a cost per commit that does not grow with the chain.
+//! From a hash to the numbers of the records that may have it, with few pages rewritten for each commit.
 //!
 //! Hashes are random keys, so in a large tree each new one would rewrite a page of its own. Entries are therefore small
 //! (eight bytes of the hash, and the number), and gather in a small tree that is merged into the large one now and
