@@ -154,15 +154,39 @@ impl<'a> Field<'a> {
 pub(super) struct Cursor<'a>(pub(super) &'a [u8]);
 
 impl<'a> Cursor<'a> {
+    /// The heads that messages are made of are read here, since a transaction has some two hundred looks at one.
+    #[inline(always)]
     pub(super) fn head(&mut self) -> Result<Header> {
+        let (first, argument, rest) = match *self.0 {
+            [first, ref rest @ ..] if first & 31 < 24 => (first, u16::from(first & 31), rest),
+            [first, byte, ref rest @ ..] if first & 31 == 24 => (first, u16::from(byte), rest),
+            [first, high, low, ref rest @ ..] if first & 31 == 25 => (first, u16::from_be_bytes([high, low]), rest),
+            _ => return self.any_head(),
+        };
+        let header = match first >> 5 {
+            0 => Header::Positive(argument.into()),
+            2 => Header::Bytes(Some(argument.into())),
+            3 => Header::Text(Some(argument.into())),
+            4 => Header::Array(Some(argument.into())),
+            5 => Header::Map(Some(argument.into())),
+            _ => return self.any_head(),
+        };
+        self.0 = rest;
+        Ok(header)
+    }
+
+    #[inline(never)]
+    fn any_head(&mut self) -> Result<Header> {
         Decoder::from(&mut self.0).pull().map_err(|error| match error {
             ciborium_ll::Error::Io(_) => DecodeError::Truncated,
             ciborium_ll::Error::Syntax(_) => DecodeError::Malformed("a reserved initial byte"),
         })
     }
 
+    #[inline]
     pub(super) fn take(&mut self, length: usize) -> Result<&'a [u8]> {
-        self.0.split_off(..length).ok_or(DecodeError::Truncated)
+        let Some(taken) = self.0.split_off(..length) else { return Err(DecodeError::Truncated) };
+        Ok(taken)
     }
 
     /// Steps through a container that has `left` entries, or that ends with a break.
@@ -186,7 +210,7 @@ impl<'a> Cursor<'a> {
     }
 
     fn skip(&mut self, depth: usize) -> Result<()> {
-        let depth = depth.checked_sub(1).ok_or(DecodeError::Malformed("nested too deeply"))?;
+        let Some(depth) = depth.checked_sub(1) else { return Err(DecodeError::Malformed("nested too deeply")) };
         let (mut left, items_per_entry) = match self.head()? {
             Header::Bytes(Some(length)) | Header::Text(Some(length)) => return self.take(length).map(drop),
             Header::Break => return Err(DecodeError::Malformed("a break outside a container")),

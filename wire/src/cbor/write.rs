@@ -58,8 +58,14 @@ impl Writer {
         }
     }
 
+    #[inline]
     pub(crate) fn head(&mut self, header: Header) {
-        Encoder::from(&mut self.0).push(header).expect("a Vec takes every write");
+        const SHORT_TEXT: u8 = 0x60;
+        match header {
+            // Every key is one of these.
+            Header::Text(Some(length @ ..24)) => self.0.push(SHORT_TEXT | length as u8),
+            _ => Encoder::from(&mut self.0).push(header).expect("a Vec takes every write"),
+        }
     }
 }
 
