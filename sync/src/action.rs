@@ -1,6 +1,6 @@
 //! What goes into and comes out of the machine, besides messages.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use animesh_chain::FullBlock;
 use animesh_wire::{Height, Message, PeerId, Tx};
@@ -20,6 +20,7 @@ pub struct JobId(pub(crate) u64);
 
 /// What the driver is to do.
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "most actions are the large one, and none is kept for long")]
 pub enum Action {
     /// Send a request.
     Send(PeerId, Message),
@@ -65,12 +66,6 @@ pub struct Status {
     pub target: Height,
     /// The recent rate of import; zero when not syncing.
     pub blocks_per_second: f64,
-}
-
-impl Status {
-    /// The time to `target` at the present rate.
-    pub fn time_left(&self) -> Option<Duration> {
-        let blocks = self.target.0.saturating_sub(self.height.0);
-        Duration::try_from_secs_f64(blocks as f64 / self.blocks_per_second).ok()
-    }
+    /// The height of valid headers with more work, if that is all we know of and no peer serves their blocks.
+    pub out_of_reach: Option<Height>,
 }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use animesh_chain::Chain;
 use animesh_sync::{Action, Now, Syncer};
-use tracing::debug;
+use tracing::{debug, warn};
 
 use super::driven::Timed;
 use super::{Engine, unix_ms};
@@ -28,8 +28,8 @@ impl Engine {
     /// Gives the machine an event, and does what it asks. Requests go out under its lock, which keeps them in order.
     pub(super) fn sync<T>(self: &Arc<Self>, event: impl FnOnce(&mut Machine, Now) -> T) -> T {
         let mut after = Vec::new();
-        let (result, phase_changed) = self.syncer.step(|syncer, instant| {
-            let was_syncing = syncer.status().syncing;
+        let (result, was, is) = self.syncer.step(|syncer, instant| {
+            let was = syncer.status();
             let result = event(syncer, Now { instant, unix_ms: unix_ms() });
             while let Some(action) = syncer.poll_action() {
                 match action {
@@ -37,11 +37,19 @@ impl Engine {
                     action => after.push(action),
                 }
             }
-            (result, syncer.status().syncing != was_syncing)
+            (result, was, syncer.status())
         });
         after.into_iter().for_each(|action| self.clone().work_for_sync(action));
-        if phase_changed {
+        if is.syncing != was.syncing {
             self.update_pressure();
+        }
+        // A withheld branch comes up again between any two honest blocks, so only the end of a download is a warning.
+        if let Some(height) = is.out_of_reach.filter(|_| was.syncing && !is.syncing) {
+            warn!(
+                "stopped at block {}: there are headers up to {height}, but no peer serves the next block; \
+                 if they all prune, add one that does not with `animesh peers add`",
+                is.height
+            );
         }
         result
     }

@@ -23,7 +23,7 @@ pub(super) struct Progress {
 
 impl Progress {
     pub fn new(height: Height) -> Self {
-        let status = Status { syncing: false, height, target: height, blocks_per_second: 0.0 };
+        let status = Status { syncing: false, height, target: height, blocks_per_second: 0.0, out_of_reach: None };
         Self { status, blocks: 0, samples: VecDeque::new() }
     }
 
@@ -79,5 +79,7 @@ impl<C: ChainView> Syncer<C> {
             claims.get(claims.len().saturating_sub(1) / 2).copied().unwrap_or(self.top().height)
         });
         self.progress.update(height, target, now.instant);
+        self.progress.status.out_of_reach =
+            self.target.filter(|target| !target.credible).map(|target| target.tip.height);
     }
 }

@@ -181,25 +181,27 @@ impl<C: ChainView> Syncer<C> {
     }
 
     pub(super) fn on_inv(&mut self, from: PeerId, kind: Kind, hashes: &[Hash], now: Now) -> bool {
-        self.retarget = true;
-        self.with_peer(from, |this, peer| {
-            let mut unknown = Vec::new();
+        let changed = self.with_peer(from, |this, peer| {
+            let (mut unknown, mut changed) = (Vec::new(), hashes.len() > MAX_INQUIRY);
+            peer.more |= changed;
             for &hash in hashes.iter().rev().take(MAX_INQUIRY).rev() {
                 match this.branches.find_recent(hash).cloned().or_else(|| this.chain.header(hash).map(Arc::new)) {
-                    Some(link) => _ = this.on_known_announcement(peer, link),
+                    Some(link) => changed |= this.on_known_announcement(peer, link),
                     None if this.invalid.contains(hash) || unknown.contains(&hash) => {}
                     None => unknown.push(hash),
                 }
             }
+            changed |= !unknown.is_empty();
             if let Some((asked, _)) = &peer.inquiry {
                 peer.more |= unknown.iter().any(|hash| !asked.contains(hash));
             } else if !unknown.is_empty() {
                 peer.inquiry = Some((unknown.clone(), now.instant + peer.header_latency.timeout(HEADER_TIMEOUT)));
                 this.actions.push_back(Action::Send(from, Message::GetData { kind, hashes: unknown, want: Want::ALL }));
             }
-            peer.more |= hashes.len() > MAX_INQUIRY;
+            changed
         });
-        true
+        self.retarget |= changed;
+        changed
     }
 
     /// Validates a run of headers and puts it where it belongs. `peer` is out of the map.
@@ -236,7 +238,7 @@ impl<C: ChainView> Syncer<C> {
             peer.show(parent.clone());
             peer.reading = Some(Reading::new(parent));
         }
-        let outcome = if links.is_empty() { Outcome::Known } else { self.read(peer, links) };
+        let outcome = if links.is_empty() { Outcome::Known } else { self.read(peer, links, now) };
         let Some(header) = early.filter(|_| !matches!(outcome, Outcome::Invalid(_))) else { return outcome };
         // It is looked at again now and then even if it is far ahead, since our clock may be put right.
         let wait = Duration::from_millis(header.timestamp - now.unix_ms - MAX_FUTURE_MS).min(MAX_TIMEOUT);
@@ -264,7 +266,7 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// Adds valid headers to the peer's reading, and moves what that lets through into a branch.
-    fn read(&mut self, peer: &mut Peer, links: Vec<Link>) -> Outcome {
+    fn read(&mut self, peer: &mut Peer, links: Vec<Link>, now: Now) -> Outcome {
         let Some(mut reading) = peer.reading.take() else { return Outcome::Known };
         let released = match reading.extend(links, rank(&self.tip)) {
             Ok(released) => released,
@@ -287,7 +289,7 @@ impl<C: ChainView> Syncer<C> {
         if reading.weak_headers() > OWN_WEAK_HEADERS {
             let others = self.peers.values().filter_map(|other| other.reading.as_ref());
             if reading.weak_headers() + others.clone().map(Reading::weak_headers).sum::<usize>() > MAX_WEAK_HEADERS {
-                self.make_room_for_long_reading();
+                self.make_room_for_long_reading(now);
                 reading.make_long();
             }
         }
@@ -295,9 +297,9 @@ impl<C: ChainView> Syncer<C> {
         if better { Outcome::Better } else { Outcome::Weak }
     }
 
-    /// Ends the long reading that has shown least work, if there are too many. Its peer starts again when it next
-    /// has news, so no crowd of peers can keep a branch with real work from being read.
-    fn make_room_for_long_reading(&mut self) {
+    /// If there are too many long readings, ends one that stands still, or else the one that has shown least work.
+    /// Its peer starts again after a rest.
+    fn make_room_for_long_reading(&mut self, now: Now) {
         let work = |peer: &Peer| {
             let reading = peer.reading.as_ref().filter(|reading| reading.is_long())?;
             Some((
@@ -310,6 +312,7 @@ impl<C: ChainView> Syncer<C> {
             && let Some((_, weakest)) = long.iter_mut().min_by_key(|(work, _)| *work)
         {
             (weakest.reading, weakest.asked_to) = (None, None);
+            weakest.header_rest.strike(LONG_REST, now.instant);
         }
     }
 

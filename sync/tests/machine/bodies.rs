@@ -27,7 +27,8 @@ fn time_alone() -> Duration {
 #[track_caller]
 fn does_not_hold_up(bad: impl Fn() -> Remote) -> World {
     let mut world = World::new(&[]);
-    (world.connect(bad()), world.connect(bad()));
+    world.connect(bad());
+    world.connect(bad());
     let good = world.connect(honest());
     let (time, alone) = (world.reach(&BUSY), time_alone());
     assert!(time < alone * 3 / 2, "{time:?} against {alone:?} alone");
@@ -176,6 +177,7 @@ fn a_pruned_peer_is_asked_only_for_what_it_keeps() {
     let pruned = world.connect(pruned);
     world.run(60 * SECOND);
     assert!(world.imported == 0 && !world.syncer.status().syncing);
+    assert_eq!(world.syncer.status().out_of_reach, Some(BUSY[19].header().height));
     world.connect(honest());
     world.reach(&BUSY);
     let kept: BTreeSet<Hash> = BUSY[15..].iter().flat_map(|full| full.block.txids()).copied().collect();

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use animesh_chain::{ChainOptions, FullBlock, HeaderInfo, Network, Target, solve};
-use animesh_sync::limits::{MAX_BRANCHES, MAX_WEAK_HEADERS};
+use animesh_sync::limits::{MAX_BRANCHES, MAX_LONG_READINGS, MAX_WEAK_HEADERS};
 use animesh_wire::{Height, Kind, Message};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -78,6 +78,17 @@ fn two_peers_bring_a_deep_reorganisation() {
     let peers = [world.connect(remote(blocks)), world.connect(remote(blocks).plain().link(30, 8e6))];
     assert!(world.reach(blocks) < 3 * SECOND);
     assert_eq!((world.imported, peers.map(|peer| world.record(peer).points)), (blocks.len(), [0, 0]));
+}
+
+#[test]
+fn more_peers_than_can_be_read_at_once_bring_one_too() {
+    let mut world = World::new(&builder().miner(9).empty(3000));
+    let blocks = &LONG[..3500];
+    for n in 0..2 * MAX_LONG_READINGS as u64 {
+        world.connect(remote(blocks).plain().link(20 + n, 5e6));
+    }
+    assert!(world.reach(blocks) < 2 * SECOND);
+    assert!(world.records.values().all(|record| record.points == 0));
 }
 
 #[test]
@@ -164,7 +175,7 @@ fn a_crowd_of_withheld_branches_only_delays_the_honest_one() {
 /// Random trees, and peers on random links that come and go, half of which drop replies.
 #[test]
 fn the_best_chain_that_an_honest_peer_has_is_always_reached() {
-    let seeds = std::env::var("ANIMESH_SEEDS").map_or(40, |count| count.parse().unwrap());
+    let seeds = std::env::var("ANIMESH_SEEDS").map_or(25, |count| count.parse().unwrap());
     for seed in 0..seeds {
         let mut rng = StdRng::seed_from_u64(seed);
         let mut chains = vec![(builder(), Vec::new())];

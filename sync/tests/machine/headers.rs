@@ -21,7 +21,8 @@ fn does_not_hold_up(bad: impl Fn() -> Remote) -> World {
     let alone = alone.reach(medium());
 
     let mut world = World::new(&[]);
-    (world.connect(bad()), world.connect(bad()));
+    world.connect(bad());
+    world.connect(bad());
     let good = world.connect(honest());
     let time = world.reach(medium());
     assert!(time < alone * 3 / 2, "{time:?} against {alone:?} alone");
@@ -111,12 +112,11 @@ fn progress_names_the_target_and_the_rate_from_first_to_last() {
         assert!(status.syncing && status.target == Height(6000), "{status:?}");
         if status.height > Height(3000) {
             assert!((2500.0..4500.0).contains(&status.blocks_per_second), "{status:?}");
-            assert!(status.time_left().unwrap() < SECOND);
         }
         world.step(300 * SECOND);
     }
     let status = world.syncer.status();
-    assert_eq!((status.syncing, status.target, status.time_left()), (false, Height(6000), None));
+    assert_eq!((status.syncing, status.target, status.blocks_per_second), (false, Height(6000), 0.0));
 }
 
 #[test]

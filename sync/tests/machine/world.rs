@@ -40,6 +40,7 @@ pub fn remote(blocks: &[FullBlock]) -> Remote {
     Remote::new(network().genesis(), blocks)
 }
 
+#[allow(clippy::large_enum_variant, reason = "most events are the large one")]
 enum Event {
     Message(PeerId, Message),
     Verify(JobId, Vec<Tx>),

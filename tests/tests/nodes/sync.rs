@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use animesh::{Amount, Config, Hash, Height, Network, Node, TxStatus};
+use animesh::{Amount, Hash, Height, Network, Node, TxStatus};
 use animesh_chain::testing::{Builder, NOW_MS};
 use animesh_chain::{Chain, ChainOptions, FullBlock, dev_addresses};
 use animesh_wire::{Kind, Message, Topic, Want};
@@ -23,7 +23,7 @@ fn history(per_block: usize, gap: usize) -> Vec<FullBlock> {
 
 /// Starts a node whose store holds `blocks`.
 async fn holding(blocks: &[FullBlock], dir: &Path, options: ChainOptions) -> Node {
-    let mut config: Config = config_in(dir);
+    let mut config = config_in(dir);
     config.chain = options.clone();
     start(config.clone()).await.shutdown().await.unwrap();
     let chain = Chain::open(dir.join("chain.redb"), Network::regtest(), options).unwrap();
