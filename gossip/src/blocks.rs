@@ -9,7 +9,7 @@ use animesh_wire::limits::IDENTIFY_TIMEOUT;
 use animesh_wire::{Block, Hash, Header, Kind, Lane, Message, Object, PeerId, Topic};
 use rand::seq::SliceRandom;
 
-use crate::limits::{PUSH_BYTES, PUSH_PEERS, QUEUE_FULL};
+use crate::limits::{BLOCK_PEERS, PUSH_BYTES, QUEUE_FULL};
 use crate::link::Link;
 use crate::machine::{Gossip, Turn};
 use crate::{Action, Standing};
@@ -94,7 +94,7 @@ impl Gossip {
     pub(crate) fn publish_tip(&mut self, header: Header, block: Option<Block>, turn: Turn) {
         let size = block.clone().map_or(1, |block| Object::Block(block).size());
         let tip = Tip { header, block, at: turn.now };
-        let copies = PUSH_PEERS.min(PUSH_BYTES / size);
+        let copies = BLOCK_PEERS.min(PUSH_BYTES / size);
         let mut peers = self.peers.clone();
         peers.shuffle(&mut self.rng);
         peers.sort_by_cached_key(|peer| (!self.links[peer].channels[Topic::BLOCKS].in_mesh, self.links[peer].rtt));

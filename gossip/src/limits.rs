@@ -27,6 +27,9 @@ pub const BACKOFF: Duration = ms(60_000);
 pub const FOLLOWED: usize = 16;
 /// Of those, the places that are kept for peers that we dialled.
 pub const FOLLOWED_OUTBOUND: usize = 8;
+/// Of those, the peers that we ask to tell us at once even if they are [`NEAR`]. With one, rings would form that no
+/// object enters.
+pub const RELIED_ON: usize = 2;
 /// Changes of subscription or mesh that a peer may make at once, after which it has one a second.
 pub const CHANGES_BURST: u32 = 64;
 
@@ -38,6 +41,8 @@ pub const SMALL_OBJECT: usize = KIB;
 pub const LARGE_OBJECT: usize = 32 * KIB;
 /// The most peers that an origin pushes to.
 pub const PUSH_PEERS: usize = 24;
+/// The peers that a block is pushed to while it is small: the mesh, and then the nearest.
+pub const BLOCK_PEERS: usize = 8;
 /// The bytes that one node pushes of one object, if that is at least two copies: 40 ms at 50 Mbit/s.
 pub const PUSH_BYTES: usize = 256 * KIB;
 /// The most hops after the origin's that push. Three reach about a quarter of 10,000 nodes.
@@ -69,12 +74,14 @@ pub const MESH_BURST: u32 = 2;
 pub const LAZY_BATCH: Duration = ms(250);
 /// Batches that such a link may send without a pause between them.
 pub const LAZY_BURST: u32 = 4;
-/// Below this round trip a detour through the mesh costs less than more frames would, so that links outside it
-/// announce only at the heartbeat.
+/// Below this round trip a detour costs less than more frames would. Unless the peer relies on us, a mesh link then
+/// announces once in each [`LAZY_BATCH`], and any other at the heartbeat.
 pub const NEAR: Duration = ms(10);
-/// How long a link outside the mesh is treated like one inside after the peer has pulled from us.
-pub const USEFUL_FOR: Duration = ms(2_000);
-/// The ids that each topic remembers, about 4 MiB. The pool stands behind them as a second filter.
+/// A peer that pulls an object this long after we had it, beyond the usual delay, was failed by its quicker links.
+pub const STRANDED: Duration = ms(100);
+/// How long such a peer is then told at once.
+pub const USEFUL_FOR: Duration = ms(5_000);
+/// The ids that each topic remembers, about 6 MiB. The pool stands behind them as a second filter.
 pub const LOG_ENTRIES: usize = 65_536;
 /// How long it remembers them.
 pub const LOG_AGE: Duration = ms(300_000);

@@ -11,6 +11,7 @@ use animesh_wire::{Features, Hash, NodeId, PeerId, Topic};
 
 use crate::Standing;
 use crate::credits::Window;
+use crate::limits::NEAR;
 use crate::log::Seat;
 use crate::offers::Pulls;
 use crate::pace::Bucket;
@@ -63,6 +64,8 @@ pub(crate) struct Channel {
     pub graft_may_cross: bool,
     pub we_follow: bool,
     pub follows_us: bool,
+    pub we_rely: bool,
+    pub relies_on_us: bool,
     /// Whether the peer has yet to be sent our tip.
     pub owed_tip: bool,
     /// There while the peer is told of this topic's objects.
@@ -91,6 +94,8 @@ pub(crate) struct Feed {
     pub batches: Bucket,
     /// Until when the peer counts as depending on us.
     pub useful_until: Instant,
+    /// Whether its next batch holds something that should not wait.
+    pub hurry: bool,
 }
 
 #[derive(Debug)]
@@ -129,6 +134,8 @@ impl Link {
             graft_may_cross: false,
             we_follow: false,
             follows_us: false,
+            we_rely: false,
+            relies_on_us: false,
             owed_tip: false,
             feed: None,
             pulls: None,
@@ -163,6 +170,10 @@ impl Link {
         self.rtt = rtt;
         self.least_rtt = if self.measured { self.least_rtt.min(rtt) } else { rtt };
         self.measured = true;
+    }
+
+    pub fn is_near(&self) -> bool {
+        self.least_rtt < NEAR
     }
 
     /// Whether the peer may be sent a topic's objects and announcements now.

@@ -5,7 +5,7 @@
 //! bytes that hash to it, or a valid block has named it.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use animesh_wire::Hash;
 use animesh_wire::mesh::ShortId;
@@ -31,8 +31,8 @@ pub(crate) struct Entry {
     pub hops: u8,
     /// A bit for each [`Seat`] whose peer has the object or has been sent it.
     holders: u64,
-    /// Seconds from the log's start.
-    added: u32,
+    /// Milliseconds from the log's start.
+    added: u64,
 }
 
 /// A peer's bit in each entry from `since` on. Once all 64 are taken a peer has none, and may hear of what it has.
@@ -93,6 +93,10 @@ impl Log {
         self.get(number).filter(|entry| full.is_none_or(|id| id == entry.id)).map(|entry| (number, entry))
     }
 
+    pub fn age(&self, entry: &Entry, now: Instant) -> Duration {
+        Duration::from_millis(self.clock(now).saturating_sub(entry.added))
+    }
+
     pub fn mark_mined(&mut self, id: Hash, now: Instant) {
         match self.find(id.into(), Some(id)).map(|(number, _)| number).and_then(|number| self.get_mut(number)) {
             Some(entry) => entry.fate = Fate::Mined,
@@ -124,7 +128,7 @@ impl Log {
     }
 
     pub fn expire(&mut self, now: Instant) {
-        let oldest = self.clock(now).saturating_sub(LOG_AGE.as_secs() as u32);
+        let oldest = self.clock(now).saturating_sub(LOG_AGE.as_millis() as u64);
         while self.entries.front().is_some_and(|entry| entry.added < oldest) {
             self.drop_oldest();
         }
@@ -142,8 +146,8 @@ impl Log {
         self.start += 1;
     }
 
-    fn clock(&self, now: Instant) -> u32 {
-        now.saturating_duration_since(self.born).as_secs() as u32
+    fn clock(&self, now: Instant) -> u64 {
+        now.saturating_duration_since(self.born).as_millis() as u64
     }
 }
 

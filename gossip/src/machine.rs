@@ -203,7 +203,8 @@ impl Gossip {
             Message::Mesh(message) if link.meshes => match message {
                 Mesh::Graft(topic) => self.grafted(peer, topic, turn),
                 Mesh::Prune(topic) => self.pruned(peer, topic, turn),
-                Mesh::Follow(topic) => self.followed(peer, topic, turn),
+                Mesh::Follow(topic) => self.followed(peer, topic, false, turn),
+                Mesh::Rely(topic) => self.followed(peer, topic, true, turn),
                 Mesh::Update(update) if POOLED.contains(&update.topic) => self.updated(peer, *update, turn),
                 Mesh::Update(_) => {}
             },

@@ -2,6 +2,7 @@
 //!
 //! A subscriber without feature bit 17 is always told. One with it is told if it is in our mesh, or if either of us
 //! follows the other. Each node follows a fixed number of peers, so announcements do not grow with its connections.
+//! Among near peers, where a hop takes no time and a frame still takes CPU, it relies on just two for speed.
 //! Headers and blobs are rare and go to every subscriber, so they have no mesh.
 
 use std::time::{Duration, Instant};
@@ -13,7 +14,7 @@ use rand::seq::SliceRandom;
 use crate::Standing;
 use crate::limits::{
     BACKOFF, CHANGES_BURST, EXCESS, FOLLOWED, FOLLOWED_OUTBOUND, HEARTBEAT, MESH_DEGREE, MESH_HIGH, MESH_LOW,
-    MESH_OUTBOUND,
+    MESH_OUTBOUND, RELIED_ON,
 };
 use crate::link::{Link, POOLED};
 use crate::machine::{Gossip, Turn};
@@ -51,6 +52,9 @@ impl Gossip {
             self.graft(peer, topic, turn);
         }
         self.consider_following(peer, topic, turn);
+        if outbound {
+            self.consider_relying(peer, topic);
+        }
         self.owe_recent_tip(peer, topic);
         self.review_feed(peer, topic, turn);
     }
@@ -58,7 +62,7 @@ impl Gossip {
     pub(crate) fn unsubscribe(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         let channel = &mut link.channels[topic];
-        (channel.subscribed, channel.owed_tip, channel.we_follow) = (false, false, false);
+        (channel.subscribed, channel.owed_tip, channel.we_follow, channel.we_rely) = (false, false, false, false);
         channel.requests.clear();
         self.topics[topic].followed.retain(|&other| other != peer);
         self.leave_mesh(peer, topic, turn);
@@ -89,9 +93,10 @@ impl Gossip {
         }
     }
 
-    pub(crate) fn followed(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    pub(crate) fn followed(&mut self, peer: PeerId, topic: Topic, relies: bool, turn: Turn) {
         if let Some(link) = self.change(peer, turn).filter(|_| POOLED.contains(&topic)) {
             link.channels[topic].follows_us = true;
+            link.channels[topic].relies_on_us |= relies;
             self.review_feed(peer, topic, turn);
         }
     }
@@ -112,6 +117,7 @@ impl Gossip {
             let (quarantined, channel) = (link.standing >= Standing::Quarantined, &mut link.channels[topic]);
             // It stays in the audience, since it has been told that we follow it, but another is followed too.
             channel.follows_us |= std::mem::take(&mut channel.we_follow);
+            channel.we_rely = false;
             self.topics[topic].followed.retain(|&other| other != peer);
             let (in_mesh, pulls) = (channel.in_mesh, channel.pulls.take_if(|_| quarantined));
             if let Some(pulls) = pulls {
@@ -143,6 +149,11 @@ impl Gossip {
                 let places = self.places_to_follow(topic, outbound);
                 for peer in self.choose(places, turn.now, |link| fits(link) && link.can_be_followed(topic)) {
                     self.consider_following(peer, topic, turn);
+                }
+                let places = self.places_to_rely(topic);
+                let free = |link: &Link| link.channels[topic].we_follow && !link.channels[topic].we_rely;
+                for peer in self.choose(places, turn.now, |link| fits(link) && free(link)) {
+                    self.consider_relying(peer, topic);
                 }
             }
         }
@@ -185,6 +196,19 @@ impl Gossip {
         self.topics[topic].followed.push(peer);
         self.send(peer, Message::Mesh(Mesh::Follow(topic)));
         self.review_feed(peer, topic, turn);
+    }
+
+    fn places_to_rely(&self, topic: Topic) -> usize {
+        let followed = self.topics[topic].followed.iter();
+        RELIED_ON.saturating_sub(followed.filter(|peer| self.links[peer].channels[topic].we_rely).count())
+    }
+
+    fn consider_relying(&mut self, peer: PeerId, topic: Topic) {
+        let places = self.places_to_rely(topic);
+        if let Some(link) = self.links.get_mut(&peer).filter(|link| places > 0 && link.channels[topic].we_follow) {
+            link.channels[topic].we_rely = true;
+            self.send(peer, Message::Mesh(Mesh::Rely(topic)));
+        }
     }
 
     fn graft(&mut self, peer: PeerId, topic: Topic, turn: Turn) {

@@ -181,6 +181,10 @@ impl Gossip {
         pulls.suspect &= !in_time;
         // The offer is spent even if the object is not taken in, so that it can be made again.
         if let Some(want) = self.wants[topic].objects.get_mut(&short) {
+            // An answer bounds the round trip, which a PING in a busy moment may have overstated. A push does not.
+            if want.offer(peer).is_some_and(|offer| matches!(offer.state, OfferState::Asked(due) if due > asked)) {
+                link.least_rtt = link.least_rtt.min(now.saturating_duration_since(asked));
+            }
             want.0.retain(|offer| offer.peer != peer);
         }
         true

@@ -45,7 +45,8 @@ impl Gossip {
         }
         for &id in ids {
             self.obtained(topic, id, 0, now);
-            self.topics[topic].log.append(id, Fate::Relayed, 1, now);
+            let number = self.topics[topic].log.append(id, Fate::Relayed, 1, now);
+            self.hurry_mesh(topic, number);
         }
         self.tell_audience(topic, Turn { host, now });
     }
@@ -73,15 +74,30 @@ impl Gossip {
         let peers = self.choose_pushes(topic, number, size, hint, turn);
         for &peer in &peers {
             self.mark_holder(peer, topic, number);
-            if size >= LARGE_OBJECT && self.links[&peer].meshes {
+            // A push that is slow to arrive would be overtaken by another peer's announcement, and pulled as well.
+            let slow = || self.lag.duration() > NEAR || turn.host.queued_bytes(peer, Lane::Topic(topic)) > 0;
+            if self.links[&peer].meshes && (size >= LARGE_OBJECT || size > SMALL_OBJECT && slow()) {
                 let update = Update { coming: vec![id.into()], ..Update::new(topic) };
                 self.send(peer, Message::Mesh(Mesh::Update(Box::new(update))));
             }
         }
         self.stats.pushed += peers.len() as u64;
+        if hint.hops == 0 || size >= LARGE_OBJECT {
+            self.hurry_mesh(topic, number);
+        }
         let hint = RelayHint { hops: hint.hops.saturating_add(1), pushes: hint.pushes.saturating_sub(1) };
         self.broadcast(peers, Message::Gossip { object, hint });
         self.tell_audience(topic, turn);
+    }
+
+    /// Has the whole mesh hear of entry `number` soon: only we have it, or a frame is nothing beside it.
+    fn hurry_mesh(&mut self, topic: Topic, number: u64) {
+        let feeds = &self.topics[topic];
+        for peer in &feeds.mesh {
+            if let Some(feed) = self.links.get_mut(peer).and_then(|link| link.channels[topic].feed.as_mut()) {
+                feed.hurry |= feeds.log.news(number, feed.seat).is_some();
+            }
+        }
     }
 
     /// Picks the peers that are pushed entry `number`, and takes their credits.
@@ -98,10 +114,12 @@ impl Gossip {
         let (log, load) = (&self.topics[topic].log, self.checks.time.duration());
         peers.retain(|&peer| {
             let Some(link) = self.links.get_mut(&peer) else { return false };
-            if !link.listens(topic) || link.standing != Standing::Good {
+            let possible = copies > 0 || small || !link.meshes;
+            if !possible || !link.listens(topic) || link.standing != Standing::Good {
                 return false;
             }
-            let (gap, near, channel) = (link.batch_gap(load), link.least_rtt < NEAR, &mut link.channels[topic]);
+            let (gap, near, eager) = (link.batch_gap(load), link.is_near(), link.is_eager(topic));
+            let channel = &mut link.channels[topic];
             let Some(feed) = channel.feed.as_mut().filter(|feed| log.news(number, feed.seat).is_some()) else {
                 return false;
             };
@@ -109,7 +127,7 @@ impl Gossip {
             // Between near peers a pull is so quick that only the origin's push, never a duplicate, is worth it.
             let budgeted = *budget > 0 && (origin || !near || !link.meshes);
             // A small object takes the place of a batch. Once those are rationed, it joins the next as an id.
-            let instead = small && channel.in_mesh && feed.batches.empty_until(gap, MESH_BURST, turn.now).is_none();
+            let instead = small && eager && feed.batches.empty_until(gap, MESH_BURST, turn.now).is_none();
             let room = || turn.host.queued_bytes(peer, Lane::Topic(topic)) < QUEUE_BUSY;
             if !(budgeted || instead) || channel.credits == 0 || feed.pending.is_some() || !room() {
                 return false;

@@ -11,8 +11,8 @@ use animesh_wire::mesh::{Mesh, ShortId, Update};
 use animesh_wire::{Hash, Lane, Message, PeerId, RelayHint, Topic, Want};
 
 use crate::limits::{
-    EXCESS, HEARTBEAT, LAZY_BATCH, LAZY_BURST, MAX_BATCH, MAX_PENDING, MAX_REQUESTS, MESH_BURST, MIN_BATCH, NEAR,
-    PENDING_SHARED_FOR, QUEUE_BUSY, QUEUE_FULL, QUEUE_RETRY, USEFUL_FOR,
+    EXCESS, HEARTBEAT, LAZY_BATCH, LAZY_BURST, MAX_BATCH, MAX_PENDING, MAX_REQUESTS, MESH_BURST, MIN_BATCH,
+    PENDING_SHARED_FOR, QUEUE_BUSY, QUEUE_FULL, QUEUE_RETRY, STRANDED, USEFUL_FOR,
 };
 use crate::link::{Feed, LOGGED, Link, Timers};
 use crate::log::{Fate, Log};
@@ -22,6 +22,16 @@ use crate::{Action, Standing};
 
 /// Batches are timed to a multiple of this, so that several links share a wake-up.
 const BATCH_GRID: Duration = Duration::from_millis(2);
+
+/// When a link's announcements are worth a frame of their own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pace {
+    /// At once, within a mean gap and a burst.
+    Rationed(Duration, u32),
+    /// When the oldest has waited for [`LAZY_BATCH`].
+    Periodic,
+    Heartbeat,
+}
 
 impl Feed {
     /// Moves past what the peer need not hear, and says whether anything is left.
@@ -55,14 +65,27 @@ impl Link {
         (self.least_rtt / 4).max(2 * load).clamp(MIN_BATCH, MAX_BATCH)
     }
 
-    /// The gap and burst that this peer's batches keep to, or `None` if they wait for the heartbeat.
-    fn pace(&self, topic: Topic, load: Duration, now: Instant) -> Option<(Duration, u32)> {
+    /// Whether this peer is one that news goes to at once.
+    pub fn is_eager(&self, topic: Topic) -> bool {
         let channel = &self.channels[topic];
-        let useful = channel.feed.as_ref().is_some_and(|feed| now < feed.useful_until || feed.pending.is_some());
-        if channel.in_mesh || useful || !self.meshes || topic == Topic::BLOBS {
-            Some((self.batch_gap(load), MESH_BURST))
+        if self.is_near() { channel.relies_on_us } else { channel.in_mesh }
+    }
+
+    fn pace(&self, topic: Topic, load: Duration, now: Instant) -> Pace {
+        let channel = &self.channels[topic];
+        let pressing = |feed: &Feed| feed.hurry || now < feed.useful_until || feed.pending.is_some();
+        if self.is_eager(topic)
+            || !self.meshes
+            || topic == Topic::BLOBS
+            || channel.feed.as_deref().is_some_and(pressing)
+        {
+            Pace::Rationed(self.batch_gap(load), MESH_BURST)
+        } else if !self.is_near() {
+            Pace::Rationed(LAZY_BATCH, LAZY_BURST)
+        } else if channel.in_mesh {
+            Pace::Periodic
         } else {
-            (self.least_rtt >= NEAR).then_some((LAZY_BATCH, LAZY_BURST))
+            Pace::Heartbeat
         }
     }
 
@@ -87,7 +110,8 @@ impl Gossip {
             }
         } else if channel.feed.is_none() {
             let (seat, batches) = (feeds.log.take_seat(), Bucket::full(turn.now));
-            channel.feed = Some(Box::new(Feed { cursor: 0, seat, pending: None, batches, useful_until: turn.now }));
+            channel.feed =
+                Some(Box::new(Feed { cursor: 0, seat, pending: None, batches, useful_until: turn.now, hurry: false }));
             feeds.audience.push(peer);
             self.start_over(peer, topic, turn);
         }
@@ -156,15 +180,20 @@ impl Gossip {
     fn batch_is_due(&mut self, peer: PeerId, topic: Topic, free_ride: bool, turn: Turn) -> bool {
         let Some(link) = self.links.get_mut(&peer).filter(|link| link.listens(topic)) else { return false };
         let pace = link.pace(topic, self.checks.time.duration(), turn.now);
-        let Some(feed) = link.channels[topic].feed.as_mut().filter(|_| free_ride || pace.is_some()) else {
-            return false;
-        };
-        if !feed.has_news(&self.topics[topic].log) {
+        let Some(feed) = link.channels[topic].feed.as_mut() else { return false };
+        let log = &self.topics[topic].log;
+        if pace == Pace::Heartbeat && !free_ride || !feed.has_news(log) {
             return false;
         }
-        if let Some((gap, burst)) = pace.filter(|_| !free_ride)
-            && let Err(ready) = feed.batches.take(gap, burst, turn.now)
-        {
+        let wait = match pace {
+            Pace::Rationed(gap, burst) if !free_ride => feed.batches.take(gap, burst, turn.now).err(),
+            Pace::Periodic if !free_ride => {
+                let waited = log.get(feed.cursor).map_or(LAZY_BATCH, |oldest| log.age(oldest, turn.now));
+                LAZY_BATCH.checked_sub(waited).filter(|left| !left.is_zero()).map(|left| turn.now + left)
+            }
+            _ => None,
+        };
+        if let Some(ready) = wait {
             self.timers.wake(link, on_grid(self.born, ready, BATCH_GRID));
             return false;
         }
@@ -205,6 +234,7 @@ impl Gossip {
         // A blob's announcement names the transaction that pays for it, which an INV cannot, so it waits for credit.
         let count = if topic == Topic::BLOBS { MAX_INV.min(channel.credits as usize) } else { MAX_INV };
         let (mut ids, old) = feed.take_news(log, count);
+        feed.hurry = false;
         let more = count > 0 && feed.has_news(log);
         self.stats.announced += ids.len() as u64;
         if topic == Topic::BLOBS {
@@ -242,7 +272,9 @@ impl Gossip {
         if channel.requests.len() + want.len() > MAX_REQUESTS {
             return self.punish(peer, Some(topic), EXCESS, "it asked for more than it gave credit for", turn);
         }
-        if let Some(feed) = &mut channel.feed {
+        let (log, usual) = (&self.topics[topic].log, link.rtt + 4 * self.lag.duration());
+        let stranded = log.find(want[0], None).is_some_and(|(_, entry)| log.age(entry, turn.now) > STRANDED + usual);
+        if let Some(feed) = channel.feed.as_mut().filter(|_| stranded) {
             feed.useful_until = turn.now + USEFUL_FOR;
         }
         channel.requests.extend(want);

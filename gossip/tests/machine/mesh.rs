@@ -35,6 +35,17 @@ fn those_who_dial_us_cannot_take_every_place() {
 }
 
 #[test]
+fn we_rely_on_two_peers_outbound_first_and_replace_one_that_leaves() {
+    let mut rig = Rig::new();
+    let peers = [false, true, true, true].map(|outbound| rig.subscriber(Features::MESH, outbound));
+    let relied = |rig: &mut Rig| peers.map(|peer| rig.heard(peer).messages.contains(&Message::Mesh(Mesh::Rely(TXS))));
+    assert_eq!(relied(&mut rig), [false, true, true, false]);
+    rig.disconnect(peers[1]);
+    rig.wait(ms(1_000));
+    assert_eq!(relied(&mut rig), [false, false, false, true]);
+}
+
+#[test]
 fn after_a_prune_we_wait_a_minute_and_so_must_the_peer() {
     let mut rig = Rig::new();
     let [patient, eager] = [rig.meshed(), rig.meshed()];

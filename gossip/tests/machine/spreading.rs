@@ -101,6 +101,25 @@ fn announcements_under_load_go_in_batches() {
 }
 
 #[test]
+fn among_near_peers_only_those_who_rely_on_us_or_were_stranded_are_told_at_once() {
+    let mut rig = Rig::new();
+    rig.rtt = ms(1);
+    let [sender, relying, meshed] = [rig.plain(), rig.meshed(), rig.meshed()];
+    rig.say(relying, Message::Mesh(Mesh::Rely(TXS)));
+    let relay = |rig: &mut Rig, nonce| {
+        rig.say(sender, gossip(&tx(nonce)));
+        rig.judge(Verdict::Accept);
+        [relying, meshed].map(|peer| rig.heard(peer).announced.len())
+    };
+    assert_eq!(relay(&mut rig, 0), [1, 0]);
+    rig.wait(ms(252));
+    assert_eq!(rig.heard(meshed).announced.len(), 1);
+    rig.wait(ms(500));
+    rig.say(meshed, update(|update| &mut update.want, [tx(0).id()]));
+    assert_eq!(relay(&mut rig, 1), [1, 1]);
+}
+
+#[test]
 fn a_thousand_peers_are_told_no_more_than_fifty_unless_they_ask() {
     let mut rig = Rig::new();
     let peers: Vec<_> = (0..1000).map(|_| rig.meshed()).collect();
@@ -152,6 +171,7 @@ fn a_pause_that_outlasts_the_log_ends_with_the_pool() {
 fn nothing_is_added_to_the_queue_of_a_peer_that_does_not_read() {
     let mut rig = Rig::new();
     let peer = rig.meshed();
+    rig.wait(ms(1_000));
     rig.heard(peer);
     rig.node.queued.insert(peer, QUEUE_FULL);
     (0..100).for_each(|nonce| rig.publish(&tx(nonce)));

@@ -11,6 +11,7 @@ const GRAFT: MessageId = MessageId(64);
 const PRUNE: MessageId = MessageId(65);
 const FOLLOW: MessageId = MessageId(66);
 const UPDATE: MessageId = MessageId(67);
+const RELY: MessageId = MessageId(68);
 
 /// The first eight bytes of an object's id.
 ///
@@ -34,6 +35,8 @@ pub enum Mesh {
     Prune(Topic),
     /// Let us announce this topic's objects to each other, even outside the mesh.
     Follow(Topic),
+    /// As `Follow`, and tell me at once, however near we are.
+    Rely(Topic),
     /// Announcements, requests and credits.
     Update(Box<Update>),
 }
@@ -127,6 +130,7 @@ impl Mesh {
             Self::Graft(topic) => (GRAFT, topic),
             Self::Prune(topic) => (PRUNE, topic),
             Self::Follow(topic) => (FOLLOW, topic),
+            Self::Rely(topic) => (RELY, topic),
             Self::Update(update) => {
                 update.encode(out);
                 return UPDATE;
@@ -142,6 +146,7 @@ impl Mesh {
             GRAFT => Self::Graft(topic()?),
             PRUNE => Self::Prune(topic()?),
             FOLLOW => Self::Follow(topic()?),
+            RELY => Self::Rely(topic()?),
             UPDATE => Self::Update(Box::new(Decode::decode(Value::parse(payload)?)?)),
             _ => return Ok(None),
         }))

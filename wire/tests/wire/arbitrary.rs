@@ -203,7 +203,8 @@ fn mesh() -> impl Strategy<Value = Mesh> {
     let update = (topic(), number(), lists).prop_map(|(topic, credits, [have, coming, want, skip, gone])| {
         Mesh::Update(Update { topic, credits: credits as u32, have, coming, want, skip, gone }.into())
     });
-    prop_oneof![topic().prop_map(Mesh::Graft), topic().prop_map(Mesh::Prune), topic().prop_map(Mesh::Follow), update]
+    let changes = select(&[Mesh::Graft as fn(Topic) -> Mesh, Mesh::Prune, Mesh::Follow, Mesh::Rely]);
+    prop_oneof![(changes, topic()).prop_map(|(change, topic)| change(topic)), update]
 }
 
 prop_compose! {
