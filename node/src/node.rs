@@ -135,6 +135,16 @@ impl Node {
         self.engine.remove_peer(node)
     }
 
+    #[doc(hidden)]
+    pub fn mesh(&self) -> &animesh_mesh::Mesh {
+        &self.engine.agents.mesh
+    }
+
+    #[doc(hidden)]
+    pub fn roster(&self) -> &crate::roster::Roster {
+        &self.engine.agents.roster
+    }
+
     /// Waits until the node has stopped by itself, as when its disk is full, and says why.
     pub async fn failed(&self) -> Error {
         self.engine.failed().await

@@ -221,7 +221,11 @@ impl Router {
         if let Some(link) = wanted.asked.take().and_then(|peer| self.links.get_mut(&peer)) {
             link.asked.retain(|&other| other != page);
         }
-        wanted.announcers.retain(|announcer| self.links.contains_key(&announcer.peer));
+        // The directory may have filled up while the page waited.
+        let is_held = self.directory.get(page).is_some();
+        wanted.announcers.retain(|Announcer { peer, .. }| {
+            self.links.contains_key(peer) && (is_held || self.directory.has_room_for(*peer, now.unix_ms))
+        });
         if wanted.announcers.is_empty() {
             self.links.entry(wanted.first).and_modify(|link| link.wanted -= 1);
             self.notes.wanted.remove(&page);

@@ -1,0 +1,44 @@
+//! `animesh agent`.
+
+use crate::harness::{User, as_people_save, text, until};
+
+#[test]
+fn cards_are_made_and_trusted_with_no_node_and_outlive_its_start() {
+    let (alice, bob) = (User::new(), User::new());
+    let card = alice.ok("agent new alice --capability translate");
+    assert_eq!(alice.ok("agent card alice"), card);
+    assert_eq!(alice.mode("data/agents/alice/agent.json"), 0o600);
+    let id = text(&alice.json("agent list")["agent_id"]).to_owned();
+
+    bob.ok("agent new bob --unlisted");
+    for saved in as_people_save(&card) {
+        bob.write("alice.json", saved);
+        bob.ok("agent trust alice.json --for bob");
+    }
+    let first = alice.regtest("");
+    let _second = bob.regtest(&format!("--peer {}", first.address()));
+    assert_eq!(text(&bob.json("agent contacts")["agent_id"]), id);
+    let found = until("the listing", || bob.lines("agent find --capability translate").pop());
+    assert_eq!((text(&found["agent_id"]), text(&found["node"])), (&*id, first.id()));
+    assert_eq!(bob.lines("agent find").len(), 1, "bob is unlisted");
+
+    bob.ok("agent distrust alice");
+    assert!(bob.lines("agent contacts").is_empty());
+    let attic = alice.json("agent remove alice");
+    assert!(alice.path(text(&attic["movedTo"])).join("agent.json").exists());
+    until("the withdrawal", || bob.lines("agent find").is_empty().then_some(()));
+}
+
+#[test]
+fn bad_names_and_forged_cards_are_refused() {
+    let user = User::new();
+    user.is_refused("agent new ../escape", 2, &["letters, digits and hyphens"]);
+    let card = user.ok("agent new alice");
+    user.write("forged.json", card.replace("\"alice\"", "\"admin\""));
+    user.write("empty.json", "");
+    user.is_refused("agent new ALICE", 1, &["already"]);
+    user.is_refused("agent card nobody", 1, &["nobody"]);
+    user.is_refused("agent trust forged.json", 1, &["forged.json", "changed or forged"]);
+    user.is_refused("agent trust empty.json", 1, &["empty.json"]);
+    user.is_refused("agent distrust nobody", 1, &["no contact"]);
+}
