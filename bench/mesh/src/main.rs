@@ -34,7 +34,7 @@ struct Options {
     /// The mesh degree of the tuned gossipsub. The table `degrees` shows what each does.
     #[arg(long, default_value_t = 1)]
     degree: usize,
-    /// Runs of each side, whose median is reported.
+    /// Runs of each side but iroh, whose median is reported.
     #[arg(long, default_value_t = 3)]
     rounds: u64,
     /// Multiplies the number of objects in a run.
@@ -52,7 +52,7 @@ struct Options {
 enum Part {
     /// Bytes, CPU, latency and memory of every side.
     Gossip,
-    /// gossipsub at each mesh degree below its default.
+    /// gossipsub at mesh degrees 1 to 3.
     Degrees,
     /// Transfers over QUIC, TCP and WebSocket.
     Transports,

@@ -23,12 +23,11 @@ fn saturated(options: &Options, objects: Objects, nodes: u16) -> (String, Spread
     )
 }
 
-/// Half of what the slower of us and gossipsub can carry.
+/// Half of what gossipsub, the slower side, carries in a short trial.
 fn half_load(plan: &Spread) -> Result<Load> {
     let trial = Spread { loads: vec![Load { count: plan.loads[0].count.div_ceil(2), rate: None }], ..plan.clone() };
-    let trial = Samples::take(&trial, &[Side::OURS, Side::GOSSIPSUB], 1).remove(0);
-    let top = trial.iter().map(|side| side.of(PER_SECOND).median).fold(f64::NAN, f64::min);
-    ensure!(top.is_finite(), "neither side finished the run that finds its top rate");
+    let top = Samples::take(&trial, &[Side::GOSSIPSUB], 1)[0][0].of(PER_SECOND).median;
+    ensure!(top.is_finite(), "the run that finds gossipsub's top rate failed");
     Ok(Load { count: plan.loads[0].count.div_ceil(3), rate: Some(top / 2.0 / (plan.nodes - 1) as f64) })
 }
 
@@ -79,7 +78,7 @@ pub fn gossip(options: &Options) -> Result<()> {
     print!("\n### animesh's figures as ratios\n\n{ratios}");
     full.print("Saturated");
     if !options.quick {
-        half.print("At half of the slower side's top rate");
+        half.print("At half of gossipsub's top rate");
     }
     Ok(())
 }
@@ -91,12 +90,10 @@ fn median(load: &[Samples], side: Side, of: Figure) -> f64 {
 }
 
 pub fn degrees(options: &Options) {
-    let sides = [1, 2, 3, 4].map(|degree| Side::Gossipsub(Some(degree)));
+    let sides = [1, 2, 3].map(|degree| Side::Gossipsub(Some(degree)));
+    let (case, plan) = saturated(options, Objects::Transfers, options.nodes[options.nodes.len() - 1]);
     let mut table = Comparison::new(&[BYTES, PER_CPU, PER_SECOND, P99]);
-    for &nodes in &options.nodes {
-        let (case, plan) = saturated(options, Objects::Transfers, nodes);
-        table.add(&case, &Samples::take(&plan, &sides, 1)[0]);
-    }
+    table.add(&case, &Samples::take(&plan, &sides, 1)[0]);
     table.print("gossipsub by mesh degree, saturated, one run each");
 }
 

@@ -31,7 +31,8 @@ impl Samples {
         let mut loads =
             vec![sides.iter().map(|&side| Self { side, phases: Vec::new() }).collect::<Vec<_>>(); plan.loads.len()];
         for seed in 0..rounds {
-            for (place, &side) in sides.iter().enumerate() {
+            // No ratio rests on iroh, so one run of it will do.
+            for (place, &side) in sides.iter().enumerate().filter(|&(_, &side)| side != Side::Iroh || seed == 0) {
                 eprintln!("{side}: {}, {} nodes, run {} of {rounds}", plan.objects, plan.nodes, seed + 1);
                 let phases: Option<Vec<Phase>> = Run::Spread(runs::Spread { side, seed, ..plan.clone() }).outcome();
                 for (load, phase) in loads.iter_mut().zip(phases.unwrap_or_default()) {

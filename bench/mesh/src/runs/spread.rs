@@ -20,6 +20,8 @@ use crate::tally::Tally;
 use crate::workload::{self, Objects, SENDERS};
 
 const DIALS: usize = 8;
+/// Hundreds of handshakes at once, on the same cores, would leave every side with false round trips.
+const DIALS_AT_ONCE: usize = 3;
 /// From the last connection to the first object. Every side has had a heartbeat by then.
 const SETTLING: Duration = Duration::from_millis(1000);
 
@@ -106,12 +108,18 @@ impl Network {
             let tally = tally.clone();
             members.push(Arc::new(Member::start(run.side, Arc::new(move |id| tally.delivered(id, node))).await?));
         }
-        // One at a time: hundreds of handshakes on the same cores would leave every side with false round trips.
+        // iroh builds its own graph from one contact. Given eight, it drops neighbours until some nodes are cut off.
+        let (links, at_once): (Vec<_>, _) = match run.side {
+            Side::Iroh => ((1..run.nodes).map(|node| (node, node / 2)).collect(), 1),
+            _ => (graph(run.nodes, run.seed).into_iter().collect(), DIALS_AT_ONCE),
+        };
         let mut peers = vec![0; run.nodes];
-        for (from, to) in graph(run.nodes, run.seed) {
-            members[from].dial(&members[to].address()).await?;
-            for end in [from, to] {
-                peers[end] += 1;
+        for links in links.chunks(at_once) {
+            for &(from, to) in links {
+                members[from].dial(&members[to].address()).await?;
+                [from, to].into_iter().for_each(|end| peers[end] += 1);
+            }
+            for end in links.iter().flat_map(|&(from, to)| [from, to]) {
                 members[end].wait_for_peers(peers[end]).await?;
             }
         }
