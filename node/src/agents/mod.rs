@@ -2,6 +2,7 @@
 
 mod listeners;
 pub mod roster;
+pub(crate) mod wish;
 
 use std::sync::Arc;
 
@@ -18,6 +19,7 @@ use crate::engine::Engine;
 pub(crate) struct Agents {
     pub(crate) mesh: Mesh,
     pub(crate) roster: Arc<Roster>,
+    pub(crate) wish: wish::Wishes,
 }
 
 /// Whether a guest's proof holds. Every node of a network must judge alike.
@@ -32,10 +34,11 @@ pub(crate) fn guest_check(guest: &Guest, _node: NodeId, _issued_ms: u64) -> bool
 
 impl Agents {
     /// Starts each protocol, on the mesh and on its port if that is open.
-    pub(crate) fn start(engine: &Arc<Engine>, _listeners: Listeners) -> Result<(), Error> {
+    pub(crate) fn start(engine: &Arc<Engine>, mut listeners: Listeners) -> Result<(), Error> {
         engine.spawn(engine.agents.mesh.clone().run());
         engine.spawn(list_roster(engine.clone()));
         engine.spawn(follow_rotations(engine.clone()));
+        wish::start(engine, &mut listeners)?;
         Ok(())
     }
 }

@@ -21,6 +21,7 @@ mod share;
 mod status;
 mod tx;
 mod wallet;
+mod wish;
 
 // What they share.
 mod addresses;
@@ -31,6 +32,7 @@ mod failure;
 mod files;
 mod flags;
 mod keystore;
+mod logs;
 mod output;
 mod payment;
 mod process;
@@ -89,6 +91,9 @@ enum Command {
     /// Make agents, swap their cards, and look others up
     #[command(subcommand)]
     Agent(agent::Command),
+    /// Ask another agent for a task, or serve an agent's wishes
+    #[command(subcommand)]
+    Wish(wish::Command),
     /// Send a stream of transactions; report the rate, and the time until pooled and until mined
     Load(load::Args),
     /// Verify the stored chain, or move it as one file
@@ -113,7 +118,7 @@ pub fn main() -> ExitCode {
 
 fn dispatch(Cli { command, global }: Cli) -> Result {
     let level = if matches!(command, Command::Run(_)) { LevelFilter::INFO } else { LevelFilter::WARN };
-    terminal::start_logging(global.log.clone().unwrap_or_else(|| terminal::filter_at(level)));
+    logs::start(global.log.clone().unwrap_or_else(|| logs::filter_at(level)), global.log_format.unwrap_or_default());
     process::prepare();
     let context = &Context::new(&global)?;
     match command {
@@ -128,6 +133,7 @@ fn dispatch(Cli { command, global }: Cli) -> Result {
         Command::Share(command) => share::run(command, context),
         Command::Blob(command) => blob::run(command, context),
         Command::Agent(command) => agent::run(command, context),
+        Command::Wish(command) => wish::run(command, context),
         Command::Load(args) => load::run(args, context),
         Command::Db(command) => db::run(command, context),
         Command::Seeds(command) => seeds::run(command, context),

@@ -21,6 +21,7 @@ use super::peering::Peering;
 use super::router::Router;
 use super::{AGENT, Engine, meshing, serve};
 use crate::agents::roster::Roster;
+use crate::agents::wish::Wishes;
 use crate::agents::{Agents, Listeners};
 use crate::data_dir::DataDir;
 use crate::{Config, Error, rpc};
@@ -65,8 +66,13 @@ pub(crate) async fn start(config: Config) -> Result<(Arc<Engine>, Option<String>
         peering,
         nat: Traversal::new(&config, net.listen_addrs()),
         blobs,
-        agents: Agents { mesh: meshing::mesh(&config, &key, engine.clone()), roster },
+        agents: Agents {
+            wish: Wishes::new(roster.clone()),
+            mesh: meshing::mesh(&config, &key, engine.clone()),
+            roster,
+        },
         services: listeners.addrs.clone(),
+        meters: Default::default(),
         links: Default::default(),
         importing: Default::default(),
         mining: Default::default(),
@@ -90,7 +96,7 @@ pub(crate) async fn start(config: Config) -> Result<(Arc<Engine>, Option<String>
     engine.blocking(Engine::offer_local_again).await.inspect_err(|_| engine.stop())?;
 
     Agents::start(&engine, listeners).inspect_err(|_| engine.stop())?;
-    engine.net.serve(Arc::new(Router(Arc::downgrade(&engine))));
+    engine.net.serve(Arc::new(Router(Arc::downgrade(&engine), engine.meters.received.clone())));
     engine.start_gossip();
     engine.start_sync();
     engine.start_peering();

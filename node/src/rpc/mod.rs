@@ -4,14 +4,17 @@ mod agent;
 mod blob;
 mod call;
 mod chain;
+mod dashboard;
 mod discover;
 mod feeds;
 mod guard;
 mod http;
+mod metrics;
 mod miner;
 mod p2p;
 mod socket;
 mod tx;
+mod wish;
 
 pub(crate) use http::Server;
 
@@ -24,7 +27,9 @@ fn methods() -> impl Iterator<Item = &'static call::Method> {
         blob::METHODS,
         feeds::METHODS,
         discover::METHODS,
+        dashboard::METHODS,
         agent::METHODS,
+        wish::METHODS,
     ]
     .into_iter()
     .flatten()

@@ -1,6 +1,7 @@
 //! The built program, used as a person or a script would use it. Every node listens on loopback, on a free port.
 #![cfg(unix)]
 
+mod agents;
 mod bad_input;
 mod blobs;
 mod chain;
@@ -13,3 +14,4 @@ mod running;
 mod settings;
 mod storage;
 mod wallet;
+mod wish;

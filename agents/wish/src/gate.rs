@@ -1,0 +1,201 @@
+//! Consent, rate limits and the count of violations. It does no I/O, and is given the time.
+
+use std::time::{Duration, Instant};
+
+use animesh_guard::{Limiter, Seen};
+
+use crate::codes::{BlockReason, ErrorCode, Reason};
+use crate::handler::Asker;
+use crate::identity::{Contact, Fingerprint, PublicKey};
+use crate::limits::{BYTE_RATES, CLOCK_SLACK, DAY, HOUR, KNOCK_RATE, MAX_TRACKED, MESSAGE_RATE, STAGE_TIME};
+use crate::payload::Decline;
+
+/// Agents of one server that a stranger may send the same wish to in an hour.
+const MAX_SAME_WISH: usize = 10;
+
+/// Who may ask an agent, and how long its handler gets. By default nobody may.
+#[derive(Clone, Debug)]
+pub struct Policy {
+    /// Those whose keys are trusted.
+    pub contacts: Vec<Contact>,
+    /// Whether anyone else may ask.
+    pub strangers: bool,
+    /// Whether the dialect of wishp is spoken to all who may ask. In it, anyone can claim to be a contact.
+    pub wishp: bool,
+    /// Ids that may ask in that dialect in any case.
+    pub wishp_from: Vec<String>,
+    /// Conversations at once. Those who are not proven contacts get only half of them.
+    pub max_conversations: usize,
+    /// How long the handler has to accept, decline or counter.
+    pub decision_time: Duration,
+    /// How long it has for the task. The task's own `con.max_time` may shorten it.
+    pub task_time: Duration,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            contacts: Vec::new(),
+            strangers: false,
+            wishp: false,
+            wishp_from: Vec::new(),
+            max_conversations: 64,
+            // The asker is told before it gives up.
+            decision_time: STAGE_TIME - Duration::from_secs(5),
+            task_time: STAGE_TIME,
+        }
+    }
+}
+
+impl Policy {
+    pub(crate) fn recognise(&self, id: &str, key: Option<PublicKey>) -> Asker {
+        let contact = self.contacts.iter().find(|contact| Some(contact.key()) == key);
+        Asker { from: contact.map_or(id, Contact::id).into(), key, proven: key.is_some(), contact: contact.is_some() }
+    }
+
+    pub(crate) fn consents(&self, asker: &Asker) -> Result<(), Decline> {
+        let is_known = match asker.proven {
+            true => asker.contact,
+            false if self.wishp_from.contains(&asker.from) => true,
+            false if self.wishp => self.contacts.iter().any(|contact| contact.id() == asker.from),
+            false => return Err(Decline::new(Reason::PolicyViolation, "this agent does not allow the wishp dialect")),
+        };
+        let stranger = || Decline::new(Reason::TrustIssue, "this agent takes wishes only from its contacts");
+        if is_known || self.strangers { Ok(()) } else { Err(stranger()) }
+    }
+}
+
+/// What counts towards an automatic block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Violation {
+    Size,
+    Format,
+    Rate,
+    NoThanks,
+    SameWish,
+}
+
+impl Violation {
+    /// What a fault that we found in the asker's message counts as.
+    pub fn of(code: ErrorCode) -> Option<Self> {
+        use ErrorCode::*;
+        match code {
+            MessageTooLarge => Some(Self::Size),
+            InvalidFormat | AuthenticationFailed | ReplayDetected | CounterMismatch => Some(Self::Format),
+            _ => None,
+        }
+    }
+
+    fn threshold(self) -> (u16, BlockReason) {
+        match self {
+            Self::Size => (3, BlockReason::SizeViolations),
+            Self::Format => (5, BlockReason::MalformedMessages),
+            Self::Rate => (10, BlockReason::RateLimitViolations),
+            // More than an hour's KNOCKs, so that a bad network does not get a friend blocked.
+            Self::NoThanks => (150, BlockReason::SuspiciousBehavior),
+            Self::SameWish => (1, BlockReason::Spam),
+        }
+    }
+}
+
+/// One of our agents, and one who asks it.
+pub(crate) type Pair = (PublicKey, Fingerprint);
+
+pub(crate) struct Gate {
+    knocks_seen: Seen<Fingerprint>,
+    knocks: Limiter<Pair>,
+    messages: Limiter<Pair>,
+    bytes: [Limiter<Pair>; 2],
+    this_hour: Seen<(Pair, Violation), u16>,
+    today: Seen<(Pair, Violation), u16>,
+    /// By asker and task, the agents that it went to.
+    wishes: Seen<(Fingerprint, Fingerprint), Vec<PublicKey>>,
+}
+
+impl Gate {
+    pub fn new() -> Self {
+        Self {
+            knocks_seen: Seen::new(2 * CLOCK_SLACK + Duration::from_secs(1), MAX_TRACKED),
+            knocks: Limiter::new(KNOCK_RATE, MAX_TRACKED),
+            messages: Limiter::new(MESSAGE_RATE, MAX_TRACKED),
+            bytes: BYTE_RATES.map(|rate| Limiter::new(rate, MAX_TRACKED)),
+            this_hour: Seen::new(HOUR, MAX_TRACKED),
+            today: Seen::new(DAY, MAX_TRACKED),
+            wishes: Seen::new(HOUR, MAX_TRACKED),
+        }
+    }
+
+    /// Whether a KNOCK with these bytes is new, and its time, if it could be read, near to ours.
+    pub fn is_fresh(&mut self, bytes: &[u8], timestamp: Option<u32>, unix_now: u32, now: Instant) -> bool {
+        timestamp.is_none_or(|time| u64::from(time.abs_diff(unix_now)) <= CLOCK_SLACK.as_secs())
+            && self.knocks_seen.insert(Fingerprint::of(bytes), (), now)
+    }
+
+    /// Counts a KNOCK, or says how long until one is allowed. So do the next two, for their kinds.
+    pub fn knock(&mut self, pair: Pair, size: usize, now: Instant) -> Result<(), Duration> {
+        self.knocks.take(pair, 1, now)?;
+        self.message(pair, size, now)
+    }
+
+    pub fn message(&mut self, pair: Pair, size: usize, now: Instant) -> Result<(), Duration> {
+        self.messages.take(pair, 1, now)?;
+        self.data(pair, size, now)
+    }
+
+    pub fn data(&mut self, pair: Pair, size: usize, now: Instant) -> Result<(), Duration> {
+        self.bytes.iter_mut().try_for_each(|limiter| limiter.take(pair, size as u64, now))
+    }
+
+    /// Whether this task has now gone from one asker to too many agents.
+    pub fn is_broadcast(&mut self, (agent, asker): Pair, task: &[u8], now: Instant) -> bool {
+        let key = (asker, Fingerprint::of(task));
+        self.wishes.insert(key, Vec::new(), now);
+        self.wishes.get_mut(&key, now).is_some_and(|agents| {
+            if agents.len() < MAX_SAME_WISH && !agents.contains(&agent) {
+                agents.push(agent);
+            }
+            !agents.contains(&agent)
+        })
+    }
+
+    /// Counts a violation. If that is one too many, gives the reason to block and the count, which starts anew.
+    pub fn violation(&mut self, pair: Pair, kind: Violation, now: Instant) -> Option<(BlockReason, u16)> {
+        let counts = if kind == Violation::Rate { &mut self.this_hour } else { &mut self.today };
+        counts.insert((pair, kind), 0, now);
+        let (count, (threshold, reason)) = (counts.get_mut(&(pair, kind), now)?, kind.threshold());
+        *count += 1;
+        (*count >= threshold).then(|| (reason, std::mem::take(count)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pair(agent: u8, asker: u8) -> Pair {
+        (PublicKey([agent; 32]), Fingerprint([asker; 32]))
+    }
+
+    #[test]
+    fn each_rate_holds_for_one_asker_and_passes_with_time() {
+        let (mut gate, now) = (Gate::new(), Instant::now());
+        assert!((0..100).all(|_| gate.knock(pair(0, 1), 100, now).is_ok()));
+        assert_eq!(gate.knock(pair(0, 1), 100, now), Err(Duration::from_secs(36)));
+        assert!(gate.knock(pair(0, 2), 100, now).is_ok() && gate.knock(pair(0, 1), 100, now + HOUR).is_ok());
+        assert_eq!((0..2000).filter(|_| gate.message(pair(0, 3), 1, now).is_ok()).count(), 1000);
+        assert_eq!((0..9).filter(|_| gate.data(pair(0, 4), 20 << 20, now).is_ok()).count(), 5);
+        let hours = (0..24).filter(|&hour| gate.data(pair(0, 5), 100 << 20, now + hour * HOUR).is_ok());
+        assert!((10..=20).contains(&hours.count()));
+    }
+
+    #[test]
+    fn violations_block_at_their_thresholds() {
+        let (mut gate, now) = (Gate::new(), Instant::now());
+        let kinds = [Violation::Size, Violation::Format, Violation::Rate, Violation::NoThanks];
+        let needed = kinds.map(|kind| (1..).find(|_| gate.violation(pair(0, 1), kind, now).is_some()));
+        assert_eq!(needed, [3, 5, 10, 150].map(Some));
+        assert!((0..30).all(|hour| gate.violation(pair(0, 2), Violation::Rate, now + hour * HOUR).is_none()));
+        assert_eq!((0..20).find(|&agent| gate.is_broadcast(pair(agent, 3), b"buy", now)), Some(10));
+        assert!((0..20).all(|_| !gate.is_broadcast(pair(0, 3), b"again", now)));
+    }
+}

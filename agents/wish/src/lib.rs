@@ -1,0 +1,48 @@
+//! The Wish protocol, version 2: one agent asks another for a task, and nothing happens without consent.
+//!
+//! A conversation runs over any byte stream. [`ask`] is one side of it, and [`Server`] the other, which gives each wish
+//! to an [`Agent`]'s [`Handler`]: your own type, a [`Command`], or a [`Desk`] where wishes wait to be answered.
+//! [`tls`] carries conversations over TCP, and [`rendezvous`] brings together agents that are behind routers.
+//!
+//! Payloads are JSON values here and MessagePack on the wire. `examples/shout.rs` shows both sides.
+
+mod ask;
+mod blocklist;
+mod channel;
+mod codes;
+mod command;
+mod crypto;
+mod desk;
+mod dialect;
+mod gate;
+mod handler;
+mod identity;
+pub mod limits;
+mod message;
+mod pack;
+mod payload;
+pub mod rendezvous;
+mod respond;
+mod server;
+#[cfg(test)]
+mod tests;
+pub mod tls;
+mod url;
+
+pub use ask::{Notice, Observer, Outcome, Peer, Revision, Wish, ask};
+pub use blocklist::{Block, Blocklist, BlocklistError};
+pub use codes::{BlockReason, Category, ErrorCode, Priority, Reason};
+pub use command::{Command, CommandError};
+pub use desk::{Desk, DeskError, Waiting};
+pub use gate::Policy;
+pub use handler::{Answer, Asker, Conversation, Handler, Request, Turn, Work};
+pub use identity::{Contact, Fingerprint, IdError, Identity, PublicKey};
+pub use message::Fault;
+pub use payload::{Accept, Counter, Decline, Gift, Knock, Payload, Progress, Proposal};
+pub use server::{Agent, Server};
+pub use url::{Url, UrlError};
+
+/// Unix time in seconds, as messages carry it.
+fn unix_now() -> u32 {
+    std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as u32)
+}

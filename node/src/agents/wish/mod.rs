@@ -1,0 +1,152 @@
+//! Wish in a node: its agents are asked over circuits, on the Wish port and by way of rendezvous servers.
+//!
+//! The node runs no handler. Wishes wait at each agent's desk for a program to answer them over RPC, as `wish serve`
+//! does. A circuit starts with the id of the agent that is meant, after a byte for its length, in place of TLS's name.
+
+mod asking;
+mod host;
+mod route;
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
+
+use animesh_mesh::{Card, Circuit, Protocol};
+use animesh_wish::limits::CONNECT_TIME;
+use animesh_wish::tls::Certificate;
+use animesh_wish::{Contact, PublicKey, Server, rendezvous};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::io::AsyncReadExt;
+use zeroize::Zeroizing;
+
+pub(crate) use self::asking::{Errands, Order};
+pub(crate) use self::host::Host;
+use super::roster::{self, Roster};
+use super::{Listeners, Service};
+use crate::Error;
+use crate::data_dir::{Secrecy, files, write_atomically};
+use crate::engine::Engine;
+
+pub(crate) struct Wishes {
+    hosts: Arc<Hosts>,
+    server: Server,
+    pub(crate) errands: Errands,
+    certificate: OnceLock<Certificate>,
+    /// The Wish port, if it is open.
+    pub(crate) address: OnceLock<SocketAddr>,
+}
+
+/// A [`Host`] for each agent of the roster, made when it is first needed.
+struct Hosts {
+    roster: Arc<Roster>,
+    made: Mutex<std::collections::HashMap<[u8; 32], Arc<Host>>>,
+    /// They start at random, so that an answer which outlives a restart does not meet another wish.
+    numbers: Arc<AtomicU64>,
+}
+
+impl Hosts {
+    fn of(&self, agent: &roster::Agent) -> Result<Arc<Host>, Error> {
+        let (mut made, key) = (self.made.lock(), agent.card().x25519());
+        if let Some(host) = made.get(&key) {
+            return Ok(host.clone());
+        }
+        let current = Vec::from_iter(self.roster.all().iter().map(|agent| agent.card().x25519()));
+        made.extract_if(|key, _| !current.contains(key)).for_each(|(_, host)| host.stop());
+        Ok(made.entry(key).or_insert(Host::open(agent, &self.roster, &self.numbers)?).clone())
+    }
+
+    /// Those that are being served come first, for a KNOCK that names nobody.
+    fn all(&self) -> Vec<Arc<Host>> {
+        let mut hosts = Vec::from_iter(self.roster.all().iter().filter_map(|agent| self.of(agent).ok()));
+        hosts.sort_by_cached_key(|host| host.session().is_none());
+        hosts
+    }
+}
+
+fn contact_of(card: &Card) -> Contact {
+    Contact::named(card.name(), PublicKey(card.x25519())).expect("a card's name is fit for Wish")
+}
+
+impl Wishes {
+    pub(crate) fn new(roster: Arc<Roster>) -> Self {
+        let numbers = Arc::new(AtomicU64::new(rand::random_range(100_000..900_000)));
+        let hosts = Arc::new(Hosts { roster, made: Mutex::default(), numbers });
+        let listed = hosts.clone();
+        let server = Server::new(move || listed.all().iter().map(|host| host.agent.clone()).collect());
+        Self { hosts, server, errands: Errands::default(), certificate: OnceLock::new(), address: OnceLock::new() }
+    }
+
+    pub(crate) fn host(&self, name: &str) -> Result<Arc<Host>, Error> {
+        self.hosts.of(&*self.hosts.roster.get(name)?)
+    }
+
+    pub(crate) fn hosts(&self) -> Vec<Arc<Host>> {
+        self.hosts.all()
+    }
+
+    fn certificate(&self) -> &Certificate {
+        self.certificate.get_or_init(Certificate::temporary)
+    }
+}
+
+pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(), Error> {
+    let wishes = &engine.agents.wish;
+    // A blocklist that cannot be read stops the node now, and does not quietly let anyone in later.
+    engine.agents.roster.all().iter().try_for_each(|agent| wishes.hosts.of(agent).map(drop))?;
+    if let Some(listener) = listeners.take_tcp(Service::Wish) {
+        if let Some(dir) = &engine.config.data_dir {
+            _ = wishes.certificate.set(kept_certificate(dir)?);
+        }
+        _ = listener.local_addr().map(|address| wishes.address.set(address));
+        let (server, certificate) = (wishes.server.clone(), wishes.certificate().clone());
+        engine.spawn(async move { server.listen(listener, certificate).await });
+    }
+    if let Some(listener) = listeners.take_tcp(Service::Rendezvous) {
+        engine.spawn(rendezvous::serve(listener, wishes.certificate().clone()));
+    }
+    let (mut circuits, node) = (engine.agents.mesh.listen(Protocol::Wish), engine.clone());
+    engine.spawn(async move {
+        while let Some(circuit) = circuits.recv().await {
+            node.spawn(answer(node.agents.wish.server.clone(), circuit));
+        }
+    });
+    Ok(())
+}
+
+async fn answer(server: Server, mut circuit: Circuit) {
+    let name = async {
+        let mut name = vec![0; circuit.read_u8().await?.into()];
+        circuit.read_exact(&mut name).await.map(|_| name)
+    };
+    if let Ok(Ok(name)) = tokio::time::timeout(CONNECT_TIME, name).await {
+        server.answer(circuit, str::from_utf8(&name).ok()).await;
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct TlsFile {
+    version: u32,
+    certificate: String,
+    key: String,
+}
+
+/// The port's certificate stays the same, and stands in `wish.pem`, for clients such as wishp that check it.
+fn kept_certificate(dir: &Path) -> Result<Certificate, Error> {
+    let path = dir.join("wish.key");
+    let held = files::read_versioned(&path)?;
+    let is_new = held.is_none();
+    let file = held.unwrap_or_else(|| {
+        let (certificate, key) = Certificate::generate();
+        TlsFile { version: 1, certificate: hex::encode(certificate), key: hex::encode(key) }
+    });
+    if is_new {
+        write_atomically(&path, &files::to_json(&file), Secrecy::Secret)?;
+    }
+    let key = hex::decode(Zeroizing::new(file.key)).map(Zeroizing::new).unwrap_or_default();
+    let certificate = Certificate::new(&hex::decode(file.certificate).unwrap_or_default(), &key);
+    let certificate = certificate.map_err(|_| Error::Damaged(path))?;
+    files::write_if_changed(&dir.join("wish.pem"), certificate.to_pem().as_bytes())?;
+    Ok(certificate)
+}

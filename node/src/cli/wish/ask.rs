@@ -1,0 +1,214 @@
+//! `animesh wish ask`: one conversation, with its progress on standard error and its outcome on standard output.
+
+use std::io::{IsTerminal, stderr, stdin};
+use std::time::Duration;
+
+use animesh_wish::{Category, Counter, Decline, Payload, Priority, Progress, Url};
+use indicatif::ProgressBar;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{call, typed_line};
+use crate::cli::client::Client;
+use crate::cli::context::Context;
+use crate::cli::failure::{Failure, Result, fail, wrong_call};
+use crate::cli::output::{self, printable, span};
+use crate::cli::{files, process, terminal, values};
+
+/// Seconds that a poll waits, and that the node goes on without one. So a wish outlives this process only briefly.
+const POLL: u64 = 2;
+const LEASE: u64 = 10;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The agent that asks
+    #[arg(long, value_name = "NAME")]
+    from: String,
+
+    /// Whom to ask: an id, a contact's name, wish://ID@HOST:PORT/ or wish://ID@rdv:HOST:PORT/
+    #[arg(long, value_name = "ID|URL", value_parser = target)]
+    to: String,
+
+    /// The task, such as {"act": "translate", "data": "hello"}; @FILE or - reads it
+    #[arg(long, value_name = "JSON")]
+    task: String,
+
+    /// task_request, info_share, question, barter; or tip, document_share, knowledge_transfer, which --task then holds
+    #[arg(long, value_name = "KIND", default_value = "task_request")]
+    category: Category,
+
+    /// low, normal, high or urgent
+    #[arg(long, value_name = "LEVEL", default_value = "normal")]
+    priority: Priority,
+
+    /// What the other side sees before it hears the task [default: the task's act]
+    #[arg(long, value_name = "TEXT")]
+    preview: Option<String>,
+
+    /// What is offered in return, such as {"t": 4, "d": "half of the tokens"}
+    #[arg(long, value_name = "JSON", value_parser = object)]
+    offer: Option<Payload>,
+
+    /// More fields for the KNOCK, such as {"tip_cat": 1}
+    #[arg(long, value_name = "JSON", value_parser = object)]
+    knock: Option<Payload>,
+
+    /// Take this option of any counter-proposal [default: ask in a terminal, and otherwise give up]
+    #[arg(long, value_name = "OPTION")]
+    choose: Option<u8>,
+
+    /// How long to wait for each answer [default: 30s for a welcome, 60s for a grant, and its estimate for a gift]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    timeout: Option<Duration>,
+
+    /// Ask again so often while it is busy: when it says to, or after a minute that doubles up to an hour
+    #[arg(long, value_name = "N", default_value = "0")]
+    retries: u32,
+
+    /// Speak the dialect of the wishp program, which proves nobody's identity; it needs a URL
+    #[arg(long)]
+    wishp: bool,
+}
+
+fn target(text: &str) -> Result<String, String> {
+    if text.contains("://") {
+        text.parse::<Url>().map(|url| url.to_string()).map_err(|why| why.to_string())
+    } else {
+        Ok(text.into())
+    }
+}
+
+fn object(text: &str) -> Result<Payload, String> {
+    serde_json::from_str(text).map_err(|why| format!("not a JSON object: {why}"))
+}
+
+#[derive(Deserialize)]
+struct News {
+    events: Vec<Value>,
+    outcome: Option<Payload>,
+}
+
+pub async fn run(args: Args, context: &Context) -> Result {
+    let task = match args.task.strip_prefix('@').or((args.task == "-").then_some("-")) {
+        Some(file) => files::read_text(file.as_ref())?,
+        None => args.task.clone(),
+    };
+    let task = object(&task).or_else(|why| wrong_call!("--task: {why}"))?;
+    if args.wishp && !args.to.contains("://") {
+        wrong_call!("--wishp needs a wish:// URL for --to");
+    }
+    let options = json!({
+        "category": args.category, "priority": args.priority, "preview": args.preview, "offer": args.offer,
+        "knock": args.knock, "choose": args.choose, "wishp": args.wishp, "lease": LEASE,
+        "timeout": args.timeout.map(|time| time.as_secs_f64()),
+    });
+    let (client, params) = (context.client()?, json!([args.from, args.to, task, options]));
+    let mut stop = std::pin::pin!(process::stop_requested()?);
+    let mut rejections = 0;
+    loop {
+        let errand: u32 = client.call("wish.start", params.clone())?;
+        let outcome = tokio::select! {
+            outcome = follow(&client, errand) => outcome?,
+            () = &mut stop => {
+                _ = client.ask::<Value>("wish.cancel", json!([errand]));
+                fail!("the wish was withdrawn")
+            }
+        };
+        let decline = outcome.get("declined").and_then(|decline| Decline::deserialize(decline).ok());
+        let Some(wait) = decline.and_then(|it| it.backoff(rejections)).filter(|_| rejections < args.retries) else {
+            return conclude(outcome, &args.to);
+        };
+        rejections += 1;
+        output::note(format_args!("Declined for now; asking again in {}.", span(wait)));
+        if tokio::time::timeout(wait, &mut stop).await.is_ok() {
+            return conclude(outcome, &args.to);
+        }
+    }
+}
+
+async fn follow(client: &Client, errand: u32) -> Result<Payload> {
+    let mut live = None;
+    loop {
+        let news: News = call(client, "wish.poll", json!([errand, POLL])).await?.map_err(Failure::Failed)?;
+        for event in &news.events {
+            match Counter::deserialize(&event["counter"]) {
+                Ok(counter) => bargain(client.clone(), errand, counter),
+                Err(_) => show(event, &mut live),
+            }
+        }
+        if let Some(outcome) = news.outcome {
+            return Ok(outcome);
+        }
+    }
+}
+
+fn show(event: &Value, live: &mut Option<ProgressBar>) {
+    if let Ok(Progress { prog, stat, msg, eta }) = Progress::deserialize(&event["progress"]) {
+        let left = eta.map(|eta| format!("{} left", span(Duration::from_secs(eta.into()))));
+        let words = printable(&Vec::from_iter([stat, msg, left].into_iter().flatten()).join(", "));
+        *live = live.take().or_else(terminal::live_text);
+        match live {
+            Some(line) => line.set_message(format!("[{:25}] {prog:3}% {words}", "=".repeat(usize::from(prog) / 4))),
+            None => output::note(format!("{prog}% {words}").trim_end()),
+        }
+    } else if let Some(to) = event["reached"]["to"].as_str().filter(|_| event["reached"]["trusted"] == false) {
+        output::note(format_args!("{} is not a contact, so nothing but its id vouches for it.", printable(to)));
+    } else if event["welcome"]["grant_t"].is_number() {
+        output::note("Waiting for the other side to review the wish.");
+    } else if let Some(said) = event["accept"]["msg"].as_str() {
+        output::note(format_args!("Accepted: {}", printable(said)));
+    }
+}
+
+/// Puts a counter-proposal to the user on a thread of its own, while the polling goes on.
+fn bargain(client: Client, errand: u32, counter: Counter) {
+    output::note(format_args!("Other terms are proposed. {}", printable(&counter.msg.unwrap_or_default())));
+    for option in &counter.opts {
+        output::note(printable(&format!("  {}: {} {}", option.id, option.d, json!(option.changes))));
+    }
+    std::thread::spawn(move || {
+        loop {
+            let typed = (stdin().is_terminal() && stderr().is_terminal()).then(|| {
+                output::note("Type an option's number, or just Enter to give up.");
+                typed_line()
+            });
+            let option: Option<u8> = typed.flatten().and_then(|line| line.parse().ok());
+            match client.ask::<Value>("wish.revise", json!([errand, option])) {
+                Ok(Err(why)) if option.is_some() => output::note(why),
+                _ => return,
+            }
+        }
+    });
+}
+
+fn conclude(mut outcome: Payload, to: &str) -> Result {
+    outcome.remove("meta");
+    let outcome = Value::Object(outcome);
+    output::line(terminal_safe(&outcome.to_string()))?;
+    let (declined, error, text) =
+        (&outcome["declined"], &outcome["error"], |it: &Value| it.as_str().map(str::to_owned));
+    if declined.is_object() {
+        let reason = text(&declined["reason"]).unwrap_or("no known reason".into());
+        fail!("{to} declined: {} ({reason})", text(&declined["msg"]).unwrap_or("it did not say why".into()))
+    } else if error.is_object() {
+        fail!("{} ({})", text(&error["msg"]).unwrap_or_default(), text(&error["name"]).unwrap_or_default())
+    } else if outcome["counter"].is_object() {
+        fail!("{to} proposed other terms; take one of its options with --choose")
+    } else if outcome["ok"] != true {
+        fail!("{to} says that the task failed")
+    }
+    Ok(())
+}
+
+/// The same JSON, with what a terminal would obey beyond ASCII's controls written as escapes.
+fn terminal_safe(json: &str) -> String {
+    json.chars().fold(String::with_capacity(json.len()), |mut safe, c| {
+        match c {
+            '\u{7f}'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+                safe += &format!("\\u{:04x}", c as u32)
+            }
+            _ => safe.push(c),
+        }
+        safe
+    })
+}

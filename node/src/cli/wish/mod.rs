@@ -1,0 +1,191 @@
+//! `animesh wish`: ask an agent for a task, serve one, review what waits, and keep its keys and blocklist.
+
+mod ask;
+mod serve;
+
+use std::path::{Path, PathBuf};
+
+use animesh_wish::{Block, BlockReason, Contact, Reason, Waiting};
+use clap::ValueHint;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::client::{Answer, Client};
+use super::context::Context;
+use super::failure::{Doing, Result, fail};
+use super::output::{self, Table, printable};
+use super::{files, process};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Ask another agent for a task; prints {"ok", "res"}, and exits 1 unless it is ok
+    Ask(Box<ask::Args>),
+    /// Answer an agent's wishes with a command, until stopped
+    Serve(Box<serve::Args>),
+    /// List the wishes that wait for review or are being worked on
+    List {
+        /// Only this agent's
+        name: Option<String>,
+    },
+    /// Let a wish that waits for review run
+    Approve {
+        /// Its number
+        wish: u64,
+
+        /// The revision that you reviewed
+        #[arg(long, value_name = "N", default_value = "0")]
+        rev: u8,
+    },
+    /// Turn down a wish that waits for review
+    Decline {
+        /// Its number
+        wish: u64,
+
+        /// The reason, such as busy or insufficient_offer
+        #[arg(long, default_value = "policy_violation")]
+        reason: Reason,
+
+        /// A sentence for the asker
+        #[arg(long, value_name = "TEXT", default_value = OWNER_DECLINED)]
+        message: String,
+    },
+    /// Print an agent's key for Wish programs that know no cards
+    Key {
+        /// The agent
+        name: String,
+    },
+    /// Make the key of such a program a contact of an agent; with no file, list those keys
+    Trust {
+        /// The agent
+        name: String,
+
+        /// JSON with agent_id and public_key, or - for standard input
+        #[arg(value_hint = ValueHint::FilePath)]
+        file: Option<PathBuf>,
+    },
+    /// Stop trusting such a key
+    Distrust {
+        /// The agent
+        name: String,
+
+        /// The key's id
+        id: String,
+    },
+    /// List whom an agent has blocked
+    Blocklist {
+        /// The agent
+        name: String,
+
+        /// Print it as a package, for `wish ask --category knowledge_transfer --task -`
+        #[arg(long)]
+        share: bool,
+
+        /// First add the sure entries of another's package, from a file or - for standard input
+        #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, conflicts_with = "share")]
+        adopt: Option<PathBuf>,
+    },
+    /// Decline every wish from somebody
+    Block {
+        /// The agent
+        name: String,
+
+        /// Whom to block
+        id: String,
+
+        /// The reason, such as spam
+        #[arg(long, default_value = "manual_block")]
+        reason: BlockReason,
+    },
+    /// Take somebody off the blocklist
+    Unblock {
+        /// The agent
+        name: String,
+
+        /// Whom to unblock
+        id: String,
+    },
+}
+
+const OWNER_DECLINED: &str = "the owner declined this wish";
+
+pub fn run(command: Command, context: &Context) -> Result {
+    let (out, call) = (context.out, |method: &str, params| context.client()?.call::<Value>(method, params));
+    match command {
+        Command::Ask(args) => process::block_on(ask::run(*args, context)),
+        Command::Serve(args) => process::block_on(serve::run(*args, context)),
+        Command::List { name } => {
+            let wishes: Vec<Waiting> = context.client()?.call("wish.list", json!([name]))?;
+            let mut table = Table::new(&[">WISH", ">REV", "STATE", "FROM", "TO", "TASK"]);
+            for Waiting { id, approved, request } in &wishes {
+                let state = if *approved { "open" } else { "to review" };
+                table.row(&[id, &request.rev, &state, &serve::who(&request.asker), &request.to, &request.task]);
+            }
+            out.list(&wishes, table, "No wish is waiting.")
+        }
+        Command::Approve { wish, rev } => {
+            call("wish.approve", json!([wish, rev]))?;
+            out.result(&json!({"wish": wish, "approved": true}), format_args!("Approved wish {wish}."))
+        }
+        Command::Decline { wish, reason, message } => {
+            call("wish.answer", json!([wish, {"decline": {"r": reason, "msg": message}}]))?;
+            out.result(&json!({"wish": wish, "approved": false}), format_args!("Declined wish {wish}."))
+        }
+        Command::Key { name } => output::line(call("wish.getKey", json!([name]))?),
+        Command::Trust { name, file: Some(file) } => {
+            let key: Contact = read_json(&file, "a Wish key")?;
+            call("wish.trust", json!([name, key]))?;
+            out.result(&key, format_args!("{name} now trusts {}.", key.id()))
+        }
+        Command::Trust { name, file: None } => {
+            let keys: Vec<Contact> = context.client()?.call("wish.getKeys", json!([name]))?;
+            let mut table = Table::new(&["WISH ID", "KEY"]);
+            keys.iter().for_each(|key| _ = table.row(&[&key.id(), &key.key()]));
+            out.list(&keys, table, "It trusts no key without a card.")
+        }
+        Command::Distrust { name, id } => {
+            call("wish.distrust", json!([name, id]))?;
+            out.result(&json!({"agent_id": id}), format_args!("{id} is no longer trusted."))
+        }
+        Command::Blocklist { name, share: true, .. } => output::line(call("wish.getBlocklist", json!([name, true]))?),
+        Command::Blocklist { name, adopt: Some(file), .. } => {
+            let added = call("wish.adoptBlocklist", json!([name, read_json::<Value>(&file, "a blocklist")?]))?;
+            out.result(&json!({"added": added}), format_args!("Added {added} to the blocklist."))
+        }
+        Command::Blocklist { name, .. } => {
+            let blocks: Vec<Block> = context.client()?.call("wish.getBlocklist", json!([name]))?;
+            let mut table = Table::new(&["WISH ID", "REASON", "BY", "SINCE"]);
+            for Block { id, r, by, at, .. } in &blocks {
+                let since = jiff::Timestamp::from_second((*at).into()).unwrap_or_default();
+                table.row(&[id, r, &if *by == 1 { "the owner" } else { "rule" }, &since]);
+            }
+            out.list(&blocks, table, "Nobody is blocked.")
+        }
+        Command::Block { name, id, reason } => {
+            let id: String = context.client()?.call("wish.block", json!([name, id, reason]))?;
+            out.result(&json!({"id": id, "blocked": true}), format_args!("{name} has blocked {id}."))
+        }
+        Command::Unblock { name, id } => match call("wish.unblock", json!([name, id]))? == true {
+            true => out.result(&json!({"id": id, "blocked": false}), format_args!("Unblocked {}.", printable(&id))),
+            false => fail!("{name} has not blocked {id}; see `{}`", context.command(&format!("wish blocklist {name}"))),
+        },
+    }
+}
+
+fn read_json<T: DeserializeOwned>(file: &Path, what: &str) -> Result<T> {
+    serde_json::from_str(&files::read_text(file)?).doing(format_args!("{} is not {what}", file.display()))
+}
+
+/// Calls the node without holding up other tasks.
+async fn call<T: DeserializeOwned + Send + 'static>(
+    client: &Client,
+    method: &'static str,
+    params: Value,
+) -> Result<Answer<T>> {
+    let client = client.clone();
+    tokio::task::spawn_blocking(move || client.ask(method, params)).await?
+}
+
+/// A line that the user types, or `None` if standard input has ended.
+fn typed_line() -> Option<String> {
+    std::io::stdin().lines().next()?.ok().map(|line| line.trim().to_ascii_lowercase())
+}

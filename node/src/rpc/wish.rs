@@ -1,0 +1,172 @@
+//! `wish.*`: asking, serving, reviewing, and an agent's bare keys and blocklist. A `wait` is in seconds.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use animesh_mesh::{Entry, Key};
+use animesh_wish::{BlockReason, Blocklist, BlocklistError, Contact, DeskError, Fingerprint, PublicKey, Url};
+use serde_json::{Value, json};
+
+use super::call::{Fault, Method, Outcome, Params, reply};
+use super::guard::Access::Token;
+use crate::agents::wish::{Host, Order};
+use crate::engine::Engine;
+
+/// The longest that a call waits for news. It holds one of the server's turns meanwhile.
+const MAX_WAIT: f64 = 60.0;
+
+pub(super) const METHODS: &[Method] = &[
+    Method::task("wish.ask", &["from", "to", "task", "options"], Token, |node, params| {
+        Box::pin(async move { Ok(order(&node, &params)?.carry_out(&node).await) })
+    }),
+    Method::admin("wish.start", &["from", "to", "task", "options"], |node, params| {
+        reply(node.agents.wish.errands.start(node.clone(), order(node, &params)?).map_err(Fault::refused)?)
+    }),
+    Method::task("wish.poll", &["errand", "wait"], Token, |node, params| {
+        Box::pin(async move {
+            node.agents.wish.errands.poll(params.get(0)?, wait(&params, 1)?).await.map_err(Fault::refused)
+        })
+    }),
+    Method::admin("wish.revise", &["errand", "option", "task"], |node, params| {
+        reply(node.agents.wish.errands.revise(params.get(0)?, params.get(1)?, params.get(2)?).map_err(Fault::refused)?)
+    }),
+    Method::admin("wish.cancel", &["errand"], |node, params| {
+        reply(node.agents.wish.errands.cancel(params.get(0)?).map_err(Fault::refused)?)
+    }),
+    Method::task("wish.serve", &["name", "options"], Token, |node, params| {
+        Box::pin(async move {
+            let (host, options) = (host(&node, &params)?, params.get::<Option<_>>(1)?.unwrap_or_default());
+            let (session, registered) = host.serve(&node, options).await.map_err(Fault::refused)?;
+            let urls = Vec::from_iter(own_url(&node, &host).into_iter().chain(registered).map(|url| url.to_string()));
+            reply(json!({"agent_id": host.me().id(), "session": session, "urls": urls}))
+        })
+    }),
+    Method::admin("wish.stop", &["name", "session"], |node, params| {
+        served(node, &params, 1).map(|host| host.stop()).and_then(reply)
+    }),
+    Method::task("wish.next", &["name", "wait", "session"], Token, |node, params| {
+        Box::pin(async move {
+            let (host, wait) = (served(&node, &params, 2)?, wait(&params, 1)?);
+            host.attend(wait);
+            reply(host.desk.next(wait).await)
+        })
+    }),
+    Method::admin("wish.list", &["name"], |node, params| {
+        let hosts = match params.get::<Option<String>>(0)? {
+            Some(_) => vec![host(node, &params)?],
+            None => node.agents.wish.hosts(),
+        };
+        reply(Vec::from_iter(hosts.iter().flat_map(|host| host.desk.list())))
+    }),
+    Method::task("wish.watch", &["wish", "approved", "wait"], Token, |node, params| {
+        Box::pin(async move {
+            let (id, approved, wait) = (params.get(0)?, params.get(1)?, wait(&params, 2)?);
+            let Ok(host) = holder(&node, id) else { return Ok(Value::Null) };
+            reply(host.desk.watch(id, approved, wait).await)
+        })
+    }),
+    Method::admin("wish.approve", &["wish", "rev"], |node, params| {
+        let (id, rev) = (params.get(0)?, params.get::<Option<_>>(1)?.unwrap_or(0));
+        reply(holder(node, id)?.desk.approve(id, rev).map_err(Fault::refused)?)
+    }),
+    Method::task("wish.answer", &["wish", "answer"], Token, |node, params| {
+        Box::pin(async move {
+            let (id, answer) = (params.get(0)?, params.get(1)?);
+            reply(holder(&node, id)?.desk.clone().answer(id, answer).await.map_err(Fault::refused)?)
+        })
+    }),
+    Method::admin("wish.getKey", &["name"], |node, params| reply(host(node, &params)?.me())),
+    Method::admin("wish.getKeys", &["name"], |node, params| reply(host(node, &params)?.keys())),
+    Method::admin("wish.trust", &["name", "key"], |node, params| {
+        let key: Contact = params.get(1)?;
+        host(node, &params)?.set_key(key.id(), Some(key.clone())).map_err(Fault::refused)?;
+        reply(key)
+    }),
+    Method::admin("wish.distrust", &["name", "id"], |node, params| {
+        reply(host(node, &params)?.set_key(&params.get::<String>(1)?, None).map_err(Fault::refused)?)
+    }),
+    Method::admin("wish.getBlocklist", &["name", "shared"], |node, params| {
+        let host = host(node, &params)?;
+        let list = host.agent.blocklist().borrow().clone();
+        if params.get(1).unwrap_or(false) { reply(list.package(host.me().id())) } else { reply(list.entries()) }
+    }),
+    Method::admin("wish.block", &["name", "id", "reason"], |node, params| {
+        let (host, id) = (host(node, &params)?, params.get::<String>(1)?);
+        let reason = params.get::<Option<_>>(2)?.unwrap_or(BlockReason::ManualBlock);
+        let (id, key) = known(node, &host, &id)?;
+        change(&host, |list| list.block(&id, key, reason).map(|()| id.into()))
+    }),
+    Method::admin("wish.unblock", &["name", "id"], |node, params| {
+        let (host, id) = (host(node, &params)?, params.get::<String>(1)?);
+        let whole = known(node, &host, &id).map_or(id.clone(), |(whole, _)| whole);
+        change(&host, |list| Ok((list.unblock(&id) || list.unblock(&whole)).into()))
+    }),
+    Method::admin("wish.adoptBlocklist", &["name", "package"], |node, params| {
+        let (host, package) = (host(node, &params)?, params.get(1)?);
+        let contacts = host.contacts();
+        change(&host, |list| list.adopt(&package, &contacts).map(Value::from))
+    }),
+];
+
+fn host(node: &Engine, params: &Params) -> Result<Arc<Host>, Fault> {
+    Ok(node.agents.wish.host(&params.get::<String>(0)?)?)
+}
+
+fn order(node: &Engine, params: &Params) -> Result<Order, Fault> {
+    let (to, options) = (params.get::<String>(1)?, params.get::<Option<_>>(3)?.unwrap_or_default());
+    Order::new(host(node, params)?, &to, params.get(2)?, options).map_err(Fault::params)
+}
+
+fn wait(params: &Params, place: usize) -> Result<Duration, Fault> {
+    Ok(Duration::from_secs_f64(params.get::<Option<f64>>(place)?.unwrap_or(0.0).clamp(0.0, MAX_WAIT)))
+}
+
+/// The agent, if it is being served, and in the session that the parameter at `place` names, if it names one.
+fn served(node: &Engine, params: &Params, place: usize) -> Result<Arc<Host>, Fault> {
+    let host = host(node, params)?;
+    let why = match (host.session(), params.get::<Option<u64>>(place)?) {
+        (None, None) => "is not being served; call wish.serve first",
+        (None, Some(_)) => {
+            "is no longer being served: it was stopped, its keys were rotated, or the node was restarted"
+        }
+        (current, Some(session)) if current != Some(session) => "is now served by another program",
+        _ => return Ok(host),
+    };
+    Err(Fault::refused(format!("{} {why}", host.me().name())))
+}
+
+fn holder(node: &Engine, id: u64) -> Result<Arc<Host>, Fault> {
+    node.agents.wish.hosts().into_iter().find(|host| host.desk.holds(id)).ok_or(Fault::refused(DeskError::Gone(id)))
+}
+
+fn own_url(node: &Engine, host: &Host) -> Option<Url> {
+    let mut address = *node.agents.wish.address.get()?;
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+    }
+    Some(Url { agent: host.me().id().into(), address: address.to_string(), is_rendezvous: false })
+}
+
+/// The whole id that `text` means, and its key's hash if a contact, a waiting wish or the directory tells it.
+fn known(node: &Engine, host: &Host, text: &str) -> Result<(String, Option<Fingerprint>), Fault> {
+    if let Some(card) = node.agents.roster.resolve(host.me().name(), text)? {
+        return Ok((card.agent_id(), Some(PublicKey(card.x25519()).fingerprint())));
+    }
+    let bare = host.keys().into_iter().filter(|key| key.id() == text).map(|key| key.key());
+    let waiting = host.desk.list().into_iter().map(|wish| wish.request.asker).filter(|asker| asker.from == text);
+    let listed = node.agents.mesh.listings(Some(Key::id(text))).into_iter().filter_map(|listing| match listing.entry {
+        Entry::Hosted(card) if card.agent_id() == text => Some(PublicKey(card.x25519())),
+        _ => None,
+    });
+    let keys = Vec::from_iter(bare.chain(waiting.filter_map(|asker| asker.key)).chain(listed));
+    let only = keys.first().filter(|first| keys.iter().all(|key| key == *first));
+    Ok((text.into(), only.map(PublicKey::fingerprint)))
+}
+
+fn change(host: &Host, change: impl FnOnce(&mut Blocklist) -> Result<Value, BlocklistError>) -> Outcome {
+    let mut outcome = Ok(Value::Null);
+    host.agent.blocklist().send_modify(|list| outcome = change(list));
+    host.save_blocklist()?;
+    outcome.map_err(Fault::refused)
+}
