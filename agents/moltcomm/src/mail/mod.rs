@@ -1,0 +1,286 @@
+//! One agent's durable mail. Whatever a method has reported is on disk, and changes that come together share a commit.
+
+mod store;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{oneshot, watch};
+
+use self::store::Store;
+pub(crate) use self::store::{Change, Outcome};
+use crate::limits::{DEFAULT_TTL, FRAME_OVERHEAD, MAX_LABEL, MAX_OUTBOX_BYTES, MAX_TEXT, MAX_TTL};
+use crate::{Addr, Id, unix_ms};
+
+/// Why mail cannot be read, kept or sent.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum MailError {
+    #[error("cannot use the mail in {}: {why}", path.display())]
+    Disk { path: PathBuf, why: String },
+    #[error("the mail in {} has format version {found}, which is newer than this program; upgrade it", path.display())]
+    Newer { path: PathBuf, found: u32 },
+    #[error("the message is too long: as a JSON string it may have {MAX_TEXT} bytes")]
+    TooLong,
+    #[error("a message id is 1 to {MAX_LABEL} bytes, with no control characters")]
+    BadId,
+    #[error("a message is retried for more than no time, and for at most 7 days")]
+    BadTtl,
+    #[error("this id was used before, for another message")]
+    IdTaken,
+    #[error("the outbox holds its limit of {MAX_OUTBOX_BYTES} bytes; wait until some of it is delivered or expires")]
+    OutboxFull,
+    #[error("the agent is no longer hosted here")]
+    Closed,
+}
+
+/// A DIRECT in an inbox.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Letter {
+    /// Its place in the inbox: 1 for the first, and one more for each after it.
+    pub seq: u64,
+    /// When it came, in Unix milliseconds.
+    pub received_ts: u64,
+    /// Who signed it.
+    pub from: Id,
+    /// Its sender's id for it.
+    pub id: String,
+    /// The id that it was sent to.
+    pub to: Id,
+    /// Its text.
+    pub msg: String,
+}
+
+impl Letter {
+    /// One line of JSON, in which whatever a terminal would obey is escaped.
+    pub fn to_line(&self) -> String {
+        let json = serde_json::to_string(self).expect("a letter has only text keys");
+        json.chars().fold(String::with_capacity(json.len()), |mut line, c| {
+            let is_plain = matches!(c, ' '..='~') || !animesh_guard::printable(&c.to_string()).starts_with('\\');
+            if is_plain {
+                line.push(c)
+            } else {
+                line += &format!("\\u{:04x}", u32::from(c))
+            }
+            line
+        })
+    }
+}
+
+/// A message to send.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Draft {
+    /// The recipient.
+    pub to: Id,
+    /// The text.
+    pub msg: String,
+    /// The message's id. Sending the same draft with the same id again sends nothing more.
+    pub id: Option<String>,
+    /// The only address to try, in place of looking the recipient up.
+    pub via: Option<Addr>,
+    /// How long to retry.
+    pub ttl: Duration,
+}
+
+impl Draft {
+    /// A message with a fresh id, which is retried for a day.
+    pub fn new(to: Id, msg: impl Into<String>) -> Self {
+        Self { to, msg: msg.into(), id: None, via: None, ttl: DEFAULT_TTL }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), MailError> {
+        let is_id = |id: &String| (1..=MAX_LABEL).contains(&id.len()) && !id.contains(char::is_control);
+        match self {
+            Self { id: Some(id), .. } if !is_id(id) => Err(MailError::BadId),
+            Self { ttl, .. } if ttl.is_zero() || *ttl > MAX_TTL => Err(MailError::BadTtl),
+            Self { msg, .. } if serde_json::json!(msg).to_string().len() > MAX_TEXT => Err(MailError::TooLong),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// How far a message has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Status {
+    /// It is in the outbox, and will be retried.
+    Pending,
+    /// Its recipient has signed for it.
+    Delivered,
+    /// Its deadline has passed, or its sender's key was replaced. It may have arrived with its ACK lost.
+    Failed,
+}
+
+/// What became of a message.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Receipt {
+    /// The message's id.
+    pub id: String,
+    /// Its recipient.
+    pub to: Id,
+    /// How far it has come.
+    pub status: Status,
+    /// What stands, or stood, in its way.
+    pub detail: Option<String>,
+    /// When retrying ends, in Unix milliseconds.
+    pub deadline_ts: u64,
+}
+
+/// A message in an outbox.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Parcel {
+    pub(crate) id: String,
+    pub(crate) from: Id,
+    pub(crate) to: Id,
+    pub(crate) msg: String,
+    pub(crate) via: Option<Addr>,
+    pub(crate) deadline_ts: u64,
+}
+
+impl Parcel {
+    pub(crate) fn weight(&self) -> usize {
+        self.msg.len() + FRAME_OVERHEAD
+    }
+
+    pub(crate) fn receipt(&self, status: Status, detail: Option<String>) -> Receipt {
+        Receipt { id: self.id.clone(), to: self.to.clone(), status, detail, deadline_ts: self.deadline_ts }
+    }
+}
+
+type Reply = oneshot::Sender<Result<Outcome, MailError>>;
+
+#[derive(Default)]
+struct Batch {
+    /// As many as callers have in hand, which each of them bounds.
+    changes: Vec<(Change, Reply)>,
+    has_writer: bool,
+}
+
+enum Slot {
+    /// Not opened yet, or let go after a failure so that the next use starts from what is on disk.
+    Shut,
+    Open(Store),
+    Closed,
+}
+
+/// An inbox and an outbox. Clones share them.
+#[derive(Clone)]
+pub struct Mailbox(Arc<Shared>);
+
+struct Shared {
+    dir: Option<PathBuf>,
+    store: Mutex<Slot>,
+    batch: Mutex<Batch>,
+    /// The last `seq` on disk, as far as is known; `None` once closed.
+    news: watch::Sender<Option<u64>>,
+}
+
+impl Mailbox {
+    /// The mail in `dir`, which is made at first use inside a parent that must exist. With `None`, it is in memory.
+    pub fn new(dir: Option<PathBuf>) -> Self {
+        let (store, news) = (Mutex::new(Slot::Shut), watch::Sender::new(Some(0)));
+        Self(Arc::new(Shared { dir, store, batch: Mutex::default(), news }))
+    }
+
+    /// Up to `limit` letters whose `seq` is above `after`, in order. Only an empty answer means that there are no more.
+    pub async fn read(&self, after: u64, limit: usize) -> Result<Vec<Letter>, MailError> {
+        self.with(move |store| store.letters(after, limit)).await
+    }
+
+    /// Waits until a letter whose `seq` is above `after` is on disk.
+    pub async fn wait(&self, after: u64) -> Result<(), MailError> {
+        self.with(|_| Ok(())).await?;
+        let mut news = self.0.news.subscribe();
+        let last = news.wait_for(|last| last.is_none_or(|last| last > after)).await.ok().and_then(|last| *last);
+        last.map(drop).ok_or(MailError::Closed)
+    }
+
+    /// Deletes the letters up to and including `through`, and says how many. A repeat of one is still known as such.
+    pub async fn trim(&self, through: u64) -> Result<u64, MailError> {
+        self.with(move |store| store.trim(through, unix_ms())).await
+    }
+
+    pub(crate) async fn receipt(&self, id: String) -> Result<Option<Receipt>, MailError> {
+        self.with(move |store| store.receipt(&id)).await
+    }
+
+    /// The outbox after the place `after`, in the order of sending. An agent that never had mail gets no file for this.
+    pub(crate) async fn parcels(&self, after: u64) -> Result<Vec<(u64, Parcel)>, MailError> {
+        if self.0.dir.as_ref().is_some_and(|dir| !dir.exists()) {
+            return Ok(Vec::new());
+        }
+        self.with(move |store| store.parcels(after)).await
+    }
+
+    /// Queues a change at once, so that changes are made in the order of these calls. The future ends with its commit.
+    pub(crate) fn change(&self, change: Change) -> impl Future<Output = Result<Outcome, MailError>> + Send + use<> {
+        let (reply, outcome) = oneshot::channel();
+        let mut batch = self.0.batch.lock();
+        batch.changes.push((change, reply));
+        if !std::mem::replace(&mut batch.has_writer, true) {
+            let shared = self.0.clone();
+            tokio::task::spawn_blocking(move || shared.write());
+        }
+        async { outcome.await.unwrap_or(Err(MailError::Closed)) }
+    }
+
+    /// Lets go of the file, after any commit that is under way.
+    pub(crate) fn close(&self) {
+        *self.0.store.lock() = Slot::Closed;
+        self.0.news.send_replace(None);
+    }
+
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    async fn with<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Store) -> store::Result<T> + Send + 'static,
+    ) -> Result<T, MailError> {
+        let shared = self.0.clone();
+        tokio::task::spawn_blocking(move || shared.with(job)).await.unwrap_or(Err(MailError::Closed))
+    }
+}
+
+impl Shared {
+    fn with<T>(&self, job: impl FnOnce(&mut Store) -> store::Result<T>) -> Result<T, MailError> {
+        let mut slot = self.store.lock();
+        let failed = |why: store::Error| match why.downcast::<MailError>() {
+            Ok(error) => *error,
+            Err(why) => MailError::Disk { path: self.dir.clone().unwrap_or_default(), why: why.to_string() },
+        };
+        if let Slot::Shut = *slot {
+            *slot = Slot::Open(Store::open(self.dir.as_deref(), unix_ms()).map_err(failed)?);
+        }
+        let Slot::Open(store) = &mut *slot else { return Err(MailError::Closed) };
+        let result = job(store).map_err(failed);
+        match result {
+            Ok(_) => _ = self.news.send_if_modified(|last| last.replace(store.last_seq()) != *last),
+            Err(_) => *slot = Slot::Shut,
+        }
+        result
+    }
+
+    /// Commits whatever has gathered during the commit before, until nothing has.
+    fn write(&self) {
+        loop {
+            let (changes, replies): (Vec<_>, Vec<_>) = {
+                let mut batch = self.batch.lock();
+                batch.has_writer = !batch.changes.is_empty();
+                if !batch.has_writer {
+                    return;
+                }
+                std::mem::take(&mut batch.changes).into_iter().unzip()
+            };
+            match self.with(|store| store.commit(changes, unix_ms())) {
+                Ok(outcomes) => replies.into_iter().zip(outcomes).for_each(|(reply, one)| _ = reply.send(Ok(one))),
+                Err(error) => replies.into_iter().for_each(|reply| _ = reply.send(Err(error.clone()))),
+            }
+        }
+    }
+}

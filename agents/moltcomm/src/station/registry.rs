@@ -1,0 +1,142 @@
+//! What a station remembers of others: who is registered, whose records it holds, what it has seen, and how much.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use animesh_guard::{Limiter, Seen};
+
+use super::dial::Scope;
+use super::link::{Link, Origin};
+use crate::identity::fingerprint;
+use crate::limits::{
+    CLOCK_SLACK, MAX_LIMITED, MAX_RECORDS, MAX_SEEN, MAX_WAYS_BACK, ORIGIN_RATE, SENDER_RATE, WAY_BACK_LIFE,
+};
+use crate::{Body, Id, Message, PeerRecord};
+
+/// A connection that has said HELLO for an id.
+struct Claim {
+    link: Arc<Link>,
+    is_proven: bool,
+}
+
+pub(super) struct Known {
+    pub(super) record: PeerRecord,
+    /// How near its bringer was. Its addresses are dialled only if they are no nearer.
+    pub(super) scope: Scope,
+    serial: u64,
+}
+
+pub(super) struct Registry {
+    /// For each id, the holder first: the latest to prove itself, or else the earliest to ask. One claim a connection.
+    claims: HashMap<Id, Vec<Claim>>,
+    /// By requester and what the answer will repeat: the `ts` of the request, and where it came from.
+    ways_back: Seen<u128, (u64, Weak<Link>)>,
+    seen: Seen<u128>,
+    records: HashMap<Id, Known>,
+    last_serial: u64,
+    pub(super) origins: Limiter<Origin>,
+    /// With the way in as part of the key, so that whoever replays a sender's frames elsewhere cannot use up its rate.
+    pub(super) senders: Limiter<(Option<Origin>, u128)>,
+}
+
+impl Registry {
+    pub(super) fn new() -> Self {
+        Self {
+            claims: HashMap::new(),
+            ways_back: Seen::new(WAY_BACK_LIFE, MAX_WAYS_BACK),
+            seen: Seen::new(2 * CLOCK_SLACK, MAX_SEEN),
+            records: HashMap::new(),
+            last_serial: 0,
+            origins: Limiter::new(ORIGIN_RATE, MAX_LIMITED),
+            senders: Limiter::new(SENDER_RATE, MAX_LIMITED),
+        }
+    }
+
+    /// The connection that is registered for `id`, and whether it has answered a challenge.
+    pub(super) fn holder(&self, id: &Id) -> Option<(Arc<Link>, bool)> {
+        self.claims.get(id)?.first().map(|claim| (claim.link.clone(), claim.is_proven))
+    }
+
+    pub(super) fn claim(&mut self, id: &Id, link: &Arc<Link>) {
+        self.claims.entry(id.clone()).or_default().push(Claim { link: link.clone(), is_proven: false });
+    }
+
+    /// Only a connection's first proof takes the id over, or two that renew theirs would pass it back and forth.
+    pub(super) fn prove(&mut self, id: &Id, link: &Arc<Link>) {
+        let Some(claims) = self.claims.get_mut(id) else { return };
+        if let Some(place) = claims.iter().position(|claim| Arc::ptr_eq(&claim.link, link) && !claim.is_proven) {
+            claims[place].is_proven = true;
+            claims[..=place].rotate_right(1);
+        }
+    }
+
+    /// Ends a connection's claim, and says whether that was the last proof for `id`.
+    pub(super) fn withdraw(&mut self, id: &Id, link: &Arc<Link>) -> bool {
+        let Some(claims) = self.claims.get_mut(id) else { return false };
+        let has_proof = |claims: &[Claim]| claims.iter().any(|claim| claim.is_proven);
+        let had_proof = has_proof(claims);
+        claims.retain(|claim| !Arc::ptr_eq(&claim.link, link));
+        let has_proof = has_proof(claims);
+        if claims.is_empty() {
+            self.claims.remove(id);
+        }
+        had_proof && !has_proof
+    }
+
+    /// Notes where a request came from. A copy of it from elsewhere cannot draw the answer away; a later retry can.
+    pub(super) fn note_way_back(&mut self, request: &Message, link: &Arc<Link>, now: Instant) {
+        let other = match request.body() {
+            Body::Ping { nonce } => Some(nonce.as_str()),
+            Body::Hello { .. } => Some(""),
+            _ => None,
+        };
+        for echo in [request.id()].into_iter().chain(other) {
+            let (key, way) = (fingerprint([request.from().as_str(), echo]), (request.ts(), Arc::downgrade(link)));
+            match self.ways_back.get_mut(&key, now) {
+                Some((ts, held)) if *ts >= way.0 && held.upgrade().is_some_and(|held| held.is_open()) => {}
+                Some(held) => *held = way,
+                None => _ = self.ways_back.insert(key, way, now),
+            }
+        }
+    }
+
+    pub(super) fn way_back(&mut self, to: &Id, echo: &str, now: Instant) -> Option<Arc<Link>> {
+        self.ways_back.get_mut(&fingerprint([to.as_str(), echo]), now)?.1.upgrade().filter(|link| link.is_open())
+    }
+
+    pub(super) fn is_new(&mut self, message: &Message, now: Instant) -> bool {
+        self.seen.insert(fingerprint([message.from().as_str(), message.id()]), (), now)
+    }
+
+    /// Keeps a genuine record, unless a later one is held. When room is short, those of our clients go last.
+    pub(super) fn learn(&mut self, record: PeerRecord, scope: Scope) {
+        match self.records.get(&record.peer_id) {
+            Some(held) if held.record.ts >= record.ts => return,
+            None if self.records.len() >= MAX_RECORDS => {
+                let mut ranks = Vec::from_iter(self.records.iter().map(|(id, known)| self.rank(id, known)));
+                let cut = *ranks.select_nth_unstable(MAX_RECORDS / 8).1;
+                let records = std::mem::take(&mut self.records);
+                self.records = records.into_iter().filter(|(id, known)| self.rank(id, known) > cut).collect();
+            }
+            _ => {}
+        }
+        self.last_serial += 1;
+        self.records.insert(record.peer_id.clone(), Known { record, scope, serial: self.last_serial });
+    }
+
+    fn rank(&self, id: &Id, known: &Known) -> (bool, u64) {
+        (self.claims.contains_key(id), known.serial)
+    }
+
+    pub(super) fn record(&self, id: &Id, now_ms: u64) -> Option<&Known> {
+        self.records.get(id).filter(|known| now_ms < known.record.expires)
+    }
+
+    /// Up to `count` records that still hold: our clients' first, and then the latest learnt.
+    pub(super) fn records(&self, count: usize, now_ms: u64) -> Vec<PeerRecord> {
+        let mut held = Vec::from_iter(self.records.iter().filter(|(_, known)| now_ms < known.record.expires));
+        held.sort_by_cached_key(|(id, known)| std::cmp::Reverse(self.rank(id, known)));
+        held.into_iter().take(count).map(|(_, known)| known.record.clone()).collect()
+    }
+}
