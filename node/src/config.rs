@@ -76,6 +76,12 @@ pub struct Config {
     pub services: BTreeMap<Service, SocketAddr>,
     /// A cap on the bytes a second of other nodes' circuits that this one relays. With 0, it relays none.
     pub relay_limit: Option<u64>,
+    /// MoltComm relays at which the listed agents stay registered.
+    pub moltcomm_relays: Vec<animesh_moltcomm::Addr>,
+    /// A bootstrap manifest of more such relays. Its signature is beside it, in a file that ends in `.sig`.
+    pub moltcomm_manifest: Option<PathBuf>,
+    /// The keys of which one must have signed that manifest.
+    pub moltcomm_manifest_keys: Vec<animesh_moltcomm::PublicKey>,
 
     /// Whether to mine: steadily, or on a network without a block time, whenever a transaction is waiting.
     pub mine: bool,
@@ -114,6 +120,9 @@ impl Config {
             rpc_hosts: Vec::new(),
             services: BTreeMap::new(),
             relay_limit: None,
+            moltcomm_relays: Vec::new(),
+            moltcomm_manifest: None,
+            moltcomm_manifest_keys: Vec::new(),
             mine: false,
             mine_until: None,
             // One miner at this rate finds a block in two seconds at devnet's first difficulty.

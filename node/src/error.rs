@@ -66,6 +66,10 @@ pub enum Error {
     AmbiguousName(String),
     #[error(transparent)]
     Card(#[from] animesh_mesh::CardError),
+    #[error(transparent)]
+    Mail(#[from] animesh_moltcomm::MailError),
+    #[error("the MoltComm manifest {} is refused: {source}", path.display())]
+    Manifest { path: PathBuf, source: animesh_moltcomm::ManifestError },
     #[error("the node has stopped")]
     Stopped,
 }

@@ -1,6 +1,7 @@
 //! The agents that a node hosts, and the protocols that they speak, on their own ports and over the mesh.
 
 mod listeners;
+pub(crate) mod moltcomm;
 pub mod roster;
 pub(crate) mod wish;
 
@@ -18,16 +19,17 @@ use crate::engine::Engine;
 
 pub(crate) struct Agents {
     pub(crate) mesh: Mesh,
+    pub(crate) molt: moltcomm::Molt,
     pub(crate) roster: Arc<Roster>,
     pub(crate) wish: wish::Wishes,
 }
 
 /// Whether a guest's proof holds. Every node of a network must judge alike.
-pub(crate) fn guest_check(guest: &Guest, _node: NodeId, _issued_ms: u64) -> bool {
+pub(crate) fn guest_check(guest: &Guest, node: NodeId, issued_ms: u64) -> bool {
     match guest.protocol {
         // An outside MXP agent has no key. Its node's word is all there is, and it never outranks a card.
         Protocol::Mxp => true,
-        Protocol::MoltComm => false,
+        Protocol::MoltComm => moltcomm::guest_check(guest, node, issued_ms),
         Protocol::Wish => false,
     }
 }
@@ -38,6 +40,7 @@ impl Agents {
         engine.spawn(engine.agents.mesh.clone().run());
         engine.spawn(list_roster(engine.clone()));
         engine.spawn(follow_rotations(engine.clone()));
+        moltcomm::start(engine, &mut listeners)?;
         wish::start(engine, &mut listeners)?;
         Ok(())
     }

@@ -13,6 +13,8 @@ mod devnet;
 mod doctor;
 mod load;
 mod mine;
+mod molt;
+mod molt_bridge;
 mod network;
 mod peers;
 mod run;
@@ -91,6 +93,9 @@ enum Command {
     /// Make agents, swap their cards, and look others up
     #[command(subcommand)]
     Agent(agent::Command),
+    /// Send and read an agent's MoltComm messages
+    #[command(subcommand)]
+    Molt(molt::Command),
     /// Ask another agent for a task, or serve an agent's wishes
     #[command(subcommand)]
     Wish(wish::Command),
@@ -134,6 +139,7 @@ fn dispatch(Cli { command, global }: Cli) -> Result {
         Command::Blob(command) => blob::run(command, context),
         Command::Agent(command) => agent::run(command, context),
         Command::Wish(command) => wish::run(command, context),
+        Command::Molt(command) => molt::run(command, context),
         Command::Load(args) => load::run(args, context),
         Command::Db(command) => db::run(command, context),
         Command::Seeds(command) => seeds::run(command, context),

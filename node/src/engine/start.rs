@@ -20,6 +20,7 @@ use super::nat::Traversal;
 use super::peering::Peering;
 use super::router::Router;
 use super::{AGENT, Engine, meshing, serve};
+use crate::agents::moltcomm::Molt;
 use crate::agents::roster::Roster;
 use crate::agents::wish::Wishes;
 use crate::agents::{Agents, Listeners};
@@ -66,10 +67,14 @@ pub(crate) async fn start(config: Config) -> Result<(Arc<Engine>, Option<String>
         peering,
         nat: Traversal::new(&config, net.listen_addrs()),
         blobs,
-        agents: Agents {
-            wish: Wishes::new(roster.clone()),
-            mesh: meshing::mesh(&config, &key, engine.clone()),
-            roster,
+        agents: {
+            let mesh = meshing::mesh(&config, &key, engine.clone());
+            Agents {
+                molt: Molt::new(&key, mesh.clone(), roster.clone()),
+                wish: Wishes::new(roster.clone()),
+                mesh,
+                roster,
+            }
         },
         services: listeners.addrs.clone(),
         meters: Default::default(),

@@ -67,7 +67,7 @@ pub(super) struct Caller {
 pub(super) struct Params {
     names: Names,
     values: Vec<Value>,
-    caller: Caller,
+    pub(super) caller: Caller,
 }
 
 impl Params {
@@ -135,7 +135,7 @@ impl Fault {
         Self { code, message: message.to_string().chars().take(Self::MAX_MESSAGE).collect() }
     }
 
-    fn needs_token(what: &str) -> Self {
+    pub(super) fn needs_token(what: &str) -> Self {
         let message =
             format!("{what} needs `Authorization: Bearer` with the content of rpc.token in the data directory");
         Self::new(Self::NEEDS_TOKEN, message)

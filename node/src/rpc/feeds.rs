@@ -40,6 +40,9 @@ pub(super) struct Feeds {
 
 fn subscribe(node: &Arc<Engine>, params: &Params) -> Outcome {
     let (socket, topic) = (params.socket()?, params.get::<String>(0)?);
+    if topic == "mail" {
+        return super::molt::subscribe(node, params);
+    }
     let Some(place) = TOPICS.iter().position(|known| *known == topic) else {
         return Err(Fault::params(format!("`topic` must be one of {} and mail", TOPICS.join(", "))));
     };

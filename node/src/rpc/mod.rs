@@ -11,6 +11,7 @@ mod guard;
 mod http;
 mod metrics;
 mod miner;
+mod molt;
 mod p2p;
 mod socket;
 mod tx;
@@ -29,6 +30,7 @@ fn methods() -> impl Iterator<Item = &'static call::Method> {
         discover::METHODS,
         dashboard::METHODS,
         agent::METHODS,
+        molt::METHODS,
         wish::METHODS,
     ]
     .into_iter()

@@ -8,6 +8,7 @@ mod chain;
 mod crashes;
 mod devnet;
 mod harness;
+mod moltcomm;
 mod peers;
 mod reference;
 mod running;

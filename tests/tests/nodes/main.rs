@@ -2,6 +2,7 @@
 
 mod blobs;
 mod harness;
+mod moltcomm;
 mod nat;
 mod peering;
 mod plain_peer;

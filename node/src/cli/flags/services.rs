@@ -13,6 +13,18 @@ pub struct ServiceFlags {
     #[arg(long, value_name = "HOST:PORT", value_parser = values::socket)]
     moltcomm_listen: Option<SocketAddr>,
 
+    /// Keep the node's agents registered at this MoltComm relay, as relay://HOST:PORT; repeat it for more
+    #[arg(long, value_name = "ADDR", value_delimiter = ',')]
+    moltcomm_relay: Vec<animesh_moltcomm::Addr>,
+
+    /// The same for the relays in a bootstrap manifest, whose signature is in FILE.sig
+    #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath, requires = "moltcomm_manifest_key")]
+    moltcomm_manifest: Option<std::path::PathBuf>,
+
+    /// A key that may sign that manifest, as SPKI DER in base64; repeat it for more
+    #[arg(long, value_name = "KEY", value_delimiter = ',')]
+    moltcomm_manifest_key: Vec<animesh_moltcomm::PublicKey>,
+
     /// Open a Wish port for the node's agents; alone, 127.0.0.1:7779
     #[arg(long, value_name = "HOST:PORT", value_parser = values::socket, num_args = 0..=1, default_missing_value = "7779")]
     wish_listen: Option<SocketAddr>,
@@ -50,6 +62,9 @@ impl ServiceFlags {
         ];
         config.services = services.into_iter().filter_map(|(service, address)| Some((service, address?))).collect();
         config.relay_limit = self.relay_limit;
+        config.moltcomm_relays = self.moltcomm_relay;
+        config.moltcomm_manifest = self.moltcomm_manifest;
+        config.moltcomm_manifest_keys = self.moltcomm_manifest_key;
     }
 }
 

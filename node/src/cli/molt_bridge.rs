@@ -1,0 +1,139 @@
+//! `animesh molt bridge`: carries mail between a node and a directory of files, and outlasts the node's restarts.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use animesh::roster::Roster;
+use animesh_moltcomm::bridge::Bridge;
+use animesh_moltcomm::{Draft, Letter, Receipt, Status};
+use serde_json::json;
+
+use super::client::Client;
+use super::context::Context;
+use super::failure::{Failure, Result, fail};
+use super::output::{self, printable};
+use super::process;
+
+/// How long it waits for mail before it looks at the outbox file again.
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+/// How often it asks after what was sent, and for a node that is away.
+const ASK_EVERY: Duration = Duration::from_millis(500);
+/// Messages that are asked after in one request.
+const ASK_AT_ONCE: usize = 500;
+
+/// What ends a round.
+enum Setback {
+    /// The node is away or has no room, which passes.
+    Node(Failure),
+    /// The files cannot be used, which does not.
+    Files(Failure),
+}
+
+impl From<Failure> for Setback {
+    fn from(failure: Failure) -> Self {
+        Self::Node(failure)
+    }
+}
+
+impl From<animesh_moltcomm::bridge::Error> for Setback {
+    fn from(error: animesh_moltcomm::bridge::Error) -> Self {
+        Self::Files(error.into())
+    }
+}
+
+struct Carrier {
+    name: String,
+    outbox: String,
+    bridge: Bridge,
+    asked: Option<Instant>,
+    bad_lines: usize,
+}
+
+pub fn run(name: &str, dir: &Path, once: bool, context: &Context) -> Result {
+    let (mut client, agent) = (context.client()?, Roster::open(Some(&context.dir()))?.get(name)?);
+    let bridge = Bridge::open(dir, &agent.card().mxp_id().to_string())?;
+    let outbox = dir.join("outbox.ndjson").display().to_string();
+    let mut carrier = Carrier { name: name.into(), outbox, bridge, asked: None, bad_lines: 0 };
+    if once {
+        carrier.round(&client, true).map_err(|(Setback::Node(failure) | Setback::Files(failure))| failure)?;
+        if carrier.bad_lines > 0 {
+            fail!("{} of {} could not be sent", output::count(carrier.bad_lines, "line"), carrier.outbox);
+        }
+        return Ok(());
+    }
+    output::note(format_args!("The mail of {name} is in {}. Press Ctrl-C to stop.", dir.display()));
+    process::block_on(async {
+        // Every step is safe against a crash, so a signal need not wait for one to end.
+        let (mut stop, mut has_complained) = (std::pin::pin!(process::stop_requested()?), false);
+        loop {
+            let node = client.clone();
+            let round = tokio::task::spawn_blocking(move || (carrier.round(&node, false), carrier));
+            let outcome;
+            (outcome, carrier) = tokio::select! {
+                ended = round => ended?,
+                () = &mut stop => return Ok(()),
+            };
+            match outcome {
+                Ok(()) => has_complained = false,
+                Err(Setback::Files(failure)) => return Err(failure),
+                Err(Setback::Node(failure)) => {
+                    if !std::mem::replace(&mut has_complained, true) {
+                        output::note(format_args!("Waiting: {}", printable(&failure.sentence())));
+                    }
+                    tokio::time::sleep(ASK_EVERY).await;
+                    client = context.client().unwrap_or(client);
+                }
+            }
+        }
+    })
+}
+
+impl Carrier {
+    fn round(&mut self, client: &Client, is_last: bool) -> Result<(), Setback> {
+        // An outbox that is full must not keep mail from coming in.
+        let sent = self.send(client, is_last);
+        if self.asked.is_none_or(|asked| asked.elapsed() >= ASK_EVERY) {
+            self.settle(client)?;
+        }
+        let wait = if is_last { 0 } else { LOOK_EVERY.as_millis() as u64 };
+        loop {
+            let letters: Vec<Letter> = client.call("molt.inbox", json!([self.name, self.bridge.seq(), null, wait]))?;
+            self.bridge.deliver(&letters)?;
+            if letters.is_empty() || !is_last {
+                return sent;
+            }
+        }
+    }
+
+    fn send(&mut self, client: &Client, is_last: bool) -> Result<(), Setback> {
+        let lines = self.bridge.collect(is_last)?;
+        for Draft { to, msg, id, .. } in lines.iter().flat_map(|line| &line.draft) {
+            client.call::<Receipt>("molt.send", json!([self.name, to, msg, 0, id]))?;
+        }
+        for (number, why) in lines.iter().filter_map(|line| Some((line.number, line.draft.as_ref().err()?))) {
+            output::note(format_args!("{} line {number} is not sent: {why}", self.outbox));
+            self.bad_lines += 1;
+        }
+        Ok(self.bridge.take(&lines)?)
+    }
+
+    fn settle(&mut self, client: &Client) -> Result<(), Setback> {
+        let (ids, mut ended) = (Vec::from_iter(self.bridge.unsettled().clone()), Vec::new());
+        for some in ids.chunks(ASK_AT_ONCE) {
+            let params = some.iter().map(|(id, _)| json!([self.name, id])).collect();
+            for ((id, number), answer) in some.iter().zip(client.ask_each::<Option<Receipt>>("molt.status", params)?) {
+                match answer.map_err(Failure::Failed)? {
+                    Some(Receipt { status: Status::Pending, .. }) => {}
+                    receipt => {
+                        if let Some(Receipt { status: Status::Failed, detail: Some(why), .. }) = &receipt {
+                            output::note(format_args!("{} line {number} failed: {}", self.outbox, printable(why)));
+                        }
+                        ended.push((id.clone(), receipt));
+                    }
+                }
+            }
+        }
+        self.asked = Some(Instant::now());
+        Ok(self.bridge.settle(&ended)?)
+    }
+}
