@@ -162,6 +162,9 @@ pub async fn ask<S: AsyncRead + AsyncWrite + Unpin + Send>(
             return Err(Fault::new(fault.code, format!("{} {why}", peer.id())));
         }
         Err(fault) => {
+            if !channel.has_heard_error {
+                channel.interrupt();
+            }
             channel.report(fault).await;
             if fault.code != ErrorCode::ReplayDetected {
                 channel.thank(json!({"ctx": 3, "und": true, "retry": fault.recov})).await;
@@ -209,6 +212,7 @@ async fn converse(
     };
     observer.notice(Notice::Accept(accept.clone()));
     if wish.knock.c == Category::DocumentShare {
+        channel.interrupt();
         return Ok(Outcome::Received(accept));
     }
 

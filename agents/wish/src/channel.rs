@@ -140,14 +140,21 @@ impl<S: Stream> Channel<S> {
         Ok(Some((message, size)))
     }
 
+    /// Prepares to speak out of turn. wishp has one key for both directions, so a message that may cross one of theirs
+    /// must not share its counter, which is its nonce.
+    pub fn interrupt(&mut self) {
+        if self.is_wishp() {
+            self.highest += MAX_MESSAGES;
+        }
+    }
+
     /// Tells the other side of a fault that it does not know of, if it can still hear.
     pub async fn report(&mut self, fault: &Fault) {
         if self.has_heard_error || fault.code == ErrorCode::ConnectionLost {
             return;
         }
-        // wishp has one key for both directions, so a message out of turn must not share its counter with theirs.
-        if self.is_wishp() && fault.code == ErrorCode::Timeout {
-            self.highest += MAX_MESSAGES;
+        if fault.code == ErrorCode::Timeout {
+            self.interrupt();
         }
         _ = timeout(LINGER, self.send(Stage::Error, payload(fault))).await;
     }

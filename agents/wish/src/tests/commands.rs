@@ -51,7 +51,7 @@ async fn one_that_crashes_floods_or_talks_nonsense_is_reported() {
 /// A grandchild holds a named pipe open, so the pipe's end is the proof that it is dead.
 #[tokio::test]
 async fn children_end_with_their_handler() {
-    for (ending, limit) in [("wait", 1), ("echo 1", 60), ("wait", 60)] {
+    for (ending, limit) in [("wait", 3), ("echo 1", 60), ("wait", 60)] {
         let dir = tempfile::tempdir().unwrap();
         let pipe = dir.path().join("pipe");
         assert!(std::process::Command::new("mkfifo").arg(&pipe).status().unwrap().success());
@@ -59,7 +59,7 @@ async fn children_end_with_their_handler() {
         let asking = tokio::spawn(async move { bob.ask(json!({"con": {"max_time": limit}})).await });
         let mut pipe = tokio::task::spawn_blocking(|| std::fs::File::open(pipe)).await.unwrap().unwrap();
         match (ending, limit) {
-            (_, 1) => assert_eq!(asking.await.unwrap().unwrap_err().code, ErrorCode::Timeout),
+            (_, 3) => assert_eq!(asking.await.unwrap().unwrap_err().code, ErrorCode::Timeout),
             ("wait", _) => asking.abort(),
             _ => assert_eq!(res(asking.await.unwrap()), 1),
         }

@@ -128,14 +128,18 @@ impl Shop {
         let work = async {
             let (conversation, mut turns) = Conversation::new(self.approved(wish).await?);
             let relay = async {
+                let mut refusal = None;
                 while let Some(Turn { answer, done }) = turns.recv().await {
                     let (summary, said) = (summary(&answer), self.say(id, answer).await);
                     match (summary, said) {
                         (Some(summary), Ok(_)) => return Some(summary),
-                        (_, said) => _ = done.send(said),
+                        (_, said) => {
+                            refusal = refusal.or(said.as_ref().err().map(|fault| fault.msg.clone()));
+                            _ = done.send(said);
+                        }
                     }
                 }
-                None
+                refusal
             };
             // The wish is off the desk a moment before we hear that our last answer went out.
             let (mut relay, handler) = (std::pin::pin!(relay), self.command.clone().handle(conversation));
