@@ -1,0 +1,263 @@
+//! A caller, an agent, or both, on one link. Any number of requests may be under way at once.
+
+mod incoming;
+mod stream;
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde_json::json;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::timeout;
+use uuid::Uuid;
+
+pub use self::incoming::{Call, Incoming, Message};
+use self::stream::Flow;
+pub use self::stream::{StreamReceiver, StreamSender};
+use crate::limits::{DEFAULT_TIMEOUT, HEARTBEAT, KEEP_ALIVE, MAX_BUFFERED, MAX_QUEUE, MAX_TIMEOUT};
+use crate::link::{Budget, Outbox, Share, read_frames};
+use crate::{Code, Discovered, Fault, Flags, Header, Kind, Registration, TraceId, payload};
+
+/// How a message is sent.
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// How long a call may take, in whole seconds, rounded up.
+    pub timeout: Duration,
+    /// COMPRESSED has the payload compressed, and REQUIRES_ACK has an event waited for. ENCRYPTED says that the
+    /// caller has encrypted the data.
+    pub flags: Flags,
+    /// A fresh one by default. An agent that calls another passes on that of its own call.
+    pub trace: TraceId,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { timeout: DEFAULT_TIMEOUT, flags: Flags::NONE, trace: TraceId(rand::random()) }
+    }
+}
+
+/// One end of a link to a hub. Clones share it, and the link is closed when the last is dropped.
+#[derive(Clone)]
+pub struct Client(Arc<Shared>);
+
+struct Shared {
+    outbox: Outbox,
+    state: Mutex<State>,
+    /// What has come and is not yet taken is counted against this.
+    budget: Budget,
+    incoming: tokio::sync::Mutex<mpsc::UnboundedReceiver<(Incoming, Share)>>,
+    datagrams: OnceLock<quinn::Connection>,
+    /// Closed when the link's task has ended.
+    running: watch::Receiver<()>,
+}
+
+struct State {
+    last_id: u64,
+    waiting: HashMap<u64, Waiter>,
+    streams: HashMap<Uuid, Flow>,
+    registered: HashMap<Uuid, Registration>,
+    /// Or why the link has ended.
+    incoming: Result<mpsc::UnboundedSender<(Incoming, Share)>, Fault>,
+}
+
+enum Waiter {
+    Request { until: Kind, deadline: Instant, done: oneshot::Sender<Result<Message, Fault>> },
+    Stream(Uuid),
+}
+
+impl State {
+    fn header(&mut self, kind: Kind, options: Options) -> Result<Header, Fault> {
+        self.incoming.as_ref().map_err(Fault::clone)?;
+        self.last_id = self.last_id.wrapping_add(1).max(1);
+        Ok(Header { kind, flags: options.flags, id: self.last_id, trace: options.trace })
+    }
+
+    fn end(&mut self, fault: &Fault) {
+        self.incoming = Err(fault.clone());
+        for (_, waiter) in self.waiting.drain() {
+            if let Waiter::Request { done, .. } = waiter {
+                _ = done.send(Err(fault.clone()));
+            }
+        }
+        self.streams.drain().for_each(|(_, flow)| flow.fail(fault));
+    }
+}
+
+fn send(outbox: &Outbox, header: Header, parts: &[&[u8]]) -> Result<(), Fault> {
+    if header.flags.is_packed() { outbox.send(header, &[&payload::pack(parts)?]) } else { outbox.send(header, parts) }
+}
+
+fn closed() -> Fault {
+    Fault::new(Code::UNREACHABLE, "the node closed the link")
+}
+
+impl Client {
+    /// A client on any byte stream. [`Client::connect`] makes one over QUIC.
+    pub fn new(
+        reader: impl AsyncRead + Send + Unpin + 'static,
+        writer: impl AsyncWrite + Send + Unpin + 'static,
+    ) -> Self {
+        let buffers = Budget::new(MAX_BUFFERED);
+        let ((outbox, drain), (arrivals, incoming)) = (Outbox::queued(&buffers), mpsc::unbounded_channel());
+        let ((waiting, streams, registered), (is_running, running)) = (Default::default(), watch::channel(()));
+        let shared = Arc::new(Shared {
+            outbox,
+            state: Mutex::new(State { last_id: rand::random(), waiting, streams, registered, incoming: Ok(arrivals) }),
+            budget: Budget::new(MAX_QUEUE),
+            incoming: incoming.into(),
+            datagrams: OnceLock::new(),
+            running,
+        });
+        let weak = Arc::downgrade(&shared);
+        tokio::spawn(async move {
+            let reading = read_frames(reader, &buffers, None, |frames| {
+                weak.upgrade().into_iter().for_each(|shared| frames.for_each(|frame| shared.take(frame)));
+            });
+            let writing = async {
+                // After the last write, the hub's own close shows that it has read everything.
+                if drain.write_to(writer, None).await.is_ok() {
+                    tokio::time::sleep(KEEP_ALIVE).await;
+                }
+            };
+            let fault = tokio::select! {
+                biased;
+                read = reading => read.map_or_else(|broken| broken.fault, |()| closed()),
+                () = writing => closed(),
+                () = keep_time(&weak) => closed(),
+            };
+            weak.upgrade().inspect(|shared| shared.state.lock().end(&fault));
+            drop(is_running);
+        });
+        Self(shared)
+    }
+
+    pub(crate) fn with_datagrams(self, connection: quinn::Connection) -> Self {
+        _ = self.0.datagrams.set(connection);
+        self
+    }
+
+    /// Calls an agent, and gives the data of its Response.
+    pub async fn call(&self, target: Uuid, data: &[u8]) -> Result<Vec<u8>, Fault> {
+        Ok(self.call_with(target, data, Options::default()).await?.data)
+    }
+
+    /// Calls an agent, and gives its Response.
+    pub async fn call_with(&self, target: Uuid, data: &[u8], options: Options) -> Result<Message, Fault> {
+        let seconds = options.timeout.min(MAX_TIMEOUT).as_secs_f64().ceil().max(1.0) as u32;
+        self.request(Kind::CALL, options, &[target.as_bytes(), &seconds.to_le_bytes(), data], Kind::RESPONSE).await
+    }
+
+    /// Sends an Event, or a frame of a custom type. With REQUIRES_ACK, it waits until the agent's node has passed it on.
+    pub async fn send(&self, kind: Kind, target: Uuid, data: &[u8], options: Options) -> Result<(), Fault> {
+        if kind != Kind::EVENT && !kind.is_custom() {
+            return Err(Fault::new(Code::UNSUPPORTED, format_args!("{kind:?} is neither Event nor a custom type")));
+        }
+        if options.flags.has(Flags::REQUIRES_ACK) {
+            return self.request(kind, options, &[target.as_bytes(), data], Kind::ACK).await.map(drop);
+        }
+        let header = self.0.state.lock().header(kind, options)?;
+        send(&self.0.outbox, header, &[target.as_bytes(), data])
+    }
+
+    /// Sends an Event as a QUIC datagram, which may be lost and holds about a kilobyte.
+    pub fn send_unreliably(&self, target: Uuid, data: &[u8]) -> Result<(), Fault> {
+        let connection = self.0.datagrams.get().ok_or_else(|| Fault::new(Code::UNSUPPORTED, "the link is not QUIC"))?;
+        let mut frame = Vec::new();
+        self.0.state.lock().header(Kind::EVENT, Options::default())?.encode(&[target.as_bytes(), data], &mut frame)?;
+        connection.send_datagram(frame.into()).map_err(|why| match why {
+            quinn::SendDatagramError::TooLarge => Fault::new(Code::TOO_LARGE, why),
+            _ => Fault::new(Code::UNREACHABLE, why),
+        })
+    }
+
+    /// The agents that have a capability, or all of them if it is empty.
+    pub async fn discover(&self, capability: &str) -> Result<Discovered, Fault> {
+        let answer = self.ask_registry(Kind::DISCOVER, Flags::NONE, json!({"capability": capability})).await?;
+        serde_json::from_slice(&answer.data).map_err(|why| Fault::new(Code::BAD_PAYLOAD, why))
+    }
+
+    /// Registers an agent, and keeps it registered. What is sent to it comes from [`Client::next`].
+    pub async fn register(&self, registration: Registration) -> Result<(), Fault> {
+        self.ask_registry(Kind::REGISTER, Flags::NONE, json!(registration)).await?;
+        self.0.state.lock().registered.insert(registration.id, registration);
+        Ok(())
+    }
+
+    /// Takes an agent out of the registry. It may still answer the calls that it has.
+    pub async fn deregister(&self, id: Uuid) -> Result<(), Fault> {
+        self.0.state.lock().registered.remove(&id);
+        self.ask_registry(Kind::HEARTBEAT, Flags::FINAL, json!({"agent_id": id})).await.map(drop)
+    }
+
+    /// The next thing that is sent to this link's agents, or why the link has ended.
+    pub async fn next(&self) -> Result<Incoming, Fault> {
+        let next = self.0.incoming.lock().await.recv().await;
+        next.map(|(incoming, _)| incoming)
+            .ok_or_else(|| self.0.state.lock().incoming.clone().err().unwrap_or_else(closed))
+    }
+
+    /// Whether the link has ended.
+    pub fn has_ended(&self) -> bool {
+        self.0.state.lock().incoming.is_err()
+    }
+
+    /// Lets go of the link, and waits a moment for what was sent to arrive. A process does this before it exits.
+    pub async fn close(self) {
+        let mut running = self.0.running.clone();
+        drop(self);
+        _ = timeout(KEEP_ALIVE, running.changed()).await;
+    }
+
+    async fn ask_registry(&self, kind: Kind, flags: Flags, request: serde_json::Value) -> Result<Message, Fault> {
+        let options = Options { flags, ..Options::default() };
+        self.request(kind, options, &[request.to_string().as_bytes()], Kind::RESPONSE).await
+    }
+
+    async fn request(&self, kind: Kind, options: Options, parts: &[&[u8]], until: Kind) -> Result<Message, Fault> {
+        // The hub keeps the timeout. This later deadline is for a hub that does not.
+        let deadline = Instant::now() + options.timeout.min(MAX_TIMEOUT) + KEEP_ALIVE;
+        let (done, answer) = oneshot::channel();
+        let header = {
+            let mut state = self.0.state.lock();
+            let header = state.header(kind, options)?;
+            state.waiting.insert(header.id, Waiter::Request { until, deadline, done });
+            header
+        };
+        send(&self.0.outbox, header, parts).inspect_err(|_| _ = self.0.state.lock().waiting.remove(&header.id))?;
+        answer.await.unwrap_or_else(|_| Err(Fault::new(Code::TIMEOUT, "no answer came in time")))
+    }
+}
+
+/// Drops the requests that are overdue, and sends heartbeats, for ever.
+async fn keep_time(client: &Weak<Shared>) {
+    let expire = async {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let is_overdue =
+                |waiter: &Waiter| matches!(waiter, Waiter::Request { deadline, .. } if *deadline <= Instant::now());
+            client.upgrade().inspect(|shared| shared.state.lock().waiting.retain(|_, waiter| !is_overdue(waiter)));
+        }
+    };
+    let beat = async {
+        loop {
+            tokio::time::sleep(HEARTBEAT).await;
+            let Some(client) = client.upgrade().map(Client) else { continue };
+            let ids = Vec::from_iter(client.0.state.lock().registered.keys().copied());
+            for id in ids {
+                let answer =
+                    client.request(Kind::HEARTBEAT, Options::default(), &[id.as_bytes()], Kind::RESPONSE).await;
+                let registration = client.0.state.lock().registered.get(&id).cloned();
+                if let Some(registration) =
+                    registration.filter(|_| answer.is_ok_and(|answer| answer.data.ends_with(&[1])))
+                    && let Err(fault) = client.ask_registry(Kind::REGISTER, Flags::NONE, json!(registration)).await
+                {
+                    tracing::warn!("{id} is no longer registered: {fault}");
+                }
+            }
+        }
+    };
+    tokio::join!(expire, beat);
+}

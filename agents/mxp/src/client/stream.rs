@@ -1,0 +1,234 @@
+//! A client's streams. Each chunk is acknowledged when the other program takes it, and a sender keeps at most a window
+//! of them unacknowledged: so a slow reader slows its own stream, across any number of hops, and no other.
+
+use std::sync::{Arc, Weak};
+
+use tokio::sync::{Semaphore, SetOnce, mpsc};
+use uuid::Uuid;
+
+use super::{Client, Message, Options, Shared, State, Waiter, closed, send};
+use crate::limits::{CHUNK, MAX_STREAMS, WINDOW};
+use crate::link::{Outbox, Share};
+use crate::{Code, Direction, Fault, Flags, Header, Kind, TraceId};
+
+/// What both halves of a stream watch.
+struct Gauge {
+    window: Semaphore,
+    fault: SetOnce<Fault>,
+}
+
+impl Gauge {
+    fn fault(&self) -> Fault {
+        self.fault.get().cloned().unwrap_or_else(closed)
+    }
+}
+
+/// An open stream, as its client knows it.
+pub(super) struct Flow {
+    open: Header,
+    gauge: Arc<Gauge>,
+    arrivals: Option<mpsc::UnboundedSender<(Message, Share)>>,
+    halves: usize,
+}
+
+impl Flow {
+    pub(super) fn fail(self, fault: &Fault) {
+        _ = self.gauge.fault.set(fault.clone());
+        self.gauge.window.close();
+    }
+}
+
+impl State {
+    pub(super) fn fail_stream(&mut self, stream: Uuid, fault: &Fault) {
+        if let Some(flow) = self.streams.remove(&stream) {
+            self.waiting.retain(|_, waiter| !matches!(waiter, Waiter::Stream(other) if *other == stream));
+            flow.fail(fault);
+        }
+    }
+
+    /// Fails a stream, and tells the other side.
+    pub(super) fn abandon(&mut self, outbox: &Outbox, stream: Uuid, fault: Fault) {
+        if let Some(flow) = self.streams.get(&stream) {
+            outbox.refuse(flow.open, &fault.clone().ending(stream));
+            self.fail_stream(stream, &fault);
+        }
+    }
+
+    pub(super) fn acknowledged(&self, stream: Uuid) {
+        self.streams.get(&stream).inspect(|flow| flow.gauge.window.add_permits(1));
+    }
+
+    pub(super) fn take_piece(&mut self, outbox: &Outbox, stream: Uuid, piece: Result<(Message, Share), Fault>) {
+        match (piece, self.streams.get(&stream).and_then(|flow| flow.arrivals.as_ref())) {
+            (Ok(piece), Some(arrivals)) => _ = arrivals.send(piece),
+            (Ok(_), None) => {}
+            (Err(fault), _) => self.abandon(outbox, stream, fault),
+        }
+    }
+}
+
+/// What a sender and a receiver have alike. Dropping one before its end fails the stream.
+struct Half {
+    /// Weak, since a stream that nobody has taken yet lies in the client's own queue.
+    client: Weak<Shared>,
+    stream: Uuid,
+    trace: TraceId,
+    gauge: Arc<Gauge>,
+    is_done: bool,
+}
+
+impl Half {
+    fn abandon(&self, fault: Fault) {
+        self.client.upgrade().inspect(|client| client.state.lock().abandon(&client.outbox, self.stream, fault));
+    }
+}
+
+impl Drop for Half {
+    fn drop(&mut self) {
+        if !self.is_done {
+            return self.abandon(Fault::new(Code::FAILED, "the other side gave the stream up"));
+        }
+        let Some(client) = self.client.upgrade() else { return };
+        let streams = &mut client.state.lock().streams;
+        let Some(flow) = streams.get_mut(&self.stream) else { return };
+        flow.halves -= 1;
+        if flow.halves == 0 {
+            streams.remove(&self.stream);
+        }
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.state.get_mut().end(&Fault::new(Code::FAILED, "the stream's client was dropped"));
+    }
+}
+
+/// The sending half of a stream. It works for as long as its [`Client`] is kept.
+pub struct StreamSender {
+    half: Half,
+    flags: Flags,
+}
+
+/// The receiving half of a stream. It works for as long as its [`Client`] is kept.
+pub struct StreamReceiver {
+    half: Half,
+    arrivals: mpsc::UnboundedReceiver<(Message, Share)>,
+}
+
+impl Shared {
+    pub(super) fn add_stream(
+        self: &Arc<Self>,
+        stream: Uuid,
+        open: Header,
+        sends: bool,
+        receives: bool,
+    ) -> Result<(Option<StreamSender>, Option<StreamReceiver>), Fault> {
+        let streams = &mut self.state.lock().streams;
+        if streams.len() >= MAX_STREAMS || streams.contains_key(&stream) {
+            return Err(Fault::new(Code::BUSY, "too many streams are open, or that one is"));
+        }
+        let gauge = Arc::new(Gauge { window: Semaphore::new(WINDOW), fault: SetOnce::new() });
+        let half =
+            || Half { client: Arc::downgrade(self), stream, trace: open.trace, gauge: gauge.clone(), is_done: false };
+        let (queue, arrivals) = mpsc::unbounded_channel();
+        let sender = sends.then(|| StreamSender { half: half(), flags: Flags::NONE });
+        let receiver = receives.then(|| StreamReceiver { half: half(), arrivals });
+        let halves = usize::from(sends) + usize::from(receives);
+        streams.insert(stream, Flow { open, gauge, arrivals: receives.then_some(queue), halves });
+        Ok((sender, receiver))
+    }
+}
+
+impl Client {
+    /// Opens a stream to an agent; one that goes both ways has a receiver. A refusal shows in what is done next.
+    pub async fn open_stream(
+        &self,
+        target: Uuid,
+        direction: Direction,
+        options: Options,
+    ) -> Result<(StreamSender, Option<StreamReceiver>), Fault> {
+        let stream = crate::random_id();
+        let open = self.0.state.lock().header(Kind::STREAM_OPEN, options)?;
+        let (sender, receiver) = self.0.add_stream(stream, open, true, direction == Direction::BothWays)?;
+        let mut sender = sender.ok_or_else(closed)?;
+        sender.flags = options.flags;
+        sender.put(Kind::STREAM_OPEN, &[&target.as_bytes()[..], &[direction as u8]].concat()).await?;
+        Ok((sender, receiver))
+    }
+}
+
+impl StreamSender {
+    /// Sends `data`, in as many chunks as it takes, waiting while the other side is a window behind.
+    pub async fn send(&mut self, data: &[u8]) -> Result<(), Fault> {
+        for chunk in data.chunks(CHUNK) {
+            self.put(Kind::STREAM_CHUNK, chunk).await?;
+        }
+        Ok(())
+    }
+
+    /// Closes this direction, and waits until the other side has taken everything.
+    pub async fn finish(mut self) -> Result<(), Fault> {
+        self.put(Kind::STREAM_CLOSE, &[]).await?;
+        let gauge = self.half.gauge.clone();
+        // What was acknowledged counts even if the stream has failed since.
+        if gauge.window.acquire_many(WINDOW as u32).await.is_err() && gauge.window.available_permits() < WINDOW {
+            return Err(gauge.fault());
+        }
+        self.half.is_done = true;
+        Ok(())
+    }
+
+    /// Ends the stream in both directions with an Error.
+    pub fn fail(self, fault: Fault) {
+        self.half.abandon(fault);
+    }
+
+    async fn put(&mut self, kind: Kind, data: &[u8]) -> Result<(), Fault> {
+        let Half { client, stream, trace, gauge, .. } = &self.half;
+        gauge.window.acquire().await.map_err(|_| gauge.fault())?.forget();
+        let options = Options { flags: self.flags | Flags::REQUIRES_ACK, trace: *trace, ..Options::default() };
+        let client = client.upgrade().ok_or_else(|| gauge.fault())?;
+        let header = {
+            let mut state = client.state.lock();
+            if !state.streams.contains_key(stream) {
+                return Err(gauge.fault());
+            }
+            let header = state.header(kind, options)?;
+            state.waiting.insert(header.id, Waiter::Stream(*stream));
+            header
+        };
+        send(&client.outbox, header, &[stream.as_bytes(), data]).inspect_err(|fault| self.half.abandon(fault.clone()))
+    }
+}
+
+impl StreamReceiver {
+    /// The next chunk, or `None` once the other side has closed the stream. One that is cut short gives an error.
+    pub async fn next(&mut self) -> Result<Option<Message>, Fault> {
+        while !self.half.is_done {
+            let (message, _) = self.arrivals.recv().await.ok_or_else(|| self.half.gauge.fault())?;
+            self.half.client.upgrade().inspect(|client| client.outbox.acknowledge(message.header));
+            self.half.is_done = message.header.kind == Kind::STREAM_CLOSE || message.header.flags.has(Flags::FINAL);
+            if !message.data.is_empty() {
+                return Ok(Some(message));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Ends if the stream fails, even when nothing is being read or sent.
+    pub fn failure(&self) -> impl Future<Output = Fault> + use<> {
+        let gauge = self.half.gauge.clone();
+        async move { gauge.fault.wait().await.clone() }
+    }
+
+    /// The trace id that the stream was opened with.
+    pub fn trace(&self) -> TraceId {
+        self.half.trace
+    }
+
+    /// Ends the stream in both directions with an Error.
+    pub fn fail(self, fault: Fault) {
+        self.half.abandon(fault);
+    }
+}

@@ -1,0 +1,33 @@
+//! MXP: agents register, find one another by capability, and exchange calls, events and streams.
+//!
+//! A *link* is any ordered byte stream of [`Frame`]s, or the datagrams of one local socket. A [`Hub`] keeps the
+//! registry and passes frames between its links, and through a [`Network`] to other hubs. A [`Port`] gives it links
+//! from QUIC and from bare datagrams. A [`Client`] is the other end of a link: a caller, an agent, or both.
+
+mod client;
+mod fault;
+mod frame;
+mod hub;
+pub mod limits;
+mod link;
+mod payload;
+mod port;
+mod registry;
+mod switch;
+mod url;
+
+pub use client::{Call, Client, Incoming, Message, Options, StreamReceiver, StreamSender};
+pub use fault::{Code, Fault};
+pub use frame::{Flags, Frame, FrameError, Header, Kind, TraceId};
+pub use hub::{Alone, Claim, Hub, Network, NodeId, Pipe, Task};
+pub use payload::Direction;
+pub use port::{Certificate, ConnectError, Fingerprint, Port, Trust};
+pub use registry::{Discovered, Record, Registration, Status};
+pub use switch::Stats;
+pub use url::{Url, UrlError};
+pub use uuid::Uuid;
+
+/// A random id, for an agent or a stream.
+pub fn random_id() -> Uuid {
+    uuid::Builder::from_random_bytes(rand::random()).into_uuid()
+}
