@@ -73,6 +73,7 @@ impl Mail {
 impl Gossip {
     /// Passes a block, header or blob on to whoever checks it, and notes that the peer has it.
     pub(crate) fn deliver(&mut self, from: PeerId, message: Message) {
+        self.count_delivery(&message);
         let hash = match &message {
             Message::NewBlock(block) => Some(block.hash()),
             Message::NewHead(header) => Some(header.hash()),

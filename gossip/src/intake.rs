@@ -111,16 +111,16 @@ impl Gossip {
         if !asked && matches!(route, Route::Data) && !self.wants[topic].contains(short) {
             return;
         }
-        self.stats.received += 1;
+        self.counts[topic].received += 1;
         if let Some((number, entry)) = self.topics[topic].log.find(short, Some(id)) {
             let invalid = entry.fate == Fate::Invalid;
-            self.stats.duplicates += 1;
+            self.counts[topic].duplicates += 1;
             self.mark_holder(peer, topic, number);
             if invalid {
                 self.punish(peer, Some(topic), INVALID, "it sent invalid objects", turn);
             }
         } else if self.checks.add_holder(topic, short, Some(id), peer) {
-            self.stats.duplicates += 1;
+            self.counts[topic].duplicates += 1;
         } else if self.checks.objects.contains_key(&(topic, short)) {
             // Another object with this short id is being checked. It takes 2^32 hashes to make such a pair, and
             // both are then their maker's own.

@@ -10,6 +10,7 @@
 
 mod api;
 mod blocks;
+mod counts;
 mod credits;
 mod intake;
 pub mod limits;
@@ -26,6 +27,7 @@ mod score;
 mod tell;
 
 pub use api::{Action, Config, Host, PeerReport, Pressure, Standing, Stats, Usage, Verdict};
+pub use counts::TopicReport;
 pub use machine::Gossip;
 
 use foldhash::fast::FixedState;

@@ -11,6 +11,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use crate::blocks::Tip;
+use crate::counts::Counts;
 use crate::intake::{Checks, Route};
 use crate::limits::{BAN_TIME, BLOCK_WINDOW, HEARTBEAT, INVALID, MAX_PATIENCE};
 use crate::link::{ByTopic, LOGGED, Link, POOLED, Timers};
@@ -66,6 +67,7 @@ pub struct Gossip {
     pub(crate) next_heartbeat: Instant,
     pub(crate) actions: VecDeque<Action>,
     pub(crate) stats: Stats,
+    pub(crate) counts: Counts,
 }
 
 impl Gossip {
@@ -97,6 +99,7 @@ impl Gossip {
             next_heartbeat: now + HEARTBEAT.mul_f32(rng.random()),
             actions: VecDeque::new(),
             stats: Stats::default(),
+            counts: Counts::default(),
             rng,
         }
     }
@@ -364,7 +367,9 @@ impl Gossip {
 
     /// What has happened since the start.
     pub fn stats(&self) -> Stats {
-        self.stats
+        let copies = POOLED.map(|topic| &self.counts[topic]);
+        let received = copies.iter().map(|copies| copies.received).sum();
+        Stats { received, duplicates: copies.iter().map(|copies| copies.duplicates).sum(), ..self.stats }
     }
 
     /// What is held now.

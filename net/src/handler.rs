@@ -29,6 +29,9 @@ pub trait Handler: Send + Sync + 'static {
     /// A connection is READY.
     fn connected(&self, peer: Peer);
 
+    /// A frame of so many `bytes` was decoded. This is for counting: it may come before `connected`, and for any message.
+    fn measured(&self, _message: &Message, _bytes: usize) {}
+
     /// A message arrived. It is never HELLO, IDENTIFY, PING, PONG, BYE or ACK.
     fn message(&self, peer: &Peer, message: Message);
 

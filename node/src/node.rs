@@ -135,6 +135,12 @@ impl Node {
         self.engine.remove_peer(node)
     }
 
+    /// Has this node's dashboard draw `other`'s links and blocks too.
+    #[doc(hidden)]
+    pub fn show_on_dashboard(&self, other: &Self) {
+        self.engine.meters.add_companion(&other.engine);
+    }
+
     #[doc(hidden)]
     pub fn mesh(&self) -> &animesh_mesh::Mesh {
         &self.engine.agents.mesh

@@ -42,6 +42,7 @@ impl Dispatch {
         match Message::from_frame(&header, carried, self.features) {
             Ok(None) => Continue(()),
             Ok(Some(message)) => {
+                self.handler.measured(&message, frame.len());
                 if let Message::Ping(ping) = &message {
                     let lead = ping.ts.checked_signed_diff(unix_ms());
                     self.shared.timing.lock().ping_lead_ms = lead;

@@ -11,7 +11,7 @@ use super::client::Client;
 use super::failure::{Result, fail};
 use super::keystore::Keystore;
 use super::output::Output;
-use super::{terminal, values};
+use super::{logs, values};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options", next_display_order = 100)]
@@ -33,9 +33,13 @@ pub struct GlobalArgs {
     #[arg(long, global = true, value_name = "K", value_parser = values::number(0..=u64::MAX))]
     node: Option<u64>,
 
-    /// How much to log: off, error, warn, info, debug or trace; or by part, as in warn,animesh_sync=debug
-    #[arg(long, global = true, value_name = "FILTER", value_parser = terminal::log_filter)]
+    /// How much to log: off, error, warn, info, debug or trace; or by part, as in warn,sync=debug
+    #[arg(long, global = true, value_name = "FILTER", value_parser = logs::filter)]
     pub log: Option<Targets>,
+
+    /// The form of the log on standard error [default: text]
+    #[arg(long, global = true, value_name = "FORMAT", ignore_case = true)]
+    pub log_format: Option<logs::Format>,
 }
 
 pub struct Context {

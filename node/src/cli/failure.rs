@@ -72,6 +72,10 @@ impl Failure {
                 return ExitCode::from(if error.use_stderr() { 2 } else { 0 });
             }
         };
+        if super::logs::is_json() {
+            super::logs::remark(tracing::Level::ERROR, &sentence);
+            return ExitCode::from(status);
+        }
         let label = console::style("error:").for_stderr().red().bold();
         output::note(format_args!("{label} {}", output::printable(&sentence)));
         ExitCode::from(status)

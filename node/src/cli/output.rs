@@ -49,6 +49,9 @@ pub fn bytes(bytes: &[u8]) -> Result {
 
 /// Writes a line to standard error.
 pub fn note(text: impl Display) {
+    if super::logs::is_json() {
+        return super::logs::remark(tracing::Level::INFO, &text.to_string());
+    }
     let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
 }
 

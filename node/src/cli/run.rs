@@ -105,6 +105,10 @@ pub async fn run(args: Args, context: &Context) -> Result {
     outcome.and(process::shut_down([node]).await)
 }
 
+pub fn dashboard_url(node: &Node) -> &str {
+    node.rpc_url().and_then(|url| url.strip_suffix("rpc")).unwrap_or("off")
+}
+
 fn announce(node: &Node, context: &Context) -> Result {
     let (network, listening) = (node.network(), Listening::of(node));
     let mut table = Table::labelled();
@@ -112,7 +116,8 @@ fn announce(node: &Node, context: &Context) -> Result {
     table.field("Data", context.dir().display()).field("Node", node.id());
     table.fields("Listening", listening.listen.iter().map(|address| address.clone().pinned(None)));
     table.field("Join it", format_args!("--peer {}", address_for_others(node)));
-    table.field("RPC", node.rpc_url().unwrap_or("off")).field("Height", node.head().height);
+    table.field("RPC", node.rpc_url().unwrap_or("off")).field("Dashboard", dashboard_url(node));
+    table.field("Height", node.head().height);
     context.out.result(&listening, table)
 }
 

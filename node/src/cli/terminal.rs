@@ -1,14 +1,12 @@
-//! Logs and progress bars, which share standard error without tearing each other.
+//! Progress bars, which share standard error with the log without either tearing the other.
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
+use super::logs;
 use super::output::{self, span};
 
 /// How often progress is a line in a log, when there is no terminal to draw a bar on.
@@ -18,33 +16,8 @@ const RATE_WINDOW: Duration = Duration::from_secs(3);
 
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
-/// Reads `--log`: a level for all of animesh, and `crate=level` for a part of it or for a library.
-pub fn log_filter(text: &str) -> Result<Targets, String> {
-    let level = |word: &str| match word.trim().parse::<LevelFilter>() {
-        Ok(level) if !word.trim().is_empty() => Ok(level),
-        _ => Err(format!("{word:?} is not a log level: choose off, error, warn, info, debug or trace")),
-    };
-    text.split(',').try_fold(filter_at(LevelFilter::WARN), |filter, directive| match directive.split_once('=') {
-        Some((target, word)) => Ok(filter.with_target(target.trim(), level(word)?)),
-        None => Ok(filter.with_target("animesh", level(directive)?)),
-    })
-}
-
-/// Our own crates at `level`. Libraries speak only when they are asked for by name.
-pub fn filter_at(level: LevelFilter) -> Targets {
-    Targets::new().with_target("animesh", level)
-}
-
-pub fn start_logging(filter: Targets) {
-    let lines = tracing_subscriber::fmt::layer()
-        .with_writer(|| AboveBars)
-        .with_ansi(console::colors_enabled_stderr())
-        .with_target(filter.iter().any(|(_, level)| level > LevelFilter::INFO));
-    tracing_subscriber::registry().with(lines).with(filter).init();
-}
-
 /// Standard error. A log that cannot be written is no reason to stop a node.
-struct AboveBars;
+pub struct AboveBars;
 
 impl Write for AboveBars {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
@@ -64,7 +37,7 @@ pub fn live_text() -> Option<ProgressBar> {
 
 /// Leaves what is drawn as it is. The terminal has echoed the user's Ctrl-C, so we no longer know where the cursor is.
 pub fn stop_drawing() {
-    if !BARS.is_hidden() {
+    if !BARS.is_hidden() && !logs::is_json() {
         BARS.set_draw_target(ProgressDrawTarget::hidden());
         output::note("");
     }
@@ -72,7 +45,7 @@ pub fn stop_drawing() {
 
 fn live(template: &str) -> Option<ProgressBar> {
     let style = ProgressStyle::with_template(template).expect("our own template").progress_chars("=> ");
-    (io::stderr().is_terminal() && !BARS.is_hidden())
+    (io::stderr().is_terminal() && !logs::is_json() && !BARS.is_hidden())
         .then(|| BARS.add(ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear)))
 }
 

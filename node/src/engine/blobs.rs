@@ -183,7 +183,7 @@ impl Driver {
     fn act(&mut self, engine: &Arc<Engine>) {
         while let Some(action) = self.fetcher.poll_action() {
             match action {
-                BlobAction::Send(peer, message) => engine.send(&[peer], &message.encode()),
+                BlobAction::Send(peer, message) => engine.send(&[peer], &engine.meters.encode(&message, 1)),
                 BlobAction::Announce(held) => engine.announce_blob(held),
                 BlobAction::Penalize(peer, points, reason) => {
                     debug!(peer = peer.0, points, "{reason}");

@@ -60,8 +60,8 @@ impl Engine {
             let result = event(gossip, &**self, now);
             while let Some(action) = gossip.poll_action() {
                 match action {
-                    Action::Send(peer, message) => self.send(&[peer], &message.encode()),
-                    Action::Broadcast(peers, message) => self.send(&peers, &message.encode()),
+                    Action::Send(peer, message) => self.send(&[peer], &self.meters.encode(&message, 1)),
+                    Action::Broadcast(peers, message) => self.send(&peers, &self.meters.encode(&message, peers.len())),
                     action => after.push(action),
                 }
             }

@@ -1,6 +1,7 @@
 //! Putting blocks on the chain, and telling peers and listeners what changed.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use animesh_chain::{FullBlock, Imported};
 use animesh_wire::{Object, Share, Topic, Tx};
@@ -19,8 +20,11 @@ impl Engine {
         }
         let last = blocks.last().map(|last| last.block.clone());
         let payments = Blobs::payments_in(&blocks);
+        let start = Instant::now();
         let imported = self.chain.import(blocks, unix_ms()).inspect_err(|error| self.fail(error.clone()))?;
+        self.meters.import_seconds.observe(start.elapsed().as_secs_f64());
         if let Some(refused) = &imported.refused {
+            self.meters.refused_blocks.inc();
             warn!(height = %refused.height, hash = %refused.hash.short(), "refused a block: {}", refused.rule);
         }
         let Some(tip) = &imported.tip else { return Ok(imported) };
@@ -36,6 +40,7 @@ impl Engine {
             Some(block) => Some(block),
             None => self.chain.block(tip.hash()).inspect_err(|error| self.fail(error.clone()))?,
         };
+        block.iter().for_each(|block| self.meters.new_head(block, imported.reorg_depth));
         let txs: Vec<_> = imported.returned.iter().map(Tx::hash).collect();
         let shares: Vec<_> = imported.returned_shares.iter().map(Share::id).collect();
         self.gossip(|gossip, host, now| {

@@ -43,7 +43,9 @@ pub(super) fn mesh(config: &Config, key: &Arc<SecretKey>, engine: Weak<Engine>) 
 
 impl Host for MeshHost {
     fn send(&self, peer: PeerId, message: Encoded) {
-        self.engine.upgrade().inspect(|engine| engine.send(&[peer], &message));
+        let Some(engine) = self.engine.upgrade() else { return };
+        engine.meters.sent.add_encoded(&message);
+        engine.send(&[peer], &message);
     }
 
     fn close(&self, peer: PeerId, bye: Bye) {

@@ -9,6 +9,7 @@ mod driven;
 mod gossiping;
 mod importing;
 mod meshing;
+mod meters;
 mod mining;
 mod nat;
 mod outside_work;
@@ -69,6 +70,7 @@ pub(crate) struct Engine {
     nat: nat::Traversal,
     pub(crate) blobs: blobs::Blobs,
     pub(crate) agents: Agents,
+    pub(crate) meters: meters::Meters,
     services: BTreeMap<Service, SocketAddr>,
 
     /// Held through an import and the news of it, so that heads are announced in order.

@@ -9,11 +9,12 @@ use animesh_wire::{DecodeError, Features, Head, Kind, Message, NodeId, Topic};
 use tracing::debug;
 
 use super::blobs::BlobEvent;
+use super::meters::TopicBytes;
 use super::{Engine, Link};
 use crate::Event;
 
 /// The engine owns the sockets, so their way back to it is weak.
-pub(super) struct Router(pub(super) Weak<Engine>);
+pub(super) struct Router(pub(super) Weak<Engine>, pub(super) Arc<TopicBytes>);
 
 impl Handler for Router {
     fn head(&self) -> Head {
@@ -45,8 +46,13 @@ impl Handler for Router {
         engine.emit(Event::Connected(info.node_id));
     }
 
+    fn measured(&self, message: &Message, bytes: usize) {
+        self.1.add(message, bytes);
+    }
+
     fn message(&self, peer: &Peer, message: Message) {
         let Some(engine) = self.0.upgrade() else { return };
+        engine.meters.heard(peer.info().node_id, &message);
         let id = peer.id();
         let to_gossip = |message| engine.gossip(|gossip, host, now| gossip.handle_message(id, message, host, now));
         let to_sync = |message| engine.sync(|syncer, now| syncer.handle_message(id, message, now));
@@ -98,6 +104,7 @@ impl Handler for Router {
         let (id, node) = (peer.id(), peer.info().node_id);
         debug!(peer = %node.short(), "disconnected: {reason}");
         engine.links.write().remove(&id);
+        engine.meters.disconnections.inc();
         engine.gossip(|gossip, host, now| gossip.handle_disconnected(id, host, now));
         engine.sync(|syncer, now| syncer.handle_disconnected(id, now));
         engine.blobs.tell_of(peer, BlobEvent::Disconnected);

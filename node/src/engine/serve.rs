@@ -202,10 +202,10 @@ impl Engine {
         Ok(match request {
             Request::Headers { mut locators, stop, max } => {
                 animesh_sync::resolve_locators(&self.chain, &mut locators);
-                (Some(Message::Headers(self.chain.headers_after(&locators, stop, max)?).encode()), None)
+                (Some(self.meters.encode(&Message::Headers(self.chain.headers_after(&locators, stop, max)?), 1)), None)
             }
             Request::Items(mut wanted) => {
-                let frame = wanted.next_frame(self)?.map(|message| message.encode());
+                let frame = wanted.next_frame(self)?.map(|message| self.meters.encode(&message, 1));
                 (frame, (!wanted.is_answered()).then_some(Request::Items(wanted)))
             }
         })

@@ -33,7 +33,7 @@ impl Engine {
             let result = event(syncer, Now { instant, unix_ms: unix_ms() });
             while let Some(action) = syncer.poll_action() {
                 match action {
-                    Action::Send(peer, message) => self.send(&[peer], &message.encode()),
+                    Action::Send(peer, message) => self.send(&[peer], &self.meters.encode(&message, 1)),
                     action => after.push(action),
                 }
             }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use tracing::debug;
 
 use super::guard::Access;
 use super::socket::Socket;
@@ -108,6 +109,9 @@ impl Params {
 
     /// The bytes that the parameter at `place` gives in hex.
     pub(super) fn bytes(&self, place: usize) -> Result<Vec<u8>, Fault> {
+        if let Some(bytes) = self.values[place].as_str().and_then(from_hex) {
+            return Ok(bytes);
+        }
         animesh_wire::parse_hex(&self.get::<String>(place)?)
             .map_err(|error| Fault::params(format!("`{}`: {error}", self.names[place])))
     }
@@ -167,6 +171,15 @@ pub(super) fn reply(value: impl Serialize) -> Outcome {
 /// Bytes as `0x` hex.
 pub(super) fn to_hex(bytes: &[u8]) -> String {
     format!("0x{}", hex::encode(bytes))
+}
+
+/// Well-formed hex, read with no branch for each digit, since a transfer has some ten thousand of them.
+fn from_hex(text: &str) -> Option<Vec<u8>> {
+    let (pairs, []) = text.strip_prefix("0x").unwrap_or(text).as_bytes().as_chunks::<2>() else { return None };
+    let is_digit = |c: u8| (c.wrapping_sub(b'0') < 10) | ((c | 0x20).wrapping_sub(b'a') < 6);
+    let value = |c: u8| (c & 0xf) + 9 * (c >> 6);
+    let all_digits = pairs.as_flattened().iter().fold(true, |all, &c| all & is_digit(c));
+    all_digits.then(|| pairs.iter().map(|&[high, low]| (value(high) << 4) | value(low)).collect())
 }
 
 /// What goes back for one request body.
@@ -233,7 +246,13 @@ async fn perform(engine: &Arc<Engine>, caller: &Caller, mut call: Value) -> (Opt
         return (Some(id.filter(|_| id_fits).unwrap_or_default()), Err(fault));
     };
     let outcome = match find(name, caller.access) {
-        Ok(method) => run(engine.clone(), method, call["params"].take(), caller).await,
+        Ok(method) => {
+            let outcome = run(engine.clone(), method, call["params"].take(), caller).await;
+            let word = if outcome.is_ok() { "ok" } else { "error" };
+            debug!(method = method.name, outcome = word, "answered a call");
+            engine.meters.rpc_calls.get_or_create(&[("method", method.name), ("outcome", word)]).inc();
+            outcome
+        }
         Err(fault) => Err(fault),
     };
     (id, outcome)
@@ -260,5 +279,16 @@ async fn run(engine: Arc<Engine>, method: &Method, params: Value, caller: &Calle
         Run::Blocking(run) => tokio::task::spawn_blocking(move || run(&engine, params))
             .await
             .map_err(|error| Fault::new(Fault::INTERNAL, error))?,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn hex_is_read_as_the_library_reads_it() {
+        for (high, low) in (0..=255_u8).flat_map(|high| (0..=255_u8).map(move |low| (high, low))) {
+            let text = format!("00{}{}", char::from(high), char::from(low));
+            assert_eq!(super::from_hex(&text), hex::decode(&text).ok(), "{text:?}");
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! The HTTP server around the calls, with `/healthz` and `/readyz`.
+//! The HTTP server around the calls, with `/healthz`, `/readyz`, `/metrics` and the dashboard.
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -21,6 +21,7 @@ use tokio::sync::Semaphore;
 use super::call::{self, Caller};
 use super::guard::{Access, Guard};
 use super::socket::Sockets;
+use super::{dashboard, metrics};
 use crate::engine::Engine;
 use crate::{Error, RpcListen};
 
@@ -97,6 +98,8 @@ impl Server {
             .route("/ws", get(socket))
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(ready))
+            .route("/metrics", get(scrape))
+            .merge(dashboard::routes())
             .layer(middleware::from_fn_with_state(shared.clone(), admit))
             .with_state(shared);
         engine.spawn(accept(self.listener, routes, engine.clone()));
@@ -149,6 +152,16 @@ async fn ready(State(shared): State<Arc<Shared>>) -> (StatusCode, &'static str) 
     match shared.engine.sync_status().syncing {
         true => (StatusCode::SERVICE_UNAVAILABLE, "syncing\n"),
         false => (StatusCode::OK, "ready\n"),
+    }
+}
+
+async fn scrape(State(shared): State<Arc<Shared>>, Extension(access): Extension<Access>) -> Response {
+    if access == Access::None {
+        return needs_token(call::without_token());
+    }
+    match shared.engine.blocking(|engine| Ok(metrics::render(engine))).await {
+        Ok(text) => ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response(),
+        Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")).into_response(),
     }
 }
 

@@ -94,6 +94,7 @@ async fn start(args: Args, context: &Context, nodes: &mut Vec<Node>) -> Result {
         let mut listen = listen.clone();
         if number == 0 {
             config.mdns = !listen.iter().all(is_loopback);
+            config.services.insert(animesh::Service::Mailbox, loopback);
         } else {
             listen.iter_mut().for_each(|address| address.port = 0);
             config.seeds = vec![SeedSource::File(seed_list.clone())];
@@ -101,6 +102,7 @@ async fn start(args: Args, context: &Context, nodes: &mut Vec<Node>) -> Result {
         }
         let node = start_on_last_port(config, listen, last_ports.get(number as usize).copied()).await?;
         listed += &format!("{}\n", address_for_others(&node));
+        nodes.iter().take(1).for_each(|first| first.show_on_dashboard(&node));
         nodes.push(node);
         write_atomically(&seed_list, listed.as_bytes(), Secrecy::Public)?;
     }

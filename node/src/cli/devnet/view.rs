@@ -13,7 +13,7 @@ use crate::cli::addresses::{address_for_others, is_loopback};
 use crate::cli::context::{Context, program, quoted};
 use crate::cli::failure::Result;
 use crate::cli::output::{Table, count};
-use crate::cli::run::Listening;
+use crate::cli::run::{Listening, dashboard_url};
 use crate::cli::terminal;
 
 /// Rates are averages over this long.
@@ -47,13 +47,14 @@ impl<'a> View<'a> {
         json["accounts"] = json!(accounts);
         json["join"] = json!(join);
         let text = format!(
-            "A devnet of {} runs in {}, with chain id {}. RPC: {}\n\n{table}\n\n\
+            "A devnet of {} runs in {}, with chain id {}. RPC: {}\nDashboard: {}\n\n{table}\n\n\
              These keys are public: never send them anything of worth.{}\n\n\
              Pay, from another terminal:\n  {}\n\n{}:\n  {join}\n",
             count(nodes.len(), "node"),
             context.root.display(),
             first.network().chain_id,
             first.rpc_url().unwrap_or("off"),
+            dashboard_url(first),
             if traffic > 0 { " dev8 and dev9 keep paying each other." } else { "" },
             context.command("tx send --from dev0 --to dev1 --value 1.5 --wait"),
             match is_loopback(&address) {

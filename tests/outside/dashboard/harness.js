@@ -1,0 +1,60 @@
+// Real nodes for the tests, each in a data directory of its own.
+
+import { execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import { mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { createInterface } from "node:readline";
+import { after } from "node:test";
+
+/** Text that would do harm if anything took it for markup. */
+export const MARKUP = `<img src=x onerror=alert(1)>"}\\`;
+
+const folder = mkdtempSync(join(tmpdir(), "animesh-"));
+const running = new Set();
+after(async () => {
+  await Promise.all([...running].map((stop) => stop()));
+  rmSync(folder, { recursive: true });
+});
+
+export const path = (name) => join(folder, name);
+
+/** Runs a command on the data directory `name`, and gives its last line of JSON. */
+export function command(name, ...words) {
+  const output = execFileSync(process.env.BINARY, ["--json", "--data-dir", path(name), ...words], { stdio: "pipe" });
+  return JSON.parse(output.toString().trim().split("\n").at(-1));
+}
+
+/** Starts `run` or `devnet` on the data directory `name`, and waits until it listens. */
+export async function start(name, words, rpc = "127.0.0.1:0") {
+  const flags = ["--json", "--data-dir", path(name), "--listen", "127.0.0.1:0", "--rpc-listen", rpc];
+  const child = spawn(process.env.BINARY, [...words, ...flags]);
+  const ended = once(child, "close");
+  let log = "";
+  child.stderr.on("data", (text) => {
+    log += text;
+  });
+  const stop = () => running.delete(stop) && child.kill() && ended;
+  running.add(stop);
+  const failed = ended.then(() => Promise.reject(new Error(`the node has ended: ${log}`)));
+  const [line] = await Promise.race([once(createInterface(child.stdout), "line"), failed]);
+  const info = JSON.parse(line);
+  const token = readFileSync(join(path(name), "rpc.token"), "utf8").trim();
+  return { info, stop, token, url: info.rpc.replace(/rpc$/, ""), log: () => log };
+}
+
+/** The whole answer to one call. */
+export async function call(node, method, ...params) {
+  const body = JSON.stringify({ jsonrpc: "2.0", id: 1, method, params });
+  return (await fetch(node.info.rpc, { method: "POST", body })).json();
+}
+
+/** Asks `probe` until it gives something. */
+export async function until(what, probe) {
+  for (const deadline = Date.now() + 60_000; Date.now() < deadline; await new Promise((go) => setTimeout(go, 100))) {
+    const found = await probe();
+    if (found) return found;
+  }
+  throw new Error(`waited in vain until ${what}`);
+}
