@@ -99,6 +99,8 @@ pub struct SyncStatus {
     pub target: Height,
     /// Its recent speed while catching up.
     pub blocks_per_second: f64,
+    /// The height of a better chain that it knows of, if no peer serves that chain's blocks.
+    pub out_of_reach: Option<Height>,
 }
 
 /// One entry of `p2p.listPeers`.

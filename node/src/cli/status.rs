@@ -45,6 +45,9 @@ fn dialable(status: &Status) -> &'static str {
 
 fn sync(status: &Status) -> String {
     let SyncStatus { syncing, height, target, blocks_per_second: rate, .. } = status.sync;
+    if let Some(better) = status.sync.out_of_reach {
+        return format!("behind: no peer serves the blocks up to {better}; add one that does not prune");
+    }
     match Duration::try_from_secs_f64(target.0.saturating_sub(height.0) as f64 / rate) {
         _ if !syncing && status.peers == 0 => "no peer to compare with".to_owned(),
         _ if !syncing => "up to date".to_owned(),

@@ -29,7 +29,8 @@ impl Engine {
     pub(crate) fn sync_status(&self) -> SyncStatus {
         let (status, height) = (self.syncer.read(|syncer| syncer.status()), self.head().height);
         let target = if status.syncing { status.target.max(height) } else { height };
-        SyncStatus { syncing: status.syncing, height, target, blocks_per_second: status.blocks_per_second }
+        let animesh_sync::Status { syncing, blocks_per_second, out_of_reach, .. } = status;
+        SyncStatus { syncing, height, target, blocks_per_second, out_of_reach }
     }
 
     pub(crate) fn peer_statuses(&self) -> Vec<PeerStatus> {

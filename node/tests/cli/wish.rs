@@ -153,3 +153,24 @@ fn wrong_calls_are_explained() {
     user.is_refused("wish serve a --exec ./absent", 2, &["--exec", "./absent"]);
     user.is_refused("wish ask --from a --to b --task {}", 1, &["no node is running"]);
 }
+
+#[test]
+fn a_gift_arrives_whole_although_its_relay_is_killed_half_way() {
+    const GIFT: usize = 3_000_000;
+    let users = [User::new(), User::new()];
+    // The cap makes the gift last, so that the kill falls inside it.
+    let mut relays = Vec::from_iter(users.iter().map(|user| user.regtest("--relay-limit 1MB/s")));
+    let both = format!("--peer {} --peer {}", relays[0].address(), relays[1].address());
+    let (alice, bob) = (Home::new("alice", &both), Home::new("bob", &both));
+    until("all four links", || [&alice, &bob].iter().all(|home| home.user.json("status")["peers"] == 2).then_some(()));
+    alice.waits_to_hear_of(&bob);
+    bob.trusts(&alice);
+    let _serving = bob.serve(&format!("head -c {GIFT} /dev/zero | tr '\\0' x"), "");
+
+    let asking = alice.user.spawn(&mut alice.asking(bob.id(), ""));
+    let carried = |relay: &Node| relay.rpc().call("p2p.getStatus", json!([])).unwrap()["bytesOut"].as_u64().unwrap();
+    let busy = until("a part of the gift", || relays.iter().position(|relay| carried(relay) > 500_000));
+    relays.remove(busy).kill();
+    assert!(outcome(asking.finish()).0 == json!({"ok": true, "res": "x".repeat(GIFT)}));
+    assert!(carried(&relays[0]) > 100_000);
+}
