@@ -76,6 +76,8 @@ pub struct Config {
     pub services: BTreeMap<Service, SocketAddr>,
     /// A cap on the bytes a second of other nodes' circuits that this one relays. With 0, it relays none.
     pub relay_limit: Option<u64>,
+    /// How the wormhole mailbox server and transit relay behave, if they are among the services.
+    pub wormhole: crate::WormholeOptions,
     /// MoltComm relays at which the listed agents stay registered.
     pub moltcomm_relays: Vec<animesh_moltcomm::Addr>,
     /// A bootstrap manifest of more such relays. Its signature is beside it, in a file that ends in `.sig`.
@@ -120,6 +122,7 @@ impl Config {
             rpc_hosts: Vec::new(),
             services: BTreeMap::new(),
             relay_limit: None,
+            wormhole: Default::default(),
             moltcomm_relays: Vec::new(),
             moltcomm_manifest: None,
             moltcomm_manifest_keys: Vec::new(),

@@ -70,6 +70,8 @@ pub enum Error {
     Mail(#[from] animesh_moltcomm::MailError),
     #[error("the MoltComm manifest {} is refused: {source}", path.display())]
     Manifest { path: PathBuf, source: animesh_moltcomm::ManifestError },
+    #[error(transparent)]
+    Mailbox(#[from] animesh_mailbox::StoreError),
     #[error("the node has stopped")]
     Stopped,
 }

@@ -36,6 +36,7 @@ pub use agents::roster;
 pub use animesh_chain::blobs::BlobStatus;
 pub use animesh_chain::{ChainOptions, Network, Rejection, dev_key};
 pub use animesh_handshake::SecretKey;
+pub use animesh_mailbox::Options as WormholeOptions;
 pub use animesh_seeds::SeedSource;
 pub use animesh_seeds::nat::{Gateway, Reachability};
 pub use animesh_wire::{

@@ -20,7 +20,7 @@ const MAX_NAME_CHARS: usize = 64;
 /// A TOML float keeps this many decimal digits exactly.
 const EXACT_FLOAT_DIGITS: usize = 15;
 
-const KEYS: [&str; 17] = [
+const KEYS: [&str; 18] = [
     "version",
     "name",
     "chain_id",
@@ -38,6 +38,7 @@ const KEYS: [&str; 17] = [
     "allow_private",
     "seeds",
     "allow",
+    "mailbox",
 ];
 
 /// Why a network cannot be used, in one sentence.
@@ -92,13 +93,15 @@ impl Network {
         let retarget = self.retarget.map_or_else(String::new, |Retarget { block_time_ms, window_ms }| {
             format!("block_time_ms = {}\nwindow_ms = {}\n", number(block_time_ms), number(window_ms))
         });
+        let mailbox =
+            self.mailbox.as_deref().map_or_else(String::new, |url| format!("mailbox = {}\n", Value::from(url)));
         let allocations: String =
             self.allocations.iter().map(|(to, amount)| format!("{to} = \"{amount}\"\n")).collect();
         let checkpoints: String = self.checkpoints.iter().map(|(at, hash)| format!("{at} = \"{hash}\"\n")).collect();
         format!(
             "# An animesh network. Amounts are in ANM.\nversion = {VERSION}\n\n\
              # These, and the checkpoints, can change while the chain lives.\n\
-             name = {}\nallow_private = {}\nseeds = {}\nallow = {}\n\n\
+             name = {}\nallow_private = {}\nseeds = {}\nallow = {}\n{mailbox}\n\
              # These, and the allocations, are hashed into the genesis: changing one makes another network.\n\
              chain_id = {}\nsig_algs = {}\ngenesis_time_ms = {}\n{retarget}theta_micro = {}\ntheta_min = {}\n\
              share_gap = {}\nblock_reward = \"{}\"\nshare_reward = \"{}\"\n\n\
@@ -182,6 +185,7 @@ fn parse(text: &str) -> Result<Network, String> {
         allow_private: keys.get("allow_private", boolean)?.unwrap_or(base.allow_private),
         seeds: keys.get("seeds", |value| list(value, parsed))?.unwrap_or_default(),
         allow: keys.get("allow", |value| list(value, parsed))?.unwrap_or_default(),
+        mailbox: keys.get("mailbox", parsed::<String>)?.filter(|url| !url.is_empty()),
     };
     network.check().map_err(|error| error.0)?;
     Ok(network)

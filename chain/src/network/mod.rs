@@ -1,7 +1,7 @@
 //! Networks: the parameters that all nodes of a chain share, and the genesis header that commits to them.
 //!
 //! Two nodes have the same genesis hash exactly if they agree on everything that decides a block's validity, apart
-//! from checkpoints. The name, seeds and allow list are not hashed, so an operator can change them on a live chain.
+//! from checkpoints. The name, seeds, allow list and mailbox are not hashed, so they can change on a live chain.
 
 mod file;
 
@@ -77,6 +77,8 @@ pub struct Network {
     pub seeds: Vec<String>,
     /// The only nodes that may connect; anyone may if it is empty. Not hashed.
     pub allow: Vec<NodeId>,
+    /// The URL of the wormhole mailbox server through which agents pair. Not hashed.
+    pub mailbox: Option<String>,
 }
 
 impl Network {
@@ -132,6 +134,7 @@ impl Network {
             allow_private: true,
             seeds: Vec::new(),
             allow: Vec::new(),
+            mailbox: None,
         }
     }
 

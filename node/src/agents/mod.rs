@@ -1,7 +1,9 @@
 //! The agents that a node hosts, and the protocols that they speak, on their own ports and over the mesh.
 
 mod listeners;
+mod mailbox;
 pub(crate) mod moltcomm;
+pub(crate) mod mxp;
 pub mod roster;
 pub(crate) mod wish;
 
@@ -20,6 +22,7 @@ use crate::engine::Engine;
 pub(crate) struct Agents {
     pub(crate) mesh: Mesh,
     pub(crate) molt: moltcomm::Molt,
+    pub(crate) mxp: std::sync::OnceLock<mxp::Mxp>,
     pub(crate) roster: Arc<Roster>,
     pub(crate) wish: wish::Wishes,
 }
@@ -41,6 +44,8 @@ impl Agents {
         engine.spawn(list_roster(engine.clone()));
         engine.spawn(follow_rotations(engine.clone()));
         moltcomm::start(engine, &mut listeners)?;
+        mxp::start(engine, &mut listeners)?;
+        mailbox::start(engine, &mut listeners)?;
         wish::start(engine, &mut listeners)?;
         Ok(())
     }

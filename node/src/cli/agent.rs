@@ -178,7 +178,7 @@ fn show(card: &Card, context: &Context) -> Result {
     Ok(())
 }
 
-fn row(card: &Card, key: &str, value: Value) -> Value {
+pub fn row(card: &Card, key: &str, value: Value) -> Value {
     let [agent_id, moltcomm_id, mxp_id] = card.ids();
     json!({"name": card.name(), "agent_id": agent_id, "moltcomm_id": moltcomm_id, "mxp_id": mxp_id, "capabilities": card.capabilities(), key: value})
 }

@@ -12,10 +12,13 @@ mod db;
 mod devnet;
 mod doctor;
 mod load;
+mod mailbox;
 mod mine;
 mod molt;
 mod molt_bridge;
+mod mxp;
 mod network;
+mod pair;
 mod peers;
 mod run;
 mod seeds;
@@ -93,12 +96,19 @@ enum Command {
     /// Make agents, swap their cards, and look others up
     #[command(subcommand)]
     Agent(agent::Command),
+    /// Swap cards with another agent, by a short spoken code
+    Pair(pair::Args),
+    /// Run a magic-wormhole mailbox server and transit relay, with no chain
+    Mailbox(Box<mailbox::Args>),
     /// Send and read an agent's MoltComm messages
     #[command(subcommand)]
     Molt(molt::Command),
     /// Ask another agent for a task, or serve an agent's wishes
     #[command(subcommand)]
     Wish(wish::Command),
+    /// Find agents by capability, call them, stream to them, or serve one
+    #[command(subcommand)]
+    Mxp(mxp::Command),
     /// Send a stream of transactions; report the rate, and the time until pooled and until mined
     Load(load::Args),
     /// Verify the stored chain, or move it as one file
@@ -137,7 +147,10 @@ fn dispatch(Cli { command, global }: Cli) -> Result {
         Command::Block(args) => block::run(args, context),
         Command::Share(command) => share::run(command, context),
         Command::Blob(command) => blob::run(command, context),
+        Command::Pair(args) => process::block_on(pair::run(args, context)),
+        Command::Mailbox(args) => process::block_on(mailbox::run(*args, context)),
         Command::Agent(command) => agent::run(command, context),
+        Command::Mxp(command) => process::block_on(mxp::run(command, context)),
         Command::Wish(command) => wish::run(command, context),
         Command::Molt(command) => molt::run(command, context),
         Command::Load(args) => load::run(args, context),

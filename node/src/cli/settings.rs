@@ -19,7 +19,7 @@ const VARIABLE_PREFIX: &str = "ANIMESH_";
 /// The commands whose flags are the settings.
 const DEFINED_BY: [&str; 2] = ["run", "devnet"];
 /// The commands that are about the node itself. To others, `--sig-alg` or `--blocks` would mean something else.
-const READ_BY: [&str; 5] = ["run", "devnet", "doctor", "db", "seeds"];
+const READ_BY: [&str; 6] = ["run", "devnet", "doctor", "db", "seeds", "mailbox"];
 
 /// What a variable or a line of the file says.
 pub struct Setting {

@@ -25,6 +25,8 @@ const LOCK_PAUSE: Duration = Duration::from_millis(10);
 
 const LAYOUT: &str = "layout.json";
 const LOCK: &str = "lock";
+/// The database of the wormhole mailbox server.
+pub const MAILBOX: &str = "mailbox.redb";
 const NETWORK: &str = "network.toml";
 const RUNNING: &str = "running.json";
 const STORE: &str = "chain.redb";

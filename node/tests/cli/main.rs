@@ -9,6 +9,8 @@ mod crashes;
 mod devnet;
 mod harness;
 mod moltcomm;
+mod mxp;
+mod pairing;
 mod peers;
 mod reference;
 mod running;

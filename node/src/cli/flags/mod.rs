@@ -7,6 +7,7 @@ mod network;
 mod peers;
 mod rpc;
 mod services;
+mod wormhole;
 
 pub use chain::ChainFlags;
 pub use listen::ListenFlags;
@@ -15,3 +16,4 @@ pub use network::NetworkFlag;
 pub use peers::{PeerFlags, SeedFlags};
 pub use rpc::RpcFlags;
 pub use services::ServiceFlags;
+pub use wormhole::WormholeFlags;

@@ -48,6 +48,9 @@ pub struct ServiceFlags {
     /// A cap on the circuits that this node relays for others, such as 1MB/s, or `off` to relay none
     #[arg(long, value_name = "RATE", value_parser = relay_limit)]
     relay_limit: Option<u64>,
+
+    #[command(flatten)]
+    wormhole: super::WormholeFlags,
 }
 
 impl ServiceFlags {
@@ -62,6 +65,7 @@ impl ServiceFlags {
         ];
         config.services = services.into_iter().filter_map(|(service, address)| Some((service, address?))).collect();
         config.relay_limit = self.relay_limit;
+        config.wormhole = self.wormhole.options();
         config.moltcomm_relays = self.moltcomm_relay;
         config.moltcomm_manifest = self.moltcomm_manifest;
         config.moltcomm_manifest_keys = self.moltcomm_manifest_key;

@@ -1,0 +1,19 @@
+//! Magic-wormhole's two servers, and pairing by a spoken code.
+//!
+//! [`Mailbox`] passes short messages between two clients that share a code, and [`Relay`] joins two connections that
+//! cannot reach each other. The `wormhole` and `wormhole-william` programs work with both. [`Pairing`] is a client:
+//! it swaps one message each way through any mailbox server, under a key that only the [`Code`] gives.
+
+mod door;
+mod http;
+pub mod limits;
+mod options;
+mod pair;
+mod relay;
+mod server;
+mod websocket;
+
+pub use options::Options;
+pub use pair::{Code, MailboxUrl, PairError, Pairing};
+pub use relay::{Relay, RelayUsage};
+pub use server::{Mailbox, StoreError, Usage};

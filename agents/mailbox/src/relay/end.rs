@@ -1,0 +1,185 @@
+//! One side's connection to the relay. Nothing more is read from a side until the other has taken what came before.
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::sync::Mutex;
+
+use crate::door::Pass;
+use crate::limits::{MAX_RELAY_LINE, RELAY_BUFFER};
+use crate::websocket::{self, BINARY, CLOSE, Deframer, PONG, Piece};
+
+/// The most that goes into one WebSocket message. Some clients read no more than this by default.
+const MAX_MESSAGE: usize = 32 << 10;
+
+pub(super) struct End {
+    source: Source,
+    sink: Mutex<Sink>,
+    _pass: Pass,
+}
+
+struct Source {
+    stream: OwnedReadHalf,
+    /// Present on a WebSocket.
+    deframer: Option<Deframer>,
+    is_closed: bool,
+    /// The payload of the last ping that has not been answered.
+    ping: Option<Vec<u8>>,
+}
+
+struct Sink {
+    stream: OwnedWriteHalf,
+    is_websocket: bool,
+    /// Frames that are not yet written. They are kept here so that a wait which is given up cuts none in half.
+    unsent: Vec<u8>,
+}
+
+impl End {
+    pub(super) fn plain(stream: TcpStream, pass: Pass) -> Self {
+        let (reader, writer) = stream.into_split();
+        let source = Source { stream: reader, deframer: None, is_closed: false, ping: None };
+        Self { source, sink: Sink { stream: writer, is_websocket: false, unsent: Vec::new() }.into(), _pass: pass }
+    }
+
+    /// Sends the `answer` that opens a WebSocket, and gives the data in the frames that came `early`.
+    pub(super) async fn websocket(
+        mut stream: TcpStream,
+        pass: Pass,
+        answer: &[u8],
+        mut early: Vec<u8>,
+    ) -> io::Result<(Self, Vec<u8>)> {
+        stream.write_all(answer).await?;
+        let mut end = Self::plain(stream, pass);
+        (end.source.deframer, end.sink.get_mut().is_websocket) = (Some(Deframer::default()), true);
+        let length = end.source.unframe(&mut early)?;
+        early.truncate(length);
+        Ok((end, early))
+    }
+
+    /// Waits for a little data. The end of the connection is an error.
+    pub(super) async fn read_some(&mut self) -> io::Result<Vec<u8>> {
+        let mut buffer = vec![0; MAX_RELAY_LINE];
+        match self.source.read(&mut buffer, &self.sink).await? {
+            0 => Err(io::ErrorKind::UnexpectedEof.into()),
+            length => Ok(buffer[..length].to_vec()),
+        }
+    }
+
+    /// Says `why`, and waits for the client to hang up, since closing on unread data could destroy the answer.
+    pub(super) async fn dismiss(mut self, why: &[u8]) -> io::Result<()> {
+        self.sink.get_mut().send(why).await?;
+        self.sink.get_mut().finish().await?;
+        tokio::io::copy(&mut self.source.stream.take(RELAY_BUFFER as u64), &mut tokio::io::sink()).await.map(drop)
+    }
+}
+
+/// Says `ok` to both, and relays until both directions have ended.
+pub(super) async fn join(mut a: End, mut b: End, relayed: &AtomicU64) {
+    if a.sink.get_mut().send(b"ok\n").await.is_ok() && b.sink.get_mut().send(b"ok\n").await.is_ok() {
+        tokio::join!(pump(&mut a.source, &a.sink, &b.sink, relayed), pump(&mut b.source, &b.sink, &a.sink, relayed));
+    }
+}
+
+/// Relays one direction, and passes its end on.
+async fn pump(from: &mut Source, back: &Mutex<Sink>, to: &Mutex<Sink>, relayed: &AtomicU64) {
+    _ = copy(from, back, to, relayed).await;
+    _ = to.lock().await.finish().await;
+    // A WebSocket cannot be half closed.
+    if from.deframer.is_some() {
+        _ = back.lock().await.finish().await;
+    }
+}
+
+async fn copy(from: &mut Source, back: &Mutex<Sink>, to: &Mutex<Sink>, relayed: &AtomicU64) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    if from.deframer.is_none()
+        && let sink = to.lock().await
+        && !sink.is_websocket
+        && let Ok(pipe) = super::splice::Pipe::new()
+    {
+        return pipe.relay(from.stream.as_ref(), sink.stream.as_ref(), relayed).await;
+    }
+    let mut buffer = vec![0; RELAY_BUFFER / 2];
+    loop {
+        let length @ 1.. = from.read(&mut buffer, back).await? else { return Ok(()) };
+        relayed.fetch_add(length as u64, Ordering::Relaxed);
+        to.lock().await.send(&buffer[..length]).await?;
+    }
+}
+
+impl Source {
+    /// Reads data, or 0 bytes at the end, and answers pings through `back`.
+    async fn read(&mut self, buffer: &mut [u8], back: &Mutex<Sink>) -> io::Result<usize> {
+        while !self.is_closed {
+            // A pong may have to wait for the other direction, which must not hold up this one.
+            let length = tokio::select! {
+                biased;
+                mut back = back.lock(), if self.ping.is_some() => {
+                    websocket::write_frame(&mut back.unsent, PONG, &[&self.ping.take().unwrap_or_default()]);
+                    back.flush().await?;
+                    continue;
+                }
+                length = self.stream.read(buffer) => length?,
+            };
+            self.is_closed = length == 0;
+            if let length @ 1.. = self.unframe(&mut buffer[..length])? {
+                return Ok(length);
+            }
+        }
+        Ok(0)
+    }
+
+    /// Moves the data in `buffer` to its front, and gives its length.
+    fn unframe(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Some(deframer) = &mut self.deframer else { return Ok(buffer.len()) };
+        let (total, mut read, mut length) = (buffer.len(), 0, 0);
+        while !self.is_closed {
+            let mut input = &mut buffer[read..];
+            let size = match deframer.next(&mut input)? {
+                None => break,
+                Some(Piece::Data { bytes, .. }) => bytes.len(),
+                Some(Piece::Ping(payload)) => {
+                    self.ping = Some(payload);
+                    0
+                }
+                Some(Piece::Close) => {
+                    self.is_closed = true;
+                    0
+                }
+            };
+            read = total - input.len();
+            buffer.copy_within(read - size..read, length);
+            length += size;
+        }
+        Ok(length)
+    }
+}
+
+impl Sink {
+    async fn send(&mut self, data: &[u8]) -> io::Result<()> {
+        if !self.is_websocket {
+            return self.stream.write_all(data).await;
+        }
+        data.chunks(MAX_MESSAGE).for_each(|chunk| websocket::write_frame(&mut self.unsent, BINARY, &[chunk]));
+        self.flush().await
+    }
+
+    async fn flush(&mut self) -> io::Result<()> {
+        while !self.unsent.is_empty() {
+            let written = self.stream.write(&self.unsent).await?;
+            self.unsent.drain(..written);
+        }
+        Ok(())
+    }
+
+    async fn finish(&mut self) -> io::Result<()> {
+        if self.is_websocket {
+            self.unsent.extend_from_slice(CLOSE);
+        }
+        self.flush().await?;
+        self.stream.shutdown().await
+    }
+}

@@ -1,0 +1,405 @@
+//! Nameplates and mailboxes, in memory, with a note of what the disk lacks.
+//!
+//! A nameplate is part of its mailbox, and a mailbox lives exactly while a side claims it or has it open. So neither
+//! can be left behind by the other, and what a side does after a reconnect finds the same place or none.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use serde::{Deserialize, Serialize};
+
+use super::machine::ClientId;
+use super::outbox::Reply;
+use super::store::{Changes, Key};
+use crate::door::{Origin, Tally};
+use crate::limits::{
+    MAX_BYTES_PER_ADDRESS, MAX_MAILBOX_BYTES, MAX_MAILBOXES, MAX_MESSAGES, MAX_NAMEPLATE, MAX_STORED_BYTES,
+};
+
+/// Numbers mailboxes, from 1. On disk, `(serial, 0)` is a mailbox and `(serial, n)` its n-th message.
+pub(super) type Serial = u64;
+const ENDINGS: Key = (0, 0);
+
+/// What a mailbox server holds now, and how its mailboxes have ended since its database was made.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Clients that are connected.
+    pub connections: usize,
+    /// Nameplates that are claimed.
+    pub nameplates: usize,
+    /// Mailboxes that exist.
+    pub mailboxes: usize,
+    /// The size of their messages.
+    pub bytes: usize,
+    /// How many mailboxes ended `happy`, `lonely`, `errory`, `scary`, `pruney` or `crowded`.
+    pub moods: BTreeMap<String, u64>,
+}
+
+/// How a mailbox ended. Of two moods, the later one in this list is counted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Mood {
+    Happy,
+    Lonely,
+    Errory,
+    Scary,
+    Pruney,
+    Crowded,
+}
+
+impl Mood {
+    /// A client's mood. One that the protocol does not list, such as `unwelcome`, tells of some other trouble.
+    pub(super) fn named(name: Option<&str>) -> Self {
+        match name {
+            None | Some("happy") => Self::Happy,
+            Some("lonely") => Self::Lonely,
+            Some("scary") => Self::Scary,
+            Some(_) => Self::Errory,
+        }
+    }
+}
+
+/// Who asks, and when.
+pub(super) struct Visitor<'a> {
+    pub(super) app: &'a str,
+    pub(super) side: &'a str,
+    pub(super) origin: Option<Origin>,
+    pub(super) max_mailboxes: usize,
+    pub(super) now: Instant,
+}
+
+/// How far a side has come with a claim, or with an open.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Hold {
+    #[default]
+    Never,
+    Held,
+    Ended,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Side {
+    name: Box<str>,
+    claim: Hold,
+    open: Hold,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    app: Box<str>,
+    id: Box<str>,
+    nameplate: Option<Box<str>>,
+    sides: Vec<Side>,
+    mood: Mood,
+    maker: Option<Origin>,
+}
+
+struct Mailbox {
+    record: Record,
+    /// Each with the address that it counts against, which is forgotten at a restart.
+    messages: Vec<(Reply, Option<Origin>)>,
+    bytes: usize,
+    listeners: Vec<ClientId>,
+    last_used: Instant,
+}
+
+impl Mailbox {
+    fn side(&mut self, name: &str) -> Option<&mut Side> {
+        self.record.sides.iter_mut().find(|side| &*side.name == name)
+    }
+}
+
+#[derive(Default)]
+struct App {
+    nameplates: BTreeMap<Box<str>, Serial>,
+    mailboxes: HashMap<Box<str>, Serial>,
+    /// How many nameplates there are of each length, but for those that start with 0 and so are never allocated.
+    of_length: BTreeMap<usize, u64>,
+}
+
+impl App {
+    fn count(&mut self, nameplate: &str, change: i64) {
+        if !nameplate.starts_with('0') {
+            let count = self.of_length.entry(nameplate.len()).or_default();
+            *count = count.saturating_add_signed(change);
+        }
+    }
+}
+
+pub(super) struct State {
+    mailboxes: BTreeMap<Serial, Mailbox>,
+    apps: HashMap<Box<str>, App>,
+    last_serial: Serial,
+    endings: BTreeMap<Mood, u64>,
+    bytes: usize,
+    bytes_of: Tally,
+    mailboxes_of: Tally,
+    rng: StdRng,
+    changes: Changes,
+    /// Mailboxes whose records are written with the next batch, once however often they changed.
+    changed: BTreeSet<Serial>,
+}
+
+impl State {
+    pub(super) fn new(seed: [u8; 32]) -> Self {
+        Self {
+            mailboxes: BTreeMap::new(),
+            apps: HashMap::new(),
+            last_serial: 0,
+            endings: BTreeMap::new(),
+            bytes: 0,
+            bytes_of: Tally::default(),
+            mailboxes_of: Tally::default(),
+            rng: StdRng::from_seed(seed),
+            changes: Changes::new(),
+            changed: BTreeSet::new(),
+        }
+    }
+
+    /// Takes in a stored row. Rows come in the order of their keys. `None` if it makes no sense.
+    pub(super) fn restore(&mut self, key: Key, row: &str, now: Instant) -> Option<()> {
+        match key {
+            ENDINGS => self.endings = serde_json::from_str(row).ok()?,
+            (serial, 0) => self.insert(serial, serde_json::from_str(row).ok()?, now),
+            (serial, number) => {
+                let mailbox = self.mailboxes.get_mut(&serial).filter(|it| it.messages.len() + 1 == number as usize)?;
+                mailbox.messages.push((row.into(), None));
+                mailbox.bytes += row.len();
+                self.bytes += row.len();
+            }
+        }
+        Some(())
+    }
+
+    pub(super) fn has_changes(&self) -> bool {
+        !self.changes.is_empty() || !self.changed.is_empty()
+    }
+
+    pub(super) fn take_changes(&mut self) -> Changes {
+        for serial in std::mem::take(&mut self.changed) {
+            self.changes.insert((serial, 0), self.mailboxes.get(&serial).map(|mailbox| row(&mailbox.record)));
+        }
+        std::mem::take(&mut self.changes)
+    }
+
+    pub(super) fn usage(&self) -> Usage {
+        let moods = self.endings.iter().map(|(mood, &count)| (format!("{mood:?}").to_lowercase(), count)).collect();
+        let nameplates = self.apps.values().map(|app| app.nameplates.len()).sum();
+        Usage { connections: 0, nameplates, mailboxes: self.mailboxes.len(), bytes: self.bytes, moods }
+    }
+
+    pub(super) fn nameplates(&self, app: &str) -> Option<impl ExactSizeIterator<Item = &str> + use<'_>> {
+        Some(self.apps.get(app)?.nameplates.keys().map(|nameplate| &**nameplate))
+    }
+
+    /// One of the shortest nameplates that are free, at random.
+    pub(super) fn free_nameplate(&mut self, app: &str) -> String {
+        let app = self.apps.get(app);
+        let first_of = |length: usize| 10_u64.pow(length as u32 - 1);
+        let in_use = |length| app.and_then(|app| app.of_length.get(&length)).copied().unwrap_or(0);
+        let first = first_of((1..MAX_NAMEPLATE).find(|&length| in_use(length) < 9 * first_of(length)).unwrap_or(1));
+        loop {
+            let nameplate = self.rng.random_range(first..10 * first).to_string();
+            if app.is_none_or(|app| !app.nameplates.contains_key(&*nameplate)) {
+                return nameplate;
+            }
+        }
+    }
+
+    /// Gives the id of the nameplate's mailbox.
+    pub(super) fn claim(&mut self, visitor: &Visitor<'_>, nameplate: &str) -> Result<&str, &'static str> {
+        let serial = match self.apps.get(visitor.app).and_then(|app| app.nameplates.get(nameplate)) {
+            Some(&serial) => serial,
+            None => {
+                let id = hex::encode(self.rng.random::<[u8; 12]>());
+                self.create(visitor, &id, Some(nameplate))?
+            }
+        };
+        self.enter(serial, visitor, |side| match side.claim {
+            Hold::Ended => Err("reclaimed"),
+            _ => Ok(&mut side.claim),
+        })
+        .map(|mailbox| &*mailbox.record.id)
+    }
+
+    /// Subscribes `client`, and gives the messages so far.
+    pub(super) fn open(
+        &mut self,
+        visitor: &Visitor<'_>,
+        id: &str,
+        client: ClientId,
+    ) -> Result<(Serial, impl Iterator<Item = &Reply> + use<'_>), &'static str> {
+        let serial = match self.apps.get(visitor.app).and_then(|app| app.mailboxes.get(id)) {
+            Some(&serial) => serial,
+            None => self.create(visitor, id, None)?,
+        };
+        let mailbox = self.enter(serial, visitor, |side| Ok(&mut side.open))?;
+        mailbox.listeners.push(client);
+        Ok((serial, mailbox.messages.iter().map(|(message, _)| message)))
+    }
+
+    /// Stores `message`, and gives those who are to get it.
+    pub(super) fn add(
+        &mut self,
+        visitor: &Visitor<'_>,
+        serial: Serial,
+        message: Reply,
+    ) -> Result<&[ClientId], &'static str> {
+        let mailbox = self.mailboxes.get_mut(&serial).ok_or("the mailbox has been closed")?;
+        let size = message.len();
+        if mailbox.messages.len() >= MAX_MESSAGES || mailbox.bytes + size > MAX_MAILBOX_BYTES {
+            return Err("the mailbox is full");
+        } else if !self.bytes_of.has_room(visitor.origin, size, MAX_BYTES_PER_ADDRESS) {
+            return Err("your address has too many messages stored; close a mailbox");
+        } else if self.bytes + size > MAX_STORED_BYTES {
+            return Err("the server is full; try again later");
+        }
+        self.bytes_of.add(visitor.origin, size);
+        self.bytes += size;
+        mailbox.bytes += size;
+        mailbox.messages.push((message.clone(), visitor.origin));
+        self.changes.insert((serial, mailbox.messages.len() as u32), Some(message));
+        Ok(&mailbox.listeners)
+    }
+
+    pub(super) fn stop_listening(&mut self, serial: Serial, client: ClientId, now: Instant) {
+        if let Some(mailbox) = self.mailboxes.get_mut(&serial) {
+            mailbox.listeners.retain(|&other| other != client);
+            mailbox.last_used = now;
+        }
+    }
+
+    pub(super) fn release(&mut self, visitor: &Visitor<'_>, nameplate: &str) {
+        let serial = self.apps.get(visitor.app).and_then(|app| app.nameplates.get(nameplate)).copied();
+        self.leave(serial, visitor, None);
+    }
+
+    /// Closes the mailbox for this side, and ends its claim too.
+    pub(super) fn close(&mut self, visitor: &Visitor<'_>, id: &str, mood: Mood) {
+        let serial = self.apps.get(visitor.app).and_then(|app| app.mailboxes.get(id)).copied();
+        self.leave(serial, visitor, Some(mood));
+    }
+
+    /// Removes the mailboxes that nobody has used or listened to for `idle`.
+    pub(super) fn prune(&mut self, idle: Duration, now: Instant) {
+        let is_idle = |it: &Mailbox| it.listeners.is_empty() && now.saturating_duration_since(it.last_used) >= idle;
+        for serial in Vec::from_iter(self.mailboxes.iter().filter(|(_, it)| is_idle(it)).map(|(&serial, _)| serial)) {
+            self.remove(serial, Some(Mood::Pruney));
+        }
+    }
+
+    fn create(&mut self, visitor: &Visitor<'_>, id: &str, nameplate: Option<&str>) -> Result<Serial, &'static str> {
+        if !self.mailboxes_of.has_room(visitor.origin, 1, visitor.max_mailboxes) {
+            return Err("your address holds too many nameplates and mailboxes; close one, or wait");
+        } else if self.mailboxes.len() >= MAX_MAILBOXES {
+            return Err("the server is full; try again later");
+        }
+        let (app, id, nameplate) = (visitor.app.into(), id.into(), nameplate.map(Into::into));
+        let record =
+            Record { app, id, nameplate, sides: Vec::with_capacity(2), mood: Mood::Happy, maker: visitor.origin };
+        self.insert(self.last_serial + 1, record, visitor.now);
+        Ok(self.last_serial)
+    }
+
+    fn insert(&mut self, serial: Serial, record: Record, now: Instant) {
+        let app = self.apps.entry(record.app.clone()).or_default();
+        app.mailboxes.insert(record.id.clone(), serial);
+        if let Some(nameplate) = &record.nameplate {
+            app.nameplates.insert(nameplate.clone(), serial);
+            app.count(nameplate, 1);
+        }
+        self.mailboxes_of.add(record.maker, 1);
+        self.mailboxes
+            .insert(serial, Mailbox { record, messages: Vec::new(), bytes: 0, listeners: Vec::new(), last_used: now });
+        self.last_serial = serial;
+    }
+
+    /// Makes the visitor one of the mailbox's two sides, and has it take the hold that `choose` picks.
+    fn enter(
+        &mut self,
+        serial: Serial,
+        visitor: &Visitor<'_>,
+        choose: impl FnOnce(&mut Side) -> Result<&mut Hold, &'static str>,
+    ) -> Result<&mut Mailbox, &'static str> {
+        let mailbox = self.mailboxes.get_mut(&serial).ok_or("the mailbox has been closed")?;
+        if mailbox.side(visitor.side).is_none() && mailbox.record.sides.len() < 2 {
+            mailbox.record.sides.push(Side { name: visitor.side.into(), ..Side::default() });
+        }
+        let Some(side) = mailbox.side(visitor.side) else {
+            if std::mem::replace(&mut mailbox.record.mood, Mood::Crowded) != Mood::Crowded {
+                self.changed.insert(serial);
+            }
+            return Err("crowded");
+        };
+        if std::mem::replace(choose(side)?, Hold::Held) != Hold::Held {
+            self.changed.insert(serial);
+        }
+        mailbox.last_used = visitor.now;
+        Ok(mailbox)
+    }
+
+    /// Ends the visitor's claim and, given a mood, its open. Someone who is not one of the sides changes nothing.
+    fn leave(&mut self, serial: Option<Serial>, visitor: &Visitor<'_>, mood: Option<Mood>) {
+        let Some((serial, mailbox)) = serial.and_then(|serial| Some((serial, self.mailboxes.get_mut(&serial)?))) else {
+            return;
+        };
+        let Some(side) = mailbox.side(visitor.side) else { return };
+        if side.claim == Hold::Held {
+            side.claim = Hold::Ended;
+        }
+        if let Some(mood) = mood {
+            side.open = Hold::Ended;
+            mailbox.record.mood = mailbox.record.mood.max(mood);
+        }
+        mailbox.last_used = visitor.now;
+        self.changed.insert(serial);
+
+        let Record { sides, nameplate, .. } = &mut mailbox.record;
+        if sides.iter().any(|side| side.claim == Hold::Held) {
+            return;
+        }
+        if let Some((app, nameplate)) = self.apps.get_mut(visitor.app).zip(nameplate.take()) {
+            app.nameplates.remove(&nameplate);
+            app.count(&nameplate, -1);
+        }
+        if sides.iter().all(|side| side.open != Hold::Held) {
+            let closed = sides.iter().filter(|side| side.open == Hold::Ended).count();
+            self.remove(serial, [None, Some(Mood::Lonely), Some(Mood::Happy)][closed.min(2)]);
+        }
+    }
+
+    /// Removes a mailbox, and counts it under `mood` or a worse one. One that nobody opened has no mood.
+    fn remove(&mut self, serial: Serial, mood: Option<Mood>) {
+        let Some(Mailbox { record, messages, bytes, .. }) = self.mailboxes.remove(&serial) else { return };
+        if let Some(app) = self.apps.get_mut(&record.app) {
+            app.mailboxes.remove(&record.id);
+            if let Some(nameplate) = &record.nameplate {
+                app.nameplates.remove(nameplate);
+                app.count(nameplate, -1);
+            }
+            if app.mailboxes.is_empty() {
+                self.apps.remove(&record.app);
+            }
+        }
+        self.mailboxes_of.subtract(record.maker, 1);
+        self.bytes -= bytes;
+        for (number, (message, origin)) in (1..).zip(messages) {
+            self.bytes_of.subtract(origin, message.len());
+            self.changes.insert((serial, number), None);
+        }
+        self.changed.insert(serial);
+        if let Some(mood) = mood {
+            *self.endings.entry(mood.max(record.mood)).or_default() += 1;
+            self.changes.insert(ENDINGS, Some(row(&self.endings)));
+        }
+    }
+}
+
+fn row(value: &impl Serialize) -> Arc<str> {
+    serde_json::to_string(value).expect("records hold only text, lists and addresses").into()
+}

@@ -1,0 +1,99 @@
+//! Reconnects, crashes, idleness and greed.
+
+use std::time::Duration;
+
+use animesh_mailbox::{Mailbox, Options, StoreError};
+use serde_json::json;
+
+use crate::harness::{Server, options, until, websocket};
+
+#[tokio::test]
+async fn what_was_acknowledged_is_in_the_file_and_both_sides_resume() {
+    let dir = tempfile::tempdir().unwrap();
+    let (path, copy) = (dir.path().join("db"), dir.path().join("copy"));
+    let server = Server::start(Some(&path), Options::default()).await;
+    let mut lonely = server.side("l").await;
+    lonely.enter("9").await;
+    lonely.close("happy").await;
+    let (mut a, mut b) = (server.side("a").await, server.side("b").await);
+    let mailbox = a.enter("1").await;
+    b.enter("1").await;
+    a.ask(json!({"type": "release"})).await;
+    a.tell(json!({"type": "add", "phase": "p", "body": "01"})).await;
+    // A copy of the open file is what a crash at this moment would leave.
+    std::fs::copy(&path, &copy).unwrap();
+
+    let server = Server::start(Some(&copy), Options::default()).await;
+    let (mut a, mut b) = (server.side("a").await, server.side("b").await);
+    assert_eq!(b.enter("1").await, mailbox);
+    assert_eq!(b.next().await["body"], "01");
+    assert_eq!(a.claim("1").await["error"], "reclaimed");
+    assert_eq!(a.ask(json!({"type": "release", "nameplate": "1"})).await["type"], "released");
+    assert_eq!(b.list().await, json!([{"id": "1"}]));
+    for id in [mailbox, json!("never was")] {
+        assert_eq!(server.side("a").await.ask(json!({"type": "close", "mailbox": id})).await["type"], "closed");
+    }
+    b.close("happy").await;
+    server.stop().await;
+
+    let usage = Mailbox::open(Some(&copy), Options::default()).unwrap().usage();
+    assert_eq!((usage.mailboxes, usage.nameplates, json!(usage.moods)), (0, 0, json!({"happy": 1, "lonely": 1})));
+}
+
+#[test]
+fn a_newer_or_foreign_file_is_refused_untouched() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("db");
+    let db = redb::Database::create(&path).unwrap();
+    let writing = db.begin_write().unwrap();
+    writing.open_table(redb::TableDefinition::<&str, u32>::new("mailbox-meta")).unwrap().insert("version", 2).unwrap();
+    writing.commit().unwrap();
+    drop(db);
+    let refusal = || {
+        let before = std::fs::read(&path).unwrap();
+        let error = Mailbox::open(Some(&path), Options::default()).err().unwrap();
+        assert!(std::fs::read(&path).unwrap() == before);
+        error
+    };
+    assert!(matches!(refusal(), StoreError::NewerVersion { found: 2, .. }));
+    std::fs::write(&path, [7; 5000]).unwrap();
+    assert!(matches!(refusal(), StoreError::Damaged(_)));
+}
+
+#[tokio::test]
+async fn only_what_nobody_listens_to_is_pruned() {
+    let server = Server::start(None, options(|it| it.prune_after = Duration::from_millis(100))).await;
+    let mut listener = server.side("a").await;
+    listener.tell(json!({"type": "open", "mailbox": "m"})).await;
+    server.side("b").await.claim("2").await;
+    until(|| server.moods() == json!({"pruney": 1})).await;
+    assert_eq!((listener.list().await, listener.add("01").await["body"].take()), (json!([]), json!("01")));
+    drop(listener);
+    until(|| server.moods() == json!({"pruney": 2})).await;
+}
+
+#[tokio::test]
+async fn caps_follow_the_client_behind_a_proxy() {
+    let server =
+        Server::start(None, options(|it| (it.mailboxes_per_address, it.connections_per_address) = (2, 3))).await;
+    let from = async |ip| server.connect(Some(ip)).await.bound("app", "a").await;
+    let mut greedy = [from("192.0.2.1").await, from("192.0.2.1").await, from("192.0.2.1").await];
+    assert!(websocket(server.address, Some("192.0.2.1")).await.unwrap_err().to_string().contains("429"));
+    greedy[0].enter("1").await;
+    greedy[1].claim("2").await;
+    assert!(greedy[2].claim("3").await["error"].as_str().unwrap().contains("too many nameplates"));
+    assert_eq!(from("192.0.2.2").await.claim("3").await["type"], "claimed");
+    greedy[0].close("lonely").await;
+    assert_eq!(greedy[2].claim("4").await["type"], "claimed");
+}
+
+#[tokio::test]
+async fn a_mailbox_fills_up() {
+    let server = Server::plain().await;
+    let (mut client, body) = (server.side("a").await, "00".repeat(500_000));
+    client.enter("1").await;
+    for _ in 0..8 {
+        assert_eq!(client.add(&body).await["type"], "message");
+    }
+    assert_eq!(client.add(&body).await["error"], "the mailbox is full");
+}

@@ -1,0 +1,7 @@
+//! The two servers and pairing, over real sockets on loopback.
+
+mod commands;
+mod faults;
+mod harness;
+mod pairing;
+mod relay;

@@ -1,0 +1,30 @@
+//! The wormhole mailbox server and transit relay, which use nothing of the node but its data directory.
+
+use std::sync::Arc;
+
+use animesh_mailbox::{Mailbox, Relay};
+use tracing::error;
+
+use super::{Listeners, Service};
+use crate::Error;
+use crate::data_dir::MAILBOX;
+use crate::engine::Engine;
+
+pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(), Error> {
+    let config = &engine.config;
+    if let Some(listener) = listeners.take_tcp(Service::Mailbox) {
+        let path = config.data_dir.as_ref().map(|dir| dir.join(MAILBOX));
+        // A node has stopped once its engine is dropped, which in this pair comes after the database is closed.
+        let held = (Mailbox::open(path.as_deref(), config.wormhole.clone())?, engine.clone());
+        engine.spawn(async move {
+            let why = held.0.serve(listener).await;
+            error!("the mailbox server has stopped, and its port is closed: {why}");
+            drop(held);
+        });
+    }
+    if let Some(listener) = listeners.take_tcp(Service::Transit) {
+        let relay = Relay::new(&config.wormhole);
+        engine.spawn(async move { _ = relay.serve(listener).await });
+    }
+    Ok(())
+}

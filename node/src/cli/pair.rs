@@ -1,0 +1,101 @@
+//! `animesh pair`: two agents swap cards by a short spoken code.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
+use animesh::data_dir::DataDir;
+use animesh::roster::Roster;
+use animesh::{Service, Status};
+use animesh_mailbox::{Code, MailboxUrl, Pairing};
+use animesh_mesh::Card;
+use serde_json::json;
+
+use super::client::Client;
+use super::context::Context;
+use super::failure::{Doing, Result, fail, wrong_call};
+use super::flags::NetworkFlag;
+use super::{agent, output, process, values};
+
+/// How long a code is good for.
+const TIME_TO_READ_OUT: Duration = Duration::from_secs(10 * 60);
+/// Whoever gave us a code is waiting already, so a long silence means that its number is wrong.
+const TIME_TO_JOIN: Duration = Duration::from_secs(20);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The agent that is to have a new contact
+    name: String,
+
+    /// The code that the other side read out, such as 7-purple-sausages; without it, one is made and printed
+    code: Vec<String>,
+
+    /// The mailbox server, such as ws://127.0.0.1:4000/v1 [default: the network file's, or the running node's own]
+    #[arg(long, value_name = "URL")]
+    mailbox: Option<MailboxUrl>,
+
+    /// How long to wait for the other side [default: 10m, or 20s with a code]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    timeout: Option<Duration>,
+
+    #[command(flatten)]
+    network: NetworkFlag,
+}
+
+pub async fn run(args: Args, context: &Context) -> Result {
+    let typed = (!args.code.is_empty()).then(|| args.code.join(" ").parse::<Code>());
+    let typed = typed.transpose().or_else(|why| wrong_call!("{why}"))?;
+    let ours = Roster::open(Some(&context.dir()))?.get(&args.name)?.card().clone();
+    let url = args.mailbox.map_or_else(|| default_mailbox(&args.network, context), Ok)?;
+    let is_joining = typed.is_some();
+    let patience = args.timeout.unwrap_or(if is_joining { TIME_TO_JOIN } else { TIME_TO_READ_OUT });
+
+    let mut pairing = Pairing::start(&url, typed).await?;
+    let stop = process::stop_requested()?;
+    if let Some(motd) = pairing.motd() {
+        output::note(format_args!("The mailbox server says: {motd}"));
+    }
+    if !is_joining {
+        let code = pairing.code().to_string();
+        context.out.result(&json!({"code": code, "mailbox": url.to_string()}), &code)?;
+        if !context.out.json {
+            output::note(format_args!("Read it out. The other side runs: animesh pair NAME {code} --mailbox {url}"));
+        }
+    }
+    let read = |bytes: &[u8]| match serde_json::from_slice::<Card>(bytes) {
+        Ok(card) if card.identity() == ours.identity() => Err(format!("it is {}'s own card", ours.name())),
+        read => read.map_err(|why| format!("it is not a card: {why}")),
+    };
+    let offer = serde_json::to_vec(&ours)?;
+    let card = tokio::select! {
+        card = pairing.swap(&offer, patience, read) => card?,
+        () = stop => {
+            pairing.cancel().await;
+            fail!("the pairing was stopped; nothing was stored")
+        }
+    };
+    agent::trust(&card, Some(ours.name()), context)?;
+    let text = format!("{} now trusts {}.", ours.name(), card.agent_id());
+    context.out.result(&agent::row(&card, "for", ours.name().into()), text)
+}
+
+/// The network's mailbox server, or else one that the node runs, or the first node of its devnet.
+fn default_mailbox(network: &NetworkFlag, context: &Context) -> Result<MailboxUrl> {
+    if let Some(url) = network.or_remembered(context)?.mailbox {
+        return url.parse().doing("cannot use the network file's `mailbox`");
+    }
+    for dir in [context.dir(), context.root.clone()] {
+        let Some(running) = DataDir::running(&dir)? else { continue };
+        let status: Status = Client::new(running).call("p2p.getStatus", json!([]))?;
+        if let Some(mut address) = status.services.get(&Service::Mailbox).copied() {
+            match address.ip() {
+                IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+                IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+                _ => {}
+            }
+            return Ok(address.to_string().parse()?);
+        }
+    }
+    fail!(
+        "no mailbox server is known; give --mailbox URL, or set `mailbox` in the network file (`animesh mailbox` runs one)"
+    )
+}
