@@ -41,8 +41,9 @@ pub const SMALL_OBJECT: usize = KIB;
 pub const LARGE_OBJECT: usize = 32 * KIB;
 /// The most peers that an origin pushes to.
 pub const PUSH_PEERS: usize = 24;
-/// The peers that a block is pushed to while it is small: the mesh, and then the nearest.
-pub const BLOCK_PEERS: usize = 8;
+/// The peers that a block is pushed to while it is small: the mesh, and then the nearest. With twelve it can be later
+/// than in an eager mesh.
+pub const BLOCK_PEERS: usize = 24;
 /// The bytes that one node pushes of one object, if that is at least two copies: 40 ms at 50 Mbit/s.
 pub const PUSH_BYTES: usize = 256 * KIB;
 /// The most hops after the origin's that push. Three reach about a quarter of 10,000 nodes.

@@ -18,8 +18,6 @@ use crate::plot::{Chart, Line};
 const SIDES: [&str; 2] = ["animesh", "eager mesh"];
 /// How long a run waits for its last delivery.
 const LIMIT: Duration = Duration::from_secs(60);
-/// Transfers a second on a loaded network: a third of a line for one copy each.
-const LOADED: f64 = 400.0;
 
 /// Simulates gossip beside an eager mesh of degree 6.
 #[derive(Parser)]
@@ -43,7 +41,7 @@ struct Options {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
-    /// Blocks and transfers, idle and loaded, at each size.
+    /// Blocks, shares and transactions on an idle network, at each size.
     Scale,
     /// Transfers at rising rates, at the first size.
     Load,
@@ -95,7 +93,6 @@ impl Options {
             ("share, idle", Cargo::Share, 9, 3.0),
             ("transfer, idle", Cargo::Transfer, 21, 3.0),
             ("128 KiB transaction, idle", Cargo::LargeTx, 3, 0.5),
-            ("transfer, 400 a second", Cargo::Transfer, 300, LOADED),
         ];
         let (mut table, mut runs) = (comparison("object"), Vec::new());
         for &nodes in &self.nodes {
@@ -111,11 +108,9 @@ impl Options {
         }
         println!("\nTime until 99% of the nodes have the median object:\n\n{table}");
 
-        for (file, title, case) in [
-            ("block.svg", "A block of 200 transactions", 0),
-            ("transfer-idle.svg", "A transfer on an idle network", 2),
-            ("transfer-loaded.svg", "A transfer among 400 a second", 4),
-        ] {
+        for (file, title, case) in
+            [("block.svg", "A block of 200 transactions", 0), ("transfer-idle.svg", "A transfer on an idle network", 2)]
+        {
             let lines = runs.iter().enumerate().flat_map(|(run, (nodes, sides))| {
                 sides.iter().enumerate().map(move |(side, outcomes)| {
                     let point = |n| (millis(outcomes[case].quantile(f64::from(n) / 200.0)), f64::from(n) / 2.0);
@@ -126,13 +121,14 @@ impl Options {
             let (x, y) = ("milliseconds since it was published", "nodes that have it, %");
             self.draw(file, Chart { title, x, y, log_x: false, lines: lines.collect() })?;
         }
-        let lines = [(2, "idle"), (4, "loaded")].into_iter().flat_map(|(case, load)| {
+        let lines = [(2, "transfer"), (3, "128 KiB")].into_iter().flat_map(|(case, object)| {
             [0, 1].map(|side| {
                 let points = runs.iter().map(|(nodes, sides)| (f64::from(*nodes), sides[side][case].bytes_per_byte));
-                Line { name: format!("{}, {load}", SIDES[side]), side, dashed: case == 2, points: points.collect() }
+                Line { name: format!("{}, {object}", SIDES[side]), side, dashed: case == 3, points: points.collect() }
             })
         });
-        let (title, y) = ("What a node downloads for each byte of a transfer", "bytes on the wire");
+        let (title, y) =
+            ("What a node downloads for each byte of a transaction, on an idle network", "bytes on the wire");
         match runs.len() {
             1 => Ok(()),
             _ => self.draw("bytes.svg", Chart { title, x: "nodes", y, log_x: true, lines: lines.collect() }),
