@@ -71,6 +71,7 @@ pub(crate) async fn start(config: Config) -> Result<(Arc<Engine>, Option<String>
             let mesh = meshing::mesh(&config, &key, engine.clone());
             Agents {
                 molt: Molt::new(&key, mesh.clone(), roster.clone()),
+                mxp: OnceLock::new(),
                 wish: Wishes::new(roster.clone()),
                 mesh,
                 roster,

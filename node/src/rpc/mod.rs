@@ -12,6 +12,7 @@ mod http;
 mod metrics;
 mod miner;
 mod molt;
+mod mxp;
 mod p2p;
 mod socket;
 mod tx;
@@ -31,6 +32,7 @@ fn methods() -> impl Iterator<Item = &'static call::Method> {
         dashboard::METHODS,
         agent::METHODS,
         molt::METHODS,
+        mxp::METHODS,
         wish::METHODS,
     ]
     .into_iter()

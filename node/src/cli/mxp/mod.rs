@@ -1,0 +1,266 @@
+//! `animesh mxp`. Each command is an MXP client: of the running node, or over QUIC of any port that a URL names.
+
+mod program;
+mod serve;
+
+use std::io::{self, IsTerminal};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use animesh::roster::Roster;
+use animesh_mxp::limits::{MAX_CALL_DATA, MAX_TIMEOUT};
+use animesh_mxp::{Client, Direction, Fingerprint, Flags, Kind, Options, TraceId, Trust, Url, Uuid};
+use clap::ValueHint;
+use serde::Deserialize;
+use serde_json::json;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+
+use super::client::to_hex;
+use super::context::Context;
+use super::failure::{Doing, Result, fail, wrong_call};
+use super::output::{self, Table};
+use super::{files, values};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Answer an agent's calls, events and streams with a command
+    Serve(serve::Args),
+    /// List the agents that have a capability, anywhere on the mesh
+    Discover {
+        /// The capability [default: any]
+        capability: Option<String>,
+
+        #[command(flatten)]
+        way: Way,
+    },
+    /// Call an agent, and print its response
+    Call {
+        #[command(flatten)]
+        to: Target,
+
+        /// What to send [default: standard input]
+        data: Option<String>,
+
+        /// Send this file instead
+        #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, conflicts_with = "data")]
+        input: Option<PathBuf>,
+
+        /// How long to wait
+        #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::duration)]
+        timeout: Duration,
+
+        /// Send an event, which has no response
+        #[arg(long)]
+        event: bool,
+    },
+    /// Stream standard input to an agent, and what it sends back to standard output
+    Stream {
+        #[command(flatten)]
+        to: Target,
+
+        /// Send this file instead
+        #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+        input: Option<PathBuf>,
+
+        /// Take nothing back
+        #[arg(long)]
+        one_way: bool,
+    },
+}
+
+/// Which node is talked to.
+#[derive(clap::Args)]
+pub struct Way {
+    /// Go through this MXP port, and not the running node
+    #[arg(long, value_name = "mxp://HOST:PORT")]
+    url: Option<Url>,
+
+    /// The SHA-256 that the port's certificate must have [default: the one that it had at first use]
+    #[arg(long, value_name = "HEX")]
+    pin: Option<Fingerprint>,
+}
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// An MXP id, the name of an agent or contact of the node, or mxp://HOST:PORT/ID
+    #[arg(value_name = "AGENT")]
+    target: String,
+
+    /// Compress what is sent with zstd
+    #[arg(long)]
+    compress: bool,
+
+    /// The trace id that each hop logs [default: a random one]
+    #[arg(long, value_name = "HEX", value_parser = trace_id)]
+    trace: Option<TraceId>,
+
+    #[command(flatten)]
+    way: Way,
+}
+
+fn trace_id(text: &str) -> Result<TraceId, &'static str> {
+    u64::from_str_radix(text.trim().trim_start_matches("0x"), 16)
+        .map(TraceId)
+        .or(Err("a trace id is up to 16 hex digits"))
+}
+
+impl Way {
+    async fn connect(&self, context: &Context) -> Result<Client> {
+        #[derive(Deserialize)]
+        struct Door {
+            address: SocketAddr,
+            ticket: String,
+        }
+        if let Some(url) = &self.url {
+            let trust = self.pin.map_or_else(|| Trust::FirstUse(context.root.join("mxp-ports")), Trust::Pinned);
+            return Ok(Client::connect(url, &trust).await?);
+        }
+        if self.pin.is_some() {
+            wrong_call!("--pin is for a port, which --url or an mxp:// address names");
+        }
+        let door: Door = context.client()?.call("mxp.attach", json!([]))?;
+        let mut stream = TcpStream::connect(door.address).await.doing("cannot reach the node")?;
+        stream.set_nodelay(true)?;
+        stream.write_all(&animesh_wire::parse_hex(&door.ticket)?).await.doing("cannot reach the node")?;
+        let (reader, writer) = stream.into_split();
+        Ok(Client::new(reader, writer))
+    }
+}
+
+impl Target {
+    async fn reach(mut self, context: &Context) -> Result<(Client, Uuid, Options)> {
+        let mut name = self.target.trim().to_owned();
+        if name.contains("://") {
+            let url: Url = name.parse().or_else(|why| wrong_call!("{why}"))?;
+            let Some(agent) = url.agent.clone() else { wrong_call!("{url} names no agent; add /ID to it") };
+            (name, self.way.url) = (agent, Some(url));
+        }
+        let client = self.way.connect(context).await?;
+        let id = match (name.parse(), &self.way.url) {
+            (Ok(id), _) => id,
+            (Err(_), None) => match Roster::open(Some(&context.dir()))?.resolve("", &name)? {
+                Some(card) => card.mxp_id(),
+                None => fail!("{name:?} is no agent or contact of this node; give an id, which `mxp discover` shows"),
+            },
+            (Err(_), Some(_)) => {
+                let mut agents = client.discover("").await?.agents;
+                agents.retain(|agent| agent.name == name);
+                match &agents[..] {
+                    [only] => only.id,
+                    _ => fail!("{} go by {name:?} there; give an id", output::count(agents.len(), "agent")),
+                }
+            }
+        };
+        let (flags, fresh) = (if self.compress { Flags::COMPRESSED } else { Flags::NONE }, Options::default());
+        Ok((client, id, Options { flags, trace: self.trace.unwrap_or(fresh.trace), ..fresh }))
+    }
+}
+
+pub async fn run(command: Command, context: &Context) -> Result {
+    match command {
+        Command::Serve(args) => serve::run(args, context).await,
+        Command::Discover { capability, way } => discover(capability.unwrap_or_default().trim(), &way, context).await,
+        Command::Call { to, data, input, timeout, event } => {
+            if timeout > MAX_TIMEOUT {
+                wrong_call!("--timeout: a call waits for at most {}", output::span(MAX_TIMEOUT));
+            }
+            let data = match (data, input) {
+                (Some(text), _) => text.into_bytes(),
+                (None, None) if io::stdin().is_terminal() => Vec::new(),
+                (None, path) => files::read(&path.unwrap_or_else(|| "-".into()), MAX_CALL_DATA)?.to_vec(),
+            };
+            let (client, id, options) = to.reach(context).await?;
+            let outcome = match event {
+                true => notify(&client, id, &data, Options { timeout, ..options }, context).await,
+                false => call(&client, id, &data, Options { timeout, ..options }, context).await,
+            };
+            client.close().await;
+            outcome
+        }
+        Command::Stream { to, input, one_way } => {
+            let source: Box<dyn io::Read + Send> = match input.filter(|path| path != "-") {
+                Some(path) => {
+                    Box::new(std::fs::File::open(&path).doing(format_args!("cannot read {}", path.display()))?)
+                }
+                None => Box::new(io::stdin()),
+            };
+            let (client, id, options) = to.reach(context).await?;
+            let direction = if one_way { Direction::OneWay } else { Direction::BothWays };
+            let outcome = stream(&client, id, source, direction, options, context).await;
+            client.close().await;
+            outcome
+        }
+    }
+}
+
+async fn discover(capability: &str, way: &Way, context: &Context) -> Result {
+    let client = way.connect(context).await?;
+    let agents = client.discover(capability).await?.agents;
+    client.close().await;
+    let mut table = Table::new(&["ID", "NAME", "STATUS", "CAPABILITIES", "NODE"]);
+    for agent in &agents {
+        let status = if agent.ambiguous { "Ambiguous".into() } else { format!("{:?}", agent.status) };
+        let node = format!("{:.10}", agent.node.as_deref().unwrap_or_default());
+        table.row(&[&agent.id, &agent.name, &status, &agent.capabilities.join(", "), &node]);
+    }
+    context.out.list(
+        &agents,
+        table,
+        if capability.is_empty() { "No agent is listed." } else { "No agent can do that." },
+    )
+}
+
+async fn call(client: &Client, id: Uuid, data: &[u8], options: Options, context: &Context) -> Result {
+    let response = client.call_with(id, data, options).await?.data;
+    show(&response, options.trace, context)?;
+    let ends_mid_line = !context.out.json && io::stdout().is_terminal() && !response.ends_with(b"\n");
+    if ends_mid_line { output::line("") } else { Ok(()) }
+}
+
+async fn notify(client: &Client, id: Uuid, data: &[u8], options: Options, context: &Context) -> Result {
+    client.send(Kind::EVENT, id, data, Options { flags: options.flags | Flags::REQUIRES_ACK, ..options }).await?;
+    context.out.result(&json!({"trace": options.trace.to_string()}), "Delivered.")
+}
+
+async fn stream(
+    client: &Client,
+    id: Uuid,
+    source: impl io::Read + Send + 'static,
+    direction: Direction,
+    options: Options,
+    context: &Context,
+) -> Result {
+    let ((mut sender, receiver), mut pieces) =
+        (client.open_stream(id, direction, options).await?, program::read(source));
+    let send = async {
+        while let Some(piece) = pieces.recv().await {
+            sender.send(&piece.doing("cannot read the input")?).await?;
+        }
+        Result::Ok(sender.finish().await?)
+    };
+    let Some(mut receiver) = receiver else { return send.await };
+    let receive = async {
+        while let Some(chunk) = receiver.next().await? {
+            tokio::task::block_in_place(|| show(&chunk.data, options.trace, context))?;
+        }
+        Ok(())
+    };
+    tokio::try_join!(receive, send).map(drop)
+}
+
+/// Prints an agent's data: as it is to a file or a pipe, and harmless to a terminal.
+fn show(data: &[u8], trace: TraceId, context: &Context) -> Result {
+    if context.out.json {
+        return output::line(
+            json!({"data": to_hex(data), "text": str::from_utf8(data).ok(), "trace": trace.to_string()}),
+        );
+    }
+    if !io::stdout().is_terminal() {
+        return output::bytes(data);
+    }
+    output::bytes(
+        Vec::from_iter(String::from_utf8_lossy(data).split('\n').map(output::printable)).join("\n").as_bytes(),
+    )
+}
