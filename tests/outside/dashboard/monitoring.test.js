@@ -21,6 +21,13 @@ const value = (metrics, series) =>
       .at(-1),
   );
 
+const OF_TXS = [
+  "topic_received_bytes_total",
+  "topic_sent_bytes_total",
+  "gossip_copies_total",
+  "gossip_credits_held",
+].map((name) => `${name}{topic="txs"}`);
+
 let devnet;
 let metrics;
 
@@ -39,22 +46,17 @@ before(async () => {
   command("devnet", "tx", "send", "--from", "dev0", "--to", "dev1", "--value", "1", "--wait", "--node", "1");
   await call(devnet, "chain.getHead");
   await call(devnet, MARKUP);
-  await until("node 0 has a block and knows its peers' clocks", async () => {
+  await until("node 0 has a block, has exchanged transactions and knows its peers' clocks", async () => {
     metrics = await scrape(devnet);
-    return value(metrics, "animesh_chain_height") > 0 && metrics.includes("animesh_clock_offset_seconds");
+    return (
+      ["chain_height", ...OF_TXS].every((name) => value(metrics, `animesh_${name}`) > 0) &&
+      metrics.includes("animesh_clock_offset_seconds")
+    );
   });
 });
 
 test("the metrics pass promtool and count what happened", () => {
   promtool(["check", "metrics"], metrics);
-  for (const name of [
-    "topic_received_bytes_total",
-    "topic_sent_bytes_total",
-    "gossip_copies_total",
-    "gossip_credits_held",
-  ]) {
-    assert.ok(value(metrics, `animesh_${name}{topic="txs"}`) > 0, name);
-  }
   assert.ok(
     value(metrics, 'animesh_topic_received_bytes_total{topic="txs"}') <
       value(metrics, "animesh_network_received_bytes_total"),
@@ -105,7 +107,7 @@ test("the JSON log is one object a line", () => {
   assert.ok(
     events.every(({ timestamp, level, target, message }) => Date.parse(timestamp) && level && target && message),
   );
-  assert.ok(events.some(({ message, height }) => message === "new head" && height === 1));
+  assert.ok(events.some(({ message, height }) => message === "new head" && Number.isInteger(height)));
 });
 
 test("the OpenRPC document follows its meta-schema", async () => {

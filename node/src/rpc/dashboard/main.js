@@ -37,6 +37,7 @@ function showHealth(state, words, trouble = "") {
 function concern({ status, blockTimeMs, nowMs, pool }) {
   if (status.sync.syncing) return "Syncing";
   if (status.peers === 0) return "No peers";
+  if (status.sync.outOfReach) return "No peer serves the next block";
   if (Math.abs(status.clockOffsetMs ?? 0) > MAX_CLOCK_OFFSET_MS) return "Clock differs from peers'";
   if (blockTimeMs && nowMs - status.head.timestamp > STALLED_AFTER * blockTimeMs) return "No new blocks";
   return pool.bytes > 0.95 * pool.capacity ? "Pool is full" : "";
@@ -51,12 +52,14 @@ function showSummary({ status, nowMs, pool }) {
   );
   put(byId("height"), number(head.height));
   put(byId("head"), ...(head.height ? [id(head.hash), `, ${span(nowMs - head.timestamp)} old`] : ["genesis"]));
-  const done = sync.target ? sync.height / sync.target : 1;
+  const target = sync.outOfReach ?? sync.target;
+  const isBehind = sync.syncing || target > sync.height;
+  const done = target ? Math.min(1, sync.height / target) : 1;
   const left = sync.blocksPerSecond
     ? `, ${span((1000 * (sync.target - sync.height)) / sync.blocksPerSecond)} left`
     : "";
-  put(byId("sync"), sync.syncing ? `${Math.floor(100 * done)}%` : status.peers ? "In step" : "Alone");
-  put(byId("pace"), sync.syncing ? `${number(sync.height)} of ${number(sync.target)}${left}` : "");
+  put(byId("sync"), isBehind ? `${Math.floor(100 * done)}%` : status.peers ? "In step" : "Alone");
+  put(byId("pace"), isBehind ? `${number(sync.height)} of ${number(target)}${left}` : "");
   byId("progress").setAttribute("value", String(done));
   put(byId("peer-count"), number(status.peers));
   put(byId("reach"), `${status.inbound} inbound, ${status.peers - status.inbound} outbound`);
@@ -99,7 +102,7 @@ function showPeers({ peers, status }) {
     ],
   }));
   const headings = ["Node", "Address", "Way", "Runs", ">Round trip", ">Score", ">Received", ">Sent"];
-  table("peers", headings, rows, status.whyNoPeers?.replace(/\s+/g, " ") ?? "");
+  table("peers", headings, rows, status.whyNoPeers ? `None: ${status.whyNoPeers.replace(/\s+/g, " ")}` : "");
 }
 
 function showAgents() {

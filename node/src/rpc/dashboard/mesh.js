@@ -99,7 +99,7 @@ function follow(nodes) {
   const took = number(Math.max(...times) - Math.min(...times));
   const story =
     members > 1
-      ? `reached ${times.length} of ${members} nodes in ${took} ms. It is replayed slowly from the amber one.`
+      ? `reached ${times.length} of ${members} nodes in ${took} ms; shown slowed down.`
       : block.from
         ? `came from ${short(block.from)}.`
         : "was mined or downloaded by this node.";

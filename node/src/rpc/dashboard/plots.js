@@ -56,7 +56,12 @@ function draw(plot, topics, now) {
     return svg("polyline", { class: colour, points: places.join(" ") });
   });
   const legend = series.map(({ topic, colour, points }) =>
-    html("li", { class: colour }, topic.name, html("span", {}, plot.word(points.at(-1)?.value ?? 0))),
+    html(
+      "li",
+      { class: colour },
+      topic.name,
+      html("span", {}, points.length ? plot.word(points[points.length - 1].value) : "…"),
+    ),
   );
   return html(
     "div",
