@@ -11,7 +11,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 use uuid::Uuid;
 
-use crate::limits::{KEEP_ALIVE, MAX_DISCOVERED, MAX_SILENCE, SMALL_BUFFER};
+use crate::limits::{KEEP_ALIVE, MAX_DISCOVERED, MAX_SILENCE};
 use crate::link::{Drain, Outbox, read_frames};
 use crate::switch::{Action, Goal, LinkId, Peer, Switch, TICK};
 use crate::{Client, Code, Discovered, Fault, Frame, Kind, Record, Stats};
@@ -138,10 +138,11 @@ impl Hub {
 
     /// A client in this process, with the rights of the node's own user.
     pub fn client(&self) -> Client {
-        let ((near, far), hub) = (tokio::io::duplex(4 * SMALL_BUFFER), self.clone());
-        let ((reader, writer), (far_reader, far_writer)) = (tokio::io::split(near), tokio::io::split(far));
-        self.spawn(async move { hub.serve_owner(far_reader, far_writer).await });
-        Client::new(reader, writer)
+        let (link, drain) = self.add_link(Peer::Owner);
+        let ending = Ending(self.clone(), link);
+        let (client, running) = Client::beside(Outbox::direct(move |frame| ending.take(frame)), drain);
+        self.spawn(running);
+        client
     }
 
     /// The agents that have a capability, or all of them if it is empty.
@@ -243,11 +244,15 @@ impl Hub {
         self.0.network.open(node).await.map_err(|why| Fault::new(Code::UNREACHABLE, why))
     }
 
-    async fn attend(&self, peer: Peer, reader: impl AsyncRead + Unpin, writer: impl AsyncWrite + Unpin) {
-        let (link, drain) = self.step(|switch, now| {
+    fn add_link(&self, peer: Peer) -> (LinkId, Drain) {
+        self.step(|switch, now| {
             let (outbox, drain) = Outbox::queued(&switch.budget);
             (switch.add_link(peer, outbox, now), drain)
-        });
+        })
+    }
+
+    async fn attend(&self, peer: Peer, reader: impl AsyncRead + Unpin, writer: impl AsyncWrite + Unpin) {
+        let (link, drain) = self.add_link(peer);
         self.pump(link, peer == Peer::Hub, drain, reader, writer).await;
     }
 
@@ -259,7 +264,7 @@ impl Hub {
         reader: impl AsyncRead + Unpin,
         writer: impl AsyncWrite + Unpin,
     ) {
-        let (ending, budget) = (Ending(self, link), self.0.switch.lock().budget.clone());
+        let (ending, budget) = (Ending(self.clone(), link), self.0.switch.lock().budget.clone());
         let reading = read_frames(reader, &budget, is_hub.then_some(MAX_SILENCE), |frames| {
             self.step(|switch, now| frames.for_each(|frame| switch.handle_frame(link, frame, now)));
         });
@@ -283,10 +288,16 @@ impl Hub {
     }
 }
 
-/// Ends a link however its task ends.
-struct Ending<'a>(&'a Hub, LinkId);
+/// Ends a link when whatever reads it is dropped.
+struct Ending(Hub, LinkId);
 
-impl Drop for Ending<'_> {
+impl Ending {
+    fn take(&self, frame: Frame<'_>) {
+        self.0.step(|switch, now| switch.handle_frame(self.1, frame, now));
+    }
+}
+
+impl Drop for Ending {
     fn drop(&mut self) {
         self.0.step(|switch, now| switch.handle_ended(self.1, None, now));
     }

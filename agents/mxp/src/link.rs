@@ -14,7 +14,7 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use crate::frame::{OVERHEAD, length_of};
-use crate::limits::{MAX_DATAGRAM, MAX_QUEUE, MAX_STALL, SMALL_BUFFER};
+use crate::limits::{MAX_DATAGRAM, MAX_PAYLOAD, MAX_QUEUE, MAX_STALL, SMALL_BUFFER};
 use crate::{Code, Fault, Flags, Frame, FrameError, Header, Kind, TraceId};
 
 /// Bytes that several buffers share.
@@ -81,6 +81,8 @@ struct Queued {
 enum Way {
     Queue(Arc<Queue>),
     Datagram(Arc<UdpSocket>, SocketAddr),
+    /// Straight into a hub of this process.
+    Direct(Box<dyn Fn(Frame<'_>) + Send + Sync>),
 }
 
 impl Drop for Way {
@@ -108,6 +110,10 @@ impl Outbox {
 
     pub(crate) fn datagrams(socket: Arc<UdpSocket>, to: SocketAddr) -> Self {
         Self(Arc::new(Way::Datagram(socket, to)))
+    }
+
+    pub(crate) fn direct(take: impl Fn(Frame<'_>) + Send + Sync + 'static) -> Self {
+        Self(Arc::new(Way::Direct(Box::new(take))))
     }
 
     pub(crate) fn holders(&self) -> usize {
@@ -140,6 +146,16 @@ impl Outbox {
                 }
                 Ok(())
             }
+            Way::Direct(_) if length_of(parts) > MAX_PAYLOAD => {
+                Err(FrameError::TooLarge(length_of(parts) as u64).into())
+            }
+            Way::Direct(take) => {
+                match parts {
+                    [payload] => take(Frame { header, payload }),
+                    _ => take(Frame { header, payload: &parts.concat() }),
+                }
+                Ok(())
+            }
             Way::Datagram(..) if length > MAX_DATAGRAM => Err(Fault::new(
                 Code::TOO_LARGE,
                 format_args!("a frame of {length} bytes does not fit in a datagram, which holds {MAX_DATAGRAM}"),
@@ -165,6 +181,30 @@ impl Outbox {
 }
 
 impl Drain {
+    /// Puts all that waits in the place of the last batch, and says whether the outbox is closed.
+    fn refill(&self, batch: &mut Vec<u8>) -> bool {
+        batch.clear();
+        batch.shrink_to(SMALL_BUFFER);
+        let state = &mut *self.0.state.lock();
+        mem::swap(&mut state.frames, batch);
+        state.writing = batch.len();
+        state.share.cover(state.writing);
+        state.is_closed
+    }
+
+    /// Hands each batch to a reader in this process, until the outbox is closed and empty.
+    pub(crate) async fn hand_to(self, mut take: impl FnMut(&mut Frames<'_>)) {
+        let mut batch = Vec::new();
+        loop {
+            match (self.refill(&mut batch), &batch[..]) {
+                (true, []) => return,
+                (false, []) => self.0.ready.notified().await,
+                (_, rest) => take(&mut Frames { rest, stop: FrameError::Truncated }),
+            }
+            tokio::task::consume_budget().await;
+        }
+    }
+
     /// Writes until the outbox is closed and empty. With `keep_alive`, a pause that long is filled by an Ack of id 0.
     pub(crate) async fn write_to(
         self,
@@ -173,13 +213,7 @@ impl Drain {
     ) -> io::Result<()> {
         let mut batch = Vec::new();
         loop {
-            let is_closed = {
-                let state = &mut *self.0.state.lock();
-                mem::swap(&mut state.frames, &mut batch);
-                state.writing = batch.len();
-                state.share.cover(state.writing);
-                state.is_closed
-            };
+            let is_closed = self.refill(&mut batch);
             if batch.is_empty() {
                 if is_closed {
                     return timeout(MAX_STALL, to.shutdown()).await?;
@@ -193,8 +227,6 @@ impl Drain {
                 timeout(MAX_STALL, to.write_all(piece)).await??;
             }
             timeout(MAX_STALL, to.flush()).await??;
-            batch.clear();
-            batch.shrink_to(SMALL_BUFFER);
         }
     }
 }

@@ -18,7 +18,7 @@ pub use self::incoming::{Call, Incoming, Message};
 use self::stream::Flow;
 pub use self::stream::{StreamReceiver, StreamSender};
 use crate::limits::{DEFAULT_TIMEOUT, HEARTBEAT, KEEP_ALIVE, MAX_BUFFERED, MAX_QUEUE, MAX_TIMEOUT};
-use crate::link::{Budget, Outbox, Share, read_frames};
+use crate::link::{Budget, Drain, Frames, Outbox, Share, read_frames};
 use crate::{Code, Discovered, Fault, Flags, Header, Kind, Registration, TraceId, payload};
 
 /// How a message is sent.
@@ -90,6 +90,25 @@ fn send(outbox: &Outbox, header: Header, parts: &[&[u8]]) -> Result<(), Fault> {
     if header.flags.is_packed() { outbox.send(header, &[&payload::pack(parts)?]) } else { outbox.send(header, parts) }
 }
 
+/// Fails whatever waits on a link, however its task ends.
+struct Ending {
+    client: Weak<Shared>,
+    why: Fault,
+    _is_running: watch::Sender<()>,
+}
+
+impl Drop for Ending {
+    fn drop(&mut self) {
+        self.client.upgrade().inspect(|client| client.state.lock().end(&self.why));
+    }
+}
+
+fn deliver(client: &Weak<Shared>, frames: &mut Frames<'_>) {
+    if let Some(client) = client.upgrade() {
+        frames.for_each(|frame| client.take(frame));
+    }
+}
+
 fn closed() -> Fault {
     Fault::new(Code::UNREACHABLE, "the node closed the link")
 }
@@ -101,8 +120,40 @@ impl Client {
         writer: impl AsyncWrite + Send + Unpin + 'static,
     ) -> Self {
         let buffers = Budget::new(MAX_BUFFERED);
-        let ((outbox, drain), (arrivals, incoming)) = (Outbox::queued(&buffers), mpsc::unbounded_channel());
-        let ((waiting, streams, registered), (is_running, running)) = (Default::default(), watch::channel(()));
+        let (outbox, drain) = Outbox::queued(&buffers);
+        let (client, running) = Self::over(outbox, move |client| async move {
+            let reading = read_frames(reader, &buffers, None, |frames| deliver(&client, frames));
+            let writing = async {
+                // After the last write, the hub's own close shows that it has read everything.
+                if drain.write_to(writer, None).await.is_ok() {
+                    tokio::time::sleep(KEEP_ALIVE).await;
+                }
+            };
+            tokio::select! {
+                biased;
+                read = reading => read.map_or_else(|broken| broken.fault, |()| closed()),
+                () = writing => closed(),
+            }
+        });
+        tokio::spawn(running);
+        client
+    }
+
+    /// A client in its hub's process, and its task.
+    pub(crate) fn beside(outbox: Outbox, drain: Drain) -> (Self, impl Future<Output = ()> + Send) {
+        Self::over(outbox, move |client| async move {
+            drain.hand_to(|frames| deliver(&client, frames)).await;
+            closed()
+        })
+    }
+
+    /// `link` delivers what comes, and says why it has ended.
+    fn over<F>(outbox: Outbox, link: impl FnOnce(Weak<Shared>) -> F) -> (Self, impl Future<Output = ()> + Send)
+    where
+        F: Future<Output = Fault> + Send,
+    {
+        let ((waiting, streams, registered), (arrivals, incoming)) = (Default::default(), mpsc::unbounded_channel());
+        let (is_running, running) = watch::channel(());
         let shared = Arc::new(Shared {
             outbox,
             state: Mutex::new(State { last_id: rand::random(), waiting, streams, registered, incoming: Ok(arrivals) }),
@@ -111,27 +162,18 @@ impl Client {
             datagrams: OnceLock::new(),
             running,
         });
-        let weak = Arc::downgrade(&shared);
-        tokio::spawn(async move {
-            let reading = read_frames(reader, &buffers, None, |frames| {
-                weak.upgrade().into_iter().for_each(|shared| frames.for_each(|frame| shared.take(frame)));
-            });
-            let writing = async {
-                // After the last write, the hub's own close shows that it has read everything.
-                if drain.write_to(writer, None).await.is_ok() {
-                    tokio::time::sleep(KEEP_ALIVE).await;
-                }
-            };
-            let fault = tokio::select! {
+        let link = link(Arc::downgrade(&shared));
+        let mut ending = Ending { client: Arc::downgrade(&shared), why: closed(), _is_running: is_running };
+        let task = async move {
+            let client = ending.client.clone();
+            tokio::select! {
                 biased;
-                read = reading => read.map_or_else(|broken| broken.fault, |()| closed()),
-                () = writing => closed(),
-                () = keep_time(&weak) => closed(),
-            };
-            weak.upgrade().inspect(|shared| shared.state.lock().end(&fault));
-            drop(is_running);
-        });
-        Self(shared)
+                why = link => ending.why = why,
+                () = keep_time(&client) => {}
+            }
+            drop(ending);
+        };
+        (Self(shared), task)
     }
 
     pub(crate) fn with_datagrams(self, connection: quinn::Connection) -> Self {
