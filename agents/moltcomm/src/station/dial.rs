@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use super::link::{Kind, Link};
+use super::link::{Closer, Kind, Link};
 use super::{Hosted, Place, Station, backoff};
 use crate::limits::{ANSWER_TIMEOUT, MAX_DIALLED, RELAY_CHECK};
 use crate::{Addr, Body, Id, Relay};
@@ -68,15 +68,6 @@ impl Dialled {
         };
         let in_time = async { timeout(ANSWER_TIMEOUT, open).await.unwrap_or_else(|_| Err("no answer".into())) };
         cell.get_or_init(|| in_time).await.clone()
-    }
-}
-
-/// Closes a link unless it is taken out in time, for when its task is dropped midway.
-struct Closer(Option<Arc<Link>>);
-
-impl Drop for Closer {
-    fn drop(&mut self) {
-        self.0.iter().for_each(|link| link.close());
     }
 }
 

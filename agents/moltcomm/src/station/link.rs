@@ -84,6 +84,15 @@ pub(super) struct InHand {
     _room: OwnedSemaphorePermit,
 }
 
+/// Closes a link unless it is taken out in time, for when its task is dropped midway.
+pub(super) struct Closer(pub(super) Option<Arc<Link>>);
+
+impl Drop for Closer {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|link| link.close());
+    }
+}
+
 impl Link {
     /// Queues a frame, unless the link is closed or too far behind.
     pub(super) fn send(&self, json: &[u8]) -> bool {
@@ -172,6 +181,7 @@ impl Station {
     }
 
     async fn serve(self, link: Arc<Link>, stream: impl Stream) {
+        let _closer = Closer(Some(link.clone()));
         let (reader, writer) = tokio::io::split(stream);
         let mut reader = BufReader::new(reader);
         // Bounded by `MAX_IN_HAND`. DIRECTs are answered in the order in which they came.

@@ -240,6 +240,8 @@ impl Station {
                     failures = 0;
                     return;
                 }
+                // This round's refusals must not count as a reason to end the pause.
+                std::pin::pin!(wake.notified()).enable();
                 _ = sender.settle(&key).await;
                 // A new message or a late answer cuts the pause short, but not to nothing.
                 sleep(backoff(0)).await;

@@ -172,3 +172,22 @@ async fn mail_that_cannot_be_kept_is_not_acknowledged_and_a_newer_format_is_left
     alice.send_frame(&message.to_json()).await.unwrap();
     assert_eq!(gist(&next(&mut alice).await), "ACK");
 }
+
+#[tokio::test]
+async fn refused_messages_are_retried_ever_more_slowly() {
+    let (alice, (listener, addr)) = (agent(1, None), port().await);
+    let (station, _) = station(&[&alice]).await;
+    for _ in 0..3 {
+        station.send(alice.identity.id(), draft(2, "hi", Some(&addr))).await.unwrap();
+    }
+    let (mut relay, mut rounds) = (accept(&listener).await, Vec::<Message>::new());
+    while rounds.len() < 5 {
+        let direct = next(&mut relay).await;
+        let refusal = Body::Error { reference: Some(direct.id().into()), code: "NOT_FOR_ME".into(), detail: None };
+        relay.send(Some(direct.from()), refusal).await.unwrap();
+        if rounds.first().is_none_or(|first| first.id() == direct.id()) {
+            rounds.push(direct);
+        }
+    }
+    assert!(rounds[4].ts() - rounds[3].ts() >= 500);
+}
