@@ -5,20 +5,22 @@ use std::time::{Duration, Instant};
 use animesh::{Config, Event, Network, Node};
 use animesh_mesh::{Circuit, Protocol};
 use anyhow::{Context, Result, ensure};
-use bench_common::{Spread, Table, cpu_time, machine, quantile};
+use bench_common::{Spread, Table, cpu_time, machine, memory, peak_memory, quantile, reset_peak_memory};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
 
 const MIB: u64 = 1 << 20;
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 3;
+const CAP: u64 = 50_000_000 / 8;
 const BLOCKS: usize = 100;
 
 /// Nodes that each know only their neighbours in the line. Each has a listed agent, and so can be found.
-async fn line(length: usize) -> Result<Vec<Node>> {
+async fn line(length: usize, upload_limit: Option<u64>) -> Result<Vec<Node>> {
     let mut nodes: Vec<Node> = Vec::new();
     for _ in 0..length {
         let mut config = Config::new(Network::regtest());
         config.listen = Some(vec!["127.0.0.1:0".parse()?]);
+        config.upload_limit = upload_limit;
         config.peers = nodes.last().map(Node::listen_addrs).unwrap_or_default();
         nodes.push(Node::start(config).await?);
         nodes[nodes.len() - 1].roster().create("agent", Vec::new(), true)?;
@@ -83,36 +85,42 @@ async fn block_latency(nodes: &[Node]) -> Result<f64> {
     Ok(quantile(&times, 0.99))
 }
 
+/// The blocks' p99 on idle links, and while a circuit runs flat out in each direction.
+async fn idle_and_full(nodes: &[Node]) -> Result<[f64; 2]> {
+    let (idle, last, mut load) = (block_latency(nodes).await?, nodes.len() - 1, JoinSet::new());
+    for (from, to) in [(0, last), (last, 0)] {
+        load.spawn(stream(circuit(&nodes[from], &nodes[to]).await?, u64::MAX / 2));
+    }
+    tokio::time::sleep(Duration::from_millis(500)).await;
+    let full = block_latency(nodes).await?;
+    load.shutdown().await;
+    Ok([idle, full])
+}
+
 #[tokio::main]
 async fn main() -> Result<()> {
-    let (pair, four) = (line(2).await?, line(4).await?);
-    let mut runs = Vec::new();
+    let (pair, four, capped) = (line(2, None).await?, line(4, None).await?, line(4, Some(CAP)).await?);
+    let mut rows = [
+        ("CPU for 20 MiB, ms a link: direct, then through two relays", Vec::new()),
+        ("block p99 over three links, ms: idle, then full", Vec::new()),
+        ("the same with each node's upload at 50 Mbit/s", Vec::new()),
+    ];
     for _ in 0..ROUNDS {
-        let (direct, relayed, idle) =
-            (gift(&pair, 20 * MIB).await?, gift(&four, 20 * MIB).await?, block_latency(&four).await?);
-        let mut load = JoinSet::new();
-        for (from, to) in [(0, 3), (3, 0)] {
-            load.spawn(stream(circuit(&four[from], &four[to]).await?, u64::MAX / 2));
-        }
-        runs.push([direct.0, relayed.0, idle, block_latency(&four).await?, relayed.1]);
-        load.shutdown().await;
+        rows[0].1.push([gift(&pair, 20 * MIB).await?.0, gift(&four, 20 * MIB).await?.0]);
+        rows[2].1.push(idle_and_full(&capped).await?);
+        rows[1].1.push(idle_and_full(&four).await?);
     }
-    let long = gift(&four, 200 * MIB).await?;
-
-    let spread = |of: &dyn Fn(&[f64; 5]) -> f64| Spread::of(runs.iter().map(of)).to_string();
-    let mut table = Table::new(["", "beside", "measured", "ratio"]);
-    for (name, base) in [
-        ("CPU for 20 MiB, ms a link: direct, and through two relays", 0),
-        ("block p99 over three links, ms: idle, and full", 2),
-    ] {
-        table.row([
-            name.into(),
-            spread(&|run| run[base]),
-            spread(&|run| run[base + 1]),
-            spread(&|run| run[base + 1] / run[base]),
-        ]);
+    let mut table = Table::new(["", "first", "second", "ratio"]);
+    for (name, runs) in rows {
+        let spread = |of: fn(&[f64; 2]) -> f64| Spread::of(runs.iter().map(of)).to_string();
+        table.row([name.into(), spread(|run| run[0]), spread(|run| run[1]), spread(|run| run[1] / run[0])]);
     }
     println!("{}\n\n{table}", machine());
-    println!("Most KiB waiting at a relay: {} for 20 MiB, {:.0} for 200 MiB.", spread(&|run| run[4]), long.1);
+    for size in [20, 200] {
+        reset_peak_memory();
+        let (before, (_, waiting)) = (memory(), gift(&four, size * MIB).await?);
+        let grown = peak_memory().saturating_sub(before) / 1024;
+        println!("{size} MiB: the four nodes grow by {grown} KiB, and at most {waiting:.0} KiB wait at a relay.");
+    }
     Ok(())
 }

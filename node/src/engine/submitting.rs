@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use animesh_chain::{Rejection, StoreError};
-use animesh_wire::{Hash, Object, Topic};
+use animesh_wire::{Hash, Object, Share, Topic, Tx};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -12,7 +12,7 @@ use super::{Engine, unix_ms};
 use crate::Error;
 use crate::workers::{self, Priority};
 
-/// How often old transactions leave the pool, and the user's own come back to it.
+/// How often old transactions leave the pool, and the user's own are announced again.
 const HOUSEKEEPING: Duration = Duration::from_secs(30);
 
 /// Submissions that wait for the disk. Those that come during one commit share the next.
@@ -83,18 +83,14 @@ impl Engine {
         true
     }
 
-    /// Puts back in the pool, and announces, whatever the user submitted that is neither there nor mined.
+    /// Announces what the user submitted and is not yet mined, since peers may have dropped it from their pools.
     pub(super) fn offer_local_again(self: &Arc<Self>) -> Result<(), Error> {
         let (txs, shares) = self.chain.local_pending().inspect_err(|error| self.fail(error.clone()))?;
-        let lists: [(_, Vec<_>); 2] = [
-            (Topic::TXS, txs.into_iter().map(Object::Tx).collect()),
-            (Topic::SHARES, shares.into_iter().map(Object::Share).collect()),
-        ];
-        for (topic, objects) in lists {
-            let back: Vec<_> =
-                objects.iter().filter(|object| self.admit(object, None).is_ok()).map(Object::id).collect();
-            self.gossip(|gossip, host, now| gossip.announce(topic, &back, host, now));
-        }
+        let (txs, shares) = (Vec::from_iter(txs.iter().map(Tx::hash)), Vec::from_iter(shares.iter().map(Share::id)));
+        self.gossip(|gossip, host, now| {
+            gossip.announce(Topic::TXS, &txs, host, now);
+            gossip.announce(Topic::SHARES, &shares, host, now);
+        });
         Ok(())
     }
 

@@ -1,6 +1,7 @@
 //! Whole nodes on real sockets.
 
 mod blobs;
+mod circuits;
 mod harness;
 mod moltcomm;
 mod nat;

@@ -131,7 +131,7 @@ impl Router {
         // A connection to the node itself is tried first, the newest before an older one that may be dead.
         let direct = self.by_node.range((open.to, PeerId(0))..=(open.to, PeerId(u64::MAX))).map(|&(_, peer)| peer);
         untried.retain(|peer| Some(*peer) != back && self.links.get(peer).is_some_and(|link| link.node != open.to));
-        untried.extend(direct);
+        untried.extend(direct.filter(|&peer| Some(peer) != back));
         untried.sort_by_key(|peer| self.links.get(peer).is_some_and(|link| !link.is_suspect));
         self.try_next(Search { open, back, asked: None, untried, hop_due: None, ends: now + SEARCH_TIMEOUT }, now);
     }
