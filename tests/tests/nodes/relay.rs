@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use animesh::workers::{self, Priority};
 use animesh::{Address, Amount, Block, Event, SecretKey, SigAlg, Tx, TxStatus};
 use animesh_chain::testing::Builder;
 use animesh_wire::cbor::{self, Map};
@@ -122,13 +123,16 @@ async fn a_sender_never_exceeds_its_credit_and_loses_nothing_for_lack_of_it() {
 async fn a_peer_that_ignores_its_credit_gets_bye_440() {
     let node = node().await;
     let peer = PlainPeer::dial(&node, 1).await;
-    let (tx, sender) = (transfer(0, 0, Amount::ANM), peer.peer.clone());
-    // Different transactions, and sent far faster than they can be checked.
-    let flood: Vec<_> = (0..2000)
-        .map(|nonce| if nonce == 0 { tx.clone() } else { transfer(nonce % 4, nonce as u64 / 4, Amount(1)) })
-        .collect();
+    let flood: Vec<_> = (0..300).map(|nonce| transfer(0, nonce, Amount(1))).collect();
+    // While every worker waits, nothing is checked and so no credit comes back, however fast the machine.
+    let hold = |_| {
+        let (release, released) = std::sync::mpsc::channel::<()>();
+        workers::spawn(Priority::Urgent, move || _ = released.recv());
+        release
+    };
+    let _held: Vec<_> = (0..std::thread::available_parallelism().unwrap().get()).map(hold).collect();
     for tx in flood {
-        sender.send_when_room(Message::Gossip { object: Object::Tx(tx), hint: Default::default() }.encode()).await;
+        peer.gossip(Object::Tx(tx)).await;
     }
     assert_eq!(peer.closed().await.bye().map(|bye| bye.code), Some(ByeCode::RATE_LIMIT));
 }

@@ -1,6 +1,6 @@
 """A node against a peer that shares no code with it: aioquic, and Python's own ML-KEM, ML-DSA and CBOR.
 
-The peer has no feature bits and sends everything on stream 0. Usage: peer.py BINARY
+The peer has no feature bits and sends everything on stream 0. Usage: client.py BINARY
 """
 
 import asyncio
