@@ -6,6 +6,7 @@ use std::fmt::{self, Display};
 use std::io::{self, ErrorKind, Write};
 use std::time::Duration;
 
+pub use animesh_guard::printable;
 use console::{Alignment, measure_text_width, pad_str, style};
 use serde::Serialize;
 
@@ -53,19 +54,6 @@ pub fn note(text: impl Display) {
         return super::logs::remark(tracing::Level::INFO, &text.to_string());
     }
     let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
-}
-
-/// `text` on one line, with whatever a terminal would obey spelled out.
-pub fn printable(text: &str) -> String {
-    let turns_text_around = |c| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.chars().fold(String::with_capacity(text.len()), |mut safe, c| {
-        if c.is_control() || turns_text_around(c) {
-            safe.extend(c.escape_default());
-        } else {
-            safe.push(c);
-        }
-        safe
-    })
 }
 
 /// Columns of text, as wide as they need to be.

@@ -67,3 +67,18 @@ fn the_guide_leads_from_a_devnet_to_a_first_message_and_a_first_wish() {
     assert!(guide.contains(&format!("prints `{}`", printed.trim())), "{printed}");
     assert_eq!(user.json("--node 3 molt inbox bob")["msg"], "hello, Bob");
 }
+
+/// `fixtures/v1/agents` was written by version 0.1: an agent with a contact and one message. Its keys guard nothing. It is
+/// never made anew: a new format gets a fixture of its own.
+#[test]
+fn the_first_version_s_agent_opens_with_its_contact_and_its_mail() {
+    let (user, fixture) = (User::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/v1/agents"));
+    user.finish(user.shell(r#"mkdir data && cp -R "$0" data/"#).arg(fixture).env("PATH", "/usr/bin:/bin")).ok();
+    let _node = user.regtest("");
+    assert_eq!(user.json("agent card bob")["moltcomm_id"], "ed25519:w03e5WcM9CnrsZByF3g4QqXHDODBgp6bSx3tl-HpNe8");
+    assert_eq!(user.json("agent contacts")["agent_id"], "alice-84aec756");
+    user.ok("molt send --from bob --to bob again");
+    let mail: Vec<_> =
+        user.lines("molt inbox bob").iter().map(|mail| format!("{} {}", mail["seq"], mail["msg"])).collect();
+    assert_eq!(mail, [r#"1 "kept for good""#, r#"2 "again""#]);
+}
