@@ -82,28 +82,49 @@ def content(path):
     return path.read_bytes() if path.is_file() else {child.name: content(child) for child in path.iterdir()}
 
 
-def send_text(servers, sending, receiving, crashes=False):
-    sender, code = servers.offer(sending, "--text", "grüß dich")
-    if crashes:
-        until("the sender's first message is stored", lambda: servers.usage(servers.mailbox)["bytes"] > 0)
-        servers.crash()
-    assert "grüß dich" in finish(servers.client(receiving, "receive", code))
-    finish(sender)
+def clients_own_fault(failure, sender, sending, receiving):
+    """Which of the clients' known faults ended a transfer, if one did. No server has a part in either."""
+    # Their SPAKE2 libraries derive different keys when the shared point's last byte is zero: once in 256 exchanges.
+    if sending != receiving and any(
+        words in failure for words in ["Key confirmation failed", "decrypt message failed"]
+    ):
+        return "the two programs derived different keys"
+    # On a busy machine, a race in wormhole-william 1.0.6's sender can close its own connection to any relay.
+    # Go says these words only of a socket that the program itself has closed.
+    if sending == WILLIAM and "use of closed network" in sender.communicate(timeout=PATIENCE)[1]:
+        return f"{WILLIAM} closed its own connection"
+    return None
 
 
-def send_path(servers, sending, receiving, name, tries=5):
-    inbox, relayed = Path(tempfile.mkdtemp(dir=home)), servers.usage(servers.transit)["bytes"]
-    sender, code = servers.offer(sending, name)
+def transfer(servers, sending, receiving, words, meanwhile=lambda: None, tries=5):
+    """Sends what `words` name, and gives the receiver's output and folder."""
+    inbox = Path(tempfile.mkdtemp(dir=home))
+    sender, code = servers.offer(sending, *words)
+    meanwhile()
     try:
-        finish(servers.client(receiving, "receive", code, cwd=inbox), YES)
-    except AssertionError:
-        # On a busy machine, a race in wormhole-william 1.0.6's sender can close its own connection to any relay.
-        # Go says these words only of a socket that the program itself has closed.
-        if tries == 1 or sending != WILLIAM or "use of closed network" not in sender.communicate(timeout=PATIENCE)[1]:
+        output = finish(servers.client(receiving, "receive", code, cwd=inbox), YES)
+    except AssertionError as failure:
+        fault = tries > 1 and clients_own_fault(str(failure), sender, sending, receiving)
+        if not fault:
             raise
-        print(f"again: {WILLIAM} closed its own connection")
-        return send_path(servers, sending, receiving, name, tries - 1)
+        print(f"again: {fault}")
+        return transfer(servers, sending, receiving, words, meanwhile, tries - 1)
     finish(sender)
+    return output, inbox
+
+
+def send_text(servers, sending, receiving, crashes=False):
+    def meanwhile():
+        if crashes:
+            until("the sender's first message is stored", lambda: servers.usage(servers.mailbox)["bytes"] > 0)
+            servers.crash()
+
+    assert "grüß dich" in transfer(servers, sending, receiving, ["--text", "grüß dich"], meanwhile)[0]
+
+
+def send_path(servers, sending, receiving, name):
+    relayed = servers.usage(servers.transit)["bytes"]
+    _, inbox = transfer(servers, sending, receiving, [name])
     assert content(inbox / name) == content(home / name)
     assert servers.usage(servers.transit)["bytes"] - relayed > 1_000_000, "it did not go through the relay"
 
