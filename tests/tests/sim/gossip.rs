@@ -82,8 +82,22 @@ fn beside_an_eager_mesh_blocks_are_no_later_and_transfers_sooner_under_load() {
             [(Cargo::Block(50), 5, 1.0), (Cargo::Transfer, 7, 2.0), (Cargo::Transfer, 120, 80.0)]
                 .map(|(cargo, count, rate)| spread(&mut swarm, cargo, count, rate).reach.as_secs_f64())
         });
-        // Among so few, one pull across the world weighs more than among the thousands of `bench-sim`.
+        // Among so few, one pull across the world weighs more than among the thousand of the next test.
         assert!(ours[0] <= eager[0] && ours[1] <= 2.0 * eager[1] && ours[2] < eager[2], "{ours:?} beside {eager:?}");
+    });
+}
+
+#[test]
+fn among_a_thousand_an_idle_transfer_is_within_half_again_of_an_eager_mesh() {
+    for_each_seed(1, |seed| {
+        let setup = Setup::of(1000);
+        let [ours, eager] = [setup, setup.eager()].map(|setup| {
+            let mut swarm = Swarm::new(seed, setup);
+            // The first few teach the nodes how deep the network is.
+            spread(&mut swarm, Cargo::Transfer, 8, 4.0);
+            spread(&mut swarm, Cargo::Transfer, 21, 3.0).reach.as_secs_f64()
+        });
+        assert!(ours <= 1.5 * eager, "{ours} beside {eager}");
     });
 }
 
