@@ -30,6 +30,11 @@ pub fn transfer(network: &Network, key: &SecretKey, to: Address, nonce: u64, val
     key.sign_tx(fields(network, key.address(), to, nonce, value))
 }
 
+/// Takes a transaction's signature on trust, where signing would be too slow or would make its hash vary.
+pub fn unsigned(tx: Tx) -> VerifiedTx {
+    VerifiedTx::trusted(tx)
+}
+
 /// The end of a chain that grows by one block every two seconds from genesis. A clone is a fork.
 #[derive(Clone, Debug)]
 pub struct Builder {

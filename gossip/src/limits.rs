@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use animesh_guard::Rate;
+
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 
@@ -31,7 +33,7 @@ pub const FOLLOWED_OUTBOUND: usize = 8;
 /// object enters.
 pub const RELIED_ON: usize = 2;
 /// Changes of subscription or mesh that a peer may make at once, after which it has one a second.
-pub const CHANGES_BURST: u32 = 64;
+pub const CHANGES: Rate = Rate::per_second(1, 64);
 
 // Pushing.
 
@@ -70,11 +72,11 @@ pub const MIN_BATCH: Duration = ms(10);
 /// The most, however busy we are and however far the peer.
 pub const MAX_BATCH: Duration = ms(100);
 /// Batches that a mesh link may send without a pause between them.
-pub const MESH_BURST: u32 = 2;
+pub const MESH_BURST: u64 = 2;
 /// The mean time between two batches outside the mesh.
 pub const LAZY_BATCH: Duration = ms(250);
 /// Batches that such a link may send without a pause between them.
-pub const LAZY_BURST: u32 = 4;
+pub const LAZY_BURST: u64 = 4;
 /// Below this round trip a detour costs less than more frames would. Unless the peer relies on us, a mesh link then
 /// announces once in each [`LAZY_BATCH`], and any other at the heartbeat.
 pub const NEAR: Duration = ms(10);
@@ -114,7 +116,7 @@ pub const PROMISE: Duration = ms(8_000);
 /// Refused requests that are remembered for each peer, to see whether a block excuses them.
 pub const MAX_DENIED: usize = 256;
 /// Refusals that need no block to excuse them, after which there is one a second: pools do evict and replace.
-pub const EXCUSES_BURST: u32 = 64;
+pub const EXCUSES: Rate = Rate::per_second(1, 64);
 /// Requests from one peer that wait for its credits or its queue. It never has reason to exceed its own window.
 pub const MAX_REQUESTS: usize = 2 * MAX_WINDOW as usize;
 

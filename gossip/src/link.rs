@@ -6,6 +6,7 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use animesh_guard::Allowance;
 use animesh_wire::mesh::ShortId;
 use animesh_wire::{Features, Hash, NodeId, PeerId, Topic};
 
@@ -14,7 +15,6 @@ use crate::credits::Window;
 use crate::limits::NEAR;
 use crate::log::Seat;
 use crate::offers::Pulls;
-use crate::pace::Bucket;
 
 /// The round trip that we assume until one is measured.
 const UNKNOWN_RTT: Duration = Duration::from_millis(100);
@@ -91,7 +91,7 @@ pub(crate) struct Feed {
     pub seat: Seat,
     /// What was pending when it joined, and how much of that it has been told of.
     pub pending: Option<(Arc<[Hash]>, usize)>,
-    pub batches: Bucket,
+    pub batches: Allowance,
     /// Until when the peer counts as depending on us.
     pub useful_until: Instant,
     /// Whether its next batch holds something that should not wait.
@@ -114,7 +114,7 @@ pub(crate) struct Link {
     pub standing: Standing,
     pub channels: ByTopic<Channel>,
     pub overspent: u8,
-    pub changes: Bucket,
+    pub changes: Allowance,
     /// The last few blocks that it has told us of.
     pub blocks: [ShortId; 4],
     /// How many times in a row its queue was found full.
@@ -154,7 +154,7 @@ impl Link {
             standing: Standing::Good,
             channels,
             overspent: 0,
-            changes: Bucket::full(now),
+            changes: Allowance::default(),
             blocks: Default::default(),
             stalls: 0,
             wake: None,

@@ -13,8 +13,8 @@ use rand::seq::SliceRandom;
 
 use crate::Standing;
 use crate::limits::{
-    BACKOFF, CHANGES_BURST, EXCESS, FOLLOWED, FOLLOWED_OUTBOUND, HEARTBEAT, MESH_DEGREE, MESH_HIGH, MESH_LOW,
-    MESH_OUTBOUND, RELIED_ON,
+    BACKOFF, CHANGES, EXCESS, FOLLOWED, FOLLOWED_OUTBOUND, MESH_DEGREE, MESH_HIGH, MESH_LOW, MESH_OUTBOUND,
+    RELIED_ON,
 };
 use crate::link::{Link, POOLED};
 use crate::machine::{Gossip, Turn};
@@ -103,7 +103,7 @@ impl Gossip {
 
     /// The link of a peer that may make one more change. One too many is punished.
     fn change(&mut self, peer: PeerId, turn: Turn) -> Option<&mut Link> {
-        if self.links.get_mut(&peer)?.changes.take(HEARTBEAT, CHANGES_BURST, turn.now).is_err() {
+        if self.links.get_mut(&peer)?.changes.take(CHANGES, 1, turn.now).is_err() {
             self.punish(peer, None, EXCESS, "it flooded us with subscriptions or grafts", turn);
             return None;
         }

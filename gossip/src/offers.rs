@@ -6,13 +6,14 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
+use animesh_guard::Allowance;
 use animesh_wire::mesh::ShortId;
 use animesh_wire::{Hash, PeerId};
 use foldhash::fast::FixedState;
 
 use crate::Map;
 use crate::limits::{FAIR_OFFERS, SHORTCUT};
-use crate::pace::{Bucket, Mean};
+use crate::pace::Mean;
 
 /// The size that we expect before we have seen an object: a transfer's.
 const USUAL_SIZE: f32 = 5_500.0;
@@ -99,9 +100,9 @@ pub(crate) struct Pulls {
     pub suspect: bool,
     /// Whether it is in [`Checks::waiting`](crate::intake::Checks).
     pub waiting: bool,
-    pub excuses: Bucket,
+    pub excuses: Allowance,
     /// Paces requests under pressure.
-    pub trickle: Bucket,
+    pub trickle: Allowance,
 }
 
 impl Pulls {
@@ -115,8 +116,8 @@ impl Pulls {
             last_delivery: now,
             suspect: false,
             waiting: false,
-            excuses: Bucket::full(now),
-            trickle: Bucket::full(now),
+            excuses: Allowance::default(),
+            trickle: Allowance::default(),
         })
     }
 

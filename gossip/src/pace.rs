@@ -2,31 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-/// A token bucket in one field: the time at which it is full again.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Bucket(Instant);
-
-impl Bucket {
-    pub fn full(now: Instant) -> Self {
-        Self(now)
-    }
-
-    /// Takes one of `burst` tokens that come back one each `gap`, or says when there will be one.
-    pub fn take(&mut self, gap: Duration, burst: u32, now: Instant) -> Result<(), Instant> {
-        if let Some(ready) = self.empty_until(gap, burst, now) {
-            return Err(ready);
-        }
-        self.0 = self.0.max(now) + gap;
-        Ok(())
-    }
-
-    /// When there will be a token, if there is none now.
-    pub fn empty_until(&self, gap: Duration, burst: u32, now: Instant) -> Option<Instant> {
-        let wait = self.0.saturating_duration_since(now).saturating_sub(gap * (burst - 1));
-        (!wait.is_zero()).then(|| now + wait)
-    }
-}
-
 /// Whether a flow has lately stayed below a rate: a leaky bucket, kept as the time at which it is empty.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Meter(Instant);
@@ -83,19 +58,4 @@ impl Mean {
 pub(crate) fn on_grid(origin: Instant, time: Instant, step: Duration) -> Instant {
     let (since, step) = (time.saturating_duration_since(origin).as_nanos() as u64, step.as_nanos() as u64);
     origin + Duration::from_nanos(since.next_multiple_of(step))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_bucket_gives_its_burst_and_then_one_for_each_gap() {
-        let (start, gap) = (Instant::now(), Duration::from_secs(1));
-        let mut bucket = Bucket::full(start);
-        assert!((0..3).all(|_| bucket.take(gap, 3, start).is_ok()));
-        assert_eq!(bucket.take(gap, 3, start), Err(start + gap));
-        assert_eq!(bucket.take(gap, 3, start + gap), Ok(()));
-        assert_eq!(bucket.take(gap, 3, start + gap), Err(start + 2 * gap));
-    }
 }

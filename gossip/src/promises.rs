@@ -8,8 +8,7 @@ use animesh_wire::mesh::ShortId;
 use animesh_wire::{PeerId, Topic};
 
 use crate::limits::{
-    BROKEN_PROMISE, DENIED, EXCUSES_BURST, FAIR_OFFERS, HEARTBEAT, MAX_DENIED, MAX_PATIENCE, PATIENCE, PEER_OFFERS,
-    PROMISE,
+    BROKEN_PROMISE, DENIED, EXCUSES, FAIR_OFFERS, MAX_DENIED, MAX_PATIENCE, PATIENCE, PEER_OFFERS, PROMISE,
 };
 use crate::log::Fate;
 use crate::machine::{Gossip, Turn};
@@ -125,7 +124,7 @@ impl Gossip {
             broken.push(short);
         }
         while let Some((short, _)) = pulls.denied.pop_front_if(|(_, at)| turn.now >= *at + PROMISE) {
-            if unmined(short) && pulls.excuses.take(HEARTBEAT, EXCUSES_BURST, turn.now).is_err() {
+            if unmined(short) && pulls.excuses.take(EXCUSES, 1, turn.now).is_err() {
                 points += DENIED;
             }
         }

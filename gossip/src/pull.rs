@@ -5,6 +5,7 @@
 
 use std::time::{Duration, Instant};
 
+use animesh_guard::Rate;
 use animesh_wire::limits::MAX_GETDATA;
 use animesh_wire::mesh::ShortId;
 use animesh_wire::{Hash, PeerId, Topic};
@@ -131,7 +132,11 @@ impl Gossip {
                 } else {
                     wake = Some(at + SUSPECT_WAIT).filter(|&until| (pulls.suspect || greylisted) && now < until);
                     if wake.is_none() && pressure == Pressure::High {
-                        wake = pulls.trickle.take(HEARTBEAT / TRICKLE, TRICKLE, now).err();
+                        wake = pulls
+                            .trickle
+                            .take(Rate::new(TRICKLE.into(), HEARTBEAT), 1, now)
+                            .err()
+                            .map(|wait| now + wait);
                     }
                     if wake.is_some() {
                         break;

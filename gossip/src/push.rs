@@ -6,6 +6,7 @@
 
 use std::time::Instant;
 
+use animesh_guard::Rate;
 use animesh_wire::mesh::{Mesh, Update};
 use animesh_wire::{Hash, Lane, Message, Object, PeerId, RelayHint, Topic};
 use rand::seq::SliceRandom;
@@ -127,7 +128,7 @@ impl Gossip {
             // Between near peers a pull is so quick that only the origin's push, never a duplicate, is worth it.
             let budgeted = *budget > 0 && (origin || !near || !link.meshes);
             // A small object takes the place of a batch. Once those are rationed, it joins the next as an id.
-            let instead = small && eager && feed.batches.empty_until(gap, MESH_BURST, turn.now).is_none();
+            let instead = small && eager && feed.batches.wait_for(Rate::every(gap, MESH_BURST), 1, turn.now).is_none();
             let room = || turn.host.queued_bytes(peer, Lane::Topic(topic)) < QUEUE_BUSY;
             if !(budgeted || instead) || channel.credits == 0 || feed.pending.is_some() || !room() {
                 return false;
@@ -135,7 +136,7 @@ impl Gossip {
             if budgeted {
                 *budget -= 1;
             } else {
-                feed.batches.take(gap, MESH_BURST, turn.now).ok();
+                feed.batches.take(Rate::every(gap, MESH_BURST), 1, turn.now).ok();
             }
             channel.spend(topic)
         });

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use animesh_guard::{Allowance, Rate};
 use animesh_wire::limits::MAX_INV;
 use animesh_wire::mesh::{Mesh, ShortId, Update};
 use animesh_wire::{Hash, Lane, Message, PeerId, RelayHint, Topic, Want};
@@ -17,7 +18,7 @@ use crate::limits::{
 use crate::link::{Feed, LOGGED, Link, Timers};
 use crate::log::{Fate, Log};
 use crate::machine::{Gossip, Turn};
-use crate::pace::{Bucket, on_grid};
+use crate::pace::on_grid;
 use crate::{Action, Standing};
 
 /// Batches are timed to a multiple of this, so that several links share a wake-up.
@@ -27,7 +28,7 @@ const BATCH_GRID: Duration = Duration::from_millis(2);
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Pace {
     /// At once, within a mean gap and a burst.
-    Rationed(Duration, u32),
+    Rationed(Rate),
     /// When the oldest has waited for [`LAZY_BATCH`].
     Periodic,
     Heartbeat,
@@ -79,9 +80,9 @@ impl Link {
             || topic == Topic::BLOBS
             || channel.feed.as_deref().is_some_and(pressing)
         {
-            Pace::Rationed(self.batch_gap(load), MESH_BURST)
+            Pace::Rationed(Rate::every(self.batch_gap(load), MESH_BURST))
         } else if !self.is_near() {
-            Pace::Rationed(LAZY_BATCH, LAZY_BURST)
+            Pace::Rationed(Rate::every(LAZY_BATCH, LAZY_BURST))
         } else if channel.in_mesh {
             Pace::Periodic
         } else {
@@ -109,7 +110,7 @@ impl Gossip {
                 feeds.audience.retain(|&other| other != peer);
             }
         } else if channel.feed.is_none() {
-            let (seat, batches) = (feeds.log.take_seat(), Bucket::full(turn.now));
+            let (seat, batches) = (feeds.log.take_seat(), Allowance::default());
             channel.feed =
                 Some(Box::new(Feed { cursor: 0, seat, pending: None, batches, useful_until: turn.now, hurry: false }));
             feeds.audience.push(peer);
@@ -186,7 +187,9 @@ impl Gossip {
             return false;
         }
         let wait = match pace {
-            Pace::Rationed(gap, burst) if !free_ride => feed.batches.take(gap, burst, turn.now).err(),
+            Pace::Rationed(rate) if !free_ride => {
+                feed.batches.take(rate, 1, turn.now).err().map(|wait| turn.now + wait)
+            }
             Pace::Periodic if !free_ride => {
                 let waited = log.get(feed.cursor).map_or(LAZY_BATCH, |oldest| log.age(oldest, turn.now));
                 LAZY_BATCH.checked_sub(waited).filter(|left| !left.is_zero()).map(|left| turn.now + left)

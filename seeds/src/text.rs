@@ -1,40 +1,9 @@
-//! Text as people save it, and text from others as it is safe to show.
+//! Text from others, as it is safe to show.
 
 /// Characters that are shown of a line that is quoted back.
 const MAX_QUOTED: usize = 200;
 /// Characters that are kept of a reason or an answer, which may name several addresses.
 const MAX_PRINTABLE: usize = 1000;
-
-/// Why bytes are not text.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("it is not a text file; save it as plain text in UTF-8")]
-pub struct NotText;
-
-/// Reads a file as any editor or shell may have saved it: UTF-8, UTF-16 or UTF-32 with or without a byte order mark,
-/// or else Latin-1. Lines end in `\n`, however they did.
-pub fn decode_text(bytes: &[u8]) -> Result<String, NotText> {
-    let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes)?,
-        [0, 0, ..] => utf32(bytes, u32::from_be_bytes)?,
-        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, _, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => str::from_utf8(bytes).map_or_else(|_| bytes.iter().copied().map(char::from).collect(), str::to_owned),
-    };
-    // DOS ended a file with 0x1a, and joining files leaves byte order marks at the starts of lines.
-    let text = text.trim_end_matches(['\u{1a}', '\0']).replace("\r\n", "\n").replace('\r', "\n");
-    let text = text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n");
-    if text.contains('\0') { Err(NotText) } else { Ok(text) }
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, NotText> {
-    let (units, []) = bytes.as_chunks() else { return Err(NotText) };
-    char::decode_utf16(units.iter().copied().map(unit)).collect::<Result<_, _>>().map_err(|_| NotText)
-}
-
-fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, NotText> {
-    let (units, []) = bytes.as_chunks() else { return Err(NotText) };
-    units.iter().map(|&bytes| char::from_u32(unit(bytes)).ok_or(NotText)).collect()
-}
 
 /// `text` in quotes, shortened, and with anything that would act on a terminal escaped.
 pub(crate) fn quote(text: &str) -> String {
@@ -44,5 +13,5 @@ pub(crate) fn quote(text: &str) -> String {
 
 /// `text` on one line of bounded length.
 pub(crate) fn printable(text: &str) -> String {
-    text.chars().take(MAX_PRINTABLE).map(|c| if c.is_control() { ' ' } else { c }).collect()
+    animesh_guard::printable(&text.chars().take(MAX_PRINTABLE).collect::<String>())
 }

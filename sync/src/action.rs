@@ -1,18 +1,9 @@
 //! What goes into and comes out of the machine, besides messages.
 
-use std::time::Instant;
-
 use animesh_chain::FullBlock;
 use animesh_wire::{Height, Message, PeerId, Tx};
 
-/// One moment on both clocks. Timers follow the first; a header's timestamp is judged by the second.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Now {
-    /// The monotonic clock.
-    pub instant: Instant,
-    /// Unix time in milliseconds.
-    pub unix_ms: u64,
-}
+pub use animesh_guard::Now;
 
 /// Names a piece of work that the driver does for the machine, so that its result finds its place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -46,6 +46,19 @@ impl Codec {
         (packed.len() < plain.len() - plain.len() / 8).then(|| packed.to_vec())
     }
 
+    /// The most bytes that [`Codec::decompress`] can make of `packed`, judged from its headers alone.
+    pub fn most_unpacked(self, packed: &[u8]) -> usize {
+        let stated = match self {
+            Self::Snappy => snap::raw::decompress_len(packed).ok(),
+            // Only the first of several frames has its size in front.
+            Self::Zstd if zstd_safe::find_frame_compressed_size(packed) != Ok(packed.len()) => None,
+            Self::Zstd => {
+                zstd_safe::get_frame_content_size(packed).ok().flatten().and_then(|size| size.try_into().ok())
+            }
+        };
+        stated.map_or(MAX_PAYLOAD, |stated| stated.min(MAX_PAYLOAD))
+    }
+
     /// Unpacks a payload. No more than [`MAX_PAYLOAD`] bytes are ever allocated.
     pub fn decompress(self, packed: &[u8]) -> Result<Vec<u8>, DecodeError> {
         let plain = match self {
@@ -64,7 +77,7 @@ impl Codec {
 fn unzstd(packed: &[u8]) -> Result<Vec<u8>, DecodeError> {
     const OUTPUT_FULL: usize =
         (zstd_safe::zstd_sys::ZSTD_ErrorCode::ZSTD_error_dstSize_tooSmall as usize).wrapping_neg();
-    let mut plain = Vec::with_capacity(MAX_PAYLOAD);
+    let mut plain = Vec::with_capacity(Codec::Zstd.most_unpacked(packed));
     match DECOMPRESSOR.with_borrow_mut(|context| context.decompress(&mut plain, packed)) {
         Ok(_) => Ok(plain),
         Err(OUTPUT_FULL) => Err(DecodeError::Expansion),

@@ -48,6 +48,11 @@ pub fn parse_hex(text: &str) -> Result<Vec<u8>, HexError> {
     hex::decode(hex_digits(text)?).map_err(|_| HexError::Odd)
 }
 
+/// `bytes` as `0x` and hex digits.
+pub fn to_hex(bytes: &[u8]) -> String {
+    format!("0x{}", hex::encode(bytes))
+}
+
 /// Gives a type the serde form of its `Display` and `FromStr`.
 macro_rules! serde_as_text {
     ($name:ty) => {

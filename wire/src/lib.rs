@@ -23,7 +23,7 @@ pub use amount::{Amount, AmountError};
 pub use compress::Codec;
 pub use error::DecodeError;
 pub use frame::{Encoded, Flags, FrameHeader, Lane, Payload, RelayHint};
-pub use hash::{Hash, Hasher, HexError, NodeId, parse_hex};
+pub use hash::{Hash, Hasher, HexError, NodeId, parse_hex, to_hex};
 pub use ids::{ByeCode, Features, Height, Kind, PeerId, SigAlg, Topic};
 pub use merkle::{merkle_leaf, merkle_root, merkle_root_of_leaves};
 pub use message::{

@@ -24,10 +24,11 @@ mod syncing;
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use animesh_chain::{Chain, StoreError};
 use animesh_gossip::Gossip;
+pub(crate) use animesh_guard::unix_ms;
 use animesh_handshake::SecretKey;
 use animesh_net::{Net, Peer};
 use animesh_sync::Syncer;
@@ -90,11 +91,6 @@ pub(crate) struct Engine {
     // Fields are dropped in order: the store is closed before the directory is let go, and `gone` says so last.
     data_dir: Option<DataDir>,
     gone: watch::Sender<()>,
-}
-
-/// Unix time in milliseconds.
-pub(crate) fn unix_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
 }
 
 impl Engine {

@@ -4,6 +4,9 @@ use std::collections::HashMap;
 use std::hash::Hash;
 use std::time::{Duration, Instant};
 
+/// Far enough to be never, and near enough to add to any `Instant`.
+const MAX_DEBT: Duration = Duration::from_secs(365 * 24 * 3600);
+
 /// How fast a bucket fills, and how much it holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate {
@@ -23,10 +26,18 @@ impl Rate {
         Self { burst, ..Self::new(count, Duration::from_secs(1)) }
     }
 
+    /// One token in each `gap`, of which `burst` may be spent at once.
+    pub const fn every(gap: Duration, burst: u64) -> Self {
+        Self { count: 1, period: gap, burst }
+    }
+
     /// The time that `tokens` take to come, up to some centuries.
-    fn time_for(&self, tokens: u64) -> Duration {
-        let nanos = self.period.as_nanos().saturating_mul(tokens.into()) / u128::from(self.count);
-        Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
+    #[inline]
+    pub fn time_for(&self, tokens: u64) -> Duration {
+        let nanos = self.period.as_nanos().saturating_mul(tokens.into());
+        // Dividing 128 bits is several times slower, and this runs for every frame.
+        let wide = || (nanos / u128::from(self.count)).try_into().unwrap_or(u64::MAX);
+        Duration::from_nanos(u64::try_from(nanos).map_or_else(|_| wide(), |nanos| nanos / self.count))
     }
 }
 
@@ -36,15 +47,28 @@ pub struct Allowance(Option<Instant>);
 
 impl Allowance {
     /// Spends `tokens`, or says how long until there are that many.
+    #[inline]
     pub fn take(&mut self, rate: Rate, tokens: u64, now: Instant) -> Result<(), Duration> {
-        let debt = self.debt(now) + rate.time_for(tokens);
-        match debt.checked_sub(rate.time_for(rate.burst)) {
-            Some(wait) if !wait.is_zero() => Err(wait),
-            _ => {
-                self.0 = Some(now + debt);
-                Ok(())
-            }
+        let mut after = *self;
+        if let Some(wait) = after.book(rate, tokens, now) {
+            return Err(wait);
         }
+        *self = after;
+        Ok(())
+    }
+
+    /// Spends `tokens` whether or not they are there. If they are not, says how long until they will have come.
+    #[inline]
+    pub fn book(&mut self, rate: Rate, tokens: u64, now: Instant) -> Option<Duration> {
+        let debt = self.debt(now) + rate.time_for(tokens);
+        self.0 = Some(now + debt.min(MAX_DEBT));
+        debt.checked_sub(rate.time_for(rate.burst)).filter(|wait| !wait.is_zero())
+    }
+
+    /// How long until there are `tokens`, if there are not that many now. Nothing is spent.
+    #[inline]
+    pub fn wait_for(mut self, rate: Rate, tokens: u64, now: Instant) -> Option<Duration> {
+        self.book(rate, tokens, now)
     }
 
     /// How long until the bucket is full.
@@ -91,6 +115,15 @@ mod tests {
         assert_eq!(bucket.take(rate, 1, now + Duration::from_millis(100)), Ok(()));
         assert!(bucket.take(rate, 4, now + Duration::from_secs(1000)).is_err());
         assert!(bucket.take(rate, u64::MAX, now).is_err());
+    }
+
+    #[test]
+    fn bookings_queue_behind_one_another_and_asking_spends_nothing() {
+        let (gap, now, mut bucket) = (Duration::from_secs(2), Instant::now(), Allowance::default());
+        let rate = Rate::every(gap, 2);
+        assert_eq!([bucket.wait_for(rate, 2, now), bucket.wait_for(rate, 3, now)], [None, Some(gap)]);
+        assert_eq!([1, 1, 1, 2].map(|tokens| bucket.book(rate, tokens, now)), [None, None, Some(gap), Some(3 * gap)]);
+        assert!((0..1000).all(|_| bucket.book(rate, u64::MAX, now).is_some()));
     }
 
     #[test]

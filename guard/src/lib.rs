@@ -1,0 +1,34 @@
+//! The defences that every protocol needs: rate limits, a replay filter, and the reading and showing of text.
+//!
+//! Each has a fixed bound on memory, and is given the time instead of reading a clock.
+//!
+//! The feature `tokio` adds what a port needs: its accept loop, and bounds on unproved connections and unfinished
+//! messages. The feature `tls` adds self-signed TLS. Without them there is no I/O here.
+
+mod address;
+#[cfg(feature = "tokio")]
+mod budget;
+#[cfg(feature = "tokio")]
+mod listener;
+#[cfg(feature = "tokio")]
+mod lobby;
+mod now;
+mod rate;
+#[cfg(feature = "tokio")]
+mod room;
+mod seen;
+mod text;
+#[cfg(feature = "tls")]
+pub mod tls;
+
+pub use address::address_block;
+#[cfg(feature = "tokio")]
+pub use budget::{Budget, Claim};
+#[cfg(feature = "tokio")]
+pub use listener::Listener;
+#[cfg(feature = "tokio")]
+pub use lobby::{Lobby, Seat};
+pub use now::{Now, unix_ms};
+pub use rate::{Allowance, Limiter, Rate};
+pub use seen::Seen;
+pub use text::{NotText, decode_text, printable};

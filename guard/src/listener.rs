@@ -1,0 +1,69 @@
+//! Accepts TCP connections for ever, also when the process runs out of file descriptors.
+//!
+//! All ports of a process draw on the same descriptors. So when one cannot accept, the older half of the fullest lobby
+//! of any port is pushed out, and a crowd at one port does not shut the others.
+
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::room::Room;
+use crate::{Allowance, Lobby, Rate};
+
+/// The pause after a failure, which would otherwise come again at once.
+const PAUSE: Duration = Duration::from_millis(20);
+/// How often one port logs that it cannot accept.
+const WARNINGS: Rate = Rate::new(1, Duration::from_secs(60));
+
+/// The lobby of every listener in the process.
+static LOBBIES: Mutex<Vec<Weak<Room>>> = Mutex::new(Vec::new());
+
+/// A listening socket.
+pub struct Listener {
+    socket: TcpListener,
+    protocol: &'static str,
+    warnings: Allowance,
+}
+
+impl Listener {
+    /// Takes over `socket`, which the log calls the `protocol` port. `lobby` is where the caller seats its newcomers.
+    pub fn new(socket: TcpListener, protocol: &'static str, lobby: &Lobby) -> Self {
+        let mut lobbies = LOBBIES.lock();
+        lobbies.retain(|room| room.strong_count() > 0);
+        lobbies.push(Arc::downgrade(&lobby.0));
+        Self { socket, protocol, warnings: Allowance::default() }
+    }
+
+    /// The next connection, with Nagle's algorithm off. None is lost if this is cancelled.
+    pub async fn accept(&mut self) -> (TcpStream, SocketAddr) {
+        // Those who were pushed out close their sockets only when their tasks run, so a crowd must not outrun them.
+        tokio::task::yield_now().await;
+        loop {
+            match self.socket.accept().await {
+                Ok((stream, remote)) => {
+                    _ = stream.set_nodelay(true);
+                    return (stream, remote);
+                }
+                Err(error) if matches!(error.kind(), ErrorKind::ConnectionAborted | ErrorKind::ConnectionReset) => {}
+                Err(error) => {
+                    if self.warnings.take(WARNINGS, 1, Instant::now()).is_ok() {
+                        let advice = "if this goes on, raise the limit on open files (ulimit -n, LimitNOFILE)";
+                        tracing::warn!("the {} port cannot accept a connection: {error}; {advice}", self.protocol);
+                    }
+                    free_descriptors();
+                    tokio::time::sleep(PAUSE).await;
+                }
+            }
+        }
+    }
+}
+
+fn free_descriptors() {
+    if let Some(fullest) = LOBBIES.lock().iter().filter_map(Weak::upgrade).max_by_key(|room| room.held()) {
+        fullest.evict_oldest(fullest.held() / 2);
+    }
+}
