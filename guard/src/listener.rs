@@ -1,7 +1,8 @@
 //! Accepts TCP connections for ever, also when the process runs out of file descriptors.
 //!
 //! All ports of a process draw on the same descriptors. So when one cannot accept, the older half of the fullest lobby
-//! of any port is pushed out, and a crowd at one port does not shut the others.
+//! of any port is pushed out, and a crowd at one port does not shut the others. Lobbies of later stages give way only
+//! when there is no crowd of newcomers.
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
@@ -19,8 +20,14 @@ const PAUSE: Duration = Duration::from_millis(20);
 /// How often one port logs that it cannot accept.
 const WARNINGS: Rate = Rate::new(1, Duration::from_secs(60));
 
-/// The lobby of every listener in the process.
-static LOBBIES: Mutex<Vec<Weak<Room>>> = Mutex::new(Vec::new());
+/// Fewer newcomers than this are no crowd, and closing them would free too little.
+const CROWD: usize = 32;
+
+type Lobbies = Mutex<Vec<Weak<Room>>>;
+
+/// The first lobby of every listener in the process, and those of later stages.
+static FIRST: Lobbies = Mutex::new(Vec::new());
+static LATER: Lobbies = Mutex::new(Vec::new());
 
 /// A listening socket.
 pub struct Listener {
@@ -32,10 +39,14 @@ pub struct Listener {
 impl Listener {
     /// Takes over `socket`, which the log calls the `protocol` port. `lobby` is where the caller seats its newcomers.
     pub fn new(socket: TcpListener, protocol: &'static str, lobby: &Lobby) -> Self {
-        let mut lobbies = LOBBIES.lock();
-        lobbies.retain(|room| room.strong_count() > 0);
-        lobbies.push(Arc::downgrade(&lobby.0));
+        enrol(&FIRST, lobby);
         Self { socket, protocol, warnings: Allowance::default() }
+    }
+
+    /// Names the lobby of a later stage that anyone can reach, and whose crowd could so take every descriptor.
+    pub fn or_else(self, later: &Lobby) -> Self {
+        enrol(&LATER, later);
+        self
     }
 
     /// The next connection, with Nagle's algorithm off. None is lost if this is cancelled.
@@ -62,8 +73,17 @@ impl Listener {
     }
 }
 
+fn enrol(lobbies: &Lobbies, lobby: &Lobby) {
+    let (mut lobbies, new) = (lobbies.lock(), Arc::downgrade(&lobby.0));
+    lobbies.retain(|room| room.strong_count() > 0 && !room.ptr_eq(&new));
+    lobbies.push(new);
+}
+
 fn free_descriptors() {
-    if let Some(fullest) = LOBBIES.lock().iter().filter_map(Weak::upgrade).max_by_key(|room| room.held()) {
-        fullest.evict_oldest(fullest.held() / 2);
+    let fullest = |lobbies: &Lobbies| lobbies.lock().iter().filter_map(Weak::upgrade).max_by_key(|room| room.held());
+    let Some(first) = fullest(&FIRST) else { return };
+    match fullest(&LATER).filter(|later| first.held() < CROWD && later.held() > CROWD) {
+        Some(later) => later.evict_oldest(later.held() / 8),
+        None => first.evict_oldest(first.held() / 2),
     }
 }
