@@ -1,0 +1,49 @@
+# A devnet: one miner, and three nodes that join through it and then find one another.
+#
+#   docker compose --file deploy/docker/compose.yaml up --build
+name: animesh
+
+x-node: &node
+  image: animesh:0.1.0
+  build:
+    context: ../..
+    dockerfile: deploy/docker/Dockerfile
+  restart: unless-stopped
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  mem_limit: 1g
+  stop_grace_period: 10s
+
+x-settings: &settings
+  ANIMESH_NETWORK: devnet
+  ANIMESH_MDNS: "false"
+
+services:
+  miner:
+    <<: *node
+    environment:
+      <<: *settings
+      ANIMESH_MINE: "true"
+      # Beyond loopback every call needs the token; the port is published to this machine alone.
+      ANIMESH_RPC_LISTEN: 0.0.0.0:8545
+    ports:
+      - 127.0.0.1:8545:8545
+      - 127.0.0.1:30334:30334/udp
+    volumes:
+      - miner:/data
+
+  # Each replica has the anonymous volume that the image declares, and so a key of its own.
+  node:
+    <<: *node
+    deploy:
+      replicas: 3
+    environment:
+      <<: *settings
+      ANIMESH_SEEDS: /dns4/miner/udp/30334/quic-v1
+    depends_on:
+      miner:
+        condition: service_healthy
+
+volumes:
+  miner:
