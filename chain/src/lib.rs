@@ -16,6 +16,7 @@
 
 pub mod blobs;
 mod chain;
+mod limits;
 mod mining;
 mod network;
 mod options;
@@ -27,13 +28,14 @@ mod store;
 pub mod testing;
 
 pub use chain::{Chain, Imported, PoolStats, Progress, Refused, Summary, TxStatus, network_of_export};
+pub use limits::MAX_FUTURE_MS;
 pub use mining::{Template, solve};
 pub use network::{DEV_ACCOUNTS, Network, NetworkError, Retarget, dev_addresses, dev_key};
 pub use options::{ChainOptions, EnvelopeBudget, ProofVerifier};
 pub use pool::Origin;
 pub use rejection::{Blame, Rejection};
 pub use rules::block::FullBlock;
-pub use rules::header::{HeaderError, HeaderInfo, MAX_FUTURE_MS, is_from_the_future};
+pub use rules::header::{HeaderError, HeaderInfo, is_from_the_future};
 pub use rules::ledger::Account;
 pub use rules::tx::{TxVerifier, VerifiedTx, blob_of};
 pub use rules::work::{Target, Work};

@@ -6,8 +6,10 @@ use std::sync::Arc;
 
 use animesh_wire::Share;
 
-const KIB: usize = 1024;
-const MIB: usize = 1024 * KIB;
+use crate::limits::{
+    ENVELOPE_NODE_BURST, ENVELOPE_NODE_RATE, ENVELOPE_PEER_BURST, ENVELOPE_PEER_RATE, POOL_BYTES, POOL_SHARES,
+    POOL_TXS_PER_SENDER,
+};
 
 /// The bounds and policies of one node's chain.
 #[derive(Clone, Debug)]
@@ -16,7 +18,7 @@ pub struct ChainOptions {
     pub pool_bytes: usize,
     /// One sender's transactions in the pool.
     pub pool_txs_per_sender: usize,
-    /// Hash shares in the pool. The default is twice what the eight blocks of their life can include.
+    /// Hash shares in the pool.
     pub pool_shares: usize,
     /// How much is relayed of the proofs that never enter a block.
     pub envelopes: EnvelopeBudget,
@@ -33,14 +35,14 @@ pub struct ChainOptions {
 impl Default for ChainOptions {
     fn default() -> Self {
         Self {
-            pool_bytes: 128 * MIB,
-            pool_txs_per_sender: 1024,
-            pool_shares: 8192,
+            pool_bytes: POOL_BYTES,
+            pool_txs_per_sender: POOL_TXS_PER_SENDER,
+            pool_shares: POOL_SHARES,
             envelopes: EnvelopeBudget::default(),
             verifiers: BTreeMap::new(),
             max_reorg_depth: None,
             keep_bodies: None,
-            cache_bytes: 8 * MIB,
+            cache_bytes: 8 << 20,
         }
     }
 }
@@ -48,7 +50,7 @@ impl Default for ChainOptions {
 /// The bytes that envelopes of types 1 to 4 may take. They cost nothing to make, so this is all that holds them back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct EnvelopeBudget {
-    /// What one peer may send at once. The default is two of the largest.
+    /// What one peer may send at once.
     pub peer_burst: usize,
     /// What one peer may send each second in the long run.
     pub peer_rate: usize,
@@ -60,7 +62,12 @@ pub struct EnvelopeBudget {
 
 impl Default for EnvelopeBudget {
     fn default() -> Self {
-        Self { peer_burst: 512 * KIB, peer_rate: 8 * KIB, node_burst: 4 * MIB, node_rate: 64 * KIB }
+        Self {
+            peer_burst: ENVELOPE_PEER_BURST,
+            peer_rate: ENVELOPE_PEER_RATE,
+            node_burst: ENVELOPE_NODE_BURST,
+            node_rate: ENVELOPE_NODE_RATE,
+        }
     }
 }
 

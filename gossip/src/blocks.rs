@@ -9,9 +9,10 @@ use animesh_wire::limits::IDENTIFY_TIMEOUT;
 use animesh_wire::{Block, Hash, Header, Kind, Lane, Message, Object, PeerId, Topic};
 use rand::seq::SliceRandom;
 
-use crate::limits::{BLOCK_PEERS, PUSH_BYTES, QUEUE_FULL};
+use crate::limits::QUEUE_FULL;
 use crate::link::Link;
 use crate::machine::{Gossip, Turn};
+use crate::tuning::{BLOCK_PEERS, PUSH_BYTES};
 use crate::{Action, Standing};
 
 /// The last block or header that we published.

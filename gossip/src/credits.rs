@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 
 use animesh_wire::{Bye, ByeCode, Message, PeerId, Topic};
 
-use crate::limits::{CREDIT_DELAY, EXCESS, MAX_OVERSPENT, MAX_WINDOW, TRICKLE, WINDOW_RATE};
+use crate::limits::{MAX_OVERSPENT, MAX_WINDOW, TRICKLE};
 use crate::machine::{Gossip, Turn};
+use crate::tuning::{CREDIT_DELAY, EXCESS, WINDOW_RATE};
 use crate::{Action, Pressure, Standing};
 
 /// What one peer may send us on one topic.

@@ -10,10 +10,11 @@ use animesh_wire::mesh::ShortId;
 use animesh_wire::{Hash, NodeId, Object, PeerId, RelayHint, Topic};
 use foldhash::fast::FixedState;
 
-use crate::limits::{CHECKING_BUSY, CHECKING_FULL, INVALID, OBJECT_OVERHEAD, PARKED_AGE, PARKED_BLOCKS, PARKED_BYTES};
+use crate::limits::{CHECKING_BUSY, CHECKING_FULL, PARKED_AGE, PARKED_BLOCKS, PARKED_BYTES};
 use crate::log::Fate;
 use crate::machine::{Gossip, Turn};
 use crate::pace::Mean;
+use crate::tuning::{INVALID, OBJECT_OVERHEAD};
 use crate::{Action, Host, Map, Verdict};
 
 /// How an object came.

@@ -25,6 +25,7 @@ mod pull;
 mod push;
 mod score;
 mod tell;
+pub mod tuning;
 
 pub use api::{Action, Config, Host, PeerReport, Pressure, Standing, Stats, Usage, Verdict};
 pub use counts::TopicReport;

@@ -12,9 +12,10 @@ use animesh_wire::{Features, Hash, NodeId, PeerId, Topic};
 
 use crate::Standing;
 use crate::credits::Window;
-use crate::limits::NEAR;
 use crate::log::Seat;
 use crate::offers::Pulls;
+use crate::pace::Pulse;
+use crate::tuning::NEAR;
 
 /// The round trip that we assume until one is measured.
 const UNKNOWN_RTT: Duration = Duration::from_millis(100);
@@ -111,6 +112,7 @@ pub(crate) struct Link {
     /// The round trip without queues.
     pub least_rtt: Duration,
     measured: bool,
+    pub pulse: Pulse,
     pub standing: Standing,
     pub channels: ByTopic<Channel>,
     pub overspent: u8,
@@ -151,6 +153,7 @@ impl Link {
             rtt: UNKNOWN_RTT,
             least_rtt: UNKNOWN_RTT,
             measured: false,
+            pulse: Pulse::new(now),
             standing: Standing::Good,
             channels,
             overspent: 0,

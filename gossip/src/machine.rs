@@ -13,12 +13,13 @@ use rand::{RngExt, SeedableRng};
 use crate::blocks::Tip;
 use crate::counts::Counts;
 use crate::intake::{Checks, Route};
-use crate::limits::{BAN_TIME, BLOCK_WINDOW, HEARTBEAT, INVALID, MAX_PATIENCE};
+use crate::limits::{BAN_TIME, MAX_PATIENCE};
 use crate::link::{ByTopic, LOGGED, Link, POOLED, Timers};
 use crate::log::Log;
 use crate::offers::Wants;
 use crate::pace::{Mean, Meter};
 use crate::score::Scores;
+use crate::tuning::{BLOCK_WINDOW, HEARTBEAT, INVALID};
 use crate::{Action, Config, Host, Map, PeerReport, Pressure, Standing, Stats, Usage};
 
 /// The reason in our PAUSE. The specification assigns none.
@@ -144,13 +145,15 @@ impl Gossip {
     pub fn handle_rtt(&mut self, peer: PeerId, rtt: Duration) {
         if let Some(link) = self.links.get_mut(&peer) {
             link.measure(rtt.min(MAX_PATIENCE));
+            link.pulse.heard = true;
         }
     }
 
     /// A message came. Those that are not about gossip are ignored.
     pub fn handle_message(&mut self, peer: PeerId, message: Message, host: &dyn Host, now: Instant) {
         let turn = Turn { host, now };
-        let Some(link) = self.links.get(&peer) else { return };
+        let Some(link) = self.links.get_mut(&peer) else { return };
+        link.pulse.heard = true;
         let known = |topics: Vec<Topic>| Topic::ALL.map(|t| Some(t).filter(|&t| topics.contains(&t) && link.knows(t)));
         if let Some(topic) = message.charged_topic() {
             if link.knows(topic) && self.charge(peer, topic, turn) {
@@ -312,6 +315,7 @@ impl Gossip {
                 link.standing = Standing::of(self.scores.total(link.node, turn.now)).min(link.standing);
             }
             link.overspent = link.overspent.saturating_sub(1);
+            link.pulse.heartbeat(turn.now);
             POOLED.into_iter().for_each(|topic| self.judge_promises(peer, topic, turn));
             for topic in Topic::ALL {
                 self.refill(peer, topic, true);

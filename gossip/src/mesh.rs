@@ -12,12 +12,10 @@ use animesh_wire::{Message, PeerId, Topic};
 use rand::seq::SliceRandom;
 
 use crate::Standing;
-use crate::limits::{
-    BACKOFF, CHANGES, EXCESS, FOLLOWED, FOLLOWED_OUTBOUND, MESH_DEGREE, MESH_HIGH, MESH_LOW, MESH_OUTBOUND,
-    RELIED_ON,
-};
+use crate::limits::{BACKOFF, CHANGES, MESH_HIGH};
 use crate::link::{Link, POOLED};
 use crate::machine::{Gossip, Turn};
+use crate::tuning::{EXCESS, FOLLOWED, FOLLOWED_OUTBOUND, MESH_DEGREE, MESH_LOW, MESH_OUTBOUND, RELIED_ON};
 
 const MESHED: [Topic; 3] = [Topic::TXS, Topic::SHARES, Topic::BLOCKS];
 /// We wait this much longer than the backoff, since the peer's began later than ours.

@@ -12,8 +12,9 @@ use animesh_wire::{Hash, PeerId};
 use foldhash::fast::FixedState;
 
 use crate::Map;
-use crate::limits::{FAIR_OFFERS, SHORTCUT};
+use crate::limits::FAIR_OFFERS;
 use crate::pace::Mean;
+use crate::tuning::SHORTCUT;
 
 /// The size that we expect before we have seen an object: a transfer's.
 const USUAL_SIZE: f32 = 5_500.0;

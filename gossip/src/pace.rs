@@ -1,4 +1,4 @@
-//! Rates and running means.
+//! Rates, running means and signs of life.
 
 use std::time::{Duration, Instant};
 
@@ -22,6 +22,29 @@ impl Meter {
 
     pub fn is_low(self, now: Instant) -> bool {
         self.0 <= now + Self::BURST
+    }
+}
+
+/// Until when a peer is known to have been reachable. It lags by a heartbeat, so that when a link comes back, what was
+/// held up on it arrives before anything is concluded.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pulse {
+    /// Whether anything has come since the last heartbeat.
+    pub heard: bool,
+    latest: Instant,
+    pub alive_at: Instant,
+}
+
+impl Pulse {
+    pub fn new(now: Instant) -> Self {
+        Self { heard: false, latest: now, alive_at: now }
+    }
+
+    pub fn heartbeat(&mut self, now: Instant) {
+        self.alive_at = self.latest;
+        if std::mem::take(&mut self.heard) {
+            self.latest = now;
+        }
     }
 }
 

@@ -7,14 +7,13 @@ use animesh_wire::limits::MAX_GETDATA;
 use animesh_wire::mesh::ShortId;
 use animesh_wire::{PeerId, Topic};
 
-use crate::limits::{
-    BROKEN_PROMISE, DENIED, EXCUSES, FAIR_OFFERS, MAX_DENIED, MAX_PATIENCE, PATIENCE, PEER_OFFERS, PROMISE,
-};
+use crate::limits::{EXCUSES, FAIR_OFFERS, MAX_BROKEN, MAX_DENIED, MAX_PATIENCE, PEER_OFFERS, PROMISE};
 use crate::log::Fate;
 use crate::machine::{Gossip, Turn};
 use crate::offers::{OfferState, Pulls};
 use crate::pace::on_grid;
 use crate::pull::DEADLINE_GRID;
+use crate::tuning::{BROKEN_PROMISE, DENIED, PATIENCE};
 
 impl Gossip {
     /// A peer will not send these.
@@ -109,17 +108,19 @@ impl Gossip {
         self.requeue(topic, &late, turn);
     }
 
-    /// Charges a peer for what it announced and did not deliver, unless a block has taken it since.
+    /// Charges a peer for what it announced and did not deliver, unless a block has taken it since. Only time in which
+    /// the peer was heard from counts: one that has gone to sleep, or whose line is down, has broken no promise.
     pub(crate) fn judge_promises(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
-        let Some(pulls) = self.links.get_mut(&peer).and_then(|link| link.channels[topic].pulls.as_mut()) else {
-            return;
-        };
+        let Some(link) = self.links.get_mut(&peer) else { return };
+        let (Some(pulls), alive_at) = (link.channels[topic].pulls.as_mut(), link.pulse.alive_at) else { return };
         let log = &self.topics[topic].log;
         let unmined = |short| log.find(short, None).is_none_or(|(_, entry)| entry.fate != Fate::Mined);
         let (mut broken, mut points) = (Vec::new(), 0.0);
         // A peer that delivers other things has longer, but not for ever.
-        let limit = if turn.now >= pulls.last_delivery + PROMISE { PROMISE } else { 4 * PROMISE };
-        while let Some((short, _)) = pulls.late.pop_front_if(|(_, asked)| turn.now >= *asked + limit) {
+        let limit = if alive_at >= pulls.last_delivery + PROMISE { PROMISE } else { 4 * PROMISE };
+        while broken.len() < MAX_BROKEN
+            && let Some((short, _)) = pulls.late.pop_front_if(|(_, asked)| alive_at >= *asked + limit)
+        {
             points += if unmined(short) { BROKEN_PROMISE } else { 0.0 };
             broken.push(short);
         }

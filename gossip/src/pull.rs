@@ -10,13 +10,11 @@ use animesh_wire::limits::MAX_GETDATA;
 use animesh_wire::mesh::ShortId;
 use animesh_wire::{Hash, PeerId, Topic};
 
-use crate::limits::{
-    CHECKING_BUSY, EXCESS, FAIR_OFFERS, HEARTBEAT, LARGE_OBJECT, MAX_PATIENCE, NODE_OFFERS, PEER_OFFERS, PULL_BYTES,
-    SUSPECT_WAIT, TRICKLE,
-};
+use crate::limits::{CHECKING_BUSY, FAIR_OFFERS, MAX_PATIENCE, NODE_OFFERS, PEER_OFFERS, TRICKLE};
 use crate::machine::{Gossip, Turn};
 use crate::offers::{Offer, OfferState, Pulls, Want};
 use crate::pace::on_grid;
+use crate::tuning::{EXCESS, HEARTBEAT, LARGE_OBJECT, PULL_BYTES, SUSPECT_WAIT};
 use crate::{Pressure, Standing};
 
 /// Deadlines are rounded up to this, so that many share a wake-up.

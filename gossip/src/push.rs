@@ -11,13 +11,13 @@ use animesh_wire::mesh::{Mesh, Update};
 use animesh_wire::{Hash, Lane, Message, Object, PeerId, RelayHint, Topic};
 use rand::seq::SliceRandom;
 
-use crate::limits::{
-    LARGE_OBJECT, MESH_BURST, MESH_DEGREE, NEAR, PLAIN_FANOUT, PULL_HOPS, PUSH_BYTES, PUSH_HOPS, PUSH_PEERS,
-    QUEUE_BUSY, QUIET_PULL_HOPS, QUIET_RATE, SMALL_OBJECT,
-};
 use crate::link::LOGGED;
 use crate::log::Fate;
 use crate::machine::{Gossip, Turn};
+use crate::tuning::{
+    LARGE_OBJECT, MESH_BURST, MESH_DEGREE, NEAR, PLAIN_FANOUT, PULL_HOPS, PUSH_BYTES, PUSH_HOPS, PUSH_PEERS,
+    QUEUE_BUSY, QUIET_PULL_HOPS, QUIET_RATE, SMALL_OBJECT,
+};
 use crate::{Host, Standing};
 
 impl Gossip {

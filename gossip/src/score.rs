@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 use animesh_wire::{NodeId, Topic};
 use foldhash::fast::FixedState;
 
-use crate::limits::{BAN, GREYLIST, HALF_LIFE, MAX_GRUDGES, MAX_REWARD, QUARANTINE, REWARD};
+use crate::limits::{BAN, GREYLIST, MAX_GRUDGES, QUARANTINE};
 use crate::link::ByTopic;
+use crate::tuning::{HALF_LIFE, MAX_REWARD, REWARD};
 use crate::{Map, Standing};
 
 /// Scores decay in steps of at least this, which spares most messages the exponential.

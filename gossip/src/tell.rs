@@ -11,14 +11,15 @@ use animesh_wire::limits::MAX_INV;
 use animesh_wire::mesh::{Mesh, ShortId, Update};
 use animesh_wire::{Hash, Lane, Message, PeerId, RelayHint, Topic, Want};
 
-use crate::limits::{
-    EXCESS, HEARTBEAT, LAZY_BATCH, LAZY_BURST, MAX_BATCH, MAX_PENDING, MAX_REQUESTS, MESH_BURST, MIN_BATCH,
-    PENDING_SHARED_FOR, QUEUE_BUSY, QUEUE_FULL, QUEUE_RETRY, STRANDED, USEFUL_FOR,
-};
+use crate::limits::{MAX_PENDING, MAX_REQUESTS, QUEUE_FULL};
 use crate::link::{Feed, LOGGED, Link, Timers};
 use crate::log::{Fate, Log};
 use crate::machine::{Gossip, Turn};
 use crate::pace::on_grid;
+use crate::tuning::{
+    EXCESS, HEARTBEAT, LAZY_BATCH, LAZY_BURST, MAX_BATCH, MESH_BURST, MIN_BATCH, PENDING_SHARED_FOR, QUEUE_BUSY,
+    QUEUE_RETRY, STRANDED, USEFUL_FOR,
+};
 use crate::{Action, Standing};
 
 /// Batches are timed to a multiple of this, so that several links share a wake-up.

@@ -19,6 +19,8 @@ mod peer;
 mod reading;
 mod requests;
 mod syncer;
+#[doc(hidden)]
+pub mod tuning;
 mod view;
 mod window;
 

@@ -7,7 +7,7 @@
 use animesh_wire::{Hash, Height};
 
 use crate::ChainView;
-use crate::limits::MAX_LOCATORS;
+use crate::tuning::MAX_LOCATORS;
 
 const BY_HEIGHT: [u8; 24] = [0xff; 24];
 /// The blocks at the top that are named one by one, since most forks are this short.

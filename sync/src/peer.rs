@@ -9,10 +9,11 @@ use animesh_wire::{Features, Hash, Head, Header, Height, Identify};
 use foldhash::fast::FixedState;
 
 use crate::branch::{Link, Rank, rank};
-use crate::limits::{BLOCKS_PER_ASK, BODY_TIMEOUT, HEADER_TIMEOUT};
+use crate::limits::{BODY_TIMEOUT, HEADER_TIMEOUT};
 use crate::pace::{Backoff, Latency};
 use crate::reading::Reading;
 use crate::requests::Requests;
+use crate::tuning::BLOCKS_PER_ASK;
 
 /// One GETHEADERS. Replies come in the order of the requests.
 pub(crate) struct Ask {

@@ -10,7 +10,8 @@ use std::collections::VecDeque;
 use animesh_wire::{Hash, Head};
 
 use crate::branch::{Link, Rank, head, rank};
-use crate::limits::{MARK_EVERY, MAX_MARKS};
+use crate::limits::MAX_MARKS;
+use crate::tuning::MARK_EVERY;
 
 pub(crate) struct Reading {
     /// The header before the first one in `held`. In the first pass, where the branch leaves what we know.

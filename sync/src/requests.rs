@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 use animesh_wire::{Hash, Kind};
 use foldhash::fast::FixedState;
 
-use crate::limits::{BODY_TIMEOUT, FIRST_SHARE, MAX_REQUESTS, MAX_SHARE, MIN_SHARE, SHARE_SLACK};
+use crate::limits::{BODY_TIMEOUT, MAX_REQUESTS};
 use crate::pace::Latency;
+use crate::tuning::{FIRST_SHARE, MAX_SHARE, MIN_SHARE, SHARE_SLACK};
 
 /// A block's lists, a transaction or a share.
 pub(crate) type PartId = (Kind, Hash);

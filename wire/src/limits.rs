@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-const KIB: usize = 1024;
-
-/// The largest frame payload, before and after compression.
-pub const MAX_PAYLOAD: usize = 256 * KIB;
-/// How much longer than its content a compressed payload may be.
-pub const MAX_EXPANSION: usize = KIB;
-/// The largest handshake message, without its length prefix.
-pub const MAX_HANDSHAKE_MESSAGE: usize = 16 * KIB;
+/// Bytes in a frame's payload, before and after compression.
+pub const MAX_PAYLOAD: usize = 256 << 10;
+/// Bytes by which a compressed payload may be longer than its content.
+pub const MAX_EXPANSION: usize = 1 << 10;
+/// Bytes in a handshake message, without its length prefix.
+pub const MAX_HANDSHAKE_MESSAGE: usize = 16 << 10;
 
 /// Hashes in one INV.
 pub const MAX_INV: usize = 2048;
@@ -25,21 +23,40 @@ pub const MAX_LOCATORS: usize = 512;
 pub const MAX_TOPICS: usize = 256;
 /// Characters that we keep of a peer's free text, such as its agent name or the reason in its BYE.
 pub const MAX_TEXT: usize = 256;
-/// How deep CBOR may nest. Our deepest message has five levels; the bound keeps the decoder's stack small.
+/// How deep CBOR may nest.
+///
+/// Our deepest message has five levels; the bound keeps the decoder's stack small.
 pub const MAX_NESTING: usize = 32;
 
 /// Bytes in a transaction's payload.
-pub const MAX_TX_PAYLOAD: usize = 128 * KIB;
+pub const MAX_TX_PAYLOAD: usize = 128 << 10;
 /// Transactions in a block.
 pub const MAX_BLOCK_TXS: usize = 4096;
 /// The sum of the sizes of a block's transactions.
-pub const MAX_BLOCK_TX_BYTES: u64 = 24 * 1024 * 1024;
+pub const MAX_BLOCK_TX_BYTES: u64 = 24 << 20;
 /// Shares in a block.
 pub const MAX_BLOCK_SHARES: usize = 512;
 /// Bytes in each chunk of a blob but its last.
-pub const BLOB_CHUNK: usize = 128 * KIB;
+pub const BLOB_CHUNK: usize = 128 << 10;
 /// Bytes in a blob.
-pub const MAX_BLOB: u64 = 32 * 1024 * 1024;
+pub const MAX_BLOB: u64 = 32 << 20;
+
+/// Entries in one HAVE or WANT.
+pub const MAX_NOTE_REFS: usize = 512;
+/// Bytes in a note: eight cards with their proofs, or a page of guests, and the node's key and signature.
+pub const MAX_NOTE: usize = 128 << 10;
+/// Bytes in a cell: 32 KiB of a circuit's stream, and its sealing.
+pub const MAX_CELL: usize = (32 << 10) + 64;
+/// Records in one PEERS.
+///
+/// That is twice a node's outbound places, at 85 KiB and sixteen verifications with ML-DSA.
+pub const MAX_RECORDS: usize = 16;
+/// Addresses in one record: three transports on two IP families, and two to spare.
+pub const MAX_RECORD_ADDRS: usize = 8;
+/// Bytes in one record.
+///
+/// The largest honest one, SPHINCS+ with eight full-length names, has a little over 10 KiB.
+pub(crate) const MAX_RECORD: usize = 12 << 10;
 
 /// The time that the four handshake messages have.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);

@@ -13,13 +13,12 @@ use animesh_wire::{Block, Height, Share, Tx, cbor};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Chain, Progress, Summary};
+use crate::limits::MAX_FIRST_RECORD;
 use crate::store::rename_durably;
 use crate::{FullBlock, Network, Refused, StoreError};
 
 const MAGIC: [u8; 16] = *b"animesh export\r\n";
 const VERSION: u32 = 1;
-/// The first record holds a network file; the others hold objects that fit in a frame.
-const MAX_FIRST_RECORD: usize = 32 * 1024 * 1024;
 /// The file's bytes that go into one commit: enough to make its syncs a small part of the time.
 const BATCH_BYTES: u64 = 4 * 1024 * 1024;
 

@@ -10,13 +10,10 @@ use animesh_wire::{Amount, Height, SigAlg};
 use toml::{Table, Value};
 
 use super::{Network, Retarget};
+use crate::limits::{MAX_FILE_BYTES, MAX_NAME_CHARS};
 use crate::rules::work::MAX_THETA;
 
 const VERSION: u64 = 1;
-/// Room for a hundred thousand allocations; anything larger is some other file.
-const MAX_FILE_BYTES: u64 = 16 * 1024 * 1024;
-/// The name goes into logs, tables and the store.
-const MAX_NAME_CHARS: usize = 64;
 /// A TOML float keeps this many decimal digits exactly.
 const EXACT_FLOAT_DIGITS: usize = 15;
 

@@ -6,16 +6,13 @@ use std::ops::RangeInclusive;
 use animesh_wire::{Hash, PeerId, Share};
 use foldhash::{HashMap, HashSet};
 
-use super::{LIFETIME_MS, Origin};
+use super::Origin;
+use crate::limits::{LIFETIME_MS, MAX_NULLIFIERS, MAX_SPENDERS};
 use crate::{EnvelopeBudget, Rejection};
 
 const TYPES: RangeInclusive<u64> = 1..=4;
 /// The least that an envelope is charged, which is about what keeping it costs besides its bytes.
 const LEAST_CHARGE: usize = 256;
-/// Nullifiers that are remembered, in 4 MiB or so: at the default budget, four minutes of the smallest envelopes.
-const MAX_NULLIFIERS: usize = 65_536;
-/// Peers whose spending is tracked. Beyond that, the one that owes least is forgotten.
-const MAX_SPENDERS: usize = 4096;
 
 /// A budget in use, as the time at which it is whole again.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]

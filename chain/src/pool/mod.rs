@@ -9,9 +9,6 @@ pub(crate) use envelopes::Envelopes;
 pub(crate) use shares::SharePool;
 pub(crate) use txs::TxPool;
 
-/// How long a peer's transaction, or anyone's envelope, is kept.
-const LIFETIME_MS: u64 = 30 * 60 * 1000;
-
 /// Where a transaction comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {

@@ -10,8 +10,9 @@ use animesh_wire::limits::{MAX_BLOCK_TX_BYTES, MAX_BLOCK_TXS};
 use animesh_wire::{Address, Hash, Tx};
 use foldhash::HashMap;
 
+use super::Origin;
 use super::sender::{Claim, Entry, FeeRate, Sender};
-use super::{LIFETIME_MS, Origin};
+use crate::limits::LIFETIME_MS;
 use crate::{Account, ChainOptions, Rejection, VerifiedTx};
 
 pub(crate) struct TxPool {

@@ -6,9 +6,7 @@ use animesh_wire::{Address, Hash, Header, HeaderFields, Height};
 
 use super::work::{MAX_THETA, Target, Work};
 use crate::Network;
-
-/// How far a header's timestamp may be ahead of our clock, and a share's ahead of its block's.
-pub const MAX_FUTURE_MS: u64 = 60_000;
+use crate::limits::MAX_FUTURE_MS;
 
 /// One slow block counts as at most this many block times, so that a pause does not drop the difficulty to its floor.
 const MAX_SLOWNESS: i128 = 8;

@@ -119,12 +119,31 @@ fn announcing_and_not_delivering_costs_score_unless_a_block_took_the_objects() {
             if mined {
                 rig.publish(&Object::Block(block(1, ids)));
             }
-            rig.wait(ms(60_000));
+            for _ in 0..6 {
+                rig.wait(ms(15_000));
+                rig.gossip.handle_rtt(peer, rig.rtt);
+            }
             let report = rig.report(peer);
             assert!(if mined { report.score == 0.0 } else { report.score < -25.0 }, "{refuses} {mined} {report:?}");
             assert_eq!(rig.gossip.usage().wanted, 0);
         }
     }
+}
+
+#[test]
+fn a_peer_whose_line_goes_down_with_much_on_offer_is_not_blamed() {
+    let mut rig = Rig::new();
+    let peer = rig.plain();
+    let objects: Vec<_> = (0..1000).map(tx).collect();
+    rig.say(peer, Message::Inv { kind: Kind::TX, hashes: objects.iter().map(Object::id).collect() });
+    rig.wait(ms(44_000));
+    while let asked @ [_, ..] = &rig.heard(peer).asked[..] {
+        objects.iter().filter(|o| asked.contains(&o.id().into())).for_each(|object| rig.say(peer, data(object)));
+        rig.judge(Verdict::Accept);
+        rig.wait(ms(500));
+        assert!(rig.report(peer).score >= 0.0, "{:?}", rig.report(peer));
+    }
+    assert_eq!(rig.node.pool.len(), 1000);
 }
 
 #[test]

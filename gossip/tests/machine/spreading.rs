@@ -1,7 +1,8 @@
 //! Who hears of an object, and how.
 
 use animesh_gossip::Verdict;
-use animesh_gossip::limits::{FOLLOWED, LOG_ENTRIES, QUEUE_FULL};
+use animesh_gossip::limits::{LOG_ENTRIES, QUEUE_FULL};
+use animesh_gossip::tuning::FOLLOWED;
 use animesh_wire::mesh::Mesh;
 use animesh_wire::{BlobAnnouncement, BlobInfo, Features, Hash, Message, Object, RelayHint, Topic};
 

@@ -10,10 +10,10 @@ use animesh_wire::limits::MAX_GETDATA;
 use animesh_wire::{Hash, Kind, Message, Object, PeerId, Want};
 
 use super::Syncer;
-use crate::limits::{
+use crate::peer::Peer;
+use crate::tuning::{
     MAX_VERIFY_JOBS, MIN_TAKEOVER, NEAR_TIP, OUR_OWN_DELAY, REST, SILENT_POINTS, URGENT_VERIFY_BATCH, VERIFY_BATCH,
 };
-use crate::peer::Peer;
 use crate::{Action, ChainView, Now};
 
 impl<C: ChainView> Syncer<C> {

@@ -13,8 +13,8 @@ use animesh_wire::{Hash, Head, Height, Message, PeerId};
 
 use super::Syncer;
 use crate::branch::head;
-use crate::limits::{HEADERS_PER_ASK, HEADERS_PER_PROBE, OUR_OWN_DELAY, POLL_INTERVAL, REST, SILENT_POINTS};
 use crate::peer::{Ask, Peer, Start};
+use crate::tuning::{HEADERS_PER_ASK, HEADERS_PER_PROBE, OUR_OWN_DELAY, POLL_INTERVAL, REST, SILENT_POINTS};
 use crate::{Action, ChainView, Now, locator};
 
 impl<C: ChainView> Syncer<C> {

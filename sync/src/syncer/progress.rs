@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use animesh_wire::Height;
 
 use super::Syncer;
-use crate::limits::NEAR_TIP;
+use crate::tuning::NEAR_TIP;
 use crate::{ChainView, Now, Status};
 
 /// The rate is the mean over the last few imports that are at least this far apart.

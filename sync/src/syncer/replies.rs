@@ -9,11 +9,11 @@ use animesh_wire::{Block, Hash, Head, Header, Height, Kind, Message, Object, Pee
 use super::Syncer;
 use crate::branch::{Link, head, rank};
 use crate::limits::{
-    HEADER_TIMEOUT, HEADERS_PER_ASK, INVALID_POINTS, LONG_REST, MAX_ANNOUNCED, MAX_HEADER_ASKS, MAX_INQUIRY,
-    MAX_LONG_READINGS, MAX_TIMEOUT, MAX_WEAK_HEADERS, OWN_WEAK_HEADERS, REST, STANDBY, USELESS_POINTS,
+    HEADER_TIMEOUT, MAX_ANNOUNCED, MAX_INQUIRY, MAX_LONG_READINGS, MAX_TIMEOUT, MAX_WEAK_HEADERS, OWN_WEAK_HEADERS,
 };
 use crate::peer::{Ask, Peer, Start};
 use crate::reading::{Abandoned, Reading};
+use crate::tuning::{HEADERS_PER_ASK, INVALID_POINTS, LONG_REST, MAX_HEADER_ASKS, REST, STANDBY, USELESS_POINTS};
 use crate::{Action, ChainView, Now};
 
 /// What a run of headers came to.

@@ -11,12 +11,10 @@ use animesh_wire::{Head, Height, Object, PeerId};
 
 use super::Syncer;
 use crate::branch::{Branch, Branches, Link, Rank, head, rank};
-use crate::limits::{
-    BODY_TIMEOUT, INVALID_POINTS, LONG_REST, MAX_BRANCHES, MIN_PATIENCE, MIN_RATE, OUR_OWN_DELAY, SHUN, STANDBY,
-    USELESS_POINTS,
-};
+use crate::limits::{BODY_TIMEOUT, MAX_BRANCHES, MIN_RATE};
 use crate::pace::Backoff;
 use crate::peer::Peer;
+use crate::tuning::{INVALID_POINTS, LONG_REST, MIN_PATIENCE, OUR_OWN_DELAY, SHUN, STANDBY, USELESS_POINTS};
 use crate::{ChainView, Now};
 
 /// The last header of what we download.

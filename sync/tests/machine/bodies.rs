@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use animesh_chain::testing::NOW_MS;
 use animesh_chain::{FullBlock, Origin, Target, solve};
-use animesh_sync::limits::{MAX_SHARE, WINDOW_BYTES};
+use animesh_sync::limits::WINDOW_BYTES;
+use animesh_sync::tuning::MAX_SHARE;
 use animesh_wire::{Block, Hash, HeaderFields, Item, Kind, Message, Object, Share, Tx, TxFields, merkle_root};
 
 use crate::remote::Remote;

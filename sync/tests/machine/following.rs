@@ -2,7 +2,7 @@
 
 use animesh_chain::testing::NOW_MS;
 use animesh_chain::{FullBlock, Origin};
-use animesh_sync::limits::POLL_INTERVAL;
+use animesh_sync::tuning::POLL_INTERVAL;
 use animesh_wire::{Kind, Message, Object, PeerId, RelayHint};
 
 use crate::world::{BUSY, SECOND, World, builder, busy_block, remote};

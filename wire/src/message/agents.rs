@@ -6,14 +6,8 @@ use bytes::Bytes;
 
 use super::MessageId;
 use crate::cbor::{self, ByteString, Decode, Encode, Map, Value, Writer};
+pub use crate::limits::{MAX_CELL, MAX_NOTE, MAX_NOTE_REFS};
 use crate::{DecodeError, Hash, NodeId, Payload, Topic};
-
-/// Entries in one HAVE or WANT.
-pub const MAX_NOTE_REFS: usize = 512;
-/// Bytes in a note: eight cards with their proofs, or a page of guests, and the node's key and signature.
-pub const MAX_NOTE: usize = 128 * 1024;
-/// Bytes in a cell: 32 KiB of a circuit's stream, and its sealing.
-pub const MAX_CELL: usize = 32 * 1024 + 64;
 
 const HAVE: MessageId = MessageId(96);
 const WANT: MessageId = MessageId(97);

@@ -8,18 +8,13 @@ use bytes::Bytes;
 
 use super::MessageId;
 use crate::cbor::{self, Decode, Encode, Map, Value, Writer};
+use crate::limits::MAX_RECORD;
+pub use crate::limits::{MAX_RECORD_ADDRS, MAX_RECORDS};
 use crate::{DecodeError, Hash, NodeId, PeerAddr, SigAlg};
 
 const GETPEERS: MessageId = MessageId(80);
 const PEERS: MessageId = MessageId(81);
 const ADVERTISE: MessageId = MessageId(82);
-
-/// Records in one PEERS: twice a node's outbound places, at 85 KiB and sixteen verifications with ML-DSA.
-pub const MAX_RECORDS: usize = 16;
-/// Addresses in one record: three transports on two IP families, and two to spare.
-pub const MAX_RECORD_ADDRS: usize = 8;
-/// Bytes in one record. The largest honest one, SPHINCS+ with eight full-length names, has a little over 10 KiB.
-const MAX_RECORD: usize = 12 * 1024;
 
 /// A message about whom to dial.
 #[derive(Clone, Debug, PartialEq, Eq)]
