@@ -34,16 +34,17 @@ pub use agents::Service;
 #[doc(hidden)]
 pub use agents::roster;
 pub use animesh_chain::blobs::BlobStatus;
-pub use animesh_chain::{ChainOptions, Network, Rejection, dev_key};
+pub use animesh_chain::{ChainOptions, EnvelopeBudget, Network, ProofVerifier, Rejection, Retarget, dev_key};
 pub use animesh_handshake::SecretKey;
+#[doc(hidden)]
 pub use animesh_mailbox::Options as WormholeOptions;
-pub use animesh_seeds::SeedSource;
 pub use animesh_seeds::nat::{Gateway, Reachability};
+pub use animesh_seeds::{SeedSource, SeedsKey};
 pub use animesh_wire::{
     Address, Amount, Block, Hash, Header, HeaderFields, Height, NodeId, PeerAddr, Share, SigAlg, Transport, Tx,
     TxFields,
 };
 pub use config::{Config, RpcListen};
 pub use error::Error;
-pub use node::Node;
+pub use node::{Node, blob_payload};
 pub use report::{Event, NatStatus, PeerStatus, Status, SyncStatus, TxStatus};

@@ -106,6 +106,8 @@ impl Node {
     }
 
     /// Keeps `data` as a blob, submits `tx`, which pays for it, and offers it to peers. Returns its commitment.
+    ///
+    /// The payload of `tx` is [`blob_payload`], and it has no recipient.
     pub async fn put_blob(&self, tx: Tx, data: Vec<u8>) -> Result<Hash, Error> {
         self.engine.put_blob(tx, data).await
     }
@@ -168,4 +170,9 @@ impl Drop for Node {
     fn drop(&mut self) {
         self.engine.stop();
     }
+}
+
+/// The payload of a transaction that pays for `data` as a blob, in a namespace `ns` of the payer's choice.
+pub fn blob_payload(data: &[u8], ns: u64) -> Result<Vec<u8>, Error> {
+    Ok(animesh_wire::cbor::encode(&animesh_chain::blobs::manifest_of(data, ns)?.info))
 }

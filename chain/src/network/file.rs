@@ -137,6 +137,8 @@ fn read_text(path: &Path) -> Result<String, String> {
 
 fn parse(text: &str) -> Result<Network, String> {
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    // Lines copied from a web page have no-break spaces, which TOML allows only within quotes.
+    let text = if text.parse::<Table>().is_ok() { text } else { text.replace('\u{a0}', " ") };
     let table: Table = text.parse().map_err(|error: toml::de::Error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         format!("line {} is not TOML: {}", before.matches('\n').count() + 1, error.message().escape_debug())

@@ -61,9 +61,8 @@ fn a_network_reads_back_from_its_file_in_any_encoding() {
     for network in [network, Network::devnet(), Network::regtest()] {
         let text = format!("\u{feff}{}", network.to_toml().replace('\n', "\r\n"));
         let utf16 = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
-        for bytes in
-            [network.to_toml().into_bytes(), text.clone().into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)]
-        {
+        let (plain, pasted) = (network.to_toml().into(), text.replace(" = ", "\u{a0}= ").into());
+        for bytes in [plain, pasted, text.clone().into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
             std::fs::write(&path, bytes).unwrap();
             assert_eq!(Network::load(&path).as_ref(), Ok(&network));
         }
