@@ -6,6 +6,9 @@ use std::sync::Arc;
 use animesh_handshake::SecretKey;
 use animesh_wire::{Features, Hash, PeerAddr, SigAlg, Topic};
 
+use crate::door::SOCKET_SEATS;
+use crate::limits::{BURST_BYTES, BURST_MESSAGES, BYTES_PER_SECOND, MESSAGES_PER_SECOND};
+
 /// The settings of a [`Net`](crate::Net). Start from [`NetConfig::new`].
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -36,6 +39,8 @@ pub struct NetConfig {
     pub upload_cap: Option<NonZeroU64>,
     /// The most bytes a second that we read from all peers together.
     pub download_cap: Option<NonZeroU64>,
+    /// The most sockets that connections may hold before they are peers and after, should open files be scarce.
+    pub spare_sockets: usize,
     /// DER certificates that a `wss` proxy may chain to, besides the system's.
     pub extra_roots: Vec<Vec<u8>>,
 }
@@ -57,6 +62,7 @@ impl NetConfig {
             buckets: Buckets::default(),
             upload_cap: None,
             download_cap: None,
+            spare_sockets: SOCKET_SEATS,
             extra_roots: Vec::new(),
         }
     }
@@ -65,7 +71,7 @@ impl NetConfig {
 /// Each peer's token buckets. When one is empty we read more slowly; the peer loses nothing. A rate of 0 counts as 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Buckets {
-    /// Bytes that are read without a pause.
+    /// Bytes, after decompression, that are read without a pause.
     pub burst_bytes: u64,
     /// Bytes a second after that.
     pub bytes_per_second: u64,
@@ -78,6 +84,11 @@ pub struct Buckets {
 impl Default for Buckets {
     /// The rates are about what two cores can verify, so that one good peer is enough to catch up at full speed.
     fn default() -> Self {
-        Self { burst_bytes: 32 << 20, bytes_per_second: 128 << 20, burst_messages: 5_000, messages_per_second: 20_000 }
+        Self {
+            burst_bytes: BURST_BYTES,
+            bytes_per_second: BYTES_PER_SECOND,
+            burst_messages: BURST_MESSAGES,
+            messages_per_second: MESSAGES_PER_SECOND,
+        }
     }
 }

@@ -23,7 +23,7 @@ use crate::connection::{Connection, Origin};
 use crate::greet::{self, Greeted};
 use crate::link::{Link, tcp, tls, ws};
 use crate::local::Local;
-use crate::{DialError, DialFailure, Peer, sockets};
+use crate::{DialError, DialFailure, Peer};
 
 /// An attempt's head start over the next, as in RFC 8305. It is all that blocked UDP costs.
 const STAGGER: Duration = Duration::from_millis(250);
@@ -184,7 +184,7 @@ pub(crate) async fn connect(
 ) -> Result<Box<dyn Link>, DialFailure> {
     if addr.transport == Transport::Quic {
         let from = match fresh_socket {
-            true => Arc::new(sockets::fresh_quic(socket, &local.config)?),
+            true => Arc::new(local.sockets.fresh_quic(socket, &local.config)?),
             false => local.sockets.quic_for(socket, &local.config)?,
         };
         return Ok(from.connect(socket).await?);
@@ -216,7 +216,7 @@ async fn upgrade(local: &Local, addr: &PeerAddr, stream: TcpStream) -> Result<Bo
     Ok(ws::connect(format!("wss://{authority}/"), stream).await?)
 }
 
-async fn within<T>(
+pub(crate) async fn within<T>(
     limit: Duration,
     what: &str,
     work: impl Future<Output = Result<T, DialFailure>>,

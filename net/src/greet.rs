@@ -3,8 +3,9 @@
 use std::future::poll_fn;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
+use animesh_guard::{Allowance, Seat};
 use animesh_handshake::{Aead, Authenticated, Challenge, Dialer, Exchange, HandshakeError, SecretKey};
 use animesh_wire::limits::MAX_HANDSHAKE_MESSAGE;
 use animesh_wire::{DecodeError, NodeId};
@@ -12,13 +13,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot};
 
 use crate::DialFailure;
+use crate::limits::SLOW_SIGNATURES;
 use crate::link::{End, Inflow, Link, Slot, write};
 use crate::local::Local;
-use crate::pace::Bucket;
-
-/// Slow signatures that strangers get in a row, and then the time between two. Each takes a core for about a second.
-const SLOW_SIGNATURE_BURST: u64 = 8;
-const SLOW_SIGNATURE_INTERVAL: Duration = Duration::from_secs(4);
 
 /// A link whose other end has proved who it is.
 pub(crate) struct Greeted {
@@ -44,11 +41,21 @@ pub(crate) async fn as_dialer(
 }
 
 /// The listener's side. It answers even its own id, so that a node that dialled itself gets the proof of it.
-pub(crate) async fn as_listener(local: &Local, mut link: Box<dyn Link>, from: IpAddr) -> Result<Greeted, DialFailure> {
-    let mut inflow = Inflow::default();
-    let (mut reply, exchange) = Exchange::answer(&local.hello, read(&mut *link, &mut inflow).await?)?;
+pub(crate) async fn as_listener(
+    local: &Local,
+    mut link: Box<dyn Link>,
+    from: IpAddr,
+    seat: &Seat,
+) -> Result<Greeted, DialFailure> {
+    let mut inflow = Inflow::small();
+    let m1 = read(&mut *link, &mut inflow).await?;
+    let turn = local.door.turn(seat).await;
+    let (mut reply, exchange) = Exchange::answer(&local.hello, m1)?;
     local.doubt(exchange.claimed_id(), false);
+    // A slow signature has a line of its own.
+    let turn = turn.filter(|_| !local.config.key.signs_slowly());
     reply.extend(prove(local, exchange.challenge(), Some(from)).await?);
+    drop(turn);
     write(&mut *link, reply).await?;
     let peer = exchange.verify(read(&mut *link, &mut inflow).await?, None)?;
     Ok(Greeted { link, inflow, peer })
@@ -85,17 +92,18 @@ impl From<End> for DialFailure {
 pub(crate) struct SlowSigner {
     inbound: Arc<Semaphore>,
     outbound: Arc<Semaphore>,
-    strangers: Mutex<Bucket>,
+    strangers: Mutex<Allowance>,
 }
 
 impl SlowSigner {
-    pub(crate) fn new(now: Instant) -> Self {
-        let strangers = Bucket::new(SLOW_SIGNATURE_BURST, SLOW_SIGNATURE_INTERVAL.as_secs_f64().recip(), now);
-        Self { inbound: Semaphore::new(1).into(), outbound: Semaphore::new(1).into(), strangers: strangers.into() }
+    pub(crate) fn new() -> Self {
+        Self { inbound: Semaphore::new(1).into(), outbound: Semaphore::new(1).into(), strangers: Mutex::default() }
     }
 
     async fn sign(&self, key: Arc<SecretKey>, challenge: Challenge, dialer: Option<IpAddr>) -> Option<Vec<u8>> {
-        if dialer.is_some_and(|ip| !ip.is_loopback() && !self.strangers.lock().try_take(Instant::now())) {
+        if dialer.is_some_and(|ip| {
+            !ip.is_loopback() && self.strangers.lock().take(SLOW_SIGNATURES, 1, Instant::now()).is_err()
+        }) {
             return None;
         }
         let turn = if dialer.is_some() { &self.inbound } else { &self.outbound }.clone().acquire_owned().await.ok()?;
@@ -124,9 +132,9 @@ mod tests {
         let (_, exchange) = Exchange::answer(&local.hello, Dialer::new(&local.hello, Aead::preferred()).m1()).unwrap();
         let sign = |dialer| local.slow_signer.sign(key.clone(), exchange.challenge(), dialer);
 
-        let burst = (0..=SLOW_SIGNATURE_BURST).map(|_| sign(Some([192, 0, 2, 1].into())));
+        let burst = (0..=8).map(|_| sign(Some([192, 0, 2, 1].into())));
         let proofs = futures_util::future::join_all(burst).await;
-        assert_eq!(proofs.iter().flatten().count() as u64, SLOW_SIGNATURE_BURST);
+        assert_eq!(proofs.iter().flatten().count(), 8);
         assert!(sign(Some([127, 0, 0, 1].into())).await.is_some() && sign(None).await.is_some());
     }
 }

@@ -1,6 +1,6 @@
 //! How the rest of a node hears from the network.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use animesh_wire::{DecodeError, Head, Message, NodeId, Topic};
@@ -40,6 +40,9 @@ pub trait Handler: Send + Sync + 'static {
 
     /// A PING was answered after `rtt`. The first is sent at READY.
     fn round_trip(&self, _peer: &Peer, _rtt: Duration) {}
+
+    /// A NAT has changed the peer's port, and [`Peer::socket`] is now `socket`. It is noticed at the next PONG.
+    fn moved(&self, _peer: &Peer, _socket: SocketAddr) {}
 
     /// The connection has ended.
     fn disconnected(&self, peer: &Peer, reason: CloseReason);

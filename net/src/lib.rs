@@ -8,24 +8,27 @@ mod accept;
 mod config;
 mod connection;
 mod dial;
+mod door;
 mod error;
 mod greet;
 mod handler;
+mod limits;
 mod link;
 mod local;
 mod net;
 mod outbox;
 mod pace;
 mod peer;
-mod pending;
 mod session;
 mod sockets;
 #[cfg(test)]
 mod tests;
 
 pub use config::{Buckets, NetConfig};
+pub use door::Strangers;
 pub use error::{CloseReason, DialError, DialFailure, ListenError};
 pub use handler::Handler;
+pub use link::quic::{UDP_BUFFER, udp_buffer};
 pub use net::Net;
 pub use outbox::lane_capacity;
 pub use peer::{Peer, PeerInfo, Traffic};

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
+use animesh_guard::Budget;
 use animesh_handshake::alg_policy_root;
 use animesh_wire::{Bye, Head, Hello, Identify, NodeId, PeerId, Rates, Version};
 use parking_lot::Mutex;
@@ -11,10 +12,11 @@ use tokio::runtime::Handle;
 use tokio::sync::{OnceCell, watch};
 use tokio::task::AbortHandle;
 
+use crate::door::Door;
 use crate::greet::SlowSigner;
+use crate::limits::{SHARED_BYTES, SHARED_BYTES_PER_ADDRESS};
 use crate::pace::Cap;
 use crate::peer::Meter;
-use crate::pending::Pending;
 use crate::sockets::Sockets;
 use crate::{Handler, ListenError, NetConfig, Peer};
 
@@ -22,7 +24,9 @@ pub(crate) struct Local {
     pub(crate) config: NetConfig,
     pub(crate) hello: Hello,
     pub(crate) sockets: Sockets,
-    pub(crate) pending: Pending,
+    pub(crate) door: Door,
+    /// What peers make us hold beyond their own bytes.
+    pub(crate) budget: Budget,
     pub(crate) slow_signer: SlowSigner,
     pub(crate) upload: Option<Cap>,
     pub(crate) download: Option<Cap>,
@@ -57,10 +61,11 @@ impl Local {
                 features: config.features,
             },
             sockets: Sockets::bind(&config)?,
-            pending: Pending::default(),
-            slow_signer: SlowSigner::new(now),
-            upload: config.upload_cap.map(|cap| Cap::new(cap, now)),
-            download: config.download_cap.map(|cap| Cap::new(cap, now)),
+            door: Door::new(config.spare_sockets, now),
+            budget: Budget::new(SHARED_BYTES, SHARED_BYTES_PER_ADDRESS),
+            slow_signer: SlowSigner::new(),
+            upload: config.upload_cap.map(Cap::new),
+            download: config.download_cap.map(Cap::new),
             meter: Meter::default(),
             web_tls: OnceCell::new(),
             tasks: watch::Sender::new(()),
@@ -145,6 +150,6 @@ impl Local {
         let handler = state.handler.take();
         drop(state);
         drop(handler);
-        self.pending.evict_all();
+        self.door.clear();
     }
 }

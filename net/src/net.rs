@@ -8,7 +8,7 @@ use animesh_wire::{Bye, ByeCode, PeerAddr};
 use tokio::time::timeout;
 
 use crate::local::Local;
-use crate::{DialError, Handler, ListenError, NetConfig, Peer, Traffic, accept, dial};
+use crate::{DialError, Handler, ListenError, NetConfig, Peer, Strangers, Traffic, accept, dial};
 
 /// How long a shutdown waits for peers to take their BYE. Releasing the sockets fits in the rest of a second.
 const SHUTDOWN_GRACE: Duration = Duration::from_millis(600);
@@ -77,6 +77,11 @@ impl Net {
     /// What has crossed all connections, past and present.
     pub fn traffic(&self) -> Traffic {
         self.local().meter.read()
+    }
+
+    /// What inbound connections have cost before they were READY.
+    pub fn strangers(&self) -> Strangers {
+        self.local().door.report()
     }
 
     /// Says `bye` to every peer and frees the ports, within a second. The handler is let go.

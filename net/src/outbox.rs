@@ -13,29 +13,26 @@ use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-const KIB: usize = 1024;
+use crate::limits::{AGENT_LANE, BLOCK_LANE, BULK_LANE, CONTROL_LANE, HEADER_LANE, SESSION_LANE, TX_LANE};
 
 /// Each queue's lane and capacity, the most urgent first. A queue takes one more frame while it is under capacity.
 const QUEUES: [(Lane, usize); Queue::COUNT] = [
-    // The session's own: the ACKs and PONGs for a whole burst of 5,000 messages.
-    (Lane::Control, 1024 * KIB),
-    // A dozen full INVs.
-    (Lane::Control, 1024 * KIB),
-    (Lane::Topic(Topic::BLOCKS), 512 * KIB),
-    (Lane::Topic(Topic::HEADERS), 128 * KIB),
-    // With the transactions' queue, a third of a second at 50 Mbit/s.
-    (Lane::Fresh, 2048 * KIB),
-    (Lane::Topic(Topic::SHARES), 512 * KIB),
-    (Lane::Topic(Topic::TXS), 2048 * KIB),
-    (Lane::Topic(Topic::BLOBS), 128 * KIB),
-    // An agent's message is queued whole, and can span many frames.
-    (Lane::Topic(Topic::AGENTS), 4096 * KIB),
-    (Lane::Topic(Topic::WISH), 4096 * KIB),
-    (Lane::Topic(Topic::MOLTCOMM), 4096 * KIB),
-    (Lane::Topic(Topic::MXP), 4096 * KIB),
-    // Its senders wait for room, so it need only outlast their next read from disk.
-    (Lane::Bulk, 1024 * KIB),
+    (Lane::Control, SESSION_LANE),
+    (Lane::Control, CONTROL_LANE),
+    (Lane::Topic(Topic::BLOCKS), BLOCK_LANE),
+    (Lane::Topic(Topic::HEADERS), HEADER_LANE),
+    (Lane::Fresh, TX_LANE),
+    (Lane::Topic(Topic::SHARES), BLOCK_LANE),
+    (Lane::Topic(Topic::TXS), TX_LANE),
+    (Lane::Topic(Topic::BLOBS), HEADER_LANE),
+    (Lane::Topic(Topic::AGENTS), AGENT_LANE),
+    (Lane::Topic(Topic::WISH), AGENT_LANE),
+    (Lane::Topic(Topic::MOLTCOMM), AGENT_LANE),
+    (Lane::Topic(Topic::MXP), AGENT_LANE),
+    (Lane::Bulk, BULK_LANE),
 ];
+/// A connection's task counts what it holds whenever a queue has grown by this much.
+pub(crate) const COUNTING_STEP: usize = 64 << 10;
 /// What a queued message costs besides its frame, so that tiny ones cannot outgrow the bound in memory.
 const ENTRY_OVERHEAD: usize = 160;
 /// An emptied queue keeps room for this many messages, so that an idle connection stays small.
@@ -153,10 +150,11 @@ impl Outbox {
         if waiting.bytes >= bound || self.is_closed() {
             return Err(message);
         }
+        let before = waiting.bytes;
         waiting.bytes += cost(&message);
         waiting.messages.push_back(message);
-        // The task knows of a queue that was not empty, and is waiting for the link.
-        if waiting.messages.len() == 1 {
+        // The task knows of a queue that was not empty, and is waiting for the link. It need only count again.
+        if before == 0 || before / COUNTING_STEP != waiting.bytes / COUNTING_STEP {
             self.filled.fetch_or(1 << queue.0, SeqCst);
             drop(state);
             self.task.wake();
@@ -166,6 +164,11 @@ impl Outbox {
 
     pub(crate) fn queued_bytes(&self, lane: Lane) -> usize {
         self.state.lock().queues[Queue::of(lane).0].bytes
+    }
+
+    /// The bytes in all queues.
+    pub(crate) fn held(&self) -> usize {
+        if self.filled().is_empty() { 0 } else { self.state.lock().queues.iter().map(|queue| queue.bytes).sum() }
     }
 
     pub(crate) fn filled(&self) -> Queues {

@@ -1,4 +1,4 @@
-//! Token buckets, and the node-wide caps that are made of them.
+//! The node-wide caps on upload and download.
 //!
 //! Nothing here refuses. A caller books what it wants to move and is told when it may, so callers are served in the
 //! order in which they asked, and a frame is either sent whole or not yet begun.
@@ -6,6 +6,7 @@
 use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
+use animesh_guard::{Allowance, Rate};
 use animesh_wire::Lane;
 use parking_lot::Mutex;
 
@@ -13,49 +14,6 @@ use parking_lot::Mutex;
 const CAP_BURST: Duration = Duration::from_millis(100);
 /// A cap counts one byte more for every so many, for the IP, UDP and QUIC headers around them.
 const BYTES_PER_HEADER_BYTE: u64 = 20;
-/// Far enough to be never, and near enough to add to any `Instant`.
-const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
-
-/// A token bucket that can go into debt.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Bucket {
-    seconds_per_token: f64,
-    /// How long an empty bucket takes to fill.
-    depth: Duration,
-    full_at: Instant,
-}
-
-impl Bucket {
-    /// A full bucket of `burst` tokens, which gains `per_second`.
-    pub(crate) fn new(burst: u64, per_second: f64, now: Instant) -> Self {
-        Self { seconds_per_token: per_second.recip(), depth: seconds(burst as f64 / per_second), full_at: now }
-    }
-
-    /// Takes `tokens`. If they are not there yet, returns when they will be.
-    pub(crate) fn book(&mut self, tokens: u64, now: Instant) -> Option<Instant> {
-        let debt = self.full_at.saturating_duration_since(now) + self.time_for(tokens);
-        self.full_at = now + debt.min(FOREVER);
-        (debt > self.depth).then(|| now + (debt - self.depth))
-    }
-
-    fn time_for(&self, tokens: u64) -> Duration {
-        seconds(tokens as f64 * self.seconds_per_token)
-    }
-
-    /// Takes one token, if there is one.
-    pub(crate) fn try_take(&mut self, now: Instant) -> bool {
-        let mut after = *self;
-        let there = after.book(1, now).is_none();
-        if there {
-            *self = after;
-        }
-        there
-    }
-}
-
-fn seconds(seconds: f64) -> Duration {
-    Duration::try_from_secs_f64(seconds).map_or(FOREVER, |duration| duration.min(FOREVER))
-}
 
 /// Who goes first under a cap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,7 +46,8 @@ const SHARES: [f64; 4] = [0.5, 0.8, 0.95, 1.0];
 pub(crate) struct Cap(Mutex<[Tier; 4]>);
 
 struct Tier {
-    bucket: Bucket,
+    rate: Rate,
+    bucket: Allowance,
     /// The time that the classes above have taken from this one, since the start.
     overtaken: Duration,
 }
@@ -102,10 +61,11 @@ pub(crate) struct Ticket {
 }
 
 impl Cap {
-    pub(crate) fn new(bytes_per_second: NonZeroU64, now: Instant) -> Self {
+    pub(crate) fn new(bytes_per_second: NonZeroU64) -> Self {
         Self(Mutex::new(SHARES.map(|share| {
             let rate = share * bytes_per_second.get() as f64;
-            Tier { bucket: Bucket::new((rate * CAP_BURST.as_secs_f64()) as u64, rate, now), overtaken: Duration::ZERO }
+            let rate = Rate::per_second(rate as u64, (rate * CAP_BURST.as_secs_f64()) as u64);
+            Tier { rate, bucket: Allowance::default(), overtaken: Duration::ZERO }
         })))
     }
 
@@ -122,13 +82,13 @@ impl Cap {
         let held = ticket.take().or_else(|| {
             let tokens = bytes as u64 + bytes as u64 / BYTES_PER_HEADER_BYTE;
             for below in &mut tiers[class as usize + 1..] {
-                below.bucket.book(tokens, now);
-                below.overtaken += below.bucket.time_for(tokens);
+                below.bucket.book(below.rate, tokens, now);
+                below.overtaken += below.rate.time_for(tokens);
             }
             let own = &mut tiers[class as usize];
-            Some(Ticket { class, due: own.bucket.book(tokens, now)?, overtaken: own.overtaken })
+            Some(Ticket { class, due: now + own.bucket.book(own.rate, tokens, now)?, overtaken: own.overtaken })
         })?;
-        let due = held.due + (tiers[held.class as usize].overtaken - held.overtaken).min(FOREVER);
+        let due = held.due + (tiers[held.class as usize].overtaken - held.overtaken);
         *ticket = (due > now).then_some(held);
         ticket.and(Some(due))
     }
@@ -146,21 +106,10 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
 
     #[test]
-    fn a_bucket_gives_its_burst_then_its_rate_and_saves_no_more_than_the_burst() {
+    fn extreme_caps_do_not_overflow() {
         let now = Instant::now();
-        let mut bucket = Bucket::new(8, 4.0, now);
-        assert_eq!(bucket.book(8, now), None);
-        assert_eq!(bucket.book(4, now), Some(now + SECOND));
-        assert_eq!(bucket.book(8, now), Some(now + 3 * SECOND));
-        assert_eq!((0..20).filter(|_| bucket.try_take(now + 100 * SECOND)).count(), 8);
-    }
-
-    #[test]
-    fn extreme_settings_do_not_overflow() {
-        let now = Instant::now();
-        assert_eq!(Bucket::new(u64::MAX, 1.0, now).book(1 << 20, now), None);
-        assert_eq!(Bucket::new(u64::MAX, u64::MAX as f64, now).book(1 << 20, now), None);
-        assert!(Bucket::new(0, 1.0, now).book(u64::MAX, now).is_some());
+        assert_eq!(Cap::new(NonZeroU64::MAX).wait(&mut None, Class::Session, 1 << 20, now), None);
+        assert!(Cap::new(NonZeroU64::MIN).wait(&mut None, Class::Session, 1 << 20, now).is_some());
     }
 
     const RATE: usize = 1_000_000;
@@ -170,7 +119,7 @@ mod tests {
     /// after a minute, and checks the total all along.
     fn contend(senders: &[(Class, u32)]) -> Vec<usize> {
         let start = Instant::now();
-        let cap = Cap::new(NonZeroU64::new(RATE as u64).unwrap(), start);
+        let cap = Cap::new(NonZeroU64::new(RATE as u64).unwrap());
         let (mut tickets, mut moved) = (vec![None; senders.len()], vec![0; senders.len()]);
         for tick in 0..6000 {
             let elapsed = tick * SECOND / 100;
@@ -199,7 +148,7 @@ mod tests {
     #[test]
     fn a_block_and_a_pong_do_not_wait_for_a_backlog() {
         let now = Instant::now();
-        let cap = Cap::new(NonZeroU64::new(RATE as u64).unwrap(), now);
+        let cap = Cap::new(NonZeroU64::new(RATE as u64).unwrap());
         assert!(cap.wait(&mut None, Class::Normal, 100 * RATE, now).is_some());
         assert_eq!(cap.wait(&mut None, Class::Urgent, 50_000, now), None);
         assert!(cap.wait(&mut None, Class::Urgent, 100 * RATE, now).is_some());

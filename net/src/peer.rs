@@ -83,6 +83,8 @@ impl Meter {
 pub(crate) struct Shared {
     pub(crate) outbox: Outbox,
     pub(crate) meter: Meter,
+    /// Where the peer is, if not where it was at READY.
+    pub(crate) moved_to: Mutex<Option<SocketAddr>>,
     pub(crate) timing: Mutex<Timing>,
     /// Whether a new connection has claimed the peer's id, and whether one has proved it.
     doubts: [AtomicBool; 2],
@@ -129,6 +131,11 @@ impl Peer {
     /// Who is there.
     pub fn info(&self) -> &PeerInfo {
         &self.info
+    }
+
+    /// Its end of the connection now. Only the port follows a QUIC peer, since a new IP address may be a forged one.
+    pub fn socket(&self) -> SocketAddr {
+        self.shared.moved_to.lock().unwrap_or(self.info.socket)
     }
 
     /// How it is reached.

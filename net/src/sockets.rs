@@ -10,11 +10,9 @@ use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 
-use crate::link::quic::QuicSocket;
+use crate::limits::BACKLOG;
+use crate::link::quic::{QuicSocket, Quota};
 use crate::{ListenError, NetConfig};
-
-/// TCP connections that the kernel holds until we accept them.
-const BACKLOG: i32 = 1024;
 
 /// A socket that takes connections.
 pub(crate) enum Listener {
@@ -28,14 +26,15 @@ pub(crate) struct Sockets {
     listeners: Mutex<Vec<Listener>>,
     /// The listening sockets, then any that were opened to dial from. `None` once they are released.
     quic: Mutex<Option<Vec<Arc<QuicSocket>>>>,
+    quota: Quota,
 }
 
 impl Sockets {
     pub(crate) fn bind(config: &NetConfig) -> Result<Self, ListenError> {
         let required = config.listen.iter().map(|addr| (addr, true));
-        let (mut addrs, mut listeners) = (Vec::new(), Vec::new());
+        let (mut addrs, mut listeners, quota) = (Vec::new(), Vec::new(), Quota::default());
         for (addr, required) in required.chain(config.listen_if_possible.iter().map(|addr| (addr, false))) {
-            match listen_beside(addr, &addrs, config) {
+            match listen_beside(addr, &addrs, config, &quota) {
                 Ok((listener, bound)) => {
                     listeners.push(listener);
                     addrs.push(PeerAddr::new(bound, addr.transport));
@@ -48,7 +47,7 @@ impl Sockets {
             Listener::Quic(socket) => Some(socket.clone()),
             Listener::Stream(..) => None,
         });
-        Ok(Self { addrs, quic: Mutex::new(Some(quic.collect())), listeners: Mutex::new(listeners) })
+        Ok(Self { addrs, quic: Mutex::new(Some(quic.collect())), listeners: Mutex::new(listeners), quota })
     }
 
     pub(crate) fn addrs(&self) -> &[PeerAddr] {
@@ -67,9 +66,15 @@ impl Sockets {
         if let Some(socket) = sockets.iter().find(|socket| reaches(socket.addr.ip(), target.ip())) {
             return Ok(socket.clone());
         }
-        let socket = Arc::new(fresh_quic(target, config)?);
+        let socket = Arc::new(self.fresh_quic(target, config)?);
         sockets.push(socket.clone());
         Ok(socket)
+    }
+
+    /// A new socket from which `target` can be dialled.
+    pub(crate) fn fresh_quic(&self, target: SocketAddr, config: &NetConfig) -> io::Result<QuicSocket> {
+        let any = if target.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
+        QuicSocket::new(bound(SocketAddr::new(any, 0), Type::DGRAM)?.into(), false, config, &self.quota)
     }
 
     pub(crate) fn punch(&self, target: SocketAddr) {
@@ -87,18 +92,17 @@ impl Sockets {
     }
 }
 
-/// A new socket from which `target` can be dialled.
-pub(crate) fn fresh_quic(target: SocketAddr, config: &NetConfig) -> io::Result<QuicSocket> {
-    let any = if target.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
-    QuicSocket::new(bound(SocketAddr::new(any, 0), Type::DGRAM)?.into(), false, config)
-}
-
 fn reaches(from: IpAddr, target: IpAddr) -> bool {
     from.is_ipv4() == target.is_ipv4() && (from.is_unspecified() || from.is_loopback() == target.is_loopback())
 }
 
 /// Listens on `addr`. For port 0, it first tries the port that the other IP family has `already`.
-fn listen_beside(addr: &PeerAddr, already: &[PeerAddr], config: &NetConfig) -> io::Result<(Listener, SocketAddr)> {
+fn listen_beside(
+    addr: &PeerAddr,
+    already: &[PeerAddr],
+    config: &NetConfig,
+    quota: &Quota,
+) -> io::Result<(Listener, SocketAddr)> {
     let socket = match &addr.host {
         Host::Ip(ip) => SocketAddr::new(*ip, addr.port),
         Host::Dns(name, family) => (name.as_str(), addr.port)
@@ -110,14 +114,19 @@ fn listen_beside(addr: &PeerAddr, already: &[PeerAddr], config: &NetConfig) -> i
         .iter()
         .filter(|other| addr.port == 0 && other.transport == addr.transport)
         .filter(|other| other.ip().is_some_and(|ip| ip.is_ipv4() != socket.is_ipv4()))
-        .find_map(|other| listen(SocketAddr::new(socket.ip(), other.port), addr.transport, config).ok())
-        .map_or_else(|| listen(socket, addr.transport, config), Ok)
+        .find_map(|other| listen(SocketAddr::new(socket.ip(), other.port), addr.transport, config, quota).ok())
+        .map_or_else(|| listen(socket, addr.transport, config, quota), Ok)
 }
 
-fn listen(addr: SocketAddr, transport: Transport, config: &NetConfig) -> io::Result<(Listener, SocketAddr)> {
+fn listen(
+    addr: SocketAddr,
+    transport: Transport,
+    config: &NetConfig,
+    quota: &Quota,
+) -> io::Result<(Listener, SocketAddr)> {
     match transport {
         Transport::Quic => {
-            let socket = QuicSocket::new(bound(addr, Type::DGRAM)?.into(), true, config)?;
+            let socket = QuicSocket::new(bound(addr, Type::DGRAM)?.into(), true, config, quota)?;
             let addr = socket.addr;
             Ok((Listener::Quic(Arc::new(socket)), addr))
         }

@@ -1,9 +1,11 @@
 //! Decodes opened frames, runs them through the session, and does what it says.
 
+use std::net::SocketAddr;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
+use animesh_guard::unix_ms;
 use animesh_handshake::RECORD_OVERHEAD;
 use animesh_wire::{Bye, ByeCode, DecodeError, Features, FrameHeader, Identify, Message, Topic};
 
@@ -27,6 +29,8 @@ pub(super) struct Dispatch {
     pub(super) session: Session,
     /// There from READY until the handler has been told of the end.
     pub(super) peer: Option<Peer>,
+    /// Whether a PING has been answered since this was last taken.
+    pub(super) was_answered: bool,
 }
 
 impl Dispatch {
@@ -84,6 +88,17 @@ impl Dispatch {
         self.check_closed()
     }
 
+    /// Follows a peer whose packets now come from `remote`, if only its port has changed.
+    pub(super) fn follow(&self, remote: SocketAddr) {
+        let Some(peer) = &self.peer else { return };
+        let known = peer.socket();
+        if remote.ip().to_canonical() == known.ip() && remote.port() != known.port() {
+            let socket = SocketAddr::new(known.ip(), remote.port());
+            *self.shared.moved_to.lock() = Some(socket);
+            self.handler.moved(peer, socket);
+        }
+    }
+
     pub(super) fn check_closed(&self) -> ControlFlow<Turn> {
         self.shared.outbox.bye().map_or(Continue(()), |bye| Break(Turn::Closed(CloseReason::Local(bye))))
     }
@@ -93,6 +108,7 @@ impl Dispatch {
             (Some(Action::Deliver(message)), Some(peer)) => self.handler.message(peer, message),
             (Some(Action::RoundTrip(rtt)), Some(peer)) => {
                 self.shared.timing.lock().rtt = Some(rtt);
+                self.was_answered = true;
                 self.handler.round_trip(peer, rtt);
             }
             (Some(Action::Send(message)), _) if !self.shared.outbox.push_session(&message) => {
@@ -115,8 +131,4 @@ impl Drop for Dispatch {
             self.local.unregister(peer);
         }
     }
-}
-
-fn unix_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
 }

@@ -5,17 +5,16 @@
 
 use std::future::poll_fn;
 use std::task::{Poll, ready};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use tokio::time::timeout;
 
 use super::writer::Writer;
+use crate::limits::LINGER;
 use crate::link::{Link, Slot};
 use crate::local::Local;
 use crate::peer::Shared;
 
-/// How long a peer has to take the BYE.
-const LINGER: Duration = Duration::from_secs(2);
 /// Bytes that we throw away meanwhile: more than a peer that stops at the BYE can have on their way.
 const MAX_DISCARDED: usize = 16 << 20;
 

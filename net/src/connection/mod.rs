@@ -6,7 +6,7 @@ mod reader;
 mod writer;
 
 use std::future::poll_fn;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -15,15 +15,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use animesh_wire::{Bye, ByeCode, Message, PeerAddr, PeerId, Transport};
+use animesh_guard::Claim;
+use animesh_wire::{Bye, ByeCode, Codec, Message, PeerAddr, PeerId, Transport};
 use tokio::time::{Sleep, sleep_until};
 
 use self::dispatch::{Dispatch, Turn};
 use self::reader::{Intake, Reader, Stop};
 use self::writer::Writer;
 use crate::greet::Greeted;
+use crate::limits::OWN_BYTES;
 use crate::link::{End, Link};
 use crate::local::Local;
+use crate::outbox::COUNTING_STEP;
 use crate::pace::earliest;
 use crate::session::{Session, mismatch};
 use crate::{CloseReason, Handler, Peer, PeerInfo};
@@ -46,6 +49,7 @@ pub(crate) struct Origin {
 
 pub(crate) struct Connection {
     link: Box<dyn Link>,
+    ip: IpAddr,
     /// Stream 0 first.
     readers: Vec<Reader>,
     intake: Intake,
@@ -68,7 +72,7 @@ impl Connection {
         let (hello, sig_alg, aead) = (greeted.peer.hello, greeted.peer.sig_alg, greeted.peer.keys.aead());
         let refusal = mismatch(&local.hello, &local.config.sig_algs, &hello, sig_alg)
             .or_else(|| handler.admits(hello.node_id).err().map(|why| Bye::new(ByeCode::GENERIC, why)));
-        let mut connection = Self::new(local.clone(), handler.clone(), greeted, m4);
+        let mut connection = Self::new(local.clone(), handler.clone(), greeted, m4, origin.socket.ip());
         let turn = match refusal {
             Some(bye) => Turn::Closed(CloseReason::Local(bye)),
             None => {
@@ -100,18 +104,27 @@ impl Connection {
         Ok(connection.start(info))
     }
 
-    fn new(local: Arc<Local>, handler: Arc<dyn Handler>, greeted: Greeted, m4: Vec<u8>) -> Box<Self> {
+    fn new(local: Arc<Local>, handler: Arc<dyn Handler>, greeted: Greeted, m4: Vec<u8>, ip: IpAddr) -> Box<Self> {
         let (Greeted { link, inflow, peer }, now) = (greeted, Instant::now());
         let features = local.hello.features & peer.hello.features;
         let session = Session::new(local.config.genesis, rand::random(), now);
         Box::new(Self {
             link,
+            ip,
             readers: vec![Reader::control(inflow, &peer.keys)],
-            intake: Intake::new(peer.keys.clone(), &local.config.buckets, now),
+            intake: Intake::new(peer.keys.clone(), &local.config.buckets, Codec::agreed(features)),
             writer: Writer::new(peer.keys, features, m4),
             broken: None,
             timer: Box::pin(sleep_until(session.poll_timeout().into())),
-            dispatch: Dispatch { local, handler, shared: Arc::default(), features, session, peer: None },
+            dispatch: Dispatch {
+                local,
+                handler,
+                shared: Arc::default(),
+                features,
+                session,
+                peer: None,
+                was_answered: false,
+            },
         })
     }
 
@@ -119,15 +132,40 @@ impl Connection {
         let peer = Peer::new(PeerId(NEXT_ID.fetch_add(1, Relaxed)), info, self.dispatch.shared.clone());
         let local = self.dispatch.local.clone();
         self.link.widen();
+        self.intake.widen();
+        self.readers.iter_mut().for_each(|reader| reader.inflow.widen());
         self.dispatch.peer = Some(peer.clone());
         local.register(&peer);
         self.dispatch.handler.connected(peer.clone());
         local.spawn(async move {
-            if let Turn::Closed(reason) = poll_fn(|cx| self.poll(cx)).await {
+            if let Turn::Closed(reason) = self.run().await {
                 Box::pin(self.close(reason)).await;
             }
         });
         peer
+    }
+
+    /// Serves a READY peer, for as long as the node has room for what it holds.
+    async fn run(&mut self) -> Turn {
+        let (claim, mut claimed) = (self.dispatch.local.budget.claim(Some(self.ip)), 0);
+        let serve = poll_fn(|cx| {
+            let turn = self.poll(cx);
+            self.count_held(&claim, &mut claimed);
+            turn
+        });
+        claim.hold(serve).await.unwrap_or_else(|| {
+            let reason = "this node is short of memory, and this connection has held much of it for longest";
+            Turn::Closed(CloseReason::Local(Bye::new(ByeCode::RATE_LIMIT, reason)))
+        })
+    }
+
+    fn count_held(&self, claim: &Claim, claimed: &mut usize) {
+        let unread: usize = self.readers.iter().map(|reader| reader.inflow.held()).sum();
+        let held = unread + self.dispatch.session.held() + self.dispatch.shared.outbox.held() + self.writer.held();
+        let beyond = held.saturating_sub(OWN_BYTES).next_multiple_of(COUNTING_STEP);
+        if std::mem::replace(claimed, beyond) != beyond {
+            claim.resize(beyond);
+        }
     }
 
     async fn close(mut self: Box<Self>, reason: CloseReason) {
@@ -139,8 +177,15 @@ impl Connection {
             handler.disconnected(&peer, reason);
         }
         self.readers.clear();
+        self.dispatch.session.forget_gaps();
         if bye.is_some() {
-            farewell::say_bye(&mut *self.link, &mut self.writer, local, shared).await;
+            let Dispatch { local, shared, .. } = &self.dispatch;
+            let seat = local.door.leaving.enter(self.ip);
+            if local.handler().is_none() {
+                // At a shutdown everyone leaves at once, and nobody new can come.
+                seat.leave();
+            }
+            seat.hold(farewell::say_bye(&mut *self.link, &mut self.writer, local, shared)).await;
         }
     }
 
@@ -163,6 +208,9 @@ impl Connection {
         // What is queued while we read is written below, and needs no wake-up of its own.
         self.dispatch.shared.outbox.task.take();
         let read_at = self.read(cx)?;
+        if let Some(remote) = std::mem::take(&mut self.dispatch.was_answered).then(|| self.link.remote()).flatten() {
+            self.dispatch.follow(remote);
+        }
         let now = Instant::now();
         if let Some(until) = self.intake.stalled_until.take() {
             self.dispatch.session.handle_stall(until);
@@ -203,7 +251,7 @@ impl Connection {
             let (cap, now) = (self.dispatch.local.download.as_ref(), Instant::now());
             match self.readers[index].poll_frame(cx, &mut *self.link, &mut self.intake, cap, now) {
                 Poll::Ready(Ok(frame)) => {
-                    spent += frame.len() + FRAME_WEIGHT;
+                    spent += frame.len() + self.intake.book_unpacking(frame, now) + FRAME_WEIGHT;
                     self.dispatch.frame(frame, now)?;
                 }
                 Poll::Ready(Err(Stop::Connection(reason))) => return Break(Turn::Closed(reason)),

@@ -2,20 +2,19 @@
 //!
 //! A record that must wait stays unopened where it is, and the transport's flow control slows the sender.
 
+use std::collections::BTreeSet;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
+use animesh_guard::{Allowance, Rate};
 use animesh_handshake::{Keys, Opener};
-use animesh_wire::limits::MAX_PAYLOAD;
-use animesh_wire::{Bye, ByeCode, Lane, Topic};
+use animesh_wire::{Bye, ByeCode, Codec, Flags, FrameHeader, Lane, Topic};
 
+use crate::limits::{MAX_RECORD, STRANGER_RECORD};
 use crate::link::{End, Inflow, Link, Slot};
-use crate::pace::{Bucket, Cap, Class, Ticket};
+use crate::pace::{Cap, Class, Ticket};
 use crate::{Buckets, CloseReason};
 
-/// The longest record that we read. A frame over the payload limit is only dropped, as the specification asks, but one
-/// that is far over it is not worth holding.
-const MAX_RECORD: usize = 2 * MAX_PAYLOAD;
 /// Under a download cap, a record on stream 0 of at most this size is taken for a PING or a PONG.
 const SESSION_RECORD: usize = 96;
 /// The same for an announcement, a request or a header. A peer may be sending everything on that stream.
@@ -24,35 +23,56 @@ const URGENT_RECORD: usize = 4096;
 /// What all of one connection's streams share.
 pub(super) struct Intake {
     keys: Keys,
-    /// The stream ids that the peer has used, ascending. There are at most 2¹⁶.
-    used_ids: Vec<u16>,
-    bytes: Bucket,
-    messages: Bucket,
+    /// The stream ids that the peer has used. There are at most 2¹⁶.
+    used_ids: BTreeSet<u16>,
+    max_record: usize,
+    codec: Option<Codec>,
+    bytes: (Rate, Allowance),
+    messages: (Rate, Allowance),
     /// Until when the download cap has held up a record, if it has since this was last taken.
     pub(super) stalled_until: Option<Instant>,
 }
 
 impl Intake {
-    pub(super) fn new(keys: Keys, buckets: &Buckets, now: Instant) -> Self {
-        let bytes = Bucket::new(buckets.burst_bytes, buckets.bytes_per_second.max(1) as f64, now);
-        let messages = Bucket::new(buckets.burst_messages, buckets.messages_per_second.max(1) as f64, now);
-        Self { keys, used_ids: Vec::new(), bytes, messages, stalled_until: None }
+    pub(super) fn new(keys: Keys, buckets: &Buckets, codec: Option<Codec>) -> Self {
+        Self {
+            keys,
+            used_ids: BTreeSet::new(),
+            max_record: STRANGER_RECORD,
+            codec,
+            bytes: (Rate::per_second(buckets.bytes_per_second, buckets.burst_bytes), Allowance::default()),
+            messages: (Rate::per_second(buckets.messages_per_second, buckets.burst_messages), Allowance::default()),
+            stalled_until: None,
+        }
+    }
+
+    /// The peer is READY.
+    pub(super) fn widen(&mut self) {
+        self.max_record = MAX_RECORD;
     }
 
     /// Two streams with one id would share keys and nonces.
     fn claim(&mut self, id: u16) -> Result<Opener, Stop> {
-        match self.used_ids.binary_search(&id) {
-            Err(place) if id != 0 => {
-                self.used_ids.insert(place, id);
-                Ok(self.keys.opener(id))
-            }
-            _ => Err(Stop::bye(ByeCode::GENERIC, format!("stream id {id} is already in use"))),
+        if id == 0 || !self.used_ids.insert(id) {
+            return Err(Stop::bye(ByeCode::GENERIC, format!("stream id {id} is already in use")));
         }
+        Ok(self.keys.opener(id))
     }
 
     /// Pays for a record from the peer's buckets, and returns when they allow it.
     fn book(&mut self, length: usize, now: Instant) -> Instant {
-        self.bytes.book(length as u64, now).max(self.messages.book(1, now)).unwrap_or(now)
+        let ((byte_rate, bytes), (message_rate, messages)) = (&mut self.bytes, &mut self.messages);
+        now + bytes.book(*byte_rate, length as u64, now).max(messages.book(*message_rate, 1, now)).unwrap_or_default()
+    }
+
+    /// Charges the next records for what decompression adds to `frame`, and returns that many bytes. Otherwise a few
+    /// bytes would buy the work of a whole frame.
+    pub(super) fn book_unpacking(&mut self, frame: &[u8], now: Instant) -> usize {
+        let packed = FrameHeader::split(frame).ok().filter(|(header, _)| header.flags.has(Flags::COMPRESSED));
+        let Some((codec, (_, packed))) = self.codec.zip(packed) else { return 0 };
+        let added = codec.most_unpacked(packed).saturating_sub(packed.len());
+        self.bytes.1.book(self.bytes.0, added as u64, now);
+        added
     }
 }
 
@@ -83,7 +103,7 @@ impl Stop {
 /// One stream.
 pub(super) struct Reader {
     pub(super) slot: Slot,
-    inflow: Inflow,
+    pub(super) inflow: Inflow,
     /// Its id and keys, once the id has arrived.
     opener: Option<(u16, Opener)>,
     /// When to look again at the next record, which is here and paid for.
@@ -119,7 +139,8 @@ impl Reader {
                 unknown.insert((id, intake.claim(id)?))
             }
         };
-        let length = ready!(self.inflow.poll_record(cx, link, slot, MAX_RECORD)).map_err(|end| stop(slot, end))?;
+        let length =
+            ready!(self.inflow.poll_record(cx, link, slot, intake.max_record)).map_err(|end| stop(slot, end))?;
         if *self.due.get_or_insert_with(|| intake.book(length, now)) > now {
             return Poll::Pending;
         }

@@ -33,6 +33,8 @@ struct Stream {
     preamble: Vec<u8>,
     /// What the link has not finished with, and when it was sealed.
     unwritten: Option<(Bytes, Instant)>,
+    /// The size of the buffer behind that.
+    sealed: usize,
 }
 
 pub(super) struct Writer {
@@ -50,7 +52,8 @@ pub(super) struct Writer {
 impl Writer {
     pub(super) fn new(keys: Keys, features: Features, preamble: Vec<u8>) -> Self {
         let (queues, sealer) = (Queues::CONTROL, keys.sealer(0));
-        let control = Stream { slot: Slot::CONTROL, queues, priority: i32::MAX, sealer, preamble, unwritten: None };
+        let control =
+            Stream { slot: Slot::CONTROL, queues, priority: i32::MAX, sealer, preamble, unwritten: None, sealed: 0 };
         Self { keys, features, streams: vec![control], routed: queues, seq: 0, tickets: Vec::new() }
     }
 
@@ -96,6 +99,11 @@ impl Writer {
         Ok(wake_at)
     }
 
+    /// The bytes that are sealed and wait for the link.
+    pub(super) fn held(&self) -> usize {
+        self.streams.iter().filter(|stream| stream.unwritten.is_some()).map(|stream| stream.sealed).sum()
+    }
+
     /// Whether stream 0 has taken all that was sealed for it.
     pub(super) fn control_is_flushed(&self) -> bool {
         self.streams[0].unwritten.is_none()
@@ -115,7 +123,8 @@ impl Writer {
             return self.streams[0].queues.insert(queue);
         };
         let (sealer, preamble) = (self.keys.sealer(id), id.to_be_bytes().to_vec());
-        let mut stream = Stream { slot, queues: Queues::default(), priority, sealer, preamble, unwritten: None };
+        let mut stream =
+            Stream { slot, queues: Queues::default(), priority, sealer, preamble, unwritten: None, sealed: 0 };
         stream.queues.insert(queue);
         self.streams.reserve_exact(1);
         self.streams.insert(self.streams.partition_point(|other| other.priority >= priority), stream);
@@ -146,6 +155,7 @@ impl Stream {
             self.sealer.seal(&[&header.to_bytes(), payload], &mut out);
         }
         let records = out.len() - start;
+        self.sealed = out.len();
         // Compression can leave most of it unused, and the link counts only the length against its bounds.
         self.unwritten = Some((out.into_boxed_slice().into(), now));
         records

@@ -25,9 +25,25 @@ pub(crate) struct Inflow {
     buffer: Vec<u8>,
     start: usize,
     end: usize,
+    /// Whether it passes over spare buffers that have grown, so that strangers cannot collect them.
+    is_small: bool,
 }
 
 impl Inflow {
+    /// For a peer that is not READY.
+    pub(crate) fn small() -> Self {
+        Self { is_small: true, ..Self::default() }
+    }
+
+    pub(crate) fn widen(&mut self) {
+        self.is_small = false;
+    }
+
+    /// The size of its buffer.
+    pub(crate) fn held(&self) -> usize {
+        self.buffer.len()
+    }
+
     /// Waits for a whole record or handshake message of at most `limit` bytes after its prefix, and returns its
     /// length with the prefix.
     pub(crate) fn poll_record(
@@ -70,13 +86,14 @@ impl Inflow {
         &mut self.buffer[self.start - count..self.start]
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    fn is_empty(&self) -> bool {
         self.start == self.end
     }
 
     fn make_room(&mut self, count: usize) {
         if self.buffer.is_empty() {
-            self.buffer = SPARES.with_borrow_mut(Vec::pop).unwrap_or_else(|| vec![0; FIRST_SIZE]);
+            let fits = |spare: &mut Vec<u8>| !self.is_small || spare.len() == FIRST_SIZE;
+            self.buffer = SPARES.with_borrow_mut(|spares| spares.pop_if(fits)).unwrap_or_else(|| vec![0; FIRST_SIZE]);
         }
         if self.start > 0 && (self.is_empty() || self.start + count > self.buffer.len()) {
             self.buffer.copy_within(self.start..self.end, 0);
@@ -90,7 +107,8 @@ impl Inflow {
     }
 
     fn give_back(&mut self) {
-        let Self { buffer, .. } = std::mem::take(self);
+        let buffer = std::mem::take(&mut self.buffer);
+        (self.start, self.end) = (0, 0);
         SPARES.with_borrow_mut(|spares| spares.extend((spares.len() < MAX_SPARES).then_some(buffer)));
     }
 }

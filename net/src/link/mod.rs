@@ -7,6 +7,7 @@ pub(crate) mod tls;
 pub(crate) mod ws;
 
 use std::io;
+use std::net::SocketAddr;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -67,6 +68,11 @@ pub(crate) trait Link: Send {
 
     /// The peer is READY, and may now make us hold more of its bytes.
     fn widen(&mut self) {}
+
+    /// Where the peer's packets come from, if that can change.
+    fn remote(&self) -> Option<SocketAddr> {
+        None
+    }
 }
 
 /// Writes all of `bytes` to stream 0.

@@ -30,24 +30,55 @@ pub(crate) fn tune(stream: &TcpStream, download_cap: Option<NonZeroU64>) -> io::
     Ok(())
 }
 
+/// [`Link::poll_read`] on any byte stream.
+pub(super) fn poll_read(
+    stream: &mut (impl AsyncRead + Unpin),
+    cx: &mut Context<'_>,
+    buffer: &mut [u8],
+) -> Poll<Result<usize, End>> {
+    let mut buffer = ReadBuf::new(buffer);
+    ready!(Pin::new(stream).poll_read(cx, &mut buffer))?;
+    Poll::Ready(Some(buffer.filled().len()).filter(|&read| read > 0).ok_or(End::Finished))
+}
+
+/// [`Link::poll_write`] on any byte stream.
+pub(super) fn poll_write(
+    stream: &mut (impl AsyncWrite + Unpin),
+    cx: &mut Context<'_>,
+    bytes: &mut Bytes,
+) -> Poll<Result<(), End>> {
+    while !bytes.is_empty() {
+        match ready!(Pin::new(&mut *stream).poll_write(cx, bytes))? {
+            0 => return Poll::Ready(Err(End::Finished)),
+            written => bytes.advance(written),
+        }
+    }
+    Poll::Ready(Ok(()))
+}
+
 impl Link for TcpStream {
     fn poll_read(&mut self, cx: &mut Context<'_>, _: Slot, buffer: &mut [u8]) -> Poll<Result<usize, End>> {
-        let mut buffer = ReadBuf::new(buffer);
-        ready!(AsyncRead::poll_read(Pin::new(self), cx, &mut buffer))?;
-        Poll::Ready(Some(buffer.filled().len()).filter(|&read| read > 0).ok_or(End::Finished))
+        poll_read(self, cx, buffer)
     }
 
     fn poll_write(&mut self, cx: &mut Context<'_>, _: Slot, bytes: &mut Bytes) -> Poll<Result<(), End>> {
-        while !bytes.is_empty() {
-            match ready!(AsyncWrite::poll_write(Pin::new(&mut *self), cx, bytes))? {
-                0 => return Poll::Ready(Err(End::Finished)),
-                written => bytes.advance(written),
-            }
-        }
-        Poll::Ready(Ok(()))
+        poll_write(self, cx, bytes)
     }
 
     fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         Pin::new(self).poll_shutdown(cx).map(drop)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn nagle_is_off_and_keepalive_is_on() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        tune(&stream, None).unwrap();
+        assert!(stream.nodelay().unwrap() && SockRef::from(&stream).keepalive().unwrap());
     }
 }

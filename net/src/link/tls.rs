@@ -5,13 +5,11 @@
 
 use std::sync::{Arc, LazyLock};
 
-use rcgen::{CertificateParams, KeyPair, PKCS_ECDSA_P256_SHA256};
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use animesh_guard::tls::{self, Signature};
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{self as provider, cipher_suite, kx_group};
-use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
-use rustls::version::TLS13;
-use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig, SignatureScheme};
+use rustls::pki_types::CertificateDer;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 const ALPN: &[u8] = b"animica/1";
 /// The name in our certificate and in the ClientHello. It means nothing.
@@ -32,31 +30,16 @@ static QUIC_CRYPTO: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
 
 /// A QUIC listener's side, with a fresh self-signed certificate. It issues no tickets, so there is no 0-RTT.
 pub(super) fn quic_server() -> ServerConfig {
-    // P-256 is the one curve that every TLS 1.3 stack must have, and it signs faster than rcgen's default.
-    let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).expect("the system has randomness");
-    let certificate = CertificateParams::new([SERVER_NAME.to_owned()]).and_then(|params| params.self_signed(&key));
-    let certificate = certificate.expect("the name is a valid one");
-    let mut config = ServerConfig::builder_with_provider(QUIC_CRYPTO.clone())
-        .with_protocol_versions(&[&TLS13])
-        .expect("the suites are TLS 1.3's")
-        .with_no_client_auth()
-        .with_single_cert(vec![certificate.into()], PrivatePkcs8KeyDer::from(key.serialize_der()).into())
-        .expect("the key is the certificate's");
+    let (certificate, key) = tls::self_signed(SERVER_NAME);
+    let mut config = tls::server(QUIC_CRYPTO.clone(), &certificate, &key).expect("the key is the certificate's");
     config.alpn_protocols = vec![ALPN.to_vec()];
-    config.send_tls13_tickets = 0;
     config
 }
 
-/// A QUIC dialer's side.
+/// A QUIC dialer's side. A signature by a key that nobody vouches for proves nothing, so it is not checked.
 pub(crate) fn quic_client() -> ClientConfig {
-    let mut config = ClientConfig::builder_with_provider(QUIC_CRYPTO.clone())
-        .with_protocol_versions(&[&TLS13])
-        .expect("the suites are TLS 1.3's")
-        .dangerous()
-        .with_custom_certificate_verifier(Arc::new(AnyCertificate))
-        .with_no_client_auth();
+    let mut config = tls::client(QUIC_CRYPTO.clone(), Signature::Ignored);
     config.alpn_protocols = vec![ALPN.to_vec()];
-    config.resumption = rustls::client::Resumption::disabled();
     config
 }
 
@@ -70,43 +53,4 @@ pub(crate) fn web_client(extra_roots: &[Vec<u8>]) -> ClientConfig {
         .expect("the default provider has the default versions")
         .with_root_certificates(roots)
         .with_no_client_auth()
-}
-
-/// Accepts every certificate. A signature by a key that nobody vouches for proves nothing, so it is not checked either.
-#[derive(Debug)]
-struct AnyCertificate;
-
-impl ServerCertVerifier for AnyCertificate {
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        _: &[u8],
-        _: &CertificateDer<'_>,
-        _: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        Err(rustls::PeerIncompatible::Tls13RequiredForQuic.into())
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        _: &[u8],
-        _: &CertificateDer<'_>,
-        _: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        Ok(HandshakeSignatureValid::assertion())
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        QUIC_CRYPTO.signature_verification_algorithms.supported_schemes()
-    }
 }

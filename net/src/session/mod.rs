@@ -8,14 +8,15 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
+use animesh_guard::Allowance;
 use animesh_wire::limits::{IDENTIFY_TIMEOUT, PING_INTERVAL, PONG_TIMEOUT, SEQ_GAP_TIMEOUT};
 use animesh_wire::{Bye, ByeCode, DecodeError, Flags, FrameHeader, Hash, Hello, Identify, Message, Ping, SigAlg};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use self::seq::{Gaps, MAX_GAPS};
+use self::seq::Gaps;
 use crate::CloseReason;
-use crate::pace::Bucket;
+use crate::limits::{BAD_FRAMES, MAX_GAPS, STRANGER_FRAMES};
 
 /// A PING comes this much before or after its time, so that connections made together do not stay in step.
 const PING_JITTER: Duration = Duration::from_secs(2);
@@ -29,10 +30,6 @@ const MIN_PING_GAP: Duration = Duration::from_millis(100);
 const DOUBT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The time that frames have to come through after we ourselves have held up reading.
 const CATCH_UP: Duration = Duration::from_secs(10);
-/// Bad frames that are dropped before the next earns a BYE.
-const TOLERATED_FRAMES: u64 = 9;
-/// One bad frame is forgiven in this time.
-const FORGIVE_AFTER: Duration = Duration::from_secs(60);
 
 /// The BYE that an authenticated peer gets if it is not of our network. Both sides' values are named, in words that
 /// read the same at either end.
@@ -86,7 +83,9 @@ pub(crate) struct Session {
     /// Nothing is overdue before this.
     excused_until: Instant,
     gaps: Gaps,
-    bad_frames: Bucket,
+    /// Frames that have come before READY.
+    early_frames: u32,
+    bad_frames: Allowance,
     rng: Xoshiro256PlusPlus,
 }
 
@@ -103,7 +102,8 @@ impl Session {
             life_due: None,
             excused_until: now,
             gaps: Gaps::default(),
-            bad_frames: Bucket::new(TOLERATED_FRAMES, FORGIVE_AFTER.as_secs_f64().recip(), now),
+            early_frames: 0,
+            bad_frames: Allowance::default(),
             rng: Xoshiro256PlusPlus::seed_from_u64(seed),
         }
     }
@@ -111,6 +111,10 @@ impl Session {
     /// A record has opened. This comes before its message, whether that decodes or not.
     pub(crate) fn handle_frame(&mut self, header: &FrameHeader, now: Instant) -> Option<Action> {
         self.life_due = None;
+        self.early_frames += u32::from(!self.ready);
+        if self.early_frames > STRANGER_FRAMES {
+            return bye(ByeCode::GENERIC, format!("no IDENTIFY within {STRANGER_FRAMES} frames"));
+        }
         self.gaps.record(header.seq, now);
         if self.gaps.len() > MAX_GAPS {
             return bye(ByeCode::GENERIC, "too many frames are missing");
@@ -152,7 +156,7 @@ impl Session {
         match error.fatal() {
             Some(code) => bye(code, error.to_string()),
             None if !self.ready => bye(ByeCode::GENERIC, format!("a bad frame in place of IDENTIFY: {error}")),
-            None if self.bad_frames.try_take(now) => None,
+            None if self.bad_frames.take(BAD_FRAMES, 1, now).is_ok() => None,
             None => bye(ByeCode::GENERIC, format!("too many bad frames; the last: {error}")),
         }
     }
@@ -171,6 +175,16 @@ impl Session {
     /// Our download cap holds up reading until `until`, which is not the peer's fault.
     pub(crate) fn handle_stall(&mut self, until: Instant) {
         self.excused_until = self.excused_until.max(until + CATCH_UP);
+    }
+
+    /// The bytes that grow with what the peer does.
+    pub(crate) fn held(&self) -> usize {
+        self.gaps.held()
+    }
+
+    /// The connection has ended, and what is missing no longer matters.
+    pub(crate) fn forget_gaps(&mut self) {
+        self.gaps = Gaps::default();
     }
 
     /// When [`Session::handle_timeout`] next has something to do.

@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-/// Runs of missing frames that we track. A stream that lags by its whole window of small frames leaves 20,000.
-pub(super) const MAX_GAPS: usize = 1 << 16;
+/// What a run of missing frames takes in the map, whose nodes may be half empty.
+const BYTES_PER_GAP: usize = 72;
 
 /// The frames that are missing below the highest that has arrived. Numbers here do not wrap.
 #[derive(Debug, Default)]
@@ -42,6 +42,10 @@ impl Gaps {
     /// The `seq` that has been missing longest, and since when.
     pub(super) fn oldest(&self) -> Option<(u32, Instant)> {
         self.missing.first_key_value().map(|(&first, &(_, since))| (first as u32, since))
+    }
+
+    pub(super) fn held(&self) -> usize {
+        self.len() * BYTES_PER_GAP
     }
 
     pub(super) fn len(&self) -> usize {

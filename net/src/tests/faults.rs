@@ -6,7 +6,8 @@ use futures_util::future::join_all;
 
 use super::rogue::{Rogue, connect, hello, read};
 use super::*;
-use crate::link::quic::QuicLink;
+use crate::limits::{STRANGER_FRAMES, STRANGER_RECORD};
+use crate::link::quic::{QuicLink, Quota};
 use crate::link::{Inflow, tls, write};
 
 const PING: Ping = Ping { nonce: 77, ts: 5 };
@@ -219,14 +220,22 @@ async fn a_stream_id_of_0_or_one_used_before_gets_bye_400() {
 
 /// A rogue with quinn's own settings, which lets the node open `streams`.
 async fn plain_quinn(node: &mut Node, streams: u32) -> (Rogue, quinn::Connection, Peer) {
+    plain_quinn_from(&quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap(), node, streams).await
+}
+
+async fn plain_quinn_from(
+    endpoint: &quinn::Endpoint,
+    node: &mut Node,
+    streams: u32,
+) -> (Rogue, quinn::Connection, Peer) {
     let crypto = quinn::crypto::rustls::QuicClientConfig::try_from(tls::quic_client()).unwrap();
     let (mut config, mut transport) = (quinn::ClientConfig::new(Arc::new(crypto)), quinn::TransportConfig::default());
     transport.max_concurrent_uni_streams(streams.into());
     config.transport_config(Arc::new(transport));
-    let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
     let connecting = endpoint.connect_with(config, node.addr(Transport::Quic).socket().unwrap(), "any").unwrap();
     let connection = connecting.await.unwrap();
-    let link = QuicLink::new(connection.clone(), connection.open_bi().await.unwrap());
+    let ((), leash) = Quota::default().leash([127, 0, 0, 1].into(), true, || {});
+    let link = QuicLink::new(connection.clone(), connection.open_bi().await.unwrap(), leash);
     let mut rogue = Rogue::greet(link, hello()).await;
     rogue.identify().await;
     (rogue, connection, node.connected().await)
@@ -262,4 +271,69 @@ async fn each_topic_has_its_stream_and_a_peer_without_streams_gets_all_on_stream
     let (mut rogue, _, peer) = plain_quinn(&mut node, 0).await;
     peer.send(numbered(1, 1, Lane::Bulk));
     assert!(matches!(rogue.answer().await, Message::Inv { .. }));
+}
+
+#[tokio::test]
+async fn a_stranger_may_send_only_a_few_small_records_before_identify() {
+    let node = Node::new(1);
+    let mut rogue = Rogue::greet(connect(&node, Transport::Tcp).await, hello()).await;
+    rogue.send(&filler(STRANGER_RECORD, Lane::Control)).await;
+    assert!(rogue.bye(ByeCode::GENERIC).await.ends_with(&format!("over the limit of {STRANGER_RECORD}")));
+
+    let mut rogue = Rogue::greet(connect(&node, Transport::Tcp).await, hello()).await;
+    for _ in 0..=STRANGER_FRAMES {
+        rogue.send(&filler(1, Lane::Control)).await;
+    }
+    assert_eq!(rogue.bye(ByeCode::GENERIC).await, "no IDENTIFY within 64 frames");
+}
+
+#[tokio::test]
+async fn quic_needs_our_alpn_takes_plain_x25519_and_never_gives_0_rtt() {
+    use rustls::crypto::aws_lc_rs::{default_provider, kx_group};
+    let node = Node::new(1);
+    let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
+    let config = |alpn: &[u8]| {
+        let provider = rustls::crypto::CryptoProvider { kx_groups: vec![kx_group::X25519], ..default_provider() };
+        let mut tls = animesh_guard::tls::client(provider.into(), animesh_guard::tls::Signature::Checked);
+        (tls.alpn_protocols, tls.resumption, tls.enable_early_data) = (vec![alpn.into()], <_>::default(), true);
+        quinn::ClientConfig::new(Arc::new(quinn::crypto::rustls::QuicClientConfig::try_from(tls).unwrap()))
+    };
+    let dial = |config| endpoint.connect_with(config, node.addr(Transport::Quic).socket().unwrap(), "any").unwrap();
+    assert!(soon(dial(config(b"h3"))).await.is_err());
+
+    // A ticket would have come before M2.
+    let ours = config(b"animica/1");
+    let connection = soon(dial(ours.clone())).await.unwrap();
+    let ((), leash) = Quota::default().leash([127, 0, 0, 1].into(), true, || {});
+    Rogue::greet(QuicLink::new(connection.clone(), connection.open_bi().await.unwrap(), leash), hello()).await;
+    assert!(dial(ours).into_0rtt().is_err());
+}
+
+#[tokio::test]
+async fn resent_and_unknown_flags_change_nothing() {
+    let mut node = Node::new(1);
+    let ((mut rogue, _), message) = (Rogue::ready(&mut node, Transport::Tcp).await, numbered(3, 1, Lane::Control));
+    for flags in [Flags::default(), Flags::RESENT, Flags(0xfff8)] {
+        rogue.seq = 1;
+        let frame = rogue.frame(message.id, flags, message.payload.bytes());
+        rogue.send_frame(&frame).await;
+        assert_eq!(node.number().await, 3);
+    }
+}
+
+#[tokio::test]
+async fn a_new_port_is_followed_at_the_next_pong() {
+    let mut node = Node::new(1);
+    let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
+    let (mut rogue, _, peer) = plain_quinn_from(&endpoint, &mut node, 10).await;
+    let ping = loop {
+        if let Message::Ping(ping) = rogue.message().await {
+            break ping;
+        }
+    };
+    endpoint.rebind(std::net::UdpSocket::bind("127.0.0.1:0").unwrap()).unwrap();
+    assert_ne!(peer.socket(), endpoint.local_addr().unwrap());
+    rogue.send(&Message::Pong(ping).encode()).await;
+    assert!(matches!(node.event().await, Event::Moved(socket) if socket == endpoint.local_addr().unwrap()));
+    assert_eq!(peer.socket(), endpoint.local_addr().unwrap());
 }

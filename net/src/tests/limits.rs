@@ -9,7 +9,7 @@ use tokio::net::TcpStream;
 
 use super::rogue::Rogue;
 use super::*;
-use crate::pending::MAX_PENDING;
+use crate::limits::SILENT_STRANGERS;
 use crate::{Buckets, lane_capacity};
 
 const BLOCKS: Lane = Lane::Topic(Topic::BLOCKS);
@@ -70,6 +70,17 @@ async fn an_empty_bucket_slows_reading_and_loses_nothing() {
     }
 }
 
+#[tokio::test]
+async fn a_compressed_frame_is_charged_at_its_full_size() {
+    let buckets = Buckets { burst_bytes: 200_000, bytes_per_second: 2_000_000, ..Buckets::default() };
+    let (mut a, mut b) = (Node::new(1), Node::with(2, |config| config.buckets = buckets));
+    let ((to_b, _), start) = (a.connect(&mut b, Transport::Tcp).await, Instant::now());
+    let zeros = Encoded { payload: Payload::new(vec![0; 200_000], true), ..filler(0, Lane::Fresh) };
+    assert!((0..5).all(|_| to_b.send(zeros.clone())) && to_b.send(numbered(1, 1, Lane::Fresh)));
+    assert_eq!(b.number().await, 1);
+    assert!(to_b.traffic().bytes_sent < 2000 && start.elapsed() >= Duration::from_millis(390));
+}
+
 const CAP: u64 = 1_000_000;
 
 /// What a cap may have let through since `start`: its rate, and a burst for each of the two classes in use.
@@ -127,7 +138,7 @@ async fn the_download_cap_holds_over_all_peers_and_a_block_still_comes_first() {
 async fn idle_strangers_give_way_to_an_honest_node() {
     let (mut a, mut b) = (Node::new(1), Node::new(2));
     let (target, mut idle) = (b.addr(Transport::Tcp).socket().unwrap(), Vec::new());
-    for _ in 0..MAX_PENDING {
+    for _ in 0..SILENT_STRANGERS {
         match TcpStream::connect(target).await {
             Ok(stream) => idle.push(stream),
             Err(error) => return eprintln!("SKIPPED: this needs more than 1,024 open files: {error}"),
@@ -137,5 +148,5 @@ async fn idle_strangers_give_way_to_an_honest_node() {
         a.connect(&mut b, transport).await;
     }
     assert_eq!(soon(idle[0].read(&mut [0])).await.unwrap(), 0, "the oldest was pushed out");
-    assert!(idle[MAX_PENDING - 1].try_read(&mut [0]).is_err(), "the newest is still there");
+    assert!(idle[SILENT_STRANGERS - 1].try_read(&mut [0]).is_err(), "the newest is still there");
 }

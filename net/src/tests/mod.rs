@@ -7,7 +7,7 @@ mod limits;
 mod rogue;
 mod web;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -36,6 +36,7 @@ enum Event {
     Connected(Peer),
     Message(Box<Message>),
     Malformed(DecodeError),
+    Moved(SocketAddr),
     Disconnected(CloseReason),
 }
 
@@ -73,6 +74,10 @@ impl Handler for Recorder {
 
     fn round_trip(&self, _: &Peer, _: Duration) {
         self.round_trips.add_permits(1);
+    }
+
+    fn moved(&self, _: &Peer, socket: SocketAddr) {
+        let _ = self.events.send(Event::Moved(socket));
     }
 
     fn disconnected(&self, _: &Peer, reason: CloseReason) {

@@ -1,9 +1,11 @@
 //! WebSocket as the web has it: paths, proxies and TLS.
 
+use futures_util::{SinkExt, StreamExt};
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::TlsAcceptor;
+use tokio_tungstenite::tungstenite::Message as Frame;
 
 use super::rogue::{Rogue, hello};
 use super::*;
@@ -65,4 +67,21 @@ async fn any_path_is_answered() {
     let mut rogue = Rogue::greet(link, hello()).await;
     rogue.identify().await;
     node.connected().await;
+}
+
+#[tokio::test]
+async fn a_web_client_gets_its_pong_and_may_cut_its_messages_anywhere() {
+    let node = Node::new(1);
+    let stream = TcpStream::connect(node.addr(Transport::Ws).socket().unwrap()).await.unwrap();
+    let (mut socket, _) = tokio_tungstenite::client_async("ws://example.test/", stream).await.unwrap();
+    socket.send(Frame::Ping("there?".into())).await.unwrap();
+    assert_eq!(soon(socket.next()).await.unwrap().unwrap(), Frame::Pong("there?".into()));
+
+    let dialer = animesh_handshake::Dialer::new(&hello(), animesh_handshake::Aead::preferred());
+    for piece in dialer.m1().chunks(333) {
+        socket.send(Frame::binary(piece.to_vec())).await.unwrap();
+    }
+    let Frame::Binary(reply) = soon(socket.next()).await.unwrap().unwrap() else { panic!("expected M2") };
+    let length = 4 + u32::from_be_bytes(*reply.first_chunk().unwrap()) as usize;
+    dialer.read_m2(&reply[..length]).unwrap().verify(&reply[length..], Some(node.id)).unwrap();
 }

@@ -2,12 +2,13 @@
 //!
 //! There is no central task and no queue of events. A connection's task hands each message straight to the machine
 //! that wants it ([`router`]), and carries out what the machine answers. Each machine has its own lock and timer
-//! ([`driven`]). Signatures are checked on [`crate::workers`], and whatever waits for the disk runs on a blocking thread.
+//! ([`Driven`]). Signatures are checked on [`crate::workers`], and whatever waits for the disk runs on a blocking thread.
 
 mod blobs;
-mod driven;
+mod descriptors;
 mod gossiping;
 mod importing;
+mod limits;
 mod meshing;
 mod meters;
 mod mining;
@@ -26,6 +27,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use animesh_guard::Driven;
 use animesh_chain::{Chain, StoreError};
 use animesh_gossip::Gossip;
 pub(crate) use animesh_guard::unix_ms;
@@ -36,9 +38,8 @@ use animesh_wire::{Bye, ByeCode, PeerId};
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, broadcast, watch};
+use tokio::sync::{broadcast, watch};
 
-use self::driven::Driven;
 pub(crate) use self::start::start;
 use crate::agents::Agents;
 use crate::data_dir::DataDir;
@@ -80,7 +81,7 @@ pub(crate) struct Engine {
     mining: Mutex<()>,
     outside_work: outside_work::Handouts,
     journal: submitting::Journal,
-    archive_readers: Semaphore,
+    readers: serve::Readers,
 
     /// Made when first listened to, since its backlog is allocated whole.
     events: OnceLock<broadcast::Sender<Event>>,

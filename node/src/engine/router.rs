@@ -1,10 +1,10 @@
 //! Which part of the node hears of what a peer does.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use animesh_net::{CloseReason, Handler, Peer};
+use animesh_net::{CloseReason, Handler, Peer, Strangers};
 use animesh_wire::{DecodeError, Features, Head, Kind, Message, NodeId, Topic};
 use tracing::debug;
 
@@ -15,6 +15,12 @@ use crate::Event;
 
 /// The engine owns the sockets, so their way back to it is weak.
 pub(super) struct Router(pub(super) Weak<Engine>, pub(super) Arc<TopicBytes>);
+
+impl Engine {
+    pub(crate) fn strangers(&self) -> Strangers {
+        self.net.strangers()
+    }
+}
 
 impl Handler for Router {
     fn head(&self) -> Head {
@@ -97,6 +103,10 @@ impl Handler for Router {
         engine.gossip(|gossip, _, _| gossip.handle_rtt(peer.id(), rtt));
         engine.agents.mesh.round_trip(peer.id(), rtt);
         engine.peering_round_trip(peer.id(), rtt);
+    }
+
+    fn moved(&self, peer: &Peer, socket: SocketAddr) {
+        self.0.upgrade().inspect(|engine| engine.peering_moved(peer, socket));
     }
 
     fn disconnected(&self, peer: &Peer, reason: CloseReason) {

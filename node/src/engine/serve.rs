@@ -10,16 +10,12 @@ use animesh_chain::StoreError;
 use animesh_wire::limits::{MAX_BLOCKS, MAX_PAYLOAD};
 use animesh_wire::{Bye, ByeCode, Encoded, Hash, Item, Kind, Lane, Message, Object, PeerId, Want};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
+use super::limits::{ARCHIVE_READERS, FRESH_READERS, MAX_WAITING, REQUEST_WEIGHT};
 use super::{Engine, Link};
 use crate::TxStatus;
 
-/// Hashes that a peer may have waiting in one queue: 1 MiB of them, or eight full blocks' worth.
-const MAX_WAITING: usize = 32 * 1024;
-/// What a request counts as beside its hashes, so that empty ones are bounded too.
-const REQUEST_WEIGHT: usize = 4;
-/// Threads that read the archive for peers at one time.
-pub(super) const MAX_ARCHIVE_READERS: usize = 4;
 /// The headers that always fit in a frame.
 const HEADERS_PER_FRAME: usize = 720;
 /// The room in a frame for items, once the map around them is written.
@@ -40,7 +36,7 @@ struct Wanted {
     /// For a GETBLOCKS, the most blocks in one answer.
     blocks_per_frame: Option<usize>,
     /// An item that was read but did not fit in the last frame.
-    carried: Option<Item>,
+    carried: Option<Box<Item>>,
     missing: Vec<Hash>,
 }
 
@@ -51,6 +47,18 @@ impl Request {
                 Self::Headers { locators, .. } => locators.len(),
                 Self::Items(wanted) => wanted.hashes.len(),
             }
+    }
+}
+
+/// Turns at the threads that read for peers.
+pub(super) struct Readers {
+    fresh: Semaphore,
+    bulk: Semaphore,
+}
+
+impl Default for Readers {
+    fn default() -> Self {
+        Self { fresh: Semaphore::new(FRESH_READERS), bulk: Semaphore::new(ARCHIVE_READERS) }
     }
 }
 
@@ -93,12 +101,14 @@ impl Wanted {
     fn new(kind: Kind, want: Want, mut hashes: Vec<Hash>, blocks_per_frame: Option<usize>) -> Self {
         let mut seen = HashSet::with_capacity(hashes.len());
         hashes.retain(|hash| seen.insert(*hash));
+        // Only those that are left count towards the queue's bound.
+        hashes.shrink_to_fit();
         Self { kind, want, hashes: hashes.into(), blocks_per_frame, carried: None, missing: Vec::new() }
     }
 
     /// The next frame of the answer: items while there are any, then what was not found.
     fn next_frame(&mut self, engine: &Engine) -> Result<Option<Message>, StoreError> {
-        let mut items = Vec::from_iter(self.carried.take());
+        let mut items = Vec::from_iter(self.carried.take().map(|item| *item));
         let mut size: usize = items.iter().map(Item::size).sum();
         while items.len() < self.blocks_per_frame.unwrap_or(usize::MAX)
             && let Some(hash) = self.hashes.pop_front()
@@ -109,7 +119,7 @@ impl Wanted {
             };
             size += item.size();
             if size > ROOM_FOR_ITEMS && !items.is_empty() {
-                self.carried = Some(item);
+                self.carried = Some(item.into());
                 break;
             }
             items.push(item);
@@ -164,7 +174,7 @@ impl Engine {
         while let Some(mut request) = link.requests.pop(lane) {
             let mut is_sorted = lane == Lane::Bulk;
             loop {
-                let turn = if lane == Lane::Bulk { Some(self.archive_readers.acquire().await) } else { None };
+                let turn = if lane == Lane::Bulk { &self.readers.bulk } else { &self.readers.fresh }.acquire().await;
                 let (engine, asker) = (self.clone(), link.clone());
                 let step = tokio::task::spawn_blocking(move || {
                     if !is_sorted && engine.is_for_the_archive(&request)? {
@@ -223,5 +233,17 @@ impl Engine {
             Kind::BLOB => self.blobs.look_up(hash, want),
             _ => None,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_holds_no_more_than_it_counts_for() {
+        let wanted = Wanted::new(Kind::TX, Want::ALL, vec![Hash::ZERO; 512], None);
+        assert_eq!(wanted.hashes.capacity(), 1);
+        assert!(size_of::<Request>() <= REQUEST_WEIGHT * size_of::<Hash>());
     }
 }

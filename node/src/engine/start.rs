@@ -7,19 +7,19 @@ use std::time::Instant;
 
 use animesh_chain::Chain;
 use animesh_gossip::Gossip;
+use animesh_guard::Driven;
 use animesh_handshake::SecretKey;
 use animesh_net::{Net, NetConfig};
 use animesh_sync::Syncer;
 use animesh_wire::{Features, PeerAddr, SigAlg, Topic, Transport};
 use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 
 use super::blobs::Blobs;
-use super::driven::Driven;
 use super::nat::Traversal;
 use super::peering::Peering;
 use super::router::Router;
-use super::{AGENT, Engine, meshing, serve};
+use super::{AGENT, Engine, descriptors, meshing};
 use crate::agents::moltcomm::Molt;
 use crate::agents::roster::Roster;
 use crate::agents::wish::Wishes;
@@ -28,7 +28,7 @@ use crate::data_dir::DataDir;
 use crate::{Config, Error, rpc};
 
 /// Starts a node, and says where its RPC is.
-pub(crate) async fn start(config: Config) -> Result<(Arc<Engine>, Option<String>), Error> {
+pub(crate) async fn start(mut config: Config) -> Result<(Arc<Engine>, Option<String>), Error> {
     let mut dir = config.data_dir.as_deref().map(DataDir::claim).transpose()?;
     if let Some(dir) = &dir {
         dir.check_network(&config.network)?;
@@ -38,6 +38,7 @@ pub(crate) async fn start(config: Config) -> Result<(Arc<Engine>, Option<String>
     let server = rpc::Server::bind(config.rpc).await?;
     let listeners = Listeners::bind(&config.services).await?;
     let roster = Arc::new(Roster::open(config.data_dir.as_deref())?);
+    descriptors::fit_inbound(&mut config);
     let peering = Peering::new(&config, &key, dir.as_ref()).await?;
 
     let (network, options) = (config.network.clone(), config.chain.clone());
@@ -62,8 +63,8 @@ pub(crate) async fn start(config: Config) -> Result<(Arc<Engine>, Option<String>
     }
     let now = Instant::now();
     let engine = Arc::new_cyclic(|engine| Engine {
-        gossip: Driven::new(Gossip::new(animesh_gossip::Config::default(), rand::random(), now)),
-        syncer: Driven::new(Syncer::new(config.network.clone(), chain.clone(), rand::random())),
+        gossip: Driven::new(Gossip::new(animesh_gossip::Config::default(), rand::random(), now), Gossip::poll_timeout),
+        syncer: Driven::new(Syncer::new(config.network.clone(), chain.clone(), rand::random()), Syncer::poll_timeout),
         peering,
         nat: Traversal::new(&config, net.listen_addrs()),
         blobs,
@@ -84,7 +85,7 @@ pub(crate) async fn start(config: Config) -> Result<(Arc<Engine>, Option<String>
         mining: Default::default(),
         outside_work: Default::default(),
         journal: Default::default(),
-        archive_readers: Semaphore::new(serve::MAX_ARCHIVE_READERS),
+        readers: Default::default(),
         events: OnceLock::new(),
         runtime: Handle::current(),
         started: now,
@@ -153,6 +154,7 @@ fn net_config(config: &Config, key: &Arc<SecretKey>) -> NetConfig {
         Some(listen) => (listen.clone(), Vec::new()),
         None => (defaults_on(Ipv4Addr::UNSPECIFIED.into()), defaults_on(Ipv6Addr::UNSPECIFIED.into())),
     };
+    net.spare_sockets = descriptors::for_strangers();
     net.upload_cap = config.upload_limit.and_then(NonZero::new);
     net.download_cap = config.download_limit.and_then(NonZero::new);
     net

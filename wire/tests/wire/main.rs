@@ -3,6 +3,7 @@
 //! Property tests draw from a fixed seed. Set `PROPTEST_RNG_SEED` for other cases and `PROPTEST_CASES` for more.
 
 mod arbitrary;
+mod catalog;
 mod compression;
 mod frames;
 mod limits;

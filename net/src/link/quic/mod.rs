@@ -1,31 +1,35 @@
 //! QUIC: stream 0 both ways, and a one-way stream for each lane that is used.
 
+mod leash;
 mod socket;
 
+use std::net::SocketAddr;
 use std::num::NonZeroU64;
 use std::pin::pin;
 use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use quinn::{Connecting, Connection, ConnectionError, ReadError, RecvStream, SendStream, WriteError};
+use quinn::{Connection, ConnectionError, ReadError, RecvStream, SendStream, WriteError};
 
+use self::leash::Leash;
+pub(crate) use self::leash::Quota;
 pub(crate) use self::socket::QuicSocket;
+pub use self::socket::{UDP_BUFFER, udp_buffer};
 use super::{End, Link, Slot};
+use crate::limits::{MAX_STREAMS, NARROW_WINDOW, STREAM_WINDOW, WIDE_RECEIVE_WINDOW, WIDE_SEND_WINDOW};
 
-/// Unread bytes that a peer may have on one stream. It fills 110 Mbit/s at 150 ms.
-const STREAM_WINDOW: u32 = 2 << 20;
-/// The same under a download cap, at least.
-const MIN_STREAM_WINDOW: u32 = 64 * 1024;
-/// Unread bytes that a READY peer may have on all streams. Two full ones leave as much again for blocks.
-const RECEIVE_WINDOW: u32 = 3 * STREAM_WINDOW;
-/// The same before READY: the handshake, and the first flight after it.
-const STRANGER_WINDOW: u32 = 64 * 1024;
-/// Bounds on the bytes that quinn holds for a peer until they are acknowledged. Between them it is given twice its
-/// congestion window, so that a backlog stays in the lanes, where it is shared between peers and can be seen.
-const MIN_SEND_WINDOW: u64 = 256 * 1024;
-const MAX_SEND_WINDOW: u64 = 4 << 20;
+/// A stream's window under a download cap, at least.
+const MIN_STREAM_WINDOW: u32 = 64 << 10;
+/// The least that quinn may hold for a peer until it is acknowledged. Above it quinn is given twice its congestion
+/// window, so that a backlog stays in the lanes, where it is shared between peers and can be seen.
+const MIN_SEND_WINDOW: u64 = 256 << 10;
+/// A peer that sends half a narrow window within this many round trips is busy enough for a wide one.
+const BUSY_ROUND_TRIPS: u32 = 4;
+/// A round trip counts as at least this, since a near peer waits for our turn to read more than for the path.
+const MIN_ROUND_TRIP: Duration = Duration::from_millis(10);
 /// quinn's priorities are strict, and a sealed frame that it starved would look lost to the peer. So it is told only
 /// which streams are urgent, and the writer ranks the others before it seals.
 const URGENT: i32 = 1;
@@ -44,24 +48,13 @@ pub(crate) struct QuicLink {
     /// Resolves when the peer has acknowledged all of stream 0.
     delivered: Option<BoxFuture<'static, ()>>,
     send_window: u64,
+    /// The bytes that have been read since a moment.
+    read: (usize, Instant),
+    leash: Leash,
 }
 
 impl QuicLink {
-    /// Completes a connection that we dialled.
-    pub(crate) async fn dialed(connecting: Connecting) -> Result<Box<Self>, End> {
-        let connection = connecting.await?;
-        let control = connection.open_bi().await?;
-        Ok(Self::new(connection, control))
-    }
-
-    /// Completes a connection that the peer dialled.
-    pub(crate) async fn accepted(connecting: Connecting) -> Result<Box<Self>, End> {
-        let connection = connecting.await?;
-        let control = connection.accept_bi().await?;
-        Ok(Self::new(connection, control))
-    }
-
-    pub(crate) fn new(connection: Connection, (send, receive): (SendStream, RecvStream)) -> Box<Self> {
+    pub(crate) fn new(connection: Connection, (send, receive): (SendStream, RecvStream), leash: Leash) -> Box<Self> {
         let _ = send.set_priority(URGENT);
         let (sending, receiving) = (vec![send], vec![Some(receive)]);
         Box::new(Self {
@@ -71,11 +64,35 @@ impl QuicLink {
             next_stream: None,
             delivered: None,
             send_window: MIN_SEND_WINDOW,
+            read: (0, Instant::now()),
+            leash,
         })
     }
 
+    /// Whether the windows are wide, or could be made so now.
+    fn try_widen(&mut self) -> bool {
+        if !self.leash.is_wide() && self.leash.try_widen() {
+            self.connection.set_receive_window(WIDE_RECEIVE_WINDOW.into());
+        }
+        self.leash.is_wide()
+    }
+
+    fn count_read(&mut self, bytes: usize) {
+        self.read.0 += bytes;
+        if self.read.0 >= NARROW_WINDOW as usize / 2 {
+            let (_, since) = std::mem::replace(&mut self.read, (0, Instant::now()));
+            if !self.leash.is_wide() && since.elapsed() <= BUSY_ROUND_TRIPS * self.connection.rtt().max(MIN_ROUND_TRIP)
+            {
+                self.try_widen();
+            }
+        }
+    }
+
     fn follow_congestion_window(&mut self) {
-        let wanted = self.connection.stats().path.cwnd.saturating_mul(2).clamp(MIN_SEND_WINDOW, MAX_SEND_WINDOW);
+        let mut wanted = self.connection.stats().path.cwnd.saturating_mul(2).clamp(MIN_SEND_WINDOW, WIDE_SEND_WINDOW);
+        if wanted > NARROW_WINDOW.into() && !self.try_widen() {
+            wanted = NARROW_WINDOW.into();
+        }
         if wanted.abs_diff(self.send_window) > self.send_window / 8 {
             self.send_window = wanted;
             self.connection.set_send_window(wanted);
@@ -88,7 +105,10 @@ impl Link for QuicLink {
         let Some(stream) = &mut self.receiving[slot.0] else { return Poll::Ready(Err(End::Finished)) };
         Poll::Ready(match ready!(stream.poll_read(cx, buffer)) {
             Ok(0) => Err(End::Finished),
-            Ok(read) => Ok(read),
+            Ok(read) => {
+                self.count_read(read);
+                Ok(read)
+            }
             Err(ReadError::Reset(_)) => Err(End::Reset),
             Err(ReadError::ConnectionLost(error)) => Err(error.into()),
             Err(error) => Err(End::Lost(error.to_string())),
@@ -147,7 +167,12 @@ impl Link for QuicLink {
     }
 
     fn widen(&mut self) {
-        self.connection.set_receive_window(RECEIVE_WINDOW.into());
+        self.connection.set_receive_window(NARROW_WINDOW.into());
+        self.connection.set_max_concurrent_uni_streams(MAX_STREAMS.into());
+    }
+
+    fn remote(&self) -> Option<SocketAddr> {
+        Some(self.connection.remote_address())
     }
 }
 

@@ -11,21 +11,21 @@ use aws_lc_rs::hmac;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::crypto::{CryptoError, HmacKey};
 use quinn::{
-    AckFrequencyConfig, AsyncUdpSocket, ClientConfig, Endpoint, EndpointConfig, Runtime, ServerConfig, TokioRuntime,
+    AckFrequencyConfig, AsyncUdpSocket, ClientConfig, Endpoint, EndpointConfig, Incoming, Runtime, ServerConfig,
     TransportConfig,
 };
 use quinn_proto::HashedConnectionIdGenerator;
-use socket2::SockRef;
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::time::{sleep, timeout};
 
-use super::{MIN_SEND_WINDOW, QuicLink, STRANGER_WINDOW, stream_window};
+use super::leash::{Leashing, Quota};
+use super::{MIN_SEND_WINDOW, QuicLink, stream_window};
 use crate::NetConfig;
+use crate::limits::{MAX_INCOMING, MAX_INCOMING_BYTES, STRANGER_STREAMS, STRANGER_WINDOW};
 use crate::link::{End, tls};
 
-/// What we ask of the kernel in each direction. The usual 208 KiB overflows while a block is being verified.
-const SOCKET_BUFFER: usize = 4 << 20;
-/// One-way streams that a peer may have open: one for each topic, and plenty for bulk replies.
-const MAX_STREAMS: u32 = 32;
+/// The bytes of buffer that a UDP socket asks for in each direction. The usual 208 KiB overflows while a block is being verified.
+pub const UDP_BUFFER: usize = 4 << 20;
 /// Later than the session's own timeout, so that a BYE is tried first.
 const IDLE_TIMEOUT: Duration = PONG_TIMEOUT.saturating_add(Duration::from_secs(15));
 /// A lost first packet is sent again after three times this. quinn's own guess would wait a second.
@@ -33,9 +33,6 @@ const INITIAL_RTT: Duration = Duration::from_millis(100);
 /// Packets that a peer may leave unacknowledged, for up to 25 ms. Two transfers fit, so their ACK usually rides on
 /// other traffic; a first flight of ten does not, so slow start never waits.
 const UNACKNOWLEDGED_PACKETS: u32 = 8;
-/// Connection attempts, and their bytes, that quinn holds until the listener has looked at them.
-const MAX_INCOMING: usize = 1024;
-const MAX_INCOMING_BYTES: u64 = 4 << 20;
 /// After a restart, every former peer needs one stateless reset, and they all ask at once.
 const MIN_RESET_INTERVAL: Duration = Duration::from_millis(1);
 /// Datagrams in one punch, in case some are lost.
@@ -46,10 +43,25 @@ const RELEASE_STEP: Duration = Duration::from_millis(100);
 static CLIENT_CRYPTO: LazyLock<Arc<QuicClientConfig>> =
     LazyLock::new(|| Arc::new(tls::quic_client().try_into().expect("AES-128-GCM is among the suites")));
 
+/// How much of [`UDP_BUFFER`] the system grants, in the direction that gets less.
+pub fn udp_buffer() -> io::Result<usize> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+    enlarge(&socket);
+    // Linux reports twice what it grants, the other half being for its own bookkeeping.
+    let share = if cfg!(target_os = "linux") { 2 } else { 1 };
+    Ok(socket.recv_buffer_size()?.min(socket.send_buffer_size()?) / share)
+}
+
+/// Some systems refuse a size that is too large, and others cut it down.
+fn enlarge(socket: &Socket) {
+    let _ = (socket.set_recv_buffer_size(UDP_BUFFER), socket.set_send_buffer_size(UDP_BUFFER));
+}
+
 pub(crate) struct QuicSocket {
     pub(crate) endpoint: Endpoint,
     pub(crate) addr: SocketAddr,
     client: ClientConfig,
+    quota: Quota,
     /// The same socket, for datagrams that are not QUIC.
     raw: UdpSocket,
     /// Dead once quinn has let go of the socket.
@@ -58,24 +70,38 @@ pub(crate) struct QuicSocket {
 
 impl QuicSocket {
     /// Runs QUIC on a bound socket. It takes connections only if it is to `listen`.
-    pub(crate) fn new(raw: UdpSocket, listen: bool, config: &NetConfig) -> io::Result<Self> {
-        // The kernel grants what its limits allow.
-        let _ = SockRef::from(&raw).set_recv_buffer_size(SOCKET_BUFFER);
-        let _ = SockRef::from(&raw).set_send_buffer_size(SOCKET_BUFFER);
+    pub(crate) fn new(raw: UdpSocket, listen: bool, config: &NetConfig, quota: &Quota) -> io::Result<Self> {
+        enlarge(&SockRef::from(&raw));
         let (addr, transport) = (raw.local_addr()?, Arc::new(transport(config)));
-        let socket = TokioRuntime.wrap_udp_socket(raw.try_clone()?)?;
+        let socket = Leashing.wrap_udp_socket(raw.try_clone()?)?;
         let held = Arc::downgrade(&socket);
         let server = listen.then(|| server(transport.clone()));
-        let endpoint =
-            Endpoint::new_with_abstract_socket(endpoint(config, addr), server, socket, Arc::new(TokioRuntime))?;
+        let endpoint = Endpoint::new_with_abstract_socket(endpoint(config, addr), server, socket, Arc::new(Leashing))?;
         let mut client = ClientConfig::new(CLIENT_CRYPTO.clone());
         client.transport_config(transport).token_store(Arc::new(quinn::NoneTokenStore));
-        Ok(Self { endpoint, addr, client, raw, held })
+        Ok(Self { endpoint, addr, client, quota: quota.clone(), raw, held })
     }
 
     pub(crate) async fn connect(&self, target: SocketAddr) -> Result<Box<QuicLink>, End> {
-        let connecting = self.endpoint.connect_with(self.client.clone(), target, tls::SERVER_NAME);
-        QuicLink::dialed(connecting.map_err(|error| End::Lost(error.to_string()))?).await
+        let start = || self.endpoint.connect_with(self.client.clone(), target, tls::SERVER_NAME);
+        let (connecting, leash) = self.quota.leash(target.ip(), true, start);
+        let connection = connecting.map_err(|error| End::Lost(error.to_string()))?.await?;
+        let control = connection.open_bi().await?;
+        Ok(QuicLink::new(connection, control, leash))
+    }
+
+    /// Begins the TLS handshake with one who has dialled us. The future ends when it has opened stream 0.
+    pub(crate) fn accept(
+        &self,
+        incoming: Incoming,
+    ) -> Result<impl Future<Output = Result<Box<QuicLink>, End>> + use<>, End> {
+        let (connecting, leash) = self.quota.leash(incoming.remote_address().ip(), false, || incoming.accept());
+        let connecting = connecting?;
+        Ok(async move {
+            let connection = connecting.await?;
+            let control = connection.accept_bi().await?;
+            Ok(QuicLink::new(connection, control, leash))
+        })
     }
 
     pub(crate) fn punch(&self, target: SocketAddr) {
@@ -110,7 +136,7 @@ fn transport(config: &NetConfig) -> TransportConfig {
     let mut transport = TransportConfig::default();
     transport
         .max_concurrent_bidi_streams(1u32.into())
-        .max_concurrent_uni_streams(MAX_STREAMS.into())
+        .max_concurrent_uni_streams(STRANGER_STREAMS.into())
         .stream_receive_window(stream_window(config.download_cap).into())
         .receive_window(STRANGER_WINDOW.into())
         .send_window(MIN_SEND_WINDOW)

@@ -1,0 +1,20 @@
+//! Limits on what peers ask of a node.
+
+/// Hashes in one peer's unanswered requests, for new objects and again for the archive. Past it, BYE 440.
+///
+/// They are 1 MiB, or eight full blocks' worth.
+pub(super) const MAX_WAITING: usize = 32_768;
+/// Hashes that a request counts as beside its own.
+///
+/// So empty requests are bounded too.
+pub(super) const REQUEST_WEIGHT: usize = 4;
+/// Threads that read new objects and headers for peers at one time. Past it, peers take turns by frame.
+///
+/// With a thread for each peer, those who ask over and over would take the CPU from imports.
+pub(super) const FRESH_READERS: usize = 8;
+/// Threads that read the archive for peers at one time. Past it, peers take turns by frame.
+pub(super) const ARCHIVE_READERS: usize = 4;
+/// Open files that are kept from peers. Of the rest, inbound peers get at most a half and strangers a quarter.
+///
+/// They are for the store, the listeners, dials and the RPC.
+pub(super) const OWN_FILES: usize = 48;
