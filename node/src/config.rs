@@ -77,12 +77,16 @@ pub struct Config {
     /// A cap on the bytes a second of other nodes' circuits that this one relays. With 0, it relays none.
     pub relay_limit: Option<u64>,
     /// How the wormhole mailbox server and transit relay behave, if they are among the services.
+    #[doc(hidden)]
     pub wormhole: crate::WormholeOptions,
     /// MoltComm relays at which the listed agents stay registered.
+    #[doc(hidden)]
     pub moltcomm_relays: Vec<animesh_moltcomm::Addr>,
     /// A bootstrap manifest of more such relays. Its signature is beside it, in a file that ends in `.sig`.
+    #[doc(hidden)]
     pub moltcomm_manifest: Option<PathBuf>,
     /// The keys of which one must have signed that manifest.
+    #[doc(hidden)]
     pub moltcomm_manifest_keys: Vec<animesh_moltcomm::PublicKey>,
 
     /// Whether to mine: steadily, or on a network without a block time, whenever a transaction is waiting.

@@ -81,11 +81,7 @@ pub enum Command {
 pub fn run(command: Command, context: &Context) -> Result {
     let read = || Roster::open(Some(&context.dir()));
     match command {
-        Command::New { name, capability, unlisted } => {
-            let params = json!([name, capability, !unlisted]);
-            Roster::open(None)?.create(&name, capability.clone(), false).or_else(|why| wrong_call!("{why}"))?;
-            show(&change(context, "agent.new", params, |roster| roster.create(&name, capability, !unlisted))?, context)
-        }
+        Command::New { name, capability, unlisted } => show(&create(&name, capability, !unlisted, context)?, context),
         Command::Card { name } => show(read()?.get(&name)?.card(), context),
         Command::Rotate { name } => {
             show(&change(context, "agent.rotate", json!([name]), |roster| roster.rotate(&name))?, context)
@@ -136,6 +132,13 @@ pub fn run(command: Command, context: &Context) -> Result {
     }
 }
 
+/// Makes an agent, and gives its card.
+pub fn create(name: &str, capabilities: Vec<String>, is_listed: bool, context: &Context) -> Result<Card> {
+    let params = json!([name, capabilities, is_listed]);
+    Roster::open(None)?.create(name, capabilities.clone(), false).or_else(|why| wrong_call!("{why}"))?;
+    change(context, "agent.new", params, |roster| roster.create(name, capabilities, is_listed))
+}
+
 /// Makes `card` a contact of the agent `of`, or of all.
 pub fn trust(card: &Card, of: Option<&str>, context: &Context) -> Result {
     change(context, "agent.trust", json!([card, of]), |roster| roster.trust(card, of).map(|()| Value::Null)).map(drop)
@@ -156,7 +159,13 @@ fn change<T: DeserializeOwned>(
 }
 
 fn read_card(path: &Path) -> Result<Card> {
-    match serde_json::from_str(&files::read_text(path)?) {
+    let text = files::read_text(path)?;
+    if text.trim().is_empty() {
+        fail!("{} is empty; expected what `agent card` prints", path.display());
+    }
+    // Mail and terminals break a card's one long line. Its signatures show whether joining it again went right.
+    let joined = |why| serde_json::from_str(&text.lines().map(str::trim).collect::<String>()).map_err(|_| why);
+    match serde_json::from_str(&text).or_else(joined) {
         Ok(card) => Ok(card),
         Err(why) => {
             fail!("{} is not a card as `agent card` prints it: {}", path.display(), printable(&why.to_string()))
@@ -179,8 +188,9 @@ fn show(card: &Card, context: &Context) -> Result {
 }
 
 pub fn row(card: &Card, key: &str, value: Value) -> Value {
-    let [agent_id, moltcomm_id, mxp_id] = card.ids();
-    json!({"name": card.name(), "agent_id": agent_id, "moltcomm_id": moltcomm_id, "mxp_id": mxp_id, "capabilities": card.capabilities(), key: value})
+    let mut row = card.summary();
+    row[key] = value;
+    row
 }
 
 fn list(rows: Vec<Value>, headings: &'static [&'static str], last: &str, if_empty: &str, context: &Context) -> Result {

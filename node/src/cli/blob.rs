@@ -4,17 +4,16 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use animesh::data_dir::{Secrecy, write_atomically};
+use animesh::data_dir::Secrecy;
 use animesh::{Amount, BlobStatus, Hash, Tx, TxStatus};
 use animesh_chain::blobs::manifest_of;
 use animesh_wire::limits::MAX_BLOB;
-use animesh_wire::{cbor, parse_hex};
+use animesh_wire::{cbor, parse_hex, to_hex};
 use bytes::Bytes;
 use clap::ValueHint;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
-use super::client::to_hex;
 use super::context::Context;
 use super::failure::{Doing, Result, fail, wrong_call};
 use super::keystore::Account;
@@ -131,10 +130,9 @@ fn get(commitment: Hash, path: &Path, force: bool, context: &Context) -> Result 
 
 /// Writes the file whole or not at all. Without `force`, nothing that was in it is lost.
 fn write(path: &Path, data: &[u8], force: bool) -> Result {
-    let doing = format!("cannot write {}", path.display());
     let Ok(there) = path.metadata() else { return files::create(path, data, Secrecy::Public) };
     if !there.is_file() {
-        return fs::write(path, data).doing(doing);
+        return fs::write(path, data).doing(format_args!("cannot write {}", path.display()));
     }
     if there.len() == data.len() as u64 && fs::read(path).is_ok_and(|old| old == data) {
         return Ok(());
@@ -142,7 +140,7 @@ fn write(path: &Path, data: &[u8], force: bool) -> Result {
     if there.len() > 0 && !force {
         fail!("{} already exists and holds something else; choose another name, or add --force", path.display());
     }
-    write_atomically(&path.canonicalize().doing(&doing)?, data, Secrecy::Public).doing(doing)
+    files::replace(path, data, Secrecy::Public)
 }
 
 fn list(context: &Context) -> Result {

@@ -4,6 +4,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use animesh::{Hash, Header, Height};
+use animesh_guard::unix_ms;
 use jiff::Timestamp;
 use serde_json::json;
 
@@ -11,7 +12,6 @@ use super::client::BlockLists;
 use super::context::Context;
 use super::failure::{Result, fail};
 use super::output::{Table, span};
-use super::process::now_ms;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -72,6 +72,6 @@ pub fn run(args: Args, context: &Context) -> Result {
 pub fn age(header: &Header) -> String {
     match header.height {
         Height(0) => "genesis".to_owned(),
-        _ => format!("{} ago", span(Duration::from_millis(now_ms().saturating_sub(header.timestamp)))),
+        _ => format!("{} ago", span(Duration::from_millis(unix_ms().saturating_sub(header.timestamp)))),
     }
 }

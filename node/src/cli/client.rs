@@ -1,5 +1,6 @@
 //! Calls to a running node's JSON-RPC. They go straight to its address, never through a proxy.
 
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use animesh::data_dir::Running;
@@ -21,6 +22,7 @@ pub type Answer<T> = Result<T, String>;
 #[derive(Clone)]
 pub struct Client {
     agent: ureq::Agent,
+    dir: PathBuf,
     url: String,
     authorization: String,
     patience: Option<Duration>,
@@ -50,12 +52,17 @@ impl Client {
     pub fn new(node: Running) -> Self {
         let agent = ureq::Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false).build();
         let authorization = format!("Bearer {}", node.token);
-        Self { agent: agent.into(), url: node.rpc_url, authorization, patience: Some(PATIENCE) }
+        Self { agent: agent.into(), dir: node.dir, url: node.rpc_url, authorization, patience: Some(PATIENCE) }
     }
 
     /// The same node, for calls that take as long as they take.
     pub fn patient(self) -> Self {
         Self { patience: None, ..self }
+    }
+
+    /// The node's data directory.
+    pub fn dir(&self) -> &Path {
+        &self.dir
     }
 
     pub fn url(&self) -> &str {
@@ -116,9 +123,4 @@ impl Client {
 
 fn request(method: &str, id: usize, params: Value) -> Value {
     json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params})
-}
-
-/// Bytes as a parameter.
-pub fn to_hex(bytes: &[u8]) -> String {
-    format!("0x{}", hex::encode(bytes))
 }

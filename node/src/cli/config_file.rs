@@ -89,7 +89,7 @@ impl File<'_> {
             _ => self.path.parent().map_or_else(PathBuf::new, Path::to_owned).join(value),
         };
         match name {
-            "data-dir" if !value.is_empty() => path.into(),
+            "data-dir" | "passphrase-file" if !value.is_empty() => path.into(),
             "network" | "seeds" | "seeds-key" if path.is_file() => path.into(),
             _ => value.into(),
         }

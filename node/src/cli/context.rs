@@ -29,6 +29,10 @@ pub struct GlobalArgs {
     #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
     config: Option<PathBuf>,
 
+    /// A file that holds the passphrase of encrypted keys [default: ANIMESH_PASSPHRASE, or ask on the terminal]
+    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    passphrase_file: Option<PathBuf>,
+
     /// Which of a devnet's nodes is meant [default: 0]
     #[arg(long, global = true, value_name = "K", value_parser = values::number(0..=u64::MAX))]
     node: Option<u64>,
@@ -50,6 +54,7 @@ pub struct Context {
     /// The number of the node that is meant.
     pub node: u64,
     pub out: Output,
+    passphrase_file: Option<PathBuf>,
 }
 
 impl Context {
@@ -60,7 +65,8 @@ impl Context {
             (None, None) => fail!("there is no home directory to keep data in; name a directory with --data-dir"),
         };
         let out = Output { json: args.json.unwrap_or_default() };
-        Ok(Self { root, root_was_named: args.data_dir.is_some(), node: args.node.unwrap_or_default(), out })
+        let (root_was_named, node) = (args.data_dir.is_some(), args.node.unwrap_or_default());
+        Ok(Self { root, root_was_named, node, out, passphrase_file: args.passphrase_file.clone() })
     }
 
     /// The data directory of the node that is meant.
@@ -78,7 +84,12 @@ impl Context {
     }
 
     pub fn keystore(&self) -> Result<Keystore> {
-        Ok(Keystore::new(&self.root, self.dir(), self.network()?))
+        Ok(self.keystore_in(&self.root, self.network()?))
+    }
+
+    /// The wallet in `data_dir`, which need not remember `network` yet.
+    pub fn keystore_in(&self, data_dir: &Path, network: Network) -> Keystore {
+        Keystore::new(data_dir, self.dir(), network, self.passphrase_file.clone())
     }
 
     /// The running node, if there is one.

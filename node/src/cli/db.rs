@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use animesh::data_dir::DataDir;
 use animesh::{ChainOptions, Network};
 use animesh_chain::{Chain, Summary};
+use animesh_guard::unix_ms;
 use clap::ValueHint;
 use serde_json::json;
 
@@ -13,7 +14,6 @@ use super::failure::{Result, fail};
 use super::files;
 use super::flags::NetworkFlag;
 use super::output::count;
-use super::process::now_ms;
 use super::terminal::Progress;
 
 #[derive(clap::Subcommand)]
@@ -92,7 +92,7 @@ fn import(dir: &mut DataDir, file: &Path, named: Option<Network>) -> Result<Summ
         );
     }
     dir.check_network(&network)?;
-    Ok(dir.open_chain(network, ChainOptions::default())?.import_file(file, now_ms(), progress("Importing"))?)
+    Ok(dir.open_chain(network, ChainOptions::default())?.import_file(file, unix_ms(), progress("Importing"))?)
 }
 
 fn progress(job: &'static str) -> impl FnMut(animesh_chain::Progress) {

@@ -50,6 +50,22 @@ impl Failure {
         }
     }
 
+    /// The same failure, with `more` at the end of its sentence.
+    pub fn and(self, more: &str) -> Self {
+        match self {
+            Self::Failed(sentence) => Self::Failed(sentence + more),
+            Self::WrongCall(sentence) => Self::WrongCall(sentence + more),
+            usage => usage,
+        }
+    }
+
+    /// Tells the user of all but the last of `failures`, and fails with that.
+    pub fn if_any(mut failures: Vec<Self>) -> Result {
+        let last = failures.pop();
+        failures.into_iter().for_each(|failure| _ = failure.report());
+        last.map_or(Ok(()), Err)
+    }
+
     /// What went wrong, on one line.
     pub fn sentence(&self) -> String {
         match self {

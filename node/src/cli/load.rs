@@ -10,11 +10,12 @@ use std::time::{Duration, Instant};
 
 use animesh::{Hash, Header, SecretKey, Tx};
 use animesh_wire::limits::MAX_TX_PAYLOAD;
+use animesh_wire::to_hex;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::json;
 
-use super::client::{Client, to_hex};
+use super::client::Client;
 use super::context::Context;
 use super::failure::{Result, fail, wrong_call};
 use super::keystore::Account;

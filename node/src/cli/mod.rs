@@ -13,6 +13,8 @@ mod devnet;
 mod doctor;
 mod load;
 mod mailbox;
+mod man;
+mod mcp;
 mod mine;
 mod molt;
 mod molt_bridge;
@@ -79,7 +81,7 @@ enum Command {
     Peers(peers::Args),
     /// Mine blocks now, with the pool's transactions and shares
     Mine(mine::Args),
-    /// Make, list, back up and restore accounts
+    /// Make, list, encrypt, back up and restore accounts
     #[command(subcommand)]
     Wallet(wallet::Command),
     /// Send a payment, or look one up
@@ -109,6 +111,8 @@ enum Command {
     /// Find agents by capability, call them, stream to them, or serve one
     #[command(subcommand)]
     Mxp(mxp::Command),
+    /// Hand an agent to an AI model: a Model Context Protocol server on standard I/O
+    Mcp(mcp::Args),
     /// Send a stream of transactions; report the rate, and the time until pooled and until mined
     Load(load::Args),
     /// Verify the stored chain, or move it as one file
@@ -124,6 +128,8 @@ enum Command {
     Doctor(Box<doctor::Args>),
     /// Print a script that completes commands in a shell
     Completions(completions::Args),
+    /// Print the manual page, or write one for every command
+    Man(man::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -153,12 +159,14 @@ fn dispatch(Cli { command, global }: Cli) -> Result {
         Command::Mxp(command) => process::block_on(mxp::run(command, context)),
         Command::Wish(command) => wish::run(command, context),
         Command::Molt(command) => molt::run(command, context),
+        Command::Mcp(args) => process::block_on(mcp::run(args, Context::new(&global)?)),
         Command::Load(args) => load::run(args, context),
         Command::Db(command) => db::run(command, context),
         Command::Seeds(command) => seeds::run(command, context),
         Command::Network(command) => network::run(command, context),
         Command::Doctor(args) => doctor::run(*args, context),
         Command::Completions(args) => completions::run(args),
+        Command::Man(args) => man::run(args, context),
     }
 }
 

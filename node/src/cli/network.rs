@@ -6,14 +6,14 @@ use std::time::Duration;
 use animesh::data_dir::{DataDir, Secrecy};
 use animesh::{Network, NodeId, SeedSource};
 use animesh_chain::Retarget;
+use animesh_guard::unix_ms;
 use clap::ValueHint;
 use serde_json::json;
 
 use super::context::{Context, program, quoted};
 use super::failure::{Failure, Result, wrong_call};
-use super::keystore::{Keystore, Name};
+use super::keystore::{Key, Name};
 use super::output::Table;
-use super::process::now_ms;
 use super::{files, values};
 
 /// The difficulty answers within this many blocks, as on devnet.
@@ -46,6 +46,10 @@ pub struct NewArgs {
     #[arg(long, value_name = "N", default_value = "3", value_parser = values::number(0..=1_000))]
     accounts: u64,
 
+    /// Encrypt their keys by a passphrase
+    #[arg(long)]
+    encrypt: bool,
+
     /// The time between blocks
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = values::duration)]
     block_time: Duration,
@@ -75,7 +79,7 @@ pub fn run(Command::New(args): Command, context: &Context) -> Result {
     let file = args.output.unwrap_or_else(default);
 
     let chain_id = args.chain_id.unwrap_or_else(|| rand::random_range(100_000..1 << 31));
-    let (mut network, keys) = Network::generate(&stem, chain_id, args.accounts as usize, now_ms());
+    let (mut network, keys) = Network::generate(&stem, chain_id, args.accounts as usize, unix_ms());
     let block_time_ms = args.block_time.as_millis() as u64;
     network.retarget = Some(Retarget { block_time_ms, window_ms: WINDOW_BLOCKS * block_time_ms });
     network.allow = args.allow;
@@ -85,11 +89,13 @@ pub fn run(Command::New(args): Command, context: &Context) -> Result {
 
     let is_taken = DataDir::network_of(&context.root)?.is_some();
     let data_dir = if is_taken { file.with_file_name(format!("{name}-data")) } else { context.root.clone() };
-    let wallet = Keystore::new(&data_dir, data_dir.clone(), network.clone());
+    let wallet = context.keystore_in(&data_dir, network.clone());
     let names = (0..keys.len()).map(|number| format!("{name}-{number}").parse().map_err(Failure::WrongCall));
     let names: Vec<Name> = names.collect::<Result<_>>()?;
     files::must_be_new(&file)?;
     names.iter().try_for_each(|name| files::must_be_new(&wallet.path(name)))?;
+    let passphrase = args.encrypt.then(|| wallet.choose_passphrase()).transpose()?;
+    let keys = keys.into_iter().map(|key| Key::new(key, passphrase.as_ref())).collect::<Result<Vec<_>>>()?;
 
     files::create(&file, network.to_toml().as_bytes(), Secrecy::Public)?;
     if let Err(failure) = names.iter().zip(&keys).try_for_each(|(name, key)| wallet.add(name, key)) {
@@ -100,7 +106,7 @@ pub fn run(Command::New(args): Command, context: &Context) -> Result {
 
     let start = format!("{} run --network {} --data-dir {} --mine", program(), quoted(&file), quoted(&data_dir));
     let (mut accounts, mut table) = (Vec::new(), Table::new(&["ACCOUNT", "ADDRESS", ">ANM"]));
-    for (name, address) in names.iter().zip(keys.iter().map(|key| key.address())) {
+    for (name, address) in names.iter().zip(keys.iter().map(Key::address)) {
         let balance = network.allocations[&address];
         accounts.push(json!({"name": name, "address": address, "balance": balance}));
         table.row(&[name, &address, &balance]);

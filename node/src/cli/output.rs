@@ -4,6 +4,7 @@
 
 use std::fmt::{self, Display};
 use std::io::{self, ErrorKind, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 pub use animesh_guard::printable;
@@ -11,6 +12,8 @@ use console::{Alignment, measure_text_width, pad_str, style};
 use serde::Serialize;
 
 use super::failure::{Doing, Result};
+
+static IS_CLOSED: AtomicBool = AtomicBool::new(false);
 
 /// Where results go, and in which of their two forms.
 #[derive(Clone, Copy)]
@@ -43,9 +46,17 @@ pub fn line(text: impl Display) -> Result {
 pub fn bytes(bytes: &[u8]) -> Result {
     let mut stdout = io::stdout().lock();
     match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => {
+            IS_CLOSED.store(true, Ordering::Relaxed);
+            Ok(())
+        }
         written => written.doing("cannot write to standard output"),
     }
+}
+
+/// Whether a write has found that nobody reads standard output any more. A command that only prints can then end.
+pub fn is_closed() -> bool {
+    IS_CLOSED.load(Ordering::Relaxed)
 }
 
 /// Writes a line to standard error.

@@ -1,14 +1,22 @@
 //! Signing transactions with the right chain id, nonce, gas and fee.
 
+use std::fs::File;
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
 use animesh::{Address, Amount, SecretKey, SigAlg, Tx, TxFields};
 use bytes::Bytes;
 use serde_json::json;
 
 use super::client::Client;
-use super::failure::Result;
+use super::failure::{Doing, Result, fail};
+use super::output::span;
 
 /// More than a transaction's keys, numbers and addresses ever take.
 const FIXED_PART: usize = 256;
+/// How long a payment waits for its turn.
+const LONGEST_WAIT: Duration = Duration::from_secs(120);
 
 /// An account that is about to send.
 pub struct Payer {
@@ -55,6 +63,30 @@ impl Payer {
         self.nonce = self.nonce.saturating_add(1);
         self.key.sign_tx(fields)
     }
+}
+
+/// Waits until no other command is sending from `address` through this node, and keeps them waiting until the file is
+/// dropped or the process dies.
+///
+/// A refusal would not tell two senders of one nonce that they had met. The node takes the higher fee in place of the
+/// lower, and takes two equal payments for one.
+pub fn take_turn(node: &Client, address: Address) -> Result<File> {
+    let dir = node.dir().join("senders");
+    let path = dir.join(address.to_string());
+    let doing = format!("cannot lock {}", path.display());
+    // Whoever may use the node can then open these, even if another user made them.
+    let create = |_| std::fs::create_dir_all(&dir).and_then(|()| File::options().append(true).create(true).open(&path));
+    let file = File::open(&path).or_else(create).doing(&doing)?;
+    if file.try_lock().is_ok() {
+        return Ok(file);
+    }
+    let (locked, turn) = mpsc::channel();
+    thread::Builder::new().spawn(move || locked.send(file.lock().map(|()| file))).doing(&doing)?;
+    let Ok(turn) = turn.recv_timeout(LONGEST_WAIT) else {
+        let waited = span(LONGEST_WAIT);
+        fail!("nothing was sent: for {waited}, other commands have been sending from {address}; is one suspended?")
+    };
+    turn.doing(doing)
 }
 
 /// The nonce that follows those of the account's mined and pending transactions.

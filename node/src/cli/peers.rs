@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use animesh::{NodeId, PeerAddr, PeerStatus};
+use animesh_guard::unix_ms;
 use animesh_seeds::{Ban, BanTarget};
 use indicatif::HumanBytes;
 use serde_json::json;
@@ -11,7 +12,6 @@ use super::client::Client;
 use super::context::Context;
 use super::failure::{Result, fail, wrong_call};
 use super::output::{Table, printable, span};
-use super::process::now_ms;
 use super::values;
 
 /// How long `add` looks on, so that it can say whether the dial worked.
@@ -169,7 +169,7 @@ fn list_bans(node: &Client, context: &Context) -> Result {
     let bans = bans(node)?;
     let mut table = Table::new(&["BANNED", "FOR", "REASON"]);
     for ban in &bans {
-        let left = ban.until.map(|until| span(Duration::from_secs(until.saturating_sub(now_ms() / 1000))));
+        let left = ban.until.map(|until| span(Duration::from_secs(until.saturating_sub(unix_ms() / 1000))));
         table.row(&[&ban.target, &left.as_deref().unwrap_or("good"), &ban.reason]);
     }
     context.out.list(&bans, table, "Nobody is banned.")

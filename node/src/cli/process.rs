@@ -1,6 +1,6 @@
 //! The process: its runtime, its limits, and the signals that end it.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use animesh::Node;
 use tokio::runtime::Builder;
@@ -10,10 +10,6 @@ use super::failure::{Doing, Result};
 
 /// How long nodes get to say BYE and flush. What they acknowledged is on disk already, so leaving sooner loses nothing.
 const SHUTDOWN_TIME: Duration = Duration::from_millis(1_700);
-
-pub fn now_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64)
-}
 
 /// Takes as many open files as the system allows, and makes a limit on file size an error instead of a death.
 pub fn prepare() {

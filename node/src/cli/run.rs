@@ -117,6 +117,7 @@ fn announce(node: &Node, context: &Context) -> Result {
     table.fields("Listening", listening.listen.iter().map(|address| address.clone().pinned(None)));
     table.field("Join it", format_args!("--peer {}", address_for_others(node)));
     table.field("RPC", node.rpc_url().unwrap_or("off")).field("Dashboard", dashboard_url(node));
+    table.fields("Services", listening.services.iter().map(|(service, address)| format!("{service} on {address}")));
     table.field("Height", node.head().height);
     context.out.result(&listening, table)
 }

@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use animesh::SeedSource;
-use animesh::data_dir::{DataDir, Secrecy, write_atomically};
+use animesh::data_dir::{DataDir, Secrecy};
+use animesh_guard::unix_ms;
 use animesh_seeds::{MAX_VALIDITY, Seed, SigningKey, sign_document, to_document, to_list, to_zone};
 use clap::ValueHint;
 use serde_json::{Value, json};
@@ -13,7 +14,7 @@ use super::context::Context;
 use super::failure::{Result, fail, wrong_call};
 use super::flags::{NetworkFlag, SeedFlags};
 use super::output::{self, count};
-use super::process::{self, now_ms};
+use super::process;
 use super::{files, values};
 
 /// The publisher's key in the data directory.
@@ -96,13 +97,13 @@ fn export(args: ExportArgs, context: &Context) -> Result {
     let text = match &args.zone {
         Some(name) => to_zone(&seeds, name),
         None if args.list => to_list(&seeds),
-        None => to_document(&seeds, node.status()?.chain_id, now_ms() / 1000, args.valid_for),
+        None => to_document(&seeds, node.status()?.chain_id, unix_ms() / 1000, args.valid_for),
     };
     let Some(path) = args.output.filter(|path| path != Path::new("-")) else {
         let json = serde_json::from_str::<Value>(&text).unwrap_or_else(|_| text.lines().collect());
         return context.out.result(&json, text.trim_end());
     };
-    write_atomically(&path, text.as_bytes(), Secrecy::Public)?;
+    files::replace(&path, text.as_bytes(), Secrecy::Public)?;
     context.out.result(
         &json!({"file": path.to_string_lossy(), "count": seeds.len()}),
         format_args!("Wrote {} to {}.", count(seeds.len(), "seed"), path.display()),
@@ -113,14 +114,14 @@ fn sign(file: &Path, named_key: Option<PathBuf>, context: &Context) -> Result {
     let is_new = named_key.is_none() && !context.root.join(KEY).exists();
     let key_file = named_key.unwrap_or_else(|| context.root.join(KEY));
     let key = if is_new { SigningKey::generate() } else { SigningKey::read(&key_file)? };
-    let signed = sign_document(&file.to_string_lossy(), &files::read(file, MAX_DOCUMENT)?, &key, now_ms() / 1000)?;
+    let signed = sign_document(&file.to_string_lossy(), &files::read(file, MAX_DOCUMENT)?, &key, unix_ms() / 1000)?;
     if is_new {
         files::create_private_dir(&context.root)?;
         files::create(&key_file, key.to_pem().as_bytes(), Secrecy::Secret)?;
         output::note(format_args!("Made a signing key in {}. Keep it, and keep it secret.", key_file.display()));
     }
     let (beside, public_key) = (file.with_added_extension("sig"), key.public_key().to_string());
-    write_atomically(&beside, signed.signature.as_bytes(), Secrecy::Public)?;
+    files::replace(&beside, signed.signature.as_bytes(), Secrecy::Public)?;
     context.out.result(
         &json!({"signature": beside.to_string_lossy(), "seedsKey": public_key, "count": signed.seeds.len()}),
         format_args!("Wrote {}. Publish it beside the document; nodes take --seeds-key {public_key}", beside.display()),

@@ -13,6 +13,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command, CommandFactory, FromArgMatches};
 use super::Cli;
 use super::config_file;
 use super::failure::{Failure, Result, wrong_call};
+use super::keystore::passphrase;
 use super::output::{self, printable};
 
 const VARIABLE_PREFIX: &str = "ANIMESH_";
@@ -38,6 +39,11 @@ pub fn parse(mut words: Vec<OsString>) -> Result<Cli> {
     let named_by_variable = settings.iter().find(|setting| setting.name == "config").map(|it| (&it.values[0]).into());
     if let Some(path) = typed.get_one::<PathBuf>("config").cloned().or(named_by_variable) {
         settings.extend(config_file::read(&path, &known).map_err(|why| Failure::WrongCall(why.sentence()))?);
+    }
+
+    // The passphrase itself is no setting, but as a variable it too comes before the file.
+    if std::env::var_os(passphrase::VARIABLE).is_some_and(|value| !value.is_empty()) {
+        settings.retain(|setting| setting.name != "passphrase-file" || setting.origin == "ANIMESH_PASSPHRASE_FILE");
     }
 
     let mut open = flags_not_typed(&parser, &typed);

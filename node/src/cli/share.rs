@@ -3,12 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use animesh::{Hash, Header, HeaderFields, Share};
-use animesh_seeds::decode_text;
-use animesh_wire::{Topic, parse_hex};
+use animesh_guard::decode_text;
+use animesh_wire::{Topic, parse_hex, to_hex};
 use clap::ValueHint;
 use serde_json::{Value, json};
 
-use super::client::to_hex;
 use super::context::Context;
 use super::failure::{Doing, Result, fail};
 use super::files;
@@ -41,7 +40,9 @@ fn read(path: &Path) -> Result<Share> {
     // A CBOR map starts with a byte that no text starts with.
     let share = match bytes[0] {
         0xa0..=0xbf => from_cbor(&bytes),
-        _ => decode_text(&bytes).map_err(|_| "it is neither CBOR nor text".into()).and_then(|it| from_text(&it)),
+        _ => decode_text(&bytes)
+            .map_err(|_| "it is neither CBOR nor text".into())
+            .and_then(|it| from_text(&files::unfenced(it))),
     };
     share.doing(format_args!("{} is not a share", path.display()))
 }

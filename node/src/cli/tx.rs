@@ -6,17 +6,18 @@ use std::time::{Duration, Instant};
 
 use animesh::{Address, Amount, Hash, Tx, TxStatus};
 use animesh_wire::limits::MAX_TX_PAYLOAD;
+use animesh_wire::to_hex;
 use bytes::Bytes;
 use clap::ValueHint;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::client::{Answer, Client, to_hex};
+use super::client::{Answer, Client};
 use super::context::Context;
 use super::failure::{Result, fail};
 use super::keystore::Account;
 use super::output::{self, Table, count, span};
-use super::payment::{Payer, next_nonce};
+use super::payment::{Payer, next_nonce, take_turn};
 use super::{files, values};
 
 const POLL: Duration = Duration::from_millis(50);
@@ -99,11 +100,12 @@ pub fn run(command: Command, context: &Context) -> Result {
 
 fn send(args: SendArgs, context: &Context) -> Result {
     let keys = context.keystore()?;
-    let (key, to) = (keys.key(&args.from)?, keys.address(&args.to)?);
+    let (_, to) = (keys.address(&args.from)?, keys.address(&args.to)?);
     let payload = args.payload.as_deref().map(|path| files::read(path, MAX_TX_PAYLOAD)).transpose()?;
     let payload = payload.map_or_else(Bytes::new, |bytes| Bytes::copy_from_slice(&bytes));
     let node = context.client()?;
-    let mut payer = Payer::ask(&node, key)?;
+    // Last, so that nobody types a passphrase for a call that was wrong anyway.
+    let mut payer = Payer::ask(&node, keys.key(&args.from)?)?;
     let tx =
         submit(&node, &mut payer, args.nonce, |payer| payer.sign(Some(to), args.value, payload.clone(), args.fee))?;
 
@@ -129,11 +131,13 @@ pub fn submit_by(
     what: &str,
     send: impl Fn(&Tx) -> Result<Answer<Hash>>,
 ) -> Result<Tx> {
-    payer.nonce = fixed.unwrap_or(payer.nonce);
+    let _turn = take_turn(node, payer.address())?;
+    payer.nonce = fixed.map_or_else(|| next_nonce(node, payer.address()), Ok)?;
     let mut races = 0;
     loop {
         let tx = sign(payer);
-        let Err(why) = send(&tx)? else { return Ok(tx) };
+        let unsure = format!(". It may have been taken all the same: try `tx get {}` before you pay again", tx.hash());
+        let Err(why) = send(&tx).map_err(|failure| failure.and(&unsure))? else { return Ok(tx) };
         payer.nonce = next_nonce(node, tx.from)?;
         races += 1;
         let lost_a_race = fixed.is_none() && payer.nonce > tx.nonce && status(node, tx.hash())? == TxStatus::Unknown;
@@ -172,8 +176,8 @@ pub fn wait(context: &Context, node: &Client, hash: Hash, timeout: Duration) -> 
 fn show(context: &Context, mut json: Value, status: TxStatus) -> Result {
     let tx = Payment::deserialize(&json)?;
     let keys = context.keystore()?;
-    let named = |address| match keys.name_of(address) {
-        Ok(Some(name)) => format!("{address} ({name})"),
+    let named = |address| match keys.holder_of(address) {
+        Ok(Some((name, _))) => format!("{address} ({name})"),
         _ => address.to_string(),
     };
     let mut table = Table::labelled();

@@ -45,6 +45,8 @@ struct RunningFile {
 
 /// How to reach the node that holds a data directory.
 pub struct Running {
+    /// The data directory.
+    pub dir: PathBuf,
     /// The URL of its JSON-RPC.
     pub rpc_url: String,
     /// The content of `rpc.token`.
@@ -93,7 +95,7 @@ impl DataDir {
     pub fn running(path: &Path) -> Result<Option<Running>, Error> {
         let file = if Self::is_held(path)? { files::read_versioned::<RunningFile>(&path.join(RUNNING))? } else { None };
         let Some(rpc_url) = file.and_then(|file| file.rpc) else { return Ok(None) };
-        Ok(secrets::read_token(path)?.map(|token| Running { rpc_url, token }))
+        Ok(secrets::read_token(path)?.map(|token| Running { dir: path.into(), rpc_url, token }))
     }
 
     /// The directory.

@@ -49,17 +49,6 @@ fn wait_ends_with_the_block_or_says_why_not() {
 }
 
 #[test]
-fn payments_sent_at_once_each_get_a_nonce() {
-    let user = User::new();
-    let _node = user.regtest("");
-    let senders: Vec<_> =
-        (0..6).map(|_| user.spawn(&mut user.command("tx send --from dev0 --to dev1 --value 1"))).collect();
-    senders.into_iter().for_each(|sender| _ = sender.finish().ok());
-    user.ok("mine");
-    assert_eq!(user.balance("dev1"), "1000006 ANM");
-}
-
-#[test]
 fn a_share_is_read_in_every_form_and_is_paid() {
     let user = User::new();
     let _node = user.regtest("");

@@ -7,7 +7,8 @@ use crate::harness::User;
 const PREFACE: &str = "# Commands
 
 This page is generated from `--help`, by `UPDATE_DOCS=1 cargo test --test cli reference`. The global options are shown
-once, and work before or after any command. [configuration.md](configuration.md) explains settings, output and accounts.
+once, and work before or after any command. [configuration.md](configuration.md) explains settings and output.
+`animesh man` and `animesh completions` give the same as manual pages and as shell completions.
 ";
 
 fn describe(user: &User, command: &str, page: &mut String) {
@@ -44,4 +45,22 @@ fn completions_know_the_commands() {
         let script = user.ok(&format!("completions {shell}"));
         assert!(script.contains("devnet") && script.contains("rpc-listen"), "{shell}");
     }
+}
+
+#[test]
+fn every_command_has_a_manual_page() {
+    let (user, mut reference) = (User::new(), String::new());
+    describe(&user, "", &mut reference);
+    let commands: Vec<_> = reference.lines().filter_map(|line| line.strip_prefix('#')?.split_once(' ')).collect();
+    for _twice in 0..2 {
+        assert_eq!(user.json("man man/man1")["pages"], commands.len());
+    }
+    for (_, command) in commands {
+        let page = user.read(&format!("man/man1/{}.1", command.replace(' ', "-")));
+        assert!(
+            page.contains(&format!(".SH SYNOPSIS\n{}", command.replace('-', r"\-"))) && page.contains(r"\-\-data\-dir"),
+            "{command}"
+        );
+    }
+    assert_eq!(user.ok("man"), user.read("man/man1/animesh.1"));
 }

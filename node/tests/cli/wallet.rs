@@ -62,7 +62,7 @@ fn a_key_is_never_overwritten_and_a_bad_one_is_never_taken() {
     };
     for (content, words) in [
         (changed("secret", json!(Hash::ZERO)), "damaged"),
-        (changed("version", json!(2)), "upgrade animesh"),
+        (changed("version", json!(3)), "upgrade animesh"),
         (changed("version", key["secret"].clone()), "not a key"),
         (key.to_string()[..100].to_owned(), "not a key"),
         ("0xabcd".to_owned(), "has 64"),
@@ -77,4 +77,46 @@ fn a_key_is_never_overwritten_and_a_bad_one_is_never_taken() {
     user.write("data/wallet/broken.json", "{");
     let listed = user.finish(&mut user.command("wallet list"));
     assert!(listed.stdout.contains("alice") && listed.stderr.contains("broken.json") && !listed.status.success());
+}
+
+#[test]
+fn a_file_that_was_copied_in_under_another_name_is_pointed_out() {
+    let user = User::new();
+    let alice = user.json("wallet new alice");
+    user.write("data/wallet/Alice (1).json", user.read("data/wallet/alice.json"));
+    user.write("data/wallet/Bob.json", user.read("data/wallet/alice.json"));
+    std::os::unix::fs::symlink("nowhere", user.path("data/wallet/carol.json")).unwrap();
+    let listed = user.finish(&mut user.command("wallet list"));
+    assert_eq!((listed.status.code(), listed.stderr.lines().count()), (Some(1), 3), "{listed:?}");
+    assert!(listed.stderr.contains("Bob.json") && listed.stdout.contains("alice"), "{listed:?}");
+    assert_eq!(user.ok("wallet address alice").trim(), alice["address"]);
+}
+
+#[test]
+fn accounts_made_at_once_each_get_a_name() {
+    let user = User::new();
+    let making: Vec<_> = (0..8).map(|_| user.spawn(&mut user.command("wallet new"))).collect();
+    making.into_iter().for_each(|process| _ = process.finish().ok());
+    assert_eq!(user.lines("wallet list").len(), 18);
+}
+
+/// The node would take a higher fee as a replacement, and Dilithium3's equal signatures as one payment.
+#[test]
+fn payments_from_many_processes_at_once_are_each_mined() {
+    let user = User::new();
+    let _node = user.regtest("");
+    user.ok("wallet new alice --sig-alg dilithium3");
+    user.ok("mine 20 --coinbase alice");
+    let send = |number: usize| {
+        let fee = if number.is_multiple_of(2) { 0.01 } else { 0.01 * 1.25_f64.powi(number as i32 / 2 + 1) };
+        user.spawn(&mut user.command(&format!("tx send --json --from alice --to dev1 --value 1 --fee {fee:.6}")))
+    };
+    let senders: Vec<_> = (0..32).map(send).collect();
+    user.ok("mine");
+    let sent = senders.into_iter().map(|sender| serde_json::from_str::<Value>(&sender.finish().ok()).unwrap());
+    let mut nonces: Vec<_> = sent.map(|tx| tx["nonce"].as_u64().unwrap()).collect();
+    nonces.sort_unstable();
+    assert_eq!(nonces, Vec::from_iter(0..32));
+    user.ok("mine");
+    assert_eq!(user.balance("dev1"), "1000032 ANM");
 }

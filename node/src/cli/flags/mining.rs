@@ -5,7 +5,7 @@ use clap::ArgAction;
 
 use crate::cli::context::Context;
 use crate::cli::failure::Result;
-use crate::cli::keystore::{Account, Keystore};
+use crate::cli::keystore::Account;
 use crate::cli::values;
 
 #[derive(clap::Args)]
@@ -27,7 +27,7 @@ pub struct MiningFlags {
 
 impl MiningFlags {
     pub fn apply(self, config: &mut Config, context: &Context) -> Result {
-        let wallet = Keystore::new(&context.root, context.dir(), config.network.clone());
+        let wallet = context.keystore_in(&context.root, config.network.clone());
         let coinbase = self.coinbase.filter(|account| !account.is_the_node());
         config.coinbase = coinbase.map(|account| wallet.address(&account)).transpose()?;
         config.mine = self.mine.unwrap_or(config.mine);
