@@ -40,3 +40,8 @@ async fn main() -> Result<(), Failure> {
     miner.shutdown().await?;
     Ok(())
 }
+
+#[test]
+fn it_runs() {
+    main().unwrap();
+}

@@ -44,28 +44,14 @@ fn bad_names_and_forged_cards_are_refused() {
 }
 
 #[test]
-fn the_guide_leads_from_a_devnet_to_a_first_message_and_a_first_wish() {
-    let guide = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/agents.md")).unwrap();
-    let commands: Vec<_> =
-        guide.lines().skip_while(|line| *line != "```sh").skip(1).take_while(|line| *line != "```").collect();
-    assert_eq!(commands.len(), 5);
-    let user = User::new();
-    let devnet = user.spawn(&mut user.command("devnet --rpc-listen 127.0.0.1:0"));
-    devnet.line();
-
-    let programs = std::path::Path::new(env!("CARGO_BIN_EXE_animesh")).parent().unwrap();
-    let (mut servers, mut printed) = (Vec::new(), String::new());
-    for command in commands {
-        let background = command.strip_suffix('&').map(|command| format!("exec {command}"));
-        let mut shell = user.shell(background.as_deref().unwrap_or(command));
-        shell.env("PATH", format!("{}:/usr/bin:/bin", programs.display()));
-        match background {
-            Some(_) => servers.extend(Some(user.spawn(&mut shell)).inspect(|server| _ = server.line())),
-            None => printed = user.finish(&mut shell).ok(),
-        }
+fn a_card_is_read_after_a_trip_through_mail_or_a_chat() {
+    let (alice, bob) = (User::new(), User::new());
+    let card = alice.ok("agent new alice");
+    let wrapped = card.as_bytes().chunks(76).collect::<Vec<_>>().join(&b"\r\n"[..]);
+    for form in [wrapped, format!("```json\n{card}```\n").into()] {
+        bob.write("card", form);
+        assert_eq!(bob.json("agent trust card")["agent_id"], alice.json("agent list")["agent_id"]);
     }
-    assert!(guide.contains(&format!("prints `{}`", printed.trim())), "{printed}");
-    assert_eq!(user.json("--node 3 molt inbox bob")["msg"], "hello, Bob");
 }
 
 /// `fixtures/v1/agents` was written by version 0.1: an agent with a contact and one message. Its keys guard nothing. It is

@@ -11,7 +11,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use animesh::Hash;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -186,6 +186,11 @@ impl Process {
 
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Kills it and all that it has started, if it was made the leader of a group.
+    pub fn kill_group(&self) {
+        let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
     }
 
     pub fn has_ended(&mut self) -> bool {
