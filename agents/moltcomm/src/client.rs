@@ -2,21 +2,24 @@
 
 use std::io::{self, ErrorKind};
 
+use animesh_guard::Budget;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
 
+use crate::limits::MAX_FRAME;
 use crate::{Body, Id, Identity, Message, PublicKey, frame, unix_ms};
 
 /// An identity at one end of a byte stream.
 pub struct Client<S> {
     identity: Identity,
     stream: BufReader<S>,
+    budget: Budget,
     last_sender: Option<PublicKey>,
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
     /// Speaks as `identity` on `stream`. Nothing is sent yet.
     pub fn new(identity: Identity, stream: S) -> Self {
-        Self { identity, stream: BufReader::new(stream), last_sender: None }
+        Self { identity, stream: BufReader::new(stream), budget: Budget::new(MAX_FRAME, MAX_FRAME), last_sender: None }
     }
 
     /// Who it is.
@@ -49,7 +52,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
 
     /// The next frame's JSON, unchecked.
     pub async fn receive_frame(&mut self) -> io::Result<Vec<u8>> {
-        frame::read(&mut self.stream).await
+        let length = frame::read_length(&mut self.stream).await?;
+        frame::read_json(&mut self.stream, length, &self.budget, None).await
     }
 
     /// Says HELLO, and returns the key of whoever answers.

@@ -1,23 +1,27 @@
 //! Frames: a big-endian `u32` length, and that much JSON. Memory is taken only as the bytes come.
 
 use std::io::{self, ErrorKind};
+use std::net::IpAddr;
 
+use animesh_guard::Budget;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::limits::{MAX_FRAME, STALL};
 
-/// What is set aside on the strength of a length alone.
-const FIRST_BUFFER: usize = 4096;
+/// The next frame's length. One that is too long is [`ErrorKind::InvalidData`], and the stream cannot go on after it.
+pub(crate) async fn read_length(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<usize> {
+    let too_long = || io::Error::new(ErrorKind::InvalidData, format!("a frame has at most {MAX_FRAME} bytes"));
+    Some(stream.read_u32().await? as usize).filter(|&length| length <= MAX_FRAME).ok_or_else(too_long)
+}
 
-/// The next frame's JSON. One that is too long is [`ErrorKind::InvalidData`], and the stream cannot go on after it.
-pub(crate) async fn read(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
-    let length = stream.read_u32().await? as usize;
-    if length > MAX_FRAME {
-        return Err(io::Error::new(ErrorKind::InvalidData, format!("a frame has at most {MAX_FRAME} bytes")));
-    }
-    let mut json = Vec::with_capacity(length.min(FIRST_BUFFER));
-    tokio::time::timeout(STALL, stream.take(length as u64).read_to_end(&mut json)).await??;
-    if json.len() == length { Ok(json) } else { Err(ErrorKind::UnexpectedEof.into()) }
+/// The JSON that follows a length.
+pub(crate) async fn read_json(
+    stream: &mut (impl AsyncRead + Unpin),
+    length: usize,
+    budget: &Budget,
+    from: Option<IpAddr>,
+) -> io::Result<Vec<u8>> {
+    tokio::time::timeout(STALL, budget.read(stream, length, from)).await?
 }
 
 pub(crate) fn append(json: &[u8], out: &mut Vec<u8>) {

@@ -16,8 +16,9 @@ pub mod presence;
 mod record;
 mod station;
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
+use animesh_guard::unix_ms;
 pub use client::Client;
 pub use identity::{Id, Identity, NotAKey, NotAnId, PublicKey};
 pub use mail::{Draft, Letter, MailError, Mailbox, Receipt, Status};
@@ -25,10 +26,6 @@ pub use manifest::{Manifest, ManifestError, Relay};
 pub use message::{Body, Code, Message, Refusal};
 pub use record::{Addr, NotAnAddr, PeerRecord};
 pub use station::{Agent, Network, Place, Sighting, Station, Stream, Task};
-
-fn unix_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, millis)
-}
 
 fn millis(time: Duration) -> u64 {
     time.as_millis().try_into().unwrap_or(u64::MAX)

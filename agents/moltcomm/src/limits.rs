@@ -1,99 +1,127 @@
-//! Every bound, with its reason.
+//! Every limit that someone can meet on a port, in a mailbox or at a bridge.
 
 use std::time::Duration;
 
 use animesh_guard::Rate;
 
-const KIB: usize = 1024;
-const MIB: usize = 1024 * KIB;
-const MINUTE: u64 = 60;
-const DAY: u64 = 24 * 60 * MINUTE;
-
-/// Bytes of JSON in a frame, as the spec recommends.
-pub const MAX_FRAME: usize = MIB;
-/// Bytes of a DIRECT's text as a JSON string, which leaves room for the largest envelope.
-pub const MAX_TEXT: usize = MAX_FRAME - 2 * KIB;
-/// Bytes in a message id, a node id or an address, all of which are remembered.
+/// Bytes of JSON in a frame. More is `BAD_FRAME`, and ends the connection.
+///
+/// The spec recommends it.
+pub const MAX_FRAME: usize = 1 << 20;
+/// JSON values in a frame, with those of unknown fields. More is `BAD_FRAME`.
+///
+/// A tiny value takes up to a hundred times its bytes once it is parsed. The largest PEERS_RES has some 2,500.
+pub const MAX_VALUES: usize = 16_384;
+/// Bytes of a text that we send, as a JSON string. A longer one is refused to its sender.
+///
+/// That leaves room for the largest envelope.
+pub const MAX_TEXT: usize = 1022 << 10;
+/// Bytes in a message id, a node id or an address. A longer id is `BAD_FRAME`; a record with such an address is dropped.
 pub const MAX_LABEL: usize = 256;
-/// How far a message's `ts` may be from our clock.
-pub const CLOCK_SLACK: Duration = Duration::from_secs(10 * MINUTE);
-/// Messages other than DIRECTs that are remembered for REPLAY, each for twice [`CLOCK_SLACK`].
+/// Time that a message's `ts` may be from our clock. More is `BAD_TS`.
+pub const CLOCK_SLACK: Duration = Duration::from_secs(10 * 60);
+/// Messages other than DIRECTs that are remembered for `REPLAY`, each for 20 minutes. Past it, the oldest is forgotten.
 pub const MAX_SEEN: usize = 200_000;
 
-/// Messages from one sender by one way in. A large one counts once more for each [`BYTES_PER_TOKEN`].
+/// Messages from one sender by one way in. More is `RATE_LIMIT`.
 pub const SENDER_RATE: Rate = Rate::per_second(500, 1000);
-/// Messages from one address beyond loopback, or from one other station, counted before any is verified.
+/// Messages from one address beyond loopback, or one other node, counted before any is verified. More is `RATE_LIMIT`.
 pub const ORIGIN_RATE: Rate = Rate::per_second(5000, 10_000);
-/// The pace of our own outbox to one recipient, which stays within [`SENDER_RATE`].
+/// Messages that our outbox sends to one recipient. The rest wait.
+///
+/// It stays within [`SENDER_RATE`].
 pub const OUTBOX_RATE: Rate = Rate::per_second(400, 600);
-/// The bytes that cost about as much to check as one signature.
-pub const BYTES_PER_TOKEN: usize = 32 * KIB;
-/// Senders, and addresses, whose rates are tracked.
+/// Bytes of a frame that count as one more message in each of those rates.
+///
+/// They cost about as much to check as one signature.
+pub const BYTES_PER_TOKEN: usize = 32 << 10;
+/// Senders, and addresses, whose rates are tracked. Past it, the quieter half is forgotten.
 pub const MAX_LIMITED: usize = 16_384;
 
-/// Connections that others have made to the port.
-pub const MAX_CONNECTIONS: usize = 1024;
-/// The share of those that one address beyond loopback may have.
+/// Connections that have sent no signed message yet. A newcomer displaces the oldest.
+pub const MAX_NEWCOMERS: usize = 1024;
+/// Connections that have sent one. Another displaces the one that has been quiet the longest.
+pub const MAX_SENDERS: usize = 1024;
+/// Connections that have registered and answered their PING, which nobody displaces. More count as senders.
+pub const MAX_CLIENTS: usize = 1024;
+/// Connections of each of those three kinds from one address beyond loopback. It then displaces only its own.
 pub const MAX_CONNECTIONS_PER_ADDRESS: usize = 128;
-/// Connections and circuits that we keep to others.
+/// Connections and circuits that we keep to others. Mail that needs another is retried.
 pub const MAX_DIALLED: usize = 1024;
-/// Bytes that may wait for a slow reader. Past it, those who send to it get RATE_LIMIT.
-pub const MAX_QUEUE: usize = 8 * MIB;
-/// Bytes that may wait for all readers. Past it, each has only [`MIN_QUEUE`].
-pub const MAX_QUEUES: usize = 128 * MIB;
-/// See [`MAX_QUEUES`].
-pub const MIN_QUEUE: usize = 64 * KIB;
+
+/// Bytes of unfinished frames on all connections. Past it, the connection whose frame was begun first is ended.
+pub const MAX_UNFINISHED: usize = 64 << 20;
+/// Bytes that wait for one slow reader. Those who send it more get `RATE_LIMIT`.
+pub const MAX_QUEUE: usize = 8 << 20;
+/// Bytes that wait for all readers. Past it, the connection that has been behind the longest is ended.
+pub const MAX_QUEUES: usize = 64 << 20;
+/// The share of either total that one address beyond loopback may hold. Past it, its own oldest connection is ended.
+pub const MAX_BYTES_PER_ADDRESS: usize = 24 << 20;
 /// Bytes from one connection that wait for the disk or for a route. Past it, the connection is not read.
-pub const MAX_IN_HAND: usize = 2 * MIB;
-/// What a frame counts as beside its bytes, so that tiny ones cannot outgrow [`MAX_IN_HAND`].
-pub const FRAME_OVERHEAD: usize = 2 * KIB;
-/// How long the rest of a frame may take to come, and a reader may take no byte.
+pub const MAX_IN_HAND: usize = 2 << 20;
+/// Bytes from all connections that wait for the disk, and again for a route. More is `RATE_LIMIT`.
+pub const MAX_WAITING: usize = 32 << 20;
+/// Bytes beside those that are kept for connections with a light load. More is `RATE_LIMIT`.
+pub const WAITING_RESERVE: usize = 16 << 20;
+/// Bytes of a light load. So much may also wait for a reader without counting in the total.
+pub const LIGHT_LOAD: usize = 16 << 10;
+/// Bytes that a waiting frame or message counts as beside its own.
+///
+/// Tiny ones could otherwise outgrow every bound in bytes.
+pub const FRAME_OVERHEAD: usize = 2 << 10;
+/// Time that the rest of a frame may take to come, or a reader may take for 64 KiB. Then the connection is ended.
 pub const STALL: Duration = Duration::from_secs(30);
-/// How long a connection that nobody has registered may be silent. It is also how often the others are PINGed.
-pub const IDLE: Duration = Duration::from_secs(5 * MINUTE);
-/// How long a dial, a HELLO or a DIRECT may go unanswered.
+/// Time between two looks at a connection. One that has been silent since the last is ended, or PINGed if registered.
+pub const IDLE: Duration = Duration::from_secs(5 * 60);
+/// Time that a dial, a HELLO or a DIRECT of ours may go unanswered. Then the next way is tried.
 pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long the way back is kept for the answer to a relayed frame.
-pub const WAY_BACK_LIFE: Duration = Duration::from_secs(2 * MINUTE);
-/// Ways back that are kept.
+/// Time for which the answer to a relayed frame finds a sender that has not registered. Then it is `NOT_FOR_ME`.
+pub const WAY_BACK_LIFE: Duration = Duration::from_secs(2 * 60);
+/// Relayed frames whose way back is kept. Past it, the oldest is forgotten.
 pub const MAX_WAYS_BACK: usize = 65_536;
-/// How old a client's PONG may be to list it: [`CLOCK_SLACK`], and one missed renewal.
-pub const PROOF_LIFE: Duration = Duration::from_secs(21 * MINUTE);
-/// Stations that are tried for one id.
+/// Age of a client's PONG up to which it lists the client in the directory.
+///
+/// That is [`CLOCK_SLACK`], and one missed renewal.
+pub const PROOF_LIFE: Duration = Duration::from_secs(21 * 60);
+/// Nodes, and addresses of a record, that are tried for one id. The rest are not.
 pub const MAX_PLACES: usize = 4;
 
-/// Addresses in a peer record.
+/// Addresses in a peer record. A record with more is dropped.
 pub const MAX_ADDRS: usize = 16;
-/// Peer records that are kept.
+/// Peer records that are kept. Past it, the oldest eighth is dropped, our clients' last.
 pub const MAX_RECORDS: usize = 4096;
 /// Records that a PEERS without `n` gets.
 pub const DEFAULT_PEERS: usize = 20;
-/// Records that are sent in one PEERS_RES, and checked of one.
+/// Records that are sent in one PEERS_RES, and read of one. The rest are left out.
 pub const MAX_PEERS: usize = 100;
-/// How long our own records hold.
-pub const RECORD_LIFE: Duration = Duration::from_secs(60 * MINUTE);
-/// Relays at which each hosted agent stays registered.
+/// Time for which our own records hold.
+pub const RECORD_LIFE: Duration = Duration::from_secs(60 * 60);
+/// Relays at which each hosted agent stays registered. The rest are not used.
 pub const MAX_RELAYS: usize = 8;
-/// How often a hosted agent asks its relays for peers, which also shows that they are alive.
-pub const RELAY_CHECK: Duration = Duration::from_secs(MINUTE);
 
-/// Bytes of mail in one inbox. A full one answers RATE_LIMIT until it is trimmed.
-pub const MAX_INBOX_BYTES: u64 = 1024 * MIB as u64;
-/// Letters in one read of an inbox.
+/// Bytes of mail in one inbox. A full one answers `RATE_LIMIT` until it is trimmed.
+pub const MAX_INBOX_BYTES: u64 = 1 << 30;
+/// Bytes of mail up to which an inbox takes letters from strangers. Past it, all but its contacts get `RATE_LIMIT`.
+///
+/// Keys cost nothing, so a share for each stranger would bound nothing.
+pub const MAX_STRANGERS_BYTES: u64 = 512 << 20;
+/// Letters in one read of an inbox. The rest come with the next.
 pub const MAX_PAGE: usize = 1000;
-/// The bytes after which a read of an inbox takes no further letter.
-pub const MAX_PAGE_BYTES: usize = 4 * MIB;
-/// Bytes of one agent's messages that await their ACK, each with [`FRAME_OVERHEAD`].
-pub const MAX_OUTBOX_BYTES: usize = 64 * MIB;
-/// DIRECTs to one recipient that are sent before their ACKs are waited for.
+/// Bytes after which a read of an inbox takes no further letter.
+pub const MAX_PAGE_BYTES: usize = 4 << 20;
+/// Bytes of one agent's messages that await their ACK. Another is refused to its sender.
+pub const MAX_OUTBOX_BYTES: usize = 64 << 20;
+/// DIRECTs to one recipient that are sent ahead of their ACKs. The rest wait.
 pub const WINDOW: usize = 128;
-/// The pause before the first retry, which doubles up to the second figure.
-pub const BACKOFF: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(20)];
-/// How long a message is retried, unless its sender says.
-pub const DEFAULT_TTL: Duration = Duration::from_secs(DAY);
-/// The longest that a sender may say.
-pub const MAX_TTL: Duration = Duration::from_secs(7 * DAY);
-/// How long the ids of received messages, and the fates of sent ones, are kept at least. It outlasts every retry.
-pub const ID_MEMORY: Duration = Duration::from_secs(30 * DAY);
-/// Bytes of `outbox.ndjson`, which is read whole whenever it changes.
-pub const MAX_BRIDGE_FILE: u64 = 64 * MIB as u64;
+/// Time for which a message is retried, unless its sender says. Then it has failed.
+pub const DEFAULT_TTL: Duration = Duration::from_secs(24 * 3600);
+/// The longest time that a sender may say. More is refused.
+pub const MAX_TTL: Duration = Duration::from_secs(7 * 24 * 3600);
+/// Time for which the ids of received messages, and the receipts of sent ones, are kept at least.
+///
+/// It outlasts every retry.
+pub const ID_MEMORY: Duration = Duration::from_secs(30 * 24 * 3600);
+/// Bytes of a bridge's `outbox.ndjson`. With more, the bridge stops and says so.
+///
+/// The file is read whole whenever it changes.
+pub const MAX_BRIDGE_FILE: u64 = 64 << 20;

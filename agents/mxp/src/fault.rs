@@ -35,6 +35,8 @@ codes! {
     NOT_FOUND,
     /// The agent has left, or nothing serves it.
     AGENT_GONE,
+    /// The agent takes requests only from its contacts.
+    FORBIDDEN,
     /// The id is claimed at more than one node.
     AMBIGUOUS,
     /// The link to a node could not be made, or was lost.

@@ -42,6 +42,38 @@ impl Kind {
         matches!(self.0, 0x80..=0xef)
     }
 
+    /// Whether it is one of a stream's three.
+    pub(crate) fn is_of_stream(self) -> bool {
+        matches!(self, Self::STREAM_OPEN | Self::STREAM_CHUNK | Self::STREAM_CLOSE)
+    }
+
+    /// The specification's names, in the order of their numbers, and one for all custom types.
+    pub(crate) const NAMES: [&str; 12] = [
+        "AgentRegister",
+        "AgentDiscover",
+        "AgentHeartbeat",
+        "Call",
+        "Response",
+        "Event",
+        "StreamOpen",
+        "StreamChunk",
+        "StreamClose",
+        "Ack",
+        "Error",
+        "Custom",
+    ];
+
+    /// Its place in [`Kind::NAMES`].
+    pub(crate) fn place(self) -> usize {
+        usize::from(match self.0 {
+            number @ 0x01..=0x03 => number - 0x01,
+            number @ 0x10..=0x12 => number - 0x10 + 3,
+            number @ 0x20..=0x22 => number - 0x20 + 6,
+            number @ 0xf0..=0xf1 => number - 0xf0 + 9,
+            _ => 11,
+        })
+    }
+
     /// Whether it answers another frame. An answer is never answered.
     pub(crate) fn is_answer(self) -> bool {
         matches!(self, Self::RESPONSE | Self::ACK | Self::ERROR)
@@ -50,20 +82,8 @@ impl Kind {
 
 impl fmt::Debug for Kind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match *self {
-            Self::REGISTER => "AgentRegister",
-            Self::DISCOVER => "AgentDiscover",
-            Self::HEARTBEAT => "AgentHeartbeat",
-            Self::CALL => "Call",
-            Self::RESPONSE => "Response",
-            Self::EVENT => "Event",
-            Self::STREAM_OPEN => "StreamOpen",
-            Self::STREAM_CHUNK => "StreamChunk",
-            Self::STREAM_CLOSE => "StreamClose",
-            Self::ACK => "Ack",
-            Self::ERROR => "Error",
-            Self(custom) => return write!(f, "Custom({custom:#04x})"),
-        })
+        f.write_str(Self::NAMES[self.place()])?;
+        if self.is_custom() { write!(f, "({:#04x})", self.0) } else { Ok(()) }
     }
 }
 
@@ -174,6 +194,11 @@ impl Header {
         parts.iter().for_each(|part| out.extend_from_slice(part));
         out.extend_from_slice(&xxh3_64(&out[start..]).to_le_bytes());
         Ok(())
+    }
+
+    /// The header of an answer to nothing, whose id is 0.
+    pub(crate) fn unasked(kind: Kind) -> Self {
+        Self { kind, flags: Flags::NONE, id: 0, trace: TraceId(0) }
     }
 
     /// The header of an Error about `bytes`, which are not a frame, if they are near enough to one to deserve it.

@@ -1,92 +1,19 @@
-//! The switch with its clock and its tasks, and what it needs of a network of hubs.
+//! The switch with its clock and its tasks.
 
 use std::net::{SocketAddr, UdpSocket};
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
-use uuid::Uuid;
 
-use crate::limits::{KEEP_ALIVE, MAX_DISCOVERED, MAX_SILENCE};
-use crate::link::{Drain, Outbox, read_frames};
+use crate::limits::{MAX_DISCOVERED, MAX_SILENCE};
+use crate::link::{Carrier, Drain, KEEP_ALIVE, Outbox, Plain, read_frames};
 use crate::switch::{Action, Goal, LinkId, Peer, Switch, TICK};
-use crate::{Client, Code, Discovered, Fault, Frame, Kind, Record, Stats};
-
-/// The id of a node, which has one hub.
-pub type NodeId = [u8; 32];
-/// Work that a [`Network`] does.
-pub type Task<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
-
-/// A byte stream.
-pub trait Pipe: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Pipe for T {}
-
-/// Who has an id, leaving out whoever has only registered it at this hub.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Claim {
-    /// Nobody that is known.
-    Nobody,
-    /// An agent with a card, at this node.
-    CardHere,
-    /// An agent with a card, at another.
-    CardAt(NodeId),
-    /// An outside agent at one other node.
-    GuestAt(NodeId),
-    /// Outside agents at several.
-    Guests,
-}
-
-impl Claim {
-    pub(crate) fn ambiguity(id: Uuid) -> Fault {
-        Fault::new(Code::AMBIGUOUS, format_args!("the id {id} is ambiguous: it is claimed at more than one node"))
-    }
-}
-
-/// The other hubs. As it is by default, there are none. A method that does not wait must not call the hub.
-pub trait Network: Send + Sync + 'static {
-    /// Who is known to have an id. Call [`Hub::directory_changed`] when that may have changed.
-    fn claim(&self, _id: Uuid) -> Claim {
-        Claim::Nobody
-    }
-
-    /// Looks further for an id that nobody is known to have.
-    fn search(&self, _id: Uuid) -> Task<'_, Claim> {
-        Box::pin(async { Claim::Nobody })
-    }
-
-    /// A byte stream to a node, which gives its end to [`Hub::serve_hub`].
-    fn open(&self, _node: NodeId) -> Task<'_, std::io::Result<Box<dyn Pipe>>> {
-        Box::pin(async { Err(std::io::ErrorKind::HostUnreachable.into()) })
-    }
-
-    /// An agent registers here, or its status changes. An error refuses the registration.
-    fn list(&self, _record: &Record) -> Result<(), Fault> {
-        Ok(())
-    }
-
-    /// It has left.
-    fn unlist(&self, _id: Uuid) {}
-
-    /// All agents with a capability, given those that are registered here.
-    fn discover<'a>(&'a self, _capability: &'a str, here: Vec<Record>) -> Task<'a, Vec<Record>> {
-        Box::pin(async { here })
-    }
-
-    /// The time of day, for records.
-    fn time(&self) -> SystemTime {
-        SystemTime::now()
-    }
-}
-
-/// The network of a hub that is by itself.
-pub struct Alone;
-
-impl Network for Alone {}
+use crate::{Claim, Client, Code, Discovered, Fault, Frame, Kind, Network, NodeId, Pipe, Stats, Task};
 
 /// A registry, and a switch between links. Clones share it.
 #[derive(Clone)]
@@ -98,6 +25,8 @@ struct Shared {
     /// Each is counted against a bound before it is sent here.
     tasks: mpsc::UnboundedSender<Task<'static, ()>>,
     has_work: Notify,
+    /// Each QUIC connection holds a clone.
+    connections: Arc<()>,
 }
 
 impl Hub {
@@ -105,7 +34,8 @@ impl Hub {
     pub fn new(network: impl Network) -> (Self, impl Future<Output = ()> + Send + 'static) {
         let (network, (tasks, mut queued)) = (Arc::new(network), mpsc::unbounded_channel());
         let switch = Mutex::new(Switch::new(network.clone()));
-        let hub = Self(Arc::new(Shared { switch, network, tasks, has_work: Notify::new() }));
+        let hub =
+            Self(Arc::new(Shared { switch, network, tasks, has_work: Notify::new(), connections: Arc::default() }));
         let clock = hub.clone().keep_time();
         (hub, async move {
             let mut running = JoinSet::new();
@@ -122,23 +52,23 @@ impl Hub {
 
     /// Serves anyone, until the link ends.
     pub async fn serve(&self, reader: impl AsyncRead + Unpin, writer: impl AsyncWrite + Unpin) {
-        self.attend(Peer::Guest, reader, writer).await;
+        self.serve_on(Arc::new(Plain), reader, writer).await;
     }
 
     /// Serves the node's own user, who may also register under the id of one of its cards.
     pub async fn serve_owner(&self, reader: impl AsyncRead + Unpin, writer: impl AsyncWrite + Unpin) {
-        self.attend(Peer::Owner, reader, writer).await;
+        self.attend(Peer::Owner, Arc::new(Plain), reader, writer).await;
     }
 
-    /// Serves another hub, which reaches the agents that are registered here and no others.
-    pub async fn serve_hub(&self, pipe: impl Pipe) {
+    /// Serves the hub of `node`, which reaches the agents that are registered here and no others.
+    pub async fn serve_hub(&self, node: NodeId, pipe: impl Pipe) {
         let (reader, writer) = tokio::io::split(pipe);
-        self.attend(Peer::Hub, reader, writer).await;
+        self.attend(Peer::Hub(node), Arc::new(Plain), reader, writer).await;
     }
 
     /// A client in this process, with the rights of the node's own user.
     pub fn client(&self) -> Client {
-        let (link, drain) = self.add_link(Peer::Owner);
+        let (link, drain) = self.add_link(Peer::Owner, Arc::new(Plain));
         let ending = Ending(self.clone(), link);
         let (client, running) = Client::beside(Outbox::direct(move |frame| ending.take(frame)), drain);
         self.spawn(running);
@@ -147,8 +77,8 @@ impl Hub {
 
     /// The agents that have a capability, or all of them if it is empty.
     pub async fn discover(&self, capability: &str) -> Discovered {
-        let here = self.0.switch.lock().records(capability);
-        let mut agents = self.0.network.discover(capability, here).await;
+        let here = || self.0.switch.lock().records(capability);
+        let mut agents = self.0.network.discover(capability, &here).await;
         agents.sort_by_key(|agent| (agent.ambiguous, agent.status, agent.id));
         agents.truncate(MAX_DISCOVERED);
         Discovered { capability: capability.to_owned(), count: agents.len(), agents }
@@ -161,7 +91,21 @@ impl Hub {
 
     /// What it holds and has done.
     pub fn stats(&self) -> Stats {
-        self.0.switch.lock().stats()
+        Stats { connections: Arc::strong_count(&self.0.connections) - 1, ..self.0.switch.lock().stats() }
+    }
+
+    /// What a QUIC connection holds while it is to be counted.
+    pub(crate) fn count_connection(&self) -> Arc<()> {
+        self.0.connections.clone()
+    }
+
+    pub(crate) async fn serve_on(
+        &self,
+        carrier: Arc<dyn Carrier>,
+        reader: impl AsyncRead + Unpin,
+        writer: impl AsyncWrite + Unpin,
+    ) {
+        self.attend(Peer::Guest, carrier, reader, writer).await;
     }
 
     pub(crate) fn take_datagram(&self, socket: &Arc<UdpSocket>, from: SocketAddr, bytes: &[u8]) {
@@ -170,11 +114,7 @@ impl Hub {
 
     /// Passes on an Event that came with no link, and so gets no answer.
     pub(crate) fn take_event(&self, frame: Frame<'_>) {
-        self.step(|switch, now| {
-            let link = switch.add_link(Peer::Guest, Outbox::queued(&switch.budget).0, now);
-            switch.handle_frame(link, frame, now);
-            switch.handle_ended(link, None, now);
-        });
+        self.step(|switch, now| switch.handle_event(frame, now));
     }
 
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
@@ -199,7 +139,7 @@ impl Hub {
             tokio::time::sleep(TICK).await;
             let is_at_rest = self.step(|switch, now| {
                 switch.handle_tick(now);
-                switch.is_idle() && switch.stats().waiting == 0
+                switch.is_idle() && switch.waiting() == 0
             });
             if is_at_rest {
                 self.0.has_work.notified().await;
@@ -211,14 +151,14 @@ impl Hub {
     fn carry_out(self, action: Action) -> Task<'static, ()> {
         Box::pin(async move {
             match action {
-                Action::Open(link, goal, drain) => match self.reach(goal).await {
+                Action::Open(link, goal, drain) => match drain.hold(self.reach(goal)).await.flatten() {
                     Ok(pipe) => {
                         let (reader, writer) = tokio::io::split(pipe);
-                        self.pump(link, true, drain, reader, writer).await;
+                        self.pump(link, true, &Plain, drain, reader, writer).await;
                     }
                     Err(fault) => self.step(|switch, now| switch.handle_ended(link, Some(fault), now)),
                 },
-                Action::Discover { capability, form, request, asker } => {
+                Action::Discover { capability, form, request, asker, _counted } => {
                     let mut agents = self.discover(&capability).await.agents;
                     let answer = request.answer(Kind::RESPONSE);
                     while let Err(fault) = asker.send(answer, &[&form.discovered(&capability, &agents)]) {
@@ -244,31 +184,43 @@ impl Hub {
         self.0.network.open(node).await.map_err(|why| Fault::new(Code::UNREACHABLE, why))
     }
 
-    fn add_link(&self, peer: Peer) -> (LinkId, Drain) {
+    fn add_link(&self, peer: Peer, carrier: Arc<dyn Carrier>) -> (LinkId, Drain) {
         self.step(|switch, now| {
-            let (outbox, drain) = Outbox::queued(&switch.budget);
-            (switch.add_link(peer, outbox, now), drain)
+            let (outbox, drain) = Outbox::queued(&switch.budget, carrier.address());
+            (switch.add_link(peer, carrier, outbox, now), drain)
         })
     }
 
-    async fn attend(&self, peer: Peer, reader: impl AsyncRead + Unpin, writer: impl AsyncWrite + Unpin) {
-        let (link, drain) = self.add_link(peer);
-        self.pump(link, peer == Peer::Hub, drain, reader, writer).await;
+    async fn attend(
+        &self,
+        peer: Peer,
+        carrier: Arc<dyn Carrier>,
+        reader: impl AsyncRead + Unpin,
+        writer: impl AsyncWrite + Unpin,
+    ) {
+        let (link, drain) = self.add_link(peer, carrier.clone());
+        self.pump(link, peer.is_hub(), &*carrier, drain, reader, writer).await;
     }
 
     async fn pump(
         &self,
         link: LinkId,
         is_hub: bool,
+        carrier: &dyn Carrier,
         drain: Drain,
         reader: impl AsyncRead + Unpin,
         writer: impl AsyncWrite + Unpin,
     ) {
         let (ending, budget) = (Ending(self.clone(), link), self.0.switch.lock().budget.clone());
-        let reading = read_frames(reader, &budget, is_hub.then_some(MAX_SILENCE), |frames| {
-            self.step(|switch, now| frames.for_each(|frame| switch.handle_frame(link, frame, now)));
+        let reading = read_frames(reader, &budget, carrier, is_hub.then_some(MAX_SILENCE), |frames| {
+            // The first is checked before the hub is locked, since it alone can be a large one.
+            let Some(first) = frames.next() else { return };
+            carrier.heard(self.step(|switch, now| {
+                [first].into_iter().chain(frames).for_each(|frame| switch.handle_frame(link, frame, now));
+                switch.has_agents(link)
+            }));
         });
-        let mut writing = pin!(drain.write_to(writer, is_hub.then_some(KEEP_ALIVE)));
+        let mut writing = pin!(drain.write_to(writer, carrier, is_hub.then_some(KEEP_ALIVE)));
         let broken = tokio::select! {
             biased;
             read = reading => read.err(),

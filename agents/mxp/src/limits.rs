@@ -1,84 +1,121 @@
-//! Every bound, with its reason.
+//! Every limit that someone can meet on a link or a port.
 
 use std::time::Duration;
 
 use animesh_guard::Rate;
 
-const KIB: usize = 1024;
-const MIB: usize = 1024 * KIB;
-
-/// Bytes in a payload, packed or unpacked.
-pub const MAX_PAYLOAD: usize = 16 * MIB;
-/// Bytes of data in a call, which leaves room for its target and timeout.
-pub const MAX_CALL_DATA: usize = MAX_PAYLOAD - 20;
-/// Bytes in a frame that goes as a bare datagram: the most that UDP carries.
+/// Bytes in a payload, packed or unpacked. More is `TOO_LARGE`.
+pub const MAX_PAYLOAD: usize = 16 << 20;
+/// Bytes of data in a call. More is `TOO_LARGE`.
+///
+/// That leaves room for its target and timeout.
+pub const MAX_CALL_DATA: usize = (16 << 20) - 20;
+/// Bytes in a frame that goes as a bare datagram. More is `TOO_LARGE`.
+///
+/// It is the most that UDP carries.
 pub const MAX_DATAGRAM: usize = 65_507;
-/// Bytes in a registry request. The largest registration that is allowed takes about half.
-pub const MAX_REGISTRY_PAYLOAD: usize = 16 * KIB;
-/// Bytes in a name, a version or a capability.
+/// Bytes in a registry request. More is `TOO_LARGE`.
+///
+/// The largest registration that is allowed takes about half.
+pub const MAX_REGISTRY_PAYLOAD: usize = 16 << 10;
+/// Bytes in a name or a capability. More is `BAD_PAYLOAD`; a longer version is cut.
 pub const MAX_LABEL: usize = 128;
-/// Bytes of a description that are kept, so that a record fits in a directory.
+/// Bytes of an agent's description. The rest is cut.
+///
+/// A record must fit in a directory.
 pub const MAX_DESCRIPTION: usize = 512;
-/// Capabilities of one agent.
+/// Capabilities of one agent. More is `BAD_PAYLOAD`.
 pub const MAX_CAPABILITIES: usize = 32;
-/// Characters of an error's text that are kept.
+/// Characters of an error's text that a client or a log shows. The rest is cut.
 pub const MAX_ERROR_TEXT: usize = 500;
-/// Agents in the answer to a discovery.
+/// Agents in the answer to a discovery. The rest, and what does not fit in a datagram, are left out.
 pub const MAX_DISCOVERED: usize = 1024;
+/// Discoveries under way at a hub. More is `BUSY`.
+pub const MAX_DISCOVERIES: usize = 4096;
 
-/// Agents that are registered at a hub.
+/// Agents that are registered at a hub. A newcomer then displaces one of the link that has most, or is told `BUSY`.
 pub const MAX_AGENTS: usize = 4096;
-/// The share of those that one link can have.
+/// Agents on one link. More is `BUSY`.
 pub const MAX_AGENTS_PER_LINK: usize = 256;
-/// Registrations and discoveries of one link. Each may have a page signed, or the directory searched.
+/// Registrations and discoveries of one link. More is `BUSY`.
+///
+/// Each may have a page signed, or the directory searched.
 pub const REGISTRY_RATE: Rate = Rate::per_second(100, 1000);
-/// How often a client sends a heartbeat.
-pub const HEARTBEAT: Duration = Duration::from_secs(10);
-/// An agent that is silent this long has missed a heartbeat.
+/// Time without a heartbeat after which an agent is `Degraded`.
+///
+/// One is due every 10 s.
 pub const DEGRADED_AFTER: Duration = Duration::from_secs(15);
-/// One that is silent this long has missed three, and is dropped.
+/// Time without a heartbeat after which an agent is dropped, and its calls fail with `AGENT_GONE`.
 pub const EXPIRES_AFTER: Duration = Duration::from_secs(35);
-/// How long an id is known to have left, so that a call to it starts no search.
-pub const DEPARTURE_MEMORY: Duration = Duration::from_secs(600);
 
-/// The timeout of a call that gives none, and of a registry request.
+/// Time that a call with no timeout, or a registry request, may take. Then it is `TIMEOUT`.
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
-/// The longest that a call is waited for, and that a chunk may stay unread.
+/// Time that any call may take, and that a chunk may stay unread. Then it is `TIMEOUT`.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(3600);
-/// Requests of one link that wait for an answer.
+/// Requests of one link that wait for an answer. More is `BUSY`.
 pub const MAX_ASKED: usize = 8192;
-/// Requests that one link has yet to answer.
-pub const MAX_OWED: usize = 4 * MAX_ASKED;
-/// Open streams on one link.
+/// Requests that one link has yet to answer. More is `BUSY`.
+pub const MAX_OWED: usize = 32_768;
+/// Requests that wait at a hub in all. Past it, those of the link that owes most fail with `BUSY`.
+pub const MAX_WAITING: usize = 131_072;
+/// Open streams on one link. More is `BUSY`.
 pub const MAX_STREAMS: usize = 256;
-/// Bytes in a chunk that a client sends. It fits the 16 KiB buffers of the SDK.
+/// Bytes in a chunk that our clients send. Longer data is cut into several.
+///
+/// It fits the 16 KiB buffers of the SDK.
 pub const CHUNK: usize = 16_000;
-/// Chunks that a client sends ahead of their Acks: 1 MB, which is 50 Mbit/s at a 160 ms round trip.
+/// Chunks that our clients send ahead of their Acks. Then they wait.
+///
+/// That is 1 MB, or 50 Mbit/s at a 160 ms round trip.
 pub const WINDOW: usize = 64;
 
-/// Bytes that wait to be written to one link, or to be taken from one client: two of the largest frames.
-pub const MAX_QUEUE: usize = 2 * MAX_PAYLOAD + MIB;
-/// Bytes that wait at a hub in all, beside each link's [`SMALL_BUFFER`].
-pub const MAX_BUFFERED: usize = 256 * MIB;
-/// What a link may hold in each direction however full the hub is.
-pub const SMALL_BUFFER: usize = 64 * KIB;
-/// How long a link may take nothing that waits for it, or stop in the middle of a frame.
+/// Bytes that wait to be written to one link, or to be taken from one client. More is `BUSY`.
+///
+/// Two of the largest frames fit.
+pub const MAX_QUEUE: usize = 33 << 20;
+/// Bytes of unfinished and unsent frames at a hub. Past it, the link that has held its part the longest is ended.
+pub const MAX_BUFFERED: usize = 256 << 20;
+/// The share of those bytes that one address beyond loopback may hold. Past it, its own oldest link is ended.
+pub const MAX_BUFFERED_PER_ADDRESS: usize = 96 << 20;
+/// Bytes that a link may hold in each direction outside the hub's total. More is counted in it.
+///
+/// A chunk fits, so a stream that keeps up is never counted.
+pub const SMALL_BUFFER: usize = 16 << 10;
+/// Time that a link may take nothing that waits for it, or stop in the middle of a frame. Then it is ended.
 pub const MAX_STALL: Duration = Duration::from_secs(30);
-/// Local sockets that are in touch by bare datagrams at one time.
+
+/// Local sockets that are in touch by bare datagrams at one time. More is `BUSY`.
 pub const MAX_DATAGRAM_LINKS: usize = 8192;
-/// QUIC connections to a port.
-pub const MAX_CONNECTIONS: usize = 1024;
-/// The share of those that one address can have. Loopback is not limited.
-pub const MAX_CONNECTIONS_PER_ADDRESS: usize = 32;
-/// Links on one QUIC connection.
+/// QUIC connections that have sent no frame yet. A newcomer displaces the oldest.
+pub const MAX_NEWCOMERS: usize = 512;
+/// QUIC connections that have sent a frame. Another displaces the one that has been quiet the longest.
+pub const MAX_CALLERS: usize = 512;
+/// QUIC connections that have registered an agent, which nobody displaces. More count as callers.
+pub const MAX_AGENT_CONNECTIONS: usize = 512;
+/// Connections of each of those three kinds from one address beyond loopback. It then displaces only its own.
+pub const MAX_CONNECTIONS_PER_ADDRESS: usize = 64;
+/// QUIC handshakes with one address beyond loopback. More get no answer until they are sent again.
+pub const HANDSHAKE_RATE: Rate = Rate::per_second(50, 200);
+/// QUIC connections, with those that are closing. More handshakes get no answer until they are sent again.
+///
+/// QUIC remembers a connection for three timeouts after it is closed.
+pub const MAX_QUIC_STATES: usize = 4096;
+/// Links on one QUIC connection. The next waits until one has ended.
 pub const MAX_LINKS_PER_CONNECTION: u32 = 4;
-/// Links that a hub opens to other hubs, searches included.
+/// Bytes under way in each direction of a QUIC connection, and of its datagrams. The sender then waits.
+pub const NARROW_WINDOW: u32 = 64 << 10;
+/// The same, for a connection that has begun to carry much.
+pub const WIDE_WINDOW: u32 = 2 << 20;
+/// QUIC connections that have the wide window. The rest keep the narrow one.
+pub const MAX_WIDE: usize = 64;
+/// Time that a QUIC agent with calls to answer may send no packet. They then fail with `AGENT_GONE`; its link stays.
+pub const MAX_AGENT_SILENCE: Duration = Duration::from_secs(3);
+
+/// Links that a hub opens to other hubs, searches included. More is `BUSY`.
 pub const MAX_TRUNKS: usize = 256;
-/// How long such a link is kept with nothing to do.
+/// Time that such a link is kept with nothing to do.
 pub const TRUNK_IDLE: Duration = Duration::from_secs(60);
-/// How often a QUIC connection, or a link between hubs, shows that it is alive.
-pub const KEEP_ALIVE: Duration = Duration::from_secs(2);
-/// How long one may be silent. That leaves a circuit time to find another path.
+/// Time that a QUIC connection, or a link between hubs, may be silent. Then it is ended, and its calls fail.
+///
+/// That leaves a circuit time to find another path.
 pub const MAX_SILENCE: Duration = Duration::from_secs(10);
-/// Frames that are logged at level info. The rest are logged at debug, so that a flood cannot fill a disk.
-pub const LOG_RATE: Rate = Rate::per_second(50, 1000);

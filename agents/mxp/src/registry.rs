@@ -25,10 +25,13 @@ pub struct Registration {
     /// Where it listens, if it does. A hub shows this and never sends there.
     #[serde(default = "nowhere")]
     pub address: SocketAddr,
-    /// Of these, `version` and `description` are shown.
+    /// Of these, `version` and `description` are shown. See also [`Registration::for_contacts`].
     #[serde(default)]
     pub metadata: Map<String, Value>,
 }
+
+/// The key of the metadata that says who may reach an agent: `anyone`, or `contacts`.
+const CALLERS: &str = "animesh.callers";
 
 fn nowhere() -> SocketAddr {
     (Ipv4Addr::UNSPECIFIED, 0).into()
@@ -41,6 +44,16 @@ impl Registration {
         Self { id, name: name.to_owned(), capabilities, address: nowhere(), metadata: Map::new() }
     }
 
+    /// Closes it to all but its node's own user, and the users of the nodes that host its contacts.
+    pub fn for_contacts(mut self) -> Self {
+        self.metadata.insert(CALLERS.into(), "contacts".into());
+        self
+    }
+
+    pub(crate) fn is_for_contacts(&self) -> bool {
+        self.metadata.get(CALLERS).is_some_and(|callers| callers == "contacts")
+    }
+
     fn read(fields: &mut Fields<'_>) -> Option<Self> {
         let (id, name) = (fields.id()?, fields.text()?);
         let capabilities = (0..fields.number()?).map(|_| fields.text()).collect::<Option<_>>()?;
@@ -49,6 +62,9 @@ impl Registration {
     }
 
     fn check(&self) -> Result<(), Fault> {
+        if self.metadata.get(CALLERS).is_some_and(|callers| callers != "contacts" && callers != "anyone") {
+            return Err(Fault::new(Code::BAD_PAYLOAD, format_args!("`{CALLERS}` is \"anyone\" or \"contacts\"")));
+        }
         let is_label = |text: &String| (1..=MAX_LABEL).contains(&text.len()) && !text.contains(char::is_control);
         if self.capabilities.len() <= MAX_CAPABILITIES && self.capabilities.iter().chain([&self.name]).all(is_label) {
             return Ok(());
@@ -172,8 +188,12 @@ impl Request {
                 (Self::of_binary(kind, &payload).ok_or_else(|| Fault::new(Code::BAD_PAYLOAD, wrong))?, Form::Binary)
             }
         };
-        if let Self::Register(registration) = &request {
-            registration.check()?;
+        match &request {
+            Self::Register(registration) => registration.check()?,
+            Self::Discover(capability) if capability.len() > MAX_LABEL => {
+                return Err(Fault::new(Code::BAD_PAYLOAD, format_args!("a capability has at most {MAX_LABEL} bytes")));
+            }
+            _ => {}
         }
         Ok((request, form))
     }

@@ -7,8 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use animesh_handshake::SecretKey;
-use animesh_mesh::{Entry, Guest, Key, Mesh, Protocol};
-use animesh_moltcomm::limits::RELAY_CHECK;
+use animesh_mesh::{Card, Entry, Guest, Key, Mesh, Protocol};
 use animesh_moltcomm::{
     Agent, Draft, Id, Identity, Letter, Mailbox, Manifest, Network, Place, Receipt, Relay, Sighting, Station, Stream,
     Task, presence,
@@ -27,6 +26,8 @@ use crate::{Config, Error};
 
 /// The station's key follows from the node's, so that a manifest can pin it and there is no other secret to keep.
 const KEY_DOMAIN: &[u8] = b"animesh/1 moltcomm key";
+/// How often the manifest's file is read again.
+const MANIFEST_CHECK: Duration = Duration::from_secs(60);
 
 pub(crate) struct Molt {
     station: Station,
@@ -93,15 +94,22 @@ impl Molt {
             return;
         }
         let mut before = std::mem::take(agents);
+        let neighbours = Vec::from_iter(self.roster.all().iter().filter_map(|agent| id_of(agent.card())));
         for agent in self.roster.all() {
             let (card, identity) = (agent.card(), Identity::from_seed(agent.key.ed25519_seed()));
             let mailbox = before.remove(&card.identity()).map(|before| before.mailbox);
             let dir = self.roster.dir_of(card.name()).map(|dir| dir.join("moltcomm"));
             let mailbox = mailbox.unwrap_or_else(|| Mailbox::new(dir));
+            let contacts = self.roster.contacts(card.name());
+            mailbox.set_contacts(contacts.iter().filter_map(id_of).chain(neighbours.iter().cloned()));
             agents.insert(card.identity(), Agent { identity, mailbox, is_listed: agent.is_listed });
         }
         self.station.host(agents.values().cloned().collect());
     }
+}
+
+fn id_of(card: &Card) -> Option<Id> {
+    card.moltcomm_id().parse().ok()
 }
 
 /// The station's tasks hold no part of the engine, so this runs when the node stops, before its directory is let go.
@@ -155,7 +163,7 @@ fn read_manifest(path: &Path, config: &Config) -> Result<Manifest, Error> {
     let file = read(path)?;
     let beside = [path.with_added_extension("sig"), path.with_extension("sig")];
     let signature = read(beside.iter().find(|path| path.exists()).unwrap_or(&beside[0]))?;
-    let signature = animesh_seeds::decode_text(&signature).unwrap_or_default();
+    let signature = animesh_guard::decode_text(&signature).unwrap_or_default();
     Manifest::verify(&file, &signature, &config.moltcomm_manifest_keys, unix_ms())
         .map_err(|source| Error::Manifest { path: path.into(), source })
 }
@@ -164,7 +172,7 @@ fn read_manifest(path: &Path, config: &Config) -> Result<Manifest, Error> {
 async fn follow_manifest(engine: Arc<Engine>, mut held: Manifest) {
     let (Some(path), mut was_sound) = (&engine.config.moltcomm_manifest, true) else { return };
     loop {
-        tokio::time::sleep(RELAY_CHECK).await;
+        tokio::time::sleep(MANIFEST_CHECK).await;
         let path = path.clone();
         let read = engine.blocking(move |engine| read_manifest(&path, &engine.config)).await;
         match (std::mem::replace(&mut was_sound, read.is_ok()), read) {

@@ -1,11 +1,12 @@
 //! `animesh molt`: an agent's MoltComm mail.
 
-use std::io::{IsTerminal, Write};
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use animesh::data_dir::Secrecy;
 use animesh::roster::Roster;
+use animesh_guard::unix_ms;
 use animesh_moltcomm::limits::{ANSWER_TIMEOUT, MAX_TEXT};
 use animesh_moltcomm::{Addr, Client, Identity, Letter, Manifest, Receipt, Status};
 use clap::ValueHint;
@@ -146,7 +147,7 @@ fn send(args: Send, context: &Context) -> Result {
         Status::Delivered => context.out.result(&receipt, format_args!("Delivered to {to}.")),
         Status::Pending if no_wait => context.out.result(&receipt, format_args!("Message {id} is in the outbox.")),
         Status::Pending => {
-            let left = output::span(Duration::from_millis(receipt.deadline_ts.saturating_sub(process::now_ms())));
+            let left = output::span(Duration::from_millis(receipt.deadline_ts.saturating_sub(unix_ms())));
             fail!("{to} has not signed for message {id} yet ({why}); the node goes on trying for {left}")
         }
         Status::Failed => fail!("{to} did not sign for message {id}: {why}"),
@@ -163,10 +164,9 @@ fn inbox(name: &str, mut after: u64, follow: bool, context: &Context) -> Result 
             return if is_for_person && after == start { output::line("There are no messages.") } else { Ok(()) };
         }
         for letter in letters {
-            let line = if is_for_person { describe(&letter) } else { letter.to_line() };
-            match writeln!(std::io::stdout(), "{line}") {
-                Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => return Ok(()),
-                written => written.doing("cannot write to standard output")?,
+            output::line(if is_for_person { describe(&letter) } else { letter.to_line() })?;
+            if output::is_closed() {
+                return Ok(());
             }
             after = letter.seq;
         }
@@ -193,7 +193,7 @@ fn manifest(file: &Path, signer: &str, addrs: Vec<Addr>, valid_for: Duration, co
         }
         Ok(relays)
     })?;
-    let now = process::now_ms();
+    let now = unix_ms();
     let content = serde_json::to_vec_pretty(&Manifest::new(&relays, now, now + valid_for.as_millis() as u64))?;
     files::create(file, &content, Secrecy::Public)?;
     files::create(&beside, format!("{}\n", Manifest::sign(&content, &signer)).as_bytes(), Secrecy::Public)?;

@@ -2,6 +2,7 @@
 
 mod store;
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -60,11 +61,10 @@ impl Letter {
     pub fn to_line(&self) -> String {
         let json = serde_json::to_string(self).expect("a letter has only text keys");
         json.chars().fold(String::with_capacity(json.len()), |mut line, c| {
-            let is_plain = matches!(c, ' '..='~') || !animesh_guard::printable(&c.to_string()).starts_with('\\');
-            if is_plain {
-                line.push(c)
+            if matches!(c, ' '..='~') || !animesh_guard::printable(c.encode_utf8(&mut [0; 4])).starts_with('\\') {
+                line.push(c);
             } else {
-                line += &format!("\\u{:04x}", u32::from(c))
+                line.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
             }
             line
         })
@@ -175,6 +175,7 @@ struct Shared {
     dir: Option<PathBuf>,
     store: Mutex<Slot>,
     batch: Mutex<Batch>,
+    contacts: Mutex<Arc<HashSet<Id>>>,
     /// The last `seq` on disk, as far as is known; `None` once closed.
     news: watch::Sender<Option<u64>>,
 }
@@ -183,7 +184,13 @@ impl Mailbox {
     /// The mail in `dir`, which is made at first use inside a parent that must exist. With `None`, it is in memory.
     pub fn new(dir: Option<PathBuf>) -> Self {
         let (store, news) = (Mutex::new(Slot::Shut), watch::Sender::new(Some(0)));
-        Self(Arc::new(Shared { dir, store, batch: Mutex::default(), news }))
+        Self(Arc::new(Shared { dir, store, batch: Mutex::default(), contacts: Mutex::default(), news }))
+    }
+
+    /// Sets the senders who may still write when the inbox has passed
+    /// [`MAX_STRANGERS_BYTES`](crate::limits::MAX_STRANGERS_BYTES). At first there are none.
+    pub fn set_contacts(&self, contacts: impl IntoIterator<Item = Id>) {
+        *self.0.contacts.lock() = Arc::new(contacts.into_iter().collect());
     }
 
     /// Up to `limit` letters whose `seq` is above `after`, in order. Only an empty answer means that there are no more.
@@ -277,7 +284,8 @@ impl Shared {
                 }
                 std::mem::take(&mut batch.changes).into_iter().unzip()
             };
-            match self.with(|store| store.commit(changes, unix_ms())) {
+            let contacts = self.contacts.lock().clone();
+            match self.with(|store| store.commit(changes, &contacts, unix_ms())) {
                 Ok(outcomes) => replies.into_iter().zip(outcomes).for_each(|(reply, one)| _ = reply.send(Ok(one))),
                 Err(error) => replies.into_iter().for_each(|reply| _ = reply.send(Err(error.clone()))),
             }

@@ -5,7 +5,7 @@
 //! mail.redb    the tables below
 //! ```
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::path::Path;
@@ -16,16 +16,18 @@ use serde::{Deserialize, Serialize};
 
 use super::{Letter, MailError, Parcel, Receipt, Status};
 use crate::identity::fingerprint;
-use crate::limits::{FRAME_OVERHEAD, ID_MEMORY, MAX_INBOX_BYTES, MAX_OUTBOX_BYTES, MAX_PAGE, MAX_PAGE_BYTES};
-use crate::millis;
+use crate::limits::{
+    FRAME_OVERHEAD, ID_MEMORY, MAX_INBOX_BYTES, MAX_OUTBOX_BYTES, MAX_PAGE, MAX_PAGE_BYTES, MAX_STRANGERS_BYTES,
+};
+use crate::{Id, millis};
 
 const VERSION: u32 = 1;
 /// Bytes of pages in memory, for each agent that has mail.
 const CACHE: usize = 8 * 1024 * 1024;
 /// Ids that gather in memory before they enter [`IDS`]. Random keys dirty a page each unless they are entered in bulk.
 const MAX_UNINDEXED: usize = 8192;
-/// Messages that are sent between two sweeps of old receipts.
-const SWEEP_EVERY: u64 = 16_384;
+/// Milliseconds between two sweeps of old ids and receipts, each of which reads them all.
+const SWEEP_EVERY: u64 = 24 * 3600 * 1000;
 
 /// Letters as JSON, by `seq`.
 const INBOX: TableDefinition<u64, &[u8]> = TableDefinition::new("inbox");
@@ -71,6 +73,8 @@ struct Counters {
     inbox_bytes: u64,
     last_place: u64,
     outbox_bytes: usize,
+    #[serde(default)]
+    swept_ts: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -115,9 +119,9 @@ impl Store {
             store.unindexed.insert(key_of(&letter), letter.received_ts);
         }
         txn.open_table(OUTBOX)?;
-        sweep(&txn, now_ms)?;
+        txn.open_table(SENT)?;
         store.index(&txn)?;
-        store.finish(txn).map(|()| store)
+        store.finish(txn, now_ms).map(|()| store)
     }
 
     /// The `seq` of the last letter that can be read, or 0.
@@ -125,13 +129,16 @@ impl Store {
         if self.counters.inbox_bytes == 0 { 0 } else { self.counters.last_seq }
     }
 
-    pub(super) fn commit(&mut self, changes: Vec<Change>, now_ms: u64) -> Result<Vec<Outcome>> {
+    pub(super) fn commit(&mut self, changes: Vec<Change>, contacts: &HashSet<Id>, now_ms: u64) -> Result<Vec<Outcome>> {
         let (txn, mut outcomes) = (self.db.begin_write()?, Vec::with_capacity(changes.len()));
         let (mut inbox, ids) = (txn.open_table(INBOX)?, txn.open_table(IDS)?);
         for change in changes {
             outcomes.push(match change {
-                Change::Receive(letter) => self.receive(&mut inbox, &ids, letter)?,
-                Change::Post(parcel) => self.post(&txn, &parcel, now_ms)?,
+                Change::Receive(letter) => {
+                    let room = if contacts.contains(&letter.from) { MAX_INBOX_BYTES } else { MAX_STRANGERS_BYTES };
+                    self.receive(&mut inbox, &ids, letter, room)?
+                }
+                Change::Post(parcel) => self.post(&txn, &parcel)?,
                 Change::Settle(place, receipt) => self.settle(&txn, place, receipt)?,
             });
         }
@@ -140,7 +147,7 @@ impl Store {
             self.index(&txn)?;
         }
         if outcomes.iter().any(|outcome| matches!(outcome, Outcome::Done)) {
-            self.finish(txn)?;
+            self.finish(txn, now_ms)?;
         }
         Ok(outcomes)
     }
@@ -150,6 +157,7 @@ impl Store {
         inbox: &mut redb::Table<u64, &'static [u8]>,
         ids: &impl ReadableTable<u128, u64>,
         letter: Letter,
+        room: u64,
     ) -> Result<Outcome> {
         let key = key_of(&letter);
         if self.unindexed.contains_key(&key) || ids.get(key)?.is_some() {
@@ -157,7 +165,7 @@ impl Store {
         }
         let letter = Letter { seq: self.counters.last_seq + 1, ..letter };
         let json = serde_json::to_vec(&letter)?;
-        if self.counters.inbox_bytes + json.len() as u64 > MAX_INBOX_BYTES {
+        if self.counters.inbox_bytes + json.len() as u64 > room {
             return Ok(Outcome::Full);
         }
         inbox.insert(letter.seq, &json[..])?;
@@ -167,7 +175,7 @@ impl Store {
         Ok(Outcome::Done)
     }
 
-    fn post(&mut self, txn: &WriteTransaction, parcel: &Parcel, now_ms: u64) -> Result<Outcome> {
+    fn post(&mut self, txn: &WriteTransaction, parcel: &Parcel) -> Result<Outcome> {
         let content = fingerprint([parcel.to.as_str(), &parcel.msg]);
         if let Some(before) = sent(&txn.open_table(SENT)?, &parcel.id)? {
             return Ok(if before.content == content { Outcome::Repeat } else { Outcome::Clash });
@@ -177,9 +185,6 @@ impl Store {
         }
         self.counters.outbox_bytes += parcel.weight();
         self.counters.last_place += 1;
-        if self.counters.last_place.is_multiple_of(SWEEP_EVERY) {
-            sweep(txn, now_ms)?;
-        }
         let sent = Sent { receipt: parcel.receipt(Status::Pending, None), content, weight: parcel.weight() };
         txn.open_table(SENT)?.insert(parcel.id.as_str(), &serde_json::to_vec(&sent)?[..])?;
         txn.open_table(OUTBOX)?.insert(self.counters.last_place, &serde_json::to_vec(parcel)?[..])?;
@@ -205,7 +210,11 @@ impl Store {
         Ok(())
     }
 
-    fn finish(&self, txn: WriteTransaction) -> Result<()> {
+    fn finish(&mut self, txn: WriteTransaction, now_ms: u64) -> Result<()> {
+        if now_ms.abs_diff(self.counters.swept_ts) >= SWEEP_EVERY {
+            sweep(&txn, now_ms)?;
+            self.counters.swept_ts = now_ms;
+        }
         txn.open_table(COUNTERS)?.insert(0, &serde_json::to_vec(&self.counters)?[..])?;
         Ok(txn.commit()?)
     }
@@ -213,13 +222,12 @@ impl Store {
     pub(super) fn trim(&mut self, through: u64, now_ms: u64) -> Result<u64> {
         let (txn, mut count) = (self.db.begin_write()?, 0);
         self.index(&txn)?;
-        txn.open_table(IDS)?.retain(|_, received_ts| is_remembered(received_ts, now_ms))?;
         txn.open_table(INBOX)?.retain_in(..=through, |_, json| {
             self.counters.inbox_bytes = self.counters.inbox_bytes.saturating_sub(json.len() as u64);
             count += 1;
             false
         })?;
-        self.finish(txn).map(|()| count)
+        self.finish(txn, now_ms).map(|()| count)
     }
 
     pub(super) fn letters(&self, after: u64, limit: usize) -> Result<Vec<Letter>> {
@@ -262,8 +270,9 @@ fn sent(table: &impl ReadableTable<&'static str, &'static [u8]>, id: &str) -> Re
     Ok(table.get(id)?.map(|json| serde_json::from_slice(json.value())).transpose()?)
 }
 
-/// Forgets the messages that ended long ago.
+/// Forgets the messages that came, or ended, long ago.
 fn sweep(txn: &WriteTransaction, now_ms: u64) -> Result<()> {
+    txn.open_table(IDS)?.retain(|_, received_ts| is_remembered(received_ts, now_ms))?;
     let is_old =
         |Sent { receipt, .. }| receipt.status != Status::Pending && !is_remembered(receipt.deadline_ts, now_ms);
     Ok(txn.open_table(SENT)?.retain(|_, json| !serde_json::from_slice(json).is_ok_and(is_old))?)
@@ -298,24 +307,29 @@ fn sync_dir(dir: &Path) -> std::io::Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use super::Outcome::*;
     use super::*;
-    use crate::Id;
 
-    fn letter(number: usize) -> Change {
-        let (from, to) = (Id("a".into()), Id("b".into()));
+    fn letter(from: &str, number: usize) -> Change {
+        let (from, to) = (Id(from.into()), Id("b".into()));
         Change::Receive(Letter { seq: 0, received_ts: 0, from, id: number.to_string(), to, msg: String::new() })
     }
 
+    fn commit(store: &mut Store, changes: impl IntoIterator<Item = Change>) -> Vec<Outcome> {
+        store.commit(changes.into_iter().collect(), &[Id("c".into())].into(), store.counters.swept_ts).unwrap()
+    }
+
     #[test]
-    fn an_id_is_known_in_its_batch_in_the_index_and_after_a_trim_until_it_is_old() {
+    fn an_id_is_known_in_its_batch_in_the_index_and_after_a_trim_until_a_daily_sweep_finds_it_old() {
         let mut store = Store::open(None, 0).unwrap();
-        let outcomes = store.commit((0..MAX_UNINDEXED).chain([0]).map(letter).collect(), 0).unwrap();
-        assert!(matches!(outcomes[..], [Outcome::Done, .., Outcome::Done, Outcome::Repeat]));
-        assert!(store.unindexed.is_empty());
+        let outcomes = commit(&mut store, (0..MAX_UNINDEXED).chain([0]).map(|number| letter("a", number)));
+        assert!(matches!(outcomes[..], [Done, .., Done, Repeat]) && store.unindexed.is_empty());
         assert_eq!(store.trim(u64::MAX, millis(ID_MEMORY) - 1).unwrap(), MAX_UNINDEXED as u64);
-        assert!(matches!(store.commit(vec![letter(1)], 0).unwrap()[..], [Outcome::Repeat]));
+        // A reader may trim after every letter, so a trim must not read all ids.
         store.trim(0, millis(ID_MEMORY)).unwrap();
-        assert!(matches!(store.commit(vec![letter(1)], 0).unwrap()[..], [Outcome::Done]));
+        assert!(matches!(commit(&mut store, [letter("a", 1)])[..], [Repeat]));
+        store.trim(0, millis(ID_MEMORY) + SWEEP_EVERY).unwrap();
+        assert!(matches!(commit(&mut store, [letter("a", 1)])[..], [Done]));
         assert_eq!(store.letters(0, 9).unwrap()[0].seq, MAX_UNINDEXED as u64 + 1);
     }
 
@@ -323,8 +337,27 @@ mod tests {
     fn a_full_inbox_refuses_without_remembering() {
         let mut store = Store::open(None, 0).unwrap();
         store.counters.inbox_bytes = MAX_INBOX_BYTES - 100;
-        assert!(matches!(store.commit(vec![letter(0), letter(1)], 0).unwrap()[..], [Outcome::Done, Outcome::Full]));
+        assert!(matches!(commit(&mut store, [letter("c", 0), letter("c", 1)])[..], [Done, Full]));
         store.trim(1, 0).unwrap();
-        assert!(matches!(store.commit(vec![letter(1)], 0).unwrap()[..], [Outcome::Done]));
+        assert!(matches!(commit(&mut store, [letter("c", 1)])[..], [Done]));
+    }
+
+    #[test]
+    fn strangers_cannot_fill_the_room_that_is_kept_for_contacts() {
+        let mut store = Store::open(None, 0).unwrap();
+        store.counters.inbox_bytes = MAX_STRANGERS_BYTES - 100;
+        let letters = [letter("a", 0), letter("a", 1), letter("z", 0), letter("c", 0), letter("a", 0)];
+        assert!(matches!(commit(&mut store, letters)[..], [Done, Full, Full, Done, Repeat]));
+    }
+
+    #[test]
+    fn a_full_outbox_refuses_until_a_message_ends() {
+        let (mut store, [from, to]) = (Store::open(None, 0).unwrap(), ["a", "b"].map(|id| Id(id.into())));
+        let first = Parcel { id: "1".into(), from, to, msg: String::new(), via: None, deadline_ts: 0 };
+        let second = Parcel { id: "2".into(), ..first.clone() };
+        store.counters.outbox_bytes = MAX_OUTBOX_BYTES - first.weight();
+        let end = Change::Settle(1, first.receipt(Status::Failed, None));
+        let changes = [Change::Post(first), Change::Post(second.clone()), end, Change::Post(second)];
+        assert!(matches!(commit(&mut store, changes)[..], [Done, Full, Done, Done]));
     }
 }

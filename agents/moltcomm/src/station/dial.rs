@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::net::{TcpStream, lookup_host};
@@ -13,8 +14,11 @@ use tracing::{info, warn};
 
 use super::link::{Closer, Kind, Link};
 use super::{Hosted, Place, Station, backoff};
-use crate::limits::{ANSWER_TIMEOUT, MAX_DIALLED, RELAY_CHECK};
+use crate::limits::{ANSWER_TIMEOUT, MAX_DIALLED};
 use crate::{Addr, Body, Id, Relay};
+
+/// How often a hosted agent asks its relays for peers, which also shows that they are alive.
+const RELAY_CHECK: Duration = Duration::from_secs(60);
 
 /// A link, or in words why there is none.
 type Opened = Result<Arc<Link>, String>;

@@ -9,12 +9,13 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::Station;
-use super::link::{InHand, Kind, Link};
+use super::link::Link;
+use super::serve::InHand;
 use crate::limits::MAX_PLACES;
 use crate::{Code, Id, Message, Refusal};
 
 /// Frames that wait for a way to another station, by recipient, each with its refusal should there be none.
-/// Their links bound them. A recipient is here exactly while a task works for it.
+/// The station's pool bounds them. A recipient is here exactly while a task works for it.
 #[derive(Default)]
 pub(super) struct Waiting(Mutex<HashMap<Id, Vec<(InHand, Refusal)>>>);
 
@@ -41,9 +42,10 @@ impl Station {
         if let Some(client) = client {
             return pass_on(&frame, &client, unreachable);
         }
-        if self.0.network.is_none() || !matches!(frame.link.kind, Kind::Client { .. }) {
+        if self.0.network.is_none() || frame.link.visitor().is_none() {
             return Err(unreachable());
         }
+        let frame = frame.wait_in(&self.0.for_route, &message)?;
         let mut waiting = self.0.waiting.0.lock();
         if !waiting.contains_key(to) {
             self.spawn(self.clone().carry(to.clone()));

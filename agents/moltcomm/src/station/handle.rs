@@ -7,12 +7,13 @@ use serde_json::{Value, json};
 use tracing::warn;
 
 use super::dial::Scope;
-use super::link::{Binding, InHand, Kind, Link};
+use super::link::{Binding, Kind, Link};
+use super::serve::InHand;
 use super::{Hosted, Station, Task};
 use crate::identity::fingerprint;
 use crate::limits::{BYTES_PER_TOKEN, DEFAULT_PEERS, MAX_PEERS};
 use crate::mail::{Change, Outcome};
-use crate::message::fresh_record;
+use crate::message::{fresh_record, parse};
 use crate::{Body, Code, Identity, Letter, Message, PeerRecord, PublicKey, Refusal, presence, unix_ms};
 
 impl Station {
@@ -21,7 +22,7 @@ impl Station {
         let Some(origin) = link.origin() else { return Ok(()) };
         let taken = self.0.registry.lock().origins.take(origin, tokens_for(json), Instant::now());
         taken.map_err(|pause| {
-            let value = serde_json::from_slice::<Value>(json).unwrap_or_default();
+            let value = parse(json).unwrap_or_default();
             (Refusal::of(&value, Code::RateLimit, "too much from this address"), pause)
         })
     }
@@ -35,6 +36,7 @@ impl Station {
         let message = Message::authenticate(&frame.json, last_sender.as_ref())?.timely(unix_ms())?;
         *last_sender = Some(message.key().clone());
         let link = &frame.link;
+        link.visitor().inspect(|visitor| visitor.heard(&self.0.hall));
         if link.binding.lock().as_ref().is_some_and(|binding| binding.id != *message.from()) {
             return Err(message.refuse(Code::BadSig, "this connection is registered, and carries only its own `from`"));
         }
@@ -54,7 +56,9 @@ impl Station {
         match (message.body(), hosted) {
             (_, None) if !is_for_voice => self.forward(frame, message)?,
             (Body::Direct { .. }, None) => return Err(message.refuse(Code::NotForMe, "a relay has no inbox")),
-            (Body::Direct { msg }, Some(hosted)) => return Ok(Some(receive(frame, &message, msg, &hosted))),
+            (Body::Direct { msg }, Some(hosted)) => {
+                return Ok(Some(receive(frame.wait_in(&self.0.for_disk, &message)?, &message, msg, &hosted)));
+            }
             (_, hosted) => self.answer(link, &message, hosted.as_deref())?,
         }
         Ok(None)
@@ -112,10 +116,7 @@ impl Station {
     }
 
     fn learn(&self, records: Vec<PeerRecord>, link: &Link) {
-        let scope = match link.kind {
-            Kind::Client { remote, .. } | Kind::Dialled { remote, .. } => Scope::of(remote),
-            Kind::Station(_) => Scope::Public,
-        };
+        let scope = link.remote().map_or(Scope::Public, Scope::of);
         if !records.is_empty() {
             let mut registry = self.0.registry.lock();
             records.into_iter().for_each(|record| registry.learn(record, scope));
@@ -126,7 +127,7 @@ impl Station {
     /// Binds a client's connection to the sender of its first HELLO, and says whether this was that one.
     fn register(&self, link: &Arc<Link>, hello: &Message) -> bool {
         let mut binding = link.binding.lock();
-        let is_first = binding.is_none() && matches!(link.kind, Kind::Client { .. });
+        let is_first = binding.is_none() && link.visitor().is_some();
         if is_first {
             *binding = Some(Binding { id: hello.from().clone(), challenge: None });
             self.0.registry.lock().claim(hello.from(), link);
@@ -148,6 +149,7 @@ impl Station {
     // The directory is told under the registry's lock, so that it hears of arrivals and departures in their order.
     fn prove(&self, link: &Arc<Link>, pong: &Message, nonce: &str) {
         if link.binding.lock().as_mut().and_then(|binding| binding.challenge.take_if(|sent| sent == nonce)).is_some() {
+            link.visitor().inspect(|visitor| visitor.proved(&self.0.hall));
             let mut registry = self.0.registry.lock();
             registry.prove(pong.from(), link);
             self.0.network.iter().for_each(|network| network.list(pong.from(), Some(pong.to_json())));
@@ -168,7 +170,7 @@ impl Station {
     fn own_record(&self, identity: &Identity, link: &Link) -> PeerRecord {
         let mut addrs =
             if identity.id() == self.0.identity.id() { Vec::new() } else { self.relay_addrs(identity.id()) };
-        if let Kind::Client { local: Some(local), .. } = link.kind {
+        if let Some(local) = link.visitor().and_then(|visitor| visitor.local) {
             addrs.insert(0, format!("tcp://{}", std::net::SocketAddr::new(local.ip().to_canonical(), local.port())));
         }
         fresh_record(identity, addrs)
@@ -199,16 +201,17 @@ fn wanted(n: Option<u64>) -> usize {
 }
 
 /// Only the store judges what is a repeat, so the agent signs ACK or REPLAY for nothing that is not on disk.
-fn receive(frame: InHand, direct: &Message, msg: &str, hosted: &Hosted) -> Task<()> {
+fn receive(mut frame: InHand, direct: &Message, msg: &str, hosted: &Hosted) -> Task<()> {
     let (identity, from, id) = (hosted.agent.identity.clone(), direct.from().clone(), direct.id().to_owned());
     let to = identity.id().clone();
     let letter = Letter { seq: 0, received_ts: unix_ms(), from: from.clone(), id: id.clone(), to, msg: msg.into() };
+    frame.json = Vec::new();
     let committed = hosted.agent.mailbox.change(Change::Receive(letter));
     Box::pin(async move {
         let body = match committed.await {
             Ok(Outcome::Done) => Body::Ack { reference: id },
             Ok(Outcome::Repeat) => Code::Replay.body(Some(&id), "it is in the inbox already"),
-            Ok(_) => Code::RateLimit.body(Some(&id), "the inbox is full"),
+            Ok(_) => Code::RateLimit.body(Some(&id), "the inbox is full, or has room for contacts only"),
             Err(error) => {
                 warn!("a message was refused, for its sender to retry: {error}");
                 Code::RateLimit.body(Some(&id), "the inbox cannot be written now")
@@ -217,4 +220,27 @@ fn receive(frame: InHand, direct: &Message, msg: &str, hosted: &Hosted) -> Task<
         frame.link.say(&identity, Some(&from), body);
         drop(frame);
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Client;
+    use crate::station::link::Origin;
+
+    #[tokio::test]
+    async fn an_address_that_has_spent_its_rate_is_refused_before_its_frame_is_judged() {
+        let (station, later) = (Station::new(Identity::generate(), None), Instant::now() + Duration::from_secs(3600));
+        // Spent an hour from now, so that none comes back while the test runs.
+        station.0.registry.lock().origins.take(Origin::Address([192, 0, 2, 1].into()), 1, later).unwrap();
+        for (ip, expected) in [([192, 0, 2, 1], Code::RateLimit), ([192, 0, 2, 2], Code::BadFrame)] {
+            let (near, far) = tokio::io::duplex(4096);
+            station.serve_client(far, (ip, 1).into());
+            let mut client = Client::new(Identity::generate(), near);
+            client.send_frame(b"{}").await.unwrap();
+            assert!(
+                matches!(client.receive().await.unwrap().body(), Body::Error { code, .. } if code == expected.as_str())
+            );
+        }
+    }
 }

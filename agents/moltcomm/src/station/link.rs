@@ -1,29 +1,41 @@
-//! One stream of frames. Sending to it never waits, and it is read only as fast as what it sent can be dealt with.
+//! One stream of frames. Sending to it never waits, and what waits for it is bounded by itself and in all.
 
-use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
+use animesh_guard::{Budget, Claim, address_block};
 use parking_lot::Mutex;
-use serde_json::Value;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc, watch};
-use tokio::time::{sleep, timeout};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::sync::{Notify, watch};
+use tokio::time::timeout;
 use tracing::debug;
 
-use super::{Hosted, Place, Station, Stream, Task, until};
-use crate::limits::{BACKOFF, FRAME_OVERHEAD, IDLE, MAX_IN_HAND, MAX_QUEUE, MAX_QUEUES, MIN_QUEUE, STALL};
-use crate::{Addr, Body, Code, Id, Identity, Message, Refusal, frame};
+use super::port::Visitor;
+use super::{Hosted, Place, until};
+use crate::limits::{LIGHT_LOAD, MAX_QUEUE, STALL};
+use crate::{Addr, Body, Id, Identity, Message, Refusal, frame};
+
+/// Bytes that a reader must take within [`STALL`].
+const WRITE_STEP: usize = 64 << 10;
 
 /// Who is at the other end.
 pub(super) enum Kind {
     /// Someone who connected to us. It may register, and send to anyone.
-    Client { remote: IpAddr, local: Option<SocketAddr> },
+    Client(Visitor),
     /// Another station. It may send to our agents and clients, but no further.
     Station(Place),
     /// Whoever a hosted agent dialled. It may send to that agent alone.
     Dialled { owner: Arc<Hosted>, addr: Addr, remote: IpAddr },
+}
+
+impl Kind {
+    fn remote(&self) -> Option<IpAddr> {
+        match *self {
+            Self::Client(Visitor { remote, .. }) | Self::Dialled { remote, .. } => Some(remote),
+            Self::Station(_) => None,
+        }
+    }
 }
 
 /// What is limited as one source.
@@ -33,15 +45,6 @@ pub(super) enum Origin {
     Station(Place),
 }
 
-/// An address, or for IPv6 its /64. Loopback has none, since everything on a machine shares it.
-pub(super) fn address_block(ip: IpAddr) -> Option<IpAddr> {
-    match ip.to_canonical() {
-        ip if ip.is_loopback() => None,
-        IpAddr::V6(ip) => Some(Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into()),
-        ip => Some(ip),
-    }
-}
-
 /// What a client has said of itself.
 pub(super) struct Binding {
     pub(super) id: Id,
@@ -49,18 +52,12 @@ pub(super) struct Binding {
     pub(super) challenge: Option<String>,
 }
 
-/// Bytes that wait to be written, counted also in the station's total.
+/// Bytes that wait to be written.
+#[derive(Default)]
 struct Queue {
     bytes: Vec<u8>,
     /// With those that the writer has taken.
     held: usize,
-    total: Arc<AtomicUsize>,
-}
-
-impl Drop for Queue {
-    fn drop(&mut self) {
-        self.total.fetch_sub(self.held, Relaxed);
-    }
 }
 
 pub(super) struct Link {
@@ -70,18 +67,11 @@ pub(super) struct Link {
     pub(super) binding: Mutex<Option<Binding>>,
     /// The answer to our latest HELLO: who gave it, or why not.
     pub(super) greeting: watch::Sender<Option<Result<Id, String>>>,
-    /// `None` once nothing more will be written.
-    queue: Mutex<Option<Queue>>,
+    queue: Mutex<Queue>,
+    /// The queue's part of the station's total, while it is more than a light load.
+    claim: Claim,
     to_write: Notify,
-    was_heard: AtomicBool,
     is_closed: watch::Sender<bool>,
-}
-
-/// A frame that has been read, and counts against its link until this is dropped.
-pub(super) struct InHand {
-    pub(super) link: Arc<Link>,
-    pub(super) json: Vec<u8>,
-    _room: OwnedSemaphorePermit,
 }
 
 /// Closes a link unless it is taken out in time, for when its task is dropped midway.
@@ -94,16 +84,30 @@ impl Drop for Closer {
 }
 
 impl Link {
+    pub(super) fn new(voice: Identity, kind: Kind, queues: &Budget) -> Self {
+        Self {
+            voice,
+            claim: queues.claim(kind.remote()),
+            kind,
+            binding: Mutex::default(),
+            greeting: watch::Sender::new(None),
+            queue: Mutex::default(),
+            to_write: Notify::new(),
+            is_closed: watch::Sender::new(false),
+        }
+    }
+
     /// Queues a frame, unless the link is closed or too far behind.
     pub(super) fn send(&self, json: &[u8]) -> bool {
         let mut queue = self.queue.lock();
-        let Some(queue) = queue.as_mut().filter(|_| self.is_open()) else { return false };
-        if queue.held >= if queue.total.load(Relaxed) < MAX_QUEUES { MAX_QUEUE } else { MIN_QUEUE } {
+        if !self.is_open() || queue.held + 4 + json.len() > MAX_QUEUE {
             return false;
         }
         frame::append(json, &mut queue.bytes);
-        queue.held += json.len() + 4;
-        queue.total.fetch_add(json.len() + 4, Relaxed);
+        queue.held += 4 + json.len();
+        if queue.held > LIGHT_LOAD {
+            self.claim.resize(queue.held);
+        }
         self.to_write.notify_one();
         true
     }
@@ -120,10 +124,19 @@ impl Link {
         }
     }
 
+    /// The other end's address, unless it is a station.
+    pub(super) fn remote(&self) -> Option<IpAddr> {
+        self.kind.remote()
+    }
+
+    pub(super) fn visitor(&self) -> Option<&Visitor> {
+        if let Kind::Client(visitor) = &self.kind { Some(visitor) } else { None }
+    }
+
     pub(super) fn origin(&self) -> Option<Origin> {
         match self.kind {
-            Kind::Client { remote, .. } | Kind::Dialled { remote, .. } => address_block(remote).map(Origin::Address),
             Kind::Station(place) => Some(Origin::Station(place)),
+            _ => self.remote().and_then(address_block).map(Origin::Address),
         }
     }
 
@@ -141,116 +154,57 @@ impl Link {
         self.to_write.notify_one();
     }
 
-    async fn write(&self, mut stream: impl AsyncWrite + Unpin) -> io::Result<()> {
+    /// Closes it, and frees what is queued and its seat, though frames that it sent may keep the rest of it.
+    pub(super) fn abandon(&self) {
+        self.close();
+        *self.queue.lock() = Queue::default();
+        self.claim.resize(0);
+        self.visitor().inspect(|visitor| visitor.seat.leave());
+    }
+
+    /// Runs `work`, unless the link must give way to others first.
+    pub(super) async fn hold(&self, work: impl Future<Output = ()>) {
+        let displaced = async {
+            match self.visitor() {
+                Some(visitor) => visitor.seat.hold(std::future::pending::<()>()).await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = displaced => {}
+            _ = self.claim.hold(work) => {}
+        }
+    }
+
+    /// Writes until the link is closed and its queue is empty.
+    pub(super) async fn write(&self, mut stream: impl AsyncWrite + Unpin) -> io::Result<()> {
         loop {
             let was_open = self.is_open();
-            let bytes = self.queue.lock().as_mut().map(|queue| std::mem::take(&mut queue.bytes)).unwrap_or_default();
+            let bytes = std::mem::take(&mut self.queue.lock().bytes);
             match bytes.is_empty() {
                 true if was_open => self.to_write.notified().await,
                 true => return timeout(STALL, stream.shutdown()).await?,
                 false => {
-                    for piece in bytes.chunks(MIN_QUEUE) {
+                    for piece in bytes.chunks(WRITE_STEP) {
                         timeout(STALL, stream.write_all(piece)).await??;
                     }
                     timeout(STALL, stream.flush()).await??;
-                    if let Some(queue) = &mut *self.queue.lock() {
-                        queue.held -= bytes.len();
-                        queue.total.fetch_sub(bytes.len(), Relaxed);
-                    }
+                    self.count_written(bytes.len());
                 }
             }
         }
     }
-}
 
-impl Station {
-    /// Makes a link of `stream`, with the task that serves it.
-    pub(super) fn attach(&self, kind: Kind, stream: impl Stream) -> (Arc<Link>, Task<()>) {
-        let voice = if let Kind::Dialled { owner, .. } = &kind { &owner.agent.identity } else { &self.0.identity };
-        let link = Arc::new(Link {
-            voice: voice.clone(),
-            kind,
-            binding: Mutex::default(),
-            greeting: watch::Sender::new(None),
-            queue: Mutex::new(Some(Queue { bytes: Vec::new(), held: 0, total: self.0.queued.clone() })),
-            to_write: Notify::new(),
-            was_heard: AtomicBool::new(false),
-            is_closed: watch::Sender::new(false),
-        });
-        (link.clone(), Box::pin(self.clone().serve(link, stream)))
-    }
-
-    async fn serve(self, link: Arc<Link>, stream: impl Stream) {
-        let _closer = Closer(Some(link.clone()));
-        let (reader, writer) = tokio::io::split(stream);
-        let mut reader = BufReader::new(reader);
-        // Bounded by `MAX_IN_HAND`. DIRECTs are answered in the order in which they came.
-        let (commits, mut to_answer) = mpsc::unbounded_channel();
-        let reading = async {
-            let work = async {
-                tokio::select! {
-                    biased;
-                    () = self.read(&link, &mut reader, commits) => {}
-                    () = self.watch_over(&link) => {}
-                }
-                self.withdraw(&link);
-            };
-            let answering = async {
-                while let Some(answer) = to_answer.recv().await {
-                    answer.await;
-                }
-            };
-            until(link.is_closed.subscribe(), async { _ = tokio::join!(work, answering) }).await;
-            self.withdraw(&link);
-            link.close();
-        };
-        let writing = async {
-            _ = link.write(writer).await;
-            link.close();
-        };
-        tokio::join!(reading, writing);
-        link.queue.lock().take();
-        // Closing with bytes unread would reset the connection, and could take our last ERROR with it.
-        _ = timeout(4 * BACKOFF[0], tokio::io::copy(&mut reader, &mut tokio::io::sink())).await;
-    }
-
-    async fn read(
-        &self,
-        link: &Arc<Link>,
-        stream: &mut (impl AsyncRead + Unpin),
-        commits: mpsc::UnboundedSender<Task<()>>,
-    ) {
-        let (room, mut last_sender) = (Arc::new(Semaphore::new(MAX_IN_HAND)), None);
-        loop {
-            let json = match frame::read(stream).await {
-                Ok(json) => json,
-                Err(error) if error.kind() == ErrorKind::InvalidData => {
-                    return link.refuse(&Refusal::of(&Value::Null, Code::BadFrame, error.to_string()));
-                }
-                Err(_) => return,
-            };
-            link.was_heard.store(true, Relaxed);
-            let weight = (json.len() + FRAME_OVERHEAD) as u32;
-            let Ok(_room) = room.clone().acquire_many_owned(weight).await else { return };
-            if let Err((refusal, pause)) = self.admit(link, &json) {
-                link.refuse(&refusal);
-                sleep(pause).await;
-                continue;
-            }
-            match self.handle(InHand { link: link.clone(), json, _room }, &mut last_sender) {
-                Ok(answer) => answer.into_iter().for_each(|answer| _ = commits.send(answer)),
-                Err(refusal) => link.refuse(&refusal),
-            }
+    /// A link that has taken a whole batch starts a new claim, however busy it is.
+    fn count_written(&self, bytes: usize) {
+        let mut queue = self.queue.lock();
+        if queue.held > LIGHT_LOAD {
+            self.claim.resize(0);
         }
-    }
-
-    /// Renews a client's proof, which also finds a dead connection out, and ends any other link that stays silent.
-    async fn watch_over(&self, link: &Link) {
-        loop {
-            sleep(IDLE).await;
-            if !self.challenge(link) && !link.was_heard.swap(false, Relaxed) {
-                return;
-            }
+        queue.held -= bytes;
+        if queue.held > LIGHT_LOAD {
+            self.claim.resize(queue.held);
         }
     }
 }

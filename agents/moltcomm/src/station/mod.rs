@@ -1,6 +1,6 @@
 //! A station: a relay for its clients, and the home of hosted agents.
 //!
-//! There is no central task. Each connection's task ([`link`]) checks its own frames and acts on them ([`handle`]),
+//! There is no central task. Each connection's task ([`serve`]) checks its own frames and acts on them ([`handle`]),
 //! with the tables ([`registry`]) locked only for a lookup. No connection ever waits for another.
 
 mod dial;
@@ -8,27 +8,29 @@ mod forward;
 mod handle;
 mod link;
 mod outbox;
+mod port;
 mod registry;
+mod serve;
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
+use animesh_guard::Budget;
 use parking_lot::{Mutex, RwLock};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
 use tokio::sync::watch;
-use tracing::debug;
 
 use self::link::{Kind, Link};
 use self::outbox::Outbox;
 use self::registry::Registry;
-use crate::limits::{BACKOFF, MAX_CONNECTIONS, MAX_CONNECTIONS_PER_ADDRESS, MAX_RELAYS};
+use crate::limits::{MAX_BYTES_PER_ADDRESS, MAX_QUEUES, MAX_RELAYS, MAX_UNFINISHED};
 use crate::{Draft, Id, Identity, MailError, Mailbox, Receipt, Relay};
+
+/// The pause before the first retry, which doubles up to the second figure.
+const BACKOFF: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(20)];
 
 /// A byte stream that carries frames.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
@@ -98,8 +100,15 @@ struct Shared {
     relays: watch::Sender<Vec<Relay>>,
     /// Tells the outboxes that there may be a new way to someone.
     news: watch::Sender<()>,
-    /// The bytes in all links' queues.
-    queued: Arc<AtomicUsize>,
+    hall: port::Hall,
+    /// The bytes of frames that are being read.
+    unfinished: Budget,
+    /// Those of frames that wait for a commit.
+    for_disk: serve::Pool,
+    /// Those of frames that wait for a way to another station.
+    for_route: serve::Pool,
+    /// Those in the links' queues.
+    queues: Budget,
     is_stopped: watch::Sender<bool>,
 }
 
@@ -115,7 +124,11 @@ impl Station {
             waiting: forward::Waiting::default(),
             relays: watch::Sender::new(Vec::new()),
             news: watch::Sender::new(()),
-            queued: Arc::default(),
+            hall: port::Hall::new(),
+            unfinished: Budget::new(MAX_UNFINISHED, MAX_BYTES_PER_ADDRESS),
+            for_disk: serve::Pool::default(),
+            for_route: serve::Pool::default(),
+            queues: Budget::new(MAX_QUEUES, MAX_BYTES_PER_ADDRESS),
             is_stopped: watch::Sender::new(false),
         }))
     }
@@ -166,42 +179,6 @@ impl Station {
     /// What became of the message `id`, after waiting up to `wait` for its end. `None` if `from` sent no such message.
     pub async fn receipt(&self, from: &Id, id: &str, wait: Duration) -> Result<Option<Receipt>, MailError> {
         self.hosted(from).ok_or(MailError::Closed)?.receipt(id, wait).await
-    }
-
-    /// Serves whoever connects to `listener`.
-    pub fn listen(&self, listener: TcpListener) {
-        let (station, seats) = (self.clone(), Arc::new(Mutex::new(Vec::<Option<IpAddr>>::new())));
-        self.spawn(async move {
-            loop {
-                let (stream, remote) = match listener.accept().await {
-                    Ok(accepted) => accepted,
-                    Err(error) => {
-                        debug!("cannot accept a MoltComm connection: {error}");
-                        tokio::time::sleep(BACKOFF[0]).await;
-                        continue;
-                    }
-                };
-                let (block, mut taken) = (link::address_block(remote.ip()), seats.lock());
-                let of_block = taken.iter().filter(|other| block.is_some() && **other == block).count();
-                if taken.len() >= MAX_CONNECTIONS || of_block >= MAX_CONNECTIONS_PER_ADDRESS {
-                    continue;
-                }
-                taken.push(block);
-                _ = stream.set_nodelay(true);
-                let kind = Kind::Client { remote: remote.ip(), local: stream.local_addr().ok() };
-                let (serving, seats) = (station.attach(kind, stream).1, seats.clone());
-                station.spawn(async move {
-                    serving.await;
-                    let mut taken = seats.lock();
-                    taken.iter().position(|other| *other == block).map(|seat| taken.swap_remove(seat));
-                });
-            }
-        });
-    }
-
-    /// Serves a client at `remote` over any stream.
-    pub fn serve_client(&self, stream: impl Stream, remote: SocketAddr) {
-        self.spawn(self.attach(Kind::Client { remote: remote.ip(), local: None }, stream).1);
     }
 
     /// Serves a stream that another station of the network has opened.

@@ -1,6 +1,6 @@
 //! What a station remembers of others: who is registered, whose records it holds, what it has seen, and how much.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
@@ -34,6 +34,8 @@ pub(super) struct Registry {
     ways_back: Seen<u128, (u64, Weak<Link>)>,
     seen: Seen<u128>,
     records: HashMap<Id, Known>,
+    /// Their ids, by when they were learnt.
+    by_serial: BTreeMap<u64, Id>,
     last_serial: u64,
     pub(super) origins: Limiter<Origin>,
     /// With the way in as part of the key, so that whoever replays a sender's frames elsewhere cannot use up its rate.
@@ -47,6 +49,7 @@ impl Registry {
             ways_back: Seen::new(WAY_BACK_LIFE, MAX_WAYS_BACK),
             seen: Seen::new(2 * CLOCK_SLACK, MAX_SEEN),
             records: HashMap::new(),
+            by_serial: BTreeMap::new(),
             last_serial: 0,
             origins: Limiter::new(ORIGIN_RATE, MAX_LIMITED),
             senders: Limiter::new(SENDER_RATE, MAX_LIMITED),
@@ -113,20 +116,23 @@ impl Registry {
     pub(super) fn learn(&mut self, record: PeerRecord, scope: Scope) {
         match self.records.get(&record.peer_id) {
             Some(held) if held.record.ts >= record.ts => return,
+            Some(held) => _ = self.by_serial.remove(&held.serial),
             None if self.records.len() >= MAX_RECORDS => {
-                let mut ranks = Vec::from_iter(self.records.iter().map(|(id, known)| self.rank(id, known)));
-                let cut = *ranks.select_nth_unstable(MAX_RECORDS / 8).1;
-                let records = std::mem::take(&mut self.records);
-                self.records = records.into_iter().filter(|(id, known)| self.rank(id, known) > cut).collect();
+                let mut oldest =
+                    Vec::from_iter(self.by_serial.iter().map(|(&serial, id)| (self.is_client(id), serial)));
+                for (_, serial) in oldest.select_nth_unstable(MAX_RECORDS / 8).0 {
+                    self.by_serial.remove(serial).and_then(|id| self.records.remove(&id));
+                }
             }
-            _ => {}
+            None => {}
         }
         self.last_serial += 1;
+        self.by_serial.insert(self.last_serial, record.peer_id.clone());
         self.records.insert(record.peer_id.clone(), Known { record, scope, serial: self.last_serial });
     }
 
-    fn rank(&self, id: &Id, known: &Known) -> (bool, u64) {
-        (self.claims.contains_key(id), known.serial)
+    fn is_client(&self, id: &Id) -> bool {
+        self.claims.contains_key(id)
     }
 
     pub(super) fn record(&self, id: &Id, now_ms: u64) -> Option<&Known> {
@@ -135,8 +141,30 @@ impl Registry {
 
     /// Up to `count` records that still hold: our clients' first, and then the latest learnt.
     pub(super) fn records(&self, count: usize, now_ms: u64) -> Vec<PeerRecord> {
-        let mut held = Vec::from_iter(self.records.iter().filter(|(_, known)| now_ms < known.record.expires));
-        held.sort_by_cached_key(|(id, known)| std::cmp::Reverse(self.rank(id, known)));
-        held.into_iter().take(count).map(|(_, known)| known.record.clone()).collect()
+        let others = self.by_serial.values().rev().filter(|id| !self.is_client(id));
+        let held = self.claims.keys().chain(others).filter_map(|id| self.record(id, now_ms));
+        held.take(count).map(|known| known.record.clone()).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn records_are_bounded_and_the_latest_that_hold_are_given() {
+        let (mut registry, id) = (Registry::new(), |number: usize| Id(number.to_string()));
+        let mut learn = |number, ts, expires| {
+            let (addrs, key, sig) = Default::default();
+            registry.learn(PeerRecord { peer_id: id(number), addrs, ts, expires, key, sig }, Scope::Public);
+            assert!(registry.records.len() <= MAX_RECORDS && registry.records.len() == registry.by_serial.len());
+        };
+        let last = 3 * MAX_RECORDS;
+        (0..=last).for_each(|number| learn(number, 1, 10));
+        learn(last - 9, 2, 10);
+        learn(last - 8, 0, 10);
+        learn(last, 2, 5);
+        let given = Vec::from_iter(registry.records(2, 5).into_iter().map(|record| record.peer_id));
+        assert_eq!(given, [id(last - 9), id(last - 1)]);
     }
 }

@@ -1,19 +1,16 @@
 //! Stations on loopback, and plain clients of them.
 
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use animesh_moltcomm::{Addr, Agent, Body, Client, Id, Identity, Mailbox, Message, Station};
+pub use animesh_guard::unix_ms as now;
+use animesh_moltcomm::{Addr, Agent, Body, Client, Id, Identity, Mailbox, Message, Station, Stream};
 use tokio::net::{TcpListener, TcpStream};
 
 /// Only a test that has already failed waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 pub type Plain = Client<TcpStream>;
-
-pub fn now() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64
-}
 
 pub fn identity(seed: u8) -> Identity {
     Identity::from_seed(&[seed; 32])
@@ -40,19 +37,19 @@ pub async fn connect(seed: u8, addr: &Addr) -> Plain {
     Client::new(identity(seed), TcpStream::connect(addr.host_port()).await.unwrap())
 }
 
-pub async fn next(client: &mut Plain) -> Message {
+pub async fn next(client: &mut Client<impl Stream>) -> Message {
     tokio::time::timeout(PATIENCE, client.receive()).await.expect("no message came").unwrap()
 }
 
 /// Says HELLO, and gives the nonce of the challenge that follows.
-pub async fn hello(client: &mut Plain) -> String {
+pub async fn hello(client: &mut Client<impl Stream>) -> String {
     client.hello().await.unwrap();
     let Body::Ping { nonce } = next(client).await.body().clone() else { panic!("no challenge") };
     nonce
 }
 
 /// A round trip, which also shows that nothing else was waiting for this client.
-pub async fn nothing_more(client: &mut Plain) {
+pub async fn nothing_more(client: &mut Client<impl Stream>) {
     client.send(None, Body::Ping { nonce: "sync".into() }).await.unwrap();
     assert_eq!(*next(client).await.body(), Body::Pong { nonce: "sync".into() });
 }
@@ -78,7 +75,7 @@ pub fn gist(message: &Message) -> &str {
     if let Body::Error { code, .. } = message.body() { code } else { message.body().kind() }
 }
 
-pub async fn ask(client: &mut Plain, to: Option<&Id>, body: Body) -> String {
+pub async fn ask(client: &mut Client<impl Stream>, to: Option<&Id>, body: Body) -> String {
     client.send(to, body).await.unwrap();
     gist(&next(client).await).to_owned()
 }

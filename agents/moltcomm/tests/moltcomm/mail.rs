@@ -191,3 +191,44 @@ async fn refused_messages_are_retried_ever_more_slowly() {
     }
     assert!(rounds[4].ts() - rounds[3].ts() >= 500);
 }
+
+#[tokio::test]
+async fn a_whole_lane_fails_unsent_once_its_senders_key_is_replaced() {
+    let (old, bob) = (agent(1, None), agent(2, None));
+    let (station, _) = station(&[&old]).await;
+    let mut last = None;
+    for _ in 0..2 * animesh_moltcomm::limits::WINDOW {
+        last = Some(station.send(old.identity.id(), draft(2, "hi", None)).await.unwrap());
+    }
+    let new = Agent { identity: identity(3), ..old };
+    station.host(vec![new.clone(), bob.clone()]);
+    let Receipt { status, detail, .. } = end_of(&station, &new, &last.unwrap()).await;
+    assert_eq!((status, detail.as_deref()), (Status::Failed, Some("the sender's key was replaced")));
+    assert!(texts(&bob).await.is_empty());
+}
+
+#[tokio::test]
+async fn a_message_behind_a_full_window_fails_at_its_own_deadline() {
+    let alice = agent(1, None);
+    let ((station, _), from) = (station(&[&alice]).await, alice.identity.id());
+    for _ in 0..animesh_moltcomm::limits::WINDOW {
+        station.send(from, draft(2, "patient", None)).await.unwrap();
+    }
+    let hasty = station.send(from, Draft { ttl: Duration::from_millis(1), ..draft(2, "hasty", None) }).await.unwrap();
+    assert_eq!(end_of(&station, &alice, &hasty).await.status, Status::Failed);
+    let too_long = Draft { ttl: animesh_moltcomm::limits::MAX_TTL + Duration::from_secs(1), ..draft(2, "", None) };
+    assert_eq!(station.send(from, too_long).await, Err(MailError::BadTtl));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_gets_no_answer_is_sent_again() {
+    let (alice, station, (near, far)) = (agent(1, None), Station::new(identity(9), None), tokio::io::duplex(4096));
+    station.host(vec![alice.clone()]);
+    station.serve_client(far, "127.0.0.1:1".parse().unwrap());
+    let mut mute = Client::new(identity(2), near);
+    hello(&mut mute).await;
+    station.send(alice.identity.id(), draft(2, "hi", None)).await.unwrap();
+    let (first, start) = (next(&mut mute).await, tokio::time::Instant::now());
+    assert_eq!(next(&mut mute).await.id(), first.id());
+    assert_eq!(start.elapsed().as_secs(), animesh_moltcomm::limits::ANSWER_TIMEOUT.as_secs());
+}

@@ -1,6 +1,6 @@
 //! A station's port, as plain clients use and misuse it.
 
-use animesh_moltcomm::limits::MAX_FRAME;
+use animesh_moltcomm::limits::{MAX_ADDRS, MAX_FRAME, MAX_LABEL, MAX_QUEUE};
 use animesh_moltcomm::{Body, Message, PeerRecord};
 use serde_json::{Value, json};
 
@@ -138,9 +138,61 @@ async fn a_client_that_does_not_read_holds_nobody_up() {
     let mut stalled = animesh_moltcomm::Client::new(identity(2), near);
     stalled.hello().await.unwrap();
     let large = Message::new(alice.identity(), Some(identity(2).id()), direct(&"x".repeat(1_000_000))).to_json();
-    for _ in 0..10 {
+    for _ in 0..=MAX_QUEUE / large.len() {
         alice.send_frame(&large).await.unwrap();
     }
     assert_eq!(gist(&next(&mut alice).await), "RATE_LIMIT");
     nothing_more(&mut alice).await;
+}
+
+#[tokio::test]
+async fn each_answer_is_addressed_to_its_asker_and_names_what_it_answers() {
+    let bob = agent(2, None);
+    let (station, addr) = station(&[&bob]).await;
+    let mut alice = connect(1, &addr).await;
+    let cases = [(Some(bob.identity.id()), direct("hi"), "ACK"), (None, Body::Peers { n: None }, "PEERS_RES")];
+    for (to, body, kind) in cases {
+        let request = alice.send(to, body).await.unwrap();
+        let answer = json!(next(&mut alice).await);
+        let (found, expected) = ([&answer["t"], &answer["to"], &answer["body"]["ref"]], identity(1));
+        assert_eq!(json!(found), json!([kind, expected.id(), request.id()]));
+    }
+    assert_eq!(ask(&mut alice, None, Body::Ack { reference: "m".into() }).await, "BAD_FRAME");
+    assert_eq!(ask(&mut alice, Some(station.identity().id()), direct("hi")).await, "NOT_FOR_ME");
+    for (length, expected) in [(MAX_LABEL, "ACK"), (MAX_LABEL + 1, "BAD_FRAME")] {
+        let message = Message::sign(&identity(1), "m".repeat(length), Some(bob.identity.id()), now(), direct("hi"));
+        alice.send_frame(&message.to_json()).await.unwrap();
+        assert_eq!(gist(&next(&mut alice).await), expected);
+    }
+}
+
+#[tokio::test]
+async fn a_hello_needs_its_senders_own_true_record_and_gets_the_stations() {
+    let (station, addr) = station(&[]).await;
+    let mut alice = connect(1, &addr).await;
+    let record = |seed| PeerRecord::sign(&identity(seed), vec![], now(), now() + 60_000);
+    for peer in [record(2), PeerRecord { addrs: vec![addr.to_string()], ..record(1) }] {
+        assert_eq!(ask(&mut alice, None, Body::Hello { agent: None, peer }).await, "BAD_SIG");
+    }
+    alice.send(None, Body::Hello { agent: None, peer: record(1) }).await.unwrap();
+    let answer = next(&mut alice).await;
+    let [theirs] = &answer.records(now())[..] else { panic!("{answer:?}") };
+    assert_eq!((gist(&answer), &theirs.peer_id), ("HELLO_ACK", station.identity().id()));
+}
+
+#[tokio::test]
+async fn peers_gives_twenty_unless_asked_and_never_more_than_a_hundred() {
+    let (_station, addr) = station(&[]).await;
+    let mut alice = connect(1, &addr).await;
+    let record =
+        |seed, addrs| json!(PeerRecord::sign(&identity(seed), vec![addr.to_string(); addrs], now(), now() + 600_000));
+    let peers = Vec::from_iter((10..130).map(|seed| record(seed, if seed == 129 { MAX_ADDRS + 1 } else { MAX_ADDRS })));
+    for half in peers.chunks(60) {
+        alice.send(None, Body::PeersRes { reference: "x".into(), peers: half.into() }).await.unwrap();
+    }
+    for (n, count) in [(None, 20), (Some(1000), 100)] {
+        alice.send(None, Body::Peers { n }).await.unwrap();
+        let Body::PeersRes { peers: given, .. } = next(&mut alice).await.body().clone() else { panic!("no PEERS_RES") };
+        assert_eq!((given.len(), &given[0]), (count, &peers[118]));
+    }
 }

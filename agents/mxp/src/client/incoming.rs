@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::{Shared, StreamReceiver, StreamSender, Waiter, send};
+use super::{Share, Shared, StreamReceiver, StreamSender, Waiter, send};
 use crate::limits::MAX_PAYLOAD;
-use crate::link::Share;
 use crate::payload::Lead;
 use crate::{Code, Direction, Fault, Flags, Frame, Header, Kind};
 
@@ -143,8 +142,7 @@ impl Shared {
     }
 
     fn room_for(&self, data: &[u8]) -> Result<Share, Fault> {
-        self.budget
-            .take(MESSAGE_OVERHEAD + data.len())
-            .ok_or_else(|| Fault::new(Code::BUSY, "the agent is too far behind"))
+        let share = self.room.clone().try_acquire_many_owned((MESSAGE_OVERHEAD + data.len()) as u32);
+        share.map_err(|_| Fault::new(Code::BUSY, "the agent is too far behind"))
     }
 }

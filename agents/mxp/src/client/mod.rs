@@ -7,19 +7,23 @@ use std::collections::HashMap;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
+use animesh_guard::Budget;
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit as Share, Semaphore, mpsc, oneshot, watch};
 use tokio::time::timeout;
 use uuid::Uuid;
 
 pub use self::incoming::{Call, Incoming, Message};
 use self::stream::Flow;
 pub use self::stream::{StreamReceiver, StreamSender};
-use crate::limits::{DEFAULT_TIMEOUT, HEARTBEAT, KEEP_ALIVE, MAX_BUFFERED, MAX_QUEUE, MAX_TIMEOUT};
-use crate::link::{Budget, Drain, Frames, Outbox, Share, read_frames};
+use crate::limits::{DEFAULT_TIMEOUT, MAX_QUEUE, MAX_TIMEOUT};
+use crate::link::{Drain, Frames, KEEP_ALIVE, Outbox, Plain, read_frames};
 use crate::{Code, Discovered, Fault, Flags, Header, Kind, Registration, TraceId, payload};
+
+/// How often a client sends a heartbeat for each of its agents.
+pub(crate) const HEARTBEAT: Duration = Duration::from_secs(10);
 
 /// How a message is sent.
 #[derive(Clone, Copy, Debug)]
@@ -47,7 +51,7 @@ struct Shared {
     outbox: Outbox,
     state: Mutex<State>,
     /// What has come and is not yet taken is counted against this.
-    budget: Budget,
+    room: Arc<Semaphore>,
     incoming: tokio::sync::Mutex<mpsc::UnboundedReceiver<(Incoming, Share)>>,
     datagrams: OnceLock<quinn::Connection>,
     /// Closed when the link's task has ended.
@@ -62,6 +66,9 @@ struct State {
     /// Or why the link has ended.
     incoming: Result<mpsc::UnboundedSender<(Incoming, Share)>, Fault>,
 }
+
+/// It is closed without a word when its request is overdue.
+type Answer = oneshot::Receiver<Result<Message, Fault>>;
 
 enum Waiter {
     Request { until: Kind, deadline: Instant, done: oneshot::Sender<Result<Message, Fault>> },
@@ -119,13 +126,14 @@ impl Client {
         reader: impl AsyncRead + Send + Unpin + 'static,
         writer: impl AsyncWrite + Send + Unpin + 'static,
     ) -> Self {
-        let buffers = Budget::new(MAX_BUFFERED);
-        let (outbox, drain) = Outbox::queued(&buffers);
+        // One link is bounded by its queue and the largest frame.
+        let buffers = Budget::new(usize::MAX, usize::MAX);
+        let (outbox, drain) = Outbox::queued(&buffers, None);
         let (client, running) = Self::over(outbox, move |client| async move {
-            let reading = read_frames(reader, &buffers, None, |frames| deliver(&client, frames));
+            let reading = read_frames(reader, &buffers, &Plain, None, |frames| deliver(&client, frames));
             let writing = async {
                 // After the last write, the hub's own close shows that it has read everything.
-                if drain.write_to(writer, None).await.is_ok() {
+                if drain.write_to(writer, &Plain, None).await.is_ok() {
                     tokio::time::sleep(KEEP_ALIVE).await;
                 }
             };
@@ -157,7 +165,7 @@ impl Client {
         let shared = Arc::new(Shared {
             outbox,
             state: Mutex::new(State { last_id: rand::random(), waiting, streams, registered, incoming: Ok(arrivals) }),
-            budget: Budget::new(MAX_QUEUE),
+            room: Semaphore::new(MAX_QUEUE).into(),
             incoming: incoming.into(),
             datagrams: OnceLock::new(),
             running,
@@ -259,6 +267,11 @@ impl Client {
     }
 
     async fn request(&self, kind: Kind, options: Options, parts: &[&[u8]], until: Kind) -> Result<Message, Fault> {
+        let answer = self.ask(kind, options, parts, until)?;
+        answer.await.unwrap_or_else(|_| Err(Fault::new(Code::TIMEOUT, "no answer came in time")))
+    }
+
+    fn ask(&self, kind: Kind, options: Options, parts: &[&[u8]], until: Kind) -> Result<Answer, Fault> {
         // The hub keeps the timeout. This later deadline is for a hub that does not.
         let deadline = Instant::now() + options.timeout.min(MAX_TIMEOUT) + KEEP_ALIVE;
         let (done, answer) = oneshot::channel();
@@ -269,7 +282,7 @@ impl Client {
             header
         };
         send(&self.0.outbox, header, parts).inspect_err(|_| _ = self.0.state.lock().waiting.remove(&header.id))?;
-        answer.await.unwrap_or_else(|_| Err(Fault::new(Code::TIMEOUT, "no answer came in time")))
+        Ok(answer)
     }
 }
 
@@ -288,12 +301,12 @@ async fn keep_time(client: &Weak<Shared>) {
             tokio::time::sleep(HEARTBEAT).await;
             let Some(client) = client.upgrade().map(Client) else { continue };
             let ids = Vec::from_iter(client.0.state.lock().registered.keys().copied());
-            for id in ids {
-                let answer =
-                    client.request(Kind::HEARTBEAT, Options::default(), &[id.as_bytes()], Kind::RESPONSE).await;
+            // All at once: one round trip after another, many agents far from their hub would miss their time.
+            let beat = |id: Uuid| client.ask(Kind::HEARTBEAT, Options::default(), &[id.as_bytes()], Kind::RESPONSE);
+            for (id, answer) in Vec::from_iter(ids.into_iter().filter_map(|id| Some((id, beat(id).ok()?)))) {
+                let is_forgotten = matches!(answer.await, Ok(Ok(answer)) if answer.data.ends_with(&[1]));
                 let registration = client.0.state.lock().registered.get(&id).cloned();
-                if let Some(registration) =
-                    registration.filter(|_| answer.is_ok_and(|answer| answer.data.ends_with(&[1])))
+                if let Some(registration) = registration.filter(|_| is_forgotten)
                     && let Err(fault) = client.ask_registry(Kind::REGISTER, Flags::NONE, json!(registration)).await
                 {
                     tracing::warn!("{id} is no longer registered: {fault}");

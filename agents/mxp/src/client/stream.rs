@@ -6,9 +6,9 @@ use std::sync::{Arc, Weak};
 use tokio::sync::{Semaphore, SetOnce, mpsc};
 use uuid::Uuid;
 
-use super::{Client, Message, Options, Shared, State, Waiter, closed, send};
+use super::{Client, Message, Options, Share, Shared, State, Waiter, closed, send};
 use crate::limits::{CHUNK, MAX_STREAMS, WINDOW};
-use crate::link::{Outbox, Share};
+use crate::link::Outbox;
 use crate::{Code, Direction, Fault, Flags, Header, Kind, TraceId};
 
 /// What both halves of a stream watch.

@@ -10,6 +10,8 @@ use rustls::pki_types::CertificateDer;
 use tokio::task::JoinSet;
 
 use super::{Fingerprint, enlarge_buffers, tls, transport};
+use crate::limits::WIDE_WINDOW;
+use crate::link::KEEP_ALIVE;
 use crate::{Client, Url};
 
 /// What a remembered fingerprint's file starts with: its format and version.
@@ -77,7 +79,7 @@ async fn dial(address: SocketAddr) -> io::Result<(Connection, Fingerprint)> {
     let any: IpAddr = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let (socket, mut config) = (UdpSocket::bind((any, 0))?, tls::client_config()?);
     enlarge_buffers(&socket);
-    config.transport_config(transport(0));
+    config.transport_config(transport(0, WIDE_WINDOW, KEEP_ALIVE));
     let endpoint = Endpoint::new(Default::default(), None, socket, Arc::new(TokioRuntime))?;
     let connection = endpoint.connect_with(config, address, tls::SERVER_NAME).map_err(io::Error::other)?.await?;
     let chain = connection.peer_identity().and_then(|chain| chain.downcast::<Vec<CertificateDer<'static>>>().ok());

@@ -1,33 +1,39 @@
 //! One UDP port: QUIC from anywhere, and bare frames from loopback.
 //!
-//! Each bidirectional QUIC stream that a client opens is a link, and a QUIC datagram holds one Event.
+//! Each bidirectional QUIC stream that a client opens is a link, and a QUIC datagram holds one Event. An address gets
+//! nothing but a Retry, which is smaller than its request, until it has shown that it can receive.
 
 mod dial;
 mod socket;
 mod tls;
+mod visit;
 
-use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::UdpSocket;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use animesh_guard::{Limiter, address_block};
 use quinn::{AckFrequencyConfig, Endpoint, EndpointConfig, Runtime, TokioRuntime, TransportConfig};
 use tokio::task::JoinSet;
 
 pub use self::dial::{ConnectError, Trust};
 use self::socket::SharedSocket;
 pub use self::tls::{Certificate, Fingerprint};
+use self::visit::Hall;
+use crate::Hub;
 use crate::limits::{
-    KEEP_ALIVE, MAX_CONNECTIONS, MAX_CONNECTIONS_PER_ADDRESS, MAX_LINKS_PER_CONNECTION, MAX_SILENCE, SMALL_BUFFER,
+    HANDSHAKE_RATE, MAX_LINKS_PER_CONNECTION, MAX_QUIC_STATES, MAX_SILENCE, NARROW_WINDOW, WIDE_WINDOW,
 };
-use crate::{Frame, Hub, Kind};
 
-/// What QUIC buffers for one connection in each direction: two streams' windows.
-const QUIC_BUFFER: u32 = 2 << 20;
+/// How long a connection is quiet before the port asks for a sign of life.
+const PULSE: Duration = Duration::from_secs(1);
+/// Bytes that QUIC keeps of what follows a first packet that is not yet answered: a ClientHello's other half.
+const EARLY_BYTES: u64 = 8 << 10;
 
 /// A hub's port. Dropping it closes its connections.
 pub struct Port {
-    hub: Hub,
+    hall: Arc<Hall>,
     endpoint: Endpoint,
 }
 
@@ -35,7 +41,8 @@ impl Port {
     /// Takes over a bound socket.
     pub fn new(hub: Hub, socket: UdpSocket, certificate: &Certificate) -> io::Result<Self> {
         let mut server = certificate.server_config()?;
-        server.transport_config(transport(MAX_LINKS_PER_CONNECTION)).max_incoming(MAX_CONNECTIONS);
+        server.transport_config(transport(MAX_LINKS_PER_CONNECTION, NARROW_WINDOW, PULSE));
+        server.max_incoming(MAX_QUIC_STATES).incoming_buffer_size(EARLY_BYTES);
         // Every QUIC packet then has the bit set that a frame's first byte has clear.
         let mut config = EndpointConfig::default();
         config.grease_quic_bit(false);
@@ -43,26 +50,25 @@ impl Port {
         let bare = Arc::new(socket.try_clone()?);
         let socket = Arc::new(SharedSocket { quic: TokioRuntime.wrap_udp_socket(socket)?, bare, hub: hub.clone() });
         let endpoint = Endpoint::new_with_abstract_socket(config, Some(server), socket, Arc::new(TokioRuntime))?;
-        Ok(Self { hub, endpoint })
+        Ok(Self { hall: Hall::new(hub), endpoint })
     }
 
     /// Serves everyone who connects, for ever.
     pub async fn run(self) {
-        let (mut connections, mut origins) = (JoinSet::new(), HashMap::new());
+        let (mut connections, mut handshakes) = (JoinSet::new(), Limiter::new(HANDSHAKE_RATE, MAX_QUIC_STATES));
         while let Some(incoming) = self.endpoint.accept().await {
-            while let Some(ended) = connections.try_join_next_with_id() {
-                origins.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
-            }
-            let from = origin(incoming.remote_address());
-            let alike = origins.values().filter(|&&other| from.is_some() && other == from).count();
-            if from.is_some() && !incoming.remote_address_validated() {
-                // An address is proved before it is counted, so that nobody can use up another's share.
+            while connections.try_join_next().is_some() {}
+            let block = address_block(incoming.remote_address().ip());
+            if !incoming.remote_address_validated() {
                 _ = incoming.retry();
-            } else if connections.len() >= MAX_CONNECTIONS || alike >= MAX_CONNECTIONS_PER_ADDRESS {
-                incoming.refuse();
+            } else if self.endpoint.open_connections() >= MAX_QUIC_STATES
+                || block.is_some_and(|block| handshakes.take(block, 1, Instant::now()).is_err())
+            {
+                incoming.ignore();
             } else {
-                origins.insert(connections.spawn(serve(self.hub.clone(), incoming)).id(), from);
+                connections.spawn(self.hall.admit(incoming));
             }
+            tokio::task::consume_budget().await;
         }
     }
 }
@@ -73,49 +79,20 @@ impl Drop for Port {
     }
 }
 
-async fn serve(hub: Hub, incoming: quinn::Incoming) -> Result<(), quinn::ConnectionError> {
-    let (connection, mut links) = (incoming.await?, JoinSet::new());
-    loop {
-        tokio::select! {
-            stream = connection.accept_bi() => {
-                let ((writer, reader), hub) = (stream?, hub.clone());
-                links.spawn(async move { hub.serve(reader, writer).await });
-            }
-            datagram = connection.read_datagram() => match Frame::decode(&datagram?) {
-                Ok(frame) if frame.header.kind == Kind::EVENT => hub.take_event(frame),
-                _ => {}
-            },
-            Some(_) = links.join_next() => {}
-        }
-    }
-}
-
-/// What is limited as one address. Loopback is not.
-fn origin(address: SocketAddr) -> Option<IpAddr> {
-    match address.ip().to_canonical() {
-        ip if ip.is_loopback() => None,
-        IpAddr::V6(ip) => Some(Ipv6Addr::from_bits(ip.to_bits() & (u128::MAX << 64)).into()),
-        ip => Some(ip),
-    }
-}
-
-fn transport(links: u32) -> Arc<TransportConfig> {
+fn transport(links: u32, window: u32, keep_alive: Duration) -> Arc<TransportConfig> {
     let (mut transport, mut acks) = (TransportConfig::default(), AckFrequencyConfig::default());
     acks.ack_eliciting_threshold(8_u32.into());
     transport.ack_frequency_config(Some(acks));
     transport.max_concurrent_bidi_streams(links.into()).max_concurrent_uni_streams(0_u32.into());
-    transport
-        .receive_window(QUIC_BUFFER.into())
-        .stream_receive_window(QUIC_BUFFER.into())
-        .send_window(QUIC_BUFFER.into());
-    transport.datagram_receive_buffer_size(Some(SMALL_BUFFER));
-    transport.keep_alive_interval(Some(KEEP_ALIVE)).max_idle_timeout(MAX_SILENCE.try_into().ok());
+    transport.receive_window(window.into()).send_window(window.into()).stream_receive_window(WIDE_WINDOW.into());
+    transport.datagram_receive_buffer_size(Some(NARROW_WINDOW as usize));
+    transport.keep_alive_interval(Some(keep_alive)).max_idle_timeout(MAX_SILENCE.try_into().ok());
     Arc::new(transport)
 }
 
 /// The system may grant less, which only costs speed.
 fn enlarge_buffers(socket: &UdpSocket) {
     let socket = socket2::SockRef::from(socket);
-    _ = socket.set_recv_buffer_size(2 * QUIC_BUFFER as usize);
-    _ = socket.set_send_buffer_size(2 * QUIC_BUFFER as usize);
+    _ = socket.set_recv_buffer_size(2 * WIDE_WINDOW as usize);
+    _ = socket.set_send_buffer_size(2 * WIDE_WINDOW as usize);
 }

@@ -1,7 +1,7 @@
 //! The socket that QUIC shares with bare frames. Those are neither encrypted nor proved, so only loopback may send them.
 
 use std::io::{self, IoSliceMut};
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -28,12 +28,14 @@ enum Verdict {
     Dropped,
 }
 
-fn judge(datagram: &[u8], from: SocketAddr) -> Verdict {
+fn judge(datagram: &[u8], from: IpAddr, to: Option<IpAddr>) -> Verdict {
     const QUIC_BIT: u8 = 0x40;
+    // Linux lets in an IPv6 packet whose forged source is `::ffff:127.0.0.1`, but none that is addressed to loopback.
+    let is_local = || [Some(from), to].iter().flatten().all(|ip| ip.to_canonical().is_loopback());
     // The magic in the wrong order is a common slip, which QUIC would answer with a baffling reset.
     match datagram.first() {
         Some(first) if first & QUIC_BIT != 0 && !datagram.starts_with(b"MXP1") => Verdict::Quic,
-        Some(_) if from.ip().to_canonical().is_loopback() => Verdict::Bare,
+        Some(_) if is_local() => Verdict::Bare,
         _ => Verdict::Dropped,
     }
 }
@@ -48,7 +50,7 @@ impl AsyncUdpSocket for SharedSocket {
         let count = ready!(self.quic.poll_recv(cx, bufs, metas))?;
         for (buffer, meta) in bufs.iter().zip(metas).take(count) {
             let received = &buffer[..meta.len];
-            match judge(received, meta.addr) {
+            match judge(received, meta.addr.ip(), meta.dst_ip) {
                 Verdict::Quic => continue,
                 Verdict::Dropped => {}
                 Verdict::Bare => {
@@ -96,10 +98,11 @@ impl std::fmt::Debug for SharedSocket {
 
 #[test]
 fn bare_frames_are_taken_from_loopback_only() {
-    let verdict = |datagram: &[u8], from: &str| judge(datagram, from.parse().unwrap());
-    for from in ["127.0.0.1:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
-        assert_eq!(verdict(&crate::frame::MAGIC, from), Verdict::Bare);
+    let verdict = |datagram: &[u8], from: &str, to: &str| judge(datagram, from.parse().unwrap(), to.parse().ok());
+    for ip in ["127.0.0.1", "::1", "::ffff:127.0.0.1"] {
+        assert_eq!(verdict(&crate::frame::MAGIC, ip, ip), Verdict::Bare);
+        assert_eq!(verdict(&crate::frame::MAGIC, ip, "2001:db8::1"), Verdict::Dropped);
     }
-    assert_eq!(verdict(&crate::frame::MAGIC, "192.0.2.1:1"), Verdict::Dropped);
-    assert_eq!(verdict(&[0xc0], "192.0.2.1:1"), Verdict::Quic);
+    assert_eq!(verdict(&crate::frame::MAGIC, "192.0.2.1", "unknown"), Verdict::Dropped);
+    assert_eq!(verdict(&[0xc0], "192.0.2.1", "192.0.2.2"), Verdict::Quic);
 }

@@ -4,13 +4,11 @@ use std::str::FromStr;
 use std::sync::{Arc, LazyLock};
 use std::{fmt, io};
 
+use animesh_guard::tls::{self, Signature};
 use aws_lc_rs::digest::{SHA256, digest};
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, aws_lc_rs::default_provider};
-use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
-use rustls::version::TLS13;
-use rustls::{DigitallySignedStruct, Error, SignatureScheme};
+use rustls::crypto::CryptoProvider;
+use rustls::crypto::aws_lc_rs::default_provider;
 use zeroize::Zeroizing;
 
 const ALPN: &[u8] = b"mxp/1";
@@ -57,8 +55,8 @@ pub struct Certificate {
 impl Certificate {
     /// A new one.
     pub fn generate() -> Self {
-        let made = rcgen::generate_simple_self_signed([SERVER_NAME.into()]).expect("the system has randomness");
-        Self { der: made.cert.der().to_vec(), key: Zeroizing::new(made.signing_key.serialize_der()) }
+        let (der, key) = tls::self_signed(SERVER_NAME);
+        Self { der, key }
     }
 
     /// What clients pin.
@@ -72,10 +70,7 @@ impl Certificate {
     }
 
     pub(super) fn server_config(&self) -> io::Result<quinn::ServerConfig> {
-        let builder = rustls::ServerConfig::builder_with_provider(PROVIDER.clone()).with_protocol_versions(&[&TLS13]);
-        let (chain, key) = (vec![self.der.clone().into()], PrivatePkcs8KeyDer::from(self.key.to_vec()).into());
-        let config = builder.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
-        let mut config = config.map_err(io::Error::other)?;
+        let mut config = tls::server(PROVIDER.clone(), &self.der, &self.key).map_err(io::Error::other)?;
         config.alpn_protocols = vec![ALPN.to_vec()];
         Ok(quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(config).map_err(io::Error::other)?)))
     }
@@ -84,47 +79,7 @@ impl Certificate {
 /// The handshake proves that the server holds its certificate's key. Which certificate that is, the dialer checks
 /// afterwards, before it sends anything.
 pub(super) fn client_config() -> io::Result<quinn::ClientConfig> {
-    let builder = rustls::ClientConfig::builder_with_provider(PROVIDER.clone()).with_protocol_versions(&[&TLS13]);
-    let builder = builder.map_err(io::Error::other)?.dangerous();
-    let mut config = builder.with_custom_certificate_verifier(Arc::new(HoldsItsKey)).with_no_client_auth();
+    let mut config = tls::client(PROVIDER.clone(), Signature::Checked);
     config.alpn_protocols = vec![ALPN.to_vec()];
     Ok(quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(config).map_err(io::Error::other)?)))
-}
-
-#[derive(Debug)]
-struct HoldsItsKey;
-
-impl ServerCertVerifier for HoldsItsKey {
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        PROVIDER.signature_verification_algorithms.supported_schemes()
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        der: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        rustls::crypto::verify_tls13_signature(message, der, signed, &PROVIDER.signature_verification_algorithms)
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        _: &[u8],
-        _: &CertificateDer<'_>,
-        _: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        Err(rustls::PeerIncompatible::Tls13RequiredForQuic.into())
-    }
-
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        Ok(ServerCertVerified::assertion())
-    }
 }

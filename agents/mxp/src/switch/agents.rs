@@ -1,11 +1,12 @@
 //! The registry. An id belongs to the link that registered it first, unless it is a card's.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use uuid::Uuid;
 
 use super::{Action, LinkId, Peer, Switch, busy};
-use crate::limits::{DEGRADED_AFTER, EXPIRES_AFTER, MAX_AGENTS, MAX_AGENTS_PER_LINK, REGISTRY_RATE};
+use crate::limits::{DEGRADED_AFTER, EXPIRES_AFTER, MAX_AGENTS, MAX_AGENTS_PER_LINK, MAX_DISCOVERIES, REGISTRY_RATE};
 use crate::registry::Request;
 use crate::{Claim, Code, Fault, Flags, Frame, Kind, Record, Registration, Status};
 
@@ -13,6 +14,8 @@ pub(super) struct Agent {
     pub(super) link: LinkId,
     /// Whether it registered as the server of a card of this node.
     pub(super) has_card: bool,
+    /// Whether only its contacts may reach it.
+    pub(super) is_guarded: bool,
     /// What the network says of its id, until the directory changes.
     pub(super) claim: Option<Claim>,
     record: Record,
@@ -30,16 +33,20 @@ impl Switch {
         }
         let (asker, (request, form)) = (link.outbox.clone(), Request::of(frame)?);
         let response = match request {
+            Request::Discover(_) if Arc::strong_count(&self.discoveries) > MAX_DISCOVERIES => {
+                return Err(busy("discoveries under way"));
+            }
             Request::Discover(capability) => {
-                self.log.note(header, format_args!("of {capability:.128?}"), now);
+                self.meter.note(header, format_args!("of {capability:.128?}"), now);
                 asker.acknowledge(header);
-                self.actions.push(Action::Discover { capability, form, request: header, asker });
+                let _counted = self.discoveries.clone();
+                self.actions.push(Action::Discover { capability, form, request: header, asker, _counted });
                 return Ok(());
             }
             Request::Register(registration) => {
                 let id = registration.id;
                 self.register(from, *registration, now)?;
-                self.log.note(header, format_args!("of {id}"), now);
+                self.meter.note(header, format_args!("of {id}"), now);
                 form.registered(id)
             }
             Request::Heartbeat(id) => {
@@ -47,7 +54,7 @@ impl Switch {
                 if is_known && header.flags.has(Flags::FINAL) {
                     self.deregister(id, now);
                 }
-                self.log.note(header, format_args!("of {id}"), now);
+                self.meter.note(header, format_args!("of {id}"), now);
                 form.heard(id, is_known, self.network.time())
             }
         };
@@ -56,7 +63,7 @@ impl Switch {
     }
 
     fn register(&mut self, from: LinkId, registration: Registration, now: Instant) -> Result<(), Fault> {
-        let id = registration.id;
+        let (id, is_guarded) = (registration.id, registration.is_for_contacts());
         let taken = |by| Err(Fault::new(Code::ID_TAKEN, format_args!("the id {id} belongs to {by}")));
         let has_card = match self.network.claim(id) {
             Claim::CardHere if self.link(from)?.peer == Peer::Owner => true,
@@ -64,7 +71,7 @@ impl Switch {
             _ => false,
         };
         if let Some(holder) = self.agents.get(&id).map(|agent| agent.link).filter(|&holder| holder != from) {
-            if !self.link(holder)?.outbox.is_deserted() {
+            if !self.link(holder)?.carrier.is_deserted() {
                 return taken("an agent that registered it first");
             }
             self.handle_ended(holder, None, now);
@@ -73,14 +80,21 @@ impl Switch {
         let on_link = self.link(from)?.agents.len();
         match self.agents.get(&id) {
             Some(earlier) => record.registered_at = earlier.record.registered_at,
-            None if self.agents.len() >= MAX_AGENTS => return Err(busy("agents at this node")),
             None if on_link >= MAX_AGENTS_PER_LINK => return Err(busy("agents on this link")),
+            None if self.agents.len() >= MAX_AGENTS => self.displace_for(on_link + 1, now)?,
             None => {}
         }
         self.network.list(&record)?;
         self.link(from)?.agents.insert(id);
-        self.agents.insert(id, Agent { link: from, has_card, claim: None, record, last_heard: now });
+        self.agents.insert(id, Agent { link: from, has_card, is_guarded, claim: None, record, last_heard: now });
         Ok(())
+    }
+
+    /// Drops an agent of the link that has most, if that is more than the newcomer's link is to have.
+    fn displace_for(&mut self, on_link: usize, now: Instant) -> Result<(), Fault> {
+        let others = self.links.values().filter(|link| link.peer != Peer::Owner && link.agents.len() > on_link);
+        let id = others.max_by_key(|link| link.agents.len()).and_then(|link| link.agents.iter().max().copied());
+        id.map(|id| self.deregister(id, now)).ok_or_else(|| busy("agents at this node"))
     }
 
     fn hear(&mut self, from: LinkId, id: Uuid, now: Instant) -> bool {
@@ -115,15 +129,15 @@ impl Switch {
         for (id, holder) in expired {
             self.deregister(id, now);
             let Some(link) = self.links.get_mut(&holder) else { continue };
-            let fault = Fault::new(Code::AGENT_GONE, format_args!("the heartbeats of {id} have stopped"));
-            for (_, owed) in link.owed.extract_if(|_, owed| owed.subject == id) {
-                self.log.refuse(&owed.asker, owed.request, &fault, now);
-            }
+            let calls = link.ledger.give_up(|owed| owed.subject == id && owed.stream().is_none());
+            let fault = || Fault::new(Code::AGENT_GONE, format_args!("the heartbeats of {id} have stopped"));
+            self.meter.refuse_all(calls, fault, now);
         }
     }
 
     pub(crate) fn handle_directory_changed(&mut self) {
         self.agents.values_mut().for_each(|agent| agent.claim = None);
+        self.links.values_mut().filter_map(|link| link.admitted.as_mut()).for_each(|admitted| admitted.clear());
     }
 
     pub(crate) fn records(&self, capability: &str) -> Vec<Record> {

@@ -1,28 +1,22 @@
 //! Requests on their way to an agent, and answers on their way back.
 //!
-//! A frame keeps its flags, its payload and its trace id. It keeps its message id too, unless the next link already
-//! owes an answer to that one. A frame from another hub is never passed to a third.
+//! A frame keeps its flags, its payload and its trace id. It keeps its message id too, unless the next link could
+//! mean another request by it. A frame from another hub is never passed to a third.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use uuid::Uuid;
 
+use super::ledger::Owed;
 use super::{Action, Goal, LinkId, Peer, Switch, busy};
-use crate::limits::{DEFAULT_TIMEOUT, MAX_ASKED, MAX_OWED, MAX_TRUNKS};
-use crate::link::Outbox;
+use crate::limits::{DEFAULT_TIMEOUT, MAX_ASKED, MAX_OWED, MAX_TRUNKS, MAX_WAITING};
+use crate::link::{Outbox, Plain};
 use crate::payload::Lead;
 use crate::{Claim, Code, Fault, Flags, Frame, Header, Kind};
 
-/// An answer that is waited for.
-pub(super) struct Owed {
-    pub(super) asker: Outbox,
-    /// As the asker sent it.
-    pub(super) request: Header,
-    /// The agent or the stream.
-    pub(super) subject: Uuid,
-    pub(super) deadline: Instant,
-    wants_ack: bool,
-}
+/// The payload of the Ack with id 0 by which a hub says that only its own user speaks on a link.
+const OWNERS_ONLY: &[u8] = b"own";
 
 /// A frame's next step.
 pub(super) struct Hop {
@@ -51,12 +45,19 @@ impl Switch {
             Some(agent) => (*agent.claim.get_or_insert_with(|| self.network.claim(id)), Some(&*agent)),
             None => (self.network.claim(id), None),
         };
+        let is_guarded = here.is_some_and(|agent| agent.is_guarded);
         let goal = match (claim, here.map(|agent| (agent.link, agent.has_card))) {
-            (Claim::CardHere, Some((link, true))) | (Claim::Nobody, Some((link, false))) => {
-                if !self.link(link)?.outbox.is_deserted() {
-                    return Ok(link);
+            (Claim::CardHere, Some((to, true))) | (Claim::Nobody, Some((to, false))) => {
+                if is_guarded && !self.is_admitted(from, id) {
+                    let rule = "only from the users of its own node, and of the nodes that host its contacts";
+                    return Err(Fault::new(Code::FORBIDDEN, format_args!("the agent {id} takes requests {rule}")));
                 }
-                self.handle_ended(link, None, now);
+                // Nothing else tells of a datagram's loss, and the send costs a system call anyway.
+                let link = self.link(to)?;
+                if !matches!(link.peer, Peer::Datagrams(_)) || !link.carrier.is_deserted() {
+                    return Ok(to);
+                }
+                self.handle_ended(to, None, now);
                 return gone("has closed its socket");
             }
             (Claim::CardHere, _) => return gone("is not being served"),
@@ -66,20 +67,36 @@ impl Switch {
             (Claim::Nobody, None) if self.departed.get_mut(&id, now).is_some() => return gone("has left"),
             (Claim::Nobody, None) => Goal::Search(id),
         };
-        if self.link(from)?.peer.is_hub() {
+        let asker = self.link(from)?.peer;
+        if asker.is_hub() {
             return gone("is not at the node that was listed for it");
         }
-        if let Some(&link) = self.on_demand.get(&Peer::Trunk(goal)) {
+        let trunk = Peer::Trunk { goal, is_owners: asker == Peer::Owner };
+        if let Some(&link) = self.on_demand.get(&trunk) {
             return Ok(link);
         }
         // Searches for ids that nobody has must not crowd out the nodes that are known.
         if self.trunks >= if matches!(goal, Goal::Search(_)) { MAX_TRUNKS / 2 } else { MAX_TRUNKS } {
             return Err(busy("links to other nodes"));
         }
-        let (outbox, drain) = Outbox::queued(&self.budget);
-        let link = self.add_link(Peer::Trunk(goal), outbox, now);
+        let (outbox, drain) = Outbox::queued(&self.budget, None);
+        if asker == Peer::Owner {
+            outbox.send(Header::unasked(Kind::ACK), &[OWNERS_ONLY])?;
+        }
+        let link = self.add_link(trunk, Arc::new(Plain), outbox, now);
         self.actions.push(Action::Open(link, goal, drain));
         Ok(link)
+    }
+
+    /// Whether a link may reach the guarded agent `id`. A contact's node vouches only for its own user.
+    fn is_admitted(&mut self, link: LinkId, id: Uuid) -> bool {
+        match self.links.get_mut(&link).map(|link| (link.peer, &mut link.admitted)) {
+            Some((Peer::Owner, _)) => true,
+            Some((Peer::Hub(node), Some(admitted))) => {
+                *admitted.entry(id).or_insert_with(|| self.network.hosts_contact(node, id))
+            }
+            _ => false,
+        }
     }
 
     /// Sends a request on, and gives the header that it went with.
@@ -87,30 +104,34 @@ impl Switch {
     /// The last hub acknowledges a call or an event itself. A stream's frames are acknowledged by whoever reads them.
     pub(super) fn pass(&mut self, hop: Hop, frame: Frame<'_>, now: Instant) -> Result<Header, Fault> {
         let (request, Hop { from, to, subject, patience }) = (frame.header, hop);
-        let asker = self.link(from)?.outbox.clone();
+        if self.waiting() >= MAX_WAITING
+            && let Some(debtor) = self.links.values_mut().max_by_key(|link| link.ledger.len())
+        {
+            self.meter.refuse_all(debtor.ledger.give_up(|_| true), || busy("requests waiting at this node"), now);
+        }
+        let (asker, _counted) = (self.link(from)?.outbox.clone(), self.waiting.clone());
         let link = self.link(to)?;
-        let is_of_stream = matches!(request.kind, Kind::STREAM_OPEN | Kind::STREAM_CHUNK | Kind::STREAM_CLOSE);
-        let acks_here = !is_of_stream && !link.peer.is_hub();
+        let acks_here = !request.kind.is_of_stream() && !link.peer.is_hub();
         let wants_ack = request.flags.has(Flags::REQUIRES_ACK) && !acks_here;
         let is_owed = wants_ack || request.kind == Kind::CALL;
-        if is_owed && (asker.holders() > MAX_ASKED || link.owed.len() >= MAX_OWED) {
+        // The asker's outbox is held by its link, by each request that waits, and here.
+        if is_owed && (asker.holders() > MAX_ASKED + 1 || link.ledger.len() >= MAX_OWED) {
             return Err(busy("requests waiting for an answer"));
         }
-        let mut header = request;
         // Between hubs, id 0 is the sign of life.
-        while link.owed.contains_key(&header.id) || (header.id == 0 && link.peer.is_hub()) {
-            header.id = rand::random();
-        }
+        let keeps_id = link.ledger.is_free(request.id) && !(request.id == 0 && link.peer.is_hub());
+        let header = if keeps_id { request } else { Header { id: rand::random(), ..request } };
         link.outbox.send(header, &[frame.payload])?;
         link.last_used = now;
         if acks_here {
             asker.acknowledge(request);
         }
         if is_owed {
-            link.owed.insert(header.id, Owed { asker, request, subject, deadline: now + patience, wants_ack });
+            let (since, deadline) = (now, now + patience);
+            link.ledger.insert(header.id, Owed { asker, request, subject, since, deadline, wants_ack, _counted });
         }
         let onward = if link.peer.is_hub() { ", sent to another node" } else { "" };
-        self.log.note(request, format_args!("for {subject}{onward}"), now);
+        self.meter.note(request, format_args!("for {subject}{onward}"), now);
         Ok(header)
     }
 
@@ -122,18 +143,22 @@ impl Switch {
         let Some(link) = self.links.get_mut(&from) else { return };
         if kind != Kind::ACK {
             link.outbox.acknowledge(frame.header);
+        } else if id == 0 && frame.payload == OWNERS_ONLY {
+            link.admitted.get_or_insert_default();
         }
-        let Some(mut owed) = link.owed.remove(&id) else { return };
+        let Some(mut owed) = link.ledger.remove(id) else { return };
         let (request, is_wanted) = (owed.request, kind != Kind::ACK || owed.wants_ack);
         if is_wanted {
-            self.log.note(request.answer(kind), format_args!("from {}", owed.subject), now);
+            self.meter.note(request.answer(kind), format_args!("from {}", owed.subject), now);
             if let Err(fault) = owed.asker.send(Header { kind, flags, ..request }, &[frame.payload]) {
-                self.log.refuse(&owed.asker, request, &fault, now);
+                self.meter.refuse(&owed.asker, request, &fault, now);
             }
         }
         if kind == Kind::ACK && request.kind == Kind::CALL {
             owed.wants_ack = false;
-            link.owed.insert(id, owed);
+            link.ledger.insert(id, owed);
+        } else if request.kind == Kind::CALL {
+            self.meter.latency.add(now.saturating_duration_since(owed.since));
         }
     }
 }

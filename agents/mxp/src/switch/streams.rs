@@ -72,18 +72,17 @@ impl Switch {
     pub(super) fn handle_stream_error(&mut self, from: LinkId, frame: Frame<'_>, now: Instant) -> bool {
         let Some(link) = self.links.get_mut(&from) else { return false };
         let fault = Fault::of(frame);
-        let answered = || match link.owed.get(&frame.header.id) {
-            Some(owed) => Some(owed.subject),
+        let answered = || match link.ledger.get(frame.header.id) {
+            Some(owed) => owed.stream(),
             None => link.streams.iter().find(|(_, end)| end.open.id == frame.header.id).map(|(&stream, _)| stream),
         };
         let Some(stream) = fault.stream.or_else(answered) else { return false };
+        let unread = link.ledger.remove_stream(stream);
         let Some(end) = link.streams.remove(&stream) else {
             // A stream that is closed may still have chunks that now will never be read.
-            let unread = link.owed.extract_if(|_, owed| fault.stream == Some(owed.subject));
-            unread.for_each(|(_, owed)| owed.asker.refuse(owed.request, &fault));
-            return fault.stream.is_some();
+            unread.iter().for_each(|owed| owed.asker.refuse(owed.request, &fault));
+            return fault.stream.is_some() || !unread.is_empty();
         };
-        link.owed.retain(|_, owed| owed.subject != stream);
         self.abort_end(end.other, stream, &fault, now);
         true
     }
@@ -92,7 +91,7 @@ impl Switch {
     pub(super) fn abort_end(&mut self, link: LinkId, stream: Uuid, fault: &Fault, now: Instant) {
         let Some(link) = self.links.get_mut(&link) else { return };
         let Some(end) = link.streams.remove(&stream) else { return };
-        link.owed.retain(|_, owed| owed.subject != stream);
-        self.log.refuse(&link.outbox, end.open, &fault.clone().ending(stream), now);
+        link.ledger.remove_stream(stream);
+        self.meter.refuse(&link.outbox, end.open, &fault.clone().ending(stream), now);
     }
 }

@@ -33,7 +33,7 @@ async fn pipelined_calls_each_get_their_own_answer_with_their_trace() {
         call.respond(&data);
     }
     soon(calls.join_all()).await;
-    assert_eq!(site.hub.stats().waiting, 0);
+    assert_eq!((site.hub.stats().waiting, site.hub.stats().connections), (0, 2));
 }
 
 #[tokio::test]
@@ -105,7 +105,8 @@ async fn a_bad_frame_ends_its_link_with_the_reason_before_more_is_read() {
         soon(site.hub.serve(reader, writer)).await;
         near.read_to_end(&mut answer).await.unwrap();
         let fault: Fault = serde_json::from_slice(Frame::decode(&answer).unwrap().payload).unwrap();
-        assert!(fault.error.contains(word), "{fault}");
+        let code = if bytes == too_long { Code::TOO_LARGE } else { Code::BAD_FRAME };
+        assert!(fault.code == code && fault.error.contains(word), "{fault}");
     }
     assert_eq!((site.hub.stats().frames, site.hub.stats().links), (0, 0));
 }

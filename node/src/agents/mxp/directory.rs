@@ -124,13 +124,28 @@ impl Network for Directory {
         self.mesh.unlist_guest(Protocol::Mxp, &id.to_string());
     }
 
-    fn discover<'a>(&'a self, capability: &'a str, here: Vec<Record>) -> Task<'a, Vec<Record>> {
+    /// A card is listed at a node only under its own signature. An outside agent has the contacts that all agents share.
+    fn hosts_contact(&self, node: animesh_mxp::NodeId, id: Uuid) -> bool {
+        let agent = self.roster.by_id(&id.to_string());
+        self.roster.contacts(agent.as_ref().map_or("", |agent| agent.card().name())).iter().any(|contact| {
+            let is_contact =
+                |entry: &Entry| matches!(entry, Entry::Hosted(card) if card.identity() == contact.identity());
+            let listings = self.mesh.listings(Some(Key::id(&contact.mxp_id().to_string())));
+            listings.iter().any(|listing| listing.node.0 == node && is_contact(&listing.entry))
+        })
+    }
+
+    fn discover<'a>(
+        &'a self,
+        capability: &'a str,
+        here: &'a (dyn Fn() -> Vec<Record> + Sync),
+    ) -> Task<'a, Vec<Record>> {
         Box::pin(async move {
             let listings = match capability {
                 "" => self.mesh.listings(None),
                 _ => self.mesh.discover(capability).await,
             };
-            let (own, agents) = (self.mesh.node_id(), self.roster.all());
+            let (own, agents, here) = (self.mesh.node_id(), self.roster.all(), here());
             let hosted = agents.iter().filter(|agent| agent.is_listed).map(|agent| agent.card().mxp_id());
             let afar = listings.iter().filter(|listing| listing.node != own).filter_map(id_of);
             let mut seen = BTreeSet::new();

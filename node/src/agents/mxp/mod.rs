@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use animesh_guard::{Listener, Lobby};
 use animesh_mesh::Protocol;
 use animesh_mxp::{Certificate, Client, Fingerprint, Hub, Port, Url};
 use animesh_wire::Hash;
@@ -15,6 +16,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 use zeroize::{Zeroize, Zeroizing};
 
@@ -27,8 +29,8 @@ use crate::engine::Engine;
 const KEY_FILE: &str = "mxp.key";
 /// How long a door waits for the holder of its ticket.
 const DOOR_TIME: Duration = Duration::from_secs(10);
-/// How long whoever comes to it has to show the ticket.
-const TICKET_TIME: Duration = Duration::from_secs(2);
+/// Connections to it that have not shown the ticket yet. Another displaces the oldest.
+const DOOR_SEATS: usize = 16;
 
 pub(crate) struct Mxp {
     pub(crate) hub: Hub,
@@ -70,7 +72,7 @@ pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(
             tokio::select! {
                 Some(circuit) = circuits.recv() => {
                     let hub = hub.clone();
-                    node.spawn(async move { hub.serve_hub(circuit).await });
+                    node.spawn(async move { hub.serve_hub(circuit.node().0, circuit).await });
                 }
                 Ok(()) = notes.changed() => hub.directory_changed(),
                 Ok(()) = cards.changed() => hub.directory_changed(),
@@ -110,7 +112,7 @@ impl Mxp {
         let (door, ticket) = (TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?, rand::random::<[u8; 32]>());
         let (address, hub) = (door.local_addr()?, self.hub.clone());
         engine.spawn(async move {
-            if let Ok(Ok(stream)) = timeout(DOOR_TIME, admit(door, Hash::of(&ticket))).await {
+            if let Ok(stream) = timeout(DOOR_TIME, admit(door, Hash::of(&ticket))).await {
                 let (reader, writer) = stream.into_split();
                 hub.serve_owner(reader, writer).await;
             }
@@ -120,12 +122,22 @@ impl Mxp {
 }
 
 /// Hashes are compared, so the time that it takes says nothing of the ticket.
-async fn admit(door: TcpListener, ticket: Hash) -> io::Result<TcpStream> {
+async fn admit(door: TcpListener, ticket: Hash) -> TcpStream {
+    let (lobby, mut comers) = (Lobby::new(DOOR_SEATS, DOOR_SEATS), JoinSet::new());
+    let mut door = Listener::new(door, "MXP attachment", &lobby);
     loop {
-        let (mut stream, mut shown) = (door.accept().await?.0, [0; 32]);
-        if matches!(timeout(TICKET_TIME, stream.read_exact(&mut shown)).await, Ok(Ok(_))) && Hash::of(&shown) == ticket
-        {
-            return stream.set_nodelay(true).map(|()| stream);
+        tokio::select! {
+            (mut stream, remote) = door.accept() => {
+                let seat = lobby.enter(remote.ip());
+                comers.spawn(async move {
+                    let mut shown = [0; 32];
+                    seat.hold(stream.read_exact(&mut shown)).await?.ok()?;
+                    (Hash::of(&shown) == ticket).then_some(stream)
+                });
+            }
+            Some(comer) = comers.join_next() => if let Ok(Some(stream)) = comer {
+                return stream;
+            },
         }
     }
 }

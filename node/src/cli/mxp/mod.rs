@@ -11,13 +11,13 @@ use std::time::Duration;
 use animesh::roster::Roster;
 use animesh_mxp::limits::{MAX_CALL_DATA, MAX_TIMEOUT};
 use animesh_mxp::{Client, Direction, Fingerprint, Flags, Kind, Options, TraceId, Trust, Url, Uuid};
+use animesh_wire::to_hex;
 use clap::ValueHint;
 use serde::Deserialize;
 use serde_json::json;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
-use super::client::to_hex;
 use super::context::Context;
 use super::failure::{Doing, Result, fail, wrong_call};
 use super::output::{self, Table};
@@ -241,13 +241,21 @@ async fn stream(
         Result::Ok(sender.finish().await?)
     };
     let Some(mut receiver) = receiver else { return send.await };
+    // As an error, it ends the sending too.
+    let nobody_reads = || Err(None);
     let receive = async {
-        while let Some(chunk) = receiver.next().await? {
-            tokio::task::block_in_place(|| show(&chunk.data, options.trace, context))?;
+        while let Some(chunk) = receiver.next().await.map_err(|fault| Some(fault.into()))? {
+            tokio::task::block_in_place(|| show(&chunk.data, options.trace, context)).map_err(Some)?;
+            if output::is_closed() {
+                return nobody_reads();
+            }
         }
         Ok(())
     };
-    tokio::try_join!(receive, send).map(drop)
+    match tokio::try_join!(receive, async { send.await.map_err(Some) }) {
+        Err(Some(failure)) => Err(failure),
+        Ok(_) | Err(None) => Ok(()),
+    }
 }
 
 /// Prints an agent's data: as it is to a file or a pipe, and harmless to a terminal.

@@ -1,14 +1,14 @@
 //! A command that bytes flow through, at the pace of whoever is slower.
 //!
-//! It runs with no shell, and leads a process group of its own, all of which is killed when it exits or is dropped.
+//! It runs with no shell, in a [`Group`] of its own.
 
 use std::io::{self, Read, Write};
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::thread;
-use std::time::Duration;
 
 use animesh_mxp::limits::CHUNK;
 use animesh_mxp::{Code, Fault, TraceId};
+use animesh_wish::Group;
 use tokio::sync::mpsc;
 
 /// Pieces that wait between a pipe and the network.
@@ -23,8 +23,8 @@ pub struct Run {
     pub process: Process,
 }
 
-/// `None` once it has been reaped.
-pub struct Process(Option<Child>);
+/// Dropping it kills the command, with all that it has started.
+pub struct Process(Group);
 
 impl Program {
     pub fn new(line: &str) -> Result<Self, animesh_wish::CommandError> {
@@ -35,18 +35,17 @@ impl Program {
     pub fn start(&self, kind: &str, trace: TraceId) -> Result<Run, Fault> {
         let mut command = Command::new(&self.0[0]);
         command.args(&self.0[1..]).env("MXP_KIND", kind).env("MXP_TRACE", trace.to_string());
-        #[cfg(unix)]
-        std::os::unix::process::CommandExt::process_group(&mut command, 0);
-        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().map_err(|why| {
+        let mut group = Group::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped())).map_err(|why| {
             tracing::warn!("cannot start {:?}: {why}", self.0[0]);
             Fault::new(Code::FAILED, "the agent's command could not be started")
         })?;
-        let (mut stdin, stdout) = child.stdin.take().zip(child.stdout.take()).expect("both were piped");
+        let (stdin, stdout, _) = group.pipes();
+        let (mut stdin, stdout) = stdin.zip(stdout).expect("both were piped");
         let (input, mut pieces) = mpsc::channel::<Vec<u8>>(PIECES);
         thread::spawn(move || {
             std::iter::from_fn(|| pieces.blocking_recv()).try_for_each(|piece| stdin.write_all(&piece))
         });
-        Ok(Run { input, output: read(stdout), process: Process(Some(child)) })
+        Ok(Run { input, output: read(stdout), process: Process(group) })
     }
 }
 
@@ -71,48 +70,8 @@ pub fn read(mut source: impl Read + Send + 'static) -> mpsc::Receiver<io::Result
 impl Process {
     /// Waits for it to exit, which must be with status 0.
     pub async fn succeed(mut self) -> Result<(), Fault> {
-        let mut pause = Duration::from_millis(1);
-        loop {
-            if let Some(mut child) = self.0.take_if(has_exited) {
-                kill_group(&mut child);
-                let status = child.wait().map_err(|why| Fault::new(Code::FAILED, why))?;
-                let failed = || Fault::new(Code::FAILED, format_args!("the agent's command failed with {status}"));
-                return status.success().then_some(()).ok_or_else(failed);
-            }
-            tokio::time::sleep(pause).await;
-            pause = (pause * 5 / 4).min(Duration::from_millis(50));
-        }
+        let status = self.0.wait().await.map_err(|why| Fault::new(Code::FAILED, why))?;
+        let failed = || Fault::new(Code::FAILED, format_args!("the agent's command failed with {status}"));
+        status.success().then_some(()).ok_or_else(failed)
     }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        if let Some(mut child) = self.0.take() {
-            kill_group(&mut child);
-            thread::spawn(move || child.wait());
-        }
-    }
-}
-
-/// It is left unreaped, which keeps its id from passing to another group before its own is killed.
-#[cfg(unix)]
-fn has_exited(child: &mut Child) -> bool {
-    use rustix::process::{Pid, WaitId, WaitIdOptions as How, waitid};
-    waitid(WaitId::Pid(Pid::from_child(child)), How::EXITED | How::NOHANG | How::NOWAIT)
-        .map_or(true, |exit| exit.is_some())
-}
-
-#[cfg(unix)]
-fn kill_group(child: &mut Child) {
-    _ = rustix::process::kill_process_group(rustix::process::Pid::from_child(child), rustix::process::Signal::KILL);
-}
-
-#[cfg(not(unix))]
-fn has_exited(child: &mut Child) -> bool {
-    child.try_wait().map_or(true, |exit| exit.is_some())
-}
-
-#[cfg(not(unix))]
-fn kill_group(child: &mut Child) {
-    _ = child.kill();
 }

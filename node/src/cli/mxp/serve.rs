@@ -32,6 +32,10 @@ pub struct Args {
     #[arg(long, value_name = "UUID")]
     id: Option<Uuid>,
 
+    /// Take requests only from this node's user, and from the users of the nodes that host its contacts
+    #[arg(long, conflicts_with = "url")]
+    contacts_only: bool,
+
     /// Commands that may run at one time; more callers are told BUSY
     #[arg(long, value_name = "N", default_value = "64", value_parser = values::number(1..=1024))]
     max_jobs: u64,
@@ -52,6 +56,9 @@ pub async fn run(args: Args, context: &Context) -> Result {
     registration.capabilities.extend(args.capability);
     registration.capabilities.sort();
     registration.capabilities.dedup();
+    if args.contacts_only {
+        registration = registration.for_contacts();
+    }
 
     let (stop, client) = (process::stop_requested()?, args.way.connect(context).await?);
     client.register(registration.clone()).await?;

@@ -1,59 +1,24 @@
 //! Retrying, until the recipient signs for a message or its deadline passes.
 //!
-//! Each recipient has a lane with a task of its own, so one that is away delays no other. A lane sends its oldest
-//! messages first, a window at a time. Nobody but the recipient can end a message early; others' errors only explain.
+//! Each recipient's lane has a task of its own, so one that is away delays no other. A lane sends its oldest messages
+//! first, a window at a time, by each way that is known.
 
-use std::collections::{BTreeMap, HashMap};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Allowance, printable};
-use parking_lot::Mutex;
-use tokio::sync::{Notify, oneshot, watch};
+use animesh_guard::Allowance;
+use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::dial::Scope;
-use super::link::Link;
-use super::{Hosted, Place, Sighting, Station, backoff};
+use super::{LaneKey, Outbox};
 use crate::identity::uuid;
-use crate::limits::{
-    ANSWER_TIMEOUT, BACKOFF, BYTES_PER_TOKEN, MAX_IN_HAND, MAX_LABEL, MAX_PLACES, OUTBOX_RATE, WINDOW,
-};
+use crate::limits::{ANSWER_TIMEOUT, BYTES_PER_TOKEN, MAX_PLACES, OUTBOX_RATE};
 use crate::mail::{Change, Outcome, Parcel};
-use crate::{Addr, Body, Code, Draft, Id, Letter, MailError, Message, Receipt, Relay, Status, millis, unix_ms};
-
-type LaneKey = (Id, Option<Addr>);
-
-struct Entry {
-    parcel: Arc<Parcel>,
-    lane: Arc<Notify>,
-    /// The link on which it waits for an answer.
-    sent_on: Option<Weak<Link>>,
-    is_delivered: bool,
-    trouble: Option<String>,
-}
-
-#[derive(Default)]
-struct Lane {
-    /// By place in the outbox.
-    parcels: BTreeMap<u64, Arc<Parcel>>,
-    wake: Arc<Notify>,
-}
-
-/// What is on disk as pending, which `MAX_OUTBOX_BYTES` bounds.
-#[derive(Default)]
-struct Pending {
-    entries: HashMap<String, Entry>,
-    lanes: HashMap<LaneKey, Lane>,
-}
-
-#[derive(Default)]
-pub(super) struct Outbox {
-    pending: Mutex<Pending>,
-    posted: Notify,
-    settled: watch::Sender<()>,
-}
+use crate::station::dial::Scope;
+use crate::station::link::Link;
+use crate::station::{BACKOFF, Hosted, Place, Sighting, Station, backoff};
+use crate::{Addr, Body, Draft, Id, Letter, MailError, Message, Receipt, Relay, Status, millis, unix_ms};
 
 /// One way that may lead to a recipient.
 enum Way {
@@ -64,108 +29,8 @@ enum Way {
     Relay(Relay),
 }
 
-/// Another's words, short and safe to show.
-pub(super) fn quoted(text: &str) -> String {
-    printable(&text[..text.floor_char_boundary(MAX_LABEL)])
-}
-
-impl Outbox {
-    /// Takes an ACK or an ERROR that came by `link`.
-    pub(super) fn hear(&self, answer: &Message, link: &Arc<Link>) {
-        let mut pending = self.pending.lock();
-        let Some(entry) = answer.body().echo().and_then(|id| pending.entries.get_mut(id)) else { return };
-        let is_recipient = *answer.from() == entry.parcel.to;
-        let is_on_its_way = entry.sent_on.as_ref().is_some_and(|sent_on| sent_on.as_ptr() == Arc::as_ptr(link));
-        match answer.body() {
-            Body::Ack { .. } if is_recipient => entry.is_delivered = true,
-            Body::Error { code, .. } if is_recipient && code == Code::Replay.as_str() => entry.is_delivered = true,
-            Body::Error { code, detail, .. } if is_recipient || is_on_its_way => {
-                let who = if is_recipient { "the recipient" } else { "a relay" };
-                let detail = detail.as_deref().map_or_else(String::new, |detail| format!(" ({})", quoted(detail)));
-                entry.trouble = Some(format!("{who} answered {}{detail}", quoted(code)));
-            }
-            _ => return,
-        }
-        entry.sent_on = None;
-        entry.lane.notify_one();
-    }
-
-    fn edit(&self, parcels: &[Arc<Parcel>], mut edit: impl FnMut(&mut Entry)) {
-        let mut pending = self.pending.lock();
-        parcels.iter().for_each(|parcel| pending.entries.get_mut(&parcel.id).into_iter().for_each(&mut edit));
-    }
-
-    fn any(&self, parcels: &[Arc<Parcel>], test: impl Fn(&Entry) -> bool) -> bool {
-        let pending = self.pending.lock();
-        parcels.iter().filter_map(|parcel| pending.entries.get(&parcel.id)).any(test)
-    }
-
-    /// The oldest messages of a lane, and its first deadline. An empty lane is ended.
-    fn window(&self, key: &LaneKey) -> Option<(Vec<Arc<Parcel>>, u64)> {
-        let mut pending = self.pending.lock();
-        let parcels = &pending.lanes.get(key)?.parcels;
-        let Some(deadline) = parcels.values().map(|parcel| parcel.deadline_ts).min() else {
-            pending.lanes.remove(key);
-            return None;
-        };
-        let mut bytes = 0;
-        let fits = |parcel: &&Arc<Parcel>| {
-            bytes += parcel.weight();
-            bytes <= MAX_IN_HAND
-        };
-        Some((parcels.values().take(WINDOW).take_while(fits).cloned().collect(), deadline))
-    }
-}
-
-impl Hosted {
-    pub(super) async fn receipt(&self, id: &str, wait: Duration) -> Result<Option<Receipt>, MailError> {
-        let (mut settled, until) = (self.outbox.settled.subscribe(), Instant::now() + wait.min(crate::limits::MAX_TTL));
-        loop {
-            let in_memory = (self.outbox.pending.lock().entries.get(id))
-                .map(|entry| entry.parcel.receipt(Status::Pending, entry.trouble.clone()));
-            let receipt = if in_memory.is_some() { in_memory } else { self.agent.mailbox.receipt(id.into()).await? };
-            let left = until.saturating_duration_since(Instant::now());
-            if left.is_zero() || receipt.as_ref().is_none_or(|receipt| receipt.status != Status::Pending) {
-                return Ok(receipt);
-            }
-            _ = timeout(left, settled.changed()).await;
-        }
-    }
-
-    /// Writes down which messages of a lane have ended, and only then lets go of them.
-    async fn settle(&self, key: &LaneKey) -> Result<(), MailError> {
-        let ended: Vec<_> = {
-            let (pending, now) = (self.outbox.pending.lock(), unix_ms());
-            let end = |(&place, parcel): (&u64, &Arc<Parcel>)| {
-                let receipt = match pending.entries.get(&parcel.id)? {
-                    Entry { is_delivered: true, .. } => parcel.receipt(Status::Delivered, None),
-                    // Under another `from`, the recipient could not tell that it has the message already.
-                    _ if parcel.from != *self.agent.identity.id() => {
-                        parcel.receipt(Status::Failed, Some("the sender's key was replaced".into()))
-                    }
-                    Entry { trouble, .. } if parcel.deadline_ts <= now => {
-                        let trouble = trouble.as_deref().unwrap_or("no answer came");
-                        parcel.receipt(Status::Failed, Some(format!("its deadline has passed: {trouble}")))
-                    }
-                    _ => return None,
-                };
-                Some((place, parcel.clone(), self.agent.mailbox.change(Change::Settle(place, receipt))))
-            };
-            pending.lanes.get(key).into_iter().flat_map(|lane| &lane.parcels).filter_map(end).collect()
-        };
-        for (place, parcel, committed) in ended {
-            committed.await?;
-            let mut pending = self.outbox.pending.lock();
-            pending.entries.remove(&parcel.id);
-            pending.lanes.get_mut(key).map(|lane| lane.parcels.remove(&place));
-            self.outbox.settled.send_replace(());
-        }
-        Ok(())
-    }
-}
-
 impl Station {
-    pub(super) async fn post(&self, sender: Arc<Hosted>, draft: Draft) -> Result<Receipt, MailError> {
+    pub(in crate::station) async fn post(&self, sender: Arc<Hosted>, draft: Draft) -> Result<Receipt, MailError> {
         draft.check()?;
         let Draft { to, msg, id, via, ttl } = draft;
         let (id, from) = (id.unwrap_or_else(|| uuid(rand::random())), sender.agent.identity.id().clone());
@@ -187,7 +52,7 @@ impl Station {
     }
 
     /// Puts what is in the outbox on disk into lanes: all of it at first, and then what is added.
-    pub(super) async fn sort_outbox(self, sender: Arc<Hosted>) {
+    pub(in crate::station) async fn sort_outbox(self, sender: Arc<Hosted>) {
         let (mut after, mut failures) = (0, 0);
         loop {
             let parcels = match sender.agent.mailbox.parcels(after).await {
@@ -202,17 +67,9 @@ impl Station {
                 }
             };
             for (place, parcel) in parcels {
-                let (parcel, mut pending) = (Arc::new(parcel), sender.outbox.pending.lock());
-                let key = (parcel.to.clone(), parcel.via.clone());
-                let lane = pending.lanes.entry(key.clone()).or_insert_with(|| {
+                if let Some(key) = sender.take_up(place, parcel) {
                     self.spawn_for(&sender, self.clone().run_lane(sender.clone(), key));
-                    Lane::default()
-                });
-                lane.parcels.insert(place, parcel.clone());
-                lane.wake.notify_one();
-                let entry =
-                    Entry { lane: lane.wake.clone(), parcel, sent_on: None, is_delivered: false, trouble: None };
-                pending.entries.insert(entry.parcel.id.clone(), entry);
+                }
                 after = place;
             }
             failures = 0;
@@ -230,6 +87,9 @@ impl Station {
                 continue;
             }
             let Some((window, deadline)) = sender.outbox.window(&key) else { return };
+            if deadline <= unix_ms() {
+                continue;
+            }
             let tokens = window.iter().map(|parcel| 1 + (parcel.msg.len() / BYTES_PER_TOKEN) as u64).sum();
             while let Err(pause) = pace.take(OUTBOX_RATE, tokens, Instant::now()) {
                 sleep(pause).await;

@@ -1,190 +1,40 @@
-//! The envelope and its nine bodies. A [`Message`] value always has a right signature, by the key whose id is `from`.
+//! The envelope. A [`Message`] value always has a right signature, by the key whose id is `from`.
+
+mod body;
+mod refusal;
 
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
 
+pub use self::body::Body;
+pub(crate) use self::body::fresh_record;
+use self::body::{TYPES, field, text};
+pub use self::refusal::{Code, Refusal};
 use crate::identity::{netstrings, uuid};
-use crate::limits::{CLOCK_SLACK, MAX_LABEL, MAX_PEERS, RECORD_LIFE};
+use crate::limits::{CLOCK_SLACK, MAX_LABEL, MAX_PEERS, MAX_VALUES};
 use crate::{Id, Identity, PeerRecord, PublicKey, millis, unix_ms};
 
-const AGENT: &str = concat!("animesh/", env!("CARGO_PKG_VERSION"));
-const TYPES: [&str; 9] = ["HELLO", "HELLO_ACK", "PING", "PONG", "PEERS", "PEERS_RES", "DIRECT", "ACK", "ERROR"];
-
-/// The codes of ERROR.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Code {
-    /// Bad JSON, a missing field, or too many bytes.
-    BadFrame,
-    /// A bad signature or id.
-    BadSig,
-    /// A clock that is too far off, or an expired record.
-    BadTs,
-    /// This `(from, id)` was seen before. From a DIRECT's recipient, it means delivered.
-    Replay,
-    /// Too much at once; try later.
-    RateLimit,
-    /// A recipient that is neither hosted nor reachable.
-    NotForMe,
-    /// An unknown version or type.
-    Unsupported,
+/// A frame's JSON object, unchecked.
+pub(crate) fn parse(frame: &[u8]) -> Result<Value, Refusal> {
+    let malformed = |detail: &str| Refusal::of(&Value::Null, Code::BadFrame, detail);
+    if frame.len() > MAX_VALUES && count_values(frame) > MAX_VALUES {
+        return Err(malformed(&format!("a frame has at most {MAX_VALUES} JSON values")));
+    }
+    serde_json::from_slice(frame).ok().filter(Value::is_object).ok_or_else(|| malformed("not a JSON object"))
 }
 
-impl Code {
-    /// The code as it is sent.
-    pub fn as_str(self) -> &'static str {
-        ["BAD_FRAME", "BAD_SIG", "BAD_TS", "REPLAY", "RATE_LIMIT", "NOT_FOR_ME", "UNSUPPORTED"][self as usize]
-    }
-
-    pub(crate) fn body(self, reference: Option<&str>, detail: &str) -> Body {
-        Body::Error { reference: reference.map(Into::into), code: self.as_str().into(), detail: Some(detail.into()) }
-    }
-}
-
-/// A message's type, with its `body`. Each `reference` is the `ref` of the spec: the id of what is answered.
-#[derive(Clone, Debug, PartialEq, Serialize)]
-#[serde(untagged)]
-#[allow(missing_docs, reason = "the names are the spec's")]
-pub enum Body {
-    Hello {
-        #[serde(skip_serializing_if = "Option::is_none")]
-        agent: Option<String>,
-        peer: PeerRecord,
-    },
-    HelloAck {
-        #[serde(skip_serializing_if = "Option::is_none")]
-        agent: Option<String>,
-        peer: PeerRecord,
-    },
-    Ping {
-        nonce: String,
-    },
-    Pong {
-        nonce: String,
-    },
-    Peers {
-        #[serde(skip_serializing_if = "Option::is_none")]
-        n: Option<u64>,
-    },
-    /// The envelope signs only the number of records; [`Message::records`] gives those that are sound.
-    PeersRes {
-        #[serde(rename = "ref")]
-        reference: String,
-        peers: Vec<Value>,
-    },
-    Direct {
-        msg: String,
-    },
-    Ack {
-        #[serde(rename = "ref")]
-        reference: String,
-    },
-    Error {
-        #[serde(rename = "ref", skip_serializing_if = "Option::is_none")]
-        reference: Option<String>,
-        code: String,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        detail: Option<String>,
-    },
-}
-
-impl Body {
-    /// A HELLO with a fresh record.
-    pub fn hello(identity: &Identity, addrs: Vec<String>) -> Self {
-        Self::Hello { agent: Some(AGENT.into()), peer: fresh_record(identity, addrs) }
-    }
-
-    pub(crate) fn hello_ack(peer: PeerRecord) -> Self {
-        Self::HelloAck { agent: Some(AGENT.into()), peer }
-    }
-
-    /// Its `t`.
-    pub fn kind(&self) -> &'static str {
-        match self {
-            Self::Hello { .. } => "HELLO",
-            Self::HelloAck { .. } => "HELLO_ACK",
-            Self::Ping { .. } => "PING",
-            Self::Pong { .. } => "PONG",
-            Self::Peers { .. } => "PEERS",
-            Self::PeersRes { .. } => "PEERS_RES",
-            Self::Direct { .. } => "DIRECT",
-            Self::Ack { .. } => "ACK",
-            Self::Error { .. } => "ERROR",
+/// At least as many as a parser would make: each value but the outermost follows a comma or an opening bracket.
+fn count_values(json: &[u8]) -> usize {
+    let (mut bytes, mut is_in_string, mut count) = (json.iter(), false, 1);
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => is_in_string = !is_in_string,
+            b'\\' => _ = bytes.next(),
+            b',' | b'[' | b'{' if !is_in_string => count += 1,
+            _ => {}
         }
     }
-
-    /// For an answer, what it repeats of its request: the id, or a PING's nonce. A HELLO_ACK repeats nothing.
-    pub(crate) fn echo(&self) -> Option<&str> {
-        match self {
-            Self::Hello { .. } | Self::Ping { .. } | Self::Peers { .. } | Self::Direct { .. } => None,
-            Self::HelloAck { .. } => Some(""),
-            Self::Pong { nonce } => Some(nonce),
-            Self::PeersRes { reference, .. } | Self::Ack { reference } => Some(reference),
-            Self::Error { reference, .. } => Some(reference.as_deref().unwrap_or_default()),
-        }
-    }
-
-    fn read(kind: &str, body: &mut Value) -> Result<Self, String> {
-        Ok(match kind {
-            "HELLO" => {
-                Self::Hello { agent: optional_text(body, "agent")?, peer: field(body, "peer", "a peer record")? }
-            }
-            "HELLO_ACK" => {
-                Self::HelloAck { agent: optional_text(body, "agent")?, peer: field(body, "peer", "a peer record")? }
-            }
-            "PING" => Self::Ping { nonce: text(body, "nonce")? },
-            "PONG" => Self::Pong { nonce: text(body, "nonce")? },
-            "PEERS" => Self::Peers { n: field(body, "n", "a whole number")? },
-            "PEERS_RES" => Self::PeersRes { reference: text(body, "ref")?, peers: field(body, "peers", "an array")? },
-            "DIRECT" => Self::Direct { msg: text(body, "msg")? },
-            "ACK" => Self::Ack { reference: text(body, "ref")? },
-            _ => Self::Error {
-                reference: optional_text(body, "ref")?,
-                code: text(body, "code")?,
-                detail: optional_text(body, "detail")?,
-            },
-        })
-    }
-}
-
-pub(crate) fn fresh_record(identity: &Identity, addrs: Vec<String>) -> PeerRecord {
-    let now = unix_ms();
-    PeerRecord::sign(identity, addrs, now, now + millis(RECORD_LIFE))
-}
-
-fn field<T: serde::de::DeserializeOwned>(object: &mut Value, name: &str, shape: &str) -> Result<T, String> {
-    let value = object.get_mut(name).map(Value::take).unwrap_or_default();
-    serde_json::from_value(value).map_err(|_| format!("`{name}` must be {shape}"))
-}
-
-fn text(object: &mut Value, name: &str) -> Result<String, String> {
-    field(object, name, "a string")
-}
-
-fn optional_text(object: &mut Value, name: &str) -> Result<Option<String>, String> {
-    field(object, name, "a string or null")
-}
-
-/// Why a frame is not accepted, and what its ERROR needs.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{}: {detail}", code.as_str())]
-pub struct Refusal {
-    /// The rule that it broke.
-    pub code: Code,
-    /// How, in words that quote nothing of the frame.
-    pub detail: String,
-    pub(crate) reference: Option<String>,
-    pub(crate) sender: Option<Id>,
-    /// An ERROR is never answered, or two nodes could trade them for ever.
-    pub(crate) is_of_error: bool,
-}
-
-impl Refusal {
-    /// A refusal of whatever `value` claims to be.
-    pub(crate) fn of(value: &Value, code: Code, detail: impl Into<String>) -> Self {
-        let label = |name| value[name].as_str().filter(|text| text.len() <= MAX_LABEL).map(str::to_owned);
-        let (reference, sender, is_of_error) = (label("id"), label("from").map(Id), value["t"] == "ERROR");
-        Self { code, detail: detail.into(), reference, sender, is_of_error }
-    }
+    count
 }
 
 /// A signed message.
@@ -217,8 +67,7 @@ impl Message {
 
     /// Checks all but the time. Unpacking a key costs a tenth of verifying, so the `likely` one is tried first.
     pub(crate) fn authenticate(frame: &[u8], likely: Option<&PublicKey>) -> Result<Self, Refusal> {
-        let parsed = serde_json::from_slice(frame).ok().filter(Value::is_object);
-        let mut value = parsed.ok_or_else(|| Refusal::of(&Value::Null, Code::BadFrame, "not a JSON object"))?;
+        let mut value = parse(frame)?;
         Self::read(&mut value, likely).map_err(|(code, detail)| Refusal::of(&value, code, detail))
     }
 

@@ -1,0 +1,85 @@
+//! The two halves of a link: frames read in batches, and an outbox that is written in batches.
+//!
+//! Sending never waits. Memory is taken only for bytes that have come, and what passes [`SMALL_BUFFER`] is claimed from
+//! the hub's budget, where the link that has sat on its bytes the longest gives way.
+
+mod outbox;
+mod reader;
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::time::Duration;
+
+use animesh_guard::Claim;
+
+pub(crate) use self::outbox::{Drain, Outbox};
+pub(crate) use self::reader::{Frames, read_frames};
+use crate::limits::SMALL_BUFFER;
+use crate::{Code, Fault};
+
+/// How often a link between hubs, or a client's QUIC connection, shows that it is alive.
+pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// A batch of this many bytes shows that a link carries much.
+const BULK: usize = SMALL_BUFFER / 2;
+/// The buffer that such a link keeps, and the step in which bytes are claimed.
+const LARGE_BUFFER: usize = 64 << 10;
+
+/// What a link runs on. By default it knows nothing, and has no limits of its own.
+pub(crate) trait Carrier: Send + Sync {
+    /// The address that its bytes count against.
+    fn address(&self) -> Option<IpAddr> {
+        None
+    }
+
+    /// The link has sent a frame.
+    fn heard(&self, _has_agents: bool) {}
+
+    /// The link carries much. Says whether it may keep large buffers.
+    fn widen(&self) -> bool {
+        true
+    }
+
+    /// A count that rises at least once a second while the other end lives, if there is one.
+    fn pulse(&self) -> Option<u64> {
+        None
+    }
+
+    /// Whether the other end is known to have closed its socket.
+    fn is_deserted(&self) -> bool {
+        false
+    }
+}
+
+/// Any byte stream.
+pub(crate) struct Plain;
+
+impl Carrier for Plain {}
+
+/// A UDP socket of this machine.
+pub(crate) struct LocalSocket(pub(crate) SocketAddr);
+
+impl Carrier for LocalSocket {
+    /// It shows in that its address is free.
+    fn is_deserted(&self) -> bool {
+        UdpSocket::bind((self.0.ip().to_canonical(), self.0.port())).is_ok()
+    }
+}
+
+/// Makes `claim`, which is `claimed` now, cover a buffer. Steps keep most frames away from the budget's lock.
+fn cover(claim: &Claim, claimed: &mut usize, buffered: usize) {
+    let wanted = buffered.saturating_sub(SMALL_BUFFER).next_multiple_of(LARGE_BUFFER);
+    if std::mem::replace(claimed, wanted) != wanted {
+        claim.resize(wanted);
+    }
+}
+
+fn crowded_out() -> Fault {
+    Fault::new(Code::BUSY, "the link was too slow while others needed its room")
+}
+
+async fn within<T>(limit: Option<Duration>, work: impl Future<Output = T>) -> io::Result<T> {
+    match limit {
+        Some(limit) => Ok(tokio::time::timeout(limit, work).await?),
+        None => Ok(work.await),
+    }
+}
