@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use animesh_handshake::{PublicKey, SecretKey};
 use animesh_wire::cbor::{self, ByteString, Decode, Encode, Map, Value, Writer};
-use animesh_wire::{DecodeError, Hash, SigAlg, parse_hex};
+use animesh_wire::{DecodeError, Hash, SigAlg, parse_hex, to_hex};
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
@@ -117,7 +117,7 @@ impl Card {
     }
 
     /// Whether `signature` is by the agent's ML-DSA key, over `message`.
-    pub fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
+    pub(crate) fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
         PublicKey::parse(SigAlg::ML_DSA_65, &self.0.claims.ml_dsa).is_ok_and(|key| key.verify(message, signature))
     }
 
@@ -171,6 +171,15 @@ impl Card {
     pub fn ids(&self) -> [String; 3] {
         [self.agent_id(), self.moltcomm_id(), self.mxp_id().to_string()]
     }
+
+    /// Its name, ids and capabilities as a JSON object: the card without its keys.
+    pub fn summary(&self) -> serde_json::Value {
+        let [agent_id, moltcomm_id, mxp_id] = self.ids();
+        serde_json::json!({
+            "name": self.name(), "agent_id": agent_id, "moltcomm_id": moltcomm_id, "mxp_id": mxp_id,
+            "capabilities": self.capabilities(),
+        })
+    }
 }
 
 impl fmt::Debug for Card {
@@ -217,10 +226,6 @@ struct CardJson {
     ml_dsa_key: String,
     ed25519_signature: String,
     signature: String,
-}
-
-fn to_hex(bytes: &[u8]) -> String {
-    format!("0x{}", hex::encode(bytes))
 }
 
 impl From<Card> for CardJson {
@@ -337,7 +342,7 @@ impl AgentKey {
     }
 
     /// Signs with the ML-DSA key. Start `message` with words that say what it is for.
-    pub fn sign(&self, message: &[u8]) -> Vec<u8> {
+    pub(crate) fn sign(&self, message: &[u8]) -> Vec<u8> {
         self.ml_dsa.sign(message)
     }
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use animesh::data_dir::DataDir;
 use animesh::roster::Roster;
-use animesh::{Service, Status};
-use animesh_mailbox::{Code, MailboxUrl, Pairing};
+use animesh::{Network, Service, Status};
+use animesh_mailbox::{Code, MailboxUrl, PairError, Pairing};
 use animesh_mesh::Card;
 use serde_json::json;
 
@@ -17,9 +17,9 @@ use super::flags::NetworkFlag;
 use super::{agent, output, process, values};
 
 /// How long a code is good for.
-const TIME_TO_READ_OUT: Duration = Duration::from_secs(10 * 60);
+pub const TIME_TO_READ_OUT: Duration = Duration::from_secs(10 * 60);
 /// Whoever gave us a code is waiting already, so a long silence means that its number is wrong.
-const TIME_TO_JOIN: Duration = Duration::from_secs(20);
+pub const TIME_TO_JOIN: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -45,7 +45,7 @@ pub async fn run(args: Args, context: &Context) -> Result {
     let typed = (!args.code.is_empty()).then(|| args.code.join(" ").parse::<Code>());
     let typed = typed.transpose().or_else(|why| wrong_call!("{why}"))?;
     let ours = Roster::open(Some(&context.dir()))?.get(&args.name)?.card().clone();
-    let url = args.mailbox.map_or_else(|| default_mailbox(&args.network, context), Ok)?;
+    let url = args.mailbox.map_or_else(|| default_mailbox(args.network.or_remembered(context)?, context), Ok)?;
     let is_joining = typed.is_some();
     let patience = args.timeout.unwrap_or(if is_joining { TIME_TO_JOIN } else { TIME_TO_READ_OUT });
 
@@ -61,13 +61,8 @@ pub async fn run(args: Args, context: &Context) -> Result {
             output::note(format_args!("Read it out. The other side runs: animesh pair NAME {code} --mailbox {url}"));
         }
     }
-    let read = |bytes: &[u8]| match serde_json::from_slice::<Card>(bytes) {
-        Ok(card) if card.identity() == ours.identity() => Err(format!("it is {}'s own card", ours.name())),
-        read => read.map_err(|why| format!("it is not a card: {why}")),
-    };
-    let offer = serde_json::to_vec(&ours)?;
     let card = tokio::select! {
-        card = pairing.swap(&offer, patience, read) => card?,
+        card = swap_cards(&mut pairing, &ours, patience) => card?,
         () = stop => {
             pairing.cancel().await;
             fail!("the pairing was stopped; nothing was stored")
@@ -78,9 +73,18 @@ pub async fn run(args: Args, context: &Context) -> Result {
     context.out.result(&agent::row(&card, "for", ours.name().into()), text)
 }
 
+/// Sends our card, and gives the other side's.
+pub async fn swap_cards(pairing: &mut Pairing, ours: &Card, patience: Duration) -> Result<Card, PairError> {
+    let read = |bytes: &[u8]| match serde_json::from_slice::<Card>(bytes) {
+        Ok(card) if card.identity() == ours.identity() => Err(format!("it is {}'s own card", ours.name())),
+        read => read.map_err(|why| format!("it is not a card: {why}")),
+    };
+    pairing.swap(json!(ours).to_string().as_bytes(), patience, read).await
+}
+
 /// The network's mailbox server, or else one that the node runs, or the first node of its devnet.
-fn default_mailbox(network: &NetworkFlag, context: &Context) -> Result<MailboxUrl> {
-    if let Some(url) = network.or_remembered(context)?.mailbox {
+pub fn default_mailbox(network: Network, context: &Context) -> Result<MailboxUrl> {
+    if let Some(url) = network.mailbox {
         return url.parse().doing("cannot use the network file's `mailbox`");
     }
     for dir in [context.dir(), context.root.clone()] {

@@ -3,65 +3,103 @@
 use animesh_mesh::{Card, Entry, Key, Listing};
 use serde_json::{Value, json};
 
-use super::call::{Method, Params, reply};
 use super::guard::Access;
+use super::method::{Method, Params, reply};
+use super::shape::*;
+
+/// A whole card has these too, beside its keys and signatures.
+const SUMMARY: Shape = Object(&[
+    ("name", Text),
+    ("agent_id", Text),
+    ("moltcomm_id", Text),
+    ("mxp_id", Text),
+    ("capabilities", List(&Text)),
+]);
+const CARD: Shape = SUMMARY;
+/// A guest, which reached some node by a protocol's own port, has that protocol's id alone.
+const LISTING: Shape = Object(&[
+    ("name", Maybe(&Text)),
+    ("agent_id", Maybe(&Text)),
+    ("moltcomm_id", Maybe(&Text)),
+    ("mxp_id", Maybe(&Text)),
+    ("capabilities", List(&Text)),
+    ("hosted", Bool),
+    ("node", HASH),
+]);
 
 pub(super) const METHODS: &[Method] = &[
-    Method::admin("agent.new", &["name", "capabilities", "listed"], |node, params| {
-        let (capabilities, is_listed) = (params.get::<Option<_>>(1)?, params.get::<Option<_>>(2)?);
-        reply(node.agents.roster.create(
-            &name(&params)?,
-            capabilities.unwrap_or_default(),
-            is_listed.unwrap_or(true),
-        )?)
-    }),
-    Method::admin("agent.card", &["name"], |node, params| reply(node.agents.roster.get(&name(&params)?)?.card())),
-    Method::admin("agent.list", &[], |node, _| {
+    Method::named("agent.new", "Makes an agent, and gives its card")
+        .takes(&[("name", Text), ("capabilities", Maybe(&List(&Text))), ("listed", Maybe(&Bool))])
+        .gives(CARD)
+        .admin(|node, params| {
+            let (capabilities, is_listed) = (params.get::<Option<_>>(1)?, params.get::<Option<_>>(2)?);
+            reply(node.agents.roster.create(
+                &name(&params)?,
+                capabilities.unwrap_or_default(),
+                is_listed.unwrap_or(true),
+            )?)
+        }),
+    Method::named("agent.card", "An agent's card")
+        .takes(&[("name", Text)])
+        .gives(CARD)
+        .admin(|node, params| reply(node.agents.roster.get(&name(&params)?)?.card())),
+    Method::named("agent.list", "The node's agents").gives(List(&SUMMARY)).admin(|node, _| {
         let agents = node.agents.roster.all();
-        reply(Vec::from_iter(agents.iter().map(|agent| with(summary(agent.card()), "listed", agent.is_listed.into()))))
+        reply(Vec::from_iter(agents.iter().map(|agent| with(agent.card().summary(), "listed", agent.is_listed.into()))))
     }),
-    Method::admin("agent.rotate", &["name"], |node, params| reply(node.agents.roster.rotate(&name(&params)?)?)),
-    Method::admin("agent.remove", &["name"], |node, params| reply(node.agents.roster.remove(&name(&params)?)?)),
-    Method::admin("agent.trust", &["card", "for"], |node, params| {
-        let card = params.get(0)?;
-        node.agents.roster.trust(&card, params.get::<Option<String>>(1)?.as_deref())?;
-        reply(summary(&card))
-    }),
-    Method::admin("agent.distrust", &["id", "for"], |node, params| {
-        reply(node.agents.roster.distrust(&name(&params)?, params.get::<Option<String>>(1)?.as_deref())?)
-    }),
-    Method::admin("agent.contacts", &[], |node, _| reply(node.agents.roster.all_contacts())),
+    Method::named("agent.rotate", "Gives an agent fresh MoltComm and Wish keys, and gives its new card")
+        .takes(&[("name", Text)])
+        .gives(CARD)
+        .admin(|node, params| reply(node.agents.roster.rotate(&name(&params)?)?)),
+    Method::named("agent.remove", "Takes an agent off the node, and says where its keys and mail were moved")
+        .takes(&[("name", Text)])
+        .gives(Maybe(&Text))
+        .admin(|node, params| reply(node.agents.roster.remove(&name(&params)?)?)),
+    Method::named("agent.trust", "Makes a card a contact of one agent, or of all")
+        .takes(&[("card", CARD), ("for", Maybe(&Text))])
+        .gives(SUMMARY)
+        .admin(|node, params| {
+            let card: Card = params.get(0)?;
+            node.agents.roster.trust(&card, params.get::<Option<String>>(1)?.as_deref())?;
+            reply(card.summary())
+        }),
+    Method::named("agent.distrust", "Drops a contact, and gives its card")
+        .takes(&[("id", Text), ("for", Maybe(&Text))])
+        .gives(CARD)
+        .admin(|node, params| {
+            reply(node.agents.roster.distrust(&name(&params)?, params.get::<Option<String>>(1)?.as_deref())?)
+        }),
+    Method::named("agent.contacts", "The cards that the node's agents trust")
+        .gives(List(&Object(&[("card", CARD), ("for", Maybe(&Text))])))
+        .admin(|node, _| reply(node.agents.roster.all_contacts())),
     // The directory is public: every node of the network holds it.
-    Method::task("agent.find", &["id", "capability"], Access::Open, |node, params| {
-        Box::pin(async move {
-            let (mesh, id, capability) =
-                (&node.agents.mesh, params.get::<Option<String>>(0)?, params.get::<Option<String>>(1)?);
-            let mut listings = match (&id, &capability) {
-                (Some(id), _) => mesh.find(id.trim()).await,
-                (None, Some(capability)) => mesh.discover(capability).await,
-                (None, None) => mesh.listings(None::<Key>),
-            };
-            listings.retain(|listing| {
-                capability.as_ref().is_none_or(|wanted| listing.entry.capabilities().contains(wanted))
-            });
-            reply(Vec::from_iter(listings.iter().map(describe)))
-        })
-    }),
+    Method::named("agent.find", "Searches the directory")
+        .takes(&[("id", Maybe(&Text)), ("capability", Maybe(&Text))])
+        .gives(List(&LISTING))
+        .task(Access::Open, |node, params| {
+            Box::pin(async move {
+                let (mesh, id, capability) =
+                    (&node.agents.mesh, params.get::<Option<String>>(0)?, params.get::<Option<String>>(1)?);
+                let mut listings = match (&id, &capability) {
+                    (Some(id), _) => mesh.find(id.trim()).await,
+                    (None, Some(capability)) => mesh.discover(capability).await,
+                    (None, None) => mesh.listings(None::<Key>),
+                };
+                listings.retain(|listing| {
+                    capability.as_ref().is_none_or(|wanted| listing.entry.capabilities().contains(wanted))
+                });
+                reply(Vec::from_iter(listings.iter().map(describe)))
+            })
+        }),
 ];
 
-fn name(params: &Params) -> Result<String, super::call::Fault> {
+fn name(params: &Params) -> Result<String, super::method::Fault> {
     params.get(0)
-}
-
-/// A card without its keys.
-fn summary(card: &Card) -> Value {
-    let [agent_id, moltcomm_id, mxp_id] = card.ids();
-    json!({"name": card.name(), "agent_id": agent_id, "moltcomm_id": moltcomm_id, "mxp_id": mxp_id, "capabilities": card.capabilities()})
 }
 
 fn describe(listing: &Listing) -> Value {
     let entry = match &listing.entry {
-        Entry::Hosted(card) => summary(card),
+        Entry::Hosted(card) => card.summary(),
         Entry::Guest(guest) => {
             json!({format!("{}_id", guest.protocol.topic()): guest.id, "capabilities": guest.capabilities})
         }

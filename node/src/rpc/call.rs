@@ -1,238 +1,121 @@
-//! JSON-RPC 2.0: requests, batches, parameters and errors.
+//! JSON-RPC 2.0: from the bytes of a call or a batch to the bytes of its answer.
 
-use std::pin::Pin;
 use std::sync::Arc;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use bytes::Bytes;
+use futures_util::future::join_all;
 use serde_json::{Value, json};
 use tracing::debug;
 
 use super::guard::Access;
-use super::socket::Socket;
-use crate::Error;
+use super::limits::{MAX_BATCH, MAX_BATCH_ANSWER, MAX_OPEN_VALUES};
+use super::method::{Caller, Fault, Method, Outcome};
+use super::seats::Hold;
+use super::tx::SEND;
 use crate::engine::Engine;
 
-/// Calls in one batch. With [`MAX_BATCH_ANSWER`], it bounds the work and memory that one request can ask for.
-const MAX_BATCH: usize = 1000;
-/// Once a batch's answers are this long, its remaining calls are refused.
-const MAX_BATCH_ANSWER: usize = 64 * 1024 * 1024;
+/// What a parsed value is counted as. An object with one field takes about twice this, and is counted with its comma.
+const BYTES_PER_VALUE: usize = 384;
 
-pub(super) type Outcome = Result<Value, Fault>;
-pub(super) type Answer = Pin<Box<dyn Future<Output = Outcome> + Send>>;
-
-/// One row of the method table.
-pub(super) struct Method {
-    pub(super) name: &'static str,
-    pub(super) params: Names,
-    pub(super) needs: Access,
-    run: Run,
-}
-
-/// The names of a method's parameters, in their positional order.
-type Names = &'static [&'static str];
-type Blocking = fn(&Arc<Engine>, Params) -> Outcome;
-type Task = fn(Arc<Engine>, Params) -> Answer;
-
-enum Run {
-    Blocking(Blocking),
-    Async(Task),
-}
-
-impl Method {
-    /// A method that is open on loopback. It runs on a thread that may wait for the disk.
-    pub(super) const fn open(name: &'static str, params: Names, run: Blocking) -> Self {
-        Self { name, params, needs: Access::Open, run: Run::Blocking(run) }
-    }
-
-    /// The same, behind the token.
-    pub(super) const fn admin(name: &'static str, params: Names, run: Blocking) -> Self {
-        Self { name, params, needs: Access::Token, run: Run::Blocking(run) }
-    }
-
-    /// A method that waits for other parts of the node.
-    pub(super) const fn task(name: &'static str, params: Names, needs: Access, run: Task) -> Self {
-        Self { name, params, needs, run: Run::Async(run) }
-    }
-}
-
-/// Who made a request.
-#[derive(Clone)]
-pub(super) struct Caller {
-    pub(super) access: Access,
-    /// `None` over plain HTTP.
-    pub(super) socket: Option<Arc<Socket>>,
-}
-
-/// A call's parameters, however they were given.
-pub(super) struct Params {
-    names: Names,
-    values: Vec<Value>,
-    pub(super) caller: Caller,
-}
-
-impl Params {
-    fn new(names: Names, given: Value, caller: Caller) -> Result<Self, Fault> {
-        let expected = || if names.is_empty() { "none".to_owned() } else { names.join(", ") };
-        let mut values = vec![Value::Null; names.len()];
-        match given {
-            Value::Null => {}
-            Value::Array(list) if list.len() <= names.len() => {
-                values.iter_mut().zip(list).for_each(|(slot, value)| *slot = value)
-            }
-            Value::Array(_) => return Err(Fault::params(format!("too many parameters; expected: {}", expected()))),
-            Value::Object(map) => {
-                for (name, value) in map {
-                    let place = names.iter().position(|known| *known == name);
-                    let unknown = || Fault::params(format!("unknown parameter {name:?}; expected: {}", expected()));
-                    values[place.ok_or_else(unknown)?] = value;
-                }
-            }
-            _ => return Err(Fault::new(Fault::INVALID_REQUEST, "`params` must be an array or an object")),
-        }
-        Ok(Self { names, values, caller })
-    }
-
-    /// The WebSocket that the call came by.
-    pub(super) fn socket(&self) -> Result<&Socket, Fault> {
-        self.caller.socket.as_deref().ok_or_else(|| Fault::refused("subscriptions need the WebSocket at /ws"))
-    }
-
-    /// The parameter at `place`. Ask for an `Option` if it may be left out.
-    pub(super) fn get<T: DeserializeOwned>(&self, place: usize) -> Result<T, Fault> {
-        let (name, value) = (self.names[place], &self.values[place]);
-        T::deserialize(value).map_err(|error| match value {
-            Value::Null => Fault::params(format!("the parameter `{name}` is missing")),
-            _ => Fault::params(format!("`{name}`: {error}")),
-        })
-    }
-
-    /// The bytes that the parameter at `place` gives in hex.
-    pub(super) fn bytes(&self, place: usize) -> Result<Vec<u8>, Fault> {
-        if let Some(bytes) = self.values[place].as_str().and_then(from_hex) {
-            return Ok(bytes);
-        }
-        animesh_wire::parse_hex(&self.get::<String>(place)?)
-            .map_err(|error| Fault::params(format!("`{}`: {error}", self.names[place])))
-    }
-}
-
-/// A JSON-RPC error.
-#[derive(Debug, Serialize)]
-pub(super) struct Fault {
-    code: i32,
-    message: String,
-}
-
-impl Fault {
-    const PARSE: i32 = -32700;
-    const INVALID_REQUEST: i32 = -32600;
-    const NO_SUCH_METHOD: i32 = -32601;
-    const INVALID_PARAMS: i32 = -32602;
-    const INTERNAL: i32 = -32603;
-    const REFUSED: i32 = -32000;
-    const NEEDS_TOKEN: i32 = -32001;
-    /// Characters in a message. One may quote what the caller sent.
-    const MAX_MESSAGE: usize = 1000;
-
-    fn new(code: i32, message: impl ToString) -> Self {
-        Self { code, message: message.to_string().chars().take(Self::MAX_MESSAGE).collect() }
-    }
-
-    pub(super) fn needs_token(what: &str) -> Self {
-        let message =
-            format!("{what} needs `Authorization: Bearer` with the content of rpc.token in the data directory");
-        Self::new(Self::NEEDS_TOKEN, message)
-    }
-
-    /// The parameters are wrong in form.
-    pub(super) fn params(message: impl ToString) -> Self {
-        Self::new(Self::INVALID_PARAMS, message)
-    }
-
-    /// The call was understood, and breaks a rule or cannot be done.
-    pub(super) fn refused(message: impl ToString) -> Self {
-        Self::new(Self::REFUSED, message)
-    }
-}
-
-impl<E: Into<Error>> From<E> for Fault {
-    fn from(error: E) -> Self {
-        let error = error.into();
-        Self::new(if matches!(error, Error::Store(_)) { Self::INTERNAL } else { Self::REFUSED }, error)
-    }
-}
-
-/// Makes a method's result.
-pub(super) fn reply(value: impl Serialize) -> Outcome {
-    serde_json::to_value(value).map_err(|error| Fault::new(Fault::INTERNAL, error))
-}
-
-/// Bytes as `0x` hex.
-pub(super) fn to_hex(bytes: &[u8]) -> String {
-    format!("0x{}", hex::encode(bytes))
-}
-
-/// Well-formed hex, read with no branch for each digit, since a transfer has some ten thousand of them.
-fn from_hex(text: &str) -> Option<Vec<u8>> {
-    let (pairs, []) = text.strip_prefix("0x").unwrap_or(text).as_bytes().as_chunks::<2>() else { return None };
-    let is_digit = |c: u8| (c.wrapping_sub(b'0') < 10) | ((c | 0x20).wrapping_sub(b'a') < 6);
-    let value = |c: u8| (c & 0xf) + 9 * (c >> 6);
-    let all_digits = pairs.as_flattened().iter().fold(true, |all, &c| all & is_digit(c));
-    all_digits.then(|| pairs.iter().map(|&[high, low]| (value(high) << 4) | value(low)).collect())
-}
-
-/// What goes back for one request body.
+/// What goes back for one request body. Its bytes count against the caller until they have been sent.
 pub(super) enum Response {
     /// It held only notifications.
     Nothing,
-    Json(String),
+    Json(Bytes),
     /// A single call that lacked the token.
-    NeedsToken(String),
+    NeedsToken(Bytes),
 }
 
-/// Answers a request body: one call or a batch.
-pub(super) async fn answer(engine: &Arc<Engine>, caller: &Caller, body: &[u8]) -> Response {
-    let refuse = |code, message: String| Response::Json(envelope(&Value::Null, Err(Fault::new(code, message))));
-    let mut calls = match serde_json::from_slice(body) {
-        Err(error) => return refuse(Fault::PARSE, format!("the body is not JSON: {error}")),
-        Ok(Value::Array(calls)) if (1..=MAX_BATCH).contains(&calls.len()) => calls,
-        Ok(Value::Array(_)) => return refuse(Fault::INVALID_REQUEST, format!("a batch holds 1 to {MAX_BATCH} calls")),
-        Ok(call) => {
-            return match perform(engine, caller, call).await {
-                (None, _) => Response::Nothing,
-                (Some(id), outcome @ Err(Fault { code: Fault::NEEDS_TOKEN, .. })) => {
-                    Response::NeedsToken(envelope(&id, outcome))
-                }
-                (Some(id), outcome) => Response::Json(envelope(&id, outcome)),
-            };
-        }
+/// An answer as it is written.
+struct Text(String, Hold);
+
+impl Text {
+    fn push(&mut self, more: &str) {
+        self.1.add(more.len());
+        self.0.push_str(more);
+    }
+}
+
+impl AsRef<[u8]> for Text {
+    fn as_ref(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+}
+
+/// Answers a request body: one call or a batch. `held` counts the body.
+pub(super) async fn answer(engine: &Arc<Engine>, caller: &Caller, body: Bytes, mut held: Hold) -> Response {
+    let _call = caller.seat.call();
+    let (id, outcome) = match parse(body, caller.access, &mut held) {
+        Ok(Value::Array(calls)) => return batch(engine, caller, calls).await,
+        Ok(call) => perform(engine, caller, call).await,
+        Err(fault) => (Some(Value::Null), Err(fault)),
     };
-    let (mut answers, mut length) = (Vec::new(), 0);
-    for group in calls.chunk_by_mut(|a, b| a["method"] == super::tx::SEND && b["method"] == super::tx::SEND) {
-        let has_room = length < MAX_BATCH_ANSWER;
+    let Some(id) = id else { return Response::Nothing };
+    let lacks_token = matches!(outcome, Err(Fault { code: Fault::NEEDS_TOKEN, .. }));
+    let mut text = Text(envelope(id, outcome), caller.seat.hold());
+    text.1.add(text.0.len());
+    let text = Bytes::from_owner(text);
+    if lacks_token { Response::NeedsToken(text) } else { Response::Json(text) }
+}
+
+fn parse(body: Bytes, access: Access, held: &mut Hold) -> Outcome {
+    if access < Access::Token {
+        let values = count_values(&body);
+        if values > MAX_OPEN_VALUES {
+            let why = format!("without the token, a request holds up to {MAX_OPEN_VALUES} values; split it");
+            return Err(Fault::new(Fault::INVALID_REQUEST, why));
+        }
+        held.add(values * BYTES_PER_VALUE);
+    }
+    match serde_json::from_slice(&body) {
+        Err(error) => Err(Fault::new(Fault::PARSE, format!("the body is not JSON: {error}"))),
+        Ok(Value::Array(calls)) if !(1..=MAX_BATCH).contains(&calls.len()) => {
+            Err(Fault::new(Fault::INVALID_REQUEST, format!("a batch holds 1 to {MAX_BATCH} calls")))
+        }
+        Ok(request) => Ok(request),
+    }
+}
+
+/// No fewer than the values inside some JSON. It sums in bytes, which the compiler does many at a time.
+fn count_values(json: &[u8]) -> usize {
+    let count =
+        |piece: &[u8]| piece.iter().fold(0_u8, |sum, &c| sum.wrapping_add(u8::from((c == b',') | (c | 0x20 == b'{'))));
+    json.chunks(128).map(|piece| usize::from(count(piece))).sum()
+}
+
+async fn batch(engine: &Arc<Engine>, caller: &Caller, mut calls: Vec<Value>) -> Response {
+    let mut text = Text(String::new(), caller.seat.hold());
+    for group in calls.chunk_by_mut(|a, b| a["method"] == SEND && b["method"] == SEND) {
+        let has_room = text.0.len() < MAX_BATCH_ANSWER;
         let one = async |call: Value| match has_room {
             true => perform(engine, caller, call).await,
             false => (call.get("id").cloned(), Err(Fault::refused("the batch's answer is too long; split the batch"))),
         };
-        for (id, outcome) in futures_util::future::join_all(group.iter_mut().map(Value::take).map(one)).await {
-            answers.extend(id.map(|id| envelope(&id, outcome)).inspect(|answer| length += answer.len()));
+        for (id, outcome) in join_all(group.iter_mut().map(Value::take).map(one)).await {
+            if let Some(id) = id {
+                text.push(if text.0.is_empty() { "[" } else { "," });
+                text.push(&envelope(id, outcome));
+            }
         }
+        // Calls that are refused never wait, and a thousand of them must not keep the thread from the node's peers.
+        tokio::task::yield_now().await;
     }
-    if answers.is_empty() { Response::Nothing } else { Response::Json(format!("[{}]", answers.join(","))) }
+    if text.0.is_empty() {
+        return Response::Nothing;
+    }
+    text.push("]");
+    Response::Json(Bytes::from_owner(text))
 }
 
 /// The answer to any request that comes from beyond loopback without the token.
-pub(super) fn without_token() -> String {
-    envelope(&Value::Null, Err(Fault::needs_token("every call beyond loopback")))
+pub(super) fn without_token() -> Bytes {
+    envelope(Value::Null, Err(Fault::needs_token("every call beyond loopback"))).into()
 }
 
-fn envelope(id: &Value, outcome: Outcome) -> String {
-    match outcome {
-        Ok(result) => json!({"jsonrpc": "2.0", "id": id, "result": result}),
-        Err(error) => json!({"jsonrpc": "2.0", "id": id, "error": error}),
-    }
-    .to_string()
+fn envelope(id: Value, outcome: Outcome) -> String {
+    let last = outcome.map_or_else(|error| ("error", json!(error)), |result| ("result", result));
+    let fields = Value::from_iter([("jsonrpc", "2.0".into()), ("id", id), last]);
+    serde_json::to_string(&fields).expect("a value has only text keys")
 }
 
 /// Runs one call. A notification has no id.
@@ -247,10 +130,10 @@ async fn perform(engine: &Arc<Engine>, caller: &Caller, mut call: Value) -> (Opt
     };
     let outcome = match find(name, caller.access) {
         Ok(method) => {
-            let outcome = run(engine.clone(), method, call["params"].take(), caller).await;
+            let outcome = method.run(engine.clone(), call["params"].take(), caller).await;
             let word = if outcome.is_ok() { "ok" } else { "error" };
-            debug!(method = method.name, outcome = word, "answered a call");
-            engine.meters.rpc_calls.get_or_create(&[("method", method.name), ("outcome", word)]).inc();
+            debug!(method = method.signature.name, outcome = word, "answered a call");
+            engine.meters.rpc_calls.get_or_create(&[("method", method.signature.name), ("outcome", word)]).inc();
             outcome
         }
         Err(fault) => Err(fault),
@@ -261,8 +144,9 @@ async fn perform(engine: &Arc<Engine>, caller: &Caller, mut call: Value) -> (Opt
 fn find(name: &str, access: Access) -> Result<&'static Method, Fault> {
     const MAX_NAME: usize = 64;
     let name: String = name.chars().take(MAX_NAME).collect();
-    let Some(method) = super::methods().find(|method| method.name == name) else {
-        let nearest = super::methods().map(|method| method.name).min_by_key(|known| strsim::levenshtein(known, &name));
+    let Some(method) = super::methods().find(|method| method.signature.name == name) else {
+        let nearest =
+            super::methods().map(|method| method.signature.name).min_by_key(|known| strsim::levenshtein(known, &name));
         let hint = nearest.unwrap_or_default();
         return Err(Fault::new(Fault::NO_SUCH_METHOD, format!("there is no method {name:?}; the nearest is {hint}")));
     };
@@ -272,23 +156,20 @@ fn find(name: &str, access: Access) -> Result<&'static Method, Fault> {
     Ok(method)
 }
 
-async fn run(engine: Arc<Engine>, method: &Method, params: Value, caller: &Caller) -> Outcome {
-    let params = Params::new(method.params, params, caller.clone())?;
-    match method.run {
-        Run::Async(run) => run(engine, params).await,
-        Run::Blocking(run) => tokio::task::spawn_blocking(move || run(&engine, params))
-            .await
-            .map_err(|error| Fault::new(Fault::INTERNAL, error))?,
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use super::super::limits::MAX_NESTING;
+    use super::*;
+
     #[test]
-    fn hex_is_read_as_the_library_reads_it() {
-        for (high, low) in (0..=255_u8).flat_map(|high| (0..=255_u8).map(move |low| (high, low))) {
-            let text = format!("00{}{}", char::from(high), char::from(low));
-            assert_eq!(super::from_hex(&text), hex::decode(&text).ok(), "{text:?}");
-        }
+    fn the_parser_nests_as_deep_as_the_limit_says() {
+        let nests = |depth| serde_json::from_str::<Value>(&("[".repeat(depth) + &"]".repeat(depth))).is_ok();
+        assert!(nests(MAX_NESTING) && !nests(MAX_NESTING + 1));
+    }
+
+    #[test]
+    fn every_value_is_counted() {
+        assert_eq!(count_values(br#"[{"a": 1, "b": [2]}, "text"]"#), 5);
+        assert_eq!(count_values(&[b','; 1000]), 1000);
     }
 }

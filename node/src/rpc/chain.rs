@@ -4,21 +4,66 @@ use animesh_wire::{Block, Height};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::call::{Fault, Method, Outcome, reply};
+use super::method::{Fault, Method, Outcome, reply};
+use super::shape::*;
+
+pub(super) const HEADER: Shape = Object(&[
+    ("hash", HASH),
+    ("parent", HASH),
+    ("height", Count),
+    ("daRoot", HASH),
+    ("proofsRoot", HASH),
+    ("txRoot", HASH),
+    ("thetaMicro", Count),
+    ("mixSeed", HASH),
+    ("timestamp", Count),
+    ("coinbase", ADDRESS),
+    ("nonce", Count),
+]);
+pub(super) const SYNC: Shape = Object(&[
+    ("syncing", Bool),
+    ("height", Count),
+    ("target", Count),
+    ("blocksPerSecond", Number),
+    ("outOfReach", Maybe(&Count)),
+]);
+const BLOCK: Shape = Object(&[("header", HEADER), ("txids", List(&HASH)), ("proofids", List(&HASH))]);
+const HEIGHT: Shape = Either(&[Count, Pattern("^(latest|0x[0-9a-fA-F]+)$", "the head, or a height in hex")]);
 
 pub(super) const METHODS: &[Method] = &[
-    Method::open("chain.getHead", &[], |node, _| reply(node.head())),
-    Method::open("chain.getChainId", &[], |node, _| reply(node.config.network.chain_id)),
-    Method::open("chain.getBlockByNumber", &["height"], |node, params| {
-        let given = params.get(0).ok().and_then(|given: BlockNumber| given.height(node.head().height));
-        let height = given.ok_or_else(|| Fault::params("`height` must be a number, or \"latest\""))?;
-        block(node.chain.block_at(height)?)
-    }),
-    Method::open("chain.getBlockByHash", &["hash"], |node, params| block(node.chain.block(params.get(0)?)?)),
-    Method::open("state.getBalance", &["address"], |node, params| reply(node.chain.account(params.get(0)?)?.balance)),
-    Method::open("state.getNonce", &["address"], |node, params| reply(node.chain.account(params.get(0)?)?.nonce)),
-    Method::open("state.getNextNonce", &["address"], |node, params| reply(node.chain.next_nonce(params.get(0)?)?)),
-    Method::open("sync.getStatus", &[], |node, _| reply(node.sync_status())),
+    Method::named("chain.getHead", "The header at the end of the best chain")
+        .gives(HEADER)
+        .open(|node, _| reply(node.head())),
+    Method::named("chain.getChainId", "The number that this network's transactions are signed for")
+        .gives(Count)
+        .open(|node, _| reply(node.config.network.chain_id)),
+    Method::named("chain.getBlockByNumber", "The best chain's block at a height")
+        .takes(&[("height", HEIGHT)])
+        .gives(Maybe(&BLOCK))
+        .open(|node, params| {
+            let given = params.get(0).ok().and_then(|given: BlockNumber| given.height(node.head().height));
+            let height = given.ok_or_else(|| Fault::params("`height` must be a number, or \"latest\""))?;
+            block(node.chain.block_at(height)?)
+        }),
+    Method::named("chain.getBlockByHash", "The block with this hash")
+        .takes(&[("hash", HASH)])
+        .gives(Maybe(&BLOCK))
+        .open(|node, params| block(node.chain.block(params.get(0)?)?)),
+    Method::named("state.getBalance", "What an account holds at the head")
+        .takes(&[("address", ADDRESS)])
+        .gives(AMOUNT)
+        .open(|node, params| reply(node.chain.account(params.get(0)?)?.balance)),
+    Method::named("state.getNonce", "The number of an account's mined transactions")
+        .takes(&[("address", ADDRESS)])
+        .gives(Count)
+        .open(|node, params| reply(node.chain.account(params.get(0)?)?.nonce)),
+    Method::named("state.getNextNonce", "The nonce that an account uses next, counting the pool")
+        .takes(&[("address", ADDRESS)])
+        .gives(Count)
+        .open(|node, params| reply(node.chain.next_nonce(params.get(0)?)?)),
+    Method::named("sync.getStatus", "Whether the node is catching up, and to where")
+        .gives(SYNC)
+        .open(|node, _| reply(node.sync_status())),
 ];
 
 #[derive(Deserialize)]

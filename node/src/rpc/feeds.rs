@@ -6,26 +6,35 @@ use animesh_wire::{Header, Height};
 use serde_json::{Value, json};
 use tokio::sync::broadcast::{self, error::RecvError};
 
-use super::call::{Fault, Method, Outcome, Params, reply};
 use super::guard::Access;
+use super::limits::{BACKLOG, MAX_HEADS_PER_STEP};
+use super::method::{Fault, Method, Outcome, Params, reply};
+use super::shape::*;
 use super::socket::Subscriber;
 use crate::engine::Engine;
 use crate::{Error, Event};
 
 /// The feeds that are the same for everyone.
 const TOPICS: [&str; 4] = ["newHeads", "pendingTxs", "shares", "peers"];
-/// How many events a subscriber may be behind: two full blocks' transactions.
-const BACKLOG: usize = 8192;
-/// Headers that are told of one step of the chain. A node that is catching up takes longer steps, and tells their ends.
-const MAX_HEADS_PER_STEP: usize = 256;
 
 pub(super) const METHODS: &[Method] = &[
-    Method::task("subscribe", &["topic", "agent", "after"], Access::Open, |node, params| {
-        Box::pin(async move { subscribe(&node, &params) })
-    }),
-    Method::task("unsubscribe", &["subscription"], Access::Open, |_, params| {
-        Box::pin(async move { reply(params.socket()?.unsubscribe(&params.get::<String>(0)?)) })
-    }),
+    Method::named(
+        "subscribe",
+        "Starts a subscription on /ws and gives its id; `agent` and `after` are for mail, which needs the token",
+    )
+    .takes(&[
+        ("topic", Word(&["newHeads", "pendingTxs", "shares", "peers", "mail"])),
+        ("agent", Maybe(&Text)),
+        ("after", Maybe(&Count)),
+    ])
+    .gives(Text)
+    .task(Access::Open, |node, params| Box::pin(async move { subscribe(&node, &params) })),
+    Method::named("unsubscribe", "Ends a subscription, and says whether there was one")
+        .takes(&[("subscription", Text)])
+        .gives(Bool)
+        .task(Access::Open, |_, params| {
+            Box::pin(async move { reply(params.socket()?.unsubscribe(&params.get::<String>(0)?)) })
+        }),
 ];
 
 /// `None` says that events were lost on their way here.
@@ -87,7 +96,7 @@ impl Feeds {
                 }
                 Err(RecvError::Lagged(_)) => {
                     self.topics.iter().filter_map(OnceLock::get).for_each(|feed| _ = feed.send(None));
-                    (events, head) = (events.resubscribe(), node.head());
+                    (events, head, dropped) = (events.resubscribe(), node.head(), 0);
                 }
                 Err(RecvError::Closed) => return,
             }

@@ -3,9 +3,9 @@
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
-use axum::body::HttpBody;
+use animesh_guard::Listener;
+use axum::body::{Body, HttpBody};
 use axum::extract::{Request, State};
 use axum::http::StatusCode;
 use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
@@ -13,32 +13,25 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Router};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use super::call::{self, Caller};
 use super::guard::{Access, Guard};
+use super::limits::{
+    ANSWER_TIMEOUT, BODY_TIMEOUT, HEAD_TIMEOUT, MAX_HEAD, MAX_OPEN_BODY, MAX_TOKEN_BODIES, MAX_TOKEN_BODY, SMALL,
+};
+use super::method::Caller;
+use super::seats::{Hold, Rank, Seat, Seats};
 use super::socket::Sockets;
-use super::{dashboard, metrics};
+use super::{call, dashboard, metrics};
 use crate::engine::Engine;
 use crate::{Error, RpcListen};
 
-/// A request body without the token: room for sixteen of the largest transactions in hex.
-const MAX_OPEN_BODY: usize = 5 * 1024 * 1024;
-/// A request body with it: room for the largest blob in hex.
-const MAX_TOKEN_BODY: usize = 68 * 1024 * 1024;
-/// HTTP connections at one time. Others wait to be accepted.
-const MAX_CONNECTIONS: usize = 1024;
-/// A body up to this size never waits behind large ones.
-const SMALL_BODY: usize = 64 * 1024;
-/// Bytes of larger bodies that are read and answered at once. Others wait their turn.
-const MAX_IN_FLIGHT: usize = 256 * 1024 * 1024;
-/// How long a connection may take over a request's head, or sit idle.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
-/// How long a body may take to arrive, so that a stalled client gives its turn up.
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 const DEFAULT_PORT: u16 = 8545;
 
 /// The RPC's socket, bound but not yet answering.
@@ -90,8 +83,8 @@ impl Server {
         let shared = Arc::new(Shared {
             engine: engine.clone(),
             guard,
-            turns: Semaphore::new(MAX_IN_FLIGHT),
-            sockets: Sockets::new(),
+            turns: Semaphore::new(MAX_TOKEN_BODIES),
+            sockets: Sockets::default(),
         });
         let routes = Router::new()
             .route("/rpc", post(rpc))
@@ -107,41 +100,55 @@ impl Server {
 }
 
 async fn accept(listener: TcpListener, routes: Router, engine: Arc<Engine>) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
-            // Most likely we are out of file descriptors, until some connection ends.
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
-        _ = stream.set_nodelay(true);
-        let mut http = hyper::server::conn::http1::Builder::new();
-        http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
-        let connection = http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
+    let seats = Seats::new();
+    let mut listener = Listener::new(listener, "RPC", &seats.newcomers);
+    let mut http = hyper::server::conn::http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD);
+    loop {
+        let (stream, remote) = listener.accept().await;
+        let seat = seats.take(remote.ip());
+        let (routes, ours) = (TowerToHyperService::new(routes.clone()), seat.clone());
+        let service = service_fn(move |mut request: hyper::Request<_>| {
+            request.extensions_mut().insert(ours.clone());
+            routes.call(request)
+        });
+        let connection = http.serve_connection(TokioIo::new(stream), service).with_upgrades();
         engine.spawn(async move {
-            _ = connection.with_upgrades().await;
-            drop(place);
+            tokio::select! {
+                _ = seat.serve(connection) => {}
+                () = seat.stalled(ANSWER_TIMEOUT) => {}
+            }
         });
     }
 }
 
-async fn socket(State(shared): State<Arc<Shared>>, Extension(access): Extension<Access>, request: Request) -> Response {
-    match access {
+async fn socket(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Caller>, request: Request) -> Response {
+    match caller.access {
         Access::None => needs_token(call::without_token()),
-        _ => shared.sockets.upgrade(&shared.engine, access, request),
+        _ => shared.sockets.upgrade(&shared.engine, caller, request),
     }
 }
 
 const JSON: [(axum::http::HeaderName, &str); 1] = [(CONTENT_TYPE, "application/json")];
 
-fn needs_token(body: String) -> Response {
+fn needs_token(body: Bytes) -> Response {
     (StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Bearer")], JSON, body).into_response()
 }
 
-async fn admit(State(shared): State<Arc<Shared>>, mut request: Request, next: Next) -> Response {
+async fn admit(
+    State(shared): State<Arc<Shared>>,
+    Extension(seat): Extension<Arc<Seat>>,
+    mut request: Request,
+    next: Next,
+) -> Response {
     match shared.guard.admit(request.headers()) {
         Ok(access) => {
-            request.extensions_mut().insert(access);
+            if access == Access::Token {
+                seat.promote(Rank::Owner);
+            }
+            // Any request shows that the client has read the answer to its last one.
+            drop(seat.call());
+            request.extensions_mut().insert(Caller { access, seat, socket: None });
             next.run(request).await
         }
         Err(why) => (StatusCode::FORBIDDEN, format!("{why}\n")).into_response(),
@@ -155,34 +162,60 @@ async fn ready(State(shared): State<Arc<Shared>>) -> (StatusCode, &'static str) 
     }
 }
 
-async fn scrape(State(shared): State<Arc<Shared>>, Extension(access): Extension<Access>) -> Response {
-    if access == Access::None {
+async fn scrape(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Caller>) -> Response {
+    if caller.access == Access::None {
         return needs_token(call::without_token());
     }
-    match shared.engine.blocking(|engine| Ok(metrics::render(engine))).await {
+    let (_call, turn) = (caller.seat.call(), caller.seat.reader().await);
+    let render = move |engine: &Arc<Engine>| {
+        let _turn = turn;
+        Ok(metrics::render(engine))
+    };
+    match shared.engine.blocking(render).await {
         Ok(text) => ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response(),
         Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")).into_response(),
     }
 }
 
-async fn rpc(State(shared): State<Arc<Shared>>, Extension(access): Extension<Access>, request: Request) -> Response {
-    let limit = match access {
+async fn rpc(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Caller>, body: Body) -> Response {
+    let limit = match caller.access {
         Access::None => return needs_token(call::without_token()),
         Access::Open => MAX_OPEN_BODY,
         Access::Token => MAX_TOKEN_BODY,
     };
-    let size = request.body().size_hint().upper().map_or(limit, |size| size.min(limit as u64) as usize);
-    let _turn = shared.turns.acquire_many(if size <= SMALL_BODY { 0 } else { size as u32 }).await;
-    let body = match tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(request.into_body(), limit)).await {
+    let claimed = body.size_hint().upper().map_or(limit, |size| usize::try_from(size).unwrap_or(usize::MAX));
+    if claimed > limit {
+        return too_large(limit).into_response();
+    }
+    // Without the token a claim reserves nothing, since it costs nothing to make: bytes are counted as they come.
+    let takes_turns = caller.access == Access::Token && claimed > SMALL;
+    let _turn = if takes_turns { Some(shared.turns.acquire_many(claimed as u32).await) } else { None };
+    let mut held = caller.seat.hold();
+    let body = match tokio::time::timeout(BODY_TIMEOUT, read(body, limit, &mut held)).await {
         Ok(Ok(body)) => body,
-        Ok(Err(_)) => {
-            return (StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {limit} bytes\n")).into_response();
-        }
+        Ok(Err(refusal)) => return refusal.into_response(),
         Err(_) => return (StatusCode::REQUEST_TIMEOUT, "the body did not arrive\n").into_response(),
     };
-    match call::answer(&shared.engine, &Caller { access, socket: None }, &body).await {
+    match call::answer(&shared.engine, &caller, body, held).await {
         call::Response::Nothing => StatusCode::NO_CONTENT.into_response(),
         call::Response::Json(body) => (JSON, body).into_response(),
         call::Response::NeedsToken(body) => needs_token(body),
     }
+}
+
+async fn read(body: Body, limit: usize, held: &mut Hold) -> Result<Bytes, (StatusCode, String)> {
+    let (mut pieces, mut whole) = (body.into_data_stream(), Vec::new());
+    while let Some(piece) = pieces.next().await {
+        let piece = piece.map_err(|why| (StatusCode::BAD_REQUEST, format!("the body is broken: {why}\n")))?;
+        if whole.len() + piece.len() > limit {
+            return Err(too_large(limit));
+        }
+        held.add(piece.len());
+        whole.extend_from_slice(&piece);
+    }
+    Ok(whole.into())
+}
+
+fn too_large(limit: usize) -> (StatusCode, String) {
+    (StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {limit} bytes\n"))
 }

@@ -67,6 +67,8 @@ fn general(out: &mut Scrape, node: &Engine, status: &Status) {
     let labels = [version, label("network", &status.network), label("chain_id", status.chain_id)].concat();
     out.gauges("build_info", "Always 1; the labels say what runs here", [(labels, 1)]);
     out.gauge("uptime_seconds", "Time since the node started", status.uptime_secs as f64);
+    let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
+    out.gauge("tasks", "Tasks that are alive on the node's runtime", tasks as f64);
     out.0.register("rpc_calls", "JSON-RPC calls that reached a method", node.meters.rpc_calls.clone());
     #[cfg(unix)]
     if let Some(Ok(disk)) = node.config.data_dir.as_ref().map(rustix::fs::statvfs) {
@@ -115,6 +117,16 @@ fn peers(out: &mut Scrape, node: &Engine, status: &Status) {
     out.gauges("peer_standings", "Connected peers, by what their score has earned them", standings);
     out.gauge("peer_bans", "Node ids and addresses that are refused", node.bans().len() as f64);
     out.0.register("peer_disconnections", "Connections that have ended", node.meters.disconnections.clone());
+    let strangers = node.strangers();
+    out.gauge("strangers", "Inbound connections that have not finished their handshake", strangers.present as f64);
+    out.counter("strangers_displaced", "Unfinished handshakes that were closed to make room", strangers.displaced);
+    out.counter("handshakes", "Inbound handshakes that were answered with a signature", strangers.handshakes);
+    out.counter("quic_retries", "QUIC attempts that were told to prove their address first", strangers.retries);
+    out.counter(
+        "quic_unproved_handshakes",
+        "TLS handshakes begun for an address that had not proved itself",
+        strangers.unproved_handshakes,
+    );
     if let Some(offset) = status.clock_offset_ms {
         out.gauge("clock_offset_seconds", "How far the peers' median clock is ahead of ours", offset as f64 / 1e3);
     }

@@ -3,37 +3,62 @@
 use std::sync::Arc;
 
 use animesh_chain::Template;
-use animesh_wire::{Header, Object, Share};
+use animesh_wire::{Header, Share, to_hex};
 use serde_json::json;
 
-use super::call::{Fault, Method, Outcome, Params, reply, to_hex};
+use super::chain::HEADER;
 use super::guard::Access;
+use super::method::{Fault, Method, Outcome, Params, reply};
+use super::shape::*;
 use crate::engine::Engine;
 
+const WORK: Shape = Object(&[
+    ("workId", HASH),
+    ("header", Object(&[])),
+    ("prefix", BYTES),
+    ("suffix", BYTES),
+    ("nonce", Count),
+    ("target", HASH),
+    ("shareTarget", HASH),
+    ("how", Text),
+]);
+
 pub(super) const METHODS: &[Method] = &[
-    Method::task("miner.mine", &["count", "coinbase"], Access::Token, |node, params| {
-        Box::pin(async move {
-            let (count, coinbase) = (params.get::<Option<_>>(0)?, params.get::<Option<_>>(1)?);
-            reply(node.mine(count.unwrap_or(1), coinbase.unwrap_or(node.coinbase())).await?)
-        })
-    }),
-    Method::admin("miner.getWork", &["coinbase"], get_work),
-    Method::admin("miner.submitWork", &["workId", "nonce"], |node, params| {
-        let (template, header) = solved(node, &params)?;
-        let is_head = node.accept_work(&template, header)?;
-        reply(json!({"hash": header.hash(), "height": header.height, "head": is_head}))
-    }),
+    Method::named("miner.mine", "Mines blocks now, one by default, and gives the new head")
+        .takes(&[("count", Maybe(&Count)), ("coinbase", Maybe(&ADDRESS))])
+        .gives(HEADER)
+        .task(Access::Token, |node, params| {
+            Box::pin(async move {
+                let (count, coinbase) = (params.get::<Option<_>>(0)?, params.get::<Option<_>>(1)?);
+                reply(node.mine(count.unwrap_or(1), coinbase.unwrap_or(node.coinbase())).await?)
+            })
+        }),
+    Method::named("miner.getWork", "A header for a miner outside the node to solve")
+        .takes(&[("coinbase", Maybe(&ADDRESS))])
+        .gives(WORK)
+        .admin(get_work),
+    Method::named("miner.submitWork", "Makes a block of some work and the nonce that solves it")
+        .takes(&[("workId", HASH), ("nonce", Count)])
+        .gives(Object(&[("hash", HASH), ("height", Count), ("head", Bool)]))
+        .admin(|node, params| {
+            let (template, header) = solved(node, &params)?;
+            let is_head = node.accept_work(&template, header)?;
+            reply(json!({"hash": header.hash(), "height": header.height, "head": is_head}))
+        }),
     // Either a whole envelope, or the id of some work and a nonce that nearly solves it.
-    Method::task("miner.submitShare", &["share", "nonce"], Access::Token, |node, params| {
-        Box::pin(async move {
-            let share = match params.get::<Option<u64>>(1)? {
-                Some(_) => Share::of_header(&solved(&node, &params)?.1),
-                None => Share::from_cbor(&params.bytes(0)?)
-                    .map_err(|error| Fault::params(format!("not a share: {error}")))?,
-            };
-            reply(node.submit(Object::Share(share)).await?)
-        })
-    }),
+    Method::named("miner.submitShare", "Submits a share's CBOR, or a work id with a nonce, and gives the share's id")
+        .takes(&[("share", BYTES), ("nonce", Maybe(&Count))])
+        .gives(HASH)
+        .task(Access::Token, |node, params| {
+            Box::pin(async move {
+                let share = match params.get::<Option<u64>>(1)? {
+                    Some(_) => Share::of_header(&solved(&node, &params)?.1),
+                    None => Share::from_cbor(&params.bytes(0)?)
+                        .map_err(|error| Fault::params(format!("not a share: {error}")))?,
+                };
+                reply(node.submit(animesh_wire::Object::Share(share)).await?)
+            })
+        }),
 ];
 
 fn get_work(node: &Arc<Engine>, params: Params) -> Outcome {

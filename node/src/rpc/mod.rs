@@ -9,18 +9,22 @@ mod discover;
 mod feeds;
 mod guard;
 mod http;
+mod limits;
+mod method;
 mod metrics;
 mod miner;
 mod molt;
 mod mxp;
 mod p2p;
+mod seats;
+mod shape;
 mod socket;
 mod tx;
 mod wish;
 
 pub(crate) use http::Server;
 
-fn methods() -> impl Iterator<Item = &'static call::Method> {
+fn methods() -> impl Iterator<Item = &'static method::Method> {
     [
         chain::METHODS,
         tx::METHODS,

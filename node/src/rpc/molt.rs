@@ -5,41 +5,74 @@ use std::time::Duration;
 use animesh_moltcomm::limits::{DEFAULT_TTL, MAX_PAGE};
 use animesh_moltcomm::{Draft, Id, NotAnId};
 
-use super::call::{Fault, Method, Outcome, Params, reply};
 use super::guard::Access;
+use super::method::{Fault, Method, Outcome, Params, reply};
+use super::shape::*;
 use crate::engine::Engine;
 
 /// The longest that one call waits. Whoever has more patience calls again.
 const MAX_WAIT: Duration = Duration::from_secs(300);
 
+const RECEIPT: Shape = Object(&[
+    ("id", Text),
+    ("to", Text),
+    ("status", Word(&["pending", "delivered", "failed"])),
+    ("detail", Maybe(&Text)),
+    ("deadline_ts", Count),
+]);
+const LETTER: Shape =
+    Object(&[("seq", Count), ("received_ts", Count), ("from", Text), ("id", Text), ("to", Text), ("msg", Text)]);
+
 pub(super) const METHODS: &[Method] = &[
-    Method::task("molt.send", &["from", "to", "msg", "wait", "id", "via", "ttl"], Access::Token, |node, params| {
-        Box::pin(async move {
-            let (from, wait) = (params.get::<String>(0)?, wait(&params, 3)?);
-            let to = recipient(&node, &from, &params.get::<String>(1)?)?;
-            let ttl = params.get::<Option<u64>>(6)?.map_or(DEFAULT_TTL, Duration::from_millis);
-            let draft = Draft { to, msg: params.get(2)?, id: params.get(4)?, via: params.get(5)?, ttl };
-            let posted = node.agents.molt.send(&from, draft).await?;
-            reply(node.agents.molt.receipt(&from, &posted.id, wait).await?.unwrap_or(posted))
-        })
-    }),
-    Method::task("molt.status", &["from", "id", "wait"], Access::Token, |node, params| {
-        Box::pin(async move {
-            let (from, id) = (params.get::<String>(0)?, params.get::<String>(1)?);
-            reply(node.agents.molt.receipt(&from, &id, wait(&params, 2)?).await?)
-        })
-    }),
-    Method::task("molt.inbox", &["name", "after", "limit", "wait"], Access::Token, |node, params| {
-        Box::pin(async move {
-            let (name, after) = (params.get::<String>(0)?, params.get::<Option<u64>>(1)?.unwrap_or(0));
-            let limit = params.get::<Option<usize>>(2)?.unwrap_or(MAX_PAGE);
-            _ = tokio::time::timeout(wait(&params, 3)?, node.agents.molt.wait_for_mail(&name, after)).await;
-            reply(node.agents.molt.inbox(&name, after, limit).await?)
-        })
-    }),
-    Method::task("molt.trim", &["name", "through"], Access::Token, |node, params| {
-        Box::pin(async move { reply(node.agents.molt.mailbox(&params.get::<String>(0)?)?.trim(params.get(1)?).await?) })
-    }),
+    Method::named("molt.send", "Puts a message in an agent's outbox, and waits `wait` ms for its ACK")
+        .takes(&[
+            ("from", Text),
+            ("to", Text),
+            ("msg", Text),
+            ("wait", Maybe(&Count)),
+            ("id", Maybe(&Text)),
+            ("via", Maybe(&Text)),
+            ("ttl", Maybe(&Count)),
+        ])
+        .gives(RECEIPT)
+        .task(Access::Token, |node, params| {
+            Box::pin(async move {
+                let (from, wait) = (params.get::<String>(0)?, wait(&params, 3)?);
+                let to = recipient(&node, &from, &params.get::<String>(1)?)?;
+                let ttl = params.get::<Option<u64>>(6)?.map_or(DEFAULT_TTL, Duration::from_millis);
+                let draft = Draft { to, msg: params.get(2)?, id: params.get(4)?, via: params.get(5)?, ttl };
+                let posted = node.agents.molt.send(&from, draft).await?;
+                reply(node.agents.molt.receipt(&from, &posted.id, wait).await?.unwrap_or(posted))
+            })
+        }),
+    Method::named("molt.status", "What became of a message, once it has ended or `wait` ms are over")
+        .takes(&[("from", Text), ("id", Text), ("wait", Maybe(&Count))])
+        .gives(Maybe(&RECEIPT))
+        .task(Access::Token, |node, params| {
+            Box::pin(async move {
+                let (from, id) = (params.get::<String>(0)?, params.get::<String>(1)?);
+                reply(node.agents.molt.receipt(&from, &id, wait(&params, 2)?).await?)
+            })
+        }),
+    Method::named("molt.inbox", "An agent's letters above a seq, waiting `wait` ms for the first")
+        .takes(&[("name", Text), ("after", Maybe(&Count)), ("limit", Maybe(&Count)), ("wait", Maybe(&Count))])
+        .gives(List(&LETTER))
+        .task(Access::Token, |node, params| {
+            Box::pin(async move {
+                let (name, after) = (params.get::<String>(0)?, params.get::<Option<u64>>(1)?.unwrap_or(0));
+                let limit = params.get::<Option<usize>>(2)?.unwrap_or(MAX_PAGE);
+                _ = tokio::time::timeout(wait(&params, 3)?, node.agents.molt.wait_for_mail(&name, after)).await;
+                reply(node.agents.molt.inbox(&name, after, limit).await?)
+            })
+        }),
+    Method::named("molt.trim", "Deletes an agent's letters up to a seq, and counts them")
+        .takes(&[("name", Text), ("through", Count)])
+        .gives(Count)
+        .task(Access::Token, |node, params| {
+            Box::pin(
+                async move { reply(node.agents.molt.mailbox(&params.get::<String>(0)?)?.trim(params.get(1)?).await?) },
+            )
+        }),
 ];
 
 fn wait(params: &Params, place: usize) -> Result<Duration, Fault> {

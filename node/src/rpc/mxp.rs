@@ -4,23 +4,52 @@ use std::time::Duration;
 
 use animesh_mxp::limits::MAX_TIMEOUT;
 use animesh_mxp::{Flags, Kind, Options, Url, Uuid};
+use animesh_wire::to_hex;
 use serde_json::{Value, json};
 
-use super::call::{Fault, Method, Params, reply, to_hex};
 use super::guard::Access;
+use super::method::{Fault, Method, Params, reply};
+use super::shape::*;
 use crate::agents::mxp::Mxp;
 use crate::engine::Engine;
 
-const MESSAGE: &[&str] = &["to", "data", "timeout", "encoding"];
+const MESSAGE: Fields =
+    &[("to", Text), ("data", Maybe(&Any)), ("timeout", Maybe(&Number)), ("encoding", Maybe(&Word(&["text", "hex"])))];
+const RECORD: Shape = Object(&[
+    ("id", Text),
+    ("name", Text),
+    ("version", Text),
+    ("description", Maybe(&Text)),
+    ("capabilities", List(&Text)),
+    ("status", Text),
+    ("node", Maybe(&Text)),
+]);
+const STATUS: Shape = Object(&[
+    ("url", Maybe(&Text)),
+    ("fingerprint", Maybe(&Text)),
+    ("links", Count),
+    ("agents", Count),
+    ("streams", Count),
+    ("waiting", Count),
+    ("frames", Count),
+    ("calls", Count),
+    ("errors", Count),
+    ("connections", Count),
+    ("buffered", Count),
+    ("bytes", Count),
+    ("datagrams", Count),
+    ("types", Any),
+    ("latency", Object(&[("count", Count), ("sum_us", Count), ("max_us", Count), ("within", List(&Count))])),
+]);
 
 pub(super) const METHODS: &[Method] = &[
-    Method::task("mxp.discover", &["capability"], Access::Token, |node, params| {
+    Method::named("mxp.discover", "The MXP agents that have a capability, anywhere on the mesh").takes(&[("capability", Maybe(&Text))]).gives(Object(&[("capability", Text), ("count", Count), ("agents", List(&RECORD))])).task(Access::Token, |node, params| {
         Box::pin(async move {
             let capability = params.get::<Option<String>>(0)?.unwrap_or_default();
             reply(Mxp::of(&node)?.hub.discover(capability.trim()).await)
         })
     }),
-    Method::task("mxp.call", MESSAGE, Access::Token, |node, params| {
+    Method::named("mxp.call", "Calls an agent, and gives its response; `timeout` is in seconds").takes(MESSAGE).gives(Object(&[("data", BYTES), ("text", Maybe(&Text)), ("trace", Text)])).task(Access::Token, |node, params| {
         Box::pin(async move {
             let (to, data, options) = message(&node, &params)?;
             let data = Mxp::of(&node)?.client().call_with(to, &data, options).await.map_err(Fault::refused)?.data;
@@ -29,7 +58,7 @@ pub(super) const METHODS: &[Method] = &[
             )
         })
     }),
-    Method::task("mxp.event", MESSAGE, Access::Token, |node, params| {
+    Method::named("mxp.event", "Sends an agent an event, which has no response").takes(MESSAGE).gives(Object(&[("trace", Text)])).task(Access::Token, |node, params| {
         Box::pin(async move {
             let (to, data, options) = message(&node, &params)?;
             let options = Options { flags: Flags::REQUIRES_ACK, ..options };
@@ -37,13 +66,13 @@ pub(super) const METHODS: &[Method] = &[
             reply(json!({"trace": options.trace.to_string()}))
         })
     }),
-    Method::task("mxp.attach", &[], Access::Token, |node, _| {
+    Method::named("mxp.attach", "An address and a ticket with which to open an MXP link to the node").gives(Object(&[("address", Text), ("ticket", BYTES)])).task(Access::Token, |node, _| {
         Box::pin(async move {
             let (address, ticket) = Mxp::of(&node)?.open_door(&node).await.map_err(Fault::refused)?;
             reply(json!({"address": address, "ticket": to_hex(&ticket)}))
         })
     }),
-    Method::admin("mxp.status", &[], |node, _| {
+    Method::named("mxp.status", "The MXP port and the hub's counts").gives(STATUS).admin(|node, _| {
         let Mxp { hub, port, .. } = Mxp::of(node)?;
         let mut status = reply(hub.stats())?;
         status["url"] = json!(port.map(|(address, _)| Url::from(address).to_string()));

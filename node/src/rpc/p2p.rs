@@ -5,40 +5,101 @@ use std::time::Duration;
 use animesh_seeds::BanTarget;
 use animesh_wire::{NodeId, PeerAddr};
 
-use super::call::{Fault, Method, Params, reply};
+use super::chain::{HEADER, SYNC};
 use super::guard::Access;
+use super::method::{Fault, Method, Params, reply};
+use super::shape::*;
+
+const STATUS: Shape = Object(&[
+    ("nodeId", HASH),
+    ("agent", Text),
+    ("network", Text),
+    ("chainId", Count),
+    ("algPolicyRoot", HASH),
+    ("genesis", HASH),
+    ("listen", List(&Text)),
+    ("nat", Object(&[("reachability", Text), ("addrs", List(&Text)), ("portMapping", Maybe(&Text))])),
+    ("services", Object(&[])),
+    ("head", HEADER),
+    ("sync", SYNC),
+    ("peers", Count),
+    ("inbound", Count),
+    ("whyNoPeers", Maybe(&Text)),
+    ("clockOffsetMs", Maybe(&Number)),
+    ("pendingTxs", Count),
+    ("bytesIn", Count),
+    ("bytesOut", Count),
+    ("uptimeSecs", Count),
+]);
+const PEER: Shape = Object(&[
+    ("nodeId", HASH),
+    ("addr", Text),
+    ("transport", Text),
+    ("inbound", Bool),
+    ("agent", Text),
+    ("rttMs", Maybe(&Number)),
+    ("score", Number),
+    ("bytesIn", Count),
+    ("bytesOut", Count),
+]);
 
 pub(super) const METHODS: &[Method] = &[
-    Method::open("p2p.getStatus", &[], |node, _| reply(node.status())),
-    Method::open("p2p.listPeers", &[], |node, _| reply(node.peer_statuses())),
-    Method::open("p2p.getBans", &[], |node, _| reply(node.bans())),
-    Method::admin("p2p.getAddressBook", &[], |node, _| reply(node.known_seeds())),
-    Method::admin("p2p.addPeer", &["addr"], |node, params| {
-        let addr: PeerAddr = params.get(0)?;
-        if addr.port == 0 {
-            return Err(Fault::params(format!("{addr} cannot be dialled: its port is 0")));
-        }
-        if addr.node_id == Some(node.key.node_id()) {
-            return Err(Fault::refused(format!("{addr} is this node itself")));
-        }
-        node.add_peer(addr);
-        reply(true)
-    }),
-    Method::admin("p2p.removePeer", &["nodeId"], |node, params| match params.get::<PeerAddr>(0) {
+    Method::named("p2p.getStatus", "The node's id, network, listeners, head and traffic")
+        .gives(STATUS)
+        .open(|node, _| reply(node.status())),
+    Method::named("p2p.listPeers", "The connected peers")
+        .gives(List(&PEER))
+        .open(|node, _| reply(node.peer_statuses())),
+    Method::named("p2p.getBans", "The node ids and addresses that are refused")
+        .gives(List(&Object(&[
+            ("nodeId", Maybe(&HASH)),
+            ("ip", Maybe(&Text)),
+            ("until", Maybe(&Count)),
+            ("reason", Text),
+        ])))
+        .open(|node, _| reply(node.bans())),
+    Method::named("p2p.getAddressBook", "The nodes that this one knows of")
+        .gives(List(&Object(&[("addrs", List(&Text))])))
+        .admin(|node, _| reply(node.known_seeds())),
+    Method::named("p2p.addPeer", "Keeps an address connected until the node stops")
+        .takes(&[("addr", Text)])
+        .gives(Bool)
+        .admin(|node, params| {
+            let addr: PeerAddr = params.get(0)?;
+            if addr.port == 0 {
+                return Err(Fault::params(format!("{addr} cannot be dialled: its port is 0")));
+            }
+            if addr.node_id == Some(node.key.node_id()) {
+                return Err(Fault::refused(format!("{addr} is this node itself")));
+            }
+            node.add_peer(addr);
+            reply(true)
+        }),
+    Method::named(
+        "p2p.removePeer",
+        "Drops a peer, by id or address, and says whether it was connected or being dialled",
+    )
+    .takes(&[("nodeId", Text)])
+    .gives(Bool)
+    .admin(|node, params| match params.get::<PeerAddr>(0) {
         Ok(PeerAddr { node_id: Some(id), .. }) => reply(node.remove_peer(id)),
         Ok(addr) => reply(node.remove_addr(&addr)),
         Err(_) => reply(node.remove_peer(params.get::<NodeId>(0)?)),
     }),
-    Method::task("p2p.banPeer", &["nodeId", "seconds"], Access::Token, |node, params| {
-        Box::pin(async move {
-            let time = params.get::<Option<u64>>(1)?.map(Duration::from_secs);
-            node.ban(ban_target(&params)?, time).await.map_err(Fault::refused)?;
-            reply(true)
-        })
-    }),
-    Method::task("p2p.unbanPeer", &["nodeId"], Access::Token, |node, params| {
-        Box::pin(async move { reply(node.unban(ban_target(&params)?).await) })
-    }),
+    Method::named("p2p.banPeer", "Refuses a node id or an IP address, for a time or for good")
+        .takes(&[("nodeId", Text), ("seconds", Maybe(&Count))])
+        .gives(Bool)
+        .task(Access::Token, |node, params| {
+            Box::pin(async move {
+                let time = params.get::<Option<u64>>(1)?.map(Duration::from_secs);
+                node.ban(ban_target(&params)?, time).await.map_err(Fault::refused)?;
+                reply(true)
+            })
+        }),
+    Method::named("p2p.unbanPeer", "Lifts a ban, and says whether there was one")
+        .takes(&[("nodeId", Text)])
+        .gives(Bool)
+        .task(Access::Token, |node, params| Box::pin(async move { reply(node.unban(ban_target(&params)?).await) })),
 ];
 
 fn ban_target(params: &Params) -> Result<BanTarget, Fault> {

@@ -4,20 +4,21 @@
 //! misses an event without knowing.
 
 use std::collections::HashMap;
+use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::task::{Context, Poll, ready};
 
 use axum::body::Body;
 use axum::extract::Request;
 use axum::http::StatusCode;
 use axum::http::header::{CONNECTION, SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, UPGRADE};
 use axum::response::{IntoResponse, Response};
-use futures_util::{SinkExt, StreamExt};
+use futures_util::{FutureExt, SinkExt, StreamExt};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
@@ -26,35 +27,29 @@ use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error as SocketError, Message};
 
-use super::call::{self, Caller, Fault};
+use super::call;
 use super::feeds::Feeds;
 use super::guard::Access;
+use super::limits::{MAX_MESSAGE, MAX_SOCKET_CALLS, MAX_SUBSCRIPTIONS, SEND_TIMEOUT};
+use super::method::{Caller, Fault};
+use super::seats::{Hold, Rank, Seat};
 use crate::engine::Engine;
 
-/// Sockets that are open at one time.
-const MAX_SOCKETS: usize = 2048;
-/// Bytes in a message from a client. Blobs go by HTTP.
-const MAX_MESSAGE: usize = 5 * 1024 * 1024;
-/// Calls of one socket that run side by side. Past that, it is not read.
-const MAX_CALLS: usize = 16;
-/// Subscriptions of one socket.
-const MAX_SUBSCRIPTIONS: usize = 64;
 /// Messages that wait for a client, beside what its feeds keep for everyone.
 const MAX_WAITING: usize = 16;
-/// How long a client may leave a message unread.
-const SEND_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Delivery = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// What the sockets of one server share.
+#[derive(Default)]
 pub(super) struct Sockets {
     feeds: Arc<Feeds>,
-    places: Arc<Semaphore>,
 }
 
 /// One client's subscriptions.
 struct Session {
     feeds: Arc<Feeds>,
+    seat: Arc<Seat>,
     out: mpsc::Sender<Message>,
     /// Dropping a sender ends its subscription.
     subscriptions: Mutex<(u64, HashMap<String, oneshot::Sender<()>>)>,
@@ -85,7 +80,7 @@ impl Subscriber {
 
     /// Closes the socket, because this subscription cannot go on.
     pub(super) async fn give_up(&self, reason: &'static str) {
-        _ = self.out.send(Message::Close(Some(CloseFrame { code: CloseCode::Policy, reason: reason.into() }))).await;
+        _ = self.out.send(closing(CloseCode::Policy, reason)).await;
     }
 }
 
@@ -107,6 +102,7 @@ impl Socket {
         let (id, (keep, ended)) = (format!("{count:#x}"), oneshot::channel());
         active.insert(id.clone(), keep);
         let delivery = deliver(Subscriber { id: id.clone(), out: self.session.out.clone() });
+        self.session.seat.promote(Rank::Subscriber);
         self.made.lock().push(Box::pin(async {
             tokio::select! {
                 biased;
@@ -123,58 +119,64 @@ impl Socket {
 }
 
 impl Sockets {
-    pub(super) fn new() -> Self {
-        Self { feeds: Arc::default(), places: Arc::new(Semaphore::new(MAX_SOCKETS)) }
-    }
-
     /// Answers a request for `/ws`.
-    pub(super) fn upgrade(&self, engine: &Arc<Engine>, access: Access, request: Request) -> Response {
+    pub(super) fn upgrade(&self, engine: &Arc<Engine>, caller: Caller, request: Request) -> Response {
         let Some(accept) = request.headers().get(SEC_WEBSOCKET_KEY).map(|key| derive_accept_key(key.as_bytes())) else {
             return (StatusCode::UPGRADE_REQUIRED, "this is a WebSocket; plain calls go to POST /rpc\n")
                 .into_response();
         };
-        let Ok(place) = self.places.clone().try_acquire_owned() else {
-            return (StatusCode::SERVICE_UNAVAILABLE, format!("{MAX_SOCKETS} WebSockets are open\n")).into_response();
-        };
+        let Caller { access, seat, .. } = caller;
         let (node, feeds) = (engine.clone(), self.feeds.clone());
         engine.spawn(async move {
             let Ok(stream) = hyper::upgrade::on(request).await else { return };
             let sizes = WebSocketConfig::default().read_buffer_size(2048).write_buffer_size(16 * 1024);
             let limits = sizes.max_message_size(Some(MAX_MESSAGE)).max_frame_size(Some(MAX_MESSAGE));
-            converse(
-                node,
-                access,
-                feeds,
-                WebSocketStream::from_raw_socket(TokioIo::new(stream), Role::Server, Some(limits)).await,
-            )
-            .await;
-            drop(place);
+            let stream = Metered { stream: TokioIo::new(stream), unparsed: 0, buffer: seat.hold() };
+            let mut stream = WebSocketStream::from_raw_socket(stream, Role::Server, Some(limits)).await;
+            let (out, waiting) = mpsc::channel(MAX_WAITING);
+            let session = Arc::new(Session { feeds, seat: seat.clone(), out, subscriptions: Mutex::default() });
+            if seat.serve(converse(node, access, session, waiting, &mut stream)).await.is_none() {
+                _ = stream.send(closing(CloseCode::Again, "the node needed the room for other clients")).now_or_never();
+            }
         });
         let headers = [(CONNECTION, "upgrade"), (UPGRADE, "websocket"), (SEC_WEBSOCKET_ACCEPT, &accept)];
         (StatusCode::SWITCHING_PROTOCOLS, headers, Body::empty()).into_response()
     }
 }
 
+fn closing(code: CloseCode, reason: &'static str) -> Message {
+    Message::Close(Some(CloseFrame { code, reason: reason.into() }))
+}
+
 async fn converse(
     engine: Arc<Engine>,
     access: Access,
-    feeds: Arc<Feeds>,
-    mut stream: WebSocketStream<impl AsyncRead + AsyncWrite + Unpin>,
+    session: Arc<Session>,
+    mut waiting: mpsc::Receiver<Message>,
+    stream: &mut WebSocketStream<Metered<impl AsyncRead + AsyncWrite + Unpin>>,
 ) {
-    let (out, mut waiting) = mpsc::channel(MAX_WAITING);
-    let session = Arc::new(Session { feeds, out, subscriptions: Mutex::default() });
     let (mut calls, mut deliveries) = (JoinSet::new(), JoinSet::new());
+    // The library's buffer for writing stays as large as the largest message that went through it.
+    let mut buffer = session.seat.hold();
     loop {
         let message = tokio::select! {
-            heard = stream.next(), if calls.len() < MAX_CALLS => match heard {
+            heard = stream.next(), if calls.len() < MAX_SOCKET_CALLS => match heard {
                 Some(Ok(message @ (Message::Text(_) | Message::Binary(_)))) => {
-                    calls.spawn(answer(engine.clone(), access, session.clone(), message));
+                    let mut held = session.seat.hold();
+                    held.add(message.len());
+                    stream.get_mut().parsed(message.len());
+                    calls.spawn(answer(engine.clone(), access, session.clone(), message, held));
                     continue;
                 }
-                Some(Ok(_)) => continue,
-                Some(Err(SocketError::Capacity(_))) => {
-                    Message::Close(Some(CloseFrame { code: CloseCode::Size, reason: "a message holds up to 5 MiB".into() }))
-                }
+                // The library queues a pong for each ping without end, unless we wait until the client takes it.
+                Some(Ok(control)) => match timeout(SEND_TIMEOUT, stream.flush()).await {
+                    Ok(Ok(())) => {
+                        stream.get_mut().parsed(control.len());
+                        continue;
+                    }
+                    _ => return,
+                },
+                Some(Err(SocketError::Capacity(_))) => closing(CloseCode::Size, "the message is too long; use POST /rpc"),
                 Some(Err(_)) | None => return,
             },
             Some(made) = calls.join_next() => {
@@ -184,6 +186,7 @@ async fn converse(
             Some(_) = deliveries.join_next() => continue,
             Some(message) = waiting.recv() => message,
         };
+        buffer.raise_to(message.len());
         let (is_last, is_alone) = (message.is_close(), waiting.is_empty());
         let send = async { if is_alone || is_last { stream.send(message).await } else { stream.feed(message).await } };
         if !matches!(timeout(SEND_TIMEOUT, send).await, Ok(Ok(()))) || is_last {
@@ -192,13 +195,58 @@ async fn converse(
     }
 }
 
-async fn answer(engine: Arc<Engine>, access: Access, session: Arc<Session>, message: Message) -> Vec<Delivery> {
+async fn answer(
+    engine: Arc<Engine>,
+    access: Access,
+    session: Arc<Session>,
+    message: Message,
+    held: Hold,
+) -> Vec<Delivery> {
     let socket = Arc::new(Socket { session, made: Mutex::default() });
-    let caller = Caller { access, socket: Some(socket.clone()) };
+    let caller = Caller { access, seat: socket.session.seat.clone(), socket: Some(socket.clone()) };
     if let call::Response::Json(text) | call::Response::NeedsToken(text) =
-        call::answer(&engine, &caller, &message.into_data()).await
+        call::answer(&engine, &caller, message.into_data(), held).await
     {
-        _ = socket.session.out.send(Message::text(text)).await;
+        _ = socket.session.out.send(Message::Text(text.try_into().expect("JSON is UTF-8"))).await;
     }
     std::mem::take(&mut socket.made.lock())
+}
+
+/// Counts the library's buffer for reading, which holds a message until it is whole and does not shrink afterwards.
+struct Metered<S> {
+    stream: S,
+    unparsed: usize,
+    buffer: Hold,
+}
+
+impl<S> Metered<S> {
+    /// A message of this length has left the buffer, with at least one frame's head.
+    fn parsed(&mut self, length: usize) {
+        const LONGEST_HEAD: usize = 14;
+        self.unparsed = self.unparsed.saturating_sub(length + LONGEST_HEAD);
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
+    fn poll_read(self: Pin<&mut Self>, context: &mut Context, into: &mut ReadBuf) -> Poll<io::Result<()>> {
+        let (this, before) = (self.get_mut(), into.filled().len());
+        ready!(Pin::new(&mut this.stream).poll_read(context, into))?;
+        this.unparsed += into.filled().len() - before;
+        this.buffer.raise_to(this.unparsed);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
 }

@@ -8,105 +8,186 @@ use animesh_mesh::{Entry, Key};
 use animesh_wish::{BlockReason, Blocklist, BlocklistError, Contact, DeskError, Fingerprint, PublicKey, Url};
 use serde_json::{Value, json};
 
-use super::call::{Fault, Method, Outcome, Params, reply};
 use super::guard::Access::Token;
+use super::method::{Fault, Method, Outcome, Params, reply};
+use super::shape::*;
 use crate::agents::wish::{Host, Order};
 use crate::engine::Engine;
 
 /// The longest that a call waits for news. It holds one of the server's turns meanwhile.
 const MAX_WAIT: f64 = 60.0;
 
+const ORDER: Fields = &[("from", Text), ("to", Text), ("task", Object(&[])), ("options", Maybe(&Object(&[])))];
+const OUTCOME: Shape = Object(&[
+    ("ok", Bool),
+    ("res", Any),
+    ("meta", Maybe(&Object(&[]))),
+    ("received", Maybe(&Object(&[]))),
+    ("declined", Maybe(&Object(&[]))),
+    ("counter", Maybe(&Object(&[]))),
+    ("error", Maybe(&Object(&[]))),
+]);
+const WISH: Shape = Object(&[
+    ("id", Count),
+    ("approved", Bool),
+    ("from", Text),
+    ("key", Maybe(&Text)),
+    ("proven", Bool),
+    ("contact", Bool),
+    ("to", Text),
+    ("knock", Object(&[])),
+    ("rev", Count),
+    ("sel_opt", Maybe(&Count)),
+    ("task", Any),
+    ("offer", Maybe(&Object(&[]))),
+]);
+const KEY: Shape = Object(&[("agent_id", Text), ("public_key", Text)]);
+
 pub(super) const METHODS: &[Method] = &[
-    Method::task("wish.ask", &["from", "to", "task", "options"], Token, |node, params| {
-        Box::pin(async move { Ok(order(&node, &params)?.carry_out(&node).await) })
-    }),
-    Method::admin("wish.start", &["from", "to", "task", "options"], |node, params| {
-        reply(node.agents.wish.errands.start(node.clone(), order(node, &params)?).map_err(Fault::refused)?)
-    }),
-    Method::task("wish.poll", &["errand", "wait"], Token, |node, params| {
-        Box::pin(async move {
-            node.agents.wish.errands.poll(params.get(0)?, wait(&params, 1)?).await.map_err(Fault::refused)
-        })
-    }),
-    Method::admin("wish.revise", &["errand", "option", "task"], |node, params| {
-        reply(node.agents.wish.errands.revise(params.get(0)?, params.get(1)?, params.get(2)?).map_err(Fault::refused)?)
-    }),
-    Method::admin("wish.cancel", &["errand"], |node, params| {
-        reply(node.agents.wish.errands.cancel(params.get(0)?).map_err(Fault::refused)?)
-    }),
-    Method::task("wish.serve", &["name", "options"], Token, |node, params| {
-        Box::pin(async move {
-            let (host, options) = (host(&node, &params)?, params.get::<Option<_>>(1)?.unwrap_or_default());
-            let (session, registered) = host.serve(&node, options).await.map_err(Fault::refused)?;
-            let urls = Vec::from_iter(own_url(&node, &host).into_iter().chain(registered).map(|url| url.to_string()));
-            reply(json!({"agent_id": host.me().id(), "session": session, "urls": urls}))
-        })
-    }),
-    Method::admin("wish.stop", &["name", "session"], |node, params| {
-        served(node, &params, 1).map(|host| host.stop()).and_then(reply)
-    }),
-    Method::task("wish.next", &["name", "wait", "session"], Token, |node, params| {
-        Box::pin(async move {
-            let (host, wait) = (served(&node, &params, 2)?, wait(&params, 1)?);
-            host.attend(wait);
-            reply(host.desk.next(wait).await)
-        })
-    }),
-    Method::admin("wish.list", &["name"], |node, params| {
-        let hosts = match params.get::<Option<String>>(0)? {
-            Some(_) => vec![host(node, &params)?],
-            None => node.agents.wish.hosts(),
-        };
-        reply(Vec::from_iter(hosts.iter().flat_map(|host| host.desk.list())))
-    }),
-    Method::task("wish.watch", &["wish", "approved", "wait"], Token, |node, params| {
-        Box::pin(async move {
-            let (id, approved, wait) = (params.get(0)?, params.get(1)?, wait(&params, 2)?);
-            let Ok(host) = holder(&node, id) else { return Ok(Value::Null) };
-            reply(host.desk.watch(id, approved, wait).await)
-        })
-    }),
-    Method::admin("wish.approve", &["wish", "rev"], |node, params| {
-        let (id, rev) = (params.get(0)?, params.get::<Option<_>>(1)?.unwrap_or(0));
-        reply(holder(node, id)?.desk.approve(id, rev).map_err(Fault::refused)?)
-    }),
-    Method::task("wish.answer", &["wish", "answer"], Token, |node, params| {
-        Box::pin(async move {
-            let (id, answer) = (params.get(0)?, params.get(1)?);
-            reply(holder(&node, id)?.desk.clone().answer(id, answer).await.map_err(Fault::refused)?)
-        })
-    }),
-    Method::admin("wish.getKey", &["name"], |node, params| reply(host(node, &params)?.me())),
-    Method::admin("wish.getKeys", &["name"], |node, params| reply(host(node, &params)?.keys())),
-    Method::admin("wish.trust", &["name", "key"], |node, params| {
-        let key: Contact = params.get(1)?;
-        host(node, &params)?.set_key(key.id(), Some(key.clone())).map_err(Fault::refused)?;
-        reply(key)
-    }),
-    Method::admin("wish.distrust", &["name", "id"], |node, params| {
+    Method::named("wish.ask", "Asks another agent for a task, and waits for the outcome")
+        .takes(ORDER)
+        .gives(OUTCOME)
+        .task(Token, |node, params| Box::pin(async move { Ok(order(&node, &params)?.carry_out(&node).await) })),
+    Method::named("wish.start", "Starts asking, and gives the number of an errand to poll")
+        .takes(ORDER)
+        .gives(Count)
+        .admin(|node, params| {
+            reply(node.agents.wish.errands.start(node.clone(), order(node, &params)?).map_err(Fault::refused)?)
+        }),
+    Method::named("wish.poll", "An errand's news, waiting `wait` seconds for some")
+        .takes(&[("errand", Count), ("wait", Maybe(&Number))])
+        .gives(Object(&[("events", List(&Object(&[]))), ("outcome", Maybe(&OUTCOME))]))
+        .task(Token, |node, params| {
+            Box::pin(async move {
+                node.agents.wish.errands.poll(params.get(0)?, wait(&params, 1)?).await.map_err(Fault::refused)
+            })
+        }),
+    Method::named("wish.revise", "Answers a counter-proposal; with neither option nor task, turns it down")
+        .takes(&[("errand", Count), ("option", Maybe(&Count)), ("task", Maybe(&Object(&[])))])
+        .admin(|node, params| {
+            reply(
+                node.agents
+                    .wish
+                    .errands
+                    .revise(params.get(0)?, params.get(1)?, params.get(2)?)
+                    .map_err(Fault::refused)?,
+            )
+        }),
+    Method::named("wish.cancel", "Withdraws a wish")
+        .takes(&[("errand", Count)])
+        .admin(|node, params| reply(node.agents.wish.errands.cancel(params.get(0)?).map_err(Fault::refused)?)),
+    Method::named("wish.serve", "Starts taking an agent's wishes, in place of any other program")
+        .takes(&[("name", Text), ("options", Maybe(&Object(&[])))])
+        .gives(Object(&[("agent_id", Text), ("session", Count), ("urls", List(&Text))]))
+        .task(Token, |node, params| {
+            Box::pin(async move {
+                let (host, options) = (host(&node, &params)?, params.get::<Option<_>>(1)?.unwrap_or_default());
+                let (session, registered) = host.serve(&node, options).await.map_err(Fault::refused)?;
+                let urls =
+                    Vec::from_iter(own_url(&node, &host).into_iter().chain(registered).map(|url| url.to_string()));
+                reply(json!({"agent_id": host.me().id(), "session": session, "urls": urls}))
+            })
+        }),
+    Method::named("wish.stop", "Stops taking an agent's wishes")
+        .takes(&[("name", Text), ("session", Maybe(&Count))])
+        .admin(|node, params| served(node, &params, 1).map(|host| host.stop()).and_then(reply)),
+    Method::named("wish.next", "The next wish, waiting `wait` seconds for one; it also renews the lease")
+        .takes(&[("name", Text), ("wait", Maybe(&Number)), ("session", Maybe(&Count))])
+        .gives(Maybe(&WISH))
+        .task(Token, |node, params| {
+            Box::pin(async move {
+                let (host, wait) = (served(&node, &params, 2)?, wait(&params, 1)?);
+                host.attend(wait);
+                reply(host.desk.next(wait).await)
+            })
+        }),
+    Method::named("wish.list", "The open wishes of one agent, or of all")
+        .takes(&[("name", Maybe(&Text))])
+        .gives(List(&WISH))
+        .admin(|node, params| {
+            let hosts = match params.get::<Option<String>>(0)? {
+                Some(_) => vec![host(node, &params)?],
+                None => node.agents.wish.hosts(),
+            };
+            reply(Vec::from_iter(hosts.iter().flat_map(|host| host.desk.list())))
+        }),
+    Method::named("wish.watch", "A wish once `approved` differs, or null once it is over")
+        .takes(&[("wish", Count), ("approved", Bool), ("wait", Maybe(&Number))])
+        .gives(Maybe(&WISH))
+        .task(Token, |node, params| {
+            Box::pin(async move {
+                let (id, approved, wait) = (params.get(0)?, params.get(1)?, wait(&params, 2)?);
+                let Ok(host) = holder(&node, id) else { return Ok(Value::Null) };
+                reply(host.desk.watch(id, approved, wait).await)
+            })
+        }),
+    Method::named("wish.approve", "Lets a revision of a wish under review be granted")
+        .takes(&[("wish", Count), ("rev", Maybe(&Count))])
+        .admin(|node, params| {
+            let (id, rev) = (params.get(0)?, params.get::<Option<_>>(1)?.unwrap_or(0));
+            reply(holder(node, id)?.desk.approve(id, rev).map_err(Fault::refused)?)
+        }),
+    Method::named("wish.answer", "Answers a wish; after a counter-proposal, gives the revised one")
+        .takes(&[("wish", Count), ("answer", Object(&[]))])
+        .gives(Maybe(&WISH))
+        .task(Token, |node, params| {
+            Box::pin(async move {
+                let (id, answer) = (params.get(0)?, params.get(1)?);
+                reply(holder(&node, id)?.desk.clone().answer(id, answer).await.map_err(Fault::refused)?)
+            })
+        }),
+    Method::named("wish.getKey", "An agent's key, for Wish programs that know no cards")
+        .takes(&[("name", Text)])
+        .gives(KEY)
+        .admin(|node, params| reply(host(node, &params)?.me())),
+    Method::named("wish.getKeys", "The keys without cards that an agent trusts")
+        .takes(&[("name", Text)])
+        .gives(List(&KEY))
+        .admin(|node, params| reply(host(node, &params)?.keys())),
+    Method::named("wish.trust", "Makes a key without a card a contact")
+        .takes(&[("name", Text), ("key", KEY)])
+        .gives(KEY)
+        .admin(|node, params| {
+            let key: Contact = params.get(1)?;
+            host(node, &params)?.set_key(key.id(), Some(key.clone())).map_err(Fault::refused)?;
+            reply(key)
+        }),
+    Method::named("wish.distrust", "Drops such a key").takes(&[("name", Text), ("id", Text)]).admin(|node, params| {
         reply(host(node, &params)?.set_key(&params.get::<String>(1)?, None).map_err(Fault::refused)?)
     }),
-    Method::admin("wish.getBlocklist", &["name", "shared"], |node, params| {
-        let host = host(node, &params)?;
-        let list = host.agent.blocklist().borrow().clone();
-        if params.get(1).unwrap_or(false) { reply(list.package(host.me().id())) } else { reply(list.entries()) }
-    }),
-    Method::admin("wish.block", &["name", "id", "reason"], |node, params| {
-        let (host, id) = (host(node, &params)?, params.get::<String>(1)?);
-        let reason = params.get::<Option<_>>(2)?.unwrap_or(BlockReason::ManualBlock);
-        let (id, key) = known(node, &host, &id)?;
-        change(&host, |list| list.block(&id, key, reason).map(|()| id.into()))
-    }),
-    Method::admin("wish.unblock", &["name", "id"], |node, params| {
-        let (host, id) = (host(node, &params)?, params.get::<String>(1)?);
-        let whole = known(node, &host, &id).map_or(id.clone(), |(whole, _)| whole);
-        change(&host, |list| Ok((list.unblock(&id) || list.unblock(&whole)).into()))
-    }),
-    Method::admin("wish.adoptBlocklist", &["name", "package"], |node, params| {
-        let (host, package) = (host(node, &params)?, params.get(1)?);
-        let contacts = host.contacts();
-        change(&host, |list| list.adopt(&package, &contacts).map(Value::from))
-    }),
+    Method::named("wish.getBlocklist", "Whom an agent has blocked; if `shared`, as a package for others")
+        .takes(&[("name", Text), ("shared", Maybe(&Bool))])
+        .gives(Either(&[List(&Object(&[("id", Text)])), Object(&[])]))
+        .admin(|node, params| {
+            let host = host(node, &params)?;
+            let list = host.agent.blocklist().borrow().clone();
+            if params.get(1).unwrap_or(false) { reply(list.package(host.me().id())) } else { reply(list.entries()) }
+        }),
+    Method::named("wish.block", "Declines every wish from somebody, and gives their whole id")
+        .takes(&[("name", Text), ("id", Text), ("reason", Maybe(&Either(&[Text, Count])))])
+        .gives(Text)
+        .admin(|node, params| {
+            let (host, id) = (host(node, &params)?, params.get::<String>(1)?);
+            let reason = params.get::<Option<_>>(2)?.unwrap_or(BlockReason::ManualBlock);
+            let (id, key) = known(node, &host, &id)?;
+            change(&host, |list| list.block(&id, key, reason).map(|()| id.into()))
+        }),
+    Method::named("wish.unblock", "Lifts a block, and says whether there was one")
+        .takes(&[("name", Text), ("id", Text)])
+        .gives(Bool)
+        .admin(|node, params| {
+            let (host, id) = (host(node, &params)?, params.get::<String>(1)?);
+            let whole = known(node, &host, &id).map_or(id.clone(), |(whole, _)| whole);
+            change(&host, |list| Ok((list.unblock(&id) || list.unblock(&whole)).into()))
+        }),
+    Method::named("wish.adoptBlocklist", "Adds the sure entries of another's package, and counts them")
+        .takes(&[("name", Text), ("package", Object(&[]))])
+        .gives(Count)
+        .admin(|node, params| {
+            let (host, package) = (host(node, &params)?, params.get(1)?);
+            let contacts = host.contacts();
+            change(&host, |list| list.adopt(&package, &contacts).map(Value::from))
+        }),
 ];
 
 fn host(node: &Engine, params: &Params) -> Result<Arc<Host>, Fault> {

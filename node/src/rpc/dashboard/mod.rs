@@ -15,7 +15,8 @@ use axum::http::header::{
 use axum::routing::get;
 use serde_json::{Value, json};
 
-use super::call::Method;
+use super::method::Method;
+use super::shape::*;
 use crate::engine::{Engine, unix_ms};
 
 /// Only our own files and our own RPC. With Trusted Types and no policy, no string can become markup at all.
@@ -39,7 +40,10 @@ const FILES: [(&str, &str, &str); 9] = [
 /// The blocks whose way through the mesh is told.
 const FOLLOWED_BLOCKS: usize = 3;
 
-pub(super) const METHODS: &[Method] = &[Method::open("dashboard.getView", &[], |node, _| Ok(view(node)))];
+pub(super) const METHODS: &[Method] =
+    &[Method::named("dashboard.getView", "All that the dashboard draws; its shape may change between releases")
+        .gives(Object(&[]))
+        .open(|node, _| Ok(view(node)))];
 
 pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
     FILES.into_iter().fold(Router::new(), |routes, (path, kind, text)| {

@@ -1,0 +1,91 @@
+//! What a client can ask of the RPC's port.
+
+use std::time::Duration;
+
+/// Connections, HTTP or WebSocket, that have neither shown the token nor subscribed. Past it, the one that has been
+/// idle longest is closed.
+pub(super) const MAX_OPEN_CONNECTIONS: usize = 2048;
+
+/// WebSockets without the token that have subscribed. Past it, the one whose last call is oldest is closed with code
+/// 1013.
+pub(super) const MAX_SUBSCRIBERS: usize = 2048;
+
+/// Connections that have shown the token. Past it, the one whose last call is oldest is closed.
+pub(super) const MAX_TOKEN_CONNECTIONS: usize = 2048;
+
+/// Bytes in a request's line and headers. Past it, the answer is 431.
+pub(super) const MAX_HEAD: usize = 64 << 10;
+
+/// How long a connection may sit idle or take over a request's head. Then it is closed.
+pub(super) const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// How long a request's body may take to arrive. Then the answer is 408.
+pub(super) const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// How long a client may take to read an HTTP answer. Then it is closed.
+pub(super) const ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// Bytes in a request's body without the token. Past it, the answer is 413.
+///
+/// That is room for sixteen of the largest transactions in hex.
+pub(super) const MAX_OPEN_BODY: usize = 5 << 20;
+
+/// Bytes in a request's body with the token. Past it, the answer is 413.
+///
+/// That is room for the largest blob in hex.
+pub(super) const MAX_TOKEN_BODY: usize = 68 << 20;
+
+/// Bytes of large bodies with the token that are read and answered at once. Others wait their turn.
+pub(super) const MAX_TOKEN_BODIES: usize = 256 << 20;
+
+/// Bytes of requests and answers that are held for all clients without the token. Past it, the one that has held its
+/// bytes longest is closed.
+pub(super) const MAX_HELD: usize = 128 << 20;
+
+/// Bytes that a client may hold and never be closed for it, nor wait behind large bodies.
+pub(super) const SMALL: usize = 16 << 10;
+
+/// Commas and opening brackets in a request without the token. Past it, the error is -32600.
+///
+/// A parsed value takes up to a hundred times the bytes that spell it, so size alone does not bound memory.
+pub(super) const MAX_OPEN_VALUES: usize = 32 << 10;
+
+/// Levels to which a request's JSON may nest. Past it, the error is -32700.
+///
+/// The parser has this limit of its own, and a test holds the two together.
+#[cfg_attr(not(test), expect(dead_code))]
+pub(super) const MAX_NESTING: usize = 127;
+
+/// Calls in a batch. Past it, the error is -32600.
+pub(super) const MAX_BATCH: usize = 1000;
+
+/// Bytes of answers to one batch. Past it, each remaining call gets the error -32000 and is not run.
+pub(super) const MAX_BATCH_ANSWER: usize = 16 << 20;
+
+/// Calls and scrapes without the token that read the node's store at one time. Others wait their turn.
+///
+/// They share their threads with the import of blocks, which must never wait for one.
+pub(super) const MAX_READERS: usize = 8;
+
+/// Characters in an error's message. The rest is cut.
+pub(super) const MAX_ERROR: usize = 1000;
+
+/// Bytes in a client's WebSocket message. Past it, the socket is closed with code 1009.
+pub(super) const MAX_MESSAGE: usize = 5 << 20;
+
+/// Messages of one WebSocket that are answered side by side. Past it, the socket is not read.
+pub(super) const MAX_SOCKET_CALLS: usize = 16;
+
+/// Subscriptions of one WebSocket. Past it, the error is -32000.
+pub(super) const MAX_SUBSCRIPTIONS: usize = 64;
+
+/// Events that a subscriber may be behind. Past it, its socket is closed with code 1008.
+///
+/// That is two full blocks' transactions. The events are kept once, for all subscribers.
+pub(super) const BACKLOG: usize = 8192;
+
+/// Headers that subscribers are told of one step of the chain. Of a longer step, they get the last ones.
+pub(super) const MAX_HEADS_PER_STEP: usize = 256;
+
+/// How long a WebSocket's client may leave a message unread. Then it is closed.
+pub(super) const SEND_TIMEOUT: Duration = Duration::from_secs(30);
