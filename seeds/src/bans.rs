@@ -2,16 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::str::FromStr;
 
 use animesh_wire::{NodeId, PeerAddr};
 use serde::{Deserialize, Serialize};
 
+use crate::limits::MAX_BANS;
 use crate::text::quote;
-
-/// Bans that are kept. Identities cost nothing, so past this the one that would end first ends now.
-const MAX_BANS: usize = 4096;
 
 /// What a ban is on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -27,10 +25,7 @@ impl BanTarget {
     /// One value for all the addresses that a ban covers.
     fn canonical(self) -> Self {
         let Self::Ip(ip) = self else { return self };
-        Self::Ip(match ip.to_canonical() {
-            IpAddr::V6(ip) if !ip.is_loopback() => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
-            ip => ip,
-        })
+        Self::Ip(animesh_guard::address_block(ip).unwrap_or(ip.to_canonical()))
     }
 }
 

@@ -11,15 +11,12 @@ use animesh_wire::{Hash, NodeId, PeerAddr};
 use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
 
+use crate::limits::{BUCKET_SIZE, NEW_BUCKETS_PER_SOURCE, TRIED_BUCKETS_PER_GROUP};
 use crate::place::Group;
 use crate::time::Backoff;
 
 const NEW_BUCKETS: usize = 256;
-const NEW_BUCKETS_PER_SOURCE: usize = 16;
 const TRIED_BUCKETS: usize = 64;
-const TRIED_BUCKETS_PER_GROUP: usize = 4;
-/// Entries in a bucket, which makes 5,120 in all: about a megabyte.
-const BUCKET_SIZE: usize = 16;
 /// Entries in a bucket that keep their signed record, to be passed on. At 5 KiB each, that is at most 3.3 MiB.
 const RECORDS_PER_BUCKET: usize = 2;
 /// Failed dials in a row after which a node that never answered is forgotten.

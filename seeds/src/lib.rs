@@ -5,10 +5,10 @@
 
 mod bans;
 mod book;
+mod limits;
 mod manager;
 mod mdns;
 pub mod nat;
-
 mod place;
 mod records;
 mod source;
@@ -17,14 +17,16 @@ mod text;
 mod time;
 
 pub use bans::{Ban, BanError, BanTarget};
+pub use limits::MAX_VALIDITY;
 pub use manager::{Action, Connection, DialFailure, DialId, PeerConfig, PeerCounts, PeerManager, Role};
 pub use mdns::{Mdns, MdnsError};
-pub use place::{Reach, Scope};
+pub use place::Reach;
 pub use records::{Checked, Unchecked, sign_record};
+#[doc(hidden)]
+pub use source::fuzzing;
 pub use source::{
-    DnsSeed, FetchOptions, MAX_VALIDITY, Problem, Seed, SeedError, SeedSource, SeedsKey, SignedDocument, SigningKey,
+    DnsSeed, FetchOptions, Problem, Seed, SeedError, SeedSource, SeedsKey, SignedDocument, SigningKey,
     parse_name_server, sign_document, to_document, to_list, to_zone,
 };
 pub use store::{Saved, SavedBook, StoreError};
-pub use text::{NotText, decode_text};
 pub use time::Now;

@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use animesh_wire::{Hash, NodeId, PeerAddr, Transport};
 use mdns_sd::{IfKind, Receiver, ResolvedService, ServiceDaemon, ServiceEvent, ServiceInfo};
 
-use crate::Scope;
+use crate::place::Scope;
 
 const SERVICE: &str = "_animica._udp.local.";
 const MDNS_PORT: u16 = 5353;

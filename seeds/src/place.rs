@@ -8,7 +8,7 @@ use animesh_wire::PeerAddr;
 
 /// Who can be reached at an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Scope {
+pub(crate) enum Scope {
     /// A host on the internet.
     Public,
     /// A host inside some site, or in a range that the internet does not route.

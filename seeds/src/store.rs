@@ -142,6 +142,23 @@ mod tests {
     }
 
     #[test]
+    fn the_first_format_is_read_and_written_back_the_same() {
+        let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1");
+        let json = |path: PathBuf| serde_json::from_slice::<serde_json::Value>(&fs::read(path).unwrap()).unwrap();
+        // A copy, since a file that does not load is moved aside.
+        let dir = tempfile::tempdir().unwrap();
+        let names = [BOOK_FILE, BANS_FILE];
+        names.iter().for_each(|name| _ = fs::copy(fixtures.join(name), dir.path().join(name)).unwrap());
+        let saved = Saved::load(dir.path()).unwrap();
+        let SavedBook { key, anchors, nodes } = saved.book.clone().unwrap();
+        let book = crate::book::Book::new(key, nodes);
+        assert_eq!((book.entries().len(), saved.bans.as_ref().unwrap().len()), (4, 3));
+        assert!(book.entries()[&anchors[0]].reached.as_ref().unwrap().vouched);
+        saved.store(dir.path()).unwrap();
+        names.iter().for_each(|name| assert_eq!(json(dir.path().join(name)), json(fixtures.join(name))));
+    }
+
+    #[test]
     fn a_newer_file_is_refused_untouched() {
         for name in [BOOK_FILE, BANS_FILE] {
             let dir = tempfile::tempdir().unwrap();

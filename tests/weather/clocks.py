@@ -56,6 +56,7 @@ def frozen(lab: Lab) -> str:
     took = time.monotonic() - woke
     receives_blob(a, *blob)
     exchange(a, b)
+    check("clock is" not in a.log(), "a took old PINGs for a wrong clock")
     return f"stopped for {woke - start:.0f} s, and caught up in {took:.1f} s"
 
 
@@ -91,7 +92,7 @@ def clock_behind(lab: Lab) -> str:
     mine(b, 2)
     a = lab.node(lab.host("a"), "--peer", far.quic, env=clock.env)
     is_off_by(a, 2 * HOUR)
-    says(a, "2 hours behind")
+    says(a, "2h behind")
     mine(b, 2)
     receives_blob(a, *put_blob(a))
     check(head(a)[0] == 0, "a took blocks from its future")
@@ -107,7 +108,7 @@ def clock_ahead(lab: Lab) -> str:
     clock = Clock(lab, 2 * HOUR)
     a, b = join(lab, lab.host("a"), lab.host("b"), clock.env)
     is_off_by(a, -2 * HOUR)
-    says(a, "2 hours ahead of")
+    says(a, "2h ahead of")
     [tx] = mine(a)
     check(a.rpc("chain.getHead")["timestamp"] > (time.time() + HOUR) * 1000, "the block has the right time")
     receives_blob(b, *put_blob(b))
@@ -125,7 +126,7 @@ def clock_jumps(lab: Lab) -> str:
     """A clock that leaps a year ahead, then back to the day before, and then to the right time."""
     clock = Clock(lab, 0)
     a, b = join(lab, lab.host("a"), lab.host("b"), clock.env)
-    for error, words in (YEAR, "365 days ahead of"), (-24 * HOUR, "24 hours behind"):
+    for error, words in (YEAR, "8760h ahead of"), (-24 * HOUR, "24h behind"):
         clock.set(error)
         is_off_by(a, -error)
         says(a, words)

@@ -144,9 +144,9 @@ class Lab(contextlib.ExitStack):
         check(self.count("severed") > 0, "nothing tried to cross the cut")
         self.rules("cut")
 
-    def node(self, host: Host, *args: str, env: Mapping[str, str] | None = None) -> Node:
+    def node(self, host: Host, *args: str, network: str = "regtest", env: Mapping[str, str] | None = None) -> Node:
         """Starts a node on its default ports. It dies with this thread, even if the script is killed outright."""
-        words = ["--network", "regtest", "--log", "info,animesh=debug", *args]
+        words = ["--network", network, "--log", "info,animesh=debug", *args]
         prefix = ["setpriv", "--pdeathsig", "KILL", "env", *(f"{key}={value}" for key, value in (env or {}).items())]
         node = Node(self.setting.binary, self.folder / host.name, words, prefix=prefix, namespace=host.namespace)
         self.nodes.append(node)

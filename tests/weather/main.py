@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 
 import clocks
+import homes
 import paths
 from harness import Failed
 from lab import Lab, Setting
@@ -26,7 +27,7 @@ SCENARIOS: dict[str, Callable[[Lab], str]] = {
     for scenario in [
         *(paths.partition, clocks.frozen, clocks.asleep, paths.udp_lost, clocks.clock_jumps, paths.hiccup),
         *(paths.rebinding, clocks.clock_behind, clocks.clock_ahead, paths.no_udp, paths.mtu, paths.loss),
-        *(paths.reordering, paths.small_buffers, paths.no_offload),
+        *(paths.reordering, paths.small_buffers, paths.no_offload, homes.port_mapping, homes.lan),
     ]
 }
 # Just past the longest that a node waits for a silent peer, which is a minute.

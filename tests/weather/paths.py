@@ -1,11 +1,29 @@
 """Scenarios in which the way between the nodes is bad. Each returns the evidence that it was."""
 
+import contextlib
 import re
 import time
+from collections.abc import Iterator
 
 from harness import Node, check, wait_for
 from lab import QUIC_PORT, Host, Lab
-from traffic import converge, disconnections, exchange, link, meet, mine, pay, put_blob, receives_blob, says, sees
+from traffic import (
+    bears_no_grudge,
+    converge,
+    disconnections,
+    exchange,
+    head,
+    link,
+    meet,
+    mine,
+    put_blob,
+    receives_blob,
+    says,
+    sees,
+)
+
+# Seconds of silence: longer than any request is waited for, and shorter than a peer is.
+STALL = 20
 
 
 def join(lab: Lab, a: Host, b: Host, env: dict[str, str] | None = None) -> tuple[Node, Node]:
@@ -139,7 +157,7 @@ def no_offload(lab: Lab) -> str:
     hosts = lab.host("a"), lab.host("b")
     for host in hosts:
         features = host.run("ethtool -K eth0 tx off rx off sg off gso off gro off >/dev/null; ethtool -k eth0")
-        check(not re.search(r"(segmentation(-offload)?|^tx-checksumming): on", features, re.MULTILINE), features)
+        check(not re.search(r"(segmentation-offload|udp-segmentation|tx-checksumming): on", features), features)
     lab.rules("sizes", "meta length > 1500 counter name merged", counters="merged")
     a, b = join(lab, *hosts, {"LD_PRELOAD": str(lab.setting.kernel), "WEATHER_NO_SEGMENTS": "1"})
     exchange(a, b)
@@ -151,19 +169,35 @@ def no_offload(lab: Lab) -> str:
 
 
 def hiccup(lab: Lab) -> str:
-    """Twenty seconds of silence in mid-download: requests time out, and the connection does not."""
+    """Twenty seconds of silence in the middle of a sync, and again of a blob, so that requests time out."""
     near = lab.host("a", delay=(0.02, 0.02))
     a, b = join(lab, near, lab.host("b"))
-    blob = put_blob(b)
-    with lab.cut(near):
-        mine(b, 2)
-        tx = pay(a)
-        time.sleep(20)
+
+    @contextlib.contextmanager
+    def silence_after(kibibytes: int) -> Iterator[None]:
+        rule = f"ip daddr {near.ip} quota over {kibibytes} kbytes counter name late drop"
+        lab.rules("stall", rule, counters="late")
+        before = lab.count("late")
+        yield
+        wait_for("the download is cut short", lambda: lab.count("late") > before)
+        time.sleep(STALL)
+
+    a.stop()
+    mine(b, 8)
+    with silence_after(100):
+        a.start()
+    check(head(a) != head(b), "the sync was not interrupted")
+    lab.rules("stall")
     converge(b, a)
+    bears_no_grudge(a)
+
+    with silence_after(150):
+        blob = put_blob(b)
+    check(not (a.rpc("blob.getStatus", blob[0]) or {}).get("complete"), "the blob was not interrupted")
+    lab.rules("stall")
     receives_blob(a, *blob)
-    sees(b, tx, "pending")
     exchange(a, b)
-    return f"{lab.count('severed')} packets dropped"
+    return f"{lab.count('late')} packets dropped; b is left with a score of {meet(a, b)['score']:.0f}"
 
 
 def partition(lab: Lab) -> str:

@@ -59,6 +59,7 @@ impl PeerManager {
 
     /// The same, for a peer whose connection may have ended already. A longer ban that is in force stays.
     pub fn ban_culprit(&mut self, node: NodeId, ip: IpAddr, time: Duration, reason: &str, now: Now) {
+        tracing::info!("{} at {ip} is banned for {} s: {reason}", node.short(), time.as_secs());
         let until = now.unix().saturating_add(time.as_secs());
         for target in [BanTarget::NodeId(node), BanTarget::Ip(ip)] {
             if self.bans.on(target, now.unix()).is_none_or(|ban| ban.until.is_some_and(|ends| ends < until)) {

@@ -1,7 +1,7 @@
 //! Connections as they come and go, and the rule that leaves one to each node.
 //!
 //! Of two connections to one node, only a side that dialled ends one at once: its second dial, or, if both sides
-//! dialled, the dial of the node with the higher id. The other side waits. If both still stand after [`GRACE`], the
+//! dialled, the dial of the node with the higher id. The other side waits. If both still stand after [`TWIN_GRACE`], the
 //! peer cannot know of the older one, so it has restarted, and the older one goes. The newer one is served meanwhile.
 //! This takes no message, so it holds with any peer.
 
@@ -10,22 +10,20 @@ use std::time::{Duration, Instant};
 
 use animesh_wire::{Bye, ByeCode, Features, NodeId, PeerAddr, PeerId};
 
+use super::dialing::Place;
 use super::exchange::Conversation;
 use super::targets::Key;
 use super::{Action, Connection, PeerManager, Role};
 use crate::Now;
+use crate::limits::{SEED_VISIT, TWIN_GRACE};
 use crate::place::Group;
 
-/// How long the other side has to end a duplicate: a few round trips on the worst of links.
-const GRACE: Duration = Duration::from_secs(2);
-/// How long a seed keeps a guest: time to ask for addresses a few times and to begin syncing.
-const SEED_VISIT: Duration = Duration::from_secs(20);
 /// A connection that lasted this long was a success, and its end starts no run of longer pauses.
-const LASTING: Duration = Duration::from_secs(60);
+pub(super) const LASTING: Duration = Duration::from_secs(60);
 /// The same for a peer that the operator named, which may well be restarted again and again.
 const LASTING_IF_KEPT: Duration = Duration::from_secs(1);
 
-const DUPLICATE: &str = "there is another connection between us";
+pub(super) const DUPLICATE: &str = "there is another connection between us";
 
 /// One connection.
 #[derive(Debug)]
@@ -49,6 +47,10 @@ pub(super) struct Link {
 impl Link {
     pub fn group(&self) -> Group {
         Group::of_socket(self.remote)
+    }
+
+    pub fn place(&self) -> Place {
+        Place { group: self.group(), asn: self.asn }
     }
 }
 
@@ -82,8 +84,8 @@ impl PeerManager {
         if !self.admits_ip(remote.ip(), now) {
             return self.close_with(peer, Bye::new(ByeCode::GENERIC, "this address is banned here"), now);
         }
-        let is_duplicate = self.settle_duplicates(node, now);
-        if inbound && !is_duplicate && self.inbound > self.config.max_inbound {
+        self.settle_duplicates(node, now);
+        if inbound && self.inbound > self.config.max_inbound {
             self.evict_for(peer, now);
         }
         if inbound && self.config.seed_mode {
@@ -105,6 +107,13 @@ impl PeerManager {
         }
     }
 
+    /// A node was the first to tell of a block that became our head. That counts as useful.
+    pub fn handle_new_block(&mut self, node: NodeId, now: Instant) {
+        if let Some(&peer) = self.links_of.get(&node).and_then(|twins| twins.last()) {
+            self.handle_useful(peer, now);
+        }
+    }
+
     /// A peer was the first to bring something valid. Those that did so last are spared from eviction.
     pub fn handle_useful(&mut self, peer: PeerId, now: Instant) {
         if let Some(link) = self.links.get_mut(&peer) {
@@ -123,15 +132,15 @@ impl PeerManager {
         twins.is_some_and(|twins| twins.last() != Some(&peer))
     }
 
-    /// Applies the rule above to a node that has just connected. Returns whether it had a connection already.
-    fn settle_duplicates(&mut self, node: NodeId, now: Now) -> bool {
+    /// Applies the rule above to a node that has just connected.
+    fn settle_duplicates(&mut self, node: NodeId, now: Now) {
         let (older, newer) = match self.links_of.get(&node).map(Vec::as_slice) {
             Some(&[older, newer]) => (older, newer),
             Some(&[oldest, older, newer]) => {
                 self.close(oldest, DUPLICATE, now);
                 (older, newer)
             }
-            _ => return false,
+            _ => return,
         };
         let is_ours = |peer| self.links.get(&peer).is_some_and(|link| !link.inbound);
         let we_yield = self.config.node_id > node;
@@ -139,9 +148,8 @@ impl PeerManager {
             (true, true) => self.close(newer, DUPLICATE, now),
             (false, true) if we_yield => self.close(newer, DUPLICATE, now),
             (true, false) if we_yield => self.close(older, DUPLICATE, now),
-            _ => drop(self.deadlines.insert((now.instant + GRACE, older))),
+            _ => drop(self.deadlines.insert((now.instant + TWIN_GRACE, older))),
         }
-        true
     }
 
     /// Has a connection end at a set time.
@@ -156,7 +164,7 @@ impl PeerManager {
     pub(super) fn review(&mut self, peer: PeerId, now: Now) {
         let Some(link) = self.links.get(&peer) else { return };
         let newest = self.links_of.get(&link.node).and_then(|twins| self.links.get(twins.last()?));
-        if self.has_later_twin(peer) && newest.is_some_and(|newest| newest.since + GRACE <= now.instant) {
+        if self.has_later_twin(peer) && newest.is_some_and(|newest| newest.since + TWIN_GRACE <= now.instant) {
             self.close(peer, DUPLICATE, now);
         } else if link.leaves_at.is_some_and(|at| at <= now.instant) && !self.targets.keeps(link.node) {
             let reason = if link.inbound { "this is a seed, which keeps no peers" } else { "this was only a visit" };

@@ -6,14 +6,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use animesh_wire::{NodeId, PeerAddr};
+use animesh_guard::{Allowance, Rate};
+use animesh_wire::{NodeId, PeerAddr, Transport};
 use rand::RngExt;
 
+use super::connections::Link;
 use super::targets::{Key, Origin, Target};
 use super::{Action, Agenda, DialId, PeerManager, Role};
 use crate::book::{Entry, Table};
 use crate::place::Group;
-use crate::time::{Allowance, Backoff, Pauses, Rate};
+use crate::time::{Backoff, Pauses};
 use crate::{Now, Reach};
 
 /// After this long a dial no longer holds an outbound place. A handshake across the globe takes about as long.
@@ -21,17 +23,19 @@ const STALL: Duration = Duration::from_secs(1);
 /// Seeds that are dialled at once while we have no outbound peer.
 const SEED_RUSH: usize = 16;
 /// Dials of our own choosing. It keeps a node whose network is down from racing through its whole book.
-const DIAL_RATE: Rate = Rate { burst: 64, every: Duration::from_millis(250) };
+const DIAL_RATE: Rate = Rate::every(Duration::from_millis(250), 64);
 /// Outbound places in one autonomous system.
 const PER_ASN: usize = 2;
 /// Connections to neighbours on the LAN. They are extra, so that the LAN cannot take the outbound places.
 const NEIGHBOUR_LINKS: usize = 4;
-/// Between two visits to a node that we have only heard of. They are how the tried table grows.
+/// Between two visits to other nodes. They are how the tried table grows, and how a split network joins up again.
 const FEELER_INTERVAL: Duration = Duration::from_secs(300);
 /// The same for a seed, whose job is to know who answers.
 const FEELER_INTERVAL_OF_SEED: Duration = Duration::from_secs(10);
 /// Addresses that are remembered as leading back to us: every transport, under a good many names.
 const MAX_OWN_ADDRS: usize = 32;
+/// How long a name that led back to us is not dialled. It may stand for several nodes, and for others by then.
+const OWN_NAME_FOR: Duration = Duration::from_secs(60);
 /// How long a node that the operator removed is not chosen again.
 const SHUNNED_FOR: Duration = Duration::from_secs(3600);
 
@@ -77,8 +81,8 @@ pub(super) struct Dialing {
     /// The nodes among them whose ids are known.
     pub nodes: BTreeSet<NodeId>,
     pub anchors_to_dial: Vec<NodeId>,
-    /// Addresses at which we answered ourselves, the latest first.
-    own_addrs: Vec<PeerAddr>,
+    /// Addresses at which we answered ourselves, the latest first, each with when that was.
+    own_addrs: Vec<(PeerAddr, Instant)>,
     shunned_until: BTreeMap<NodeId, Instant>,
     allowance: Allowance,
     last_feeler: Instant,
@@ -99,8 +103,10 @@ impl Dialing {
         }
     }
 
-    pub fn note_own(&mut self, addr: PeerAddr) {
-        self.own_addrs.insert(0, addr.pinned(None));
+    pub fn note_own(&mut self, addr: PeerAddr, now: Instant) {
+        let addr = addr.pinned(None);
+        self.own_addrs.retain(|(own, _)| *own != addr);
+        self.own_addrs.insert(0, (addr, now));
         self.own_addrs.truncate(MAX_OWN_ADDRS);
     }
 
@@ -166,7 +172,7 @@ impl PeerManager {
         taken.len() < self.config.outbound
     }
 
-    /// Now and then visits a node that we have only heard of; a seed also those whose records it lacks.
+    /// Now and then visits another node: to learn whether it answers, and whether it knows of a better chain.
     pub(super) fn send_feeler(&mut self, agenda: &mut Agenda) {
         let interval = if self.config.seed_mode { FEELER_INTERVAL_OF_SEED } else { FEELER_INTERVAL };
         // The heartbeat is punctual enough for this.
@@ -174,15 +180,13 @@ impl PeerManager {
             return;
         }
         self.dialing.last_feeler = agenda.now.instant;
-        let table = if self.config.seed_mode && self.rng.random() { Table::Tried } else { Table::New };
-        if let Some(dial) = self.draw_from(table, &[], agenda) {
+        if let Some(dial) = self.next_from_book(&[], agenda) {
             self.start(Dial { role: Role::Feeler, ..dial });
         }
     }
 
     pub(super) fn chosen_places(&self) -> Vec<Place> {
-        let links = self.chosen.iter().filter_map(|peer| self.links.get(peer));
-        links.map(|link| Place { group: link.group(), asn: link.asn }).collect()
+        self.chosen.iter().filter_map(|peer| self.links.get(peer)).map(Link::place).collect()
     }
 
     pub(super) fn place(&self, group: Group, asn: Option<u32>) -> Place {
@@ -244,11 +248,29 @@ impl PeerManager {
         if target.is_dialing || target.node.is_some_and(is_unwanted) {
             return None;
         }
-        let addrs: Vec<_> = target.addrs.iter().filter(|addr| !self.is_barred(addr, now)).cloned().collect();
+        let mut addrs: Vec<_> = target.addrs.iter().filter(|addr| !self.is_barred(addr, now)).cloned().collect();
         let place = self.place(target.group.unwrap_or(Group::of(addrs.first()?)), target.asn);
+        if target.needs_fallback && addrs.iter().all(|addr| addr.transport == Transport::Quic) {
+            addrs.extend(self.fallbacks(target).filter(|addr| !self.is_barred(addr, now)));
+        }
         let dial =
             Dial { role, node: target.node, target: Some(key.clone()), addrs, reach, place, started: now.instant };
         agenda.is_due(target.backoff.ends(pauses)).then_some(dial)
+    }
+
+    /// Where a target that was named by QUIC alone may answer if UDP is blocked: on the default TCP port beside a default
+    /// QUIC port, and wherever its own record says. Nothing blocks UDP on loopback.
+    fn fallbacks(&self, target: &Target) -> impl Iterator<Item = PeerAddr> {
+        let (transport, port) = (Transport::Tcp, Transport::Tcp.default_port());
+        let usual = target.addrs.iter().filter(|addr| addr.port == Transport::Quic.default_port());
+        let known = target.node.and_then(|node| self.book.entries().get(&node));
+        // The dial goes as far as the operator's word, so a name that the node itself gave is left out.
+        let listed = known.into_iter().flat_map(|entry| &entry.addrs).filter(|addr| {
+            addr.transport != Transport::Quic && addr.ip().is_some_and(|ip| self.peers_reach().admits(ip))
+        });
+        (usual.map(move |addr| PeerAddr { transport, port, ..addr.clone() }))
+            .chain(listed.map(|addr| addr.clone().pinned(target.node)))
+            .filter(|addr| addr.ip().is_none_or(|ip| !ip.is_loopback()))
     }
 
     /// The dial for an entry of the book, if it is wanted and due, and its place is not `taken`.
@@ -296,7 +318,7 @@ impl PeerManager {
     fn may_dial_now(&mut self, agenda: &mut Agenda) -> bool {
         let now = agenda.now.instant;
         agenda.is_due(now + STALL);
-        agenda.is_due(self.dialing.allowance.empty_until(DIAL_RATE, now)) && self.dialing.allowance.take(DIAL_RATE, now)
+        agenda.is_due(self.dialing.allowance.take(DIAL_RATE, 1, now).err().map(|wait| now + wait))
     }
 
     /// Starts or lengthens the pause before a node is dialled again, as a target and as an entry of the book.
@@ -326,7 +348,10 @@ impl PeerManager {
 
     /// Whether an address is banned, or has led back to us.
     fn is_barred(&self, addr: &PeerAddr, now: Now) -> bool {
-        let is_it = |own: &PeerAddr| (&own.host, own.port, own.transport) == (&addr.host, addr.port, addr.transport);
+        let is_it = |(own, since): &(PeerAddr, Instant)| {
+            (&own.host, own.port, own.transport) == (&addr.host, addr.port, addr.transport)
+                && (own.ip().is_some() || now.instant < *since + OWN_NAME_FOR)
+        };
         addr.ip().is_some_and(|ip| !self.admits_ip(ip, now)) || self.dialing.own_addrs.iter().any(is_it)
     }
 }

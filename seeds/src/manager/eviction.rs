@@ -12,7 +12,7 @@ use std::time::Duration;
 use animesh_wire::PeerId;
 
 use super::PeerManager;
-use super::connections::Link;
+use super::connections::{DUPLICATE, Link};
 use crate::Now;
 use crate::place::Group;
 
@@ -28,6 +28,10 @@ const SETTLING: Duration = Duration::from_secs(2);
 impl PeerManager {
     /// Closes one guest's connection for `newcomer`'s sake, or the newcomer's own if there is no other to close.
     pub(super) fn evict_for(&mut self, newcomer: PeerId, now: Now) {
+        // A guest that is here twice loses nothing by it. Nor may second connections lift the count past its bound.
+        if let Some((&twin, _)) = self.links.iter().find(|&(&peer, link)| link.inbound && self.has_later_twin(peer)) {
+            return self.close(twin, DUPLICATE, now);
+        }
         let kept = self.targets.kept_nodes();
         let guests = self.links.iter().filter(|(_, link)| link.inbound && !kept.contains(&link.node));
         let (newest, mut guests): (Vec<_>, Vec<_>) =

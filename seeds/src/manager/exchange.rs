@@ -5,38 +5,31 @@
 
 use std::time::Duration;
 
+use animesh_guard::{Allowance, Rate};
 use animesh_wire::discovery::{Claim, Discovery, MAX_RECORD_ADDRS, MAX_RECORDS, Record};
 use animesh_wire::{PeerAddr, PeerId};
 use rand::seq::IteratorRandom;
 
 use super::{Action, Agenda, PeerManager};
+use crate::limits::{
+    ADVERT_RATE, ANSWER_RATE, FORGERY_BAN, MAX_RECORD_LIFETIME, MAX_RECORD_SKEW, MAX_UNCHECKED_RECORDS,
+};
 use crate::place::{Group, Scope};
 use crate::records::Informant;
-use crate::time::{Allowance, Backoff, Pauses, Rate};
+use crate::time::{Backoff, Pauses};
 use crate::{Checked, Now, Unchecked};
 
 /// Seconds for which our record holds. It is renewed at half time.
 const LIFETIME: u64 = 6 * 3600;
-/// The longest lifetime that we accept.
-const MAX_LIFETIME: u64 = 24 * 3600;
-/// Seconds by which another node's clock may be ahead of ours.
-const MAX_SKEW: u64 = 600;
-/// Answers to one peer. Each is up to 85 KiB for a request of a few bytes.
-const ANSWER_RATE: Rate = Rate { burst: 5, every: Duration::from_secs(10) };
 /// Questions to one peer: a little under what it answers.
-const ASK_RATE: Rate = Rate { burst: 4, every: Duration::from_secs(12) };
-/// A peer's own records. Its addresses change a few times at the start, as it learns how it is seen.
-const ADVERT_RATE: Rate = Rate { burst: 6, every: Duration::from_secs(60) };
+const ASK_RATE: Rate = Rate::every(Duration::from_secs(12), MAX_UNANSWERED as u64);
+const MAX_UNANSWERED: u8 = 4;
 /// Our own, so that peers take every one, and a flapping address does not keep a core signing.
-const SIGN_RATE: Rate = Rate { burst: 4, every: Duration::from_secs(70) };
-/// Records that may wait for their check: one from each of two thousand peers, or 10 MiB.
-const MAX_UNCHECKED: usize = 2048;
+const SIGN_RATE: Rate = Rate::every(Duration::from_secs(70), 4);
 /// Between questions while outbound places are empty for want of addresses.
 const ASK_IN_NEED: Pauses = Pauses { first: Duration::from_millis(500), longest: Duration::from_secs(600) };
 /// Between questions otherwise, which keep the book fresh.
 const ASK_AT_LEISURE: Pauses = Pauses { first: Duration::from_secs(1200), longest: Duration::from_secs(1200) };
-/// A record is checked before it is passed on, so a false one is the sender's doing.
-const FORGERY_BAN: Duration = Duration::from_secs(3600);
 
 /// The exchange with one peer.
 #[derive(Debug, Default)]
@@ -86,7 +79,7 @@ impl PeerManager {
         let Some(link) = self.links.get_mut(&peer) else { return };
         let (node, Some(talk)) = (link.node, &mut link.conversation) else { return };
         match message {
-            Discovery::GetPeers if talk.answers.take(ANSWER_RATE, now.instant) => {
+            Discovery::GetPeers if talk.answers.take(ANSWER_RATE, 1, now.instant).is_ok() => {
                 let mut rng = self.fork_rng();
                 let fits = |record: &Record| record.node_id() != node && self.is_presentable(record, now);
                 let records = self.book.sample(MAX_RECORDS, &mut rng, fits);
@@ -96,7 +89,9 @@ impl PeerManager {
                 talk.unanswered -= 1;
                 self.check(peer, records, false, now);
             }
-            Discovery::Advertise(record) if record.node_id() == node && talk.adverts.take(ADVERT_RATE, now.instant) => {
+            Discovery::Advertise(record)
+                if record.node_id() == node && talk.adverts.take(ADVERT_RATE, 1, now.instant).is_ok() =>
+            {
                 self.check(peer, vec![record], true, now);
             }
             _ => {}
@@ -138,7 +133,7 @@ impl PeerManager {
                 && self.is_news(record, informant)
                 && self.usable_addrs(record, informant).next().is_some()
         });
-        if !records.is_empty() && self.exchange.unchecked + records.len() <= MAX_UNCHECKED {
+        if !records.is_empty() && self.exchange.unchecked + records.len() <= MAX_UNCHECKED_RECORDS {
             self.exchange.unchecked += records.len();
             self.actions.push_back(Action::Check(Unchecked { informant, records }));
         }
@@ -147,7 +142,9 @@ impl PeerManager {
     /// Whether a record is in date, and of another node that may be a peer.
     fn is_presentable(&self, record: &Record, now: Now) -> bool {
         let (node, &Claim { issued, expires, .. }) = (record.node_id(), record.claim());
-        let in_date = issued <= now.unix() + MAX_SKEW && now.unix() < expires && expires <= issued + MAX_LIFETIME;
+        let in_date = issued <= now.unix() + MAX_RECORD_SKEW.as_secs()
+            && now.unix() < expires
+            && expires <= issued + MAX_RECORD_LIFETIME.as_secs();
         in_date && node != self.config.node_id && self.may_connect(node, now)
     }
 
@@ -178,9 +175,10 @@ impl PeerManager {
             *own_record = None;
             return;
         }
-        let last = own_record.as_ref().map(Record::claim).filter(|last| last.issued <= now.unix() + MAX_SKEW);
+        let last =
+            own_record.as_ref().map(Record::claim).filter(|last| last.issued <= now.unix() + MAX_RECORD_SKEW.as_secs());
         let is_current = last.is_some_and(|last| last.addrs == *own_addrs && now.unix() < last.issued + LIFETIME / 2);
-        if !is_current && !*is_signing && signings.take(SIGN_RATE, now.instant) {
+        if !is_current && !*is_signing && signings.take(SIGN_RATE, 1, now.instant).is_ok() {
             *is_signing = true;
             let issued = now.unix().max(last.map_or(0, |last| last.issued + 1));
             self.actions.push_back(Action::Sign(Claim {
@@ -213,7 +211,7 @@ impl PeerManager {
             return;
         }
         let peer = [false, true].into_iter().find_map(|inbound| {
-            let may_ask = |talk: &Conversation| talk.questions.empty_until(ASK_RATE, now.instant).is_none();
+            let may_ask = |talk: &Conversation| talk.questions.wait_for(ASK_RATE, 1, now.instant).is_none();
             let links = self.links.iter().filter(|(_, link)| link.inbound == inbound);
             links.filter(|(_, link)| link.conversation.as_ref().is_some_and(may_ask)).choose(&mut self.rng)
         });
@@ -226,9 +224,9 @@ impl PeerManager {
 
     fn put_question(&mut self, peer: PeerId, now: Now) -> bool {
         let Some(talk) = self.links.get_mut(&peer).and_then(|link| link.conversation.as_mut()) else { return false };
-        let allowed = talk.questions.take(ASK_RATE, now.instant);
+        let allowed = talk.questions.take(ASK_RATE, 1, now.instant).is_ok();
         if allowed {
-            talk.unanswered = (talk.unanswered + 1).min(ASK_RATE.burst as u8);
+            talk.unanswered = (talk.unanswered + 1).min(MAX_UNANSWERED);
             self.actions.push_back(Action::Send(peer, Discovery::GetPeers));
         }
         allowed

@@ -186,9 +186,11 @@ impl PeerManager {
     /// After a gap so long that every peer has given us up, starts afresh without waiting for the timeouts.
     fn notice_sleep(&mut self, now: Now) {
         let before = std::mem::replace(&mut self.last_event, now);
-        if Duration::from_millis(now.unix_ms.saturating_sub(before.unix_ms)) <= HEARTBEAT + PONG_TIMEOUT {
+        let gap = Duration::from_millis(now.unix_ms.saturating_sub(before.unix_ms));
+        if gap <= HEARTBEAT + PONG_TIMEOUT {
             return;
         }
+        tracing::info!("this node was asleep for {} s, or its clock jumped; it dials its peers anew", gap.as_secs());
         for peer in self.links.keys().copied().collect::<Vec<_>>() {
             self.close(peer, "this node was asleep", now);
         }

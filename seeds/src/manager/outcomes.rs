@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use super::dialing::Dial;
+use animesh_wire::{PeerId, Transport};
 
+use super::connections::LASTING;
+use super::dialing::Dial;
 use super::{Connection, DialFailure, DialId, PeerManager, Role};
 use crate::book::Reached;
 use crate::place::Group;
@@ -11,7 +13,7 @@ use crate::{Now, Reach};
 
 /// The outbound peers that are dialled first after a restart, so that forcing one does not win a fresh draw.
 pub(super) const ANCHORS: usize = 2;
-/// How long a feeler stays: time for the node's record to arrive.
+/// How long a feeler stays: time for the node's record and its first headers to arrive.
 const VISIT: Duration = Duration::from_secs(2);
 
 impl PeerManager {
@@ -24,6 +26,7 @@ impl PeerManager {
         let was_removed = dial.role == Role::Kept && target.is_none();
         if let Some(target) = target {
             (target.node, target.group) = (Some(node), Some(place.group));
+            target.needs_fallback = connection.addr.transport != Transport::Quic;
         }
         if was_removed {
             return self.close(peer, "the operator removed this peer", now);
@@ -44,11 +47,7 @@ impl PeerManager {
         let role = if dial.role == Role::Chosen && !has_room { Role::Feeler } else { dial.role };
         (link.role, link.asn, link.target) = (role, place.asn, dial.target);
         match role {
-            Role::Chosen => {
-                self.chosen.push(peer);
-                let oldest = self.chosen.iter().take(ANCHORS).filter_map(|peer| self.links.get(peer));
-                self.anchors = oldest.map(|link| link.node).collect();
-            }
+            Role::Chosen => self.choose(peer),
             Role::Feeler => self.let_go(peer, now.instant + VISIT),
             _ => {}
         }
@@ -64,14 +63,40 @@ impl PeerManager {
             self.attempts.note(addr, answer);
         }
         self.pause(dial.target.as_ref(), dial.node, false, now);
+        if let Some(target) = dial.target.as_ref().and_then(|key| self.targets.all.get_mut(key)) {
+            target.needs_fallback = failure == DialFailure::Unreachable;
+        }
         let from_book = dial.node.filter(|_| dial.target.is_none());
         match (failure, from_book) {
-            (DialFailure::Ourselves(addr), _) => self.dialing.note_own(addr),
+            (DialFailure::Ourselves(addr), _) => self.dialing.note_own(addr, now.instant),
             (DialFailure::OtherNetwork, Some(node)) => self.unsaved.book |= self.book.remove(node).is_some(),
             // With no peer at all, the fault is more likely our own network's than the node's.
             (DialFailure::Unreachable, Some(node)) if !self.links.is_empty() => self.book.fail(node, now.unix()),
             _ => {}
         }
+    }
+
+    /// Valid headers have shown us to be well behind. If that came with a feeler, our lasting peers are cut off from
+    /// the rest of the network as we were, and so the feeler takes the place of the latest of them.
+    pub fn handle_behind(&mut self, now: Now) {
+        let Some(&latest) = self.chosen.last() else { return };
+        let mut others = self.chosen_places();
+        others.pop();
+        let feeler = self.links.iter().find(|(_, link)| link.role == Role::Feeler && link.place().is_free(&others));
+        let has_lasted = self.links.get(&latest).is_some_and(|link| link.since + LASTING <= now.instant);
+        let Some((&peer, _)) = feeler.filter(|_| has_lasted) else { return };
+        self.close(latest, "this node has found a peer with a better chain", now);
+        if let Some(link) = self.links.get_mut(&peer) {
+            (link.role, link.leaves_at) = (Role::Chosen, None);
+        }
+        self.choose(peer);
+    }
+
+    /// Gives a connection an outbound place.
+    fn choose(&mut self, peer: PeerId) {
+        self.chosen.push(peer);
+        let oldest = self.chosen.iter().take(ANCHORS).filter_map(|peer| self.links.get(peer));
+        self.anchors = oldest.map(|link| link.node).collect();
     }
 
     fn finish(&mut self, id: DialId, now: Now) -> Option<Dial> {

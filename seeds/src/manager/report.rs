@@ -6,6 +6,7 @@ use animesh_wire::PeerAddr;
 
 use super::targets::Origin;
 use super::{PeerCounts, PeerManager};
+use crate::limits::MAX_SEEDS_PER_SOURCE;
 use crate::text::printable;
 use crate::{Now, Seed};
 
@@ -45,7 +46,7 @@ impl PeerManager {
         let seeds = entries.into_iter().flat_map(|(&node, entry)| {
             entry.all_addrs().map(move |addr| Seed { addr: addr.clone().pinned(node), asn: entry.asn, weight: None })
         });
-        seeds.filter(|seed| self.peers_reach().covers(&seed.addr)).take(Seed::MAX_PER_SOURCE).collect()
+        seeds.filter(|seed| self.peers_reach().covers(&seed.addr)).take(MAX_SEEDS_PER_SOURCE).collect()
     }
 
     /// Why the seed source at this position gave nothing when it was last read.

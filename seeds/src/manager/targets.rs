@@ -7,12 +7,11 @@ use animesh_wire::discovery::MAX_RECORD_ADDRS;
 use animesh_wire::{NodeId, PeerAddr};
 
 use super::{Action, Agenda, PeerManager};
+use crate::limits::MAX_NEIGHBOURS;
 use crate::place::Group;
 use crate::time::{Backoff, Pauses};
 use crate::{Now, Seed};
 
-/// Neighbours that are remembered. Anyone on the LAN can make them up.
-const MAX_NEIGHBOURS: usize = 64;
 /// Between readings of a seed source while we have no peer at all.
 const REFETCH_ALONE: Pauses = Pauses { first: Duration::from_secs(1), longest: Duration::from_secs(60) };
 /// Between readings while we have some peers, but too few and no address left to try.
@@ -47,6 +46,8 @@ pub(super) struct Target {
     pub weight: u32,
     pub backoff: Backoff,
     pub is_dialing: bool,
+    /// Whether the last dial failed or had to do without QUIC, so that the next tries TCP as well.
+    pub needs_fallback: bool,
 }
 
 #[derive(Debug, Default)]

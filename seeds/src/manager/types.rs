@@ -34,7 +34,7 @@ impl PeerConfig {
     /// The outbound connections by default.
     pub const DEFAULT_OUTBOUND: usize = 8;
     /// The inbound connections by default.
-    pub const DEFAULT_MAX_INBOUND: usize = 128;
+    pub const DEFAULT_MAX_INBOUND: usize = crate::limits::DEFAULT_MAX_INBOUND;
 
     /// The defaults, for a public network.
     pub fn new(node_id: NodeId) -> Self {

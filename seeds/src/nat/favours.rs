@@ -1,31 +1,31 @@
 //! How often we do one kind of favour: for one party, and for all together.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Instant;
+
+use animesh_guard::{Allowance, Rate};
 
 use super::Party;
-use crate::time::{Allowance, Rate};
+use crate::limits::{FAVOURS_FOR_ALL, FAVOURS_FOR_ONE};
 
-/// Enough at once for a node to check three transports on two IP families, or to fill its outbound places.
-const FOR_ONE: Rate = Rate { burst: 8, every: Duration::from_secs(15) };
-/// The dearest favour, a dial back, is one handshake. This also bounds the parties that we remember, to about 150.
-const FOR_ALL: Rate = Rate { burst: 32, every: Duration::from_secs(1) };
+/// At this rate a bucket has to wait until it owes nothing.
+const ALL_BACK: Rate = Rate::per_second(1, 0);
 
 #[derive(Default)]
 pub(super) struct Favours {
     all: Allowance,
-    /// Each party's allowance, and its last favour.
-    parties: BTreeMap<Party, (Allowance, Instant)>,
+    /// The allowances that are not full.
+    parties: BTreeMap<Party, Allowance>,
 }
 
 impl Favours {
     /// Counts a favour, unless it is one too many. One that is refused uses up nothing.
     pub fn grant(&mut self, party: Party, now: Instant) -> bool {
-        let mut own = self.parties.get(&party).map(|(own, _)| *own).unwrap_or_default();
-        let granted = own.take(FOR_ONE, now) && self.all.take(FOR_ALL, now);
+        let mut own = self.parties.get(&party).copied().unwrap_or_default();
+        let granted = own.take(FAVOURS_FOR_ONE, 1, now).is_ok() && self.all.take(FAVOURS_FOR_ALL, 1, now).is_ok();
         if granted {
-            self.parties.retain(|_, (_, last)| now < *last + FOR_ONE.every * FOR_ONE.burst);
-            self.parties.insert(party, (own, now));
+            self.parties.retain(|_, allowance| allowance.wait_for(ALL_BACK, 0, now).is_some());
+            self.parties.insert(party, own);
         }
         granted
     }

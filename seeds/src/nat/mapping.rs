@@ -14,6 +14,8 @@ use crab_nat::{InternetProtocol, PortMapping, PortMappingOptions, PortMappingTyp
 use igd_next::{AddAnyPortError, AddPortError, PortMappingProtocol, SearchOptions};
 use tokio::time::{sleep, timeout};
 
+use crate::text::printable;
+
 /// The lease that we ask for, in seconds.
 const LEASE: u32 = 3600;
 /// Leases are renewed at half their time, but within these bounds. A router that restarts forgets them all.
@@ -181,8 +183,7 @@ impl Lease {
         };
         let upnp = detached(move || by_upnp(gateway, listener)).await.and_then(|lease| lease);
         // A router's own words may be in there.
-        let printable = |text: String| text.chars().filter(|c| !c.is_control()).take(200).collect::<String>();
-        upnp.map(Self::Upnp).map_err(|upnp| format!("PCP and NAT-PMP: {pcp}; UPnP: {}", printable(upnp)))
+        upnp.map(Self::Upnp).map_err(|upnp| format!("PCP and NAT-PMP: {pcp}; UPnP: {}", printable(&upnp)))
     }
 
     fn port(&self) -> u16 {

@@ -151,6 +151,13 @@ impl NatMachine {
         }
     }
 
+    /// A peer's packets now come from `socket`. It is told so, and others are introduced to it there.
+    pub fn handle_moved(&mut self, peer: PeerId, socket: SocketAddr) {
+        if let Some(contact) = self.contacts.remove(&peer) {
+            self.handle_connected(peer, Contact { socket, ..contact });
+        }
+    }
+
     /// A peer has gone.
     pub fn handle_disconnected(&mut self, peer: PeerId, now: Instant) {
         self.contacts.remove(&peer);
@@ -164,7 +171,7 @@ impl NatMachine {
         let Some(&contact) = self.contacts.get(&peer) else { return };
         match message {
             Nat::Observed(addr) => {
-                if self.believes(&contact, addr) && self.outside.observed(peer, contact, addr) {
+                if self.believes(&contact, addr) && self.outside.observed(peer, contact, addr, now) {
                     self.handle_timeout(now);
                 }
             }

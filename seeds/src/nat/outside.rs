@@ -4,11 +4,13 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
+use animesh_guard::Allowance;
 use animesh_wire::discovery::MAX_RECORD_ADDRS;
 use animesh_wire::nat::Nat;
 use animesh_wire::{PeerAddr, PeerId, Transport};
 
 use super::{Contact, NatAction, Party, nearness};
+use crate::limits::SIGHTING_RATE;
 
 /// A new address is first tried after this long, when more peers have connected and sync has had its start.
 const FIRST_CHECK: Duration = Duration::from_secs(1);
@@ -40,6 +42,7 @@ pub enum Reachability {
 struct Witness {
     contact: Contact,
     saw: SocketAddr,
+    changes: Allowance,
 }
 
 /// An address that may be ours.
@@ -102,9 +105,15 @@ impl Outside {
         Self { listen, external, mapped, witnesses, candidates, punchable, advertised, nonce: 0 }
     }
 
-    /// Takes a peer's word, and says whether it is its first.
-    pub fn observed(&mut self, peer: PeerId, contact: Contact, saw: SocketAddr) -> bool {
-        !self.witnesses.contains_key(&peer) && self.witnesses.insert(peer, Witness { contact, saw }).is_none()
+    /// Takes a peer's word, and says whether it is news. A peer speaks again when a NAT has given us another port.
+    pub fn observed(&mut self, peer: PeerId, contact: Contact, saw: SocketAddr, now: Instant) -> bool {
+        let before = self.witnesses.get(&peer);
+        let mut changes = before.map(|witness| witness.changes).unwrap_or_default();
+        let is_news = before.is_none_or(|witness| witness.saw != saw && changes.take(SIGHTING_RATE, 1, now).is_ok());
+        if is_news {
+            self.witnesses.insert(peer, Witness { contact, saw, changes });
+        }
+        is_news
     }
 
     pub fn forget(&mut self, peer: PeerId) {

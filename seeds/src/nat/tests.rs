@@ -267,3 +267,25 @@ fn a_public_peer_cannot_point_us_at_local_hosts() {
         }
     }
 }
+
+#[test]
+fn a_peer_that_moves_is_told_so_and_is_introduced_at_its_new_port() {
+    let mut home = Home::new();
+    let (mover, asker) = (home.connect("81.1.1.1", QUIC, false), home.connect("82.1.1.1", QUIC, false));
+    let there = socket("81.1.1.1", 9001);
+    home.machine.handle_moved(mover, there);
+    assert_eq!(home.actions(), [NatAction::Send(mover, Nat::Observed(there))]);
+    let introduced = NatAction::Send(asker, Nat::Introduced { node: node(mover), addr: Some(there) });
+    assert!(home.hear(asker, Nat::Introduce(node(mover))).contains(&introduced));
+}
+
+#[test]
+fn a_new_outside_port_is_advertised_but_a_peer_cannot_keep_changing_its_word() {
+    let mut home = Home::new();
+    let peer = home.witness("81.1.1.1", true, socket(OURS, 5000));
+    let is_taken = |port: &u16| {
+        home.hear(peer, Nat::Observed(socket(OURS, *port)));
+        home.machine.addresses().contains(&addr(OURS, *port, QUIC))
+    };
+    assert_eq!(Vec::from_iter((5001..5100).filter(is_taken)), [5001, 5002, 5003, 5004]);
+}

@@ -57,8 +57,11 @@ pub fn to_zone(seeds: &[Seed], name: &str) -> String {
 impl DnsSeed {
     pub(super) async fn look_up(&self, options: &FetchOptions) -> Result<Vec<Seed>, Problem> {
         let resolver = &self.resolver(options).map_err(|error| Problem::Dns(printable(&error.to_string())))?;
+        // A name of one label, such as a Kubernetes service's, is completed from the system's search list. No other is,
+        // or a wildcard in a local domain could answer for a public seed.
+        let root = if self.name.contains('.') { "." } else { "" };
         let ask = |(order, (prefix, kind, transport))| async move {
-            (order, transport, resolver.lookup(format!("{prefix}{}.", self.name), kind).await)
+            (order, transport, resolver.lookup(format!("{prefix}{}{root}", self.name), kind).await)
         };
         let mut answers: FuturesUnordered<_> = QUESTIONS.into_iter().enumerate().map(ask).collect();
         let mut deadline = tokio::time::Instant::now() + options.timeout;
@@ -125,7 +128,7 @@ impl DnsSeed {
     }
 }
 
-fn read_txt(text: &str) -> Option<Result<Seed, String>> {
+pub(super) fn read_txt(text: &str) -> Option<Result<Seed, String>> {
     let value = |wanted: &str| {
         let mut pairs = text.trim_matches('"').split([',', ';']).filter_map(|pair| pair.split_once('='));
         pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(wanted)).map(|(_, value)| value.trim())

@@ -6,6 +6,7 @@
 use std::fmt::Write;
 use std::time::Duration;
 
+use animesh_guard::decode_text;
 use animesh_wire::NodeId;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -15,12 +16,9 @@ use serde_json::{Value, json};
 use super::key::decode_bytes;
 use super::list::parse_addr;
 use super::{Problem, Seed, SeedError, SeedsKey, SigningKey};
-use crate::text::{decode_text, printable, quote};
+use crate::limits::{MAX_DOCUMENT_SKEW, MAX_SIGNATURES, MAX_SOURCE_SIZE, MAX_VALIDITY};
+use crate::text::{printable, quote};
 
-/// The longest time from a document's `generatedAt` to its `expiresAt`.
-pub const MAX_VALIDITY: Duration = Duration::from_secs(14 * 24 * 3600);
-/// Seconds by which the publisher's clock may be ahead of ours. Without a bound, the 14 days could lie years ahead.
-const MAX_SKEW: i64 = 24 * 3600;
 /// A number above this is Unix time in milliseconds: as seconds it would be after the year 5000.
 const MILLISECONDS_FROM: i64 = 100_000_000_000;
 
@@ -56,7 +54,7 @@ pub struct SignedDocument {
 /// Signs the document in `bytes`, which must be one that a node would accept at `unix` seconds. `name` is for errors.
 pub fn sign_document(name: &str, bytes: &[u8], key: &SigningKey, unix: u64) -> Result<SignedDocument, SeedError> {
     let sign = || {
-        if bytes.len() as u64 > super::MAX_SIZE {
+        if bytes.len() as u64 > MAX_SOURCE_SIZE {
             return Err(Problem::TooLarge);
         }
         let document = Document::parse(&super::uncommented(&decode_text(bytes)?))?;
@@ -91,8 +89,6 @@ impl Document {
 
     /// Checks that one of `keys` made one of the signatures in `text`, which has one a line while a key is changed.
     pub fn verify(&self, text: &str, keys: &[SeedsKey]) -> Result<(), Problem> {
-        /// Signatures that are tried, since each costs a pass over the document.
-        const MAX_SIGNATURES: usize = 4;
         // `base64` wraps its output, so the whole text may also be one signature.
         let candidates = [text].into_iter().chain(text.lines()).filter_map(decode_bytes);
         let signatures: Vec<_> = candidates.filter(|bytes| bytes.len() == 64).take(MAX_SIGNATURES).collect();
@@ -138,7 +134,7 @@ impl Document {
             Err(Problem::Expired(expires.to_string()))
         } else if !(1..=MAX_VALIDITY.as_secs() as i64).contains(&(expires.as_second() - generated.as_second())) {
             Err(Problem::Validity)
-        } else if generated.as_second() > now + MAX_SKEW {
+        } else if generated.as_second() > now + MAX_DOCUMENT_SKEW.as_secs() as i64 {
             Err(Problem::FromTheFuture(generated.to_string()))
         } else {
             Ok(())

@@ -2,8 +2,10 @@
 
 use std::fmt::{self, Display};
 
-use super::{MAX_SIZE, Seed};
-use crate::text::{NotText, printable};
+use animesh_guard::NotText;
+
+use crate::limits::{MAX_SEEDS_PER_SOURCE, MAX_SOURCE_SIZE};
+use crate::text::printable;
 
 /// A seed source, or a key for one, and what is wrong with it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -43,9 +45,9 @@ pub enum Problem {
     Unreadable(String),
     #[error(transparent)]
     NotText(#[from] NotText),
-    #[error("it is too large: a seed list may have {} KiB", MAX_SIZE / 1024)]
+    #[error("it is too large: a seed list may have {} KiB", MAX_SOURCE_SIZE / 1024)]
     TooLarge,
-    #[error("it is too large: it lists {0} addresses, and the limit is {limit}", limit = Seed::MAX_PER_SOURCE)]
+    #[error("it is too large: it lists {0} addresses, and the limit is {MAX_SEEDS_PER_SOURCE}")]
     TooMany(usize),
     #[error("line {number}: {why}")]
     BadLine { number: usize, why: String },

@@ -7,9 +7,7 @@ use ureq::http::Uri;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use super::{Problem, read_text};
-
-/// Redirects that are followed: enough for a short link to a release file on a mirror.
-const MAX_REDIRECTS: u32 = 5;
+use crate::limits::MAX_REDIRECTS;
 
 pub(super) fn check_url(text: &str) -> Result<(), Problem> {
     let has_host = text.parse::<Uri>().is_ok_and(|uri| uri.host().is_some_and(|host| !host.is_empty()));

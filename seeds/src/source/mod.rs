@@ -6,6 +6,8 @@
 mod dns;
 mod document;
 mod error;
+#[doc(hidden)]
+pub mod fuzzing;
 mod http;
 mod key;
 mod list;
@@ -18,18 +20,16 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
+use animesh_guard::decode_text;
 use animesh_wire::PeerAddr;
 
 pub use self::dns::{DnsSeed, parse_name_server, to_zone};
-pub use self::document::{MAX_VALIDITY, SignedDocument, sign_document, to_document};
+pub use self::document::{SignedDocument, sign_document, to_document};
 pub use self::error::{Problem, SeedError};
 pub use self::key::{SeedsKey, SigningKey};
 pub use self::list::to_list;
 use crate::Now;
-use crate::text::decode_text;
-
-/// Bytes in a list or document: room for every address that is taken from it, with notes.
-const MAX_SIZE: u64 = 1 << 20;
+use crate::limits::{MAX_SEEDS_PER_SOURCE, MAX_SOURCE_SIZE, SOURCE_TIMEOUT};
 
 /// One address from a seed source.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -46,9 +46,7 @@ pub struct Seed {
 
 impl Seed {
     /// The weight of a seed that is given none.
-    pub const DEFAULT_WEIGHT: u32 = 10;
-    /// Addresses in one source. A node needs one that answers, and each costs a little at every plan.
-    pub const MAX_PER_SOURCE: usize = 4096;
+    pub(crate) const DEFAULT_WEIGHT: u32 = 10;
 }
 
 impl From<PeerAddr> for Seed {
@@ -72,7 +70,7 @@ pub struct FetchOptions {
 
 impl Default for FetchOptions {
     fn default() -> Self {
-        Self { chain_id: None, keys: Vec::new(), name_server: None, timeout: Duration::from_secs(10) }
+        Self { chain_id: None, keys: Vec::new(), name_server: None, timeout: SOURCE_TIMEOUT }
     }
 }
 
@@ -154,8 +152,8 @@ fn from_url(url: &str, options: &FetchOptions) -> Result<Vec<Seed>, Problem> {
 
 fn read_text(source: impl Read) -> Result<String, Problem> {
     let mut bytes = Vec::new();
-    source.take(MAX_SIZE + 1).read_to_end(&mut bytes).map_err(Problem::unreadable)?;
-    if bytes.len() as u64 > MAX_SIZE {
+    source.take(MAX_SOURCE_SIZE + 1).read_to_end(&mut bytes).map_err(Problem::unreadable)?;
+    if bytes.len() as u64 > MAX_SOURCE_SIZE {
         return Err(Problem::TooLarge);
     }
     Ok(decode_text(&bytes)?)
@@ -172,7 +170,7 @@ fn uncommented(text: &str) -> String {
 fn each_once(mut seeds: Vec<Seed>) -> Result<Vec<Seed>, Problem> {
     let mut seen = BTreeSet::new();
     seeds.retain(|seed| seen.insert(seed.addr.clone()));
-    if seeds.len() > Seed::MAX_PER_SOURCE { Err(Problem::TooMany(seeds.len())) } else { Ok(seeds) }
+    if seeds.len() > MAX_SEEDS_PER_SOURCE { Err(Problem::TooMany(seeds.len())) } else { Ok(seeds) }
 }
 
 impl FromStr for SeedSource {

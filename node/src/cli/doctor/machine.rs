@@ -5,13 +5,10 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::Path;
 
 use animesh::{Config, PeerAddr, RpcListen, Transport};
+use animesh_net::{UDP_BUFFER, udp_buffer};
 use indicatif::HumanBytes;
-use socket2::{Domain, Socket, Type};
 
 use super::{Check, Finding};
-
-/// What the QUIC socket asks for, each way.
-const UDP_BUFFER: usize = 4 << 20;
 
 /// Takes each port that the node would, and lets go of it at once.
 pub fn ports(config: &Config) -> Vec<Finding> {
@@ -43,19 +40,11 @@ pub fn ports(config: &Config) -> Vec<Finding> {
 
 pub fn udp_buffers() -> Finding {
     let check = Check("udp-buffers");
-    let granted = || {
-        let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-        // Some systems refuse a size that is too large, and others cut it down.
-        let _ = (socket.set_recv_buffer_size(UDP_BUFFER), socket.set_send_buffer_size(UDP_BUFFER));
-        // Linux reports twice what it grants, the other half being for its own bookkeeping.
-        let share = if cfg!(target_os = "linux") { 2 } else { 1 };
-        io::Result::Ok(socket.recv_buffer_size()?.min(socket.send_buffer_size()?) / share)
-    };
     let command = match cfg!(target_os = "linux") {
         true => format!("sysctl -w net.core.rmem_max={UDP_BUFFER} net.core.wmem_max={UDP_BUFFER}"),
         false => format!("sysctl -w kern.ipc.maxsockbuf={}", 2 * UDP_BUFFER),
     };
-    match granted() {
+    match udp_buffer() {
         Ok(size) if size >= UDP_BUFFER => check.ok(HumanBytes(size as u64)),
         Ok(size) => check.warn(
             format_args!(
@@ -73,8 +62,10 @@ pub fn udp_buffers() -> Finding {
 pub fn open_files(config: &Config) -> Finding {
     use rustix::process::{Resource, getrlimit};
     /// The database, the listeners, dials under way and RPC clients.
-    const BESIDE_PEERS: usize = 256;
-    let (check, needed) = (Check("open-files"), config.max_inbound + config.max_outbound + BESIDE_PEERS);
+    const BESIDE_PEERS: usize = 128;
+    // Inbound peers get half of the files, so that strangers and the other ports have some.
+    let needed = config.max_inbound.saturating_mul(2).saturating_add(config.max_outbound).saturating_add(BESIDE_PEERS);
+    let check = Check("open-files");
     match getrlimit(Resource::Nofile).current {
         None => check.ok("no limit"),
         Some(limit) if limit >= needed as u64 => {

@@ -150,7 +150,7 @@ fn a_removed_peer_stays_away_until_it_is_added_again() {
     rig.tell(|manager, now| manager.add_peer(pinned(1), now));
     assert!(rig.tell(|manager, now| manager.remove_peer(id(1), now)));
     assert_eq!(rig.closed, [peer]);
-    assert_eq!(rig.pass_unanswered(HOUR / 2), []);
+    assert_eq!(rig.pass_unanswered(HOUR / 2).len(), 0);
     rig.tell(|manager, now| manager.add_peer(pinned(1), now));
     rig.answer(1);
 
@@ -180,7 +180,7 @@ fn it_dials_itself_once_at_most() {
     rig.tell(|manager, now| manager.handle_dial_failed(dial.id, failure, "that is this node itself", now));
     rig.tell(|manager, now| manager.add_peer(addr(5).pinned(id(US)), now));
     rig.seeds([addr(US), addr(6).pinned(id(US)), addr(US).pinned(id(7))]);
-    assert_eq!(rig.pass_unanswered(HOUR), []);
+    assert_eq!(rig.pass_unanswered(HOUR).len(), 0);
     assert!(rig.why_no_peers().contains("this node itself"));
 }
 
@@ -247,6 +247,66 @@ fn a_node_without_peers_says_what_each_address_answered() {
     let peer = rig.answer(2);
     assert_eq!(rig.manager.why_no_peers(rig.now), None);
     rig.hang_up(peer);
-    let expected = [(2, "the connection was lost"), (1, "chain 7 [2J"), (3, "no answer yet")];
+    let expected = [(2, "the connection was lost"), (1, "chain 7\\u{1b}[2J"), (3, "no answer yet")];
     assert_eq!(rig.why_no_peers(), expected.map(|(n, answer)| format!("{}: {answer}", addr(n))).join("\n"));
+}
+
+#[test]
+fn a_feeler_that_shows_a_better_chain_joins_a_split_network_again() {
+    let mut rig = Rig::new(|config| config.outbound = 1);
+    let near = rig.learn(vec![rig.record(2, &[addr(2)])]);
+    rig.pass(SECOND * 320);
+    let first_visit = rig.answer(2);
+    // By now it is among the tried nodes, as all the other side's are after a split.
+    rig.pass(SECOND * 320);
+    rig.answer(2);
+    rig.tell(PeerManager::handle_behind);
+    rig.pass(SECOND * 10);
+    assert_eq!((rig.chosen(), rig.closed.clone()), (vec![id(2)], vec![first_visit, near]));
+    rig.pass(SECOND * 100);
+    rig.tell(PeerManager::handle_behind);
+    assert_eq!(rig.chosen(), [id(2)], "with no feeler, nobody is dropped");
+}
+
+#[test]
+fn a_node_that_is_silent_on_quic_is_tried_on_tcp_too() {
+    let tcp = |host: &str, port: u16| at(&format!("{host}/tcp/{port}"));
+    let after_silence = |rig: &mut Rig| {
+        let dial = rig.dials.pop().unwrap();
+        assert_eq!(dial.addrs.len(), 1);
+        rig.tell(|manager, now| manager.handle_dial_failed(dial.id, DialFailure::Unreachable, "no answer", now));
+        rig.pass(SECOND);
+        rig.dials.pop().unwrap().addrs.split_off(1)
+    };
+    for (given, fallbacks) in [
+        ("11.1.0.1:30334", vec![tcp("/ip4/11.1.0.1", 30333)]),
+        ("seed.example:30334", vec![tcp("/dns/seed.example", 30333)]),
+        ("11.1.0.1:4000", vec![]),
+        ("127.0.0.1:30334", vec![]),
+    ] {
+        let mut rig = Rig::new(|_| {});
+        rig.tell(|manager, now| manager.add_peer(at(given), now));
+        assert_eq!(after_silence(&mut rig), fallbacks);
+    }
+
+    let (mut rig, quic) = (Rig::new(|config| config.discover = false), at("11.1.0.1:4000"));
+    rig.tell(|manager, now| manager.add_peer(quic.clone(), now));
+    let peer = rig.answer_at(1, &quic);
+    let listed = [quic, tcp("/ip4/11.1.0.1", 4001), tcp("/dns/inside.example", 4001), tcp("/ip4/10.0.0.1", 4001)];
+    rig.hear(peer, Discovery::Advertise(rig.record(1, &listed)));
+    rig.hang_up(peer);
+    rig.pass(SECOND);
+    assert_eq!(after_silence(&mut rig), [listed[1].clone().pinned(id(1))]);
+}
+
+#[test]
+fn a_name_that_once_led_back_to_us_is_dialled_again_later() {
+    let (mut rig, name) = (Rig::new(|_| {}), at("nodes.example:4000"));
+    rig.tell(|manager, now| manager.add_peer(name.clone(), now));
+    let dial = rig.dials.pop().unwrap();
+    rig.tell(|manager, now| manager.handle_dial_failed(dial.id, DialFailure::Ourselves(name), "it is us", now));
+    rig.pass(SECOND * 50);
+    assert!(rig.dials.is_empty());
+    rig.pass(SECOND * 30);
+    assert_eq!(rig.dials.len(), 1);
 }

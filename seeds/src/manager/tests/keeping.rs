@@ -30,7 +30,7 @@ fn two_nodes_that_dial_each_other_keep_the_same_connection() {
         assert_eq!(sides[1 - loser].0.closed, []);
         sides[1 - loser].0.hang_up(sides[1 - loser].1[loser]);
         for (rig, peers) in &mut sides {
-            assert_eq!(rig.pass_unanswered(HOUR), [], "neither dials again");
+            assert_eq!(rig.pass_unanswered(HOUR).len(), 0, "neither dials again");
             assert_eq!(Vec::from_iter(rig.manager.links.keys()), [&peers[1 - loser]]);
         }
     }
@@ -116,7 +116,7 @@ fn a_ban_covers_id_and_address_outlives_a_crash_and_ends() {
     let (peer, same_host) = (rig.answer(1), rig.guest_from(2, &addr(1)));
     rig.tell(|manager, now| manager.ban_peer(peer, HOUR, "it lied", now));
     assert_eq!(rig.closed, [peer, same_host]);
-    assert_eq!(rig.pass_unanswered(SECOND * 60), []);
+    assert_eq!(rig.pass_unanswered(SECOND * 60).len(), 0);
     assert!(rig.why_no_peers().contains("is banned"));
 
     let mut rig = rig.crash();
@@ -166,4 +166,28 @@ fn an_allow_list_bars_others_from_connecting_and_from_the_book() {
     assert!(rig.manager.admits(id(3), rig.now).unwrap_err().contains("allow list"));
     let stranger = rig.guest(3);
     assert_eq!(rig.closed, [stranger]);
+}
+
+#[test]
+fn second_connections_do_not_lift_the_count_of_guests() {
+    let mut rig = Rig::new(|config| config.max_inbound = 4);
+    for newest in 1..20 {
+        for n in (1..=newest).flat_map(|n| [n, n]) {
+            rig.guest(n);
+            assert!(rig.manager.counts().inbound <= 4);
+        }
+    }
+}
+
+#[test]
+fn a_guest_that_brings_blocks_is_spared() {
+    for brings_block in [false, true] {
+        let mut rig = Rig::new(|config| config.max_inbound = 8);
+        let latest = (1..=8).map(|n| rig.guest(n)).last().unwrap();
+        if brings_block {
+            rig.tell(|manager, now| manager.handle_new_block(id(8), now.instant));
+        }
+        rig.guest(9);
+        assert_eq!((rig.closed.len(), rig.closed == [latest]), (1, !brings_block));
+    }
 }

@@ -1,11 +1,14 @@
 //! Driving the peer manager: its dials, seed sources, signatures and files.
 
+mod advice;
+
 use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use animesh_guard::Driven;
 use animesh_handshake::SecretKey;
 use animesh_net::{CloseReason, Peer};
 use animesh_seeds::{
@@ -13,26 +16,15 @@ use animesh_seeds::{
     PeerManager, Problem, Reach, Saved, Seed, SeedSource, sign_record,
 };
 use animesh_wire::discovery::Discovery;
-use animesh_wire::{Encoded, Lane, Message, NodeId, PeerAddr, PeerId};
+use animesh_wire::{Encoded, Lane, Message, NodeId, PeerAddr, PeerId, Transport};
 use parking_lot::Mutex;
 use tracing::{debug, warn};
 
+use self::advice::Advice;
 use super::Engine;
-use super::driven::{Driven, Timed};
 use crate::data_dir::DataDir;
 use crate::workers::{self, Priority};
 use crate::{Config, Error};
-
-/// How long a node that wants peers goes without before it says why: long enough for a dial to time out.
-const FIRST_COMPLAINT: Duration = Duration::from_secs(7);
-/// How often it looks again. It repeats itself only if the reasons have changed.
-const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
-
-impl Timed for PeerManager {
-    fn next_timeout(&self) -> Option<Instant> {
-        Some(self.poll_timeout())
-    }
-}
 
 pub(super) struct Peering {
     manager: Driven<PeerManager>,
@@ -42,11 +34,12 @@ pub(super) struct Peering {
     unsaved: Mutex<Saved>,
     /// Held through a write, with whether the last one failed.
     writing: Mutex<bool>,
+    advice: Mutex<Advice>,
 }
 
 impl Peering {
     /// Reads the address book, the bans and the seed files. A mistake in one of the operator's files stops the start;
-    /// a document that has merely expired does not, since the book may well do without it.
+    /// a document that is merely out of date does not, since the book may well do without it, or the clock be wrong.
     pub(super) async fn new(config: &Config, key: &SecretKey, dir: Option<&DataDir>) -> Result<Self, Error> {
         let mut sources = config.seeds.clone();
         for source in &config.network.seeds {
@@ -54,7 +47,9 @@ impl Peering {
         }
         for source in config.seeds.iter().filter(|source| source.is_local()) {
             match source.fetch(&fetch_options(config)).await {
-                Err(error) if !matches!(error.problem, Problem::Expired(_)) => return Err(error.into()),
+                Err(error) if !matches!(error.problem, Problem::Expired(_) | Problem::FromTheFuture(_)) => {
+                    return Err(error.into());
+                }
                 _ => {}
             }
         }
@@ -74,7 +69,14 @@ impl Peering {
         let now = Now::system();
         let mut manager = PeerManager::new(settings, saved, rand::random(), now);
         config.peers.iter().for_each(|addr| manager.add_peer(addr.clone(), now));
-        Ok(Self { manager: Driven::new(manager), sources, dir, unsaved: Mutex::default(), writing: Mutex::default() })
+        Ok(Self {
+            manager: Driven::new(manager, |manager| Some(manager.poll_timeout())),
+            sources,
+            dir,
+            unsaved: Mutex::default(),
+            writing: Mutex::default(),
+            advice: Mutex::default(),
+        })
     }
 
     fn write_unsaved(&self) {
@@ -116,6 +118,7 @@ impl Engine {
     pub(super) fn start_peering(self: &Arc<Self>) {
         let engine = self.clone();
         self.spawn(async move { engine.peering.manager.run_timer(|| engine.peers(PeerManager::handle_timeout)).await });
+        self.advise_on_buffers();
         self.spawn(self.clone().complain_when_alone());
         // On a public network nobody else may send us to a private address, and so neither may the LAN.
         if self.config.mdns && self.config.network.allow_private && !is_regtest(&self.config) {
@@ -172,12 +175,18 @@ impl Engine {
     }
 
     async fn dial(self: Arc<Self>, id: DialId, addrs: Vec<PeerAddr>, reach: Reach) {
+        let tries_quic = addrs.iter().any(|addr| addr.transport == Transport::Quic);
         let outcome = match self.net.dial_filtered(addrs, |ip| reach.admits(ip) && self.admits_ip(ip)).await {
             Err(error) => self.punch_through(error).await,
             connected => connected,
         };
         match outcome {
-            Ok(peer) => self.peers(|manager, now| manager.handle_dialed(id, &connection(&peer), now)),
+            Ok(peer) => {
+                self.peers(|manager, now| manager.handle_dialed(id, &connection(&peer), now));
+                if tries_quic {
+                    self.advise_on_udp(&peer);
+                }
+            }
             Err(error) => {
                 debug!("a dial failed: {error}");
                 let own = error.attempts.iter().find(|(_, answer)| *answer == animesh_net::DialFailure::Ourselves);
@@ -206,24 +215,6 @@ impl Engine {
     async fn meet_neighbours(self: Arc<Self>, mdns: Mdns) {
         while let Some((node, addrs)) = mdns.next_neighbour().await {
             self.peers(|manager, now| manager.handle_neighbour(node, addrs, now));
-        }
-    }
-
-    async fn complain_when_alone(self: Arc<Self>) {
-        let was_given_addresses = !self.peering.sources.is_empty() || !self.config.peers.is_empty();
-        if !was_given_addresses && self.peering.manager.read(|manager| manager.counts().known) == 0 {
-            return;
-        }
-        tokio::time::sleep(FIRST_COMPLAINT).await;
-        let mut said = None;
-        loop {
-            let mut reasons = self.peering.manager.read(|manager| manager.why_no_peers(Now::system()));
-            reasons.iter_mut().for_each(|reasons| reasons.sort());
-            if let Some(reasons) = reasons.as_ref().filter(|_| reasons != said) {
-                warn!("this node has no peers: {}", reasons.join("; "));
-            }
-            said = reasons;
-            tokio::time::sleep(COMPLAINT_INTERVAL).await;
         }
     }
 
@@ -258,6 +249,23 @@ impl Engine {
 
     pub(super) fn peering_round_trip(&self, peer: PeerId, round_trip: Duration) {
         self.peering.manager.step(|manager, _| manager.handle_round_trip(peer, round_trip));
+        self.advise_on_clock();
+    }
+
+    /// The packets of `peer` now come from `socket`.
+    pub(super) fn peering_moved(self: &Arc<Self>, peer: &Peer, socket: SocketAddr) {
+        debug!(peer = %peer.info().node_id.short(), "moved to {socket}");
+        self.nat(|nat, _| nat.handle_moved(peer.id(), socket));
+    }
+
+    /// Notes that `node` was the first to tell of our new head.
+    pub(super) fn peering_new_block(&self, node: NodeId) {
+        self.peering.manager.step(|manager, now| manager.handle_new_block(node, now));
+    }
+
+    /// Notes that the node has begun to catch up.
+    pub(super) fn peering_behind(self: &Arc<Self>) {
+        self.peers(PeerManager::handle_behind);
     }
 
     /// Notes that `peer` was the first to bring something valid.
