@@ -9,6 +9,8 @@ mod address;
 #[cfg(feature = "tokio")]
 mod budget;
 #[cfg(feature = "tokio")]
+mod driven;
+#[cfg(feature = "tokio")]
 mod listener;
 #[cfg(feature = "tokio")]
 mod lobby;
@@ -24,6 +26,8 @@ pub mod tls;
 pub use address::address_block;
 #[cfg(feature = "tokio")]
 pub use budget::{Budget, Claim};
+#[cfg(feature = "tokio")]
+pub use driven::Driven;
 #[cfg(feature = "tokio")]
 pub use listener::Listener;
 #[cfg(feature = "tokio")]

@@ -8,9 +8,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use animesh_wire::agents::{Have, Page};
 use animesh_wire::{NodeId, PeerAddr, PeerId};
 
-use crate::limits::{MAX_DIRECTORY_BYTES, MAX_HINTS, MAX_HOPS, MAX_ORIGIN_BYTES};
+use crate::limits::{MAX_DIRECTORY_BYTES, MAX_HOPS, MAX_ORIGIN_BYTES};
 use crate::note::is_current;
 use crate::{Key, Listing, Note};
+
+/// Next hops that are remembered for each origin.
+const MAX_HINTS: usize = 4;
 
 struct Held {
     note: Note,

@@ -12,12 +12,15 @@ mod note;
 mod publisher;
 mod router;
 
+pub use animesh_guard::Now;
 pub use card::{AgentKey, Card, CardError};
+#[doc(hidden)]
+pub use circuit::fuzzing;
 pub use circuit::Circuit;
 pub use mesh::{Host, Mesh, MeshConfig};
 pub use note::{Entry, Guest, GuestCheck, Key, Listing, Note, NoteError};
 pub use publisher::DirectoryFull;
-pub use router::{Action, Now, Relaying, Router, Stats};
+pub use router::{Action, Relaying, Router, Stats};
 
 use animesh_wire::Topic;
 

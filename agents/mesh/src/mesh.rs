@@ -4,8 +4,9 @@ use std::collections::HashMap;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
+use animesh_guard::{Driven, unix_ms};
 use animesh_handshake::SecretKey;
 use animesh_wire::agents::{Agents, PathId};
 use animesh_wire::{Bye, Encoded, Hash, NodeId, PeerAddr, PeerId, Topic};
@@ -14,13 +15,15 @@ use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::{sleep, timeout, timeout_at};
 
 use crate::circuit::{self, Circuit, PathEnd, PathEvent};
-use crate::limits::{FIND_WAIT, NOTE_REFRESH};
+use crate::limits::FIND_WAIT;
 use crate::note::Own;
 use crate::publisher::{Name, Publisher};
 use crate::{
     Action, AgentKey, DirectoryFull, Guest, GuestCheck, Key, Listing, Note, Now, Protocol, Relaying, Router, Stats,
 };
 
+/// How often a node signs its notes again, so that two refreshes may be missed.
+const NOTE_REFRESH: Duration = Duration::from_secs(10 * 60);
 /// The least time between two rounds of signing, so that a burst of changes sends each page once.
 const PUBLISH_PAUSE: Duration = Duration::from_millis(200);
 
@@ -61,8 +64,7 @@ pub struct Mesh(pub(crate) Arc<Shared>);
 pub(crate) struct Shared {
     pub(crate) config: MeshConfig,
     pub(crate) host: Box<dyn Host>,
-    state: Mutex<State>,
-    sooner: Notify,
+    state: Driven<State>,
     publisher: Mutex<Publisher>,
     to_publish: Notify,
     changes: watch::Sender<()>,
@@ -75,13 +77,20 @@ struct State {
     router: Router,
     /// The paths that start or end here.
     ends: HashMap<PathId, circuit::Inlet>,
-    alarm: Option<Instant>,
 }
 
-fn now() -> Now {
-    Now {
-        instant: tokio::time::Instant::now().into_std(),
-        unix_ms: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64),
+impl State {
+    fn new_end(&mut self, mesh: &Mesh, path: PathId) -> PathEnd {
+        let (inlet, end) = PathEnd::new(mesh.clone(), path);
+        self.ends.insert(path, inlet);
+        end
+    }
+
+    fn deliver(&mut self, path: PathId, event: PathEvent, now: Instant) {
+        if self.ends.get(&path).is_some_and(|inlet| !inlet.deliver(event)) {
+            self.ends.remove(&path);
+            self.router.close(path, now);
+        }
     }
 }
 
@@ -92,8 +101,7 @@ impl Mesh {
         Self(Arc::new(Shared {
             config,
             host: Box::new(host),
-            state: Mutex::new(State { router, ends: HashMap::new(), alarm: None }),
-            sooner: Notify::new(),
+            state: Driven::new(State { router, ends: HashMap::new() }, |state| state.router.poll_timeout()),
             publisher: Mutex::default(),
             to_publish: Notify::new(),
             changes: watch::Sender::new(()),
@@ -104,7 +112,7 @@ impl Mesh {
 
     /// Keeps the timers and our notes going, for ever.
     pub async fn run(self) {
-        tokio::join!(self.keep_time(), self.keep_publishing());
+        tokio::join!(self.0.state.run_timer(|| self.step(Router::handle_timeout)), self.keep_publishing());
     }
 
     /// This node's id.
@@ -169,7 +177,7 @@ impl Mesh {
 
     /// What the directory holds under `key`, or all of it, with this node's own; the latest word first.
     pub fn listings(&self, key: Option<Key>) -> Vec<Listing> {
-        self.0.state.lock().router.listings(key)
+        self.0.state.read(|state| state.router.listings(key))
     }
 
     /// Tells of each change to the directory.
@@ -213,7 +221,7 @@ impl Mesh {
 
     /// What the router holds and has done.
     pub fn stats(&self) -> Stats {
-        self.0.state.lock().router.stats()
+        self.0.state.read(|state| state.router.stats())
     }
 
     fn edit_pages<T>(&self, edit: impl FnOnce(&mut Publisher) -> T) -> T {
@@ -222,24 +230,24 @@ impl Mesh {
         result
     }
 
-    /// Runs `job` off the event loop. `None` if the node has stopped.
+    /// Runs `job` off the event loop. `None` if the node has stopped. If nobody waits when its turn comes, it is skipped.
     pub(crate) async fn work<T: Send + 'static>(
         &self,
         job: impl FnOnce(&MeshConfig) -> T + Send + 'static,
     ) -> Option<T> {
         let (mesh, (done, result)) = (self.clone(), tokio::sync::oneshot::channel());
-        self.0.host.work(Box::new(move || _ = done.send(job(&mesh.0.config))));
+        self.0.host.work(Box::new(move || _ = (!done.is_closed()).then(|| done.send(job(&mesh.0.config)))));
         result.await.ok()
     }
 
     async fn keep_publishing(&self) {
-        let mut refresh = now().instant + NOTE_REFRESH;
+        let mut refresh = tokio::time::Instant::now() + NOTE_REFRESH;
         loop {
-            if timeout_at(refresh.into(), self.0.to_publish.notified()).await.is_err() {
+            if timeout_at(refresh, self.0.to_publish.notified()).await.is_err() {
                 self.0.publisher.lock().refresh();
-                refresh = now().instant + NOTE_REFRESH;
+                refresh = tokio::time::Instant::now() + NOTE_REFRESH;
             }
-            let drafts = Vec::from_iter(std::iter::from_fn(|| self.0.publisher.lock().next_draft(now().unix_ms)));
+            let drafts = Vec::from_iter(std::iter::from_fn(|| self.0.publisher.lock().next_draft(unix_ms())));
             for mut draft in drafts {
                 let sign = move |config: &MeshConfig| {
                     let (node, issued) = (config.key.node_id(), draft.issued);
@@ -256,31 +264,11 @@ impl Mesh {
         }
     }
 
-    async fn keep_time(&self) {
-        loop {
-            let alarm = {
-                let mut state = self.0.state.lock();
-                state.alarm = state.router.poll_timeout();
-                state.alarm
-            };
-            match alarm {
-                None => self.0.sooner.notified().await,
-                Some(alarm) => {
-                    if timeout_at(alarm.into(), self.0.sooner.notified()).await.is_err() {
-                        self.step(Router::handle_timeout);
-                    }
-                }
-            }
-        }
-    }
-
     /// Starts a path, with its end in place before anything can be said of it.
     pub(crate) fn open_path(&self, to: NodeId, protocol: Protocol, detour: bool) -> PathEnd {
         self.step_with_ends(|state, now| {
             let path = state.router.open(to, protocol, detour, now.instant);
-            let (inlet, end) = PathEnd::new(self.clone(), path);
-            state.ends.insert(path, inlet);
-            end
+            state.new_end(self, path)
         })
     }
 
@@ -295,41 +283,29 @@ impl Mesh {
         self.step_with_ends(|state, now| event(&mut state.router, now))
     }
 
-    /// Gives the router an event, and does what it asks. Sends and deliveries keep their order under the lock.
+    /// Gives the router an event, and does what it asks.
     fn step_with_ends<T>(&self, event: impl FnOnce(&mut State, Now) -> T) -> T {
         let (mut after, mut incoming) = (Vec::new(), Vec::new());
-        let mut state = self.0.state.lock();
-        let now = now();
-        let result = event(&mut state, now);
-        while let Some(action) = state.router.poll_action() {
-            let (path, event) = match action {
-                Action::Opened(path, hops) => (path, PathEvent::Opened(hops)),
-                Action::Data(path, data) => (path, PathEvent::Data(data)),
-                other => {
-                    match other {
-                        Action::Send(peer, message) => self.0.host.send(peer, message.encode()),
-                        Action::Closed(path) => _ = state.ends.remove(&path),
-                        Action::Incoming(path, topic) => {
-                            let (inlet, end) = PathEnd::new(self.clone(), path);
-                            state.ends.insert(path, inlet);
-                            incoming.push((end, topic));
+        let result = self.0.state.step(|state, instant| {
+            let result = event(state, Now { instant, unix_ms: unix_ms() });
+            // Sends and deliveries keep their order under the lock. The rest may call back, so it waits.
+            while let Some(action) = state.router.poll_action() {
+                match action {
+                    Action::Send(peer, message) => self.0.host.send(peer, message.encode()),
+                    Action::Opened(path, hops) => state.deliver(path, PathEvent::Opened(hops), instant),
+                    Action::Data(path, data) => state.deliver(path, PathEvent::Data(data), instant),
+                    Action::Closed(path) => _ = state.ends.remove(&path),
+                    Action::Incoming(path, topic) => {
+                        if let Some(peer) = state.router.way_in(path) {
+                            incoming.push((state.new_end(self, path), topic, peer));
                         }
-                        other => after.push(other),
                     }
-                    continue;
+                    other => after.push(other),
                 }
-            };
-            if state.ends.get(&path).is_some_and(|inlet| !inlet.deliver(event)) {
-                state.ends.remove(&path);
-                state.router.close(path, now.instant);
             }
-        }
-        if let Some(due) = state.router.poll_timeout().filter(|&due| state.alarm.is_none_or(|alarm| due < alarm)) {
-            state.alarm = Some(due);
-            self.0.sooner.notify_one();
-        }
-        drop(state);
-        incoming.into_iter().for_each(|(end, topic)| circuit::accept(self, end, topic));
+            result
+        });
+        incoming.into_iter().for_each(|(end, topic, peer)| circuit::accept(self, end, topic, peer));
         after.into_iter().for_each(|action| self.carry_out(action));
         result
     }

@@ -1,5 +1,6 @@
 //! The agents that a node hosts, and the protocols that they speak, on their own ports and over the mesh.
 
+pub(crate) mod limits;
 mod listeners;
 mod mailbox;
 pub(crate) mod moltcomm;
@@ -7,6 +8,7 @@ pub(crate) mod mxp;
 pub mod roster;
 pub(crate) mod wish;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use animesh_mesh::{Entry, Guest, Key, Mesh, Protocol};
@@ -54,17 +56,21 @@ impl Agents {
 /// Keeps the directory in step with the roster.
 async fn list_roster(engine: Arc<Engine>) {
     let Agents { mesh, roster, .. } = &engine.agents;
-    let (mut changes, mut listed) = (roster.changes(), Vec::new());
+    // Each listed agent's identity, and the date of its card.
+    let (mut changes, mut listed) = (roster.changes(), BTreeMap::new());
     loop {
-        let mut now =
-            Vec::from_iter(roster.all().iter().filter(|agent| agent.is_listed).map(|agent| agent.key.clone()));
-        let is_in = |keys: &[Arc<_>], key| keys.iter().any(|other| Arc::ptr_eq(other, key));
-        listed.iter().filter(|key| !is_in(&now, key)).for_each(|key| mesh.unlist(key.card().identity()));
-        now.retain(|key| {
-            listed.iter().any(|other| Arc::ptr_eq(other, key))
-                || mesh.list(key.clone()).inspect_err(|why| warn!("{} is not listed: {why}", key.card().name())).is_ok()
-        });
-        listed = now;
+        let agents = roster.all().into_iter().filter(|agent| agent.is_listed);
+        let agents = BTreeMap::from_iter(agents.map(|agent| (agent.card().identity(), agent)));
+        let gone = listed.extract_if(.., |identity, _| !agents.contains_key(identity));
+        gone.for_each(|(identity, _)| mesh.unlist(identity));
+        for (identity, agent) in agents {
+            if listed.get(&identity) != Some(&agent.card().issued()) {
+                match mesh.list(agent.key.clone()) {
+                    Ok(()) => _ = listed.insert(identity, agent.card().issued()),
+                    Err(why) => warn!("{} is not listed: {why}", agent.card().name()),
+                }
+            }
+        }
         if changes.changed().await.is_err() {
             return;
         }

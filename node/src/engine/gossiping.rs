@@ -9,16 +9,9 @@ use animesh_wire::{Bye, ByeCode, Encoded, Hash, Lane, Object, PeerId, Topic};
 use tracing::debug;
 
 use super::blobs::is_of_blobs;
-use super::driven::Timed;
 use super::{Engine, unix_ms};
 use crate::Event;
 use crate::workers::{self, Priority};
-
-impl Timed for Gossip {
-    fn next_timeout(&self) -> Option<Instant> {
-        self.poll_timeout()
-    }
-}
 
 impl Host for Engine {
     fn get(&self, topic: Topic, id: Hash) -> Option<Object> {

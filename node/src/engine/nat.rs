@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
+use animesh_guard::Driven;
 use animesh_net::{DialError, DialFailure, Peer};
 use animesh_seeds::nat::{Contact, Mapped, NatAction, NatConfig, NatMachine, keep_mapped};
 use animesh_wire::nat::Nat;
@@ -13,14 +14,7 @@ use tokio::sync::oneshot;
 use tracing::{debug, info, warn};
 
 use super::Engine;
-use super::driven::{Driven, Timed};
 use crate::{Config, NatStatus};
-
-impl Timed for NatMachine {
-    fn next_timeout(&self) -> Option<Instant> {
-        self.poll_timeout()
-    }
-}
 
 pub(super) struct Traversal {
     machine: Driven<NatMachine>,
@@ -36,7 +30,7 @@ impl Traversal {
         let (external, allow_private) = (config.external_addrs.clone(), config.network.allow_private);
         let machine = NatMachine::new(NatConfig { listen: listen.to_vec(), external, allow_private }, Instant::now());
         let (waiting, advertising, mapping) = Default::default();
-        Self { machine: Driven::new(machine), waiting, advertising, mapping }
+        Self { machine: Driven::new(machine, NatMachine::poll_timeout), waiting, advertising, mapping }
     }
 
     pub(super) fn status(&self) -> NatStatus {

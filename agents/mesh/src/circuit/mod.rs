@@ -3,6 +3,9 @@
 //! Each path gets a handshake of its own ([`tunnel`]). On it the two ends name the circuit and say how much they have
 //! received, and each sends again what the other lacks ([`stream`]). A task per end does the waiting ([`pump`]).
 
+#[doc(hidden)]
+pub mod fuzzing;
+mod places;
 mod pump;
 mod stream;
 mod tunnel;
@@ -15,11 +18,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
 
 use animesh_wire::limits::HANDSHAKE_TIMEOUT;
-use animesh_wire::{NodeId, Topic};
+use animesh_wire::{NodeId, PeerId, Topic};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc::{self, error::TrySendError};
 
+use self::places::{Loser, Place, Places};
 use self::pump::{Pump, Role};
 use self::stream::Frame;
 use self::tunnel::Tunnel;
@@ -33,7 +37,7 @@ const BUFFER: usize = 64 * 1024;
 /// A byte stream to another node, whose id the handshake has proved.
 ///
 /// Reading ends cleanly only when the other side has finished writing. If the circuit is lost for good, reading fails.
-/// What was written is still delivered after this is dropped.
+/// What was written is still delivered after this is dropped, for as long as the other side goes on reading.
 #[derive(Debug)]
 pub struct Circuit {
     node: NodeId,
@@ -87,7 +91,8 @@ type Resumption = (Tunnel, u64);
 pub(crate) struct Table {
     listeners: Mutex<HashMap<Protocol, mpsc::Sender<Circuit>>>,
     incoming: Mutex<HashMap<(NodeId, u64), mpsc::Sender<Resumption>>>,
-    greetings: Arc<Semaphore>,
+    greetings: Places,
+    circuits: Places,
 }
 
 impl Default for Table {
@@ -95,7 +100,8 @@ impl Default for Table {
         Self {
             listeners: Mutex::default(),
             incoming: Mutex::default(),
-            greetings: Arc::new(Semaphore::new(MAX_GREETINGS)),
+            greetings: Places::new(MAX_GREETINGS, Loser::Oldest),
+            circuits: Places::new(MAX_INCOMING_CIRCUITS, Loser::Newest),
         }
     }
 }
@@ -111,16 +117,16 @@ impl Table {
         self.listeners.lock().get(&protocol).is_some_and(|listener| listener.try_send(circuit).is_ok())
     }
 
-    /// Makes room for a new circuit, if there is any.
-    fn admit(&self, node: NodeId, id: u64) -> Option<mpsc::Receiver<Resumption>> {
+    /// Makes room for a new circuit that has come through `peer`, if there is any.
+    fn admit(&self, node: NodeId, id: u64, peer: PeerId) -> Option<(Place, mpsc::Receiver<Resumption>)> {
         let mut incoming = self.incoming.lock();
         incoming.retain(|_, circuit| !circuit.is_closed());
-        let of_node = incoming.keys().filter(|(other, _)| *other == node).count();
-        (incoming.len() < MAX_INCOMING_CIRCUITS && of_node < MAX_CIRCUITS_PER_NODE).then(|| {
-            let (sender, receiver) = mpsc::channel(2);
-            incoming.insert((node, id), sender);
-            receiver
-        })
+        if incoming.keys().filter(|(other, _)| *other == node).count() >= MAX_CIRCUITS_PER_NODE {
+            return None;
+        }
+        let (place, (sender, receiver)) = (self.circuits.enter(peer)?, mpsc::channel(2));
+        incoming.insert((node, id), sender);
+        Some((place, receiver))
     }
 }
 
@@ -144,29 +150,29 @@ pub(crate) async fn open(mesh: &Mesh, node: NodeId, protocol: Protocol) -> io::R
     Ok(circuit)
 }
 
-/// Greets a path that another node has opened to us, and gives it to its circuit.
-pub(crate) fn accept(mesh: &Mesh, end: PathEnd, topic: Topic) {
-    let (Ok(turn), Some(protocol)) = (mesh.0.circuits.greetings.clone().try_acquire_owned(), Protocol::of(topic))
-    else {
-        return;
-    };
+/// Greets a path that another node has opened to us through `peer`, and gives it to its circuit.
+pub(crate) fn accept(mesh: &Mesh, end: PathEnd, topic: Topic, peer: PeerId) {
+    let (Some(turn), Some(protocol)) = (mesh.0.circuits.greetings.enter(peer), Protocol::of(topic)) else { return };
     let (host, mesh) = (&mesh.0.host, mesh.clone());
     host.spawn(Box::pin(async move {
-        let greeted = tokio::time::timeout(2 * HANDSHAKE_TIMEOUT, Tunnel::answer(end)).await;
-        drop(turn);
-        let Ok(Some((mut tunnel, node, Frame::Begin { id, received, is_new }))) = greeted else { return };
+        let greeted = tokio::time::timeout(2 * HANDSHAKE_TIMEOUT, turn.hold(Tunnel::answer(end))).await;
+        let Some((mut tunnel, node, Frame::Begin { id, received, is_new })) = greeted.ok().flatten().flatten() else {
+            return;
+        };
         let table = &mesh.0.circuits;
         let known = table.incoming.lock().get(&(node, id)).cloned();
         if let Some(circuit) = known {
-            if let Err(mpsc::error::SendError((mut tunnel, _))) = circuit.send((tunnel, received)).await {
+            // A path that finds others waiting is dropped, and its opener tries again.
+            if let Err(TrySendError::Closed((mut tunnel, _))) = circuit.try_send((tunnel, received)) {
                 tunnel.send(&Frame::Reset);
             }
             return;
         }
         let (circuit, far, is_whole) = Circuit::new(node);
-        match is_new.then(|| table.admit(node, id)).flatten().filter(|_| table.hand_over(protocol, circuit)) {
-            Some(paths) => {
-                Pump::new(mesh.clone(), node, Role::Acceptor { id, paths }, far, is_whole).run(tunnel, received).await
+        match is_new.then(|| table.admit(node, id, peer)).flatten().filter(|_| table.hand_over(protocol, circuit)) {
+            Some((place, paths)) => {
+                let pump = Pump::new(mesh.clone(), node, Role::Acceptor { id, paths }, far, is_whole);
+                place.hold(pump.run(tunnel, received)).await;
             }
             None => tunnel.send(&Frame::Reset),
         }

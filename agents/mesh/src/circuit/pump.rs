@@ -16,11 +16,13 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use super::Resumption;
 use super::stream::{Broken, CHUNK, Frame, Stream};
 use super::tunnel::{self, Tunnel};
-use crate::limits::{PATH_IDLE, PROBE_AFTER, PROBE_TIMEOUT, RESUME_TIMEOUT};
+use crate::limits::{LINGER, PATH_IDLE, PROBE_TIMEOUT, RESUME_TIMEOUT};
 use crate::{Mesh, Protocol};
 
 /// How soon arriving data is answered, so that a slow path is not taken for a dead one.
 const ACK_DELAY: Duration = Duration::from_millis(200);
+/// How long an idle circuit is silent before its opener asks whether the path still works, at first and at most.
+const PROBE_AFTER: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(5)];
 /// The pause between two tries at a new path.
 const RETRY: Duration = Duration::from_millis(500);
 
@@ -56,6 +58,8 @@ pub(super) struct Pump {
     to_user: User,
     /// Paths that were given up for their silence.
     silences: u32,
+    /// Since when the other end has had something of ours to consume, and has consumed nothing.
+    unheeded_since: Option<Instant>,
 }
 
 struct User {
@@ -103,7 +107,7 @@ impl Pump {
     pub(super) fn new(mesh: Mesh, node: NodeId, role: Role, pipe: DuplexStream, is_whole: Arc<AtomicBool>) -> Self {
         let (from_user, pipe) = tokio::io::split(pipe);
         let to_user = User { pipe, is_whole, has_left: false };
-        Self { mesh, node, role, stream: Stream::default(), from_user, to_user, silences: 0 }
+        Self { mesh, node, role, stream: Stream::default(), from_user, to_user, silences: 0, unheeded_since: None }
     }
 
     pub(super) async fn run(mut self, tunnel: Tunnel, received: u64) {
@@ -123,7 +127,8 @@ impl Pump {
                 }
             };
         }
-        // What has arrived is still the user's.
+        // Paths that come from now on are refused. What has arrived is still the user's.
+        drop(self.role);
         let hand_over = async {
             while self.stream.unread().is_some() {
                 let taken = self.to_user.take(&self.stream).await;
@@ -131,6 +136,14 @@ impl Pump {
             }
         };
         _ = timeout(RESUME_TIMEOUT, hand_over).await;
+    }
+
+    /// Whether both directions have ended, or our user has left and nothing more of its words will be taken.
+    async fn is_over(&mut self) -> bool {
+        if self.stream.is_delivered() {
+            return self.stream.has_read_all() || self.to_user.is_gone().await;
+        }
+        self.unheeded_since.is_some_and(|since| since.elapsed() >= LINGER) && self.to_user.is_gone().await
     }
 
     async fn next_path(&mut self) -> Option<Resumption> {
@@ -161,6 +174,9 @@ impl Pump {
         }
         self.stream.replay(received)?.for_each(|frame| tunnel.send(&frame));
         tunnel.send(&self.stream.ack());
+        if self.is_over().await {
+            return Err(Leave::Over);
+        }
 
         let is_opener = matches!(self.role, Role::Opener { .. });
         let patience = PROBE_TIMEOUT * (1 + self.silences.min(4));
@@ -180,7 +196,11 @@ impl Pump {
                             self.stream.on_data(data)?;
                             ack_due.get_or_insert_with(|| Instant::now() + ACK_DELAY);
                         }
-                        Frame::Ack(consumed) => self.stream.on_ack(consumed)?,
+                        Frame::Ack(consumed) => {
+                            if self.stream.on_ack(consumed)? {
+                                self.unheeded_since = self.stream.awaits_ack().then(Instant::now);
+                            }
+                        }
                         Frame::Probe => tunnel.send(&self.stream.ack()),
                         Frame::Reset | Frame::Begin { .. } => return Err(Leave::Over),
                     }
@@ -188,6 +208,7 @@ impl Pump {
                 read = self.from_user.read(&mut chunk), if self.stream.can_send() => {
                     tunnel.send(&self.stream.send(Bytes::copy_from_slice(&chunk[..read.unwrap_or(0)])));
                     watch.sent();
+                    self.unheeded_since.get_or_insert_with(Instant::now);
                 }
                 taken = self.to_user.take(&self.stream) => self.stream.consume(taken),
                 leave = self.role.better_path(self.node, is_relayed) => return Err(leave),
@@ -196,6 +217,10 @@ impl Pump {
                         tunnel.send(&self.stream.ack());
                     }
                     if watch.should_probe()? {
+                        // The answer says what the other end has consumed. This says the same, for a slow reader here.
+                        if self.stream.has_untold() {
+                            tunnel.send(&self.stream.ack());
+                        }
                         tunnel.send(&Frame::Probe);
                     }
                     timer.as_mut().reset(watch.due());
@@ -204,7 +229,7 @@ impl Pump {
             if self.stream.owes_ack() {
                 tunnel.send(&self.stream.ack());
             }
-            if self.stream.is_delivered() && (self.stream.has_read_all() || self.to_user.is_gone().await) {
+            if self.is_over().await {
                 return Err(Leave::Over);
             }
             let due = ack_due.map_or(watch.due(), |due| due.min(watch.due()));

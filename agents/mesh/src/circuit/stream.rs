@@ -96,11 +96,16 @@ impl Stream {
         Frame::Data(data)
     }
 
-    pub(super) fn on_ack(&mut self, consumed: u64) -> Result<(), Broken> {
+    pub(super) fn awaits_ack(&self) -> bool {
+        !self.unacked.is_empty()
+    }
+
+    /// Says whether it is news.
+    pub(super) fn on_ack(&mut self, consumed: u64) -> Result<bool, Broken> {
         let count = self.unacked_up_to(consumed)?;
         self.unacked_bytes -= self.unacked.drain(..count).map(|data| weight(&data)).sum::<usize>();
         self.acked = consumed;
-        Ok(())
+        Ok(count > 0)
     }
 
     /// What to send on a new path to an end that has `received` so many frames.
@@ -144,9 +149,13 @@ impl Stream {
         }
     }
 
+    pub(super) fn has_untold(&self) -> bool {
+        self.untold_bytes > 0
+    }
+
     /// Whether the other end should hear now of what has been consumed.
     pub(super) fn owes_ack(&self) -> bool {
-        self.untold_bytes >= WINDOW / 4 || (self.untold_bytes > 0 && self.has_read_all())
+        self.untold_bytes >= WINDOW / 4 || (self.has_untold() && self.has_read_all())
     }
 
     pub(super) fn ack(&mut self) -> Frame {

@@ -19,13 +19,18 @@ pub(super) struct Link {
 
     /// The serial number of the last note that it has been told of.
     pub(super) told: u64,
+    /// Pages, and requests for them.
     pub(super) outbox: VecDeque<Agents>,
+    /// FINDs and their answers. Anyone on the network can cause these, so they go last and crowd out only each other.
+    pub(super) findings: VecDeque<Agents>,
     /// Pages that it was the first to announce and that are not yet fetched.
     pub(super) wanted: usize,
     /// Pages that we have asked it for.
     pub(super) asked: Vec<Page>,
     pub(super) notes: Allowance,
+    pub(super) served: Allowance,
     pub(super) finds: Allowance,
+    pub(super) answers: Allowance,
 
     pub(super) opens: Allowance,
     /// Paths that it has opened through or to us.
@@ -80,10 +85,13 @@ impl Link {
             overspent: 0,
             told: 0,
             outbox: VecDeque::new(),
+            findings: VecDeque::new(),
             wanted: 0,
             asked: Vec::new(),
             notes: Allowance::default(),
+            served: Allowance::default(),
             finds: Allowance::default(),
+            answers: Allowance::default(),
             opens: Allowance::default(),
             paths: 0,
             backlog: 0,
@@ -106,16 +114,24 @@ impl Link {
 
     /// Credits go back a quarter of the window at a time, and not while its cells pile up here.
     pub(super) fn credits_to_return(&mut self, topic: Topic) -> Option<u32> {
-        let pushes_back = topic != Topic::AGENTS && self.backlog >= PUSH_BACK_FROM;
-        let channel = self.channel(topic).filter(|channel| !pushes_back && channel.owed >= channel.window / 4)?;
+        if topic != Topic::AGENTS && self.backlog >= PUSH_BACK_FROM { None } else { self.owed_credits(topic) }
+    }
+
+    /// The same without pushing back.
+    pub(super) fn owed_credits(&mut self, topic: Topic) -> Option<u32> {
+        let channel = self.channel(topic).filter(|channel| channel.owed >= channel.window / 4)?;
         channel.granted += channel.owed;
         Some(std::mem::take(&mut channel.owed))
     }
 
     /// Queues a message of the directory, unless too many wait.
     pub(super) fn queue(&mut self, message: Agents) {
-        if self.outbox.len() < MAX_DIRECTORY_QUEUE {
-            self.outbox.push_back(message);
+        let queue = match message {
+            Agents::Find { .. } | Agents::Note { query: Some(_), .. } => &mut self.findings,
+            _ => &mut self.outbox,
+        };
+        if queue.len() < MAX_DIRECTORY_QUEUE {
+            queue.push_back(message);
         }
     }
 }

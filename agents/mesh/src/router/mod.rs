@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
+use animesh_guard::Now;
 use animesh_wire::agents::{Agents, PathId};
 use animesh_wire::{Bye, ByeCode, Message, NodeId, PeerAddr, PeerId, Topic};
 use bytes::Bytes;
@@ -18,15 +19,6 @@ use rand::rngs::StdRng;
 use self::link::Link;
 use crate::directory::Directory;
 use crate::{Key, Listing};
-
-/// One moment on both clocks. Timers follow the first; notes are dated by the second.
-#[derive(Clone, Copy, Debug)]
-pub struct Now {
-    /// The monotonic clock.
-    pub instant: Instant,
-    /// Unix time in milliseconds.
-    pub unix_ms: u64,
-}
 
 /// Whether a node carries other nodes' circuits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -167,7 +159,7 @@ impl Router {
         }
         match message {
             Agents::Have(pages) => self.on_have(peer, pages, now),
-            Agents::Want(pages) => self.on_want(peer, pages),
+            Agents::Want(pages) => self.on_want(peer, pages, now.instant),
             Agents::Note { note, hops, query } => self.on_note(peer, note, hops, query, now),
             Agents::Find { query, key, hops } => self.on_find(peer, query, Key(key), hops, now),
             Agents::Open(open) => self.on_open(peer, open, now.instant),
@@ -205,13 +197,8 @@ impl Router {
     }
 
     /// Where `node` says that it can be dialled.
-    pub fn addrs_of(&self, node: NodeId) -> Vec<PeerAddr> {
+    pub(crate) fn addrs_of(&self, node: NodeId) -> Vec<PeerAddr> {
         self.directory.addrs_of(node)
-    }
-
-    /// Whether any peer has feature bit 19.
-    pub fn has_peers(&self) -> bool {
-        !self.links.is_empty()
     }
 
     /// What the machine holds and has done.

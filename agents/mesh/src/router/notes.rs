@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Allowance, Limiter, Seen};
+use animesh_guard::{Allowance, Seen};
 use animesh_wire::agents::{Agents, Have, MAX_NOTE_REFS, Page};
 use animesh_wire::{NodeId, PeerId, Topic};
 use bytes::Bytes;
@@ -20,6 +20,8 @@ use crate::{Key, Note, NoteError};
 const SWEEP: Duration = Duration::from_secs(30);
 /// How soon a page is looked at again when its announcers are all busy.
 const RETRY: Duration = Duration::from_millis(250);
+/// Pages that are asked of one peer at a time, which keeps the wait for each short.
+const MAX_ASKED_PER_PEER: usize = 8;
 /// Announcers that are remembered for a page.
 const MAX_ANNOUNCERS: usize = 8;
 
@@ -58,7 +60,7 @@ pub(super) struct Spreading {
     own_key: Key,
     wanted: BTreeMap<Page, Wanted>,
     by_due: BTreeSet<(Instant, Page)>,
-    origins: Limiter<NodeId>,
+    origins: Seen<NodeId, Allowance>,
     checking: BTreeMap<u64, Checking>,
     last_job: u64,
     finds: Seen<u64, Asker>,
@@ -74,7 +76,7 @@ impl Spreading {
             own_key: Key::node(own),
             wanted: BTreeMap::new(),
             by_due: BTreeSet::new(),
-            origins: Limiter::new(ORIGIN_RATE, MAX_WANTED),
+            origins: Seen::new(NOTE_LIFE, MAX_WANTED),
             checking: BTreeMap::new(),
             last_job: 0,
             finds: Seen::new(FIND_MEMORY, MAX_FINDS),
@@ -129,7 +131,10 @@ impl Router {
     }
 
     fn hold(&mut self, note: Note, bringer: Option<PeerId>, now: Now) {
+        let origin = note.page().origin;
         if self.directory.insert(note, bringer, now.unix_ms) {
+            self.notes.origins.insert(origin, Allowance::default(), now.instant);
+            self.notes.origins.get_mut(&origin, now.instant).and_then(|taken| taken.book(ORIGIN_RATE, 1, now.instant));
             self.notes.sweep.get_or_insert(now.instant + SWEEP);
             self.actions.push_back(Action::Changed);
         }
@@ -161,16 +166,17 @@ impl Router {
         }
     }
 
-    /// Sends what waits for `peer`, then what it has not been told of, as far as its credit goes.
+    /// Sends what waits for `peer`, then what it has not been told of, then FINDs and answers, as far as its credit goes.
     pub(super) fn send_directory(&mut self, peer: PeerId) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         while link.channel(Topic::AGENTS).is_some_and(|channel| channel.has_credit()) {
-            let Some(message) = link.outbox.pop_front().or_else(|| {
+            let news = || {
                 let (serials, pages): (Vec<_>, _) =
                     self.directory.news(link.told, self.own).take(MAX_NOTE_REFS).unzip();
                 link.told = *serials.last()?;
                 Some(Agents::Have(pages))
-            }) else {
+            };
+            let Some(message) = link.outbox.pop_front().or_else(news).or_else(|| link.findings.pop_front()) else {
                 return;
             };
             link.channel(Topic::AGENTS).into_iter().for_each(|channel| channel.spend());
@@ -206,7 +212,8 @@ impl Router {
             return announcers.push(announcer);
         }
         let Some(link) = self.links.get_mut(&announcer.peer) else { return };
-        if link.wanted < MAX_WANTED_PER_PEER && self.notes.wanted.len() < MAX_WANTED {
+        let share = if self.notes.wanted.len() < MAX_WANTED { MAX_WANTED_PER_PEER } else { RESERVED_WANTED };
+        if link.wanted < share {
             link.wanted += 1;
             let wanted = Wanted { first: announcer.peer, announcers: vec![announcer], asked: None, due: now.instant };
             self.notes.wanted.insert(page, wanted);
@@ -235,8 +242,9 @@ impl Router {
         let free = wanted.announcers.iter().map(|announcer| announcer.peer).find(|&peer| is_free(peer));
         let turn =
             free.and_then(|peer| Some((peer, self.links.get_mut(&peer)?))).ok_or(RETRY).and_then(|(peer, link)| {
+                let taken = self.notes.origins.get_mut(&page.origin, now.instant);
+                taken.and_then(|taken| taken.wait_for(ORIGIN_RATE, 1, now.instant)).map_or(Ok(()), Err)?;
                 link.notes.take(NOTE_RATE, 1, now.instant).map_err(|wait| wait.max(RETRY))?;
-                self.notes.origins.take(page.origin, 1, now.instant)?;
                 link.asked.push(page);
                 Ok((peer, WANT_TIMEOUT + link.rtt))
             });
@@ -271,9 +279,11 @@ impl Router {
         asked.map(|(&page, _)| page).collect::<Vec<_>>().into_iter().for_each(|page| self.ask(page, now));
     }
 
-    pub(super) fn on_want(&mut self, peer: PeerId, pages: Vec<Page>) {
+    pub(super) fn on_want(&mut self, peer: PeerId, pages: Vec<Page>, now: Instant) {
         for page in pages {
-            if let Some(note) = self.directory.get(page).map(|note| note.bytes().clone()) {
+            if let Some(note) = self.directory.get(page).map(|note| note.bytes().clone())
+                && self.links.get_mut(&peer).is_some_and(|link| link.served.take(SERVE_RATE, 1, now).is_ok())
+            {
                 let hops = self.directory.distance(page.origin, self.own);
                 self.queue(peer, Agents::Note { note, hops, query: None });
             }
@@ -288,9 +298,10 @@ impl Router {
             None => !link.asked.is_empty(),
             Some(query) => {
                 self.notes.finds.get_mut(&query, now.instant).is_some_and(|asker| asker.answers < MAX_ANSWERS)
+                    && link.answers.take(NOTE_RATE, 1, now.instant).is_ok()
             }
         };
-        if !is_expected || link.notes.take(NOTE_RATE, query.is_some().into(), now.instant).is_err() {
+        if !is_expected {
             return self.return_credit(peer, Topic::AGENTS);
         }
         if query.is_none() {

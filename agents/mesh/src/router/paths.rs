@@ -17,7 +17,7 @@ use super::{Action, Relaying, Router, Stats};
 use crate::Protocol;
 use crate::limits::*;
 
-/// How often paths are looked over for those that are idle or stalled.
+/// How often paths are looked over for those that are idle or stalled, and links that we push back on get credit.
 const SWEEP: Duration = Duration::from_secs(1);
 
 /// A path that has reached us and is looking for its next hop.
@@ -102,9 +102,9 @@ impl Router {
     pub(super) fn on_open(&mut self, peer: PeerId, open: Open, now: Instant) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         let path = open.path;
+        let share = if self.paths.len() < MAX_PATHS { MAX_PATHS_PER_PEER } else { RESERVED_PATHS };
         let is_welcome = link.opens.take(OPEN_RATE, 1, now).is_ok()
-            && link.paths < MAX_PATHS_PER_PEER
-            && self.paths.len() < MAX_PATHS
+            && link.paths < share
             && !self.paths.searches.contains_key(&path)
             && !self.paths.open.contains_key(&path)
             && (open.to == self.own || (self.relaying != Relaying::Never && open.hops < MAX_HOPS));
@@ -216,6 +216,7 @@ impl Router {
         if self.paths.sweep.is_some_and(|due| due <= now) {
             let dead = self.paths.open.iter().filter(|(_, path)| path.is_dead(now));
             dead.map(|(&id, _)| id).collect::<Vec<_>>().into_iter().for_each(|id| self.cut(id));
+            self.relieve_links();
             self.paths.sweep = (!self.paths.open.is_empty()).then_some(now + SWEEP);
         }
     }

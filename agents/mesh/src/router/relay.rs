@@ -1,17 +1,18 @@
 //! Moving cells along open paths.
 //!
 //! Each direction of each path has its own queue, and the paths of a link take turns, so a path that is stuck further on
-//! holds up no other. A peer whose cells pile up here gets no more credit until they move.
+//! holds up no other. A peer whose cells pile up here is slowed, but never stopped: it may be an honest relay of
+//! someone who stalls on purpose. If they still pile up, the paths that are stuck are ended.
 
 use std::collections::VecDeque;
 use std::time::Instant;
 
 use animesh_guard::Rate;
 use animesh_wire::agents::{Agents, Cell, MAX_CELL, PathId};
-use animesh_wire::{PeerId, Topic};
+use animesh_wire::{Message, PeerId, Topic};
 
 use super::{Action, Relaying, Router};
-use crate::limits::{CELL_OVERHEAD, MAX_PATH_QUEUE, MAX_RELAY_QUEUE, MAX_STALL, PATH_IDLE};
+use crate::limits::{CELL_OVERHEAD, MAX_BACKLOG, MAX_PATH_QUEUE, MAX_RELAY_QUEUE, MAX_STALL, PATH_IDLE};
 
 /// A path at one of its nodes.
 pub(super) struct Path {
@@ -62,6 +63,11 @@ impl Router {
         if let Some(path) = self.paths.open.get(&id).filter(|_| !data.is_empty()) {
             self.forward(None, Cell::new(id, path.topic, data), now);
         }
+    }
+
+    /// The neighbour through which a path has come.
+    pub(crate) fn way_in(&self, id: PathId) -> Option<PeerId> {
+        self.paths.open.get(&id)?.sides[0].peer
     }
 
     pub(super) fn on_cell(&mut self, peer: PeerId, cell: Cell, now: Instant) {
@@ -127,7 +133,7 @@ impl Router {
         (path.last_moved, path.is_ending) = (now, cell.data().is_empty());
         let side = &mut path.sides[1 - source];
         let Some(to) = side.peer else { return self.actions.push_back(Action::Data(id, cell.data().clone())) };
-        if side.bytes + bytes > MAX_PATH_QUEUE || (from.is_some() && self.paths.queued_bytes > MAX_RELAY_QUEUE) {
+        if side.bytes + bytes > MAX_PATH_QUEUE {
             return self.cut(id);
         }
         if side.queue.is_empty() {
@@ -145,6 +151,22 @@ impl Router {
             self.links.entry(from).and_modify(|link| link.backlog += bytes);
         }
         self.pump(to, topic, now);
+        let backlog = from.and_then(|from| self.links.get(&from)).map(|link| link.backlog);
+        if backlog.is_some_and(|backlog| backlog > MAX_BACKLOG || self.paths.queued_bytes > MAX_RELAY_QUEUE)
+            && self.paths.open.get(&id).is_some_and(|path| !path.sides[1 - source].queue.is_empty())
+        {
+            self.cut(id);
+        }
+    }
+
+    /// Returns the credits that pushing back has withheld.
+    pub(super) fn relieve_links(&mut self) {
+        for (&peer, link) in &mut self.links {
+            for topic in Topic::CIRCUITS {
+                let credits = link.owed_credits(topic).map(|credits| Message::Credits { topic, credits });
+                self.actions.extend(credits.map(|credits| Action::Send(peer, credits)));
+            }
+        }
     }
 
     /// `bytes` of the cells that came from `from` no longer wait here.

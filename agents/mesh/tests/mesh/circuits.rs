@@ -15,7 +15,7 @@ const MIB: usize = 1 << 20;
 const DIAMOND: &[(usize, usize)] = &[(0, 1), (1, 3), (0, 2), (2, 3)];
 
 /// A circuit from the first node, which is unlisted, to the last.
-async fn ends(network: &Network) -> (Circuit, Circuit) {
+pub async fn ends(network: &Network) -> (Circuit, Circuit) {
     let (near, far) = (&network.nodes[0], network.nodes.last().unwrap());
     let mut incoming = far.listen(Protocol::Wish);
     far.list(agent("secret-name", 1)).unwrap();

@@ -2,5 +2,6 @@
 
 mod cards;
 mod circuits;
+mod crowding;
 mod directory;
 mod network;

@@ -5,13 +5,10 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-/// The part of a machine that its timer needs.
-pub(super) trait Timed {
-    fn next_timeout(&self) -> Option<Instant>;
-}
-
-pub(super) struct Driven<M> {
+/// A machine, its lock and its timer. The clock is tokio's, which a test can pause.
+pub struct Driven<M> {
     state: Mutex<State<M>>,
+    next_timeout: fn(&M) -> Option<Instant>,
     sooner: Notify,
 }
 
@@ -21,23 +18,28 @@ struct State<M> {
     alarm: Option<Instant>,
 }
 
-impl<M: Timed> Driven<M> {
-    pub(super) fn new(machine: M) -> Self {
-        Self { state: Mutex::new(State { machine, alarm: None }), sooner: Notify::new() }
+fn now() -> Instant {
+    tokio::time::Instant::now().into_std()
+}
+
+impl<M> Driven<M> {
+    /// `next_timeout` says when the machine wants to be woken.
+    pub fn new(machine: M, next_timeout: fn(&M) -> Option<Instant>) -> Self {
+        Self { state: Mutex::new(State { machine, alarm: None }), next_timeout, sooner: Notify::new() }
     }
 
     /// Looks at the machine.
-    pub(super) fn read<T>(&self, look: impl FnOnce(&M) -> T) -> T {
+    pub fn read<T>(&self, look: impl FnOnce(&M) -> T) -> T {
         look(&self.state.lock().machine)
     }
 
     /// Gives the machine an event. The time is read under the lock, so that it never runs backwards.
     ///
     /// `step` must not touch another machine: no two of these locks are ever held together.
-    pub(super) fn step<T>(&self, step: impl FnOnce(&mut M, Instant) -> T) -> T {
+    pub fn step<T>(&self, step: impl FnOnce(&mut M, Instant) -> T) -> T {
         let mut state = self.state.lock();
-        let result = step(&mut state.machine, Instant::now());
-        if let Some(due) = state.machine.next_timeout()
+        let result = step(&mut state.machine, now());
+        if let Some(due) = (self.next_timeout)(&state.machine)
             && state.alarm.is_none_or(|alarm| due < alarm)
         {
             state.alarm = Some(due);
@@ -47,15 +49,15 @@ impl<M: Timed> Driven<M> {
     }
 
     /// Calls `ring` whenever the machine's time has come, for ever.
-    pub(super) async fn run_timer(&self, ring: impl Fn()) {
+    pub async fn run_timer(&self, ring: impl Fn()) {
         loop {
             let alarm = {
                 let mut state = self.state.lock();
-                state.alarm = state.machine.next_timeout();
+                state.alarm = (self.next_timeout)(&state.machine);
                 state.alarm
             };
             match alarm {
-                Some(alarm) if alarm <= Instant::now() => {
+                Some(alarm) if alarm <= now() => {
                     ring();
                     tokio::task::coop::consume_budget().await;
                 }

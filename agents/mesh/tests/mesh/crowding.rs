@@ -1,0 +1,246 @@
+//! Peers that take all that they may, and an honest one that must still be served.
+
+use std::time::{Duration, Instant};
+
+use animesh_mesh::limits::*;
+use animesh_mesh::{Action, Key, Note, Now, Protocol, Relaying, Router};
+use animesh_wire::agents::{Agents, Cell, Have, MAX_CELL, MAX_NOTE_REFS, Open, Page, PathId};
+use animesh_wire::{Hash, Message, NodeId, PeerId, Topic};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::sleep;
+
+use crate::circuits::ends;
+use crate::network::*;
+
+const EPOCH_MS: u64 = 1_800_000_000_000;
+const OWN: NodeId = NodeId([0xff; 32]);
+
+fn node(peer: u64) -> NodeId {
+    NodeId(Hash::of(&peer.to_be_bytes()).0)
+}
+
+fn open(path: u64, to: NodeId) -> Agents {
+    Agents::Open(Open { path: PathId(path), topic: Topic::WISH, to, hops: 1, budget: 8, detour: false })
+}
+
+fn have(pages: impl IntoIterator<Item = Page>, issued: u64) -> Agents {
+    Agents::Have(pages.into_iter().map(|page| Have { page, issued, hops: 1 }).collect())
+}
+
+fn note(origin: usize, issued: u64) -> Note {
+    Note::of_agents(&node_key(origin), GENESIS, 0, issued, &[])
+}
+
+/// One router, among peers that the test plays.
+struct Rig {
+    router: Router,
+    now: Now,
+}
+
+impl Rig {
+    fn new(peers: u64) -> Self {
+        let mut router = Router::new(OWN, Relaying::Freely, [0; 32]);
+        (0..peers).for_each(|peer| router.handle_connected(PeerId(peer), node(peer)));
+        Self { router, now: Now { instant: Instant::now(), unix_ms: EPOCH_MS } }
+    }
+
+    fn step(&mut self, event: impl FnOnce(&mut Router, Now)) -> Vec<Action> {
+        event(&mut self.router, self.now);
+        let actions = Vec::from_iter(std::iter::from_fn(|| self.router.poll_action()));
+        assert!(!actions.iter().any(|action| matches!(action, Action::Penalize(..) | Action::Close(..))));
+        actions
+    }
+
+    fn hear(&mut self, peer: u64, message: Agents) -> Vec<Action> {
+        self.step(|router, now| router.handle_message(PeerId(peer), message, now))
+    }
+
+    fn grant(&mut self, peer: u64, topic: Topic) -> Vec<Action> {
+        self.step(|router, now| router.handle_credits(PeerId(peer), topic, topic.initial_credits(), now))
+    }
+
+    fn wait(&mut self, time: Duration) -> Vec<Action> {
+        self.now.instant += time;
+        self.step(Router::handle_timeout)
+    }
+
+    /// Hands over `note`, and passes its check if there is one.
+    fn bring(&mut self, peer: u64, note: &Note, query: Option<u64>) {
+        for action in self.hear(peer, Agents::Note { note: note.bytes().clone(), hops: 1, query }) {
+            if let Action::Check { job, .. } = action {
+                self.step(|router, now| router.handle_checked(job, Ok(note.clone()), now));
+            }
+        }
+    }
+
+    fn relay(&mut self, path: u64, from: u64, to: u64) {
+        self.hear(from, open(path, node(to)));
+        self.hear(to, Agents::Opened { path: PathId(path), hops: 2 });
+    }
+}
+
+fn sent(actions: &[Action], peer: u64) -> impl Iterator<Item = &Agents> {
+    actions.iter().filter_map(move |action| match action {
+        Action::Send(to, Message::Agents(message)) if to.0 == peer => Some(message),
+        _ => None,
+    })
+}
+
+fn asks(actions: &[Action], peer: u64, page: Page) -> bool {
+    sent(actions, peer).any(|message| *message == Agents::Want(vec![page]))
+}
+
+#[test]
+fn peers_that_fill_the_table_of_paths_leave_each_other_peer_its_reserve() {
+    let (crowd, mut paths) = ((MAX_PATHS / MAX_PATHS_PER_PEER) as u64, 0..);
+    let mut rig = Rig::new(crowd + 1);
+    let mut opened_by = |peer| {
+        let opens = |path: &u64| {
+            rig.now.instant += OPEN_RATE.time_for(1);
+            sent(&rig.hear(peer, open(*path, OWN)), peer).any(|answer| matches!(answer, Agents::Opened { .. }))
+        };
+        paths.by_ref().take(2 * MAX_PATHS_PER_PEER).filter(opens).count()
+    };
+    (0..crowd).for_each(|peer| assert_eq!(opened_by(peer), MAX_PATHS_PER_PEER));
+    assert_eq!(opened_by(crowd), RESERVED_PATHS);
+    rig.wait(PATH_IDLE);
+    assert_eq!(rig.router.stats().paths, 0);
+}
+
+#[test]
+fn peers_that_announce_pages_without_end_do_not_hide_an_honest_one() {
+    let crowd = (MAX_WANTED / MAX_WANTED_PER_PEER) as u64;
+    let (mut rig, mut made_up) = (Rig::new(crowd + 1), (1000..).map(|n| Page { origin: node(n), number: 0 }));
+    for peer in (0..crowd).flat_map(|peer| [peer; 8]) {
+        rig.hear(peer, have(made_up.by_ref().take(MAX_NOTE_REFS), EPOCH_MS));
+    }
+    let page = note(1, EPOCH_MS).page();
+    assert!(asks(&rig.hear(crowd, have([page], EPOCH_MS)), crowd, page));
+}
+
+#[test]
+fn false_announcements_do_not_spend_an_origins_rate_and_true_ones_do() {
+    let (mut rig, (liar, honest), other) = (Rig::new(2), (0, 1), note(2, EPOCH_MS));
+    let page = note(1, EPOCH_MS).page();
+    for _ in 0..200 {
+        rig.grant(liar, Topic::AGENTS);
+        rig.hear(liar, have([other.page()], EPOCH_MS + 1));
+        rig.bring(liar, &other, None);
+    }
+    let second = Page { number: 1, ..other.page() };
+    assert!(asks(&rig.hear(honest, have([second], EPOCH_MS)), honest, second));
+
+    let fetched = (EPOCH_MS..EPOCH_MS + 200).take_while(|&issued| {
+        rig.grant(honest, Topic::AGENTS);
+        let is_asked = asks(&rig.hear(honest, have([page], issued)), honest, page);
+        rig.bring(honest, &note(1, issued), None);
+        is_asked
+    });
+    assert_eq!(fetched.count(), usize::from(MAX_PAGES));
+    rig.grant(honest, Topic::AGENTS);
+    assert!(asks(&rig.wait(ORIGIN_RATE.time_for(1)), honest, page));
+}
+
+#[test]
+fn a_flood_of_finds_and_answers_does_not_hold_up_the_directory() {
+    let (mut rig, honest, answer) = (Rig::new(5), 4, note(2, EPOCH_MS));
+    // More FINDs than can wait for the honest peer's credit, and more answers from it than are checked.
+    for query in 0..1000 {
+        rig.hear(query % honest, Agents::Find { query, key: Hash::ZERO, hops: 1 });
+    }
+    (0..3000).for_each(|_| rig.bring(honest, &answer, Some(0)));
+    let page = note(1, EPOCH_MS).page();
+    rig.hear(honest, have([page], EPOCH_MS));
+    assert!(asks(&rig.grant(honest, Topic::AGENTS), honest, page));
+
+    let mut passed_on = 0;
+    for _ in 0..100 {
+        passed_on += sent(&rig.grant(honest, Topic::AGENTS), honest).count();
+    }
+    assert!((1..=MAX_DIRECTORY_QUEUE).contains(&passed_on), "{passed_on}");
+}
+
+#[test]
+fn one_page_is_not_served_over_and_over() {
+    let (mut rig, own) = (Rig::new(1), note(1, EPOCH_MS));
+    rig.step(|router, now| router.publish(own.clone(), now));
+    let mut served = 0;
+    for _ in 0..1000 {
+        rig.grant(0, Topic::AGENTS);
+        served += sent(&rig.hear(0, Agents::Want(vec![own.page(); 16])), 0).count();
+    }
+    assert_eq!(SERVE_RATE.time_for(served as u64), SERVE_RATE.time_for(4096));
+}
+
+#[test]
+fn paths_that_are_stalled_on_purpose_do_not_stall_the_link_that_they_share() {
+    const STALLED: u64 = 32;
+    let (mut rig, (upstream, staller, honest)) = (Rig::new(3), (0, 1, 2));
+    (0..STALLED).for_each(|path| rig.relay(path, upstream, staller));
+    rig.relay(STALLED, upstream, honest);
+    // As a relay does, the upstream peer gives its paths turns for as long as it has credit.
+    let (mut credits, mut turns) = (Topic::WISH.initial_credits(), (0..=STALLED).cycle());
+    for second in 0..2 * MAX_STALL.as_secs() {
+        let mut actions = Vec::new();
+        for path in turns.by_ref().take(credits as usize) {
+            actions.extend(rig.hear(upstream, Agents::Cell(Cell::new(PathId(path), Topic::WISH, &[0; MAX_CELL]))));
+            assert!(rig.router.stats().queued_bytes <= MAX_BACKLOG);
+        }
+        assert!(sent(&actions, honest).count() > 0, "nothing got through in second {second}");
+        actions.extend(rig.wait(Duration::from_secs(1)));
+        let granted = actions.iter().map(|action| match action {
+            Action::Send(to, Message::Credits { credits, .. }) if to.0 == upstream => *credits,
+            _ => 0,
+        });
+        credits = granted.sum();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn paths_that_never_greet_keep_nobody_out() {
+    let network = Network::new(2, &[(0, 1)]);
+    let (target, silent) = (&network.nodes[1], PeerId(9));
+    target.connected(silent, node(9));
+    (0..3 * MAX_GREETINGS as u64).for_each(|path| target.message(silent, open(path, target.node_id())));
+    let (start, _circuit) = (tokio::time::Instant::now(), ends(&network).await);
+    assert!(start.elapsed() < PROBE_TIMEOUT);
+    sleep(PATH_IDLE / 2).await;
+    assert_eq!(target.stats().paths, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn circuits_of_many_nodes_behind_one_neighbour_keep_no_other_neighbour_out() {
+    const CROWD: usize = MAX_INCOMING_CIRCUITS / MAX_CIRCUITS_PER_NODE;
+    let (relay, honest, far) = (CROWD, CROWD + 1, CROWD + 2);
+    let links = Vec::from_iter((0..CROWD).map(|node| (node, relay)).chain([(relay, far), (honest, far)]));
+    let network = Network::new(far + 1, &links);
+    let (mut incoming, mut held) = (network.nodes[far].listen(Protocol::Mxp), Vec::new());
+    network.nodes[far].list(agent("far", 1)).unwrap();
+    let open = async |from: usize| network.nodes[from].open(network.nodes[far].node_id(), Protocol::Mxp).await;
+    for from in 0..CROWD {
+        network.lists(from, Some(Key::capability("translate")), 1).await;
+        for _ in 0..MAX_CIRCUITS_PER_NODE {
+            held.push((open(from).await.unwrap(), incoming.recv().await.unwrap()));
+        }
+        assert!(open(from).await.is_err());
+    }
+    assert!(open(relay).await.is_err());
+    open(honest).await.unwrap();
+    let (near, far) = held.last_mut().unwrap();
+    assert!(within(far.read_u8()).await.is_err() && within(near.read_u8()).await.is_err());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dropped_circuit_waits_for_a_slow_reader_and_not_for_one_that_never_reads() {
+    let network = Network::new(2, &[(0, 1)]);
+    let (mut near, mut far) = ends(&network).await;
+    far.write_all(&vec![0; WINDOW / 2]).await.unwrap();
+    drop(far);
+    for _ in 0..4 {
+        sleep(LINGER / 2).await;
+        near.read_exact(&mut vec![0; 64 << 10]).await.unwrap();
+        assert_eq!(network.nodes[1].stats().paths, 1);
+    }
+    sleep(LINGER + LINGER / 2).await;
+    assert_eq!(network.nodes[1].stats().paths, 0);
+}
