@@ -1,15 +1,15 @@
-//! What the store holds, in memory, and what has to go when room is needed.
+//! What the store holds, in memory, and how much room is left.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Instant;
 
 use animesh_wire::limits::BLOB_CHUNK;
-use animesh_wire::{BlobInfo, Hash};
+use animesh_wire::{Address, BlobInfo, Hash};
 
+use super::eviction::{Eviction, Protection};
+use super::limits::MAX_BLOBS;
 use super::{BlobError, BlobStatus, BlobStore};
-
-/// Blobs held before those of others are evicted, whatever the budget. Each is a file to open at the start.
-const MAX_BLOBS: usize = 32_768;
 
 /// One blob.
 #[derive(Clone)]
@@ -21,11 +21,12 @@ pub(super) struct Entry {
     /// For each chunk, whether we have it.
     pub present: Vec<bool>,
     pub fetching: bool,
+    pub protection: Option<Protection>,
 }
 
 impl Entry {
     pub fn new(status: BlobStatus, leaves: Arc<[Hash]>, age: u64) -> Self {
-        Self { status, present: vec![status.complete; leaves.len()], leaves, age, fetching: false }
+        Self { status, present: vec![status.complete; leaves.len()], leaves, age, fetching: false, protection: None }
     }
 
     pub fn commitment(&self) -> Hash {
@@ -42,12 +43,21 @@ impl Entry {
         absent.map(|(leaf, _)| *leaf).filter(|leaf| named.insert(*leaf)).collect()
     }
 
-    fn charge(&self) -> u64 {
+    /// Whether it is never evicted.
+    pub fn is_pinned(&self) -> bool {
+        self.status.own || self.fetching
+    }
+
+    pub fn charge(&self) -> u64 {
         BlobStore::charge(self.status.info.size)
     }
 
     fn own_charge(&self) -> u64 {
         if self.status.own { self.charge() } else { 0 }
+    }
+
+    fn pinned_charge(&self) -> u64 {
+        if self.is_pinned() { self.charge() } else { 0 }
     }
 }
 
@@ -55,6 +65,8 @@ pub(super) struct Index {
     budget: u64,
     used: u64,
     used_by_own: u64,
+    pinned: u64,
+    eviction: Eviction,
     entries: BTreeMap<Hash, Entry>,
     ages: BTreeSet<(u64, Hash)>,
     /// Pairs of a leaf and a commitment: blobs can share chunks.
@@ -64,7 +76,7 @@ pub(super) struct Index {
 impl Index {
     pub fn new(budget: u64) -> Self {
         let (entries, ages, leaves) = Default::default();
-        Self { budget, used: 0, used_by_own: 0, entries, ages, leaves }
+        Self { budget, used: 0, used_by_own: 0, pinned: 0, eviction: Eviction::new(budget), entries, ages, leaves }
     }
 
     pub fn get(&self, commitment: &Hash) -> Option<&Entry> {
@@ -96,7 +108,7 @@ impl Index {
         let commitment = entry.commitment();
         self.remove(&commitment);
         self.used += entry.charge();
-        self.used_by_own += entry.own_charge();
+        self.count(&entry);
         self.ages.insert((entry.age, commitment));
         self.leaves.extend(entry.leaves.iter().map(|leaf| (*leaf, commitment)));
         self.entries.insert(commitment, entry);
@@ -105,7 +117,7 @@ impl Index {
     pub fn remove(&mut self, commitment: &Hash) {
         let Some(entry) = self.entries.remove(commitment) else { return };
         self.used -= entry.charge();
-        self.used_by_own -= entry.own_charge();
+        self.discount(&entry);
         self.ages.remove(&(entry.age, *commitment));
         for leaf in entry.leaves.iter() {
             self.leaves.remove(&(*leaf, *commitment));
@@ -114,43 +126,53 @@ impl Index {
 
     /// Changes an entry in anything but its size, leaves and age, and returns the result.
     pub fn change(&mut self, commitment: &Hash, change: impl FnOnce(&mut Entry)) -> Option<Entry> {
-        let entry = self.entries.get_mut(commitment)?;
-        self.used_by_own -= entry.own_charge();
-        change(entry);
+        let mut entry = self.entries.remove(commitment)?;
+        self.discount(&entry);
+        change(&mut entry);
+        self.count(&entry);
+        self.entries.insert(*commitment, entry.clone());
+        Some(entry)
+    }
+
+    fn count(&mut self, entry: &Entry) {
         self.used_by_own += entry.own_charge();
-        Some(entry.clone())
+        self.pinned += entry.pinned_charge();
+        self.eviction.add(entry);
     }
 
-    /// What must go for `new` to fit in place of any blob with its commitment.
-    pub fn victims(&self, new: &BlobInfo) -> Result<Vec<Hash>, BlobError> {
-        let needed = BlobStore::charge(new.size);
-        let others = self.used - self.get(&new.commitment).map_or(0, Entry::charge);
-        let (victims, left) = self.evict(others, self.budget.saturating_sub(needed), Some(new.commitment));
-        let room = self.budget.saturating_sub(left);
-        if needed <= room { Ok(victims) } else { Err(BlobError::NoRoom { needed, room }) }
+    fn discount(&mut self, entry: &Entry) {
+        self.used_by_own -= entry.own_charge();
+        self.pinned -= entry.pinned_charge();
+        self.eviction.take_out(entry);
     }
 
-    /// What must go because the budget has shrunk.
-    pub fn surplus(&self) -> Vec<Hash> {
-        self.evict(self.used, self.budget, None).0
-    }
-
-    /// Picks blobs until `used` is down to `target`: abandoned downloads, then the oldest. Returns what is still used.
-    fn evict(&self, mut used: u64, target: u64, adding: Option<Hash>) -> (Vec<Hash>, u64) {
-        let evictable = |complete| {
-            self.by_age().filter(move |entry| {
-                entry.status.complete == complete
-                    && !(entry.status.own || entry.fetching || Some(entry.commitment()) == adding)
-            })
-        };
-        let (mut order, mut victims) = (evictable(false).chain(evictable(true)), Vec::new());
-        let count = self.entries.len() + usize::from(adding.is_some());
-        while (used > target || count - victims.len() > MAX_BLOBS)
-            && let Some(entry) = order.next()
-        {
-            used -= entry.charge();
-            victims.push(entry.commitment());
+    pub fn end_protections(&mut self, now: Instant) {
+        while let Some(commitment) = self.eviction.lapsed(now) {
+            self.change(&commitment, |entry| entry.protection = None);
         }
-        (victims, used)
+    }
+
+    /// The next that must go for `new` to fit in place of any blob with its commitment, or `None` once it fits.
+    pub fn victim(&self, new: &BlobInfo, payer: Option<Address>) -> Result<Option<Hash>, BlobError> {
+        let (needed, replaced) = (BlobStore::charge(new.size), self.get(&new.commitment));
+        let room = self.budget.saturating_sub(self.pinned - replaced.map_or(0, Entry::pinned_charge));
+        let free = self.budget.saturating_sub(self.used - replaced.map_or(0, Entry::charge));
+        if needed > room {
+            return Err(BlobError::NoRoom { needed, room });
+        }
+        if needed <= free && (replaced.is_some() || self.entries.len() < MAX_BLOBS) {
+            return Ok(None);
+        }
+        match self.eviction.next(needed, payer) {
+            // The user's own are bounded by the budget alone.
+            None if needed <= free && payer.is_none() => Ok(None),
+            None => Err(BlobError::NoRoom { needed, room: free }),
+            victim => Ok(victim),
+        }
+    }
+
+    /// The next that must go because the budget has shrunk.
+    pub fn surplus(&self) -> Option<Hash> {
+        self.eviction.next(0, None).filter(|_| self.used > self.budget || self.entries.len() > MAX_BLOBS)
     }
 }

@@ -5,18 +5,24 @@
 //! - An unfinished blob keeps its chunks across a restart.
 //! - Questions about what is held are answered from memory, and never wait for the disk.
 
+mod eviction;
 mod files;
 mod index;
+pub mod limits;
 #[cfg(test)]
 mod tests;
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::Instant;
 
 use animesh_wire::limits::{BLOB_CHUNK, MAX_BLOB};
-use animesh_wire::{BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, Hash, Tx, merkle_leaf, merkle_root_of_leaves};
+use animesh_wire::{
+    Address, BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, Hash, Tx, merkle_leaf, merkle_root_of_leaves,
+};
 use parking_lot::Mutex;
 
+pub use eviction::Protection;
 use files::Files;
 use index::{Entry, Index};
 
@@ -77,6 +83,22 @@ pub fn paid_by(tx: &Tx) -> Option<BlobAnnouncement> {
     crate::blob_of(tx).map(|info| BlobAnnouncement { info, tx: tx.hash() })
 }
 
+/// A transaction that pays for a blob.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Payment {
+    /// What would announce the blob.
+    pub blob: BlobAnnouncement,
+    /// The transaction's sender.
+    pub payer: Address,
+}
+
+impl Payment {
+    /// `None` unless `tx` is a blob transaction.
+    pub fn of(tx: &Tx) -> Option<Self> {
+        paid_by(tx).map(|blob| Self { blob, payer: tx.from })
+    }
+}
+
 fn check_size(size: u64) -> Result<u64> {
     if (1..=MAX_BLOB).contains(&size) { Ok(size) } else { Err(BlobError::Size(size)) }
 }
@@ -107,8 +129,10 @@ impl BlobStore {
             }
             store.index.lock().insert(entry);
         }
-        let surplus = store.index.lock().surplus();
-        surplus.iter().try_for_each(|commitment| store.delete(commitment))?;
+        let surplus = || store.index.lock().surplus();
+        while let Some(commitment) = surplus() {
+            store.delete(&commitment)?;
+        }
         Ok(store)
     }
 
@@ -181,13 +205,19 @@ impl BlobStore {
         }
         let _changing = self.changing.lock();
         let paid = self.status(&commitment).filter(|old| old.info == manifest.info).and_then(|old| old.tx);
-        self.create(manifest, BlobStatus { info: manifest.info, tx: paid, own: true, complete: true }, data)
+        self.create(manifest, BlobStatus { info: manifest.info, tx: paid, own: true, complete: true }, None, data)
     }
 
     /// Starts or resumes a download, and returns the leaves that it lacks, each once.
     ///
-    /// The blob's room is made now, and it is not evicted until it is complete or [paused](Self::pause).
-    pub fn begin(&self, manifest: &BlobManifest, tx: Option<Hash>) -> Result<Vec<Hash>> {
+    /// The blob's room is made now, and it is not evicted until it is complete or [paused](Self::pause). Without a
+    /// `protection` it may take the room of any other download that has ended, and any may take its room later.
+    pub fn begin(
+        &self,
+        manifest: &BlobManifest,
+        tx: Option<Hash>,
+        protection: Option<Protection>,
+    ) -> Result<Vec<Hash>> {
         let BlobInfo { commitment, size, .. } = manifest.info;
         check_size(size)?;
         let _changing = self.changing.lock();
@@ -195,11 +225,21 @@ impl BlobStore {
         match self.status(&commitment) {
             Some(old) if old.info.size == size || old.complete => {}
             Some(old) if old.own => return Err(BlobError::Misfit(commitment)),
-            _ => self.create(manifest, BlobStatus { info: manifest.info, tx, own: false, complete: false }, &[])?,
+            _ => self.create(
+                manifest,
+                BlobStatus { info: manifest.info, tx, own: false, complete: false },
+                protection,
+                &[],
+            )?,
         }
         let entry = self.change(&commitment, |entry| entry.fetching = !entry.status.complete)?;
         self.finish_if_whole(&entry)?;
         Ok(entry.missing())
+    }
+
+    /// Ends each [`Protection`] whose time has come. None outlasts the process.
+    pub fn end_protections(&self, now: Instant) {
+        self.index.lock().end_protections(now);
     }
 
     /// Adds a chunk to a download, and says whether the blob is now complete.
@@ -257,10 +297,19 @@ impl BlobStore {
         self.index.lock().change(commitment, change).ok_or(BlobError::NotHeld(*commitment))
     }
 
-    fn create(&self, manifest: &BlobManifest, status: BlobStatus, data: &[u8]) -> Result<()> {
-        let victims = self.index.lock().victims(&status.info)?;
-        victims.iter().try_for_each(|victim| self.delete(victim))?;
-        let entry = Entry::new(status, manifest.leaves.as_slice().into(), self.index.lock().next_age());
+    fn create(
+        &self,
+        manifest: &BlobManifest,
+        status: BlobStatus,
+        protection: Option<Protection>,
+        data: &[u8],
+    ) -> Result<()> {
+        let victim = || self.index.lock().victim(&status.info, protection.map(|protection| protection.payer));
+        while let Some(commitment) = victim()? {
+            self.delete(&commitment)?;
+        }
+        let entry =
+            Entry { protection, ..Entry::new(status, manifest.leaves.as_slice().into(), self.index.lock().next_age()) };
         self.files.create(&entry, data)?;
         self.index.lock().insert(entry);
         Ok(())

@@ -25,7 +25,11 @@ impl Blob {
     }
 
     fn download(&self, store: &BlobStore) -> Result<()> {
-        store.begin(&self.manifest, Some(Hash::of(b"tx")))?;
+        self.download_as(store, None)
+    }
+
+    fn download_as(&self, store: &BlobStore, protection: Option<Protection>) -> Result<()> {
+        store.begin(&self.manifest, Some(Hash::of(b"tx")), protection)?;
         (0..self.manifest.leaves.len()).try_for_each(|place| store.add_chunk(&self.id, &self.chunk(place)).map(drop))
     }
 
@@ -76,7 +80,7 @@ fn blobs_come_back_at_every_size_around_a_chunk() {
 fn a_repeated_chunk_is_needed_once() {
     on_disk_and_in_memory(PLENTY, |store| {
         let blob = Blob::of(vec![0; 3 * BLOB_CHUNK]);
-        assert_eq!(store.begin(&blob.manifest, None).unwrap().len(), 1);
+        assert_eq!(store.begin(&blob.manifest, None, None).unwrap().len(), 1);
         assert!(store.add_chunk(&blob.id, &blob.chunk(0)).unwrap());
         assert!(store.read(&blob.id).unwrap() == blob.data);
     });
@@ -104,11 +108,50 @@ fn the_oldest_of_others_goes_first_and_the_users_own_never() {
     });
 }
 
+fn by(payer: u32, until: Instant) -> Option<Protection> {
+    Some(Protection { payer: Address::of_key(animesh_wire::SigAlg::ML_DSA_65, &payer.to_be_bytes()), until })
+}
+
+#[test]
+fn a_flood_displaces_only_payers_that_hold_more_until_their_protection_ends() {
+    let (store, until) = (BlobStore::in_memory(10 * BlobStore::charge(10_000)), Instant::now());
+    let small = [1, 2, 3].map(|seed| Blob::new(seed, 5000));
+    (1..).zip(&small).for_each(|(payer, blob)| blob.download_as(&store, by(payer, until)).unwrap());
+    let small_are_held = || small.iter().all(|blob| held(&store).contains(&blob.id));
+
+    (10..50).for_each(|seed| Blob::new(seed, 1000).download_as(&store, by(4, until)).unwrap());
+    (50..90).for_each(|seed| Blob::new(seed, 10_000).download_as(&store, by(4, until)).unwrap());
+    assert!(small_are_held(), "one account");
+    (100..200).for_each(|seed| Blob::new(seed, 10_000).download_as(&store, by(seed.into(), until)).unwrap());
+    assert!(small_are_held(), "an account for each blob");
+    let huge = Blob::new(200, 100_000);
+    assert!(matches!(huge.download_as(&store, by(5, until)), Err(BlobError::NoRoom { .. })));
+    assert!(small_are_held(), "one blob of the store's size");
+
+    store.end_protections(until);
+    huge.download_as(&store, by(5, until)).unwrap();
+    assert!(!small.iter().any(|blob| held(&store).contains(&blob.id)));
+    small[0].put(&store).unwrap();
+    assert_eq!(held(&store), [small[0].id], "the user's own come first");
+}
+
+#[test]
+fn tiny_blobs_are_bounded_in_number_and_displace_only_their_payers_own() {
+    let (store, until, kept) = (BlobStore::in_memory(PLENTY), Instant::now(), Blob::new(1, BLOB_CHUNK));
+    kept.download_as(&store, by(1, until)).unwrap();
+    let flood = by(2, until);
+    for number in 0..2 * limits::MAX_BLOBS {
+        Blob::of(number.to_be_bytes().into()).download_as(&store, flood).unwrap();
+    }
+    let held = held(&store);
+    assert_eq!((held.len(), held[0]), (limits::MAX_BLOBS, kept.id));
+}
+
 #[test]
 fn a_download_is_safe_until_it_is_paused_and_then_goes_first() {
     on_disk_and_in_memory(2 * BlobStore::charge(2 * BLOB_CHUNK as u64), |store| {
         let [a, b, c, d] = [1, 2, 3, 4].map(|seed| Blob::new(seed, 2 * BLOB_CHUNK));
-        store.begin(&a.manifest, None).unwrap();
+        store.begin(&a.manifest, None, None).unwrap();
         store.add_chunk(&a.id, &a.chunk(1)).unwrap();
         [&b, &c].iter().for_each(|blob| blob.download(store).unwrap());
         assert_eq!(held(store), [a.id, c.id]);
@@ -123,10 +166,10 @@ fn a_manifest_with_a_false_size_is_found_out_and_replaced() {
     on_disk_and_in_memory(PLENTY, |store| {
         let blob = Blob::new(1, 1000);
         let lie = BlobManifest { info: BlobInfo { size: 999, ..blob.manifest.info }, ..blob.manifest.clone() };
-        store.begin(&lie, None).unwrap();
+        store.begin(&lie, None, None).unwrap();
         assert!(matches!(store.add_chunk(&blob.id, &blob.chunk(0)), Err(BlobError::Misfit(_))));
         blob.download(store).unwrap();
-        assert_eq!(store.begin(&lie, None).unwrap(), []);
+        assert_eq!(store.begin(&lie, None, None).unwrap(), []);
         assert_eq!(store.read(&blob.id).unwrap(), blob.data);
     });
 }
@@ -140,7 +183,7 @@ fn a_restart_keeps_blobs_their_order_and_the_chunks_of_a_download() {
     let paid = BlobAnnouncement { info: own.manifest.info, tx: Hash::of(b"own") };
     assert_eq!(store.set_payment(&paid).unwrap(), Some(paid));
     whole.download(&store).unwrap();
-    store.begin(&half.manifest, None).unwrap();
+    store.begin(&half.manifest, None, None).unwrap();
     [0, 2].iter().for_each(|&place| assert!(!store.add_chunk(&half.id, &half.chunk(place)).unwrap()));
     let before = store.list();
 
@@ -148,7 +191,7 @@ fn a_restart_keeps_blobs_their_order_and_the_chunks_of_a_download() {
     assert_eq!(store.list(), before);
     assert_eq!(store.announcements(9).len(), 2);
     assert_eq!((store.unfinished(9), store.manifest(&half.id)), (vec![half.id], None));
-    assert_eq!(store.begin(&half.manifest, None).unwrap(), [half.manifest.leaves[1], half.manifest.leaves[3]]);
+    assert_eq!(store.begin(&half.manifest, None, None).unwrap(), [half.manifest.leaves[1], half.manifest.leaves[3]]);
 
     assert_eq!(held(&BlobStore::open(dir.path(), 0).unwrap()), [own.id]);
 }
@@ -165,7 +208,7 @@ fn damaged_chunks_are_not_served_and_only_they_are_fetched_again() {
     let leaves = &blob.manifest.leaves;
     assert!(matches!(store.read(&blob.id), Err(BlobError::Damaged(_))));
     assert_eq!((store.chunk(&leaves[0]).unwrap(), store.manifest(&blob.id)), (None, None));
-    assert_eq!(store.begin(&blob.manifest, None).unwrap(), [leaves[0], leaves[2]]);
+    assert_eq!(store.begin(&blob.manifest, None, None).unwrap(), [leaves[0], leaves[2]]);
     blob.download(&store).unwrap();
     assert!(store.read(&blob.id).unwrap() == blob.data && store.status(&blob.id).unwrap().own);
 

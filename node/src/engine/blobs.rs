@@ -8,8 +8,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use animesh_chain::FullBlock;
-use animesh_chain::blobs::{BlobError, BlobStatus, BlobStore, manifest_of, paid_by};
+use animesh_chain::blobs::{BlobError, BlobStatus, BlobStore, Payment, manifest_of, paid_by};
 use animesh_net::Peer;
+use animesh_sync::blobs::limits::{MAX_INBOX, MAX_TOLD};
 use animesh_sync::blobs::{BlobAction, BlobFetcher, FetchError};
 use animesh_wire::{BlobAnnouncement, Features, Hash, Item, Kind, Message, Object, PeerId, Want};
 use parking_lot::Mutex;
@@ -20,12 +21,8 @@ use super::Engine;
 use crate::data_dir::DataDir;
 use crate::{Config, Error, Tx};
 
-/// Bytes that may wait for the disk: the full windows of sixteen holders. Further messages are dropped.
-const MAX_INBOX: usize = 64 * 1024 * 1024;
 /// What an event counts as beside its content.
 const EVENT_WEIGHT: usize = 256;
-/// The newest blobs that a new subscriber is told of.
-const MAX_TOLD: usize = 256;
 /// How often peers are asked for a blob that the user wants. One that was just put may still be some hops away.
 const ROUNDS: usize = 3;
 const BETWEEN_ROUNDS: Duration = Duration::from_secs(1);
@@ -39,7 +36,7 @@ pub(super) enum BlobEvent {
     Disconnected(PeerId),
     Message(PeerId, Box<Message>),
     Malformed(PeerId),
-    Paid { paid: BlobAnnouncement, mined: bool },
+    Paid { paid: Payment, mined: bool },
     Want(Hash, Option<oneshot::Sender<Fetched>>),
 }
 
@@ -105,7 +102,7 @@ impl Blobs {
     }
 
     pub(super) fn pooled(&self, tx: &Tx) {
-        if let Some(paid) = paid_by(tx) {
+        if let Some(paid) = Payment::of(tx) {
             self.tell(BlobEvent::Paid { paid, mined: false });
         }
     }
@@ -113,7 +110,7 @@ impl Blobs {
     /// What to [`tell`](Self::tell) once `blocks` are on the chain.
     pub(super) fn payments_in(blocks: &[FullBlock]) -> Vec<BlobEvent> {
         let txs = blocks.iter().flat_map(|block| &block.txs);
-        txs.filter_map(|tx| paid_by(tx)).map(|paid| BlobEvent::Paid { paid, mined: true }).collect()
+        txs.filter_map(|tx| Payment::of(tx)).map(|paid| BlobEvent::Paid { paid, mined: true }).collect()
     }
 
     pub(super) fn announcement(&self, commitment: Hash) -> Option<Object> {
@@ -221,7 +218,7 @@ impl Engine {
     }
 
     fn announce_blob(self: &Arc<Self>, held: BlobAnnouncement) {
-        self.gossip(|gossip, host, now| gossip.publish(Object::Blob(Box::new(held)), host, now));
+        self.relay(Object::Blob(Box::new(held)));
     }
 
     /// Keeps `data`, submits the transaction that pays for it, and announces it. If either fails, neither is kept.

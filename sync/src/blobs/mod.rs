@@ -7,6 +7,7 @@
 //! The machine writes to its [`BlobStore`] as it goes, so drive it from a thread that may wait for the disk.
 
 mod job;
+pub mod limits;
 mod offers;
 mod schedule;
 mod source;
@@ -17,17 +18,14 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
-use animesh_chain::blobs::{BlobError, BlobStore, paid_by};
+use animesh_chain::blobs::{BlobError, BlobStore, Payment};
 use animesh_wire::{BlobAnnouncement, BlobChunk, BlobManifest, Hash, Item, Kind, Message, Object, PeerId, Tx};
 
 use job::Job;
+use limits::{MAX_JOBS, MAX_STALLS};
 use offers::{Offers, Recent};
 use source::{Asked, Source};
 
-/// Blobs fetched at once on peers' word, and as many again on the user's.
-const MAX_JOBS: usize = 16;
-/// Stalls in a row after which a peer's offers are forgotten.
-const MAX_STALLS: u32 = 3;
 /// Unfinished blobs that each new peer is asked for.
 const MAX_RESUMED: usize = 16;
 /// Blobs remembered as fetched. Without this, a full store would fetch what it evicted from each new peer again.
@@ -127,7 +125,7 @@ impl BlobFetcher {
     }
 
     /// A transaction that pays for a blob has entered the pool, or a block if `mined`.
-    pub fn handle_paid(&mut self, paid: BlobAnnouncement, mined: bool, now: Instant) {
+    pub fn handle_paid(&mut self, paid: Payment, mined: bool, now: Instant) {
         self.paid(paid, mined);
         self.advance(now);
     }
@@ -182,9 +180,9 @@ impl BlobFetcher {
 
     fn announced(&mut self, peer: PeerId, claim: &BlobAnnouncement, find_tx: impl FnOnce(&Hash) -> Option<Tx>) {
         let info = claim.info;
-        if self.offers.payment(info.commitment, info.size) != Some(*claim) {
-            match find_tx(&claim.tx) {
-                Some(tx) if paid_by(&tx) == Some(*claim) => self.paid(*claim, false),
+        if self.offers.payment(info.commitment, info.size).map(|paid| paid.blob) != Some(*claim) {
+            match find_tx(&claim.tx).as_ref().map(Payment::of) {
+                Some(Some(paid)) if paid.blob == *claim => self.paid(paid, false),
                 Some(_) => return self.lied(peer, "it announced a blob that its transaction does not pay for"),
                 None => {}
             }
@@ -194,8 +192,9 @@ impl BlobFetcher {
         }
     }
 
-    fn paid(&mut self, paid: BlobAnnouncement, mined: bool) {
-        self.offers.add_payment(paid);
+    fn paid(&mut self, payment: Payment, mined: bool) {
+        self.offers.add_payment(payment);
+        let paid = payment.blob;
         // A transaction that is only pending may never be mined, so it does not displace another.
         let held = self.store.status(&paid.info.commitment);
         if held.is_some_and(|held| held.tx.is_none_or(|tx| mined && tx != paid.tx))

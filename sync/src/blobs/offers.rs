@@ -2,12 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use animesh_wire::{BlobAnnouncement, Hash, PeerId};
+use animesh_chain::blobs::Payment;
+use animesh_wire::{BlobInfo, Hash, PeerId};
 
-/// Offers kept of one peer, of paid blobs and of unpaid ones each: twice what a node tells a new subscriber.
-pub(super) const MAX_OFFERS: usize = 512;
-/// Payments remembered. An announcement names its transaction, so only an INV depends on an old one being here.
-const MAX_PAYMENTS: usize = 16_384;
+use super::limits::{MAX_OFFERS, MAX_PAYMENTS};
 
 /// A map that forgets its oldest key when it is full.
 pub(super) struct Recent<K, V> {
@@ -50,7 +48,7 @@ pub(super) struct Offers {
     by_peer: BTreeMap<PeerId, Queues>,
     by_blob: BTreeSet<(Hash, PeerId)>,
     /// By commitment and size: anyone can pay for a commitment under a false size.
-    payments: Recent<(Hash, u64), BlobAnnouncement>,
+    payments: Recent<(Hash, u64), Payment>,
 }
 
 impl Offers {
@@ -58,7 +56,7 @@ impl Offers {
         Self { by_peer: BTreeMap::new(), by_blob: BTreeSet::new(), payments: Recent::new(MAX_PAYMENTS) }
     }
 
-    pub fn payment(&self, commitment: Hash, size: u64) -> Option<BlobAnnouncement> {
+    pub fn payment(&self, commitment: Hash, size: u64) -> Option<Payment> {
         self.payments.get(&(commitment, size)).copied()
     }
 
@@ -66,9 +64,12 @@ impl Offers {
         self.payments.values.range((commitment, 0)..=(commitment, u64::MAX)).next().is_some()
     }
 
-    pub fn add_payment(&mut self, paid: BlobAnnouncement) {
-        let (commitment, was_paid) = (paid.info.commitment, self.is_paid(paid.info.commitment));
-        self.payments.insert((commitment, paid.info.size), paid);
+    pub fn add_payment(&mut self, paid: Payment) {
+        let BlobInfo { commitment, size, .. } = paid.blob.info;
+        let was_paid = self.is_paid(commitment);
+        // The first payer stays, or a flooder could take another's blob onto its own account, to be evicted with it.
+        let payer = self.payment(commitment, size).unwrap_or(paid).payer;
+        self.payments.insert((commitment, size), Payment { payer, ..paid });
         if !was_paid {
             self.take(commitment).into_iter().for_each(|peer| self.add(peer, commitment, true));
         }

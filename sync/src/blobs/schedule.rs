@@ -2,14 +2,13 @@
 
 use std::time::Instant;
 
-use animesh_chain::blobs::BlobError;
+use animesh_chain::blobs::limits::PROTECTED_FOR;
+use animesh_chain::blobs::{BlobError, Protection};
 use animesh_wire::{BlobManifest, Hash, Kind, Message, PeerId, Want};
 
 use super::job::{Chunk, Download, Job};
-use super::{BlobAction, BlobFetcher, FetchError, MAX_JOBS};
-
-/// A peer with a part in this many jobs starts no more, so that one slow peer cannot take every place.
-const MAX_JOBS_OF_PEER: usize = 4;
+use super::limits::{MAX_JOBS, MAX_JOBS_OF_PEER};
+use super::{BlobAction, BlobFetcher, FetchError};
 
 impl BlobFetcher {
     pub(super) fn finish(&mut self, commitment: Hash, mut result: Result<(), FetchError>) {
@@ -85,8 +84,12 @@ impl BlobFetcher {
         let is_stuck = job.sources().next().is_none() || job.download.as_ref().is_some_and(|d| d.missing.is_empty());
         if is_stuck && !job.lacks_room {
             let paid = self.offers.payment(commitment, manifest.info.size);
-            let info = paid.map_or(manifest.info, |paid| paid.info);
-            match self.store.begin(&BlobManifest { info, leaves: manifest.leaves.clone() }, paid.map(|paid| paid.tx)) {
+            let info = paid.map_or(manifest.info, |paid| paid.blob.info);
+            let manifest = BlobManifest { info, leaves: manifest.leaves.clone() };
+            let protection =
+                paid.filter(|_| !job.wanted).map(|paid| Protection { payer: paid.payer, until: now + PROTECTED_FOR });
+            self.store.end_protections(now);
+            match self.store.begin(&manifest, paid.map(|paid| paid.blob.tx), protection) {
                 Ok(leaves) if leaves.is_empty() => return Some(Ok(())),
                 Ok(leaves) => {
                     let missing = leaves.into_iter().map(|leaf| Chunk { leaf, asked: None }).collect();

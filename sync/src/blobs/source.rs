@@ -5,10 +5,8 @@ use std::time::{Duration, Instant};
 
 use animesh_wire::Hash;
 
-/// How long a peer that owes answers may give none. A chunk takes this long at 70 kbit/s.
-pub(super) const STALL: Duration = Duration::from_secs(15);
-/// How long a peer that stalled is asked for nothing.
-pub(super) const REST: Duration = Duration::from_secs(30);
+use super::limits::{REST, STALL};
+
 /// A chunk that takes longer is late: its peer's window shrinks, and an idle holder is asked for it too.
 pub(super) const LATE: Duration = Duration::from_secs(1);
 /// Chunks asked of a new peer at once.

@@ -1,11 +1,11 @@
 use std::time::Duration;
 
-use animesh_chain::blobs::manifest_of;
+use animesh_chain::blobs::{manifest_of, paid_by};
 use animesh_wire::limits::BLOB_CHUNK;
 use animesh_wire::{Address, Amount, BlobInfo, RelayHint, SigAlg, TxFields, Want, cbor};
 
-use super::offers::MAX_OFFERS;
-use super::source::{LATE, REST, STALL};
+use super::limits::{MAX_OFFERS, REST, STALL};
+use super::source::LATE;
 use super::*;
 
 const ROUND_TRIP: Duration = Duration::from_millis(50);
@@ -170,7 +170,7 @@ fn nothing_is_asked_for_until_the_payment_arrives() {
     world.settle();
     assert_eq!(world.requests, 0);
     for blob in &blobs {
-        world.fetcher.handle_paid(paid_by(&blob.tx).unwrap(), false, world.now);
+        world.fetcher.handle_paid(Payment::of(&blob.tx).unwrap(), false, world.now);
         world.settle();
         world.arrival(blob);
     }
@@ -235,7 +235,7 @@ fn the_user_gets_an_unannounced_blob_or_hears_that_nobody_has_it() {
     assert!(world.finished.iter().any(|done| matches!(done, (id, Err(FetchError::NotFound(_)), _) if *id == lost.id)));
     assert_eq!(world.announced, []);
 
-    world.fetcher.handle_paid(paid_by(&held.tx).unwrap(), true, world.now);
+    world.fetcher.handle_paid(Payment::of(&held.tx).unwrap(), true, world.now);
     world.settle();
     assert_eq!(world.announced, [paid_by(&held.tx).unwrap()]);
 }
@@ -258,7 +258,11 @@ fn a_flood_of_offers_from_a_silent_peer_holds_nobody_up() {
     let flooder = world.connect(Manner::Silent, []);
     for n in 0..2 * MAX_OFFERS {
         let info = BlobInfo { commitment: Hash::of(&n.to_be_bytes()), ns: 0, size: 1 };
-        world.fetcher.handle_paid(BlobAnnouncement { info, tx: Hash::ZERO }, false, world.now);
+        world.fetcher.handle_paid(
+            Payment { blob: BlobAnnouncement { info, tx: Hash::ZERO }, payer: Address::ZERO },
+            false,
+            world.now,
+        );
         world.receive(flooder, Message::Inv { kind: Kind::BLOB, hashes: vec![info.commitment] });
     }
     let (honest, start) = (world.connect(Manner::Honest, [&blob]), world.now);
@@ -266,4 +270,22 @@ fn a_flood_of_offers_from_a_silent_peer_holds_nobody_up() {
     world.settle();
     assert_eq!(world.arrival(&blob), start + 2 * ROUND_TRIP);
     assert!(world.requests < 20, "{}", world.requests);
+}
+
+#[test]
+fn one_accounts_flood_leaves_anothers_blob_for_a_day() {
+    let (mut world, mut kept) = (World::new(4 * BlobStore::charge(1000)), blob(0, 1000));
+    let from = Address::of_key(SigAlg::ML_DSA_65, b"another");
+    kept.tx = Tx::new(TxFields { from, ..TxFields::clone(&kept.tx) }, SigAlg::ML_DSA_65, b"another", &[]);
+    let flood = Vec::from_iter((1..20).map(|seed| blob(seed, 1000)));
+    let peer = world.connect(Manner::Honest, flood.iter().chain([&kept]));
+    for blob in [&kept].into_iter().chain(&flood[1..]) {
+        world.announce_paid(peer, &blob.tx);
+        world.settle();
+        assert!(world.store.read(&blob.id).is_ok() && world.store.read(&kept.id).is_ok());
+    }
+    world.now += animesh_chain::blobs::limits::PROTECTED_FOR;
+    world.announce_paid(peer, &flood[0].tx);
+    world.settle();
+    assert_eq!(world.store.status(&kept.id), None);
 }

@@ -1,0 +1,32 @@
+//! The bounds of blob fetching.
+
+use std::time::Duration;
+
+/// Blobs fetched at once on peers' word, and as many for the user. Further offers wait, and the user is refused.
+pub const MAX_JOBS: usize = 16;
+/// Those that one peer has a part in. Its further offers wait.
+///
+/// So one slow peer cannot take every place.
+pub const MAX_JOBS_OF_PEER: usize = 4;
+/// Offers of blobs that are kept of one peer, paid and unpaid ones each. The oldest is forgotten.
+///
+/// That is twice what a node tells a new subscriber.
+pub const MAX_OFFERS: usize = 512;
+/// Payments for blobs that are remembered. The oldest is forgotten.
+///
+/// An announcement names its transaction, so only an INV depends on an old one being here.
+pub const MAX_PAYMENTS: usize = 16_384;
+/// How long a peer that owes chunks may send none. Then it loses 5 points and rests.
+///
+/// A chunk takes this long at 70 kbit/s.
+pub const STALL: Duration = Duration::from_secs(15);
+/// How long a peer that stalled is asked for no blob.
+pub const REST: Duration = Duration::from_secs(30);
+/// Stalls of one peer in a row. Then its offers of blobs are forgotten.
+pub const MAX_STALLS: u32 = 3;
+/// Bytes of peers' messages about blobs that wait for the disk. Further ones are dropped.
+///
+/// They are the full windows of sixteen holders.
+pub const MAX_INBOX: usize = 64 << 20;
+/// Blobs that a new subscriber is told of, the newest. It gets older ones only by asking.
+pub const MAX_TOLD: usize = 256;
