@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use animesh_chain::{FullBlock, Target, Template, solve};
 use animesh_wire::{Address, Hash, Header, HeaderFields, Object, Share};
 use tokio::sync::broadcast::error::RecvError;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::{Engine, unix_ms};
 use crate::{Error, Event};
@@ -20,6 +20,8 @@ const MAX_BATCH: u64 = 1024;
 /// After this many block times without a block, the steady miner doubles its rate with each further one. Otherwise a
 /// burst of mining on demand, which raises the difficulty, would stall a throttled network for hours.
 const PATIENCE: u32 = 3;
+/// How long the steady miner rests when a block of its own is refused.
+const AFTER_REFUSAL: Duration = Duration::from_secs(5);
 
 /// A first nonce that other miners are unlikely to try, and that JSON readers hold exactly.
 pub(super) fn random_nonce() -> u64 {
@@ -107,13 +109,17 @@ impl Engine {
         }
     }
 
+    /// Mines until the node stops. A block of ours can be refused for no lasting reason, as when the clock has been
+    /// set back to before the head, so that is only a pause.
     pub(super) async fn mine_steadily(self: Arc<Self>) {
-        let result = match self.config.network.retarget {
-            Some(retarget) => self.mine_on_time(Duration::from_millis(retarget.block_time_ms)).await,
-            None => self.mine_what_waits().await,
-        };
-        if let Err(error @ Error::Rejected(_)) = result {
-            tracing::error!("mining has stopped, because our own block was refused: {error}");
+        loop {
+            let result = match self.config.network.retarget {
+                Some(retarget) => self.mine_on_time(Duration::from_millis(retarget.block_time_ms)).await,
+                None => self.mine_what_waits().await,
+            };
+            let Err(error @ Error::Rejected(_)) = result else { return };
+            warn!("mining pauses for {AFTER_REFUSAL:?}, because our own block was refused: {error}");
+            tokio::time::sleep(AFTER_REFUSAL).await;
         }
     }
 
@@ -170,7 +176,7 @@ impl Engine {
             }
             let share = Object::Share(Share::of_header(&header));
             if self.admit(&share, None).is_ok() {
-                self.gossip(|gossip, host, now| gossip.publish(share, host, now));
+                self.relay(share);
             }
             true
         });

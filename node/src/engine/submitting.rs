@@ -1,4 +1,7 @@
-//! What the node's own user submits: checked, relayed, written down, and offered again until it is mined.
+//! What the node's own user submits: checked, written down, relayed, and offered again until it is mined.
+//!
+//! In that order. A node that died between relaying a transaction and writing it down would hand out its nonce again,
+//! and acknowledge a second transaction that the first may well beat into a block.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,8 +26,15 @@ pub(super) struct Journal(Mutex<Waiting>);
 
 #[derive(Default)]
 struct Waiting {
-    entries: Vec<(Object, oneshot::Sender<Result<(), StoreError>>)>,
+    entries: Vec<Submission>,
     being_written: bool,
+}
+
+struct Submission {
+    object: Object,
+    /// False if the pool had it, so that peers have been told.
+    is_new: bool,
+    done: oneshot::Sender<Result<(), StoreError>>,
 }
 
 impl Engine {
@@ -36,12 +46,18 @@ impl Engine {
             if engine.is_stopping() {
                 return Err(Error::Stopped);
             }
-            match engine.admit(&object, None) {
-                Ok(()) => engine.gossip(|gossip, host, now| gossip.publish(object.clone(), host, now)),
-                Err(Rejection::Known) => {}
+            let is_new = match engine.admit(&object, None) {
+                Ok(()) => true,
+                Err(Rejection::Known) => false,
                 Err(rule) => return Err(rule.into()),
+            };
+            if engine.data_dir.is_some() {
+                return Ok(Some(engine.write_down(object, is_new)));
             }
-            Ok(engine.data_dir.is_some().then(|| engine.write_down(object)))
+            if is_new {
+                engine.relay(object);
+            }
+            Ok(None)
         });
         if let Some(written) = written.await? {
             written.await.map_err(|_| Error::Stopped)??;
@@ -49,10 +65,14 @@ impl Engine {
         Ok(id)
     }
 
-    fn write_down(self: &Arc<Self>, object: Object) -> oneshot::Receiver<Result<(), StoreError>> {
+    pub(super) fn relay(self: &Arc<Self>, object: Object) {
+        self.gossip(|gossip, host, now| gossip.publish(object, host, now));
+    }
+
+    fn write_down(self: &Arc<Self>, object: Object, is_new: bool) -> oneshot::Receiver<Result<(), StoreError>> {
         let (done, written) = oneshot::channel();
         let mut waiting = self.journal.0.lock();
-        waiting.entries.push((object, done));
+        waiting.entries.push(Submission { object, is_new, done });
         if !std::mem::replace(&mut waiting.being_written, true) {
             let engine = self.clone();
             self.runtime.spawn_blocking(move || while engine.commit_journal() {});
@@ -61,7 +81,7 @@ impl Engine {
     }
 
     /// Commits what is waiting. False if there was nothing.
-    fn commit_journal(&self) -> bool {
+    fn commit_journal(self: &Arc<Self>) -> bool {
         let entries = {
             let mut waiting = self.journal.0.lock();
             waiting.being_written = !waiting.entries.is_empty();
@@ -71,7 +91,7 @@ impl Engine {
             return false;
         }
         let (mut txs, mut shares) = (Vec::new(), Vec::new());
-        for (object, _) in &entries {
+        for Submission { object, .. } in &entries {
             match object {
                 Object::Tx(tx) => txs.push(tx.clone()),
                 Object::Share(share) => shares.push(share.clone()),
@@ -79,7 +99,12 @@ impl Engine {
             }
         }
         let result = self.chain.keep_local(&txs, &shares).inspect_err(|error| self.fail(error.clone()));
-        entries.into_iter().for_each(|(_, done)| _ = done.send(result.clone()));
+        for Submission { object, is_new, done } in entries {
+            _ = done.send(result.clone());
+            if is_new && result.is_ok() {
+                self.relay(object);
+            }
+        }
         true
     }
 
@@ -106,5 +131,77 @@ impl Engine {
                 return;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use animesh_chain::{FullBlock, Target, solve};
+
+    use super::*;
+    use crate::{Amount, Config, Network, TxFields, TxStatus, dev_key};
+
+    async fn start(change: impl FnOnce(&mut Config)) -> Arc<Engine> {
+        let mut config = Config::new(Network::regtest());
+        config.listen = Some(vec!["127.0.0.1:0".parse().unwrap()]);
+        change(&mut config);
+        super::super::start(config).await.unwrap().0
+    }
+
+    fn payment(from: usize) -> Tx {
+        let (key, chain_id, gas) = (dev_key(from), Network::regtest().chain_id, TxFields::least_gas(0));
+        let (from, fee, value, payload) = (key.address(), Amount(10_000), Amount(1), Default::default());
+        key.sign_tx(TxFields { chain_id, from, to: Some(from), nonce: 0, gas, fee, value, payload })
+    }
+
+    async fn until(holds: impl Fn() -> bool) {
+        let wait = async {
+            while !holds() {
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(120), wait).await.expect("it happens in time");
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_transaction_is_not_relayed_before_it_is_on_disk() {
+        let (dir, peer) = (tempfile::tempdir().unwrap(), start(|_| {}).await);
+        let node = start(|config| {
+            config.data_dir = Some(dir.path().into());
+            config.peers = peer.listen_addrs();
+        })
+        .await;
+        let has = |tx: &Tx| peer.chain.pooled_tx(tx.hash()).is_some();
+        let [first, held, marker] = [0, 1, 2].map(payment);
+        node.submit(Object::Tx(first.clone())).await.unwrap();
+        until(|| has(&first) && !node.journal.0.lock().being_written).await;
+
+        // As if a commit were taking long.
+        node.journal.0.lock().being_written = true;
+        let (submitter, object) = (node.clone(), Object::Tx(held.clone()));
+        let submitted = tokio::spawn(async move { submitter.submit(object).await });
+        until(|| !node.journal.0.lock().entries.is_empty()).await;
+        node.admit(&Object::Tx(marker.clone()), None).unwrap();
+        node.relay(Object::Tx(marker.clone()));
+        until(|| has(&marker)).await;
+        assert!(!has(&held) && !submitted.is_finished());
+
+        assert!(node.commit_journal());
+        submitted.await.unwrap().unwrap();
+        until(|| has(&held)).await;
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn it_is_mined_once_a_clock_that_was_set_back_has_caught_up() {
+        let node = start(|config| config.mine = true).await;
+        let tx = payment(0);
+        // A block that is dated up to a minute ahead is taken. Its child has to wait for three seconds.
+        let earlier_clock = unix_ms() + 63_000;
+        let fields = node.chain.template(node.coinbase(), earlier_clock).fields;
+        let header = solve(&fields, Target::of(fields.theta_micro), 0..u64::MAX).unwrap();
+        assert!(node.chain.import(vec![FullBlock::empty(header).unwrap()], earlier_clock).unwrap().tip.is_some());
+
+        node.submit(Object::Tx(tx.clone())).await.unwrap();
+        until(|| matches!(node.tx_status(tx.hash()), Ok(TxStatus::Mined { .. }))).await;
     }
 }
