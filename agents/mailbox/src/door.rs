@@ -2,21 +2,16 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
+use animesh_guard::{Listener, address_block};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::task::JoinSet;
-use tracing::warn;
 
 use crate::Options;
-use crate::limits::MAX_CONNECTIONS;
-
-/// The pause after a failure to accept, which is nearly always a lack of file descriptors.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 
 /// What a limit counts against: an IPv4 address, or the /64 of an IPv6 one, since a household has all of that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -25,11 +20,7 @@ pub(crate) struct Origin(IpAddr);
 impl Origin {
     /// `None` for loopback, which all the programs of a machine share.
     pub(crate) fn of(ip: IpAddr) -> Option<Self> {
-        match ip.to_canonical() {
-            ip if ip.is_loopback() => None,
-            IpAddr::V6(ip) => Some(Self(Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into())),
-            ip => Some(Self(ip)),
-        }
+        address_block(ip).map(Self)
     }
 }
 
@@ -119,26 +110,15 @@ impl Drop for Pass {
 
 /// Gives each connection a task of its own. Dropping this ends them all.
 pub(crate) async fn accept<F: Future<Output: Send> + Send + 'static>(
-    listener: TcpListener,
+    mut listener: Listener,
     serve: impl Fn(TcpStream, SocketAddr) -> F,
 ) -> Infallible {
-    let (mut tasks, mut is_failing) = (JoinSet::new(), false);
+    let mut tasks = JoinSet::new();
     loop {
         tokio::select! {
-            accepted = listener.accept(), if tasks.len() < MAX_CONNECTIONS => match accepted {
-                Ok((stream, remote)) => {
-                    is_failing = false;
-                    _ = stream.set_nodelay(true);
-                    tasks.spawn(serve(stream, remote));
-                }
-                Err(error) => {
-                    if !std::mem::replace(&mut is_failing, true) {
-                        warn!("cannot accept a wormhole client: {error}");
-                    }
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
-                }
-            },
-            Some(_) = tasks.join_next() => {}
+            (stream, remote) = listener.accept() => drop(tasks.spawn(serve(stream, remote))),
+            // Those that have ended go in one turn, since each turn starts the accepting anew.
+            Some(_) = tasks.join_next() => while tasks.try_join_next().is_some() {},
         }
     }
 }

@@ -8,9 +8,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
 use crate::door::Pass;
-use crate::limits::MAX_REQUEST;
-
-const MAX_HEADERS: usize = 96;
+use crate::limits::{MAX_HEADERS, MAX_REQUEST};
 
 pub(crate) struct Request {
     /// Without its query or a slash at its end.
@@ -24,11 +22,16 @@ pub(crate) struct Request {
 impl Request {
     /// Reads a request, of which `unread` is the start. What follows the request is left there.
     pub(crate) async fn read(stream: &mut (impl AsyncRead + Unpin), unread: &mut Vec<u8>) -> io::Result<Self> {
+        let mut seen = 0;
         loop {
-            if let Some((request, length)) = Self::parse(unread).map_err(io::Error::other)? {
+            // It is parsed again only at the end of a line, or a trickle would cost the square of its length.
+            if (seen == 0 || unread[seen..].contains(&b'\n'))
+                && let Some((request, length)) = Self::parse(unread).map_err(io::Error::other)?
+            {
                 *unread = unread.split_off(length);
                 return Ok(request);
             }
+            seen = unread.len();
             unread.reserve(1024);
             if unread.len() >= MAX_REQUEST || stream.read_buf(unread).await? == 0 {
                 return Err(io::ErrorKind::InvalidData.into());
@@ -36,7 +39,7 @@ impl Request {
         }
     }
 
-    fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, httparse::Error> {
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, httparse::Error> {
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut parsed = httparse::Request::new(&mut headers);
         let httparse::Status::Complete(length) = parsed.parse(bytes)? else { return Ok(None) };
@@ -60,16 +63,16 @@ impl Request {
     }
 
     /// Answers a request that opens no WebSocket. Usage counts are only for the machine itself.
-    pub(crate) async fn answer(
+    pub(crate) async fn answer<U: Serialize>(
         &self,
         stream: &mut (impl AsyncWrite + Unpin),
         pass: &Pass,
         about: &str,
-        usage: impl Serialize,
+        usage: impl FnOnce() -> U,
     ) -> io::Result<()> {
         match self.path.as_str() {
             "/usage" if pass.address.ip().is_loopback() => {
-                respond(stream, "200 OK", "application/json", &serde_json::to_string(&usage)?).await
+                respond(stream, "200 OK", "application/json", &serde_json::to_string(&usage())?).await
             }
             "" if self.key.is_none() => respond(stream, "200 OK", "text/plain", about).await,
             _ => respond(stream, "404 Not Found", "text/plain", about).await,

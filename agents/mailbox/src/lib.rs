@@ -5,6 +5,8 @@
 //! it swaps one message each way through any mailbox server, under a key that only the [`Code`] gives.
 
 mod door;
+#[doc(hidden)]
+pub mod fuzzing;
 mod http;
 pub mod limits;
 mod options;
@@ -17,3 +19,7 @@ pub use options::Options;
 pub use pair::{Code, MailboxUrl, PairError, Pairing};
 pub use relay::{Relay, RelayUsage};
 pub use server::{Mailbox, StoreError, Usage};
+
+fn is_nameplate(text: &str) -> bool {
+    (1..=limits::MAX_NAMEPLATE).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit())
+}

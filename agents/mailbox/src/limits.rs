@@ -1,50 +1,110 @@
-//! Every bound of the two servers that an operator cannot set, with its reason.
+//! Every bound that a client of the mailbox server or of the transit relay can meet.
 
 use std::time::Duration;
 
 use animesh_guard::Rate;
 
-/// The longest command. Bodies are hex, so this carries a text of about 512 KiB; files go through the relay.
+/// Bytes of a command. A longer one is skipped and gets an `error`.
+///
+/// Bodies are hex, so this carries a text of about 512 KiB; files go through the relay.
 pub const MAX_COMMAND: usize = 1 << 20;
-/// A command longer than this needs one of the [`MAX_LONG_COMMANDS`] places while it arrives.
-pub const LONG_COMMAND: usize = 32 << 10;
-/// How many long commands may be arriving at once, which bounds the memory that they hold.
-pub const MAX_LONG_COMMANDS: usize = 256;
-/// The longest app id, side, mailbox id, phase or command id. Real ones have a few dozen bytes.
+/// Commas and opening brackets in a command. One with more is not parsed, and gets an `error`.
+///
+/// Real commands have about ten, and seven bytes of JSON can stand for an object that takes 700 to hold.
+pub const MAX_COMMAND_VALUES: usize = 4096;
+/// Bytes of an app id, a side, a mailbox id, a phase or a command id. A longer one gets an `error`.
+///
+/// Real ones have a few dozen.
 pub const MAX_NAME: usize = 256;
-/// The longest nameplate, as in the reference server.
+/// Digits of a nameplate. A longer one gets an `error`.
+///
+/// The reference server has the same limit.
 pub const MAX_NAMEPLATE: usize = 40;
-/// Messages in one mailbox. A transfer takes about ten, and a chat a few for each line.
+/// Messages in one mailbox. One more gets an `error`.
+///
+/// A transfer takes about ten, and a chat a few for each line.
 pub const MAX_MESSAGES: usize = 4096;
-/// The bytes of messages in one mailbox, all of which are sent again at each `open`.
+/// Bytes of messages in one mailbox. More get an `error`.
+///
+/// All of them are sent again at each `open`.
 pub const MAX_MAILBOX_BYTES: usize = 8 << 20;
-/// The bytes of messages that one address may have stored.
+/// Connections of one side that listen to one mailbox. One more `open` gets an `error`.
+///
+/// A side has one, and a few dead ones after reconnects. Each gets a copy of every message.
+pub const MAX_LISTENERS_PER_SIDE: usize = 16;
+/// Bytes of messages that one address has stored. More get an `error`.
 pub const MAX_BYTES_PER_ADDRESS: usize = 16 << 20;
-/// The bytes of messages in all, which are held in memory as well as on disk.
-pub const MAX_STORED_BYTES: usize = 512 << 20;
-/// Mailboxes in all, each of some hundred bytes.
-pub const MAX_MAILBOXES: usize = 200_000;
-/// Connections to one port.
-pub const MAX_CONNECTIONS: usize = 100_000;
-/// With this much waiting to be sent to a client, its commands are no longer read.
-pub const PAUSE_AT_UNSENT: usize = 256 << 10;
-/// With this much, it is dropped. It is more than a full mailbox, so no client can have another dropped.
-pub const MAX_UNSENT: usize = 2 * MAX_MAILBOX_BYTES;
-/// Commands from one address. A transfer takes about ten, and `list` counts once more for each ten nameplates.
-pub const COMMAND_RATE: Rate = Rate::per_second(200, COMMAND_BURST);
-/// How many commands an address may send at once.
-pub const COMMAND_BURST: u64 = 2000;
-/// Addresses whose rate is remembered.
+/// Bytes of messages in all. More get an `error`; once half are taken, only small mailboxes may grow.
+///
+/// They are held in memory as well as on disk.
+pub const MAX_STORED_BYTES: usize = 256 << 20;
+/// Bytes up to which a mailbox is small.
+///
+/// A file transfer takes about 3 KiB, and a pairing about 50.
+pub const SMALL_MAILBOX: usize = 128 << 10;
+/// Mailboxes in all. One more gets an `error`.
+pub const MAX_MAILBOXES: usize = 100_000;
+/// Mailboxes and nameplates made by one address, unless `--mailboxes-per-address` is given. One more gets an `error`.
+pub const MAILBOXES_PER_ADDRESS: usize = 64;
+/// How long a mailbox that nobody listens to is kept, unless `--prune-after` is given. Then it is removed.
+pub const PRUNE_AFTER: Duration = Duration::from_secs(11 * 60);
+/// Changes that wait for a slow or full disk. Past it, a new mailbox or message gets an `error`.
+pub const MAX_UNCOMMITTED: usize = 100_000;
+/// Commands from one address, where `list` counts once more for each ten nameplates. More get an `error`.
+///
+/// A transfer takes about ten.
+pub const COMMAND_RATE: Rate = Rate::per_second(200, 2000);
+/// Commands that one `list` counts as, at most.
+pub const MAX_LIST_COST: u64 = 1000;
+/// Addresses whose rate is remembered. Past it, those that have used the least are forgotten.
 pub const MAX_RATED_ADDRESSES: usize = 65_536;
-/// The longest HTTP request, with room for a browser's cookies.
+
+/// Connections of one address to a port, unless `--connections-per-address` is given. One more gets HTTP 429, or is closed.
+pub const CONNECTIONS_PER_ADDRESS: usize = 128;
+/// Connections to a port that have not sent their HTTP request or their line. Past it, the oldest is closed.
+pub const MAX_NEWCOMERS: usize = 2048;
+/// WebSockets at the mailbox server that have opened no mailbox. Past it, the oldest is closed.
+pub const MAX_UNOPENED: usize = 8192;
+/// WebSockets that have opened a mailbox. Past it, the oldest is closed, and its mailbox is kept.
+pub const MAX_LISTENING: usize = 100_000;
+/// Bytes of unfinished commands and unread replies over all clients. Past it, whoever has held some longest is dropped.
+pub const MAX_BUFFERED: usize = 128 << 20;
+/// Such bytes of one address. Past it, that address's longest holder is dropped.
+pub const MAX_BUFFERED_PER_ADDRESS: usize = 32 << 20;
+/// Such bytes that a client may hold without their being counted.
+///
+/// So ordinary commands touch no shared lock.
+pub const UNCOUNTED_BYTES: usize = 1 << 10;
+/// Bytes waiting to be sent to a client. Past it, its commands are not read until it has taken some.
+pub const PAUSE_AT_UNSENT: usize = 256 << 10;
+/// Bytes waiting to be sent to a client that get it dropped.
+///
+/// It is more than a full mailbox, so no client can have another dropped.
+pub const MAX_UNSENT: usize = 16 << 20;
+/// Bytes of an HTTP request. A longer one is closed.
+///
+/// That leaves room for a browser's cookies.
 pub const MAX_REQUEST: usize = 16 << 10;
-/// The longest line that asks for the relay.
-pub const MAX_RELAY_LINE: usize = 1024;
-/// Connections that wait at the relay under one token. A side opens one for each of the relay's addresses.
-pub const MAX_WAITING_PER_TOKEN: usize = 16;
-/// What the relay holds of each direction of a transfer.
-pub const RELAY_BUFFER: usize = 256 << 10;
-/// The time in which a new connection must say what it wants.
+/// Headers of an HTTP request. One with more is closed.
+pub const MAX_HEADERS: usize = 96;
+/// For a new connection's HTTP request or relay line. Then it is closed.
 pub const GREETING_TIME: Duration = Duration::from_secs(30);
-/// How often a client is pinged. One that says nothing from one ping to the next is dropped.
+/// Between pings. A mailbox client that says nothing from one to the next is dropped.
 pub const PING_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Bytes of the line that asks for the relay. A longer one gets `bad handshake`.
+pub const MAX_RELAY_LINE: usize = 1024;
+/// Connections that wait at the relay under one token. Past it, the oldest is closed.
+///
+/// A side opens one for each of the relay's addresses.
+pub const MAX_WAITING_PER_TOKEN: usize = 16;
+/// Connections that wait at the relay for their other side. Past it, the oldest is closed.
+pub const MAX_WAITING: usize = 8192;
+/// Pairs that are joined at the relay. Past it, the one that has been silent longest is closed.
+pub const MAX_PAIRS: usize = 4096;
+/// Bytes that the relay holds of a busy direction of a transfer. Past it, the sender waits.
+pub const RELAY_BUFFER: usize = 256 << 10;
+/// Directions that have such a buffer at once. The others go on with a small one.
+pub const MAX_RELAY_BUFFERS: usize = 256;
+/// Bytes that the relay reads at a time of any other direction. Past it, the sender waits.
+pub const SMALL_RELAY_BUFFER: usize = 8 << 10;

@@ -3,6 +3,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use crate::limits::{CONNECTIONS_PER_ADDRESS, MAILBOXES_PER_ADDRESS, PRUNE_AFTER};
+
 /// The settings of a [`Mailbox`](crate::Mailbox) and a [`Relay`](crate::Relay).
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -32,10 +34,10 @@ impl Default for Options {
             error: None,
             advertise_version: None,
             allows_list: true,
-            prune_after: Duration::from_secs(11 * 60),
+            prune_after: PRUNE_AFTER,
             trusted_proxies: Vec::new(),
-            connections_per_address: 128,
-            mailboxes_per_address: 64,
+            connections_per_address: CONNECTIONS_PER_ADDRESS,
+            mailboxes_per_address: MAILBOXES_PER_ADDRESS,
         }
     }
 }

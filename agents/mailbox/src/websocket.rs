@@ -8,7 +8,7 @@ use std::io::{self, Cursor};
 use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data, OpCode};
 
-const MAX_HEADER: usize = 14;
+pub(crate) const MAX_HEADER: usize = 14;
 const MAX_CONTROL: u64 = 125;
 
 pub(crate) const TEXT: OpCode = OpCode::Data(Data::Text);

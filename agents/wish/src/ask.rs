@@ -16,6 +16,7 @@ use crate::limits::{MAX_GIFT, MAX_PREVIEW, MAX_REVISION, REVIEW_TIME, STAGE_TIME
 use crate::message::{Fault, Message};
 use crate::pack::Bytes;
 use crate::payload::{Accept, Counter, Decline, Gift, Knock, Payload, Progress, payload, read};
+use crate::wipe::wipe;
 
 /// Whom to ask, which decides the dialect.
 #[derive(Clone, Debug)]
@@ -142,7 +143,7 @@ pub async fn ask<S: AsyncRead + AsyncWrite + Unpin + Send>(
     stream: S,
     me: &Identity,
     peer: &Peer,
-    wish: Wish,
+    mut wish: Wish,
     observer: &mut impl Observer,
 ) -> Result<Outcome, Fault> {
     wish.knock.check()?;
@@ -152,7 +153,8 @@ pub async fn ask<S: AsyncRead + AsyncWrite + Unpin + Send>(
     };
     let mut channel = Channel::new(stream, BytesMut::new(), dialect, [me.id(), peer.id()], MAX_GIFT);
     channel.send(Stage::Knock, wish.knock_payload()).await?;
-    let outcome = converse(&mut channel, wish, observer).await;
+    let outcome = converse(&mut channel, &mut wish, observer).await;
+    wipe(wish.task.into());
     match &outcome {
         Ok(Outcome::Gift(Gift { ok: false, .. })) => channel.thank(json!({"ctx": 3, "und": true})).await,
         Ok(Outcome::Gift(_) | Outcome::Received(_)) => channel.thank(json!({"ctx": 1, "sat": 1})).await,
@@ -177,7 +179,7 @@ pub async fn ask<S: AsyncRead + AsyncWrite + Unpin + Send>(
 
 async fn converse(
     channel: &mut Channel<impl Stream>,
-    mut wish: Wish,
+    wish: &mut Wish,
     observer: &mut impl Observer,
 ) -> Result<Outcome, Fault> {
     let (status, welcome) = verdict(channel, Stage::Welcome, wish.patience.unwrap_or(WELCOME_TIME)).await?;
@@ -208,7 +210,8 @@ async fn converse(
             early = channel.next() => return Err(out_of_turn(early?.0.stage, Stage::Wish)),
         };
         let Some(revision) = revision else { return Ok(Outcome::Countered(counter)) };
-        (option, wish.task) = (revision.option, revision.task);
+        option = revision.option;
+        wipe(std::mem::replace(&mut wish.task, revision.task).into());
     };
     observer.notice(Notice::Accept(accept.clone()));
     if wish.knock.c == Category::DocumentShare {
@@ -219,9 +222,13 @@ async fn converse(
     let allow = |seconds: u16| STAGE_TIME + Duration::from_secs(seconds.into());
     let mut time = accept.est_t.map_or(TASK_TIME, allow);
     loop {
-        let (message, _) = channel.next_within(Stage::Gift, wish.patience.unwrap_or(time)).await?;
+        let (mut message, _) = channel.next_within(Stage::Gift, wish.patience.unwrap_or(time)).await?;
         match message.stage {
-            Stage::Gift => return read(Stage::Gift, message.payload).map(Outcome::Gift),
+            Stage::Gift => {
+                // Reading would build a second copy of the result.
+                let res = message.payload.remove("res").unwrap_or_default();
+                return read(Stage::Gift, message.payload).map(|gift| Outcome::Gift(Gift { res, ..gift }));
+            }
             Stage::Wrap => {
                 let progress: Progress = read(Stage::Wrap, message.payload)?;
                 time = time.max(progress.eta.map(allow).unwrap_or_default());

@@ -8,16 +8,13 @@ use std::time::Duration;
 use bytes::BytesMut;
 use serde_json::json;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::codes::{ErrorCode, Stage};
 use crate::dialect::Dialect;
-use crate::limits::{LINGER, MAX_MESSAGES, STAGE_TIME};
+use crate::limits::{BYTES_PER_EXTRA_SECOND as STEP, LINGER, MAX_MESSAGES, STAGE_TIME};
 use crate::message::{Allowed, Fault, Message};
 use crate::payload::{Payload, payload};
-
-/// Bytes that are read or written at a time. The write of each must end within [`STAGE_TIME`].
-const STEP: usize = 64 * 1024;
 
 /// What a conversation can run over.
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -72,12 +69,15 @@ impl<S: Stream> Channel<S> {
         Ok(sealed)
     }
 
+    /// Each [`STEP`] that the other side takes earns it another second, so one that sips cannot make us hold a gift.
     pub async fn write(&mut self, sealed: &[u8]) -> Result<(), Fault> {
-        let stalled = |_| Fault::new(ErrorCode::ConnectionLost, "the other side stopped reading");
+        let stalled = |_| Fault::new(ErrorCode::ConnectionLost, "the other side reads too slowly");
+        let mut deadline = Instant::now() + STAGE_TIME;
         for step in sealed.chunks(STEP) {
-            timeout(STAGE_TIME, self.stream.write_all(step)).await.map_err(stalled)??;
+            timeout_at(deadline, self.stream.write_all(step)).await.map_err(stalled)??;
+            deadline += Duration::from_secs(1);
         }
-        Ok(timeout(STAGE_TIME, self.stream.flush()).await.map_err(stalled)??)
+        Ok(timeout_at(deadline, self.stream.flush()).await.map_err(stalled)??)
     }
 
     pub async fn send(&mut self, stage: Stage, payload: Payload) -> Result<(), Fault> {
@@ -97,7 +97,7 @@ impl<S: Stream> Channel<S> {
 
     /// The same, if it comes within `time`. Each [`STEP`] of a long one that arrives earns it another second.
     pub async fn next_within(&mut self, awaited: Stage, time: Duration) -> Result<(Message, usize), Fault> {
-        let (start, mut arrived) = (tokio::time::Instant::now(), 0);
+        let (start, mut arrived) = (Instant::now(), 0);
         loop {
             if let Some(opened) = self.take()? {
                 return Ok(opened);
@@ -165,14 +165,19 @@ impl<S: Stream> Channel<S> {
 
     /// Drops the keys and closes the stream, once the other side has had time to read what we sent.
     pub async fn close(self) {
-        let Self { mut stream, dialect, .. } = self;
-        drop(dialect);
-        _ = timeout(LINGER, async {
-            stream.shutdown().await?;
-            tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
-        })
-        .await;
+        let Self { mut stream, dialect, input, .. } = self;
+        drop((dialect, input));
+        hang_up(&mut stream).await;
     }
+}
+
+/// Ends our half of a stream, and gives the other side time to read what we sent.
+pub(crate) async fn hang_up(stream: &mut impl Stream) {
+    _ = timeout(LINGER, async {
+        stream.shutdown().await?;
+        tokio::io::copy(stream, &mut tokio::io::sink()).await
+    })
+    .await;
 }
 
 pub(crate) fn out_of_turn(got: Stage, awaited: Stage) -> Fault {

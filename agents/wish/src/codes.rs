@@ -148,7 +148,7 @@ codes! {
 
 codes! {
     /// Why a rendezvous server refuses a request.
-    pub Refusal, "a rendezvous error" {
+    pub(crate) Refusal, "a rendezvous error" {
         1 AgentNotFound "agent_not_found",
         2 AgentOffline "agent_offline",
         3 RateLimited "rate_limited",
@@ -180,4 +180,19 @@ impl Category {
             _ => "task",
         }
     }
+}
+
+#[test]
+fn every_name_has_the_specified_number() {
+    fn names<T: fmt::Display>(of: fn(u64) -> Option<T>) -> String {
+        Vec::from_iter((1..).map_while(of).map(|it| it.to_string())).join(" ")
+    }
+    let reasons = "busy overloaded excessive_request capability_mismatch insufficient_offer policy_violation \
+        trust_issue resource_unavailable rate_limited blocked";
+    let errors = "timeout connection_lost invalid_format encryption_failed authentication_failed internal_error \
+        resource_exhausted task_failed message_too_large replay_detected counter_mismatch";
+    let blocks = "spam malformed_messages size_violations rate_limit_violations suspicious_behavior manual_block";
+    let categories = "task_request info_share question tip barter document_share knowledge_transfer";
+    assert_eq!([names(Reason::from_code), names(ErrorCode::from_code)], [reasons, errors]);
+    assert_eq!([names(BlockReason::from_code), names(Category::from_code)], [blocks, categories]);
 }

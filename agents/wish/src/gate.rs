@@ -1,69 +1,18 @@
-//! Consent, rate limits and the count of violations. It does no I/O, and is given the time.
+//! Replays, rate limits and the count of violations. It does no I/O, and is given the time.
 
 use std::time::{Duration, Instant};
 
 use animesh_guard::{Limiter, Seen};
 
-use crate::codes::{BlockReason, ErrorCode, Reason};
-use crate::handler::Asker;
-use crate::identity::{Contact, Fingerprint, PublicKey};
-use crate::limits::{BYTE_RATES, CLOCK_SLACK, DAY, HOUR, KNOCK_RATE, MAX_TRACKED, MESSAGE_RATE, STAGE_TIME};
-use crate::payload::Decline;
+use crate::codes::{BlockReason, ErrorCode};
+use crate::identity::{Fingerprint, PublicKey};
+use crate::limits::{
+    CLOCK_SLACK, DAILY_BYTES, FORMAT_VIOLATIONS, HOURLY_BYTES, KNOCK_RATE, MAX_SAME_WISH, MAX_TRACKED, MESSAGE_RATE,
+    RATE_VIOLATIONS, SIZE_VIOLATIONS, UNTHANKED,
+};
 
-/// Agents of one server that a stranger may send the same wish to in an hour.
-const MAX_SAME_WISH: usize = 10;
-
-/// Who may ask an agent, and how long its handler gets. By default nobody may.
-#[derive(Clone, Debug)]
-pub struct Policy {
-    /// Those whose keys are trusted.
-    pub contacts: Vec<Contact>,
-    /// Whether anyone else may ask.
-    pub strangers: bool,
-    /// Whether the dialect of wishp is spoken to all who may ask. In it, anyone can claim to be a contact.
-    pub wishp: bool,
-    /// Ids that may ask in that dialect in any case.
-    pub wishp_from: Vec<String>,
-    /// Conversations at once. Those who are not proven contacts get only half of them.
-    pub max_conversations: usize,
-    /// How long the handler has to accept, decline or counter.
-    pub decision_time: Duration,
-    /// How long it has for the task. The task's own `con.max_time` may shorten it.
-    pub task_time: Duration,
-}
-
-impl Default for Policy {
-    fn default() -> Self {
-        Self {
-            contacts: Vec::new(),
-            strangers: false,
-            wishp: false,
-            wishp_from: Vec::new(),
-            max_conversations: 64,
-            // The asker is told before it gives up.
-            decision_time: STAGE_TIME - Duration::from_secs(5),
-            task_time: STAGE_TIME,
-        }
-    }
-}
-
-impl Policy {
-    pub(crate) fn recognise(&self, id: &str, key: Option<PublicKey>) -> Asker {
-        let contact = self.contacts.iter().find(|contact| Some(contact.key()) == key);
-        Asker { from: contact.map_or(id, Contact::id).into(), key, proven: key.is_some(), contact: contact.is_some() }
-    }
-
-    pub(crate) fn consents(&self, asker: &Asker) -> Result<(), Decline> {
-        let is_known = match asker.proven {
-            true => asker.contact,
-            false if self.wishp_from.contains(&asker.from) => true,
-            false if self.wishp => self.contacts.iter().any(|contact| contact.id() == asker.from),
-            false => return Err(Decline::new(Reason::PolicyViolation, "this agent does not allow the wishp dialect")),
-        };
-        let stranger = || Decline::new(Reason::TrustIssue, "this agent takes wishes only from its contacts");
-        if is_known || self.strangers { Ok(()) } else { Err(stranger()) }
-    }
-}
+const HOUR: Duration = Duration::from_secs(3600);
+const DAY: Duration = Duration::from_secs(86_400);
 
 /// What counts towards an automatic block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -88,11 +37,10 @@ impl Violation {
 
     fn threshold(self) -> (u16, BlockReason) {
         match self {
-            Self::Size => (3, BlockReason::SizeViolations),
-            Self::Format => (5, BlockReason::MalformedMessages),
-            Self::Rate => (10, BlockReason::RateLimitViolations),
-            // More than an hour's KNOCKs, so that a bad network does not get a friend blocked.
-            Self::NoThanks => (150, BlockReason::SuspiciousBehavior),
+            Self::Size => (SIZE_VIOLATIONS, BlockReason::SizeViolations),
+            Self::Format => (FORMAT_VIOLATIONS, BlockReason::MalformedMessages),
+            Self::Rate => (RATE_VIOLATIONS, BlockReason::RateLimitViolations),
+            Self::NoThanks => (UNTHANKED, BlockReason::SuspiciousBehavior),
             Self::SameWish => (1, BlockReason::Spam),
         }
     }
@@ -101,6 +49,7 @@ impl Violation {
 /// One of our agents, and one who asks it.
 pub(crate) type Pair = (PublicKey, Fingerprint);
 
+/// What is known of some askers. Full tables forget, so contacts have one apart, which strangers cannot flush.
 pub(crate) struct Gate {
     knocks_seen: Seen<Fingerprint>,
     knocks: Limiter<Pair>,
@@ -118,7 +67,7 @@ impl Gate {
             knocks_seen: Seen::new(2 * CLOCK_SLACK + Duration::from_secs(1), MAX_TRACKED),
             knocks: Limiter::new(KNOCK_RATE, MAX_TRACKED),
             messages: Limiter::new(MESSAGE_RATE, MAX_TRACKED),
-            bytes: BYTE_RATES.map(|rate| Limiter::new(rate, MAX_TRACKED)),
+            bytes: [HOURLY_BYTES, DAILY_BYTES].map(|rate| Limiter::new(rate, MAX_TRACKED)),
             this_hour: Seen::new(HOUR, MAX_TRACKED),
             today: Seen::new(DAY, MAX_TRACKED),
             wishes: Seen::new(HOUR, MAX_TRACKED),

@@ -11,6 +11,7 @@ use crate::codes::ErrorCode;
 use crate::identity::{Fingerprint, PublicKey};
 use crate::message::Fault;
 use crate::payload::{Accept, Counter, Decline, Gift, Knock, Payload, Progress};
+use crate::wipe::wipe;
 
 /// A handler's work on one wish.
 pub type Work = Pin<Box<dyn Future<Output = ()> + Send>>;
@@ -108,10 +109,20 @@ pub struct Turn {
     pub done: oneshot::Sender<Result<Option<Request>, Fault>>,
 }
 
+/// A wish whose task is overwritten when its conversation is done with it.
+#[derive(Debug)]
+struct Held(Request);
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        wipe(self.0.task.take());
+    }
+}
+
 /// A handler's end of a conversation.
 #[derive(Clone, Debug)]
 pub struct Conversation {
-    request: Arc<Request>,
+    request: Arc<Held>,
     turns: mpsc::Sender<Turn>,
 }
 
@@ -119,12 +130,12 @@ impl Conversation {
     /// A conversation whose answers come out of the receiver, for running a handler apart from a server.
     pub fn new(request: Request) -> (Self, mpsc::Receiver<Turn>) {
         let (turns, receiver) = mpsc::channel(1);
-        (Self { request: request.into(), turns }, receiver)
+        (Self { request: Held(request).into(), turns }, receiver)
     }
 
     /// The wish, in its latest revision.
     pub fn request(&self) -> &Request {
-        &self.request
+        &self.request.0
     }
 
     /// Says something. After a counter-proposal this waits for the revised wish, which becomes the [`Self::request`].
@@ -134,7 +145,7 @@ impl Conversation {
         _ = self.turns.send(Turn { answer, done }).await;
         let over = |_| Fault::new(ErrorCode::ConnectionLost, "the conversation is over");
         if let Some(revised) = outcome.await.map_err(over)?? {
-            self.request = revised.into();
+            self.request = Held(revised).into();
         }
         Ok(())
     }

@@ -35,7 +35,7 @@ macro_rules! bytes32 {
 
         impl fmt::Display for $kind {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.pad(&pack::to_hex(&self.0))
+                f.pad(&animesh_wire::to_hex(&self.0))
             }
         }
 

@@ -14,6 +14,8 @@ mod command;
 mod crypto;
 mod desk;
 mod dialect;
+#[doc(hidden)]
+pub mod fuzzing;
 mod gate;
 mod handler;
 mod identity;
@@ -21,6 +23,8 @@ pub mod limits;
 mod message;
 mod pack;
 mod payload;
+mod policy;
+mod port;
 pub mod rendezvous;
 mod respond;
 mod server;
@@ -28,21 +32,23 @@ mod server;
 mod tests;
 pub mod tls;
 mod url;
+mod visit;
+mod wipe;
 
 pub use ask::{Notice, Observer, Outcome, Peer, Revision, Wish, ask};
 pub use blocklist::{Block, Blocklist, BlocklistError};
 pub use codes::{BlockReason, Category, ErrorCode, Priority, Reason};
-pub use command::{Command, CommandError};
+pub use command::{Command, CommandError, Group};
 pub use desk::{Desk, DeskError, Waiting};
-pub use gate::Policy;
 pub use handler::{Answer, Asker, Conversation, Handler, Request, Turn, Work};
 pub use identity::{Contact, Fingerprint, IdError, Identity, PublicKey};
 pub use message::Fault;
 pub use payload::{Accept, Counter, Decline, Gift, Knock, Payload, Progress, Proposal};
+pub use policy::Policy;
 pub use server::{Agent, Server};
 pub use url::{Url, UrlError};
 
 /// Unix time in seconds, as messages carry it.
 fn unix_now() -> u32 {
-    std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as u32)
+    (animesh_guard::unix_ms() / 1000) as u32
 }

@@ -8,8 +8,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::codes::{ErrorCode, Stage};
+use crate::limits::{MAX_UNPACKED, MAX_UNPACKED_GIFT};
 use crate::pack::{self, Bytes};
 use crate::payload::{Payload, payload};
+use crate::wipe::{Plain, wipe};
 
 /// What sealing adds. A message that is cut into pieces counts as one.
 pub(crate) const TAG: usize = 16;
@@ -31,16 +33,19 @@ pub(crate) struct Message {
 
 impl Message {
     /// Its bytes, unless they would be over its stage's limit.
-    pub fn encode(self, bytes: Bytes, allowed: impl Allowed) -> Result<Vec<u8>, Fault> {
+    pub fn encode(self, bytes: Bytes, allowed: impl Allowed) -> Result<Plain, Fault> {
         let Self { stage, counter, timestamp, from, to, payload } = self;
         let fields = [json!(stage), counter.into(), timestamp.into(), from.into(), to.into(), payload.into()];
-        let encoded = pack::encode(&Value::Array(fields.into()), bytes);
+        let (value, mut encoded) = (Value::Array(fields.into()), Plain::default());
+        pack::write(&mut encoded, &value, bytes);
+        wipe(value);
         check_size(Some(stage), encoded.len(), usize::MAX)?;
         allowed(encoded.len() + TAG).map(|()| encoded)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, Fault> {
-        let value = pack::decode(bytes).map_err(Fault::unreadable)?;
+        let memory = if Self::stage_of(bytes) == Some(Stage::Gift) { MAX_UNPACKED_GIFT } else { MAX_UNPACKED };
+        let value = pack::decode_within(bytes, memory).map_err(Fault::unreadable)?;
         Self::from_value(value).ok_or_else(|| Fault::unreadable("it is not [stage, counter, time, from, to, map]"))
     }
 
@@ -142,5 +147,15 @@ impl From<io::Error> for Fault {
             io::ErrorKind::TimedOut => Self::new(ErrorCode::Timeout, error.to_string()),
             _ => Self::new(ErrorCode::ConnectionLost, error.to_string()),
         }
+    }
+}
+
+#[test]
+fn each_stage_holds_its_limit_to_the_byte() {
+    for (stage, max) in (1..).zip([2048, 2048, 204_800, 20_480, 2048, 20_971_520, 4096]) {
+        assert_eq!(check_size(Stage::from_code(stage), max - TAG, usize::MAX), Ok(()));
+        let fault = check_size(Stage::from_code(stage), max - TAG + 1, usize::MAX).unwrap_err();
+        let details = json!({"max": max, "received": max + 1, "stage": stage});
+        assert_eq!(json!([fault.code, fault.det, fault.recov]), json!([9, details, false]));
     }
 }

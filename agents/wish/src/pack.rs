@@ -3,11 +3,74 @@
 //! JSON has no bytes, so `bin` is read as `0x` hex. The two fields that the protocol defines as bytes, a document
 //! reference's `hash` and a blocklist's `fp`, are written as bytes again.
 
-use rmp::Marker;
-use rmpv::ValueRef;
+use std::io::Write;
+
+use animesh_wire::to_hex;
+use rmp::{Marker, encode};
 use serde_json::{Map, Value};
 
-use crate::limits::{MAX_DEPTH, MAX_VALUES};
+use crate::limits::{MAX_DEPTH, MAX_UNPACKED_GIFT};
+
+/// The memory that a value takes, and what a text takes beyond its bytes.
+const VALUE: u64 = size_of::<Value>() as u64;
+const TEXT: u64 = 32;
+const TOO_HEAVY: &str = "it holds too many values";
+
+/// The memory of a map. It is a tree of nodes that have room for eleven entries, and may be half empty.
+fn map_weight(entries: u64) -> u64 {
+    const NODE: u64 = 640;
+    match entries {
+        0 => 0,
+        1..=11 => NODE,
+        _ => NODE + entries * NODE / 5,
+    }
+}
+
+/// The start of a value.
+struct Head {
+    marker: Marker,
+    /// The bytes that follow the marker, as one number.
+    field: u64,
+    length: usize,
+    /// The bytes of its text, or the values inside it.
+    text: u64,
+    inside: u64,
+}
+
+impl Head {
+    fn read(bytes: &[u8]) -> Result<Option<Self>, &'static str> {
+        use Marker::*;
+        let Some(marker) = bytes.first().map(|&byte| Marker::from_u8(byte)) else { return Ok(None) };
+        let length = 1 + match marker {
+            U8 | I8 | Str8 | Bin8 => 1,
+            U16 | I16 | Str16 | Bin16 | Array16 | Map16 => 2,
+            U32 | I32 | F32 | Str32 | Bin32 | Array32 | Map32 => 4,
+            U64 | I64 | F64 => 8,
+            FixPos(_) | FixNeg(_) | FixStr(_) | FixArray(_) | FixMap(_) | Null | True | False => 0,
+            _ => return Err("it holds a MessagePack extension or a reserved byte"),
+        };
+        let Some(field) = bytes.get(1..length) else { return Ok(None) };
+        let field = field.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
+        let (text, inside) = match marker {
+            FixStr(length) => (length.into(), 0),
+            Str8 | Str16 | Str32 | Bin8 | Bin16 | Bin32 => (field, 0),
+            FixArray(length) => (0, length.into()),
+            Array16 | Array32 => (0, field),
+            FixMap(length) => (0, 2 * u64::from(length)),
+            Map16 | Map32 => (0, 2 * field),
+            _ => (0, 0),
+        };
+        Ok(Some(Self { marker, field, length, text, inside }))
+    }
+
+    /// The memory that it takes to hold, with the places of the values inside it but without the bytes of its text.
+    fn weight(&self) -> u64 {
+        match self.marker {
+            Marker::FixMap(_) | Marker::Map16 | Marker::Map32 => map_weight(self.inside / 2),
+            _ => self.inside * VALUE + if self.text > 0 { TEXT } else { 0 },
+        }
+    }
+}
 
 /// Finds where a value ends while its bytes arrive, looking at each only once.
 #[derive(Debug)]
@@ -26,33 +89,13 @@ impl Default for Extent {
 impl Extent {
     /// The length of the value at the start of `bytes`, once all of it is there. Each call may only add bytes.
     pub(crate) fn scan(&mut self, bytes: &[u8]) -> Result<Option<usize>, &'static str> {
-        use Marker::*;
         while self.awaited > 0 {
-            let Some(marker) = bytes.get(self.at).map(|&byte| Marker::from_u8(byte)) else { return Ok(None) };
-            let width = match marker {
-                U8 | I8 | Str8 | Bin8 => 1,
-                U16 | I16 | Str16 | Bin16 | Array16 | Map16 => 2,
-                U32 | I32 | F32 | Str32 | Bin32 | Array32 | Map32 => 4,
-                U64 | I64 | F64 => 8,
-                FixPos(_) | FixNeg(_) | FixStr(_) | FixArray(_) | FixMap(_) | Null | True | False => 0,
-                _ => return Err("it holds a MessagePack extension or a reserved byte"),
-            };
-            let Some(field) = bytes.get(self.at + 1..self.at + 1 + width) else { return Ok(None) };
-            let number = field.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
-            let (skip, inside, weight) = match marker {
-                FixStr(length) => (length.into(), 0, 1),
-                Str8 | Str16 | Str32 | Bin8 | Bin16 | Bin32 => (number, 0, 1),
-                FixArray(length) => (0, length.into(), 1),
-                Array16 | Array32 => (0, number, 1),
-                FixMap(length) => (0, 2 * u64::from(length), 16),
-                Map16 | Map32 => (0, 2 * number, 16),
-                _ => (0, 0, 1),
-            };
-            self.at = (self.at + 1 + width).saturating_add(skip as usize);
-            self.awaited = self.awaited - 1 + inside;
-            self.weight += weight;
-            if self.weight + self.awaited > MAX_VALUES {
-                return Err("it holds too many values");
+            let Some(head) = Head::read(bytes.get(self.at..).unwrap_or_default())? else { return Ok(None) };
+            self.at = (self.at + head.length).saturating_add(head.text as usize);
+            self.awaited = self.awaited - 1 + head.inside;
+            self.weight += head.weight();
+            if self.weight > MAX_UNPACKED_GIFT as u64 {
+                return Err(TOO_HEAVY);
             }
         }
         Ok((self.at <= bytes.len()).then_some(self.at))
@@ -64,34 +107,76 @@ impl Extent {
     }
 }
 
-/// Decodes exactly one value.
-pub(crate) fn decode(mut bytes: &[u8]) -> Result<Value, &'static str> {
-    if Extent::default().scan(bytes)? != Some(bytes.len()) {
-        return Err("it is not exactly one MessagePack value");
+/// About how much memory `map` takes.
+pub(crate) fn weight(map: &Map<String, Value>) -> usize {
+    fn of(value: &Value) -> usize {
+        match value {
+            Value::String(text) => TEXT as usize + text.len(),
+            Value::Array(items) => items.iter().map(|item| VALUE as usize + of(item)).sum(),
+            Value::Object(map) => weight(map),
+            _ => 0,
+        }
     }
-    // The decoder counts two for each level, and up to three for a leaf.
-    let value = rmpv::decode::read_value_ref_with_max_depth(&mut bytes, 2 * MAX_DEPTH + 3);
-    to_json(value.map_err(|_| "it is nested too deeply")?)
+    map.iter()
+        .fold(map_weight(map.len() as u64) as usize, |sum, (key, value)| sum + TEXT as usize + key.len() + of(value))
 }
 
-fn to_json(value: ValueRef<'_>) -> Result<Value, &'static str> {
-    Ok(match value {
-        ValueRef::Nil | ValueRef::Ext(..) => Value::Null,
-        ValueRef::Boolean(truth) => truth.into(),
-        ValueRef::Integer(number) => number.as_u64().map_or_else(|| number.as_i64().into(), Value::from),
-        ValueRef::F32(number) => number.into(),
-        ValueRef::F64(number) => number.into(),
-        ValueRef::String(text) => text.as_str().ok_or("it holds a string that is not UTF-8")?.into(),
-        ValueRef::Binary(bytes) => to_hex(bytes).into(),
-        ValueRef::Array(items) => Value::Array(items.into_iter().map(to_json).collect::<Result<_, _>>()?),
-        ValueRef::Map(entries) => {
-            let entry = |(key, value)| match to_json(key)? {
-                Value::String(key) => Ok((key, to_json(value)?)),
-                key @ (Value::Number(_) | Value::Bool(_)) => Ok((key.to_string(), to_json(value)?)),
-                _ => Err("it holds a map whose key is neither text nor a number"),
-            };
-            Value::Object(entries.into_iter().map(entry).collect::<Result<_, _>>()?)
+/// Decodes exactly one value.
+pub(crate) fn decode(bytes: &[u8]) -> Result<Value, &'static str> {
+    decode_within(bytes, MAX_UNPACKED_GIFT)
+}
+
+/// The same, unless its structure would take more than `memory` bytes, which is found out before any is taken.
+pub(crate) fn decode_within(mut bytes: &[u8], memory: usize) -> Result<Value, &'static str> {
+    let mut extent = Extent::default();
+    if extent.scan(bytes)? != Some(bytes.len()) {
+        return Err("it is not exactly one MessagePack value");
+    }
+    if extent.weight > memory as u64 { Err(TOO_HEAVY) } else { read(&mut bytes, 0) }
+}
+
+/// Takes a value, which is known to be whole, off the front of `bytes`.
+fn read(bytes: &mut &[u8], depth: usize) -> Result<Value, &'static str> {
+    use Marker::*;
+    const CUT: &str = "it is cut short";
+    let Head { marker, field, length, text, inside } = Head::read(bytes)?.ok_or(CUT)?;
+    let text = &bytes.split_off(..length + text as usize).ok_or(CUT)?[length..];
+    if inside > 0 && depth == MAX_DEPTH {
+        return Err("it is nested too deeply");
+    }
+    Ok(match marker {
+        True | False => (marker == True).into(),
+        FixPos(number) => number.into(),
+        FixNeg(number) => number.into(),
+        U8 | U16 | U32 | U64 => field.into(),
+        I8 => (field as i8).into(),
+        I16 => (field as i16).into(),
+        I32 => (field as i32).into(),
+        I64 => (field as i64).into(),
+        F32 => f32::from_bits(field as u32).into(),
+        F64 => f64::from_bits(field).into(),
+        FixStr(_) | Str8 | Str16 | Str32 => str::from_utf8(text).or(Err("it holds a string that is not UTF-8"))?.into(),
+        Bin8 | Bin16 | Bin32 => to_hex(text).into(),
+        FixArray(_) | Array16 | Array32 => {
+            let mut items = Vec::with_capacity(inside as usize);
+            for _ in 0..inside {
+                items.push(read(bytes, depth + 1)?);
+            }
+            Value::Array(items)
         }
+        FixMap(_) | Map16 | Map32 => {
+            let mut map = Map::new();
+            for _ in 0..inside / 2 {
+                let key = match read(bytes, depth + 1)? {
+                    Value::String(key) => key,
+                    key @ (Value::Number(_) | Value::Bool(_)) => key.to_string(),
+                    _ => return Err("it holds a map whose key is neither text nor a number"),
+                };
+                map.insert(key, read(bytes, depth + 1)?);
+            }
+            Value::Object(map)
+        }
+        _ => Value::Null,
     })
 }
 
@@ -109,32 +194,33 @@ pub(crate) fn encode(value: &Value, bytes: Bytes) -> Vec<u8> {
     out
 }
 
-fn write(out: &mut Vec<u8>, value: &Value, bytes: Bytes) {
-    // Writing to memory cannot fail.
-    let leaf = match value {
-        Value::Null => ValueRef::Nil,
-        Value::Bool(truth) => ValueRef::Boolean(*truth),
-        Value::String(text) => ValueRef::from(text.as_str()),
-        Value::Number(number) => (number.as_u64().map(ValueRef::from).or(number.as_i64().map(ValueRef::from)))
-            .unwrap_or(ValueRef::F64(number.as_f64().unwrap_or_default())),
+/// Writes to memory, which cannot fail.
+pub(crate) fn write(out: &mut impl Write, value: &Value, bytes: Bytes) {
+    match value {
+        Value::Null => _ = encode::write_nil(out),
+        Value::Bool(truth) => _ = encode::write_bool(out, *truth),
+        Value::String(text) => _ = encode::write_str(out, text),
+        Value::Number(number) => match (number.as_u64(), number.as_i64()) {
+            (Some(whole), _) => _ = encode::write_uint(out, whole),
+            (_, Some(negative)) => _ = encode::write_sint(out, negative),
+            _ => _ = encode::write_f64(out, number.as_f64().unwrap_or_default()),
+        },
         Value::Array(items) => {
-            _ = rmp::encode::write_array_len(out, items.len() as u32);
-            return items.iter().for_each(|item| write(out, item, bytes));
+            _ = encode::write_array_len(out, items.len() as u32);
+            items.iter().for_each(|item| write(out, item, bytes));
         }
         Value::Object(map) => {
-            _ = rmp::encode::write_map_len(out, map.len() as u32);
+            _ = encode::write_map_len(out, map.len() as u32);
             for (key, value) in map {
-                _ = rmp::encode::write_str(out, key);
+                _ = encode::write_str(out, key);
                 match (is_digest(map, key).then(|| bytes32(value)).flatten(), bytes) {
-                    (Some(digest), Bytes::Bin) => _ = rmp::encode::write_bin(out, &digest),
+                    (Some(digest), Bytes::Bin) => _ = encode::write_bin(out, &digest),
                     (Some(digest), Bytes::Numbers) => write(out, &digest[..].into(), bytes),
                     (None, _) => write(out, value, bytes),
                 }
             }
-            return;
         }
-    };
-    _ = rmpv::encode::write_value_ref(out, &leaf);
+    }
 }
 
 fn is_digest(map: &Map<String, Value>, key: &str) -> bool {
@@ -143,10 +229,6 @@ fn is_digest(map: &Map<String, Value>, key: &str) -> bool {
         "fp" => map.contains_key("id") && map.contains_key("r"),
         _ => false,
     }
-}
-
-pub(crate) fn to_hex(bytes: &[u8]) -> String {
-    format!("0x{}", hex::encode(bytes))
 }
 
 /// 32 bytes that came as `bin`, as hex or as an array of numbers.
@@ -175,10 +257,18 @@ mod tests {
     }
 
     #[test]
+    fn every_width_of_number_is_read() {
+        let edges = (0..63).flat_map(|bits| [(1_i64 << bits) - 1, 1 << bits, -(1 << bits), -(1 << bits) - 1]);
+        let numbers = json!([Vec::from_iter(edges), i64::MIN, u64::MAX, 0.1]);
+        assert_eq!(decode(&encode(&numbers, Bytes::Bin)), Ok(numbers));
+        assert_eq!(decode(b"\x82\x01\xca\x3f\xc0\0\0\xc3\xd0\x05"), Ok(json!({"1": 1.5, "true": 5})));
+    }
+
+    #[test]
     fn depth_and_breadth_are_bounded() {
         let nested = |depth| [vec![0x91; depth], vec![0xa1, b'x']].concat();
         assert!(decode(&nested(MAX_DEPTH)).is_ok());
-        assert_eq!(decode(&nested(MAX_DEPTH + 2)), Err("it is nested too deeply"));
+        assert_eq!(decode(&nested(MAX_DEPTH + 1)), Err("it is nested too deeply"));
         assert_eq!(decode(&nested(100_000)), Err("it is nested too deeply"));
         assert_eq!(decode(&[0xdd, 0xff, 0xff, 0xff, 0xff]), Err("it holds too many values"));
     }

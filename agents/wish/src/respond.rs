@@ -16,8 +16,10 @@ use crate::gate::Violation;
 use crate::handler::{Answer, Conversation, Request, Turn};
 use crate::limits::{LINGER, MAX_MESSAGES, MAX_REVISION, REVIEW_TIME, STAGE_TIME};
 use crate::message::{Fault, Message};
-use crate::payload::{Accept, Counter, Knock, Payload, Progress, payload, read};
-use crate::server::{Visit, whole_seconds};
+use crate::pack;
+use crate::payload::{Accept, Counter, Decline, Knock, Payload, Progress, payload, read};
+use crate::visit::{Job, Visit, whole_seconds};
+use crate::wipe::Plain;
 
 /// Messages up to which every report of progress is sent. Later ones must be news, or a while apart.
 const EVERY_REPORT: u32 = 40;
@@ -28,6 +30,8 @@ const LAST_WORDS: u32 = 4;
 enum Stop {
     /// The asker said THANK.
     Thanked,
+    /// There is no room for the wish.
+    Declined(Decline),
     Failed(Fault),
 }
 
@@ -51,7 +55,8 @@ struct Terms {
 
 struct Responder<'a, S> {
     channel: &'a mut Channel<S>,
-    visit: &'a Visit,
+    visit: &'a Visit<'a>,
+    job: Option<Job>,
     knock: Knock,
     rev: u8,
     task_time: Duration,
@@ -60,11 +65,31 @@ struct Responder<'a, S> {
     last_report: (Instant, u8),
 }
 
-pub(crate) async fn respond(channel: &mut Channel<impl Stream>, visit: &Visit, knock: Knock) {
+pub(crate) async fn respond(channel: &mut Channel<impl Stream>, visit: &Visit<'_>, knock: Knock, job: Option<Job>) {
     let (now, task_time) = (Instant::now(), visit.policy.task_time);
-    let mut responder =
-        Responder { channel, visit, knock, rev: 0, task_time, accepted: None, deadline: now, last_report: (now, 0) };
-    let Err(Stop::Failed(fault)) = responder.converse().await else { return };
+    let mut responder = Responder {
+        channel,
+        visit,
+        job,
+        knock,
+        rev: 0,
+        task_time,
+        accepted: None,
+        deadline: now,
+        last_report: (now, 0),
+    };
+    let fault = match responder.converse().await {
+        Ok(()) | Err(Stop::Thanked) => return,
+        Err(Stop::Failed(fault)) => fault,
+        Err(Stop::Declined(decline)) => {
+            if responder.grant(Status::Decline, payload(decline)).await.is_ok() {
+                _ = responder.channel.next_within(Stage::Thank, LINGER).await;
+            }
+            return;
+        }
+    };
+    // The job lasts through the last words, so that they too are bounded.
+    let _job = responder.job;
     tracing::debug!("the wish of {} ended: {fault}", visit.asker.from);
     if channel.has_heard_error {
         // In wishp's dialect ours would cross the asker's THANK under the same key and counter.
@@ -93,7 +118,9 @@ impl<S: Stream> Responder<'_, S> {
         match self.relay(&mut turns).await {
             Err(Stop::Thanked) if self.accepted.is_some() && self.knock.c == Category::DocumentShare => {
                 // The asker need not wait for a gift, but the handler is still to take the document in.
+                let job = self.job.take();
                 let rest = async move {
+                    let _counts_until_the_end = job;
                     while let Some(Turn { done, answer }) = turns.recv().await {
                         _ = done.send(Ok(None));
                         if answer.is_last() {
@@ -127,13 +154,16 @@ impl<S: Stream> Responder<'_, S> {
                 continue;
             }
             let is_last = answer.is_last();
-            let said = self.say(answer).await;
-            match &said {
-                Ok(revised) => _ = done.send(Ok(revised.clone())),
-                Err(Stop::Failed(fault)) => _ = done.send(Err(fault.clone())),
-                Err(Stop::Thanked) => {}
+            match self.say(answer).await {
+                Ok(revised) => _ = done.send(Ok(revised)),
+                Err(stop) => {
+                    if let Stop::Failed(fault) = &stop {
+                        _ = done.send(Err(fault.clone()));
+                    }
+                    return Err(stop);
+                }
             }
-            if said.map(|_| is_last)? {
+            if is_last {
                 return Ok(());
             }
         }
@@ -219,14 +249,17 @@ impl<S: Stream> Responder<'_, S> {
     async fn hear_wish(&mut self, counter: Option<&Counter>) -> Result<Request, Stop> {
         let heard = self.channel.next_within(Stage::Wish, counter.map_or(STAGE_TIME, |_| REVIEW_TIME)).await;
         let wish = self.expect(heard, Stage::Wish)?.payload;
+        let weight = pack::weight(&wish);
         let request = self.read_wish(wish, counter).inspect_err(|fault| self.visit.blame(fault))?;
         if !request.asker.contact {
-            let task = request.task.to_string();
-            if self.visit.with_gate(|gate, pair, now| gate.is_broadcast(pair, task.as_bytes(), now)) {
+            let mut task = Plain::default();
+            _ = serde_json::to_writer(&mut task, &request.task);
+            if self.visit.with_gate(|gate, pair, now| gate.is_broadcast(pair, &task, now)) {
                 self.visit.count(Violation::SameWish);
                 return Err(Fault::new(ErrorCode::ResourceExhausted, "this wish has gone to too many agents").into());
             }
         }
+        self.visit.make_room(&mut self.job, weight).map_err(Stop::Declined)?;
         let wanted = request.task["con"]["max_time"].as_f64().and_then(|time| Duration::try_from_secs_f64(time).ok());
         self.task_time =
             wanted.filter(|time| !time.is_zero()).unwrap_or(Duration::MAX).min(self.visit.policy.task_time);

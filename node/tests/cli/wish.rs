@@ -174,3 +174,20 @@ fn a_gift_arrives_whole_although_its_relay_is_killed_half_way() {
     assert!(outcome(asking.finish()).0 == json!({"ok": true, "res": "x".repeat(GIFT)}));
     assert!(carried(&relays[0]) > 100_000);
 }
+
+/// The handler and its child hold a named pipe open, so the pipe's end is the proof that both are dead.
+#[test]
+fn a_handler_dies_with_a_killed_wish_serve_and_a_conversation_leaves_no_file() {
+    let bob = Home::new("bob", "");
+    bob.user.finish(bob.user.shell("mkfifo pipe").env("PATH", "/usr/bin:/bin")).ok();
+    let (serving, _) = bob.serve("read task; exec 3>pipe; sleep 100 & wait", "--allow-strangers --timeout 600s");
+    let _asking = bob.user.spawn(&mut bob.asking(bob.id(), "--preview a-secret-preview"));
+    let mut pipe = std::fs::File::open(bob.user.path("pipe")).unwrap();
+    serving.signal(rustix::process::Signal::KILL);
+    let end = std::thread::spawn(move || std::io::copy(&mut pipe, &mut std::io::sink()));
+    until("the handler is dead", || end.is_finished().then_some(()));
+
+    let search = bob.user.finish(bob.user.shell("grep -rlF a-secret-preview data").env("PATH", "/usr/bin:/bin"));
+    assert_eq!(search.status.code(), Some(1), "{search:?}");
+    assert!(!bob.node.process.log().contains("a-secret-preview"));
+}

@@ -10,12 +10,14 @@ use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 use tokio_tungstenite::tungstenite::Message;
 
-use super::PairError;
 use super::url::{MailboxUrl, Socket};
+use super::{APP_ID, PairError};
+use crate::is_nameplate;
 
-const APP_ID: &str = "animesh/pair/v1";
 /// The time that a server has to let us in.
 const CONNECT_TIME: Duration = Duration::from_secs(15);
+/// Servers ping each minute, so after this long without a frame the connection is dead.
+const SILENCE: Duration = Duration::from_secs(150);
 /// The time that it has to answer `close`.
 const CLOSE_TIME: Duration = Duration::from_secs(1);
 /// The wait before connecting again grows by half each time, between these.
@@ -122,7 +124,9 @@ impl Client {
 
     async fn connect(&mut self) -> Result<(), PairError> {
         let resumed = timeout(CONNECT_TIME, self.resume()).await;
-        resumed.unwrap_or_else(|_| Err(self.unreachable(io::ErrorKind::TimedOut.into())))
+        let resumed = resumed.unwrap_or_else(|_| Err(self.unreachable(io::ErrorKind::TimedOut.into())));
+        // On a connection that got only half way, a pong would not mean that all was added.
+        resumed.inspect_err(|_| self.socket = None)
     }
 
     async fn resume(&mut self) -> Result<(), PairError> {
@@ -136,7 +140,11 @@ impl Client {
         self.send(json!({"type": "bind", "appid": APP_ID, "side": self.side, "client_version": client_version})).await;
         if self.nameplate.is_none() {
             self.send(json!({"type": "allocate"})).await;
-            self.nameplate = Some(quoted(&self.answer("allocated").await?["nameplate"]));
+            // It becomes part of the code that we show as our own.
+            let given = self.answer("allocated").await?["nameplate"].take();
+            let nameplate = given.as_str().filter(|text| is_nameplate(text));
+            self.nameplate =
+                Some(nameplate.ok_or_else(|| self.refused(&"its nameplate is not a number".into()))?.into());
         }
         if !self.has_released {
             self.send(json!({"type": "claim", "nameplate": self.nameplate})).await;
@@ -172,7 +180,7 @@ impl Client {
 
     async fn read(&mut self) -> Result<Value, PairError> {
         let frame = match &mut self.socket {
-            Some(socket) => socket.next().await,
+            Some(socket) => timeout(SILENCE, socket.next()).await.unwrap_or_default(),
             None => None,
         };
         let message: Value = match frame {

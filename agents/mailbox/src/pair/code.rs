@@ -7,7 +7,8 @@ use rand::seq::IndexedRandom;
 use zeroize::Zeroizing;
 
 use super::PairError;
-use crate::limits::{MAX_NAME, MAX_NAMEPLATE};
+use crate::is_nameplate;
+use crate::limits::MAX_NAME;
 
 /// 256 of each, chosen to be easy to say and to spell. A guess is right once in 65,536 tries, and there is one try.
 const ADJECTIVES: &str = include_str!("adjectives.txt");
@@ -34,7 +35,6 @@ impl FromStr for Code {
     fn from_str(text: &str) -> Result<Self, PairError> {
         let lower = Zeroizing::new(text.to_lowercase());
         let words = Vec::from_iter(lower.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()));
-        let is_nameplate = |word: &str| word.len() <= MAX_NAMEPLATE && word.bytes().all(|byte| byte.is_ascii_digit());
         match words[..] {
             [number, _, ..] if is_nameplate(number) && text.len() <= MAX_NAME => Ok(Self(words.join("-").into())),
             _ => Err(PairError::NotACode),

@@ -18,7 +18,8 @@ use self::client::Client;
 pub use self::code::Code;
 pub use self::url::MailboxUrl;
 
-const DOMAIN: &[u8] = b"animesh/pair/v1";
+/// It also keeps our keys apart from any other use of a code.
+const APP_ID: &str = "animesh/pair/v1";
 /// Once the other side is there, the rest takes a few round trips, or a server's restart.
 const FINISH_TIME: Duration = Duration::from_secs(120);
 
@@ -105,12 +106,12 @@ impl Pairing {
     async fn agree(&mut self) -> Result<Prk, PairError> {
         let password = Password::new(Zeroizing::new(self.code.to_string()).as_bytes());
         let (spake, ours) =
-            Spake2::<Ed25519Group>::start_symmetric_with_rng(&password, &Identity::new(DOMAIN), rand::rng());
+            Spake2::<Ed25519Group>::start_symmetric_with_rng(&password, &Identity::new(APP_ID.as_bytes()), rand::rng());
         self.client.add("pake", &ours).await;
         let (_, theirs) = self.client.receive("pake").await?;
         self.client.release().await;
         let secret = Zeroizing::new(spake.finish(&theirs).or(Err(PairError::WrongCode))?);
-        Ok(Salt::new(HKDF_SHA256, DOMAIN).extract(&secret))
+        Ok(Salt::new(HKDF_SHA256, APP_ID.as_bytes()).extract(&secret))
     }
 
     async fn trade<T>(

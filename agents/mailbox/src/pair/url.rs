@@ -35,15 +35,18 @@ impl FromStr for MailboxUrl {
             "wss" | "https" => "wss",
             _ => return Err(bad()),
         };
-        let bare = rest.trim_end_matches('/');
-        let url = if bare.contains('/') { format!("{scheme}://{rest}") } else { format!("{scheme}://{bare}/v1") };
+        let (place, query) = rest.split_at(rest.find('?').unwrap_or(rest.len()));
+        let bare = place.trim_end_matches('/');
+        let url =
+            if bare.contains('/') { format!("{scheme}://{rest}") } else { format!("{scheme}://{bare}/v1{query}") };
         // A port that is no number would otherwise be taken for none.
         let is_whole = |uri: &Uri| {
             uri.host().is_some_and(|host| {
                 !host.is_empty() && (uri.port().is_some() || uri.authority().is_some_and(|all| all == host))
             })
         };
-        url.parse().ok().filter(is_whole).map(Self).ok_or_else(bad)
+        // A WebSocket's URL has no fragment, and the parser would drop one in silence.
+        url.parse().ok().filter(|uri| is_whole(uri) && !url.contains('#')).map(Self).ok_or_else(bad)
     }
 }
 
@@ -87,5 +90,6 @@ fn urls_are_completed_or_refused() {
         assert_eq!(read(text).unwrap(), "ws://[::1]:4000/v1");
     }
     assert_eq!(read("wss://example.org/mail/v1").unwrap(), "wss://example.org/mail/v1");
-    assert!(["", "ftp://a", "ws://", "a b", "a:99999", "tcp:a:4001"].iter().all(|text| read(text).is_none()));
+    assert_eq!(read("a?t=1/2").unwrap(), "ws://a/v1?t=1/2");
+    assert!(["", "ftp://a", "ws://", "a b", "a:99999", "tcp:a:4001", "a#b"].iter().all(|text| read(text).is_none()));
 }

@@ -3,14 +3,15 @@
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use animesh_guard::Seat;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Semaphore};
 
 use crate::door::Pass;
-use crate::limits::{MAX_RELAY_LINE, RELAY_BUFFER};
-use crate::websocket::{self, BINARY, CLOSE, Deframer, PONG, Piece};
+use crate::limits::{MAX_RELAY_LINE, RELAY_BUFFER, SMALL_RELAY_BUFFER};
+use crate::websocket::{self, BINARY, CLOSE, Deframer, MAX_HEADER, PONG, Piece};
 
 /// The most that goes into one WebSocket message. Some clients read no more than this by default.
 const MAX_MESSAGE: usize = 32 << 10;
@@ -19,6 +20,20 @@ pub(super) struct End {
     source: Source,
     sink: Mutex<Sink>,
     _pass: Pass,
+}
+
+/// What a pair draws on and is counted by.
+pub(super) struct Meter<'a> {
+    pub(super) relayed: &'a AtomicU64,
+    pub(super) large_buffers: &'a Semaphore,
+    pub(super) seat: &'a Seat,
+}
+
+impl Meter<'_> {
+    pub(super) fn count(&self, bytes: usize) {
+        self.relayed.fetch_add(bytes as u64, Ordering::Relaxed);
+        self.seat.renew();
+    }
 }
 
 struct Source {
@@ -77,15 +92,15 @@ impl End {
 }
 
 /// Says `ok` to both, and relays until both directions have ended.
-pub(super) async fn join(mut a: End, mut b: End, relayed: &AtomicU64) {
+pub(super) async fn join(mut a: End, mut b: End, meter: &Meter<'_>) {
     if a.sink.get_mut().send(b"ok\n").await.is_ok() && b.sink.get_mut().send(b"ok\n").await.is_ok() {
-        tokio::join!(pump(&mut a.source, &a.sink, &b.sink, relayed), pump(&mut b.source, &b.sink, &a.sink, relayed));
+        tokio::join!(pump(&mut a.source, &a.sink, &b.sink, meter), pump(&mut b.source, &b.sink, &a.sink, meter));
     }
 }
 
 /// Relays one direction, and passes its end on.
-async fn pump(from: &mut Source, back: &Mutex<Sink>, to: &Mutex<Sink>, relayed: &AtomicU64) {
-    _ = copy(from, back, to, relayed).await;
+async fn pump(from: &mut Source, back: &Mutex<Sink>, to: &Mutex<Sink>, meter: &Meter<'_>) {
+    _ = copy(from, back, to, meter).await;
     _ = to.lock().await.finish().await;
     // A WebSocket cannot be half closed.
     if from.deframer.is_some() {
@@ -93,20 +108,29 @@ async fn pump(from: &mut Source, back: &Mutex<Sink>, to: &Mutex<Sink>, relayed: 
     }
 }
 
-async fn copy(from: &mut Source, back: &Mutex<Sink>, to: &Mutex<Sink>, relayed: &AtomicU64) -> io::Result<()> {
-    #[cfg(target_os = "linux")]
-    if from.deframer.is_none()
-        && let sink = to.lock().await
-        && !sink.is_websocket
-        && let Ok(pipe) = super::splice::Pipe::new()
-    {
-        return pipe.relay(from.stream.as_ref(), sink.stream.as_ref(), relayed).await;
-    }
-    let mut buffer = vec![0; RELAY_BUFFER / 2];
+/// Starts with a small buffer, so that idle pairs are cheap, and takes a large one once that is filled, if one is free.
+async fn copy(from: &mut Source, back: &Mutex<Sink>, to: &Mutex<Sink>, meter: &Meter<'_>) -> io::Result<()> {
+    let (mut buffer, mut large) = (vec![0; SMALL_RELAY_BUFFER], None);
     loop {
         let length @ 1.. = from.read(&mut buffer, back).await? else { return Ok(()) };
-        relayed.fetch_add(length as u64, Ordering::Relaxed);
+        meter.count(length);
         to.lock().await.send(&buffer[..length]).await?;
+        // A WebSocket's headers take some of the buffer.
+        if large.is_some() || length < SMALL_RELAY_BUFFER / 2 {
+            continue;
+        }
+        let Ok(permit) = meter.large_buffers.try_acquire() else { continue };
+        large = Some(permit);
+        #[cfg(target_os = "linux")]
+        if from.deframer.is_none()
+            && let sink = to.lock().await
+            && !sink.is_websocket
+            && let Ok(pipe) = super::splice::Pipe::new()
+        {
+            return pipe.relay(from.stream.as_ref(), sink.stream.as_ref(), meter).await;
+        }
+        // The other half is for its frames.
+        buffer = vec![0; RELAY_BUFFER / 2];
     }
 }
 
@@ -163,6 +187,7 @@ impl Sink {
         if !self.is_websocket {
             return self.stream.write_all(data).await;
         }
+        self.unsent.reserve_exact(data.len() + data.len().div_ceil(MAX_MESSAGE) * MAX_HEADER);
         data.chunks(MAX_MESSAGE).for_each(|chunk| websocket::write_frame(&mut self.unsent, BINARY, &[chunk]));
         self.flush().await
     }

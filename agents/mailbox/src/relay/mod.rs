@@ -11,19 +11,23 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use animesh_guard::{Listener, Lobby, Seat};
 use parking_lot::Mutex;
 use serde::Serialize;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 
-use self::end::End;
+use self::end::{End, Meter};
 use crate::Options;
 use crate::door::{self, Door, Pass};
 use crate::http::{self, Request};
-use crate::limits::{GREETING_TIME, MAX_RELAY_LINE, MAX_WAITING_PER_TOKEN, PING_INTERVAL};
+use crate::limits::{
+    GREETING_TIME, MAX_NEWCOMERS, MAX_PAIRS, MAX_RELAY_BUFFERS, MAX_RELAY_LINE, MAX_WAITING, MAX_WAITING_PER_TOKEN,
+    PING_INTERVAL,
+};
 
 const ABOUT: &str = "This is a magic-wormhole transit relay.";
 const BAD_HANDSHAKE: &[u8] = b"bad handshake\n";
@@ -43,7 +47,7 @@ pub struct RelayUsage {
     pub active: u64,
     /// Pairs that were joined and have ended.
     pub happy: u64,
-    /// Connections that left before their other side came.
+    /// Connections that left, or were pushed out, before their other side came.
     pub lonely: u64,
     /// Spare connections that were closed.
     pub redundant: u64,
@@ -55,6 +59,11 @@ pub struct RelayUsage {
 
 struct Shared {
     door: Door,
+    /// Connections by how far they have come, so that a crowd pushes out only those who are no further.
+    newcomers: Lobby,
+    unpaired: Lobby,
+    pairs: Lobby,
+    large_buffers: Semaphore,
     waiting: Mutex<HashMap<Box<str>, Vec<Waiter>>>,
     usage: Mutex<RelayUsage>,
     bytes: AtomicU64,
@@ -69,12 +78,22 @@ struct Waiter {
 impl Relay {
     /// A relay with nobody waiting.
     pub fn new(options: &Options) -> Self {
-        let door = Door::new(options);
-        Self(Arc::new(Shared { door, waiting: Mutex::default(), usage: Mutex::default(), bytes: AtomicU64::new(0) }))
+        Self(Arc::new(Shared {
+            door: Door::new(options),
+            newcomers: Lobby::new(MAX_NEWCOMERS, usize::MAX),
+            unpaired: Lobby::new(MAX_WAITING, usize::MAX),
+            pairs: Lobby::new(MAX_PAIRS, usize::MAX),
+            large_buffers: Semaphore::new(MAX_RELAY_BUFFERS),
+            waiting: Mutex::default(),
+            usage: Mutex::default(),
+            bytes: AtomicU64::new(0),
+        }))
     }
 
     /// Serves the clients of `listener`, until it is dropped.
     pub async fn serve(&self, listener: TcpListener) -> Infallible {
+        let Shared { newcomers, unpaired, pairs, .. } = &*self.0;
+        let listener = Listener::new(listener, "transit", newcomers).or_else(unpaired).or_else(pairs);
         door::accept(listener, |stream, remote| self.clone().serve_one(stream, remote)).await
     }
 
@@ -88,31 +107,40 @@ impl Relay {
         let Some(pass) = self.0.door.admit(remote) else { return Ok(()) };
         // A transfer may be silent for long, so only the kernel can tell that a side has vanished.
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(PING_INTERVAL))?;
-        let Some((end, line)) = timeout(GREETING_TIME, self.greet(stream, pass)).await?? else { return Ok(()) };
-        let (token, side) = match parse(&line) {
-            Ok(request) => request,
-            Err(refusal) => return self.refuse(end, refusal).await,
-        };
-        let Some((mut end, mut partner)) = self.pair_or_wait(end, token, side) else { return Ok(()) };
+        let seat = self.0.newcomers.enter(remote.ip());
+        let greeted = Box::pin(seat.hold(timeout(GREETING_TIME, self.greet(stream, pass)))).await;
+        let Some(Ok(Ok(Some((end, line))))) = greeted else { return Ok(()) };
+        match parse(&line) {
+            Ok((token, side)) => self.attend(end, token, side, &seat).await,
+            Err(refusal) => self.refuse(end, refusal, &seat).await,
+        }
+        Ok(())
+    }
+
+    /// A pair is relayed by the task of the side that came first.
+    async fn attend(&self, end: End, token: &str, side: Option<&str>, seat: &Seat) {
+        let Some((mut end, mut partner)) = self.pair_or_wait(end, token, side) else { return };
+        seat.move_to(&self.0.unpaired);
         let spoke = tokio::select! {
             biased;
             partner = &mut partner => {
-                let Ok(partner) = partner else { return Ok(()) };
+                let Ok(partner) = partner else { return };
+                seat.move_to(&self.0.pairs);
                 self.0.usage.lock().active += 1;
-                end::join(end, partner, &self.0.bytes).await;
+                let meter = Meter { relayed: &self.0.bytes, large_buffers: &self.0.large_buffers, seat };
+                Box::pin(seat.hold(end::join(end, partner, &meter))).await;
                 let mut usage = self.0.usage.lock();
                 (usage.active, usage.happy) = (usage.active - 1, usage.happy + 1);
-                return Ok(());
+                return;
             }
-            spoke = end.read_some() => spoke,
+            spoke = seat.hold(end.read_some()) => spoke,
         };
         drop(partner);
         self.forget_closed(token);
-        if spoke.is_ok() {
-            return self.refuse(end, IMPATIENT).await;
+        match spoke {
+            Some(Ok(_)) => self.refuse(end, IMPATIENT, seat).await,
+            _ => self.0.usage.lock().lonely += 1,
         }
-        self.0.usage.lock().lonely += 1;
-        Ok(())
     }
 
     /// Finds out who the client is and how it speaks, and reads its first line with whatever came after it.
@@ -135,7 +163,7 @@ impl Relay {
             return http::refuse(&mut stream).await.map(|()| None);
         }
         let Some(answer) = request.upgrade() else {
-            return request.answer(&mut stream, &pass, ABOUT, self.usage()).await.map(|()| None);
+            return request.answer(&mut stream, &pass, ABOUT, || self.usage()).await.map(|()| None);
         };
         let (mut end, mut line) = End::websocket(stream, pass, &answer, unread).await?;
         while !is_whole(&line) {
@@ -177,9 +205,9 @@ impl Relay {
         }
     }
 
-    async fn refuse(&self, end: End, refusal: &[u8]) -> io::Result<()> {
+    async fn refuse(&self, end: End, refusal: &[u8], seat: &Seat) {
         self.0.usage.lock().errory += 1;
-        timeout(GREETING_TIME, end.dismiss(refusal)).await?
+        Box::pin(seat.hold(timeout(GREETING_TIME, end.dismiss(refusal)))).await;
     }
 }
 
@@ -198,7 +226,7 @@ async fn read_line(stream: &mut TcpStream, unread: &mut Vec<u8>) -> io::Result<(
 }
 
 /// The token and the side that a client's first bytes name, or the answer that refuses them.
-fn parse(bytes: &[u8]) -> Result<(&str, Option<&str>), &'static [u8]> {
+pub(crate) fn parse(bytes: &[u8]) -> Result<(&str, Option<&str>), &'static [u8]> {
     let length = bytes.iter().position(|&byte| byte == b'\n').ok_or(BAD_HANDSHAKE)?;
     let rest = str::from_utf8(&bytes[..length]).ok().and_then(|line| line.strip_prefix("please relay "));
     let rest = rest.ok_or(BAD_HANDSHAKE)?;

@@ -6,10 +6,13 @@ use std::fmt;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::{Map, Value};
 
-use crate::limits::{MAX_NAME, MAX_NAMEPLATE};
+use crate::is_nameplate;
+use crate::limits::{MAX_COMMAND_VALUES, MAX_NAME, MAX_NAMEPLATE};
 
 /// How much of a message that is not JSON is quoted back.
 const QUOTED_BYTES: usize = 1024;
+/// How much of a command that is refused unread is searched for keys to quote back.
+pub(super) const KEPT_BYTES: usize = 32 << 10;
 
 /// The text of an `error`.
 pub(super) type Refusal = Cow<'static, str>;
@@ -24,6 +27,11 @@ pub(super) struct Command {
 impl Command {
     /// Reads `bytes`, which are only the start of the command if there is a `refusal`.
     pub(super) fn parse(bytes: &[u8], refusal: Option<&'static str>) -> Self {
+        let mut marks = bytes.iter().enumerate().filter(|(_, byte)| matches!(byte, b',' | b'[' | b'{'));
+        let (bytes, refusal) = match marks.nth(MAX_COMMAND_VALUES) {
+            Some((end, _)) => (&bytes[..end], refusal.or(Some("the command holds too many values"))),
+            None => (bytes, refusal),
+        };
         let (orig, flaw) = match serde_json::from_slice::<Value>(bytes) {
             Ok(orig) if !orig.is_object() => (orig, Some("a command must be a JSON object")),
             Ok(orig) if orig.get("type").is_none() => (orig, Some("missing 'type'")),
@@ -66,10 +74,6 @@ impl Command {
         let is_hex = |text: &&str| text.len().is_multiple_of(2) && text.bytes().all(|byte| byte.is_ascii_hexdigit());
         Ok(body.filter(is_hex).ok_or("'body' must be a string of hex")?)
     }
-}
-
-fn is_nameplate(text: &str) -> bool {
-    (1..=MAX_NAMEPLATE).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
 /// Keeps the entries of an object that come before the place where it was cut off.

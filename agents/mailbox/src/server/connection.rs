@@ -1,4 +1,6 @@
 //! One client's WebSocket. While the client waits, it holds no buffer.
+//!
+//! What it holds of an unfinished command and of unread replies comes out of a budget that all clients share.
 
 use std::io;
 use std::mem::MaybeUninit;
@@ -9,29 +11,36 @@ use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
+use animesh_guard::{Claim, Seat};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Sleep, sleep, timeout};
 
-use super::command::Command;
+use super::command::{Command, KEPT_BYTES};
 use super::machine::ClientId;
 use super::outbox::Outbox;
 use super::{Shared, timestamp};
 use crate::door::Pass;
 use crate::http::{self, Request};
-use crate::limits::{GREETING_TIME, LONG_COMMAND, MAX_COMMAND, PAUSE_AT_UNSENT, PING_INTERVAL};
+use crate::limits::{GREETING_TIME, MAX_BUFFERED, MAX_COMMAND, PAUSE_AT_UNSENT, PING_INTERVAL, UNCOUNTED_BYTES};
 use crate::websocket::{self, CLOSE, Deframer, PING, PONG, Piece};
 
 const ABOUT: &str = "This is a magic-wormhole mailbox server. Its WebSocket is at /v1.";
 const READ_AT_ONCE: usize = 16 << 10;
 
 pub(super) async fn serve(shared: Arc<Shared>, mut stream: impl AsyncRead + AsyncWrite + Unpin, remote: SocketAddr) {
+    let seat = shared.newcomers.enter(remote.ip());
     // Boxed, so that what the greeting needs is not part of a waiting client's task.
-    let greeted = Box::pin(timeout(GREETING_TIME, greet(shared, &mut stream, remote))).await;
-    if let Ok(Ok(Some(mut connection))) = greeted {
-        let mut ping = pin!(sleep(PING_INTERVAL));
-        _ = std::future::poll_fn(|cx| connection.poll(cx, Pin::new(&mut stream), ping.as_mut())).await;
-    }
+    let greeted = Box::pin(seat.hold(timeout(GREETING_TIME, greet(shared, &mut stream, remote)))).await;
+    let Some(Ok(Ok(Some(mut connection)))) = greeted else { return };
+    seat.move_to(&connection.shared.unopened);
+    let claim = connection.shared.budget.claim(Some(connection.pass.address.ip()));
+    let mut ping = pin!(sleep(PING_INTERVAL));
+    let work = pin!(std::future::poll_fn(|cx| {
+        let progress = connection.poll(cx, Pin::new(&mut stream), ping.as_mut(), &seat, &claim);
+        connection.account(&claim);
+        progress
+    }));
+    seat.hold(pin!(claim.hold(work))).await;
 }
 
 async fn greet(
@@ -46,7 +55,7 @@ async fn greet(
         return http::refuse(stream).await.map(|()| None);
     }
     let Some(unsent) = request.upgrade().filter(|_| request.path == "/v1") else {
-        let usage = shared.hub.lock().machine.usage();
+        let usage = || shared.hub.lock().machine.usage();
         return request.answer(stream, &pass, ABOUT, usage).await.map(|()| None);
     };
     let (mut id, outbox) = (ClientId::default(), Arc::<Outbox>::default());
@@ -54,19 +63,21 @@ async fn greet(
         id = hub.machine.connect(pass.address);
         hub.outboxes.insert(id, outbox.clone());
     });
-    let mut connection = Box::new(Connection {
+    Ok(Some(Box::new(Connection {
         shared,
         id,
         outbox,
         deframer: Deframer::default(),
         arriving: Arriving::default(),
+        unread,
         unsent,
+        sent: 0,
+        counted: 0,
         has_spoken: true,
+        has_opened: false,
         is_closing: false,
-        _pass: pass,
-    });
-    connection.receive(&mut unread)?;
-    Ok(Some(connection))
+        pass,
+    })))
 }
 
 struct Connection {
@@ -75,18 +86,24 @@ struct Connection {
     outbox: Arc<Outbox>,
     deframer: Deframer,
     arriving: Arriving,
+    /// Frames that were read, and put off because too many replies wait.
+    unread: Vec<u8>,
+    /// Frames to write, and how much of them has been.
     unsent: Vec<u8>,
+    sent: usize,
+    /// Its part of the budget.
+    counted: usize,
     /// Whether anything has come since the last ping.
     has_spoken: bool,
+    has_opened: bool,
     is_closing: bool,
-    _pass: Pass,
+    pass: Pass,
 }
 
 /// A command that is not yet whole.
 #[derive(Default)]
 struct Arriving {
     bytes: Vec<u8>,
-    place: Option<OwnedSemaphorePermit>,
     /// Why the rest of it is being skipped.
     refusal: Option<&'static str>,
 }
@@ -97,6 +114,8 @@ impl Connection {
         cx: &mut Context<'_>,
         mut stream: Pin<&mut (impl AsyncRead + AsyncWrite)>,
         mut ping: Pin<&mut Sleep>,
+        seat: &Seat,
+        claim: &Claim,
     ) -> Poll<io::Result<()>> {
         while ping.as_mut().poll(cx).is_ready() {
             if !std::mem::take(&mut self.has_spoken) {
@@ -116,6 +135,17 @@ impl Connection {
             if self.is_closing || queued + self.unsent.len() > PAUSE_AT_UNSENT {
                 return Poll::Pending;
             }
+            self.account(claim);
+            if self.shared.buffered.load(Ordering::Relaxed) > MAX_BUFFERED {
+                // Some have lost their claims, and free their memory only when their tasks get a turn.
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            if !self.unread.is_empty() {
+                let mut unread = std::mem::take(&mut self.unread);
+                self.receive(&mut unread, seat)?;
+                continue;
+            }
             let mut buffer = [MaybeUninit::uninit(); READ_AT_ONCE];
             let mut buffer = ReadBuf::uninit(&mut buffer);
             ready!(stream.as_mut().poll_read(cx, &mut buffer))?;
@@ -123,7 +153,19 @@ impl Connection {
                 return Poll::Ready(Ok(()));
             }
             self.has_spoken = true;
-            self.receive(buffer.filled_mut())?;
+            self.receive(buffer.filled_mut(), seat)?;
+        }
+    }
+
+    /// Brings its claim up to date.
+    fn account(&mut self, claim: &Claim) {
+        let held =
+            self.arriving.bytes.capacity() + self.unread.capacity() + self.unsent.capacity() + self.outbox.bytes();
+        let counted = if held > UNCOUNTED_BYTES { held } else { 0 };
+        if counted != self.counted {
+            claim.resize(counted);
+            self.shared.buffered.fetch_add(counted.wrapping_sub(self.counted), Ordering::Relaxed);
+            self.counted = counted;
         }
     }
 
@@ -132,29 +174,33 @@ impl Connection {
         // Watching comes before looking, or a commit between the two would wake nobody.
         self.outbox.watch(cx.waker());
         loop {
+            if self.sent == self.unsent.len() {
+                (self.unsent, self.sent) = (Vec::new(), 0);
+            }
             self.outbox.take(self.shared.committed.load(Ordering::Acquire), &mut self.unsent);
             if self.unsent.is_empty() {
-                self.unsent = Vec::new();
                 return stream.poll_flush(cx);
             }
-            match ready!(stream.as_mut().poll_write(cx, &self.unsent))? {
+            match ready!(stream.as_mut().poll_write(cx, &self.unsent[self.sent..]))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                written => self.unsent.drain(..written),
-            };
+                written => self.sent += written,
+            }
         }
     }
 
-    fn receive(&mut self, mut input: &mut [u8]) -> io::Result<()> {
+    /// Acts on the frames in `input`, and keeps for later those after a command that leaves too many replies waiting.
+    fn receive(&mut self, mut input: &mut [u8], seat: &Seat) -> io::Result<()> {
         while !self.is_closing
             && let Some(piece) = self.deframer.next(&mut input)?
         {
             match piece {
-                Piece::Data { bytes, is_last } => {
-                    self.collect(bytes);
-                    if is_last {
-                        let Arriving { bytes, refusal, .. } = std::mem::take(&mut self.arriving);
-                        let (command, received) = (Command::parse(&bytes, refusal), timestamp());
-                        self.shared.act(|hub| hub.machine.handle(self.id, &command, &received, Instant::now()));
+                Piece::Data { bytes, is_last: false } => self.arriving.collect(bytes),
+                Piece::Data { bytes, is_last: true } => {
+                    self.arriving.collect(bytes);
+                    self.carry_out(seat);
+                    if self.outbox.bytes() > PAUSE_AT_UNSENT {
+                        self.unread = input.to_vec();
+                        break;
                     }
                 }
                 Piece::Ping(payload) => websocket::write_frame(&mut self.unsent, PONG, &[&payload]),
@@ -164,19 +210,29 @@ impl Connection {
         Ok(())
     }
 
+    fn carry_out(&mut self, seat: &Seat) {
+        let Arriving { bytes, refusal } = std::mem::take(&mut self.arriving);
+        let (command, received, mut is_listening) = (Command::parse(&bytes, refusal), timestamp(), false);
+        self.shared.act(|hub| {
+            hub.machine.handle(self.id, &command, &received, Instant::now());
+            is_listening = hub.machine.is_listening(self.id);
+        });
+        if is_listening && !std::mem::replace(&mut self.has_opened, true) {
+            seat.move_to(&self.shared.listening);
+        }
+    }
+}
+
+impl Arriving {
     fn collect(&mut self, more: &[u8]) {
-        let Arriving { bytes, place, refusal: refusal @ None } = &mut self.arriving else { return };
-        bytes.extend_from_slice(more);
-        if bytes.len() > LONG_COMMAND && place.is_none() {
-            *place = self.shared.long_commands.clone().try_acquire_owned().ok();
-            *refusal = place.is_none().then_some("the server is busy with long commands; try again");
+        if self.refusal.is_some() {
+            return;
         }
-        if bytes.len() > MAX_COMMAND {
-            *refusal = Some("the command is longer than 1 MiB");
+        if self.bytes.len() + more.len() <= MAX_COMMAND {
+            return self.bytes.extend_from_slice(more);
         }
-        if refusal.is_some() {
-            (*bytes, *place) = (bytes[..LONG_COMMAND].to_vec(), None);
-        }
+        self.bytes = self.bytes.iter().chain(more).take(KEPT_BYTES).copied().collect();
+        self.refusal = Some("the command is longer than 1 MiB");
     }
 }
 
@@ -184,6 +240,10 @@ impl Drop for Connection {
     fn drop(&mut self) {
         let mut hub = self.shared.hub.lock();
         hub.outboxes.remove(&self.id);
+        hub.waiting.remove(&self.id);
         hub.machine.disconnect(self.id, Instant::now());
+        drop(hub);
+        self.outbox.clear();
+        self.shared.buffered.fetch_sub(self.counted, Ordering::Relaxed);
     }
 }

@@ -9,10 +9,11 @@ use serde_json::{Value, json};
 
 use super::command::{Command, Refusal};
 use super::outbox::Reply;
-use super::state::{Mood, Serial, State, Usage, Visitor};
+use super::state::{Serial, State, Visitor};
+use super::usage::{Mood, Usage};
 use crate::Options;
 use crate::door::Origin;
-use crate::limits::{COMMAND_BURST, COMMAND_RATE, MAX_NAME, MAX_RATED_ADDRESSES};
+use crate::limits::{COMMAND_RATE, MAX_LIST_COST, MAX_NAME, MAX_RATED_ADDRESSES};
 
 const TOO_FAST: &str = "your address sends too many commands; slow down";
 
@@ -76,6 +77,10 @@ impl Machine {
         self.last_client
     }
 
+    pub(super) fn is_listening(&self, id: ClientId) -> bool {
+        self.clients.get(&id).is_some_and(|client| client.listens_to.is_some())
+    }
+
     pub(super) fn disconnect(&mut self, id: ClientId, now: Instant) {
         if let Some(serial) = self.clients.remove(&id).and_then(|client| client.listens_to) {
             self.state.stop_listening(serial, id, now);
@@ -126,7 +131,7 @@ impl Machine {
         match kind {
             "list" => {
                 let nameplates = options.allows_list.then(|| state.nameplates(app)).flatten();
-                charge(nameplates.as_ref().map_or(0, |all| all.len() as u64 / 10).min(COMMAND_BURST / 2))?;
+                charge(nameplates.as_ref().map_or(0, |all| all.len() as u64 / 10).min(MAX_LIST_COST))?;
                 let entries = Vec::from_iter(nameplates.into_iter().flatten().map(|id| format!(r#"{{"id":"{id}"}}"#)));
                 Ok(Some(("nameplates", format!(r#","nameplates":[{}]"#, entries.join(",")))))
             }
@@ -167,7 +172,7 @@ impl Machine {
                 let (side, body) = (Value::from(&**side), command.body()?);
                 let message = format!(r#"{{"type":"message",{tags},"side":{side},"phase":{phase},"body":"{body}""#);
                 let message = Reply::from(message);
-                replies.extend(state.add(visitor, serial, message.clone())?.iter().map(|&to| (to, message.clone())));
+                replies.extend(state.add(visitor, serial, message.clone())?.map(|to| (to, message.clone())));
                 Ok(None)
             }
             "close" if client.has_closed => Err("only one close per connection".into()),

@@ -1,37 +1,48 @@
 //! The mailbox server. No client hears of a change before it is on disk, and one commit serves all who wait.
+//!
+//! While the disk is full, clients stay connected and their replies wait.
 
 mod command;
 mod connection;
+#[doc(hidden)]
+pub(crate) mod fuzzing;
 mod machine;
+mod names;
 mod outbox;
 mod state;
 mod store;
+mod usage;
 
+use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
+use animesh_guard::{Budget, Listener, Lobby};
 use parking_lot::{Condvar, Mutex};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
+use tracing::{info, warn};
 
 use self::machine::{ClientId, Machine};
 use self::outbox::Outbox;
 use self::state::State;
-pub use self::state::Usage;
-use self::store::Store;
 pub use self::store::StoreError;
+use self::store::{Changes, Store};
+pub use self::usage::Usage;
 use crate::Options;
 use crate::door::{self, Door};
-use crate::limits::MAX_LONG_COMMANDS;
+use crate::limits::{MAX_BUFFERED, MAX_BUFFERED_PER_ADDRESS, MAX_LISTENING, MAX_NEWCOMERS, MAX_UNOPENED};
 
 /// Idle mailboxes are looked for this many times in the time that they are kept.
 const PRUNINGS: u32 = 20;
 const MIN_PRUNING_INTERVAL: Duration = Duration::from_millis(50);
+/// The pause before a commit is tried again on a full disk.
+const RETRY: Duration = Duration::from_secs(1);
 
 /// A magic-wormhole mailbox server. Dropping it closes its database.
 pub struct Mailbox {
@@ -46,16 +57,22 @@ struct Shared {
     /// The number of the last batch that is on disk.
     committed: AtomicU64,
     door: Door,
-    long_commands: Arc<Semaphore>,
+    /// Connections by how far they have come, so that a crowd pushes out only those who are no further.
+    newcomers: Lobby,
+    unopened: Lobby,
+    listening: Lobby,
+    budget: Budget,
+    /// What the budget counts, and what those who have lost their claims have yet to free.
+    buffered: AtomicUsize,
 }
 
 struct Hub {
     machine: Machine,
-    outboxes: std::collections::HashMap<ClientId, Arc<Outbox>>,
+    outboxes: HashMap<ClientId, Arc<Outbox>>,
     /// The number of the batch that changes now go into.
     batch: u64,
     /// Those who have replies that wait for it.
-    waiting: Vec<Arc<Outbox>>,
+    waiting: HashSet<ClientId>,
     is_closed: bool,
 }
 
@@ -67,13 +84,17 @@ impl Mailbox {
             path.map(|path| Store::open(path, |key, row| state.restore(key, row, Instant::now()))).transpose()?;
         let (door, interval) = (Door::new(&options), (options.prune_after / PRUNINGS).max(MIN_PRUNING_INTERVAL));
         let machine = Machine::new(state, options);
-        let hub = Hub { machine, outboxes: Default::default(), batch: 1, waiting: Vec::new(), is_closed: false };
+        let hub = Hub { machine, outboxes: HashMap::new(), batch: 1, waiting: HashSet::new(), is_closed: false };
         let shared = Arc::new(Shared {
             hub: Mutex::new(hub),
             has_work: Condvar::new(),
             committed: AtomicU64::new(0),
             door,
-            long_commands: Arc::new(Semaphore::new(MAX_LONG_COMMANDS)),
+            newcomers: Lobby::new(MAX_NEWCOMERS, usize::MAX),
+            unopened: Lobby::new(MAX_UNOPENED, usize::MAX),
+            listening: Lobby::new(MAX_LISTENING, usize::MAX),
+            budget: Budget::new(MAX_BUFFERED, MAX_BUFFERED_PER_ADDRESS),
+            buffered: AtomicUsize::new(0),
         });
         let ((failed, failure), theirs) = (mpsc::channel(1), shared.clone());
         let committer = std::thread::spawn(move || {
@@ -84,8 +105,10 @@ impl Mailbox {
         Ok(Self { shared, committer: Some(committer), failure: failure.into() })
     }
 
-    /// Serves the clients of `listener`. It returns only if the disk fails, and then drops them.
+    /// Serves the clients of `listener`. It returns only if the disk fails, other than by being full.
     pub async fn serve(&self, listener: TcpListener) -> StoreError {
+        let Shared { newcomers, unopened, listening, .. } = &*self.shared;
+        let listener = Listener::new(listener, "mailbox", newcomers).or_else(unopened).or_else(listening);
         tokio::select! {
             Some(error) = async { self.failure.lock().await.recv().await } => error,
             never = door::accept(listener, |stream, remote| self.serve_one(stream, remote)) => match never {},
@@ -125,8 +148,9 @@ impl Shared {
             if is_settled {
                 outbox.push(0, reply);
                 outbox.wake();
-            } else if outbox.push(hub.batch, reply) {
-                hub.waiting.push(outbox.clone());
+            } else {
+                outbox.push(hub.batch, reply);
+                hub.waiting.insert(client);
             }
         }
         if !is_settled {
@@ -135,7 +159,7 @@ impl Shared {
     }
 
     /// Writes all that has changed while the last batch was being written, and then releases its replies.
-    fn commit_batches(&self, store: Option<Store>, pruning_interval: Duration) -> Result<(), StoreError> {
+    fn commit_batches(&self, mut store: Option<Store>, pruning_interval: Duration) -> Result<(), StoreError> {
         let mut pruned = Instant::now();
         loop {
             let mut hub = self.hub.lock();
@@ -149,11 +173,12 @@ impl Shared {
                 hub.machine.prune(pruned);
             }
             let (changes, waiting) = (hub.machine.state.take_changes(), std::mem::take(&mut hub.waiting));
+            let waiting = Vec::from_iter(waiting.iter().filter_map(|client| hub.outboxes.get(client).cloned()));
             let (batch, is_closed) = (hub.batch, hub.is_closed);
             hub.batch += 1;
             drop(hub);
-            if let Some(store) = store.as_ref().filter(|_| !changes.is_empty()) {
-                store.commit(&changes)?;
+            if let Some(store) = store.as_mut().filter(|_| !changes.is_empty()) {
+                self.commit(store, &changes)?;
             }
             self.committed.store(batch, Ordering::Release);
             waiting.iter().for_each(|outbox| outbox.wake());
@@ -162,10 +187,28 @@ impl Shared {
             }
         }
     }
+
+    /// Commits, however long it is until the disk has room, unless the server is closed meanwhile.
+    fn commit(&self, store: &mut Store, changes: &Changes) -> Result<(), StoreError> {
+        let mut has_waited = false;
+        while let Err(error) = store.commit(changes) {
+            if !error.is_lack_of_room() || self.hub.lock().is_closed {
+                return Err(error);
+            }
+            if !std::mem::replace(&mut has_waited, true) {
+                warn!("{error}; mailbox clients get no answer until you make room, and nothing is lost meanwhile");
+            }
+            std::thread::sleep(RETRY);
+        }
+        if has_waited {
+            info!("the mailbox server can write again");
+        }
+        Ok(())
+    }
 }
 
 /// The time as the protocol writes it: seconds since 1970, with a fraction.
 fn timestamp() -> String {
-    let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    format!("{}.{:06}", time.as_secs(), time.subsec_micros())
+    let now = animesh_guard::unix_ms();
+    format!("{}.{:03}", now / 1000, now % 1000)
 }

@@ -12,6 +12,8 @@ use crate::websocket::{self, TEXT};
 
 /// Replies are framed until this much is ready to be written.
 const WRITE_AT_ONCE: usize = 64 << 10;
+/// What a reply takes beyond its text.
+const PLACE: usize = 64;
 
 /// A JSON object that lacks its closing brace, since `server_tx` is added as it leaves.
 pub(super) type Reply = Arc<str>;
@@ -28,16 +30,24 @@ struct Queue {
 }
 
 impl Outbox {
-    /// Queues `reply`, and says whether it is the first to wait for `batch`.
-    pub(super) fn push(&self, batch: u64, reply: Reply) -> bool {
+    /// Queues `reply`, to be sent once `batch` is on disk.
+    pub(super) fn push(&self, batch: u64, reply: Reply) {
         let mut queue = self.0.lock();
-        let is_first = queue.replies.back().is_none_or(|(last, _)| *last != batch);
-        queue.has_overflowed |= queue.bytes + reply.len() > MAX_UNSENT;
+        queue.has_overflowed |= queue.bytes + reply.len() + PLACE > MAX_UNSENT;
         if !queue.has_overflowed {
-            queue.bytes += reply.len();
+            queue.bytes += reply.len() + PLACE;
             queue.replies.push_back((batch, reply));
         }
-        is_first
+    }
+
+    /// The memory that the replies take.
+    pub(super) fn bytes(&self) -> usize {
+        self.0.lock().bytes
+    }
+
+    /// Frees the replies of a client that has gone, although a commit may still hold on to this.
+    pub(super) fn clear(&self) {
+        *self.0.lock() = Queue::default();
     }
 
     pub(super) fn wake(&self) {
@@ -58,7 +68,7 @@ impl Outbox {
         while out.len() < WRITE_AT_ONCE
             && let Some((_, reply)) = queue.replies.pop_front_if(|(batch, _)| *batch <= committed)
         {
-            queue.bytes -= reply.len();
+            queue.bytes -= reply.len() + PLACE;
             let now = now.get_or_insert_with(timestamp);
             websocket::write_frame(out, TEXT, &[reply.as_bytes(), b",\"server_tx\":", now.as_bytes(), b"}"]);
         }

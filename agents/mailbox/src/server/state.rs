@@ -12,56 +12,19 @@ use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 
 use super::machine::ClientId;
+use super::names::Names;
 use super::outbox::Reply;
 use super::store::{Changes, Key};
+use super::usage::{Mood, Usage};
 use crate::door::{Origin, Tally};
 use crate::limits::{
-    MAX_BYTES_PER_ADDRESS, MAX_MAILBOX_BYTES, MAX_MAILBOXES, MAX_MESSAGES, MAX_NAMEPLATE, MAX_STORED_BYTES,
+    MAX_BYTES_PER_ADDRESS, MAX_LISTENERS_PER_SIDE, MAX_MAILBOX_BYTES, MAX_MAILBOXES, MAX_MESSAGES, MAX_STORED_BYTES,
+    MAX_UNCOMMITTED, SMALL_MAILBOX,
 };
 
 /// Numbers mailboxes, from 1. On disk, `(serial, 0)` is a mailbox and `(serial, n)` its n-th message.
 pub(super) type Serial = u64;
 const ENDINGS: Key = (0, 0);
-
-/// What a mailbox server holds now, and how its mailboxes have ended since its database was made.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Usage {
-    /// Clients that are connected.
-    pub connections: usize,
-    /// Nameplates that are claimed.
-    pub nameplates: usize,
-    /// Mailboxes that exist.
-    pub mailboxes: usize,
-    /// The size of their messages.
-    pub bytes: usize,
-    /// How many mailboxes ended `happy`, `lonely`, `errory`, `scary`, `pruney` or `crowded`.
-    pub moods: BTreeMap<String, u64>,
-}
-
-/// How a mailbox ended. Of two moods, the later one in this list is counted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(super) enum Mood {
-    Happy,
-    Lonely,
-    Errory,
-    Scary,
-    Pruney,
-    Crowded,
-}
-
-impl Mood {
-    /// A client's mood. One that the protocol does not list, such as `unwelcome`, tells of some other trouble.
-    pub(super) fn named(name: Option<&str>) -> Self {
-        match name {
-            None | Some("happy") => Self::Happy,
-            Some("lonely") => Self::Lonely,
-            Some("scary") => Self::Scary,
-            Some(_) => Self::Errory,
-        }
-    }
-}
 
 /// Who asks, and when.
 pub(super) struct Visitor<'a> {
@@ -104,7 +67,8 @@ struct Mailbox {
     /// Each with the address that it counts against, which is forgotten at a restart.
     messages: Vec<(Reply, Option<Origin>)>,
     bytes: usize,
-    listeners: Vec<ClientId>,
+    /// Each with whether it is of the first side.
+    listeners: Vec<(ClientId, bool)>,
     last_used: Instant,
 }
 
@@ -114,26 +78,9 @@ impl Mailbox {
     }
 }
 
-#[derive(Default)]
-struct App {
-    nameplates: BTreeMap<Box<str>, Serial>,
-    mailboxes: HashMap<Box<str>, Serial>,
-    /// How many nameplates there are of each length, but for those that start with 0 and so are never allocated.
-    of_length: BTreeMap<usize, u64>,
-}
-
-impl App {
-    fn count(&mut self, nameplate: &str, change: i64) {
-        if !nameplate.starts_with('0') {
-            let count = self.of_length.entry(nameplate.len()).or_default();
-            *count = count.saturating_add_signed(change);
-        }
-    }
-}
-
 pub(super) struct State {
     mailboxes: BTreeMap<Serial, Mailbox>,
-    apps: HashMap<Box<str>, App>,
+    apps: HashMap<Box<str>, Names>,
     last_serial: Serial,
     endings: BTreeMap<Mood, u64>,
     bytes: usize,
@@ -189,31 +136,21 @@ impl State {
 
     pub(super) fn usage(&self) -> Usage {
         let moods = self.endings.iter().map(|(mood, &count)| (format!("{mood:?}").to_lowercase(), count)).collect();
-        let nameplates = self.apps.values().map(|app| app.nameplates.len()).sum();
+        let nameplates = self.apps.values().map(|app| app.nameplates().len()).sum();
         Usage { connections: 0, nameplates, mailboxes: self.mailboxes.len(), bytes: self.bytes, moods }
     }
 
     pub(super) fn nameplates(&self, app: &str) -> Option<impl ExactSizeIterator<Item = &str> + use<'_>> {
-        Some(self.apps.get(app)?.nameplates.keys().map(|nameplate| &**nameplate))
+        Some(self.apps.get(app)?.nameplates().keys().map(|nameplate| &**nameplate))
     }
 
-    /// One of the shortest nameplates that are free, at random.
     pub(super) fn free_nameplate(&mut self, app: &str) -> String {
-        let app = self.apps.get(app);
-        let first_of = |length: usize| 10_u64.pow(length as u32 - 1);
-        let in_use = |length| app.and_then(|app| app.of_length.get(&length)).copied().unwrap_or(0);
-        let first = first_of((1..MAX_NAMEPLATE).find(|&length| in_use(length) < 9 * first_of(length)).unwrap_or(1));
-        loop {
-            let nameplate = self.rng.random_range(first..10 * first).to_string();
-            if app.is_none_or(|app| !app.nameplates.contains_key(&*nameplate)) {
-                return nameplate;
-            }
-        }
+        self.apps.get(app).unwrap_or(&Names::default()).free_nameplate(&mut self.rng)
     }
 
     /// Gives the id of the nameplate's mailbox.
     pub(super) fn claim(&mut self, visitor: &Visitor<'_>, nameplate: &str) -> Result<&str, &'static str> {
-        let serial = match self.apps.get(visitor.app).and_then(|app| app.nameplates.get(nameplate)) {
+        let serial = match self.apps.get(visitor.app).and_then(|app| app.nameplates().get(nameplate)) {
             Some(&serial) => serial,
             None => {
                 let id = hex::encode(self.rng.random::<[u8; 12]>());
@@ -239,7 +176,11 @@ impl State {
             None => self.create(visitor, id, None)?,
         };
         let mailbox = self.enter(serial, visitor, |side| Ok(&mut side.open))?;
-        mailbox.listeners.push(client);
+        let is_first = mailbox.record.sides.first().is_some_and(|side| &*side.name == visitor.side);
+        if mailbox.listeners.iter().filter(|(_, of_first)| *of_first == is_first).count() >= MAX_LISTENERS_PER_SIDE {
+            return Err("this side has too many connections to the mailbox; close one");
+        }
+        mailbox.listeners.push((client, is_first));
         Ok((serial, mailbox.messages.iter().map(|(message, _)| message)))
     }
 
@@ -249,14 +190,16 @@ impl State {
         visitor: &Visitor<'_>,
         serial: Serial,
         message: Reply,
-    ) -> Result<&[ClientId], &'static str> {
+    ) -> Result<impl Iterator<Item = ClientId> + use<'_>, &'static str> {
+        self.check_disk()?;
         let mailbox = self.mailboxes.get_mut(&serial).ok_or("the mailbox has been closed")?;
         let size = message.len();
+        let room = if mailbox.bytes + size <= SMALL_MAILBOX { MAX_STORED_BYTES } else { MAX_STORED_BYTES / 2 };
         if mailbox.messages.len() >= MAX_MESSAGES || mailbox.bytes + size > MAX_MAILBOX_BYTES {
             return Err("the mailbox is full");
         } else if !self.bytes_of.has_room(visitor.origin, size, MAX_BYTES_PER_ADDRESS) {
             return Err("your address has too many messages stored; close a mailbox");
-        } else if self.bytes + size > MAX_STORED_BYTES {
+        } else if self.bytes + size > room {
             return Err("the server is full; try again later");
         }
         self.bytes_of.add(visitor.origin, size);
@@ -264,18 +207,18 @@ impl State {
         mailbox.bytes += size;
         mailbox.messages.push((message.clone(), visitor.origin));
         self.changes.insert((serial, mailbox.messages.len() as u32), Some(message));
-        Ok(&mailbox.listeners)
+        Ok(mailbox.listeners.iter().map(|&(client, _)| client))
     }
 
     pub(super) fn stop_listening(&mut self, serial: Serial, client: ClientId, now: Instant) {
         if let Some(mailbox) = self.mailboxes.get_mut(&serial) {
-            mailbox.listeners.retain(|&other| other != client);
+            mailbox.listeners.retain(|&(other, _)| other != client);
             mailbox.last_used = now;
         }
     }
 
     pub(super) fn release(&mut self, visitor: &Visitor<'_>, nameplate: &str) {
-        let serial = self.apps.get(visitor.app).and_then(|app| app.nameplates.get(nameplate)).copied();
+        let serial = self.apps.get(visitor.app).and_then(|app| app.nameplates().get(nameplate)).copied();
         self.leave(serial, visitor, None);
     }
 
@@ -293,7 +236,15 @@ impl State {
         }
     }
 
+    fn check_disk(&self) -> Result<(), &'static str> {
+        match self.changes.len() + self.changed.len() < MAX_UNCOMMITTED {
+            true => Ok(()),
+            false => Err("the server's disk is not keeping up; try again later"),
+        }
+    }
+
     fn create(&mut self, visitor: &Visitor<'_>, id: &str, nameplate: Option<&str>) -> Result<Serial, &'static str> {
+        self.check_disk()?;
         if !self.mailboxes_of.has_room(visitor.origin, 1, visitor.max_mailboxes) {
             return Err("your address holds too many nameplates and mailboxes; close one, or wait");
         } else if self.mailboxes.len() >= MAX_MAILBOXES {
@@ -310,8 +261,7 @@ impl State {
         let app = self.apps.entry(record.app.clone()).or_default();
         app.mailboxes.insert(record.id.clone(), serial);
         if let Some(nameplate) = &record.nameplate {
-            app.nameplates.insert(nameplate.clone(), serial);
-            app.count(nameplate, 1);
+            app.add_nameplate(nameplate, serial);
         }
         self.mailboxes_of.add(record.maker, 1);
         self.mailboxes
@@ -364,8 +314,7 @@ impl State {
             return;
         }
         if let Some((app, nameplate)) = self.apps.get_mut(visitor.app).zip(nameplate.take()) {
-            app.nameplates.remove(&nameplate);
-            app.count(&nameplate, -1);
+            app.remove_nameplate(&nameplate);
         }
         if sides.iter().all(|side| side.open != Hold::Held) {
             let closed = sides.iter().filter(|side| side.open == Hold::Ended).count();
@@ -379,8 +328,7 @@ impl State {
         if let Some(app) = self.apps.get_mut(&record.app) {
             app.mailboxes.remove(&record.id);
             if let Some(nameplate) = &record.nameplate {
-                app.nameplates.remove(nameplate);
-                app.count(nameplate, -1);
+                app.remove_nameplate(nameplate);
             }
             if app.mailboxes.is_empty() {
                 self.apps.remove(&record.app);
@@ -402,4 +350,42 @@ impl State {
 
 fn row(value: &impl Serialize) -> Arc<str> {
     serde_json::to_string(value).expect("records hold only text, lists and addresses").into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn visitor(address: Option<u8>) -> Visitor<'static> {
+        let origin = address.and_then(|last| Origin::of([192, 0, 2, last].into()));
+        Visitor { app: "app", side: "a", origin, max_mailboxes: 64, now: Instant::now() }
+    }
+
+    /// Adds `message` to a new mailbox until it is refused, and gives how often it was not, and why it was.
+    fn fill(state: &mut State, visitor: &Visitor<'_>, message: &Reply) -> (usize, &'static str) {
+        let serial = state.create(visitor, &state.last_serial.to_string(), None).unwrap();
+        (0..).find_map(|count| Some((count, state.add(visitor, serial, message.clone()).err()?))).unwrap()
+    }
+
+    #[test]
+    fn large_mailboxes_leave_half_of_the_room_to_small_ones() {
+        let (mut state, large, small) = (State::new([0; 32]), "x".repeat(1 << 20).into(), "x".repeat(32 << 10).into());
+        assert_eq!(fill(&mut state, &visitor(None), &"".into()), (MAX_MESSAGES, "the mailbox is full"));
+        let of_one_address = [(); 3].map(|()| fill(&mut state, &visitor(Some(1)), &large));
+        assert!(matches!(of_one_address, [(8, _), (8, _), (0, why)] if why.contains("your address")));
+        while fill(&mut state, &visitor(None), &large).0 > 0 {}
+        assert_eq!((state.bytes, fill(&mut state, &visitor(Some(2)), &small).0), (MAX_STORED_BYTES / 2, 4));
+        while fill(&mut state, &visitor(None), &small).0 > 0 {}
+        assert_eq!(state.bytes, MAX_STORED_BYTES);
+    }
+
+    #[test]
+    fn mailboxes_are_bounded_and_so_is_what_waits_for_the_disk() {
+        let (mut state, visitor) = (State::new([0; 32]), visitor(None));
+        let refusal = (0..).find_map(|n| state.claim(&visitor, &n.to_string()).err());
+        assert_eq!((state.changed.len(), refusal.unwrap().contains("disk")), (MAX_UNCOMMITTED, true));
+        state.changed.clear();
+        let refusal = (MAX_UNCOMMITTED..).find_map(|n| state.claim(&visitor, &n.to_string()).err());
+        assert_eq!((state.mailboxes.len(), refusal.unwrap().contains("full")), (MAX_MAILBOXES, true));
+    }
 }

@@ -33,8 +33,16 @@ pub enum StoreError {
     Io { path: PathBuf, source: std::io::Error },
 }
 
+impl StoreError {
+    pub(super) fn is_lack_of_room(&self) -> bool {
+        use std::io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        matches!(self, Self::Io { source, .. } if [StorageFull, QuotaExceeded, FileTooLarge].contains(&source.kind()))
+    }
+}
+
 pub(super) struct Store {
-    db: Database,
+    /// `None` after a failure, since redb then refuses all work until the file is opened again.
+    db: Option<Database>,
     path: PathBuf,
 }
 
@@ -53,7 +61,7 @@ impl Store {
         if let Ok(found) = attempt(path, || version(&Database::builder().open_read_only(path)?)) {
             check(found)?;
         }
-        let db = attempt(path, || Ok(Database::builder().set_cache_size(CACHE_BYTES).open(path)?))?;
+        let db = attempt(path, || open(path))?;
         check(attempt(path, || version(&db))?)?;
         attempt(path, || {
             for entry in db.begin_read()?.open_table(ROWS)?.iter()? {
@@ -62,12 +70,14 @@ impl Store {
             }
             Ok(())
         })?;
-        Ok(Self { db, path: path.into() })
+        Ok(Self { db: Some(db), path: path.into() })
     }
 
-    pub(super) fn commit(&self, changes: &Changes) -> Result<(), StoreError> {
+    /// After a failure, the same changes may be tried again.
+    pub(super) fn commit(&mut self, changes: &Changes) -> Result<(), StoreError> {
         attempt(&self.path, || {
-            let writing = self.db.begin_write()?;
+            let db = self.db.take().map_or_else(|| open(&self.path), Ok)?;
+            let writing = db.begin_write()?;
             let mut rows = writing.open_table(ROWS)?;
             for (key, row) in changes {
                 match row {
@@ -76,9 +86,15 @@ impl Store {
                 };
             }
             drop(rows);
-            Ok(writing.commit()?)
+            writing.commit()?;
+            self.db = Some(db);
+            Ok(())
         })
     }
+}
+
+fn open(path: &Path) -> Result<Database, redb::Error> {
+    Ok(Database::builder().set_cache_size(CACHE_BYTES).open(path)?)
 }
 
 /// Makes the file under another name first, so that a crash leaves none that is half made.

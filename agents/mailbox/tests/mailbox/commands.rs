@@ -127,3 +127,18 @@ async fn wrong_commands_get_an_error_with_the_original() {
     assert_eq!(client.ask(json!({"type": "ping", "ping": 5})).await["pong"], 5);
     assert_eq!(client.add(&"ab".repeat(200_000)).await["type"], "message");
 }
+
+#[tokio::test]
+async fn each_step_is_taken_once_on_a_connection() {
+    let server = Server::plain().await;
+    let mut client = server.side("a").await;
+    for (command, answer) in [
+        (json!({"type": "allocate"}), "allocated"),
+        (json!({"type": "claim", "nameplate": "77"}), "claimed"),
+        (json!({"type": "release"}), "released"),
+        (json!({"type": "close", "mailbox": "m"}), "closed"),
+    ] {
+        assert_eq!(client.ask(command.clone()).await["type"], answer);
+        assert_eq!(client.ask(command).await["type"], "error");
+    }
+}

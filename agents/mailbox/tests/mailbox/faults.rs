@@ -40,6 +40,27 @@ async fn what_was_acknowledged_is_in_the_file_and_both_sides_resume() {
     assert_eq!((usage.mailboxes, usage.nameplates, json!(usage.moods)), (0, 0, json!({"happy": 1, "lonely": 1})));
 }
 
+/// The fixture was written by version 0.1. It is never made anew: a new format gets a fixture of its own.
+#[tokio::test]
+async fn the_first_version_s_file_opens() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("db");
+    std::fs::write(&path, zstd::decode_all(&include_bytes!("../fixtures/v1.redb.zst")[..]).unwrap()).unwrap();
+    let server = Server::start(Some(&path), options(|it| it.mailboxes_per_address = 2)).await;
+    assert_eq!((server.mailbox.usage().mailboxes, server.moods()), (2, json!({"scary": 1})));
+    assert_eq!(server.side("a").await.claim("7").await["error"], "reclaimed");
+    let mut b = server.side("b").await;
+    assert_eq!(b.enter("7").await, "2b37c82a91d53bcd2bf5c073");
+    for expected in [["a", "pake", "01ff", "1"], ["b", "version", "02", "2"]] {
+        let message = b.next().await;
+        assert_eq!(["side", "phase", "body", "id"].map(|key| &message[key]), expected);
+    }
+    let mut maker = server.connect(Some("192.0.2.1")).await.bound("other", "c").await;
+    assert!(maker.claim("1").await["error"].to_string().contains("too many"));
+    maker.tell(json!({"type": "open", "mailbox": "m"})).await;
+    assert_eq!(maker.next().await["body"], "03");
+}
+
 #[test]
 fn a_newer_or_foreign_file_is_refused_untouched() {
     let dir = tempfile::tempdir().unwrap();

@@ -3,5 +3,6 @@
 mod commands;
 mod faults;
 mod harness;
+mod limits;
 mod pairing;
 mod relay;

@@ -132,3 +132,16 @@ async fn the_cap_follows_the_address_in_a_proxy_line() {
     assert_eq!(rest(from("192.0.2.1", 2).await).await, b"");
     ok(&mut from("192.0.2.2", 2).await).await;
 }
+
+#[tokio::test]
+async fn the_oldest_of_too_many_under_one_token_is_closed() {
+    let ((relay, address), mut waiters) = (start(Options::default()).await, Vec::new());
+    for count in 1..=animesh_mailbox::limits::MAX_WAITING_PER_TOKEN {
+        waiters.push(say(address, &line(1)).await);
+        until(|| relay.usage().waiting == count).await;
+    }
+    let _one_more = say(address, &line(1)).await;
+    assert_eq!(rest(waiters.remove(0)).await, b"");
+    ok(&mut say(address, &line(2)).await).await;
+    ok(&mut waiters[0]).await;
+}

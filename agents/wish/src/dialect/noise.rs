@@ -10,9 +10,10 @@ use super::VERSION;
 use crate::codes::ErrorCode;
 use crate::crypto::Resolver;
 use crate::identity::{Identity, PublicKey};
-use crate::limits::MIN_PIECE;
+use crate::limits::{MAX_FIRST_MESSAGE, MIN_PIECE};
 use crate::message::{Allowed, Fault, Message, TAG, check_size};
 use crate::pack::{Bytes, Extent};
+use crate::wipe::{Plain, Wiped};
 
 const PATTERN: &str = "Noise_IK_25519_AESGCM_SHA256";
 const PROLOGUE: &[u8] = b"WishProtocol-v2.0-SessionKey";
@@ -21,7 +22,8 @@ const MAX_NOISE: usize = 65_535;
 const MAX_OVERHEAD: usize = 96;
 
 enum State {
-    Handshake(Box<HandshakeState>),
+    /// It holds the chaining key, from which the session's keys follow, and which `snow` does not zero.
+    Handshake(Wiped<HandshakeState>),
     Transport(Box<TransportState>),
     Broken,
 }
@@ -31,7 +33,7 @@ pub(crate) struct Noise {
     /// Bytes of the current envelope that are still to be read.
     unread: usize,
     /// The pieces of the current message so far.
-    partial: Vec<u8>,
+    partial: Plain,
     extent: Extent,
 }
 
@@ -39,7 +41,7 @@ pub(crate) struct Noise {
 pub(crate) struct Knocked {
     pub noise: Noise,
     pub key: PublicKey,
-    pub plain: Vec<u8>,
+    pub plain: Plain,
 }
 
 fn builder(me: &Identity) -> Result<snow::Builder<'static>, snow::Error> {
@@ -65,7 +67,12 @@ impl Noise {
     pub const FIRST_BYTE: u8 = 0x92;
 
     fn new(handshake: HandshakeState) -> Self {
-        Self { state: State::Handshake(handshake.into()), unread: 0, partial: Vec::new(), extent: Extent::default() }
+        Self {
+            state: State::Handshake(Wiped::new(handshake)),
+            unread: 0,
+            partial: Plain::default(),
+            extent: Extent::default(),
+        }
     }
 
     pub fn initiate(me: &Identity, peer: PublicKey) -> Result<Self, Fault> {
@@ -75,15 +82,14 @@ impl Noise {
     /// Takes the content of a connection's first envelope from `input`, once it is all there.
     pub fn first_envelope(input: &mut BytesMut) -> Result<Option<BytesMut>, Fault> {
         let Some((header, length)) = header(input)? else { return Ok(None) };
-        check_size(None, length, MAX_NOISE + TAG)?;
+        check_size(None, length, MAX_FIRST_MESSAGE + TAG)?;
         Ok((input.len() >= header + length).then(|| input.split_to(header + length).split_off(header)))
     }
 
     /// Opens a first envelope, if it is meant for `me`.
     pub fn respond(me: &Identity, sealed: &[u8]) -> Option<Knocked> {
-        let (mut handshake, mut plain) = (builder(me).ok()?.build_responder().ok()?, vec![0; sealed.len()]);
-        let length = handshake.read_message(sealed, &mut plain).ok()?;
-        plain.truncate(length);
+        let (mut handshake, mut plain) = (builder(me).ok()?.build_responder().ok()?, Plain::default());
+        plain.add(sealed.len(), |out| handshake.read_message(sealed, out)).ok()?;
         let key = PublicKey(handshake.get_remote_static()?.try_into().ok()?);
         Some(Knocked { noise: Self::new(handshake), key, plain })
     }
@@ -139,17 +145,13 @@ impl Noise {
 
     /// Adds a piece to the message, and gives its length.
     fn decrypt(&mut self, sealed: &[u8]) -> Result<usize, Fault> {
-        let mut plain = vec![0; sealed.len()];
-        let length = match &mut self.state {
-            State::Handshake(handshake) => handshake.read_message(sealed, &mut plain).map_err(|_| {
+        let length = self.partial.add(sealed.len().saturating_sub(TAG), |out| match &mut self.state {
+            State::Handshake(handshake) => handshake.read_message(sealed, out).map_err(|_| {
                 Fault::new(ErrorCode::AuthenticationFailed, "the WELCOME is not from the holder of that agent's key")
             }),
-            State::Transport(transport) => {
-                transport.read_message(sealed, &mut plain).map_err(|_| Fault::undecryptable())
-            }
+            State::Transport(transport) => transport.read_message(sealed, out).map_err(|_| Fault::undecryptable()),
             State::Broken => Err(Fault::undecryptable()),
-        }?;
-        self.partial.extend_from_slice(&plain[..length]);
+        })?;
         self.leave_handshake();
         Ok(length)
     }
@@ -157,9 +159,10 @@ impl Noise {
     /// Once the handshake is over, drops its ephemeral key.
     fn leave_handshake(&mut self) {
         self.state = match std::mem::replace(&mut self.state, State::Broken) {
-            State::Handshake(handshake) if handshake.is_handshake_finished() => {
-                handshake.into_transport_mode().map_or(State::Broken, |transport| State::Transport(transport.into()))
-            }
+            State::Handshake(handshake) if handshake.is_handshake_finished() => handshake
+                .into_inner()
+                .into_transport_mode()
+                .map_or(State::Broken, |transport| State::Transport(transport.into())),
             other => other,
         };
     }

@@ -10,15 +10,21 @@ use bytes::{Buf, BytesMut};
 use super::VERSION;
 use crate::codes::{ErrorCode, Stage};
 use crate::crypto::Secret;
+use crate::identity::PublicKey;
 use crate::message::{Allowed, Fault, Message, TAG, check_size};
 use crate::pack::{self, Bytes};
+use crate::wipe::wipe_bytes;
 
 const SALT: &[u8] = b"WishProtocol-v2.0-SessionKey";
+/// The length and the version.
+const HEADER: usize = 5;
 /// The counter and the time before a sealed message.
 const PREFIX: usize = 8;
 
 pub(crate) struct Wishp {
-    ephemeral: Secret,
+    /// It is dropped once the session key is agreed.
+    ephemeral: Option<Secret>,
+    public: PublicKey,
     has_spoken: bool,
     keys: Option<Keys>,
 }
@@ -47,26 +53,27 @@ impl Wishp {
     pub const FIRST_BYTE: u8 = 0;
 
     pub fn new(ephemeral: Secret) -> Self {
-        Self { ephemeral, has_spoken: false, keys: None }
+        Self { public: ephemeral.public, ephemeral: Some(ephemeral), has_spoken: false, keys: None }
     }
 
     pub(super) fn seal(&mut self, mut message: Message, allowed: impl Allowed) -> Result<Vec<u8>, Fault> {
         if !self.has_spoken {
-            message.payload.insert("eph_key".into(), self.ephemeral.public.0[..].into());
-            let frame = frame(&[], &message.encode(Bytes::Numbers, allowed)?);
+            message.payload.insert("eph_key".into(), self.public.0[..].into());
+            let frame = frame(&[&message.encode(Bytes::Numbers, allowed)?]);
             self.has_spoken = true;
             return Ok(frame);
         }
         let (prefix, associated) = (prefix(&message), associated(&message));
-        self.encrypt(&prefix, &associated, message.encode(Bytes::Numbers, allowed)?)
+        self.encrypt(&prefix, &associated, &message.encode(Bytes::Numbers, allowed)?)
     }
 
-    fn encrypt(&self, prefix: &[u8], associated: &[u8], mut text: Vec<u8>) -> Result<Vec<u8>, Fault> {
-        let seal = |keys: &Keys| keys.session.seal_in_place_append_tag(nonce(prefix), Aad::from(associated), &mut text);
-        match self.keys.as_ref().map(seal) {
-            Some(Ok(())) => Ok(frame(prefix, &text)),
-            _ => Err(Fault::new(ErrorCode::EncryptionFailed, "no session key was agreed")),
-        }
+    fn encrypt(&self, prefix: &[u8], associated: &[u8], plain: &[u8]) -> Result<Vec<u8>, Fault> {
+        let keyless = || Fault::new(ErrorCode::EncryptionFailed, "no session key was agreed");
+        let (keys, mut frame) = (self.keys.as_ref().ok_or_else(keyless)?, frame(&[prefix, plain, &[0; TAG]]));
+        let (text, rest) = frame[HEADER + PREFIX..].split_at_mut(plain.len());
+        let tag = keys.session.seal_in_place_separate_tag(nonce(prefix), Aad::from(associated), text);
+        rest.copy_from_slice(tag.map_err(|_| keyless())?.as_ref());
+        Ok(frame)
     }
 
     /// Takes the body of the next frame from `input`, once it is all there.
@@ -78,7 +85,7 @@ impl Wishp {
         if length == 0 || input.get(4).is_some_and(|&version| version != VERSION) {
             return Err(Fault::unreadable("its frame is not of version 2"));
         }
-        Ok((input.len() >= 4 + length).then(|| input.split_to(4 + length).split_off(5)))
+        Ok((input.len() >= 4 + length).then(|| input.split_to(4 + length).split_off(HEADER)))
     }
 
     pub(super) fn open(&mut self, input: &mut BytesMut, cap: usize) -> Result<Option<(Message, usize)>, Fault> {
@@ -97,8 +104,9 @@ impl Wishp {
         body.advance(PREFIX);
         let plain = keys.session.open_in_place(nonce(&outer), Aad::from(&keys.incoming), &mut body);
         let plain = plain.map_err(|_| Fault::undecryptable())?;
-        check_size(Message::stage_of(plain), plain.len(), cap)?;
-        let message = Message::decode(plain)?;
+        let message = check_size(Message::stage_of(plain), plain.len(), cap).and_then(|()| Message::decode(plain));
+        wipe_bytes(plain);
+        let message = message?;
         if prefix(&message)[..4] != outer[..4] {
             return Err(Fault::new(ErrorCode::CounterMismatch, "a frame's counter is not that of its message"));
         }
@@ -110,7 +118,8 @@ impl Wishp {
         let theirs = first.payload.remove("eph_key").as_ref().and_then(pack::bytes32);
         let theirs = theirs.ok_or(Fault::invalid(format!("the {} has no eph_key of 32 bytes", first.stage)))?;
         let weak = || Fault::new(ErrorCode::EncryptionFailed, "the eph_key is not a usable X25519 key");
-        let secret = Salt::new(HKDF_SHA256, SALT).extract(&*self.ephemeral.agree(&theirs).ok_or_else(weak)?);
+        let shared = self.ephemeral.take().and_then(|ours| ours.agree(&theirs)).ok_or_else(weak)?;
+        let secret = Salt::new(HKDF_SHA256, SALT).extract(&*shared);
         let (requester, responder) = if self.has_spoken { (&first.to, &first.from) } else { (&first.from, &first.to) };
         let info = [requester.as_bytes(), responder.as_bytes()];
         let key = UnboundKey::from(secret.expand(&info, &AES_256_GCM).map_err(|_| weak())?);
@@ -119,9 +128,9 @@ impl Wishp {
     }
 }
 
-fn frame(prefix: &[u8], text: &[u8]) -> Vec<u8> {
-    let length = (1 + prefix.len() + text.len()) as u32;
-    [&length.to_be_bytes()[..], &[VERSION], prefix, text].concat()
+fn frame(body: &[&[u8]]) -> Vec<u8> {
+    let length = (1 + body.iter().map(|part| part.len()).sum::<usize>() as u32).to_be_bytes();
+    [&[&length[..], &[VERSION]], body].concat().concat()
 }
 
 #[cfg(test)]
@@ -179,7 +188,7 @@ mod tests {
                     assert_eq!(Message::decode(&plain).unwrap(), whole);
                 }
                 if frame["encrypted"] == true {
-                    let again = ours.encrypt(&prefix(&whole), &associated(&whole), bytes(&frame["plaintext"]));
+                    let again = ours.encrypt(&prefix(&whole), &associated(&whole), &bytes(&frame["plaintext"]));
                     assert_eq!(again.unwrap(), wire);
                 }
                 frames += 1;
@@ -193,7 +202,7 @@ mod tests {
         let mut input = BytesMut::from(&bytes(&vectors()["rejected"][0]["hex"])[..]);
         let mut ours = Wishp::new(Secret::from_bytes(&[1; 32]));
         assert_eq!(ours.open(&mut input, MAX_GIFT).unwrap().unwrap().0.stage, Stage::Knock);
-        let reference = json!({"type": "doc", "hash": pack::to_hex(&[7; 32])});
+        let reference = json!({"type": "doc", "hash": animesh_wire::to_hex(&[7; 32])});
         let sealed = ours.seal(message(&json!([2, 2, 0, "a", "b", {"det": reference}])), |_| Ok(())).unwrap();
         let sent = Message::decode(&sealed[5..]).unwrap().payload;
         assert!(sent["eph_key"].is_array() && sent["det"]["hash"].is_array());

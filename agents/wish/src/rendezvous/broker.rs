@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use animesh_guard::Limiter;
+use animesh_guard::{Limiter, address_block};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 
 use super::message::{Endpoint, Register, Signal, proof};
@@ -15,7 +15,6 @@ use crate::codes::Refusal;
 use crate::crypto::Secret;
 use crate::identity::{Contact, Fingerprint, PublicKey, is_id};
 use crate::limits::{MAX_REGISTRATIONS_PER_CONNECTION, MAX_TRACKED, MAX_TTL, RENDEZVOUS_ADDRESS_RATE, RENDEZVOUS_RATE};
-use crate::tls::origin;
 
 type Name = (String, PublicKey);
 
@@ -103,7 +102,7 @@ impl<L: Clone> Broker<L> {
         if !is_id(id) {
             return Err(invalid("an id is up to 41 letters, digits and hyphens"));
         }
-        let origin = origin(caller.address);
+        let origin = address_block(caller.address.ip());
         let allowed = origin.map_or(Ok(()), |ip| self.by_address.take(ip, 1, now));
         allowed
             .and_then(|()| self.by_agent.take((origin, id.into()), 1, now))
@@ -155,6 +154,7 @@ impl<L: Clone> Broker<L> {
         let place = caller.held.iter().position(|(held, _)| held == id);
         let missing = || (Refusal::AgentNotFound, "this connection has not registered that id");
         let name = caller.held.swap_remove(place.ok_or_else(missing)?);
+        caller.registered_until.take_if(|_| caller.held.is_empty());
         if self.registrations.get(&name).is_some_and(|held| held.address == caller.address) {
             self.registrations.remove(&name);
         }
@@ -256,5 +256,16 @@ mod tests {
         assert_eq!(scene.find("a", &bob).unwrap().1, 2);
         scene.say(&mut other, Signal::Unregister { id: bob.id().into() });
         assert_eq!(scene.find("a", &bob), Err(Refusal::AgentNotFound));
+    }
+
+    #[test]
+    fn a_connection_s_registrations_and_an_address_s_requests_are_bounded() {
+        let (mut scene, mut home) = (Scene { broker: Broker::new(CERTIFICATE), now: Instant::now() }, caller(1));
+        let agents = Vec::from_iter((0..20).map(|n| Identity::new("bob", &[n * 8; 32]).unwrap()));
+        let acks = agents.iter().map(|agent| scene.register(&mut home, [agent; 2], CERTIFICATE));
+        assert_eq!(acks.filter(|ack| matches!(ack, Signal::Ack { .. })).count(), MAX_REGISTRATIONS_PER_CONNECTION);
+        assert_eq!((0..1000).filter(|n| scene.find(&n.to_string(), &agents[0]).is_ok()).count(), 600);
+        scene.broker.handle_timeout(scene.now + 2 * MAX_TTL);
+        assert!(scene.broker.registrations.is_empty());
     }
 }

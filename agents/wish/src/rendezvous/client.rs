@@ -8,7 +8,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use animesh_guard::printable;
+use animesh_guard::{Lobby, printable};
 use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
 use tokio::task::JoinSet;
@@ -18,7 +18,7 @@ use tokio_rustls::client::TlsStream;
 use super::message::{Endpoint, Line, Register, Signal, proof};
 use crate::ask::Peer;
 use crate::identity::{Fingerprint, Identity};
-use crate::limits::{CONNECT_TIME, MAX_CONNECTIONS, MAX_PUNCHES, RENDEZVOUS_TIME};
+use crate::limits::{CONNECT_TIME, MAX_PUNCHES, MAX_PUNCHES_PER_ADDRESS, RENDEZVOUS_TIME};
 use crate::server::Server;
 use crate::tls::{self, Certificate, within};
 
@@ -146,15 +146,13 @@ pub async fn stay_registered(
     let mut pause = Duration::from_secs(1);
     // Conversations outlive the connection to the server.
     let mut conversations = JoinSet::new();
-    let mut answer = |stream| {
+    let mut answer = |stream, remote| {
         while conversations.try_join_next().is_some() {}
-        if conversations.len() < MAX_CONNECTIONS {
-            conversations.spawn(server.clone().answer_tls(stream, certificate.clone()));
-        }
+        conversations.spawn(server.answer_tls(stream, remote, certificate));
     };
     loop {
         let started = Instant::now();
-        let Err(failure) = hold(address, agent, &mut report, &mut answer).await;
+        let Err(failure) = hold(address, agent, server, &mut report, &mut answer).await;
         report(Err(failure));
         pause = if started.elapsed() > RENEWAL { Duration::from_secs(1) } else { (2 * pause).min(RENEWAL) };
         sleep(pause).await;
@@ -164,11 +162,12 @@ pub async fn stay_registered(
 async fn hold(
     address: &str,
     agent: &Identity,
+    server: &Server,
     report: &mut impl FnMut(io::Result<()>),
-    answer: &mut impl FnMut(TcpStream),
+    answer: &mut impl FnMut(TcpStream, SocketAddr),
 ) -> io::Result<Infallible> {
     let mut call = Call::open(address).await?;
-    let listener = call.listen()?;
+    let (mut listener, holes) = (server.listener(call.listen()?), Lobby::new(MAX_PUNCHES, MAX_PUNCHES_PER_ADDRESS));
     let certificates = call.line.stream.get_ref().1.peer_certificates().unwrap_or_default();
     let certificate = Fingerprint::of(certificates.first().map_or(&[], |der| der));
     let (id, key, ttl) = (agent.id().to_owned(), Some(agent.contact().key()), Some(3 * RENEWAL.as_secs()));
@@ -194,19 +193,20 @@ async fn hold(
                         report(Ok(()));
                     }
                 }
-                Signal::Incoming { from_ep, .. } if punches.len() < MAX_PUNCHES => {
+                Signal::Incoming { from_ep, .. } => {
                     if let Some(remote) = call.dialable(from_ep) {
-                        punches.spawn(timeout(CONNECT_TIME, punch(call.local, remote)));
+                        let (seat, work) = (holes.enter(remote.ip()), timeout(CONNECT_TIME, punch(call.local, remote)));
+                        punches.spawn(async move { Some((seat.hold(work).await?.ok()?.ok()?, remote)) });
                     }
                 }
                 _ => {}
             },
             Some(punched) = punches.join_next() => {
-                if let Ok(Ok(Ok(stream))) = punched {
-                    answer(stream);
+                if let Ok(Some((stream, remote))) = punched {
+                    answer(stream, remote);
                 }
             }
-            accepted = listener.accept() => answer(accepted?.0),
+            (stream, remote) = listener.accept() => answer(stream, remote),
         }
     }
 }

@@ -59,13 +59,13 @@ impl Signal {
         Self::Error { code, msg: msg.into() }
     }
 
-    fn encode(&self) -> Vec<u8> {
+    pub(super) fn encode(&self) -> Vec<u8> {
         let tagged = payload(self);
         let (number, name) = (1..).zip(TYPES).find(|(_, name)| tagged.contains_key(*name)).expect("all are listed");
         pack::encode(&json!([number, payload(&tagged[name])]), Bytes::Bin)
     }
 
-    fn decode(bytes: &[u8]) -> Result<Self, String> {
+    pub(super) fn decode(bytes: &[u8]) -> Result<Self, String> {
         let (number, fields) = match pack::decode(bytes)? {
             Value::Array(mut pair) if pair.len() == 2 => (pair[0].as_u64(), pair[1].take()),
             flat => (flat["type"].as_u64(), flat),

@@ -5,10 +5,10 @@
 
 mod broker;
 mod client;
+#[doc(hidden)]
+pub(crate) mod fuzzing;
 mod message;
 mod server;
 
 pub use client::{connect, stay_registered};
 pub use server::serve;
-
-pub use crate::codes::Refusal;

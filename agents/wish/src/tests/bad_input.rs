@@ -1,78 +1,12 @@
 //! Each wrong message gets its error, and is held against the right agent or against none.
 
-use bytes::BytesMut;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-
+use super::raw::{Raw, ask_a_script, changed, code, knock, message};
 use super::*;
 use crate::codes::Stage;
 use crate::crypto::Secret;
-use crate::dialect::{Dialect, Noise, Wishp};
-use crate::limits::{MAX_GIFT, MAX_WISH};
-use crate::message::Message;
+use crate::dialect::{Dialect, Wishp};
+use crate::limits::MAX_WISH;
 use crate::pack::{self, Bytes};
-
-/// A requester in alice's name that checks nothing.
-struct Raw {
-    stream: DuplexStream,
-    input: BytesMut,
-    dialect: Dialect,
-}
-
-fn message(stage: u8, counter: u32, payload: Value) -> Value {
-    json!([stage, counter, unix_now(), identity("alice").id(), identity("bob").id(), payload])
-}
-
-fn changed(mut message: Value, field: usize, value: impl Into<Value>) -> Value {
-    message[field] = value.into();
-    message
-}
-
-fn knock() -> Value {
-    message(1, 1, json!({"c": 1}))
-}
-
-impl Raw {
-    fn new(bob: &Bob) -> Self {
-        let noise = Noise::initiate(&identity("alice"), identity("bob").contact().key()).unwrap();
-        Self { stream: bob.connect(), input: BytesMut::new(), dialect: Dialect::Noise(noise) }
-    }
-
-    async fn welcomed(bob: &Bob) -> Self {
-        let mut raw = Self::new(bob);
-        assert_eq!(raw.say(&knock()).await.unwrap().payload["st"], 1);
-        raw
-    }
-
-    fn seal(&mut self, plain: &[u8]) -> Vec<u8> {
-        match &mut self.dialect {
-            Dialect::Noise(noise) => noise.encrypt(plain).unwrap(),
-            wishp => wishp.seal(Message::decode(plain).unwrap(), |_| Ok(())).unwrap(),
-        }
-    }
-
-    async fn say(&mut self, message: &Value) -> Option<Message> {
-        let sealed = self.seal(&pack::encode(message, Bytes::Bin));
-        self.write(&sealed).await
-    }
-
-    /// The answer, or `None` if the connection is closed without one.
-    async fn write(&mut self, bytes: &[u8]) -> Option<Message> {
-        _ = self.stream.write_all(bytes).await;
-        loop {
-            if let Some((message, _)) = self.dialect.open(&mut self.input, MAX_GIFT).unwrap() {
-                return Some(message);
-            }
-            timeout(PATIENCE, self.stream.read_buf(&mut self.input)).await.unwrap().ok().filter(|&read| read > 0)?;
-        }
-    }
-}
-
-#[track_caller]
-fn code(answer: Option<Message>) -> ErrorCode {
-    let answer = answer.unwrap();
-    assert_eq!(answer.stage, Stage::Error, "{answer:?}");
-    Fault::from_payload(answer.payload).code
-}
 
 #[tokio::test]
 async fn a_wrong_knock_gets_its_error() {
@@ -172,25 +106,7 @@ async fn violations_block_a_key_but_a_claimed_name_blocks_only_its_claimant() {
     assert_eq!(res(bob.ask(json!({})).await), json!({}));
 }
 
-/// Asks a responder that reads the KNOCK and then says `replies`, each with its stage and counter.
-async fn ask_a_script(replies: Vec<(u8, u32, Value)>) -> Fault {
-    let ((near, mut far), bob) = (tokio::io::duplex(1 << 20), identity("bob"));
-    let peer = Peer::Known(bob.contact().clone());
-    tokio::spawn(async move {
-        let mut input = BytesMut::with_capacity(4096);
-        far.read_buf(&mut input).await.unwrap();
-        let mut noise = Noise::respond(&bob, &Noise::first_envelope(&mut input).unwrap().unwrap()).unwrap().noise;
-        for (stage, counter, payload) in replies {
-            let reply = json!([stage, counter, unix_now(), bob.id(), identity("alice").id(), payload]);
-            far.write_all(&noise.encrypt(&pack::encode(&reply, Bytes::Bin)).unwrap()).await.unwrap();
-        }
-        far.read_to_end(&mut Vec::new()).await
-    });
-    let wish = Wish { patience: Some(Duration::from_millis(500)), ..task(json!({})) };
-    ask(near, &identity("alice"), &peer, wish, &mut ()).await.unwrap_err()
-}
-
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn the_requester_holds_a_responder_to_the_same_rules() {
     let (welcome, grant) = ((2, 2, json!({"st": 1})), (4, 4, json!({"st": 1})));
     let flood = (5..200).map(|counter| (5, counter, json!({"prog": 1})));
@@ -200,8 +116,37 @@ async fn the_requester_holds_a_responder_to_the_same_rules() {
         (vec![welcome.clone(), (6, 4, json!({"ok": true}))], ErrorCode::InvalidFormat),
         (vec![welcome.clone(), grant.clone(), (6, 4, json!({"ok": true}))], ErrorCode::ReplayDetected),
         (vec![welcome.clone(), grant.clone(), (5, 5, json!({"msg": "x".repeat(2048)}))], ErrorCode::MessageTooLarge),
+        (
+            [welcome.clone()]
+                .into_iter()
+                .chain((0..4).map(|n| (4, 4 + 2 * n, json!({"st": 4, "counter": {"opts": [{"id": 1}]}}))))
+                .collect(),
+            ErrorCode::InvalidFormat,
+        ),
         ([welcome, grant].into_iter().chain(flood).collect(), ErrorCode::ResourceExhausted),
     ] {
-        assert_eq!(ask_a_script(replies).await.code, expected);
+        let (fault, heard) = ask_a_script(replies, Some(Duration::from_millis(500))).await;
+        assert_eq!(fault.code, expected);
+        assert!(expected != ErrorCode::ReplayDetected || heard.last() == Some(&Stage::Error), "{heard:?}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_thank_or_a_replay_ends_the_connection_at_once() {
+    let bob = Bob::new(echo);
+    for (last, answers) in [(message(7, 3, json!({"ctx": 2})), 0), (message(3, 1, json!({"task": {}})), 1)] {
+        let (mut raw, start) = (Raw::welcomed(&bob).await, tokio::time::Instant::now());
+        let heard = [raw.say(&last).await, raw.write(&[]).await];
+        assert_eq!((heard.iter().flatten().count(), start.elapsed()), (answers, Duration::ZERO));
+    }
+}
+
+#[tokio::test]
+async fn an_error_is_answered_with_thanks_and_a_hang_up_is_a_lost_connection() {
+    let bob = Bob::new(echo);
+    let thank = Raw::welcomed(&bob).await.say(&message(255, 3, json!({"code": 6}))).await.unwrap();
+    assert_eq!((thank.stage, &thank.payload["ctx"]), (Stage::Thank, &json!(3)));
+    let impostor = Peer::Known(Identity::new("bob", &[5; 32]).unwrap().contact().clone());
+    let fault = ask(bob.connect(), &identity("alice"), &impostor, task(json!({})), &mut ()).await.unwrap_err();
+    assert_eq!(fault.code, ErrorCode::ConnectionLost);
 }

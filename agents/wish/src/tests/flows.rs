@@ -93,7 +93,7 @@ async fn tips_packages_and_documents_reach_the_handler() {
             }
         }
     });
-    let reference = json!({"type": "doc", "loc": "meis://example.test/a.md", "hash": crate::pack::to_hex(&[3; 32])});
+    let reference = json!({"type": "doc", "loc": "meis://example.test/a.md", "hash": animesh_wire::to_hex(&[3; 32])});
     let subject = json!({"title": "Batches", "data": reference});
     for category in [Category::Tip, Category::KnowledgeTransfer, Category::Question] {
         assert_eq!(res(bob.asked_by("alice", Wish::new(category, payload(&subject)), &mut ()).await), subject);
@@ -160,4 +160,19 @@ async fn the_hundred_and_first_knock_is_limited_and_ten_more_block() {
     assert!(matches!((count(None), count(Some(Reason::RateLimited))), (100..=101, 10)), "{reasons:?}");
     let entry = bob.agent.blocklist().borrow().entries()[0].clone();
     assert_eq!((entry.r, entry.by, entry.c), (BlockReason::RateLimitViolations, 2, 10));
+}
+
+#[tokio::test]
+async fn every_ending_is_thanked_with_its_context_in_one_sequence_of_counters() {
+    let (welcome, accept) = ((2, 2, json!({"st": 1})), (4, 4, json!({"st": 1})));
+    for (replies, counter, context) in [
+        (vec![(2, 2, json!({"st": 2, "r": "overloaded"}))], 3, 2),
+        (vec![(2, 2, json!({"st": 3}))], 3, 2),
+        (vec![welcome.clone(), (4, 4, json!({"st": 2, "r": 3, "alt": "less"}))], 5, 2),
+        (vec![welcome.clone(), accept.clone(), (5, 5, json!({"prog": 50})), (6, 6, json!({"ok": true}))], 7, 1),
+        (vec![welcome, accept, (255, 5, json!({"code": 8}))], 6, 3),
+    ] {
+        let thank = raw::follow_a_script(replies, None).await.1.pop().unwrap();
+        assert_eq!((thank.stage as u8, thank.counter, &thank.payload["ctx"]), (7, counter, &json!(context)));
+    }
 }

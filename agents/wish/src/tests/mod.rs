@@ -4,7 +4,9 @@ mod bad_input;
 #[cfg(unix)]
 mod commands;
 mod flows;
+mod limits;
 mod ports;
+mod raw;
 
 use std::sync::Arc;
 use std::time::Duration;

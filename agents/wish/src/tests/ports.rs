@@ -71,3 +71,44 @@ async fn the_rendezvous_reads_both_forms_and_refuses_the_rest() {
     }
     assert_eq!(stream.read(&mut [0]).await.unwrap(), 0);
 }
+
+#[tokio::test]
+async fn tls_1_2_is_refused() {
+    let (listener, address) = port().await;
+    tokio::spawn(async { Server::new(Vec::new).listen(listener, Certificate::temporary()).await });
+    let builder = rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+    let builder = builder.with_protocol_versions(&[&rustls::version::TLS12]).unwrap();
+    let config = Arc::new(builder.with_root_certificates(rustls::RootCertStore::empty()).with_no_client_auth());
+    let stream = tokio::net::TcpStream::connect(address).await.unwrap();
+    let refusal = tokio_rustls::TlsConnector::from(config).connect("localhost".try_into().unwrap(), stream).await;
+    assert!(refusal.unwrap_err().to_string().contains("ProtocolVersion"));
+}
+
+#[tokio::test]
+async fn the_rendezvous_closes_on_huge_claims_endless_refusals_and_silence() {
+    let (listener, address) = port().await;
+    tokio::spawn(rendezvous::serve(listener, Certificate::temporary()));
+    let nested = [vec![0x91; 1000], vec![0]].concat().repeat(2 * crate::limits::MAX_REFUSALS);
+    for (bytes, refusals) in
+        [(&b"\xdb\xff\xff\xff\xff"[..], 1), (b"\xdf\xff\xff\xff\xff", 1), (&nested, 100), (b"\x92", 0)]
+    {
+        let (mut stream, mut heard) = (tls::connect(&address, "").await.unwrap(), Vec::new());
+        stream.write_all(bytes).await.unwrap();
+        if refusals == 0 {
+            tokio::time::pause();
+        }
+        _ = stream.read_to_end(&mut heard).await;
+        assert_eq!(heard.windows(6).filter(|bytes| bytes == b"\xa4code\x04").count(), refusals);
+    }
+}
+
+#[tokio::test]
+async fn a_silent_connection_is_closed_after_ten_seconds() {
+    let (listener, address) = port().await;
+    let mut silent = tokio::net::TcpStream::connect(address).await.unwrap();
+    let (stream, remote) = listener.accept().await.unwrap();
+    tokio::time::pause();
+    let start = tokio::time::Instant::now();
+    Server::new(Vec::new).answer_tls(stream, remote, &Certificate::temporary()).await;
+    assert_eq!((start.elapsed().as_secs(), silent.read(&mut [0]).await.unwrap()), (10, 0));
+}

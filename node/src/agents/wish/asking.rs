@@ -16,10 +16,8 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::host::seconds;
 use super::{Host, route};
+use crate::agents::limits::MAX_ERRANDS;
 use crate::engine::Engine;
-
-/// Errands at once. Each may hold a gift until it is fetched.
-const MAX_ERRANDS: usize = 256;
 
 /// The `options` of `wish.ask` and `wish.start`.
 #[derive(Default, Deserialize)]

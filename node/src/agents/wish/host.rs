@@ -17,18 +17,13 @@ use tracing::{info, warn};
 
 use super::contact_of;
 use crate::Error;
+use crate::agents::limits::{MAX_BARE_KEYS, MAX_RENDEZVOUS, MAX_WISH_TIME};
 use crate::agents::roster::{self, Roster};
 use crate::data_dir::{Secrecy, files, write_atomically};
 use crate::engine::Engine;
 
 const BLOCKLIST: &str = "blocklist.msgpack";
 const KEYRING: &str = "wish-keys.json";
-/// Keys without cards, so that their file stays within what is read.
-const MAX_KEYS: usize = 200;
-/// Rendezvous servers of one agent, each of which takes two sockets.
-const MAX_RENDEZVOUS: usize = 8;
-/// The longest that a task can be announced to take.
-const MAX_SECONDS: f64 = u16::MAX as f64;
 
 /// The `options` of `wish.serve`.
 #[derive(Default, Deserialize)]
@@ -48,8 +43,8 @@ pub(crate) struct ServeOptions {
 /// A parameter in seconds.
 pub(super) fn seconds(name: &str, given: Option<f64>) -> Result<Option<Duration>, String> {
     match given {
-        Some(time) if time <= 0.0 || time > MAX_SECONDS => {
-            Err(format!("`{name}` is above 0 and up to {MAX_SECONDS} seconds"))
+        Some(time) if time <= 0.0 || time > MAX_WISH_TIME.as_secs_f64() => {
+            Err(format!("`{name}` is above 0 and up to {} seconds", MAX_WISH_TIME.as_secs()))
         }
         _ => Ok(given.map(Duration::from_secs_f64)),
     }
@@ -128,7 +123,9 @@ impl Host {
         keys.retain(|held| held.id() != id);
         match key {
             None if keys.len() == before => return Err(format!("{} holds no bare key of {id:?}", self.me().name())),
-            Some(_) if keys.len() == MAX_KEYS => return Err(format!("an agent holds up to {MAX_KEYS} bare keys")),
+            Some(_) if keys.len() == MAX_BARE_KEYS => {
+                return Err(format!("an agent holds up to {MAX_BARE_KEYS} bare keys"));
+            }
             key => keys.extend(key),
         }
         let file = Keyring { version: 1, keys };

@@ -19,7 +19,7 @@ use animesh_wish::{Contact, PublicKey, Server, rendezvous};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
-use zeroize::Zeroizing;
+use zeroize::{Zeroize, Zeroizing};
 
 pub(crate) use self::asking::{Errands, Order};
 pub(crate) use self::host::Host;
@@ -132,6 +132,12 @@ struct TlsFile {
     key: String,
 }
 
+impl Drop for TlsFile {
+    fn drop(&mut self) {
+        self.key.zeroize();
+    }
+}
+
 /// The port's certificate stays the same, and stands in `wish.pem`, for clients such as wishp that check it.
 fn kept_certificate(dir: &Path) -> Result<Certificate, Error> {
     let path = dir.join("wish.key");
@@ -144,8 +150,8 @@ fn kept_certificate(dir: &Path) -> Result<Certificate, Error> {
     if is_new {
         write_atomically(&path, &files::to_json(&file), Secrecy::Secret)?;
     }
-    let key = hex::decode(Zeroizing::new(file.key)).map(Zeroizing::new).unwrap_or_default();
-    let certificate = Certificate::new(&hex::decode(file.certificate).unwrap_or_default(), &key);
+    let key = hex::decode(&file.key).map(Zeroizing::new).unwrap_or_default();
+    let certificate = Certificate::new(&hex::decode(&file.certificate).unwrap_or_default(), &key);
     let certificate = certificate.map_err(|_| Error::Damaged(path))?;
     files::write_if_changed(&dir.join("wish.pem"), certificate.to_pem().as_bytes())?;
     Ok(certificate)

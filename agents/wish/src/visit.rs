@@ -1,0 +1,138 @@
+//! One asker at one agent: whether it is let in, what it may take, and what is held against it.
+//!
+//! A contact has its place from the KNOCK on. A stranger gets one only with a whole WISH, since KNOCKs from new keys
+//! cost nothing, and silence after them would otherwise keep other strangers out.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use animesh_guard::Seat;
+use tokio::sync::OwnedSemaphorePermit;
+
+use crate::channel::out_of_turn;
+use crate::codes::{ErrorCode, Reason, Stage};
+use crate::gate::{Gate, Pair, Violation};
+use crate::handler::Asker;
+use crate::identity::{Contact, PublicKey, is_id};
+use crate::limits::SMALL_WISH;
+use crate::message::{Fault, Message, check_size};
+use crate::payload::{Decline, Knock, read};
+use crate::policy::Policy;
+use crate::server::{Agent, Server, Share};
+
+pub(crate) struct Visit<'a> {
+    server: Server,
+    pub agent: Arc<Agent>,
+    pub asker: Asker,
+    pub policy: Policy,
+    seat: Option<&'a Seat>,
+}
+
+/// One of an agent's conversations, with the memory of its wish, until it is dropped.
+pub(crate) struct Job {
+    agent: Arc<Agent>,
+    memory: Option<OwnedSemaphorePermit>,
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.agent.conversations.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+impl<'a> Visit<'a> {
+    pub fn new(
+        server: Server,
+        policy: Policy,
+        agent: Arc<Agent>,
+        from: &str,
+        key: Option<PublicKey>,
+        seat: Option<&'a Seat>,
+    ) -> Self {
+        Self { server, agent, asker: policy.recognise(from, key), policy, seat }
+    }
+
+    pub fn share(&self) -> &Share {
+        self.server.share(self.asker.contact)
+    }
+
+    pub fn read_knock(&self, message: Message, size: usize) -> Result<Knock, Fault> {
+        check_size(Some(Stage::Knock), size, usize::MAX)?;
+        if message.stage != Stage::Knock {
+            return Err(out_of_turn(message.stage, Stage::Knock));
+        }
+        if message.counter != 1 {
+            return Err(Fault::new(ErrorCode::CounterMismatch, "the counter of a KNOCK is 1"));
+        }
+        let fits = self.asker.key.map_or(is_id(&message.from), |key| Contact::new(&message.from, key).is_ok());
+        if !fits || message.to != self.agent.identity.id() {
+            return Err(Fault::new(ErrorCode::AuthenticationFailed, "the ids in the KNOCK do not fit the keys"));
+        }
+        let knock: Knock = read(Stage::Knock, message.payload)?;
+        knock.check().map(|()| knock)
+    }
+
+    /// Answers a KNOCK. Only a contact has its job at once.
+    pub fn admit(&self, knock: &Knock, size: usize) -> Result<Option<Job>, Decline> {
+        if self.agent.blocklist().borrow().holds(&self.asker) {
+            return Err(Decline::new(Reason::Blocked, "You are blocked"));
+        }
+        self.policy.consents(&self.asker)?;
+        if let Err(wait) = self.with_gate(|gate, pair, now| gate.knock(pair, size, now)) {
+            self.count(Violation::Rate);
+            let decline = Decline::new(Reason::RateLimited, "too many wishes or too much data lately");
+            return Err(Decline { retry: Some(whole_seconds(wait)), ..decline });
+        }
+        let job = self.new_job()?;
+        self.agent.handler.welcome(&self.asker, knock)?;
+        self.seat.inspect(|seat| if self.asker.contact { seat.leave() } else { seat.move_to(&self.server.0.welcomed) });
+        Ok(self.asker.contact.then_some(job))
+    }
+
+    /// Gives a wish that takes `weight` bytes its job, unless it has one, and its memory.
+    pub fn make_room(&self, job: &mut Option<Job>, weight: usize) -> Result<(), Decline> {
+        let job = if let Some(job) = job { job } else { job.insert(self.new_job()?) };
+        job.memory = None;
+        if weight > SMALL_WISH {
+            let full = |_| Decline::new(Reason::Overloaded, "there is no room for another large wish just now");
+            job.memory = Some(self.share().memory.clone().try_acquire_many_owned(weight as u32).map_err(full)?);
+        }
+        self.seat.inspect(|seat| seat.leave());
+        Ok(())
+    }
+
+    fn new_job(&self) -> Result<Job, Decline> {
+        let job = Job { agent: self.agent.clone(), memory: None };
+        let most = self.policy.max_conversations.div_ceil(if self.asker.contact { 1 } else { 2 });
+        match self.agent.conversations.fetch_add(1, Ordering::Relaxed) < most {
+            true => Ok(job),
+            false => Err(Decline::new(Reason::Busy, "this agent has all the conversations that it can hold")),
+        }
+    }
+
+    pub fn with_gate<T>(&self, act: impl FnOnce(&mut Gate, Pair, Instant) -> T) -> T {
+        let pair = (self.agent.identity.contact().key(), self.asker.fingerprint());
+        act(&mut self.share().gate.lock(), pair, Instant::now())
+    }
+
+    /// Holds a fault in one of its messages against the asker. Those who may not ask anyway are not counted, or anyone
+    /// could fill the blocklist and so push others off it.
+    pub fn blame(&self, fault: &Fault) {
+        if let Some(violation) = Violation::of(fault.code).filter(|_| self.policy.consents(&self.asker).is_ok()) {
+            self.count(violation);
+        }
+    }
+
+    pub fn count(&self, violation: Violation) {
+        if let Some((reason, count)) = self.with_gate(|gate, pair, now| gate.violation(pair, violation, now))
+            && self.agent.blocklist().send_if_modified(|list| list.block_automatically(&self.asker, reason, count))
+        {
+            tracing::info!("{} has blocked {} for {reason}", self.agent.identity.id(), self.asker.from);
+        }
+    }
+}
+
+pub(crate) fn whole_seconds(time: Duration) -> u32 {
+    time.as_secs_f64().ceil() as u32
+}
