@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 use tracing::debug;
 
@@ -59,20 +60,21 @@ pub(super) async fn answer(engine: &Arc<Engine>, caller: &Caller, body: Bytes, m
 }
 
 fn parse(body: Bytes, access: Access, held: &mut Hold) -> Outcome {
+    let not_json = |error: serde_json::Error| Fault::new(Fault::PARSE, format!("the body is not JSON: {error}"));
     if access < Access::Token {
         let values = count_values(&body);
         if values > MAX_OPEN_VALUES {
+            serde_json::from_slice::<IgnoredAny>(&body).map_err(not_json)?;
             let why = format!("without the token, a request holds up to {MAX_OPEN_VALUES} values; split it");
             return Err(Fault::new(Fault::INVALID_REQUEST, why));
         }
         held.add(values * BYTES_PER_VALUE);
     }
-    match serde_json::from_slice(&body) {
-        Err(error) => Err(Fault::new(Fault::PARSE, format!("the body is not JSON: {error}"))),
-        Ok(Value::Array(calls)) if !(1..=MAX_BATCH).contains(&calls.len()) => {
+    match serde_json::from_slice(&body).map_err(not_json)? {
+        Value::Array(calls) if !(1..=MAX_BATCH).contains(&calls.len()) => {
             Err(Fault::new(Fault::INVALID_REQUEST, format!("a batch holds 1 to {MAX_BATCH} calls")))
         }
-        Ok(request) => Ok(request),
+        request => Ok(request),
     }
 }
 

@@ -61,7 +61,7 @@ fn subscribe(node: &Arc<Engine>, params: &Params) -> Outcome {
     reply(socket.subscribe(|subscriber| pass_on(news, subscriber))?)
 }
 
-async fn pass_on(mut news: broadcast::Receiver<News>, subscriber: Subscriber) {
+pub(super) async fn pass_on(mut news: broadcast::Receiver<News>, subscriber: Subscriber) {
     while let Ok(Some(event)) = news.recv().await {
         subscriber.notify(&event).await;
     }

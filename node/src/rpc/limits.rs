@@ -67,6 +67,9 @@ pub(super) const MAX_BATCH_ANSWER: usize = 16 << 20;
 /// They share their threads with the import of blocks, which must never wait for one.
 pub(super) const MAX_READERS: usize = 8;
 
+/// Bytes of submitted transactions that are being checked and written. Others wait their turn.
+pub(super) const MAX_SUBMITTED: usize = 16 << 20;
+
 /// Characters in an error's message. The rest is cut.
 pub(super) const MAX_ERROR: usize = 1000;
 

@@ -59,7 +59,7 @@ pub(super) const METHODS: &[Method] = &[
         ])))
         .open(|node, _| reply(node.bans())),
     Method::named("p2p.getAddressBook", "The nodes that this one knows of")
-        .gives(List(&Object(&[("addrs", List(&Text))])))
+        .gives(List(&Object(&[("addr", Text)])))
         .admin(|node, _| reply(node.known_seeds())),
     Method::named("p2p.addPeer", "Keeps an address connected until the node stops")
         .takes(&[("addr", Text)])

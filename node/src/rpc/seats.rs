@@ -10,9 +10,12 @@ use std::time::Duration;
 use animesh_guard::{Budget, Claim, Lobby};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::JoinError;
 use tokio::time::{Instant, sleep};
 
-use super::limits::{MAX_HELD, MAX_OPEN_CONNECTIONS, MAX_READERS, MAX_SUBSCRIBERS, MAX_TOKEN_CONNECTIONS, SMALL};
+use super::limits::{
+    MAX_HELD, MAX_OPEN_CONNECTIONS, MAX_READERS, MAX_SUBMITTED, MAX_SUBSCRIBERS, MAX_TOKEN_CONNECTIONS, SMALL,
+};
 
 /// The clients of one server.
 pub(super) struct Seats {
@@ -21,6 +24,7 @@ pub(super) struct Seats {
     owners: Lobby,
     bytes: Budget,
     readers: Arc<Semaphore>,
+    submitted: Arc<Semaphore>,
 }
 
 impl Seats {
@@ -28,8 +32,8 @@ impl Seats {
         // Beyond loopback, many clients may come through one proxy, so an address has no share of its own.
         let [newcomers, subscribers, owners] =
             [MAX_OPEN_CONNECTIONS, MAX_SUBSCRIBERS, MAX_TOKEN_CONNECTIONS].map(|seats| Lobby::new(seats, usize::MAX));
-        let (bytes, readers) = (Budget::new(MAX_HELD, usize::MAX), Arc::new(Semaphore::new(MAX_READERS)));
-        Arc::new(Self { newcomers, subscribers, owners, bytes, readers })
+        let [readers, submitted] = [MAX_READERS, MAX_SUBMITTED].map(|room| Arc::new(Semaphore::new(room)));
+        Arc::new(Self { newcomers, subscribers, owners, bytes: Budget::new(MAX_HELD, usize::MAX), readers, submitted })
     }
 
     pub(super) fn take(self: &Arc<Self>, ip: IpAddr) -> Arc<Seat> {
@@ -105,6 +109,20 @@ impl Seat {
             return None;
         }
         self.seats.readers.clone().acquire_owned().await.ok()
+    }
+
+    /// Runs the `check` of a transaction of `size` bytes, in its turn. A check that has been queued cannot be called
+    /// back, so it keeps its turn even if the client leaves.
+    pub(super) async fn submit<F>(&self, size: usize, check: F) -> Result<F::Output, JoinError>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        let turn = self.seats.submitted.clone().acquire_many_owned(size.min(MAX_SUBMITTED) as u32).await;
+        tokio::spawn(async move {
+            let _turn = turn;
+            check.await
+        })
+        .await
     }
 
     /// Resolves once no call has been served for `patience`.
@@ -208,6 +226,15 @@ mod tests {
         assert_eq!(closed(&clients), [1]);
         drop(holds);
         assert_eq!(seats.bytes.held(), 0);
+    }
+
+    #[tokio::test]
+    async fn a_client_that_leaves_does_not_free_the_turn_of_its_check() {
+        let (seats, (finish, finished)) = (Seats::new(), tokio::sync::oneshot::channel::<()>());
+        assert!(take(&seats, 1)[0].submit(MAX_SUBMITTED, finished).now_or_never().is_none());
+        assert_eq!(seats.submitted.available_permits(), 0);
+        drop(finish);
+        assert_eq!(take(&seats, 1)[0].submit(1, async { 7 }).await.unwrap(), 7);
     }
 
     #[tokio::test]

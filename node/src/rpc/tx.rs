@@ -21,7 +21,7 @@ const TX: Shape = Object(&[
     ("fee", AMOUNT),
     ("value", AMOUNT),
     ("payload", BYTES),
-    ("sigAlg", Text),
+    ("sigAlg", Count),
     ("pubkey", BYTES),
     ("signature", BYTES),
 ]);
@@ -34,7 +34,9 @@ pub(super) const METHODS: &[Method] = &[
             Box::pin(async move {
                 let tx = Tx::from_cbor(&params.bytes(0)?)
                     .map_err(|error| Fault::params(format!("not a transaction: {error}")))?;
-                reply(node.submit(animesh_wire::Object::Tx(tx)).await?)
+                let size = tx.size() as usize;
+                let check = async move { node.submit(animesh_wire::Object::Tx(tx)).await };
+                reply(params.caller.seat.submit(size, check).await.map_err(Fault::refused)??)
             })
         }),
     Method::named("tx.getStatus", "Whether a transaction is pending or mined")

@@ -26,10 +26,9 @@ export function command(name, ...words) {
   return JSON.parse(output.toString().trim().split("\n").at(-1));
 }
 
-/** Starts `run` or `devnet` on the data directory `name`, and waits until it listens. */
-export async function start(name, words, rpc = "127.0.0.1:0") {
-  const flags = ["--json", "--data-dir", path(name), "--listen", "127.0.0.1:0", "--rpc-listen", rpc];
-  const child = spawn(process.env.BINARY, [...words, ...flags]);
+/** Starts a command that goes on, on the data directory `name`, and waits for its first line. */
+export async function serve(name, words) {
+  const child = spawn(process.env.BINARY, [...words, "--json", "--data-dir", path(name)]);
   const ended = once(child, "close");
   let log = "";
   child.stderr.on("data", (text) => {
@@ -39,9 +38,14 @@ export async function start(name, words, rpc = "127.0.0.1:0") {
   running.add(stop);
   const failed = ended.then(() => Promise.reject(new Error(`the node has ended: ${log}`)));
   const [line] = await Promise.race([once(createInterface(child.stdout), "line"), failed]);
-  const info = JSON.parse(line);
+  return { info: JSON.parse(line), stop, log: () => log };
+}
+
+/** Starts `run` or `devnet`, and waits until it listens. */
+export async function start(name, words, rpc = "127.0.0.1:0") {
+  const node = await serve(name, [...words, "--listen", "127.0.0.1:0", "--rpc-listen", rpc]);
   const token = readFileSync(join(path(name), "rpc.token"), "utf8").trim();
-  return { info, stop, token, url: info.rpc.replace(/rpc$/, ""), log: () => log };
+  return { ...node, token, url: node.info.rpc.replace(/rpc$/, "") };
 }
 
 /** The whole answer to one call. */

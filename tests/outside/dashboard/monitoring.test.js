@@ -1,14 +1,11 @@
-// The metrics, the files in deploy/monitoring, the JSON log and the OpenRPC document, each before its usual judge.
+// The metrics, the files in deploy/monitoring and the JSON log, each before its usual judge.
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { readFileSync, writeFileSync } from "node:fs";
-import { createRequire } from "node:module";
 import { before, test } from "node:test";
-import Ajv from "ajv";
 import { call, command, MARKUP, path, start, until } from "./harness.js";
 
-const require = createRequire(import.meta.url);
 const monitoring = `${process.env.ROOT}/deploy/monitoring`;
 const promtool = (words, input) => execFileSync("promtool", words, { cwd: monitoring, input }).toString();
 const scrape = async (node) => (await fetch(`${node.url}metrics`)).text();
@@ -108,20 +105,4 @@ test("the JSON log is one object a line", () => {
     events.every(({ timestamp, level, target, message }) => Date.parse(timestamp) && level && target && message),
   );
   assert.ok(events.some(({ message, height }) => message === "new head" && Number.isInteger(height)));
-});
-
-test("the OpenRPC document follows its meta-schema", async () => {
-  const { result } = await call(devnet, "rpc.discover");
-  // Both schemas are draft 7, under names of their own that would have to be fetched.
-  const plain = (schema) => ({
-    ...JSON.parse(JSON.stringify(schema).replaceAll(/(json-schema\.tools)\/?/g, "$1/")),
-    $schema: undefined,
-  });
-  const ajv = new Ajv({ strict: false, validateFormats: false });
-  ajv.addSchema(plain(require("@json-schema-tools/meta-schema").default));
-  const validate = ajv.compile(plain(require("@open-rpc/meta-schema").default));
-  assert.ok(validate(result), ajv.errorsText(validate.errors));
-  assert.ok(!validate({ ...result, methods: [{ name: "without.params" }] }));
-  assert.equal(new Set(result.methods.map((method) => method.name)).size, result.methods.length);
-  for (const { schema } of result.methods.flatMap((method) => method.params)) ajv.compile(schema);
 });

@@ -87,6 +87,8 @@ test("the keyboard alone finds a transaction, its block and an address", async (
   await search(devnet.info.accounts[1].address, "1,000,001.5 ANM");
   await search(devnet.info.genesis, "Block 0");
   await search("1", "Block 1");
+  command("devnet", "blob", "put", `${process.env.ROOT}/README.md`, "--from", "dev2");
+  await search(command("devnet", "blob", "list").tx, "it pays for a blob");
   await search("999,999", "no such block");
   await search("anim1wrong", "`address`");
   await search(MARKUP, MARKUP, "Give a block's height");

@@ -9,6 +9,7 @@ mod peering;
 mod plain_peer;
 mod relay;
 mod rpc;
+mod rpc_limits;
 mod serving;
 mod storage;
 mod subscriptions;

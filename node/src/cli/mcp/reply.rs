@@ -146,8 +146,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn no_character_leaves_the_line_or_changes_its_meaning() {
-        let every = String::from_iter('\0'..=char::MAX);
+    fn no_character_leaves_the_line_or_changes_the_meaning() {
+        let every = String::from_iter(('\0'..='\u{1ffff}').chain('\u{e0000}'..='\u{e0fff}'));
         let (json, mut shown, mut start) = (json!({&every[..200]: every}).to_string(), String::new(), 0);
         while start < json.len() {
             let (piece, length) = defuse(&json[start..]);

@@ -42,7 +42,7 @@ async function transaction(hash) {
       Hash: html("code", {}, tx.hash),
       Status: status === "mined" ? html("span", {}, "mined in block ", link(String(height))) : status,
       From: link(tx.from),
-      To: link(tx.to),
+      To: tx.to ? link(tx.to) : "nobody: it pays for a blob",
       Value: anm(tx.value),
       Fee: anm(tx.fee),
       Nonce: number(tx.nonce),

@@ -1,0 +1,177 @@
+//! `mcp`, spoken to line by line. `tests/outside/mcp` calls every tool through the official client.
+
+use std::io::{PipeWriter, Write};
+
+use serde_json::{Value, json};
+
+use crate::harness::{Process, User, text};
+
+struct Model {
+    server: Process,
+    input: PipeWriter,
+}
+
+struct Reply {
+    ours: Value,
+    theirs: Value,
+    is_error: bool,
+}
+
+impl Model {
+    fn start(user: &User, flags: &str) -> Self {
+        let (output, input) = std::io::pipe().unwrap();
+        let mut model =
+            Self { server: user.spawn(user.command(&format!("mcp --log trace {flags}")).stdin(output)), input };
+        let client = json!({"name": "test", "version": "1"});
+        model.send(0, "initialize", json!({"protocolVersion": "2025-06-18", "capabilities": {}, "clientInfo": client}));
+        assert_eq!(model.next()["result"]["serverInfo"]["name"], "animesh");
+        writeln!(model.input, r#"{{"jsonrpc": "2.0", "method": "notifications/initialized"}}"#).unwrap();
+        model
+    }
+
+    fn send(&mut self, id: usize, method: &str, params: Value) {
+        writeln!(self.input, "{}", json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params})).unwrap();
+    }
+
+    fn begin(&mut self, id: usize, tool: &str, arguments: Value) {
+        self.send(id, "tools/call", json!({"name": tool, "arguments": arguments}));
+    }
+
+    fn next(&self) -> Value {
+        serde_json::from_str(&self.server.line()).expect("standard output has nothing but the protocol")
+    }
+
+    fn reply(&self) -> Reply {
+        let result = &self.next()["result"];
+        let fenced = result["content"][1]["text"].as_str().and_then(|fence| fence.lines().nth(2));
+        let [ours, theirs] =
+            [text(&result["content"][0]["text"]), fenced.unwrap_or("null")].map(|it| it.parse().unwrap());
+        Reply { ours, theirs, is_error: result["isError"] == true }
+    }
+
+    #[track_caller]
+    fn call(&mut self, tool: &str, arguments: Value) -> Reply {
+        self.begin(1, tool, arguments);
+        let reply = self.reply();
+        assert!(!reply.is_error, "{tool}: {} {}", reply.ours, reply.theirs);
+        reply
+    }
+
+    #[track_caller]
+    fn is_refused(&mut self, tool: &str, arguments: Value, words: &str) {
+        self.begin(1, tool, arguments);
+        let Reply { ours, is_error, .. } = self.reply();
+        assert!(is_error && text(&ours["error"]).contains(words), "{tool}: {ours}");
+    }
+
+    /// Closes its input, after which it must exit quietly.
+    #[track_caller]
+    fn leave(self) {
+        drop(self.input);
+        assert_eq!(self.server.finish().ok(), "");
+    }
+}
+
+#[test]
+fn it_needs_one_agent_and_a_cap_with_any_account() {
+    let user = User::new();
+    user.is_refused("mcp", 1, &["no agent", "--create"]);
+    user.is_refused("mcp no/name --create", 2, &["name"]);
+    assert_eq!(user.ok("mcp alice --create") + &user.ok("mcp --agent alice --create") + &user.ok("mcp"), "");
+    user.is_refused("mcp alicia", 1, &["alicia", "--create"]);
+    user.is_refused("mcp --spend nobody --spend-cap 1", 2, &["nobody"]);
+    for half in ["--spend dev0", "--spend-cap 1"] {
+        assert_eq!(user.finish(&mut user.command(&format!("mcp {half}"))).status.code(), Some(2));
+    }
+    for (tally, words) in [("", "damaged"), (r#"{"version": 2}"#, "version 2")] {
+        user.write("data/agents/alice/spent.json", tally);
+        user.is_refused("mcp --spend dev0 --spend-cap 1", 1, &["spent.json", words]);
+    }
+    user.ok("agent new bob");
+    user.is_refused("mcp", 2, &["alice, bob"]);
+}
+
+#[test]
+fn it_outlives_its_node_and_bad_input() {
+    let user = User::new();
+    let node = user.regtest("");
+    user.ok("agent new alice");
+    node.stop();
+    let mut model = Model::start(&user, "");
+    for _ in 0..2 {
+        model.is_refused("chain_status", json!({}), "no node is running");
+        let node = user.regtest("");
+        assert_eq!(model.call("chain_status", json!({})).ours["network"], "regtest");
+        assert_eq!(model.call("wait_for_wishes", json!({"wait": 0})).theirs, json!([]));
+        model.begin(1, "wait_for_wishes", json!({"wait": 50}));
+        node.stop();
+        assert!(model.reply().is_error);
+    }
+    let _node = user.regtest("");
+    model.begin(1, "pay", json!({"to": "anim1", "value": "1"}));
+    assert_eq!(model.next()["error"]["code"], -32602);
+    model.is_refused("read_mail", json!({"after": -1}), "schema");
+    model.is_refused("get_balance", json!({"address": "dev0"}), "`address`");
+    model.is_refused("ask_wish", json!({"to": "wish://a-00000000@127.0.0.1:1/", "task": {}}), "not a URL");
+
+    (10..43).for_each(|id| model.begin(id, "read_mail", json!({"wait": 1e99})));
+    assert!(text(&model.reply().ours["error"]).contains("32 calls are running"));
+    model.server.stop();
+}
+
+#[test]
+fn it_neither_reads_nor_acts_for_another_agent() {
+    let user = User::new();
+    let node = user.regtest("");
+    let [alice, bob, _] = ["alice", "bob", "carol"].map(|name| user.json(&format!("agent new {name}")));
+    user.write("alice.json", alice.to_string());
+    user.ok("agent trust alice.json --for bob");
+    user.ok("molt send --from carol --to bob secret --id letter");
+    let (mut model, rpc) = (Model::start(&user, "alice --allow-strangers"), node.rpc());
+    assert_eq!(model.call("read_mail", json!({})).theirs, json!([]));
+    assert_eq!(model.call("list_contacts", json!({})).theirs, json!([]));
+    model.is_refused("read_mail", json!({"name": "bob"}), "unknown field");
+    model.is_refused("send_mail", json!({"from": "carol", "to": "bob", "text": "hi"}), "unknown field");
+    model.is_refused("mail_status", json!({"id": "letter"}), "no mail");
+
+    model.call("wait_for_wishes", json!({"wait": 0}));
+    rpc.call("wish.serve", json!(["bob", {"strangers": true, "lease": 600, "decideWithin": 600}]));
+    let errand = rpc.call("wish.start", json!(["carol", bob["agent_id"], {"act": "secret"}])).unwrap();
+    let theirs = rpc.call("wish.next", json!(["bob", 60])).unwrap();
+    assert_eq!(model.call("wait_for_wishes", json!({"wait": 0})).theirs, json!([]));
+    model.is_refused("grant_wish", json!({"wish": theirs["id"], "result": 1}), "no wish");
+    model.is_refused("decline_wish", json!({"wish": theirs["id"]}), "no wish");
+    model.is_refused("follow_wish", json!({"errand": errand}), "no errand");
+    model.is_refused("withdraw_wish", json!({"errand": errand}), "no errand");
+    assert_eq!(rpc.call("wish.list", json!(["bob"])).unwrap(), json!([theirs]));
+
+    let asker = user.spawn(&mut user.command(r#"wish ask --from carol --to alice --task {"act":"wait"}"#));
+    assert_eq!(model.call("wait_for_wishes", json!({"wait": 50})).theirs[0]["contact"], false);
+    model.leave();
+    assert!(asker.finish().stdout.contains("has stopped"));
+}
+
+#[test]
+fn the_cap_counts_fees_and_holds_across_calls_processes_and_restarts() {
+    let user = User::new();
+    let _node = user.regtest("");
+    user.ok("agent new alice");
+    let payee = user.json("wallet new payee")["address"].take();
+    let one = json!({"to": payee, "value": "1"});
+
+    let mut penniless = Model::start(&user, "--spend payee --spend-cap 4");
+    penniless.is_refused("pay", one.clone(), "insufficient balance");
+    penniless.is_refused("pay", json!({"to": payee, "value": "18446744073.709551615"}), "cap");
+    penniless.is_refused("pay", json!({"to": payee, "value": "-1"}), "`value`");
+    assert_eq!(penniless.call("whoami", json!({})).ours["spending"]["left"], "4");
+    penniless.leave();
+
+    let mut models = ["dev0", "dev1"].map(|account| Model::start(&user, &format!("--spend {account} --spend-cap 4")));
+    (0..6).for_each(|id| models.iter_mut().for_each(|model| model.begin(id, "pay", one.clone())));
+    let paid = models.iter().flat_map(|model| (0..6).map(|_| model.reply())).filter(|reply| !reply.is_error);
+    assert_eq!(paid.count(), 3);
+    models.into_iter().for_each(Model::leave);
+    Model::start(&user, "--spend dev2 --spend-cap 4").is_refused("pay", one, "cap");
+    user.ok("mine 1");
+    assert_eq!(user.balance("payee"), "3 ANM");
+}
