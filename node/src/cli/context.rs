@@ -17,7 +17,7 @@ use super::{logs, values};
 #[command(next_help_heading = "Global options", next_display_order = 100)]
 pub struct GlobalArgs {
     /// Where the chain, the keys and the address book are kept [default: the platform's data directory]
-    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath, value_parser = values::path())]
     data_dir: Option<PathBuf>,
 
     /// Print results as JSON, one value a line
@@ -26,11 +26,11 @@ pub struct GlobalArgs {
     json: Option<bool>,
 
     /// A TOML file of settings, whose keys are the names of flags
-    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = values::path())]
     config: Option<PathBuf>,
 
     /// A file that holds the passphrase of encrypted keys [default: ANIMESH_PASSPHRASE, or ask on the terminal]
-    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = values::path())]
     passphrase_file: Option<PathBuf>,
 
     /// Which of a devnet's nodes is meant [default: 0]

@@ -29,10 +29,11 @@ pub fn run(args: Args, context: &Context) -> Result {
     let coinbase = args.coinbase.map(|account| context.keystore()?.address(&account)).transpose()?;
     let node = context.client()?.patient();
     let mut progress = Progress::new("Mining", "blocks");
-    let mut mined = 0;
+    // Where blocks keep time, each early one makes the next harder, so a whole step could take days.
+    let (mut mined, most) = (0, if context.network()?.retarget.is_some() { 1 } else { STEP });
     let head: Header = loop {
         progress.set(mined, args.count);
-        let step = STEP.min(args.count - mined);
+        let step = most.min(args.count - mined);
         let head = node.call("miner.mine", json!([step, coinbase]))?;
         mined += step;
         if mined == args.count {

@@ -1,6 +1,8 @@
 //! Signing transactions with the right chain id, nonce, gas and fee.
 
 use std::fs::File;
+use std::io;
+use std::path::PathBuf;
 use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
@@ -65,28 +67,52 @@ impl Payer {
     }
 }
 
-/// Waits until no other command is sending from `address` through this node, and keeps them waiting until the file is
-/// dropped or the process dies.
+/// The right to send from one account through one node: a lock on a file, held until this is dropped or the process dies.
 ///
 /// A refusal would not tell two senders of one nonce that they had met. The node takes the higher fee in place of the
 /// lower, and takes two equal payments for one.
-pub fn take_turn(node: &Client, address: Address) -> Result<File> {
-    let dir = node.dir().join("senders");
-    let path = dir.join(address.to_string());
-    let doing = format!("cannot lock {}", path.display());
-    // Whoever may use the node can then open these, even if another user made them.
-    let create = |_| std::fs::create_dir_all(&dir).and_then(|()| File::options().append(true).create(true).open(&path));
-    let file = File::open(&path).or_else(create).doing(&doing)?;
-    if file.try_lock().is_ok() {
-        return Ok(file);
+pub struct Turn {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Turn {
+    pub fn wait(node: &Client, address: Address) -> Result<Self> {
+        let path = node.dir().join(format!("{address}.lock"));
+        let doing = format!("cannot lock {}", path.display());
+        let (taken, turn) = mpsc::channel();
+        thread::Builder::new().spawn(move || _ = taken.send(Self::take(path))).doing(&doing)?;
+        let Ok(turn) = turn.recv_timeout(LONGEST_WAIT) else {
+            let waited = span(LONGEST_WAIT);
+            fail!("nothing was sent: for {waited}, other commands have been sending from {address}; is one suspended?")
+        };
+        turn.doing(doing)
     }
-    let (locked, turn) = mpsc::channel();
-    thread::Builder::new().spawn(move || locked.send(file.lock().map(|()| file))).doing(&doing)?;
-    let Ok(turn) = turn.recv_timeout(LONGEST_WAIT) else {
-        let waited = span(LONGEST_WAIT);
-        fail!("nothing was sent: for {waited}, other commands have been sending from {address}; is one suspended?")
-    };
-    turn.doing(doing)
+
+    fn take(path: PathBuf) -> io::Result<Self> {
+        loop {
+            // Reading is enough for a lock, on a file that another user may have made.
+            let file = File::open(&path).or_else(|_| File::options().append(true).create(true).open(&path))?;
+            file.lock()?;
+            // Whoever had the turn has removed the file, and a newcomer may hold another of the same name.
+            #[cfg(unix)]
+            {
+                use std::os::unix::fs::MetadataExt;
+                if path.metadata().ok().map(|there| there.ino()) != Some(file.metadata()?.ino()) {
+                    continue;
+                }
+            }
+            return Ok(Self { path, _lock: file });
+        }
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        if cfg!(unix) {
+            _ = std::fs::remove_file(&self.path);
+        }
+    }
 }
 
 /// The nonce that follows those of the account's mined and pending transactions.

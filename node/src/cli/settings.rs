@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
+use clap::builder::TypedValueParser;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command, CommandFactory, FromArgMatches};
 
@@ -15,6 +16,7 @@ use super::config_file;
 use super::failure::{Failure, Result, wrong_call};
 use super::keystore::passphrase;
 use super::output::{self, printable};
+use super::values;
 
 const VARIABLE_PREFIX: &str = "ANIMESH_";
 /// The commands whose flags are the settings.
@@ -36,7 +38,8 @@ pub fn parse(mut words: Vec<OsString>) -> Result<Cli> {
     let typed = parser.try_get_matches_from_mut(&words).map_err(Failure::of_parser)?;
     let known = names(&parser);
     let mut settings = variables(&known);
-    let named_by_variable = settings.iter().find(|setting| setting.name == "config").map(|it| (&it.values[0]).into());
+    let variable = settings.iter().find(|setting| setting.name == "config");
+    let named_by_variable = variable.and_then(|it| values::path().parse_ref(&parser, None, &it.values[0]).ok());
     if let Some(path) = typed.get_one::<PathBuf>("config").cloned().or(named_by_variable) {
         settings.extend(config_file::read(&path, &known).map_err(|why| Failure::WrongCall(why.sentence()))?);
     }

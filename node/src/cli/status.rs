@@ -31,7 +31,10 @@ pub fn run(context: &Context) -> Result {
     table.field("Node", status.node_id).fields("Listening", &status.listen).field("RPC", node.url());
     table.field("Dialable", dialable(&status)).fields("Advertised", &status.nat.addrs);
     table.fields("Router", &status.nat.port_mapping);
-    table.field("Running", format_args!("{}, for {}", status.agent, span(Duration::from_secs(status.uptime_secs.max(1)))));
+    table.field(
+        "Running",
+        format_args!("{}, for {}", status.agent, span(Duration::from_secs(status.uptime_secs.max(1)))),
+    );
     context.out.result(&json, table)
 }
 

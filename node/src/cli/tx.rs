@@ -1,5 +1,6 @@
 //! `animesh tx`: send a payment, or look one up.
 
+use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -17,7 +18,7 @@ use super::context::Context;
 use super::failure::{Result, fail};
 use super::keystore::Account;
 use super::output::{self, Table, count, span};
-use super::payment::{Payer, next_nonce, take_turn};
+use super::payment::{Payer, Turn, next_nonce};
 use super::{files, values};
 
 const POLL: Duration = Duration::from_millis(50);
@@ -110,6 +111,12 @@ fn send(args: SendArgs, context: &Context) -> Result {
         submit(&node, &mut payer, args.nonce, |payer| payer.sign(Some(to), args.value, payload.clone(), args.fee))?;
 
     let hash = tx.hash();
+    if args.nonce.is_some()
+        && let Ok(next) = next_nonce(&node, tx.from)
+        && next < tx.nonce
+    {
+        output::note(format_args!("It cannot be mined until the account has used the nonces from {next} up to it."));
+    }
     let status = if args.wait { wait(context, &node, hash, args.timeout)? } else { TxStatus::Pending };
     let payment =
         Payment { hash, from: tx.from, to: tx.to, value: tx.value, fee: tx.fee, nonce: tx.nonce, size: tx.size() };
@@ -131,7 +138,7 @@ pub fn submit_by(
     what: &str,
     send: impl Fn(&Tx) -> Result<Answer<Hash>>,
 ) -> Result<Tx> {
-    let _turn = take_turn(node, payer.address())?;
+    let _turn = Turn::wait(node, payer.address())?;
     payer.nonce = fixed.map_or_else(|| next_nonce(node, payer.address()), Ok)?;
     let mut races = 0;
     loop {
@@ -154,6 +161,9 @@ fn status(node: &Client, hash: Hash) -> Result<TxStatus> {
 /// Waits until the transaction is in a block.
 pub fn wait(context: &Context, node: &Client, hash: Hash, timeout: Duration) -> Result<TxStatus> {
     let mut hint = context.network()?.retarget.is_none().then(|| context.command("mine"));
+    if std::io::stderr().is_terminal() {
+        output::note(format_args!("Sent {hash}. Ctrl-C ends the wait, not the payment."));
+    }
     let (started, mut last_seen) = (Instant::now(), Instant::now());
     loop {
         match status(node, hash) {

@@ -95,3 +95,13 @@ fn a_bad_setting_is_named_with_its_place() {
     let warned = user.finish(user.command("wallet list").env("ANIMESH_DATADIR", "x"));
     assert!(warned.status.success() && warned.stderr.contains("did you mean ANIMESH_DATA_DIR?"), "{warned:?}");
 }
+
+#[test]
+fn a_tilde_that_no_shell_has_seen_is_the_home_directory() {
+    let user = User::new();
+    user.write("etc/animesh.toml", "json = true");
+    user.ok("wallet new --data-dir=~/flag");
+    let variables = [("ANIMESH_DATA_DIR", "~/variable"), ("ANIMESH_CONFIG", "~/etc/animesh.toml")];
+    assert!(user.finish(user.command("wallet new").envs(variables)).ok().starts_with('{'));
+    assert!(user.path("flag/wallet").exists() && user.path("variable/wallet").exists() && !user.path("~").exists());
+}

@@ -41,7 +41,8 @@ impl Passphrase {
     }
 
     fn typed(prompt: &str) -> Result<Self> {
-        let typed = rpassword::prompt_password(prompt).doing("cannot read a passphrase from the terminal")?;
+        let typed = rpassword::prompt_password(prompt).inspect_err(|_| output::note(""));
+        let typed = typed.doing("no passphrase was typed")?;
         Ok(Self::new(&Zeroizing::new(typed)))
     }
 }
