@@ -10,7 +10,7 @@ from typing import Any
 from cluster import Member
 from harness import Failed, wait_for
 from traffic import Traffic
-from vitals import SLACK, Sample, last_quarters
+from vitals import Sample, last_quarters, slack, take_sample
 
 # Milliseconds for a message's last ACK: three of the outbox's longest pauses.
 ACK_WAIT = 60_000
@@ -40,9 +40,9 @@ def common_head(members: list[Member]) -> str:
     return wait_for("one head on all nodes", agreed)
 
 
-def one_head(members: list[Member], samples: list[Sample]) -> str:
+def one_head(members: list[Member]) -> str:
     head = common_head(members)
-    last = [sample for sample in samples if sample.node == members[0].name][-1]
+    last = take_sample(members[0], 0)
     if not last.reorganisations:
         raise Failed(f"{last.node} saw no reorganisation, so the run did not test any")
     return f"{head[:10]}; {last.node} left {last.blocks_left} blocks in {last.reorganisations} reorganisations"
@@ -107,14 +107,14 @@ def blobs_are_whole(members: list[Member], traffic: Traffic) -> str:
     return f"{len(traffic.blobs)} blobs, from each node"
 
 
-def agents_answer(members: list[Member], traffic: Traffic) -> str:
-    rng, pairs = random.Random(traffic.seed), list(itertools.permutations(members, 2))
+def agents_answer(traffic: Traffic) -> str:
+    rng = random.Random(traffic.seed)
     traffic.faults.clear()
-    for here, there in pairs:
+    for here, there in traffic.pairs:
         traffic.wish(here, there, rng)
         traffic.call(here, there, rng)
     require_none(traffic.faults)
-    return f"a wish and a call between each of {len(pairs)} pairs"
+    return f"a wish and a call between each of {len(traffic.pairs)} pairs"
 
 
 def nobody_was_banned(members: list[Member], samples: list[Sample]) -> str:
@@ -130,10 +130,11 @@ def is_flat(members: list[Member], samples: list[Sample], measure: str) -> str:
     for member in members:
         if member.survives:
             before, after = last_quarters([getattr(each, measure) for each in samples if each.node == member.name])
-            figures.append(f"{member.name} {before:.0f} then {after:.0f}")
-            has_grown |= after > before + SLACK[measure]
+            limit = before + slack(member, measure, samples[-1].seconds)
+            figures.append(f"{member.name} {before:.0f} then {after:.0f} (at most {limit:.0f})")
+            has_grown |= after > limit
     if has_grown:
-        raise Failed(f"{', '.join(figures)}; up to {SLACK[measure]} more is allowed")
+        raise Failed(", ".join(figures))
     return ", ".join(figures)
 
 

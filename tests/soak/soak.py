@@ -46,11 +46,11 @@ def soak(members: list[Member], root: Path, seconds: float, seed: int) -> bool:
     claims: dict[str, Callable[[], str]] = {
         "nodes were killed": partial(checks.nodes_were_killed, {each.victim.name: each.ends for each in tormentors}),
         "running nodes took all work": partial(checks.work_was_taken, traffic),
-        "they end on one head": partial(checks.one_head, members, samples),
+        "they end on one head": partial(checks.one_head, members),
         "each transaction is mined once": partial(checks.mined_once, members, traffic),
         "each message is delivered once": partial(checks.delivered_once, members, traffic),
         "each blob can be fetched": partial(checks.blobs_are_whole, members, traffic),
-        "all agents answer": partial(checks.agents_answer, members, traffic),
+        "all agents answer": partial(checks.agents_answer, traffic),
         "nobody was banned": partial(checks.nobody_was_banned, members, samples),
         **{f"flat {measure}": partial(checks.is_flat, members, samples, measure) for measure in SLACK},
         "db verify passes": partial(checks.stores_verify, members),

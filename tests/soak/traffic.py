@@ -28,7 +28,7 @@ class Traffic:
     """Each kind of work is a method, which returns only if the node took it."""
 
     def __init__(self, members: list[Member], seed: int) -> None:
-        self.members = members
+        self.pairs = list(itertools.permutations(members, 2))
         self.seed = seed
         self.cards = {member: member.node.rpc("agent.card", member.name) for member in members}
         self.txs: list[str] = []
@@ -37,7 +37,7 @@ class Traffic:
         self.taken: Counter[str] = Counter()
         self.interrupted: Counter[str] = Counter()
         self.faults: list[str] = []
-        for member, other in itertools.permutations(members, 2):
+        for member, other in self.pairs:
             member.node.rpc("agent.trust", self.cards[other])
 
     def kinds(self) -> list[tuple[Callable[[Member, Member, random.Random], None], float]]:
@@ -48,10 +48,9 @@ class Traffic:
         kind = work.__name__
         rng = random.Random(f"{self.seed} {kind}")
         while not done.wait(rng.uniform(0, 2 * pause)):
-            here, there = rng.sample(self.members, 2)
             needs_both = work in (self.wish, self.call)
-            if not here.is_up or (needs_both and not there.is_up):
-                continue
+            pairs = rng.sample(self.pairs, len(self.pairs))
+            here, there = next((here, there) for here, there in pairs if here.is_up and (there.is_up or not needs_both))
             began = time.monotonic()
             try:
                 work(here, there, rng)
