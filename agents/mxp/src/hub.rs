@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::AsyncRead;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 
 use crate::limits::{MAX_DISCOVERED, MAX_SILENCE};
 use crate::link::{Carrier, Drain, KEEP_ALIVE, Outbox, Plain, read_frames};
 use crate::switch::{Action, Goal, LinkId, Peer, Switch, TICK};
-use crate::{Claim, Client, Code, Discovered, Fault, Frame, Kind, Network, NodeId, Pipe, Stats, Task};
+use crate::{Claim, Client, Code, Discovered, Fault, Frame, Kind, Network, NodeId, Pipe, Stats, Task, Writer};
 
 /// A registry, and a switch between links. Clones share it.
 #[derive(Clone)]
@@ -51,17 +51,17 @@ impl Hub {
     }
 
     /// Serves anyone, until the link ends.
-    pub async fn serve(&self, reader: impl AsyncRead + Unpin, writer: impl AsyncWrite + Unpin) {
+    pub async fn serve(&self, reader: impl AsyncRead + Unpin, writer: impl Writer) {
         self.serve_on(Arc::new(Plain), reader, writer).await;
     }
 
     /// Serves the node's own user, who may also register under the id of one of its cards.
-    pub async fn serve_owner(&self, reader: impl AsyncRead + Unpin, writer: impl AsyncWrite + Unpin) {
+    pub async fn serve_owner(&self, reader: impl AsyncRead + Unpin, writer: impl Writer) {
         self.attend(Peer::Owner, Arc::new(Plain), reader, writer).await;
     }
 
     /// Serves the hub of `node`, which reaches the agents that are registered here and no others.
-    pub async fn serve_hub(&self, node: NodeId, pipe: impl Pipe) {
+    pub async fn serve_hub(&self, node: NodeId, pipe: impl Pipe + 'static) {
         let (reader, writer) = tokio::io::split(pipe);
         self.attend(Peer::Hub(node), Arc::new(Plain), reader, writer).await;
     }
@@ -103,7 +103,7 @@ impl Hub {
         &self,
         carrier: Arc<dyn Carrier>,
         reader: impl AsyncRead + Unpin,
-        writer: impl AsyncWrite + Unpin,
+        writer: impl Writer,
     ) {
         self.attend(Peer::Guest, carrier, reader, writer).await;
     }
@@ -191,13 +191,7 @@ impl Hub {
         })
     }
 
-    async fn attend(
-        &self,
-        peer: Peer,
-        carrier: Arc<dyn Carrier>,
-        reader: impl AsyncRead + Unpin,
-        writer: impl AsyncWrite + Unpin,
-    ) {
+    async fn attend(&self, peer: Peer, carrier: Arc<dyn Carrier>, reader: impl AsyncRead + Unpin, writer: impl Writer) {
         let (link, drain) = self.add_link(peer, carrier.clone());
         self.pump(link, peer.is_hub(), &*carrier, drain, reader, writer).await;
     }
@@ -209,7 +203,7 @@ impl Hub {
         carrier: &dyn Carrier,
         drain: Drain,
         reader: impl AsyncRead + Unpin,
-        writer: impl AsyncWrite + Unpin,
+        writer: impl Writer,
     ) {
         let (ending, budget) = (Ending(self.clone(), link), self.0.switch.lock().budget.clone());
         let reading = read_frames(reader, &budget, carrier, is_hub.then_some(MAX_SILENCE), |frames| {

@@ -21,6 +21,7 @@ pub use client::{Call, Client, Incoming, Message, Options, StreamReceiver, Strea
 pub use fault::{Code, Fault};
 pub use frame::{Flags, Frame, FrameError, Header, Kind, TraceId};
 pub use hub::Hub;
+pub use link::Writer;
 pub use network::{Alone, Claim, Network, NodeId, Pipe, Task};
 pub use payload::Direction;
 pub use port::{Certificate, ConnectError, Fingerprint, Port, Trust};

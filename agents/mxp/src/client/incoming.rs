@@ -7,7 +7,8 @@ use std::time::Duration;
 use uuid::Uuid;
 
 use super::{Share, Shared, StreamReceiver, StreamSender, Waiter, send};
-use crate::limits::MAX_PAYLOAD;
+use crate::limits::{MAX_PAYLOAD, MAX_QUEUE};
+use crate::link::Pace;
 use crate::payload::Lead;
 use crate::{Code, Direction, Fault, Flags, Frame, Header, Kind};
 
@@ -56,7 +57,8 @@ impl Call {
     /// Answers with `data` and these flags.
     pub fn respond_with(mut self, data: &[u8], flags: Flags) {
         if let Some(client) = mem::take(&mut self.client).upgrade()
-            && let Err(fault) = send(&client.outbox, Header { kind: Kind::RESPONSE, flags, ..self.request }, &[data])
+            && let Err(fault) =
+                send(&client.outbox, client.pace(), Header { kind: Kind::RESPONSE, flags, ..self.request }, &[data])
         {
             client.outbox.refuse(self.request, &fault);
         }
@@ -139,6 +141,11 @@ impl Shared {
         let queue = self.state.lock().incoming.clone()?;
         _ = queue.send((incoming, share));
         Ok(())
+    }
+
+    /// An answer is the last for now if nothing that has come is still to be taken.
+    fn pace(&self) -> Pace {
+        Pace::at_once_if(self.room.available_permits() == MAX_QUEUE)
     }
 
     fn room_for(&self, data: &[u8]) -> Result<Share, Fault> {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use animesh_guard::Budget;
 use parking_lot::Mutex;
 use serde_json::json;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::AsyncRead;
 use tokio::sync::{OwnedSemaphorePermit as Share, Semaphore, mpsc, oneshot, watch};
 use tokio::time::timeout;
 use uuid::Uuid;
@@ -19,8 +19,8 @@ pub use self::incoming::{Call, Incoming, Message};
 use self::stream::Flow;
 pub use self::stream::{StreamReceiver, StreamSender};
 use crate::limits::{DEFAULT_TIMEOUT, MAX_QUEUE, MAX_TIMEOUT};
-use crate::link::{Drain, Frames, KEEP_ALIVE, Outbox, Plain, read_frames};
-use crate::{Code, Discovered, Fault, Flags, Header, Kind, Registration, TraceId, payload};
+use crate::link::{Drain, Frames, KEEP_ALIVE, Outbox, Pace, Plain, read_frames};
+use crate::{Code, Discovered, Fault, Flags, Header, Kind, Registration, TraceId, Writer, payload};
 
 /// How often a client sends a heartbeat for each of its agents.
 pub(crate) const HEARTBEAT: Duration = Duration::from_secs(10);
@@ -60,7 +60,7 @@ struct Shared {
 
 struct State {
     last_id: u64,
-    waiting: HashMap<u64, Waiter>,
+    waiting: foldhash::HashMap<u64, Waiter>,
     streams: HashMap<Uuid, Flow>,
     registered: HashMap<Uuid, Registration>,
     /// Or why the link has ended.
@@ -93,8 +93,11 @@ impl State {
     }
 }
 
-fn send(outbox: &Outbox, header: Header, parts: &[&[u8]]) -> Result<(), Fault> {
-    if header.flags.is_packed() { outbox.send(header, &[&payload::pack(parts)?]) } else { outbox.send(header, parts) }
+fn send(outbox: &Outbox, pace: Pace, header: Header, parts: &[&[u8]]) -> Result<(), Fault> {
+    match header.flags.is_packed() {
+        true => outbox.send_at(pace, header, &[&payload::pack(parts)?]),
+        false => outbox.send_at(pace, header, parts),
+    }
 }
 
 /// Fails whatever waits on a link, however its task ends.
@@ -122,10 +125,7 @@ fn closed() -> Fault {
 
 impl Client {
     /// A client on any byte stream. [`Client::connect`] makes one over QUIC.
-    pub fn new(
-        reader: impl AsyncRead + Send + Unpin + 'static,
-        writer: impl AsyncWrite + Send + Unpin + 'static,
-    ) -> Self {
+    pub fn new(reader: impl AsyncRead + Send + Unpin + 'static, writer: impl Writer) -> Self {
         // One link is bounded by its queue and the largest frame.
         let buffers = Budget::new(usize::MAX, usize::MAX);
         let (outbox, drain) = Outbox::queued(&buffers, None);
@@ -209,7 +209,7 @@ impl Client {
             return self.request(kind, options, &[target.as_bytes(), data], Kind::ACK).await.map(drop);
         }
         let header = self.0.state.lock().header(kind, options)?;
-        send(&self.0.outbox, header, &[target.as_bytes(), data])
+        send(&self.0.outbox, Pace::Batched, header, &[target.as_bytes(), data])
     }
 
     /// Sends an Event as a QUIC datagram, which may be lost and holds about a kilobyte.
@@ -275,13 +275,14 @@ impl Client {
         // The hub keeps the timeout. This later deadline is for a hub that does not.
         let deadline = Instant::now() + options.timeout.min(MAX_TIMEOUT) + KEEP_ALIVE;
         let (done, answer) = oneshot::channel();
-        let header = {
+        let (header, pace) = {
             let mut state = self.0.state.lock();
             let header = state.header(kind, options)?;
             state.waiting.insert(header.id, Waiter::Request { until, deadline, done });
-            header
+            (header, Pace::at_once_if(state.waiting.len() == 1))
         };
-        send(&self.0.outbox, header, parts).inspect_err(|_| _ = self.0.state.lock().waiting.remove(&header.id))?;
+        send(&self.0.outbox, pace, header, parts)
+            .inspect_err(|_| _ = self.0.state.lock().waiting.remove(&header.id))?;
         Ok(answer)
     }
 }

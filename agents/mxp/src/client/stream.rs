@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use super::{Client, Message, Options, Share, Shared, State, Waiter, closed, send};
 use crate::limits::{CHUNK, MAX_STREAMS, WINDOW};
-use crate::link::Outbox;
+use crate::link::{Outbox, Pace};
 use crate::{Code, Direction, Fault, Flags, Header, Kind, TraceId};
 
 /// What both halves of a stream watch.
@@ -198,7 +198,8 @@ impl StreamSender {
             state.waiting.insert(header.id, Waiter::Stream(*stream));
             header
         };
-        send(&client.outbox, header, &[stream.as_bytes(), data]).inspect_err(|fault| self.half.abandon(fault.clone()))
+        send(&client.outbox, Pace::Batched, header, &[stream.as_bytes(), data])
+            .inspect_err(|fault| self.half.abandon(fault.clone()))
     }
 }
 

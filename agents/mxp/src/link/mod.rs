@@ -11,8 +11,9 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use animesh_guard::Claim;
+use tokio::io::AsyncWrite;
 
-pub(crate) use self::outbox::{Drain, Outbox};
+pub(crate) use self::outbox::{Drain, Outbox, Pace};
 pub(crate) use self::reader::{Frames, read_frames};
 use crate::limits::SMALL_BUFFER;
 use crate::{Code, Fault};
@@ -23,6 +24,11 @@ pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(2);
 const BULK: usize = SMALL_BUFFER / 2;
 /// The buffer that such a link keeps, and the step in which bytes are claimed.
 const LARGE_BUFFER: usize = 64 << 10;
+
+/// The writing half of a byte stream.
+pub trait Writer: AsyncWrite + Send + Unpin + 'static {}
+
+impl<T: AsyncWrite + Send + Unpin + 'static> Writer for T {}
 
 /// What a link runs on. By default it knows nothing, and has no limits of its own.
 pub(crate) trait Carrier: Send + Sync {

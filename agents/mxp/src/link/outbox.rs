@@ -1,7 +1,9 @@
 //! Where a link's frames go: a bounded queue that is written in batches, a local socket, or a hub of this process.
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 use std::{io, mem};
 
@@ -11,7 +13,7 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
-use super::{BULK, Carrier, Frames, LARGE_BUFFER, cover, crowded_out, within};
+use super::{BULK, Carrier, Frames, LARGE_BUFFER, Writer, cover, crowded_out, within};
 use crate::frame::{OVERHEAD, length_of};
 use crate::limits::{MAX_DATAGRAM, MAX_PAYLOAD, MAX_QUEUE, MAX_STALL};
 use crate::{Code, Fault, Flags, Frame, FrameError, Header, Kind};
@@ -29,6 +31,33 @@ struct Queued {
     writing: usize,
     claimed: usize,
     is_closed: bool,
+    /// The link's writer, while its task has nothing to write.
+    idle_writer: Option<Box<dyn Writer>>,
+}
+
+impl Queued {
+    /// Writes what the link takes without waiting, and says whether that was all. Its task meets any error again.
+    fn write_at_once(&mut self) -> bool {
+        let (Some(writer), cx) = (&mut self.idle_writer, &mut Context::from_waker(Waker::noop())) else { return false };
+        let Poll::Ready(Ok(written)) = Pin::new(&mut *writer).poll_write(cx, &self.frames) else { return false };
+        self.frames.drain(..written);
+        self.frames.is_empty() && matches!(Pin::new(writer).poll_flush(cx), Poll::Ready(Ok(())))
+    }
+}
+
+/// Whether more frames are likely to follow one that is sent.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Pace {
+    /// They are: it waits for the link's task, which writes them all together.
+    Batched,
+    /// They are not: its sender writes it if the link is idle, which saves waking that task.
+    AtOnce,
+}
+
+impl Pace {
+    pub(crate) fn at_once_if(is_alone: bool) -> Self {
+        if is_alone { Self::AtOnce } else { Self::Batched }
+    }
 }
 
 enum Way {
@@ -73,6 +102,10 @@ impl Outbox {
     }
 
     pub(crate) fn send(&self, header: Header, parts: &[&[u8]]) -> Result<(), Fault> {
+        self.send_at(Pace::Batched, header, parts)
+    }
+
+    pub(crate) fn send_at(&self, pace: Pace, header: Header, parts: &[&[u8]]) -> Result<(), Fault> {
         let length = OVERHEAD + length_of(parts);
         match &*self.0 {
             Way::Queue(queue) => {
@@ -88,8 +121,9 @@ impl Outbox {
                 }
                 header.encode(parts, &mut state.frames)?;
                 cover(&queue.claim, &mut state.claimed, total);
+                let is_written = pace == Pace::AtOnce && was_empty && length < BULK && state.write_at_once();
                 drop(state);
-                if was_empty {
+                if was_empty && !is_written {
                     queue.ready.notify_one();
                 }
                 Ok(())
@@ -163,16 +197,27 @@ impl Drain {
     /// Writes until the outbox is closed and empty. With `keep_alive`, a pause that long is filled by an Ack of id 0.
     pub(crate) async fn write_to(
         self,
-        to: impl AsyncWrite + Unpin,
+        to: impl Writer,
         carrier: &dyn Carrier,
         keep_alive: Option<Duration>,
     ) -> io::Result<()> {
-        self.hold(self.write(to, carrier, keep_alive)).await.map_err(io::Error::other)?
+        self.hold(self.write(Box::new(to), carrier, keep_alive)).await.map_err(io::Error::other)?
+    }
+
+    /// Lends the writer to senders until there is work, and says whether that is to write frames.
+    async fn rest(&self, writer: Box<dyn Writer>, keep_alive: Option<Duration>) -> (Box<dyn Writer>, bool) {
+        self.0.state.lock().idle_writer = Some(writer);
+        let is_overdue = within(keep_alive, self.0.ready.notified()).await.is_err();
+        let mut state = self.0.state.lock();
+        if is_overdue {
+            _ = Header::unasked(Kind::ACK).encode(&[], &mut state.frames);
+        }
+        (state.idle_writer.take().expect("only its own task takes it"), !state.frames.is_empty())
     }
 
     async fn write(
         &self,
-        mut to: impl AsyncWrite + Unpin,
+        mut to: Box<dyn Writer>,
         carrier: &dyn Carrier,
         keep_alive: Option<Duration>,
     ) -> io::Result<()> {
@@ -184,10 +229,12 @@ impl Drain {
                 if is_closed {
                     return timeout(MAX_STALL, to.shutdown()).await?;
                 }
-                if within(keep_alive, self.0.ready.notified()).await.is_ok() {
+                let has_frames;
+                (to, has_frames) = self.rest(to, keep_alive).await;
+                // Without any, a sender may have left a flush to do.
+                if has_frames {
                     continue;
                 }
-                _ = Header::unasked(Kind::ACK).encode(&[], &mut batch);
             }
             for piece in batch.chunks(LARGE_BUFFER) {
                 timeout(MAX_STALL, to.write_all(piece)).await??;
@@ -200,7 +247,7 @@ impl Drain {
 impl Drop for Drain {
     fn drop(&mut self) {
         let state = &mut *self.0.state.lock();
-        (state.frames, state.is_closed) = (Vec::new(), true);
+        (state.frames, state.is_closed, state.idle_writer) = (Vec::new(), true, None);
         cover(&self.0.claim, &mut state.claimed, 0);
     }
 }

@@ -100,7 +100,7 @@ pub(crate) enum Action {
 pub(crate) struct Switch {
     network: Arc<dyn Network>,
     pub(crate) budget: Budget,
-    links: HashMap<LinkId, Link>,
+    links: foldhash::HashMap<LinkId, Link>,
     /// The links that are made when needed, and dropped when idle.
     on_demand: HashMap<Peer, LinkId>,
     trunks: usize,
@@ -120,7 +120,7 @@ impl Switch {
         Self {
             network,
             budget: Budget::new(MAX_BUFFERED, MAX_BUFFERED_PER_ADDRESS),
-            links: HashMap::new(),
+            links: Default::default(),
             on_demand: HashMap::new(),
             trunks: 0,
             last_link: 0,

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use super::ledger::Owed;
 use super::{Action, Goal, LinkId, Peer, Switch, busy};
 use crate::limits::{DEFAULT_TIMEOUT, MAX_ASKED, MAX_OWED, MAX_TRUNKS, MAX_WAITING};
-use crate::link::{Outbox, Plain};
+use crate::link::{Outbox, Pace, Plain};
 use crate::payload::Lead;
 use crate::{Claim, Code, Fault, Flags, Frame, Header, Kind};
 
@@ -121,7 +121,7 @@ impl Switch {
         // Between hubs, id 0 is the sign of life.
         let keeps_id = link.ledger.is_free(request.id) && !(request.id == 0 && link.peer.is_hub());
         let header = if keeps_id { request } else { Header { id: rand::random(), ..request } };
-        link.outbox.send(header, &[frame.payload])?;
+        link.outbox.send_at(Pace::at_once_if(is_owed && link.ledger.len() == 0), header, &[frame.payload])?;
         link.last_used = now;
         if acks_here {
             asker.acknowledge(request);
@@ -150,7 +150,9 @@ impl Switch {
         let (request, is_wanted) = (owed.request, kind != Kind::ACK || owed.wants_ack);
         if is_wanted {
             self.meter.note(request.answer(kind), format_args!("from {}", owed.subject), now);
-            if let Err(fault) = owed.asker.send(Header { kind, flags, ..request }, &[frame.payload]) {
+            // Held by its link and here alone, the asker waits for nothing else.
+            let pace = Pace::at_once_if(owed.asker.holders() <= 2);
+            if let Err(fault) = owed.asker.send_at(pace, Header { kind, flags, ..request }, &[frame.payload]) {
                 self.meter.refuse(&owed.asker, request, &fault, now);
             }
         }

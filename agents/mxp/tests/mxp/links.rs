@@ -125,3 +125,20 @@ async fn a_port_must_keep_its_certificate() {
     std::fs::copy(file(&first), file(&second)).unwrap();
     assert!(matches!(Client::connect(&second.address.into(), &trust).await, Err(ConnectError::Changed(..))));
 }
+
+#[tokio::test]
+async fn a_lone_frame_arrives_whole_over_a_link_that_takes_part_of_it_or_needs_a_flush() {
+    let site = Site::new();
+    let (agent, id) = site.agent().await;
+    for buffer in [0, 4096] {
+        let ((near, far), hub) = (tokio::io::duplex(7), site.hub.clone());
+        let [(reader, writer), (hubs_reader, hubs_writer)] = [near, far].map(tokio::io::split);
+        let buffered = |writer| tokio::io::BufWriter::with_capacity(buffer, writer);
+        let (caller, hubs_writer) = (Client::new(reader, buffered(writer)), buffered(hubs_writer));
+        tokio::spawn(async move { hub.serve(hubs_reader, hubs_writer).await });
+        for round in 0..3 {
+            let answering = async { next_call(&agent).await.respond(&[round]) };
+            assert_eq!(tokio::join!(caller.call(id, b"ping"), answering).0.unwrap(), [round]);
+        }
+    }
+}
