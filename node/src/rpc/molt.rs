@@ -8,10 +8,8 @@ use animesh_moltcomm::{Draft, Id, NotAnId};
 use super::guard::Access;
 use super::method::{Fault, Method, Outcome, Params, reply};
 use super::shape::*;
+use crate::agents::limits::MAX_MAIL_WAIT;
 use crate::engine::Engine;
-
-/// The longest that one call waits. Whoever has more patience calls again.
-const MAX_WAIT: Duration = Duration::from_secs(300);
 
 const RECEIPT: Shape = Object(&[
     ("id", Text),
@@ -76,7 +74,7 @@ pub(super) const METHODS: &[Method] = &[
 ];
 
 fn wait(params: &Params, place: usize) -> Result<Duration, Fault> {
-    Ok(Duration::from_millis(params.get::<Option<u64>>(place)?.unwrap_or(0)).min(MAX_WAIT))
+    Ok(Duration::from_millis(params.get::<Option<u64>>(place)?.unwrap_or(0)).min(MAX_MAIL_WAIT))
 }
 
 /// A MoltComm id stands for itself. Anything else must name a contact or an agent of this node.

@@ -82,3 +82,21 @@ fn an_outside_agent_is_reached_from_afar_until_two_nodes_claim_its_id() {
     until_found(&here, "echo", |agents| agents.len() == 1);
     assert_eq!(here.ok(&format!("mxp call {id} again")), "again\n");
 }
+
+#[test]
+fn an_agent_for_contacts_is_called_by_a_contacts_user_and_by_no_guest_of_either_node() {
+    let ([here, there], _nodes, url) = two_nodes();
+    there.json("agent new crier --capability shout");
+    let (_server, id) = serve(&there, "crier --contacts-only", "tr a-z A-Z");
+    there.write("card.json", here.json("agent new alice --capability ask").to_string());
+    until_found(&here, "shout", |agents| agents.len() == 1);
+    until_found(&there, "ask", |agents| agents.len() == 1);
+    assert_eq!(there.ok(&format!("mxp call {id} own")), "OWN\n");
+    fails(&here, &format!("mxp call {id} stranger"), "FORBIDDEN");
+
+    there.ok("agent trust card.json");
+    let call = || here.finish(&mut here.command(&format!("mxp call {id} friend")));
+    until("the contact is let in", || (call().stdout == "FRIEND\n").then_some(()));
+    fails(&here, &format!("mxp call {url}/{id} guest"), "FORBIDDEN");
+    fails(&here, &format!("mxp stream {url}/{id}"), "FORBIDDEN");
+}

@@ -6,7 +6,6 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use animesh_guard::{Listener, Lobby};
 use animesh_mesh::Protocol;
@@ -21,16 +20,13 @@ use tokio::time::timeout;
 use zeroize::{Zeroize, Zeroizing};
 
 use self::directory::Directory;
+use super::limits::{MXP_DOOR_SEATS, MXP_DOOR_TIME};
 use super::{Listeners, Service};
 use crate::Error;
 use crate::data_dir::{Secrecy, files, write_atomically};
 use crate::engine::Engine;
 
 const KEY_FILE: &str = "mxp.key";
-/// How long a door waits for the holder of its ticket.
-const DOOR_TIME: Duration = Duration::from_secs(10);
-/// Connections to it that have not shown the ticket yet. Another displaces the oldest.
-const DOOR_SEATS: usize = 16;
 
 pub(crate) struct Mxp {
     pub(crate) hub: Hub,
@@ -112,7 +108,7 @@ impl Mxp {
         let (door, ticket) = (TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?, rand::random::<[u8; 32]>());
         let (address, hub) = (door.local_addr()?, self.hub.clone());
         engine.spawn(async move {
-            if let Ok(stream) = timeout(DOOR_TIME, admit(door, Hash::of(&ticket))).await {
+            if let Ok(stream) = timeout(MXP_DOOR_TIME, admit(door, Hash::of(&ticket))).await {
                 let (reader, writer) = stream.into_split();
                 hub.serve_owner(reader, writer).await;
             }
@@ -123,7 +119,7 @@ impl Mxp {
 
 /// Hashes are compared, so the time that it takes says nothing of the ticket.
 async fn admit(door: TcpListener, ticket: Hash) -> TcpStream {
-    let (lobby, mut comers) = (Lobby::new(DOOR_SEATS, DOOR_SEATS), JoinSet::new());
+    let (lobby, mut comers) = (Lobby::new(MXP_DOOR_SEATS, MXP_DOOR_SEATS), JoinSet::new());
     let mut door = Listener::new(door, "MXP attachment", &lobby);
     loop {
         tokio::select! {
