@@ -42,7 +42,7 @@ pub struct NetConfig {
     /// The most sockets that connections may hold before they are peers and after, should open files be scarce.
     pub spare_sockets: usize,
     /// DER certificates that a `wss` proxy may chain to, besides the system's.
-    pub extra_roots: Vec<Vec<u8>>,
+    pub(crate) extra_roots: Vec<Vec<u8>>,
 }
 
 impl NetConfig {

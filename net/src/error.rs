@@ -113,11 +113,6 @@ pub struct DialError {
 }
 
 impl DialError {
-    /// Whether an address led back to this node.
-    pub fn is_ourselves(&self) -> bool {
-        self.attempts.iter().any(|(_, failure)| *failure == DialFailure::Ourselves)
-    }
-
     /// Whether an address led to a node of another version, chain or policy.
     pub fn is_other_network(&self) -> bool {
         self.attempts.iter().any(|(_, failure)| matches!(failure, DialFailure::OtherNetwork(_)))

@@ -10,6 +10,8 @@ mod connection;
 mod dial;
 mod door;
 mod error;
+#[doc(hidden)]
+pub mod fuzzing;
 mod greet;
 mod handler;
 mod limits;
@@ -30,5 +32,4 @@ pub use error::{CloseReason, DialError, DialFailure, ListenError};
 pub use handler::Handler;
 pub use link::quic::{UDP_BUFFER, udp_buffer};
 pub use net::Net;
-pub use outbox::lane_capacity;
 pub use peer::{Peer, PeerInfo, Traffic};

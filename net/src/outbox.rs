@@ -38,11 +38,6 @@ const ENTRY_OVERHEAD: usize = 160;
 /// An emptied queue keeps room for this many messages, so that an idle connection stays small.
 const KEPT_SLOTS: usize = 4;
 
-/// The value of [`Peer::queued_bytes`](crate::Peer::queued_bytes) from which a lane refuses messages.
-pub fn lane_capacity(lane: Lane) -> usize {
-    Queue::of(lane).capacity()
-}
-
 /// One of an outbox's queues.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Queue(pub(crate) usize);

@@ -155,7 +155,7 @@ impl Peer {
         self.shared.outbox.push_when_room(message).await
     }
 
-    /// The bytes that wait in a lane. It is full from [`lane_capacity`](crate::lane_capacity) on.
+    /// The bytes that wait in a lane.
     pub fn queued_bytes(&self, lane: Lane) -> usize {
         self.shared.outbox.queued_bytes(lane)
     }

@@ -50,7 +50,11 @@ async fn a_failed_dial_says_what_each_address_answered() {
     let wrong = DialFailure::Handshake(HandshakeError::WrongNode { expected: other, found: b.id });
     assert!(error.attempts.contains(&(b.addr(Transport::Quic).pinned(other), wrong)));
     assert!(error.to_string().contains(&format!("{closed}: connection refused")), "{error}");
-    assert!(!error.is_ourselves() && !error.is_other_network() && b.heard_nothing());
+    assert!(
+        !error.attempts.iter().any(|(_, failure)| *failure == DialFailure::Ourselves)
+            && !error.is_other_network()
+            && b.heard_nothing()
+    );
     assert_eq!(a.net.dial(Vec::new()).await.unwrap_err().to_string(), "there is no address to dial");
 }
 

@@ -9,8 +9,8 @@ use tokio::net::TcpStream;
 
 use super::rogue::Rogue;
 use super::*;
-use crate::limits::SILENT_STRANGERS;
-use crate::{Buckets, lane_capacity};
+use crate::Buckets;
+use crate::limits::{BULK_LANE, SILENT_STRANGERS};
 
 const BLOCKS: Lane = Lane::Topic(Topic::BLOCKS);
 
@@ -41,8 +41,7 @@ async fn a_peer_that_stops_reading_holds_a_fixed_amount() {
             assert!(peer.traffic().bytes_sent < 8 << 20, "{transport} takes bytes that nobody reads");
         }
         fill(&peer, Lane::Bulk);
-        let capacity = lane_capacity(Lane::Bulk);
-        assert!((capacity..capacity + MAX_PAYLOAD).contains(&peer.queued_bytes(Lane::Bulk)));
+        assert!((BULK_LANE..BULK_LANE + MAX_PAYLOAD).contains(&peer.queued_bytes(Lane::Bulk)));
         assert!(peer.send(numbered(1, 1, BLOCKS)), "other lanes have their own room");
 
         let waiting = tokio::spawn({

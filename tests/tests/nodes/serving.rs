@@ -1,7 +1,7 @@
 //! What a node answers to requests.
 
 use animesh::{Amount, Hash, Header, Height};
-use animesh_wire::{ByeCode, Item, Kind, Message, Object, Want};
+use animesh_wire::{ByeCode, Encoded, Item, Kind, Message, MessageId, Object, Want};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -107,4 +107,19 @@ async fn a_peer_that_piles_up_requests_gets_bye_440() {
     })
     .await;
     assert_eq!(peer.closed().await.bye().map(|bye| bye.code), Some(ByeCode::RATE_LIMIT));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_unknown_message_costs_no_score_and_one_past_a_limit_does() {
+    let node = node().await;
+    let mut peer = PlainPeer::dial(&node, 1).await;
+    let inv = Message::Inv { kind: Kind::TX, hashes: vec![UNKNOWN; 2049] };
+    for _ in 0..20 {
+        assert!(peer.peer.send_when_room(Encoded { id: MessageId(999), ..inv.encode() }).await);
+    }
+    peer.settle().await;
+    assert_eq!(node.peers()[0].score, 0.0);
+    peer.send(inv).await;
+    assert_eq!(peer.settle().await.iter().filter(|said| matches!(said, Message::GetData { .. })).count(), 0);
+    assert!(node.peers()[0].score < -10.0);
 }

@@ -90,7 +90,8 @@ fn what_a_payload_may_unpack_to_is_never_underestimated() {
         assert_eq!(codec.most_unpacked(&codec.compress(&plain).unwrap()), plain.len());
     }
     // Only the first of two frames states its size in front, and a streaming compressor states none.
-    let (two, streamed) = (Codec::Zstd.compress(&plain).unwrap().repeat(2), zstd::encode_all(&plain[..], 1).unwrap());
+    let two = Codec::Zstd.compress(&plain).unwrap().repeat(2);
+    let streamed = [&[0x28, 0xb5, 0x2f, 0xfd, 0, 0x40][..], &(10_000u32 << 3 | 3).to_le_bytes()[..3], &[7]].concat();
     for (packed, length) in [(two, 20_000), (streamed, 10_000)] {
         assert_eq!(Codec::Zstd.most_unpacked(&packed), MAX_PAYLOAD);
         assert_eq!(Codec::Zstd.decompress(&packed).unwrap().len(), length);
