@@ -45,6 +45,9 @@ pub(crate) struct Entry {
     pub record: Option<Record>,
     #[serde(skip)]
     pub backoff: Backoff,
+    /// Whether it has held one of our outbound places since we started.
+    #[serde(skip)]
+    pub was_chosen: bool,
 }
 
 /// A successful dial.
@@ -59,8 +62,8 @@ pub(crate) struct Reached {
 
 impl Entry {
     fn new(group: Group, bucket: usize) -> Self {
-        let (record, backoff) = (None, Backoff::default());
-        Self { addrs: Vec::new(), issued: 0, reached: None, group, asn: None, failures: 0, bucket, record, backoff }
+        let (addrs, issued, reached, asn, failures, record, backoff, was_chosen) = Default::default();
+        Self { addrs, issued, reached, group, asn, failures, bucket, record, backoff, was_chosen }
     }
 
     /// Every address, the one that answered first.
@@ -124,6 +127,10 @@ impl Book {
 
     pub fn backoff_of(&mut self, node: NodeId) -> Option<&mut Backoff> {
         self.entries.get_mut(&node).map(|entry| &mut entry.backoff)
+    }
+
+    pub fn note_chosen(&mut self, node: NodeId) {
+        self.entries.entry(node).and_modify(|entry| entry.was_chosen = true);
     }
 
     pub fn forget_backoffs(&mut self) {

@@ -146,7 +146,7 @@ class Lab(contextlib.ExitStack):
 
     def node(self, host: Host, *args: str, network: str = "regtest", env: Mapping[str, str] | None = None) -> Node:
         """Starts a node on its default ports. It dies with this thread, even if the script is killed outright."""
-        words = ["--network", network, "--log", "info,animesh=debug", *args]
+        words = ["--network", network, "--log", "info,animesh=debug,rpc=info", *args]
         prefix = ["setpriv", "--pdeathsig", "KILL", "env", *(f"{key}={value}" for key, value in (env or {}).items())]
         node = Node(self.setting.binary, self.folder / host.name, words, prefix=prefix, namespace=host.namespace)
         self.nodes.append(node)

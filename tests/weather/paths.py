@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from harness import Node, check, wait_for
 from lab import QUIC_PORT, Host, Lab
 from traffic import (
-    bears_no_grudge,
     converge,
     disconnections,
     exchange,
@@ -189,7 +188,8 @@ def hiccup(lab: Lab) -> str:
     check(head(a) != head(b), "the sync was not interrupted")
     lab.rules("stall")
     converge(b, a)
-    bears_no_grudge(a)
+    score = meet(a, b)["score"]
+    check(score > -20, f"one silence brought b to a score of {score:.0f}")
 
     with silence_after(150):
         blob = put_blob(b)
@@ -197,7 +197,7 @@ def hiccup(lab: Lab) -> str:
     lab.rules("stall")
     receives_blob(a, *blob)
     exchange(a, b)
-    return f"{lab.count('late')} packets dropped; b is left with a score of {meet(a, b)['score']:.0f}"
+    return f"{lab.count('late')} packets dropped; the first silence left b a score of {score:.0f}"
 
 
 def partition(lab: Lab) -> str:

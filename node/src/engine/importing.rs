@@ -40,7 +40,9 @@ impl Engine {
             Some(block) => Some(block),
             None => self.chain.block(tip.hash()).inspect_err(|error| self.fail(error.clone()))?,
         };
-        block.iter().for_each(|block| self.meters.new_head(block, imported.reorg_depth));
+        if let Some(herald) = block.as_ref().and_then(|block| self.meters.new_head(block, imported.reorg_depth)) {
+            self.peering_new_block(herald);
+        }
         let txs: Vec<_> = imported.returned.iter().map(Tx::hash).collect();
         let shares: Vec<_> = imported.returned_shares.iter().map(Share::id).collect();
         self.gossip(|gossip, host, now| {

@@ -140,8 +140,8 @@ impl Meters {
         }
     }
 
-    /// `block` is the head, and the last `dropped` blocks before it have left the best chain.
-    pub(super) fn new_head(&self, block: &Block, dropped: u64) {
+    /// `block` is the head, and the last `dropped` blocks before it have left the best chain. Returns who first told of it.
+    pub(super) fn new_head(&self, block: &Block, dropped: u64) -> Option<NodeId> {
         let (height, hash) = (block.header().height, block.hash());
         let from = self.heralds.lock().iter().find(|(known, _)| *known == hash).map(|(_, from)| *from);
         let at_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or(Duration::ZERO).as_micros() as f64 / 1000.0;
@@ -153,6 +153,7 @@ impl Meters {
         }
         let (txs, shares) = (block.txids().len(), block.proofids().len());
         remember(&mut arrivals, Arrival { height, hash, txs, shares, from, at_ms });
+        from
     }
 
     /// The last few heads, the newest first.

@@ -56,6 +56,7 @@ const SHUTDOWN_LIMIT: Duration = Duration::from_millis(1500);
 struct Link {
     peer: Peer,
     requests: serve::Requests,
+    silence: syncing::Silence,
 }
 
 pub(crate) struct Engine {

@@ -40,7 +40,8 @@ impl Handler for Router {
         let Some(engine) = self.0.upgrade() else { return };
         let (id, info) = (peer.id(), peer.info());
         debug!(peer = %info.node_id.short(), addr = %info.addr, inbound = info.inbound, "connected");
-        engine.links.write().insert(id, Arc::new(Link { peer: peer.clone(), requests: Default::default() }));
+        let (requests, silence) = Default::default();
+        engine.links.write().insert(id, Arc::new(Link { peer: peer.clone(), requests, silence }));
         engine.peering_connected(&peer);
         engine.gossip(|gossip, _, now| gossip.handle_connected(id, info.node_id, info.features, !info.inbound, now));
         engine.sync(|syncer, now| syncer.handle_connected(id, &info.identify, info.features, now));

@@ -41,7 +41,7 @@ impl Engine {
             let (info, traffic) = (peer.info(), peer.traffic());
             PeerStatus {
                 node_id: info.node_id,
-                addr: info.addr.clone(),
+                addr: PeerAddr::new(peer.socket(), peer.transport()),
                 transport: peer.transport(),
                 inbound: info.inbound,
                 agent: info.identify.agent.clone(),
@@ -56,14 +56,12 @@ impl Engine {
 
     pub(crate) fn status(&self) -> Status {
         let (network, traffic) = (&self.config.network, self.net.traffic());
-        let (mut peers, mut inbound, mut offsets) = (0, 0, Vec::new());
+        let (mut peers, mut inbound) = (0, 0);
         let links: Vec<_> = self.links.read().values().cloned().collect();
         for link in links.iter().filter(|link| !link.peer.is_closed() && !self.is_doubled(link.peer.id())) {
             peers += 1;
             inbound += usize::from(link.peer.info().inbound);
-            offsets.extend(link.peer.clock_offset_ms());
         }
-        offsets.sort_unstable();
         Status {
             node_id: self.key.node_id(),
             agent: AGENT.to_owned(),
@@ -79,7 +77,7 @@ impl Engine {
             peers,
             inbound,
             why_no_peers: (peers == 0).then(|| self.why_no_peers()),
-            clock_offset_ms: offsets.get(offsets.len() / 2).copied(),
+            clock_offset_ms: self.clock_offset_ms(),
             pending_txs: self.chain.pool_stats().count,
             bytes_in: traffic.bytes_received,
             bytes_out: traffic.bytes_sent,

@@ -1,21 +1,29 @@
 //! Driving the sync machine: its requests, its checks on the workers, and its imports.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use animesh_chain::Chain;
+use animesh_sync::tuning::INVALID_POINTS;
 use animesh_sync::{Action, Now, Syncer};
 use tracing::{debug, warn};
 
-use super::driven::Timed;
-use super::{Engine, unix_ms};
+use super::{Engine, Link, unix_ms};
 use crate::workers::{self, Priority};
 
 type Machine = Syncer<Arc<Chain>>;
 
-impl Timed for Machine {
-    fn next_timeout(&self) -> Option<Instant> {
-        self.poll_timeout()
+/// The bytes that a peer had sent when it was last blamed for a lapse.
+///
+/// A line that is down fails every request, again and again. That is one fault, or a few outages would greylist an
+/// honest peer; one that stays silent is dropped for want of a PONG.
+#[derive(Default)]
+pub(super) struct Silence(AtomicU64);
+
+impl Silence {
+    /// Whether nothing has arrived since this was last asked.
+    fn goes_on(&self, received: u64) -> bool {
+        self.0.swap(received, Ordering::Relaxed) == received
     }
 }
 
@@ -42,6 +50,9 @@ impl Engine {
         after.into_iter().for_each(|action| self.clone().work_for_sync(action));
         if is.syncing != was.syncing {
             self.update_pressure();
+        }
+        if is.syncing && !was.syncing {
+            self.peering_behind();
         }
         // A withheld branch comes up again between any two honest blocks, so only the end of a download is a warning.
         if let Some(height) = is.out_of_reach.filter(|_| was.syncing && !is.syncing) {
@@ -72,6 +83,10 @@ impl Engine {
                 });
             }
             Action::Penalize { peer, points, reason } => {
+                let is_still_silent = |link: &Link| link.silence.goes_on(link.peer.traffic().bytes_received);
+                if points < INVALID_POINTS && self.link(peer).is_some_and(|link| is_still_silent(&link)) {
+                    return;
+                }
                 debug!(peer = peer.0, points, "{reason}");
                 self.gossip(|gossip, host, now| gossip.penalize(peer, points.into(), &reason, host, now));
             }

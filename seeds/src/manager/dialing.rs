@@ -45,6 +45,9 @@ const REDIAL_KEPT: Pauses = Pauses { first: Duration::from_millis(100), longest:
 const KEPT_PATIENCE: u32 = 60;
 /// Between dials to any other node, and to that one, while we have no peer at all.
 const REDIAL_ALONE: Pauses = Pauses { first: Duration::from_millis(500), longest: Duration::from_secs(20) };
+/// For this many failures, about an hour's worth, the same holds for an outbound peer that has fallen silent. It may
+/// be across a partition, and each minute that the sides stay apart undoes more blocks.
+const LOST_PATIENCE: u32 = 240;
 /// Between dials to any other node while we have peers.
 const REDIAL: Pauses = Pauses { first: Duration::from_secs(2), longest: Duration::from_secs(600) };
 
@@ -251,7 +254,10 @@ impl PeerManager {
         let mut addrs: Vec<_> = target.addrs.iter().filter(|addr| !self.is_barred(addr, now)).cloned().collect();
         let place = self.place(target.group.unwrap_or(Group::of(addrs.first()?)), target.asn);
         if target.needs_fallback && addrs.iter().all(|addr| addr.transport == Transport::Quic) {
-            addrs.extend(self.fallbacks(target).filter(|addr| !self.is_barred(addr, now)));
+            let fallbacks = self.fallbacks(target).filter(|addr| !self.is_barred(addr, now));
+            // By host and port, so that an address that is there both pinned and not is dialled once.
+            let mut seen = BTreeSet::new();
+            addrs.extend(fallbacks.filter(|addr| seen.insert(addr.clone().pinned(None))));
         }
         let dial =
             Dial { role, node: target.node, target: Some(key.clone()), addrs, reach, place, started: now.instant };
@@ -289,7 +295,9 @@ impl PeerManager {
         let usable = entry.all_addrs().filter(is_usable).filter(|addr| !self.is_barred(addr, now));
         let addrs: Vec<_> = usable.map(|addr| addr.clone().pinned(node)).collect();
         let reach = if vouched.is_some() { Reach::Anywhere } else { self.peers_reach() };
-        let is_due = !addrs.is_empty() && agenda.is_due(entry.backoff.ends(self.redial_pauses()));
+        let is_lost = entry.was_chosen && entry.is_failing() && entry.backoff.setbacks() < LOST_PATIENCE;
+        let pauses = if is_lost { REDIAL_ALONE } else { self.redial_pauses() };
+        let is_due = !addrs.is_empty() && agenda.is_due(entry.backoff.ends(pauses));
         is_due.then_some(Dial {
             role: Role::Chosen,
             node: Some(node),

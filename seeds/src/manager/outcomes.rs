@@ -95,6 +95,9 @@ impl PeerManager {
     /// Gives a connection an outbound place.
     fn choose(&mut self, peer: PeerId) {
         self.chosen.push(peer);
+        if let Some(link) = self.links.get(&peer) {
+            self.book.note_chosen(link.node);
+        }
         let oldest = self.chosen.iter().take(ANCHORS).filter_map(|peer| self.links.get(peer));
         self.anchors = oldest.map(|link| link.node).collect();
     }

@@ -310,3 +310,15 @@ fn a_name_that_once_led_back_to_us_is_dialled_again_later() {
     rig.pass(SECOND * 30);
     assert_eq!(rig.dials.len(), 1);
 }
+
+#[test]
+fn a_peer_that_fell_silent_is_sought_often_for_an_hour_though_others_remain() {
+    let mut rig = Rig::new(|_| {});
+    rig.learn(vec![rig.record(2, &[addr(2)])]);
+    let lost = rig.answer(2);
+    rig.hang_up(lost);
+    let times = rig.pass_unanswered(HOUR / 2);
+    assert!(times.len() > 80 && times.windows(2).all(|pair| pair[1] - pair[0] <= SECOND * 20));
+    rig.pass_unanswered(HOUR);
+    assert!(rig.pass_unanswered(HOUR).len() <= 13);
+}
