@@ -1,0 +1,294 @@
+//! The gossip machine, under any order of messages, verdicts, pressure, connections and time.
+//!
+//! It sends only what a strict peer reads, only to peers that are there, within their credits, and never what has not
+//! passed its check. Its timer advances, an honest newcomer is still served, and in the end it holds nothing.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use animesh_gossip::limits::{PARKED_BYTES, PEER_OFFERS};
+use animesh_gossip::{Action, Config, Gossip, Host, Pressure, Usage, Verdict};
+use animesh_wire::limits::MAX_INV;
+use animesh_wire::mesh::{Mesh, ShortId, Update};
+use animesh_wire::*;
+
+use crate::check::{arrives, keeps_at_most};
+use crate::input::Input;
+pub use crate::samples::noise as seeds;
+use crate::samples::{block, hash, node, tx};
+
+/// Few enough that events meet on the same one, and of each size that is treated differently.
+static OBJECTS: LazyLock<Vec<Object>> = LazyLock::new(|| {
+    let txs = (0..).zip([0, 0, 0, 0, 5_000, 5_000, 40_000, 130_000]).map(|(nonce, size)| Object::Tx(tx(nonce, size)));
+    let mut objects: Vec<_> = txs.chain((0..3).map(|n| Object::Share(Share::new(0, &[0; 300], &[n])))).collect();
+    let blocks = [block(1, vec![objects[0].id(), objects[4].id()]), block(2, vec![objects[1].id()])];
+    objects.extend(blocks.iter().flat_map(|it| [Object::Block(it.clone()), Object::Header(Box::new(*it.header()))]));
+    objects.push(Object::Blob(
+        BlobAnnouncement { info: BlobInfo { commitment: hash(0), ns: 0, size: 1 }, tx: hash(1) }.into(),
+    ));
+    objects
+});
+
+/// Enough to use up a peer's credits.
+static BURST: LazyLock<Vec<Object>> = LazyLock::new(|| (100..200).map(|nonce| Object::Tx(tx(nonce, 0))).collect());
+
+#[derive(Default)]
+struct Node {
+    pool: BTreeMap<Hash, Object>,
+    queued: BTreeMap<PeerId, usize>,
+}
+
+impl Host for Node {
+    fn get(&self, topic: Topic, id: Hash) -> Option<Object> {
+        self.pool.get(&id).filter(|object| object.topic() == topic).cloned()
+    }
+
+    fn pending(&self, topic: Topic) -> Vec<Hash> {
+        self.pool.values().filter(|object| object.topic() == topic).map(Object::id).collect()
+    }
+
+    fn queued_bytes(&self, peer: PeerId, _: Lane) -> usize {
+        self.queued.get(&peer).copied().unwrap_or(0)
+    }
+}
+
+struct World {
+    gossip: Gossip,
+    node: Node,
+    now: Instant,
+    /// The credits that each connected peer has given us and we have not spent.
+    credits: BTreeMap<PeerId, BTreeMap<Topic, u64>>,
+    connections: u64,
+    checking: Vec<Object>,
+    passed: BTreeSet<ShortId>,
+    asked: BTreeSet<(PeerId, ShortId)>,
+}
+
+pub fn run(input: &mut Input) {
+    let (now, (node, credits, checking, passed, asked)) = (Instant::now(), Default::default());
+    let gossip = Gossip::new(Config::default(), input.byte().into(), now);
+    let mut world = World { gossip, node, now, credits, connections: 0, checking, passed, asked };
+    for number in 0..input.pick(&[4, 1, 14, 30]) {
+        let peer =
+            world.connect(number, if number % 4 == 3 { Features::NONE } else { Features::MESH }, number % 2 == 0);
+        world.say(peer, Message::Subscribe(Topic::ALL.to_vec()));
+    }
+    for _ in 0..400 {
+        if !input.is_empty() {
+            world.step(input);
+        }
+    }
+    world.finish();
+}
+
+impl World {
+    fn step(&mut self, input: &mut Input) {
+        let (event, now) = (input.below(32), self.now);
+        let peer = self.credits.keys().nth(input.below(self.credits.len())).copied().unwrap_or(PeerId(0));
+        match event {
+            0 => drop(self.connect(
+                input.below(8) as u64,
+                input.pick(&[Features::MESH | Features::BLOBS, Features::NONE]),
+                input.flag(),
+            )),
+            1 => self.disconnect(peer),
+            2 => self.publish(input.pick(&OBJECTS)),
+            3 => BURST[..input.below(BURST.len())].iter().for_each(|object| self.publish(object.clone())),
+            4 | 5 => self.judge(
+                input.below(4) * 30 + 1,
+                input.pick(&[Verdict::Accept, Verdict::Accept, Verdict::Ignore, Verdict::Retry, Verdict::Invalid]),
+            ),
+            6 => self.gossip.set_pressure(
+                topic(input),
+                input.pick(&[Pressure::None, Pressure::High, Pressure::Paused]),
+                &self.node,
+                now,
+            ),
+            7 => self.gossip.penalize(peer, input.byte().into(), "it was chosen", &self.node, now),
+            8 => self.gossip.handle_malformed(peer, Some(topic(input)), &self.node, now),
+            9 => self.gossip.handle_rtt(peer, input.pause() - Duration::from_millis(1)),
+            10 => drop(self.node.queued.insert(peer, input.pick(&[0, 0, 100_000, 1_000_000]))),
+            11 => drop(self.node.pool.remove(&input.pick(&OBJECTS).id())),
+            12 => {
+                BURST[..input.below(BURST.len())].iter().for_each(|object| self.say(peer, pushed(object.clone(), 0, 0)))
+            }
+            13..=16 => self.wait(input.pause().min(Duration::from_secs(16))),
+            _ => self.say(peer, message(input)),
+        }
+        self.act();
+        let usage = self.gossip.usage();
+        assert!(
+            usage.parked_bytes <= PARKED_BYTES && usage.wanted <= PEER_OFFERS * (self.credits.len() + 1),
+            "{usage:?}"
+        );
+    }
+
+    fn finish(mut self) {
+        self.node.queued.clear();
+        self.judge(usize::MAX, Verdict::Ignore);
+        self.gossip.set_pressure(Topic::TXS, Pressure::None, &self.node, self.now);
+        let (honest, fresh) = (self.connect(u64::MAX, Features::NONE, false), hash(u64::MAX));
+        self.say(honest, Message::Inv { kind: Kind::TX, hashes: vec![fresh] });
+        self.wait(Duration::from_secs(1));
+        assert!(self.asked.contains(&(honest, fresh.into())), "an honest newcomer is not asked for what it offers");
+
+        self.credits.clone().into_keys().for_each(|peer| self.disconnect(peer));
+        self.judge(usize::MAX, Verdict::Ignore);
+        for _ in 0..2 {
+            self.now += Duration::from_secs(400);
+            self.gossip.handle_timeout(&self.node, self.now);
+        }
+        assert_eq!((self.gossip.usage(), self.gossip.poll_timeout()), (Usage::default(), None));
+        keeps_at_most(64 << 10, self.gossip);
+    }
+
+    fn connect(&mut self, name: u64, features: Features, outbound: bool) -> PeerId {
+        self.connections += 1;
+        let peer = PeerId(self.connections);
+        self.credits.insert(peer, Topic::ALL.map(|topic| (topic, topic.initial_credits().into())).into());
+        self.gossip.handle_connected(peer, node(name), features, outbound, self.now);
+        self.act();
+        peer
+    }
+
+    fn disconnect(&mut self, peer: PeerId) {
+        self.credits.remove(&peer);
+        self.gossip.handle_disconnected(peer, &self.node, self.now);
+        self.act();
+    }
+
+    fn say(&mut self, peer: PeerId, message: Message) {
+        let (topic, granted) = match &message {
+            Message::Credits { topic, credits } => (*topic, *credits),
+            Message::Mesh(Mesh::Update(update)) => (update.topic, update.credits),
+            _ => (Topic::TXS, 0),
+        };
+        self.credits.entry(peer).and_modify(|credits| *credits.entry(topic).or_default() += u64::from(granted));
+        self.gossip.handle_message(peer, message, &self.node, self.now);
+        self.act();
+    }
+
+    fn keep(&mut self, object: &Object) {
+        self.passed.insert(object.id().into());
+        self.node.pool.insert(object.id(), object.clone());
+    }
+
+    fn publish(&mut self, object: Object) {
+        self.keep(&object);
+        self.gossip.publish(object, &self.node, self.now);
+        self.act();
+    }
+
+    fn judge(&mut self, most: usize, verdict: Verdict) {
+        for _ in 0..most {
+            let Some(object) = self.checking.pop() else { return };
+            if verdict == Verdict::Accept {
+                self.keep(&object);
+            }
+            self.gossip.handle_verdict(object.topic(), object.id(), verdict, &self.node, self.now);
+            self.act();
+        }
+    }
+
+    /// The first few wake-ups are on time, and the last is late.
+    fn wait(&mut self, time: Duration) {
+        let (end, mut wakes) = (self.now + time, 0);
+        while let Some(at) = self.gossip.poll_timeout().filter(|&at| at <= end) {
+            (self.now, wakes) = (if wakes < 12 { self.now.max(at) } else { end }, wakes + 1);
+            self.gossip.handle_timeout(&self.node, self.now);
+            self.act();
+            assert!(self.gossip.poll_timeout().is_none_or(|at| at > self.now), "the timer would spin");
+        }
+        self.now = end;
+    }
+
+    fn act(&mut self) {
+        while let Some(action) = self.gossip.poll_action() {
+            match action {
+                Action::Send(peer, message) => self.sent(&[peer], &message),
+                Action::Broadcast(peers, message) => self.sent(&peers, &message),
+                Action::Validate { object, .. } => {
+                    assert!(!self.checking.contains(&object), "{object:?} is checked twice at once");
+                    self.checking.push(object);
+                }
+                Action::Close(peer, _) => assert!(self.credits.remove(&peer).is_some(), "{peer:?} is closed twice"),
+                Action::Deliver { .. } | Action::Ban(..) => {}
+            }
+        }
+    }
+
+    fn sent(&mut self, peers: &[PeerId], message: &Message) {
+        let shorten = |hashes: &[Hash]| hashes.iter().map(|&id| id.into()).collect();
+        let (told, asked): (Vec<ShortId>, Vec<ShortId>) = match message {
+            Message::Gossip { object, .. } => (shorten(&[object.id()]), Vec::new()),
+            Message::Inv { hashes, .. } => (shorten(hashes), Vec::new()),
+            Message::GetData { hashes, .. } => (Vec::new(), shorten(hashes)),
+            Message::Mesh(Mesh::Update(update)) => (update.have.clone(), update.want.clone()),
+            _ => Default::default(),
+        };
+        assert!(told.iter().all(|id| self.passed.contains(id)), "{message:?} relays what has passed no check");
+        if message.charged_topic().is_none() {
+            arrives(message, Features::NONE);
+        }
+        for peer in peers {
+            let Some(credits) = self.credits.get_mut(peer) else { panic!("{message:?} is for {peer:?}, who has left") };
+            if let Some(topic) = message.charged_topic() {
+                let left = credits[&topic].checked_sub(topic.cost().into());
+                credits.insert(topic, left.expect("a message is sent without credit"));
+            }
+            self.asked.extend(asked.first().map(|&id| (*peer, id)));
+        }
+    }
+}
+
+fn topic(input: &mut Input) -> Topic {
+    Topic(input.pick(&[1, 1, 1, 2, 3, 4, 5, 16, 99]))
+}
+
+fn pushed(object: Object, hops: u8, pushes: u8) -> Message {
+    Message::Gossip { object, hint: RelayHint { hops, pushes } }
+}
+
+/// Ids of real objects, of none, or of none but with the first eight bytes of a real one.
+fn ids(input: &mut Input) -> Vec<Hash> {
+    match input.below(16) {
+        0 => {
+            let first = u64::from(input.byte()) << 11;
+            (first..).take(input.pick(&[70, 300, MAX_INV])).map(hash).collect()
+        }
+        1 => BURST.iter().map(Object::id).collect(),
+        2 => {
+            let mut lookalike = input.pick(&OBJECTS).id();
+            lookalike.0[31] ^= 1;
+            vec![lookalike]
+        }
+        _ => input.list(4, |input| input.pick(&OBJECTS).id()),
+    }
+}
+
+fn message(input: &mut Input) -> Message {
+    let topic = topic(input);
+    let kind = topic.kind().unwrap_or(Kind(9));
+    match input.below(18) {
+        0 => Message::Subscribe(vec![topic]),
+        1 => Message::Unsubscribe(vec![topic]),
+        2 => Message::Pause { topics: vec![topic], reason: 0 },
+        3 => Message::Resume(vec![topic]),
+        4 => Message::Credits { topic, credits: input.number() as u32 },
+        5 | 6 => Message::Inv { kind, hashes: ids(input) },
+        7 => Message::NotFound { kind, hashes: ids(input) },
+        8 => Message::Data { kind, items: input.list(3, |input| Item::Object(input.pick(&OBJECTS))) },
+        9 | 10 => pushed(input.pick(&OBJECTS), input.byte() & 15, input.byte() & 15),
+        11 | 12 => Message::Mesh(input.pick(&[Mesh::Graft, Mesh::Prune, Mesh::Follow, Mesh::Rely])(topic)),
+        _ => {
+            let mut update = Update { credits: input.pick(&[0, 0, 1, 64, u32::MAX]), ..Update::new(topic) };
+            let lists = [&mut update.have, &mut update.coming, &mut update.want, &mut update.skip, &mut update.gone];
+            let chosen = input.byte();
+            for (_, list) in lists.into_iter().enumerate().filter(|(place, _)| chosen >> place & 1 == 1) {
+                list.extend(ids(input).into_iter().map(ShortId::from));
+            }
+            Message::Mesh(Mesh::Update(update.into()))
+        }
+    }
+}
