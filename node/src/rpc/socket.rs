@@ -5,8 +5,8 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::pin::Pin;
-use std::sync::Arc;
+use std::pin::{Pin, pin};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 
 use axum::body::Body;
@@ -14,10 +14,12 @@ use axum::extract::Request;
 use axum::http::StatusCode;
 use axum::http::header::{CONNECTION, SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, UPGRADE};
 use axum::response::{IntoResponse, Response};
+use futures_util::future::select;
 use futures_util::{FutureExt, SinkExt, StreamExt};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::runtime::{Builder, Handle};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -44,11 +46,14 @@ type Delivery = Pin<Box<dyn Future<Output = ()> + Send>>;
 #[derive(Default)]
 pub(super) struct Sockets {
     feeds: Arc<Feeds>,
+    thread: OnceLock<Handle>,
 }
 
 /// One client's subscriptions.
 struct Session {
     feeds: Arc<Feeds>,
+    /// The node's runtime, on which calls run.
+    main: Handle,
     seat: Arc<Seat>,
     out: mpsc::Sender<Message>,
     /// Dropping a sender ends its subscription.
@@ -127,21 +132,41 @@ impl Sockets {
         };
         let Caller { access, seat, .. } = caller;
         let (node, feeds) = (engine.clone(), self.feeds.clone());
-        engine.spawn(async move {
+        let main = Handle::current();
+        let thread = self.thread.get_or_init(|| own_thread(engine).unwrap_or_else(Handle::current));
+        let stopped = engine.stopped();
+        let serve = async move {
             let Ok(stream) = hyper::upgrade::on(request).await else { return };
             let sizes = WebSocketConfig::default().read_buffer_size(2048).write_buffer_size(16 * 1024);
             let limits = sizes.max_message_size(Some(MAX_MESSAGE)).max_frame_size(Some(MAX_MESSAGE));
             let stream = Metered { stream: TokioIo::new(stream), unparsed: 0, buffer: seat.hold() };
             let mut stream = WebSocketStream::from_raw_socket(stream, Role::Server, Some(limits)).await;
             let (out, waiting) = mpsc::channel(MAX_WAITING);
-            let session = Arc::new(Session { feeds, seat: seat.clone(), out, subscriptions: Mutex::default() });
+            let session = Arc::new(Session { feeds, main, seat: seat.clone(), out, subscriptions: Mutex::default() });
             if seat.serve(converse(node, access, session, waiting, &mut stream)).await.is_none() {
                 _ = stream.send(closing(CloseCode::Again, "the node needed the room for other clients")).now_or_never();
             }
-        });
+        };
+        thread.spawn(async { _ = select(pin!(stopped), pin!(serve)).await });
         let headers = [(CONNECTION, "upgrade"), (UPGRADE, "websocket"), (SEC_WEBSOCKET_ACCEPT, &accept)];
         (StatusCode::SWITCHING_PROTOCOLS, headers, Body::empty()).into_response()
     }
+}
+
+/// Starts the thread that serves all sockets until the node stops.
+///
+/// A new head wakes every subscriber just as the block is due to be passed on. On the node's own runtime, the peers'
+/// tasks would queue behind them all.
+fn own_thread(engine: &Engine) -> Option<Handle> {
+    let ((tell, handle), stopped) = (std::sync::mpsc::channel(), engine.stopped());
+    let run = move || {
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        _ = tell.send(runtime.handle().clone());
+        runtime.block_on(stopped);
+        io::Result::Ok(())
+    };
+    std::thread::Builder::new().name("animesh-sockets".into()).spawn(run).ok()?;
+    handle.recv().ok()
 }
 
 fn closing(code: CloseCode, reason: &'static str) -> Message {
@@ -165,7 +190,7 @@ async fn converse(
                     let mut held = session.seat.hold();
                     held.add(message.len());
                     stream.get_mut().parsed(message.len());
-                    calls.spawn(answer(engine.clone(), access, session.clone(), message, held));
+                    calls.spawn_on(answer(engine.clone(), access, session.clone(), message, held), &session.main);
                     continue;
                 }
                 // The library queues a pong for each ping without end, unless we wait until the client takes it.
@@ -248,5 +273,19 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+#[tokio::test]
+async fn a_subscriber_that_falls_behind_is_told_so_and_not_given_a_gap() {
+    use super::limits::BACKLOG;
+    for behind in [BACKLOG, BACKLOG + 1] {
+        let ((feed, news), (out, mut waiting)) = (tokio::sync::broadcast::channel(BACKLOG), mpsc::channel(MAX_WAITING));
+        (0..behind).for_each(|n| _ = feed.send(Some(n.to_string().into())));
+        tokio::spawn(super::feeds::pass_on(news, Subscriber { id: "0x1".into(), out }));
+        match waiting.recv().await.unwrap() {
+            Message::Close(Some(frame)) => assert!(behind > BACKLOG && frame.code == CloseCode::Policy),
+            event => assert!(behind == BACKLOG && event.to_text().unwrap().ends_with(r#""result":0}}"#)),
+        }
     }
 }

@@ -65,10 +65,11 @@ async fn find(session: Arc<Session>, Find { capability, id, name, offset }: Find
     if let Some(wanted) = name.map(|name| name.to_lowercase()) {
         found.retain(|agent| agent["name"].as_str().is_some_and(|name| name.to_lowercase().contains(&wanted)));
     }
-    // Of the three ids, this one holds a whole key's hash.
+    // Of the three ids, this one holds a whole key's hash. Only a hosted agent has signed the rest of its listing.
     let known: HashSet<_> = session.contacts().await?.iter().map(Card::moltcomm_id).collect();
     for agent in &mut found {
-        agent["contact"] = agent["moltcomm_id"].as_str().is_some_and(|id| known.contains(id)).into();
+        let is_known = agent["moltcomm_id"].as_str().is_some_and(|id| known.contains(id));
+        agent["contact"] = (is_known && agent["hosted"] == true).into();
     }
     Ok(page(&found, offset))
 }
