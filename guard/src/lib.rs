@@ -1,9 +1,9 @@
 //! The defences that every protocol needs: rate limits, a replay filter, and the reading and showing of text.
 //!
-//! Each has a fixed bound on memory, and is given the time instead of reading a clock.
+//! Each has a fixed bound on memory, and is given the time, which a driver reads by [`Now`].
 //!
-//! The feature `tokio` adds what a port needs: its accept loop, and bounds on unproved connections and unfinished
-//! messages. The feature `tls` adds self-signed TLS. Without them there is no I/O here.
+//! The feature `tokio` adds what a driver and its port need: a machine's timer, the accept loop, and bounds on unproved
+//! connections and unfinished messages. The feature `tls` adds self-signed TLS. Without them there is no I/O here.
 
 mod address;
 #[cfg(feature = "tokio")]
