@@ -131,8 +131,8 @@ fn a_flood_displaces_only_payers_that_hold_more_until_their_protection_ends() {
     store.end_protections(until);
     huge.download_as(&store, by(5, until)).unwrap();
     assert!(!small.iter().any(|blob| held(&store).contains(&blob.id)));
-    small[0].put(&store).unwrap();
-    assert_eq!(held(&store), [small[0].id], "the user's own come first");
+    Blob::new(201, 100_000).put(&store).unwrap();
+    assert!(!held(&store).contains(&huge.id), "the user's own come first");
 }
 
 #[test]

@@ -1,94 +1,17 @@
 //! Peers that take all that they may, and an honest one that must still be served.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use animesh_mesh::limits::*;
-use animesh_mesh::{Action, Key, Note, Now, Protocol, Relaying, Router};
-use animesh_wire::agents::{Agents, Cell, Have, MAX_CELL, MAX_NOTE_REFS, Open, Page, PathId};
-use animesh_wire::{Hash, Message, NodeId, PeerId, Topic};
+use animesh_mesh::{Action, Key, Protocol};
+use animesh_wire::agents::{Agents, MAX_NOTE_REFS, Page};
+use animesh_wire::{Hash, Message, PeerId, Topic};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::sleep;
 
 use crate::circuits::ends;
 use crate::network::*;
-
-const EPOCH_MS: u64 = 1_800_000_000_000;
-const OWN: NodeId = NodeId([0xff; 32]);
-
-fn node(peer: u64) -> NodeId {
-    NodeId(Hash::of(&peer.to_be_bytes()).0)
-}
-
-fn open(path: u64, to: NodeId) -> Agents {
-    Agents::Open(Open { path: PathId(path), topic: Topic::WISH, to, hops: 1, budget: 8, detour: false })
-}
-
-fn have(pages: impl IntoIterator<Item = Page>, issued: u64) -> Agents {
-    Agents::Have(pages.into_iter().map(|page| Have { page, issued, hops: 1 }).collect())
-}
-
-fn note(origin: usize, issued: u64) -> Note {
-    Note::of_agents(&node_key(origin), GENESIS, 0, issued, &[])
-}
-
-/// One router, among peers that the test plays.
-struct Rig {
-    router: Router,
-    now: Now,
-}
-
-impl Rig {
-    fn new(peers: u64) -> Self {
-        let mut router = Router::new(OWN, Relaying::Freely, [0; 32]);
-        (0..peers).for_each(|peer| router.handle_connected(PeerId(peer), node(peer)));
-        Self { router, now: Now { instant: Instant::now(), unix_ms: EPOCH_MS } }
-    }
-
-    fn step(&mut self, event: impl FnOnce(&mut Router, Now)) -> Vec<Action> {
-        event(&mut self.router, self.now);
-        let actions = Vec::from_iter(std::iter::from_fn(|| self.router.poll_action()));
-        assert!(!actions.iter().any(|action| matches!(action, Action::Penalize(..) | Action::Close(..))));
-        actions
-    }
-
-    fn hear(&mut self, peer: u64, message: Agents) -> Vec<Action> {
-        self.step(|router, now| router.handle_message(PeerId(peer), message, now))
-    }
-
-    fn grant(&mut self, peer: u64, topic: Topic) -> Vec<Action> {
-        self.step(|router, now| router.handle_credits(PeerId(peer), topic, topic.initial_credits(), now))
-    }
-
-    fn wait(&mut self, time: Duration) -> Vec<Action> {
-        self.now.instant += time;
-        self.step(Router::handle_timeout)
-    }
-
-    /// Hands over `note`, and passes its check if there is one.
-    fn bring(&mut self, peer: u64, note: &Note, query: Option<u64>) {
-        for action in self.hear(peer, Agents::Note { note: note.bytes().clone(), hops: 1, query }) {
-            if let Action::Check { job, .. } = action {
-                self.step(|router, now| router.handle_checked(job, Ok(note.clone()), now));
-            }
-        }
-    }
-
-    fn relay(&mut self, path: u64, from: u64, to: u64) {
-        self.hear(from, open(path, node(to)));
-        self.hear(to, Agents::Opened { path: PathId(path), hops: 2 });
-    }
-}
-
-fn sent(actions: &[Action], peer: u64) -> impl Iterator<Item = &Agents> {
-    actions.iter().filter_map(move |action| match action {
-        Action::Send(to, Message::Agents(message)) if to.0 == peer => Some(message),
-        _ => None,
-    })
-}
-
-fn asks(actions: &[Action], peer: u64, page: Page) -> bool {
-    sent(actions, peer).any(|message| *message == Agents::Want(vec![page]))
-}
+use crate::rig::*;
 
 #[test]
 fn peers_that_fill_the_table_of_paths_leave_each_other_peer_its_reserve() {
@@ -183,7 +106,7 @@ fn paths_that_are_stalled_on_purpose_do_not_stall_the_link_that_they_share() {
     for second in 0..2 * MAX_STALL.as_secs() {
         let mut actions = Vec::new();
         for path in turns.by_ref().take(credits as usize) {
-            actions.extend(rig.hear(upstream, Agents::Cell(Cell::new(PathId(path), Topic::WISH, &[0; MAX_CELL]))));
+            actions.extend(rig.hear(upstream, full_cell(path)));
             assert!(rig.router.stats().queued_bytes <= MAX_BACKLOG);
         }
         assert!(sent(&actions, honest).count() > 0, "nothing got through in second {second}");

@@ -4,4 +4,6 @@ mod cards;
 mod circuits;
 mod crowding;
 mod directory;
+mod limits;
 mod network;
+mod rig;
