@@ -37,7 +37,7 @@ fn every_message_has_its_id_and_its_keys() {
         (22, "hashes max", Message::GetBlocks { hashes: hashes(1), max: 1 }),
         (23, "blocks", Message::Blocks(vec![block(1, 1)])),
         (24, "header proofids txids", Message::NewBlock(block(1, 1))),
-        (25, "header", Message::NewHead(head.into())),
+        (25, "header", Message::NewHead(head)),
         (30, "topics", Message::Subscribe(topics())),
         (31, "topics", Message::Unsubscribe(topics())),
         (32, "msg topic", gossip(Object::Block(block(1, 1)))),

@@ -80,7 +80,7 @@ fn decompression_bombs_and_cbor_that_claims_gigabytes() {
         for _ in 0..50 {
             rogue.send_frame(MessageId(999), Flags::COMPRESSED, &legal).unwrap();
         }
-        let code = if n % 2 == 0 {
+        let code = if n.is_multiple_of(2) {
             rogue.send_frame(MessageId::INV, Flags::COMPRESSED, &bomb).unwrap();
             ByeCode::EXPANSION
         } else {
