@@ -307,3 +307,29 @@ fn frames_are_counted_by_type_and_calls_are_timed() {
     assert_eq!(Vec::from_iter(types), [("AgentRegister", 1), ("Call", 1), ("Custom", 1), ("Response", 1)]);
     assert_eq!((frames, errors, latency.count, latency.max_us, latency.within), (4, 1, 1, 5000, [0, 0, 1, 1, 1, 1]));
 }
+
+#[test]
+fn searches_for_unknown_ids_leave_half_of_the_trunks_to_known_nodes() {
+    let mut rig = Rig::new(Friends(Arc::default()));
+    let caller = rig.join(Peer::Guest);
+    (0..=MAX_TRUNKS / 2).for_each(|number| rig.call(&caller, 1, id(number), 0));
+    assert_eq!(caller.gists(), ["BUSY"]);
+    rig.call(&caller, 1, AFAR, 0);
+    assert!(caller.take().is_empty() && rig.switch.actions.len() == MAX_TRUNKS / 2 + 1);
+}
+
+#[test]
+fn one_local_socket_too_many_is_told_so_until_idle_ones_are_forgotten() {
+    let mut rig = Rig::new(Alone);
+    let [port, sdk] = [(); 2].map(|()| Arc::new(UdpSocket::bind("127.0.0.1:0").unwrap()));
+    // These addresses are labels, to which nothing is sent.
+    (0..MAX_DATAGRAM_LINKS).for_each(|number| _ = rig.join(Peer::Datagrams(([127, 0, 0, 2], number as u16).into())));
+    let (mut heartbeat, mut answer) = (Vec::new(), [0; 1024]);
+    Header::unasked(Kind::HEARTBEAT).encode(&[id(1).as_bytes()], &mut heartbeat).unwrap();
+    for expected in [Kind::ERROR, Kind::RESPONSE] {
+        rig.switch.handle_datagram(&port, sdk.local_addr().unwrap(), &heartbeat, rig.now);
+        let length = sdk.recv(&mut answer).unwrap();
+        assert_eq!(Frame::decode(&answer[..length]).unwrap().header.kind, expected);
+        rig.pass(TICK);
+    }
+}

@@ -11,7 +11,7 @@ use quinn::crypto::rustls::QuicClientConfig;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex, split};
 use tokio::net::UdpSocket;
 
-use crate::harness::{Site, frame, next_call, soon};
+use crate::harness::{Site, frame, next_call, soon, with};
 
 fn pipe(hub: &Hub) -> DuplexStream {
     let (hub, (near, far)) = (hub.clone(), duplex(1 << 20));
@@ -61,22 +61,21 @@ async fn frames_that_are_never_finished_give_way_to_one_that_is() {
 }
 
 #[tokio::test]
-async fn an_agent_that_does_not_read_is_sent_a_bounded_amount() {
-    let (Site { hub, .. }, id) = (Site::new(), random_id());
-    let (mut deaf, sender, data) = (pipe(&hub), hub.client(), vec![0; 1 << 20]);
-    let registration = serde_json::to_vec(&Registration::new(id, "deaf", &["echo"])).unwrap();
-    deaf.write_all(&frame(Kind::REGISTER, Flags::NONE, 1, &[&registration])).await.unwrap();
-    deaf.read_u8().await.unwrap();
-    let (options, mut taken) = (Options { flags: Flags::REQUIRES_ACK, ..Options::default() }, 0);
-    let refusal = loop {
-        match sender.send(Kind::EVENT, id, &data, options).await {
-            Ok(()) => taken += data.len(),
-            Err(fault) => break fault.code,
-        }
-        assert!(taken <= MAX_QUEUE);
-    };
-    assert_eq!((refusal, taken), (Code::BUSY, MAX_QUEUE - data.len()));
+async fn agents_that_do_not_read_are_sent_a_bounded_amount_and_the_first_gives_way() {
+    let (Site { hub, .. }, mut crowd) = (Site::new(), Vec::new());
+    let (sender, data) = (hub.client(), vec![0; MAX_CALL_DATA]);
+    let send = async |id| sender.send(Kind::EVENT, id, &data, with(Flags::REQUIRES_ACK)).await.map_err(|why| why.code);
+    for _ in 0..=MAX_BUFFERED / MAX_QUEUE + 1 {
+        let (mut deaf, id) = (pipe(&hub), random_id());
+        let registration = serde_json::to_vec(&Registration::new(id, "deaf", &["echo"])).unwrap();
+        deaf.write_all(&frame(Kind::REGISTER, Flags::NONE, 1, &[&registration])).await.unwrap();
+        deaf.read_u8().await.unwrap();
+        assert_eq!([send(id).await, send(id).await, send(id).await], [Ok(()), Ok(()), Err(Code::BUSY)]);
+        assert!(hub.stats().buffered <= MAX_BUFFERED);
+        crowd.push((deaf, id));
+    }
     a_large_call_passes(&hub).await;
+    assert_eq!(send(crowd[0].1).await, Err(Code::AGENT_GONE));
 }
 
 #[tokio::test(start_paused = true)]
@@ -119,6 +118,21 @@ async fn a_new_connection_may_send_a_narrow_window_on_four_links() {
     }
     assert!(tokio::time::timeout(Duration::ZERO, connection.open_bi()).await.is_err());
     assert_eq!(links[0].0.write(&vec![0; WIDE_WINDOW as usize]).await, Ok(NARROW_WINDOW as usize));
+}
+
+#[tokio::test]
+async fn only_so_many_connections_that_carry_much_get_a_wide_window() {
+    let (site, chunk, mut crowd) = (Site::new(), frame(Kind::STREAM_CHUNK, Flags::NONE, 1, &[&[0; CHUNK]]), Vec::new());
+    for _ in 0..=MAX_WIDE {
+        let (mut writer, mut reader) = dial(site.address).await.unwrap().open_bi().await.unwrap();
+        writer.write_all(&chunk).await.unwrap();
+        reader.read_u8().await.unwrap();
+        crowd.push((writer, reader));
+    }
+    let much = vec![0; WIDE_WINDOW as usize];
+    for (place, is_wide) in [(MAX_WIDE, false), (0, true)] {
+        assert_eq!(crowd[place].0.write(&much).await.unwrap() > NARROW_WINDOW as usize, is_wide);
+    }
 }
 
 #[tokio::test]
