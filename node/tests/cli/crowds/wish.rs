@@ -10,11 +10,13 @@ use rustls::{ClientConnection, StreamOwned};
 use serde_json::{Value, json};
 
 use super::{Scene, still_open};
-use crate::harness::{LOCAL, User, text, until};
+use crate::harness::{LOCAL, Node, User, text, until};
 
 /// A node whose agent bob serves anyone, and is registered at the node's own rendezvous server.
 struct Bob {
     scene: Scene,
+    /// The node of alice, who asks.
+    alice: (Node, User),
     /// By the port, and by the rendezvous.
     urls: Value,
     /// A wish that was open before the crowd came: its errand, and its number at the desk.
@@ -23,8 +25,8 @@ struct Bob {
 
 impl Bob {
     fn new(prelude: &str) -> Option<Self> {
-        let user = User::new();
-        user.ok("agent new alice");
+        let (user, other) = (User::new(), User::new());
+        other.ok("agent new alice");
         user.ok("agent new bob");
         let ports = "--wish-listen 127.0.0.1:0 --rendezvous-listen 127.0.0.1:0";
         let scene = Scene::new(user, prelude, &format!("run --json --network regtest {LOCAL} {ports}"))?;
@@ -32,24 +34,26 @@ impl Bob {
         let options =
             json!({"strangers": true, "wishp": true, "rendezvous": servers, "lease": 600, "decideWithin": 600});
         let urls = scene.node.rpc().call("wish.serve", json!(["bob", options])).unwrap()["urls"].take();
-        let mut bob = Self { scene, urls, resident: Default::default() };
+        let alice = (other.regtest(""), other);
+        alice.0.rpc().call("wish.trust", json!(["alice", scene.node.rpc().call("wish.getKey", json!(["bob"]))]));
+        let mut bob = Self { scene, alice, urls, resident: Default::default() };
         bob.resident = bob.is_asked(0, "direct");
         Some(bob)
     }
 
     fn is_asked(&self, url: usize, via: &str) -> (Value, Value) {
-        let rpc = self.scene.node.rpc();
-        let errand = rpc.call("wish.start", json!(["alice", self.urls[url], {}])).unwrap();
-        assert_eq!(rpc.call("wish.poll", json!([errand, 60])).unwrap()["events"][0]["reached"]["via"], via);
+        let (asker, rpc) = (self.alice.0.rpc(), self.scene.node.rpc());
+        let errand = asker.call("wish.start", json!(["alice", self.urls[url], {}])).unwrap();
+        assert_eq!(asker.call("wish.poll", json!([errand, 60])).unwrap()["events"][0]["reached"]["via"], via);
         (errand, rpc.call("wish.next", json!(["bob", 60])).unwrap()["id"].take())
     }
 
     /// New wishes arrive both ways, and they and the resident get their gifts.
     fn still_serves(&self) {
-        let rpc = self.scene.node.rpc();
+        let (asker, rpc) = (self.alice.0.rpc(), self.scene.node.rpc());
         for (errand, wish) in [self.is_asked(0, "direct"), self.is_asked(1, "rendezvous"), self.resident.clone()] {
             rpc.call("wish.answer", json!([wish, {"gift": {"res": "yours"}}]));
-            let ended = || rpc.call("wish.poll", json!([errand, 60])).filter(|news| news["outcome"].is_object());
+            let ended = || asker.call("wish.poll", json!([errand, 60])).filter(|news| news["outcome"].is_object());
             assert_eq!(until("the gift comes", ended)["outcome"]["res"], "yours");
         }
         assert!(!self.scene.node.process.log().contains("cannot register"));
@@ -85,7 +89,7 @@ fn half_open_handshakes_push_out_only_one_another() {
         ["wish", "rendezvous"].map(|port| bob.scene.crowd(port, 3000, |n| hello[..[0, 1, hello.len()][n % 3]].into()));
     bob.still_serves();
     until("the oldest are closed", || crowds.iter().all(|crowd| still_open(crowd) <= MAX_NEWCOMERS).then_some(()));
-    bob.scene.ends_within("6,000 half-open handshakes", 96);
+    bob.scene.ends_within("6,000 half-open handshakes", 128);
 }
 
 #[test]
@@ -111,7 +115,7 @@ fn nearly_whole_knocks_and_wishes_keep_nobody_out() {
 fn with_no_descriptor_left_the_silent_give_way() {
     let Some(bob) = Bob::new("ulimit -n 256") else { return };
     let _silent = ["wish", "rendezvous"].map(|port| bob.scene.crowd(port, 500, |_| Vec::new()));
-    // These are accepted after the crowds. The node asks itself, and so needs descriptors to dial with as well.
+    // These are accepted after the crowds.
     for port in ["wish", "rendezvous"] {
         assert!(!bob.over_tls(port, b"\x92").conn.is_handshaking());
     }

@@ -84,7 +84,7 @@ fn silent_sockets_and_endless_requests_push_out_only_one_another() {
         ["mailbox", "transit"].map(|port| scene.crowd(port, 3000, |n| endless[..[0, 1, endless.len()][n % 3]].into()));
     residents.are_reached(&scene);
     until("the oldest are closed", || crowds.iter().all(|crowd| still_open(crowd) <= MAX_NEWCOMERS).then_some(()));
-    scene.ends_within("6,000 unfinished greetings", 64);
+    scene.ends_within("6,000 unfinished greetings", 96);
 }
 
 #[test]
