@@ -11,11 +11,9 @@ use serde_json::{Value, json};
 use super::guard::Access::Token;
 use super::method::{Fault, Method, Outcome, Params, reply};
 use super::shape::*;
+use crate::agents::limits::MAX_WISH_WAIT;
 use crate::agents::wish::{Host, Order};
 use crate::engine::Engine;
-
-/// The longest that a call waits for news. It holds one of the server's turns meanwhile.
-const MAX_WAIT: f64 = 60.0;
 
 const ORDER: Fields = &[("from", Text), ("to", Text), ("task", Object(&[])), ("options", Maybe(&Object(&[])))];
 const OUTCOME: Shape = Object(&[
@@ -200,7 +198,9 @@ fn order(node: &Engine, params: &Params) -> Result<Order, Fault> {
 }
 
 fn wait(params: &Params, place: usize) -> Result<Duration, Fault> {
-    Ok(Duration::from_secs_f64(params.get::<Option<f64>>(place)?.unwrap_or(0.0).clamp(0.0, MAX_WAIT)))
+    Ok(Duration::from_secs_f64(
+        params.get::<Option<f64>>(place)?.unwrap_or(0.0).clamp(0.0, MAX_WISH_WAIT.as_secs_f64()),
+    ))
 }
 
 /// The agent, if it is being served, and in the session that the parameter at `place` names, if it names one.
