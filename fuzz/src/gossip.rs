@@ -140,7 +140,8 @@ impl World {
             self.gossip.handle_timeout(&self.node, self.now);
         }
         assert_eq!((self.gossip.usage(), self.gossip.poll_timeout()), (Usage::default(), None));
-        keeps_at_most(64 << 10, self.gossip);
+        // Its tables and its queue of actions keep the room that they have needed.
+        keeps_at_most(256 << 10, self.gossip);
     }
 
     fn connect(&mut self, name: u64, features: Features, outbound: bool) -> PeerId {

@@ -186,9 +186,10 @@ impl FromStr for SeedSource {
             "dns" => rest.parse().map(Self::Dns),
             "file" => Ok(Self::File(rest.strip_prefix("//").unwrap_or(rest).into())),
             _ if rest.starts_with("//") => Err(Problem::NotASource("only http and https URLs are read")),
-            _ if list::looks_like_addresses(text) && !Path::new(text).exists() => {
-                list::parse_line(text).map(Self::Addrs).map_err(Problem::Address)
-            }
+            _ if list::looks_like_addresses(text) && !Path::new(text).exists() => match list::parse_line(text) {
+                Ok(addrs) if addrs.is_empty() => Err(Problem::NotASource("it is only a comment")),
+                addrs => addrs.map(Self::Addrs).map_err(Problem::Address),
+            },
             _ => Ok(Self::File(text.into())),
         };
         source.map_err(|problem| SeedError::new(text, problem))

@@ -81,4 +81,5 @@ async fn addresses_are_a_source_themselves() {
     assert_eq!(addrs("Seed.Example:7", &options).await.unwrap(), ["/dns/seed.example/udp/7/quic-v1"]);
     assert_refused(addrs("/ip4/192.0.2.1/udp/1", &options).await, "is not a peer address");
     assert_refused(addrs("192.0.2.1", &options).await, "HOST:PORT");
+    assert_refused(addrs("#seed.example:7", &options).await, "only a comment");
 }
