@@ -48,7 +48,7 @@ pub(super) const SMALL: usize = 16 << 10;
 /// Commas and opening brackets in a request without the token. Past it, the error is -32600.
 ///
 /// A parsed value takes up to a hundred times the bytes that spell it, so size alone does not bound memory.
-pub(super) const MAX_OPEN_VALUES: usize = 32 << 10;
+pub(super) const MAX_OPEN_VALUES: usize = 32_768;
 
 /// Levels to which a request's JSON may nest. Past it, the error is -32700.
 ///
