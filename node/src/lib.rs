@@ -18,6 +18,8 @@
 //! What this page lists stays compatible from release to release. The `animesh-*` crates behind it, and the items
 //! hidden from this page, are the program's insides and do not.
 
+#![forbid(unsafe_code)]
+
 mod agents;
 mod config;
 #[doc(hidden)]

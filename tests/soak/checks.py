@@ -130,7 +130,7 @@ def is_flat(members: list[Member], samples: list[Sample], measure: str) -> str:
     for member in members:
         if member.survives:
             before, after = last_quarters([getattr(each, measure) for each in samples if each.node == member.name])
-            limit = before + slack(member, measure, samples[-1].seconds)
+            limit = before + slack(measure, samples[-1].seconds)
             figures.append(f"{member.name} {before:.0f} then {after:.0f} (at most {limit:.0f})")
             has_grown |= after > limit
     if has_grown:

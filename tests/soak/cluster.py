@@ -36,9 +36,7 @@ class Member:
         self.joining += ["--mine"] if index in MINERS else []
         self.binary = binary
         self.home = root / self.name
-        # By default glibc has a heap for each of many threads, and each creeps up to its own highest mark.
-        self.has_one_heap = index == 0
-        self.node = Node(binary, self.home, [], env={"MALLOC_ARENA_MAX": "1"} if self.has_one_heap else {})
+        self.node = Node(binary, self.home, [])
         self.servers: list[subprocess.Popen[bytes]] = []
         # When it last came up whole; infinite while it is down.
         self.up_since = math.inf

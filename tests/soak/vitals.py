@@ -14,8 +14,6 @@ from harness import Failed
 PERIOD = 2.0
 # How much the median of the last quarter may be above that of the third. Connections come and go, so none can be 0.
 SLACK = {"memory_kib": 1536, "descriptors": 3, "tasks": 12}
-# For memory with glibc's many heaps, one of which now and then takes a step of a MiB while the live bytes stay.
-MANY_HEAPS_SLACK = 4096
 # Until then, logs and caches are filling and circuits are being opened. A run whose second half starts sooner gets more.
 WARM_UP = 300
 WARMING_SLACK = {"memory_kib": 8192, "descriptors": 6, "tasks": 40}
@@ -78,10 +76,8 @@ def watch(members: list[Member], samples: list[Sample], file: Path, done: thread
                         raise Failed(f"{member.name} was not killed, and does not answer: {error}") from error
 
 
-def slack(member: Member, measure: str, seconds: float) -> int:
-    if seconds / 2 < WARM_UP:
-        return WARMING_SLACK[measure]
-    return MANY_HEAPS_SLACK if measure == "memory_kib" and not member.has_one_heap else SLACK[measure]
+def slack(measure: str, seconds: float) -> int:
+    return (WARMING_SLACK if seconds / 2 < WARM_UP else SLACK)[measure]
 
 
 def last_quarters(series: list[int]) -> tuple[float, float]:

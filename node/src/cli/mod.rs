@@ -38,6 +38,8 @@ mod context;
 mod failure;
 mod files;
 mod flags;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod heap;
 mod keystore;
 mod logs;
 mod output;

@@ -30,6 +30,8 @@ pub fn prepare() {
 /// Runs `work` on a runtime of its own, and does not wait for what that leaves behind.
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     let runtime = Builder::new_multi_thread().enable_all().build().doing("cannot start threads")?;
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    runtime.spawn(super::heap::give_back_steadily());
     let outcome = runtime.block_on(work);
     runtime.shutdown_background();
     outcome

@@ -27,9 +27,9 @@ use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use animesh_guard::Driven;
 use animesh_chain::{Chain, StoreError};
 use animesh_gossip::Gossip;
+use animesh_guard::Driven;
 pub(crate) use animesh_guard::unix_ms;
 use animesh_handshake::SecretKey;
 use animesh_net::{Net, Peer};
