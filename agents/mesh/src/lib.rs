@@ -14,9 +14,9 @@ mod router;
 
 pub use animesh_guard::Now;
 pub use card::{AgentKey, Card, CardError};
+pub use circuit::Circuit;
 #[doc(hidden)]
 pub use circuit::fuzzing;
-pub use circuit::Circuit;
 pub use mesh::{Host, Mesh, MeshConfig};
 pub use note::{Entry, Guest, GuestCheck, Key, Listing, Note, NoteError};
 pub use publisher::DirectoryFull;

@@ -60,7 +60,7 @@ fn a_network_reads_back_from_its_file_in_any_encoding() {
     let path = tempfile::NamedTempFile::new().unwrap();
     for network in [network, Network::devnet(), Network::regtest()] {
         let text = format!("\u{feff}{}", network.to_toml().replace('\n', "\r\n"));
-        let utf16 = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+        let utf16 = |unit: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(unit));
         let (plain, pasted) = (network.to_toml().into(), text.replace(" = ", "\u{a0}= ").into());
         for bytes in [plain, pasted, text.clone().into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
             std::fs::write(&path, bytes).unwrap();

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
-use animesh_gossip::tuning::{MESH_DEGREE};
+use animesh_gossip::tuning::MESH_DEGREE;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use animesh::{Amount, Error, Hash, Node, Tx, TxFields, dev_key};
 use animesh_chain::blobs::{BlobStore, manifest_of, paid_by};
 use animesh_wire::limits::BLOB_CHUNK;
-use animesh_wire::{BlobChunk, Features, Item, Kind, Message, Object, Topic, Want, cbor};
+use animesh_wire::{BlobChunk, Features, Item, Kind, Message, Object, Topic, Want};
 
 use crate::harness::{FEE, config, config_in, connect, node, start, within};
 use crate::plain_peer::PlainPeer;
@@ -20,7 +20,7 @@ struct Blob {
 fn blob(from: usize, size: usize) -> Blob {
     let data: Vec<u8> = (0..size).map(|i| (i % 251 + from) as u8).collect();
     let (key, info) = (dev_key(from), manifest_of(&data, 7).unwrap().info);
-    let payload = cbor::encode(&info);
+    let payload = animesh::blob_payload(&data, 7).unwrap();
     let (chain_id, gas) = (config().network.chain_id, TxFields::least_gas(payload.len()));
     let (from, value) = (key.address(), Amount(0));
     let tx =

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use animesh_gossip::limits::{MESH_HIGH};
-use animesh_gossip::tuning::{MESH_LOW};
+use animesh_gossip::limits::MESH_HIGH;
+use animesh_gossip::tuning::MESH_LOW;
 use animesh_tests::gossip::{Cargo, Conduct, Outcome, Setup, Swarm};
 use animesh_tests::sim::{Conditions, for_each_seed};
 use animesh_wire::mesh::{Mesh, ShortId, Update};
