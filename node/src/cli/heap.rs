@@ -1,11 +1,25 @@
-//! Returns free memory to the system.
+//! Keeps the resident memory near what is in use.
 //!
-//! glibc keeps a heap for each of many threads, and gives back only what is free at a heap's very end. Left alone, each
+//! glibc makes up to eight heaps for each core as threads come and go, and gives back little of any. Left alone, each
 //! creeps up to its own highest mark, and a node that has been crowded once stays large for good.
+
+#![expect(
+    unsafe_code,
+    reason = "the soak's memory is not flat without these two calls, and no safe one does their work"
+)]
 
 use std::time::Duration;
 
 const PERIOD: Duration = Duration::from_secs(10);
+
+/// Allows one heap for each core, unless the user has chosen a number. It counts only before threads have started.
+pub fn limit_heaps() {
+    if std::env::var_os("MALLOC_ARENA_MAX").is_none() {
+        let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get().try_into().unwrap_or(1));
+        // SAFETY: it sets a number, and no other thread is running.
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, cores) };
+    }
+}
 
 pub async fn give_back_steadily() {
     loop {
@@ -14,7 +28,6 @@ pub async fn give_back_steadily() {
     }
 }
 
-#[expect(unsafe_code, reason = "the soak's memory is not flat without it, and no safe call does this")]
 fn give_back() {
     // SAFETY: it takes no pointer, locks each heap in turn, and touches only memory that is free.
     unsafe { libc::malloc_trim(0) };

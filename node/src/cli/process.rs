@@ -12,7 +12,11 @@ use super::failure::{Doing, Result};
 const SHUTDOWN_TIME: Duration = Duration::from_millis(1_700);
 
 /// Takes as many open files as the system allows, and makes a limit on file size an error instead of a death.
+///
+/// It comes before any thread is started.
 pub fn prepare() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    super::heap::limit_heaps();
     #[cfg(unix)]
     {
         use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
