@@ -55,9 +55,10 @@ impl Gossip {
         for &short in ids.iter().rev() {
             let Some(want) = wants.objects.get_mut(&short).filter(|want| !want.is_asked()) else { continue };
             want.0.retain_mut(|offer| {
-                let Some(link) = self.links.get_mut(&offer.peer) else { return false };
-                let Some(pulls) = &mut link.channels[topic].pulls else { return false };
+                // Only a spare offer is in none of its peer's lists, and so can outlast the peer.
                 if offer.state == OfferState::Spare {
+                    let Some(link) = self.links.get_mut(&offer.peer) else { return false };
+                    let Some(pulls) = &mut link.channels[topic].pulls else { return false };
                     if pulls.queue.len() >= PEER_OFFERS + MAX_GETDATA {
                         return false;
                     }
