@@ -9,7 +9,7 @@ use std::time::Duration;
 use animesh_chain::{Rejection, StoreError};
 use animesh_wire::{Hash, Object, Share, Topic, Tx};
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::{Engine, unix_ms};
 use crate::Error;
@@ -30,16 +30,25 @@ struct Waiting {
     being_written: bool,
 }
 
+/// Room in whatever bounds the caller's submissions.
+type Turn = Option<OwnedSemaphorePermit>;
+
 struct Submission {
     object: Object,
     /// False if the pool had it, so that peers have been told.
     is_new: bool,
     done: oneshot::Sender<Result<(), StoreError>>,
+    _turn: Turn,
 }
 
 impl Engine {
     /// Takes a transaction or share from the user. Submitting one again while it is pending changes nothing.
     pub(crate) async fn submit(self: &Arc<Self>, object: Object) -> Result<Hash, Error> {
+        self.submit_in_turn(object, None).await
+    }
+
+    /// The same, holding `turn` until the work is done, whether or not the caller still waits for it.
+    pub(crate) async fn submit_in_turn(self: &Arc<Self>, object: Object, turn: Turn) -> Result<Hash, Error> {
         let (engine, id) = (self.clone(), object.id());
         // One job does it all, so that a caller who stops waiting leaves nothing half done.
         let written = workers::run(Priority::Normal, move || {
@@ -52,7 +61,7 @@ impl Engine {
                 Err(rule) => return Err(rule.into()),
             };
             if engine.data_dir.is_some() {
-                return Ok(Some(engine.write_down(object, is_new)));
+                return Ok(Some(engine.write_down(object, is_new, turn)));
             }
             if is_new {
                 engine.relay(object);
@@ -69,10 +78,15 @@ impl Engine {
         self.gossip(|gossip, host, now| gossip.publish(object, host, now));
     }
 
-    fn write_down(self: &Arc<Self>, object: Object, is_new: bool) -> oneshot::Receiver<Result<(), StoreError>> {
+    fn write_down(
+        self: &Arc<Self>,
+        object: Object,
+        is_new: bool,
+        turn: Turn,
+    ) -> oneshot::Receiver<Result<(), StoreError>> {
         let (done, written) = oneshot::channel();
         let mut waiting = self.journal.0.lock();
-        waiting.entries.push(Submission { object, is_new, done });
+        waiting.entries.push(Submission { object, is_new, done, _turn: turn });
         if !std::mem::replace(&mut waiting.being_written, true) {
             let engine = self.clone();
             self.runtime.spawn_blocking(move || while engine.commit_journal() {});
@@ -99,7 +113,7 @@ impl Engine {
             }
         }
         let result = self.chain.keep_local(&txs, &shares).inspect_err(|error| self.fail(error.clone()));
-        for Submission { object, is_new, done } in entries {
+        for Submission { object, is_new, done, .. } in entries {
             _ = done.send(result.clone());
             if is_new && result.is_ok() {
                 self.relay(object);
@@ -189,6 +203,19 @@ mod tests {
         assert!(node.commit_journal());
         submitted.await.unwrap().unwrap();
         until(|| has(&held)).await;
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_caller_who_leaves_does_not_free_the_turn_of_its_submission() {
+        let (dir, room) = (tempfile::tempdir().unwrap(), Arc::new(tokio::sync::Semaphore::new(1)));
+        let node = start(|config| config.data_dir = Some(dir.path().into())).await;
+        node.journal.0.lock().being_written = true;
+        let submission = node.submit_in_turn(Object::Tx(payment(0)), room.clone().try_acquire_owned().ok());
+        assert!(futures_util::FutureExt::now_or_never(submission).is_none());
+        until(|| !node.journal.0.lock().entries.is_empty()).await;
+        assert_eq!(room.available_permits(), 0);
+        assert!(node.commit_journal());
+        assert_eq!(room.available_permits(), 1);
     }
 
     #[tokio::test(flavor = "multi_thread")]

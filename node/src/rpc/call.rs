@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use serde::Serialize;
 use serde::de::IgnoredAny;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tracing::debug;
 
 use super::guard::Access;
@@ -115,9 +116,17 @@ pub(super) fn without_token() -> Bytes {
 }
 
 fn envelope(id: Value, outcome: Outcome) -> String {
-    let last = outcome.map_or_else(|error| ("error", json!(error)), |result| ("result", result));
-    let fields = Value::from_iter([("jsonrpc", "2.0".into()), ("id", id), last]);
-    serde_json::to_string(&fields).expect("a value has only text keys")
+    #[derive(Serialize)]
+    struct Envelope {
+        jsonrpc: &'static str,
+        id: Value,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        result: Option<Value>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        error: Option<Fault>,
+    }
+    let (result, error) = outcome.map_or_else(|error| (None, Some(error)), |result| (Some(result), None));
+    serde_json::to_string(&Envelope { jsonrpc: "2.0", id, result, error }).expect("a value has only text keys")
 }
 
 /// Runs one call. A notification has no id.
@@ -145,15 +154,15 @@ async fn perform(engine: &Arc<Engine>, caller: &Caller, mut call: Value) -> (Opt
 
 fn find(name: &str, access: Access) -> Result<&'static Method, Fault> {
     const MAX_NAME: usize = 64;
-    let name: String = name.chars().take(MAX_NAME).collect();
     let Some(method) = super::methods().find(|method| method.signature.name == name) else {
+        let name: String = name.chars().take(MAX_NAME).collect();
         let nearest =
             super::methods().map(|method| method.signature.name).min_by_key(|known| strsim::levenshtein(known, &name));
         let hint = nearest.unwrap_or_default();
         return Err(Fault::new(Fault::NO_SUCH_METHOD, format!("there is no method {name:?}; the nearest is {hint}")));
     };
     if access < method.needs {
-        return Err(Fault::needs_token(&name));
+        return Err(Fault::needs_token(name));
     }
     Ok(method)
 }

@@ -143,7 +143,8 @@ impl Params {
 
     /// The bytes that the parameter at `place` gives in hex.
     pub(super) fn bytes(&self, place: usize) -> Result<Vec<u8>, Fault> {
-        if let Some(bytes) = self.values[place].as_str().and_then(from_hex) {
+        // A transfer has some ten thousand digits, so well-formed ones go the quick way.
+        if let Some(Ok(bytes)) = self.values[place].as_str().map(const_hex::decode) {
             return Ok(bytes);
         }
         animesh_wire::parse_hex(&self.get::<String>(place)?)
@@ -202,24 +203,4 @@ impl<E: Into<Error>> From<E> for Fault {
 /// Makes a method's result.
 pub(super) fn reply(value: impl Serialize) -> Outcome {
     serde_json::to_value(value).map_err(|error| Fault::new(Fault::INTERNAL, error))
-}
-
-/// Well-formed hex, read with no branch for each digit, since a transfer has some ten thousand of them.
-fn from_hex(text: &str) -> Option<Vec<u8>> {
-    let (pairs, []) = text.strip_prefix("0x").unwrap_or(text).as_bytes().as_chunks::<2>() else { return None };
-    let is_digit = |c: u8| (c.wrapping_sub(b'0') < 10) | ((c | 0x20).wrapping_sub(b'a') < 6);
-    let value = |c: u8| (c & 0xf) + 9 * (c >> 6);
-    let all_digits = pairs.as_flattened().iter().fold(true, |all, &c| all & is_digit(c));
-    all_digits.then(|| pairs.iter().map(|&[high, low]| (value(high) << 4) | value(low)).collect())
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn hex_is_read_as_the_library_reads_it() {
-        for (high, low) in (0..=255_u8).flat_map(|high| (0..=255_u8).map(move |low| (high, low))) {
-            let text = format!("00{}{}", char::from(high), char::from(low));
-            assert_eq!(super::from_hex(&text), hex::decode(&text).ok(), "{text:?}");
-        }
-    }
 }

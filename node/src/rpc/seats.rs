@@ -10,7 +10,6 @@ use std::time::Duration;
 use animesh_guard::{Budget, Claim, Lobby};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::task::JoinError;
 use tokio::time::{Instant, sleep};
 
 use super::limits::{
@@ -111,18 +110,9 @@ impl Seat {
         self.seats.readers.clone().acquire_owned().await.ok()
     }
 
-    /// Runs the `check` of a transaction of `size` bytes, in its turn. A check that has been queued cannot be called
-    /// back, so it keeps its turn even if the client leaves.
-    pub(super) async fn submit<F>(&self, size: usize, check: F) -> Result<F::Output, JoinError>
-    where
-        F: Future<Output: Send> + Send + 'static,
-    {
-        let turn = self.seats.submitted.clone().acquire_many_owned(size.min(MAX_SUBMITTED) as u32).await;
-        tokio::spawn(async move {
-            let _turn = turn;
-            check.await
-        })
-        .await
+    /// A turn to have a transaction of `size` bytes checked and written.
+    pub(super) async fn submitter(&self, size: usize) -> Option<OwnedSemaphorePermit> {
+        self.seats.submitted.clone().acquire_many_owned(size.min(MAX_SUBMITTED) as u32).await.ok()
     }
 
     /// Resolves once no call has been served for `patience`.
@@ -229,12 +219,12 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_client_that_leaves_does_not_free_the_turn_of_its_check() {
-        let (seats, (finish, finished)) = (Seats::new(), tokio::sync::oneshot::channel::<()>());
-        assert!(take(&seats, 1)[0].submit(MAX_SUBMITTED, finished).now_or_never().is_none());
-        assert_eq!(seats.submitted.available_permits(), 0);
-        drop(finish);
-        assert_eq!(take(&seats, 1)[0].submit(1, async { 7 }).await.unwrap(), 7);
+    async fn all_clients_share_the_room_for_submissions() {
+        let clients = take(&Seats::new(), 2);
+        let turn = clients[0].submitter(MAX_SUBMITTED).await;
+        assert!(clients[1].submitter(1).now_or_never().is_none());
+        drop(turn);
+        assert!(clients[1].submitter(1).await.is_some());
     }
 
     #[tokio::test]

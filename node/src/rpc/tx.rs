@@ -34,9 +34,8 @@ pub(super) const METHODS: &[Method] = &[
             Box::pin(async move {
                 let tx = Tx::from_cbor(&params.bytes(0)?)
                     .map_err(|error| Fault::params(format!("not a transaction: {error}")))?;
-                let size = tx.size() as usize;
-                let check = async move { node.submit(animesh_wire::Object::Tx(tx)).await };
-                reply(params.caller.seat.submit(size, check).await.map_err(Fault::refused)??)
+                let turn = params.caller.seat.submitter(tx.size() as usize).await;
+                reply(node.submit_in_turn(animesh_wire::Object::Tx(tx), turn).await?)
             })
         }),
     Method::named("tx.getStatus", "Whether a transaction is pending or mined")
