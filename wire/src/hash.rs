@@ -40,6 +40,10 @@ pub enum HexError {
 fn hex_digits(text: &str) -> Result<&str, HexError> {
     let text = text.trim();
     let digits = text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")).unwrap_or(text);
+    // A transfer has some ten thousand digits, which the library checks many at a time.
+    if hex::check_raw(digits) {
+        return Ok(digits);
+    }
     digits.chars().find(|c| !c.is_ascii_hexdigit()).map_or(Ok(digits), |c| Err(HexError::Digit(c)))
 }
 
@@ -50,7 +54,7 @@ pub fn parse_hex(text: &str) -> Result<Vec<u8>, HexError> {
 
 /// `bytes` as `0x` and hex digits.
 pub fn to_hex(bytes: &[u8]) -> String {
-    format!("0x{}", hex::encode(bytes))
+    hex::encode_prefixed(bytes)
 }
 
 /// Gives a type the serde form of its `Display` and `FromStr`.

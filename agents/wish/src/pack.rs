@@ -234,7 +234,7 @@ fn is_digest(map: &Map<String, Value>, key: &str) -> bool {
 /// 32 bytes that came as `bin`, as hex or as an array of numbers.
 pub(crate) fn bytes32(value: &Value) -> Option<[u8; 32]> {
     let bytes = match value {
-        Value::String(text) => hex::decode(text.strip_prefix("0x")?).ok()?,
+        Value::String(text) if text.starts_with("0x") => hex::decode(text).ok()?,
         Value::Array(items) => items.iter().map(|item| item.as_u64()?.try_into().ok()).collect::<Option<_>>()?,
         _ => return None,
     };
@@ -280,5 +280,11 @@ mod tests {
         assert!(bytes.windows(3).any(|start| start == [0xc4, 32, 7]));
         assert_eq!(decode(&bytes), Ok(reference.clone()));
         assert_eq!(decode(&encode(&reference, Bytes::Numbers)).unwrap()["hash"], json!(vec![7; 32]));
+    }
+
+    #[test]
+    fn hex_has_exactly_one_prefix() {
+        let read = |prefix: &str| bytes32(&json!(format!("{prefix}{}", "07".repeat(32))));
+        assert_eq!(["0x", "", "0X", "0x0x"].map(read), [Some([7; 32]), None, None, None]);
     }
 }

@@ -5,6 +5,7 @@ use std::time::Instant;
 use animesh::{Address, Amount, ChainOptions, Network, Tx, dev_key};
 use animesh_chain::testing::{NOW_MS, transfer};
 use animesh_chain::{Chain, Origin};
+use animesh_wire::to_hex;
 use anyhow::{Result, ensure};
 use bench_common::{Spread, Table};
 use serde_json::json;
@@ -23,7 +24,8 @@ pub fn run() -> Result<()> {
         Network { allocations: keys.iter().map(|key| (key.address(), Amount::ANM)).collect(), ..Network::regtest() };
     let sign = |key, nonce| transfer(&network, key, Address::ZERO, nonce as u64, Amount(1)).cbor().to_vec();
     let txs: Vec<Vec<_>> = keys.iter().map(|key| (0..EACH).map(|nonce| sign(key, nonce)).collect()).collect();
-    let call = |tx: &Vec<u8>| json!({"jsonrpc": "2.0", "id": 1, "method": "tx.sendRawTransaction", "params": [hex::encode(tx)]});
+    let call =
+        |tx: &Vec<u8>| json!({"jsonrpc": "2.0", "id": 1, "method": "tx.sendRawTransaction", "params": [to_hex(tx)]});
     let body = |batch: &[Vec<u8>]| json!(Vec::from_iter(batch.iter().map(call))).to_string();
     let bodies: Vec<Vec<_>> = txs.iter().map(|txs| txs.chunks(BATCH).map(body).collect()).collect();
 

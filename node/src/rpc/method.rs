@@ -3,8 +3,7 @@
 use std::pin::Pin;
 use std::sync::Arc;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::guard::Access;
@@ -133,7 +132,7 @@ impl Params {
     }
 
     /// The parameter at `place`. Ask for an `Option` if it may be left out.
-    pub(super) fn get<T: DeserializeOwned>(&self, place: usize) -> Result<T, Fault> {
+    pub(super) fn get<'a, T: Deserialize<'a>>(&'a self, place: usize) -> Result<T, Fault> {
         let (name, value) = (self.fields[place].0, &self.values[place]);
         T::deserialize(value).map_err(|error| match value {
             Value::Null => Fault::missing(name),
@@ -143,11 +142,7 @@ impl Params {
 
     /// The bytes that the parameter at `place` gives in hex.
     pub(super) fn bytes(&self, place: usize) -> Result<Vec<u8>, Fault> {
-        // A transfer has some ten thousand digits, so well-formed ones go the quick way.
-        if let Some(Ok(bytes)) = self.values[place].as_str().map(const_hex::decode) {
-            return Ok(bytes);
-        }
-        animesh_wire::parse_hex(&self.get::<String>(place)?)
+        animesh_wire::parse_hex(self.get(place)?)
             .map_err(|error| Fault::params(format!("`{}`: {error}", self.fields[place].0)))
     }
 }

@@ -71,6 +71,7 @@ fn hashes() {
         assert_eq!(text.parse(), Ok(Hash([0xab; 32])));
     }
     refuses::<Hash>(&[("0xabc", "found 3"), ("", "found 0"), ("0xé", "'é' is not a hex digit")]);
+    refuses::<Hash>(&[(&format!("0x0x{digits}"), "'x' is not a hex digit")]);
 }
 
 #[test]
