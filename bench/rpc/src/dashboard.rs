@@ -4,12 +4,14 @@ use std::time::{Duration, Instant};
 
 use animesh::Network;
 use anyhow::Result;
-use bench_common::{Table, cpu_time, figure, thread_cpu_time};
+use bench_common::{Spread, Table, cpu_time, thread_cpu_time};
 
 use crate::{Running, client, post};
 
 const PEERS: usize = 8;
-const SECONDS: usize = 4;
+/// The two cases take turns, so that neither is charged with the nodes' start.
+const ROUNDS: usize = 5;
+const SECONDS: usize = 2;
 /// The most that the page asks in a second: the directory is asked for only when it has changed.
 const CALLS: [&str; 2] = [
     r#"{"jsonrpc": "2.0", "id": 1, "method": "dashboard.getView"}"#,
@@ -25,15 +27,19 @@ pub fn run() -> Result<()> {
         std::thread::sleep(Duration::from_millis(30));
     }
     let (url, client) = (hub.url()?, client());
-    let mut table = Table::new(["nine nodes in one process", "% of a core"]);
-    for (name, calls) in [("no dashboard", &CALLS[..0]), ("one open dashboard", &CALLS[..])] {
+    let percent = |calls: &[&str]| -> Result<f64> {
         let nodes_cpu = || cpu_time().as_secs_f64() - thread_cpu_time().as_secs_f64();
         let (start, before) = (Instant::now(), nodes_cpu());
         for _ in 0..SECONDS {
             calls.iter().try_for_each(|call| post(&client, url, call))?;
             std::thread::sleep(Duration::from_secs(1));
         }
-        table.row([name.to_owned(), figure(100.0 * (nodes_cpu() - before) / start.elapsed().as_secs_f64())]);
+        Ok(100.0 * (nodes_cpu() - before) / start.elapsed().as_secs_f64())
+    };
+    let rounds = (0..ROUNDS).map(|_| Ok([percent(&[])?, percent(&CALLS)?])).collect::<Result<Vec<_>>>()?;
+    let mut table = Table::new(["nine nodes in one process", "% of a core"]);
+    for (case, name) in ["no dashboard", "one open dashboard"].into_iter().enumerate() {
+        table.row([name.to_owned(), Spread::of(rounds.iter().map(|round| round[case])).to_string()]);
     }
     println!("{table}");
     Ok(())

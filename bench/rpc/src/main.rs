@@ -1,4 +1,4 @@
-//! What the RPC costs a node. Name `batches`, `subscribers` or `dashboard`, or nothing for all three: half a minute.
+//! What the RPC costs a node. Name `batches`, `subscribers` or `dashboard`, or nothing for all three: about a minute.
 
 mod batches;
 mod dashboard;
