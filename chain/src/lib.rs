@@ -37,6 +37,7 @@ pub use rejection::{Blame, Rejection};
 pub use rules::block::FullBlock;
 pub use rules::header::{HeaderError, HeaderInfo, is_from_the_future};
 pub use rules::ledger::Account;
+pub use rules::share::SHARE_WINDOW;
 pub use rules::tx::{TxVerifier, VerifiedTx, blob_of};
 pub use rules::work::{Target, Work};
 pub use store::StoreError;

@@ -81,8 +81,9 @@ class Traffic:
         try:
             here.node.rpc("miner.submitShare", work["workId"], nonce)
         except RpcError as error:
-            # The block that the work was on may have been left meanwhile.
-            if "stale share" not in str(error):
+            # The block that the work was on may have been left meanwhile, or buried by a node that was catching up.
+            buried = "too old" in str(error) and here.height() >= work["header"]["height"] + 8
+            if not buried and "stale share" not in str(error):
                 raise
 
     def blob(self, here: Member, _: Member, rng: random.Random) -> None:

@@ -11,7 +11,7 @@ use super::header::is_from_the_future;
 use crate::{FullBlock, HeaderError, HeaderInfo, Network, Rejection, Target};
 
 /// A share's parent is one of this many latest blocks.
-pub(crate) const SHARE_WINDOW: u64 = 8;
+pub const SHARE_WINDOW: u64 = 8;
 
 /// The target for shares that miss a block of difficulty `theta_micro`.
 pub(crate) fn share_target(network: &Network, theta_micro: u64) -> Target {

@@ -53,6 +53,7 @@ impl Engine {
             gossip.announce(Topic::SHARES, &shares, host, now);
         });
         self.update_pressure();
+        self.outside_work.follow(tip.height());
         if imported.reorg_depth > 0 {
             self.emit(Event::Reorganised { depth: imported.reorg_depth });
         }

@@ -1,4 +1,4 @@
-//! Limits on what peers ask of a node.
+//! Limits on what peers and miners ask of a node.
 
 /// Hashes in one peer's unanswered requests, for new objects and again for the archive. Past it, BYE 440.
 ///
@@ -18,3 +18,7 @@ pub(super) const ARCHIVE_READERS: usize = 4;
 ///
 /// They are for the store, the listeners, dials and the RPC.
 pub(super) const OWN_FILES: usize = 48;
+/// Templates that outside miners can still answer. Past it, or eight blocks after its own, one is forgotten.
+///
+/// That is a minute's worth for a miner that asks every second. They share their transactions with the pool.
+pub(super) const MAX_HANDOUTS: usize = 64;

@@ -3,21 +3,25 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use animesh_chain::Template;
-use animesh_wire::{Address, Hash, Header, HeaderFields};
+use animesh_chain::{SHARE_WINDOW, Template};
+use animesh_wire::{Address, Hash, Header, HeaderFields, Height};
 use parking_lot::Mutex;
 
+use super::limits::MAX_HANDOUTS;
 use super::mining::random_nonce;
 use super::{Engine, unix_ms};
 use crate::Error;
 
-/// Templates that can still be answered: a minute's worth for a miner that asks every second. They share their
-/// transactions with the pool.
-const MAX_HANDOUTS: usize = 64;
-
 /// The templates that were handed out, oldest first, each under the hash of its unsolved header.
 #[derive(Default)]
 pub(super) struct Handouts(Mutex<VecDeque<(Hash, Arc<Template>)>>);
+
+impl Handouts {
+    /// Forgets the templates that are too old even for a share. They would keep mined transactions in memory.
+    pub(super) fn follow(&self, tip: Height) {
+        self.0.lock().retain(|(_, template)| template.fields.height.0 + SHARE_WINDOW > tip.0);
+    }
+}
 
 impl Engine {
     /// A fresh template, whose nonce is a good one to start from, and its id.

@@ -169,6 +169,23 @@ async fn an_outside_miner_works_from_get_work_alone() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn work_is_kept_while_its_shares_can_be_paid_and_then_let_go() {
+    let rpc = Client::start().await;
+    let work = rpc.call("miner.getWork", json!([]));
+    let [prefix, suffix, share_target] =
+        ["prefix", "suffix", "shareTarget"].map(|key| parse_hex(work[key].as_str().unwrap()).unwrap());
+    let is_share = |nonce: &u64| Hash::of_parts(&[&prefix, &nonce.to_be_bytes(), &suffix]).0[..] <= share_target[..];
+    let mut shares = (work["nonce"].as_u64().unwrap()..).filter(is_share).map(|nonce| json!([work["workId"], nonce]));
+
+    rpc.call("miner.mine", json!([7]));
+    rpc.call("miner.submitShare", shares.next().unwrap());
+    rpc.call("miner.mine", json!([1]));
+    assert!(rpc.refusal("miner.submitShare", shares.next().unwrap()).contains("stale share"));
+    rpc.call("miner.mine", json!([1]));
+    assert!(rpc.refusal("miner.submitShare", shares.next().unwrap()).contains("unknown work: it is too old"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn peers_are_added_listed_banned_and_removed() {
     let (rpc, other) = (Client::start().await, node().await);
     let peers = async |count| until(&rpc.node, "the peer to come or go", |node| node.peers().len() == count).await;
