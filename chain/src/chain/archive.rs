@@ -21,6 +21,8 @@ const MAGIC: [u8; 16] = *b"animesh export\r\n";
 const VERSION: u32 = 1;
 /// The file's bytes that go into one commit: enough to make its syncs a small part of the time.
 const BATCH_BYTES: u64 = 4 * 1024 * 1024;
+/// A record is read in steps of this size, so that a damaged length reserves no more than the file holds.
+const READ_BYTES: usize = 64 * 1024;
 
 /// The network that an export file belongs to. This reads the whole file, to see that it is undamaged and complete.
 pub fn network_of_export(path: impl AsRef<Path>) -> Result<Network, StoreError> {
@@ -180,8 +182,12 @@ impl<'p> Reader<'p> {
         if len > limit {
             return Err(self.damaged("a record is too long"));
         }
-        let mut bytes = vec![0; len];
-        self.fill(&mut bytes)?;
+        let mut bytes = Vec::new();
+        while bytes.len() < len {
+            let start = bytes.len();
+            bytes.resize(len.min(start + READ_BYTES), 0);
+            self.fill(&mut bytes[start..])?;
+        }
         if u64::from_be_bytes(self.array()?) != xxh3_64_with_seed(&bytes, self.records) {
             return Err(self.damaged("a record fails its checksum"));
         }

@@ -8,7 +8,7 @@ use animesh_wire::{Height, Tx, TxFields};
 use tempfile::NamedTempFile;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{assert_says, import, regtest};
+use crate::{assert_says, import, payload, regtest, tx, verified};
 
 /// Five blocks, of which the third has twenty transactions and a share.
 fn exported() -> (Chain, NamedTempFile) {
@@ -33,6 +33,16 @@ fn a_chain_moves_whole_and_twice_is_no_harm() {
     let bytes = fs::read(&file).unwrap();
     chain.export(&file, |_| ()).unwrap();
     assert!(fs::read(&file).unwrap() == bytes);
+}
+
+#[test]
+fn a_record_that_takes_several_reads_moves_whole() {
+    let ((source, mut builder), (chain, _), file) = (regtest(), regtest(), NamedTempFile::new().unwrap());
+    let largest = tx(0, 0, payload(Vec::from_iter((0..=250_u8).cycle().take(128 * 1024))));
+    import(&source, [builder.block(vec![verified(largest)], vec![])]);
+    source.export(&file, |_| ()).unwrap();
+    let summary = chain.import_file(&file, NOW_MS, |_| ()).unwrap();
+    assert_eq!((summary.tip, summary.txs), (source.tip(), 1));
 }
 
 #[test]
