@@ -38,7 +38,8 @@ pub fn run(input: &mut Input) {
 
     if cbor::is_canonical(bytes) {
         assert!(cbor::Value::parse(bytes).is_ok(), "canonical CBOR is refused");
-        if let Some(tree) = ciborium::from_reader(bytes).ok().filter(is_kept_exactly) {
+        if is_kept_exactly(bytes)
+&& let Ok(tree) = ciborium::from_reader(bytes) {
             let again = document::to_cbor(&tree);
             // `undefined` is read as `null`.
             assert!(again.len() == bytes.len() && again.iter().zip(bytes).all(|(a, b)| a == b || *b == 0xf7));
@@ -55,14 +56,18 @@ fn read<T: for<'a> Decode<'a> + Encode + PartialEq + Debug>(bytes: &[u8]) -> Opt
     Some(object)
 }
 
-/// `ciborium` turns big numbers into plain ones, and does not keep the bits of a NaN.
-fn is_kept_exactly(tree: &Value) -> bool {
-    match tree {
-        Value::Tag(..) | Value::Float(_) => false,
-        Value::Array(items) => items.iter().all(is_kept_exactly),
-        Value::Map(entries) => entries.iter().all(|(key, value)| is_kept_exactly(key) && is_kept_exactly(value)),
-        _ => true,
+/// Whether canonical CBOR has no tag and no float: `ciborium` turns big numbers into plain ones, and does not keep the
+/// bits of a NaN.
+fn is_kept_exactly(mut bytes: &[u8]) -> bool {
+    use ciborium_ll::{Decoder, Header};
+    while !bytes.is_empty() {
+        match Decoder::from(&mut bytes).pull().unwrap() {
+            Header::Tag(_) | Header::Float(_) => return false,
+            Header::Bytes(Some(length)) | Header::Text(Some(length)) => bytes = &bytes[length..],
+            _ => {}
+        }
     }
+    true
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
