@@ -26,7 +26,8 @@ pub struct UrlError(String);
 impl Url {
     fn parse(text: &str) -> Option<Self> {
         let rest = text.split_at_checked(SCHEME.len()).filter(|(scheme, _)| scheme.eq_ignore_ascii_case(SCHEME))?.1;
-        let (authority, agent) = rest.trim_end_matches('/').split_once('/').unwrap_or((rest.trim_end_matches('/'), ""));
+        let rest = rest.trim_end_matches(|c: char| c == '/' || c.is_whitespace());
+        let (authority, agent) = rest.split_once('/').unwrap_or((rest, ""));
         let (host, port) = match authority.rsplit_once(':').filter(|_| !authority.ends_with(']')) {
             Some((host, port)) => (host, port.parse().ok().filter(|&port| port != 0)?),
             None => (authority, DEFAULT_PORT),
@@ -70,6 +71,7 @@ impl fmt::Display for Url {
 fn urls_are_read_as_people_write_them() {
     let read = |text: &str| text.parse::<Url>().map(|url| url.to_string());
     assert_eq!(read(" MXP://Mesh.Example.com/agent-123/\n").unwrap(), "mxp://mesh.example.com:9000/agent-123");
+    assert_eq!(read("mxp://a/my agent /").unwrap(), "mxp://a:9000/my agent");
     assert_eq!(read("mxp://[::1]").unwrap(), "mxp://[::1]:9000");
     assert_eq!(read("mxp://10.0.1.5:7/").unwrap(), "mxp://10.0.1.5:7");
     for wrong in ["", "mxp://", "http://a", "mxp://a:0", "mxp://a:70000", "mxp://::1", "mxp://a/b/c", "mxp:/é"] {
