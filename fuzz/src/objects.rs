@@ -39,7 +39,8 @@ pub fn run(input: &mut Input) {
     if cbor::is_canonical(bytes) {
         assert!(cbor::Value::parse(bytes).is_ok(), "canonical CBOR is refused");
         if is_kept_exactly(bytes)
-&& let Ok(tree) = ciborium::from_reader(bytes) {
+            && let Ok(tree) = ciborium::from_reader(bytes)
+        {
             let again = document::to_cbor(&tree);
             // `undefined` is read as `null`.
             assert!(again.len() == bytes.len() && again.iter().zip(bytes).all(|(a, b)| a == b || *b == 0xf7));
