@@ -142,18 +142,26 @@ async fn administration_needs_the_token_and_other_sites_are_refused() {
     }
 }
 
+fn hex_field(work: &Value, key: &str) -> Vec<u8> {
+    parse_hex(work[key].as_str().unwrap()).unwrap()
+}
+
+/// `[workId, nonce]` for each nonce whose hash is `good`, found as an outside miner would.
+fn solutions(work: &Value, good: impl Fn(&[u8]) -> bool) -> impl Iterator<Item = Value> {
+    let [prefix, suffix] = ["prefix", "suffix"].map(|key| hex_field(work, key));
+    (work["nonce"].as_u64().unwrap()..)
+        .filter(move |nonce| good(&Hash::of_parts(&[&prefix, &nonce.to_be_bytes(), &suffix]).0))
+        .map(|nonce| json!([work["workId"], nonce]))
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn an_outside_miner_works_from_get_work_alone() {
     let rpc = Client::start().await;
     let coinbase = animesh::Address([3; 34]);
     let tx = rpc.call("tx.sendRawTransaction", raw(&transfer(0, 0, Amount::ANM)));
     let work = rpc.call("miner.getWork", json!([coinbase]));
-    let [prefix, suffix, target, share_target] =
-        ["prefix", "suffix", "target", "shareTarget"].map(|key| parse_hex(work[key].as_str().unwrap()).unwrap());
-    let find = |good: &dyn Fn(&[u8]) -> bool| {
-        let hash = |nonce: &u64| Hash::of_parts(&[&prefix, &nonce.to_be_bytes(), &suffix]);
-        json!([work["workId"], (work["nonce"].as_u64().unwrap()..).find(|nonce| good(&hash(nonce).0))])
-    };
+    let [target, share_target] = ["target", "shareTarget"].map(|key| hex_field(&work, key));
+    let find = |good: &dyn Fn(&[u8]) -> bool| solutions(&work, good).next().unwrap();
 
     let miss = find(&|hash| hash > &share_target[..]);
     assert!(rpc.refusal("miner.submitWork", miss.clone()).contains("work"));
@@ -172,10 +180,8 @@ async fn an_outside_miner_works_from_get_work_alone() {
 async fn work_is_kept_while_its_shares_can_be_paid_and_then_let_go() {
     let rpc = Client::start().await;
     let work = rpc.call("miner.getWork", json!([]));
-    let [prefix, suffix, share_target] =
-        ["prefix", "suffix", "shareTarget"].map(|key| parse_hex(work[key].as_str().unwrap()).unwrap());
-    let is_share = |nonce: &u64| Hash::of_parts(&[&prefix, &nonce.to_be_bytes(), &suffix]).0[..] <= share_target[..];
-    let mut shares = (work["nonce"].as_u64().unwrap()..).filter(is_share).map(|nonce| json!([work["workId"], nonce]));
+    let share_target = hex_field(&work, "shareTarget");
+    let mut shares = solutions(&work, |hash| hash <= &share_target[..]);
 
     rpc.call("miner.mine", json!([7]));
     rpc.call("miner.submitShare", shares.next().unwrap());
