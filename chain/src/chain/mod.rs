@@ -52,6 +52,12 @@ impl Chain {
         Self::new(Store::open(path.as_ref(), &network, options.cache_bytes)?, network, options)
     }
 
+    /// Opens a database file that is there, with no need of the right to write to it. Every commit is refused.
+    pub fn open_read_only(path: impl AsRef<Path>, network: Network, options: ChainOptions) -> Result<Self, StoreError> {
+        network.check()?;
+        Self::new(Store::open_read_only(path.as_ref(), &network, options.cache_bytes)?, network, options)
+    }
+
     /// A chain that is gone when it is dropped.
     pub fn in_memory(network: Network, options: ChainOptions) -> Result<Self, StoreError> {
         Self::on_backend(InMemoryBackend::new(), network, options)
@@ -61,7 +67,7 @@ impl Chain {
     #[doc(hidden)]
     pub fn on_backend(file: impl StorageBackend, network: Network, options: ChainOptions) -> Result<Self, StoreError> {
         network.check()?;
-        Self::new(Store::on(Arc::new(file), Path::new("(memory)"), &network, options.cache_bytes)?, network, options)
+        Self::new(Store::on(file, Path::new("(memory)"), &network, options.cache_bytes)?, network, options)
     }
 
     fn new(store: Store, network: Network, options: ChainOptions) -> Result<Self, StoreError> {

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use animesh_store::ErrorKind;
 use animesh_wire::{Hash, Height};
 
 use crate::{Network, NetworkError};
@@ -58,54 +59,13 @@ impl StoreError {
     }
 }
 
-/// A failure below the level that knows the file's name.
-#[derive(Debug)]
-pub(crate) enum Fault {
-    Damaged(String),
-    Database(Box<redb::Error>),
-    Named(StoreError),
-}
-
-impl Fault {
-    pub(crate) fn damaged(what: impl Into<String>) -> Self {
-        Self::Damaged(what.into())
-    }
-
-    pub(super) fn at(self, path: &Path) -> StoreError {
-        let damaged = |what| StoreError::Damaged { path: path.into(), what };
-        match self {
-            Self::Named(error) => error,
-            Self::Damaged(what) => damaged(what),
-            Self::Database(error) => match *error {
-                // A page beyond the file's end, or a file that does not start as a database.
-                redb::Error::Io(error)
-                    if matches!(
-                        error.kind(),
-                        io::ErrorKind::UnexpectedEof | io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput
-                    ) =>
-                {
-                    damaged(error.to_string())
-                }
-                redb::Error::Io(error) => StoreError::io(path, &error),
-                other => damaged(other.to_string().escape_debug().to_string()),
-            },
+impl From<animesh_store::Error> for StoreError {
+    fn from(animesh_store::Error { path, kind }: animesh_store::Error) -> Self {
+        match kind {
+            ErrorKind::Damaged(what) => Self::Damaged { path, what },
+            ErrorKind::Locked => Self::Locked { path },
+            ErrorKind::Newer { found, supported } => Self::Newer { path, found, supported },
+            ErrorKind::Io(error) => Self::io(&path, &error),
         }
     }
 }
-
-impl From<StoreError> for Fault {
-    fn from(error: StoreError) -> Self {
-        Self::Named(error)
-    }
-}
-
-macro_rules! from_redb {
-    ($($error:ident),*) => {$(
-        impl From<redb::$error> for Fault {
-            fn from(error: redb::$error) -> Self {
-                Self::Database(Box::new(error.into()))
-            }
-        }
-    )*};
-}
-from_redb!(StorageError, DatabaseError, TableError, TransactionError, CommitError, CursorError);

@@ -4,11 +4,11 @@
 //! (eight bytes of the hash, and the number), and gather in a small tree that is merged into the large one now and
 //! then. An entry is only a hint: the caller compares the whole hash with the record's.
 
+use animesh_store::{Access, Writing};
 use animesh_wire::Hash;
 use redb::{ReadableTable, ReadableTableMetadata};
 
 use super::Fault;
-use super::table::{Access, Writing};
 
 /// Entries in the small tree: about a hundred pages, the most that a commit without a merge rewrites.
 const MERGE_AT: u64 = 16_384;

@@ -1,18 +1,15 @@
 //! The tables, and every way to read them. All reads through one [`Tables`] see one state of the store.
 
+use animesh_store::{Access, ONLY};
 use animesh_wire::{Address, Block, Hash, Height, Share, Tx};
 use bytes::Bytes;
 
 use super::Fault;
 use super::index::Index;
-use super::record::{Content, KeylessTx, Lists, LocalShare, Pack, State, StoredBlock};
-use super::table::{Access, Table};
+use super::record::{Content, KeylessTx, Lists, LocalShare, Pack, State, StoredBlock, Table};
 use crate::rules::ledger::Accounts;
 use crate::rules::share::{Recent, SHARE_WINDOW};
 use crate::{Account, FullBlock, VerifiedTx};
-
-/// The key of a table that has one record.
-pub(super) const ONLY: [u8; 1] = [0];
 
 /// The key of a number, which sorts as the number does.
 pub(super) fn at(number: u64) -> [u8; 8] {

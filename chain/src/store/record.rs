@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use animesh_store::Codec;
 use animesh_wire::{Address, Amount, Hash, Header, HeaderFields, Height, Share, SigAlg, Tx, TxFields};
 use bytes::{Buf, BufMut, Bytes};
 
@@ -12,6 +13,21 @@ use crate::{Account, HeaderInfo, Work};
 pub(super) trait Record: Sized {
     fn write(&self, out: &mut Vec<u8>);
     fn read(bytes: &mut &[u8]) -> Option<Self>;
+}
+
+/// A table of [`Record`]s, under keys of `N` bytes.
+pub(super) type Table<A, const N: usize, R> = animesh_store::Table<A, N, R, Binary>;
+
+pub(super) struct Binary;
+
+impl<R: Record> Codec<R> for Binary {
+    fn encode(record: &R, out: &mut Vec<u8>) {
+        record.write(out);
+    }
+
+    fn decode(mut bytes: &[u8]) -> Option<R> {
+        R::read(&mut bytes).filter(|_| bytes.is_empty())
+    }
 }
 
 /// The next field of a record.

@@ -1,13 +1,13 @@
 //! Every way to change the tables. None of it shows, or lasts, before the commit.
 
+use animesh_store::{ONLY, Writing};
 use animesh_wire::{Address, Hash, Height, Tx};
 use bytes::Bytes;
 use foldhash::HashSet;
 
 use super::Fault;
-use super::read::{ONLY, Tables, at, slot};
+use super::read::{Tables, at, slot};
 use super::record::{Content, KeylessTx, Lists, LocalShare, Pack, StoredBlock};
-use super::table::Writing;
 use crate::rules::ledger::Accounts;
 use crate::{Account, FullBlock, HeaderInfo};
 

@@ -24,23 +24,23 @@ struct State {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Gate {
+pub(crate) struct Gate {
     file: Arc<dyn StorageBackend>,
     state: Arc<RwLock<State>>,
 }
 
 impl Gate {
-    pub(super) fn new(file: Arc<dyn StorageBackend>) -> Self {
+    pub(crate) fn new(file: Arc<dyn StorageBackend>) -> Self {
         Self { file, state: Arc::new(RwLock::new(State { held: Some(Vec::new()), shut: false })) }
     }
 
     /// Another gate to the same file, with nothing held.
-    pub(super) fn beside(&self) -> Self {
+    pub(crate) fn beside(&self) -> Self {
         Self::new(self.file.clone())
     }
 
     /// Lets through what is held, and all that follows.
-    pub(super) fn open(&self) -> Result<(), BackendError> {
+    pub(crate) fn open(&self) -> Result<(), BackendError> {
         // Reads go on meanwhile: what is held covers the same bytes whether or not the file has them yet.
         let mut state = self.state.upgradable_read();
         let Some(held) = &state.held else { return Ok(()) };
@@ -56,7 +56,7 @@ impl Gate {
     }
 
     /// Lets no change through from now on.
-    pub(super) fn shut(&self) {
+    pub(crate) fn shut(&self) {
         self.state.write().shut = true;
     }
 

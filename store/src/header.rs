@@ -1,0 +1,35 @@
+//! The one bit of a redb file that no checksum covers and that can lose a commit.
+//!
+//! The header has two commit slots, and a flag that says which is current. If that flag is damaged, redb serves the
+//! commit before the last, and finds nothing wrong. The layout is that of redb's file format 3.
+
+use redb::{BackendError, StorageBackend};
+use xxhash_rust::xxh3::xxh3_128;
+
+const FLAGS_AT: usize = 9;
+const PRIMARY_SLOT: u8 = 1;
+const TWO_PHASE: u8 = 4;
+const SLOTS_AT: usize = 64;
+const SLOT_BYTES: usize = 128;
+
+/// If the slot that is not current holds a later commit, has redb take that one, provided that all its pages are sound.
+///
+/// A crash between the two phases of a commit leaves the same header. That commit was never acknowledged, so it may
+/// be kept or dropped.
+pub(crate) fn prefer_latest_commit(file: &impl StorageBackend) -> Result<(), BackendError> {
+    let mut header = [0; SLOTS_AT + 2 * SLOT_BYTES];
+    file.read(0, &mut header)?;
+    let (flags, slots) = (header[FLAGS_AT], header[SLOTS_AT..].as_chunks().0);
+    let [current, other] = [flags, !flags].map(|flags| commit_number(&slots[usize::from(flags & PRIMARY_SLOT)]));
+    if current.is_some() && other > current {
+        // Without this flag redb compares the slots, and checks the later one's pages before it trusts them.
+        file.write(FLAGS_AT as u64, &[flags & !TWO_PHASE])?;
+    }
+    Ok(())
+}
+
+/// `None` if the slot fails its checksum.
+fn commit_number(slot: &[u8; SLOT_BYTES]) -> Option<u64> {
+    let (content, sum) = slot.split_last_chunk()?;
+    (xxh3_128(content) == u128::from_le_bytes(*sum)).then_some(u64::from_le_bytes(*content.last_chunk()?))
+}
