@@ -34,9 +34,14 @@ pub trait Access {
 pub struct Reading(pub(crate) ReadTransaction);
 
 impl Reading {
+    /// The names of the file's tables.
+    pub fn tables(&self) -> Result<Vec<String>, Fault> {
+        Ok(self.0.list_tables()?.map(|table| table.name().into()).collect())
+    }
+
     /// Whether the file has this table.
     pub fn has_table(&self, name: &str) -> Result<bool, Fault> {
-        Ok(self.0.list_tables()?.any(|table| table.name() == name))
+        Ok(self.tables()?.iter().any(|table| table == name))
     }
 
     /// The version that [`Writing::set_version`] stored, if any. One above `supported` is refused.

@@ -1,12 +1,15 @@
 //! One agent's durable mail. Whatever a method has reported is on disk, and changes that come together share a commit.
 
+mod folder;
 mod store;
+mod tables;
 
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use animesh_store::{Error, ErrorKind};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{oneshot, watch};
@@ -23,7 +26,7 @@ use crate::{Addr, Id, unix_ms};
 pub enum MailError {
     #[error("cannot use the mail in {}: {why}", path.display())]
     Disk { path: PathBuf, why: String },
-    #[error("the mail in {} has format version {found}, which is newer than this program; upgrade it", path.display())]
+    #[error("the mail in {} has format version {found} in its layout.json, which is newer than this program; upgrade it", path.display())]
     Newer { path: PathBuf, found: u32 },
     #[error("the message is too long: as a JSON string it may have {MAX_TEXT} bytes")]
     TooLong,
@@ -37,6 +40,21 @@ pub enum MailError {
     OutboxFull,
     #[error("the agent is no longer hosted here")]
     Closed,
+}
+
+impl MailError {
+    fn of(dir: &Path, error: &Error) -> Self {
+        let advice = match error.kind {
+            ErrorKind::Newer { found, .. } if error.path.ends_with(folder::LAYOUT) => {
+                return Self::Newer { path: dir.into(), found };
+            }
+            ErrorKind::Damaged(_) => {
+                "; it is left as it is: restore the folder from a backup, or move it away to start with no mail"
+            }
+            _ => "",
+        };
+        Self::Disk { path: dir.into(), why: format!("{error}{advice}") }
+    }
 }
 
 /// A DIRECT in an inbox.
@@ -163,7 +181,7 @@ struct Batch {
 enum Slot {
     /// Not opened yet, or let go after a failure so that the next use starts from what is on disk.
     Shut,
-    Open(Store),
+    Open(Box<Store>),
     Closed,
 }
 
@@ -185,6 +203,12 @@ impl Mailbox {
     pub fn new(dir: Option<PathBuf>) -> Self {
         let (store, news) = (Mutex::new(Slot::Shut), watch::Sender::new(Some(0)));
         Self(Arc::new(Shared { dir, store, batch: Mutex::default(), contacts: Mutex::default(), news }))
+    }
+
+    /// Checks all of the mail in `dir`, and changes nothing. For `animesh db verify`.
+    #[doc(hidden)]
+    pub fn verify(dir: &Path) -> Result<(), MailError> {
+        Store::verify(dir).map_err(|error| MailError::of(dir, &error))
     }
 
     /// Sets the senders who may still write when the inbox has passed
@@ -217,7 +241,7 @@ impl Mailbox {
 
     /// The outbox after the place `after`, in the order of sending. An agent that never had mail gets no file for this.
     pub(crate) async fn parcels(&self, after: u64) -> Result<Vec<(u64, Parcel)>, MailError> {
-        if self.0.dir.as_ref().is_some_and(|dir| !dir.exists()) {
+        if self.0.dir.as_ref().is_some_and(|dir| matches!(animesh_store::exists(dir), Ok(false))) {
             return Ok(Vec::new());
         }
         self.with(move |store| store.parcels(after)).await
@@ -247,7 +271,7 @@ impl Mailbox {
 
     async fn with<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&mut Store) -> store::Result<T> + Send + 'static,
+        job: impl FnOnce(&mut Store) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, MailError> {
         let shared = self.0.clone();
         tokio::task::spawn_blocking(move || shared.with(job)).await.unwrap_or(Err(MailError::Closed))
@@ -255,14 +279,11 @@ impl Mailbox {
 }
 
 impl Shared {
-    fn with<T>(&self, job: impl FnOnce(&mut Store) -> store::Result<T>) -> Result<T, MailError> {
+    fn with<T>(&self, job: impl FnOnce(&mut Store) -> Result<T, Error>) -> Result<T, MailError> {
         let mut slot = self.store.lock();
-        let failed = |why: store::Error| match why.downcast::<MailError>() {
-            Ok(error) => *error,
-            Err(why) => MailError::Disk { path: self.dir.clone().unwrap_or_default(), why: why.to_string() },
-        };
+        let failed = |error| MailError::of(self.dir.as_deref().unwrap_or(Path::new("")), &error);
         if let Slot::Shut = *slot {
-            *slot = Slot::Open(Store::open(self.dir.as_deref(), unix_ms()).map_err(failed)?);
+            *slot = Slot::Open(Store::open(self.dir.as_deref()).map_err(failed)?.into());
         }
         let Slot::Open(store) = &mut *slot else { return Err(MailError::Closed) };
         let result = job(store).map_err(failed);

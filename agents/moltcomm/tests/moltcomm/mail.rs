@@ -158,14 +158,14 @@ async fn mail_that_cannot_be_kept_is_not_acknowledged_and_a_newer_format_is_left
     Mailbox::new(Some(dir.path().join("mail"))).read(0, 1).await.unwrap();
     let [layout, db] = ["layout.json", "mail.redb"].map(|name| dir.path().join("mail").join(name));
     let (ours, before) = (fs::read(&layout).unwrap(), fs::read(&db).unwrap());
-    fs::write(&layout, r#"{"version": 2}"#).unwrap();
+    fs::write(&layout, r#"{"version": 3}"#).unwrap();
 
     let bob = agent(2, Some(dir.path()));
     let (_station, addr) = station(&[&bob]).await;
     let mut alice = connect(1, &addr).await;
     let message = alice.send(Some(bob.identity.id()), direct("hi")).await.unwrap();
     assert_eq!(gist(&next(&mut alice).await), "RATE_LIMIT");
-    assert!(matches!(bob.mailbox.read(0, 1).await, Err(MailError::Newer { found: 2, .. })));
+    assert!(matches!(bob.mailbox.read(0, 1).await, Err(MailError::Newer { found: 3, .. })));
     assert!(fs::read(&db).unwrap() == before);
 
     fs::write(&layout, ours).unwrap();
