@@ -105,6 +105,13 @@ impl Mailbox {
         Ok(Self { shared, committer: Some(committer), failure: failure.into() })
     }
 
+    /// Checks all of the database at `path`, and changes nothing. For `animesh db verify`.
+    #[doc(hidden)]
+    pub fn verify(path: &Path) -> Result<(), StoreError> {
+        let mut state = State::new([0; 32]);
+        Store::read(path, |key, row| state.restore(key, row, Instant::now()))
+    }
+
     /// Serves the clients of `listener`. It returns only if the disk fails, other than by being full.
     pub async fn serve(&self, listener: TcpListener) -> StoreError {
         let Shared { newcomers, unopened, listening, .. } = &*self.shared;

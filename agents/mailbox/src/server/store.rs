@@ -1,18 +1,23 @@
-//! The database: one redb file of rows of text. A commit is whole or absent after a crash, and durable once it returns.
+//! The database: one file of rows of text, with all that [`animesh_store`] promises.
+//!
+//! Format 1 had the same rows without checksums. It is migrated, in one commit, when a server opens it.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::{fs, io};
 
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use animesh_store::{Access, Check, Database, Error, ErrorKind, Fault, Mode, Options, Reading, Table, Writing};
+use redb::ReadableTable;
 
-const VERSION: u32 = 1;
-const META: TableDefinition<&str, u32> = TableDefinition::new("mailbox-meta");
-const ROWS: TableDefinition<Key, &str> = TableDefinition::new("mailbox-rows");
+const VERSION: u32 = 2;
+/// Holds the version, in the same shape in every format, so that each program can refuse a newer one.
+const META: &str = "mailbox-meta";
+const ROWS: &str = "mailbox-rows";
 /// Rows are read only at the start, so the cache need hold no more than the pages that commits keep changing.
-const CACHE_BYTES: usize = 2 << 20;
+const OPTIONS: Options = Options { cache_bytes: 2 << 20, check: Check::OnOpen };
+
+type Rows<A> = Table<A, 12, Arc<str>>;
 
 pub(super) type Key = (u64, u32);
 /// Rows to write, or with `None` to delete.
@@ -40,104 +45,106 @@ impl StoreError {
     }
 }
 
+fn public(Error { path, kind }: Error) -> StoreError {
+    match kind {
+        ErrorKind::Damaged(_) => StoreError::Damaged(path),
+        ErrorKind::Locked => StoreError::Locked(path),
+        ErrorKind::Newer { found, .. } => StoreError::NewerVersion { path, found },
+        ErrorKind::Io(source) => StoreError::Io { path, source: io::Error::new(source.kind(), source) },
+    }
+}
+
 pub(super) struct Store {
-    /// `None` after a failure, since redb then refuses all work until the file is opened again.
+    /// `None` after a failure, since a database then takes no more writes until it is opened again.
     db: Option<Database>,
     path: PathBuf,
 }
 
 impl Store {
     /// Opens or creates the file, and shows `restore` each row in order.
-    pub(super) fn open(path: &Path, mut restore: impl FnMut(Key, &str) -> Option<()>) -> Result<Self, StoreError> {
-        let check = |found| match found {
-            Some(VERSION) => Ok(()),
-            Some(found) if found > VERSION => Err(StoreError::NewerVersion { path: path.into(), found }),
-            _ => Err(StoreError::Damaged(path.into())),
-        };
-        if !path.exists() {
-            attempt(path, || create(path))?;
+    pub(super) fn open(path: &Path, restore: impl FnMut(Key, &str) -> Option<()>) -> Result<Self, StoreError> {
+        let db = open_or_create(path).map_err(public)?;
+        if db.read(|access| load(access, restore)).map_err(public)? < VERSION {
+            db.migrate(convert_v1).map_err(public)?;
         }
-        // Opening for writing changes the file, so the version is looked at before. After a crash that cannot be done.
-        if let Ok(found) = attempt(path, || version(&Database::builder().open_read_only(path)?)) {
-            check(found)?;
-        }
-        let db = attempt(path, || open(path))?;
-        check(attempt(path, || version(&db))?)?;
-        attempt(path, || {
-            for entry in db.begin_read()?.open_table(ROWS)?.iter()? {
-                let (key, row) = entry?;
-                restore(key.value(), row.value()).ok_or_else(|| redb::Error::Corrupted("a row".into()))?;
-            }
-            Ok(())
-        })?;
         Ok(Self { db: Some(db), path: path.into() })
+    }
+
+    /// Shows `restore` each row of a file that is there, and changes nothing.
+    pub(super) fn read(path: &Path, restore: impl FnMut(Key, &str) -> Option<()>) -> Result<(), StoreError> {
+        let db = Database::open(path, Mode::ReadOnly, OPTIONS).map_err(public)?;
+        db.read(|access| load(access, restore)).map(drop).map_err(public)
     }
 
     /// After a failure, the same changes may be tried again.
     pub(super) fn commit(&mut self, changes: &Changes) -> Result<(), StoreError> {
-        attempt(&self.path, || {
-            let db = self.db.take().map_or_else(|| open(&self.path), Ok)?;
-            let writing = db.begin_write()?;
-            let mut rows = writing.open_table(ROWS)?;
-            for (key, row) in changes {
+        let db =
+            self.db.take().map_or_else(|| Database::open(&self.path, Mode::ReadWrite, OPTIONS), Ok).map_err(public)?;
+        let change = |access: &Writing<'_>| {
+            let mut rows = Rows::open(access, ROWS)?;
+            for (&key, row) in changes {
                 match row {
-                    Some(row) => rows.insert(key, &**row)?,
-                    None => rows.remove(key)?,
-                };
+                    Some(row) => rows.put(encode(key), row)?,
+                    None => rows.remove(encode(key))?,
+                }
             }
-            drop(rows);
-            writing.commit()?;
-            self.db = Some(db);
-            Ok(())
-        })
+            Ok(((), true))
+        };
+        db.write(change).map_err(public)?;
+        self.db = Some(db);
+        Ok(())
     }
 }
 
-fn open(path: &Path) -> Result<Database, redb::Error> {
-    Ok(Database::builder().set_cache_size(CACHE_BYTES).open(path)?)
-}
-
-/// Makes the file under another name first, so that a crash leaves none that is half made.
-fn create(path: &Path) -> Result<(), redb::Error> {
-    let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let draft = path.with_added_extension("new");
-    let (mut dirs, mut options) = (fs::DirBuilder::new(), File::options());
-    #[cfg(unix)]
+fn open_or_create(path: &Path) -> Result<Database, Error> {
+    if !animesh_store::exists(path)?
+        && let Some(dir) = path.parent()
     {
+        let mut dirs = fs::DirBuilder::new();
+        #[cfg(unix)]
         std::os::unix::fs::DirBuilderExt::mode(&mut dirs, 0o700);
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        dirs.recursive(true).create(dir).map_err(|error| Error::io(path, error))?;
     }
-    dirs.recursive(true).create(dir)?;
-    _ = fs::remove_file(&draft);
-    options.write(true).create_new(true).open(&draft)?;
-    let db = Database::create(&draft)?;
-    let writing = db.begin_write()?;
-    writing.open_table(META)?.insert("version", VERSION)?;
-    writing.open_table(ROWS)?;
-    writing.commit()?;
-    drop(db);
-    fs::rename(draft, path)?;
-    #[cfg(unix)]
-    File::open(dir)?.sync_all()?;
+    Database::open_or_create(path, OPTIONS, start)
+}
+
+fn start(access: &Writing<'_>) -> Result<(), Fault> {
+    access.open::<&str, u32>(META)?.insert("version", VERSION)?;
+    Rows::open(access, ROWS).map(drop)
+}
+
+/// Shows `restore` each row, and gives the file's version.
+fn load(access: &Reading, mut restore: impl FnMut(Key, &str) -> Option<()>) -> Result<u32, Fault> {
+    let found = access.open::<&str, u32>(META)?.get("version")?.map_or(0, |version| version.value());
+    let mut visit = |key, row: &str| restore(key, row).ok_or_else(|| Fault::damaged("a row makes no sense"));
+    match Fault::check_version(found, VERSION)? {
+        1 => each_v1(access, visit)?,
+        _ => Rows::open(access, ROWS)?.each(|key, row| visit(decode(key), &row))?,
+    }
+    Ok(found)
+}
+
+fn each_v1(access: &Reading, mut visit: impl FnMut(Key, &str) -> Result<(), Fault>) -> Result<(), Fault> {
+    for entry in access.open::<Key, &str>(ROWS)?.iter()? {
+        let (key, row) = entry?;
+        visit(key.value(), row.value())?;
+    }
     Ok(())
 }
 
-fn version(db: &impl ReadableDatabase) -> Result<Option<u32>, redb::Error> {
-    match db.begin_read()?.open_table(META) {
-        Err(redb::TableError::TableDoesNotExist(_)) => Ok(None),
-        meta => Ok(meta?.get("version")?.map(|version| version.value())),
-    }
+fn convert_v1(old: &Reading, new: &Writing<'_>) -> Result<(), Fault> {
+    start(new)?;
+    let mut rows = Rows::open(new, ROWS)?;
+    each_v1(old, |key, row| rows.put(encode(key), &row.into()))
 }
 
-/// Runs `work` on the database at `path`. redb trusts its pages, and can panic on a damaged one.
-fn attempt<T>(path: &Path, work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, StoreError> {
-    use std::io::ErrorKind::{InvalidData, UnexpectedEof};
-    match catch_unwind(AssertUnwindSafe(work)) {
-        Ok(Ok(value)) => Ok(value),
-        Ok(Err(redb::Error::DatabaseAlreadyOpen)) => Err(StoreError::Locked(path.into())),
-        Ok(Err(redb::Error::Io(source))) if ![InvalidData, UnexpectedEof].contains(&source.kind()) => {
-            Err(StoreError::Io { path: path.into(), source })
-        }
-        _ => Err(StoreError::Damaged(path.into())),
-    }
+/// Big-endian, so that it sorts as the pair does.
+fn encode((serial, number): Key) -> [u8; 12] {
+    let [_, _, _, _, key @ ..] = (u128::from(serial) << 32 | u128::from(number)).to_be_bytes();
+    key
+}
+
+fn decode(key: [u8; 12]) -> Key {
+    let [serial @ .., a, b, c, d] = key;
+    (u64::from_be_bytes(serial), u32::from_be_bytes([a, b, c, d]))
 }

@@ -67,7 +67,7 @@ fn a_newer_or_foreign_file_is_refused_untouched() {
     let path = dir.path().join("db");
     let db = redb::Database::create(&path).unwrap();
     let writing = db.begin_write().unwrap();
-    writing.open_table(redb::TableDefinition::<&str, u32>::new("mailbox-meta")).unwrap().insert("version", 2).unwrap();
+    writing.open_table(redb::TableDefinition::<&str, u32>::new("mailbox-meta")).unwrap().insert("version", 3).unwrap();
     writing.commit().unwrap();
     drop(db);
     let refusal = || {
@@ -76,7 +76,7 @@ fn a_newer_or_foreign_file_is_refused_untouched() {
         assert!(std::fs::read(&path).unwrap() == before);
         error
     };
-    assert!(matches!(refusal(), StoreError::NewerVersion { found: 2, .. }));
+    assert!(matches!(refusal(), StoreError::NewerVersion { found: 3, .. }));
     std::fs::write(&path, [7; 5000]).unwrap();
     assert!(matches!(refusal(), StoreError::Damaged(_)));
 }
