@@ -29,6 +29,8 @@ struct Client {
     bound: Option<(Box<str>, Box<str>)>,
     has_allocated: bool,
     claimed: Option<Box<str>>,
+    /// The mailbox whose nameplate it claimed as the second side, which keeps that place from others.
+    second_in: Option<Serial>,
     has_released: bool,
     opened: Option<Box<str>>,
     listens_to: Option<Serial>,
@@ -82,7 +84,9 @@ impl Machine {
     }
 
     pub(super) fn disconnect(&mut self, id: ClientId, now: Instant) {
-        if let Some(serial) = self.clients.remove(&id).and_then(|client| client.listens_to) {
+        let Some(client) = self.clients.remove(&id) else { return };
+        self.state.stop_claiming(client.second_in);
+        if let Some(serial) = client.listens_to {
             self.state.stop_listening(serial, id, now);
         }
     }
@@ -145,8 +149,8 @@ impl Machine {
             "claim" if client.claimed.is_some() => Err("only one claim per connection".into()),
             "claim" => {
                 let nameplate = command.nameplate()?;
-                let mailbox = state.claim(visitor, nameplate)?;
-                client.claimed = Some(nameplate.into());
+                let (mailbox, second_in) = state.claim(visitor, nameplate)?;
+                (client.claimed, client.second_in) = (Some(nameplate.into()), second_in);
                 Ok(Some(("claimed", format!(r#","mailbox":"{mailbox}""#))))
             }
             "release" if client.has_released => Err("only one release per connection".into()),
@@ -184,6 +188,7 @@ impl Machine {
                 if let Some(serial) = client.listens_to.take() {
                     state.stop_listening(serial, id, now);
                 }
+                state.stop_claiming(client.second_in.take());
                 state.close(visitor, mailbox, mood);
                 client.has_closed = true;
                 Ok(Some(("closed", String::new())))

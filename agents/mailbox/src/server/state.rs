@@ -50,6 +50,9 @@ struct Side {
     name: Box<str>,
     claim: Hold,
     open: Hold,
+    /// Whether it has never added a message. Format 1 did not say, so its sides count as having added one.
+    #[serde(default)]
+    is_silent: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -69,12 +72,25 @@ struct Mailbox {
     bytes: usize,
     /// Each with whether it is of the first side.
     listeners: Vec<(ClientId, bool)>,
+    /// Connections of the second side that have claimed the nameplate, and have not ended or closed the mailbox.
+    second_claimants: usize,
     last_used: Instant,
 }
 
 impl Mailbox {
     fn side(&mut self, name: &str) -> Option<&mut Side> {
         self.record.sides.iter_mut().find(|side| &*side.name == name)
+    }
+
+    fn is_first(&self, name: &str) -> bool {
+        self.record.sides.first().is_some_and(|side| &*side.name == name)
+    }
+
+    /// Whether a newcomer may take the second place: it is free, or its side has no connection and never added a
+    /// message, like a receiver that typed the wrong number. The side that made the mailbox never gives way.
+    fn has_room(&self) -> bool {
+        let is_connected = self.second_claimants > 0 || self.listeners.iter().any(|&(_, is_first)| !is_first);
+        self.record.sides.get(1).is_none_or(|second| second.is_silent && !is_connected)
     }
 }
 
@@ -148,8 +164,12 @@ impl State {
         self.apps.get(app).unwrap_or(&Names::default()).free_nameplate(&mut self.rng)
     }
 
-    /// Gives the id of the nameplate's mailbox.
-    pub(super) fn claim(&mut self, visitor: &Visitor<'_>, nameplate: &str) -> Result<&str, &'static str> {
+    /// Gives the id of the nameplate's mailbox and, to its second side, what to pass to [`Self::stop_claiming`].
+    pub(super) fn claim(
+        &mut self,
+        visitor: &Visitor<'_>,
+        nameplate: &str,
+    ) -> Result<(&str, Option<Serial>), &'static str> {
         let serial = match self.apps.get(visitor.app).and_then(|app| app.nameplates().get(nameplate)) {
             Some(&serial) => serial,
             None => {
@@ -157,11 +177,20 @@ impl State {
                 self.create(visitor, &id, Some(nameplate))?
             }
         };
-        self.enter(serial, visitor, |side| match side.claim {
+        let mailbox = self.enter(serial, visitor, |side| match side.claim {
             Hold::Ended => Err("reclaimed"),
             _ => Ok(&mut side.claim),
-        })
-        .map(|mailbox| &*mailbox.record.id)
+        })?;
+        let is_second = !mailbox.is_first(visitor.side);
+        mailbox.second_claimants += usize::from(is_second);
+        Ok((&mailbox.record.id, is_second.then_some(serial)))
+    }
+
+    /// A connection that claimed as the second side has ended, or has closed the mailbox.
+    pub(super) fn stop_claiming(&mut self, serial: Option<Serial>) {
+        if let Some(mailbox) = serial.and_then(|serial| self.mailboxes.get_mut(&serial)) {
+            mailbox.second_claimants -= 1;
+        }
     }
 
     /// Subscribes `client`, and gives the messages so far.
@@ -176,7 +205,7 @@ impl State {
             None => self.create(visitor, id, None)?,
         };
         let mailbox = self.enter(serial, visitor, |side| Ok(&mut side.open))?;
-        let is_first = mailbox.record.sides.first().is_some_and(|side| &*side.name == visitor.side);
+        let is_first = mailbox.is_first(visitor.side);
         if mailbox.listeners.iter().filter(|(_, of_first)| *of_first == is_first).count() >= MAX_LISTENERS_PER_SIDE {
             return Err("this side has too many connections to the mailbox; close one");
         }
@@ -205,6 +234,9 @@ impl State {
         self.bytes_of.add(visitor.origin, size);
         self.bytes += size;
         mailbox.bytes += size;
+        if mailbox.side(visitor.side).is_some_and(|side| std::mem::take(&mut side.is_silent)) {
+            self.changed.insert(serial);
+        }
         mailbox.messages.push((message.clone(), visitor.origin));
         self.changes.insert((serial, mailbox.messages.len() as u32), Some(message));
         Ok(mailbox.listeners.iter().map(|&(client, _)| client))
@@ -264,8 +296,9 @@ impl State {
             app.add_nameplate(nameplate, serial);
         }
         self.mailboxes_of.add(record.maker, 1);
+        let (messages, listeners) = (Vec::new(), Vec::new());
         self.mailboxes
-            .insert(serial, Mailbox { record, messages: Vec::new(), bytes: 0, listeners: Vec::new(), last_used: now });
+            .insert(serial, Mailbox { record, messages, bytes: 0, listeners, second_claimants: 0, last_used: now });
         self.last_serial = serial;
     }
 
@@ -277,8 +310,9 @@ impl State {
         choose: impl FnOnce(&mut Side) -> Result<&mut Hold, &'static str>,
     ) -> Result<&mut Mailbox, &'static str> {
         let mailbox = self.mailboxes.get_mut(&serial).ok_or("the mailbox has been closed")?;
-        if mailbox.side(visitor.side).is_none() && mailbox.record.sides.len() < 2 {
-            mailbox.record.sides.push(Side { name: visitor.side.into(), ..Side::default() });
+        if mailbox.side(visitor.side).is_none() && mailbox.has_room() {
+            mailbox.record.sides.truncate(1);
+            mailbox.record.sides.push(Side { name: visitor.side.into(), is_silent: true, ..Side::default() });
         }
         let Some(side) = mailbox.side(visitor.side) else {
             if std::mem::replace(&mut mailbox.record.mood, Mood::Crowded) != Mood::Crowded {

@@ -6,7 +6,7 @@ use futures_util::SinkExt;
 use serde_json::json;
 use tokio_tungstenite::tungstenite::Message;
 
-use crate::harness::{Server, options};
+use crate::harness::{Client, Server, options, until};
 
 #[tokio::test]
 async fn two_sides_exchange_and_leave_nothing() {
@@ -81,6 +81,41 @@ async fn a_third_side_and_another_app_disturb_nobody() {
     a.close("happy").await;
     b.close("happy").await;
     assert_eq!((a.list().await, server.moods()), (json!([]), json!({"crowded": 1, "scary": 1})));
+}
+
+#[tokio::test]
+async fn only_a_second_side_that_is_gone_and_added_nothing_gives_way() {
+    let server = Server::plain().await;
+    let leave = async |client| {
+        let before = server.mailbox.usage().connections;
+        drop::<Client>(client);
+        until(|| server.mailbox.usage().connections < before).await;
+    };
+    let refused = async || {
+        let mut third = server.side("third").await;
+        assert_eq!(third.claim("4").await["error"], "crowded");
+        leave(third).await;
+    };
+    let (mut maker, mut wrong) = (server.side("maker").await, server.side("wrong").await);
+    let mailbox = maker.enter("4").await;
+    leave(maker).await;
+    wrong.claim("4").await;
+    refused().await;
+    leave(wrong).await;
+
+    let mut listener = server.side("listener").await;
+    listener.tell(json!({"type": "open", "mailbox": mailbox})).await;
+    refused().await;
+    listener.close("lonely").await;
+
+    let mut right = server.side("right").await;
+    assert_eq!(right.enter("4").await, mailbox);
+    right.add("01").await;
+    leave(right).await;
+    refused().await;
+    assert_eq!(server.side("wrong").await.claim("4").await["error"], "crowded");
+    let mut maker = server.side("maker").await;
+    assert_eq!((maker.enter("4").await, maker.next().await["side"].take()), (mailbox, json!("right")));
 }
 
 #[tokio::test]
