@@ -14,6 +14,8 @@ mod file;
 mod gate;
 mod header;
 mod table;
+#[doc(hidden)]
+pub mod testing;
 
 pub use database::{Check, Database, Options};
 pub use error::{Error, ErrorKind, Fault};

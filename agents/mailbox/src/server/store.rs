@@ -148,3 +148,66 @@ fn decode(key: [u8; 12]) -> Key {
     let [serial @ .., a, b, c, d] = key;
     (u64::from_be_bytes(serial), u32::from_be_bytes([a, b, c, d]))
 }
+
+#[cfg(test)]
+mod tests {
+    use animesh_store::testing::{damaged_copies, killed_at_each_write};
+
+    use super::*;
+
+    /// Version 0.1's file, copied while it ran or after it had stopped. A new format gets fixtures of its own.
+    fn fixture(name: &str) -> Vec<u8> {
+        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/v1-{name}.redb.zst"));
+        zstd::decode_all(fs::File::open(path).unwrap()).unwrap()
+    }
+
+    fn rows_of(path: &Path, bytes: &[u8]) -> Result<Changes, StoreError> {
+        let mut rows = Changes::new();
+        fs::write(path, bytes).unwrap();
+        let read = Store::read(path, |key, row| rows.insert(key, Some(row.into())).is_none().then_some(()));
+        assert!(fs::read(path).unwrap() == bytes);
+        read.map(|()| rows)
+    }
+
+    #[test]
+    fn a_kill_at_any_write_of_the_migration_loses_nothing() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("db");
+        let truth = rows_of(&path, &fixture("closed")).unwrap();
+        let images = killed_at_each_write(fixture("killed"), OPTIONS, |db| db.migrate(convert_v1).unwrap());
+        assert!(truth.len() == 24 && images.len() > 10);
+        for bytes in images {
+            assert_eq!(rows_of(&path, &bytes).unwrap(), truth);
+            let db = Store::open(&path, |_, _| Some(())).unwrap().db.unwrap();
+            assert_eq!(db.read(|access| load(access, |_, _| Some(()))).unwrap(), VERSION);
+            drop(db);
+            assert_eq!(rows_of(&path, &fs::read(&path).unwrap()).unwrap(), truth);
+        }
+    }
+
+    #[test]
+    fn damage_anywhere_is_an_error_or_is_harmless() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("db");
+        fs::write(&path, fixture("killed")).unwrap();
+        // Here the last commit is a message, which redb would drop if it took damage for a crash.
+        let mut store = Store::open(&path, |_, _| Some(())).unwrap();
+        store.commit(&[((3, 2), Some("last".into()))].into()).unwrap();
+        let migrated = fs::read(&path).unwrap();
+        drop(store);
+        for sound in [fixture("closed"), migrated] {
+            let (truth, mut refused) = (rows_of(&path, &sound).unwrap(), 0);
+            for bytes in damaged_copies(&sound) {
+                match rows_of(&path, &bytes) {
+                    Ok(rows) => assert_eq!(rows, truth),
+                    Err(error) => {
+                        assert!(matches!(error, StoreError::Damaged(named) if named == path));
+                        assert!(Store::open(&path, |_, _| Some(())).is_err() && fs::read(&path).unwrap() == bytes);
+                        refused += 1;
+                    }
+                }
+            }
+            assert!(refused > 200, "only {refused} hit anything");
+        }
+    }
+}

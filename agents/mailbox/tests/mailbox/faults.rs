@@ -61,6 +61,32 @@ async fn the_first_version_s_file_opens() {
     assert_eq!(maker.next().await["body"], "03");
 }
 
+/// These were copied from the server of version 0.1, while it ran and after it had stopped.
+#[tokio::test]
+async fn the_released_server_s_files_open_whole_before_and_after_their_migration() {
+    for packed in
+        [&include_bytes!("../fixtures/v1-killed.redb.zst")[..], include_bytes!("../fixtures/v1-closed.redb.zst")]
+    {
+        let dir = tempfile::tempdir().unwrap();
+        let (path, migrated) = (dir.path().join("db"), dir.path().join("migrated"));
+        std::fs::write(&path, zstd::decode_all(packed).unwrap()).unwrap();
+        for file in [&path, &migrated] {
+            let server = Server::start(Some(file), Options::default()).await;
+            if file == &path {
+                std::fs::copy(&path, &migrated).unwrap();
+            }
+            assert_eq!((server.mailbox.usage().nameplates, server.moods()), (2, json!({"scary": 1})));
+            let (mut b, mut d) = (server.side("b").await, server.side("d").await);
+            b.enter("7").await;
+            for number in 0..20 {
+                assert_eq!(b.next().await["body"], format!("{number:02x}").repeat(200));
+            }
+            d.enter("8").await;
+            assert_eq!(d.next().await["body"], "c0ffee");
+        }
+    }
+}
+
 #[test]
 fn a_newer_or_foreign_file_is_refused_untouched() {
     let dir = tempfile::tempdir().unwrap();

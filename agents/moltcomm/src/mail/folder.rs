@@ -19,7 +19,7 @@ const DATABASE: &str = "mail.redb";
 /// Far more than any layout holds.
 const MAX_LAYOUT: u64 = 4096;
 /// The cache is for each agent that has mail.
-const OPTIONS: Options = Options { cache_bytes: 8 << 20, check: Check::OnOpen };
+pub(super) const OPTIONS: Options = Options { cache_bytes: 8 << 20, check: Check::OnOpen };
 
 #[derive(Serialize, Deserialize)]
 struct Layout {

@@ -3,6 +3,8 @@
 mod folder;
 mod store;
 mod tables;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};

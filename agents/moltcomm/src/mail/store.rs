@@ -81,7 +81,7 @@ impl Store {
         })
     }
 
-    fn new(db: Database, denied: Option<Error>) -> Result<Self, Error> {
+    pub(super) fn new(db: Database, denied: Option<Error>) -> Result<Self, Error> {
         let state = db.read(|access| {
             let tables = Tables::open(access)?;
             let counters = tables.counters.require(ONLY)?;
