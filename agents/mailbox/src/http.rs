@@ -17,6 +17,8 @@ pub(crate) struct Request {
     pub(crate) forwarded_for: Option<IpAddr>,
     /// Present if it asks for a WebSocket.
     key: Option<Vec<u8>>,
+    /// Whether it names a WebSocket version other than RFC 6455's.
+    has_other_version: bool,
 }
 
 impl Request {
@@ -51,13 +53,14 @@ impl Request {
             path: parsed.path.unwrap_or_default().split('?').next().unwrap_or_default().trim_end_matches('/').into(),
             forwarded_for: header("x-forwarded-for").or_else(|| header("x-real-ip")).and_then(client),
             key: header("sec-websocket-key").filter(|_| upgrades && parsed.method == Some("GET")).map(Vec::from),
+            has_other_version: header("sec-websocket-version").is_some_and(|version| version != b"13"),
         };
         Ok(Some((request, length)))
     }
 
-    /// The answer that opens the WebSocket, if one is asked for.
+    /// The answer that opens the WebSocket, if one that we speak is asked for.
     pub(crate) fn upgrade(&self) -> Option<Vec<u8>> {
-        let accept = derive_accept_key(self.key.as_ref()?);
+        let accept = derive_accept_key(self.key.as_ref().filter(|_| !self.has_other_version)?);
         let head = "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade";
         Some(format!("{head}\r\nSec-WebSocket-Accept: {accept}\r\n\r\n").into())
     }
@@ -71,6 +74,10 @@ impl Request {
         usage: impl FnOnce() -> U,
     ) -> io::Result<()> {
         match self.path.as_str() {
+            _ if self.has_other_version => {
+                let head = "426 Upgrade Required\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13";
+                respond(stream, head, "text/plain", "Only version 13 of WebSocket is spoken here.").await
+            }
             "/usage" if pass.address.ip().is_loopback() => {
                 respond(stream, "200 OK", "application/json", &serde_json::to_string(&usage())?).await
             }
@@ -85,6 +92,7 @@ pub(crate) async fn refuse(stream: &mut (impl AsyncWrite + Unpin)) -> io::Result
     respond(stream, "429 Too Many Requests", "text/plain", "Your address has too many connections.").await
 }
 
+/// `status` may be followed by headers.
 async fn respond(stream: &mut (impl AsyncWrite + Unpin), status: &str, kind: &str, line: &str) -> io::Result<()> {
     let headers = format!("Content-Type: {kind}\r\nContent-Length: {}\r\nConnection: close", line.len() + 1);
     stream.write_all(format!("HTTP/1.1 {status}\r\n{headers}\r\n\r\n{line}\n").as_bytes()).await?;

@@ -17,6 +17,8 @@ pub(crate) const PING: OpCode = OpCode::Control(Control::Ping);
 pub(crate) const PONG: OpCode = OpCode::Control(Control::Pong);
 /// A whole frame that closes with status 1000.
 pub(crate) const CLOSE: &[u8] = b"\x88\x02\x03\xe8";
+/// The same with status 1002, for a client that broke the protocol.
+pub(crate) const CLOSE_BROKEN: &[u8] = b"\x88\x02\x03\xea";
 
 /// Appends a frame whose payload is `parts`, one after the other.
 pub(crate) fn write_frame(out: &mut Vec<u8>, opcode: OpCode, parts: &[&[u8]]) {

@@ -85,3 +85,28 @@ async fn a_web_client_gets_its_pong_and_may_cut_its_messages_anywhere() {
     let length = 4 + u32::from_be_bytes(*reply.first_chunk().unwrap()) as usize;
     dialer.read_m2(&reply[..length]).unwrap().verify(&reply[length..], Some(node.id)).unwrap();
 }
+
+#[tokio::test]
+async fn a_close_a_malformed_frame_and_another_version_are_answered() {
+    let node = Node::new(1);
+    for (version, frame, start, end) in [
+        (13, &b"\x88\x80mask"[..], "HTTP/1.1 101", &b"\x88\x02\x03\xe8"[..]),
+        (13, b"\x82\x00", "HTTP/1.1 101", b"\x88\x02\x03\xea"),
+        (99, b"", "HTTP/1.1 426", b""),
+    ] {
+        let mut stream = TcpStream::connect(node.addr(Transport::Ws).socket().unwrap()).await.unwrap();
+        let request = format!(
+            "GET / HTTP/1.1\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: {version}\r\n\
+             Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
+        );
+        stream.write_all(request.as_bytes()).await.unwrap();
+        let (mut head, mut rest) = (String::new(), Vec::new());
+        while !head.ends_with("\r\n\r\n") {
+            head.push(soon(stream.read_u8()).await.unwrap().into());
+        }
+        stream.write_all(frame).await.unwrap();
+        soon(stream.read_to_end(&mut rest)).await.unwrap();
+        assert!(head.starts_with(start) && (version == 13 || head.contains("Sec-WebSocket-Version: 13")), "{head}");
+        assert_eq!(rest, end);
+    }
+}

@@ -12,7 +12,7 @@ use std::task::{Context, Poll, ready};
 use axum::body::Body;
 use axum::extract::Request;
 use axum::http::StatusCode;
-use axum::http::header::{CONNECTION, SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, UPGRADE};
+use axum::http::header::{CONNECTION, SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE};
 use axum::response::{IntoResponse, Response};
 use futures_util::future::select;
 use futures_util::{FutureExt, SinkExt, StreamExt};
@@ -126,9 +126,12 @@ impl Socket {
 impl Sockets {
     /// Answers a request for `/ws`.
     pub(super) fn upgrade(&self, engine: &Arc<Engine>, caller: Caller, request: Request) -> Response {
-        let Some(accept) = request.headers().get(SEC_WEBSOCKET_KEY).map(|key| derive_accept_key(key.as_bytes())) else {
-            return (StatusCode::UPGRADE_REQUIRED, "this is a WebSocket; plain calls go to POST /rpc\n")
-                .into_response();
+        let is_spoken = request.headers().get(SEC_WEBSOCKET_VERSION).is_none_or(|version| version == "13");
+        let key = request.headers().get(SEC_WEBSOCKET_KEY).filter(|_| is_spoken);
+        let Some(accept) = key.map(|key| derive_accept_key(key.as_bytes())) else {
+            let headers = [(UPGRADE, "websocket"), (SEC_WEBSOCKET_VERSION, "13")];
+            let advice = "this is a WebSocket, of version 13; plain calls go to POST /rpc\n";
+            return (StatusCode::UPGRADE_REQUIRED, headers, advice).into_response();
         };
         let Caller { access, seat, .. } = caller;
         let (node, feeds) = (engine.clone(), self.feeds.clone());
@@ -202,6 +205,8 @@ async fn converse(
                     _ => return,
                 },
                 Some(Err(SocketError::Capacity(_))) => closing(CloseCode::Size, "the message is too long; use POST /rpc"),
+                Some(Err(SocketError::Utf8(_))) => closing(CloseCode::Invalid, "a text message must be UTF-8"),
+                Some(Err(SocketError::Protocol(_))) => closing(CloseCode::Protocol, "a frame breaks the protocol"),
                 Some(Err(_)) | None => return,
             },
             Some(made) = calls.join_next() => {

@@ -106,6 +106,15 @@ async fn the_socket_has_the_same_guards_as_http() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_close_is_answered_and_another_websocket_version_is_refused() {
+    let (node, mut socket) = with_rpc().await;
+    let Err(Error::Http(answer)) = Socket::open(&node, &[("sec-websocket-version", "99")]).await else { panic!() };
+    assert!(answer.status() == 426 && answer.headers()["sec-websocket-version"] == "13", "{answer:?}");
+    socket.0.close(None).await.unwrap();
+    assert!(socket.0.next().await.unwrap().unwrap().is_close());
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_document_lists_methods_that_answer_and_says_which_need_the_token() {
     let (_node, mut socket) = with_rpc().await;
     let document = socket.call("rpc.discover", json!([])).await["result"].take();

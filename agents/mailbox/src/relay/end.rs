@@ -9,9 +9,10 @@ use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::{Mutex, Semaphore};
 
+use super::is_whole;
 use crate::door::Pass;
 use crate::limits::{MAX_RELAY_LINE, RELAY_BUFFER, SMALL_RELAY_BUFFER};
-use crate::websocket::{self, BINARY, CLOSE, Deframer, MAX_HEADER, PONG, Piece};
+use crate::websocket::{self, BINARY, CLOSE, CLOSE_BROKEN, Deframer, MAX_HEADER, PONG, Piece};
 
 /// The most that goes into one WebSocket message. Some clients read no more than this by default.
 const MAX_MESSAGE: usize = 32 << 10;
@@ -41,6 +42,10 @@ struct Source {
     /// Present on a WebSocket.
     deframer: Option<Deframer>,
     is_closed: bool,
+    /// Whether a frame broke the WebSocket protocol, which also closes it.
+    is_broken: bool,
+    /// The length of a WebSocket's first message so far, and whether that is all of it.
+    first_message: (usize, bool),
     /// The payload of the last ping that has not been answered.
     ping: Option<Vec<u8>>,
 }
@@ -48,6 +53,7 @@ struct Source {
 struct Sink {
     stream: OwnedWriteHalf,
     is_websocket: bool,
+    is_finished: bool,
     /// Frames that are not yet written. They are kept here so that a wait which is given up cuts none in half.
     unsent: Vec<u8>,
 }
@@ -55,11 +61,20 @@ struct Sink {
 impl End {
     pub(super) fn plain(stream: TcpStream, pass: Pass) -> Self {
         let (reader, writer) = stream.into_split();
-        let source = Source { stream: reader, deframer: None, is_closed: false, ping: None };
-        Self { source, sink: Sink { stream: writer, is_websocket: false, unsent: Vec::new() }.into(), _pass: pass }
+        let source = Source {
+            stream: reader,
+            deframer: None,
+            is_closed: false,
+            is_broken: false,
+            first_message: (0, false),
+            ping: None,
+        };
+        let sink = Sink { stream: writer, is_websocket: false, is_finished: false, unsent: Vec::new() };
+        Self { source, sink: sink.into(), _pass: pass }
     }
 
-    /// Sends the `answer` that opens a WebSocket, and gives the data in the frames that came `early`.
+    /// Sends the `answer` that opens a WebSocket, of which some frames may have come `early`, and reads the handshake
+    /// line with whatever came after it. As in the Python relay, the end of the first message ends the line too.
     pub(super) async fn websocket(
         mut stream: TcpStream,
         pass: Pass,
@@ -69,24 +84,49 @@ impl End {
         stream.write_all(answer).await?;
         let mut end = Self::plain(stream, pass);
         (end.source.deframer, end.sink.get_mut().is_websocket) = (Some(Deframer::default()), true);
-        let length = end.source.unframe(&mut early)?;
-        early.truncate(length);
-        Ok((end, early))
+        let length = end.source.unframe(&mut early);
+        let (mut line, mut buffer) = (early[..length].to_vec(), vec![0; MAX_RELAY_LINE]);
+        while !is_whole(&line) && !end.source.first_message.1 {
+            if end.source.is_closed {
+                return end.ended().await;
+            }
+            let length = end.source.read_once(&mut buffer, &end.sink).await?;
+            line.extend(&buffer[..length]);
+        }
+        if let (length, true) = end.source.first_message
+            && !line[..length].contains(&b'\n')
+        {
+            line.insert(length, b'\n');
+        }
+        Ok((end, line))
     }
 
-    /// Waits for a little data. The end of the connection is an error.
-    pub(super) async fn read_some(&mut self) -> io::Result<Vec<u8>> {
-        let mut buffer = vec![0; MAX_RELAY_LINE];
-        match self.source.read(&mut buffer, &self.sink).await? {
-            0 => Err(io::ErrorKind::UnexpectedEof.into()),
-            length => Ok(buffer[..length].to_vec()),
+    /// Waits for any data. The end of the connection is an error.
+    pub(super) async fn await_data(&mut self) -> io::Result<()> {
+        match self.source.read(&mut vec![0; MAX_RELAY_LINE], &self.sink).await? {
+            0 => self.ended().await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Answers a side that has closed before it was paired.
+    async fn ended<T>(&mut self) -> io::Result<T> {
+        self.sink.get_mut().finish(self.source.is_broken).await?;
+        Err(io::ErrorKind::UnexpectedEof.into())
+    }
+
+    /// Ends a connection that is not needed. A Close frame is four bytes, and it ends whether or not they fit.
+    pub(super) fn hang_up(self) {
+        let sink = self.sink.into_inner();
+        if sink.is_websocket && !sink.is_finished && sink.unsent.is_empty() {
+            _ = sink.stream.try_write(CLOSE);
         }
     }
 
     /// Says `why`, and waits for the client to hang up, since closing on unread data could destroy the answer.
     pub(super) async fn dismiss(mut self, why: &[u8]) -> io::Result<()> {
         self.sink.get_mut().send(why).await?;
-        self.sink.get_mut().finish().await?;
+        self.sink.get_mut().finish(false).await?;
         tokio::io::copy(&mut self.source.stream.take(RELAY_BUFFER as u64), &mut tokio::io::sink()).await.map(drop)
     }
 }
@@ -101,11 +141,13 @@ pub(super) async fn join(mut a: End, mut b: End, meter: &Meter<'_>) {
 /// Relays one direction, and passes its end on.
 async fn pump(from: &mut Source, back: &Mutex<Sink>, to: &Mutex<Sink>, meter: &Meter<'_>) {
     _ = copy(from, back, to, meter).await;
-    _ = to.lock().await.finish().await;
-    // A WebSocket cannot be half closed.
-    if from.deframer.is_some() {
-        _ = back.lock().await.finish().await;
-    }
+    // A WebSocket cannot be half closed, and its answer must not wait for the other side to read.
+    let answer = async {
+        if from.deframer.is_some() {
+            _ = back.lock().await.finish(from.is_broken).await;
+        }
+    };
+    tokio::join!(answer, async { _ = to.lock().await.finish(false).await });
 }
 
 /// Starts with a small buffer, so that idle pairs are cheap, and takes a large one once that is filled, if one is free.
@@ -138,39 +180,48 @@ impl Source {
     /// Reads data, or 0 bytes at the end, and answers pings through `back`.
     async fn read(&mut self, buffer: &mut [u8], back: &Mutex<Sink>) -> io::Result<usize> {
         while !self.is_closed {
-            // A pong may have to wait for the other direction, which must not hold up this one.
-            let length = tokio::select! {
-                biased;
-                mut back = back.lock(), if self.ping.is_some() => {
-                    websocket::write_frame(&mut back.unsent, PONG, &[&self.ping.take().unwrap_or_default()]);
-                    back.flush().await?;
-                    continue;
-                }
-                length = self.stream.read(buffer) => length?,
-            };
-            self.is_closed = length == 0;
-            if let length @ 1.. = self.unframe(&mut buffer[..length])? {
+            if let length @ 1.. = self.read_once(buffer, back).await? {
                 return Ok(length);
             }
         }
         Ok(0)
     }
 
+    /// Answers a ping, or reads what has come, which may hold no data.
+    async fn read_once(&mut self, buffer: &mut [u8], back: &Mutex<Sink>) -> io::Result<usize> {
+        // A pong may have to wait for the other direction, which must not hold up this one.
+        let length = tokio::select! {
+            biased;
+            mut back = back.lock(), if self.ping.is_some() => {
+                websocket::write_frame(&mut back.unsent, PONG, &[&self.ping.take().unwrap_or_default()]);
+                return back.flush().await.map(|()| 0);
+            }
+            length = self.stream.read(buffer) => length?,
+        };
+        self.is_closed = length == 0;
+        Ok(self.unframe(&mut buffer[..length]))
+    }
+
     /// Moves the data in `buffer` to its front, and gives its length.
-    fn unframe(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let Some(deframer) = &mut self.deframer else { return Ok(buffer.len()) };
+    fn unframe(&mut self, buffer: &mut [u8]) -> usize {
+        let Some(deframer) = &mut self.deframer else { return buffer.len() };
         let (total, mut read, mut length) = (buffer.len(), 0, 0);
         while !self.is_closed {
             let mut input = &mut buffer[read..];
-            let size = match deframer.next(&mut input)? {
-                None => break,
-                Some(Piece::Data { bytes, .. }) => bytes.len(),
-                Some(Piece::Ping(payload)) => {
+            let size = match deframer.next(&mut input) {
+                Ok(None) => break,
+                Ok(Some(Piece::Data { bytes, is_last })) => {
+                    if let (so_far, false) = self.first_message {
+                        self.first_message = (so_far.saturating_add(bytes.len()), is_last);
+                    }
+                    bytes.len()
+                }
+                Ok(Some(Piece::Ping(payload))) => {
                     self.ping = Some(payload);
                     0
                 }
-                Some(Piece::Close) => {
-                    self.is_closed = true;
+                end @ (Ok(Some(Piece::Close)) | Err(_)) => {
+                    (self.is_closed, self.is_broken) = (true, end.is_err());
                     0
                 }
             };
@@ -178,7 +229,7 @@ impl Source {
             buffer.copy_within(read - size..read, length);
             length += size;
         }
-        Ok(length)
+        length
     }
 }
 
@@ -200,9 +251,10 @@ impl Sink {
         Ok(())
     }
 
-    async fn finish(&mut self) -> io::Result<()> {
-        if self.is_websocket {
-            self.unsent.extend_from_slice(CLOSE);
+    /// `is_broken` says that this side broke the WebSocket protocol.
+    async fn finish(&mut self, is_broken: bool) -> io::Result<()> {
+        if self.is_websocket && !std::mem::replace(&mut self.is_finished, true) {
+            self.unsent.extend_from_slice(if is_broken { CLOSE_BROKEN } else { CLOSE });
         }
         self.flush().await?;
         self.stream.shutdown().await

@@ -124,7 +124,7 @@ impl Relay {
         let spoke = tokio::select! {
             biased;
             partner = &mut partner => {
-                let Ok(partner) = partner else { return };
+                let Ok(partner) = partner else { return end.hang_up() };
                 seat.move_to(&self.0.pairs);
                 self.0.usage.lock().active += 1;
                 let meter = Meter { relayed: &self.0.bytes, large_buffers: &self.0.large_buffers, seat };
@@ -133,7 +133,7 @@ impl Relay {
                 (usage.active, usage.happy) = (usage.active - 1, usage.happy + 1);
                 return;
             }
-            spoke = seat.hold(end.read_some()) => spoke,
+            spoke = seat.hold(end.await_data()) => spoke,
         };
         drop(partner);
         self.forget_closed(token);
@@ -165,11 +165,7 @@ impl Relay {
         let Some(answer) = request.upgrade() else {
             return request.answer(&mut stream, &pass, ABOUT, || self.usage()).await.map(|()| None);
         };
-        let (mut end, mut line) = End::websocket(stream, pass, &answer, unread).await?;
-        while !is_whole(&line) {
-            line.extend(end.read_some().await?);
-        }
-        Ok(Some((end, line)))
+        End::websocket(stream, pass, &answer, unread).await.map(Some)
     }
 
     /// Hands `end` to its other side if that is waiting, and else makes it wait.

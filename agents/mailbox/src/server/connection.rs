@@ -22,7 +22,7 @@ use super::{Shared, timestamp};
 use crate::door::Pass;
 use crate::http::{self, Request};
 use crate::limits::{GREETING_TIME, MAX_BUFFERED, MAX_COMMAND, PAUSE_AT_UNSENT, PING_INTERVAL, UNCOUNTED_BYTES};
-use crate::websocket::{self, CLOSE, Deframer, PING, PONG, Piece};
+use crate::websocket::{self, CLOSE, CLOSE_BROKEN, Deframer, PING, PONG, Piece};
 
 const ABOUT: &str = "This is a magic-wormhole mailbox server. Its WebSocket is at /v1.";
 const READ_AT_ONCE: usize = 16 << 10;
@@ -75,7 +75,7 @@ async fn greet(
         counted: 0,
         has_spoken: true,
         has_opened: false,
-        is_closing: false,
+        closing: None,
         pass,
     })))
 }
@@ -96,7 +96,8 @@ struct Connection {
     /// Whether anything has come since the last ping.
     has_spoken: bool,
     has_opened: bool,
-    is_closing: bool,
+    /// The Close frame to end with, once nothing more is to be read.
+    closing: Option<&'static [u8]>,
     pass: Pass,
 }
 
@@ -127,12 +128,15 @@ impl Connection {
         loop {
             let is_flushed = self.poll_send(cx, stream.as_mut())?.is_ready();
             let queued = self.outbox.watch(cx.waker()).ok_or(io::ErrorKind::OutOfMemory)?;
-            if self.is_closing && is_flushed && queued == 0 {
+            if let Some(close) = self.closing
+                && is_flushed
+                && queued == 0
+            {
                 // A close frame is four bytes, and the connection ends whether or not they fit.
-                _ = stream.as_mut().poll_write(cx, CLOSE);
+                _ = stream.as_mut().poll_write(cx, close);
                 return stream.poll_shutdown(cx);
             }
-            if self.is_closing || queued + self.unsent.len() > PAUSE_AT_UNSENT {
+            if self.closing.is_some() || queued + self.unsent.len() > PAUSE_AT_UNSENT {
                 return Poll::Pending;
             }
             self.account(claim);
@@ -143,7 +147,7 @@ impl Connection {
             }
             if !self.unread.is_empty() {
                 let mut unread = std::mem::take(&mut self.unread);
-                self.receive(&mut unread, seat)?;
+                self.receive(&mut unread, seat);
                 continue;
             }
             let mut buffer = [MaybeUninit::uninit(); READ_AT_ONCE];
@@ -153,7 +157,7 @@ impl Connection {
                 return Poll::Ready(Ok(()));
             }
             self.has_spoken = true;
-            self.receive(buffer.filled_mut(), seat)?;
+            self.receive(buffer.filled_mut(), seat);
         }
     }
 
@@ -189,13 +193,13 @@ impl Connection {
     }
 
     /// Acts on the frames in `input`, and keeps for later those after a command that leaves too many replies waiting.
-    fn receive(&mut self, mut input: &mut [u8], seat: &Seat) -> io::Result<()> {
-        while !self.is_closing
-            && let Some(piece) = self.deframer.next(&mut input)?
+    fn receive(&mut self, mut input: &mut [u8], seat: &Seat) {
+        while self.closing.is_none()
+            && let Some(piece) = self.deframer.next(&mut input).transpose()
         {
             match piece {
-                Piece::Data { bytes, is_last: false } => self.arriving.collect(bytes),
-                Piece::Data { bytes, is_last: true } => {
+                Ok(Piece::Data { bytes, is_last: false }) => self.arriving.collect(bytes),
+                Ok(Piece::Data { bytes, is_last: true }) => {
                     self.arriving.collect(bytes);
                     self.carry_out(seat);
                     if self.outbox.bytes() > PAUSE_AT_UNSENT {
@@ -203,11 +207,11 @@ impl Connection {
                         break;
                     }
                 }
-                Piece::Ping(payload) => websocket::write_frame(&mut self.unsent, PONG, &[&payload]),
-                Piece::Close => self.is_closing = true,
+                Ok(Piece::Ping(payload)) => websocket::write_frame(&mut self.unsent, PONG, &[&payload]),
+                Ok(Piece::Close) => self.closing = Some(CLOSE),
+                Err(_) => self.closing = Some(CLOSE_BROKEN),
             }
         }
-        Ok(())
     }
 
     fn carry_out(&mut self, seat: &Seat) {

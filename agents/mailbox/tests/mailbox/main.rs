@@ -6,3 +6,4 @@ mod harness;
 mod limits;
 mod pairing;
 mod relay;
+mod websocket;

@@ -10,7 +10,7 @@ use tokio_tungstenite::tungstenite::Message;
 
 use crate::harness::{options, soon, until, websocket};
 
-async fn start(options: Options) -> (Relay, SocketAddr) {
+pub async fn start(options: Options) -> (Relay, SocketAddr) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let (relay, address) = (Relay::new(&options), listener.local_addr().unwrap());
     let serving = relay.clone();
@@ -18,23 +18,23 @@ async fn start(options: Options) -> (Relay, SocketAddr) {
     (relay, address)
 }
 
-fn line(side: u8) -> String {
+pub fn line(side: u8) -> String {
     format!("please relay {:064x} for side {side:016x}\n", 7)
 }
 
-async fn say(address: SocketAddr, text: &str) -> TcpStream {
+pub async fn say(address: SocketAddr, text: &str) -> TcpStream {
     let mut stream = TcpStream::connect(address).await.unwrap();
     stream.write_all(text.as_bytes()).await.unwrap();
     stream
 }
 
-async fn rest(mut stream: TcpStream) -> Vec<u8> {
+pub async fn rest(mut stream: TcpStream) -> Vec<u8> {
     let mut bytes = Vec::new();
     soon(stream.read_to_end(&mut bytes)).await.unwrap();
     bytes
 }
 
-async fn ok(stream: &mut TcpStream) {
+pub async fn ok(stream: &mut TcpStream) {
     let mut answer = [0; 3];
     soon(stream.read_exact(&mut answer)).await.unwrap();
     assert_eq!(&answer, b"ok\n");

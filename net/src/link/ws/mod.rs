@@ -4,20 +4,24 @@ mod frames;
 
 use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_tungstenite::tungstenite::Error;
+use tokio_tungstenite::tungstenite::error::ProtocolError;
 use tokio_tungstenite::tungstenite::handshake::server::{Request, Response};
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
-use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data, OpCode};
+use tokio_tungstenite::tungstenite::protocol::frame::coding::{CloseCode, Control, Data, OpCode};
 
 use self::frames::{Unframer, frame};
 use super::{End, Link, Slot, tcp};
 
-struct WsLink<S> {
+/// The answer to a request for no WebSocket, or for another version than RFC 6455's.
+const UPGRADE_REQUIRED: &str = "426 Upgrade Required\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13";
+
+struct WsLink<S: AsyncWrite + Unpin> {
     stream: S,
     is_client: bool,
     unframer: Unframer,
@@ -45,7 +49,7 @@ where
 ///
 /// That is `remote`, unless it is a proxy on this machine that names its own client. Otherwise everyone behind the
 /// proxy would enjoy the trust that loopback has.
-pub(crate) async fn accept(stream: TcpStream, mut remote: SocketAddr) -> Result<(Box<dyn Link>, SocketAddr), End> {
+pub(crate) async fn accept(mut stream: TcpStream, mut remote: SocketAddr) -> Result<(Box<dyn Link>, SocketAddr), End> {
     #[allow(clippy::result_large_err, reason = "the library's signature")]
     let read_headers = |request: &Request, response: Response| {
         if let Some(client) = forwarded_for(request).filter(|_| remote.ip().is_loopback()) {
@@ -53,8 +57,24 @@ pub(crate) async fn accept(stream: TcpStream, mut remote: SocketAddr) -> Result<
         }
         Ok(response)
     };
-    let socket = tokio_tungstenite::accept_hdr_async_with_config(stream, read_headers, config()).await?;
-    Ok((WsLink::new(socket.into_inner(), false), remote))
+    let upgraded = tokio_tungstenite::accept_hdr_async_with_config(&mut stream, read_headers, config()).await.map(drop);
+    // The library refuses a request without answering it.
+    if let Err(Error::Protocol(why)) = &upgraded {
+        use ProtocolError::{
+            MissingConnectionUpgradeHeader, MissingSecWebSocketVersionHeader, MissingUpgradeWebSocketHeader,
+        };
+        let head = match why {
+            MissingConnectionUpgradeHeader | MissingUpgradeWebSocketHeader | MissingSecWebSocketVersionHeader => {
+                UPGRADE_REQUIRED
+            }
+            _ => "400 Bad Request",
+        };
+        _ = stream
+            .write_all(format!("HTTP/1.1 {head}\r\nConnection: close\r\nContent-Length: 0\r\n\r\n").as_bytes())
+            .await;
+    }
+    upgraded?;
+    Ok((WsLink::new(stream, false), remote))
 }
 
 /// The last entry is the proxy's own word; those before it are the client's.
@@ -83,6 +103,20 @@ impl<S: AsyncWrite + Unpin> WsLink<S> {
     /// `unsent` must be empty.
     fn begin(&mut self, opcode: OpCode, payload: &[u8]) {
         self.unsent = frame(opcode, payload, self.is_client.then(rand::random)).into();
+    }
+
+    /// Sends our Close frame, once.
+    fn poll_close(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if !self.is_closing {
+            if ready!(self.poll_flush(cx)).is_err() {
+                return Poll::Ready(());
+            }
+            self.is_closing = true;
+            let is_broken = matches!(self.unframer.end, Some(End::Lost(_)));
+            let status = u16::from(if is_broken { CloseCode::Protocol } else { CloseCode::Normal });
+            self.begin(OpCode::Control(Control::Close), &status.to_be_bytes());
+        }
+        self.poll_flush(cx).map(drop)
     }
 
     /// Finishes the frame that has begun, and answers the latest ping.
@@ -125,13 +159,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin + Send> Link for WsLink<S> {
     }
 
     fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        if !self.is_closing {
-            if ready!(self.poll_flush(cx)).is_err() {
-                return Poll::Ready(());
-            }
-            self.is_closing = true;
-            self.begin(OpCode::Control(Control::Close), &[]);
+        self.poll_close(cx)
+    }
+}
+
+/// A Close frame or a malformed one is answered at any stage, also in the handshake, if the socket has room.
+impl<S: AsyncWrite + Unpin> Drop for WsLink<S> {
+    fn drop(&mut self) {
+        if self.unframer.end.is_some() {
+            _ = self.poll_close(&mut Context::from_waker(Waker::noop()));
         }
-        self.poll_flush(cx).map(drop)
     }
 }
