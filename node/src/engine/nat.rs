@@ -48,7 +48,14 @@ impl Engine {
             // This task outlives the order to stop, and a shutdown waits for it to release the mappings.
             let engine = self.clone();
             self.runtime.spawn(async move {
-                keep_mapped(gateway, engine.net.listen_addrs(), |mapped| engine.mapped(mapped), engine.stopped()).await;
+                keep_mapped(
+                    gateway,
+                    &engine.key,
+                    engine.net.listen_addrs(),
+                    |mapped| engine.mapped(mapped),
+                    engine.stopped(),
+                )
+                .await;
             });
         }
     }

@@ -1,7 +1,8 @@
 //! Asking a home router to forward our ports: by PCP, else NAT-PMP, else UPnP.
 //!
 //! Mappings are leased, so those of a node that crashed lapse within the hour, unless the router grants only permanent
-//! ones. What a router says of its outside IP address is not used: behind a second NAT it is not ours.
+//! ones. The router is asked directly, never through a proxy. What it says of its outside IP address is not used:
+//! behind a second NAT it is not ours.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::num::NonZeroU16;
@@ -9,8 +10,10 @@ use std::pin::pin;
 use std::str::FromStr;
 use std::time::Duration;
 
-use animesh_wire::{PeerAddr, Transport};
-use crab_nat::{InternetProtocol, PortMapping, PortMappingOptions, PortMappingType, TimeoutConfig};
+use animesh_handshake::SecretKey;
+use animesh_wire::{Hash, PeerAddr, Transport};
+use crab_nat::{InternetProtocol, PortMapping, PortMappingOptions, PortMappingType, TimeoutConfig, natpmp, pcp};
+use igd_next::aio::tokio::{Tokio, search_gateway};
 use igd_next::{AddAnyPortError, AddPortError, PortMappingProtocol, SearchOptions};
 use tokio::time::{sleep, timeout};
 
@@ -67,8 +70,11 @@ pub struct Mapped {
 }
 
 /// Keeps a mapping for each IPv4 listener, and reports after each round. Once `stop` is ready, it releases them.
+///
+/// A node that comes back with the same `key` can take over the mappings that it left behind.
 pub async fn keep_mapped(
     gateway: Gateway,
+    key: &SecretKey,
     listen: &[PeerAddr],
     mut report: impl FnMut(Mapped),
     stop: impl Future<Output = ()>,
@@ -81,7 +87,7 @@ pub async fn keep_mapped(
     let mut stop = pin!(stop);
     let keep = async {
         loop {
-            let (mapped, pause) = round(gateway, &mut leases).await;
+            let (mapped, pause) = round(gateway, key, &mut leases).await;
             report(mapped);
             sleep(pause).await;
         }
@@ -99,7 +105,7 @@ pub async fn keep_mapped(
 }
 
 /// Renews or makes each mapping, and says when to do so again.
-async fn round(gateway: Gateway, leases: &mut [(Listener, Option<Lease>)]) -> (Mapped, Duration) {
+async fn round(gateway: Gateway, key: &SecretKey, leases: &mut [(Listener, Option<Lease>)]) -> (Mapped, Duration) {
     let (mut ports, mut notes, mut pause) = (Vec::new(), Vec::new(), LATEST_RENEWAL);
     for (listener, slot) in leases {
         if let Some(lease) = slot
@@ -109,7 +115,7 @@ async fn round(gateway: Gateway, leases: &mut [(Listener, Option<Lease>)]) -> (M
         }
         let lease = match slot {
             Some(lease) => Ok(lease),
-            None => Lease::new(gateway, *listener).await.map(|lease| slot.insert(lease)),
+            None => Lease::new(gateway, key, *listener).await.map(|lease| slot.insert(lease)),
         };
         let outcome = match lease {
             Ok(lease) => {
@@ -159,9 +165,8 @@ enum Lease {
     Upnp(Upnp),
 }
 
-#[derive(Clone)]
 struct Upnp {
-    router: igd_next::Gateway,
+    router: igd_next::aio::Gateway<Tokio>,
     inside: SocketAddr,
     port: u16,
     /// 0 is for good.
@@ -169,19 +174,19 @@ struct Upnp {
 }
 
 impl Lease {
-    async fn new(gateway: Gateway, listener: Listener) -> Result<Self, String> {
+    async fn new(gateway: Gateway, key: &SecretKey, listener: Listener) -> Result<Self, String> {
         let router = match gateway {
             Gateway::At(router) => Some(router),
             Gateway::Auto => std::fs::read_to_string("/proc/net/route").ok().and_then(|table| default_route(&table)),
         };
         let pcp = match router {
-            Some(router) => match by_pcp(router, listener).await {
+            Some(router) => match by_pcp_or_nat_pmp(router, key, listener).await {
                 Ok(mapping) => return Ok(Self::Pcp(mapping)),
                 Err(why) => why,
             },
             None => "the router's address is not known".into(),
         };
-        let upnp = detached(move || by_upnp(gateway, listener)).await.and_then(|lease| lease);
+        let upnp = by_upnp(gateway, listener).await;
         // A router's own words may be in there.
         upnp.map(Self::Upnp).map_err(|upnp| format!("PCP and NAT-PMP: {pcp}; UPnP: {}", printable(&upnp)))
     }
@@ -207,11 +212,9 @@ impl Lease {
 
     async fn renew(&mut self, listener: Listener) -> bool {
         match self {
-            Self::Pcp(mapping) => mapping.lifetime() > 0 && mapping.renew().await.is_ok(),
-            Self::Upnp(upnp) => {
-                let Upnp { router, inside, port, seconds } = upnp.clone();
-                let renew = move || router.add_port(listener.upnp_protocol(), port, inside, seconds, NAME).is_ok();
-                detached(renew).await == Ok(true)
+            Self::Pcp(mapping) => mapping.renew().await.is_ok() && mapping.lifetime() > 0,
+            Self::Upnp(Upnp { router, inside, port, seconds }) => {
+                router.add_port(listener.upnp_protocol(), *port, *inside, *seconds, NAME).await.is_ok()
             }
         }
     }
@@ -219,14 +222,13 @@ impl Lease {
     async fn release(self, listener: Listener) {
         match self {
             Self::Pcp(mapping) => _ = mapping.try_drop().await,
-            Self::Upnp(upnp) => {
-                _ = detached(move || upnp.router.remove_port(listener.upnp_protocol(), upnp.port)).await
-            }
+            Self::Upnp(upnp) => _ = upnp.router.remove_port(listener.upnp_protocol(), upnp.port).await,
         }
     }
 }
 
-async fn by_pcp(router: Ipv4Addr, listener: Listener) -> Result<PortMapping, String> {
+/// A router with only NAT-PMP should say so in answer to PCP, but many stay silent, so any failure leads on to it.
+async fn by_pcp_or_nat_pmp(router: Ipv4Addr, key: &SecretKey, listener: Listener) -> Result<PortMapping, String> {
     let protocol = if listener.transport == Transport::Quic { InternetProtocol::Udp } else { InternetProtocol::Tcp };
     let options = PortMappingOptions {
         external_port: Some(listener.port),
@@ -234,26 +236,40 @@ async fn by_pcp(router: Ipv4Addr, listener: Listener) -> Result<PortMapping, Str
         timeout_config: Some(PATIENCE),
     };
     let inside = listener.seen_from(router.into())?;
-    PortMapping::new(router.into(), inside.ip(), protocol, listener.port, options).await.map_err(|why| why.to_string())
+    let request = pcp::BaseMapRequest::new(router.into(), inside.ip(), protocol, listener.port);
+    let mapping = match pcp::port_mapping(request, Some(pcp_nonce(key, router)), None, options).await {
+        Ok(mapping) => mapping,
+        Err(by_pcp) => natpmp::port_mapping(router.into(), protocol, listener.port, options)
+            .await
+            .map_err(|by_nat_pmp| format!("{by_pcp}, and {by_nat_pmp}"))?,
+    };
+    if mapping.lifetime() == 0 { Err("the router grants a lease of no time".into()) } else { Ok(mapping) }
 }
 
-fn by_upnp(gateway: Gateway, listener: Listener) -> Result<Upnp, String> {
+/// A router refuses a mapped port to any nonce but the one that mapped it (RFC 6887, section 11.3). This one is the
+/// same after a restart, cannot be guessed, and differs for each router.
+fn pcp_nonce(key: &SecretKey, router: Ipv4Addr) -> pcp::Nonce {
+    let hash = Hash::of_parts(&[b"animesh pcp nonce", key.secret(), &router.octets()]);
+    std::array::from_fn(|word| u32::from_be_bytes(std::array::from_fn(|byte| hash.0[4 * word + byte])))
+}
+
+async fn by_upnp(gateway: Gateway, listener: Listener) -> Result<Upnp, String> {
     let mut search = SearchOptions::default();
     (search.timeout, search.single_search_timeout) = (Some(UPNP_SEARCH), Some(UPNP_SEARCH));
     if let Gateway::At(router) = gateway {
         search.broadcast_address = (router, SSDP_PORT).into();
         search.allowed_gateway_ips = vec![router.into()];
     }
-    let router = igd_next::search_gateway(search).map_err(|why| why.to_string())?;
+    let router = search_gateway(search).await.map_err(|why| why.to_string())?;
     if matches!(gateway, Gateway::At(named) if router.addr.ip() != named) {
         return Err(format!("{} answered in the router's place", router.addr.ip()));
     }
     let (inside, protocol) = (listener.seen_from(router.addr.ip())?, listener.upnp_protocol());
     for seconds in [LEASE, 0] {
-        let port = match router.add_port(protocol, inside.port(), inside, seconds, NAME) {
+        let port = match router.add_port(protocol, inside.port(), inside, seconds, NAME).await {
             Ok(()) => inside.port(),
             Err(AddPortError::OnlyPermanentLeasesSupported) => continue,
-            Err(AddPortError::PortInUse) => match router.add_any_port(protocol, inside, seconds, NAME) {
+            Err(AddPortError::PortInUse) => match router.add_any_port(protocol, inside, seconds, NAME).await {
                 Err(AddAnyPortError::OnlyPermanentLeasesSupported) => continue,
                 other => other.map_err(|why| why.to_string())?,
             },
@@ -262,16 +278,6 @@ fn by_upnp(gateway: Gateway, listener: Listener) -> Result<Upnp, String> {
         return Ok(Upnp { router, inside, port, seconds });
     }
     Err("the router takes neither a lease nor a permanent mapping".into())
-}
-
-/// Runs a blocking call on a thread that no runtime waits for, so that a silent router cannot hold up an exit.
-async fn detached<T: Send + 'static>(call: impl FnOnce() -> T + Send + 'static) -> Result<T, String> {
-    let (result, answer) = tokio::sync::oneshot::channel();
-    std::thread::Builder::new()
-        .name("upnp".into())
-        .spawn(move || result.send(call()))
-        .map_err(|why| why.to_string())?;
-    answer.await.map_err(|why| why.to_string())
 }
 
 /// The gateway of the cheapest default route in Linux's routing table.

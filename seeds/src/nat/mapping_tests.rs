@@ -1,10 +1,12 @@
 //! Port mapping against routers of our own, each on a loopback address of its own because the ports are fixed.
 
 use std::collections::BTreeMap;
+use std::future::pending;
 use std::net::Ipv4Addr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use animesh_handshake::SecretKey;
 use animesh_wire::Transport;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
@@ -20,7 +22,11 @@ const ADD_ARGUMENTS: &str = "NewRemoteHost NewExternalPort NewProtocol NewIntern
 #[derive(Clone, Copy, PartialEq)]
 enum Speaks {
     Pcp,
+    /// PCP, and it holds each port to the nonce that mapped it.
+    StrictPcp,
     NatPmp,
+    /// NAT-PMP, with no answer at all to PCP.
+    OldNatPmp,
     Upnp,
     /// UPnP, with no leases but permanent ones.
     OldUpnp,
@@ -43,9 +49,10 @@ async fn router(speaks: Speaks) -> Option<(Ipv4Addr, Table)> {
     let (pcp, ssdp, http) = sockets.inspect_err(|why| eprintln!("SKIPPED: cannot listen on {ip}: {why}")).ok()?;
     let found = format!("HTTP/1.1 200 OK\r\nLOCATION: http://{}/root\r\n\r\n", http.local_addr().unwrap());
     let found = if speaks == Speaks::Nonsense { "\u{1b}[2J".into() } else { found };
-    let for_pcp = table.clone();
-    tokio::spawn(serve_udp(pcp, move |request| answer_pcp(speaks, &for_pcp, request)));
-    tokio::spawn(serve_udp(ssdp, move |_| found.clone().into()));
+    let (for_pcp, mut nonces) = (table.clone(), BTreeMap::new());
+    tokio::spawn(serve_udp(pcp, move |request| answer_pcp(speaks, &for_pcp, &mut nonces, request)));
+    let has_upnp = matches!(speaks, Speaks::Upnp | Speaks::OldUpnp | Speaks::Nonsense);
+    tokio::spawn(serve_udp(ssdp, move |_| has_upnp.then(|| found.clone().into())));
     let for_http = table.clone();
     tokio::spawn(async move {
         loop {
@@ -55,33 +62,40 @@ async fn router(speaks: Speaks) -> Option<(Ipv4Addr, Table)> {
     Some((ip, table))
 }
 
-async fn serve_udp(socket: UdpSocket, answer: impl Fn(&[u8]) -> Vec<u8>) {
+async fn serve_udp(socket: UdpSocket, mut answer: impl FnMut(&[u8]) -> Option<Vec<u8>>) {
     let mut request = [0; 1500];
     while let Ok((length, from)) = socket.recv_from(&mut request).await {
-        _ = socket.send_to(&answer(&request[..length]), from).await;
+        if let Some(answer) = answer(&request[..length]) {
+            _ = socket.send_to(&answer, from).await;
+        }
     }
 }
 
 /// Grants the inside port plus 100, for one second.
-fn answer_pcp(speaks: Speaks, table: &Table, request: &[u8]) -> Vec<u8> {
+fn answer_pcp(speaks: Speaks, table: &Table, nonces: &mut BTreeMap<u8, Vec<u8>>, request: &[u8]) -> Option<Vec<u8>> {
     let grant = |udp, port: &[u8], lifetime: &[u8]| {
         let (port, keep) = (u16::from_be_bytes([port[0], port[1]]), lifetime != [0; 4]);
         note(table, udp, port, keep);
         (if keep { port + 100 } else { 0 }.to_be_bytes(), u32::from(keep).to_be_bytes())
     };
-    match (speaks, request[0]) {
-        (Speaks::Pcp, 2) => {
+    Some(match (speaks, request[0]) {
+        (Speaks::StrictPcp, 2) if *nonces.entry(request[36]).or_insert(request[24..36].into()) != request[24..36] => {
+            const NOT_AUTHORIZED: u8 = 2;
+            [&[2, 0x81, 0, NOT_AUTHORIZED], &[0; 20][..], &request[24..]].concat()
+        }
+        (Speaks::Pcp | Speaks::StrictPcp, 2) => {
             let (port, lifetime) = grant(request[36] == 17, &request[40..], &request[4..8]);
             let ip = Ipv4Addr::LOCALHOST.to_ipv6_mapped().octets();
             [&[2, 0x81, 0, 0], &lifetime[..], &[0; 16], &request[24..42], &port, &ip].concat()
         }
-        (Speaks::NatPmp, 0) => {
+        (Speaks::NatPmp | Speaks::OldNatPmp, 0) => {
             let (port, lifetime) = grant(request[1] == 1, &request[4..], &request[8..12]);
             [&[0, 0x80 + request[1], 0, 0, 0, 0, 0, 0], &request[4..6], &port[..], &lifetime].concat()
         }
         (Speaks::NatPmp, _) => vec![0, 0x81, 0, 1, 0, 0, 0, 0],
+        (Speaks::OldNatPmp, _) => return None,
         _ => vec![0xff; 3],
-    }
+    })
 }
 
 async fn answer_http(speaks: Speaks, table: &Table, stream: TcpStream) {
@@ -123,7 +137,9 @@ async fn map(speaks: Speaks, rounds: usize) -> Option<(Mapped, Vec<((bool, u16),
     let listen = ["/ip4/0.0.0.0/udp/4000/quic-v1", "/ip4/127.0.0.1/tcp/4001", "/ip6/::/tcp/4001"];
     let listen = listen.map(|text| text.parse().unwrap());
     let ((report, mut reports), (stop, stopped)) = (mpsc::unbounded_channel(), oneshot::channel::<()>());
-    let keeper = keep_mapped(Gateway::At(ip), &listen, |mapped| _ = report.send(mapped), async { _ = stopped.await });
+    let key = SecretKey::from_seed(&[1; 32]);
+    let keeper =
+        keep_mapped(Gateway::At(ip), &key, &listen, |mapped| _ = report.send(mapped), async { _ = stopped.await });
     let watcher = async {
         for _ in 1..rounds {
             reports.recv().await;
@@ -146,6 +162,42 @@ async fn pcp_and_nat_pmp_mappings_are_made_renewed_and_released() {
         assert!(mapped.summary.contains(name));
         assert!(matches!(table[..], [((false, 4001), 2..), ((true, 4000), 2..)]), "{table:?}");
     }
+}
+
+#[tokio::test]
+async fn nat_pmp_is_tried_on_a_router_that_ignores_pcp() {
+    let Some((mapped, _)) = map(Speaks::OldNatPmp, 1).await else { return };
+    assert_eq!(mapped.ports, [(Transport::Quic, 4100), (Transport::Tcp, 4101)], "{}", mapped.summary);
+    assert!(mapped.summary.contains("by NAT-PMP"));
+}
+
+#[tokio::test]
+async fn a_node_that_crashed_gets_its_pcp_mapping_back_and_another_node_does_not() {
+    let Some((ip, _)) = router(Speaks::StrictPcp).await else { return };
+    for (seed, outcome) in [(1, "from 4100 by PCP"), (1, "from 4100 by PCP"), (2, "Not authorized")] {
+        let (key, listen) = (SecretKey::from_seed(&[seed; 32]), ["0.0.0.0:4000".parse().unwrap()]);
+        let (report, mut reports) = mpsc::unbounded_channel();
+        let keeper = keep_mapped(Gateway::At(ip), &key, &listen, |mapped| _ = report.send(mapped), pending());
+        // The keeper is dropped with no chance to release anything.
+        let Mapped { summary, .. } = tokio::select! {
+            () = keeper => unreachable!(),
+            mapped = reports.recv() => mapped.unwrap(),
+        };
+        assert!(summary.contains(outcome), "{summary}");
+    }
+}
+
+/// A test cannot change its own environment, so this one runs the next in a process of its own.
+#[test]
+fn upnp_does_not_go_through_a_proxy() {
+    let proxy = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", proxy.local_addr().unwrap());
+    let mut test = std::process::Command::new(std::env::current_exe().unwrap());
+    test.arg("upnp_mappings_are_made").env_remove("no_proxy").env_remove("NO_PROXY");
+    let output = test.envs(["http_proxy", "HTTP_PROXY", "all_proxy"].map(|name| (name, &url))).output().unwrap();
+    proxy.set_nonblocking(true).unwrap();
+    assert!(proxy.accept().is_err(), "the proxy was asked");
+    assert!(String::from_utf8_lossy(&output.stdout).contains("ok. 1 passed"), "{output:?}");
 }
 
 #[tokio::test]
