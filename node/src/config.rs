@@ -66,6 +66,9 @@ pub struct Config {
     pub upload_limit: Option<u64>,
     /// A cap on bytes received a second.
     pub download_limit: Option<u64>,
+    /// How fast each peer is read.
+    #[doc(hidden)]
+    pub peer_buckets: animesh_net::Buckets,
 
     /// Where the JSON-RPC server listens.
     pub rpc: RpcListen,
@@ -122,6 +125,7 @@ impl Config {
             max_inbound: 128,
             upload_limit: None,
             download_limit: None,
+            peer_buckets: Default::default(),
             rpc: RpcListen::Off,
             rpc_hosts: Vec::new(),
             services: BTreeMap::new(),
