@@ -3,13 +3,16 @@
 //! Each has a fixed bound on memory, and is given the time, which a driver reads by [`Now`].
 //!
 //! The feature `tokio` adds what a driver and its port need: a machine's timer, the accept loop, and bounds on unproved
-//! connections and unfinished messages. The feature `tls` adds self-signed TLS. Without them there is no I/O here.
+//! connections and unfinished messages. The feature `tls` adds self-signed TLS, and `files` the reading and writing of
+//! our own files. Without them there is no I/O here.
 
 mod address;
 #[cfg(feature = "tokio")]
 mod budget;
 #[cfg(feature = "tokio")]
 mod driven;
+#[cfg(feature = "files")]
+pub mod files;
 #[cfg(feature = "tokio")]
 mod listener;
 #[cfg(feature = "tokio")]

@@ -1,12 +1,13 @@
 //! The address book and the bans on disk, as two JSON files that are each replaced atomically.
 //!
-//! A damaged file is set aside and costs only what it held. One of a newer version is refused and left untouched.
+//! A damaged book is set aside, since peers fill it again. Damaged bans, which nobody else knows, are refused and left
+//! untouched, as is a file of a newer version.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
+use animesh_guard::files::{self, Secrecy, json};
 use animesh_wire::{Hash, NodeId};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -16,7 +17,7 @@ use crate::book::Entry;
 
 const BOOK_FILE: &str = "peers.json";
 const BANS_FILE: &str = "bans.json";
-const VERSION: u64 = 1;
+const VERSION: u32 = 1;
 /// Bytes that are read of either file. A full book in which every node has eight full-length names is 13 MiB.
 const MAX_FILE: u64 = 16 << 20;
 
@@ -28,6 +29,12 @@ pub enum StoreError {
     Io { verb: &'static str, path: PathBuf, cause: io::Error },
     #[error("{} has format version {found}, and this program reads {VERSION}; upgrade it, or move the file away", path.display())]
     Newer { path: PathBuf, found: u64 },
+}
+
+impl StoreError {
+    fn is_damage(&self) -> bool {
+        matches!(self, Self::Io { cause, .. } if matches!(cause.kind(), ErrorKind::InvalidData | ErrorKind::FileTooLarge))
+    }
 }
 
 /// The address book as it is saved.
@@ -45,7 +52,7 @@ struct SavedBans {
 
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
-    version: u64,
+    version: u32,
     #[serde(flatten)]
     content: T,
 }
@@ -60,10 +67,23 @@ pub struct Saved {
 }
 
 impl Saved {
-    /// Reads the files in `dir`, either of which may be missing.
+    /// Reads the files in `dir`, either of which may be missing, and writes nothing. A damaged book counts as none.
     pub fn load(dir: &Path) -> Result<Self, StoreError> {
         let bans = read::<SavedBans>(&dir.join(BANS_FILE))?.map(|saved| saved.bans);
-        Ok(Self { book: read(&dir.join(BOOK_FILE))?, bans })
+        let book = read(&dir.join(BOOK_FILE)).or_else(|error| if error.is_damage() { Ok(None) } else { Err(error) })?;
+        Ok(Self { book, bans })
+    }
+
+    /// Renames the book in `dir` if it is damaged, so that the next one does not replace it.
+    pub fn set_aside_damaged_book(dir: &Path) -> Result<(), StoreError> {
+        let path = dir.join(BOOK_FILE);
+        if read::<SavedBook>(&path).is_err_and(|error| error.is_damage()) {
+            let aside = files::set_aside(&path, &path.with_added_extension("damaged"));
+            let aside = aside.map_err(failed("set aside the damaged file", &path))?;
+            let (path, aside) = (path.display(), aside.display());
+            tracing::warn!("{path} is damaged; it is set aside as {aside}, and the node starts without it");
+        }
+        Ok(())
     }
 
     /// Writes the parts that are there into `dir`.
@@ -78,53 +98,29 @@ impl Saved {
     }
 }
 
+fn failed(verb: &'static str, path: &Path) -> impl FnOnce(io::Error) -> StoreError {
+    move |cause| StoreError::Io { verb, path: path.to_owned(), cause }
+}
+
 fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StoreError> {
-    #[derive(Deserialize)]
-    struct Anything {
-        version: u64,
-    }
-    let failed = |verb| move |cause| StoreError::Io { verb, path: path.to_owned(), cause };
-    let mut bytes = Vec::new();
-    match File::open(path).and_then(|file| file.take(MAX_FILE).read_to_end(&mut bytes)) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        other => other.map_err(failed("read"))?,
-    };
-    let parsed = match serde_json::from_slice(&bytes) {
-        Ok(Anything { version: found }) if found > VERSION => {
-            return Err(StoreError::Newer { path: path.to_owned(), found });
-        }
-        Ok(_) => serde_json::from_slice(&bytes),
-        Err(error) => Err(error),
-    };
-    parsed.map(Some).or_else(|error| {
-        let aside = path.with_added_extension("damaged");
-        fs::rename(path, &aside).map_err(failed("set aside the damaged file"))?;
-        let (path, aside, error) = (path.display(), aside.display(), crate::text::printable(&error.to_string()));
-        tracing::warn!("{path} is damaged ({error}); it is set aside as {aside}, and the node starts without it");
-        Ok(None)
+    const DAMAGED: &str = "it is damaged; restore it from a backup, or move it away to start without it";
+    json::read(path, MAX_FILE, VERSION).map_err(|error| match error {
+        json::Error::Io(cause) => failed("read", path)(cause),
+        json::Error::Damaged => failed("read", path)(io::Error::new(ErrorKind::InvalidData, DAMAGED)),
+        json::Error::Newer(found) => StoreError::Newer { path: path.to_owned(), found: found.into() },
     })
 }
 
 fn write(path: &Path, content: impl Serialize) -> Result<(), StoreError> {
-    let draft = path.with_added_extension("new");
-    let replace = || {
-        let mut options = File::options();
-        // The book's key must stay secret, or its buckets could be aimed at.
-        #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-        let mut file = options.write(true).create(true).truncate(true).open(&draft)?;
-        file.write_all(&serde_json::to_vec(&Versioned { version: VERSION, content })?)?;
-        file.sync_data()?;
-        fs::rename(&draft, path)
-    };
-    replace().map_err(|cause| {
-        let _ = fs::remove_file(&draft);
-        StoreError::Io { verb: "write", path: path.to_owned(), cause }
-    })
+    let content = json::encode_checked(&Versioned { version: VERSION, content });
+    // The book's key must stay secret, or its buckets could be aimed at.
+    files::replace(path, &content, Secrecy::Secret).map_err(failed("write", path))
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     #[test]
@@ -136,6 +132,8 @@ mod tests {
             fs::write(dir.path().join(BOOK_FILE), damage).unwrap();
             let saved = Saved::load(dir.path()).unwrap();
             assert_eq!((saved.book.is_none(), saved.bans), (true, Some(vec![ban.clone()])));
+            assert!(dir.path().join(BOOK_FILE).exists());
+            Saved::set_aside_damaged_book(dir.path()).unwrap();
             assert_eq!(fs::read(dir.path().join("peers.json.damaged")).unwrap(), damage);
             assert!(!dir.path().join(BOOK_FILE).exists());
         }
@@ -144,8 +142,11 @@ mod tests {
     #[test]
     fn the_first_format_is_read_and_written_back_the_same() {
         let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1");
-        let json = |path: PathBuf| serde_json::from_slice::<serde_json::Value>(&fs::read(path).unwrap()).unwrap();
-        // A copy, since a file that does not load is moved aside.
+        let json = |path: PathBuf| {
+            let mut fields: serde_json::Map<_, _> = serde_json::from_slice(&fs::read(path).unwrap()).unwrap();
+            fields.remove("checksum");
+            fields
+        };
         let dir = tempfile::tempdir().unwrap();
         let names = [BOOK_FILE, BANS_FILE];
         names.iter().for_each(|name| _ = fs::copy(fixtures.join(name), dir.path().join(name)).unwrap());

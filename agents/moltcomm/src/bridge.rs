@@ -16,6 +16,7 @@ use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use animesh_guard::files::{self, Secrecy, json};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -92,10 +93,7 @@ pub struct Bridge {
 impl Bridge {
     /// Takes `dir`, which is made if need be, for the agent that `agent` names for good.
     pub fn open(dir: &Path, agent: &str) -> Result<Self> {
-        let mut folder = fs::DirBuilder::new();
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
-        folder.recursive(true).create(dir).map_err(at(dir))?;
+        files::create_dir(dir).map_err(at(dir))?;
         let lock = appendable(&dir.join(LOCK)).map_err(at(dir))?;
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => return Err(Error::Busy(dir.into())),
@@ -117,7 +115,7 @@ impl Bridge {
         let last = mend(&inbox).map_err(at(&inbox))?;
         bridge.state.seq = bridge.state.seq.max(last["seq"].as_u64().unwrap_or(0));
         mend(&receipts).map_err(at(&receipts))?;
-        if !outbox.exists() {
+        if !files::exists(&outbox).map_err(at(&outbox))? {
             appendable(&outbox).map_err(at(&outbox))?;
         }
         bridge.save().map(|()| bridge)
@@ -139,7 +137,7 @@ impl Bridge {
     /// The new lines of the outbox file. A last line without its end waits, unless the writer `is_done`.
     pub fn collect(&mut self, is_done: bool) -> Result<Vec<Line>> {
         let path = self.dir.join(OUTBOX);
-        let stamp = match fs::metadata(&path) {
+        let stamp = match fs::metadata(&path).map_err(|error| files::explain(&path, error)) {
             Ok(file) => (file.len(), file.modified().ok()),
             Err(error) if error.kind() == ErrorKind::NotFound => (0, None),
             Err(error) => return Err(Error::File(path, error)),
@@ -218,15 +216,7 @@ impl Bridge {
 
     fn save(&self) -> Result {
         let path = self.dir.join(STATE);
-        let write = || {
-            let draft = path.with_added_extension("new");
-            let mut file = File::create(&draft)?;
-            file.write_all(&serde_json::to_vec(&self.state)?)?;
-            file.sync_all()?;
-            fs::rename(&draft, &path)?;
-            if cfg!(unix) { File::open(&self.dir)?.sync_all() } else { Ok(()) }
-        };
-        write().map_err(at(&path))
+        files::replace(&path, &json::encode_checked(&self.state), Secrecy::Public).map_err(at(&path))
     }
 }
 
@@ -235,22 +225,22 @@ fn at(path: &Path) -> impl Fn(io::Error) -> Error {
 }
 
 fn appendable(path: &Path) -> io::Result<File> {
+    files::exists(path)?;
     File::options().read(true).append(true).create(true).open(path)
 }
 
 fn read_state(path: &Path) -> Result<Option<State>> {
-    let json: Value = match fs::read(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        bytes => serde_json::from_slice(&bytes.map_err(at(path))?).unwrap_or_default(),
-    };
-    match json["version"].as_u64().and_then(|version| u32::try_from(version).ok()) {
-        Some(version) if version > VERSION => Err(Error::Newer(path.into(), version)),
-        _ => serde_json::from_value(json).map(Some).map_err(|_| Error::Damaged(path.into())),
-    }
+    // It holds a few numbers for each line of the outbox file.
+    json::read(path, 16 * MAX_BRIDGE_FILE, VERSION).map_err(|error| match error {
+        json::Error::Io(error) => Error::File(path.into(), error),
+        json::Error::Damaged => Error::Damaged(path.into()),
+        json::Error::Newer(version) => Error::Newer(path.into(), version),
+    })
 }
 
 /// Cuts off a line that a crash left half-written, and gives the last whole one.
 fn mend(path: &Path) -> io::Result<Value> {
+    files::exists(path)?;
     let (mut file, mut tail) =
         (File::options().read(true).write(true).create(true).truncate(false).open(path)?, Vec::new());
     let start = file.metadata()?.len().saturating_sub(TAIL);

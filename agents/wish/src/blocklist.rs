@@ -61,15 +61,24 @@ impl Blocklist {
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, BlocklistError> {
         let value = pack::decode(bytes).map_err(|_| BlocklistError::Damaged)?;
         match value["ver"].as_u64() {
-            Some(VERSION) => serde_json::from_value(value).map_err(|_| BlocklistError::Damaged),
+            Some(VERSION) => {
+                let is_whole = |list: &Self| value.get("checksum").is_none_or(|stated| *stated == list.checksum());
+                Self::deserialize(&value).ok().filter(is_whole).ok_or(BlocklistError::Damaged)
+            }
             Some(newer @ 2..) => Err(BlocklistError::Version(newer)),
             _ => Err(BlocklistError::Damaged),
         }
     }
 
-    /// `{ver, updated, entries}` in MessagePack.
+    /// `{ver, updated, entries}` in MessagePack, and a `checksum`, which a list from elsewhere may lack.
     pub fn to_bytes(&self) -> Vec<u8> {
-        pack::encode(&json!({"ver": VERSION, "updated": self.updated, "entries": self.entries}), Bytes::Bin)
+        let (updated, entries) = (self.updated, &self.entries);
+        let list = json!({"ver": VERSION, "updated": updated, "entries": entries, "checksum": self.checksum()});
+        pack::encode(&list, Bytes::Bin)
+    }
+
+    fn checksum(&self) -> String {
+        animesh_guard::files::checksum(&serde_json::to_vec(self).expect("it is all text and numbers"))
     }
 
     /// Its entries.

@@ -12,6 +12,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
+use animesh_guard::files::{self, Draft, Secrecy};
 use animesh_wire::limits::BLOB_CHUNK;
 use animesh_wire::{BlobChunk, BlobInfo, Hash, merkle_root_of_leaves};
 use parking_lot::Mutex;
@@ -49,25 +50,28 @@ impl Files {
         Self::Memory(Mutex::default())
     }
 
-    /// Reads the head of every blob in `dir`. Nothing is touched unless all are of a version that we know.
-    pub fn open(dir: &Path) -> Result<(Self, Vec<Entry>)> {
-        let listing = fs::create_dir_all(dir).and_then(|()| fs::read_dir(dir)?.map(|file| Ok(file?.path())).collect());
-        let paths: Vec<PathBuf> = listing.map_err(failed(dir))?;
-        let with_extension = |wanted| paths.iter().filter(move |path| path.extension().is_some_and(|is| is == wanted));
-        let (mut entries, mut damaged) = (Vec::new(), Vec::new());
-        for path in with_extension("blob") {
-            match read_head(path)?.filter(|entry| *path == path_of(dir, &entry.commitment())) {
-                Some(entry) => entries.push(entry),
-                None => damaged.push(path),
-            }
+    /// Reads the head of every blob in `dir`, leaves out the damaged ones, and writes nothing.
+    pub fn read(dir: &Path) -> Result<(Self, Vec<Entry>)> {
+        let mut entries = Vec::new();
+        for path in list(dir, ".blob")? {
+            entries.extend(read_head(&path)?.filter(|entry| path == path_of(dir, &entry.commitment())));
         }
-        for path in damaged {
-            let aside = path.with_extension("damaged");
-            fs::rename(path, &aside).map_err(failed(path))?;
-            tracing::warn!("a blob's file is damaged, and was set aside as {}", aside.display());
-        }
-        with_extension("new").try_for_each(|path| fs::remove_file(path).map_err(failed(path)))?;
         Ok((Self::Dir(dir.to_owned()), entries))
+    }
+
+    /// Makes the folder, sets aside the blobs that [`Files::read`] left out, and deletes unfinished files.
+    pub fn tidy(&self, is_held: impl Fn(&Hash) -> bool) -> Result<()> {
+        let Self::Dir(dir) = self else { return Ok(()) };
+        files::create_dir(dir).map_err(failed(dir))?;
+        let commitment = |path: &Path| path.file_stem()?.to_str()?.parse().ok();
+        for path in list(dir, ".blob")?.iter().filter(|path| commitment(path).is_some_and(|it| !is_held(&it))) {
+            let aside = files::set_aside(path, &path.with_extension("damaged")).map_err(failed(path))?;
+            tracing::warn!("{} is damaged, and was set aside as {}", path.display(), aside.display());
+        }
+        // Version 0.1 named its temporary files so.
+        list(dir, ".new")?.iter().for_each(|draft| _ = fs::remove_file(draft));
+        files::remove_drafts(dir);
+        Ok(())
     }
 
     /// Makes or replaces a blob's file, with all of its data or none.
@@ -82,18 +86,16 @@ impl Files {
             }
         };
         let path = path_of(dir, &entry.commitment());
-        let new = path.with_extension("new");
         let mut head = status_bytes(entry);
         head.extend(entry.leaves.iter().flat_map(|leaf| leaf.0));
         let write = || {
-            let mut file = File::create(&new)?;
-            file.write_all(&head)?;
-            file.write_all(data)?;
-            file.sync_all()?;
-            fs::rename(&new, &path)?;
-            if cfg!(unix) && entry.status.own { File::open(dir)?.sync_all() } else { Ok(()) }
+            let draft = Draft::new(&path, Secrecy::Public)?;
+            draft.file().write_all(&head)?;
+            draft.file().write_all(data)?;
+            let written = draft.rename()?;
+            if entry.status.own { files::sync_parent(&written) } else { Ok(()) }
         };
-        write().inspect_err(|_| drop(fs::remove_file(&new))).map_err(failed(&path))
+        write().map_err(failed(&path))
     }
 
     pub fn write_status(&self, entry: &Entry) -> Result<()> {
@@ -125,7 +127,7 @@ impl Files {
         let data = match self {
             Self::Dir(dir) => {
                 let (path, mut data) = (path_of(dir, &entry.commitment()), vec![0; length]);
-                let read = File::open(&path).and_then(|mut file| {
+                let read = open(&path).and_then(|mut file| {
                     file.seek(SeekFrom::Start(offset(entry.status.info.size, place)))?;
                     file.read_exact(&mut data)
                 });
@@ -160,6 +162,14 @@ impl Files {
 
 fn path_of(dir: &Path, commitment: &Hash) -> PathBuf {
     dir.join(format!("{}.blob", commitment.to_string().trim_start_matches("0x")))
+}
+
+fn list(dir: &Path, suffix: &str) -> Result<Vec<PathBuf>> {
+    files::list(dir, |name| files::is_hash_name(name, suffix)).map_err(failed(dir))
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    files::open(path)?.ok_or_else(|| ErrorKind::NotFound.into())
 }
 
 fn failed(path: &Path) -> impl FnOnce(io::Error) -> BlobError {
@@ -197,7 +207,7 @@ fn read_head(path: &Path) -> Result<Option<Entry>> {
     }
     let mut newer = None;
     let mut read = || {
-        let file = &mut io::BufReader::new(File::open(path)?);
+        let file = &mut io::BufReader::new(open(path)?);
         let stated = take::<STATUS_LEN>(file)?;
         let fields = &mut stated.as_slice();
         let (magic, version) = (take(fields)?, u16::from_be_bytes(take(fields)?));

@@ -119,7 +119,13 @@ impl BlobStore {
 
     /// Opens or makes the store in `dir`, and evicts what no longer fits `budget`.
     pub fn open(dir: &Path, budget: u64) -> Result<Self> {
-        let (files, entries) = Files::open(dir)?;
+        let store = Self::load(dir, budget)?;
+        store.tidy().map(|()| store)
+    }
+
+    /// The half of [`BlobStore::open`] that writes nothing. [`BlobStore::tidy`] must follow before the store is used.
+    pub fn load(dir: &Path, budget: u64) -> Result<Self> {
+        let (files, entries) = Files::read(dir)?;
         let store = Self { files, ..Self::in_memory(budget) };
         for mut entry in entries {
             if !entry.status.complete {
@@ -129,11 +135,17 @@ impl BlobStore {
             }
             store.index.lock().insert(entry);
         }
-        let surplus = || store.index.lock().surplus();
-        while let Some(commitment) = surplus() {
-            store.delete(&commitment)?;
-        }
         Ok(store)
+    }
+
+    /// Makes the folder, sets damaged files aside, and evicts what does not fit the budget.
+    pub fn tidy(&self) -> Result<()> {
+        self.files.tidy(|commitment| self.status(commitment).is_some())?;
+        let surplus = || self.index.lock().surplus();
+        while let Some(commitment) = surplus() {
+            self.delete(&commitment)?;
+        }
+        Ok(())
     }
 
     /// The bytes that a blob of `size` takes of the budget.

@@ -1,14 +1,23 @@
 //! The wormhole mailbox server and transit relay, which use nothing of the node but its data directory.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use animesh_mailbox::{Mailbox, Relay};
 use tracing::error;
 
 use super::{Listeners, Service};
-use crate::Error;
-use crate::data_dir::MAILBOX;
+use crate::data_dir::{MAILBOX, files};
 use crate::engine::Engine;
+use crate::{Config, Error};
+
+pub(super) fn check(config: &Config, dir: &Path) -> Result<(), Error> {
+    let path = dir.join(MAILBOX);
+    if config.services.contains_key(&Service::Mailbox) && files::exists(&path)? {
+        Mailbox::open(Some(&path), config.wormhole.clone())?;
+    }
+    Ok(())
+}
 
 pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(), Error> {
     let config = &engine.config;

@@ -1,5 +1,6 @@
 //! The agents that a node hosts, and the protocols that they speak, on their own ports and over the mesh.
 
+mod certificate;
 pub(crate) mod limits;
 mod listeners;
 mod mailbox;
@@ -18,8 +19,8 @@ use tracing::warn;
 pub(crate) use self::listeners::Listeners;
 pub use self::listeners::Service;
 use self::roster::{Contact, Roster};
-use crate::Error;
 use crate::engine::Engine;
+use crate::{Config, Error};
 
 pub(crate) struct Agents {
     pub(crate) mesh: Mesh,
@@ -40,6 +41,15 @@ pub(crate) fn guest_check(guest: &Guest, node: NodeId, issued_ms: u64) -> bool {
 }
 
 impl Agents {
+    /// Refuses every file that [`Agents::start`] would refuse, before the node has written anything.
+    pub(crate) fn check(config: &Config, roster: &Roster) -> Result<(), Error> {
+        moltcomm::check(config)?;
+        let Some(dir) = &config.data_dir else { return Ok(()) };
+        mxp::check(config, dir)?;
+        wish::check(config, dir, roster)?;
+        mailbox::check(config, dir)
+    }
+
     /// Starts each protocol, on the mesh and on its port if that is open.
     pub(crate) fn start(engine: &Arc<Engine>, mut listeners: Listeners) -> Result<(), Error> {
         engine.spawn(engine.agents.mesh.clone().run());

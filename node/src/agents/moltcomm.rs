@@ -119,6 +119,10 @@ impl Drop for Molt {
     }
 }
 
+pub(super) fn check(config: &Config) -> Result<(), Error> {
+    config.moltcomm_manifest.iter().try_for_each(|path| read_manifest(path, config).map(drop))
+}
+
 pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(), Error> {
     let (molt, mesh) = (&engine.agents.molt, &engine.agents.mesh);
     let manifest = engine.config.moltcomm_manifest.as_deref().map(|path| read_manifest(path, &engine.config));
@@ -162,7 +166,7 @@ fn read_manifest(path: &Path, config: &Config) -> Result<Manifest, Error> {
         |path: &Path| files::read(path)?.ok_or_else(|| Error::file("read", path, io::ErrorKind::NotFound.into()));
     let file = read(path)?;
     let beside = [path.with_added_extension("sig"), path.with_extension("sig")];
-    let signature = read(beside.iter().find(|path| path.exists()).unwrap_or(&beside[0]))?;
+    let signature = read(beside.iter().find(|path| path.symlink_metadata().is_ok()).unwrap_or(&beside[0]))?;
     let signature = animesh_guard::decode_text(&signature).unwrap_or_default();
     Manifest::verify(&file, &signature, &config.moltcomm_manifest_keys, unix_ms())
         .map_err(|source| Error::Manifest { path: path.into(), source })

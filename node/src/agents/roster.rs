@@ -6,14 +6,16 @@
 //! contacts/HASH.json              cards that every agent of the node trusts
 //! ```
 //!
-//! Only names of our own agents become paths, and those are letters, digits and hyphens. Methods that change anything
-//! wait for the disk.
+//! Only names of our own agents become paths, and those are letters, digits and hyphens. Files and folders with other
+//! names are passed over. Methods that change anything wait for the disk.
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use animesh_guard::files::{is_hash_name, json};
 use animesh_mesh::{AgentKey, Card};
 use animesh_wire::Hash;
 use parking_lot::{Mutex, RwLock};
@@ -112,9 +114,17 @@ impl Roster {
         let mut entries = Entries::default();
         if let Some(dir) = dir {
             read_contacts(&dir.join(CONTACTS), &None, &mut entries)?;
-            for folder in children(&dir.join("agents"))? {
+            for folder in files::list(&dir.join("agents"), is_folder_name)? {
                 let Some(agent) = read_agent(&folder.join(AGENT_FILE))? else { continue };
-                read_contacts(&folder.join(CONTACTS), &Some(agent.card().name().to_ascii_lowercase()), &mut entries)?;
+                let name = agent.card().name().to_ascii_lowercase();
+                if !folder.ends_with(&name) {
+                    tracing::warn!(
+                        "{} is passed over: it holds the agent {name}, whose folder is agents/{name}",
+                        folder.display()
+                    );
+                    continue;
+                }
+                read_contacts(&folder.join(CONTACTS), &Some(name), &mut entries)?;
                 entries.put(Arc::new(agent));
             }
         }
@@ -188,23 +198,35 @@ impl Roster {
         if self.get(name).is_ok() {
             return Err(Error::AgentExists(name.to_owned()));
         }
-        self.keep(key, is_listed)
+        self.keep(key, is_listed, files::create).map_err(|error| match error {
+            Error::File { source, path, .. }
+                if source.kind() == ErrorKind::AlreadyExists && path.ends_with(AGENT_FILE) =>
+            {
+                Error::AgentExists(name.to_owned())
+            }
+            other => other,
+        })
     }
 
     /// Gives an agent a fresh Ed25519 key. Its identity stays, so contacts take its new card without asking.
     pub fn rotate(&self, name: &str) -> Result<Card, Error> {
         let _alone = self.changing.lock();
         let agent = self.get(name)?;
-        self.keep(agent.key.rotated(unix_ms()), agent.is_listed)
+        self.keep(agent.key.rotated(unix_ms()), agent.is_listed, write_atomically)
     }
 
-    fn keep(&self, key: AgentKey, is_listed: bool) -> Result<Card, Error> {
+    fn keep(
+        &self,
+        key: AgentKey,
+        is_listed: bool,
+        write: fn(&Path, &[u8], Secrecy) -> Result<(), Error>,
+    ) -> Result<Card, Error> {
         let card = key.card().clone();
         if let Some(folder) = self.folder(card.name()) {
             let (ml_dsa_seed, ed25519_seed) = (hex::encode(key.ml_dsa_seed()), hex::encode(key.ed25519_seed()));
             let file = AgentFile { version: VERSION, listed: is_listed, ml_dsa_seed, ed25519_seed, card: card.clone() };
-            files::create_private_dir(&folder)?;
-            write_atomically(&folder.join(AGENT_FILE), &files::to_json(&file), Secrecy::Secret)?;
+            files::create_dir(&folder)?;
+            write(&folder.join(AGENT_FILE), &json::encode(&file), Secrecy::Secret)?;
         }
         self.change(|entries| entries.put(Arc::new(Agent { key: Arc::new(key), is_listed })));
         Ok(card)
@@ -216,7 +238,7 @@ impl Roster {
         let name = self.get(name)?.card().name().to_ascii_lowercase();
         let attic = self.dir.as_ref().map(|dir| dir.join("removed-agents").join(format!("{name}-{}", unix_ms())));
         if let (Some(folder), Some(attic)) = (self.folder(&name), &attic) {
-            attic.parent().into_iter().try_for_each(files::create_private_dir)?;
+            attic.parent().into_iter().try_for_each(files::create_dir)?;
             fs::rename(&folder, attic).map_err(|error| Error::file("move", &folder, error))?;
         }
         self.change(|entries| {
@@ -282,8 +304,8 @@ impl Roster {
 
     fn keep_contact(&self, owner: Owner, card: &Card) -> Result<(), Error> {
         if let Some(path) = self.contact_path(&owner, card) {
-            path.parent().into_iter().try_for_each(files::create_private_dir)?;
-            write_atomically(&path, &files::to_json(card), Secrecy::Public)?;
+            path.parent().into_iter().try_for_each(files::create_dir)?;
+            write_atomically(&path, &json::encode(card), Secrecy::Public)?;
         }
         self.change(|entries| _ = entries.contacts.insert((owner, card.identity()), card.clone()));
         Ok(())
@@ -309,11 +331,9 @@ fn the_one(mut cards: Vec<Card>, text: &str) -> Result<Option<Card>, Error> {
     }
 }
 
-fn children(dir: &Path) -> Result<Vec<PathBuf>, Error> {
-    match fs::read_dir(dir).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect()) {
-        Err(error) if files::is_missing(&error) => Ok(Vec::new()),
-        paths => paths.map_err(|error| Error::file("read", dir, error)),
-    }
+/// Whether it is an agent's name in lower case.
+fn is_folder_name(name: &str) -> bool {
+    !name.starts_with('-') && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
 }
 
 fn read_agent(path: &Path) -> Result<Option<Agent>, Error> {
@@ -328,9 +348,12 @@ fn read_agent(path: &Path) -> Result<Option<Agent>, Error> {
 }
 
 fn read_contacts(dir: &Path, owner: &Owner, entries: &mut Entries) -> Result<(), Error> {
-    for path in children(dir)?.iter().filter(|path| path.extension().is_some_and(|end| end == "json")) {
-        let card = files::read_versioned::<Card>(path)?;
-        entries.contacts.extend(card.map(|card| ((owner.clone(), card.identity()), card)));
+    for path in files::list(dir, |name| is_hash_name(name, ".json"))? {
+        let Some(card) = files::read_versioned::<Card>(&path)? else { continue };
+        if !path.with_extension("").ends_with(hex::encode(card.identity())) {
+            return Err(Error::Damaged(path));
+        }
+        entries.contacts.insert((owner.clone(), card.identity()), card);
     }
     Ok(())
 }

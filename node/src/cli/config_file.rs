@@ -3,13 +3,14 @@
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use toml::de::{DeTable, DeValue};
 
 use super::failure::{Result, fail};
 use super::files;
-use super::settings::{Setting, nearest, spelling};
+use super::settings::{Setting, items, nearest, spelling};
+use super::values::paths;
 
 /// The settings in the file at `path`, all of them among `known`.
 pub fn read(path: &Path, known: &BTreeSet<String>) -> Result<Vec<Setting>> {
@@ -49,7 +50,7 @@ impl File<'_> {
     fn collect(&self, prefix: &str, table: &DeTable<'_>, settings: &mut Vec<Setting>) -> Result {
         for (key, value) in table {
             let (origin, key) = (self.origin(&key.span()), format!("{prefix}{}", key.get_ref()));
-            let items = match value.get_ref() {
+            let list = match value.get_ref() {
                 DeValue::Table(inner) => {
                     self.collect(&format!("{key}."), inner, settings)?;
                     continue;
@@ -70,27 +71,32 @@ impl File<'_> {
                 fail!("{origin}: `{name}` is also set at {}; keep one of them", other.origin);
             }
             let mut values = Vec::new();
-            for item in items {
-                values.push(match item.get_ref() {
-                    DeValue::String(text) => self.beside_the_file(&name, text.trim()),
+            for item in list {
+                match item.get_ref() {
+                    DeValue::String(text) if matches!(name.as_str(), "seeds" | "seeds-key") => {
+                        values.extend(
+                            items(text.as_ref().into())
+                                .iter()
+                                .map(|it| self.beside_the_file(&name, &it.to_string_lossy())),
+                        );
+                    }
+                    DeValue::String(text) => values.push(self.beside_the_file(&name, text.trim())),
                     DeValue::Array(_) | DeValue::Table(_) => fail!("{origin}: `{key}` must be a list of plain values"),
-                    _ => self.text[item.span()].into(),
-                });
+                    _ => values.push(self.text[item.span()].into()),
+                }
             }
             settings.push(Setting { name, values, origin });
         }
         Ok(())
     }
 
-    /// A path in the file starts from the file's folder, or with `~` from the home directory.
+    /// A path in the file starts from the file's folder. One with `~` or a variable is left to its flag's parser.
     fn beside_the_file(&self, name: &str, value: &str) -> OsString {
-        let path = match (value.strip_prefix("~/"), std::env::home_dir()) {
-            (Some(rest), Some(home)) => home.join(rest),
-            _ => self.path.parent().map_or_else(PathBuf::new, Path::to_owned).join(value),
-        };
+        let path = self.path.parent().unwrap_or(Path::new("")).join(value);
         match name {
-            "data-dir" | "passphrase-file" if !value.is_empty() => path.into(),
-            "network" | "seeds" | "seeds-key" if path.is_file() => path.into(),
+            _ if value.is_empty() || !paths::expand(value).is_ok_and(|meant| meant == Path::new(value)) => value.into(),
+            "data-dir" | "passphrase-file" => path.into(),
+            "network" | "seeds" | "seeds-key" | "moltcomm-manifest" if path.is_file() => path.into(),
             _ => value.into(),
         }
     }

@@ -1,5 +1,6 @@
 //! The flags that every command takes, and what follows from them.
 
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 
 use animesh::Network;
@@ -8,16 +9,17 @@ use clap::ValueHint;
 use tracing_subscriber::filter::Targets;
 
 use super::client::Client;
-use super::failure::{Result, fail};
+use super::failure::{Result, fail, wrong_call};
 use super::keystore::Keystore;
 use super::output::Output;
+use super::settings::Unused;
 use super::{logs, values};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options", next_display_order = 100)]
 pub struct GlobalArgs {
     /// Where the chain, the keys and the address book are kept [default: the platform's data directory]
-    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath, value_parser = values::path())]
+    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
     data_dir: Option<PathBuf>,
 
     /// Print results as JSON, one value a line
@@ -26,11 +28,11 @@ pub struct GlobalArgs {
     json: Option<bool>,
 
     /// A TOML file of settings, whose keys are the names of flags
-    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = values::path())]
+    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
     config: Option<PathBuf>,
 
     /// A file that holds the passphrase of encrypted keys [default: ANIMESH_PASSPHRASE, or ask on the terminal]
-    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = values::path())]
+    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
     passphrase_file: Option<PathBuf>,
 
     /// Which of a devnet's nodes is meant [default: 0]
@@ -44,6 +46,10 @@ pub struct GlobalArgs {
     /// The form of the log on standard error [default: text]
     #[arg(long, global = true, value_name = "FORMAT", ignore_case = true)]
     pub log_format: Option<logs::Format>,
+
+    /// They are named once the log has started.
+    #[arg(skip)]
+    pub unused: Cell<Unused>,
 }
 
 pub struct Context {
@@ -59,10 +65,11 @@ pub struct Context {
 
 impl Context {
     pub fn new(args: &GlobalArgs) -> Result<Self> {
+        args.unused.take().report();
         let root = match (&args.data_dir, directories::ProjectDirs::from("", "", "animesh")) {
             (Some(named), _) => named.clone(),
             (None, Some(platform)) => platform.data_local_dir().to_owned(),
-            (None, None) => fail!("there is no home directory to keep data in; name a directory with --data-dir"),
+            (None, None) => wrong_call!("there is no home directory to keep data in; name a directory with --data-dir"),
         };
         let out = Output { json: args.json.unwrap_or_default() };
         let (root_was_named, node) = (args.data_dir.is_some(), args.node.unwrap_or_default());

@@ -1,8 +1,12 @@
 //! How a command fails: one sentence, and an exit status that tells a wrong call from a failure.
 
 use std::fmt::Display;
+use std::io;
+use std::path::Path;
 use std::process::ExitCode;
 
+use animesh::Error;
+use animesh_chain::StoreError;
 use clap::error::{ContextKind, ErrorKind};
 
 use super::output;
@@ -48,6 +52,35 @@ impl Failure {
             }
             _ => Self::Usage(error),
         }
+    }
+
+    /// Why a server did not start. A wrong setting is a wrong call, on which a service manager does not start it again.
+    /// What may pass by itself is not: a port in use, an address or a disk that is not there yet, a full disk.
+    pub fn of_start(error: Error, manifest: Option<&Path>) -> Self {
+        use io::ErrorKind::{NotADirectory, NotFound, PermissionDenied, ReadOnlyFilesystem};
+        let is_setting = match &error {
+            Error::NotADirectory(_)
+            | Error::OtherNetwork { .. }
+            | Error::OtherAlgorithm { .. }
+            | Error::AlgorithmNotAllowed(_)
+            | Error::Network(_)
+            | Error::Seeds(_)
+            | Error::Manifest { .. }
+            | Error::Store(StoreError::OtherNetwork { .. } | StoreError::Checkpoint { .. }) => true,
+            Error::File { path, .. }
+                if manifest.is_some_and(|it| it == path || path.extension() == Some("sig".as_ref())) =>
+            {
+                true
+            }
+            Error::File { source, .. } => {
+                matches!(source.kind(), NotADirectory | NotFound | PermissionDenied | ReadOnlyFilesystem)
+            }
+            Error::Listen(animesh_net::ListenError { cause: source, .. })
+            | Error::RpcListen { source, .. }
+            | Error::ServiceListen { source, .. } => source.kind() == PermissionDenied,
+            _ => false,
+        };
+        if is_setting { Self::WrongCall(error.to_string()) } else { error.into() }
     }
 
     /// The same failure, with `more` at the end of its sentence.

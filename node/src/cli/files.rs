@@ -1,11 +1,11 @@
 //! The user's files: read within a bound and however an editor saved them, and never overwritten by accident.
 
-use std::fs::{self, File};
-use std::io::{self, IsTerminal, Read, Write};
+use std::fs::File;
+use std::io::{self, ErrorKind, IsTerminal, Read};
 use std::path::Path;
 
 use animesh::data_dir::Secrecy;
-use tempfile::{NamedTempFile, PersistError};
+use animesh_guard::files;
 use zeroize::Zeroizing;
 
 use super::failure::{Doing, Result, fail};
@@ -25,6 +25,7 @@ pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<Vec<u8>>> {
     let source: io::Result<Box<dyn Read>> =
         if path == "-" { Ok(Box::new(io::stdin())) } else { File::open(path).map(|file| Box::new(file) as _) };
     source
+        .map_err(|error| files::explain(path, error))
         .and_then(|source| source.take(limit as u64 + 1).read_to_end(&mut content))
         .doing(format_args!("cannot read {}", path.display()))?;
     if content.len() > limit {
@@ -62,44 +63,25 @@ pub fn must_be_new(path: &Path) -> Result {
 /// Writes a new file, whole or not at all. Of two processes that try at once, one is refused.
 pub fn create(path: &Path, content: &[u8], secrecy: Secrecy) -> Result {
     must_be_new(path)?;
-    write(path, content, secrecy, |draft| draft.persist_noclobber(path))
+    written(path, files::create(path, content, secrecy))
 }
 
 /// Writes a file, or what a link points to, anew. After a crash at any moment it holds the old content or the new.
 pub fn replace(path: &Path, content: &[u8], secrecy: Secrecy) -> Result {
-    let path = &path.canonicalize().unwrap_or_else(|_| path.to_owned());
-    write(path, content, secrecy, |draft| draft.persist(path))
+    written(path, files::replace(path, content, secrecy))
 }
 
-fn write(
-    path: &Path,
-    content: &[u8],
-    secrecy: Secrecy,
-    put_in_place: impl FnOnce(NamedTempFile) -> Result<File, PersistError>,
-) -> Result {
-    let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    if !dir.is_dir() {
-        fail!("cannot write {}: there is no directory {}", path.display(), dir.display());
+fn written(path: &Path, outcome: io::Result<()>) -> Result {
+    match (outcome, path.parent()) {
+        (Err(error), Some(dir))
+            if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) && !dir.is_dir() =>
+        {
+            fail!("cannot write {}: there is no directory {}", path.display(), dir.display())
+        }
+        (outcome, _) => outcome.doing(format_args!("cannot write {}", path.display())),
     }
-    let write = || {
-        let mut options = File::options();
-        #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, if secrecy == Secrecy::Secret { 0o600 } else { 0o666 });
-        options.write(true).create_new(true);
-        let mut draft = tempfile::Builder::new().make_in(dir, |draft| options.open(draft))?;
-        draft.as_file_mut().write_all(content)?;
-        draft.as_file().sync_all()?;
-        put_in_place(draft)?;
-        #[cfg(unix)]
-        File::open(dir)?.sync_all()?;
-        io::Result::Ok(())
-    };
-    write().doing(format_args!("cannot write {}", path.display()))
 }
 
 pub fn create_private_dir(path: &Path) -> Result {
-    let mut builder = fs::DirBuilder::new();
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder.recursive(true).create(path).doing(format_args!("cannot create the directory {}", path.display()))
+    files::create_dir(path).doing(format_args!("cannot create the directory {}", path.display()))
 }

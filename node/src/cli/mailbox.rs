@@ -10,7 +10,7 @@ use serde_json::json;
 use tokio::net::TcpListener;
 
 use super::context::Context;
-use super::failure::Result;
+use super::failure::{Failure, Result};
 use super::flags::WormholeFlags;
 use super::output::Table;
 use super::{process, values};
@@ -68,8 +68,8 @@ async fn bind(
     bound: &mut BTreeMap<Service, SocketAddr>,
 ) -> Result<Option<TcpListener>> {
     let Some(address) = address else { return Ok(None) };
-    let listener =
-        TcpListener::bind(address).await.map_err(|source| Error::ServiceListen { service, address, source })?;
+    let refused = |source| Failure::of_start(Error::ServiceListen { service, address, source }, None);
+    let listener = TcpListener::bind(address).await.map_err(refused)?;
     bound.insert(service, listener.local_addr()?);
     Ok(Some(listener))
 }

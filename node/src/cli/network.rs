@@ -1,6 +1,6 @@
 //! `animesh network`: a chain of one's own.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use animesh::data_dir::{DataDir, Secrecy};
@@ -12,9 +12,10 @@ use serde_json::json;
 
 use super::context::{Context, program, quoted};
 use super::failure::{Failure, Result, wrong_call};
+use super::files;
 use super::keystore::{Key, Name};
 use super::output::Table;
-use super::{files, values};
+use super::values::{self, paths};
 
 /// The difficulty answers within this many blocks, as on devnet.
 const WINDOW_BLOCKS: u64 = 16;
@@ -32,7 +33,7 @@ pub enum Command {
 pub struct NewArgs {
     /// The network's name, or the file to name it after
     #[arg(default_value = "mynet")]
-    name: String,
+    name: PathBuf,
 
     /// The file to write [default: NAME.toml]
     #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
@@ -59,7 +60,7 @@ pub struct NewArgs {
     allow: Vec<NodeId>,
 
     /// Where its nodes look for first peers
-    #[arg(long, value_name = "SOURCE")]
+    #[arg(long, value_name = "SOURCE", value_parser = paths::seed_source)]
     seeds: Vec<SeedSource>,
 
     /// It is for the open internet: private and loopback addresses from peers are not followed
@@ -68,7 +69,7 @@ pub struct NewArgs {
 }
 
 pub fn run(Command::New(args): Command, context: &Context) -> Result {
-    let named = Path::new(&args.name);
+    let named = args.name.as_path();
     let stem = named.file_stem().unwrap_or_default().to_string_lossy();
     let name: Name =
         stem.parse().map_err(|why: String| Failure::WrongCall(why.replace("an account's", "a network's")))?;

@@ -11,7 +11,7 @@ use tracing::info;
 
 use super::addresses::address_for_others;
 use super::context::Context;
-use super::failure::Result;
+use super::failure::{Failure, Result};
 use super::flags::{ChainFlags, ListenFlags, MiningFlags, NetworkFlag, PeerFlags, RpcFlags, ServiceFlags};
 use super::output::{Table, count};
 use super::process;
@@ -51,6 +51,7 @@ impl Args {
         self.services.apply(&mut config);
         self.mining.apply(&mut config, context)?;
         self.chain.apply(&mut config);
+        super::flags::check(&config)?;
         Ok(config)
     }
 }
@@ -87,9 +88,9 @@ pub async fn run(args: Args, context: &Context) -> Result {
     let stop = process::stop_requested()?;
     tokio::pin!(stop);
     let config = args.config(context)?;
-    let (mines, coinbase) = (config.mine, config.coinbase);
+    let (mines, coinbase, manifest) = (config.mine, config.coinbase, config.moltcomm_manifest.clone());
     let node = tokio::select! {
-        node = Node::start(config) => node?,
+        node = Node::start(config) => node.map_err(|error| Failure::of_start(error, manifest.as_deref()))?,
         () = &mut stop => return Ok(()),
     };
     let outcome = async {

@@ -12,10 +12,11 @@ use serde_json::{Value, json};
 
 use super::context::Context;
 use super::failure::{Result, fail, wrong_call};
+use super::files;
 use super::flags::{NetworkFlag, SeedFlags};
 use super::output::{self, count};
 use super::process;
-use super::{files, values};
+use super::values::{self, paths};
 
 /// The publisher's key in the data directory.
 const KEY: &str = "seeds.key";
@@ -30,7 +31,7 @@ pub enum Command {
     )))]
     Check {
         /// A file, an HTTP(S) URL, dns:NAME or a node's address
-        #[arg(value_hint = ValueHint::FilePath)]
+        #[arg(value_hint = ValueHint::FilePath, value_parser = paths::seed_source)]
         source: SeedSource,
         #[command(flatten)]
         network: NetworkFlag,
@@ -74,6 +75,7 @@ pub fn run(command: Command, context: &Context) -> Result {
     match command {
         Command::Check { source, network, reading } => {
             let network = network.named()?.or(DataDir::network_of(&context.dir())?);
+            reading.warn_of_unsigned([&source]);
             let options = reading.options(network.map(|network| network.chain_id));
             let seeds = process::block_on(async { Ok(source.fetch(&options).await?) })?;
             // Scripts read this with or without --json, and people can too.
@@ -111,7 +113,7 @@ fn export(args: ExportArgs, context: &Context) -> Result {
 }
 
 fn sign(file: &Path, named_key: Option<PathBuf>, context: &Context) -> Result {
-    let is_new = named_key.is_none() && !context.root.join(KEY).exists();
+    let is_new = named_key.is_none() && !animesh::data_dir::files::exists(&context.root.join(KEY))?;
     let key_file = named_key.unwrap_or_else(|| context.root.join(KEY));
     let key = if is_new { SigningKey::generate() } else { SigningKey::read(&key_file)? };
     let signed = sign_document(&file.to_string_lossy(), &files::read(file, MAX_DOCUMENT)?, &key, unix_ms() / 1000)?;

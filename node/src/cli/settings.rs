@@ -7,7 +7,6 @@ use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use clap::builder::TypedValueParser;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command, CommandFactory, FromArgMatches};
 
@@ -16,7 +15,7 @@ use super::config_file;
 use super::failure::{Failure, Result, wrong_call};
 use super::keystore::passphrase;
 use super::output::{self, printable};
-use super::values;
+use super::values::paths;
 
 const VARIABLE_PREFIX: &str = "ANIMESH_";
 /// The commands whose flags are the settings.
@@ -32,14 +31,34 @@ pub struct Setting {
     pub origin: String,
 }
 
+/// The settings for which the command has no flag.
+#[derive(Default)]
+pub struct Unused {
+    command: String,
+    settings: Vec<Setting>,
+}
+
+impl Unused {
+    /// Names them. A command that only talks to a node shares that node's file, so for it they are no surprise.
+    pub fn report(&self) {
+        for Setting { name, origin, .. } in &self.settings {
+            let text = format!("{origin}: `{name}` is unused, since `{}` has no such setting", self.command);
+            match self.command.split(' ').next().is_some_and(|first| READ_BY.contains(&first)) {
+                true => tracing::warn!("{text}"),
+                false => tracing::info!("{text}"),
+            }
+        }
+    }
+}
+
 /// Reads the command line, with the variables and the file beneath it.
 pub fn parse(mut words: Vec<OsString>) -> Result<Cli> {
-    let mut parser = Cli::command();
+    let mut parser = paths::expand_all(Cli::command());
     let typed = parser.try_get_matches_from_mut(&words).map_err(Failure::of_parser)?;
     let known = names(&parser);
     let mut settings = variables(&known);
     let variable = settings.iter().find(|setting| setting.name == "config");
-    let named_by_variable = variable.and_then(|it| values::path().parse_ref(&parser, None, &it.values[0]).ok());
+    let named_by_variable = variable.and_then(|it| paths::expand(&it.values[0]).ok());
     if let Some(path) = typed.get_one::<PathBuf>("config").cloned().or(named_by_variable) {
         settings.extend(config_file::read(&path, &known).map_err(|why| Failure::WrongCall(why.sentence()))?);
     }
@@ -49,11 +68,18 @@ pub fn parse(mut words: Vec<OsString>) -> Result<Cli> {
         settings.retain(|setting| setting.name != "passphrase-file" || setting.origin == "ANIMESH_PASSPHRASE_FILE");
     }
 
-    let mut open = flags_not_typed(&parser, &typed);
+    let (command, mut flags) = flags_for_settings(&parser, &typed);
+    let mut unused = Unused { command, settings: Vec::new() };
     let mut matches = typed;
     for Setting { name, values, origin } in settings {
-        let Some(place) = open.iter().position(|flag| flag.get_long() == Some(&name)) else { continue };
-        let is_list = matches!(open.swap_remove(place).get_action(), ArgAction::Append);
+        let Some((flag, is_decided)) = flags.iter_mut().find(|(flag, _)| flag.get_long() == Some(&name)) else {
+            unused.settings.push(Setting { name, values, origin });
+            continue;
+        };
+        if std::mem::replace(is_decided, true) {
+            continue;
+        }
+        let is_list = matches!(flag.get_action(), ArgAction::Append);
         let values = match values.len() {
             _ if is_list => values.into_iter().flat_map(items).collect(),
             1 => values,
@@ -67,7 +93,9 @@ pub fn parse(mut words: Vec<OsString>) -> Result<Cli> {
             Failure::WrongCall(format!("{origin}: {}", sentence.trim_start_matches("--")))
         })?;
     }
-    Cli::from_arg_matches(&matches).map_err(Failure::of_parser)
+    let cli = Cli::from_arg_matches(&matches).map_err(Failure::of_parser)?;
+    cli.global.unused.set(unused);
+    Ok(cli)
 }
 
 /// The name of every setting.
@@ -77,15 +105,18 @@ fn names(parser: &Command) -> BTreeSet<String> {
     flags.filter(|name| !["help", "version"].contains(name)).map(str::to_owned).collect()
 }
 
-/// The flags that a setting may still fill in for the command that was called.
-fn flags_not_typed(mut command: &Command, mut matches: &ArgMatches) -> Vec<Arg> {
+/// The command that was called, and its flags that are settings, each with whether it was typed.
+fn flags_for_settings(mut command: &Command, mut matches: &ArgMatches) -> (String, Vec<(Arg, bool)>) {
+    let mut names = Vec::new();
     let reads_settings = matches.subcommand_name().is_some_and(|name| READ_BY.contains(&name));
     while let Some((name, inner)) = matches.subcommand() {
+        names.push(name);
         (command, matches) = (command.find_subcommand(name).expect("the parser matched it"), inner);
     }
     let is_typed = |flag: &Arg| matches.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine);
     let flags = command.get_arguments().filter(|flag| flag.get_action().takes_values());
-    flags.filter(|flag| (reads_settings || flag.is_global_set()) && !is_typed(flag)).cloned().collect()
+    let flags = flags.filter(|flag| reads_settings || flag.is_global_set());
+    (names.join(" "), flags.map(|flag| (flag.clone(), is_typed(flag))).collect())
 }
 
 /// The settings in the environment. An empty variable is not set.
@@ -109,7 +140,7 @@ fn variables(known: &BTreeSet<String>) -> Vec<Setting> {
 }
 
 /// The items of a list that was written as one value, with commas between them.
-fn items(value: OsString) -> Vec<OsString> {
+pub fn items(value: OsString) -> Vec<OsString> {
     match value.to_str() {
         Some(text) => text.split([',', '\n']).map(str::trim).filter(|item| !item.is_empty()).map(Into::into).collect(),
         None => vec![value],

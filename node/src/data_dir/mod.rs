@@ -1,9 +1,10 @@
 //! The data directory: its lock, its format version, and the network that it remembers.
 //!
-//! Looking at a directory changes nothing. It is first written to by [`DataDir::establish`], which a node calls only
+//! Looking at a directory changes nothing. It is first written to by [`DataDir::open_chain`], which a node calls only
 //! when everything else that could stop it from starting has been tried.
 
-pub(crate) mod files;
+pub mod files;
+mod network;
 mod secrets;
 
 use std::fs::{File, TryLockError};
@@ -11,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use animesh_chain::{Chain, ChainOptions, Network};
+use animesh_guard::files::json;
 use serde::{Deserialize, Serialize};
 
 pub use files::{Secrecy, write_atomically};
@@ -63,12 +65,12 @@ pub struct DataDir {
 impl DataDir {
     /// Takes hold of `path`, which need not exist yet.
     pub fn claim(path: &Path) -> Result<Self, Error> {
-        if path.exists() && !path.is_dir() {
+        if files::exists(path)? && !path.is_dir() {
             return Err(Error::NotADirectory(path.into()));
         }
         files::read_versioned::<Layout>(&path.join(LAYOUT))?;
         let mut dir = Self { path: path.into(), lock: None };
-        if path.join(LOCK).exists() {
+        if files::exists(&path.join(LOCK))? {
             dir.take_lock()?;
         }
         Ok(dir)
@@ -77,18 +79,14 @@ impl DataDir {
     /// The network that the directory at `path` remembers, if it was ever used.
     pub fn network_of(path: &Path) -> Result<Option<Network>, Error> {
         files::read_versioned::<Layout>(&path.join(LAYOUT))?;
-        let file = path.join(NETWORK);
-        Ok(file.exists().then(|| Network::load(&file)).transpose()?)
+        network::read(&path.join(NETWORK))
     }
 
     /// Whether some process holds the directory at `path`.
     pub fn is_held(path: &Path) -> Result<bool, Error> {
         let lock = path.join(LOCK);
-        match File::open(&lock) {
-            Ok(file) => Ok(matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock))),
-            Err(error) if files::is_missing(&error) => Ok(false),
-            Err(error) => Err(Error::file("read", &lock, error)),
-        }
+        let file = animesh_guard::files::open(&lock).map_err(|error| Error::file("read", &lock, error))?;
+        Ok(file.is_some_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock))))
     }
 
     /// The node that runs in the directory at `path`, if there is one and its RPC is up.
@@ -118,15 +116,34 @@ impl DataDir {
         }
     }
 
+    /// Refuses a directory that a node could not write to, and writes nothing.
+    fn check_writable(&self, network: &Network) -> Result<(), Error> {
+        #[cfg(unix)]
+        if files::exists(&self.path)? {
+            let access = rustix::fs::access(&self.path, rustix::fs::Access::WRITE_OK);
+            access.map_err(|error| Error::file("write to the data directory", &self.path, error.into()))?;
+        }
+        if Self::network_of(&self.path)?.as_ref() != Some(network) {
+            files::check_replaceable(&self.path.join(NETWORK))?;
+        }
+        files::check_replaceable(&self.path.join(RUNNING))
+    }
+
     /// Creates the directory if need be, and has it remember `network`.
-    pub fn establish(&mut self, network: &Network) -> Result<(), Error> {
-        files::create_private_dir(&self.path)?;
+    fn establish(&mut self, network: &Network) -> Result<(), Error> {
+        let created = animesh_guard::files::create_dir(&self.path);
+        created.map_err(|error| Error::file("create the data directory", &self.path, error))?;
         if self.lock.is_none() {
             self.take_lock()?;
         }
         self.check_network(network)?;
-        files::write_if_changed(&self.path.join(LAYOUT), &files::to_json(&Layout { version: VERSION }))?;
-        files::write_if_changed(&self.path.join(NETWORK), network.to_toml().as_bytes())?;
+        if !files::exists(&self.path.join(LAYOUT))? {
+            write_atomically(&self.path.join(LAYOUT), &json::encode(&Layout { version: VERSION }), Secrecy::Public)?;
+        }
+        if Self::network_of(&self.path)?.as_ref() != Some(network) {
+            write_atomically(&self.path.join(NETWORK), network::encode(network).as_bytes(), Secrecy::Public)?;
+        }
+        animesh_guard::files::remove_drafts(&self.path);
         // One that a killed node left would name a port that someone else may have by now.
         self.withdraw();
         Ok(())
@@ -134,7 +151,8 @@ impl DataDir {
 
     /// Opens the chain, and establishes the directory. A store that is refused leaves the rest as it was.
     pub fn open_chain(&mut self, network: Network, options: ChainOptions) -> Result<Chain, Error> {
-        if !self.store_path().exists() || self.lock.is_none() {
+        self.check_writable(&network)?;
+        if !files::exists(&self.store_path())? {
             self.establish(&network)?;
         }
         let chain = Chain::open(self.store_path(), network, options)?;
@@ -145,7 +163,7 @@ impl DataDir {
     /// Tells other commands where the RPC is.
     pub(crate) fn advertise(&self, rpc_url: Option<&str>) -> Result<(), Error> {
         let file = RunningFile { version: VERSION, rpc: rpc_url.map(str::to_owned), pid: std::process::id() };
-        write_atomically(&self.path.join(RUNNING), &files::to_json(&file), Secrecy::Public)
+        write_atomically(&self.path.join(RUNNING), &json::encode_checked(&file), Secrecy::Public)
     }
 
     /// Takes back what [`DataDir::advertise`] said. The lock decides whether a node runs, so a failure is harmless.
@@ -156,7 +174,9 @@ impl DataDir {
     fn take_lock(&mut self) -> Result<(), Error> {
         let path = self.path.join(LOCK);
         let opened = File::options().write(true).create(true).truncate(false).open(&path);
-        let file = opened.map_err(|error| Error::file("write to the data directory", &self.path, error))?;
+        // Reading is enough for a lock, so a command that only reads needs no right to write.
+        let opened = opened.or_else(|error| File::open(&path).map_err(|_| error));
+        let file = opened.map_err(|error| Error::file("open the lock", &path, error))?;
         for _ in 0..LOCK_TRIES {
             match file.try_lock() {
                 Ok(()) => {

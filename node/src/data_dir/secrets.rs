@@ -2,16 +2,19 @@
 
 use std::path::Path;
 
+use animesh_guard::files::json;
 use animesh_handshake::SecretKey;
 use animesh_wire::{NodeId, SigAlg};
 use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, Zeroizing};
 
-use super::{DataDir, Secrecy, VERSION, files, write_atomically};
+use super::{DataDir, Secrecy, VERSION, files};
 use crate::Error;
 
 const KEY: &str = "node.key";
 const TOKEN: &str = "rpc.token";
+/// Ours have 64 characters. An operator may put in any other, so a short one is not refused.
+const SHORT_TOKEN: usize = 32;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -49,19 +52,28 @@ impl DataDir {
     pub(crate) fn write_key(&self, key: &SecretKey) -> Result<(), Error> {
         let (algorithm, secret) = (key.alg().to_string(), hex::encode(key.secret()));
         let file = KeyFile { version: VERSION, algorithm, node_id: key.node_id(), secret };
-        write_atomically(&self.path.join(KEY), &files::to_json(&file), Secrecy::Secret)
+        files::create(&self.path.join(KEY), &json::encode(&file), Secrecy::Secret)
     }
 
-    /// The token that the directory has. One that has none is given `fresh`.
-    pub(crate) fn token_or(&self, fresh: String) -> Result<String, Error> {
-        match read_token(&self.path)? {
-            Some(token) => Ok(token),
-            None => write_atomically(&self.path.join(TOKEN), fresh.as_bytes(), Secrecy::Secret).map(|()| fresh),
+    /// The RPC token, unless this is the node's first start.
+    pub(crate) fn read_token(&self) -> Result<Option<String>, Error> {
+        let token = read_token(&self.path)?;
+        if let Some(token) = token.as_ref().filter(|token| token.len() <= SHORT_TOKEN) {
+            let (path, length) = (self.path.join(TOKEN), token.len());
+            tracing::warn!("{} has only {length} characters; delete it to have a full token made", path.display());
         }
+        Ok(token)
+    }
+
+    pub(crate) fn write_token(&self, token: &str) -> Result<(), Error> {
+        files::create(&self.path.join(TOKEN), token.as_bytes(), Secrecy::Secret)
     }
 }
 
 pub(super) fn read_token(dir: &Path) -> Result<Option<String>, Error> {
-    let content = files::read(&dir.join(TOKEN))?;
-    Ok(content.map(|bytes| String::from_utf8_lossy(&bytes).trim().to_owned()).filter(|token| !token.is_empty()))
+    let path = dir.join(TOKEN);
+    let Some(content) = files::read(&path)? else { return Ok(None) };
+    let token = animesh_guard::decode_text(&content).unwrap_or_default().trim().to_owned();
+    let fits_a_header = !token.is_empty() && token.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+    if fits_a_header { Ok(Some(token)) } else { Err(Error::Damaged(path)) }
 }

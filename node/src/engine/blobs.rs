@@ -66,12 +66,12 @@ pub(crate) struct Blobs {
 }
 
 impl Blobs {
-    pub(super) fn open(config: &Config, dir: Option<&DataDir>) -> Result<Self, Error> {
+    pub(super) fn load(config: &Config, dir: Option<&DataDir>) -> Result<Self, Error> {
         /// Without a data directory, the budget is spent in memory.
         const IN_MEMORY: u64 = 256 * 1024 * 1024;
         const ON_DISK: u64 = 1024 * 1024 * 1024;
         let store = match dir {
-            Some(dir) => BlobStore::open(&dir.path().join("blobs"), config.blob_budget.unwrap_or(ON_DISK))?,
+            Some(dir) => BlobStore::load(&dir.path().join("blobs"), config.blob_budget.unwrap_or(ON_DISK))?,
             None => BlobStore::in_memory(config.blob_budget.unwrap_or(IN_MEMORY)),
         };
         let (inbox, arrived, putting) = Default::default();

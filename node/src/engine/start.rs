@@ -40,9 +40,13 @@ pub(crate) async fn start(mut config: Config) -> Result<(Arc<Engine>, Option<Str
     let roster = Arc::new(Roster::open(config.data_dir.as_deref())?);
     descriptors::fit_inbound(&mut config);
     let peering = Peering::new(&config, &key, dir.as_ref()).await?;
+    let blobs = Blobs::load(&config, dir.as_ref())?;
+    let held_token = dir.as_ref().map(DataDir::read_token).transpose()?.flatten();
+    let token = held_token.clone().unwrap_or_else(|| hex::encode(rand::random::<[u8; 32]>()));
+    Agents::check(&config, &roster)?;
 
+    // The chain is the last that can refuse. Once it is open, writing begins.
     let (network, options) = (config.network.clone(), config.chain.clone());
-    let mut token = hex::encode(rand::random::<[u8; 32]>());
     let chain = Arc::new(match &mut dir {
         None => Chain::in_memory(network, options)?,
         Some(dir) => {
@@ -50,12 +54,14 @@ pub(crate) async fn start(mut config: Config) -> Result<(Arc<Engine>, Option<Str
             if key_is_new {
                 dir.write_key(&key)?;
             }
-            token = dir.token_or(token)?;
+            if held_token.is_none() {
+                dir.write_token(&token)?;
+            }
+            animesh_seeds::Saved::set_aside_damaged_book(dir.path())?;
             chain
         }
     });
-
-    let blobs = Blobs::open(&config, dir.as_ref())?;
+    blobs.store.tidy()?;
 
     let rpc_url = server.as_ref().map(rpc::Server::url);
     if let Some(dir) = &dir {

@@ -9,12 +9,14 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD_NO_PAD;
 use zeroize::Zeroizing;
 
-use super::{Problem, SeedError, read_text};
+use super::{Problem, SeedError, read_file};
 
 /// What DER puts before the 32 bytes of a public key.
 const PUBLIC_KEY_INFO: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 /// What DER puts before the 32 bytes of a secret key.
 const PRIVATE_KEY_INFO: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+/// Any 32 bytes are a seed, so only this line of a secret key's file shows that it has not been damaged.
+const PUBLIC_KEY_COMMENT: &str = "# Its public key: ";
 
 /// A publisher's public key. It is shown as `0x` hex.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,7 +39,7 @@ impl FromStr for SeedsKey {
     fn from_str(text: &str) -> Result<Self, SeedError> {
         match Self::from_text(text) {
             Some(key) => Ok(key),
-            None if Path::new(text).exists() => read_key(Path::new(text), "public", Self::from_text),
+            None if Path::new(text).symlink_metadata().is_ok() => read_key(Path::new(text), "public", Self::from_text),
             None => Err(SeedError::new("--seeds-key", Problem::NotAKey("public"))),
         }
     }
@@ -62,19 +64,25 @@ impl SigningKey {
 
     /// Reads a file that holds the 32-byte seed in hex or base64, or the key in PEM.
     pub fn read(path: &Path) -> Result<Self, SeedError> {
-        read_key(path, "secret", |text| {
+        let (key, is_whole) = read_key(path, "secret", |text| {
             let bytes = decode_bytes(text)?;
             let seed = bytes.strip_prefix(PRIVATE_KEY_INFO).unwrap_or(&bytes);
-            Some(Self(Zeroizing::new(seed.try_into().ok()?)))
-        })
+            let key = Self(Zeroizing::new(seed.try_into().ok()?));
+            let stated = text.lines().find_map(|line| line.strip_prefix(PUBLIC_KEY_COMMENT));
+            let is_whole = stated.is_none_or(|stated| stated.trim() == key.public_key().to_string());
+            Some((key, is_whole))
+        })?;
+        let damaged = || Problem::unreadable("it is damaged: its secret is not that of the public key that it states");
+        if is_whole { Ok(key) } else { Err(SeedError::new(path.display(), damaged())) }
     }
 
     /// The content of its file, which is to have mode 0600: PEM, as OpenSSL writes it. Unlike bare hex, it cannot be
-    /// taken for the public key.
+    /// taken for the public key, which follows in a comment.
     pub fn to_pem(&self) -> Zeroizing<String> {
         let der = Zeroizing::new([PRIVATE_KEY_INFO, &*self.0].concat());
         let base64 = Zeroizing::new(BASE64_STANDARD_NO_PAD.encode(&*der));
-        Zeroizing::new(["-----BEGIN PRIVATE KEY-----\n", &base64, "\n-----END PRIVATE KEY-----\n"].concat())
+        let comment = format!("{PUBLIC_KEY_COMMENT}{}\n", self.public_key());
+        Zeroizing::new(["-----BEGIN PRIVATE KEY-----\n", &base64, "\n-----END PRIVATE KEY-----\n", &comment].concat())
     }
 
     /// The key to give to `--seeds-key`.
@@ -98,7 +106,7 @@ impl fmt::Debug for SigningKey {
 }
 
 fn read_key<K>(path: &Path, kind: &'static str, parse: impl Fn(&str) -> Option<K>) -> Result<K, SeedError> {
-    let text = std::fs::File::open(path).map_err(Problem::unreadable).and_then(read_text).map(Zeroizing::new);
+    let text = read_file(path).map(Zeroizing::new);
     let key = text.and_then(|text| parse(&text).ok_or(Problem::NotAKey(kind)));
     key.map_err(|problem| SeedError::new(path.display(), problem))
 }

@@ -20,7 +20,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
-use animesh_guard::decode_text;
+use animesh_guard::{decode_text, files};
 use animesh_wire::PeerAddr;
 
 pub use self::dns::{DnsSeed, parse_name_server, to_zone};
@@ -118,36 +118,44 @@ async fn off_thread<T: Send + 'static>(
 }
 
 fn from_file(path: &Path, options: &FetchOptions) -> Result<Vec<Seed>, Problem> {
-    let text = uncommented(&read_text(std::fs::File::open(path).map_err(Problem::unreadable)?)?);
+    let text = uncommented(&read_file(path)?);
     if !document::is_json(&text) {
-        return list::parse(&text);
+        return read_list(&text, options);
     }
     let document = document::Document::parse(&text)?;
     if !options.keys.is_empty() {
         let beside = [path.with_added_extension("sig"), path.with_extension("sig")];
-        if let Some(path) = beside.iter().find(|path| path.exists()) {
-            let signature = std::fs::File::open(path).map_err(Problem::unreadable).and_then(read_text);
-            document
-                .verify(&signature.map_err(|cause| Problem::no_signature(path.display(), cause))?, &options.keys)?;
-        }
+        let path = beside.iter().find(|path| path.symlink_metadata().is_ok()).unwrap_or(&beside[0]);
+        let signature = read_file(path).map_err(|cause| Problem::no_signature(path.display(), cause))?;
+        document.verify(&signature, &options.keys)?;
     }
     document.seeds(options.chain_id, Now::system().unix())
+}
+
+/// With a key, a plain list is refused, or whoever can change a document could do away with its signature.
+fn read_list(text: &str, options: &FetchOptions) -> Result<Vec<Seed>, Problem> {
+    if options.keys.is_empty() { list::parse(text) } else { Err(Problem::PlainList) }
 }
 
 fn from_url(url: &str, options: &FetchOptions) -> Result<Vec<Seed>, Problem> {
     let client = http::Client::new(options.timeout);
     let text = uncommented(&client.get(url)?);
-    match (document::is_json(&text), options.keys.is_empty()) {
-        (false, true) => return list::parse(&text),
-        // Otherwise whoever can change the answer could do away with the signature by sending a plain list.
-        (false, false) => return Err(Problem::PlainList),
-        (true, true) => return Err(Problem::NoKey),
-        (true, false) => {}
+    if !document::is_json(&text) {
+        return read_list(&text, options);
+    }
+    if options.keys.is_empty() {
+        return Err(Problem::NoKey);
     }
     let document = document::Document::parse(&text)?;
     let beside = http::signature_url(url);
     document.verify(&client.get(&beside).map_err(|cause| Problem::no_signature(&beside, cause))?, &options.keys)?;
     document.seeds(options.chain_id, Now::system().unix())
+}
+
+/// Reads a file that the user names, which may be a pipe.
+fn read_file(path: &Path) -> Result<String, Problem> {
+    let file = std::fs::File::open(path).map_err(|error| Problem::unreadable(files::explain(path, error)));
+    read_text(file?)
 }
 
 fn read_text(source: impl Read) -> Result<String, Problem> {

@@ -1,10 +1,11 @@
 //! Connecting to a port. Nothing is sent to one whose certificate is not the pinned or the remembered one.
 
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{fs, io};
 
+use animesh_guard::files::{self, Secrecy};
 use quinn::{Connection, Endpoint, TokioRuntime};
 use rustls::pki_types::CertificateDer;
 use tokio::task::JoinSet;
@@ -89,18 +90,12 @@ async fn dial(address: SocketAddr) -> io::Result<(Connection, Fingerprint)> {
 
 /// The fingerprint in the file at `path`, which is given `found` if it is new.
 fn remember(dir: &Path, path: &Path, found: Fingerprint) -> io::Result<Fingerprint> {
-    match fs::read_to_string(path) {
-        Ok(text) => text.strip_prefix(KNOWN_PORT).and_then(|hash| hash.parse().ok()).ok_or_else(|| {
-            io::Error::other("the file is damaged or of a newer version; delete it to trust the port anew")
-        }),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            let draft = path.with_added_extension(format!("{:x}", rand::random::<u64>()));
-            fs::create_dir_all(dir)?;
-            let mut file = fs::File::create(&draft)?;
-            io::Write::write_all(&mut file, format!("{KNOWN_PORT}{found}\n").as_bytes())?;
-            file.sync_all()?;
-            fs::rename(draft, path).map(|()| found)
-        }
-        Err(error) => Err(error),
-    }
+    /// The file is one short line.
+    const MAX_FILE: u64 = 4096;
+    let Some(content) = files::read(path, MAX_FILE)? else {
+        files::create_dir(dir)?;
+        return files::replace(path, format!("{KNOWN_PORT}{found}\n").as_bytes(), Secrecy::Public).map(|()| found);
+    };
+    let known = str::from_utf8(&content).ok().and_then(|text| text.strip_prefix(KNOWN_PORT)?.parse().ok());
+    known.ok_or_else(|| io::Error::other("the file is damaged or of a newer version; delete it to trust the port anew"))
 }

@@ -12,19 +12,16 @@ use animesh_mesh::Protocol;
 use animesh_mxp::{Certificate, Client, Fingerprint, Hub, Port, Url};
 use animesh_wire::Hash;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
-use zeroize::{Zeroize, Zeroizing};
 
 use self::directory::Directory;
 use super::limits::{MXP_DOOR_SEATS, MXP_DOOR_TIME};
-use super::{Listeners, Service};
-use crate::Error;
-use crate::data_dir::{Secrecy, files, write_atomically};
+use super::{Listeners, Service, certificate};
 use crate::engine::Engine;
+use crate::{Config, Error};
 
 const KEY_FILE: &str = "mxp.key";
 
@@ -34,17 +31,8 @@ pub(crate) struct Mxp {
     client: Mutex<Option<Client>>,
 }
 
-#[derive(Serialize, Deserialize)]
-struct KeyFile {
-    version: u32,
-    certificate: String,
-    key: String,
-}
-
-impl Drop for KeyFile {
-    fn drop(&mut self) {
-        self.key.zeroize();
-    }
+pub(super) fn check(config: &Config, dir: &Path) -> Result<(), Error> {
+    if config.services.contains_key(&Service::Mxp) { read_certificate(dir).map(drop) } else { Ok(()) }
 }
 
 pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(), Error> {
@@ -54,7 +42,8 @@ pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(
     let (hub, running) = Hub::new(Directory { mesh, roster, address });
     let mut port = None;
     if let Some((socket, address)) = listeners.take_udp(Service::Mxp).zip(address) {
-        let certificate = engine.config.data_dir.as_deref().map_or_else(|| Ok(Certificate::generate()), certificate)?;
+        let certificate =
+            engine.config.data_dir.as_deref().map_or_else(|| Ok(Certificate::generate()), kept_certificate)?;
         let failed = |source| Error::ServiceListen { service: Service::Mxp, address, source };
         engine.spawn(Port::new(hub.clone(), socket, &certificate).map_err(failed)?.run());
         tracing::info!("MXP is at {}, with the certificate {}", Url::from(address), certificate.fingerprint());
@@ -80,15 +69,15 @@ pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(
 }
 
 /// The port's certificate, which stays the same from one start to the next because clients remember it.
-fn certificate(dir: &Path) -> Result<Certificate, Error> {
-    let path = dir.join(KEY_FILE);
-    let Some(file) = files::read_versioned::<KeyFile>(&path)? else {
+fn kept_certificate(dir: &Path) -> Result<Certificate, Error> {
+    read_certificate(dir)?.map(Ok).unwrap_or_else(|| {
         let made = Certificate::generate();
-        let file = KeyFile { version: 1, certificate: hex::encode(&made.der), key: hex::encode(&*made.key) };
-        return write_atomically(&path, &files::to_json(&file), Secrecy::Secret).map(|()| made);
-    };
-    let parts = hex::decode(&file.certificate).ok().zip(hex::decode(&file.key).ok().map(Zeroizing::new));
-    parts.map(|(der, key)| Certificate { der, key }).filter(Certificate::is_sound).ok_or(Error::Damaged(path))
+        certificate::create(&dir.join(KEY_FILE), &made.der, &made.key).map(|()| made)
+    })
+}
+
+fn read_certificate(dir: &Path) -> Result<Option<Certificate>, Error> {
+    certificate::read(&dir.join(KEY_FILE), |der, key| Some(Certificate { der, key }).filter(Certificate::is_sound))
 }
 
 impl Mxp {

@@ -2,12 +2,12 @@
 //!
 //! The blocklist and the keys that were trusted without a card are kept in the agent's folder. Nothing else is.
 
-use std::fs;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use animesh_guard::files::json;
 use animesh_wish::limits::REVIEW_TIME;
 use animesh_wish::{Agent, Blocklist, BlocklistError, Contact, Desk, Identity, Policy, Url, rendezvous};
 use parking_lot::Mutex;
@@ -84,11 +84,8 @@ impl Host {
     pub(super) fn open(of: &roster::Agent, roster: &Arc<Roster>, numbers: &Arc<AtomicU64>) -> Result<Arc<Self>, Error> {
         let name = of.card().name().to_owned();
         let identity = Identity::new(&name, &of.key.x25519_secret()).expect("a card's name is fit for Wish");
-        let (mut blocklist, mut terms) = (Blocklist::default(), Terms::default());
-        if let Some(dir) = roster.dir_of(&name) {
-            blocklist = read_blocklist(dir.join(BLOCKLIST))?;
-            terms.keys = files::read_versioned(&dir.join(KEYRING))?.map_or(Vec::new(), |file: Keyring| file.keys);
-        }
+        let (blocklist, keys) = read_files(roster, &name)?;
+        let terms = Terms { keys, ..Terms::default() };
         let (terms, desk) = (Arc::new(Mutex::new(terms)), Arc::new(Desk::new(numbers.clone())));
         let (current, cards) = (terms.clone(), roster.clone());
         let policy = move || {
@@ -129,7 +126,7 @@ impl Host {
             key => keys.extend(key),
         }
         let file = Keyring { version: 1, keys };
-        self.write(KEYRING, &files::to_json(&file)).map_err(|error| error.to_string())?;
+        self.write(KEYRING, &json::encode_checked(&file)).map_err(|error| error.to_string())?;
         self.terms.lock().keys = file.keys;
         Ok(())
     }
@@ -220,16 +217,21 @@ impl Host {
     }
 }
 
+/// The blocklist and the bare keys of the agent `name`.
+pub(super) fn read_files(roster: &Roster, name: &str) -> Result<(Blocklist, Vec<Contact>), Error> {
+    let Some(dir) = roster.dir_of(name) else { return Ok(Default::default()) };
+    let keys = files::read_versioned(&dir.join(KEYRING))?.map_or(Vec::new(), |file: Keyring| file.keys);
+    Ok((read_blocklist(dir.join(BLOCKLIST))?, keys))
+}
+
 fn read_blocklist(path: PathBuf) -> Result<Blocklist, Error> {
-    match fs::read(&path).map(|bytes| Blocklist::from_bytes(&bytes)) {
-        Ok(Ok(blocklist)) => Ok(blocklist),
-        Ok(Err(BlocklistError::Version(found))) => {
-            Err(Error::NewerVersion { path, found: found.try_into().unwrap_or(u32::MAX), known: 1 })
+    let Some(content) = files::read(&path)? else { return Ok(Blocklist::default()) };
+    Blocklist::from_bytes(&content).map_err(|error| match error {
+        BlocklistError::Version(found) => {
+            Error::NewerVersion { path, found: found.try_into().unwrap_or(u32::MAX), known: 1 }
         }
-        Ok(Err(_)) => Err(Error::Damaged(path)),
-        Err(error) if files::is_missing(&error) => Ok(Blocklist::default()),
-        Err(error) => Err(Error::file("read", &path, error)),
-    }
+        _ => Error::Damaged(path),
+    })
 }
 
 /// Saves automatic blocks, at most once a second however many keys somebody burns.

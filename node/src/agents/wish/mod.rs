@@ -17,17 +17,18 @@ use animesh_wish::limits::CONNECT_TIME;
 use animesh_wish::tls::Certificate;
 use animesh_wish::{Contact, PublicKey, Server, rendezvous};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
-use zeroize::{Zeroize, Zeroizing};
 
 pub(crate) use self::asking::{Errands, Order};
 pub(crate) use self::host::Host;
 use super::roster::{self, Roster};
-use super::{Listeners, Service};
-use crate::Error;
+use super::{Listeners, Service, certificate};
 use crate::data_dir::{Secrecy, files, write_atomically};
 use crate::engine::Engine;
+use crate::{Config, Error};
+
+const KEY_FILE: &str = "wish.key";
+const PEM_FILE: &str = "wish.pem";
 
 pub(crate) struct Wishes {
     hosts: Arc<Hosts>,
@@ -91,10 +92,17 @@ impl Wishes {
     }
 }
 
+pub(super) fn check(config: &Config, dir: &Path, roster: &Roster) -> Result<(), Error> {
+    // A blocklist that cannot be read stops the node now, and does not quietly let anyone in later.
+    roster.all().iter().try_for_each(|agent| host::read_files(roster, agent.card().name()).map(drop))?;
+    if config.services.contains_key(&Service::Wish) && !pem_is_of(dir, read_certificate(dir)?.as_ref())? {
+        files::check_replaceable(&dir.join(PEM_FILE))?;
+    }
+    Ok(())
+}
+
 pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(), Error> {
     let wishes = &engine.agents.wish;
-    // A blocklist that cannot be read stops the node now, and does not quietly let anyone in later.
-    engine.agents.roster.all().iter().try_for_each(|agent| wishes.hosts.of(agent).map(drop))?;
     if let Some(listener) = listeners.take_tcp(Service::Wish) {
         if let Some(dir) = &engine.config.data_dir {
             _ = wishes.certificate.set(kept_certificate(dir)?);
@@ -125,34 +133,25 @@ async fn answer(server: Server, mut circuit: Circuit) {
     }
 }
 
-#[derive(Serialize, Deserialize)]
-struct TlsFile {
-    version: u32,
-    certificate: String,
-    key: String,
-}
-
-impl Drop for TlsFile {
-    fn drop(&mut self) {
-        self.key.zeroize();
-    }
-}
-
 /// The port's certificate stays the same, and stands in `wish.pem`, for clients such as wishp that check it.
 fn kept_certificate(dir: &Path) -> Result<Certificate, Error> {
-    let path = dir.join("wish.key");
-    let held = files::read_versioned(&path)?;
-    let is_new = held.is_none();
-    let file = held.unwrap_or_else(|| {
-        let (certificate, key) = Certificate::generate();
-        TlsFile { version: 1, certificate: hex::encode(certificate), key: hex::encode(key) }
-    });
-    if is_new {
-        write_atomically(&path, &files::to_json(&file), Secrecy::Secret)?;
+    let path = dir.join(KEY_FILE);
+    if !files::exists(&path)? {
+        let (der, key) = Certificate::generate();
+        certificate::create(&path, &der, &key)?;
     }
-    let key = hex::decode(&file.key).map(Zeroizing::new).unwrap_or_default();
-    let certificate = Certificate::new(&hex::decode(&file.certificate).unwrap_or_default(), &key);
-    let certificate = certificate.map_err(|_| Error::Damaged(path))?;
-    files::write_if_changed(&dir.join("wish.pem"), certificate.to_pem().as_bytes())?;
+    let certificate = read_certificate(dir)?.ok_or(Error::Damaged(path))?;
+    if !pem_is_of(dir, Some(&certificate))? {
+        write_atomically(&dir.join(PEM_FILE), certificate.to_pem().as_bytes(), Secrecy::Public)?;
+    }
     Ok(certificate)
+}
+
+fn read_certificate(dir: &Path) -> Result<Option<Certificate>, Error> {
+    certificate::read(&dir.join(KEY_FILE), |der, key| Certificate::new(&der, &key).ok())
+}
+
+fn pem_is_of(dir: &Path, certificate: Option<&Certificate>) -> Result<bool, Error> {
+    let held = files::read(&dir.join(PEM_FILE))?;
+    Ok(held.zip(certificate).is_some_and(|(held, certificate)| *held == certificate.to_pem().as_bytes()))
 }

@@ -10,13 +10,13 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
-use animesh::data_dir::{Secrecy, write_atomically};
+use animesh::data_dir::{Secrecy, files, write_atomically};
 use animesh::{Config, Error, Header, Height, Network, Node, PeerAddr, RpcListen, SeedSource, Transport};
 use futures_util::future::select_all;
 
 use super::addresses::{address_for_others, is_loopback};
 use super::context::Context;
-use super::failure::{Result, wrong_call};
+use super::failure::{Failure, Result, wrong_call};
 use super::flags::RpcFlags;
 use super::{process, values};
 use view::View;
@@ -77,7 +77,8 @@ pub async fn run(args: Args, context: &Context) -> Result {
 /// Starts the nodes one by one. Each finds those before it in the seed list, and is then added to it.
 async fn start(args: Args, context: &Context, nodes: &mut Vec<Node>) -> Result {
     let seed_list = context.root.join(SEED_LIST);
-    let last_ports = ports_in(&seed_list);
+    let last_ports = ports_in(&seed_list)?;
+    files::check_replaceable(&seed_list)?;
     let loopback = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
     let listen = if args.listen.is_empty() { vec![PeerAddr::new(loopback, Transport::Quic)] } else { args.listen };
 
@@ -100,7 +101,8 @@ async fn start(args: Args, context: &Context, nodes: &mut Vec<Node>) -> Result {
             config.seeds = vec![SeedSource::File(seed_list.clone())];
             config.rpc = RpcListen::At(loopback);
         }
-        let node = start_on_last_port(config, listen, last_ports.get(number as usize).copied()).await?;
+        let node = start_on_last_port(config, listen, last_ports.get(number as usize).copied()).await;
+        let node = node.map_err(|error| Failure::of_start(error, None))?;
         listed += &format!("{}\n", address_for_others(&node));
         nodes.iter().take(1).for_each(|first| first.show_on_dashboard(&node));
         nodes.push(node);
@@ -109,9 +111,10 @@ async fn start(args: Args, context: &Context, nodes: &mut Vec<Node>) -> Result {
     Ok(())
 }
 
-fn ports_in(seed_list: &Path) -> Vec<u16> {
-    let text = std::fs::read_to_string(seed_list).unwrap_or_default();
-    text.lines().filter_map(|line| line.parse().ok()).map(|address: PeerAddr| address.port).collect()
+fn ports_in(seed_list: &Path) -> Result<Vec<u16>> {
+    let content = files::read(seed_list)?.unwrap_or_default();
+    let text = String::from_utf8_lossy(&content);
+    Ok(text.lines().filter_map(|line| line.parse().ok()).map(|address: PeerAddr| address.port).collect())
 }
 
 /// Where any port will do, the one of last time is best: nodes that joined then are still dialling it.

@@ -1,6 +1,7 @@
 //! A node's settings, one group a file. Each group writes what it was given over a [`animesh::Config`]'s defaults.
 
 mod chain;
+mod combined;
 mod listen;
 mod mining;
 mod network;
@@ -10,6 +11,7 @@ mod services;
 mod wormhole;
 
 pub use chain::ChainFlags;
+pub use combined::check;
 pub use listen::ListenFlags;
 pub use mining::MiningFlags;
 pub use network::NetworkFlag;

@@ -6,7 +6,7 @@ use animesh::{Config, NodeId, PeerAddr, SeedSource};
 use animesh_seeds::{FetchOptions, SeedsKey, parse_name_server};
 use clap::{ArgAction, ValueHint};
 
-use crate::cli::values;
+use crate::cli::values::{self, paths};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Peers")]
@@ -16,7 +16,7 @@ pub struct PeerFlags {
     peer: Vec<PeerAddr>,
 
     /// Where to learn of first peers: a file, an HTTP(S) URL, dns:NAME or a node's address. Repeat it for more
-    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath)]
+    #[arg(long, value_name = "SOURCE", value_hint = ValueHint::FilePath, value_parser = paths::seed_source)]
     seeds: Vec<SeedSource>,
 
     #[command(flatten)]
@@ -42,6 +42,7 @@ pub struct PeerFlags {
 
 impl PeerFlags {
     pub fn apply(self, config: &mut Config) {
+        self.reading.warn_of_unsigned(&self.seeds);
         config.peers = self.peer;
         config.seeds = self.seeds;
         config.seeds_keys = self.reading.seeds_key;
@@ -57,7 +58,7 @@ impl PeerFlags {
 #[derive(clap::Args)]
 pub struct SeedFlags {
     /// The Ed25519 key that seed documents must be signed with, in hex or base64, or a file that holds it
-    #[arg(long, value_name = "KEY")]
+    #[arg(long, value_name = "KEY", value_parser = paths::seeds_key)]
     seeds_key: Vec<SeedsKey>,
 
     /// The name server that dns: seeds are asked of [default: the system's]
@@ -66,6 +67,13 @@ pub struct SeedFlags {
 }
 
 impl SeedFlags {
+    /// Names the sources that no key can vouch for, since they have no document.
+    pub fn warn_of_unsigned<'a>(&self, sources: impl IntoIterator<Item = &'a SeedSource>) {
+        for source in sources.into_iter().filter(|it| !self.seeds_key.is_empty() && matches!(it, SeedSource::Dns(_))) {
+            tracing::warn!("--seeds-key is not used for {source}: DNS records have no signature");
+        }
+    }
+
     pub fn options(self, chain_id: Option<u64>) -> FetchOptions {
         FetchOptions { chain_id, keys: self.seeds_key, name_server: self.dns_server, ..FetchOptions::default() }
     }

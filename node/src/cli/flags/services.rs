@@ -18,7 +18,7 @@ pub struct ServiceFlags {
     moltcomm_relay: Vec<animesh_moltcomm::Addr>,
 
     /// The same for the relays in a bootstrap manifest, whose signature is in FILE.sig
-    #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath, requires = "moltcomm_manifest_key")]
+    #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
     moltcomm_manifest: Option<std::path::PathBuf>,
 
     /// A key that may sign that manifest, as SPKI DER in base64; repeat it for more

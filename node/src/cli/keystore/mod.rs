@@ -8,13 +8,14 @@ pub mod format;
 mod name;
 pub mod passphrase;
 mod sealed;
+mod strays;
 
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use animesh::data_dir::{DataDir, Secrecy};
 use animesh::{Address, Network, SecretKey, dev_key};
 use animesh_chain::DEV_ACCOUNTS;
+use animesh_guard::files as stored;
 
 pub use format::Key;
 pub use name::{Account, Name};
@@ -49,25 +50,34 @@ impl Keystore {
         name.is_built_in() || self.path(name).symlink_metadata().is_ok()
     }
 
-    /// The accounts that have a file, in order, or why a file cannot be read.
+    /// The accounts that have a file, in order, or why a file cannot be read. Files that are not keys are passed over.
     pub fn stored(&self) -> Result<Vec<Result<(Name, Key)>>> {
-        let entries = match std::fs::read_dir(&self.dir) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-            entries => entries.doing(format_args!("cannot read the wallet in {}", self.dir.display()))?,
-        };
-        let stem_of = |entry: std::fs::DirEntry| Some(entry.file_name().to_str()?.strip_suffix(".json")?.to_owned());
-        let mut stems: Vec<_> = entries.flatten().filter_map(stem_of).filter(|stem| !stem.starts_with('.')).collect();
-        stems.sort();
-        let read = |stem: String| match stem.parse::<Name>() {
-            Ok(name) if name.to_string() == stem && !name.is_built_in() => {
-                format::read_key(&self.path(&name)).map(|(_, key)| (name, key))
+        let paths = stored::list(&self.dir, |name| name.ends_with(".json") && !name.starts_with('.'));
+        let mut paths = paths.doing(format_args!("cannot read the wallet in {}", self.dir.display()))?;
+        paths.retain(|path| !path.is_dir());
+        paths.sort_by(|a, b| a.file_stem().cmp(&b.file_stem()));
+        let (mut accounts, mut misnamed) = (Vec::new(), Vec::new());
+        for path in paths {
+            let name = path.file_stem().and_then(|stem| stem.to_str()?.parse::<Name>().ok());
+            match (name.filter(|name| !name.is_built_in() && self.path(name) == path), read_stored(&path)) {
+                (Some(name), Ok(key)) => accounts.push(Ok((name, key))),
+                (Some(_), Err(_)) if is_stray(&path) => {
+                    tracing::warn!("{} is not a key, and is passed over", path.display())
+                }
+                (Some(_), Err(failure)) => accounts.push(Err(failure)),
+                (None, key) => misnamed.extend(key.map(|key| (path, key.address()))),
             }
-            _ => fail!(
-                "{}.json does not have an account's name; move it out of the wallet, and add it with `wallet import`",
-                self.dir.join(stem).display()
-            ),
-        };
-        Ok(stems.into_iter().map(read).collect())
+        }
+        // A mere copy is passed over, but the only file of a key must not be left out of a backup.
+        for (path, address) in misnamed {
+            if !accounts.iter().flatten().any(|(_, key)| key.address() == address) {
+                accounts.push(Err(Failure::Failed(format!(
+                    "{} does not have an account's name; move it out of the wallet, and add it with `wallet import`",
+                    path.display()
+                ))));
+            }
+        }
+        Ok(accounts)
     }
 
     /// The accounts whose keys are secret: the stored ones, and the node's.
@@ -112,7 +122,7 @@ impl Keystore {
             };
             wrong_call!("there is no account named {name} in {}; {hint}", self.dir.display());
         }
-        Ok(format::read_key(&self.path(name))?.1)
+        read_stored(&self.path(name))
     }
 
     /// The account that holds the key of `address`.
@@ -126,7 +136,11 @@ impl Keystore {
             Account::Named(name) => self.unlock(name, self.named(name)?),
             Account::At(address) => match self.holder_of(*address)? {
                 Some((name, key)) => self.unlock(&name, key),
-                None => fail!("the wallet in {} has no key for {address}; see `wallet import`", self.dir.display()),
+                None => {
+                    // It may be in a file that cannot be read.
+                    self.own_accounts()?.into_iter().try_for_each(|account| account.map(drop))?;
+                    fail!("the wallet in {} has no key for {address}; see `wallet import`", self.dir.display())
+                }
             },
         }
     }
@@ -192,6 +206,20 @@ impl Keystore {
     }
 
     fn holds(&self, name: &Name, key: &Key) -> bool {
-        format::read_key(&self.path(name)).is_ok_and(|(_, held)| held.address() == key.address())
+        read_stored(&self.path(name)).is_ok_and(|held| held.address() == key.address())
+    }
+}
+
+/// Reads a key in the wallet. Unlike one that is imported, it must be a regular file.
+fn read_stored(path: &Path) -> Result<Key> {
+    stored::open(path).doing(format_args!("cannot read {}", path.display()))?;
+    Ok(format::read_key(path)?.1)
+}
+
+/// Whether a file that holds no sound key is somebody else's.
+fn is_stray(path: &Path) -> bool {
+    match stored::read(path, format::MAX_BACKUP as u64) {
+        Ok(content) => content.is_some_and(|content| !strays::was_a_key(&content)),
+        Err(error) => error.kind() == std::io::ErrorKind::FileTooLarge,
     }
 }

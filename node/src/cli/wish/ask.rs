@@ -90,7 +90,7 @@ struct News {
 
 pub async fn run(args: Args, context: &Context) -> Result {
     let task = match args.task.strip_prefix('@').or((args.task == "-").then_some("-")) {
-        Some(file) => files::read_text(file.as_ref())?,
+        Some(file) => files::read_text(&values::paths::expand(file).or_else(|why| wrong_call!("--task: {why}"))?)?,
         None => args.task.clone(),
     };
     let task = object(&task).or_else(|why| wrong_call!("--task: {why}"))?;

@@ -1,12 +1,12 @@
 //! The values of flags, as people type them. Each refusal says what would have been right.
 
+pub mod paths;
+
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use animesh_wire::{Hash, NodeId, PeerAddr, SigAlg};
-use clap::builder::{PathBufValueParser, TypedValueParser};
 
 type Parsed<T> = Result<T, String>;
 
@@ -27,14 +27,6 @@ pub fn switch(text: &str) -> Parsed<bool> {
         "false" | "no" | "off" | "0" => Ok(false),
         _ => Err(format!("{text:?} is neither true nor false")),
     }
-}
-
-/// A path in which `~` is the home directory, also where no shell has seen it: after `=`, or in another program's settings.
-pub fn path() -> impl TypedValueParser<Value = PathBuf> {
-    PathBufValueParser::new().map(|path| match (path.strip_prefix("~"), std::env::home_dir()) {
-        (Ok(rest), Some(home)) => home.join(rest),
-        _ => path,
-    })
 }
 
 pub fn sig_alg(text: &str) -> Parsed<SigAlg> {

@@ -1,0 +1,42 @@
+//! Telling a damaged key from somebody else's file, such as `notes.json`, that has a name which an account could have.
+
+use animesh_wire::parse_hex;
+use zeroize::Zeroizing;
+
+/// How every key file starts.
+const START: &str = r#"{"version":"#;
+/// The fields by which a key file is known. A flipped bit spoils one, and a cut leaves the first.
+const FIELDS: [&str; 4] = ["algorithm", "address", "secret", "encrypted"];
+
+/// Whether `content`, which is no sound key, was one. What is empty or not text counts as one, as a crash may leave it.
+pub(super) fn was_a_key(content: &[u8]) -> bool {
+    let Ok(text) = animesh_guard::decode_text(content).map(Zeroizing::new) else { return true };
+    let text = text.trim();
+    let fields = FIELDS.iter().filter(|field| text.contains(&format!("\"{field}\""))).count();
+    match serde_json::from_str::<std::collections::BTreeMap<String, serde::de::IgnoredAny>>(text) {
+        Ok(object) => {
+            let has = |field: &str| object.contains_key(field);
+            let only_a_version = has("version") && object.len() == 1;
+            only_a_version || FIELDS.into_iter().chain(["version"]).filter(|field| has(field)).count() >= 3
+        }
+        Err(_) => {
+            let is_binary = text.chars().any(|c| c.is_control() && !c.is_whitespace());
+            let is_seed = parse_hex(text).map(Zeroizing::new).is_ok();
+            START.starts_with(text) || text.starts_with(START) || fields >= 2 || is_binary || is_seed
+        }
+    }
+}
+
+#[test]
+fn no_flipped_bit_and_no_cut_makes_a_key_look_like_a_stray() {
+    use super::{Key, format};
+    let sound = format::encode(&"alice".parse().unwrap(), &Key::Plain(animesh::dev_key(0)));
+    for bit in 0..8 * sound.len() {
+        let mut flipped = sound.to_vec();
+        flipped[bit / 8] ^= 1 << (bit % 8);
+        assert!(was_a_key(&flipped) && was_a_key(&sound[..bit / 8]), "bit {bit}");
+    }
+    for stray in ["{}", "[1]", "buy milk", r#"{"version":1,"todo":[]}"#, r#"{"name":"Ann","address":"1 High St"}"#] {
+        assert!(!was_a_key(stray.as_bytes()), "{stray}");
+    }
+}
