@@ -4,6 +4,7 @@ use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io;
 use std::path::Path;
 
+use animesh_guard::files;
 use redb::backends::FileBackend;
 
 use crate::{Error, ErrorKind, Fault};
@@ -17,30 +18,15 @@ pub enum Mode {
     ReadWrite,
 }
 
-/// Whether there is something at `path`. A dangling link, there or on the way there, is an error that names its target:
-/// the data may be on a disk that is not mounted.
+/// Whether there is something at `path`. A dangling link, there or on the way there, is an error that names its target.
 pub fn exists(path: &Path) -> Result<bool, Error> {
-    for part in path.ancestors() {
-        if part.try_exists().map_err(|error| Error::io(path, error))? {
-            return Ok(part == path);
-        }
-        if let Ok(target) = fs::read_link(part) {
-            let subject = if part == path { Path::new("it") } else { part }.display();
-            let what = format!("{subject} is a link to {}, which does not exist", target.display());
-            return Err(Error::io(path, io::Error::new(io::ErrorKind::NotFound, what)));
-        }
-    }
-    Ok(false)
+    files::exists(path).map_err(|error| Error::io(path, error))
 }
 
 /// Gives a synced file or folder its name, in a way that outlasts a power cut.
 pub fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
     fs::rename(from, to)?;
-    if cfg!(unix) {
-        let folder = to.parent().filter(|folder| !folder.as_os_str().is_empty());
-        File::open(folder.unwrap_or(Path::new(".")))?.sync_all()?;
-    }
-    Ok(())
+    files::sync_parent(to)
 }
 
 /// Opens and locks a database that must be there.

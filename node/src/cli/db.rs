@@ -1,16 +1,16 @@
-//! `animesh db`: the stored chain, while no node is running on it.
+//! `animesh db`: the databases of a data directory, while no node is running on it.
 
 use std::path::{Path, PathBuf};
 
-use animesh::data_dir::DataDir;
+use animesh::data_dir::{self, DataDir, MAILBOX};
 use animesh::{ChainOptions, Network};
 use animesh_chain::{Chain, Summary};
 use animesh_guard::unix_ms;
 use clap::ValueHint;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::context::Context;
-use super::failure::{Result, fail};
+use super::failure::{Failure, Result, fail};
 use super::files;
 use super::flags::NetworkFlag;
 use super::output::count;
@@ -18,7 +18,7 @@ use super::terminal::Progress;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Replay every stored block, and compare the result with the stored ledger
+    /// Replay the stored chain, and check each agent's mail and the mailbox server's database
     Verify,
     /// Write the best chain to one file
     Export(FileArg),
@@ -47,7 +47,7 @@ pub struct FileArg {
 pub fn run(command: Command, context: &Context) -> Result {
     let mut dir = DataDir::claim(&context.dir())?;
     let (verb, summary) = match command {
-        Command::Verify => ("Verified", open(&dir)?.verify(progress("Verifying"))?),
+        Command::Verify => return verify(&dir, context),
         Command::Export(FileArg { file, output }) => {
             let file = file.or(output).expect("the parser requires one of them");
             files::must_be_new(&file)?;
@@ -55,24 +55,66 @@ pub fn run(command: Command, context: &Context) -> Result {
         }
         Command::Import { file, network } => ("Imported", import(&mut dir, &file, network.named()?)?),
     };
-    let Summary { tip, blocks, txs, shares } = summary;
-    let (height, hash) = (tip.header.height, tip.header.hash());
-    context.out.result(
-        &json!({"height": height, "hash": hash, "blocks": blocks, "txs": txs, "shares": shares}),
-        format_args!(
-            "{verb} {}, with {} and {}. The head is {hash} at height {height}.",
-            count(blocks, "block"),
-            count(txs, "transaction"),
-            count(shares, "share"),
-        ),
-    )
+    let (json, sentence) = describe(verb, summary);
+    context.out.result(&json, sentence)
 }
 
-/// Opens a chain that is there, and never makes one.
+fn describe(verb: &str, Summary { tip, blocks, txs, shares }: Summary) -> (Value, String) {
+    let (height, hash) = (tip.header.height, tip.header.hash());
+    let sentence = format!(
+        "{verb} {}, with {} and {}. The head is {hash} at height {height}.",
+        count(blocks, "block"),
+        count(txs, "transaction"),
+        count(shares, "share"),
+    );
+    (json!({"height": height, "hash": hash, "blocks": blocks, "txs": txs, "shares": shares}), sentence)
+}
+
+/// Checks every database that is there, and names each that fails.
+fn verify(dir: &DataDir, context: &Context) -> Result {
+    let (mut json, mut lines, mut failures) = (json!({}), Vec::new(), Vec::new());
+    let others = other_stores(dir.path(), &mut failures)?;
+    // The mailbox server needs no chain, and neither does an agent's mail.
+    if dir.store_path().symlink_metadata().is_ok() || (others.is_empty() && failures.is_empty()) {
+        match open(dir).and_then(|chain| Ok(chain.verify(progress("Verifying"))?)) {
+            Ok(summary) => {
+                let (fields, sentence) = describe("Verified", summary);
+                (json, lines) = (fields, vec![sentence]);
+            }
+            Err(failure) => failures.push(failure),
+        }
+    }
+    Failure::if_any(failures)?;
+    if !others.is_empty() {
+        let others = Vec::from_iter(others.iter().map(|path| path.to_string_lossy()));
+        lines.extend(others.iter().map(|path| format!("Verified {}.", animesh_guard::printable(path))));
+        json["otherStores"] = json!(others);
+    }
+    context.out.result(&json, lines.join("\n"))
+}
+
+/// Verifies each agent's mail and the mailbox server's database, and gives the paths of the sound ones.
+fn other_stores(dir: &Path, failures: &mut Vec<Failure>) -> Result<Vec<PathBuf>> {
+    let mut sound = Vec::new();
+    let mut check = |path: PathBuf, verify: fn(&Path) -> Result| match data_dir::files::exists(&path) {
+        Ok(false) => {}
+        Ok(true) => verify(&path).map_or_else(|failure| failures.push(failure), |()| sound.push(path)),
+        Err(error) => failures.push(error.into()),
+    };
+    let agents = dir.join("agents");
+    let listed = animesh_guard::files::list(&agents, |name| !name.starts_with('.'));
+    for agent in listed.map_err(|error| Failure::Failed(format!("cannot read {}: {error}", agents.display())))? {
+        check(agent.join("moltcomm"), |mail| Ok(animesh_moltcomm::Mailbox::verify(mail)?));
+    }
+    check(dir.join(MAILBOX), |file| Ok(animesh_mailbox::Mailbox::verify(file)?));
+    Ok(sound)
+}
+
+/// Opens a chain that is there, for reading.
 fn open(dir: &DataDir) -> Result<Chain> {
     match DataDir::network_of(dir.path())? {
-        Some(network) if dir.store_path().exists() => {
-            Ok(Chain::open(dir.store_path(), network, ChainOptions::default())?)
+        Some(network) if data_dir::files::exists(&dir.store_path())? => {
+            Ok(Chain::open_read_only(dir.store_path(), network, ChainOptions::default())?)
         }
         _ => fail!("there is no chain in {}; name a node's directory with --data-dir", dir.path().display()),
     }

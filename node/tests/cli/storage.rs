@@ -67,6 +67,48 @@ fn a_damaged_database_is_reported_with_the_way_out_and_is_not_overwritten() {
 }
 
 #[test]
+fn verify_covers_mail_and_the_mailbox_server_and_a_changed_message_is_never_shown() {
+    let user = User::new();
+    user.ok("agent new bob");
+    let node = user.regtest("--mailbox-listen 127.0.0.1:0");
+    user.ok("molt send --from bob --to bob pay-100");
+    node.stop();
+    user.write("data/agents/notes.txt", "not an agent");
+    let (mail, mailbox) = ("data/agents/bob/moltcomm/mail.redb", "data/mailbox.redb");
+    let before = user.files();
+    assert_eq!(user.json("db verify")["otherStores"], json!(["data/agents/bob/moltcomm", mailbox]));
+    assert_eq!(user.files(), before);
+
+    let mut bytes = fs::read(user.path(mail)).unwrap();
+    while let Some(at) = bytes.windows(7).position(|window| window == b"pay-100") {
+        bytes[at + 4] = b'9';
+    }
+    user.write(mail, &bytes);
+    user.is_refused("db verify", 1, &["mail.redb is damaged"]);
+    let node = user.regtest("");
+    user.finish(&mut user.command("molt inbox bob")).refused(1, &["mail.redb is damaged"]);
+    node.stop();
+    assert!(fs::read(user.path(mail)).unwrap() == bytes);
+
+    // Each is named, also in a directory with no chain.
+    user.write(mailbox, "");
+    fs::remove_file(user.path("data/chain.redb")).unwrap();
+    let said = user.finish(&mut user.command("db verify")).stderr;
+    assert!(said.contains("mail.redb is damaged") && said.contains("mailbox.redb is damaged"), "{said}");
+}
+
+/// This book was saved by a node of version 0.1 that had one peer.
+#[test]
+fn the_first_version_s_address_book_opens_whole() {
+    let (user, fixture) = (User::new(), include_str!("../fixtures/v1/data/peers.json"));
+    user.write("data/peers.json", fixture);
+    let saved = animesh_seeds::Saved::load(&user.path("data")).unwrap();
+    let mut expected: Value = serde_json::from_str(fixture).unwrap();
+    expected.as_object_mut().unwrap().remove("version");
+    assert_eq!(json!(saved.book), expected);
+}
+
+#[test]
 fn a_full_disk_stops_the_node_and_it_resumes_once_there_is_room() {
     let (user, _) = with_a_chain();
     // A limit on the size of files, in the 512-byte blocks of `ulimit`, fills the disk for this one process.

@@ -3,9 +3,9 @@
 //! Format 1 had the same rows without checksums. It is migrated, in one commit, when a server opens it.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{fs, io};
 
 use animesh_store::{Access, Check, Database, Error, ErrorKind, Fault, Mode, Options, Reading, Table, Writing};
 use redb::ReadableTable;
@@ -98,12 +98,9 @@ impl Store {
 
 fn open_or_create(path: &Path) -> Result<Database, Error> {
     if !animesh_store::exists(path)?
-        && let Some(dir) = path.parent()
+        && let Some(dir) = path.parent().filter(|dir| !dir.as_os_str().is_empty())
     {
-        let mut dirs = fs::DirBuilder::new();
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut dirs, 0o700);
-        dirs.recursive(true).create(dir).map_err(|error| Error::io(path, error))?;
+        animesh_guard::files::create_dir(dir).map_err(|error| Error::io(path, error))?;
     }
     Database::open_or_create(path, OPTIONS, start)
 }
@@ -151,6 +148,8 @@ fn decode(key: [u8; 12]) -> Key {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use animesh_store::testing::{damaged_copies, killed_at_each_write};
 
     use super::*;

@@ -5,10 +5,10 @@
 //! mail.redb    the tables
 //! ```
 
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
 use std::path::Path;
+use std::{fs, io};
 
+use animesh_guard::files::{self, Secrecy, json};
 use animesh_store::{Check, Database, Error, Fault, Mode, Options, rename_durably};
 use serde::{Deserialize, Serialize};
 
@@ -87,28 +87,17 @@ pub(super) fn create(dir: &Path) -> Result<(), Error> {
 }
 
 fn read_layout(path: &Path) -> Result<u32, Error> {
-    if animesh_store::exists(path)? && !path.is_file() {
-        return Err(Error::io(path, io::Error::other("it is not a regular file")));
+    match json::read(path, MAX_LAYOUT, VERSION) {
+        Ok(Some(Layout { version })) | Err(json::Error::Newer(version)) => {
+            Fault::check_version(version, VERSION).map_err(|fault| fault.at(path))
+        }
+        Ok(None) => Err(Error::io(path, io::Error::new(io::ErrorKind::NotFound, "it is missing"))),
+        Err(json::Error::Damaged) => Err(Fault::damaged("it names no format version").at(path)),
+        Err(json::Error::Io(error)) => Err(Error::io(path, error)),
     }
-    let mut json = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(MAX_LAYOUT).read_to_end(&mut json));
-    read.map_err(|error| Error::io(path, error))?;
-    serde_json::from_slice(&json)
-        .map_err(|_| Fault::damaged("it names no format version"))
-        .and_then(|Layout { version }| Fault::check_version(version, VERSION))
-        .map_err(|fault| fault.at(path))
 }
 
-/// Replaces the file whole or not at all, and leaves a link to it a link.
 fn write_layout(path: &Path) -> Result<(), Error> {
-    let target = fs::canonicalize(path).unwrap_or_else(|_| path.into());
-    let (draft, mut private) = (target.with_added_extension("new"), File::options());
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut private, 0o600);
-    let write = |mut file: File| {
-        file.write_all(&serde_json::to_vec(&Layout { version: VERSION })?)?;
-        file.sync_all()?;
-        rename_durably(&draft, &target)
-    };
-    private.write(true).create(true).truncate(true).open(&draft).and_then(write).map_err(|error| Error::io(path, error))
+    let layout = serde_json::to_vec(&Layout { version: VERSION }).expect("a layout has only text keys");
+    files::replace(path, &layout, Secrecy::Secret).map_err(|error| Error::io(path, error))
 }
