@@ -32,7 +32,7 @@ pub use limits::MAX_FUTURE_MS;
 pub use mining::{Template, solve};
 pub use network::{DEV_ACCOUNTS, Network, NetworkError, Retarget, dev_addresses, dev_key};
 pub use options::{ChainOptions, EnvelopeBudget, ProofVerifier};
-pub use pool::Origin;
+pub use pool::{Delay, Origin};
 pub use rejection::{Blame, Rejection};
 pub use rules::block::FullBlock;
 pub use rules::header::{HeaderError, HeaderInfo, is_from_the_future};

@@ -7,6 +7,10 @@ pub const MAX_FUTURE_MS: u64 = 60_000;
 pub(crate) const POOL_BYTES: usize = 128 << 20;
 /// Pending transactions of one sender, unless `--pool-per-sender` says otherwise. A later nonce is refused.
 pub(crate) const POOL_TXS_PER_SENDER: usize = 1024;
+/// Local transactions that wait outside the mempool. Past it, the user can submit only what can be mined now.
+///
+/// Each takes some 300 bytes of memory. A reorganisation returns all of the user's, whatever their number.
+pub(crate) const MAX_HELD_TXS: usize = 65_536;
 /// Pending hash shares. A new one takes the place of an older one, or is refused.
 ///
 /// That is twice what the eight blocks of their life can include.

@@ -51,11 +51,12 @@ pub enum Rejection {
          transactions leave {left} ANM"
     )]
     DoubleSpend { needed: Amount, left: Amount },
-    #[error("fee too low: the relay floor is one base unit a byte, so {least} base units, not {found}")]
+    #[error("fee too low: the relay floor for this size is {} ANM, not {} ANM", Amount(*least), Amount(*found))]
     FeeFloor { least: u64, found: u64 },
     #[error(
         "nonce in use, a double spend: replacing the pending transaction with nonce {nonce} takes a fee 10% higher, \
-         at least {least} base units"
+         at least {} ANM",
+        Amount(*least)
     )]
     Replacement { nonce: u64, least: u64 },
     #[error("too many pending transactions: a sender may have {0}; wait for a block")]

@@ -28,6 +28,9 @@ pub trait Access {
 
     /// Opens a table as redb has it, without the checksums that [`Table`] adds.
     fn open<K: Key + 'static, V: Value + 'static>(&self, name: &str) -> Result<Self::Table<K, V>, Fault>;
+
+    /// Whether this table can be opened.
+    fn has_table(&self, name: &str) -> Result<bool, Fault>;
 }
 
 /// A snapshot of one commit.
@@ -37,11 +40,6 @@ impl Reading {
     /// The names of the file's tables.
     pub fn tables(&self) -> Result<Vec<String>, Fault> {
         Ok(self.0.list_tables()?.map(|table| table.name().into()).collect())
-    }
-
-    /// Whether the file has this table.
-    pub fn has_table(&self, name: &str) -> Result<bool, Fault> {
-        Ok(self.tables()?.iter().any(|table| table == name))
     }
 
     /// The version that [`Writing::set_version`] stored, if any. One above `supported` is refused.
@@ -58,6 +56,10 @@ impl Access for Reading {
 
     fn open<K: Key + 'static, V: Value + 'static>(&self, name: &str) -> Result<Self::Table<K, V>, Fault> {
         Ok(self.0.open_table(TableDefinition::new(name))?)
+    }
+
+    fn has_table(&self, name: &str) -> Result<bool, Fault> {
+        Ok(self.0.list_tables()?.any(|table| table.name() == name))
     }
 }
 
@@ -76,6 +78,10 @@ impl<'t> Access for Writing<'t> {
 
     fn open<K: Key + 'static, V: Value + 'static>(&self, name: &str) -> Result<Self::Table<K, V>, Fault> {
         Ok(self.0.open_table(TableDefinition::new(name))?)
+    }
+
+    fn has_table(&self, _: &str) -> Result<bool, Fault> {
+        Ok(true)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use animesh_wire::{Address, Hash, PeerId, Share, Tx};
+use animesh_wire::{Address, Hash, PeerId, Share, Tx, cbor};
 use parking_lot::MutexGuard;
 
 use super::Chain;
@@ -19,6 +19,8 @@ pub struct PoolStats {
     pub bytes: usize,
     /// The most that `bytes` can be.
     pub capacity: usize,
+    /// Whether it is nearly full of transactions that can be mined now.
+    pub is_congested: bool,
     /// Hash shares that wait for a block.
     pub shares: usize,
 }
@@ -35,19 +37,28 @@ impl Chain {
     pub fn admit_tx(&self, tx: Tx, origin: Origin, now_ms: u64) -> Result<(), Rejection> {
         self.verifier.check_fields(&tx)?;
         if tx.fee.0 < tx.size() {
-            return Err(Rejection::FeeFloor { least: tx.size(), found: tx.fee.0 });
+            return Err(Rejection::FeeFloor { least: least_fee(&tx), found: tx.fee.0 });
         }
+        let (from, nonce) = (tx.from, tx.nonce);
         let tx = match origin {
             Origin::Local => self.verify_tx(tx)?,
             Origin::Peer => {
-                let (pool, account) = self.pool_with_account(tx.from)?;
+                let (pool, account) = self.pool_with_account(from)?;
                 pool.check(&tx, account, origin)?;
                 drop(pool);
                 self.verifier.verify(tx)?
             }
         };
-        let (mut pool, account) = self.pool_with_account(tx.from)?;
-        pool.insert(tx, account, origin, now_ms)
+        let (mut pool, account) = self.pool_with_account(from)?;
+        match origin {
+            Origin::Local => pool.submit(tx, account)?,
+            Origin::Peer => pool.insert(tx, account, origin, now_ms)?,
+        }
+        // It may have filled a gap, or freed funds.
+        if let Some(next) = nonce.checked_add(1) {
+            self.repool_sender(&mut pool, from, next, &mut Vec::new())?;
+        }
+        Ok(())
     }
 
     /// Takes a hash share into the pool, or another envelope for relay. `source` is `None` for the user's own.
@@ -92,7 +103,13 @@ impl Chain {
     pub fn pool_stats(&self) -> PoolStats {
         let txs = self.txs.lock();
         let shares = self.shares.lock().len();
-        PoolStats { count: txs.len(), bytes: txs.bytes(), capacity: self.options.pool_bytes, shares }
+        PoolStats {
+            count: txs.len(),
+            bytes: txs.bytes(),
+            capacity: self.options.pool_bytes,
+            is_congested: txs.is_congested(),
+            shares,
+        }
     }
 
     /// The pending transactions: the best-paying first, and none before its sender's earlier ones.
@@ -135,4 +152,11 @@ impl Chain {
             }
         }
     }
+}
+
+/// The lowest fee with which `tx` meets the relay floor. The fee's own bytes count towards the size.
+fn least_fee(tx: &Tx) -> u64 {
+    let bytes = |fee: u64| cbor::encode(&fee).len() as u64;
+    let rest = tx.size() - bytes(tx.fee.0);
+    rest + bytes(rest + bytes(rest))
 }

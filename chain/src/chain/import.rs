@@ -8,6 +8,7 @@ use foldhash::HashMap;
 
 use super::Chain;
 use super::batch::{Batch, Stop, fork_point};
+use crate::pool::LocalTx;
 use crate::rules::share::{SHARE_WINDOW, share_header};
 use crate::store::{Fault, Snapshot, StoredBlock, Tables, Writing};
 use crate::{Account, FullBlock, HeaderInfo, Origin, Rejection, StoreError, VerifiedTx};
@@ -27,7 +28,8 @@ pub struct Imported {
     /// The block that ended the batch early. It may be an ancestor that an earlier batch stored on a side branch, as
     /// those are held against the ledger only when their branch becomes the best.
     pub refused: Option<Refused>,
-    /// Transactions that a reorganisation put back in the pool, to be announced again.
+    /// Transactions that are back in the pool, to be announced again: those of a branch that was left, and local ones
+    /// that had waited for room or funds.
     pub returned: Vec<Tx>,
     /// The same for shares.
     pub returned_shares: Vec<Share>,
@@ -50,7 +52,9 @@ pub struct Refused {
 struct Move {
     /// `None` if any account may have changed.
     changed: Option<HashMap<Address, Account>>,
-    txs: Vec<(VerifiedTx, Account, Origin)>,
+    /// What left the best chain: all of the user's transactions, and as many of the others as the pool could hold.
+    locals: Vec<(LocalTx, Account)>,
+    txs: Vec<(VerifiedTx, Account)>,
     shares: Vec<Share>,
 }
 
@@ -67,6 +71,7 @@ impl Chain {
         })?;
         if let Some(moved) = moved {
             self.follow(self.store.snapshot()?, moved, now_ms, &mut imported)?;
+            imported.returned.extend(self.repool_local_txs()?);
         }
         Ok(imported)
     }
@@ -97,7 +102,11 @@ impl Chain {
         }
         imported.tip = (tip.number != before.tip).then_some(tip.info);
         let mut moved = Move { changed, ..Move::default() };
-        imported.reorg_depth = self.take_back(tables, tables.numbered(before.tip)?, &mut moved)?;
+        let senders = self.txs.lock().locals.take_unsaved_senders();
+        tables.put_local_senders(senders)?;
+        let old_tip = tables.numbered(before.tip)?;
+        imported.reorg_depth = self.take_back(tables, old_tip, &mut moved)?;
+        moved.locals = take_back_locals(tables, old_tip)?;
 
         let spenders = match &moved.changed {
             Some(changed) => changed.keys().copied().collect(),
@@ -115,7 +124,7 @@ impl Chain {
         Ok(Some(moved))
     }
 
-    /// Gathers what the blocks that left the best chain had included, and counts those blocks.
+    /// Gathers the shares and the peers' transactions of the blocks that left the best chain, and counts those blocks.
     fn take_back(
         &self,
         tables: &mut Tables<Writing<'_>>,
@@ -138,15 +147,12 @@ impl Chain {
             let FullBlock { txs, shares, .. } = tables.full_block(block)?;
             for tx in txs {
                 let account = tables.account(tx.from)?;
-                if tx.nonce >= account.nonce {
-                    let origin = if tables.is_local_sender(tx.from)? { Origin::Local } else { Origin::Peer };
-                    moved.txs.push((tx, account, origin));
+                if tx.nonce >= account.nonce && !tables.is_local_sender(tx.from)? {
+                    moved.txs.push((tx, account));
                 }
             }
             moved.shares.extend(shares);
         }
-        let own = moved.txs.iter().filter(|(.., origin)| *origin == Origin::Local);
-        tables.put_local_txs(&own.map(|(tx, ..)| tx.tx()).collect::<Vec<_>>())?;
         Ok(old_tip.info.height().0 - fork.info.height().0)
     }
 
@@ -162,8 +168,9 @@ impl Chain {
         };
         *self.snapshot.write() = snapshot.clone();
         txs.follow(&changed);
-        for (tx, account, origin) in moved.txs {
-            if txs.insert(tx.clone(), account, origin, now_ms).is_ok() {
+        moved.locals.into_iter().for_each(|(local, account)| txs.locals.insert(local, account));
+        for (tx, account) in moved.txs {
+            if txs.insert(tx.clone(), account, Origin::Peer, now_ms).is_ok() {
                 imported.returned.push(tx.into_tx());
             }
         }
@@ -178,4 +185,25 @@ impl Chain {
         }
         Ok(())
     }
+}
+
+/// Stores as pending every local transaction that left the best chain with `block` and its ancestors, however many.
+fn take_back_locals(
+    tables: &mut Tables<Writing<'_>>,
+    mut block: StoredBlock,
+) -> Result<Vec<(LocalTx, Account)>, Fault> {
+    let mut locals = Vec::new();
+    while tables.has_local_senders()? && !tables.is_best(&block)? {
+        let mut unspent = Vec::new();
+        for tx in tables.full_block(&block)?.txs {
+            let account = tables.account(tx.from)?;
+            if tx.nonce >= account.nonce && tables.is_local_sender(tx.from)? {
+                locals.push((LocalTx::saved(&tx), account));
+                unspent.push(tx);
+            }
+        }
+        tables.put_local_txs(&unspent)?;
+        block = tables.numbered(block.parent)?;
+    }
+    Ok(locals)
 }

@@ -88,7 +88,7 @@ impl Chain {
                 return Err(StoreError::Checkpoint { path: chain.store.path().into(), height });
             }
         }
-        chain.restore_local_txs()?;
+        chain.load_local_txs()?;
         chain.restore_local_shares()?;
         Ok(chain)
     }

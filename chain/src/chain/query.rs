@@ -15,9 +15,9 @@ const DENSE_LOCATORS: usize = 8;
 /// Where a transaction stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TxStatus {
-    /// Neither in the pool nor in a kept body of the best chain.
+    /// Neither pending nor in a kept body of the best chain.
     Unknown,
-    /// In the pool.
+    /// In the pool, or submitted here with a nonce that is not spent.
     Pending,
     /// On the best chain.
     Mined {
@@ -116,9 +116,17 @@ impl Chain {
         })
     }
 
-    /// A transaction from the pool or from any stored block.
+    /// A transaction that is pending, or is in any stored block.
     pub fn tx(&self, hash: Hash) -> Result<Option<Tx>, StoreError> {
-        match self.pooled_tx(hash) {
+        let (pooled, local) = {
+            let pool = self.txs.lock();
+            (pool.get(hash).cloned(), pool.locals.get(hash).cloned())
+        };
+        let pending = match (pooled, local) {
+            (None, Some(local)) => self.local_tx(local)?,
+            (pooled, _) => pooled,
+        };
+        match pending {
             Some(tx) => Ok(Some(VerifiedTx::into_tx(tx))),
             None => self.read(|snapshot| snapshot.tables.find_tx(hash, |tx, _| Ok(Some(tx)))),
         }
@@ -135,7 +143,7 @@ impl Chain {
     /// Whether a transaction is pending or mined. One that is moving between the two is never `Unknown`.
     pub fn tx_status(&self, hash: Hash) -> Result<TxStatus, StoreError> {
         let snapshot = match self.txs.lock() {
-            pool if pool.get(hash).is_some() => return Ok(TxStatus::Pending),
+            pool if pool.get(hash).is_some() || pool.locals.get(hash).is_some() => return Ok(TxStatus::Pending),
             _pool => self.snapshot(),
         };
         let mined = self.store.guard(|| {
@@ -156,6 +164,6 @@ impl Chain {
     /// The nonce for a sender's next transaction: the first that is neither mined nor pending.
     pub fn next_nonce(&self, address: Address) -> Result<u64, StoreError> {
         let (pool, account) = self.pool_with_account(address)?;
-        Ok(pool.next_nonce(address).unwrap_or(account.nonce))
+        Ok(pool.next_nonce(address, account))
     }
 }

@@ -21,11 +21,11 @@ impl FeeRate {
     }
 }
 
-/// A claim to stay in a full pool, weakest first. A fee behind a gap counts for little, as it may never be paid.
+/// A claim to stay in a full pool, weakest first. What can be mined now outranks whatever is behind a gap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Claim {
-    pub(super) local: bool,
+pub(crate) struct Claim {
     pub(super) ready: bool,
+    pub(super) local: bool,
     pub(super) rate: FeeRate,
 }
 
@@ -54,12 +54,6 @@ impl Sender {
 
     pub(super) fn queue(&self) -> &BTreeMap<u64, Entry> {
         &self.queue
-    }
-
-    /// The first nonce that is neither mined nor queued.
-    pub(super) fn next_nonce(&self) -> u64 {
-        let ready = self.queue.keys().zip(self.account.nonce..).take_while(|&(&queued, next)| queued == next);
-        self.account.nonce + ready.count() as u64
     }
 
     /// Whether `tx` may join, and with what claim. Only earlier nonces count against it: later ones make way.

@@ -1,18 +1,21 @@
 //! The transaction pool.
 //!
 //! It never holds more than its bound, a refused transaction changes nothing, and whatever [`TxPool::for_block`]
-//! picks is valid on the tip whose accounts the pool was last given.
+//! picks is valid on the tip whose accounts the pool was last given. A transaction that can be mined now is never kept
+//! out by ones that cannot.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 
 use animesh_wire::limits::{MAX_BLOCK_TX_BYTES, MAX_BLOCK_TXS};
-use animesh_wire::{Address, Hash, Tx};
+use animesh_wire::{Address, Amount, Hash, Tx};
 use foldhash::HashMap;
 
 use super::Origin;
+use super::local::{Delay, LocalTx, LocalTxs};
 use super::sender::{Claim, Entry, FeeRate, Sender};
-use crate::limits::LIFETIME_MS;
+use crate::limits::{LIFETIME_MS, MAX_HELD_TXS};
+use crate::rules::tx::cost;
 use crate::{Account, ChainOptions, Rejection, VerifiedTx};
 
 pub(crate) struct TxPool {
@@ -26,6 +29,8 @@ pub(crate) struct TxPool {
     arrivals: u64,
     /// Nothing expires before this.
     next_expiry_ms: u64,
+    /// Under the pool's lock, since they follow the same tip.
+    pub(crate) locals: LocalTxs,
 }
 
 impl TxPool {
@@ -39,6 +44,7 @@ impl TxPool {
             bytes: 0,
             arrivals: 0,
             next_expiry_ms: u64::MAX,
+            locals: LocalTxs::default(),
         }
     }
 
@@ -50,25 +56,60 @@ impl TxPool {
         self.bytes
     }
 
+    /// Whether it is nearly full, and all of it can be mined, so that only a higher fee makes room.
+    pub(crate) fn is_congested(&self) -> bool {
+        self.bytes >= self.capacity - self.capacity / 20
+            && self.last.keys().next().is_none_or(|(weakest, _)| weakest.ready)
+    }
+
     pub(crate) fn get(&self, hash: Hash) -> Option<&VerifiedTx> {
         self.by_hash.get(&hash)
     }
 
-    pub(crate) fn has_nonce(&self, from: Address, nonce: u64) -> bool {
-        self.senders.get(&from).is_some_and(|sender| sender.queue().contains_key(&nonce))
-    }
-
     /// The account of a sender who has something pending.
     pub(crate) fn account(&self, from: Address) -> Option<Account> {
-        self.senders.get(&from).map(|sender| sender.account)
+        self.senders.get(&from).map(|sender| sender.account).or_else(|| self.locals.account(from))
     }
 
-    pub(crate) fn next_nonce(&self, from: Address) -> Option<u64> {
-        self.senders.get(&from).map(Sender::next_nonce)
+    /// The first nonce of `from` that is neither mined nor pending.
+    pub(crate) fn next_nonce(&self, from: Address, account: Account) -> u64 {
+        let is_free =
+            |&nonce: &u64| self.entry(from, nonce).is_none() && self.locals.with_nonce(from, nonce).is_empty();
+        (account.nonce..u64::MAX).find(is_free).unwrap_or(u64::MAX)
+    }
+
+    /// Why a pending transaction cannot be mined now, if it cannot.
+    pub(crate) fn delay(&self, hash: Hash) -> Option<Delay> {
+        let pooled = self.get(hash).map(|tx| (tx.from, tx.nonce));
+        let (from, nonce) = pooled.or_else(|| self.locals.get(hash).map(|local| (local.from, local.nonce)))?;
+        let (_, sent, delay) = self.pending(from).find(|&(pending, ..)| pending == nonce)?;
+        if sent == hash { delay } else { Some(Delay::Replaced { by: sent }) }
+    }
+
+    /// For each pending nonce of `from`, in order: the transaction that the node sends, and what delays it.
+    pub(crate) fn pending(&self, from: Address) -> impl Iterator<Item = (u64, Hash, Option<Delay>)> {
+        let Account { balance, nonce: mut next } = self.account(from).unwrap_or_default();
+        let locals = self.locals.latest(from, 0).map(|local| (local.nonce, (local.hash, local.cost)));
+        let pooled = self.senders.get(&from).into_iter().flat_map(Sender::queue);
+        let pooled = pooled.map(|(&nonce, entry)| (nonce, (entry.tx.hash(), cost(&entry.tx))));
+        let (mut needed, mut delay) = (Amount::ZERO, None);
+        // Of two with one nonce, the map keeps the later: the pool's.
+        BTreeMap::from_iter(locals.chain(pooled)).into_iter().map(move |(nonce, (hash, cost))| {
+            needed.0 = needed.0.saturating_add(cost.0);
+            delay = match delay {
+                Some(Delay::Gap { .. } | Delay::Funds { .. }) => delay,
+                _ if nonce != next => Some(Delay::Gap { missing: next }),
+                _ if needed > balance => Some(Delay::Funds { nonce, needed, balance }),
+                _ if self.get(hash).is_none() => Some(Delay::Room),
+                _ => delay,
+            };
+            next = nonce.saturating_add(1);
+            (nonce, hash, delay)
+        })
     }
 
     /// Whether it is worth checking the signature of `tx`, whose sender has `account`.
-    pub(crate) fn check(&self, tx: &Tx, account: Account, origin: Origin) -> Result<(), Rejection> {
+    pub(crate) fn check(&self, tx: &Tx, account: Account, origin: Origin) -> Result<Claim, Rejection> {
         if self.by_hash.contains_key(&tx.hash()) {
             return Err(Rejection::Known);
         }
@@ -80,7 +121,26 @@ impl TxPool {
         if would_be_last && self.bytes + tx.size() as usize > self.capacity && would_go_first() {
             return Err(Rejection::PoolFull);
         }
-        Ok(())
+        Ok(claim)
+    }
+
+    /// Takes a transaction from the user. It is `Known` if it is pending already, in the pool or not.
+    pub(crate) fn submit(&mut self, tx: VerifiedTx, account: Account) -> Result<(), Rejection> {
+        if self.locals.is_latest(&tx) {
+            return Err(Rejection::Known);
+        }
+        let holds_too_many = self.locals.len() >= self.len() + MAX_HELD_TXS;
+        if holds_too_many && !self.check(&tx, account, Origin::Local)?.ready {
+            return Err(Rejection::PoolFull);
+        }
+        let inserted = self.insert(tx.clone(), account, Origin::Local, 0);
+        match inserted {
+            Ok(()) => {}
+            Err(Rejection::Known) => self.adopt(&tx),
+            Err(rule) => return Err(rule),
+        }
+        self.locals.insert(LocalTx { unsaved: Some(tx.clone()), ..LocalTx::saved(&tx) }, account);
+        inserted
     }
 
     pub(crate) fn insert(
@@ -90,19 +150,20 @@ impl TxPool {
         origin: Origin,
         now_ms: u64,
     ) -> Result<(), Rejection> {
-        self.check(&tx, account, origin).inspect_err(|rule| {
-            if *rule == Rejection::Known && origin == Origin::Local {
-                self.adopt(&tx);
-            }
-        })?;
+        let origin = if self.locals.is_latest(&tx) { Origin::Local } else { origin };
+        let is_ready = self.check(&tx, account, origin)?.ready;
         let (hash, from, nonce) = (tx.hash(), tx.from, tx.nonce);
         let mut displaced = Vec::from_iter(self.take(from, nonce));
         self.arrivals += 1;
         self.put(account, Entry { tx, origin, added_ms: now_ms, arrival: self.arrivals });
         self.trim(from, &mut displaced);
         while self.bytes > self.capacity {
-            let Some((&(claim, _), &(victim, victim_nonce))) = self.last.first_key_value() else { break };
-            if claim.local || (victim, victim_nonce) == (from, nonce) {
+            let Some((&(claim, _), &weakest)) = self.last.first_key_value() else { break };
+            // The sender's own later nonces cannot be mined without this one, so they always make way.
+            let own_last = self.senders[&from].last().map_or(nonce, |(_, last)| last.tx.nonce);
+            let is_protected = claim.local && (claim.ready || !is_ready);
+            let (victim, victim_nonce) = if is_protected { (from, own_last) } else { weakest };
+            if (victim, victim_nonce) == (from, nonce) {
                 self.take(from, nonce);
                 displaced.into_iter().for_each(|(account, entry)| self.put(account, entry));
                 return Err(Rejection::PoolFull);
@@ -120,13 +181,15 @@ impl TxPool {
         }
     }
 
+    /// Who has something pending, some of them twice.
     pub(crate) fn senders(&self) -> impl Iterator<Item = Address> {
-        self.senders.keys().copied()
+        self.senders.keys().copied().chain(self.locals.senders())
     }
 
     /// Follows a new tip, given the account of each sender that the move may have changed.
     pub(crate) fn follow(&mut self, changed: &HashMap<Address, Account>) {
         for (&from, &account) in changed {
+            self.locals.follow(from, account);
             if self.senders.contains_key(&from) {
                 self.change(from, account, |sender| sender.account = account);
                 self.trim(from, &mut Vec::new());
@@ -171,13 +234,14 @@ impl TxPool {
         hashes
     }
 
-    /// The user's own transactions, by sender and nonce.
-    pub(crate) fn locals(&self) -> Vec<Tx> {
-        let entries = self.senders.values().flat_map(|sender| sender.queue().values());
-        let mut locals: Vec<_> =
-            entries.filter(|entry| entry.origin == Origin::Local).map(|entry| entry.tx.tx().clone()).collect();
-        locals.sort_unstable_by_key(|tx| (tx.from, tx.nonce));
-        locals
+    /// The local transactions that are in the pool, by sender and nonce.
+    pub(crate) fn pooled_locals(&self) -> Vec<Tx> {
+        let locals = self.locals.senders().flat_map(|from| self.locals.latest(from, 0));
+        locals.filter_map(|local| Some(self.get(local.hash)?.tx().clone())).collect()
+    }
+
+    fn entry(&self, from: Address, nonce: u64) -> Option<&Entry> {
+        self.senders.get(&from)?.queue().get(&nonce)
     }
 
     /// Visits the senders' queues, always at the head that pays most per byte. `visit` learns whether the nonce follows

@@ -5,6 +5,7 @@
 
 mod error;
 mod index;
+mod local;
 mod read;
 mod record;
 mod write;

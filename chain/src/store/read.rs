@@ -11,17 +11,11 @@ use crate::rules::ledger::Accounts;
 use crate::rules::share::{Recent, SHARE_WINDOW};
 use crate::{Account, FullBlock, VerifiedTx};
 
+const REPLACED: &str = "local_replaced";
+
 /// The key of a number, which sorts as the number does.
 pub(super) fn at(number: u64) -> [u8; 8] {
     number.to_be_bytes()
-}
-
-/// The key of one of the user's transactions.
-pub(super) fn slot(from: Address, nonce: u64) -> [u8; 42] {
-    let mut key = [0; 42];
-    key[..34].copy_from_slice(&from.0);
-    key[34..].copy_from_slice(&at(nonce));
-    key
 }
 
 pub(crate) struct Tables<A: Access> {
@@ -44,6 +38,8 @@ pub(crate) struct Tables<A: Access> {
     pub(super) keys: Table<A, 34, Bytes>,
     /// What the user submitted and is not mined.
     pub(super) local_txs: Table<A, 42, KeylessTx>,
+    /// What those replaced, which peers may still mine. A file may lack this table, and gains it with its next commit.
+    pub(super) local_replaced: Option<Table<A, 74, KeylessTx>>,
     pub(super) local_shares: Table<A, 32, LocalShare>,
     /// Whom the user has sent from, so that what a reorganisation returns is the user's again.
     pub(super) local_senders: Table<A, 34, bool>,
@@ -65,6 +61,7 @@ impl<A: Access> Tables<A> {
             accounts: Table::open(access, "accounts")?,
             keys: Table::open(access, "keys")?,
             local_txs: Table::open(access, "local_txs")?,
+            local_replaced: access.has_table(REPLACED)?.then(|| Table::open(access, REPLACED)).transpose()?,
             local_shares: Table::open(access, "local_shares")?,
             local_senders: Table::open(access, "local_senders")?,
         })
@@ -183,46 +180,6 @@ impl<A: Access> Tables<A> {
         Ok(accounts)
     }
 
-    pub(crate) fn local_counts(&self) -> Result<(u64, u64), Fault> {
-        Ok((self.local_txs.len()?, self.local_shares.len()?))
-    }
-
-    /// The user's unmined transactions that are `wanted`, by sender and nonce.
-    pub(crate) fn local_txs(&self, wanted: impl Fn(Address, u64) -> bool) -> Result<Vec<VerifiedTx>, Fault> {
-        let mut txs = Vec::new();
-        self.local_txs.each(|_, tx| {
-            if wanted(tx.fields.from, tx.fields.nonce) {
-                txs.push(VerifiedTx::trusted(self.with_key(tx)?));
-            }
-            Ok(())
-        })?;
-        Ok(txs)
-    }
-
-    /// The user's shares, oldest first.
-    pub(crate) fn local_shares(&self) -> Result<Vec<LocalShare>, Fault> {
-        let mut shares = Vec::new();
-        self.local_shares.each(|_, share| {
-            shares.push(share);
-            Ok(())
-        })?;
-        shares.sort_by_key(|share| share.added_ms);
-        Ok(shares)
-    }
-
-    pub(crate) fn local_senders(&self) -> Result<Vec<Address>, Fault> {
-        let mut senders = Vec::new();
-        self.local_senders.each(|address, _| {
-            senders.push(Address(address));
-            Ok(())
-        })?;
-        Ok(senders)
-    }
-
-    pub(crate) fn is_local_sender(&self, address: Address) -> Result<bool, Fault> {
-        Ok(self.local_senders.get(address.0)?.is_some())
-    }
-
     /// An item, after the number of the block that brought it.
     fn item(&self, number: u64) -> Result<(u64, Content), Fault> {
         let (first, Pack { block, items }) = self.items.require_floor(at(number))?;
@@ -231,7 +188,7 @@ impl<A: Access> Tables<A> {
         Ok((block, item.ok_or_else(|| Fault::damaged("an index names an item that is missing"))?))
     }
 
-    fn with_key(&self, tx: KeylessTx) -> Result<Tx, Fault> {
+    pub(super) fn with_key(&self, tx: KeylessTx) -> Result<Tx, Fault> {
         let key = self.keys.require(tx.fields.from.0)?;
         Ok(tx.with_key(&key))
     }

@@ -1,13 +1,13 @@
 //! Every way to change the tables. None of it shows, or lasts, before the commit.
 
 use animesh_store::{ONLY, Writing};
-use animesh_wire::{Address, Hash, Height, Tx};
+use animesh_wire::{Address, Height, Tx};
 use bytes::Bytes;
 use foldhash::HashSet;
 
 use super::Fault;
-use super::read::{Tables, at, slot};
-use super::record::{Content, KeylessTx, Lists, LocalShare, Pack, StoredBlock};
+use super::read::{Tables, at};
+use super::record::{Content, KeylessTx, Lists, Pack, StoredBlock};
 use crate::rules::ledger::Accounts;
 use crate::{Account, FullBlock, HeaderInfo};
 
@@ -45,7 +45,7 @@ impl Tables<Writing<'_>> {
         Ok(block)
     }
 
-    fn put_keys<'a>(&mut self, txs: impl Iterator<Item = &'a Tx>) -> Result<(), Fault> {
+    pub(super) fn put_keys<'a>(&mut self, txs: impl Iterator<Item = &'a Tx>) -> Result<(), Fault> {
         let mut seen = HashSet::default();
         for tx in txs.filter(|tx| seen.insert(tx.from)) {
             if self.keys.get(tx.from.0)?.is_none() {
@@ -105,36 +105,6 @@ impl Tables<Writing<'_>> {
             effort = effort.saturating_sub(1 + u64::from(block.txs + block.shares));
         }
         Ok(())
-    }
-
-    /// Keeps verified transactions as the user's own, each in place of any other with its nonce.
-    pub(crate) fn put_local_txs(&mut self, txs: &[&Tx]) -> Result<(), Fault> {
-        self.put_keys(txs.iter().copied())?;
-        for tx in txs {
-            if !self.is_local_sender(tx.from)? {
-                self.local_senders.put(tx.from.0, &true)?;
-            }
-            self.local_txs.put(slot(tx.from, tx.nonce), &KeylessTx::of(tx))?;
-        }
-        Ok(())
-    }
-
-    /// Forgets the user's transactions whose nonces `from` has spent.
-    pub(crate) fn settle_local_txs(&mut self, from: Address) -> Result<(), Fault> {
-        if self.local_txs.len()? > 0
-            && let Some(spent) = self.account(from)?.nonce.checked_sub(1)
-        {
-            self.local_txs.retain(slot(from, 0), slot(from, spent), |_| false)?;
-        }
-        Ok(())
-    }
-
-    pub(crate) fn put_local_share(&mut self, local: &LocalShare) -> Result<(), Fault> {
-        self.local_shares.put(local.share.id().0, local)
-    }
-
-    pub(crate) fn retain_local_shares(&mut self, keep: impl Fn(Hash) -> bool) -> Result<(), Fault> {
-        self.local_shares.retain([0; 32], [0xff; 32], |id| keep(Hash(id)))
     }
 
     pub(super) fn save_state(&mut self) -> Result<(), Fault> {

@@ -7,6 +7,7 @@ mod damage;
 mod disk;
 mod forks;
 mod networks;
+mod payments;
 mod pool;
 mod retarget;
 mod shares;

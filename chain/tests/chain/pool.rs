@@ -108,7 +108,7 @@ fn a_replacement_pays_a_tenth_more() {
     let (chain, _) = regtest();
     let (old, new) = (paying(0, 0, 10_000), paying(0, 0, 11_000));
     admit(&chain, &old).unwrap();
-    assert_refused(admit(&chain, &paying(0, 0, 10_999)), "a fee 10% higher, at least 11000", Blame::Stale);
+    assert_refused(admit(&chain, &paying(0, 0, 10_999)), "a fee 10% higher, at least 0.000011 ANM", Blame::Stale);
     admit(&chain, &new).unwrap();
     assert_eq!((chain.pending_txs(), chain.tx_status(old.hash())), (hashes([&new]), Ok(TxStatus::Unknown)));
 }
@@ -158,6 +158,33 @@ fn a_full_pool_drops_gaps_then_low_fees_and_never_the_users_own() {
 
     (1..3).for_each(|nonce| chain.admit_tx(paying(0, nonce, 6_000), Origin::Local, 0).unwrap());
     assert_refused(chain.admit_tx(paying(7, 0, 900_000), Origin::Local, 0), "pool full", Blame::Later);
+}
+
+#[test]
+fn the_users_transactions_behind_a_gap_keep_nothing_minable_out() {
+    let chain = small_pool(3);
+    let waiting = [1, 2, 3].map(|nonce| paying(0, nonce, 900_000));
+    waiting.iter().for_each(|tx| chain.admit_tx(tx.clone(), Origin::Local, 0).unwrap());
+    assert!(!chain.pool_stats().is_congested);
+    let (theirs, own) = (paying(1, 0, 6_000), paying(2, 0, 6_000));
+    admit(&chain, &theirs).unwrap();
+    chain.admit_tx(own.clone(), Origin::Local, 0).unwrap();
+    assert_eq!(mine(&chain).block.txids(), hashes([&theirs, &own]));
+    assert_eq!(chain.pool_stats().count, 3);
+
+    let first = paying(0, 0, 6_000);
+    chain.admit_tx(first.clone(), Origin::Local, 0).unwrap();
+    assert!(chain.pool_stats().is_congested);
+    assert_eq!(mine(&chain).block.txids(), hashes([&first, &waiting[0], &waiting[1]]));
+    assert_eq!(mine(&chain).block.txids(), hashes([&waiting[2]]));
+}
+
+#[test]
+fn the_fee_that_a_refusal_names_is_enough() {
+    let (chain, _) = regtest();
+    let Err(Rejection::FeeFloor { least, .. }) = admit(&chain, &paying(0, 0, 1)) else { panic!("it is taken") };
+    assert_refused(admit(&chain, &paying(0, 0, least - 1)), &format!("is {} ANM", Amount(least)), Blame::Stale);
+    admit(&chain, &paying(0, 0, least)).unwrap();
 }
 
 #[test]

@@ -131,7 +131,7 @@ impl Engine {
         let pool = self.chain.pool_stats();
         let (txs, shares) = match self.sync_status().syncing {
             true => (Pressure::Paused, Pressure::Paused),
-            false if pool.bytes >= pool.capacity - pool.capacity / 20 => (Pressure::High, Pressure::None),
+            false if pool.is_congested => (Pressure::High, Pressure::None),
             false => (Pressure::None, Pressure::None),
         };
         self.gossip(|gossip, host, now| {
