@@ -23,6 +23,17 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'animesh_ready{job="animesh", instance="healthy"}', values: "0x30"}
+      - {series: 'animesh_ready{job="animesh", instance="sick"}', values: "0x30"}
+      - {series: 'animesh_sync_active{job="animesh", instance="healthy"}', values: "1x30"}
+      - {series: 'animesh_sync_active{job="animesh", instance="sick"}', values: "0x30"}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="AnimeshNotReady", alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{labels: '{instance="sick"}', value: 1}]
+
+  - interval: 1m
+    input_series:
       - {series: 'animesh_chain_head_timestamp_seconds{job="animesh", instance="healthy"}', values: "0+60x30"}
       - {series: 'animesh_chain_head_timestamp_seconds{job="animesh", instance="sick"}', values: "0x30"}
       - {series: 'animesh_chain_block_interval_seconds{job="animesh", instance="healthy"}', values: "2x30"}

@@ -18,6 +18,14 @@ groups:
           summary: The node has no peers.
           description: "`animesh status` lists each address that it tried, and what came of it."
 
+      - alert: AnimeshNotReady
+        expr: animesh_ready == 0 and animesh_sync_active == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The node cannot follow its network.
+          description: "`animesh doctor` and /readyz say why."
+
       - alert: AnimeshHeadStalled
         expr: >-
           time() - animesh_chain_head_timestamp_seconds > 30 * animesh_chain_block_interval_seconds

@@ -61,6 +61,8 @@ pub struct Status {
     pub inbound: usize,
     /// If it has no peers: each address that it tried, and what came of that.
     pub why_no_peers: Option<String>,
+    /// If it is catching up, or cannot follow the network that it was told to join: why.
+    pub why_not_ready: Option<String>,
     /// How far its peers' clocks are ahead of its own, by their median.
     pub clock_offset_ms: Option<i64>,
     /// Transactions in its pool.
@@ -133,9 +135,9 @@ pub struct PeerStatus {
 #[serde(tag = "status", rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum TxStatus {
-    /// It is neither in the pool nor on the best chain.
+    /// It is neither pending nor on the best chain.
     Unknown,
-    /// It is in the pool.
+    /// It is in the pool, or it was submitted to this node and its nonce is not spent.
     Pending,
     /// It is on the best chain.
     Mined {

@@ -18,7 +18,7 @@ mod time;
 
 pub use bans::{Ban, BanError, BanTarget};
 pub use limits::MAX_VALIDITY;
-pub use manager::{Action, Connection, DialFailure, DialId, PeerConfig, PeerCounts, PeerManager, Role};
+pub use manager::{Action, Connection, DialFailure, DialId, Joining, PeerConfig, PeerCounts, PeerManager, Role};
 pub use mdns::{Mdns, MdnsError};
 pub use place::Reach;
 pub use records::{Checked, Unchecked, sign_record};

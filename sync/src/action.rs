@@ -60,3 +60,42 @@ pub struct Status {
     /// The height of valid headers with more work, if that is all we know of and no peer serves their blocks.
     pub out_of_reach: Option<Height>,
 }
+
+/// How our chain stands to one peer's, by the headers that it has shown.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PeerSync {
+    /// It has had nothing that we lack, and nothing has stood in the way since.
+    CaughtUp,
+    /// It has yet to say that it has no more, or we have yet to get what it has shown.
+    Pending,
+    /// It has shown more work, up to this height, and has pruned the blocks that we need next.
+    Pruned(Height),
+    /// The same, and the blocks do not come although it says that it keeps them.
+    Withheld(Height),
+    /// Its next header is ahead of our clock.
+    AheadOfClock,
+    /// We refuse its chain, for this reason.
+    Refused(String),
+}
+
+impl PeerSync {
+    /// Whether waiting is not enough to get the peer's chain.
+    pub fn is_obstacle(&self) -> bool {
+        !matches!(self, Self::CaughtUp | Self::Pending)
+    }
+}
+
+/// Words for a node that has no better peer than this.
+impl std::fmt::Display for PeerSync {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::CaughtUp => write!(f, "caught up"),
+            Self::Pending => write!(f, "syncing: no peer has sent all its headers and blocks yet"),
+            Self::Pruned(height) | Self::Withheld(height) => {
+                write!(f, "no peer serves the blocks up to {height}; add one that does not prune")
+            }
+            Self::AheadOfClock => write!(f, "the peers' blocks are over a minute ahead of this node's clock"),
+            Self::Refused(why) => write!(f, "the peers' chain is refused: {why}"),
+        }
+    }
+}

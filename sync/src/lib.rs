@@ -24,7 +24,7 @@ pub mod tuning;
 mod view;
 mod window;
 
-pub use action::{Action, JobId, Now, Status};
+pub use action::{Action, JobId, Now, PeerSync, Status};
 pub use locator::resolve_locators;
 pub use syncer::Syncer;
 pub use view::ChainView;

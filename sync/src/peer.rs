@@ -8,6 +8,7 @@ use animesh_wire::limits::MAX_BLOCKS;
 use animesh_wire::{Features, Hash, Head, Header, Height, Identify};
 use foldhash::fast::FixedState;
 
+use crate::PeerSync;
 use crate::branch::{Link, Rank, rank};
 use crate::limits::{BODY_TIMEOUT, HEADER_TIMEOUT};
 use crate::pace::{Backoff, Latency};
@@ -43,6 +44,9 @@ pub(crate) struct Peer {
     pub reading: Option<Reading>,
     /// A header that is ahead of our clock, and when it no longer is.
     pub early: Option<(Header, Instant)>,
+
+    /// `CaughtUp`, `Pending` or `Refused`. The other states are read from `early` and `stalled_since`.
+    pub sync: PeerSync,
 
     /// It may have headers that we have not asked for.
     pub more: bool,
@@ -83,6 +87,7 @@ impl Peer {
             earlier: None,
             reading: None,
             early: None,
+            sync: PeerSync::Pending,
             more: true,
             done_on_trust: false,
             asks: VecDeque::new(),
@@ -112,6 +117,11 @@ impl Peer {
         let before = [self.shown.take(), self.earlier.take()].into_iter().flatten().max_by_key(|old| rank(old));
         self.earlier = before.filter(|old| old.is_better_than(&link));
         self.shown = Some(link);
+    }
+
+    /// Notes why we do not take its chain. It is asked again, and has caught up once it has nothing more.
+    pub fn refuse(&mut self, why: &str) {
+        (self.sync, self.more) = (PeerSync::Refused(why.to_owned()), true);
     }
 
     /// Forgets where it is, so that it is asked again.

@@ -52,8 +52,9 @@ fn sync(status: &Status) -> String {
         return format!("behind: no peer serves the blocks up to {better}; add one that does not prune");
     }
     match Duration::try_from_secs_f64(target.0.saturating_sub(height.0) as f64 / rate) {
+        _ if !syncing && status.peers == 0 && status.why_not_ready.is_some() => "not ready: it has no peers".to_owned(),
         _ if !syncing && status.peers == 0 => "no peer to compare with".to_owned(),
-        _ if !syncing => "up to date".to_owned(),
+        _ if !syncing => status.why_not_ready.as_ref().map_or("up to date".into(), |why| format!("not ready: {why}")),
         Ok(left) => format!("{height} of {target} blocks, {rate:.0} a second, {} left", span(left)),
         Err(_) => format!("{height} of {target} blocks"),
     }

@@ -15,6 +15,7 @@ mod mining;
 mod nat;
 mod outside_work;
 mod peering;
+mod readiness;
 mod router;
 mod serve;
 mod start;

@@ -155,10 +155,10 @@ async fn admit(
     }
 }
 
-async fn ready(State(shared): State<Arc<Shared>>) -> (StatusCode, &'static str) {
-    match shared.engine.sync_status().syncing {
-        true => (StatusCode::SERVICE_UNAVAILABLE, "syncing\n"),
-        false => (StatusCode::OK, "ready\n"),
+async fn ready(State(shared): State<Arc<Shared>>) -> (StatusCode, String) {
+    match shared.engine.readiness() {
+        Ok(()) => (StatusCode::OK, "ready\n".into()),
+        Err(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", why.reason)),
     }
 }
 

@@ -91,6 +91,7 @@ fn chain(out: &mut Scrape, node: &Engine, status: &Status) {
     out.0.register("chain_import_duration_seconds", "Time to import a batch of blocks", meters.import_seconds.clone());
     out.0.register("chain_reorg_depth_blocks", "Blocks dropped by each reorganisation", meters.reorg_depth.clone());
     out.0.register("chain_refused_blocks", "Blocks that broke a rule of the ledger", meters.refused_blocks.clone());
+    out.gauge("ready", "1 while /readyz answers 200", f64::from(status.why_not_ready.is_none()));
     out.gauge("sync_active", "1 while the node is catching up", f64::from(status.sync.syncing));
     out.gauge("sync_target_height", "The height that the node is heading for", status.sync.target.0 as f64);
     out.gauge("pool_transactions", "Transactions that wait for a block", pool.count as f64);

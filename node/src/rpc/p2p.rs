@@ -25,6 +25,7 @@ const STATUS: Shape = Object(&[
     ("peers", Count),
     ("inbound", Count),
     ("whyNoPeers", Maybe(&Text)),
+    ("whyNotReady", Maybe(&Text)),
     ("clockOffsetMs", Maybe(&Number)),
     ("pendingTxs", Count),
     ("bytesIn", Count),

@@ -27,6 +27,7 @@ use self::connections::Link;
 use self::dialing::Dialing;
 use self::exchange::Exchange;
 use self::report::Attempts;
+pub use self::report::Joining;
 use self::targets::Targets;
 pub use self::types::{Action, Connection, DialFailure, DialId, PeerConfig, PeerCounts, Role};
 use crate::bans::Bans;

@@ -65,6 +65,7 @@ impl PeerManager {
         self.pause(dial.target.as_ref(), dial.node, false, now);
         if let Some(target) = dial.target.as_ref().and_then(|key| self.targets.all.get_mut(key)) {
             target.needs_fallback = failure == DialFailure::Unreachable;
+            target.is_ourselves = matches!(failure, DialFailure::Ourselves(_));
         }
         let from_book = dial.node.filter(|_| dial.target.is_none());
         match (failure, from_book) {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use animesh_wire::PeerAddr;
 
-use super::targets::Origin;
+use super::targets::{Origin, Target};
 use super::{PeerCounts, PeerManager};
 use crate::limits::MAX_SEEDS_PER_SOURCE;
 use crate::text::printable;
@@ -12,6 +12,17 @@ use crate::{Now, Seed};
 
 /// Addresses whose last answer is kept: a screenful.
 const MAX_ATTEMPTS: usize = 12;
+
+/// What has come of the peers and seeds that the operator named.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Joining {
+    /// None were named, so the node may well stand alone.
+    Nobody,
+    /// None has let us in since the start.
+    Unreached,
+    /// One has.
+    Reached,
+}
 
 /// The addresses that were tried last, each once, with what it answered.
 #[derive(Debug, Default)]
@@ -56,9 +67,27 @@ impl PeerManager {
 
     /// If we have no peer: what each seed source and each address that was tried has answered, a line each.
     pub fn why_no_peers(&self, now: Now) -> Option<Vec<String>> {
-        if !self.links.is_empty() {
-            return None;
+        self.links.is_empty().then(|| self.dial_report(now))
+    }
+
+    /// Whether we were told to join anybody, and have. A seed source that lists only ourselves is a network's first node's.
+    pub fn joining(&self) -> Joining {
+        let named = || self.targets.all.iter().filter(|((origin, _), _)| *origin != Origin::Lan);
+        let is_connected = |target: &Target| target.node.is_some_and(|node| self.links_of.contains_key(&node));
+        if named().any(|(_, target)| target.group.is_some() || is_connected(target)) {
+            Joining::Reached
+        } else if self.targets.operator_named_us
+            || named().any(|((origin, _), target)| *origin == Origin::Operator || !target.is_ourselves)
+            || self.targets.sources.iter().any(|source| !matches!(source.outcome, Some(Ok(1..))))
+        {
+            Joining::Unreached
+        } else {
+            Joining::Nobody
         }
+    }
+
+    /// What each seed source and each address that was tried has answered, a line each.
+    pub fn dial_report(&self, now: Now) -> Vec<String> {
         let mut lines = Vec::new();
         for (name, source) in self.config.seed_sources.iter().zip(&self.targets.sources) {
             match &source.outcome {
@@ -86,6 +115,6 @@ impl PeerManager {
         if lines.is_empty() {
             lines.push("it has no address to dial, and no node has dialled it; give it --seeds or --peer".into());
         }
-        Some(lines)
+        lines
     }
 }

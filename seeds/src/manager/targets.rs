@@ -48,6 +48,8 @@ pub(super) struct Target {
     pub is_dialing: bool,
     /// Whether the last dial failed or had to do without QUIC, so that the next tries TCP as well.
     pub needs_fallback: bool,
+    /// Whether the last dial that failed led back to us.
+    pub is_ourselves: bool,
 }
 
 #[derive(Debug, Default)]
@@ -64,12 +66,14 @@ pub(super) struct Targets {
     pub sources: Vec<Source>,
     /// The autonomous system of each prefix that a seed source has placed.
     pub asn_of: BTreeMap<Group, u32>,
+    /// Whether the operator gave a peer with our own id, which is no target. It may run with a copy of our key.
+    pub operator_named_us: bool,
 }
 
 impl Targets {
     pub fn new(sources: usize) -> Self {
         let sources = (0..sources).map(|_| Source::default()).collect();
-        Self { all: BTreeMap::new(), sources, asn_of: BTreeMap::new() }
+        Self { all: BTreeMap::new(), sources, asn_of: BTreeMap::new(), operator_named_us: false }
     }
 
     /// The targets from `origin` and from those that sort after it.
@@ -113,6 +117,7 @@ impl PeerManager {
     /// Keeps the node at `addr` connected for good, beside the outbound places, and dials it now.
     pub fn add_peer(&mut self, addr: PeerAddr, now: Now) {
         if addr.node_id == Some(self.config.node_id) {
+            self.targets.operator_named_us = true;
             return self.attempts.note(&addr, "that is this node itself");
         }
         self.targets.add(Origin::Operator, addr).backoff = Backoff::default();

@@ -15,7 +15,7 @@ use super::Syncer;
 use crate::branch::head;
 use crate::peer::{Ask, Peer, Start};
 use crate::tuning::{HEADERS_PER_ASK, HEADERS_PER_PROBE, OUR_OWN_DELAY, POLL_INTERVAL, REST, SILENT_POINTS};
-use crate::{Action, ChainView, Now, locator};
+use crate::{Action, ChainView, Now, PeerSync, locator};
 
 impl<C: ChainView> Syncer<C> {
     pub(super) fn ask_for_headers(&mut self, now: Now) {
@@ -94,6 +94,7 @@ impl<C: ChainView> Syncer<C> {
                 // One lost reply is bad luck.
                 if peer.header_rest.has_strikes() && now.instant < deadline + OUR_OWN_DELAY {
                     silent.push(id);
+                    peer.sync = PeerSync::Pending;
                 }
                 if let Some((ask, mean)) = peer.asks.front().zip(peer.header_latency.get()) {
                     peer.header_latency.record((now.instant - ask.at).max(mean));

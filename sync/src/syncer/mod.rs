@@ -20,7 +20,7 @@ use crate::branch::{Branches, Link, head};
 use crate::invalid::InvalidBlocks;
 use crate::peer::Peer;
 use crate::window::{Place, Window};
-use crate::{Action, ChainView, JobId, Now, Status};
+use crate::{Action, ChainView, JobId, Now, PeerSync, Status};
 
 /// Follows the chain with most work. After each `handle_*`, drain [`Self::poll_action`] and heed
 /// [`Self::poll_timeout`].
@@ -83,6 +83,9 @@ impl<C: ChainView> Syncer<C> {
     pub fn handle_connected(&mut self, id: PeerId, identify: &Identify, features: Features, now: Now) {
         let mut peer = Peer::new(identify, features, self.hasher.clone());
         peer.shown = self.known(identify.head);
+        if peer.shown.as_ref().is_some_and(|shown| !shown.is_better_than(&self.tip)) {
+            peer.sync = PeerSync::CaughtUp;
+        }
         self.peers.insert(id, peer);
         self.retarget = true;
         self.advance(now);
@@ -179,7 +182,7 @@ impl<C: ChainView> Syncer<C> {
                     self.invalid.insert(refused.hash);
                     self.condemn(block, &refused.rule.to_string(), now);
                 } else {
-                    self.abandon(block, now);
+                    self.abandon(block, &refused.rule.to_string(), now);
                 }
             }
             (None, Some(first)) => self.trust_again(head(first)),

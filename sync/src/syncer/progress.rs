@@ -4,11 +4,13 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use animesh_wire::Height;
+use animesh_wire::{Height, PeerId};
 
 use super::Syncer;
+use crate::branch::{Rank, rank};
+use crate::peer::Peer;
 use crate::tuning::NEAR_TIP;
-use crate::{ChainView, Now, Status};
+use crate::{ChainView, Now, PeerSync, Status};
 
 /// The rate is the mean over the last few imports that are at least this far apart.
 const SAMPLE_EVERY: Duration = Duration::from_secs(1);
@@ -16,6 +18,7 @@ const SAMPLES: usize = 10;
 
 pub(super) struct Progress {
     status: Status,
+    was_caught_up: bool,
     blocks: u64,
     /// Moments of this download, and `blocks` at each.
     samples: VecDeque<(Instant, u64)>,
@@ -24,7 +27,7 @@ pub(super) struct Progress {
 impl Progress {
     pub fn new(height: Height) -> Self {
         let status = Status { syncing: false, height, target: height, blocks_per_second: 0.0, out_of_reach: None };
-        Self { status, blocks: 0, samples: VecDeque::new() }
+        Self { status, was_caught_up: false, blocks: 0, samples: VecDeque::new() }
     }
 
     pub fn status(&self) -> Status {
@@ -57,8 +60,38 @@ impl Progress {
     }
 }
 
+/// The height of the best header that `peer` has shown, if that leads to more work than `ours`.
+fn better_height(peer: &Peer, ours: Rank) -> Option<Height> {
+    peer.tips().filter(|&(_, rank)| rank > ours).map(|(tip, _)| tip.height()).max()
+}
+
 impl<C: ChainView> Syncer<C> {
+    /// How our chain stands to each peer's.
+    pub fn peer_syncs(&self, now: Instant) -> Vec<(PeerId, PeerSync)> {
+        let state = |peer: &Peer| match better_height(peer, rank(&self.tip)) {
+            Some(height) if !peer.is_credible(now) => match *peer.serves().start() > self.tip.height().next() {
+                true => PeerSync::Pruned(height),
+                false => PeerSync::Withheld(height),
+            },
+            _ if peer.early.is_some() => PeerSync::AheadOfClock,
+            _ => peer.sync.clone(),
+        };
+        self.peers.iter().map(|(&id, peer)| (id, state(peer))).collect()
+    }
+
+    /// Whether we have caught up with any peer since the start.
+    pub fn was_caught_up(&self) -> bool {
+        self.progress.was_caught_up
+    }
+
     pub(super) fn report(&mut self, now: Now) {
+        for peer in self.peers.values_mut() {
+            let is_done = |peer: &Peer| !peer.is_unfinished() && peer.early.is_none();
+            if peer.sync != PeerSync::CaughtUp && is_done(peer) && better_height(peer, rank(&self.tip)).is_none() {
+                peer.sync = PeerSync::CaughtUp;
+            }
+            self.progress.was_caught_up |= peer.sync == PeerSync::CaughtUp;
+        }
         let height = self.tip.height();
         // A download that has begun lasts to its end. Short of that, a few blocks are not worth the word.
         let near = if self.progress.status.syncing { 0 } else { NEAR_TIP };

@@ -206,6 +206,17 @@ impl<C: ChainView> Syncer<C> {
 
     /// Validates a run of headers and puts it where it belongs. `peer` is out of the map.
     fn take_headers(&mut self, peer: &mut Peer, headers: &[Header], now: Now) -> Outcome {
+        let outcome = self.place_headers(peer, headers, now);
+        match &outcome {
+            Outcome::Invalid(reason) => peer.refuse(reason),
+            Outcome::Refused => peer
+                .refuse("it leaves ours below a block that a checkpoint, --max-reorg-depth or pruning has made final"),
+            _ => {}
+        }
+        outcome
+    }
+
+    fn place_headers(&mut self, peer: &mut Peer, headers: &[Header], now: Now) -> Outcome {
         let named = |header: &Header| Head { height: header.height, hash: header.hash() };
         let (Some(first), Some(last)) = (headers.first(), headers.last()) else { return Outcome::Known };
         let parent = Head { height: Height(first.height.0.saturating_sub(1)), hash: first.parent };

@@ -138,11 +138,11 @@ impl<C: ChainView> Syncer<C> {
         for peer in self.backers(block) {
             self.penalize(peer, INVALID_POINTS, format!("its block {} is invalid: {reason}", block.hash));
         }
-        self.abandon(block, now);
+        self.abandon(block, reason, now);
     }
 
     /// Drops a block with its descendants. Its peers are asked again after a while.
-    pub(super) fn abandon(&mut self, block: Head, now: Now) {
+    pub(super) fn abandon(&mut self, block: Head, reason: &str, now: Now) {
         let parent = self.branches.find(block).and_then(|(_, link)| {
             let parent = Head { height: Height(block.height.0.saturating_sub(1)), hash: link.header.parent };
             self.known(parent)
@@ -150,6 +150,7 @@ impl<C: ChainView> Syncer<C> {
         let lost = self.cut(|_, branch| branch.find(block).map(|_| block.height));
         for (_, peer) in self.peers.iter_mut().filter(|(id, _)| lost.contains(id)) {
             peer.header_rest.strike(LONG_REST, now.instant);
+            peer.refuse(reason);
             // The blocks before it may be good, and may be all that this peer really has.
             peer.shown.clone_from(&parent);
         }

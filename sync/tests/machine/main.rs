@@ -4,5 +4,6 @@ mod bodies;
 mod following;
 mod forks;
 mod headers;
+mod readiness;
 mod remote;
 mod world;

@@ -17,6 +17,7 @@ use crate::cli::output::{count, span};
 
 const SEEDS: Check = Check("seeds");
 const PEERS: Check = Check("peers");
+const CHAIN: Check = Check("chain");
 const REACHABILITY: Check = Check("reachability");
 
 /// Addresses that are dialled from each seed source.
@@ -36,7 +37,7 @@ pub async fn check(config: &Config, running: Option<&Status>) -> Result<Vec<Find
                 }
                 None => PEERS.ok(format_args!("{} connected", status.peers)),
             });
-            findings.push(reachability(status));
+            findings.extend([chain(status), reachability(status)]);
             status.clock_offset_ms
         }
         None => {
@@ -81,7 +82,10 @@ async fn read_seeds(config: &Config) -> Result<(Vec<Finding>, Vec<PeerAddr>)> {
 /// Dials `addresses` as the node would, and gives the median of how far their clocks are ahead.
 async fn shake_hands(config: &Config, addresses: Vec<PeerAddr>, findings: &mut Vec<Finding>) -> Result<Option<i64>> {
     if addresses.is_empty() {
-        findings.push(PEERS.skipped("no node is running, and there is no --peer or seed to dial"));
+        findings.push(match config.seeds.is_empty() && config.network.seeds.is_empty() {
+            true => PEERS.skipped("no node is running, and there is no --peer or seed to dial"),
+            false => PEERS.fail("the seeds give no address to dial", "Give --peer or --seeds that answer."),
+        });
         return Ok(None);
     }
     let network = &config.network;
@@ -118,6 +122,14 @@ async fn shake_hands(config: &Config, addresses: Vec<PeerAddr>, findings: &mut V
     net.shutdown(Bye::new(ByeCode::NORMAL, "only a check")).await;
     offsets.sort_unstable();
     Ok(offsets.get(offsets.len() / 2).copied())
+}
+
+fn chain(status: &Status) -> Finding {
+    match &status.why_not_ready {
+        None => CHAIN.ok(format_args!("ready, at block {}", status.head.height)),
+        Some(why) if status.sync.syncing => CHAIN.warn(why, "Wait for it; `animesh status` shows the time left."),
+        Some(why) => CHAIN.fail(why, "Until that is mended, the node does not follow its network."),
+    }
 }
 
 fn reachability(status: &Status) -> Finding {

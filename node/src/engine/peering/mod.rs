@@ -12,7 +12,7 @@ use animesh_guard::Driven;
 use animesh_handshake::SecretKey;
 use animesh_net::{CloseReason, Peer};
 use animesh_seeds::{
-    Action, Ban, BanError, BanTarget, Connection, DialFailure, DialId, FetchOptions, Mdns, Now, PeerConfig,
+    Action, Ban, BanError, BanTarget, Connection, DialFailure, DialId, FetchOptions, Joining, Mdns, Now, PeerConfig,
     PeerManager, Problem, Reach, Saved, Seed, SeedSource, sign_record,
 };
 use animesh_wire::discovery::Discovery;
@@ -295,8 +295,12 @@ impl Engine {
         }
     }
 
-    pub(super) fn why_no_peers(&self) -> String {
-        self.peering.manager.read(|manager| manager.why_no_peers(Now::system())).unwrap_or_default().join("; ")
+    pub(super) fn dial_report(&self) -> String {
+        self.peering.manager.read(|manager| manager.dial_report(Now::system())).join("; ")
+    }
+
+    pub(super) fn joining(&self) -> Joining {
+        self.peering.manager.read(PeerManager::joining)
     }
 
     pub(crate) fn add_peer(self: &Arc<Self>, addr: PeerAddr) {

@@ -39,6 +39,7 @@ function concern({ status, blockTimeMs, nowMs, pool }) {
   if (status.peers === 0) return "No peers";
   if (status.sync.outOfReach) return "No peer serves the next block";
   if (Math.abs(status.clockOffsetMs ?? 0) > MAX_CLOCK_OFFSET_MS) return "Clock differs from peers'";
+  if (status.whyNotReady) return "Not following the network";
   if (blockTimeMs && nowMs - status.head.timestamp > STALLED_AFTER * blockTimeMs) return "No new blocks";
   return pool.bytes > 0.95 * pool.capacity ? "Pool is full" : "";
 }
