@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use animesh::data_dir::Secrecy;
-use animesh::{Amount, BlobStatus, Hash, Tx, TxStatus};
+use animesh::{Amount, BlobStatus, Hash, Tx};
 use animesh_chain::blobs::manifest_of;
 use animesh_wire::limits::MAX_BLOB;
 use animesh_wire::{cbor, parse_hex, to_hex};
@@ -16,6 +16,7 @@ use serde_json::{Value, json};
 
 use super::context::Context;
 use super::failure::{Doing, Result, fail, wrong_call};
+use super::fee::Fee;
 use super::keystore::Account;
 use super::output::{self, Table};
 use super::payment::Payer;
@@ -63,9 +64,8 @@ pub struct PutArgs {
     #[arg(long, value_name = "N", default_value = "0", value_parser = values::number(0..=u64::MAX))]
     ns: u64,
 
-    /// What the miner gets, in ANM [default: the least that is relayed]
-    #[arg(long, value_name = "ANM", allow_negative_numbers = true)]
-    fee: Option<Amount>,
+    #[command(flatten)]
+    fee: Fee,
 
     /// Wait until the payment is in a block
     #[arg(long)]
@@ -89,6 +89,7 @@ pub fn run(command: Command, context: &Context) -> Result {
 }
 
 fn put(args: PutArgs, context: &Context) -> Result {
+    args.fee.check()?;
     let keys = context.keystore()?;
     let key = match (&args.from, keys.dev_accounts().into_iter().next()) {
         (Some(account), _) => keys.key(account)?,
@@ -101,11 +102,13 @@ fn put(args: PutArgs, context: &Context) -> Result {
     }
     let (info, node) = (manifest_of(&data, args.ns)?.info, context.client()?);
     let (payload, data) = (Bytes::from(cbor::encode(&info)), to_hex(&data));
-    let sign = |payer: &mut Payer| payer.sign(None, Amount(0), payload.clone(), args.fee);
+    let mut payer = Payer::ask(&node, key, None)?;
+    let fee = Some(args.fee.or(payer.least_fee(payload.len()))?);
+    let sign = |payer: &mut Payer| payer.sign(None, Amount(0), payload.clone(), fee);
     let send = |tx: &Tx| node.clone().patient().ask("blob.put", json!([to_hex(&tx.cbor()), data]));
-    let hash = tx::submit_by(&node, &mut Payer::ask(&node, key)?, None, sign, "blob", send)?.hash();
+    let tx = tx::submit_by(&node, &mut payer, None, sign, "blob", send)?;
 
-    let status = if args.wait { tx::wait(context, &node, hash, args.timeout)? } else { TxStatus::Pending };
+    let (hash, status) = (tx.hash(), tx::outcome(context, &node, &tx, args.wait.then_some(args.timeout))?);
     if !context.out.json {
         output::note(format_args!("The node holds {}, paid for by transaction {hash}.", HumanBytes(info.size)));
     }

@@ -94,7 +94,7 @@ pub fn run(mut args: Args, context: &Context) -> Result {
     }
     let keys = senders(&args.from, context)?;
     let node = context.client()?;
-    let payers = keys.into_iter().map(|key| Payer::ask(&node, key)).collect::<Result<Vec<_>>>()?;
+    let payers = keys.into_iter().map(|key| Payer::ask(&node, key, None)).collect::<Result<Vec<_>>>()?;
     args.duration = args.duration.or(args.count.is_none().then_some(Duration::from_secs(10)));
     if context.network()?.retarget.is_none() && !args.mine {
         output::note("This network has blocks only on demand: unless a node runs with --mine, add --mine here.");

@@ -36,6 +36,7 @@ mod client;
 mod config_file;
 mod context;
 mod failure;
+mod fee;
 mod files;
 mod flags;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]

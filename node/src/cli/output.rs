@@ -67,6 +67,11 @@ pub fn note(text: impl Display) {
     let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
 }
 
+/// Writes a warning to standard error.
+pub fn warn(text: impl Display) {
+    note(format_args!("warning: {}", printable(&text.to_string())));
+}
+
 /// Columns of text, as wide as they need to be.
 pub struct Table {
     headings: &'static [&'static str],

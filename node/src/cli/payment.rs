@@ -5,20 +5,24 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::mpsc;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use animesh::{Address, Amount, SecretKey, SigAlg, Tx, TxFields};
 use bytes::Bytes;
+use serde::Deserialize;
 use serde_json::json;
 
 use super::client::Client;
 use super::failure::{Doing, Result, fail};
-use super::output::span;
+use super::output::{self, span};
 
 /// More than a transaction's keys, numbers and addresses ever take.
 const FIXED_PART: usize = 256;
 /// How long a payment waits for its turn.
 const LONGEST_WAIT: Duration = Duration::from_secs(120);
+/// How long a payment waits for its node to catch up: enough for one that has just started to hear from a peer.
+const SYNC_WAIT: Duration = Duration::from_secs(10);
+const SYNC_POLL: Duration = Duration::from_millis(50);
 
 /// An account that is about to send.
 pub struct Payer {
@@ -33,9 +37,10 @@ impl Payer {
         Self { key, chain_id, nonce }
     }
 
-    /// Learns the chain id and the next nonce from `node`.
-    pub fn ask(node: &Client, key: SecretKey) -> Result<Self> {
-        let nonce = next_nonce(node, key.address())?;
+    /// Learns the chain id from `node`, and the next nonce unless that is `fixed`. Tells the user what [`check_sender`] finds.
+    pub fn ask(node: &Client, key: SecretKey, fixed: Option<u64>) -> Result<Self> {
+        check_sender(node, key.address(), fixed)?.into_iter().for_each(output::warn);
+        let nonce = fixed.map_or_else(|| next_nonce(node, key.address()), Ok)?;
         Ok(Self::new(key, node.call("chain.getChainId", json!([]))?, nonce))
     }
 
@@ -50,7 +55,12 @@ impl Payer {
         FIXED_PART + payload + self.key.public_key().len() + signature
     }
 
-    /// Signs the next transaction. Without a `fee`, it pays the relay floor of one base unit a byte.
+    /// A fee that meets the relay floor of one base unit a byte.
+    pub fn least_fee(&self, payload: usize) -> Amount {
+        Amount(self.size_with(payload) as u64)
+    }
+
+    /// Signs the next transaction. Without a `fee`, it pays the least.
     pub fn sign(&mut self, to: Option<Address>, value: Amount, payload: Bytes, fee: Option<Amount>) -> Tx {
         let fields = TxFields {
             chain_id: self.chain_id,
@@ -58,7 +68,7 @@ impl Payer {
             to,
             nonce: self.nonce,
             gas: TxFields::least_gas(payload.len()),
-            fee: fee.unwrap_or(Amount(self.size_with(payload.len()) as u64)),
+            fee: fee.unwrap_or(self.least_fee(payload.len())),
             value,
             payload,
         };
@@ -112,6 +122,29 @@ impl Drop for Turn {
         if cfg!(unix) {
             _ = std::fs::remove_file(&self.path);
         }
+    }
+}
+
+/// Gives what the owner of `address` should know before paying. Unless the nonce is `fixed`, the node must first have
+/// caught up with its network, or the nonce that it hands out may be long spent.
+pub fn check_sender(node: &Client, address: Address, fixed: Option<u64>) -> Result<Vec<String>> {
+    #[derive(Default, Deserialize)]
+    struct Checked {
+        behind: Option<String>,
+        warnings: Vec<String>,
+    }
+    let started = Instant::now();
+    loop {
+        // A node of an earlier release does not have the method.
+        let Checked { behind, warnings } = node.ask("tx.checkSender", json!([address]))?.unwrap_or_default();
+        let Some(why) = behind.filter(|_| fixed.is_none()) else { return Ok(warnings) };
+        if started.elapsed() >= SYNC_WAIT {
+            fail!(
+                "nothing was sent, since the node may not know the account's next nonce: {why}. Try again once it has \
+                 caught up; `tx send --nonce N` does not wait"
+            );
+        }
+        thread::sleep(SYNC_POLL);
     }
 }
 

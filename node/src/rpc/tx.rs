@@ -1,11 +1,12 @@
 //! `tx.*` and `mempool.*`: transactions, and the pool that they wait in.
 
-use animesh_wire::{Tx, to_hex};
+use animesh_wire::{Address, Tx, to_hex};
 use serde_json::{Value, json};
 
 use super::guard::Access;
 use super::method::{Fault, Method, reply};
 use super::shape::*;
+use crate::engine::Engine;
 
 /// Calls of this method that follow one another in a batch run side by side, and share a commit.
 pub(super) const SEND: &str = "tx.sendRawTransaction";
@@ -38,11 +39,28 @@ pub(super) const METHODS: &[Method] = &[
                 reply(node.submit_in_turn(animesh_wire::Object::Tx(tx), turn).await?)
             })
         }),
-    Method::named("tx.getStatus", "Whether a transaction is pending or mined")
+    Method::named("tx.getStatus", "Whether a transaction is pending or mined, and why a pending one is delayed")
         .takes(&[("hash", HASH)])
-        .gives(Object(&[("status", Word(&["unknown", "pending", "mined"])), ("height", Maybe(&Count))]))
-        .open(|node, params| reply(node.tx_status(params.get(0)?)?)),
-    Method::named("tx.getTransactionByHash", "A transaction of the pool or of a block")
+        .gives(Object(&[
+            ("status", Word(&["unknown", "pending", "mined"])),
+            ("height", Maybe(&Count)),
+            ("reason", Maybe(&Text)),
+        ]))
+        .open(|node, params| {
+            let (hash, mut answer) = (params.get(0)?, reply(node.tx_status(params.get(0)?)?)?);
+            if let Some(delay) = node.chain.tx_delay(hash).filter(|_| answer["status"] == "pending") {
+                answer["reason"] = delay.to_string().into();
+            }
+            Ok(answer)
+        }),
+    Method::named(
+        "tx.checkSender",
+        "Why the node may not know an account's next nonce, and what its owner should know",
+    )
+    .takes(&[("address", ADDRESS)])
+    .gives(Object(&[("behind", Maybe(&Text)), ("warnings", List(&Text))]))
+    .open(|node, params| Ok(check_sender(node, params.get(0)?))),
+    Method::named("tx.getTransactionByHash", "A transaction that is pending or in a block")
         .takes(&[("hash", HASH)])
         .gives(Maybe(&TX))
         .open(|node, params| reply(node.chain.tx(params.get(0)?)?.as_ref().map(describe))),
@@ -56,6 +74,24 @@ pub(super) const METHODS: &[Method] = &[
         .gives(List(&HASH))
         .open(|node, _| reply(node.chain.pending_txs())),
 ];
+
+fn check_sender(node: &Engine, address: Address) -> Value {
+    let (mut behind, mut warnings) = (None, Vec::new());
+    match node.readiness() {
+        Err(why) if why.is_behind => behind = Some(why.reason),
+        Err(why) => warnings.push(format!("the node is cut off from its network: {}", why.reason)),
+        Ok(()) => {}
+    }
+    let delayed = node.chain.delayed_txs(address);
+    if let Some((nonce, hash, delay)) = delayed.first() {
+        let more = if delayed.len() > 1 { format!(" (and {} after it)", delayed.len() - 1) } else { String::new() };
+        warnings.push(format!(
+            "the account's transaction {hash}{more}, with nonce {nonce}, is still pending, and will be paid too unless \
+             it is replaced: {delay}"
+        ));
+    }
+    json!({"behind": behind, "warnings": warnings})
+}
 
 fn describe(tx: &Tx) -> Value {
     json!({

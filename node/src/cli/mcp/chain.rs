@@ -45,11 +45,12 @@ pub fn tools() -> Vec<Tool> {
 }
 
 async fn status(session: Arc<Session>, _: NoArguments) -> Result<Reply> {
-    let Status { network, chain_id, head, sync, peers, pending_txs, .. } =
+    let Status { network, chain_id, head, sync, peers, pending_txs, why_not_ready, .. } =
         session.call("p2p.getStatus", json!([])).await?;
     Ok(Reply::ours(json!({
         "network": network, "chain_id": chain_id, "height": head.height, "hash": head.hash(),
         "syncing": sync.syncing, "target_height": sync.target, "peers": peers, "pending_transactions": pending_txs,
+        "ready": why_not_ready.is_none(),
     })))
 }
 
@@ -107,7 +108,7 @@ async fn tx(session: Arc<Session>, Transaction { hash }: Transaction) -> Result<
     let state: Value = session.call("tx.getStatus", json!([hash])).await?;
     let reply = Reply::ours(json!({
         "hash": hash, "from": from, "to": to, "value": value.to_string(), "fee": fee.to_string(), "nonce": nonce,
-        "status": state["status"], "height": state["height"],
+        "status": state["status"], "height": state["height"], "reason": state["reason"],
     }));
     Ok(match String::from_utf8(parse_hex(&payload)?) {
         Ok(text) if text.is_empty() => reply,

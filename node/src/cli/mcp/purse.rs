@@ -26,7 +26,7 @@ use crate::cli::client::{Answer, Client};
 use crate::cli::context::Context;
 use crate::cli::failure::{Doing, Result, fail};
 use crate::cli::keystore::Account;
-use crate::cli::payment::Payer;
+use crate::cli::payment::{Payer, check_sender};
 use crate::cli::{files, tx};
 
 const VERSION: u64 = 1;
@@ -134,11 +134,19 @@ async fn pay(session: Arc<Session>, Pay { to, value, note }: Pay) -> Result<Repl
     let (to, value) = (to.parse().doing("`to`")?, value.parse().doing("`value`")?);
     let pay = move |session: &Session, context: &Context| {
         let purse = session.purse.as_ref().expect("the tool is listed only with a purse");
-        let tx = purse.pay(&context.client()?, to, value, note.into())?;
+        let node = context.client()?;
+        let warnings = check_sender(&node, purse.address, None)?;
+        let tx = purse.pay(&node, to, value, note.into())?;
         // The payment is made, so nothing after it may look like a failure.
         let left = purse.describe().map(|mut purse| purse["left"].take()).ok();
         let (value, fee) = (tx.value.to_string(), tx.fee.to_string());
-        Ok(Reply::ours(json!({"hash": tx.hash(), "status": "pending", "value": value, "fee": fee, "left": left})))
+        let mut paid = json!({"hash": tx.hash(), "status": "pending", "value": value, "fee": fee, "left": left});
+        if let Some(reason) = tx::delay(&node, tx.hash()) {
+            paid["reason"] = reason.into();
+        }
+        // A warning may quote what a peer said when it refused the node.
+        let reply = Reply::ours(paid);
+        Ok(if warnings.is_empty() { reply } else { reply.with_theirs(&json!({"warnings": warnings})) })
     };
     session.blocking(pay).await
 }
