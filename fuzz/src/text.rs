@@ -1,9 +1,11 @@
-//! What people type and paste: addresses, amounts, hashes, URLs, ids and pairing codes.
+//! What people type and paste: addresses, amounts, hashes, URLs, ids, pairing codes, and the numbers in JSON.
 //!
 //! Each is given to every parser. What is accepted reads back from its written form, and a refusal is one plain line.
 
+use animesh_guard::json::{array_items, check_numbers};
 use animesh_seeds::SeedSource;
 use animesh_wire::{Address, Amount, Hash, NodeId, PeerAddr};
+use serde_json::Value;
 
 use crate::check::{holds_at_most, is_one_line, reads_back};
 use crate::input::Input;
@@ -29,10 +31,25 @@ pub fn run(input: &mut Input) {
         reads_back::<SeedSource>(text);
     }
 
+    json(text);
+
     // No mutation keeps an address's checksum, so these are made.
     let (address, amount) = (Address(std::array::from_fn(|_| input.byte())), Amount(input.number()));
     assert_eq!(address.to_string().to_uppercase().parse(), Ok(address));
     assert_eq!(format!("{amount} ANM").parse(), Ok(amount));
+}
+
+/// A batch is split as a parser splits it, and an integer that passes is written back as it was.
+fn json(text: &str) {
+    let (checked, items) = (check_numbers(text.as_bytes()).map_err(is_one_line), array_items(text.as_bytes()));
+    let items = Vec::from_iter(items.map(|item| serde_json::from_slice::<Value>(item).ok()));
+    match serde_json::from_str(text) {
+        Ok(Value::Array(parsed)) => assert_eq!(items, Vec::from_iter(parsed.into_iter().map(Some))),
+        Ok(Value::Number(number)) if text.bytes().all(|byte| byte.is_ascii_digit()) => {
+            assert_eq!(checked.is_ok(), number.to_string() == text);
+        }
+        _ => {}
+    }
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
@@ -48,6 +65,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
         "/ip6/::ffff:192.0.2.1/tcp/1/wss",
         "[2001:db8::1]:30334, a.example:1",
         "192.0.2.0/24",
+        "18446744073709551615",
+        r#"[0.10000000000000001, {"a\"": [-1e-9, "],"]}, null]"#,
         "7-brave-otter",
         "wss://a.example:4000/v1",
         "relay://[::1]:9001/",

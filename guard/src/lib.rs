@@ -1,4 +1,5 @@
-//! The defences that every protocol needs: rate limits, a replay filter, and the reading and showing of text.
+//! The defences that every protocol needs: rate limits, a replay filter, the reading and showing of text, and exact
+//! numbers in JSON.
 //!
 //! Each has a fixed bound on memory, and is given the time, which a driver reads by [`Now`].
 //!
@@ -13,6 +14,7 @@ mod budget;
 mod driven;
 #[cfg(feature = "files")]
 pub mod files;
+pub mod json;
 #[cfg(feature = "tokio")]
 mod listener;
 #[cfg(feature = "tokio")]

@@ -1,13 +1,14 @@
 //! MessagePack to JSON values and back, within bounds on depth and memory.
 //!
 //! JSON has no bytes, so `bin` is read as `0x` hex. The two fields that the protocol defines as bytes, a document
-//! reference's `hash` and a blocklist's `fp`, are written as bytes again.
+//! reference's `hash` and a blocklist's `fp`, are written as bytes again. Nor has JSON a NaN or an infinity, and
+//! those are refused.
 
 use std::io::Write;
 
 use animesh_wire::to_hex;
 use rmp::{Marker, encode};
-use serde_json::{Map, Value};
+use serde_json::{Map, Number, Value};
 
 use crate::limits::{MAX_DEPTH, MAX_UNPACKED_GIFT};
 
@@ -153,8 +154,8 @@ fn read(bytes: &mut &[u8], depth: usize) -> Result<Value, &'static str> {
         I16 => (field as i16).into(),
         I32 => (field as i32).into(),
         I64 => (field as i64).into(),
-        F32 => f32::from_bits(field as u32).into(),
-        F64 => f64::from_bits(field).into(),
+        F32 => finite(f32::from_bits(field as u32).into())?,
+        F64 => finite(f64::from_bits(field))?,
         FixStr(_) | Str8 | Str16 | Str32 => str::from_utf8(text).or(Err("it holds a string that is not UTF-8"))?.into(),
         Bin8 | Bin16 | Bin32 => to_hex(text).into(),
         FixArray(_) | Array16 | Array32 => {
@@ -178,6 +179,10 @@ fn read(bytes: &mut &[u8], depth: usize) -> Result<Value, &'static str> {
         }
         _ => Value::Null,
     })
+}
+
+fn finite(number: f64) -> Result<Value, &'static str> {
+    Number::from_f64(number).map(Value::Number).ok_or("it holds a NaN or an infinity, which JSON cannot carry")
 }
 
 /// How fields of bytes are written.
@@ -262,6 +267,19 @@ mod tests {
         let numbers = json!([Vec::from_iter(edges), i64::MIN, u64::MAX, 0.1]);
         assert_eq!(decode(&encode(&numbers, Bytes::Bin)), Ok(numbers));
         assert_eq!(decode(b"\x82\x01\xca\x3f\xc0\0\0\xc3\xd0\x05"), Ok(json!({"1": 1.5, "true": 5})));
+    }
+
+    #[test]
+    fn a_float_keeps_its_bits_or_is_refused() {
+        for number in [-0.0, 5e-324, 0.9452706955539223, f64::MAX] {
+            let back = decode(&encode(&number.into(), Bytes::Bin)).unwrap();
+            assert_eq!(back.as_f64().map(f64::to_bits), Some(number.to_bits()));
+        }
+        for number in [f64::NAN, f64::INFINITY, f64::NEG_INFINITY] {
+            let double = [&[0xcb][..], &number.to_be_bytes()].concat();
+            let single = [&[0xca][..], &(number as f32).to_be_bytes()].concat();
+            assert!([double, single].iter().all(|bytes| decode(bytes).is_err_and(|why| why.contains("NaN"))));
+        }
     }
 
     #[test]

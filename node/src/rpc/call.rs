@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use animesh_guard::json::{array_items, check_numbers};
 use bytes::Bytes;
 use futures_util::future::join_all;
 use serde::Serialize;
@@ -28,6 +29,33 @@ pub(super) enum Response {
     NeedsToken(Bytes),
 }
 
+enum Request {
+    One(Call),
+    Batch(Vec<Call>),
+}
+
+#[derive(Default)]
+struct Call {
+    json: Value,
+    /// Why it is refused unread: it holds a number that parsing has changed.
+    inexact: Option<Fault>,
+}
+
+impl Call {
+    /// `text` is what `json` was parsed from. It is looked at only if there is a float, since nothing else is rounded.
+    fn new(json: Value, text: &[u8]) -> Self {
+        Self { inexact: has_float(&json).then(|| check_numbers(text).map_err(Fault::params).err()).flatten(), json }
+    }
+}
+
+fn has_float(json: &Value) -> bool {
+    match json {
+        Value::Array(items) => items.iter().any(has_float),
+        Value::Object(fields) => fields.values().any(has_float),
+        other => other.is_f64(),
+    }
+}
+
 /// An answer as it is written.
 struct Text(String, Hold);
 
@@ -48,8 +76,8 @@ impl AsRef<[u8]> for Text {
 pub(super) async fn answer(engine: &Arc<Engine>, caller: &Caller, body: Bytes, mut held: Hold) -> Response {
     let _call = caller.seat.call();
     let (id, outcome) = match parse(body, caller.access, &mut held) {
-        Ok(Value::Array(calls)) => return batch(engine, caller, calls).await,
-        Ok(call) => perform(engine, caller, call).await,
+        Ok(Request::Batch(calls)) => return batch(engine, caller, calls).await,
+        Ok(Request::One(call)) => perform(engine, caller, call).await,
         Err(fault) => (Some(Value::Null), Err(fault)),
     };
     let Some(id) = id else { return Response::Nothing };
@@ -60,7 +88,7 @@ pub(super) async fn answer(engine: &Arc<Engine>, caller: &Caller, body: Bytes, m
     if lacks_token { Response::NeedsToken(text) } else { Response::Json(text) }
 }
 
-fn parse(body: Bytes, access: Access, held: &mut Hold) -> Outcome {
+fn parse(body: Bytes, access: Access, held: &mut Hold) -> Result<Request, Fault> {
     let not_json = |error: serde_json::Error| Fault::new(Fault::PARSE, format!("the body is not JSON: {error}"));
     if access < Access::Token {
         let values = count_values(&body);
@@ -75,7 +103,13 @@ fn parse(body: Bytes, access: Access, held: &mut Hold) -> Outcome {
         Value::Array(calls) if !(1..=MAX_BATCH).contains(&calls.len()) => {
             Err(Fault::new(Fault::INVALID_REQUEST, format!("a batch holds 1 to {MAX_BATCH} calls")))
         }
-        request => Ok(request),
+        Value::Array(calls) => {
+            let mut texts = calls.iter().any(has_float).then(|| array_items(&body)).into_iter().flatten();
+            Ok(Request::Batch(
+                calls.into_iter().map(|call| Call::new(call, texts.next().unwrap_or_default())).collect(),
+            ))
+        }
+        call => Ok(Request::One(Call::new(call, &body))),
     }
 }
 
@@ -86,15 +120,17 @@ fn count_values(json: &[u8]) -> usize {
     json.chunks(128).map(|piece| usize::from(count(piece))).sum()
 }
 
-async fn batch(engine: &Arc<Engine>, caller: &Caller, mut calls: Vec<Value>) -> Response {
+async fn batch(engine: &Arc<Engine>, caller: &Caller, mut calls: Vec<Call>) -> Response {
     let mut text = Text(String::new(), caller.seat.hold());
-    for group in calls.chunk_by_mut(|a, b| a["method"] == SEND && b["method"] == SEND) {
+    for group in calls.chunk_by_mut(|a, b| a.json["method"] == SEND && b.json["method"] == SEND) {
         let has_room = text.0.len() < MAX_BATCH_ANSWER;
-        let one = async |call: Value| match has_room {
+        let one = async |call: Call| match has_room {
             true => perform(engine, caller, call).await,
-            false => (call.get("id").cloned(), Err(Fault::refused("the batch's answer is too long; split the batch"))),
+            false => {
+                (call.json.get("id").cloned(), Err(Fault::refused("the batch's answer is too long; split the batch")))
+            }
         };
-        for (id, outcome) in join_all(group.iter_mut().map(Value::take).map(one)).await {
+        for (id, outcome) in join_all(group.iter_mut().map(std::mem::take).map(one)).await {
             if let Some(id) = id {
                 text.push(if text.0.is_empty() { "[" } else { "," });
                 text.push(&envelope(id, outcome));
@@ -130,7 +166,8 @@ fn envelope(id: Value, outcome: Outcome) -> String {
 }
 
 /// Runs one call. A notification has no id.
-async fn perform(engine: &Arc<Engine>, caller: &Caller, mut call: Value) -> (Option<Value>, Outcome) {
+async fn perform(engine: &Arc<Engine>, caller: &Caller, call: Call) -> (Option<Value>, Outcome) {
+    let Call { json: mut call, inexact } = call;
     let id = call.get("id").cloned();
     let id_fits = matches!(id, None | Some(Value::Null | Value::Number(_) | Value::String(_)));
     let name = call.get("method").and_then(Value::as_str).filter(|_| id_fits && call["jsonrpc"] == "2.0");
@@ -139,6 +176,10 @@ async fn perform(engine: &Arc<Engine>, caller: &Caller, mut call: Value) -> (Opt
             Fault::new(Fault::INVALID_REQUEST, r#"a call is {"jsonrpc": "2.0", "id": …, "method": "…", "params": …}"#);
         return (Some(id.filter(|_| id_fits).unwrap_or_default()), Err(fault));
     };
+    if let Some(fault) = inexact {
+        // The id may be that very number.
+        return (id.map(|id| if id.is_f64() { Value::Null } else { id }), Err(fault));
+    }
     let outcome = match find(name, caller.access) {
         Ok(method) => {
             let outcome = method.run(engine.clone(), call["params"].take(), caller).await;

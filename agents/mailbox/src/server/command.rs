@@ -35,6 +35,10 @@ impl Command {
         let (orig, flaw) = match serde_json::from_slice::<Value>(bytes) {
             Ok(orig) if !orig.is_object() => (orig, Some("a command must be a JSON object")),
             Ok(orig) if orig.get("type").is_none() => (orig, Some("missing 'type'")),
+            // Its `id` and `ping` are sent back.
+            Ok(orig) if animesh_guard::json::check_numbers(bytes).is_err() => {
+                (orig, Some("a number fits neither a 64-bit integer nor a double"))
+            }
             Ok(orig) => (orig, None),
             Err(_) if refusal.is_some() => {
                 let mut keys = Map::new();

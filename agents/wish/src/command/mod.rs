@@ -9,7 +9,7 @@ mod group;
 use std::process::{self, Stdio};
 use std::sync::Arc;
 
-use animesh_guard::printable;
+use animesh_guard::{json, printable};
 use serde_json::Value;
 
 use self::child::Child;
@@ -60,8 +60,11 @@ impl Command {
             output.extend(more);
         }
         child.succeed().await?;
-        let text = || Value::from(String::from_utf8_lossy(&output));
-        Ok(Answer::Gift(Gift::of(serde_json::from_slice(&output).unwrap_or_else(|_| text()))))
+        let result = match serde_json::from_slice::<Value>(&output) {
+            Ok(result) => check_numbers(&output).map(|()| result)?,
+            Err(_) => String::from_utf8_lossy(&output).into(),
+        };
+        Ok(Answer::Gift(Gift::of(result)))
     }
 
     async fn run_dialogue(&self, conversation: &mut Conversation) -> Result<Answer, Fault> {
@@ -80,6 +83,7 @@ impl Command {
                 tracing::warn!("line {number} of the handler is not an answer: {:.300}", printable(&why.to_string()));
                 failed("the handler wrote something that is not an answer")
             })?;
+            check_numbers(&line)?;
             let (is_last, is_counter) = (answer.is_last(), matches!(answer, Answer::Counter(_)));
             if is_last {
                 // It may tidy up, but does not keep the asker waiting for long.
@@ -129,6 +133,10 @@ impl Handler for Command {
 
 fn failed(why: impl Into<String>) -> Fault {
     Fault::new(ErrorCode::TaskFailed, why)
+}
+
+fn check_numbers(output: &[u8]) -> Result<(), Fault> {
+    json::check_numbers(output).map_err(|why| failed(format!("the handler's answer was refused: {why}")))
 }
 
 fn refused(fault: Fault) -> Fault {

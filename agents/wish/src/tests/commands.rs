@@ -36,6 +36,8 @@ async fn one_that_crashes_floods_or_talks_nonsense_is_reported() {
     for (script, is_dialogue, code, words) in [
         ("echo half; exit 3", false, ErrorCode::TaskFailed, "exit status: 3"),
         ("kill -KILL $$", false, ErrorCode::TaskFailed, "SIGKILL"),
+        ("echo 18446744073709551617", false, ErrorCode::TaskFailed, "number 18446744073709551617"),
+        (r#"echo '{"gift": {"res": 1e-400}}'"#, true, ErrorCode::TaskFailed, "number 1e-400"),
         ("yes", false, ErrorCode::MessageTooLarge, "wrote more"),
         ("yes >&2", false, ErrorCode::MessageTooLarge, "wrote more"),
         ("true", true, ErrorCode::TaskFailed, "without an answer"),

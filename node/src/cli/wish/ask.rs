@@ -79,7 +79,8 @@ fn target(text: &str) -> Result<String, String> {
 }
 
 fn object(text: &str) -> Result<Payload, String> {
-    serde_json::from_str(text).map_err(|why| format!("not a JSON object: {why}"))
+    let object = serde_json::from_str(text).map_err(|why| format!("not a JSON object: {why}"))?;
+    animesh_guard::json::check_numbers(text.as_bytes()).map(|()| object).map_err(|why| why.to_string())
 }
 
 #[derive(Deserialize)]
