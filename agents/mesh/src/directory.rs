@@ -8,12 +8,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use animesh_wire::agents::{Have, Page};
 use animesh_wire::{NodeId, PeerAddr, PeerId};
 
-use crate::limits::{MAX_DIRECTORY_BYTES, MAX_HOPS, MAX_ORIGIN_BYTES};
+use crate::limits::{MAX_DIRECTORY_BYTES, MAX_HOPS, MAX_ORIGIN_BYTES, MAX_PAGE_BYTES};
 use crate::note::is_current;
 use crate::{Key, Listing, Note};
 
 /// Next hops that are remembered for each origin.
 const MAX_HINTS: usize = 4;
+/// Bytes from which a directory fetches new pages only to even out its peers' shares.
+const FULL: usize = MAX_DIRECTORY_BYTES - MAX_DIRECTORY_BYTES / 16;
+/// Bytes from which a neighbour's directory may be full. It does not announce what it has left out.
+pub(crate) const NEARLY_FULL: usize = MAX_DIRECTORY_BYTES - MAX_DIRECTORY_BYTES / 8;
+/// Bytes of one origin's notes that nodes of version 0.1.0 hold, and so pass on.
+const OLD_ORIGIN_BYTES: usize = 4 << 20;
 
 struct Held {
     note: Note,
@@ -64,15 +70,20 @@ impl Directory {
 
     /// Whether a note that still holds may be missing.
     pub(crate) fn is_partial(&self, now_ms: u64) -> bool {
-        self.overflowed.is_some_and(|when| is_current(when, now_ms))
+        let may_be_cut = |origin: &Origin| {
+            (OLD_ORIGIN_BYTES - MAX_PAGE_BYTES..=OLD_ORIGIN_BYTES).contains(&origin.bytes)
+                && origin.hints.first().is_some_and(|&(hops, _)| hops > 0)
+        };
+        self.bytes > NEARLY_FULL
+            || self.overflowed.is_some_and(|when| is_current(when, now_ms))
+            || self.origins.values().any(may_be_cut)
     }
 
     /// Whether to fetch a new page that `peer` offers. A full directory takes only what evens the peers' shares out, so
     /// that its traffic stops growing with the network.
     pub(crate) fn has_room_for(&mut self, peer: PeerId, now_ms: u64) -> bool {
         let share = self.brought.get(&peer).map_or(0, |brought| brought.bytes);
-        let has_room = self.bytes < MAX_DIRECTORY_BYTES - MAX_DIRECTORY_BYTES / 16
-            || self.brought.values().any(|other| other.bytes / 2 > share);
+        let has_room = self.bytes < FULL || self.brought.values().any(|other| other.bytes / 2 > share);
         if !has_room {
             self.overflowed = Some(now_ms);
         }

@@ -3,6 +3,9 @@
 use std::time::Duration;
 
 use animesh_guard::Rate;
+use animesh_wire::limits::MAX_NOTE;
+
+use crate::note::{MAX_ENVELOPE, MAX_HOSTED_WEIGHT};
 
 /// Characters in an agent's name. A card with more is refused.
 pub const MAX_NAME: usize = 32;
@@ -15,18 +18,24 @@ pub const MAX_GUEST_DETAIL: usize = 4 << 10;
 /// Addresses in a note. One with more is refused.
 pub const MAX_ADDRS: usize = 8;
 
-/// Directory pages of one node: room for 640 agents, or thousands of guests. Further ones are not listed.
+/// Agents of one node that always fit in its pages, whatever their capabilities. Further ones are listed while there is room.
+pub const LISTED_AGENTS: usize = 640;
+/// Directory pages of one node, for its agents and for thousands of guests. What does not fit is not listed.
 pub const MAX_PAGES: u8 = 128;
 /// Bytes of entries on one of our pages. The next entry starts another.
 ///
 /// A change sends its whole page again, so pages are small.
 pub const PAGE_BYTES: usize = 48 << 10;
+/// The same once all pages are in use, with the index of the entries' keys.
+pub const MAX_PAGE_BYTES: usize = 84 << 10;
 /// Entries on a page. One with more is refused.
 ///
 /// Each may cost a signature check.
 pub const MAX_PAGE_ENTRIES: usize = 128;
 /// Bytes of one node's notes in a directory. Further ones are left out.
-pub const MAX_ORIGIN_BYTES: usize = 4 << 20;
+///
+/// All that a node of ours can publish fits.
+pub const MAX_ORIGIN_BYTES: usize = 12 << 20;
 /// Bytes of notes in a directory: some 1,800 agents. Past it, the peer that brought the most gives way.
 pub const MAX_DIRECTORY_BYTES: usize = 16 << 20;
 /// How long a note holds. Then its agents are no longer listed.
@@ -35,8 +44,9 @@ pub const NOTE_LIFE: Duration = Duration::from_secs(30 * 60);
 pub const CLOCK_SLACK: Duration = Duration::from_secs(10 * 60);
 /// Pages of one origin that are taken. Further ones wait.
 ///
-/// Only a page that has arrived counts, or a liar's announcements would keep the true ones out.
-pub const ORIGIN_RATE: Rate = Rate::per_second(1, 128);
+/// It keeps up with a node that adds agents without a pause. Only a page that has arrived counts, or a liar's
+/// announcements would keep the true ones out.
+pub const ORIGIN_RATE: Rate = Rate::per_second(10, 128);
 /// Pages that are asked of one peer, and answers to FINDs that are taken from it, each. Pages wait; answers are dropped.
 pub const NOTE_RATE: Rate = Rate::per_second(20, 2048);
 /// Pages that one peer may ask for. Further requests are ignored.
@@ -65,7 +75,7 @@ pub const FIND_MEMORY: Duration = Duration::from_secs(30);
 /// FINDs that are remembered. The oldest is forgotten early.
 pub const MAX_FINDS: usize = 8192;
 /// Answers that are passed back for one FIND. Further ones are dropped.
-pub const MAX_ANSWERS: u8 = 64;
+pub const MAX_ANSWERS: u8 = 128;
 /// How long the asker of a FIND waits for answers.
 ///
 /// That is a round trip across some ten slow links.
@@ -81,6 +91,10 @@ pub const HOP_TIMEOUT: Duration = Duration::from_secs(1);
 pub const SEARCH_TIMEOUT: Duration = Duration::from_secs(10);
 /// Paths that one peer may open through or to us. Further ones are refused.
 pub const OPEN_RATE: Rate = Rate::per_second(200, 1000);
+/// Circuits that we open to one node. Further ones wait.
+///
+/// It stays within [`OPEN_RATE`], past which a node would seem to be unreachable.
+pub const OWN_OPEN_RATE: Rate = Rate::per_second(200, 900);
 /// Paths at this node. Past it, only a peer within its reserve opens any.
 pub const MAX_PATHS: usize = 8192;
 /// Those that one peer has opened. Further ones are refused.
@@ -120,7 +134,11 @@ pub const MAX_OVERSPENT: u32 = 16;
 /// Each holds up to a [`WINDOW`] in each direction.
 pub const MAX_INCOMING_CIRCUITS: usize = 512;
 /// Those of one far node. Further ones are refused.
-pub const MAX_CIRCUITS_PER_NODE: usize = 128;
+pub const MAX_CIRCUITS_PER_NODE: usize = 256;
+/// Circuits that we are opening to one node at a time. Further ones wait.
+///
+/// A burst of ours would otherwise displace its own handshakes at the other end.
+pub const MAX_OPENING_PER_NODE: usize = 32;
 /// Handshakes of incoming paths at one time. Past it, the neighbour that brought the most loses its oldest.
 pub const MAX_GREETINGS: usize = 256;
 /// How long a circuit's opener waits for the answer to a probe, and up to five times that later. Then it takes another path.
@@ -129,3 +147,20 @@ pub const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 pub const RESUME_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long the other end may consume nothing of a circuit that our end has dropped. Then the rest is thrown away.
 pub const LINGER: Duration = Duration::from_secs(60);
+
+const _: () = {
+    let pages = MAX_PAGES as usize;
+    // What a node may publish, others take, fetch and pass on.
+    assert!(MAX_PAGE_BYTES / MAX_HOSTED_WEIGHT * pages >= LISTED_AGENTS && PAGE_BYTES <= MAX_PAGE_BYTES);
+    assert!(MAX_PAGE_BYTES + MAX_ENVELOPE <= MAX_NOTE);
+    assert!((MAX_PAGE_BYTES + MAX_ENVELOPE) * pages <= MAX_ORIGIN_BYTES);
+    assert!(MAX_ORIGIN_BYTES <= crate::directory::NEARLY_FULL);
+    assert!(pages <= RESERVED_WANTED && pages <= MAX_ANSWERS as usize && pages <= MAX_DIRECTORY_QUEUE);
+    assert!(RESERVED_WANTED <= MAX_WANTED_PER_PEER && MAX_WANTED_PER_PEER <= MAX_WANTED);
+    assert!(FIND_WAIT.as_millis() < FIND_MEMORY.as_millis());
+    // Each circuit has a path, and a second one while it moves.
+    assert!(MAX_CIRCUITS_PER_NODE <= MAX_INCOMING_CIRCUITS && 2 * MAX_INCOMING_CIRCUITS <= MAX_PATHS_PER_PEER);
+    assert!(MAX_OPENING_PER_NODE < MAX_GREETINGS && MAX_PATHS_PER_PEER <= MAX_PATHS);
+    assert!(WINDOW < MAX_PATH_QUEUE && MAX_PATH_QUEUE <= PUSH_BACK_FROM);
+    assert!(PUSH_BACK_FROM < MAX_BACKLOG && MAX_BACKLOG <= MAX_RELAY_QUEUE);
+};

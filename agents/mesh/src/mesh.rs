@@ -151,6 +151,11 @@ impl Mesh {
         self.edit_pages(|pages| pages.set_addrs(addrs));
     }
 
+    /// Where this node can be dialled, the best address first.
+    pub fn addrs(&self) -> Vec<PeerAddr> {
+        self.0.publisher.lock().addrs().to_vec()
+    }
+
     /// Lists a hosted agent, in place of any earlier card of the same identity.
     pub fn list(&self, agent: Arc<AgentKey>) -> Result<(), DirectoryFull> {
         self.edit_pages(|pages| pages.put(Name::Hosted(agent.card().identity()), Own::Hosted(agent)))
@@ -180,6 +185,11 @@ impl Mesh {
         self.0.state.read(|state| state.router.listings(key))
     }
 
+    /// Whether a search may miss agents: the directory has no room for all notes, or is still fetching some.
+    pub fn is_partial(&self) -> bool {
+        self.step(|router, now| router.is_partial(now) || router.is_fetching())
+    }
+
     /// Tells of each change to the directory.
     pub fn changes(&self) -> watch::Receiver<()> {
         self.0.changes.subscribe()
@@ -201,6 +211,7 @@ impl Mesh {
     }
 
     /// The agents with a capability. Only a directory that has overflowed asks the network, and waits for its answers.
+    /// Those are bounded too, so see [`Mesh::is_partial`].
     pub async fn discover(&self, capability: &str) -> Vec<Listing> {
         let key = Key::capability(capability);
         if self.step(|router, now| router.is_partial(now) && router.find(key, now)) {
@@ -209,7 +220,7 @@ impl Mesh {
         self.listings(Some(key))
     }
 
-    /// Opens a circuit to a node, which may be this one.
+    /// Opens a circuit to a node, which may be this one. If that node is overloaded, the error is `ResourceBusy`.
     pub async fn open(&self, node: NodeId, protocol: Protocol) -> io::Result<Circuit> {
         circuit::open(self, node, protocol).await
     }

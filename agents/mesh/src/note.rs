@@ -14,12 +14,22 @@ use bytes::Bytes;
 
 use crate::card::{are_capabilities, is_label};
 use crate::limits::{
-    CLOCK_SLACK, MAX_ADDRS, MAX_CAPABILITIES, MAX_GUEST_DETAIL, MAX_PAGE_ENTRIES, MAX_PAGES, NOTE_LIFE,
+    CLOCK_SLACK, MAX_ADDRS, MAX_CAPABILITIES, MAX_GUEST_DETAIL, MAX_LABEL, MAX_PAGE_ENTRIES, MAX_PAGES, NOTE_LIFE,
 };
 use crate::{AgentKey, Card, Protocol};
 
 const NOTE_DOMAIN: &[u8] = b"animesh/1 note";
 const HOSTING_DOMAIN: &[u8] = b"animesh/1 hosted at";
+
+/// A little more than the bytes of a card and its proof, without the capabilities.
+const HOSTED_BYTES: usize = 8800;
+/// What one key takes in a directory's index.
+const KEY_BYTES: usize = 64;
+/// The [`Own::weight`] of an agent with the most and the longest capabilities.
+pub(crate) const MAX_HOSTED_WEIGHT: usize =
+    HOSTED_BYTES + MAX_CAPABILITIES * (MAX_LABEL + 2) + (3 + MAX_CAPABILITIES) * KEY_BYTES;
+/// Bytes of a note beside its entries: a SPHINCS+ signature, which is the longest, the key, and the addresses.
+pub(crate) const MAX_ENVELOPE: usize = 12 << 10;
 
 /// An agent of another program, which is connected to one of a node's ports.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -151,9 +161,15 @@ impl Own {
     pub(crate) fn size(&self) -> usize {
         let labels: usize = self.entry().capabilities().iter().map(|capability| capability.len() + 2).sum();
         match self {
-            Self::Hosted(_) => labels + 8800,
+            Self::Hosted(_) => labels + HOSTED_BYTES,
             Self::Guest(guest) => labels + guest.id.len() + guest.detail.len() + 40,
         }
+    }
+
+    /// A little more than it adds to its page's [`Note::weight`].
+    pub(crate) fn weight(&self) -> usize {
+        let ids = if matches!(self, Self::Hosted(_)) { 3 } else { 1 };
+        self.size() + (ids + self.entry().capabilities().len()) * KEY_BYTES
     }
 
     fn encoded(&self, node: NodeId, issued: u64) -> Vec<u8> {
@@ -280,7 +296,7 @@ impl Note {
 
     /// What it counts as in a directory: its bytes, and the index of its keys.
     pub(crate) fn weight(&self) -> usize {
-        self.0.bytes.len() + 64 * self.0.keys.len()
+        self.0.bytes.len() + KEY_BYTES * self.0.keys.len()
     }
 
     pub(crate) fn keys(&self) -> impl Iterator<Item = Key> {

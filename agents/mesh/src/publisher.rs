@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use animesh_wire::PeerAddr;
 
-use crate::limits::{MAX_PAGE_ENTRIES, MAX_PAGES, PAGE_BYTES};
+use crate::limits::{MAX_PAGE_BYTES, MAX_PAGE_ENTRIES, MAX_PAGES, PAGE_BYTES};
 use crate::note::Own;
 
 /// An agent could not be listed.
@@ -20,7 +20,7 @@ pub(crate) struct Draft {
     pub(crate) entries: Vec<Own>,
 }
 
-/// Hosted agents and guests have pages apart, since guests come and go and each change sends a page again.
+/// Hosted agents and guests have pages apart while any is free, since guests come and go and each change sends a page again.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Name {
     Hosted(animesh_wire::Hash),
@@ -42,19 +42,32 @@ pub(crate) struct Publisher {
 }
 
 impl Sheet {
-    fn takes(&self, name: &Name, own: &Own) -> bool {
-        let others = || self.entries.iter().filter(|(other, _)| *other != name);
-        others().all(|(other, _)| std::mem::discriminant(other) == std::mem::discriminant(name))
-            && others().count() < MAX_PAGE_ENTRIES
-            && others().map(|(_, other)| other.size()).sum::<usize>() + own.size() <= PAGE_BYTES
+    fn others(&self, name: &Name) -> impl Iterator<Item = &Own> {
+        self.entries.iter().filter(move |(other, _)| *other != name).map(|(_, own)| own)
+    }
+
+    /// Whether it is within the limits with `own` on it.
+    fn fits(&self, name: &Name, own: &Own) -> bool {
+        self.others(name).count() < MAX_PAGE_ENTRIES
+            && self.others(name).chain([own]).map(Own::weight).sum::<usize>() <= MAX_PAGE_BYTES
+    }
+
+    /// Whether it also stays small, and of one kind.
+    fn suits(&self, name: &Name, own: &Own) -> bool {
+        self.others(name).all(|other| std::mem::discriminant(other) == std::mem::discriminant(own))
+            && self.others(name).chain([own]).map(Own::size).sum::<usize>() <= PAGE_BYTES
+            && self.fits(name, own)
     }
 }
 
 impl Publisher {
     /// Lists an agent, or changes what is listed under its name.
     pub(crate) fn put(&mut self, name: Name, own: Own) -> Result<(), DirectoryFull> {
-        let fits = |number: &u8| self.pages.get(number).is_none_or(|sheet| sheet.takes(&name, &own));
-        let number = self.places.get(&name).copied().into_iter().chain(0..MAX_PAGES).find(fits).ok_or(DirectoryFull)?;
+        let first_that = |takes: fn(&Sheet, &Name, &Own) -> bool| {
+            let mut numbers = self.places.get(&name).copied().into_iter().chain(0..MAX_PAGES);
+            numbers.find(|number| self.pages.get(number).is_none_or(|sheet| takes(sheet, &name, &own)))
+        };
+        let number = first_that(Sheet::suits).or_else(|| first_that(Sheet::fits)).ok_or(DirectoryFull)?;
         self.remove(&name);
         self.places.insert(name.clone(), number);
         self.pages.entry(number).or_default().entries.insert(name, own);
@@ -67,6 +80,10 @@ impl Publisher {
             self.pages.entry(number).or_default().entries.remove(name);
             self.stale.insert(number);
         }
+    }
+
+    pub(crate) fn addrs(&self) -> &[PeerAddr] {
+        &self.addrs
     }
 
     pub(crate) fn set_addrs(&mut self, addrs: Vec<PeerAddr>) {

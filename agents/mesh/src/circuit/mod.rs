@@ -13,14 +13,16 @@ mod tunnel;
 use std::collections::HashMap;
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, ready};
 
+use animesh_guard::Limiter;
 use animesh_wire::limits::HANDSHAKE_TIMEOUT;
 use animesh_wire::{NodeId, PeerId, Topic};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
+use tokio::sync::Semaphore;
 use tokio::sync::mpsc::{self, error::TrySendError};
 
 use self::places::{Loser, Place, Places};
@@ -28,7 +30,9 @@ use self::pump::{Pump, Role};
 use self::stream::Frame;
 use self::tunnel::Tunnel;
 pub(crate) use self::tunnel::{Inlet, PathEnd, PathEvent};
-use crate::limits::{MAX_CIRCUITS_PER_NODE, MAX_GREETINGS, MAX_INCOMING_CIRCUITS};
+use crate::limits::{
+    MAX_CIRCUITS_PER_NODE, MAX_GREETINGS, MAX_INCOMING_CIRCUITS, MAX_OPENING_PER_NODE, MAX_PATHS, OWN_OPEN_RATE,
+};
 use crate::{Mesh, Protocol};
 
 /// Bytes between a circuit's user and its task, in each direction: two cells.
@@ -87,12 +91,14 @@ impl AsyncWrite for Circuit {
 /// A new path for a circuit that another node opened, with the number of frames that node has received.
 type Resumption = (Tunnel, u64);
 
-/// The circuits that other nodes have opened to us.
+/// The circuits that other nodes have opened to us, and those that we are opening.
 pub(crate) struct Table {
     listeners: Mutex<HashMap<Protocol, mpsc::Sender<Circuit>>>,
     incoming: Mutex<HashMap<(NodeId, u64), mpsc::Sender<Resumption>>>,
     greetings: Places,
     circuits: Places,
+    opening: Mutex<HashMap<NodeId, Weak<Semaphore>>>,
+    opened: Mutex<Limiter<NodeId>>,
 }
 
 impl Default for Table {
@@ -102,6 +108,8 @@ impl Default for Table {
             incoming: Mutex::default(),
             greetings: Places::new(MAX_GREETINGS, Loser::Oldest),
             circuits: Places::new(MAX_INCOMING_CIRCUITS, Loser::Newest),
+            opening: Mutex::default(),
+            opened: Limiter::new(OWN_OPEN_RATE, MAX_PATHS).into(),
         }
     }
 }
@@ -115,6 +123,16 @@ impl Table {
 
     fn hand_over(&self, protocol: Protocol, circuit: Circuit) -> bool {
         self.listeners.lock().get(&protocol).is_some_and(|listener| listener.try_send(circuit).is_ok())
+    }
+
+    /// The permits to open a circuit to `node`.
+    fn opening(&self, node: NodeId) -> Arc<Semaphore> {
+        let mut opening = self.opening.lock();
+        opening.retain(|_, permits| permits.strong_count() > 0);
+        let permits = opening.get(&node).and_then(Weak::upgrade);
+        let permits = permits.unwrap_or_else(|| Arc::new(Semaphore::new(MAX_OPENING_PER_NODE)));
+        opening.insert(node, Arc::downgrade(&permits));
+        permits
     }
 
     /// Makes room for a new circuit that has come through `peer`, if there is any.
@@ -132,7 +150,7 @@ impl Table {
 
 fn refused(node: NodeId) -> io::Error {
     let why = format!("node {} refused the circuit: it is full, or does not serve that protocol", node.short());
-    io::Error::new(io::ErrorKind::ConnectionRefused, why)
+    io::Error::new(io::ErrorKind::ResourceBusy, why)
 }
 
 pub(crate) async fn open(mesh: &Mesh, node: NodeId, protocol: Protocol) -> io::Result<Circuit> {
@@ -142,9 +160,18 @@ pub(crate) async fn open(mesh: &Mesh, node: NodeId, protocol: Protocol) -> io::R
         let other = Circuit { node, pipe: far, is_whole };
         return if mesh.0.circuits.hand_over(protocol, other) { Ok(circuit) } else { Err(refused(node)) };
     }
+    let permits = mesh.0.circuits.opening(node);
+    let _permit = permits.acquire().await;
+    let count = || mesh.0.circuits.opened.lock().take(node, 1, tokio::time::Instant::now().into_std());
+    while let Err(wait) = count() {
+        tokio::time::sleep(wait).await;
+    }
     let (id, neighbours) = (rand::random(), mesh.0.neighbours.subscribe());
-    let (tunnel, received) =
-        tunnel::reach(mesh, node, protocol, Frame::Begin { id, received: 0, is_new: true }, false).await?;
+    let reached = tunnel::reach(mesh, node, protocol, Frame::Begin { id, received: 0, is_new: true }, false).await;
+    let (tunnel, received) = reached.map_err(|error| match error.kind() {
+        io::ErrorKind::TimedOut => io::Error::new(io::ErrorKind::ResourceBusy, error),
+        _ => error,
+    })?;
     let pump = Pump::new(mesh.clone(), node, Role::Opener { id, protocol, neighbours }, far, is_whole);
     mesh.0.host.spawn(Box::pin(pump.run(tunnel, received)));
     Ok(circuit)

@@ -154,7 +154,7 @@ impl Pump {
         let begin = Frame::Begin { id, received: self.stream.received(), is_new: false };
         loop {
             match tunnel::reach(&self.mesh, self.node, protocol, begin.clone(), self.silences > 1).await {
-                Err(error) if error.kind() != ErrorKind::ConnectionRefused => sleep(RETRY).await,
+                Err(error) if error.kind() != ErrorKind::ResourceBusy => sleep(RETRY).await,
                 outcome => return outcome.ok(),
             }
         }

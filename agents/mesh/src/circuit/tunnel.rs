@@ -164,7 +164,7 @@ pub(super) async fn reach(
     begin: Frame,
     mut detour: bool,
 ) -> io::Result<(Tunnel, u64)> {
-    let mut has_asked = false;
+    let (mut has_asked, mut unfinished) = (false, 0);
     for _ in 0..ATTEMPTS {
         let mut end = mesh.open_path(node, protocol, detour);
         let Some(PathEvent::Opened(hops)) = end.next().await else {
@@ -179,8 +179,12 @@ pub(super) async fn reach(
         match timeout(HANDSHAKE_TIMEOUT, Tunnel::dial(end, node, hops, &begin)).await {
             Ok(Some((tunnel, Frame::Begin { received, .. }))) => return Ok((tunnel, received)),
             Ok(Some(_)) => return Err(refused(node)),
-            Ok(None) | Err(_) => detour = true,
+            Ok(None) | Err(_) => (detour, unfinished) = (true, unfinished + 1),
         }
+    }
+    if unfinished == ATTEMPTS {
+        let why = format!("node {} takes paths, but has no room or time for their handshakes", node.short());
+        return Err(io::Error::new(io::ErrorKind::TimedOut, why));
     }
     Err(io::Error::new(io::ErrorKind::HostUnreachable, format!("no path leads to node {}", node.short())))
 }

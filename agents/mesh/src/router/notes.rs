@@ -109,6 +109,11 @@ impl Router {
         true
     }
 
+    /// Whether pages have been announced of which no version is held yet.
+    pub(crate) fn is_fetching(&self) -> bool {
+        self.notes.wanted.keys().any(|&page| self.directory.get(page).is_none())
+    }
+
     /// The result of an [`Action::Check`].
     pub fn handle_checked(&mut self, job: u64, result: Result<Note, NoteError>, now: Now) {
         let Some(Checking { peer, hops, query }) = self.notes.checking.remove(&job) else { return };

@@ -101,7 +101,7 @@ async fn what_cannot_be_reached_or_is_lost_is_an_error_and_not_an_end() {
     network.lists(0, None, 1).await;
     let open = async |to: usize| network.nodes[0].open(network.nodes[to].node_id(), Protocol::Mxp).await;
     assert_eq!(open(2).await.unwrap_err().kind(), ErrorKind::HostUnreachable);
-    assert_eq!(open(1).await.unwrap_err().kind(), ErrorKind::ConnectionRefused);
+    assert_eq!(open(1).await.unwrap_err().kind(), ErrorKind::ResourceBusy);
 
     let _incoming = network.nodes[1].listen(Protocol::Mxp);
     let mut circuit = open(1).await.unwrap();

@@ -167,3 +167,14 @@ async fn a_dropped_circuit_waits_for_a_slow_reader_and_not_for_one_that_never_re
     sleep(LINGER + LINGER / 2).await;
     assert_eq!(network.nodes[1].stats().paths, 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_of_circuits_fills_the_node_s_share_and_the_rest_are_told_that_it_is_busy() {
+    let network = Network::new(2, &[(0, 1)]);
+    let (_incoming, far) = (network.nodes[1].listen(Protocol::Wish), network.nodes[1].node_id());
+    let open = |near: animesh_mesh::Mesh| async move { near.open(far, Protocol::Wish).await };
+    let burst = tokio::task::JoinSet::from_iter((0..2 * MAX_GREETINGS).map(|_| open(network.nodes[0].clone())));
+    let (circuits, refusals): (Vec<_>, Vec<_>) = burst.join_all().await.into_iter().partition(Result::is_ok);
+    assert_eq!(circuits.len(), MAX_CIRCUITS_PER_NODE);
+    assert!(refusals.into_iter().all(|refusal| refusal.unwrap_err().kind() == std::io::ErrorKind::ResourceBusy));
+}

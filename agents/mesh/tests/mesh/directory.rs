@@ -1,8 +1,10 @@
 //! Listing agents, and finding them from afar.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use animesh_mesh::{Entry, Guest, GuestCheck, Key, Note, NoteError, Protocol};
+use animesh_mesh::limits::{LISTED_AGENTS, MAX_CAPABILITIES, MAX_LABEL};
+use animesh_mesh::{AgentKey, Entry, Guest, GuestCheck, Key, Note, NoteError, Protocol};
 use animesh_wire::Hash;
 
 use crate::network::*;
@@ -51,5 +53,36 @@ fn a_note_that_is_changed_or_for_another_network_is_refused() {
         let mut changed = bytes.to_vec();
         changed[place] ^= 1;
         assert!(Note::check(changed.into(), GENESIS, &check).is_err(), "byte {place}");
+    }
+}
+
+/// The ML-DSA key, which is the agent, differs for each `number`.
+fn numbered(number: usize, capabilities: &[String]) -> Arc<AgentKey> {
+    let seed = Hash::of(&number.to_be_bytes()).0;
+    Arc::new(AgentKey::from_seeds("bot", capabilities.to_vec(), &seed, &seed, 1).unwrap())
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_most_agents_with_the_largest_cards_are_all_listed_afar_and_leave_room_for_guests() {
+    let network = Network::new(3, &[(0, 1), (1, 2)]);
+    let capabilities = Vec::from_iter((0..MAX_CAPABILITIES).map(|n| format!("{n:0MAX_LABEL$}")));
+    for number in 0..LISTED_AGENTS {
+        network.nodes[0].list(numbered(number, &capabilities)).unwrap();
+    }
+    (0..LISTED_AGENTS).for_each(|n| network.nodes[0].list_guest(guest(&format!("guest {n}"), "proof")).unwrap());
+    network.lists(2, None, 2 * LISTED_AGENTS).await;
+    assert!(!network.nodes[2].is_partial());
+    assert_eq!(network.wires.lock().unwrap().penalties, []);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_behind_a_full_directory_knows_that_its_own_is_partial() {
+    let network = Network::new(4, &[(0, 2), (1, 2), (2, 3)]);
+    let capabilities = Vec::from_iter((0..MAX_CAPABILITIES).map(|n| format!("{n:0MAX_LABEL$}")));
+    let large = |n| Guest { capabilities: capabilities.clone(), ..guest(&format!("guest {n}"), "proof") };
+    let listed = (0..).take_while(|n: &usize| network.nodes[n % 2].list_guest(large(*n)).is_ok()).count();
+    tokio::time::sleep(Duration::from_secs(60)).await;
+    for node in &network.nodes[2..] {
+        assert!(node.discover(&capabilities[0]).await.len() < listed && node.is_partial());
     }
 }
