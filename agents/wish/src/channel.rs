@@ -148,6 +148,11 @@ impl<S: Stream> Channel<S> {
         }
     }
 
+    /// Prepares to answer the other side's next message without reading it.
+    pub fn skip(&mut self) {
+        self.highest += 1;
+    }
+
     /// Tells the other side of a fault that it does not know of, if it can still hear.
     pub async fn report(&mut self, fault: &Fault) {
         if self.has_heard_error || fault.code == ErrorCode::ConnectionLost {

@@ -95,16 +95,24 @@ pub const MAX_BLOCKS: usize = 4096;
 /// Each costs a key agreement.
 pub const MAX_TRIALS: usize = 64;
 
-/// Connections to the Wish or the rendezvous port that are not yet let in or registered. Past it, the oldest is closed.
+/// Connections to the Wish or the rendezvous port that are not yet let in or registered. Past it, the oldest is displaced.
 ///
 /// Each may hold a TLS handshake or a first message, of up to 160 KiB with its buffers.
 pub const MAX_NEWCOMERS: usize = 1024;
-/// Strangers who have been welcomed and whose WISH has not arrived. Past it, the oldest is closed.
+/// Strangers who have been welcomed and whose WISH has not arrived. Past it, the oldest is declined as `overloaded`.
 ///
 /// Each may hold a WISH, of up to 512 KiB with its buffers.
 pub const MAX_WELCOMED: usize = 256;
-/// Connections from one address among the newcomers, the welcomed or the registered. Past it, its oldest is closed.
+/// Connections from one address among the newcomers, the welcomed or the registered. Past it, its oldest is displaced.
 pub const MAX_CONNECTIONS_PER_ADDRESS: usize = 64;
+/// Displaced connections to the Wish port, which have [`LINGER`] to be declined as `overloaded`. Past it, the oldest is closed.
+///
+/// Each may hold as much as a newcomer.
+pub const MAX_DISPLACED: usize = 1024;
+/// Those from one address. Past it, its oldest is closed.
+pub const MAX_DISPLACED_PER_ADDRESS: usize = 512;
+/// The time after which an asker who is declined as `busy` or `overloaded` is told to retry.
+pub const RETRY_AFTER: Duration = Duration::from_secs(10);
 /// Bytes of memory for the large open wishes of contacts, and as many for strangers. More are declined as `overloaded`.
 pub const MAX_HELD: usize = 128 << 20;
 /// Bytes of memory up to which a wish is not large, and so is never declined for lack of room.
@@ -138,3 +146,11 @@ pub const PUNCH_TIME: Duration = Duration::from_secs(60);
 pub const MAX_PUNCHES: usize = 64;
 /// Holes that it punches towards one address. Past it, that address's oldest attempt is given up.
 pub const MAX_PUNCHES_PER_ADDRESS: usize = 16;
+
+const _: () = {
+    assert!(MAX_SHORT <= MAX_FIRST_MESSAGE && 4 * MAX_PREVIEW < MAX_SHORT);
+    assert!(MAX_UNPACKED + MAX_WISH <= MAX_HELD && SMALL_WISH <= MAX_HELD);
+    assert!(MAX_REGISTERED * MAX_REGISTRATIONS_PER_CONNECTION <= MAX_TRACKED);
+    assert!(MAX_CONNECTIONS_PER_ADDRESS <= MAX_WELCOMED && MAX_DISPLACED_PER_ADDRESS <= MAX_DISPLACED);
+    assert!(MAX_PUNCHES_PER_ADDRESS <= MAX_PUNCHES);
+};

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::codes::{Category, Priority, Reason, Stage};
-use crate::limits::MAX_PREVIEW;
+use crate::limits::{MAX_PREVIEW, RETRY_AFTER};
 use crate::message::Fault;
 
 /// A map of a message.
@@ -94,6 +94,11 @@ impl Decline {
     /// A reason, and a sentence.
     pub fn new(reason: Reason, msg: impl Into<String>) -> Self {
         Self { r: Some(reason), msg: Some(msg.into()), ..Self::default() }
+    }
+
+    /// The same for a lack of room, with the time after which to ask again.
+    pub fn for_now(reason: Reason, msg: impl Into<String>) -> Self {
+        Self { retry: Some(RETRY_AFTER.as_secs() as u32), ..Self::new(reason, msg) }
     }
 
     /// How long to wait before asking again after `earlier` rejections in a row, or `None` if waiting will not help.

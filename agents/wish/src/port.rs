@@ -1,13 +1,16 @@
 //! Conversations over TCP. A connection sits in a lobby until it is one of an agent's conversations.
 //!
-//! A full lobby pushes out its oldest, so a crowd that never gets that far locks nobody out.
+//! A full lobby pushes out its oldest, so a crowd that never gets that far locks nobody out. Whoever is pushed
+//! out has a moment in which to finish its KNOCK and be declined as `overloaded`.
 
 use std::net::SocketAddr;
 
 use animesh_guard::Listener;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
+use crate::limits::LINGER;
 use crate::server::Server;
 use crate::tls::Certificate;
 
@@ -18,7 +21,7 @@ impl Server {
     }
 
     pub(crate) fn listener(&self, socket: TcpListener) -> Listener {
-        Listener::new(socket, "Wish", &self.0.newcomers).or_else(&self.0.welcomed)
+        Listener::new(socket, "Wish", &self.0.newcomers).or_else(&self.0.welcomed).or_else(&self.0.displaced)
     }
 
     /// Seats a connection at once, and gives the work of answering it.
@@ -30,9 +33,14 @@ impl Server {
     ) -> impl Future<Output = ()> + Send + use<> {
         let (server, certificate, seat) = (self.clone(), certificate.clone(), self.0.newcomers.enter(remote.ip()));
         async move {
-            let Some(Ok(stream)) = seat.hold(certificate.accept(stream)).await else { return };
-            let name = stream.get_ref().1.server_name().map(str::to_owned);
-            seat.hold(Box::pin(server.answer_seated(stream, name.as_deref(), Some(&seat)))).await;
+            let mut answer = std::pin::pin!(async {
+                let Ok(stream) = certificate.accept(stream).await else { return };
+                let name = stream.get_ref().1.server_name().map(str::to_owned);
+                Box::pin(server.answer_seated(stream, name.as_deref(), Some(&seat))).await;
+            });
+            if seat.hold(&mut answer).await.is_none() {
+                _ = timeout(LINGER, server.0.displaced.enter(remote.ip()).hold(answer)).await;
+            }
         }
     }
 }

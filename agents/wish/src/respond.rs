@@ -32,6 +32,8 @@ enum Stop {
     Thanked,
     /// There is no room for the wish.
     Declined(Decline),
+    /// There is no room to wait for the wish.
+    Displaced(Decline),
     Failed(Fault),
 }
 
@@ -81,6 +83,11 @@ pub(crate) async fn respond(channel: &mut Channel<impl Stream>, visit: &Visit<'_
     let fault = match responder.converse().await {
         Ok(()) | Err(Stop::Thanked) => return,
         Err(Stop::Failed(fault)) => fault,
+        Err(Stop::Displaced(decline)) => {
+            responder.channel.skip();
+            _ = responder.grant(Status::Decline, payload(decline)).await;
+            return;
+        }
         Err(Stop::Declined(decline)) => {
             if responder.grant(Status::Decline, payload(decline)).await.is_ok() {
                 _ = responder.channel.next_within(Stage::Thank, LINGER).await;
@@ -247,7 +254,8 @@ impl<S: Stream> Responder<'_, S> {
 
     /// Hears the wish, or its revision after `counter`, and starts the handler's time to decide.
     async fn hear_wish(&mut self, counter: Option<&Counter>) -> Result<Request, Stop> {
-        let heard = self.channel.next_within(Stage::Wish, counter.map_or(STAGE_TIME, |_| REVIEW_TIME)).await;
+        let hear = self.channel.next_within(Stage::Wish, counter.map_or(STAGE_TIME, |_| REVIEW_TIME));
+        let heard = self.visit.unless_displaced(hear).await.map_err(Stop::Displaced)?;
         let wish = self.expect(heard, Stage::Wish)?.payload;
         let weight = pack::weight(&wish);
         let request = self.read_wish(wish, counter).inspect_err(|fault| self.visit.blame(fault))?;
@@ -259,7 +267,7 @@ impl<S: Stream> Responder<'_, S> {
                 return Err(Fault::new(ErrorCode::ResourceExhausted, "this wish has gone to too many agents").into());
             }
         }
-        self.visit.make_room(&mut self.job, weight).map_err(Stop::Declined)?;
+        self.visit.make_room(&mut self.job, weight).await.map_err(Stop::Declined)?;
         let wanted = request.task["con"]["max_time"].as_f64().and_then(|time| Duration::try_from_secs_f64(time).ok());
         self.task_time =
             wanted.filter(|time| !time.is_zero()).unwrap_or(Duration::MAX).min(self.visit.policy.task_time);

@@ -23,8 +23,8 @@ use crate::gate::Gate;
 use crate::handler::Handler;
 use crate::identity::{Identity, PublicKey, is_id};
 use crate::limits::{
-    CONNECT_TIME, LINGER, MAX_CONNECTIONS_PER_ADDRESS, MAX_FIRST_MESSAGE, MAX_HELD, MAX_NEWCOMERS, MAX_TRIALS,
-    MAX_WELCOMED, MAX_WISH,
+    CONNECT_TIME, LINGER, MAX_CONNECTIONS_PER_ADDRESS, MAX_DISPLACED, MAX_DISPLACED_PER_ADDRESS, MAX_FIRST_MESSAGE,
+    MAX_HELD, MAX_NEWCOMERS, MAX_TRIALS, MAX_WELCOMED, MAX_WISH,
 };
 use crate::message::{Fault, Message};
 use crate::payload::{Decline, payload};
@@ -81,6 +81,8 @@ pub(crate) struct Shared {
     pub newcomers: Lobby,
     /// Strangers on a port who have been let in, until their wishes are whole.
     pub welcomed: Lobby,
+    /// Connections that have been pushed out of either, until they have been told so.
+    pub displaced: Lobby,
 }
 
 /// What contacts have to themselves, or all others.
@@ -106,7 +108,8 @@ impl Server {
     pub fn new(agents: impl Fn() -> Vec<Arc<Agent>> + Send + Sync + 'static) -> Self {
         let share = || Share { gate: Mutex::new(Gate::new()), memory: Semaphore::new(MAX_HELD).into() };
         let [newcomers, welcomed] = [MAX_NEWCOMERS, MAX_WELCOMED].map(|it| Lobby::new(it, MAX_CONNECTIONS_PER_ADDRESS));
-        Self(Arc::new(Shared { agents: Box::new(agents), contacts: share(), strangers: share(), newcomers, welcomed }))
+        let (agents, displaced) = (Box::new(agents), Lobby::new(MAX_DISPLACED, MAX_DISPLACED_PER_ADDRESS));
+        Self(Arc::new(Shared { agents, contacts: share(), strangers: share(), newcomers, welcomed, displaced }))
     }
 
     pub(crate) fn share(&self, is_contact: bool) -> &Share {
@@ -145,7 +148,7 @@ impl Server {
                 visit.blame(&fault);
                 channel.report(&fault).await;
             }
-            Ok(knock) => match visit.admit(&knock, size) {
+            Ok(knock) => match visit.admit(&knock, size).await {
                 Ok(job) => {
                     respond(&mut channel, &visit, knock, job).await;
                     seat.inspect(|seat| seat.move_to(&self.0.newcomers));

@@ -74,32 +74,41 @@ impl<'a> Visit<'a> {
     }
 
     /// Answers a KNOCK. Only a contact has its job at once.
-    pub fn admit(&self, knock: &Knock, size: usize) -> Result<Option<Job>, Decline> {
+    pub async fn admit(&self, knock: &Knock, size: usize) -> Result<Option<Job>, Decline> {
         if self.agent.blocklist().borrow().holds(&self.asker) {
             return Err(Decline::new(Reason::Blocked, "You are blocked"));
         }
         self.policy.consents(&self.asker)?;
+        // Before the rates, so that an asker who comes back when it was told to is not blocked for it.
+        let job = self.new_job()?;
+        self.unless_displaced(async {}).await?;
         if let Err(wait) = self.with_gate(|gate, pair, now| gate.knock(pair, size, now)) {
             self.count(Violation::Rate);
             let decline = Decline::new(Reason::RateLimited, "too many wishes or too much data lately");
             return Err(Decline { retry: Some(whole_seconds(wait)), ..decline });
         }
-        let job = self.new_job()?;
         self.agent.handler.welcome(&self.asker, knock)?;
         self.seat.inspect(|seat| if self.asker.contact { seat.leave() } else { seat.move_to(&self.server.0.welcomed) });
-        Ok(self.asker.contact.then_some(job))
+        // It may have been displaced just before it moved.
+        self.unless_displaced(async { self.asker.contact.then_some(job) }).await
     }
 
     /// Gives a wish that takes `weight` bytes its job, unless it has one, and its memory.
-    pub fn make_room(&self, job: &mut Option<Job>, weight: usize) -> Result<(), Decline> {
+    pub async fn make_room(&self, job: &mut Option<Job>, weight: usize) -> Result<(), Decline> {
         let job = if let Some(job) = job { job } else { job.insert(self.new_job()?) };
         job.memory = None;
         if weight > SMALL_WISH {
-            let full = |_| Decline::new(Reason::Overloaded, "there is no room for another large wish just now");
+            let full = |_| Decline::for_now(Reason::Overloaded, "there is no room for another large wish just now");
             job.memory = Some(self.share().memory.clone().try_acquire_many_owned(weight as u32).map_err(full)?);
         }
         self.seat.inspect(|seat| seat.leave());
-        Ok(())
+        self.unless_displaced(async {}).await
+    }
+
+    /// Runs `work`, unless the connection has been displaced, or is meanwhile.
+    pub async fn unless_displaced<T>(&self, work: impl Future<Output = T>) -> Result<T, Decline> {
+        let Some(seat) = self.seat else { return Ok(work.await) };
+        seat.hold(work).await.ok_or_else(|| Decline::for_now(Reason::Overloaded, "too many are asking at this port"))
     }
 
     fn new_job(&self) -> Result<Job, Decline> {
@@ -107,7 +116,7 @@ impl<'a> Visit<'a> {
         let most = self.policy.max_conversations.div_ceil(if self.asker.contact { 1 } else { 2 });
         match self.agent.conversations.fetch_add(1, Ordering::Relaxed) < most {
             true => Ok(job),
-            false => Err(Decline::new(Reason::Busy, "this agent has all the conversations that it can hold")),
+            false => Err(Decline::for_now(Reason::Busy, "this agent has all the conversations that it can hold")),
         }
     }
 

@@ -80,7 +80,11 @@ async fn a_shared_document_keeps_its_place_until_its_handler_is_done() {
     let (bob, _taken) = keeper(|policy| policy.max_conversations = 1);
     let share = Wish::new(Category::DocumentShare, payload(json!({"keep": true})));
     assert!(matches!(bob.asked_by("alice", share, &mut ()).await, Ok(Outcome::Received(_))));
-    assert_eq!(reason(bob.ask(json!({})).await), Reason::Busy);
+    // More often than the rate of KNOCKs allows, since an asker that was told to come back is not held to it.
+    for _ in 0..120 {
+        let Ok(Outcome::Declined(Decline { r, retry, .. })) = bob.ask(json!({})).await else { panic!("not declined") };
+        assert_eq!((r, retry), (Some(Reason::Busy), Some(10)));
+    }
 }
 
 #[tokio::test]

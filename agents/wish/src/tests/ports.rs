@@ -112,3 +112,31 @@ async fn a_silent_connection_is_closed_after_ten_seconds() {
     Server::new(Vec::new).answer_tls(stream, remote, &Certificate::temporary()).await;
     assert_eq!((start.elapsed().as_secs(), silent.read(&mut [0]).await.unwrap()), (10, 0));
 }
+
+#[tokio::test]
+async fn those_who_are_displaced_are_declined_as_overloaded_with_a_time_to_retry() {
+    /// Fills the port as soon as it is welcomed.
+    struct Displacing(Server);
+
+    impl Observer for Displacing {
+        fn notice(&mut self, _: Notice) {
+            self.0.0.welcomed.clear();
+        }
+    }
+
+    let bob = Bob::with(Arc::new(echo), |policy| (policy.strangers, policy.wishp) = (true, true));
+    let ((listener, address), server) = (port().await, bob.server.clone());
+    tokio::spawn(async move { server.listen(listener, Certificate::temporary()).await });
+    for peer in [bob.peer(), Peer::Wishp(bob.peer().id().into())] {
+        for is_before_the_knock in [true, false] {
+            let stream = tls::connect(&address, peer.id()).await.unwrap();
+            if is_before_the_knock {
+                bob.server.0.newcomers.clear();
+            }
+            let outcome =
+                ask(stream, &identity("eve"), &peer, task(json!({})), &mut Displacing(bob.server.clone())).await;
+            let Ok(Outcome::Declined(Decline { r, retry, .. })) = outcome else { panic!("{outcome:?}") };
+            assert_eq!((r, retry), (Some(Reason::Overloaded), Some(10)));
+        }
+    }
+}

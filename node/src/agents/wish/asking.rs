@@ -3,11 +3,14 @@
 //! An errand that nobody polls is given up, which ends the work on the other side too.
 
 use std::collections::HashMap;
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
 use animesh_wish::limits::REVIEW_TIME;
-use animesh_wish::{Category, Counter, Fault, Notice, Observer, Outcome, Payload, Peer, Priority, Revision, Url, Wish};
+use animesh_wish::{
+    Category, Counter, Decline, Fault, Notice, Observer, Outcome, Payload, Peer, Priority, Reason, Revision, Url, Wish,
+};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -73,7 +76,12 @@ impl Order {
                     route::identify(node, &self.from, &self.to).await.map(|(it, trust)| (Peer::Known(it), trust))?
                 }
             };
-            let (stream, via) = route::reach(node, &self.from, &peer, self.url.as_ref()).await?;
+            let (stream, via) = match route::reach(node, &self.from, &peer, self.url.as_ref()).await {
+                Err(full) if full.kind() == ErrorKind::ResourceBusy => {
+                    return Ok(Outcome::Declined(Decline::for_now(Reason::Overloaded, full.to_string())));
+                }
+                reached => reached?,
+            };
             follower.tell(json!({"reached": {"to": peer.id(), "via": via, "trusted": is_trusted}}));
             animesh_wish::ask(stream, self.from.agent.identity(), &peer, self.wish, &mut follower).await
         };

@@ -61,7 +61,10 @@ pub(super) async fn reach(
     let is_listed = !node.agents.mesh.listings(Some(Key::id(peer.id()))).is_empty();
     match rendezvous::connect(address, from.me().id(), peer, if is_listed { BRIEF_PUNCH } else { PUNCH_TIME }).await {
         Ok(stream) => Ok((Box::new(stream), "rendezvous")),
-        Err(why) => Ok((circuit(node, peer).await.map_err(|_| explain(why))?, "mesh")),
+        Err(why) => match circuit(node, peer).await {
+            Err(error) if error.kind() != io::ErrorKind::ResourceBusy => Err(explain(why)),
+            circuit => Ok((circuit?, "mesh")),
+        },
     }
 }
 
@@ -79,6 +82,8 @@ async fn circuit(node: &Engine, peer: &Peer) -> io::Result<Box<dyn Stream>> {
                 circuit.write_all(&[&[id.len() as u8], id.as_bytes()].concat()).await?;
                 return Ok(Box::new(circuit));
             }
+            // A node that is there and full says more than one where the agent may once have been.
+            Err(_) if failure.kind() == io::ErrorKind::ResourceBusy => {}
             Err(error) => failure = error,
         }
     }
