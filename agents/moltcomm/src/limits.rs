@@ -46,7 +46,7 @@ pub const MAX_SENDERS: usize = 1024;
 pub const MAX_CLIENTS: usize = 1024;
 /// Connections of each of those three kinds from one address beyond loopback. It then displaces only its own.
 pub const MAX_CONNECTIONS_PER_ADDRESS: usize = 128;
-/// Connections and circuits that we keep to others. Mail that needs another is retried.
+/// Connections and circuits that we keep to others, beside those to our agents' relays. Mail that needs another is retried.
 pub const MAX_DIALLED: usize = 1024;
 
 /// Bytes of unfinished frames on all connections. Past it, the connection whose frame was begun first is ended.
@@ -125,3 +125,14 @@ pub const ID_MEMORY: Duration = Duration::from_secs(30 * 24 * 3600);
 ///
 /// The file is read whole whenever it changes.
 pub const MAX_BRIDGE_FILE: u64 = 64 << 20;
+
+const _: () = {
+    assert!(MAX_TEXT < MAX_FRAME && MAX_FRAME + FRAME_OVERHEAD <= MAX_IN_HAND && MAX_FRAME <= MAX_PAGE_BYTES);
+    assert!(MAX_IN_HAND <= MAX_QUEUE && MAX_QUEUE <= MAX_BYTES_PER_ADDRESS && MAX_IN_HAND <= MAX_WAITING);
+    assert!(MAX_BYTES_PER_ADDRESS <= MAX_QUEUES && MAX_BYTES_PER_ADDRESS <= MAX_UNFINISHED);
+    assert!(MAX_PEERS * (MAX_ADDRS + 8) < MAX_VALUES && MAX_PEERS * (MAX_ADDRS + 4) * MAX_LABEL < MAX_FRAME);
+    assert!(MAX_PLACES + MAX_RELAYS <= MAX_ADDRS && MAX_CLIENTS <= MAX_RECORDS);
+    assert!(MAX_STRANGERS_BYTES < MAX_INBOX_BYTES);
+    assert!(CLOCK_SLACK.as_secs() + 2 * IDLE.as_secs() <= PROOF_LIFE.as_secs());
+    assert!(DEFAULT_TTL.as_secs() <= MAX_TTL.as_secs() && MAX_TTL.as_secs() < ID_MEMORY.as_secs());
+};

@@ -1,5 +1,6 @@
 //! The switch with its clock and its tasks.
 
+use std::io::ErrorKind;
 use std::net::{SocketAddr, UdpSocket};
 use std::pin::pin;
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use tokio::task::JoinSet;
 use crate::limits::{MAX_DISCOVERED, MAX_SILENCE};
 use crate::link::{Carrier, Drain, KEEP_ALIVE, Outbox, Plain, read_frames};
 use crate::switch::{Action, Goal, LinkId, Peer, Switch, TICK};
-use crate::{Claim, Client, Code, Discovered, Fault, Frame, Kind, Network, NodeId, Pipe, Stats, Task, Writer};
+use crate::{Claim, Client, Code, Discovered, Fault, Frame, Kind, Network, NodeId, Pipe, Search, Stats, Task, Writer};
 
 /// A registry, and a switch between links. Clones share it.
 #[derive(Clone)]
@@ -77,11 +78,18 @@ impl Hub {
 
     /// The agents that have a capability, or all of them if it is empty.
     pub async fn discover(&self, capability: &str) -> Discovered {
-        let here = || self.0.switch.lock().records(capability);
+        self.search(capability).await.found
+    }
+
+    /// The same, and whether any may be missing.
+    pub async fn search(&self, capability: &str) -> Search {
+        let (here, was_partial) = (|| self.0.switch.lock().records(capability), self.0.network.is_partial());
         let mut agents = self.0.network.discover(capability, &here).await;
         agents.sort_by_key(|agent| (agent.ambiguous, agent.status, agent.id));
-        agents.truncate(MAX_DISCOVERED);
-        Discovered { capability: capability.to_owned(), count: agents.len(), agents }
+        let found = Discovered { capability: capability.to_owned(), count: agents.len(), agents };
+        let mut search = Search { found, partial: was_partial || self.0.network.is_partial() };
+        search.truncate(MAX_DISCOVERED);
+        search
     }
 
     /// What [`Network::claim`] says may have changed.
@@ -159,13 +167,13 @@ impl Hub {
                     Err(fault) => self.step(|switch, now| switch.handle_ended(link, Some(fault), now)),
                 },
                 Action::Discover { capability, form, request, asker, _counted } => {
-                    let mut agents = self.discover(&capability).await.agents;
+                    let mut search = self.search(&capability).await;
                     let answer = request.answer(Kind::RESPONSE);
-                    while let Err(fault) = asker.send(answer, &[&form.discovered(&capability, &agents)]) {
-                        if fault.code != Code::TOO_LARGE || agents.is_empty() {
+                    while let Err(fault) = asker.send(answer, &[&form.discovered(&search)]) {
+                        if fault.code != Code::TOO_LARGE || search.found.count == 0 {
                             return asker.refuse(request, &fault);
                         }
-                        agents.truncate(agents.len() * 3 / 4);
+                        search.truncate(search.found.count * 3 / 4);
                     }
                 }
             }
@@ -181,7 +189,10 @@ impl Hub {
                 _ => return Err(Fault::new(Code::NOT_FOUND, format_args!("no agent has the id {id}"))),
             },
         };
-        self.0.network.open(node).await.map_err(|why| Fault::new(Code::UNREACHABLE, why))
+        self.0.network.open(node).await.map_err(|why| match why.kind() {
+            ErrorKind::ResourceBusy => Fault::new(Code::BUSY, why),
+            _ => Fault::new(Code::UNREACHABLE, why),
+        })
     }
 
     fn add_link(&self, peer: Peer, carrier: Arc<dyn Carrier>) -> (LinkId, Drain) {

@@ -25,7 +25,7 @@ pub use link::Writer;
 pub use network::{Alone, Claim, Network, NodeId, Pipe, Task};
 pub use payload::Direction;
 pub use port::{Certificate, ConnectError, Fingerprint, Port, Trust};
-pub use registry::{Discovered, Record, Registration, Status};
+pub use registry::{Discovered, Record, Registration, Search, Status};
 pub use switch::{Latency, Stats};
 pub use url::{Url, UrlError};
 pub use uuid::Uuid;

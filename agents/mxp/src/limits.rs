@@ -28,7 +28,7 @@ pub const MAX_DESCRIPTION: usize = 512;
 pub const MAX_CAPABILITIES: usize = 32;
 /// Characters of an error's text that a client or a log shows. The rest is cut.
 pub const MAX_ERROR_TEXT: usize = 500;
-/// Agents in the answer to a discovery. The rest, and what does not fit in a datagram, are left out.
+/// Agents in the answer to a discovery. The rest, and what does not fit in a datagram, are left out, and it is marked as partial.
 pub const MAX_DISCOVERED: usize = 1024;
 /// Discoveries under way at a hub. More is `BUSY`.
 pub const MAX_DISCOVERIES: usize = 4096;
@@ -119,3 +119,13 @@ pub const TRUNK_IDLE: Duration = Duration::from_secs(60);
 ///
 /// That leaves a circuit time to find another path.
 pub const MAX_SILENCE: Duration = Duration::from_secs(10);
+
+const _: () = {
+    assert!(MAX_CALL_DATA < MAX_PAYLOAD && 2 * MAX_PAYLOAD < MAX_QUEUE && WINDOW * CHUNK < MAX_QUEUE);
+    assert!(MAX_QUEUE + MAX_PAYLOAD <= MAX_BUFFERED_PER_ADDRESS && MAX_BUFFERED_PER_ADDRESS <= MAX_BUFFERED);
+    assert!((MAX_CAPABILITIES + 2) * MAX_LABEL + MAX_DESCRIPTION < MAX_REGISTRY_PAYLOAD);
+    assert!(CHUNK < SMALL_BUFFER && MAX_AGENTS_PER_LINK <= MAX_AGENTS && MAX_AGENTS <= MAX_DATAGRAM_LINKS);
+    assert!(MAX_ASKED <= MAX_OWED && MAX_OWED <= MAX_WAITING);
+    assert!(MAX_NEWCOMERS + MAX_CALLERS + MAX_AGENT_CONNECTIONS <= MAX_QUIC_STATES);
+    assert!(DEGRADED_AFTER.as_secs() < EXPIRES_AFTER.as_secs() && DEFAULT_TIMEOUT.as_secs() <= MAX_TIMEOUT.as_secs());
+};

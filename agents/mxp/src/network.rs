@@ -51,7 +51,8 @@ pub trait Network: Send + Sync + 'static {
         Box::pin(async { Claim::Nobody })
     }
 
-    /// A byte stream to a node, which gives its end to [`Hub::serve_hub`](crate::Hub::serve_hub).
+    /// A byte stream to a node, which gives its end to [`Hub::serve_hub`](crate::Hub::serve_hub). An error of the
+    /// kind `ResourceBusy` is reported as `BUSY`.
     fn open(&self, _node: NodeId) -> Task<'_, std::io::Result<Box<dyn Pipe>>> {
         Box::pin(async { Err(std::io::ErrorKind::HostUnreachable.into()) })
     }
@@ -72,6 +73,11 @@ pub trait Network: Send + Sync + 'static {
         here: &'a (dyn Fn() -> Vec<Record> + Sync),
     ) -> Task<'a, Vec<Record>> {
         Box::pin(async move { here() })
+    }
+
+    /// Whether a discovery may miss agents of other hubs.
+    fn is_partial(&self) -> bool {
+        false
     }
 
     /// Whether `node` hosts a contact of the agent `id`. It may change with the directory.

@@ -163,6 +163,27 @@ pub struct Discovered {
     pub agents: Vec<Record>,
 }
 
+/// The answer to a discovery, and whether it is complete.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Search {
+    /// What was found.
+    #[serde(flatten)]
+    pub found: Discovered,
+    /// Whether agents may be missing: there are more than one answer or the directory holds.
+    #[serde(default)]
+    pub partial: bool,
+}
+
+impl Search {
+    /// Keeps the first `count` agents.
+    pub(crate) fn truncate(&mut self, count: usize) {
+        self.partial |= self.found.agents.len() > count;
+        self.found.agents.truncate(count);
+        self.found.count = self.found.agents.len();
+    }
+}
+
 pub(crate) enum Request {
     Register(Box<Registration>),
     Discover(String),
@@ -242,14 +263,22 @@ impl Form {
         }
     }
 
-    pub(crate) fn discovered(self, capability: &str, agents: &[Record]) -> Vec<u8> {
+    pub(crate) fn discovered(self, Search { found, partial }: &Search) -> Vec<u8> {
+        let agents = &found.agents;
         match self {
             Self::Binary => {
                 let mut out = (agents.len() as u16).to_le_bytes().to_vec();
                 agents.iter().for_each(|agent| agent.write(&mut out));
+                out.extend(partial.then_some(1));
                 out
             }
-            Self::Json => json!({"capability": capability, "count": agents.len(), "agents": agents}).to_string().into(),
+            Self::Json => {
+                let mut answer = json!(found);
+                if *partial {
+                    answer["partial"] = true.into();
+                }
+                answer.to_string().into()
+            }
         }
     }
 }

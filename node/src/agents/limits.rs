@@ -33,3 +33,14 @@ pub(super) const MXP_DOOR_TIME: Duration = Duration::from_secs(10);
 
 /// Connections to that address that have not shown the ticket. Another displaces the oldest.
 pub(super) const MXP_DOOR_SEATS: usize = 16;
+
+const _: () = {
+    use animesh_mesh::limits as mesh;
+    use animesh_mxp::limits as mxp;
+    // Each wish has a circuit of its own, and an MXP registration becomes a guest in the directory.
+    assert!(MAX_ERRANDS <= mesh::MAX_CIRCUITS_PER_NODE);
+    assert!(mxp::MAX_LABEL <= mesh::MAX_LABEL && mxp::MAX_CAPABILITIES == mesh::MAX_CAPABILITIES);
+    assert!(2 * (2 * mxp::MAX_LABEL + mxp::MAX_DESCRIPTION) + 512 <= mesh::MAX_GUEST_DETAIL);
+    assert!(mesh::LISTED_AGENTS <= mxp::MAX_DISCOVERED && mesh::LISTED_AGENTS <= mxp::MAX_AGENTS);
+    assert!(mxp::WINDOW * mxp::CHUNK <= mesh::WINDOW);
+};

@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use animesh_mesh::{Entry, Guest, Key, Mesh, Protocol};
-use animesh_wire::NodeId;
+use animesh_wire::{Host, NodeId};
 use tracing::warn;
 
 pub(crate) use self::listeners::Listeners;
@@ -38,6 +38,22 @@ pub(crate) fn guest_check(guest: &Guest, node: NodeId, issued_ms: u64) -> bool {
         Protocol::MoltComm => moltcomm::guest_check(guest, node, issued_ms),
         Protocol::Wish => false,
     }
+}
+
+/// The IP addresses and names of the node's own addresses, each once and the best first. Loopback is left out.
+pub(crate) fn external_hosts(mesh: &Mesh) -> Vec<String> {
+    let mut hosts = Vec::new();
+    for addr in mesh.addrs() {
+        let host = match addr.host {
+            Host::Ip(ip) if ip.is_loopback() => continue,
+            Host::Ip(ip) => ip.to_string(),
+            Host::Dns(name, _) => name,
+        };
+        if !hosts.contains(&host) {
+            hosts.push(host);
+        }
+    }
+    hosts
 }
 
 impl Agents {

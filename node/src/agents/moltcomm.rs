@@ -220,6 +220,10 @@ impl Network for OverMesh {
         Box::pin(async move { Ok(Box::new(mesh.open(NodeId(place.0), Protocol::MoltComm).await?) as _) })
     }
 
+    fn external_hosts(&self) -> Vec<String> {
+        super::external_hosts(&self.0)
+    }
+
     fn list(&self, id: &Id, proof: Option<Vec<u8>>) {
         let Some(proof) = proof else { return self.0.unlist_guest(Protocol::MoltComm, id.as_str()) };
         let guest =

@@ -1,6 +1,7 @@
 //! `animesh agent`: identities and contacts. All but `find` also work with no node running.
 
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use animesh::data_dir::DataDir;
 use animesh::roster::Roster;
@@ -13,6 +14,20 @@ use super::context::Context;
 use super::failure::{Result, fail, wrong_call};
 use super::files;
 use super::output::{self, Table, printable};
+
+/// How long a change waits for another command that holds the data directory, or for a node that is starting.
+const LOCK_WAIT: Duration = Duration::from_secs(10);
+
+/// What is said of a search that may have missed agents.
+pub const PARTIAL: &str = "The result is partial: there are more agents than the directory or one answer holds, or the \
+    node is still fetching them. A rarer capability, or an id, finds those that are missing.";
+
+/// The result of `agent.search`.
+#[derive(serde::Deserialize)]
+pub struct Found {
+    pub agents: Vec<Value>,
+    pub partial: bool,
+}
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -120,9 +135,12 @@ pub fn run(command: Command, context: &Context) -> Result {
             )
         }
         Command::Find { id, capability } => {
-            let rows = context.client()?.call("agent.find", json!([id, capability]))?;
+            let Found { agents, partial } = context.client()?.call("agent.search", json!([id, capability]))?;
+            if partial {
+                output::note(PARTIAL);
+            }
             list(
-                rows,
+                agents,
                 &["WISH ID", "MOLTCOMM ID", "MXP ID", "CAPABILITIES", "NODE"],
                 "node",
                 "No agent was found.",
@@ -151,10 +169,17 @@ fn change<T: DeserializeOwned>(
     params: Value,
     offline: impl FnOnce(&Roster) -> std::result::Result<T, animesh::Error>,
 ) -> Result<T> {
-    if let Some(client) = context.client_if_running()? {
-        return client.call(method, params);
-    }
-    let dir = DataDir::claim(&context.dir())?;
+    let start = Instant::now();
+    let dir = loop {
+        if let Some(client) = context.client_if_running()? {
+            return client.call(method, params);
+        }
+        // Each try waits a little.
+        match DataDir::claim(&context.dir()) {
+            Err(animesh::Error::Locked(_)) if start.elapsed() < LOCK_WAIT => {}
+            claimed => break claimed?,
+        }
+    };
     Ok(offline(&Roster::open(Some(dir.path()))?)?)
 }
 

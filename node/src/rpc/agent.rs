@@ -4,8 +4,9 @@ use animesh_mesh::{Card, Entry, Key, Listing};
 use serde_json::{Value, json};
 
 use super::guard::Access;
-use super::method::{Method, Params, reply};
+use super::method::{Fault, Method, Params, reply};
 use super::shape::*;
+use crate::engine::Engine;
 
 /// A whole card has these too, beside its keys and signatures.
 const SUMMARY: Shape = Object(&[
@@ -25,7 +26,9 @@ const LISTING: Shape = Object(&[
     ("capabilities", List(&Text)),
     ("hosted", Bool),
     ("node", HASH),
+    ("partial", Maybe(&Bool)),
 ]);
+const QUERY: Fields = &[("id", Maybe(&Text)), ("capability", Maybe(&Text))];
 
 pub(super) const METHODS: &[Method] = &[
     Method::named("agent.new", "Makes an agent, and gives its card")
@@ -73,27 +76,38 @@ pub(super) const METHODS: &[Method] = &[
         .gives(List(&Object(&[("card", CARD), ("for", Maybe(&Text))])))
         .admin(|node, _| reply(node.agents.roster.all_contacts())),
     // The directory is public: every node of the network holds it.
-    Method::named("agent.find", "Searches the directory")
-        .takes(&[("id", Maybe(&Text)), ("capability", Maybe(&Text))])
-        .gives(List(&LISTING))
+    Method::named("agent.search", "Searches the directory, and says whether agents may be missing")
+        .takes(QUERY)
+        .gives(Object(&[("agents", List(&LISTING)), ("partial", Bool)]))
         .task(Access::Open, |node, params| {
             Box::pin(async move {
-                let (mesh, id, capability) =
-                    (&node.agents.mesh, params.get::<Option<String>>(0)?, params.get::<Option<String>>(1)?);
-                let mut listings = match (&id, &capability) {
-                    (Some(id), _) => mesh.find(id.trim()).await,
-                    (None, Some(capability)) => mesh.discover(capability).await,
-                    (None, None) => mesh.listings(None::<Key>),
-                };
-                listings.retain(|listing| {
-                    capability.as_ref().is_none_or(|wanted| listing.entry.capabilities().contains(wanted))
-                });
-                reply(Vec::from_iter(listings.iter().map(describe)))
+                let (agents, is_partial) = search(&node, &params).await?;
+                Ok(Value::from_iter([("agents", Value::from(agents)), ("partial", is_partial.into())]))
             })
         }),
+    Method::named("agent.find", "The `agents` of agent.search")
+        .takes(QUERY)
+        .gives(List(&LISTING))
+        .task(Access::Open, |node, params| Box::pin(async move { Ok(search(&node, &params).await?.0.into()) })),
 ];
 
-fn name(params: &Params) -> Result<String, super::method::Fault> {
+/// The listings, and whether some may be missing. Each listing says that too, for callers who get only the list.
+async fn search(node: &Engine, params: &Params) -> Result<(Vec<Value>, bool), Fault> {
+    let (mesh, id, capability) =
+        (&node.agents.mesh, params.get::<Option<String>>(0)?, params.get::<Option<String>>(1)?);
+    let was_partial = mesh.is_partial();
+    let mut listings = match (&id, &capability) {
+        (Some(id), _) => mesh.find(id.trim()).await,
+        (None, Some(capability)) => mesh.discover(capability).await,
+        (None, None) => mesh.listings(None::<Key>),
+    };
+    let is_partial = (was_partial || mesh.is_partial()) && (id.is_none() || listings.is_empty());
+    listings.retain(|listing| capability.as_ref().is_none_or(|wanted| listing.entry.capabilities().contains(wanted)));
+    let mark = |listing| if is_partial { with(listing, "partial", true.into()) } else { listing };
+    Ok((listings.iter().map(describe).map(mark).collect(), is_partial))
+}
+
+fn name(params: &Params) -> Result<String, Fault> {
     params.get(0)
 }
 

@@ -43,10 +43,10 @@ const STATUS: Shape = Object(&[
 ]);
 
 pub(super) const METHODS: &[Method] = &[
-    Method::named("mxp.discover", "The MXP agents that have a capability, anywhere on the mesh").takes(&[("capability", Maybe(&Text))]).gives(Object(&[("capability", Text), ("count", Count), ("agents", List(&RECORD))])).task(Access::Token, |node, params| {
+    Method::named("mxp.discover", "The MXP agents that have a capability, anywhere on the mesh").takes(&[("capability", Maybe(&Text))]).gives(Object(&[("capability", Text), ("count", Count), ("agents", List(&RECORD)), ("partial", Bool)])).task(Access::Token, |node, params| {
         Box::pin(async move {
             let capability = params.get::<Option<String>>(0)?.unwrap_or_default();
-            reply(Mxp::of(&node)?.hub.discover(capability.trim()).await)
+            reply(Mxp::of(&node)?.hub.search(capability.trim()).await)
         })
     }),
     Method::named("mxp.call", "Calls an agent, and gives its response; `timeout` is in seconds").takes(MESSAGE).gives(Object(&[("data", BYTES), ("text", Maybe(&Text)), ("trace", Text)])).task(Access::Token, |node, params| {

@@ -1,6 +1,6 @@
 //! `wish.*`: asking, serving, reviewing, and an agent's bare keys and blocklist. A `wait` is in seconds.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -81,8 +81,8 @@ pub(super) const METHODS: &[Method] = &[
             Box::pin(async move {
                 let (host, options) = (host(&node, &params)?, params.get::<Option<_>>(1)?.unwrap_or_default());
                 let (session, registered) = host.serve(&node, options).await.map_err(Fault::refused)?;
-                let urls =
-                    Vec::from_iter(own_url(&node, &host).into_iter().chain(registered).map(|url| url.to_string()));
+                let urls = own_url(&node, &host).into_iter().chain(registered).chain(external_urls(&node, &host));
+                let urls = Vec::from_iter(urls.map(|url| url.to_string()));
                 reply(json!({"agent_id": host.me().id(), "session": session, "urls": urls}))
             })
         }),
@@ -227,6 +227,20 @@ fn own_url(node: &Engine, host: &Host) -> Option<Url> {
         address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
     }
     Some(Url { agent: host.me().id().into(), address: address.to_string(), is_rendezvous: false })
+}
+
+/// The Wish port as it is reached from outside a NAT that forwards it under the same number.
+fn external_urls(node: &Engine, host: &Host) -> Vec<Url> {
+    let Some(bound) = node.agents.wish.address.get().filter(|bound| !bound.ip().is_loopback()) else {
+        return Vec::new();
+    };
+    let address = |name: String| match name.parse::<IpAddr>() {
+        Ok(ip) if ip == bound.ip() || (ip.is_ipv6() && bound.is_ipv4()) => None,
+        Ok(ip) => Some(SocketAddr::new(ip, bound.port()).to_string()),
+        Err(_) => Some(format!("{name}:{}", bound.port())),
+    };
+    let addresses = crate::agents::external_hosts(&node.agents.mesh).into_iter().filter_map(address);
+    addresses.map(|address| Url { agent: host.me().id().into(), address, is_rendezvous: false }).collect()
 }
 
 /// The whole id that `text` means, and its key's hash if a contact, a waiting wish or the directory tells it.

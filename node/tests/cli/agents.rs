@@ -68,3 +68,24 @@ fn the_first_version_s_agent_opens_with_its_contact_and_its_mail() {
         user.lines("molt inbox bob").iter().map(|mail| format!("{} {}", mail["seq"], mail["msg"])).collect();
     assert_eq!(mail, [r#"1 "kept for good""#, r#"2 "again""#]);
 }
+
+#[tokio::test]
+async fn a_node_behind_nat_names_its_external_address() {
+    use animesh_moltcomm::{Body, Client, Identity};
+
+    let user = User::new();
+    user.ok("agent new bob");
+    let ports = "--moltcomm-listen 127.0.0.1:0 --wish-listen 0.0.0.0:0";
+    let node = user.regtest(&format!("{ports} --external-addr /ip4/203.0.113.7/tcp/1"));
+    let [moltcomm, wish] = ["moltcomm", "wish"]
+        .map(|service| node.info["services"][service].as_str().unwrap().parse::<std::net::SocketAddr>().unwrap());
+    let mut client = Client::new(Identity::generate(), tokio::net::TcpStream::connect(moltcomm).await.unwrap());
+    let hello = Body::hello(client.identity(), Vec::new());
+    client.send(None, hello).await.unwrap();
+    let Body::HelloAck { peer: record, .. } = client.receive().await.unwrap().body().clone() else {
+        panic!("no record")
+    };
+    assert_eq!(record.addrs, [format!("tcp://{moltcomm}"), format!("tcp://203.0.113.7:{}", moltcomm.port())]);
+    let urls = node.rpc().call("wish.serve", serde_json::json!(["bob"])).unwrap()["urls"].take();
+    assert!(urls[1].as_str().unwrap().ends_with(&format!("@203.0.113.7:{}/", wish.port())), "{urls}");
+}

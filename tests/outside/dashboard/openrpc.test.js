@@ -112,7 +112,7 @@ test("the agents' results fit", async () => {
   await checked("agent.trust", { card });
   await checked("agent.card", { name });
   await until("the directory lists them", async () => (await checked("agent.find")).length);
-  for (const name of ["agent.list", "agent.contacts"]) await checked(name);
+  for (const name of ["agent.list", "agent.contacts", "agent.search"]) await checked(name);
 
   const { id } = await checked("molt.send", { from, to, msg: "hello" });
   await checked("molt.status", { from, id, wait: 60_000 });

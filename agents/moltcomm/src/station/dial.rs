@@ -55,7 +55,7 @@ pub(super) struct Dialled(Mutex<HashMap<Target, Arc<OnceCell<Opened>>>>);
 
 impl Dialled {
     /// The open link to `target`, or the outcome of one attempt that all who ask meanwhile share.
-    async fn get(&self, target: Target, open: impl Future<Output = Opened>) -> Opened {
+    async fn get(&self, target: Target, most: usize, open: impl Future<Output = Opened>) -> Opened {
         let is_alive = |cell: &Arc<OnceCell<Opened>>| match cell.get() {
             Some(opened) => opened.as_ref().is_ok_and(|link| link.is_open()),
             None => Arc::strong_count(cell) > 1,
@@ -64,8 +64,8 @@ impl Dialled {
             let mut cells = self.0.lock();
             if !cells.get(&target).is_some_and(is_alive) {
                 cells.retain(|_, cell| is_alive(cell));
-                if cells.len() >= MAX_DIALLED {
-                    return Err(format!("{MAX_DIALLED} connections are open already"));
+                if cells.len() >= most {
+                    return Err(format!("{most} connections are open already"));
                 }
             }
             cells.entry(target).or_default().clone()
@@ -83,6 +83,12 @@ impl Link {
 }
 
 impl Station {
+    /// Each agent keeps a connection to each relay, and those must not take the room of mail.
+    fn most_dialled(&self) -> usize {
+        let agents = self.0.hosted.read().len();
+        MAX_DIALLED + agents * self.0.relays.borrow().len()
+    }
+
     pub(super) async fn link_to_station(&self, place: Place) -> Opened {
         let open = async {
             let network = self.0.network.as_ref().ok_or("there is no network")?;
@@ -91,7 +97,7 @@ impl Station {
             self.spawn(serving);
             Ok(link)
         };
-        let opened = self.0.dialled.get(Target::Station(place), open).await;
+        let opened = self.0.dialled.get(Target::Station(place), self.most_dialled(), open).await;
         opened.map_err(|why| format!("cannot reach the recipient's node: {why}"))
     }
 
@@ -115,7 +121,7 @@ impl Station {
             Ok(link)
         };
         let target = Target::Address(owner.agent.identity.id().clone(), addr.host_port().into());
-        self.0.dialled.get(target, open).await.map_err(|why| format!("cannot reach {addr}: {why}"))
+        self.0.dialled.get(target, self.most_dialled(), open).await.map_err(|why| format!("cannot reach {addr}: {why}"))
     }
 
     /// Says HELLO, and gives the id of the other end.

@@ -9,7 +9,7 @@ use tracing::warn;
 use super::dial::Scope;
 use super::link::{Binding, Kind, Link};
 use super::serve::InHand;
-use super::{Hosted, Station, Task};
+use super::{Hosted, Station, Task, addrs};
 use crate::identity::fingerprint;
 use crate::limits::{BYTES_PER_TOKEN, DEFAULT_PEERS, MAX_PEERS};
 use crate::mail::{Change, Outcome};
@@ -166,12 +166,13 @@ impl Station {
         self.directory_changed();
     }
 
-    /// A record that gives the address by which this link reached us, and a hosted agent's relays.
+    /// A record that gives the addresses of the port that this link came to, and a hosted agent's relays.
     fn own_record(&self, identity: &Identity, link: &Link) -> PeerRecord {
-        let mut addrs =
-            if identity.id() == self.0.identity.id() { Vec::new() } else { self.relay_addrs(identity.id()) };
-        if let Some(local) = link.visitor().and_then(|visitor| visitor.local) {
-            addrs.insert(0, format!("tcp://{}", std::net::SocketAddr::new(local.ip().to_canonical(), local.port())));
+        let external = self.0.network.as_ref().map_or_else(Vec::new, |network| network.external_hosts());
+        let port = link.visitor().and_then(|visitor| Some(addrs::of_port(visitor.local?, visitor.remote, &external)));
+        let mut addrs = port.unwrap_or_default();
+        if identity.id() != self.0.identity.id() {
+            addrs.extend(self.relay_addrs(identity.id()));
         }
         fresh_record(identity, addrs)
     }

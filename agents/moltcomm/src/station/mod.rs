@@ -3,6 +3,7 @@
 //! There is no central task. Each connection's task ([`serve`]) checks its own frames and acts on them ([`handle`]),
 //! with the tables ([`registry`]) locked only for a lookup. No connection ever waits for another.
 
+mod addrs;
 mod dial;
 mod forward;
 mod handle;
@@ -67,6 +68,10 @@ pub trait Network: Send + Sync + 'static {
     fn open(&self, place: Place) -> Task<io::Result<Box<dyn Stream>>>;
     /// Lists a client by its proof, or with `None` takes it out.
     fn list(&self, id: &Id, proof: Option<Vec<u8>>);
+    /// The IP addresses and DNS names by which this machine is reached from outside its NAT, the best first.
+    fn external_hosts(&self) -> Vec<String> {
+        Vec::new()
+    }
 }
 
 /// An agent for a station to host.

@@ -20,7 +20,7 @@ use self::stream::Flow;
 pub use self::stream::{StreamReceiver, StreamSender};
 use crate::limits::{DEFAULT_TIMEOUT, MAX_QUEUE, MAX_TIMEOUT};
 use crate::link::{Drain, Frames, KEEP_ALIVE, Outbox, Pace, Plain, read_frames};
-use crate::{Code, Discovered, Fault, Flags, Header, Kind, Registration, TraceId, Writer, payload};
+use crate::{Code, Discovered, Fault, Flags, Header, Kind, Registration, Search, TraceId, Writer, payload};
 
 /// How often a client sends a heartbeat for each of its agents.
 pub(crate) const HEARTBEAT: Duration = Duration::from_secs(10);
@@ -225,6 +225,11 @@ impl Client {
 
     /// The agents that have a capability, or all of them if it is empty.
     pub async fn discover(&self, capability: &str) -> Result<Discovered, Fault> {
+        Ok(self.search(capability).await?.found)
+    }
+
+    /// The same, and whether any may be missing.
+    pub async fn search(&self, capability: &str) -> Result<Search, Fault> {
         let answer = self.ask_registry(Kind::DISCOVER, Flags::NONE, json!({"capability": capability})).await?;
         serde_json::from_slice(&answer.data).map_err(|why| Fault::new(Code::BAD_PAYLOAD, why))
     }

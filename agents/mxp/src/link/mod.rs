@@ -3,16 +3,19 @@
 //! Sending never waits. Memory is taken only for bytes that have come, and what passes [`SMALL_BUFFER`] is claimed from
 //! the hub's budget, where the link that has sat on its bytes the longest gives way.
 
+mod local;
 mod outbox;
 mod reader;
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use animesh_guard::Claim;
+use quinn::{ConnectionError, ReadError, VarInt};
 use tokio::io::AsyncWrite;
 
+pub(crate) use self::local::LocalSocket;
 pub(crate) use self::outbox::{Drain, Outbox, Pace};
 pub(crate) use self::reader::{Frames, read_frames};
 use crate::limits::SMALL_BUFFER;
@@ -20,6 +23,8 @@ use crate::{Code, Fault};
 
 /// How often a link between hubs, or a client's QUIC connection, shows that it is alive.
 pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// The code with which a port closes a QUIC connection to make room for another.
+pub(crate) const DISPLACED: VarInt = VarInt::from_u32(1);
 /// A batch of this many bytes shows that a link carries much.
 const BULK: usize = SMALL_BUFFER / 2;
 /// The buffer that such a link keeps, and the step in which bytes are claimed.
@@ -61,21 +66,21 @@ pub(crate) struct Plain;
 
 impl Carrier for Plain {}
 
-/// A UDP socket of this machine.
-pub(crate) struct LocalSocket(pub(crate) SocketAddr);
-
-impl Carrier for LocalSocket {
-    /// It shows in that its address is free.
-    fn is_deserted(&self) -> bool {
-        UdpSocket::bind((self.0.ip().to_canonical(), self.0.port())).is_ok()
-    }
-}
-
 /// Makes `claim`, which is `claimed` now, cover a buffer. Steps keep most frames away from the budget's lock.
 fn cover(claim: &Claim, claimed: &mut usize, buffered: usize) {
     let wanted = buffered.saturating_sub(SMALL_BUFFER).next_multiple_of(LARGE_BUFFER);
     if std::mem::replace(claimed, wanted) != wanted {
         claim.resize(wanted);
+    }
+}
+
+/// Why a link that failed with `error` has ended.
+fn lost(error: io::Error) -> Fault {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(ReadError::ConnectionLost(ConnectionError::ApplicationClosed(close))) if close.error_code == DISPLACED => {
+            Fault::new(Code::BUSY, "the port has too many connections, and closed this one; try again later")
+        }
+        _ => Fault::new(Code::UNREACHABLE, format_args!("the link was lost: {error}")),
     }
 }
 

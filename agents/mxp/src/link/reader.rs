@@ -5,9 +5,9 @@ use std::time::Duration;
 use animesh_guard::{Budget, Claim};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::{BULK, Carrier, LARGE_BUFFER, cover, crowded_out, within};
+use super::{BULK, Carrier, LARGE_BUFFER, cover, crowded_out, lost, within};
 use crate::limits::{MAX_STALL, SMALL_BUFFER};
-use crate::{Code, Fault, Frame, FrameError, Header, Kind};
+use crate::{Fault, Frame, FrameError, Header, Kind};
 
 /// The whole frames in a buffer. They end before the first that is cut short or wrong.
 pub(crate) struct Frames<'a> {
@@ -70,7 +70,6 @@ async fn read_into(
         buffer.reserve(if is_wide { LARGE_BUFFER / 2 } else { BULK });
         let limit = patience.or((!buffer.is_empty()).then_some(MAX_STALL));
         let read = within(limit, from.read_buf(buffer)).await.flatten();
-        let lost = |why| Fault::new(Code::UNREACHABLE, format_args!("the link was lost: {why}"));
         let read = read.map_err(|why| Broken { fault: lost(why), blamed: None })?;
         is_wide = is_wide || (buffer.len() >= BULK && carrier.widen());
         let mut frames = Frames::of(buffer);

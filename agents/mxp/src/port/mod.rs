@@ -96,3 +96,17 @@ fn enlarge_buffers(socket: &UdpSocket) {
     _ = socket.set_recv_buffer_size(2 * WIDE_WINDOW as usize);
     _ = socket.set_send_buffer_size(2 * WIDE_WINDOW as usize);
 }
+
+#[tokio::test]
+async fn a_caller_that_is_displaced_is_told_that_the_port_is_busy() {
+    let (socket, certificate) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Certificate::generate());
+    let ((hub, running), url) = (Hub::new(crate::Alone), socket.local_addr().unwrap().into());
+    let port = Port::new(hub, socket, &certificate).unwrap();
+    let callers = port.hall.callers.clone();
+    tokio::spawn(running);
+    tokio::spawn(port.run());
+    let client = crate::Client::connect(&url, &Trust::Pinned(certificate.fingerprint())).await.unwrap();
+    client.discover("").await.unwrap();
+    callers.clear();
+    assert_eq!(client.next().await.err().map(|fault| fault.code), Some(crate::Code::BUSY));
+}

@@ -15,14 +15,14 @@ use tokio::task::JoinSet;
 use crate::limits::{
     MAX_AGENT_CONNECTIONS, MAX_CALLERS, MAX_CONNECTIONS_PER_ADDRESS, MAX_NEWCOMERS, MAX_WIDE, WIDE_WINDOW,
 };
-use crate::link::{Carrier, LocalSocket};
+use crate::link::{Carrier, DISPLACED, LocalSocket};
 use crate::{Frame, Hub, Kind};
 
 /// What the connections of one port share.
 pub(super) struct Hall {
     hub: Hub,
     newcomers: Lobby,
-    callers: Lobby,
+    pub(super) callers: Lobby,
     /// Locked from the look for room to the move, so that nobody here is ever displaced.
     agents: Mutex<Lobby>,
     wide_windows: Arc<Semaphore>,
@@ -38,12 +38,18 @@ impl Hall {
     /// Seats a newcomer at once. The future shakes hands and serves it.
     pub(super) fn admit(self: &Arc<Self>, incoming: Incoming) -> impl Future<Output = ()> + use<> {
         let (hall, seat) = (self.clone(), Arc::new(self.newcomers.enter(incoming.remote_address().ip())));
-        async move { _ = seat.hold(hall.serve(incoming, seat.clone())).await }
+        async move {
+            let Some(Ok(connection)) = seat.hold(incoming.into_future()).await else { return };
+            // Kept until the connection is closed, so that its links do not end first, with no reason given.
+            let mut serve = std::pin::pin!(hall.serve(connection.clone(), seat.clone()));
+            if seat.hold(&mut serve).await.is_none() {
+                connection.close(DISPLACED, b"busy");
+            }
+        }
     }
 
-    async fn serve(self: Arc<Self>, incoming: Incoming, seat: Arc<Seat>) -> Result<(), ConnectionError> {
-        let (remote, mut links) = (incoming.remote_address(), JoinSet::new());
-        let connection = incoming.await?;
+    async fn serve(self: Arc<Self>, connection: Connection, seat: Arc<Seat>) -> Result<(), ConnectionError> {
+        let (remote, mut links) = (connection.remote_address(), JoinSet::new());
         let visit = Arc::new(Visit {
             // Behind some proxies, a loopback address is not a socket of this machine.
             is_local: remote.ip().to_canonical().is_loopback() && !LocalSocket(remote).is_deserted(),

@@ -150,3 +150,25 @@ async fn nothing_invalid_is_acted_on() {
         assert_eq!(sdk.receive().await.0.kind, Kind::ERROR, "{}", case["name"]);
     }
 }
+
+#[tokio::test]
+async fn an_answer_that_leaves_agents_out_is_marked_as_partial() {
+    let site = Site::new();
+    let (sdk, links) = (Sdk::new(&site).await, [(); 5].map(|()| site.hub.client()));
+    for number in 0..=limits::MAX_DISCOVERED {
+        let capability = if number == 0 { "rare" } else { "common" };
+        let agent = Registration::new(random_id(), &"n".repeat(limits::MAX_LABEL), &[capability]);
+        links[number % links.len()].register(agent).await.unwrap();
+    }
+    let client = site.client().await;
+    for (capability, is_partial) in [("", true), ("common", false)] {
+        let Search { found, partial, .. } = client.search(capability).await.unwrap();
+        assert_eq!((found.count, found.agents.len(), partial), (limits::MAX_DISCOVERED, found.count, is_partial));
+    }
+    for (capability, partial) in [("common", json!(true)), ("rare", Value::Null)] {
+        assert_eq!(sdk.json(Kind::DISCOVER, Flags::NONE, json!({"capability": capability})).await["partial"], partial);
+    }
+    let binary = sdk.ask(Kind::DISCOVER, Flags::NONE, b"\x06\0common").await;
+    let (count, record) = (usize::from(u16::from_le_bytes([binary[0], binary[1]])), 35 + limits::MAX_LABEL);
+    assert_eq!(binary[2 + count * record..], [1]);
+}

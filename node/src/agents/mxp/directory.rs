@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-use animesh_mesh::limits::{FIND_WAIT, MAX_ORIGIN_BYTES};
+use animesh_mesh::limits::FIND_WAIT;
 use animesh_mesh::{Card, Entry, Guest, Key, Listing, Mesh, Protocol};
 use animesh_mxp::limits::MAX_DISCOVERED;
 use animesh_mxp::{Claim, Code, Fault, Network, Pipe, Record, Registration, Status, Task, Uuid};
@@ -19,6 +19,8 @@ use crate::agents::roster::Roster;
 
 /// How long an unknown id is waited for when the directory has room for everything: a new note's time to arrive.
 const SHORT_SEARCH: Duration = Duration::from_millis(500);
+/// Bytes of a directory up to which no node on the way is taken to have left a note out.
+const SMALL_DIRECTORY: usize = 2 << 20;
 
 pub(super) struct Directory {
     pub(super) mesh: Mesh,
@@ -99,7 +101,7 @@ impl Network for Directory {
 
     fn search(&self, id: Uuid) -> Task<'_, Claim> {
         Box::pin(async move {
-            let has_room = self.mesh.stats().directory_bytes < MAX_ORIGIN_BYTES / 2;
+            let has_room = self.mesh.stats().directory_bytes < SMALL_DIRECTORY;
             _ = timeout(if has_room { SHORT_SEARCH } else { FIND_WAIT }, self.mesh.find(&id.to_string())).await;
             self.claim(id)
         })
@@ -122,6 +124,10 @@ impl Network for Directory {
 
     fn unlist(&self, id: Uuid) {
         self.mesh.unlist_guest(Protocol::Mxp, &id.to_string());
+    }
+
+    fn is_partial(&self) -> bool {
+        self.mesh.is_partial()
     }
 
     /// A card is listed at a node only under its own signature. An outside agent has the contacts that all agents share.
@@ -152,7 +158,8 @@ impl Network for Directory {
             let local = here.iter().map(|record| (record.id, Some(record)));
             let ids = local.chain(hosted.chain(afar).map(|id| (id, None))).filter(|(id, _)| seen.insert(*id));
             let records = ids.flat_map(|(id, here)| self.records(id, here));
-            records.filter(|record| record.can(capability)).take(MAX_DISCOVERED).collect()
+            // One more than fits shows the hub that the answer is partial.
+            records.filter(|record| record.can(capability)).take(MAX_DISCOVERED + 1).collect()
         })
     }
 }

@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use animesh::roster::Roster;
 use animesh_mxp::limits::{MAX_CALL_DATA, MAX_TIMEOUT};
-use animesh_mxp::{Client, Direction, Fingerprint, Flags, Kind, Options, TraceId, Trust, Url, Uuid};
+use animesh_mxp::{
+    Client, Direction, Discovered, Fingerprint, Flags, Kind, Options, Search, TraceId, Trust, Url, Uuid,
+};
 use animesh_wire::to_hex;
 use clap::ValueHint;
 use serde::Deserialize;
@@ -21,7 +23,7 @@ use tokio::net::TcpStream;
 use super::context::Context;
 use super::failure::{Doing, Result, fail, wrong_call};
 use super::output::{self, Table};
-use super::{files, values};
+use super::{agent, files, values};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -145,10 +147,11 @@ impl Target {
                 None => fail!("{name:?} is no agent or contact of this node; give an id, which `mxp discover` shows"),
             },
             (Err(_), Some(_)) => {
-                let mut agents = client.discover("").await?.agents;
+                let Search { found: Discovered { mut agents, .. }, partial, .. } = client.search("").await?;
                 agents.retain(|agent| agent.name == name);
                 match &agents[..] {
                     [only] => only.id,
+                    [] if partial => fail!("there are too many agents there to find {name:?} by name; give an id"),
                     _ => fail!("{} go by {name:?} there; give an id", output::count(agents.len(), "agent")),
                 }
             }
@@ -197,19 +200,20 @@ pub async fn run(command: Command, context: &Context) -> Result {
 
 async fn discover(capability: &str, way: &Way, context: &Context) -> Result {
     let client = way.connect(context).await?;
-    let agents = client.discover(capability).await?.agents;
+    let Search { found: Discovered { agents, .. }, partial, .. } = client.search(capability).await?;
     client.close().await;
+    let mut rows = Vec::from_iter(agents.iter().map(|agent| json!(agent)));
+    if partial {
+        output::note(agent::PARTIAL);
+        rows.iter_mut().for_each(|row| row["partial"] = true.into());
+    }
     let mut table = Table::new(&["ID", "NAME", "STATUS", "CAPABILITIES", "NODE"]);
     for agent in &agents {
         let status = if agent.ambiguous { "Ambiguous".into() } else { format!("{:?}", agent.status) };
         let node = format!("{:.10}", agent.node.as_deref().unwrap_or_default());
         table.row(&[&agent.id, &agent.name, &status, &agent.capabilities.join(", "), &node]);
     }
-    context.out.list(
-        &agents,
-        table,
-        if capability.is_empty() { "No agent is listed." } else { "No agent can do that." },
-    )
+    context.out.list(&rows, table, if capability.is_empty() { "No agent is listed." } else { "No agent can do that." })
 }
 
 async fn call(client: &Client, id: Uuid, data: &[u8], options: Options, context: &Context) -> Result {
