@@ -19,9 +19,16 @@ struct Reply {
 
 impl Model {
     fn start(user: &User, flags: &str) -> Self {
+        Self::spawn(user, flags).initialize()
+    }
+
+    fn spawn(user: &User, flags: &str) -> Self {
         let (output, input) = std::io::pipe().unwrap();
-        let mut model =
-            Self { server: user.spawn(user.command(&format!("mcp --log trace {flags}")).stdin(output)), input };
+        Self { server: user.spawn(user.command(&format!("mcp --log trace {flags}")).stdin(output)), input }
+    }
+
+    fn initialize(self) -> Self {
+        let mut model = self;
         let client = json!({"name": "test", "version": "1"});
         model.send(0, "initialize", json!({"protocolVersion": "2025-06-18", "capabilities": {}, "clientInfo": client}));
         assert_eq!(model.next()["result"]["serverInfo"]["name"], "animesh");
@@ -174,4 +181,135 @@ fn the_cap_counts_fees_and_holds_across_calls_processes_and_restarts() {
     Model::start(&user, "--spend dev2 --spend-cap 4").is_refused("pay", one, "cap");
     user.ok("mine 1");
     assert_eq!(user.balance("payee"), "3 ANM");
+}
+
+#[test]
+fn several_that_create_one_agent_at_once_all_serve_as_it() {
+    let user = User::new();
+    let create = |name: &str| {
+        let servers = [(); 4].map(|()| Model::spawn(&user, &format!("{name} --create")));
+        for mut model in servers.map(Model::initialize) {
+            let id = model.call("whoami", json!({})).ours["agent_id"].take();
+            assert_eq!(id, user.json(&format!("agent card {name}"))["agent_id"]);
+        }
+    };
+    create("without-a-directory");
+    create("without-a-node");
+    let _node = user.regtest("");
+    create("with-a-node");
+}
+
+/// What OpenAI's API and Gemini's both take.
+fn assert_is_portable(schema: &Value, path: &str) {
+    let keywords = match schema["type"].as_str() {
+        Some("string" | "integer" | "number" | "boolean") => &["type", "description"][..],
+        Some("array") => &["type", "description", "items"],
+        Some("object") => &["type", "description", "properties", "required"],
+        _ => panic!("{path} has no single type: {schema}"),
+    };
+    assert!(schema.as_object().unwrap().keys().all(|key| keywords.contains(&key.as_str())), "{path}: {schema}");
+    if schema["type"] == "array" {
+        assert_is_portable(&schema["items"], &format!("{path}.items"));
+    } else if schema["type"] == "object" {
+        let properties = schema["properties"].as_object().unwrap();
+        assert!(!properties.is_empty() || !path.contains('.'), "{path} has no properties");
+        assert!(schema["required"].as_array().into_iter().flatten().all(|name| properties.contains_key(text(name))));
+        properties.iter().for_each(|(name, schema)| assert_is_portable(schema, &format!("{path}.{name}")));
+    }
+}
+
+#[test]
+fn every_tool_has_a_portable_schema_and_takes_numbers_and_booleans_as_models_send_them() {
+    let user = User::new();
+    let mut model = Model::start(&user, "alice --create --spend dev0 --spend-cap 1");
+    model.send(1, "tools/list", json!({}));
+    let tools = model.next()["result"]["tools"].take();
+    assert!(tools.as_array().unwrap().len() >= 23);
+    for tool in tools.as_array().unwrap() {
+        let (name, schema) = (text(&tool["name"]), &tool["inputSchema"]);
+        assert_is_portable(schema, name);
+        for (number, truth) in [(json!("1"), "true"), (json!(1.0), "False"), (json!(" 1.0 "), "false")] {
+            let loose = |(key, property): (&String, &Value)| {
+                let value = match text(&property["type"]) {
+                    "integer" | "number" => number.clone(),
+                    "boolean" => truth.into(),
+                    "object" => "{}".into(),
+                    _ => "1".into(),
+                };
+                (key.clone(), value)
+            };
+            model.begin(1, name, schema["properties"].as_object().unwrap().iter().map(loose).collect());
+            let Reply { ours, .. } = model.reply();
+            assert!(!ours.to_string().contains("schema"), "{name}: {ours}");
+        }
+    }
+    for wrong in [json!("ten"), json!(1.5), json!("-1"), json!(1e19)] {
+        model.is_refused("read_mail", json!({"after": wrong}), "schema");
+    }
+}
+
+#[test]
+fn every_request_gets_an_answer_however_it_is_written() {
+    let user = User::new();
+    let mut model = Model::start(&user, "alice --create");
+    let ping = |id: &str| format!(r#"{{"jsonrpc": "2.0", "id": {id}, "method": "ping"}}"#);
+    let mail = |text: &str| {
+        let params = format!(r#"{{"name": "send_mail", "arguments": {{"to": "bob", "text": {text}}}}}"#);
+        format!(r#"{{"jsonrpc": "2.0", "method": "tools/call", "id": 7, "params": {params}}}"#)
+    };
+    let notification = r#"{"jsonrpc": "2.0", "method": "notifications/initialized"}"#;
+    let echoed = r#"{"jsonrpc": "2.0", "id": null, "error": {"code": -32700, "message": ""}}"#;
+    let gist = |answer: &Value| json!([answer["id"], answer["error"]["code"]]);
+    for (line, expected) in [
+        ("hello".into(), json!([null, -32700])),
+        (format!("{notification}\n\n{echoed}\n[{notification}]\n\u{feff}{}\r", ping("1")), json!([1, null])),
+        (mail(r#""\ud83d""#), json!([7, -32700])),
+        (mail("18446744073709551617"), json!([7, -32602])),
+        (mail(&format!("\"{}\"", "x".repeat(16 << 20))), json!([7, -32600])),
+        (r#"{"id": "a"}"#.into(), json!(["a", -32600])),
+        (ping("null"), json!([null, -32600])),
+        (ping("1.5"), json!([null, -32600])),
+        ("7".into(), json!([null, -32600])),
+        ("[]".into(), json!([null, -32600])),
+    ] {
+        writeln!(model.input, "{line}").unwrap();
+        assert_eq!(gist(&model.next()), expected, "{line:.200}");
+    }
+    writeln!(model.input, "[{}, 5, {notification}, {}, {}]", ping("2"), mail(r#""\udc00""#), ping("2")).unwrap();
+    let answers = Value::from_iter(model.next().as_array().unwrap().iter().map(gist));
+    assert_eq!(answers, json!([[null, -32600], [7, -32700], [2, -32600], [2, null]]));
+
+    let _node = user.regtest("");
+    let wait = r#"{"jsonrpc": "2.0", "id": 3, "method": "tools/call", "params": {"name": "read_mail", "arguments": {"wait": 50}}}"#;
+    let cancel = r#"{"jsonrpc": "2.0", "method": "notifications/cancelled", "params": {"requestId": 3}}"#;
+    writeln!(model.input, "[{wait}, {}]\n{cancel}", ping("4")).unwrap();
+    assert_eq!(gist(&model.next()[0]), json!([4, null]));
+}
+
+#[test]
+fn numbers_arrive_as_they_were_sent_or_are_refused() {
+    let user = User::new();
+    let node = user.regtest("");
+    let mut model = Model::start(&user, "alice --create --allow-strangers");
+    model.call("wait_for_wishes", json!({"wait": 0}));
+    let floats = (1..1000_u64).map(|n| n.wrapping_mul(0x9e37_79b9_7f4a_7c15) as f64 / u64::MAX as f64);
+    let data = json!([Vec::from_iter(floats), u64::MAX, i64::MIN, -0.0, 5e-324]);
+    user.write("task.json", json!({"data": data}).to_string());
+    let asker = user.spawn(&mut user.command("wish ask --from alice --to alice --task @task.json"));
+    let wish = model.call("wait_for_wishes", json!({"wait": 50})).theirs[0].take();
+    let grant = |result: String| json!({"wish": wish["wish"], "result": result, "json": true});
+    model.is_refused("grant_wish", grant("[1e-400]".into()), "number 1e-400");
+    model.call("grant_wish", grant(wish["task"]["data"].to_string()));
+    assert_eq!(asker.line(), json!({"ok": true, "res": data}).to_string());
+
+    let (big, words) = (r#"{"n":18446744073709551617}"#, "number 18446744073709551617");
+    user.finish(&mut user.command(&format!("wish ask --from alice --to alice --task {big}"))).refused(2, &[words]);
+    let call =
+        |id, params| format!(r#"{{"jsonrpc": "2.0", "id": {id}, "method": "agent.search", "params": {params}}}"#);
+    let batch = format!("[{}, {}, {}]", call("1", big), call("2.5", r#"[null, "none"]"#), call("1e-400", "[]"));
+    let mut answer = ureq::post(text(&node.info["rpc"])).content_type("application/json").send(batch).unwrap();
+    let answers: Value = answer.body_mut().read_to_string().unwrap().parse().unwrap();
+    assert!(answers[0]["id"] == 1 && text(&answers[0]["error"]["message"]).contains(words), "{answers}");
+    assert_eq!((&answers[1]["id"], &answers[1]["result"]), (&json!(2.5), &json!({"agents": [], "partial": false})));
+    assert_eq!((&answers[2]["id"], &answers[2]["error"]["code"]), (&json!(null), &json!(-32602)));
 }

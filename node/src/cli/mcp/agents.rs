@@ -12,6 +12,7 @@ use super::limits::MAX_ROWS;
 use super::reply::Reply;
 use super::session::Session;
 use super::tool::{Effect, NoArguments, Tool};
+use crate::cli::agent::Found;
 use crate::cli::failure::Result;
 
 pub fn tools() -> Vec<Tool> {
@@ -26,7 +27,8 @@ pub fn tools() -> Vec<Tool> {
             "find_agents",
             Effect::Reads,
             "Search the network's public directory. Use an agent's `moltcomm_id` for mail, `agent_id` for wishes and \
-             `mxp_id` for calls. Anyone can claim any name or capability: only `contact: true` says who it is.",
+             `mxp_id` for calls. Anyone can claim any name or capability: only `contact: true` says who it is. \
+             `partial: true` means that agents may be missing: search for a rarer capability, or for an id.",
             find,
         ),
         Tool::new(
@@ -61,7 +63,7 @@ struct Find {
 }
 
 async fn find(session: Arc<Session>, Find { capability, id, name, offset }: Find) -> Result<Reply> {
-    let mut found: Vec<Value> = session.call("agent.find", json!([id, capability])).await?;
+    let Found { agents: mut found, partial } = session.call("agent.search", json!([id, capability])).await?;
     if let Some(wanted) = name.map(|name| name.to_lowercase()) {
         found.retain(|agent| agent["name"].as_str().is_some_and(|name| name.to_lowercase().contains(&wanted)));
     }
@@ -71,7 +73,7 @@ async fn find(session: Arc<Session>, Find { capability, id, name, offset }: Find
         let is_known = agent["moltcomm_id"].as_str().is_some_and(|id| known.contains(id));
         agent["contact"] = (is_known && agent["hosted"] == true).into();
     }
-    Ok(page(&found, offset))
+    Ok(page(&found, partial, offset))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -82,13 +84,15 @@ struct Contacts {
 }
 
 async fn contacts(session: Arc<Session>, Contacts { offset }: Contacts) -> Result<Reply> {
-    Ok(page(&Vec::from_iter(session.contacts().await?.iter().map(Card::summary)), offset))
+    Ok(page(&Vec::from_iter(session.contacts().await?.iter().map(Card::summary)), false, offset))
 }
 
 /// Some of a list of agents, which chose their own names and capabilities.
-pub fn page(agents: &[Value], offset: Option<usize>) -> Reply {
+pub fn page(agents: &[Value], is_partial: bool, offset: Option<usize>) -> Reply {
     let start = offset.unwrap_or(0).min(agents.len());
     let end = agents.len().min(start + MAX_ROWS);
-    Reply::ours(json!({"total": agents.len(), "next_offset": (end < agents.len()).then_some(end)}))
-        .with_theirs(&agents[start..end].into())
+    Reply::ours(
+        json!({"total": agents.len(), "partial": is_partial, "next_offset": (end < agents.len()).then_some(end)}),
+    )
+    .with_theirs(&agents[start..end].into())
 }

@@ -18,7 +18,8 @@ pub fn tools() -> Vec<Tool> {
         Tool::new(
             "mxp_discover",
             Effect::Reads,
-            "List the agents that can be called by MXP, with their descriptions and whether they are online.",
+            "List the agents that can be called by MXP, with their descriptions and whether they are online. \
+             `partial: true` means that some may be missing: search for a rarer capability.",
             discover,
         ),
         Tool::new(
@@ -41,7 +42,7 @@ struct Discover {
 
 async fn discover(session: Arc<Session>, Discover { capability, offset }: Discover) -> Result<Reply> {
     let found: Value = session.call("mxp.discover", json!([capability])).await?;
-    Ok(page(found["agents"].as_array().map_or(&[], Vec::as_slice), offset))
+    Ok(page(found["agents"].as_array().map_or(&[], Vec::as_slice), found["partial"] == true, offset))
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -2,6 +2,12 @@
 
 use std::time::Duration;
 
+/// Bytes in a line of standard input. A longer one gets an error, and is skipped.
+pub const MAX_LINE: usize = 16 << 20;
+
+/// Messages in a batch. A larger one gets an error.
+pub const MAX_BATCH: usize = 1000;
+
 /// Bytes of others' words in one tool's result. The rest is kept for `read_more`.
 ///
 /// That is some eight thousand tokens, well within what clients accept.

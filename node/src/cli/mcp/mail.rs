@@ -40,7 +40,7 @@ pub fn tools() -> Vec<Tool> {
 struct Send {
     /// A contact's name, or a `moltcomm_id`.
     to: String,
-    /// Up to about 60 kB.
+    /// Up to about 1 MB.
     text: String,
     /// Seconds to wait for delivery: 20 by default, 50 at most.
     wait: Option<f64>,

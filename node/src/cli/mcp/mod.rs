@@ -11,8 +11,10 @@ mod mail;
 mod pairing;
 mod purse;
 mod reply;
+mod schema;
 mod server;
 mod session;
+mod stdio;
 mod tool;
 mod wishes;
 
@@ -31,6 +33,7 @@ use super::{agent, output, process};
 use purse::Purse;
 use server::Server;
 use session::Session;
+use stdio::Stdio;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -74,7 +77,7 @@ pub async fn run(args: Args, context: Context) -> Result {
         ));
     }
     let serve = async {
-        match Server::new(session.clone()).serve(rmcp::transport::stdio()).await {
+        match Server::new(session.clone()).serve(Stdio::open()?).await {
             Ok(running) => running.waiting().await.map(drop).doing("the MCP server failed"),
             Err(ServerInitializeError::ConnectionClosed(_)) => Ok(()),
             Err(why) => fail!("the client did not open an MCP session: {why}"),
@@ -95,7 +98,11 @@ fn choose_agent(named: Option<String>, create: bool, context: &Context) -> Resul
     match (named, &names[..]) {
         (Some(name), _) => match roster.get(&name) {
             Ok(agent) => Ok(agent.card().name().into()),
-            Err(_) if create => Ok(agent::create(&name, Vec::new(), true, context)?.name().into()),
+            // Some clients start a server twice at once, and then only one of the two makes the agent.
+            Err(_) if create => match agent::create(&name, Vec::new(), true, context) {
+                Ok(card) => Ok(card.name().into()),
+                Err(failure) => choose_agent(Some(name), false, context).or(Err(failure)),
+            },
             Err(_) => fail!("there is no agent named {name:?} in {}; add --create to make it", context.dir().display()),
         },
         (None, [only]) => Ok(only.clone()),

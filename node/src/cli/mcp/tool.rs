@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 
 use super::limits::MAX_WAIT;
 use super::reply::Reply;
+use super::schema;
 use super::session::Session;
 use crate::cli::failure::Result;
 
@@ -40,6 +41,7 @@ impl Tool {
         F: Future<Output = Result<Reply>> + Send + 'static,
     {
         let mut schema = Arc::unwrap_or_clone(schema_for_input::<A>().expect("arguments are a struct"));
+        schema::simplify(&mut schema);
         // Some clients refuse a schema without it.
         schema.entry("properties").or_insert(JsonObject::new().into());
         let hints = ToolAnnotations::new()
@@ -48,8 +50,12 @@ impl Tool {
             .destructive(effect == Effect::Spends)
             .open_world(true);
         let title = name[..1].to_uppercase() + &name[1..].replace('_', " ");
-        let run: Run = Box::new(move |session, arguments| {
-            let work = serde_json::from_value(arguments.into()).map(|arguments| run(session, arguments));
+        let schema = Arc::new(schema);
+        let types = schema.clone();
+        let run: Run = Box::new(move |session, mut arguments| {
+            let coerced = schema::coerce(&types, &mut arguments).map_err(|why| why.sentence());
+            let read = coerced.and_then(|()| serde_json::from_value(arguments.into()).map_err(|why| why.to_string()));
+            let work = read.map(|arguments| run(session, arguments));
             Box::pin(async move {
                 match work {
                     Ok(work) => work.await.unwrap_or_else(Reply::from),

@@ -16,6 +16,7 @@ use crate::cli::client::Client;
 use crate::cli::failure::{Doing, Result, fail};
 use crate::cli::mcp::limits::{MAX_WAITING, TIME_TO_ANSWER};
 use crate::cli::mcp::reply::Reply;
+use crate::cli::mcp::schema;
 use crate::cli::mcp::session::Session;
 use crate::cli::mcp::tool::{Effect, Tool, patience};
 
@@ -144,14 +145,20 @@ async fn wait(session: Arc<Session>, Wait { wait }: Wait) -> Result<Reply> {
 struct Grant {
     /// Its number, from wait_for_wishes.
     wish: u32,
-    /// The result: a text, or an object.
-    #[schemars(extend("type" = ["string", "object", "array", "number", "boolean", "null"]))]
+    /// The result.
+    #[schemars(with = "String")]
     result: Value,
+    /// Whether `result` is JSON written as text, to be sent as the object, list or number that it is.
+    #[serde(default)]
+    json: bool,
     /// False if you tried and the task failed; `result` then says why.
     ok: Option<bool>,
 }
 
-async fn grant(session: Arc<Session>, Grant { wish, result, ok }: Grant) -> Result<Reply> {
+async fn grant(session: Arc<Session>, Grant { wish, mut result, json, ok }: Grant) -> Result<Reply> {
+    if let Some(text) = result.as_str().filter(|_| json) {
+        result = schema::parse("result", text)?;
+    }
     answer(&session, wish, json!({"gift": {"ok": ok.unwrap_or(true), "res": result}}), "granted").await
 }
 

@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 use crate::cli::failure::{Failure, Result, fail};
 use crate::cli::mcp::limits::MAX_ERRANDS;
 use crate::cli::mcp::reply::Reply;
+use crate::cli::mcp::schema;
 use crate::cli::mcp::session::Session;
 use crate::cli::mcp::tool::{Effect, Tool, patience};
 
@@ -63,13 +64,23 @@ pub fn tools() -> Vec<Tool> {
 struct Ask {
     /// A contact's name, or an `agent_id`.
     to: String,
-    /// The task: `act` names it and `data` is its input, as in {"act": "translate", "data": "hello"}.
+    /// The task, as in {"act": "translate", "data": "hello"}. It may have other fields too.
+    #[schemars(extend("properties" = {
+        "act": {"type": "string", "description": "What to do."},
+        "data": {"type": "string", "description": "Its input."},
+    }))]
     task: JsonObject,
+    /// Whether the task's `data` is JSON written as text, to be sent as the object, list or number that it is.
+    #[serde(default)]
+    json: bool,
     /// Seconds to wait here for the outcome: 30 by default, 50 at most.
     wait: Option<f64>,
 }
 
-async fn ask(session: Arc<Session>, Ask { to, task, wait }: Ask) -> Result<Reply> {
+async fn ask(session: Arc<Session>, Ask { to, mut task, json, wait }: Ask) -> Result<Reply> {
+    if let Some(text) = task.get("data").and_then(Value::as_str).filter(|_| json) {
+        task.insert("data".into(), schema::parse("data", text)?);
+    }
     // A URL would let whoever has the model's ear make the node dial any host.
     if to.contains("://") {
         fail!("`to` is a contact's name or an agent's id, not a URL");
