@@ -121,3 +121,18 @@ pub(crate) const SHARED_BYTES_PER_ADDRESS: usize = 32 << 20;
 pub(crate) const LINGER: Duration = Duration::from_secs(2);
 /// Connections that wait for their BYE to be taken, and the same of closed QUIC ones. Past it the oldest is dropped.
 pub(crate) const LINGERING: usize = 32;
+
+const _: () = {
+    use animesh_wire::limits as wire;
+    /// A hash in a CBOR list.
+    const HASH: usize = 34;
+    // The largest message of each kind fits in a frame, and a frame in a record.
+    assert!(wire::MAX_INV * HASH < wire::MAX_PAYLOAD);
+    assert!((wire::MAX_BLOCK_TXS + wire::MAX_BLOCK_SHARES) * HASH < wire::MAX_PAYLOAD);
+    assert!(wire::MAX_NOTE < wire::MAX_PAYLOAD);
+    assert!(wire::MAX_TX_PAYLOAD < wire::MAX_PAYLOAD && wire::BLOB_CHUNK < wire::MAX_PAYLOAD);
+    assert!(wire::MAX_PAYLOAD + wire::MAX_EXPANSION < MAX_RECORD && MAX_RECORD <= OWN_BYTES);
+    // All that a peer's credits allow fits in its lane: 16 notes, or 64 cells.
+    assert!(16 * wire::MAX_NOTE < AGENT_LANE && 64 * wire::MAX_CELL < AGENT_LANE);
+    assert!(OWN_BYTES <= SHARED_BYTES_PER_ADDRESS && SHARED_BYTES_PER_ADDRESS <= SHARED_BYTES);
+};

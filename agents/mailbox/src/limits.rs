@@ -108,3 +108,9 @@ pub const RELAY_BUFFER: usize = 256 << 10;
 pub const MAX_RELAY_BUFFERS: usize = 256;
 /// Bytes that the relay reads at a time of any other direction. Past it, the sender waits.
 pub const SMALL_RELAY_BUFFER: usize = 8 << 10;
+
+const _: () = {
+    assert!(MAX_COMMAND <= MAX_MAILBOX_BYTES && MAX_MAILBOX_BYTES <= MAX_BYTES_PER_ADDRESS);
+    assert!(MAX_MAILBOX_BYTES < MAX_UNSENT && MAX_UNSENT + MAX_COMMAND <= MAX_BUFFERED_PER_ADDRESS);
+    assert!(MAX_BUFFERED_PER_ADDRESS <= MAX_BUFFERED && 2 * MAILBOXES_PER_ADDRESS <= CONNECTIONS_PER_ADDRESS);
+};

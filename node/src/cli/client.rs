@@ -11,8 +11,9 @@ use serde_json::{Value, json};
 
 use super::failure::{Doing, Failure, Result};
 
-/// The longest answer that is read: room for the largest blob in hex.
-const MAX_ANSWER: u64 = 80 * 1024 * 1024;
+/// The longest answer that is read: room for the largest MXP response, both in hex and as text in which every byte is
+/// an escape. The largest gift and the largest blob take less.
+const MAX_ANSWER: u64 = 8 * animesh_mxp::limits::MAX_PAYLOAD as u64 + (1 << 20);
 /// How long a call may take, unless the node has work to do for it.
 const PATIENCE: Duration = Duration::from_secs(60);
 

@@ -22,3 +22,16 @@ pub(super) const OWN_FILES: usize = 48;
 ///
 /// That is a minute's worth for a miner that asks every second. They share their transactions with the pool.
 pub(super) const MAX_HANDOUTS: usize = 64;
+
+const _: () = {
+    use animesh_gossip::limits as gossip;
+    use animesh_sync::limits as sync;
+    use animesh_wire::limits as wire;
+    // What a node of ours asks for or announces, another takes.
+    assert!(sync::MAX_REQUESTS * (wire::MAX_GETDATA + REQUEST_WEIGHT) <= MAX_WAITING);
+    assert!(gossip::MAX_PENDING <= gossip::PEER_OFFERS && gossip::MAX_PENDING <= gossip::LOG_ENTRIES);
+    assert!(gossip::PEER_OFFERS <= gossip::NODE_OFFERS && gossip::MAX_WINDOW as usize <= gossip::MAX_REQUESTS);
+    // The largest block fits in the sync window.
+    assert!(wire::MAX_BLOCK_TX_BYTES as usize + wire::MAX_BLOCK_SHARES * sync::MAX_SHARE_BYTES <= sync::WINDOW_BYTES);
+    assert!(wire::MAX_BLOCK_TXS + wire::MAX_BLOCK_SHARES <= sync::WINDOW_IDS && sync::WINDOW_BLOCKS <= sync::LOOKAHEAD);
+};

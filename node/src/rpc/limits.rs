@@ -53,7 +53,7 @@ pub(super) const MAX_OPEN_VALUES: usize = 32_768;
 /// Levels to which a request's JSON may nest. Past it, the error is -32700.
 ///
 /// The parser has this limit of its own, and a test holds the two together.
-#[cfg_attr(not(test), expect(dead_code))]
+#[allow(dead_code, reason = "only assertions use it")]
 pub(super) const MAX_NESTING: usize = 127;
 
 /// Calls in a batch. Past it, the error is -32600.
@@ -92,3 +92,14 @@ pub(super) const MAX_HEADS_PER_STEP: usize = 256;
 
 /// How long a WebSocket's client may leave a message unread. Then it is closed.
 pub(super) const SEND_TIMEOUT: Duration = Duration::from_secs(30);
+
+const _: () = {
+    use animesh_wire::limits::{MAX_BLOB, MAX_BLOCK_TXS, MAX_PAYLOAD};
+    // In hex, each byte takes two.
+    assert!(2 * MAX_PAYLOAD < MAX_OPEN_BODY && 2 * MAX_PAYLOAD < MAX_MESSAGE && MAX_OPEN_BODY <= MAX_HELD);
+    assert!(2 * (MAX_BLOB as usize) < MAX_TOKEN_BODY && MAX_TOKEN_BODY <= MAX_TOKEN_BODIES);
+    assert!(
+        2 * animesh_wish::limits::MAX_GIFT < MAX_TOKEN_BODY && 2 * animesh_mxp::limits::MAX_PAYLOAD < MAX_TOKEN_BODY
+    );
+    assert!(animesh_wish::limits::MAX_DEPTH + 8 <= MAX_NESTING && 2 * MAX_BLOCK_TXS <= BACKLOG);
+};
