@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::{fs, io};
 
+use parking_lot::Mutex;
 use redb::backends::InMemoryBackend;
 use redb::{ReadableDatabase, StorageBackend};
 
@@ -17,7 +18,7 @@ pub enum Check {
     /// As each record is read. Opening takes a few reads however large the file is, also after a crash, since each
     /// commit saves the map of free pages.
     OnRead,
-    /// Also in every page when the file is opened, which reads all of it. Commits are cheaper.
+    /// Also in every page when the file is opened, which reads all of it. A commit takes one sync, not two.
     OnOpen,
 }
 
@@ -38,6 +39,8 @@ pub struct Database {
     path: PathBuf,
     mode: Mode,
     options: Options,
+    /// Held from the start of a commit until it is marked as whole.
+    writer: Mutex<()>,
     /// The first failure.
     fault: OnceLock<Error>,
 }
@@ -87,7 +90,15 @@ impl Database {
     fn new(file: Arc<dyn StorageBackend>, path: &Path, mode: Mode, options: Options) -> Result<Self, Error> {
         let gate = Gate::new(file);
         let db = contain(|| open_redb(&gate, options)).map_err(|fault| fault.at(path))?;
-        Ok(Self { db: Some(db), gate, path: path.into(), mode, options, fault: OnceLock::new() })
+        Ok(Self {
+            db: Some(db),
+            gate,
+            path: path.into(),
+            mode,
+            options,
+            writer: Mutex::new(()),
+            fault: OnceLock::new(),
+        })
     }
 
     /// The file.
@@ -122,16 +133,20 @@ impl Database {
             return Err(Error::io(&self.path, refusal));
         }
         self.guard(|| {
+            let _writer = self.writer.lock();
             self.gate.open()?;
             let mut transaction = self.db().begin_write()?;
-            // With one phase, redb would take damage in the last commit for a crash during it, and drop it in silence.
-            transaction.set_two_phase_commit(true);
-            transaction.set_quick_repair(self.options.check == Check::OnRead);
+            // This saves the map of free pages, and makes it a two-phase commit.
+            let is_two_phase = self.options.check == Check::OnRead;
+            transaction.set_quick_repair(is_two_phase);
             let (result, changed) = change(&Writing(&transaction))?;
             if changed {
                 transaction.commit()?;
             } else {
                 transaction.abort()?;
+            }
+            if !is_two_phase {
+                header::mark_commit_whole(&self.gate)?;
             }
             Ok(result)
         })

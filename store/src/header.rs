@@ -1,7 +1,7 @@
-//! The one bit of a redb file that no checksum covers and that can lose a commit.
+//! Two ways in which redb would serve the commit before the last, and find nothing wrong.
 //!
-//! The header has two commit slots, and a flag that says which is current. If that flag is damaged, redb serves the
-//! commit before the last, and finds nothing wrong. The layout is that of redb's file format 3.
+//! Its header has two commit slots, and a byte of flags that no checksum covers. One flag says which slot is current.
+//! Another says that the current commit is known to be whole. The layout is that of redb's file format 3.
 
 use redb::{BackendError, StorageBackend};
 use xxhash_rust::xxh3::xxh3_128;
@@ -12,10 +12,21 @@ const TWO_PHASE: u8 = 4;
 const SLOTS_AT: usize = 64;
 const SLOT_BYTES: usize = 128;
 
+/// Notes that the current commit, which has been synced, is whole. Otherwise, after a crash, redb takes damage in that
+/// commit's pages for a torn write, and drops it.
+///
+/// A two-phase commit sets the same flag, at the price of a second sync. This one outlasts a kill at once, and a power
+/// cut once the system has written it back. redb clears it with its next change to the header.
+pub(crate) fn mark_commit_whole(file: &impl StorageBackend) -> Result<(), BackendError> {
+    let mut flags = [0];
+    file.read(FLAGS_AT as u64, &mut flags)?;
+    file.write(FLAGS_AT as u64, &[flags[0] | TWO_PHASE])
+}
+
 /// If the slot that is not current holds a later commit, has redb take that one, provided that all its pages are sound.
 ///
-/// A crash between the two phases of a commit leaves the same header. That commit was never acknowledged, so it may
-/// be kept or dropped.
+/// Either the flag is damaged, or a crash came in the middle of that commit. In that case it was never acknowledged,
+/// and may be kept or dropped.
 pub(crate) fn prefer_latest_commit(file: &impl StorageBackend) -> Result<(), BackendError> {
     let mut header = [0; SLOTS_AT + 2 * SLOT_BYTES];
     file.read(0, &mut header)?;
