@@ -74,8 +74,10 @@ fn describe(verb: &str, Summary { tip, blocks, txs, shares }: Summary) -> (Value
 fn verify(dir: &DataDir, context: &Context) -> Result {
     let (mut json, mut lines, mut failures) = (json!({}), Vec::new(), Vec::new());
     let others = other_stores(dir.path(), &mut failures)?;
-    // The mailbox server needs no chain, and neither does an agent's mail.
-    if dir.store_path().symlink_metadata().is_ok() || (others.is_empty() && failures.is_empty()) {
+    // Only the directory of `animesh mailbox` has databases and no chain.
+    let is_of_a_node =
+        dir.store_path().symlink_metadata().is_ok() || !matches!(DataDir::network_of(dir.path()), Ok(None));
+    if is_of_a_node || (others.is_empty() && failures.is_empty()) {
         match open(dir).and_then(|chain| Ok(chain.verify(progress("Verifying"))?)) {
             Ok(summary) => {
                 let (fields, sentence) = describe("Verified", summary);

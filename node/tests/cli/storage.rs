@@ -90,11 +90,17 @@ fn verify_covers_mail_and_the_mailbox_server_and_a_changed_message_is_never_show
     node.stop();
     assert!(fs::read(user.path(mail)).unwrap() == bytes);
 
-    // Each is named, also in a directory with no chain.
+    fs::create_dir(user.path("alone")).unwrap();
+    fs::copy(user.path(mailbox), user.path("alone/mailbox.redb")).unwrap();
+    assert_eq!(user.json("db verify --data-dir alone"), json!({"otherStores": ["alone/mailbox.redb"]}));
+
     user.write(mailbox, "");
     fs::remove_file(user.path("data/chain.redb")).unwrap();
     let said = user.finish(&mut user.command("db verify")).stderr;
-    assert!(said.contains("mail.redb is damaged") && said.contains("mailbox.redb is damaged"), "{said}");
+    assert!(
+        ["mail.redb is damaged", "mailbox.redb is damaged", "no chain"].iter().all(|it| said.contains(it)),
+        "{said}"
+    );
 }
 
 /// This book was saved by a node of version 0.1 that had one peer.
