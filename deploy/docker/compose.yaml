@@ -5,9 +5,6 @@ name: animesh
 
 x-node: &node
   image: animesh:0.1.0
-  build:
-    context: ../..
-    dockerfile: deploy/docker/Dockerfile
   restart: unless-stopped
   read_only: true
   cap_drop: [ALL]
@@ -18,15 +15,22 @@ x-node: &node
 x-settings: &settings
   ANIMESH_NETWORK: devnet
   ANIMESH_MDNS: "false"
+  # For the other containers, such as a Prometheus. Beyond loopback all but the probes need the token.
+  ANIMESH_RPC_LISTEN: 0.0.0.0:8545
 
 services:
   miner:
     <<: *node
+    # Only this service builds the image: two builds of one tag collide.
+    build:
+      context: ../..
+      dockerfile: deploy/docker/Dockerfile
+    pull_policy: build
     environment:
       <<: *settings
       ANIMESH_MINE: "true"
-      # Beyond loopback every call needs the token; the port is published to this machine alone.
-      ANIMESH_RPC_LISTEN: 0.0.0.0:8545
+      ANIMESH_RPC_HOST: miner,animesh-miner-1
+    # To this machine alone.
     ports:
       - 127.0.0.1:8545:8545
       - 127.0.0.1:30334:30334/udp
@@ -36,10 +40,12 @@ services:
   # Each replica has the anonymous volume that the image declares, and so a key of its own.
   node:
     <<: *node
+    pull_policy: never
     deploy:
       replicas: 3
     environment:
       <<: *settings
+      ANIMESH_RPC_HOST: node,animesh-node-1,animesh-node-2,animesh-node-3
       ANIMESH_SEEDS: /dns4/miner/udp/30334/quic-v1
     depends_on:
       miner:

@@ -66,6 +66,10 @@ spec:
               valueFrom:
                 fieldRef:
                   fieldPath: metadata.namespace
+            - name: POD
+              valueFrom:
+                fieldRef:
+                  fieldPath: metadata.name
             - {name: ANIMESH_SEEDS, value: "dns:animesh-seed.$(NAMESPACE).svc.cluster.local"}
             - {name: ANIMESH_NETWORK, value: devnet}
             - {name: ANIMESH_MINE, value: "true"}
@@ -73,6 +77,12 @@ spec:
             - {name: ANIMESH_LOG_FORMAT, value: json}
             # For the probes. Beyond loopback everything else needs the token.
             - {name: ANIMESH_RPC_LISTEN, value: "0.0.0.0:8545"}
+            # The names that lead to this pod. A request by any other name is refused.
+            - name: ANIMESH_RPC_HOST
+              value: "animesh-seed,$(POD).animesh-seed,\
+                animesh-seed.$(NAMESPACE),$(POD).animesh-seed.$(NAMESPACE),\
+                animesh-seed.$(NAMESPACE).svc,$(POD).animesh-seed.$(NAMESPACE).svc,\
+                animesh-seed.$(NAMESPACE).svc.cluster.local,$(POD).animesh-seed.$(NAMESPACE).svc.cluster.local"
           ports:
             - {name: animica, protocol: UDP, containerPort: 30334}
             - {name: p2p, protocol: TCP, containerPort: 30333}

@@ -10,6 +10,7 @@ scrape_configs:
   - job_name: animesh
     static_configs:
       - targets: ["127.0.0.1:8545"]
-    # A node whose RPC listens beyond loopback needs its token:
+    # A node refuses a target with a name in it, such as miner:8545, unless it has that name as --rpc-host.
+    # One whose RPC listens beyond loopback needs its token:
     # authorization:
     #   credentials_file: /path/to/rpc.token

@@ -1,6 +1,7 @@
 """What a container platform gives its containers: a flat network of their own, and a name server."""
 
 import contextlib
+import http.client
 import os
 import shutil
 import subprocess
@@ -8,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
-from harness import PATIENCE, Node, check, wait_for
+from harness import PATIENCE, Node, check, inside, wait_for
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 SUBNET = "10.88.0"
@@ -76,6 +77,19 @@ class Cluster(contextlib.ExitStack):
         prefix = ["ip", "netns", "exec", namespace, *wrapper]
         node = Node(self.binary, self.folder / volume, [], prefix=prefix, env=settings, namespace=namespace)
         return self.enter_context(node), ip
+
+    def status(self, ip: str, port: int, path: str, headers: Mapping[str, str]) -> int:
+        """The status of a GET that comes from outside the container."""
+        with inside(self.hub), contextlib.closing(http.client.HTTPConnection(ip, port, timeout=PATIENCE)) as to:
+            to.request("GET", path, headers=dict(headers))
+            return to.getresponse().status
+
+    def is_scraped_as(self, node: Node, ip: str, *names: str) -> None:
+        """Prometheus, with the node's token, gets its metrics by each of these names, and not by another."""
+        token = (node.home / "rpc.token").read_text().strip()
+        for name, expected in [*((name, 200) for name in names), ("other.example", 403)]:
+            status = self.status(ip, 8545, "/metrics", {"Host": f"{name}:8545", "Authorization": f"Bearer {token}"})
+            check(status == expected, f"/metrics of {node.name} by the name {name} gets {status}")
 
     def _namespace(self, name: str) -> str:
         namespace = f"animesh-deploy-{os.getpid()}-{name}"

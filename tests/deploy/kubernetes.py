@@ -1,13 +1,12 @@
 """The StatefulSet: accepted by a real API server, and seeded by the records that its headless service would have."""
 
 import contextlib
-import http.client
 import json
 from typing import Any
 
 from cluster import DEPLOY, NAME_SERVER, Cluster, become_one_network, run
 from docker import IMAGE
-from harness import PATIENCE, Failed, Node, check, inside, wait_for
+from harness import PATIENCE, Failed, Node, check, wait_for
 
 MANIFEST = DEPLOY / "kubernetes/animesh.yaml"
 NAMESPACE = "lab"
@@ -48,9 +47,7 @@ def probe(cluster: Cluster, ip: str, container: Any, kind: str) -> bool:
     """Asks as the kubelet does: from outside, by the pod's address, with no token."""
     target = container[kind]["httpGet"]
     port = next(port["containerPort"] for port in container["ports"] if port["name"] == target["port"])
-    with inside(cluster.hub), contextlib.closing(http.client.HTTPConnection(ip, port, timeout=PATIENCE)) as pod:
-        pod.request("GET", target["path"])
-        return pod.getresponse().status == 200
+    return cluster.status(ip, port, target["path"], {}) == 200
 
 
 def the_stateful_set_is_valid_and_its_pods_find_one_another(cluster: Cluster) -> None:
@@ -66,7 +63,7 @@ def the_stateful_set_is_valid_and_its_pods_find_one_another(cluster: Cluster) ->
 
     def start_pods() -> None:
         for name in (f"animesh-{n}" for n in range(spec["replicas"])):
-            pods[name] = cluster.container(name, settings)
+            pods[name] = cluster.container(name, {key: it.replace("$(POD)", name) for key, it in settings.items()})
 
     def publish() -> None:
         addresses = {f"{name}.{domain}": [ip] for name, (_, ip) in pods.items()}
@@ -95,3 +92,4 @@ def the_stateful_set_is_valid_and_its_pods_find_one_another(cluster: Cluster) ->
     become_one_network([node for node, _ in pods.values()])
     for node, ip in pods.values():
         wait_for(f"{node.name} is ready", lambda: probe(cluster, ip, container, "readinessProbe"))  # noqa: B023
+        cluster.is_scraped_as(node, ip, spec["serviceName"], domain, f"{node.name}.{domain}")
