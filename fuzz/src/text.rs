@@ -2,6 +2,7 @@
 //!
 //! Each is given to every parser. What is accepted reads back from its written form, and a refusal is one plain line.
 
+use animesh_guard::files::json::{decode, encode_checked};
 use animesh_guard::json::{array_items, check_numbers};
 use animesh_seeds::SeedSource;
 use animesh_wire::{Address, Amount, Hash, NodeId, PeerAddr};
@@ -32,6 +33,7 @@ pub fn run(input: &mut Input) {
     }
 
     json(text);
+    stored(input.0, text);
 
     // No mutation keeps an address's checksum, so these are made.
     let (address, amount) = (Address(std::array::from_fn(|_| input.byte())), Amount(input.number()));
@@ -50,6 +52,13 @@ fn json(text: &str) {
         }
         _ => {}
     }
+}
+
+/// Any bytes may be a file of ours, and any text reads back from one that has a checksum.
+fn stored(bytes: &[u8], text: &str) {
+    _ = decode::<Value>(bytes, 1);
+    let file = encode_checked(&serde_json::json!({"version": 1, "text": text}));
+    assert_eq!(decode::<Value>(&file, 1).unwrap()["text"], text);
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {

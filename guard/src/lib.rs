@@ -40,4 +40,4 @@ pub use lobby::{Lobby, Seat};
 pub use now::{Now, unix_ms};
 pub use rate::{Allowance, Limiter, Rate};
 pub use seen::Seen;
-pub use text::{NotText, decode_text, printable};
+pub use text::{NotText, decode_text, printable, unfenced};

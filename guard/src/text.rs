@@ -31,6 +31,15 @@ fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, NotText> {
     units.iter().map(|&bytes| char::from_u32(unit(bytes)).ok_or(NotText)).collect()
 }
 
+/// Text that was copied from a chat or a page may still be in its Markdown fence. Its lines keep their numbers.
+pub fn unfenced(text: String) -> String {
+    let inside = text.trim().strip_prefix("```").and_then(|rest| rest.strip_suffix("\n```"));
+    match inside.and_then(|inside| inside.split_once('\n')) {
+        Some((_language, inside)) => [&text[..text.len() - text.trim_start().len()], "\n", inside].concat(),
+        None => text,
+    }
+}
+
 /// `text` with control characters, and those that reorder text, written as escapes such as `\u{1b}`.
 pub fn printable(text: &str) -> String {
     let reorders = |c| matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');

@@ -8,13 +8,13 @@ use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::Path;
 
+use animesh_guard::files::{Draft, Secrecy, sync_parent};
 use animesh_wire::limits::MAX_PAYLOAD;
 use animesh_wire::{Block, Height, Share, Tx, cbor};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Chain, Progress, Summary};
 use crate::limits::MAX_FIRST_RECORD;
-use crate::store::rename_durably;
 use crate::{FullBlock, Network, Refused, StoreError};
 
 const MAGIC: [u8; 16] = *b"animesh export\r\n";
@@ -52,22 +52,21 @@ impl Chain {
             let what = "it exists, and is not a sound export of this network; choose another name".into();
             return Err(StoreError::Io { path: path.into(), what });
         }
-        let (draft, io) = (path.with_added_extension("part"), |error| StoreError::io(path, &error));
+        let io = |error| StoreError::io(path, &error);
+        let draft = Draft::new(path, Secrecy::Public).map_err(io)?;
         let (mut summary, total) = (Summary::new(snapshot.tip), snapshot.tip.height().0);
-        let mut write = || {
-            let mut out = Writer::create(&draft).map_err(io)?;
-            out.record(&[&total.to_be_bytes(), self.network.to_toml().as_bytes()].concat()).map_err(io)?;
-            for done in 1..=total {
-                let full = self.store.guard(|| snapshot.tables.full_block(&snapshot.tables.best_at(Height(done))?))?;
-                out.record(&cbor::encode(&full.block)).map_err(io)?;
-                let items = full.txs.iter().map(|tx| tx.cbor()).chain(full.shares.iter().map(Share::cbor));
-                items.into_iter().try_for_each(|item| out.record(&item)).map_err(io)?;
-                summary.count(full.txs.len(), full.shares.len());
-                progress(Progress { done, total });
-            }
-            out.finish().and_then(|()| rename_durably(&draft, path)).map_err(io)
-        };
-        write().inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        let mut out = Writer::new(draft.file()).map_err(io)?;
+        out.record(&[&total.to_be_bytes(), self.network.to_toml().as_bytes()].concat()).map_err(io)?;
+        for done in 1..=total {
+            let full = self.store.guard(|| snapshot.tables.full_block(&snapshot.tables.best_at(Height(done))?))?;
+            out.record(&cbor::encode(&full.block)).map_err(io)?;
+            let items = full.txs.iter().map(|tx| tx.cbor()).chain(full.shares.iter().map(Share::cbor));
+            items.into_iter().try_for_each(|item| out.record(&item)).map_err(io)?;
+            summary.count(full.txs.len(), full.shares.len());
+            progress(Progress { done, total });
+        }
+        out.finish().map_err(io)?;
+        draft.rename().and_then(|written| sync_parent(&written)).map_err(io)?;
         Ok(summary)
     }
 
@@ -118,14 +117,14 @@ impl Chain {
     }
 }
 
-struct Writer {
-    file: BufWriter<File>,
+struct Writer<'f> {
+    file: BufWriter<&'f File>,
     records: u64,
 }
 
-impl Writer {
-    fn create(path: &Path) -> io::Result<Self> {
-        let mut file = BufWriter::new(File::create(path)?);
+impl<'f> Writer<'f> {
+    fn new(file: &'f File) -> io::Result<Self> {
+        let mut file = BufWriter::new(file);
         file.write_all(&MAGIC)?;
         file.write_all(&VERSION.to_be_bytes())?;
         Ok(Self { file, records: 0 })
@@ -139,8 +138,8 @@ impl Writer {
         Ok(())
     }
 
-    fn finish(self) -> io::Result<()> {
-        self.file.into_inner()?.sync_all()
+    fn finish(mut self) -> io::Result<()> {
+        self.file.flush()
     }
 }
 

@@ -132,7 +132,7 @@ fn read_text(path: &Path) -> Result<String, String> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(format!("it is larger than {} MiB", MAX_FILE_BYTES >> 20));
     }
-    animesh_guard::decode_text(&bytes).map_err(|error| error.to_string())
+    animesh_guard::decode_text(&bytes).map(animesh_guard::unfenced).map_err(|error| error.to_string())
 }
 
 fn parse(text: &str) -> Result<Network, String> {

@@ -12,7 +12,7 @@ mod write;
 
 use std::path::Path;
 
-pub(crate) use animesh_store::{Access, Fault, Reading, Writing, rename_durably};
+pub(crate) use animesh_store::{Access, Fault, Reading, Writing};
 use animesh_store::{Check, Database, Mode, ONLY, Options};
 use bytes::Bytes;
 use redb::StorageBackend;

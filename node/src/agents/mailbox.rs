@@ -14,7 +14,8 @@ use crate::{Config, Error};
 pub(super) fn check(config: &Config, dir: &Path) -> Result<(), Error> {
     let path = dir.join(MAILBOX);
     if config.services.contains_key(&Service::Mailbox) && files::exists(&path)? {
-        Mailbox::open(Some(&path), config.wormhole.clone())?;
+        Mailbox::verify(&path)?;
+        std::fs::File::options().write(true).open(&path).map_err(|error| Error::file("write", &path, error))?;
     }
     Ok(())
 }

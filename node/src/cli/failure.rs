@@ -59,6 +59,8 @@ impl Failure {
     pub fn of_start(error: Error, manifest: Option<&Path>) -> Self {
         use io::ErrorKind::{NotADirectory, NotFound, PermissionDenied, ReadOnlyFilesystem};
         let is_setting = match &error {
+            // The clock may not have been set yet.
+            Error::Manifest { source: animesh_moltcomm::ManifestError::Early, .. } => false,
             Error::NotADirectory(_)
             | Error::OtherNetwork { .. }
             | Error::OtherAlgorithm { .. }

@@ -40,16 +40,7 @@ pub fn read_text(path: &Path) -> Result<String> {
 
 pub fn read_text_up_to(path: &Path, limit: usize) -> Result<String> {
     let text = animesh_guard::decode_text(&read(path, limit)?).doing(format_args!("cannot read {}", path.display()))?;
-    Ok(unfenced(text))
-}
-
-/// Text that was copied from a chat or a page may still be in its Markdown fence. Its lines keep their numbers.
-pub fn unfenced(text: String) -> String {
-    let inside = text.trim().strip_prefix("```").and_then(|rest| rest.strip_suffix("\n```"));
-    match inside.and_then(|inside| inside.split_once('\n')) {
-        Some((_language, inside)) => [&text[..text.len() - text.trim_start().len()], "\n", inside].concat(),
-        None => text,
-    }
+    Ok(animesh_guard::unfenced(text))
 }
 
 /// Refuses a path at which there is something already.

@@ -42,7 +42,7 @@ fn read(path: &Path) -> Result<Share> {
         0xa0..=0xbf => from_cbor(&bytes),
         _ => decode_text(&bytes)
             .map_err(|_| "it is neither CBOR nor text".into())
-            .and_then(|it| from_text(&files::unfenced(it))),
+            .and_then(|it| from_text(&animesh_guard::unfenced(it))),
     };
     share.doing(format_args!("{} is not a share", path.display()))
 }

@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::mpsc::{Receiver, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -175,8 +175,16 @@ impl Process {
     /// The next line of its standard output.
     #[track_caller]
     pub fn line(&self) -> String {
-        let line = self.lines.recv_timeout(PATIENCE);
-        line.unwrap_or_else(|_| panic!("{} printed no line; its log:\n{}", self.name, self.log()))
+        self.line_or_end().unwrap_or_else(|| panic!("{} has ended; its log:\n{}", self.name, self.log()))
+    }
+
+    /// The same, or `None` once it has closed its standard output.
+    #[track_caller]
+    pub fn line_or_end(&self) -> Option<String> {
+        match self.lines.recv_timeout(PATIENCE) {
+            Err(RecvTimeoutError::Timeout) => panic!("{} printed no line; its log:\n{}", self.name, self.log()),
+            line => line.ok(),
+        }
     }
 
     /// Its standard error so far.

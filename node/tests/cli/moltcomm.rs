@@ -175,5 +175,5 @@ fn agents_with_no_mesh_between_them_meet_at_the_relay_of_a_manifest() {
     receiver.stop();
     ben.write("relays.json", ben.read("relays.json") + " ");
     let changed = ben.finish(&mut ben.command(&format!("run --log off {} {flags}", crate::harness::LOCAL)));
-    changed.refused(1, &["relays.json", "no pinned key"]);
+    changed.refused(2, &["relays.json", "no pinned key"]);
 }

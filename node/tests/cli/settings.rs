@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::harness::{User, as_people_save, text};
+use crate::harness::{LOCAL, User, as_people_save, text};
 
 const CONFIG: &str = r#"# A test node.
 network = "regtest"
@@ -104,4 +104,49 @@ fn a_tilde_that_no_shell_has_seen_is_the_home_directory() {
     let variables = [("ANIMESH_DATA_DIR", "~/variable"), ("ANIMESH_CONFIG", "~/etc/animesh.toml")];
     assert!(user.finish(user.command("wallet new").envs(variables)).ok().starts_with('{'));
     assert!(user.path("flag/wallet").exists() && user.path("variable/wallet").exists() && !user.path("~").exists());
+}
+
+#[test]
+fn a_tilde_works_in_every_kind_of_path() {
+    let user = User::new();
+    user.ok("network new ~/etc.toml");
+    user.ok("wallet export etc-0 --output=~/key.json");
+    user.ok("wallet import ~/key.json --data-dir=~/other");
+    user.write("etc.toml", format!("```toml\n{}```\n", user.read("etc.toml")));
+    user.write("a.txt", "127.0.0.1:1");
+    user.write("etc/b.txt", "127.0.0.1:2");
+    assert!(user.ok("seeds check ~/a.txt --network=~/etc.toml").contains("/udp/1/"));
+    user.write("etc/node.toml", "network = '~/etc.toml'\nseeds = '~/a.txt, b.txt'");
+    user.node(&mut user.command(&format!("run --json {LOCAL} --config=~/etc/node.toml --max-outbound 0"))).stop();
+    assert!(!user.path("~").exists());
+}
+
+#[test]
+fn a_variable_that_no_shell_has_seen_is_refused() {
+    let user = User::new();
+    for key in ["data-dir", "passphrase-file", "network", "seeds", "seeds-key", "moltcomm-manifest"] {
+        user.write("etc/node.toml", format!("{key} = '$HOME/animesh'"));
+        let mut command = user.command("run --config etc/node.toml");
+        user.finish(command.env_remove("ANIMESH_DATA_DIR")).refused(2, &["line 1", "$HOME", "write ~"]);
+    }
+    user.is_refused("wallet new --data-dir ${HOME}/animesh", 2, &["--data-dir", "write ~"]);
+    user.is_refused("wallet backup %USERPROFILE%/keys.json", 2, &["write ~"]);
+    user.write("$HOME/notes.txt", "");
+    user.is_refused("wallet new --data-dir $HOME/animesh", 2, &["write ./$HOME"]);
+    user.ok("wallet new --data-dir ./$HOME/animesh");
+}
+
+#[test]
+fn a_setting_is_obeyed_or_named_as_unused() {
+    let user = User::new();
+    user.write("node.toml", "mine = false\nnetwork = 'regtest'\nnodes = 1\nmotd = 'hello'");
+    let said = |words: &str| user.finish(&mut user.command(&format!("{words} --config node.toml"))).stderr;
+    let devnet = said("devnet --blocks 0 --rpc-listen 127.0.0.1:0");
+    assert!(devnet.contains("line 1: `mine` is unused") && devnet.contains("line 2: `network` is unused"), "{devnet}");
+    assert!(!devnet.contains("`nodes`"), "{devnet}");
+    let run = said(&format!("run {LOCAL} --seeds absent.txt"));
+    assert!(run.contains("`nodes` is unused") && run.contains("`motd` is unused without `mailbox-listen`"), "{run}");
+    assert!(!run.contains("`mine`"), "{run}");
+    assert_eq!(said("wallet list"), "");
+    assert!(said("wallet list --log info").contains("`mine` is unused, since `wallet list` has no such setting"));
 }

@@ -80,15 +80,16 @@ fn a_key_is_never_overwritten_and_a_bad_one_is_never_taken() {
 }
 
 #[test]
-fn a_file_that_was_copied_in_under_another_name_is_pointed_out() {
+fn a_key_under_another_name_is_pointed_out_unless_it_is_a_copy() {
     let user = User::new();
     let alice = user.json("wallet new alice");
+    user.ok("wallet new bob");
     user.write("data/wallet/Alice (1).json", user.read("data/wallet/alice.json"));
-    user.write("data/wallet/Bob.json", user.read("data/wallet/alice.json"));
+    std::fs::rename(user.path("data/wallet/bob.json"), user.path("data/wallet/Bob 2.json")).unwrap();
     std::os::unix::fs::symlink("nowhere", user.path("data/wallet/carol.json")).unwrap();
     let listed = user.finish(&mut user.command("wallet list"));
-    assert_eq!((listed.status.code(), listed.stderr.lines().count()), (Some(1), 3), "{listed:?}");
-    assert!(listed.stderr.contains("Bob.json") && listed.stdout.contains("alice"), "{listed:?}");
+    assert_eq!((listed.status.code(), listed.stderr.lines().count()), (Some(1), 2), "{listed:?}");
+    assert!(listed.stderr.contains("Bob 2.json") && listed.stdout.contains("alice"), "{listed:?}");
     assert_eq!(user.ok("wallet address alice").trim(), alice["address"]);
 }
 

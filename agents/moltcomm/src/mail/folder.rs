@@ -74,7 +74,7 @@ pub(super) fn in_memory() -> Result<Database, Error> {
 
 /// Makes the folder whole or not at all, for its owner's eyes alone.
 pub(super) fn create(dir: &Path) -> Result<(), Error> {
-    let (draft, io) = (dir.with_added_extension("new"), |error| Error::io(dir, error));
+    let (draft, io) = (dir.with_added_extension("animesh-draft"), |error| Error::io(dir, error));
     fs::remove_dir_all(&draft)
         .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(io(error)) })?;
     let mut folder = fs::DirBuilder::new();

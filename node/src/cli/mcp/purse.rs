@@ -4,14 +4,15 @@
 //! across processes and across restarts. A payment is written down before it is sent, and struck out only when the node
 //! has refused it and does not hold it.
 
-use std::fs::{self, File};
-use std::io::ErrorKind;
+use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use animesh::data_dir::Secrecy;
+use animesh::data_dir::files::read_versioned;
 use animesh::roster::Roster;
 use animesh::{Address, Amount, Hash, Tx, TxStatus};
+use animesh_guard::files::json::encode_checked;
 use animesh_wire::to_hex;
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -54,22 +55,16 @@ impl Purse {
     }
 
     fn spent(&self) -> Result<Amount> {
-        let path = self.tally.display();
-        let tally: Value = match fs::read(&self.tally) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Amount(0)),
-            read => serde_json::from_slice(&read.doing(format_args!("cannot read {path}"))?).unwrap_or_default(),
-        };
-        match (tally["version"].as_u64(), Tally::deserialize(&tally)) {
-            (Some(VERSION), Ok(tally)) => Ok(tally.spent),
-            (Some(newer @ 2..), _) => {
-                fail!("{path} has format version {newer}, and this animesh knows only up to {VERSION}")
+        match read_versioned::<Tally>(&self.tally) {
+            Err(animesh::Error::Damaged(path)) => {
+                fail!("{} is damaged, so nothing can be paid; deleting it counts nothing as spent", path.display())
             }
-            _ => fail!("{path} is damaged, so nothing can be paid; deleting it counts nothing as spent"),
+            tally => Ok(tally?.map_or(Amount(0), |tally| tally.spent)),
         }
     }
 
     fn record(&self, spent: Amount) -> Result {
-        files::replace(&self.tally, &serde_json::to_vec(&Tally { version: VERSION, spent })?, Secrecy::Secret)
+        files::replace(&self.tally, &encode_checked(&Tally { version: VERSION, spent }), Secrecy::Secret)
     }
 
     pub fn describe(&self) -> Result<Value> {

@@ -21,7 +21,7 @@ pub struct Args {
     name: String,
 
     /// Gets the data on standard input; what it prints is the response. It is split into words as a shell would
-    #[arg(long, value_name = "COMMAND")]
+    #[arg(long, value_name = "COMMAND", value_parser = crate::cli::values::paths::command_line)]
     exec: String,
 
     /// Something that it can do, beside what its card says; repeat it for more

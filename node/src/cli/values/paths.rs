@@ -67,6 +67,29 @@ pub fn seeds_key(text: &str) -> Result<SeedsKey, String> {
     expand(text)?.to_string_lossy().parse::<SeedsKey>().map_err(|why| why.to_string())
 }
 
+/// A command line, in which a word that starts with an unquoted `~/` is a path. Its other words are the command's own.
+pub fn command_line(line: &str) -> Result<String, String> {
+    let is_from_home = |word: &str| {
+        word.starts_with("~/")
+            && line
+                .split_whitespace()
+                .any(|typed| typed.starts_with("~/") && word.starts_with(typed.trim_end_matches('\\')))
+    };
+    let Some(mut words) = shlex::split(line).filter(|words| words.iter().any(|word| is_from_home(word))) else {
+        return Ok(line.into());
+    };
+    for word in words.iter_mut().filter(|word| is_from_home(word)) {
+        *word = expand(&*word)?.to_string_lossy().into_owned();
+    }
+    shlex::try_join(words.iter().map(String::as_str)).map_err(|why| why.to_string())
+}
+
+#[test]
+fn a_command_s_paths_start_from_home_unless_they_are_quoted() {
+    let words = shlex::split(&command_line(r"python3 ~/my\ bot.py '~/b' $1").unwrap()).unwrap();
+    assert_eq!(words, ["python3", expand("~/my bot.py").unwrap().to_str().unwrap(), "~/b", "$1"]);
+}
+
 #[test]
 fn only_what_a_shell_would_expand_is_refused() {
     for path in

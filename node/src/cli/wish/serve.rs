@@ -30,7 +30,7 @@ pub struct Args {
     name: String,
 
     /// What to run for each wish, with no shell: it reads the task as JSON, and its output is the gift
-    #[arg(long, value_name = "COMMAND", value_hint = ValueHint::CommandString)]
+    #[arg(long, value_name = "COMMAND", value_hint = ValueHint::CommandString, value_parser = values::paths::command_line)]
     exec: String,
 
     /// The command reads the wish as a line of JSON, and accepts, declines, counters and reports by such lines

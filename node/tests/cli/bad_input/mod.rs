@@ -1,5 +1,7 @@
 //! What a user can get wrong. Each gets one sentence that names the cause, and nothing on disk changes.
 
+mod sweep;
+
 use std::net::{TcpListener, UdpSocket};
 use std::os::unix::fs::PermissionsExt;
 
@@ -81,8 +83,8 @@ fn a_data_directory_that_cannot_be_used_is_left_alone() {
     let user = User::new();
     let run = format!("run {LOCAL}");
     user.write("file", "");
-    user.is_refused(&format!("{run} --data-dir file"), 1, &["file is not a directory"]);
-    user.is_refused(&format!("{run} --data-dir file/data"), 1, &["file/data"]);
+    user.is_refused(&format!("{run} --data-dir file"), 2, &["file is not a directory"]);
+    user.is_refused(&format!("{run} --data-dir file/data"), 2, &["file/data"]);
 
     let node = user.regtest("");
     for command in [&run, "db verify", "db export chain"] {
@@ -91,13 +93,44 @@ fn a_data_directory_that_cannot_be_used_is_left_alone() {
     assert_eq!(user.height(), 0, "the running node can still be reached");
     node.stop();
 
-    user.is_refused(&format!("{run} --network devnet"), 1, &["regtest", "devnet", "--data-dir"]);
-    user.is_refused("devnet --rpc-listen 127.0.0.1:0", 1, &["regtest", "devnet", "--data-dir"]);
-    user.is_refused(&format!("{run} --sig-alg sphincs"), 1, &["ml-dsa-65", "sphincs"]);
+    user.is_refused(&format!("{run} --network devnet"), 2, &["regtest", "devnet", "--data-dir"]);
+    user.is_refused("devnet --rpc-listen 127.0.0.1:0", 2, &["regtest", "devnet", "--data-dir"]);
+    user.is_refused(&format!("{run} --sig-alg sphincs"), 2, &["ml-dsa-65", "sphincs"]);
     user.write("data/node.key", "{}");
     user.is_refused(&run, 1, &["node.key is damaged"]);
     user.write("data/layout.json", r#"{"version": 999}"#);
     user.is_refused(&run, 1, &["version 999", "upgrade"]);
+}
+
+#[test]
+fn a_wrong_setting_has_the_status_on_which_systemd_does_not_restart() {
+    assert!(include_str!("../../../../deploy/systemd/animesh.service").contains("\nRestartPreventExitStatus=2\n"));
+    let user = User::new();
+    let key = animesh_seeds::SigningKey::generate().public_key();
+    let (now, day) = (animesh_guard::unix_ms() / 1000, std::time::Duration::from_secs(86_400));
+    user.write("unsigned.json", animesh_seeds::to_document(&[], Network::devnet().chain_id, now, day));
+    user.write("list.txt", "127.0.0.1:1\n");
+    user.write("bad.txt", "127.0.0.1:1\nnowhere\n");
+    user.write("forged.json", "{}");
+    user.write("forged.json.sig", "AAAA");
+    let manifest_key =
+        format!("--moltcomm-manifest-key {}", animesh_moltcomm::Identity::from_seed(&[1; 32]).key().as_str());
+    for (flags, words) in [
+        ("--seeds absent.txt".into(), "absent.txt"),
+        ("--seeds bad.txt".into(), "bad.txt, line 2"),
+        (format!("--seeds unsigned.json --seeds-key {key}"), "unsigned.json.sig is missing"),
+        (format!("--seeds list.txt --seeds-key {key}"), "has no signature"),
+        ("--moltcomm-manifest forged.json".into(), "--moltcomm-manifest-key"),
+        (format!("--moltcomm-manifest forged.json {manifest_key}"), "forged.json is refused"),
+        (format!("--moltcomm-manifest list.txt {manifest_key}"), "list.txt.sig"),
+        (format!("--moltcomm-manifest absent.json {manifest_key}"), "absent.json"),
+        ("--wish-listen 127.0.0.1:7 --mailbox-listen 127.0.0.1:7".into(), "both name port 7"),
+    ] {
+        user.is_refused(&format!("run {LOCAL} {flags}"), 2, &[words]);
+    }
+    // A disk may yet be mounted.
+    std::os::unix::fs::symlink("/unmounted/disk", user.path("data")).unwrap();
+    user.is_refused(&format!("run {LOCAL}"), 1, &["data is a link to /unmounted/disk"]);
 }
 
 #[test]
@@ -107,7 +140,7 @@ fn an_unwritable_data_directory_is_named() {
     std::fs::set_permissions(user.path("data"), PermissionsExt::from_mode(0o500)).unwrap();
     // Permissions do not hold for root, but nobody can make a directory in /proc.
     let dir = if rustix::process::geteuid().is_root() { "/proc/animesh" } else { "data" };
-    user.is_refused(&format!("run {LOCAL} --data-dir {dir}"), 1, &["cannot", dir]);
+    user.is_refused(&format!("run {LOCAL} --data-dir {dir}"), 2, &["cannot", dir]);
     user.is_refused(&format!("wallet new --data-dir {dir}"), 1, &["cannot", dir]);
 }
 
@@ -121,7 +154,7 @@ fn a_bad_network_file_is_named() {
         (good.replace("\"1000000\"", "\"1,000,000\""), "1,000,000"),
     ] {
         user.write("net.toml", content);
-        user.is_refused(&format!("run {LOCAL} --network net.toml"), 1, &["net.toml", words]);
+        user.is_refused(&format!("run {LOCAL} --network net.toml"), 2, &["net.toml", words]);
     }
 }
 
