@@ -71,6 +71,9 @@ pub enum Verdict {
     Ignore,
     /// It may be valid after a block that we lack. It is checked again after each of the next few.
     Retry,
+    /// The same, and the node calls [`Gossip::refetch`](crate::Gossip::refetch) once it can take it. Until then,
+    /// announcements of it are ignored.
+    Defer,
     /// No honest node would have sent it.
     Invalid,
 }

@@ -114,8 +114,7 @@ impl Gossip {
         self.tip = Some(tip);
         self.post(mail);
         if let Some(block) = block {
-            self.mined(Topic::TXS, block.txids(), turn);
-            self.mined(Topic::SHARES, block.proofids(), turn);
+            self.handle_mined(&block, turn.now);
             self.retry_parked(turn.now);
         }
     }

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use animesh_wire::mesh::ShortId;
-use animesh_wire::{Hash, NodeId, Object, PeerId, RelayHint, Topic};
+use animesh_wire::{Block, Hash, NodeId, Object, PeerId, RelayHint, Topic};
 use foldhash::fast::FixedState;
 
 use crate::limits::{CHECKING_BUSY, CHECKING_FULL, PARKED_AGE, PARKED_BLOCKS, PARKED_BYTES};
@@ -113,7 +113,7 @@ impl Gossip {
             return;
         }
         self.counts[topic].received += 1;
-        if let Some((number, entry)) = self.topics[topic].log.find(short, Some(id)) {
+        if let Some((number, entry)) = self.topics[topic].log.find_settled(id) {
             let invalid = entry.fate == Fate::Invalid;
             self.counts[topic].duplicates += 1;
             self.mark_holder(peer, topic, number);
@@ -164,9 +164,12 @@ impl Gossip {
         let from = check.from;
         if let Some(link) = self.links.get_mut(&from) {
             link.channels[topic].window.busy -= u32::from(std::mem::take(&mut check.charged));
+            if verdict == Verdict::Accept {
+                link.grace.renew(now);
+            }
         }
         // A block or our own user may have brought it in the meantime.
-        let logged = self.topics[topic].log.find(key.1, Some(id)).is_some();
+        let logged = self.topics[topic].log.find_settled(id).is_some();
         match verdict {
             Verdict::Invalid => {
                 self.stats.invalid += 1;
@@ -184,14 +187,10 @@ impl Gossip {
                 self.relay(check.object, check.hint, &check.holders, turn);
             }
             Verdict::Ignore => drop(self.topics[topic].log.append(id, Fate::Ignored, 0, now)),
-            Verdict::Retry if check.tries >= PARKED_BLOCKS => {}
-            Verdict::Retry => {
-                check.tries += 1;
-                if check.blocks == self.checks.blocks {
-                    self.checks.park(key, check);
-                } else {
-                    self.actions.push_back(self.checks.begin(check, now));
-                }
+            Verdict::Retry => self.check_again_later(key, check, now),
+            Verdict::Defer => {
+                self.mark_deferred(topic, id, &check.holders, now);
+                self.check_again_later(key, check, now);
             }
         }
         self.plan_refill(from, topic, now);
@@ -200,6 +199,30 @@ impl Gossip {
                 self.resume_pulls(peer, topic, turn);
             }
         }
+    }
+
+    fn check_again_later(&mut self, key: Key, mut check: Check, now: Instant) {
+        if check.tries >= PARKED_BLOCKS {
+            return;
+        }
+        check.tries += 1;
+        if check.blocks == self.checks.blocks {
+            self.checks.park(key, check);
+        } else {
+            self.actions.push_back(self.checks.begin(check, now));
+        }
+    }
+
+    /// Checks an object again now, if it is parked. Says whether we hold it, parked or not.
+    pub(crate) fn check_again(&mut self, topic: Topic, id: Hash, now: Instant) -> bool {
+        let key = (topic, id.into());
+        let Some(is_parked) = self.checks.objects.get(&key).map(|check| check.parked) else { return false };
+        if is_parked && let Some(check) = self.checks.objects.remove(&key) {
+            self.checks.parked.retain(|&other| other != key);
+            self.checks.parked_bytes -= check.weight();
+            self.actions.push_back(self.checks.begin(check, now));
+        }
+        true
     }
 
     /// A block has come, which is what parked objects wait for.
@@ -218,11 +241,14 @@ impl Gossip {
         }
     }
 
-    /// A block holds these, so nobody needs them from us and we need them from nobody.
-    pub(crate) fn mined(&mut self, topic: Topic, ids: &[Hash], turn: Turn) {
-        for &id in ids {
-            self.topics[topic].log.mark_mined(id, turn.now);
-            self.obtained(topic, id, 0, turn.now);
+    /// A block has joined the best chain, so nobody needs its contents from us and we need them from nobody.
+    /// [`Self::publish`] does this for the tip.
+    pub fn handle_mined(&mut self, block: &Block, now: Instant) {
+        for (topic, ids) in [(Topic::TXS, block.txids()), (Topic::SHARES, block.proofids())] {
+            for &id in ids {
+                self.topics[topic].log.mark_mined(id, now);
+                self.obtained(topic, id, 0, now);
+            }
         }
     }
 }

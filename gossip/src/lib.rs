@@ -23,6 +23,7 @@ mod pace;
 mod promises;
 mod pull;
 mod push;
+mod refetch;
 mod score;
 mod tell;
 pub mod tuning;

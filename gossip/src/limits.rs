@@ -49,6 +49,12 @@ pub const FAIR_OFFERS: usize = 256;
 pub const MAX_PATIENCE: Duration = Duration::from_secs(3);
 /// How long a peer that is heard from, and delivers nothing else, may leave a request unanswered. Then it costs score.
 pub const PROMISE: Duration = Duration::from_secs(8);
+/// How long after a peer's last delivery, of any kind, it loses no score for being late or refusing a request.
+///
+/// On a slow link, a request can wait long behind others. The largest frame takes this long at 70 kbit/s.
+pub const DELIVERY_GRACE: Duration = Duration::from_secs(30);
+/// How long we wait for an object from a peer that is delivering others. Then the request is dropped, at no cost.
+pub const SLOW_PROMISE: Duration = Duration::from_secs(120);
 /// Broken promises that count against a peer in one heartbeat, so that a line that comes back slowly can catch up.
 pub const MAX_BROKEN: usize = 16;
 /// Refused requests that are remembered for each peer, to see whether a block excuses them.

@@ -14,7 +14,7 @@ use crate::Standing;
 use crate::credits::Window;
 use crate::log::Seat;
 use crate::offers::Pulls;
-use crate::pace::Pulse;
+use crate::pace::{Grace, Pulse};
 use crate::tuning::NEAR;
 
 /// The round trip that we assume until one is measured.
@@ -113,6 +113,8 @@ pub(crate) struct Link {
     pub least_rtt: Duration,
     measured: bool,
     pub pulse: Pulse,
+    /// Renewed by whatever it delivers, and when we ask it for what it has not announced.
+    pub grace: Grace,
     pub standing: Standing,
     pub channels: ByTopic<Channel>,
     pub overspent: u8,
@@ -154,6 +156,7 @@ impl Link {
             least_rtt: UNKNOWN_RTT,
             measured: false,
             pulse: Pulse::new(now),
+            grace: Grace::none(now),
             standing: Standing::Good,
             channels,
             overspent: 0,

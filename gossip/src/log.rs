@@ -19,6 +19,7 @@ use crate::limits::{LOG_AGE, LOG_ENTRIES};
 pub(crate) enum Fate {
     Relayed,
     Ignored,
+    Deferred,
     Invalid,
     Mined,
 }
@@ -93,6 +94,11 @@ impl Log {
         self.get(number).filter(|entry| full.is_none_or(|id| id == entry.id)).map(|entry| (number, entry))
     }
 
+    /// The entry with this id, unless the object may yet be taken.
+    pub fn find_settled(&self, id: Hash) -> Option<(u64, &Entry)> {
+        self.find(id.into(), Some(id)).filter(|(_, entry)| entry.fate != Fate::Deferred)
+    }
+
     pub fn age(&self, entry: &Entry, now: Instant) -> Duration {
         Duration::from_millis(self.clock(now).saturating_sub(entry.added))
     }
@@ -102,6 +108,16 @@ impl Log {
             Some(entry) => entry.fate = Fate::Mined,
             None => drop(self.append(id, Fate::Mined, 0, now)),
         }
+    }
+
+    /// Takes an id out of the duplicate filter. Its entry keeps its place, since cursors count entries.
+    pub fn forget(&mut self, short: ShortId) {
+        self.numbers.remove(&short);
+    }
+
+    /// Whether the peer in `seat` has the object of entry `number`, or has been sent it.
+    pub fn is_held(&self, number: u64, seat: Seat) -> bool {
+        number >= seat.since && self.get(number).is_some_and(|entry| entry.holders & seat.bit != 0)
     }
 
     pub fn mark_holder(&mut self, number: u64, seat: Seat) {

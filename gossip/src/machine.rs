@@ -256,6 +256,20 @@ impl Gossip {
         self.punish(peer, None, points.abs(), reason, Turn { host, now });
     }
 
+    /// The same for a request that the peer did not answer in time, which costs nothing while it delivers other things.
+    pub fn penalize_timeout(&mut self, peer: PeerId, points: f64, reason: &str, host: &dyn Host, now: Instant) {
+        if self.links.get(&peer).is_some_and(|link| !link.grace.covers(now)) {
+            self.penalize(peer, points, reason, host, now);
+        }
+    }
+
+    /// A peer has sent data for another part: blocks, their contents, or a blob's chunks.
+    pub fn handle_delivery(&mut self, peer: PeerId, now: Instant) {
+        if let Some(link) = self.links.get_mut(&peer) {
+            link.grace.renew(now);
+        }
+    }
+
     pub(crate) fn punish(&mut self, peer: PeerId, topic: Option<Topic>, points: f64, reason: &str, turn: Turn) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         link.standing = self.scores.punish(link.node, topic, points, turn.now);

@@ -24,6 +24,8 @@ pub(crate) struct Offer {
     /// The id, if it came in an INV. Each offer keeps its own, so that a false one cannot spoil the others.
     pub full: Option<Hash>,
     pub state: OfferState,
+    /// The peer has not announced it. We dropped the object, and ask in case the peer still has it.
+    pub is_refetch: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use crate::limits::DELIVERY_GRACE;
+
 /// Whether a flow has lately stayed below a rate: a leaky bucket, kept as the time at which it is empty.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Meter(Instant);
@@ -45,6 +47,24 @@ impl Pulse {
         if std::mem::take(&mut self.heard) {
             self.latest = now;
         }
+    }
+}
+
+/// The time until which a peer loses no score for being late or for refusing a request.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Grace(Instant);
+
+impl Grace {
+    pub fn none(now: Instant) -> Self {
+        Self(now)
+    }
+
+    pub fn renew(&mut self, now: Instant) {
+        self.0 = now + DELIVERY_GRACE;
+    }
+
+    pub fn covers(self, time: Instant) -> bool {
+        time < self.0
     }
 }
 

@@ -1,13 +1,13 @@
 //! When an announcer is late, refuses or leaves.
 //!
 //! The next announcer is asked within a few round trips, which blames nobody: a busy peer is late too. Score is lost
-//! only seconds later, for what never came and no block has taken.
+//! only seconds later, for what never came and no block has taken, and only by a peer that delivers nothing else.
 
 use animesh_wire::limits::MAX_GETDATA;
 use animesh_wire::mesh::ShortId;
 use animesh_wire::{PeerId, Topic};
 
-use crate::limits::{EXCUSES, FAIR_OFFERS, MAX_BROKEN, MAX_DENIED, MAX_PATIENCE, PEER_OFFERS, PROMISE};
+use crate::limits::{EXCUSES, FAIR_OFFERS, MAX_BROKEN, MAX_DENIED, MAX_PATIENCE, PEER_OFFERS, PROMISE, SLOW_PROMISE};
 use crate::log::Fate;
 use crate::machine::{Gossip, Turn};
 use crate::offers::{OfferState, Pulls};
@@ -19,10 +19,13 @@ impl Gossip {
     /// A peer will not send these.
     pub(crate) fn denied(&mut self, peer: PeerId, topic: Topic, ids: impl Iterator<Item = ShortId>, turn: Turn) {
         let mut failed = Vec::new();
-        let Some(pulls) = self.pulls(peer, topic) else { return };
+        let Some(pulls) = self.links.get_mut(&peer).and_then(|link| link.channels[topic].pulls.as_mut()) else {
+            return;
+        };
         for short in ids {
             if pulls.settle(short).is_some() {
-                pulls.suspect = true;
+                let offer = self.wants[topic].objects.get_mut(&short).and_then(|want| want.offer(peer));
+                pulls.suspect |= offer.is_none_or(|offer| !offer.is_refetch);
                 failed.push(short);
                 if pulls.denied.len() < MAX_DENIED {
                     pulls.denied.push_back((short, turn.now));
@@ -117,16 +120,15 @@ impl Gossip {
         let log = &self.topics[topic].log;
         let unmined = |short| log.find(short, None).is_none_or(|(_, entry)| entry.fate != Fate::Mined);
         let (mut broken, mut points) = (Vec::new(), 0.0);
-        // A peer that delivers other things has longer, but not for ever.
-        let limit = if alive_at >= pulls.last_delivery + PROMISE { PROMISE } else { 4 * PROMISE };
+        let limit = if link.grace.covers(alive_at) { SLOW_PROMISE } else { PROMISE };
         while broken.len() < MAX_BROKEN
-            && let Some((short, _)) = pulls.late.pop_front_if(|(_, asked)| alive_at >= *asked + limit)
+            && let Some((short, asked)) = pulls.late.pop_front_if(|(_, asked)| alive_at >= *asked + limit)
         {
-            points += if unmined(short) { BROKEN_PROMISE } else { 0.0 };
+            points += if unmined(short) && !link.grace.covers(asked) { BROKEN_PROMISE } else { 0.0 };
             broken.push(short);
         }
-        while let Some((short, _)) = pulls.denied.pop_front_if(|(_, at)| turn.now >= *at + PROMISE) {
-            if unmined(short) && pulls.excuses.take(EXCUSES, 1, turn.now).is_err() {
+        while let Some((short, at)) = pulls.denied.pop_front_if(|(_, at)| turn.now >= *at + PROMISE) {
+            if unmined(short) && !link.grace.covers(at) && pulls.excuses.take(EXCUSES, 1, turn.now).is_err() {
                 points += DENIED;
             }
         }

@@ -67,13 +67,13 @@ impl Gossip {
             let pulls = pulls.get_or_insert_with(|| Pulls::new(turn.now));
             if pulls.queue.len() >= if wants.queued < NODE_OFFERS { PEER_OFFERS } else { FAIR_OFFERS } {
                 // A peer that delivers is only faster than we are.
-                flooded += usize::from(pulls.suspect);
+                flooded += usize::from(pulls.suspect && !link.grace.covers(turn.now));
                 continue;
             }
             let want = wants.objects.entry(short).or_insert_with(|| Want(Vec::with_capacity(1)));
             if want.offer(peer).is_none() {
                 let state = if want.is_open(shortcut) { OfferState::Queued } else { OfferState::Spare };
-                want.0.push(Offer { peer, full, state });
+                want.0.push(Offer { peer, full, state, is_refetch: false });
                 if state == OfferState::Queued {
                     pulls.queue.push_back((short, turn.now));
                     wants.queued += 1;
@@ -97,9 +97,8 @@ impl Gossip {
             let pulls = channel.pulls.get_or_insert_with(|| Pulls::new(now));
             if !pulls.suspect && pulls.owed() < channel.window.size as usize {
                 pulls.asked.push_back((short, now));
-                self.wants[topic]
-                    .objects
-                    .insert(short, Want(vec![Offer { peer, full: None, state: OfferState::Asked(now) }]));
+                let offer = Offer { peer, full: None, state: OfferState::Asked(now), is_refetch: false };
+                self.wants[topic].objects.insert(short, Want(vec![offer]));
             }
         }
     }
@@ -129,7 +128,7 @@ impl Gossip {
                     offer.state = OfferState::Spare;
                 } else {
                     wake = Some(at + SUSPECT_WAIT).filter(|&until| (pulls.suspect || greylisted) && now < until);
-                    if wake.is_none() && pressure == Pressure::High {
+                    if wake.is_none() && pressure == Pressure::High && !offer.is_refetch {
                         wake = pulls
                             .trickle
                             .take(Rate::new(TRICKLE.into(), HEARTBEAT), 1, now)
@@ -142,6 +141,9 @@ impl Gossip {
                     offer.state = OfferState::Asked(now + link.least_rtt);
                     pulls.asked.push_back((short, now));
                     self.stats.pulled += 1;
+                    if offer.is_refetch {
+                        link.grace.renew(now);
+                    }
                     match offer.full {
                         Some(id) => requests.full.push(id),
                         None => requests.short.push(short),
@@ -181,6 +183,7 @@ impl Gossip {
         self.lag.add(waited.saturating_sub(link.least_rtt).min(MAX_PATIENCE).as_secs_f32());
         self.wants[topic].size.add(size as f32);
         pulls.last_delivery = now;
+        link.grace.renew(now);
         pulls.suspect &= !in_time;
         // The offer is spent even if the object is not taken in, so that it can be made again.
         if let Some(want) = self.wants[topic].objects.get_mut(&short) {

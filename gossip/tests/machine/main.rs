@@ -5,5 +5,6 @@ mod credits;
 mod hostile;
 mod mesh;
 mod pulling;
+mod refetching;
 mod rig;
 mod spreading;

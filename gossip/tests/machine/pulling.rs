@@ -2,13 +2,9 @@
 
 use animesh_gossip::{Standing, Verdict};
 use animesh_wire::mesh::{Mesh, ShortId};
-use animesh_wire::{Item, Kind, Message, Object};
+use animesh_wire::{Kind, Message, Object};
 
 use crate::rig::*;
-
-fn data(object: &Object) -> Message {
-    Message::Data { kind: Kind::TX, items: vec![Item::Object(object.clone())] }
-}
 
 #[test]
 fn one_announcer_is_asked_and_the_next_only_when_it_is_late() {
@@ -154,4 +150,26 @@ fn a_few_refusals_are_excused() {
     rig.say(peer, update(|update| &mut update.gone, ghosts(0..20)));
     rig.wait(ms(20_000));
     assert_eq!((rig.report(peer).score, rig.report(peer).standing), (0.0, Standing::Good));
+}
+
+#[test]
+fn a_peer_whose_link_is_busy_with_other_deliveries_loses_no_score() {
+    let mut rig = Rig::new();
+    let (peer, ids) = (rig.meshed(), ghosts(0..1000));
+    rig.say(peer, update(|update| &mut update.have, ids.clone()));
+    // For three minutes it sends the contents of a block, answers late, and refuses what that block took.
+    for round in 0..18 {
+        rig.wait(ms(5_000));
+        rig.gossip.handle_delivery(peer, rig.now);
+        if round % 6 == 5 {
+            rig.say(peer, update(|update| &mut update.gone, ids.clone()));
+        }
+        rig.gossip.handle_rtt(peer, rig.rtt);
+        rig.wait(ms(5_000));
+        rig.gossip.penalize_timeout(peer, 5.0, "it is late", &rig.node, rig.now);
+        assert_eq!(rig.report(peer).score, 0.0);
+    }
+    rig.wait(ms(25_000));
+    rig.gossip.penalize_timeout(peer, 5.0, "it is late", &rig.node, rig.now);
+    assert_eq!(rig.report(peer).score, -5.0);
 }

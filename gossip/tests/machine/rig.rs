@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use animesh_gossip::{Action, Config, Gossip, Host, PeerReport, Pressure, Verdict};
 use animesh_wire::mesh::{Mesh, ShortId, Update};
 use animesh_wire::{
-    Address, Amount, Block, Features, Hash, Header, HeaderFields, Height, Kind, Lane, Message, NodeId, Object, PeerId,
-    RelayHint, Share, SigAlg, Topic, Tx, TxFields, merkle_root,
+    Address, Amount, Block, Features, Hash, Header, HeaderFields, Height, Item, Kind, Lane, Message, NodeId, Object,
+    PeerId, RelayHint, Share, SigAlg, Topic, Tx, TxFields, merkle_root,
 };
 
 pub const TXS: Topic = Topic::TXS;
@@ -49,6 +49,10 @@ pub fn block(height: u64, txids: Vec<Hash>) -> Block {
 
 pub fn gossip(object: &Object) -> Message {
     Message::Gossip { object: object.clone(), hint: RelayHint::default() }
+}
+
+pub fn data(object: &Object) -> Message {
+    Message::Data { kind: Kind::TX, items: vec![Item::Object(object.clone())] }
 }
 
 pub fn inv(object: &Object) -> Message {
