@@ -11,6 +11,13 @@ pub(crate) const POOL_TXS_PER_SENDER: usize = 1024;
 ///
 /// Each takes some 300 bytes of memory. A reorganisation returns all of the user's, whatever their number.
 pub(crate) const MAX_HELD_TXS: usize = 65_536;
+/// Peers' transactions, evicted or refused for now, that are remembered in order to fetch them again. The oldest is
+/// forgotten.
+///
+/// They take about 10 MiB. A full pool of the default size has 25,000.
+pub(crate) const MAX_DEFERRED: usize = 32_768;
+/// Milliseconds before such a transaction is asked for a second time. Each further pause is twice as long.
+pub(crate) const REFETCH_MS: u64 = 2_000;
 /// Pending hash shares. A new one takes the place of an older one, or is refused.
 ///
 /// That is twice what the eight blocks of their life can include.

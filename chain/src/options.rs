@@ -73,7 +73,8 @@ impl Default for EnvelopeBudget {
 
 /// Judges the proofs of one type. It runs on a worker thread, and only for envelopes within the budget.
 pub trait ProofVerifier: Send + Sync {
-    /// Says why `envelope` is false, if it is. The peer that sent it is then punished.
+    /// Says why `envelope` is false, if it is. It is then not relayed, as after a panic. The peer that sent it
+    /// loses no score, since it may have no verifier.
     fn verify(&self, envelope: &Share) -> Result<(), String>;
 }
 

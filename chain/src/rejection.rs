@@ -12,7 +12,7 @@ pub enum Blame {
     Invalid,
     /// Known already, overtaken by the chain, or against our own policy. No blame, and no use in asking for it again.
     Stale,
-    /// It may be taken later. No blame, and it must not be remembered as seen.
+    /// It may be taken later. No blame, and it has to be checked again then.
     Later,
 }
 
@@ -119,6 +119,8 @@ impl Rejection {
     pub fn blame(&self) -> Blame {
         use Rejection::*;
         match self {
+            // Verifiers and checkpoints are our own settings, which an honest peer may lack.
+            Proof(_) | Header(HeaderError::Checkpoint(_)) => Blame::Stale,
             ChainId { .. }
             | Algorithm(_)
             | PayloadSize(_)
@@ -129,7 +131,6 @@ impl Rejection {
             | Signature
             | ShareBody
             | Nullifier
-            | Proof(_)
             | Header(_)
             | Repeated(_)
             | BlockSize(_)

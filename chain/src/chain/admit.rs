@@ -43,8 +43,8 @@ impl Chain {
         let tx = match origin {
             Origin::Local => self.verify_tx(tx)?,
             Origin::Peer => {
-                let (pool, account) = self.pool_with_account(from)?;
-                pool.check(&tx, account, origin)?;
+                let (mut pool, account) = self.pool_with_account(from)?;
+                pool.check(&tx, account, origin).inspect_err(|rule| pool.note_refusal(&tx, account, rule, now_ms))?;
                 drop(pool);
                 self.verifier.verify(tx)?
             }
@@ -52,13 +52,21 @@ impl Chain {
         let (mut pool, account) = self.pool_with_account(from)?;
         match origin {
             Origin::Local => pool.submit(tx, account)?,
-            Origin::Peer => pool.insert(tx, account, origin, now_ms)?,
+            Origin::Peer => pool
+                .insert(tx.clone(), account, origin, now_ms)
+                .inspect_err(|rule| pool.note_refusal(&tx, account, rule, now_ms))?,
         }
         // It may have filled a gap, or freed funds.
         if let Some(next) = nonce.checked_add(1) {
             self.repool_sender(&mut pool, from, next, &mut Vec::new())?;
         }
         Ok(())
+    }
+
+    /// The peers' transactions that were evicted, or refused for a cause that has passed, and that could be mined if
+    /// they were fetched again now. One that does not come is named again after a pause, which doubles each time.
+    pub fn txs_to_refetch(&self, now_ms: u64) -> Vec<Hash> {
+        self.txs.lock().take_due(now_ms)
     }
 
     /// Takes a hash share into the pool, or another envelope for relay. `source` is `None` for the user's own.

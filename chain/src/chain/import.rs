@@ -170,8 +170,9 @@ impl Chain {
         txs.follow(&changed);
         moved.locals.into_iter().for_each(|(local, account)| txs.locals.insert(local, account));
         for (tx, account) in moved.txs {
-            if txs.insert(tx.clone(), account, Origin::Peer, now_ms).is_ok() {
-                imported.returned.push(tx.into_tx());
+            match txs.insert(tx.clone(), account, Origin::Peer, now_ms) {
+                Ok(()) => imported.returned.push(tx.into_tx()),
+                Err(rule) => txs.note_refusal(&tx, account, &rule, now_ms),
             }
         }
         imported.returned.retain(|tx| txs.get(tx.hash()).is_some());

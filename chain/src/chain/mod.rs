@@ -10,6 +10,7 @@ mod batch;
 mod import;
 mod local;
 mod query;
+mod search;
 mod verify;
 
 use std::path::Path;
@@ -108,9 +109,15 @@ impl Chain {
         self.snapshot.read().tip
     }
 
-    /// Whether every block's body is kept, and so can be served.
-    pub fn keeps_bodies(&self) -> bool {
-        self.options.keep_bodies.is_none() && self.snapshot().tables.state.pruned_height == Height(0)
+    /// The height up to which bodies have been pruned, in this run or an earlier one.
+    pub fn pruned_height(&self) -> Option<Height> {
+        Some(self.snapshot().tables.state.pruned_height).filter(|&height| height > Height(0))
+    }
+
+    /// How many of the latest blocks have their bodies and will keep them. `None` if all do.
+    pub fn keeps_bodies(&self) -> Option<u64> {
+        let left = self.pruned_height().map(|pruned| self.tip().height().0.saturating_sub(pruned.0));
+        left.into_iter().chain(self.options.keep_bodies).min()
     }
 
     /// The height up to which the best chain is settled, by a checkpoint, the depth limit or pruning. A branch is taken

@@ -1,5 +1,6 @@
 //! What waits for a block, or is only passed on. All of it is bounded, in memory, and told the time by its caller.
 
+mod deferred;
 mod envelopes;
 mod local;
 mod sender;

@@ -56,6 +56,12 @@ impl Sender {
         &self.queue
     }
 
+    /// The size of the transactions that follow the account's nonce with no gap.
+    pub(super) fn ready_bytes(&self) -> usize {
+        let ready = self.queue.iter().zip(self.account.nonce..).take_while(|&((&queued, _), next)| queued == next);
+        ready.map(|((_, entry), _)| entry.tx.size() as usize).sum()
+    }
+
     /// Whether `tx` may join, and with what claim. Only earlier nonces count against it: later ones make way.
     pub(super) fn check(&self, tx: &Tx, origin: Origin, limit: usize) -> Result<Claim, Rejection> {
         let Account { balance, nonce: next } = self.account;

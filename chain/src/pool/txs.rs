@@ -12,11 +12,12 @@ use animesh_wire::{Address, Amount, Hash, Tx};
 use foldhash::HashMap;
 
 use super::Origin;
+use super::deferred::Deferred;
 use super::local::{Delay, LocalTx, LocalTxs};
 use super::sender::{Claim, Entry, FeeRate, Sender};
 use crate::limits::{LIFETIME_MS, MAX_HELD_TXS};
 use crate::rules::tx::cost;
-use crate::{Account, ChainOptions, Rejection, VerifiedTx};
+use crate::{Account, Blame, ChainOptions, Rejection, VerifiedTx};
 
 pub(crate) struct TxPool {
     capacity: usize,
@@ -31,6 +32,7 @@ pub(crate) struct TxPool {
     next_expiry_ms: u64,
     /// Under the pool's lock, since they follow the same tip.
     pub(crate) locals: LocalTxs,
+    deferred: Deferred,
 }
 
 impl TxPool {
@@ -45,6 +47,7 @@ impl TxPool {
             arrivals: 0,
             next_expiry_ms: u64::MAX,
             locals: LocalTxs::default(),
+            deferred: Deferred::default(),
         }
     }
 
@@ -124,6 +127,22 @@ impl TxPool {
         Ok(claim)
     }
 
+    /// Remembers a peer's transaction that was refused by `rule`, if that may pass.
+    pub(crate) fn note_refusal(&mut self, tx: &Tx, account: Account, rule: &Rejection, now_ms: u64) {
+        if rule.blame() == Blame::Later {
+            self.deferred.insert(tx, account, now_ms);
+        }
+    }
+
+    /// The deferred transactions to ask peers for now. What cannot be mined gives way to them, so it takes no room.
+    pub(crate) fn take_due(&mut self, now_ms: u64) -> Vec<Hash> {
+        if self.deferred.is_empty() {
+            return Vec::new();
+        }
+        let room = self.capacity.saturating_sub(self.senders.values().map(Sender::ready_bytes).sum());
+        self.deferred.take_due(|from| self.senders.get(&from), self.per_sender, room, now_ms)
+    }
+
     /// Takes a transaction from the user. It is `Known` if it is pending already, in the pool or not.
     pub(crate) fn submit(&mut self, tx: VerifiedTx, account: Account) -> Result<(), Rejection> {
         if self.locals.is_latest(&tx) {
@@ -171,7 +190,16 @@ impl TxPool {
             displaced.extend(self.take(victim, victim_nonce));
         }
         debug_assert!(self.by_hash.contains_key(&hash), "`check` leaves only later nonces to trim");
+        displaced.retain(|(_, entry)| (entry.tx.from, entry.tx.nonce) != (from, nonce));
+        self.defer(displaced);
         Ok(())
+    }
+
+    /// Remembers the peers' transactions among those that were evicted.
+    fn defer(&mut self, evicted: Vec<(Account, Entry)>) {
+        for (account, entry) in evicted.into_iter().filter(|(_, entry)| entry.origin == Origin::Peer) {
+            self.deferred.insert(&entry.tx, account, entry.added_ms);
+        }
     }
 
     /// Makes a pooled transaction the user's own.
@@ -181,23 +209,27 @@ impl TxPool {
         }
     }
 
-    /// Who has something pending, some of them twice.
+    /// Who has something pending or deferred, some of them more than once.
     pub(crate) fn senders(&self) -> impl Iterator<Item = Address> {
-        self.senders.keys().copied().chain(self.locals.senders())
+        self.senders.keys().copied().chain(self.locals.senders()).chain(self.deferred.senders())
     }
 
     /// Follows a new tip, given the account of each sender that the move may have changed.
     pub(crate) fn follow(&mut self, changed: &HashMap<Address, Account>) {
         for (&from, &account) in changed {
             self.locals.follow(from, account);
+            self.deferred.follow(from, account);
             if self.senders.contains_key(&from) {
                 self.change(from, account, |sender| sender.account = account);
-                self.trim(from, &mut Vec::new());
+                let mut trimmed = Vec::new();
+                self.trim(from, &mut trimmed);
+                self.defer(trimmed);
             }
         }
     }
 
     pub(crate) fn expire(&mut self, now_ms: u64) {
+        self.deferred.expire(now_ms);
         if now_ms < self.next_expiry_ms {
             return;
         }
@@ -268,6 +300,7 @@ impl TxPool {
     }
 
     fn put(&mut self, account: Account, entry: Entry) {
+        self.deferred.remove(&entry.tx);
         self.bytes += entry.tx.size() as usize;
         self.next_expiry_ms = self.next_expiry_ms.min(expiry_ms(&entry).unwrap_or(u64::MAX));
         self.by_hash.insert(entry.tx.hash(), entry.tx.clone());

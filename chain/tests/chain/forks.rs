@@ -151,7 +151,7 @@ fn a_checkpoint_pins_its_block_and_all_before() {
     let (other, blocks) = (builder.clone().miner(1).empty(9), builder.empty(3));
     let network = Network { checkpoints: [(Height(3), blocks[2].hash())].into(), ..Network::regtest() };
     let open = || Chain::in_memory(network.clone(), ChainOptions::default()).unwrap();
-    assert_refused(refusal(&open(), other.clone()), "checkpoint missed", Blame::Invalid);
+    assert_refused(refusal(&open(), other.clone()), "checkpoint missed", Blame::Stale);
 
     let chain = open();
     import(&chain, blocks);

@@ -250,3 +250,28 @@ proptest! {
         mine(&chain);
     }
 }
+
+#[test]
+fn what_was_evicted_or_refused_is_refetched_in_order_once_it_fits_and_ever_more_rarely_if_nobody_has_it() {
+    let txs: Vec<_> = (0..6).map(|nonce| tx(0, nonce, |_| {})).collect();
+    let (chain, _) = regtest_with(ChainOptions { pool_bytes: 2 * 5_600, ..ChainOptions::default() });
+    let admit = |tx: &Tx| chain.admit_tx(tx.clone(), Origin::Peer, 0);
+    // Nonce 5 is evicted, and the three before it are refused. Nonce 9 follows a gap.
+    [5, 0, 1].into_iter().for_each(|nonce| admit(&txs[nonce]).unwrap());
+    for refused in [&txs[4], &txs[2], &txs[3], &tx(0, 9, |_| {})] {
+        assert_eq!(admit(refused), Err(Rejection::PoolFull));
+    }
+    for pair in txs[2..].chunks(2) {
+        assert_eq!(chain.txs_to_refetch(0), []);
+        mine(&chain);
+        assert_eq!(chain.txs_to_refetch(0), [pair[0].hash(), pair[1].hash()]);
+        assert_eq!(chain.txs_to_refetch(0), [], "those on their way take the room");
+        pair.iter().for_each(|tx| admit(tx).unwrap());
+    }
+    assert_eq!(admit(&tx(0, 6, |_| {})), Err(Rejection::PoolFull));
+    mine(&chain);
+    let asked_at = (0..40).filter(|second| !chain.txs_to_refetch(second * 1000).is_empty());
+    assert_eq!(Vec::from_iter(asked_at), [0, 2, 6, 14, 30]);
+    chain.expire(30 * 60 * 1000);
+    assert_eq!(chain.txs_to_refetch(30 * 60 * 1000), []);
+}

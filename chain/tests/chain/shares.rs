@@ -117,7 +117,7 @@ fn other_proofs_are_relayed_once_per_nullifier_and_never_mined() {
     assert_refused(admit(&chain, &Share::new(2, b"again", b"a")), "nullifier already seen", Blame::Stale);
     assert_refused(admit(&chain, &Share::new(5, b"", b"c")), "unknown proof type", Blame::Stale);
     // A false proof does not use up the true one's nullifier.
-    assert_refused(admit(&chain, &Share::new(4, b"false", b"b")), "it is false", Blame::Invalid);
+    assert_refused(admit(&chain, &Share::new(4, b"false", b"b")), "it is false", Blame::Stale);
     admit(&chain, &checked).unwrap();
 
     assert_eq!(mine(&chain).shares, []);

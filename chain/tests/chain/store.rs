@@ -148,7 +148,7 @@ fn pruning_keeps_headers_the_ledger_and_recent_bodies() {
         import(&chain, blocks.last().cloned());
     }
     let (gone, kept) = (&blocks[7], &blocks[8]);
-    assert!(!chain.keeps_bodies());
+    assert_eq!(chain.keeps_bodies(), Some(4));
     assert_eq!((chain.block(gone.hash()), chain.tx(gone.txs[0].hash())), (Ok(None), Ok(None)));
     assert_eq!(chain.share(gone.shares[0].id()), Ok(None));
     assert_eq!(chain.full_block(kept.hash()).unwrap().as_ref(), Some(kept));
