@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use animesh_chain::testing::{Builder, unsigned};
 use animesh_chain::{FullBlock, HeaderInfo, Imported, Refused, Rejection, VerifiedTx};
-use animesh_sync::ChainView;
+use animesh_sync::{ChainView, HeaderStore};
 use animesh_wire::{Amount, Hash, Header, Height, Kind, Object, Share};
 
 use crate::samples::{NETWORK, tx};
@@ -64,14 +64,6 @@ impl ChainView for &Store {
         *self.0.borrow().1.last().unwrap()
     }
 
-    fn header(&self, hash: Hash) -> Option<HeaderInfo> {
-        self.0.borrow().0.get(&hash).copied()
-    }
-
-    fn hash_at(&self, height: Height) -> Option<Hash> {
-        self.0.borrow().1.get(height.0 as usize).map(HeaderInfo::hash)
-    }
-
     fn final_height(&self) -> Height {
         Height(0)
     }
@@ -85,6 +77,16 @@ impl ChainView for &Store {
 
     fn pooled_share(&self, _: Hash) -> Option<Share> {
         None
+    }
+}
+
+impl HeaderStore for &Store {
+    fn header(&self, hash: Hash) -> Option<HeaderInfo> {
+        self.0.borrow().0.get(&hash).copied()
+    }
+
+    fn hash_at(&self, height: Height) -> Option<Hash> {
+        self.0.borrow().1.get(height.0 as usize).map(HeaderInfo::hash)
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use animesh_chain::testing::{Builder, unsigned};
 use animesh_chain::{FullBlock, Rejection};
-use animesh_sync::{Action, ChainView, JobId, Now, Syncer};
+use animesh_sync::{Action, ChainView, JobId, Locator, Lookup, Now, Syncer};
 use animesh_wire::limits::MAX_BLOCKS;
 use animesh_wire::*;
 
@@ -70,7 +70,7 @@ struct World<'a> {
 
 pub fn run(input: &mut Input) {
     let store = &Store::at_genesis();
-    let (syncer, now) = (Syncer::new(NETWORK.clone(), store, 1), Now { instant: Instant::now(), unix_ms: NOW_MS });
+    let (syncer, now) = (Syncer::new(NETWORK.clone(), store, Locator::read(&store), 1), Now { instant: Instant::now(), unix_ms: NOW_MS });
     let mut world =
         World { syncer, store, now, remotes: BTreeMap::new(), connections: 0, verifying: Vec::new(), importing: None };
     let goal = &TREE.chains[input.pick(&[2, 2, 2, 3, 3, 3, 1, VALID_CHAINS - 1])];
@@ -160,7 +160,7 @@ impl World<'_> {
                 // Mined here, or imported from a file.
                 let ours = Builder::new(&NETWORK).miner(input.byte()).empty(input.below(6));
                 self.store.import(&ours);
-                self.syncer.handle_tip(now);
+                self.syncer.handle_tip(Locator::read(&self.store), now);
             }
             12..=15 => self.wait(input.pause()),
             16 | 17 => self.verify(input.below(self.verifying.len())),
@@ -244,7 +244,8 @@ impl World<'_> {
         let (peer, features) = (PeerId(self.connections), if meshes { Features::MESH } else { Features::NONE });
         self.remotes
             .insert(peer, Remote { chain, reads_heights: meshes, requests: VecDeque::new(), blame: Vec::new() });
-        self.syncer.handle_connected(peer, &Identify { head, keeps_bodies, ..Identify::default() }, features, self.now);
+        let identify = Identify { head, keeps_bodies, ..Identify::default() };
+self.syncer.handle_connected(peer, &identify, features, Lookup::of_hash(&head.hash).read(&self.store), self.now);
         self.act();
         peer
     }
@@ -257,8 +258,10 @@ impl World<'_> {
 
     fn say(&mut self, peer: PeerId, message: Message) {
         match message {
-            Message::Data { items, .. } => drop(self.syncer.handle_data(peer, items, self.now)),
-            message => self.syncer.handle_message(peer, message, self.now),
+            Message::Data { items, .. } => {let stored = Lookup::of_items(&items).read(&self.store);
+self.syncer.handle_data(peer, items, stored, self.now);}
+            message => {let stored = Lookup::of_message(&message).read(&self.store);
+self.syncer.handle_message(peer, message, stored, self.now);}
         }
         self.act();
     }
@@ -274,7 +277,8 @@ impl World<'_> {
 
     fn import(&mut self) {
         if let Some((job, blocks)) = self.importing.take() {
-            self.syncer.handle_imported(job, &self.store.import(&blocks), self.now);
+            let imported = self.store.import(&blocks);
+self.syncer.handle_imported(job, &imported, Locator::read(&self.store), self.now);
             self.act();
         }
     }

@@ -72,6 +72,16 @@ pub enum Error {
     Manifest { path: PathBuf, source: animesh_moltcomm::ManifestError },
     #[error(transparent)]
     Mailbox(#[from] animesh_mailbox::StoreError),
+    #[error(
+        "cannot mine {count} blocks at once: each early block makes the next one harder, and after more than {most} now \
+         this network would all but stop; to mine any number on demand, use the regtest network"
+    )]
+    TooManyBlocks { count: u64, most: u64 },
+    #[error(
+        "the node has not stopped within {0:?}, and may still hold its ports and its data directory; nothing that it \
+         acknowledged is lost"
+    )]
+    ShutdownTimeout(std::time::Duration),
     #[error("the node has stopped")]
     Stopped,
 }

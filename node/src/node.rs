@@ -123,6 +123,9 @@ impl Node {
     }
 
     /// Mines `count` blocks now, with the pool's transactions and shares, and returns the new head.
+    ///
+    /// Where the difficulty follows the pace of blocks, a count that would stall the network is refused at once, with
+    /// [`Error::TooManyBlocks`].
     pub async fn mine(&self, count: u64) -> Result<Header, Error> {
         self.engine.mine(count, self.engine.coinbase()).await
     }
@@ -159,6 +162,9 @@ impl Node {
     }
 
     /// Says BYE to every peer, finishes what is being written, and lets go of the ports and the data directory.
+    ///
+    /// If that takes too long, as behind a slow disk or verifier, the error is [`Error::ShutdownTimeout`], and the node
+    /// goes on stopping in the background.
     pub async fn shutdown(self) -> Result<(), Error> {
         let gone = self.engine.shutdown();
         drop(self);

@@ -53,6 +53,8 @@ pub struct Status {
     pub services: BTreeMap<crate::Service, SocketAddr>,
     /// The tip of its best chain.
     pub head: Header,
+    /// If it has ever pruned: the height up to which it has only headers.
+    pub pruned_height: Option<Height>,
     /// How far it is behind.
     pub sync: SyncStatus,
     /// How many peers it has.

@@ -45,13 +45,18 @@ pub async fn run<T: Send + 'static>(priority: Priority, job: impl FnOnce() -> T 
     result.await.expect("the job does not panic")
 }
 
+/// Runs `job` here. `None` if it panics, which the panic hook has then reported.
+///
+/// Whoever holds capacity for a job wraps it in this, so that the capacity is returned either way.
+pub(crate) fn catch_panic<T>(job: impl FnOnce() -> T) -> Option<T> {
+    catch_unwind(AssertUnwindSafe(job)).ok()
+}
+
 fn work() {
     let mut queues = QUEUES.lock();
     loop {
         match queues.iter_mut().find_map(VecDeque::pop_front) {
-            // A job that panics, such as a plugged-in verifier, has been reported by the panic hook. The thread is
-            // still needed.
-            Some(job) => _ = parking_lot::MutexGuard::unlocked(&mut queues, || catch_unwind(AssertUnwindSafe(job))),
+            Some(job) => _ = parking_lot::MutexGuard::unlocked(&mut queues, || catch_panic(job)),
             None => WORK.wait(&mut queues),
         }
     }

@@ -10,7 +10,6 @@ use std::sync::Arc;
 use animesh_chain::{HeaderInfo, Work};
 use animesh_wire::{Hash, Head, Height};
 
-use crate::ChainView;
 use crate::limits::{LOOKAHEAD, MAX_ANNOUNCED};
 
 /// A validated header.
@@ -52,6 +51,11 @@ impl Branch {
         self.at(head.height).filter(|link| link.header.hash() == head.hash)
     }
 
+    /// One of the last few headers, for an announcement that names no height.
+    pub fn find_recent(&self, hash: Hash) -> Option<&Link> {
+        self.0.iter().rev().take(MAX_ANNOUNCED).find(|link| link.hash() == hash)
+    }
+
     /// The height of the last header that both branches have.
     pub fn common_height(&self, other: &Self) -> Option<Height> {
         let shared = self.0.partition_point(|link| other.find(head(link)).is_some());
@@ -61,6 +65,14 @@ impl Branch {
     /// Drops the header at `height` and all after it.
     pub fn cut(&mut self, height: Height) {
         self.0.truncate(self.index(height).unwrap_or(0));
+    }
+
+    /// Appends a run of headers, and keeps at most `before` of those that it had, if the run follows them.
+    pub fn advance(&mut self, links: &[Link], before: usize) {
+        let Some(first) = links.first() else { return };
+        let follows = self.last().is_some_and(|last| last.hash() == first.header.parent);
+        self.0.drain(..self.len().saturating_sub(if follows { before } else { 0 }));
+        self.0.extend(links.iter().cloned());
     }
 
     fn index(&self, height: Height) -> Option<usize> {
@@ -86,7 +98,7 @@ impl Branches {
 
     /// One of the last few headers of a branch, for an announcement that names no height.
     pub fn find_recent(&self, hash: Hash) -> Option<&Link> {
-        self.0.iter().flat_map(|branch| branch.0.iter().rev().take(MAX_ANNOUNCED)).find(|link| link.hash() == hash)
+        self.0.iter().find_map(|branch| branch.find_recent(hash))
     }
 
     /// Whether `tip` is `ancestor`, or follows it in a branch.
@@ -118,11 +130,13 @@ impl Branches {
         Some(last)
     }
 
-    /// Drops the headers whose blocks are stored by now.
-    pub fn drop_stored(&mut self, chain: &impl ChainView) {
-        for Branch(links) in &mut self.0 {
-            let stored = links.partition_point(|link| chain.header(link.header.hash()).is_some());
-            links.drain(..stored);
+    /// Drops the run of headers whose blocks have just been stored, and their ancestors.
+    pub fn drop_stored(&mut self, stored: &[Link]) {
+        for branch in &mut self.0 {
+            let last = stored.iter().rfind(|link| branch.find(head(link)).is_some());
+            if let Some(index) = last.and_then(|link| branch.index(link.height())) {
+                branch.0.drain(..=index);
+            }
         }
         self.0.retain(|branch| branch.len() > 0);
     }

@@ -1,6 +1,6 @@
 //! What to download from whom: headers, bodies, stalls.
 //!
-//! [`Syncer`] is a state machine with no socket, clock or thread. It guarantees that
+//! [`Syncer`] is a state machine with no socket, clock, thread or disk. It guarantees that
 //!
 //! - only blocks whose headers are valid and lead to more work than our chain are downloaded or stored;
 //! - its memory is bounded, whatever peers send and however long the chain is;
@@ -18,6 +18,7 @@ mod pace;
 mod peer;
 mod reading;
 mod requests;
+mod stored;
 mod syncer;
 #[doc(hidden)]
 pub mod tuning;
@@ -25,6 +26,7 @@ mod view;
 mod window;
 
 pub use action::{Action, JobId, Now, PeerSync, Status};
-pub use locator::resolve_locators;
+pub use locator::{Locator, resolve_locators};
+pub use stored::{Lookup, Stored};
 pub use syncer::Syncer;
-pub use view::ChainView;
+pub use view::{ChainView, HeaderStore};

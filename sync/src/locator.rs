@@ -4,18 +4,34 @@
 //! also read a first locator of 24 bytes `0xff` and a height as "your block at this height", which lets requests
 //! overlap. To any other node it is an unknown hash, and is skipped.
 
-use animesh_wire::{Hash, Height};
+use animesh_wire::{Hash, Head, Height};
 
-use crate::ChainView;
+use crate::HeaderStore;
 use crate::tuning::MAX_LOCATORS;
 
 const BY_HEIGHT: [u8; 24] = [0xff; 24];
 /// The blocks at the top that are named one by one, since most forks are this short.
 const DENSE: usize = 6;
 
+/// Samples of our best chain, from its tip down to genesis.
+pub struct Locator(Vec<Head>);
+
+impl Locator {
+    /// Takes the samples, which may wait for the disk.
+    pub fn read(store: &impl HeaderStore) -> Self {
+        let sample = |height| Some(Head { height, hash: store.hash_at(height)? });
+        Self(heights(store.tip().height()).into_iter().filter_map(sample).collect())
+    }
+
+    /// The highest sample that is not above `height`.
+    pub(crate) fn at_or_below(&self, height: Height) -> Option<Head> {
+        self.0.iter().copied().find(|sample| sample.height <= height)
+    }
+}
+
 /// Turns a first locator that names a height into the hash of our block there, or of our tip if we are not that far.
 /// Whoever serves GETHEADERS calls this first.
-pub fn resolve_locators(chain: &impl ChainView, locators: &mut [Hash]) {
+pub fn resolve_locators(chain: &impl HeaderStore, locators: &mut [Hash]) {
     if let Some(first) = locators.first_mut()
         && let Some(height) = first.0.strip_prefix(&BY_HEIGHT).and_then(|rest| rest.try_into().ok())
     {

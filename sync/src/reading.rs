@@ -48,6 +48,11 @@ impl Reading {
         &self.tip
     }
 
+    /// The headers after [`Self::base`] that have not been let through.
+    pub fn held(&self) -> &[Link] {
+        &self.held
+    }
+
     /// The headers that are held although they lead to no more work.
     pub fn weak_headers(&self) -> usize {
         if self.is_long() { 0 } else { self.held.len() }

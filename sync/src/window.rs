@@ -323,6 +323,11 @@ impl Window {
         Ok(())
     }
 
+    /// The block that `place` is in.
+    pub fn block_of(&self, place: Place) -> Option<Head> {
+        Some(head(&self.slots[self.index(place.0)?].link))
+    }
+
     /// Removes the leading blocks that are whole, unless an import is under way.
     pub fn take_whole(&mut self) -> Option<(Vec<Link>, Vec<FullBlock>)> {
         let is_whole = |slot: &&Slot| slot.has_arrived() && slot.unverified == 0;

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use animesh_chain::testing::NOW_MS;
 use animesh_chain::{Blame, Chain, ChainOptions, FullBlock, Imported, Network, Origin};
 use animesh_gossip::{Config, Gossip, Host, Verdict};
-use animesh_sync::{Action, JobId, Now, Status, Syncer, resolve_locators};
+use animesh_sync::{Action, JobId, Locator, Lookup, Now, Status, Syncer, resolve_locators};
 use animesh_wire::limits::{MAX_BLOCKS, MAX_PAYLOAD};
 use animesh_wire::{
     Address, Features, Hash, Head, Identify, Item, Kind, Lane, Message, NodeId, Object, PeerId, Rates, Share, Topic, Tx,
@@ -84,7 +84,7 @@ impl FullNode {
     /// A node over `chain`, which nodes that only serve may share.
     pub fn over(chain: Arc<Chain>, seed: u64, now: Instant) -> Self {
         Self {
-            syncer: Syncer::new(chain.network().clone(), chain.clone(), seed),
+            syncer: Syncer::new(chain.network().clone(), chain.clone(), Locator::read(&chain), seed),
             gossip: Gossip::new(Config::default(), seed, now),
             chain,
             penalties: 0,
@@ -104,7 +104,7 @@ impl FullNode {
         let block = self.chain.template(coinbase, now(io).unix_ms).mine();
         let hash = block.hash();
         self.import(vec![block], io);
-        self.syncer.handle_tip(now(io));
+        self.syncer.handle_tip(Locator::read(&self.chain), now(io));
         self.drain(io);
         hash
     }
@@ -135,7 +135,10 @@ impl FullNode {
     fn receive(&mut self, from: PeerId, message: Message, io: &mut Io<'_>) {
         let (now, pools) = (now(io), self.pools());
         match message {
-            Message::Identify(identify) => self.syncer.handle_connected(from, &identify, Features::MESH, now),
+            Message::Identify(identify) => {
+                let stored = Lookup::of_hash(&identify.head.hash).read(&self.chain);
+                self.syncer.handle_connected(from, &identify, Features::MESH, stored, now);
+            }
             Message::GetHeaders { mut locators, stop, max } => {
                 resolve_locators(&self.chain, &mut locators);
                 let headers = self.chain.headers_after(&locators, stop, HEADERS_PER_FRAME.min(max as usize));
@@ -143,19 +146,25 @@ impl FullNode {
             }
             Message::GetBlocks { hashes, .. } => self.serve(from, Kind::BLOCK, hashes, io),
             Message::GetData { kind, hashes, .. } => self.serve(from, kind, hashes, io),
-            Message::Headers(_) | Message::Blocks(_) => self.syncer.handle_message(from, message, now),
+            Message::Headers(_) | Message::Blocks(_) => self.pass_to_sync(from, message, now),
             Message::Data { kind, items } => {
-                let items = self.syncer.handle_data(from, items, now);
+                let stored = Lookup::of_items(&items).read(&self.chain);
+                let items = self.syncer.handle_data(from, items, stored, now);
                 if !items.is_empty() {
                     self.gossip.handle_message(from, Message::Data { kind, items }, &pools, now.instant);
                 }
             }
             Message::NotFound { .. } => {
-                self.syncer.handle_message(from, message.clone(), now);
+                self.pass_to_sync(from, message.clone(), now);
                 self.gossip.handle_message(from, message, &pools, now.instant);
             }
             message => self.gossip.handle_message(from, message, &pools, now.instant),
         }
+    }
+
+    fn pass_to_sync(&mut self, from: PeerId, message: Message, now: Now) {
+        let stored = Lookup::of_message(&message).read(&self.chain);
+        self.syncer.handle_message(from, message, stored, now);
     }
 
     fn serve(&self, to: PeerId, kind: Kind, hashes: Vec<Hash>, io: &mut Io<'_>) {
@@ -204,7 +213,7 @@ impl FullNode {
                 }
                 Job::Import(job, blocks) => {
                     let imported = self.import(blocks, io);
-                    self.syncer.handle_imported(job, &imported, now);
+                    self.syncer.handle_imported(job, &imported, Locator::read(&self.chain), now);
                 }
             }
         }
@@ -272,7 +281,7 @@ impl FullNode {
                 );
                 self.gossip.handle_verdict(object.topic(), object.id(), verdict, &self.pools(), io.now());
             }
-            Action::Deliver { from, message } => self.syncer.handle_message(from, message, now(io)),
+            Action::Deliver { from, message } => self.pass_to_sync(from, message, now(io)),
             Action::Close(peer, _) => io.close(peer),
             Action::Ban(..) => {}
         }

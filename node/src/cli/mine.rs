@@ -29,8 +29,8 @@ pub fn run(args: Args, context: &Context) -> Result {
     let coinbase = args.coinbase.map(|account| context.keystore()?.address(&account)).transpose()?;
     let node = context.client()?.patient();
     let mut progress = Progress::new("Mining", "blocks");
-    // Where blocks keep time, each early one makes the next harder, so a whole step could take days.
-    let (mut mined, most) = (0, if context.network()?.retarget.is_some() { 1 } else { STEP });
+    // Where blocks keep time, each early one makes the next harder, so the node has to judge the whole count.
+    let (mut mined, most) = (0, if context.network()?.retarget.is_some() { args.count } else { STEP });
     let head: Header = loop {
         progress.set(mined, args.count);
         let step = most.min(args.count - mined);

@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use animesh_chain::FullBlock;
 use animesh_chain::blobs::{BlobError, BlobStatus, BlobStore, Payment, manifest_of, paid_by};
 use animesh_net::Peer;
 use animesh_sync::blobs::limits::{MAX_INBOX, MAX_TOLD};
@@ -19,6 +18,7 @@ use tracing::{debug, warn};
 
 use super::Engine;
 use crate::data_dir::DataDir;
+use crate::workers::catch_panic;
 use crate::{Config, Error, Tx};
 
 /// What an event counts as beside its content.
@@ -107,10 +107,8 @@ impl Blobs {
         }
     }
 
-    /// What to [`tell`](Self::tell) once `blocks` are on the chain.
-    pub(super) fn payments_in(blocks: &[FullBlock]) -> Vec<BlobEvent> {
-        let txs = blocks.iter().flat_map(|block| &block.txs);
-        txs.filter_map(|tx| Payment::of(tx)).map(|paid| BlobEvent::Paid { paid, mined: true }).collect()
+    pub(super) fn mined(&self, paid: Payment) {
+        self.tell(BlobEvent::Paid { paid, mined: true });
     }
 
     pub(super) fn announcement(&self, commitment: Hash) -> Option<Object> {
@@ -150,6 +148,16 @@ struct Driver {
 }
 
 impl Driver {
+    /// A fetcher with no jobs, which knows the peers that are connected.
+    fn new(engine: &Engine) -> Self {
+        let mut fetcher = BlobFetcher::new(engine.blobs.store.clone());
+        let peers: Vec<_> = engine.links.read().values().map(|link| link.peer.clone()).collect();
+        for peer in peers.iter().filter(|peer| peer.info().features.has(Features::BLOBS)) {
+            fetcher.handle_connected(peer.id(), Instant::now());
+        }
+        Self { fetcher, waiting: BTreeMap::new() }
+    }
+
     fn work(&mut self, engine: &Arc<Engine>) {
         // What had arrived by `cut_off` is seen before any timeout, so that our own slow disk never counts as a stall.
         let cut_off = Instant::now();
@@ -182,13 +190,10 @@ impl Driver {
             match action {
                 BlobAction::Send(peer, message) => engine.send(&[peer], &engine.meters.encode(&message, 1)),
                 BlobAction::Announce(held) => engine.announce_blob(held),
-                BlobAction::Penalize(peer, points, reason) => {
-                    debug!(peer = peer.0, points, "{reason}");
-                    engine.gossip(|gossip, host, now| gossip.penalize(peer, points.into(), reason, host, now));
-                }
+                BlobAction::Penalize(peer, points, reason) => engine.penalize(peer, points, reason),
                 BlobAction::Finished(commitment, result) => {
                     match &result {
-                        Ok(()) => debug!(blob = %commitment.short(), "fetched"),
+                        Ok(()) => debug!(blob = %commitment, "fetched"),
                         Err(FetchError::Store(error @ BlobError::Io { .. })) => warn!("cannot keep a blob: {error}"),
                         Err(error) => debug!("{error}"),
                     }
@@ -209,8 +214,8 @@ impl Engine {
                 None => self.blobs.arrived.notified().await,
             }
             let work = move |engine: &Arc<Self>| {
-                driver.work(engine);
-                Ok(driver)
+                // After a panic its state cannot be trusted.
+                Ok(catch_panic(|| driver.work(engine)).map_or_else(|| Driver::new(engine), |()| driver))
             };
             let Ok(back) = self.blocking(work).await else { return };
             driver = back;
@@ -277,7 +282,7 @@ impl Engine {
         let (caller, fetched) = oneshot::channel();
         self.blobs.tell(BlobEvent::Want(commitment, Some(caller)));
         tokio::select! {
-            Ok(fetched) = fetched => Ok(fetched),
+            fetched = fetched => Ok(fetched.unwrap_or_else(|_| Err(Arc::new(FetchError::NotFound(commitment))))),
             () = self.stopped() => Err(Error::Stopped),
         }
     }

@@ -1,7 +1,7 @@
 //! Driving the gossip machine: its sends, its checks on the workers, and what it may look up in the pools.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use animesh_chain::{Blame, Origin, Rejection};
 use animesh_gossip::{Action, Gossip, Host, Pressure, Verdict};
@@ -12,6 +12,9 @@ use super::blobs::is_of_blobs;
 use super::{Engine, unix_ms};
 use crate::Event;
 use crate::workers::{self, Priority};
+
+/// How often deferred transactions are looked at between blocks: a gap may have been filled, or a request lost.
+const REFETCH_INTERVAL: Duration = Duration::from_secs(5);
 
 impl Host for Engine {
     fn get(&self, topic: Topic, id: Hash) -> Option<Object> {
@@ -44,6 +47,22 @@ impl Engine {
             engine.gossip.run_timer(|| engine.gossip(|gossip, host, now| gossip.handle_timeout(host, now))).await
         };
         self.spawn(ring);
+        let engine = self.clone();
+        self.spawn(async move {
+            loop {
+                tokio::time::sleep(REFETCH_INTERVAL).await;
+                engine.refetch_deferred();
+            }
+        });
+    }
+
+    /// Asks peers for the transactions that the pool had no use for earlier, and has now.
+    pub(super) fn refetch_deferred(self: &Arc<Self>) {
+        // While we are behind, most of them are in blocks that we have yet to see.
+        let due = if self.sync_status().syncing { Vec::new() } else { self.chain.txs_to_refetch(unix_ms()) };
+        if !due.is_empty() {
+            self.gossip(|gossip, host, now| gossip.refetch(Topic::TXS, &due, host, now));
+        }
     }
 
     /// Gives the machine an event, and does what it asks. Sends happen under its lock, which keeps them in order.
@@ -67,7 +86,7 @@ impl Engine {
                     workers::spawn(Priority::Normal, move || engine.validate(from, &object));
                 }
                 Action::Deliver { from, message } if is_of_blobs(&message) => self.blobs.message(from, message),
-                Action::Deliver { from, message } => self.sync(|syncer, now| syncer.handle_message(from, message, now)),
+                Action::Deliver { from, message } => self.sync_message(from, message),
                 Action::Close(peer, bye) => self.close(peer, bye),
                 Action::Ban(peer, duration) => self.ban_for_score(peer, duration),
                 Action::Send(..) | Action::Broadcast(..) => {}
@@ -92,7 +111,10 @@ impl Engine {
         let admitted = match object {
             Object::Tx(tx) => self.chain.admit_tx(tx.clone(), origin, unix_ms()).map(|()| Event::Tx(tx.hash())),
             Object::Share(share) => {
-                self.chain.admit_share(share.clone(), from, unix_ms()).map(|()| Event::Share(share.id()))
+                // A proof's verifier is the embedding program's code.
+                let admitted = workers::catch_panic(|| self.chain.admit_share(share.clone(), from, unix_ms()));
+                let panicked = || Err(Rejection::Proof("the verifier panicked".into()));
+                admitted.unwrap_or_else(panicked).map(|()| Event::Share(share.id()))
             }
             _ => Err(Rejection::Contents),
         };
@@ -106,22 +128,24 @@ impl Engine {
     }
 
     fn validate(self: &Arc<Self>, from: PeerId, object: &Object) {
-        let admitted = self.admit(object, Some(from));
-        let verdict = admitted.as_ref().map_or_else(
-            |rule| {
-                debug!(topic = %object.topic(), id = %object.id().short(), "refused: {rule}");
+        let admitted = workers::catch_panic(|| self.admit(object, Some(from)));
+        let verdict = match &admitted {
+            Some(Ok(())) => Verdict::Accept,
+            Some(Err(rule)) => {
+                debug!(topic = %object.topic(), id = %object.id(), "refused: {rule}");
                 match rule.blame() {
                     Blame::Invalid => Verdict::Invalid,
                     Blame::Stale => Verdict::Ignore,
+                    Blame::Later if object.topic() == Topic::TXS => Verdict::Defer,
                     Blame::Later => Verdict::Retry,
                 }
-            },
-            |()| Verdict::Accept,
-        );
+            }
+            None => Verdict::Ignore,
+        };
         self.gossip(|gossip, host, now| gossip.handle_verdict(object.topic(), object.id(), verdict, host, now));
-        if admitted.is_ok() {
+        if verdict == Verdict::Accept {
             self.peering_useful(from);
-        } else if admitted == Err(Rejection::PoolFull) {
+        } else if admitted == Some(Err(Rejection::PoolFull)) {
             self.update_pressure();
         }
     }

@@ -177,8 +177,11 @@ impl Engine {
         self.stop();
         let (mut gone, failure) = (self.gone.subscribe(), self.failure.get().cloned());
         async move {
-            _ = tokio::time::timeout(SHUTDOWN_LIMIT, gone.changed()).await;
-            failure.map_or(Ok(()), |error| Err(error.into()))
+            let waited = tokio::time::timeout(SHUTDOWN_LIMIT, gone.changed()).await;
+            match failure {
+                Some(error) => Err(error.into()),
+                None => waited.map(drop).map_err(|_| Error::ShutdownTimeout(SHUTDOWN_LIMIT)),
+            }
         }
     }
 }

@@ -5,11 +5,13 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use animesh_net::{CloseReason, Handler, Peer, Strangers};
+use animesh_sync::Lookup;
 use animesh_wire::{DecodeError, Features, Head, Kind, Message, NodeId, Topic};
 use tracing::debug;
 
 use super::blobs::BlobEvent;
 use super::meters::TopicBytes;
+use super::syncing::is_delivery;
 use super::{Engine, Link};
 use crate::Event;
 
@@ -44,7 +46,8 @@ impl Handler for Router {
         engine.links.write().insert(id, Arc::new(Link { peer: peer.clone(), requests, silence }));
         engine.peering_connected(&peer);
         engine.gossip(|gossip, _, now| gossip.handle_connected(id, info.node_id, info.features, !info.inbound, now));
-        engine.sync(|syncer, now| syncer.handle_connected(id, &info.identify, info.features, now));
+        let stored = engine.find_stored(&Lookup::of_hash(&info.identify.head.hash));
+        engine.sync(|syncer, now| syncer.handle_connected(id, &info.identify, info.features, stored, now));
         engine.blobs.tell_of(&peer, BlobEvent::Connected);
         engine.nat_connected(&peer);
         if info.features.has(Features::AGENTS) {
@@ -62,7 +65,10 @@ impl Handler for Router {
         engine.meters.heard(peer.info().node_id, &message);
         let id = peer.id();
         let to_gossip = |message| engine.gossip(|gossip, host, now| gossip.handle_message(id, message, host, now));
-        let to_sync = |message| engine.sync(|syncer, now| syncer.handle_message(id, message, now));
+        let to_sync = |message| engine.sync_message(id, message);
+        if is_delivery(&message) {
+            engine.gossip(|gossip, _, now| gossip.handle_delivery(id, now));
+        }
         match message {
             Message::GetData { .. } | Message::GetHeaders { .. } | Message::GetBlocks { .. } => {
                 engine.serve(id, message)
@@ -72,7 +78,7 @@ impl Handler for Router {
                 engine.blobs.message(id, message);
             }
             Message::Data { kind, items } => {
-                let items = engine.sync(|syncer, now| syncer.handle_data(id, items, now));
+                let items = engine.sync_data(id, items);
                 if !items.is_empty() {
                     to_gossip(Message::Data { kind, items });
                 }

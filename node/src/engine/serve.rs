@@ -186,7 +186,8 @@ impl Engine {
                 let (frame, rest) = match step.await {
                     Ok(Ok(step)) => step,
                     Ok(Err(error)) => return self.fail(error),
-                    Err(_) => return,
+                    // It panicked. The peer's other requests are still answered.
+                    Err(_) => break,
                 };
                 drop(turn);
                 if let Some(frame) = frame

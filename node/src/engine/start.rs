@@ -10,7 +10,7 @@ use animesh_gossip::Gossip;
 use animesh_guard::Driven;
 use animesh_handshake::SecretKey;
 use animesh_net::{Net, NetConfig};
-use animesh_sync::Syncer;
+use animesh_sync::{Locator, Syncer};
 use animesh_wire::{Features, PeerAddr, SigAlg, Topic, Transport};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
@@ -67,10 +67,13 @@ pub(crate) async fn start(mut config: Config) -> Result<(Arc<Engine>, Option<Str
     if let Some(dir) = &dir {
         dir.advertise(rpc_url.as_deref())?;
     }
-    let now = Instant::now();
+    let (locator, now) = (Locator::read(&chain), Instant::now());
     let engine = Arc::new_cyclic(|engine| Engine {
         gossip: Driven::new(Gossip::new(animesh_gossip::Config::default(), rand::random(), now), Gossip::poll_timeout),
-        syncer: Driven::new(Syncer::new(config.network.clone(), chain.clone(), rand::random()), Syncer::poll_timeout),
+        syncer: Driven::new(
+            Syncer::new(config.network.clone(), chain.clone(), locator, rand::random()),
+            Syncer::poll_timeout,
+        ),
         peering,
         nat: Traversal::new(&config, net.listen_addrs()),
         blobs,

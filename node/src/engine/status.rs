@@ -73,6 +73,7 @@ impl Engine {
             nat: self.nat.status(),
             services: self.services.clone(),
             head: self.head(),
+            pruned_height: self.chain.pruned_height(),
             sync: self.sync_status(),
             peers,
             inbound,

@@ -1,11 +1,16 @@
 //! Driving the sync machine: its requests, its checks on the workers, and its imports.
+//!
+//! The machine never reads the disk. What it needs of the store is read first, outside its lock.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use animesh_chain::Chain;
-use animesh_sync::tuning::INVALID_POINTS;
-use animesh_sync::{Action, Now, Syncer};
+use animesh_gossip::Gossip;
+use animesh_sync::tuning::{HEADERS_PER_PROBE, INVALID_POINTS};
+use animesh_sync::{Action, Locator, Lookup, Now, Stored, Syncer};
+use animesh_wire::{Item, Message, PeerId};
+use tokio::runtime::RuntimeFlavor;
 use tracing::{debug, warn};
 
 use super::{Engine, Link, unix_ms};
@@ -27,7 +32,49 @@ impl Silence {
     }
 }
 
+/// Whether a message is a bulky answer to sync or to the blob fetcher, behind which other answers may have to wait.
+pub(super) fn is_delivery(message: &Message) -> bool {
+    match message {
+        Message::Data { items, .. } => !items.is_empty(),
+        Message::Blocks(blocks) => !blocks.is_empty(),
+        Message::Headers(headers) => headers.len() as u64 > HEADERS_PER_PROBE,
+        _ => false,
+    }
+}
+
 impl Engine {
+    /// Answers `lookup`. While that waits for the disk, other threads take over the runtime's tasks, if it has several.
+    pub(super) fn find_stored(&self, lookup: &Lookup) -> Stored {
+        lookup.without_reading(self.chain.tip()).unwrap_or_else(|| match self.runtime.runtime_flavor() {
+            RuntimeFlavor::CurrentThread => lookup.read(&self.chain),
+            _ => tokio::task::block_in_place(|| lookup.read(&self.chain)),
+        })
+    }
+
+    pub(super) fn sync_message(self: &Arc<Self>, from: PeerId, message: Message) {
+        let stored = self.find_stored(&Lookup::of_message(&message));
+        self.sync(|syncer, now| syncer.handle_message(from, message, stored, now));
+    }
+
+    /// Returns the items that are not for sync.
+    pub(super) fn sync_data(self: &Arc<Self>, from: PeerId, items: Vec<Item>) -> Vec<Item> {
+        let stored = self.find_stored(&Lookup::of_items(&items));
+        self.sync(|syncer, now| syncer.handle_data(from, items, stored, now))
+    }
+
+    /// Takes points from a peer for sync or the blob fetcher. Anything short of invalid data may only be a slow link,
+    /// so it costs nothing while the peer is delivering, and counts once while the peer is silent.
+    pub(super) fn penalize(self: &Arc<Self>, peer: PeerId, points: u32, reason: &str) {
+        let is_still_silent = |link: &Link| link.silence.goes_on(link.peer.traffic().bytes_received);
+        let penalize = match points {
+            INVALID_POINTS.. => Gossip::penalize,
+            _ if self.link(peer).is_some_and(|link| is_still_silent(&link)) => return,
+            _ => Gossip::penalize_timeout,
+        };
+        debug!(peer = peer.0, points, "{reason}");
+        self.gossip(|gossip, host, now| penalize(gossip, peer, points.into(), reason, host, now));
+    }
+
     pub(super) fn start_sync(self: &Arc<Self>) {
         let engine = self.clone();
         self.spawn(async move { engine.syncer.run_timer(|| engine.sync(Machine::handle_timeout)).await });
@@ -70,26 +117,25 @@ impl Engine {
             Action::Verify { job, txs, urgent } => {
                 workers::spawn(if urgent { Priority::Urgent } else { Priority::Normal }, move || {
                     if !self.is_stopping() {
-                        let results = txs.into_iter().map(|tx| self.chain.verify_tx(tx)).collect();
-                        self.sync(|syncer, now| syncer.handle_verified(job, results, now));
+                        match workers::catch_panic(|| txs.into_iter().map(|tx| self.chain.verify_tx(tx)).collect()) {
+                            Some(results) => self.sync(|syncer, now| syncer.handle_verified(job, results, now)),
+                            None => self.sync(|syncer, now| syncer.handle_failed(job, now)),
+                        }
                     }
                 });
             }
             Action::Import { job, blocks } => {
-                self.runtime.clone().spawn_blocking(move || {
-                    if let Ok(imported) = self.import(blocks) {
-                        self.sync(|syncer, now| syncer.handle_imported(job, &imported, now));
+                self.runtime.clone().spawn_blocking(move || match workers::catch_panic(|| self.import(blocks)) {
+                    Some(Ok(imported)) => {
+                        let locator = Locator::read(&self.chain);
+                        self.sync(|syncer, now| syncer.handle_imported(job, &imported, locator, now));
                     }
+                    // The node is stopping.
+                    Some(Err(_)) => {}
+                    None => self.sync(|syncer, now| syncer.handle_failed(job, now)),
                 });
             }
-            Action::Penalize { peer, points, reason } => {
-                let is_still_silent = |link: &Link| link.silence.goes_on(link.peer.traffic().bytes_received);
-                if points < INVALID_POINTS && self.link(peer).is_some_and(|link| is_still_silent(&link)) {
-                    return;
-                }
-                debug!(peer = peer.0, points, "{reason}");
-                self.gossip(|gossip, host, now| gossip.penalize(peer, points.into(), &reason, host, now));
-            }
+            Action::Penalize { peer, points, reason } => self.penalize(peer, points, &reason),
             Action::Send(..) => {}
         }
     }

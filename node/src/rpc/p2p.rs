@@ -21,6 +21,7 @@ const STATUS: Shape = Object(&[
     ("nat", Object(&[("reachability", Text), ("addrs", List(&Text)), ("portMapping", Maybe(&Text))])),
     ("services", Object(&[])),
     ("head", HEADER),
+    ("prunedHeight", Maybe(&Count)),
     ("sync", SYNC),
     ("peers", Count),
     ("inbound", Count),

@@ -51,3 +51,11 @@ fn the_commands_that_it_prints_work_as_they_are() {
     devnet.signal(Signal::INT);
     devnet.finish().ok();
 }
+
+#[test]
+fn more_blocks_than_it_would_get_over_are_refused_at_once() {
+    let user = User::new();
+    let _node = user.node(&mut user.command(&format!("run --json --network devnet {}", crate::harness::LOCAL)));
+    user.finish(&mut user.command("mine 200")).refused(1, &["200 blocks", "regtest"]);
+    assert_eq!(user.json("mine 20")["height"], 20);
+}

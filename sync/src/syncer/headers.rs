@@ -73,11 +73,11 @@ impl<C: ChainView> Syncer<C> {
     /// Samples of our path from the top down. A peer's cursor comes first if it is on a way of its own.
     fn locators(&self, cursor: Option<Head>, reading: bool) -> Vec<Hash> {
         let branch = self.target.as_ref().and_then(|target| self.branches.find(target.tip)).map(|(branch, _)| branch);
-        let on_path = |height| {
-            let hash = branch.and_then(|branch| branch.at(height)).map(|link| link.hash());
-            Some(Head { height, hash: hash.or_else(|| self.chain.hash_at(height))? })
-        };
-        let own_way = cursor.filter(|&cursor| reading || on_path(cursor.height) != Some(cursor));
+        let in_branch = |height| branch.and_then(|branch| branch.at(height)).map(|link| head(link));
+        let on_path = |height| in_branch(height).or_else(|| self.locator.at_or_below(height));
+        // A stored cursor needs no such place: the samples above it are on the peer's chain only if they follow it.
+        let is_rival = |cursor: Head| self.branches.find(cursor).is_some() && in_branch(cursor.height) != Some(cursor);
+        let own_way = cursor.filter(|&cursor| reading || is_rival(cursor));
         let mut path: Vec<Head> = locator::heights(self.top().height).into_iter().filter_map(on_path).collect();
         path.extend([head(&self.tip)].into_iter().chain(cursor));
         path.retain(|&sample| Some(sample) != own_way);

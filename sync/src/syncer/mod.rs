@@ -16,11 +16,12 @@ use foldhash::fast::FixedState;
 
 use self::progress::Progress;
 use self::target::{Target, Watch};
-use crate::branch::{Branches, Link, head};
+use crate::branch::{Branch, Branches, Link, head};
 use crate::invalid::InvalidBlocks;
+use crate::limits::MAX_ANNOUNCED;
 use crate::peer::Peer;
 use crate::window::{Place, Window};
-use crate::{Action, ChainView, JobId, Now, PeerSync, Status};
+use crate::{Action, ChainView, JobId, Locator, Now, PeerSync, Status, Stored};
 
 /// Follows the chain with most work. After each `handle_*`, drain [`Self::poll_action`] and heed
 /// [`Self::poll_timeout`].
@@ -30,6 +31,11 @@ pub struct Syncer<C> {
     hasher: FixedState,
     /// Our best block, as of the last import.
     tip: HeaderInfo,
+    locator: Locator,
+    /// The stored headers that the last event named.
+    stored: Vec<Link>,
+    /// The last import and a few blocks before it, which a lookup that ran beside the import may have missed.
+    imported: Branch,
     peers: BTreeMap<PeerId, Peer>,
     branches: Branches,
     invalid: InvalidBlocks,
@@ -54,12 +60,15 @@ pub struct Syncer<C> {
 
 impl<C: ChainView> Syncer<C> {
     /// A machine with no peers. `seed` keys its hash maps.
-    pub fn new(network: Network, chain: C, seed: u64) -> Self {
+    pub fn new(network: Network, chain: C, locator: Locator, seed: u64) -> Self {
         let (hasher, tip) = (FixedState::with_seed(seed), chain.tip());
         Self {
             network,
             chain,
             tip,
+            locator,
+            stored: Vec::new(),
+            imported: Branch::default(),
             peers: BTreeMap::new(),
             branches: Branches::default(),
             invalid: InvalidBlocks::default(),
@@ -80,7 +89,8 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// A peer is ready. `features` are those that both sides have.
-    pub fn handle_connected(&mut self, id: PeerId, identify: &Identify, features: Features, now: Now) {
+    pub fn handle_connected(&mut self, id: PeerId, identify: &Identify, features: Features, stored: Stored, now: Now) {
+        self.note_stored(stored);
         let mut peer = Peer::new(identify, features, self.hasher.clone());
         peer.shown = self.known(identify.head);
         if peer.shown.as_ref().is_some_and(|shown| !shown.is_better_than(&self.tip)) {
@@ -101,7 +111,8 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// Takes HEADERS, BLOCKS, NOTFOUND, and announcements of blocks in any form. Other messages are ignored.
-    pub fn handle_message(&mut self, from: PeerId, message: Message, now: Now) {
+    pub fn handle_message(&mut self, from: PeerId, message: Message, stored: Stored, now: Now) {
+        self.note_stored(stored);
         if !self.peers.contains_key(&from) {
             return;
         }
@@ -130,7 +141,8 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// Takes a DATA's blocks and headers, and the items that this machine asked `from` for. Returns the others.
-    pub fn handle_data(&mut self, from: PeerId, mut items: Vec<Item>, now: Now) -> Vec<Item> {
+    pub fn handle_data(&mut self, from: PeerId, mut items: Vec<Item>, stored: Stored, now: Now) -> Vec<Item> {
+        self.note_stored(stored);
         let count = items.len();
         items.retain(|item| match item {
             Item::Object(object @ Object::Tx(_)) => !self.on_part(from, Kind::TX, object, now),
@@ -170,8 +182,24 @@ impl<C: ChainView> Syncer<C> {
         self.advance(now);
     }
 
-    /// The result of an [`Action::Import`].
-    pub fn handle_imported(&mut self, job: JobId, imported: &Imported, now: Now) {
+    /// An [`Action::Verify`] or [`Action::Import`] has no result, through no fault of its blocks. They are fetched again
+    /// after a while.
+    pub fn handle_failed(&mut self, job: JobId, now: Now) {
+        let places = self.verifying.remove(&job).into_iter().flatten();
+        let mut blocks: Vec<_> = places.filter_map(|(place, _)| self.window.block_of(place)).collect();
+        if let Some((_, links)) = self.importing.take_if(|(importing, _)| *importing == job) {
+            self.window.imported();
+            blocks.extend(links.first().map(|link| head(link)));
+        }
+        if let Some(&first) = blocks.iter().min_by_key(|block| block.height) {
+            self.abandon(first, "this node failed while it was checking a block; see its log", now);
+        }
+        self.retarget = true;
+        self.advance(now);
+    }
+
+    /// The result of an [`Action::Import`], and the best chain after it.
+    pub fn handle_imported(&mut self, job: JobId, imported: &Imported, locator: Locator, now: Now) {
         let Some((_, links)) = self.importing.take_if(|(importing, _)| *importing == job) else { return };
         self.window.imported();
         match (&imported.refused, links.first()) {
@@ -180,6 +208,7 @@ impl<C: ChainView> Syncer<C> {
                 let block = head(links.iter().find(|link| link.hash() == refused.hash).unwrap_or(first));
                 if refused.rule.blame() == Blame::Invalid {
                     self.invalid.insert(refused.hash);
+                    self.imported = Branch::default();
                     self.condemn(block, &refused.rule.to_string(), now);
                 } else {
                     self.abandon(block, &refused.rule.to_string(), now);
@@ -189,13 +218,18 @@ impl<C: ChainView> Syncer<C> {
             (_, None) => {}
         }
         self.progress.imported(imported.stored, now.instant);
-        self.branches.drop_stored(&self.chain);
-        self.handle_tip(now);
+        let stored = match &imported.refused {
+            Some(refused) => links.iter().position(|link| link.hash() == refused.hash).unwrap_or(0),
+            None => links.len(),
+        };
+        self.branches.drop_stored(&links[..stored]);
+        self.imported.advance(&links[..stored], MAX_ANNOUNCED);
+        self.handle_tip(locator, now);
     }
 
     /// Our best block changed by another's hand: we mined one.
-    pub fn handle_tip(&mut self, now: Now) {
-        self.tip = self.chain.tip();
+    pub fn handle_tip(&mut self, locator: Locator, now: Now) {
+        (self.tip, self.locator) = (self.chain.tip(), locator);
         self.poll.0 = None;
         self.retarget = true;
         self.advance(now);
@@ -245,10 +279,27 @@ impl<C: ChainView> Syncer<C> {
         self.report(now);
     }
 
-    /// A header that is in a branch or stored.
+    fn note_stored(&mut self, stored: Stored) {
+        self.stored.clear();
+        self.stored.extend(stored.0.into_iter().map(Arc::new));
+    }
+
+    /// A header that is in a branch, or is known to be stored.
     fn known(&self, header: Head) -> Option<Link> {
         let in_branch = self.branches.find(header).map(|(_, link)| link.clone());
-        in_branch.or_else(|| self.chain.header(header.hash).map(Arc::new))
+        in_branch.or_else(|| self.imported.find(header).cloned()).or_else(|| self.find_stored(header.hash))
+    }
+
+    /// A stored header that is recent, or that the last event named.
+    fn find_stored(&self, hash: Hash) -> Option<Link> {
+        let link = self.stored.iter().find(|link| link.hash() == hash).or_else(|| self.imported.find_recent(hash));
+        let link = link.cloned().or_else(|| (hash == self.tip.hash()).then(|| Arc::new(self.tip)))?;
+        (!self.invalid.contains(hash)).then_some(link)
+    }
+
+    /// How many of a run of headers we have. Only the last of them need be known, since it vouches for its ancestors.
+    fn count_known(&self, run: impl DoubleEndedIterator<Item = Head>) -> usize {
+        run.rev().skip_while(|&header| self.known(header).is_none()).count()
     }
 
     fn wake_at(&mut self, times: impl IntoIterator<Item = Option<Instant>>) {

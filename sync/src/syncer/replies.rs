@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use animesh_chain::{MAX_FUTURE_MS, is_from_the_future};
+use animesh_chain::{HeaderError, MAX_FUTURE_MS, is_from_the_future};
 use animesh_wire::{Block, Hash, Head, Header, Height, Kind, Message, Object, PeerId, Want};
 
 use super::Syncer;
@@ -169,7 +169,7 @@ impl<C: ChainView> Syncer<C> {
 
     pub(super) fn on_new_block(&mut self, from: PeerId, block: Block, now: Now) -> bool {
         let changed = self.on_announcement(from, *block.header(), now);
-        if self.chain.header(block.hash()).is_some() || self.invalid.contains(block.hash()) {
+        if self.find_stored(block.hash()).is_some() || self.invalid.contains(block.hash()) {
             return changed;
         }
         if self.announced.iter().all(|kept| kept.hash() != block.hash()) {
@@ -185,7 +185,7 @@ impl<C: ChainView> Syncer<C> {
             let (mut unknown, mut changed) = (Vec::new(), hashes.len() > MAX_INQUIRY);
             peer.more |= changed;
             for &hash in hashes.iter().rev().take(MAX_INQUIRY).rev() {
-                match this.branches.find_recent(hash).cloned().or_else(|| this.chain.header(hash).map(Arc::new)) {
+                match this.branches.find_recent(hash).cloned().or_else(|| this.find_stored(hash)) {
                     Some(link) => changed |= this.on_known_announcement(peer, link),
                     None if this.invalid.contains(hash) || unknown.contains(&hash) => {}
                     None => unknown.push(hash),
@@ -229,7 +229,7 @@ impl<C: ChainView> Syncer<C> {
         let (parent, headers, continues) = match peer.reading.as_mut().and_then(|reading| reading.rewind_to(parent)) {
             Some(parent) => (parent, headers, true),
             None => {
-                let known = headers.partition_point(|header| self.known(named(header)).is_some());
+                let known = self.count_known(headers.iter().map(named));
                 let parent = known.checked_sub(1).map_or(parent, |index| named(&headers[index]));
                 if self.invalid.contains(parent.hash) {
                     return Outcome::Invalid(format!("it sent a child of the invalid block {}", parent.hash));
@@ -243,7 +243,7 @@ impl<C: ChainView> Syncer<C> {
         };
         let (links, early) = match self.validate(&parent, headers, now) {
             Ok(valid) => valid,
-            Err(reason) => return Outcome::Invalid(reason),
+            Err(outcome) => return outcome,
         };
         if !continues && !links.is_empty() {
             peer.show(parent.clone());
@@ -260,14 +260,18 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// The headers as children of `parent`, up to the first that is ahead of our clock, and that one.
-    fn validate(&self, parent: &Link, headers: &[Header], now: Now) -> Result<(Vec<Link>, Option<Header>), String> {
+    fn validate(&self, parent: &Link, headers: &[Header], now: Now) -> Result<(Vec<Link>, Option<Header>), Outcome> {
         let mut links: Vec<Link> = Vec::with_capacity(headers.len());
         for &header in headers {
             if self.invalid.contains(header.hash()) {
-                return Err(format!("it sent the header of the invalid block {}", header.hash()));
+                return Err(Outcome::Invalid(format!("it sent the header of the invalid block {}", header.hash())));
             }
             let info = links.last().unwrap_or(parent).child(&self.network, header);
-            let info = info.map_err(|rule| format!("its header {} is invalid: {rule}", header.hash()))?;
+            let info = info.map_err(|rule| match rule {
+                // Checkpoints are no part of a network's identity, so an honest peer may lack ours.
+                HeaderError::Checkpoint(_) => Outcome::Refused,
+                rule => Outcome::Invalid(format!("its header {} is invalid: {rule}", header.hash())),
+            })?;
             if is_from_the_future(&header, now.unix_ms) {
                 return Ok((links, Some(header)));
             }
@@ -286,7 +290,7 @@ impl<C: ChainView> Syncer<C> {
         let better = released.is_some() || reading.proven().is_some();
         if let Some((parent, mut links)) = released {
             // Another peer may have brought some of them while they were held.
-            let known = links.partition_point(|link| self.known(head(link)).is_some());
+            let known = self.count_known(links.iter().chain(reading.held()).map(|link| head(link))).min(links.len());
             let last_known = links.drain(..known).next_back();
             let parent = last_known.as_ref().map_or(parent, |link| head(link));
             if let Some(link) = self.branches.insert(parent, links).or(last_known) {

@@ -249,3 +249,14 @@ fn behind_a_slow_disk_the_window_stays_within_its_bytes() {
     assert!((WINDOW_BYTES - MAX_SHARE..WINDOW_BYTES + MAX_SHARE).contains(&asked), "{asked}");
     assert!(world.record(peer).points == 0 && world.syncer.status().syncing);
 }
+
+#[test]
+fn a_job_that_fails_is_done_again_and_nobody_is_blamed() {
+    for failures in [(1, 0), (0, 1)] {
+        let mut world = World::new(&[]);
+        world.failures = failures;
+        let peer = world.connect(remote(&BUSY[..3]));
+        world.reach(&BUSY[..3]);
+        assert_eq!((world.failures, world.record(peer).points), ((0, 0), 0));
+    }
+}

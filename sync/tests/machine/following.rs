@@ -5,7 +5,7 @@ use animesh_chain::{FullBlock, Origin};
 use animesh_sync::tuning::POLL_INTERVAL;
 use animesh_wire::{Kind, Message, Object, PeerId, RelayHint};
 
-use crate::world::{BUSY, SECOND, World, builder, busy_block, remote};
+use crate::world::{BUSY, LONG, SECOND, World, builder, busy_block, remote};
 
 /// A node with one peer, both at genesis, that have said all there is to say.
 fn settled() -> (World, PeerId) {
@@ -111,7 +111,7 @@ fn a_block_of_our_own_ends_the_download_that_it_outranks() {
     let (mut world, peer) = settled();
     world.new_block(peer, &BUSY[0]);
     world.chain.import(builder().miner(9).empty(2), NOW_MS).unwrap();
-    world.syncer.handle_tip(world.now());
+    world.syncer.handle_tip(animesh_sync::Locator::read(&world.chain), world.now());
     world.run(SECOND);
     assert!(world.imported == 0 && world.passed_on.is_empty() && world.record(peer).points == 0);
 }
@@ -124,4 +124,21 @@ fn a_flood_of_announcements_is_not_answered_by_a_flood() {
         world.receive(peer, Message::Inv { kind: Kind::BLOCK, hashes: vec![block.hash()] });
     }
     assert!(world.record(peer).requests.len() <= 2 && !world.syncer.status().syncing);
+}
+
+#[test]
+fn a_lookup_that_an_import_has_overtaken_fetches_nothing_twice() {
+    let mut world = World::new(&LONG[..10]);
+    let peer = world.connect(remote(&LONG[..20]));
+    let rival = Message::Headers(LONG[15..21].iter().map(|block| *block.header()).collect());
+    let stale = animesh_sync::Lookup::of_message(&rival).read(&world.chain);
+    world.reach(&LONG[..20]);
+    world.run(SECOND);
+
+    let requests = world.record(peer).requests.len();
+    world.remotes.get_mut(&peer).unwrap().adopt(&LONG[20..21]);
+    world.syncer.handle_message(peer, rival, stale, world.now());
+    world.receive(peer, Message::Inv { kind: animesh_wire::Kind::BLOCK, hashes: Vec::new() });
+    assert!(world.reach(&LONG[..21]) <= world.commit_time);
+    assert!(world.record(peer).requests.len() <= requests + 1 && world.imported == 11);
 }

@@ -192,14 +192,14 @@ fn headers_without_their_work_are_punished() {
 }
 
 #[test]
-fn a_branch_that_misses_a_checkpoint_is_refused() {
+fn a_branch_that_misses_a_checkpoint_is_refused_without_blame() {
     let mut pinned: Network = network();
     pinned.checkpoints.insert(Height(5), LONG[4].hash());
     let mut world = World::with(pinned, ChainOptions::default(), &[]);
     let other = world.connect(remote(&builder().miner(9).empty(100)).link(1, 1e9));
     world.connect(remote(&LONG[..10]));
     world.reach(&LONG[..10]);
-    assert!(world.record(other).reasons[0].contains("checkpoint") && world.imported == 10);
+    assert_eq!((world.record(other).points, world.imported), (0, 10), "the checkpoint is our own setting");
 }
 
 #[test]

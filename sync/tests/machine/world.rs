@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use animesh_chain::testing::{Builder, NOW_MS};
 use animesh_chain::{Chain, ChainOptions, FullBlock, Network, VerifiedTx};
-use animesh_sync::{Action, JobId, Now, Syncer};
+use animesh_sync::{Action, JobId, Locator, Lookup, Now, Syncer};
 use animesh_wire::{Hash, Identify, Item, Kind, Message, PeerId, Rates, Tx};
 
 use crate::remote::Remote;
@@ -77,6 +77,8 @@ pub struct World {
     pub elapsed: Duration,
     pub start_ms: u64,
     pub commit_time: Duration,
+    /// How many of the next verifications, and of the next imports, end without a result.
+    pub failures: (usize, usize),
     pub verified: usize,
     pub imported: usize,
     /// Items of DATA that the machine passed on.
@@ -97,13 +99,14 @@ impl World {
         let chain = Arc::new(Chain::in_memory(network.clone(), options).unwrap());
         assert_eq!(chain.import(ours.to_vec(), NOW_MS).unwrap().stored, ours.len());
         Self {
-            syncer: Syncer::new(network, chain.clone(), 1),
+            syncer: Syncer::new(network, chain.clone(), Locator::read(&chain), 1),
             chain,
             remotes: BTreeMap::new(),
             records: BTreeMap::new(),
             elapsed: Duration::ZERO,
             start_ms: NOW_MS,
             commit_time: Duration::from_millis(5),
+            failures: (0, 0),
             verified: 0,
             imported: 0,
             passed_on: Vec::new(),
@@ -129,7 +132,8 @@ impl World {
             genesis: None,
             keeps_bodies: remote.keeps_bodies,
         };
-        self.syncer.handle_connected(id, &identify, remote.features, self.now());
+        let stored = Lookup::of_hash(&identify.head.hash).read(&self.chain);
+        self.syncer.handle_connected(id, &identify, remote.features, stored, self.now());
         self.remotes.insert(id, remote);
         self.records.insert(id, Record::default());
         self.act();
@@ -145,12 +149,16 @@ impl World {
     pub fn receive(&mut self, from: PeerId, message: Message) {
         match message {
             Message::Data { items, .. } => {
-                let rest = self.syncer.handle_data(from, items, self.now());
+                let stored = Lookup::of_items(&items).read(&self.chain);
+                let rest = self.syncer.handle_data(from, items, stored, self.now());
                 self.passed_on.extend(rest);
             }
             // Scripts use it for a frame that does not decode.
             Message::Ack(_) => self.syncer.handle_malformed(from, self.now()),
-            message => self.syncer.handle_message(from, message, self.now()),
+            message => {
+                let stored = Lookup::of_message(&message).read(&self.chain);
+                self.syncer.handle_message(from, message, stored, self.now());
+            }
         }
         self.act();
     }
@@ -209,6 +217,14 @@ impl World {
         } else {
             match self.events.pop_first().unwrap().1 {
                 Event::Message(from, message) => self.receive(from, message),
+                Event::Verify(job, _) if self.failures.0 > 0 => {
+                    self.failures.0 -= 1;
+                    self.syncer.handle_failed(job, self.now());
+                }
+                Event::Import(job, _) if self.failures.1 > 0 => {
+                    self.failures.1 -= 1;
+                    self.syncer.handle_failed(job, self.now());
+                }
                 Event::Verify(job, txs) => {
                     self.verified += txs.len();
                     let verify =
@@ -219,7 +235,7 @@ impl World {
                 Event::Import(job, blocks) => {
                     self.imported += blocks.len();
                     let imported = self.chain.import(blocks, self.now().unix_ms).unwrap();
-                    self.syncer.handle_imported(job, &imported, self.now());
+                    self.syncer.handle_imported(job, &imported, Locator::read(&self.chain), self.now());
                 }
             }
         }

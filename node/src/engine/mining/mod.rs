@@ -1,13 +1,17 @@
 //! The built-in miner: on demand, or steadily at a rate that costs almost nothing.
 
+mod pace;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use animesh_chain::{FullBlock, Target, Template, solve};
+use animesh_sync::Locator;
 use animesh_wire::{Address, Hash, Header, HeaderFields, Object, Share};
 use tokio::sync::broadcast::error::RecvError;
 use tracing::{info, warn};
 
+use self::pace::Throttle;
 use super::{Engine, unix_ms};
 use crate::{Error, Event};
 
@@ -17,9 +21,6 @@ const SLICE: Duration = Duration::from_millis(200);
 const HASHES_PER_LOOK: u64 = 4096;
 /// Empty blocks that are mined on demand in one commit.
 const MAX_BATCH: u64 = 1024;
-/// After this many block times without a block, the steady miner doubles its rate with each further one. Otherwise a
-/// burst of mining on demand, which raises the difficulty, would stall a throttled network for hours.
-const PATIENCE: u32 = 3;
 /// How long the steady miner rests when a block of its own is refused.
 const AFTER_REFUSAL: Duration = Duration::from_secs(5);
 
@@ -65,8 +66,12 @@ impl Engine {
         self.config.coinbase.unwrap_or(self.key.address())
     }
 
-    /// Adds `count` blocks to the best chain, as fast as one core can.
+    /// Adds `count` blocks to the best chain, as fast as one core can, unless that would make blocks too hard to go on.
     pub(crate) async fn mine(self: &Arc<Self>, mut count: u64, coinbase: Address) -> Result<Header, Error> {
+        let most = pace::most_at_once(&self.config.network, self.chain.tip().next_theta(&self.config.network));
+        if count > most {
+            return Err(Error::TooManyBlocks { count, most });
+        }
         // A slice at a time, so that a caller who goes away ends the mining.
         while count > 0 {
             count -= self.blocking(move |engine| engine.mine_slice(count, coinbase)).await?;
@@ -102,7 +107,8 @@ impl Engine {
     /// Imports blocks that were mined here, and says whether they became the best chain.
     pub(super) fn import_own(self: &Arc<Self>, blocks: Vec<FullBlock>) -> Result<bool, Error> {
         let imported = self.import(blocks)?;
-        self.sync(|syncer, now| syncer.handle_tip(now));
+        let locator = Locator::read(&self.chain);
+        self.sync(|syncer, now| syncer.handle_tip(locator, now));
         match imported.refused {
             Some(refused) => Err(refused.rule.into()),
             None => Ok(imported.tip.is_some()),
@@ -151,15 +157,16 @@ impl Engine {
     async fn mine_on_time(self: &Arc<Self>, block_time: Duration) -> Result<(), Error> {
         let mut slices = tokio::time::interval(SLICE.min(block_time / 4).max(Duration::from_millis(1)));
         slices.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        let (mut tip, mut since) = (Hash::ZERO, Instant::now());
+        let mut throttle = Throttle::new(&self.config.network, block_time, self.config.hash_rate, Instant::now());
+        let mut last = Hash::ZERO;
         loop {
             slices.tick().await;
-            if self.head().hash() != tip || !self.may_mine() {
-                (tip, since) = (self.head().hash(), Instant::now());
+            let (tip, may_mine, now) = (self.chain.tip(), self.may_mine(), Instant::now());
+            if std::mem::replace(&mut last, tip.hash()) != tip.hash() || !may_mine {
+                throttle.restart(now);
             }
-            if self.may_mine() {
-                let overdue = (since.elapsed().div_duration_f64(block_time) - f64::from(PATIENCE)).max(0.0);
-                let budget = self.config.hash_rate as f64 * slices.period().as_secs_f64() * overdue.exp2();
+            if may_mine {
+                let budget = throttle.rate(tip.next_theta(&self.config.network), now) * slices.period().as_secs_f64();
                 self.blocking(move |engine| engine.try_nonces(budget.ceil() as u64)).await?;
             }
         }
