@@ -4,6 +4,7 @@ use animesh_wire::{Block, Height};
 use serde::Deserialize;
 use serde_json::json;
 
+use super::limits::MAX_FOUND;
 use super::method::{Fault, Method, Outcome, reply};
 use super::shape::*;
 
@@ -49,6 +50,21 @@ pub(super) const METHODS: &[Method] = &[
         .takes(&[("hash", HASH)])
         .gives(Maybe(&BLOCK))
         .open(|node, params| block(node.chain.block(params.get(0)?)?)),
+    // It reads every header, which is why it needs the token.
+    Method::named("chain.findBlocks", "The headers of the newest few blocks whose hashes start with these hex digits")
+        .takes(&[("prefix", Pattern("^(0x)?[0-9a-fA-F]{1,64}$", "the start of a hash"))])
+        .gives(List(&HEADER))
+        .admin(|node, params| {
+            let prefix = params.get::<&str>(0)?.to_ascii_lowercase();
+            let digits = prefix.strip_prefix("0x").unwrap_or(&prefix);
+            let bound = |fill: &str| format!("{digits}{}", fill.repeat(64_usize.saturating_sub(digits.len()))).parse();
+            match (bound("0"), bound("f")) {
+                (Ok(first), Ok(last)) if !digits.is_empty() => {
+                    reply(node.chain.headers_among(first..=last, MAX_FOUND)?)
+                }
+                _ => Err(Fault::params("`prefix` must be from 1 to 64 hex digits")),
+            }
+        }),
     Method::named("state.getBalance", "What an account holds at the head")
         .takes(&[("address", ADDRESS)])
         .gives(AMOUNT)

@@ -148,7 +148,8 @@ async fn admit(
             }
             // Any request shows that the client has read the answer to its last one.
             drop(seat.call());
-            request.extensions_mut().insert(Caller { access, seat, socket: None });
+            let host = request.headers().get(axum::http::header::HOST).cloned();
+            request.extensions_mut().insert(Caller { access, seat, host, socket: None });
             next.run(request).await
         }
         Err(why) => (StatusCode::FORBIDDEN, format!("{why}\n")).into_response(),

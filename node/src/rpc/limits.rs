@@ -93,6 +93,9 @@ pub(super) const MAX_HEADS_PER_STEP: usize = 256;
 /// How long a WebSocket's client may leave a message unread. Then it is closed.
 pub(super) const SEND_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// Blocks in an answer to `chain.findBlocks`. Older ones are left out.
+pub(super) const MAX_FOUND: usize = 8;
+
 const _: () = {
     use animesh_wire::limits::{MAX_BLOB, MAX_BLOCK_TXS, MAX_PAYLOAD};
     // In hex, each byte takes two.

@@ -3,6 +3,7 @@
 use std::pin::Pin;
 use std::sync::Arc;
 
+use axum::http::HeaderValue;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -89,6 +90,8 @@ impl Method {
 pub(super) struct Caller {
     pub(super) access: Access,
     pub(super) seat: Arc<Seat>,
+    /// The request's `Host` header: our address as the caller knows it.
+    pub(super) host: Option<HeaderValue>,
     /// `None` over plain HTTP.
     pub(super) socket: Option<Arc<Socket>>,
 }

@@ -12,6 +12,11 @@ use super::method::{Fault, Method, Outcome, Params, reply};
 use super::shape::*;
 use crate::engine::Engine;
 
+/// From this nonce on, CBOR writes one as eight big-endian bytes.
+const LEAST_NONCE: u64 = 1 << 32;
+/// Where those bytes start. The nonce is a header's first field.
+const NONCE_AT: usize = 8;
+
 const WORK: Shape = Object(&[
     ("workId", HASH),
     ("header", Object(&[])),
@@ -62,8 +67,6 @@ pub(super) const METHODS: &[Method] = &[
 ];
 
 fn get_work(node: &Arc<Engine>, params: Params) -> Outcome {
-    // The nonce is a header's first field. From 2^32 on, CBOR writes it as eight big-endian bytes, which start here.
-    const NONCE_AT: usize = 8;
     let (id, template) = node.hand_out_work(params.get::<Option<_>>(0)?.unwrap_or(node.coinbase()));
     let bytes = template.fields.hashed_bytes();
     reply(json!({
@@ -74,12 +77,20 @@ fn get_work(node: &Arc<Engine>, params: Params) -> Outcome {
         "nonce": template.fields.nonce,
         "target": template.target().highest_hash(),
         "shareTarget": template.share_target().highest_hash(),
-        "how": "Count up from `nonce`. If SHA3-256(prefix, the nonce as 8 big-endian bytes, suffix) is at most `target`, \
+        "how": "Count up from `nonce`, or use any from 2^32 to 2^64 - 1. \
+                If SHA3-256(prefix, the nonce as 8 big-endian bytes, suffix) is at most `target`, \
                 call miner.submitWork [workId, nonce]; if only at most `shareTarget`, miner.submitShare [workId, nonce].",
     }))
 }
 
 fn solved(node: &Engine, params: &Params) -> Result<(Arc<Template>, Header), Fault> {
-    node.solved_work(params.get(0)?, params.get(1)?)
-        .ok_or_else(|| Fault::refused("unknown work: it is too old, or not this node's; call miner.getWork again"))
+    let (template, header) = node
+        .solved_work(params.get(0)?, params.get(1)?)
+        .ok_or_else(|| Fault::refused("unknown work: it is too old, or not this node's; call miner.getWork again"))?;
+    if header.nonce < LEAST_NONCE && !template.share_target().is_met_by(header.hash()) {
+        return Err(Fault::refused(
+            "too little proof of work: `prefix` and `suffix` hold only for a nonce from 2^32 to 2^64 - 1",
+        ));
+    }
+    Ok((template, header))
 }

@@ -55,6 +55,7 @@ struct Session {
     /// The node's runtime, on which calls run.
     main: Handle,
     seat: Arc<Seat>,
+    host: Option<axum::http::HeaderValue>,
     out: mpsc::Sender<Message>,
     /// Dropping a sender ends its subscription.
     subscriptions: Mutex<(u64, HashMap<String, oneshot::Sender<()>>)>,
@@ -133,7 +134,7 @@ impl Sockets {
             let advice = "this is a WebSocket, of version 13; plain calls go to POST /rpc\n";
             return (StatusCode::UPGRADE_REQUIRED, headers, advice).into_response();
         };
-        let Caller { access, seat, .. } = caller;
+        let Caller { access, seat, host, .. } = caller;
         let (node, feeds) = (engine.clone(), self.feeds.clone());
         let main = Handle::current();
         let thread = self.thread.get_or_init(|| own_thread(engine).unwrap_or_else(Handle::current));
@@ -145,7 +146,8 @@ impl Sockets {
             let stream = Metered { stream: TokioIo::new(stream), unparsed: 0, buffer: seat.hold() };
             let mut stream = WebSocketStream::from_raw_socket(stream, Role::Server, Some(limits)).await;
             let (out, waiting) = mpsc::channel(MAX_WAITING);
-            let session = Arc::new(Session { feeds, main, seat: seat.clone(), out, subscriptions: Mutex::default() });
+            let session =
+                Arc::new(Session { feeds, main, seat: seat.clone(), host, out, subscriptions: Mutex::default() });
             if seat.serve(converse(node, access, session, waiting, &mut stream)).await.is_none() {
                 _ = stream.send(closing(CloseCode::Again, "the node needed the room for other clients")).now_or_never();
             }
@@ -233,7 +235,12 @@ async fn answer(
     held: Hold,
 ) -> Vec<Delivery> {
     let socket = Arc::new(Socket { session, made: Mutex::default() });
-    let caller = Caller { access, seat: socket.session.seat.clone(), socket: Some(socket.clone()) };
+    let caller = Caller {
+        access,
+        seat: socket.session.seat.clone(),
+        host: socket.session.host.clone(),
+        socket: Some(socket.clone()),
+    };
     if let call::Response::Json(text) | call::Response::NeedsToken(text) =
         call::answer(&engine, &caller, message.into_data(), held).await
     {

@@ -77,6 +77,7 @@ test("the chain's results fit", async () => {
   for (const name of ["getBalance", "getNonce", "getNextNonce"]) await checked(`state.${name}`, { address });
   for (const height of [1, "0x1", "latest", 99]) await checked("chain.getBlockByNumber", { height });
   await checked("chain.getBlockByHash", { hash: head.hash });
+  assert.deepEqual(await checked("chain.findBlocks", { prefix: head.hash.slice(0, 12) }), [head]);
   for (const name of ["getStatus", "get", "remove"]) await checked(`blob.${name}`, { commitment });
 
   for (const [name, key] of [

@@ -177,6 +177,27 @@ async fn an_outside_miner_works_from_get_work_alone() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_share_is_laid_out_and_a_nonce_is_bounded_as_the_manual_says() {
+    let rpc = Client::start().await;
+    let work = rpc.call("miner.getWork", json!([]));
+    let [prefix, suffix, share_target] = ["prefix", "suffix", "shareTarget"].map(|key| hex_field(&work, key));
+    let body = |nonce: u64| [&prefix[..], &nonce.to_be_bytes(), &suffix].concat();
+    let is_share = |nonce: &u64| Hash::of(&body(*nonce)).0[..] <= share_target[..];
+
+    let lowest = body((1 << 32..).find(is_share).unwrap());
+    let length = u16::try_from(lowest.len()).unwrap().to_be_bytes();
+    let envelope = [&[0xa3, 1, 0, 2, 0x59][..], &length, &lowest, &[3, 0x58, 0x20], &Hash::of(&lowest).0].concat();
+    assert_eq!(rpc.call("miner.submitShare", json!([animesh_wire::to_hex(&envelope)])), json!(Hash::of(&envelope)));
+    rpc.call("miner.submitShare", json!([work["workId"], (0..=u64::MAX).rev().find(is_share)]));
+
+    let fields: animesh::HeaderFields = serde_json::from_value(work["header"].clone()).unwrap();
+    let misses =
+        |&nonce: &u64| animesh::Header::new(animesh::HeaderFields { nonce, ..fields }).hash().0[..] > share_target[..];
+    let too_low = (0..).filter(is_share).find(misses);
+    assert!(rpc.refusal("miner.submitShare", json!([work["workId"], too_low])).contains("from 2^32"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn work_is_kept_while_its_shares_can_be_paid_and_then_let_go() {
     let rpc = Client::start().await;
     let work = rpc.call("miner.getWork", json!([]));

@@ -116,8 +116,9 @@ async fn a_close_is_answered_and_another_websocket_version_is_refused() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_document_lists_methods_that_answer_and_says_which_need_the_token() {
-    let (_node, mut socket) = with_rpc().await;
+    let (node, mut socket) = with_rpc().await;
     let document = socket.call("rpc.discover", json!([])).await["result"].take();
+    assert_eq!(document["servers"][0]["url"], node.rpc_url().unwrap());
     let methods = document["methods"].as_array().unwrap();
     assert!(
         ["chain.getHead", "subscribe", "rpc.discover"]
