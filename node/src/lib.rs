@@ -50,3 +50,7 @@ pub use config::{Config, RpcListen};
 pub use error::Error;
 pub use node::{Node, blob_payload};
 pub use report::{Event, NatStatus, PeerStatus, Status, SyncStatus, TxStatus};
+
+/// The lines of output that this process has dropped because nobody read them, for `/metrics`.
+#[doc(hidden)]
+pub static DROPPED_LINES: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);

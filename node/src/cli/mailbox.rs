@@ -33,7 +33,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, context: &Context) -> Result {
-    let stop = process::stop_requested()?;
+    let stop = process::serve_until_stopped()?;
     let [mailbox_at, transit_at] = match [args.mailbox_listen, args.transit_listen] {
         [None, None] => DEFAULT_PORTS.map(|port| Some((Ipv4Addr::LOCALHOST, port).into())),
         given => given,

@@ -42,11 +42,13 @@ mod flags;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod heap;
 mod keystore;
+mod line_queue;
 mod logs;
 mod output;
 mod payment;
 mod process;
 mod settings;
+mod short_id;
 mod terminal;
 mod values;
 
@@ -137,7 +139,9 @@ enum Command {
 
 pub fn main() -> ExitCode {
     let outcome = settings::parse(std::env::args_os().collect()).and_then(dispatch);
-    outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+    let status = outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS);
+    line_queue::flush();
+    status
 }
 
 fn dispatch(Cli { command, global }: Cli) -> Result {

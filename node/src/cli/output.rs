@@ -12,6 +12,7 @@ use console::{Alignment, measure_text_width, pad_str, style};
 use serde::Serialize;
 
 use super::failure::{Doing, Result};
+use super::line_queue;
 
 static IS_CLOSED: AtomicBool = AtomicBool::new(false);
 
@@ -44,6 +45,9 @@ pub fn line(text: impl Display) -> Result {
 
 /// Writes to standard output.
 pub fn bytes(bytes: &[u8]) -> Result {
+    if line_queue::STDOUT.push(bytes) {
+        return Ok(());
+    }
     let mut stdout = io::stdout().lock();
     match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => {
@@ -64,7 +68,10 @@ pub fn note(text: impl Display) {
     if super::logs::is_json() {
         return super::logs::remark(tracing::Level::INFO, &text.to_string());
     }
-    let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
+    let line = format!("{text}\n");
+    if !line_queue::STDERR.push(line.as_bytes()) {
+        let _ = io::stderr().write_all(line.as_bytes());
+    }
 }
 
 /// Writes a warning to standard error.

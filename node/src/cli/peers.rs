@@ -1,10 +1,11 @@
 //! `animesh peers`: the running node's connections, and the operator's say over them.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use animesh::{NodeId, PeerAddr, PeerStatus};
 use animesh_guard::unix_ms;
-use animesh_seeds::{Ban, BanTarget};
+use animesh_seeds::{Ban, BanTarget, Seed};
 use indicatif::HumanBytes;
 use serde_json::json;
 
@@ -12,12 +13,11 @@ use super::client::Client;
 use super::context::Context;
 use super::failure::{Result, fail, wrong_call};
 use super::output::{Table, printable, span};
+use super::short_id::{SHORTEST_PREFIX, id_prefix};
 use super::values;
 
 /// How long `add` looks on, so that it can say whether the dial worked.
 const DIAL_WATCH: Duration = Duration::from_secs(2);
-/// The fewest hex digits that stand for a node id.
-const SHORTEST_ID: usize = 4;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -59,7 +59,6 @@ enum Command {
 
 pub fn run(args: Args, context: &Context) -> Result {
     let (node, out) = (&context.client()?, context.out);
-    let connected = || Ok(peers(node)?.iter().map(|peer| peer.node_id).collect());
     match args.command.unwrap_or(Command::List) {
         Command::List => list(node, context),
         Command::Bans => list_bans(node, context),
@@ -67,7 +66,7 @@ pub fn run(args: Args, context: &Context) -> Result {
         Command::Remove { peer } => {
             let peer = match peer.parse::<PeerAddr>() {
                 Ok(address) => address.to_string(),
-                Err(_) => id_among(&peer, connected)?.to_string(),
+                Err(_) => id_among(&peer, || known_ids(node))?.to_string(),
             };
             if !node.call::<bool>("p2p.removePeer", json!([peer]))? {
                 fail!("the node is neither connected to {peer} nor dialling it");
@@ -75,7 +74,7 @@ pub fn run(args: Args, context: &Context) -> Result {
             out.result(&json!({"removed": peer}), format_args!("Removed {peer}."))
         }
         Command::Ban { peer, time } => {
-            let target = ban_target(&peer, connected)?.to_string();
+            let target = ban_target(&peer, || known_ids(node))?.to_string();
             let seconds = time.map(|time| time.as_secs().max(1));
             node.call::<bool>("p2p.banPeer", json!([target, seconds]))?;
             let term = time.map_or_else(|| "until it is unbanned".to_owned(), |time| format!("for {}", span(time)));
@@ -96,6 +95,12 @@ fn peers(node: &Client) -> Result<Vec<PeerStatus>> {
     node.call("p2p.listPeers", json!([]))
 }
 
+/// The peers, and the nodes in the address book: the log also names those that have left.
+fn known_ids(node: &Client) -> Result<Vec<NodeId>> {
+    let book: Vec<Seed> = node.call("p2p.getAddressBook", json!([]))?;
+    Ok(peers(node)?.iter().map(|peer| peer.node_id).chain(book.iter().filter_map(|seed| seed.addr.node_id)).collect())
+}
+
 fn bans(node: &Client) -> Result<Vec<Ban>> {
     node.call("p2p.getBans", json!([]))
 }
@@ -109,16 +114,16 @@ fn id_among(text: &str, known: impl FnOnce() -> Result<Vec<NodeId>>) -> Result<N
     if let Ok(id) = text.parse() {
         return Ok(id);
     }
-    let digits = text.trim().to_ascii_lowercase().trim_start_matches("0x").to_owned();
-    if digits.len() < SHORTEST_ID || !digits.chars().all(|c| c.is_ascii_hexdigit()) {
+    let Some(digits) = id_prefix(text) else {
         wrong_call!(
-            "{text:?} is neither an address nor a node id, of which at least {SHORTEST_ID} hex digits are needed"
+            "{text:?} is neither an address nor a node id, of which at least {SHORTEST_PREFIX} hex digits are needed"
         );
-    }
-    match known()?.into_iter().filter(|id| hex::encode(id).starts_with(&digits)).collect::<Vec<_>>()[..] {
+    };
+    let matches: BTreeSet<_> = known()?.into_iter().filter(|id| hex::encode(id).starts_with(&digits)).collect();
+    match Vec::from_iter(matches)[..] {
         [id] => Ok(id),
         [] => fail!("no node id that is listed starts with {digits}; give all 64 hex digits"),
-        _ => fail!("several node ids start with {digits}; give more digits, which --json shows"),
+        _ => fail!("{digits} is ambiguous: several node ids start with it; give more digits, which --json shows"),
     }
 }
 

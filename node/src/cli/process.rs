@@ -1,15 +1,17 @@
 //! The process: its runtime, its limits, and the signals that end it.
 
+use std::io::{self, IsTerminal};
 use std::time::Duration;
 
-use animesh::Node;
+use animesh::{Error, Node};
 use tokio::runtime::Builder;
 use tokio::task::JoinSet;
 
 use super::failure::{Doing, Result};
+use super::line_queue;
 
-/// How long nodes get to say BYE and flush. What they acknowledged is on disk already, so leaving sooner loses nothing.
-const SHUTDOWN_TIME: Duration = Duration::from_millis(1_700);
+/// How long after the request to stop the process ends anyway, as when it is writing to a pipe that nobody reads.
+const STOP_LIMIT: Duration = Duration::from_secs(5);
 
 /// Takes as many open files as the system allows, and makes a limit on file size an error instead of a death.
 ///
@@ -42,7 +44,35 @@ pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 }
 
 /// Ends when the user asks the process to stop. Signals are caught from this call on, not from the first poll.
+///
+/// A command that catches signals has to get round to them, so from here on it does not wait for a log's reader.
 pub fn stop_requested() -> Result<impl Future<Output = ()>> {
+    // In a terminal, remarks keep their order with results and prompts.
+    if !io::stderr().is_terminal() {
+        line_queue::start_stderr()?;
+    }
+    let (overdue, requested) = (stop_signal()?, stop_signal()?);
+    tokio::spawn(async {
+        overdue.await;
+        tokio::time::sleep(STOP_LIMIT).await;
+        tracing::error!("leaving now: stopping has taken over {STOP_LIMIT:?}");
+        line_queue::flush();
+        std::process::exit(1);
+    });
+    Ok(async {
+        requested.await;
+        super::terminal::stop_drawing();
+    })
+}
+
+/// The same for a server, whose standard output is only news too: it waits for the reader of neither stream.
+pub fn serve_until_stopped() -> Result<impl Future<Output = ()>> {
+    line_queue::start_stderr()?;
+    line_queue::STDOUT.start()?;
+    stop_requested()
+}
+
+fn stop_signal() -> Result<impl Future<Output = ()>> {
     #[cfg(unix)]
     {
         use tokio::signal::unix::{SignalKind, signal};
@@ -52,7 +82,6 @@ pub fn stop_requested() -> Result<impl Future<Output = ()>> {
                 _ = interrupt.recv() => {}
                 _ = terminate.recv() => {}
             }
-            super::terminal::stop_drawing();
         })
     }
     #[cfg(not(unix))]
@@ -65,9 +94,11 @@ pub fn stop_requested() -> Result<impl Future<Output = ()>> {
 /// Stops all of `nodes` at once.
 pub async fn shut_down(nodes: impl IntoIterator<Item = Node>) -> Result {
     let stopping: JoinSet<_> = nodes.into_iter().map(Node::shutdown).collect();
-    let Ok(outcomes) = tokio::time::timeout(SHUTDOWN_TIME, stopping.join_all()).await else {
+    let errors = stopping.join_all().await.into_iter().filter_map(Result::err);
+    let (late, failed): (Vec<_>, Vec<_>) = errors.partition(|error| matches!(error, Error::ShutdownTimeout(_)));
+    // The process is about to end, which lets go of everything.
+    if !late.is_empty() {
         tracing::warn!("leaving without waiting for the disk; nothing that was acknowledged is lost");
-        return Ok(());
-    };
-    Ok(outcomes.into_iter().collect::<Result<(), _>>()?)
+    }
+    failed.into_iter().next().map_or(Ok(()), |error| Err(error.into()))
 }

@@ -85,7 +85,7 @@ impl Listening {
 }
 
 pub async fn run(args: Args, context: &Context) -> Result {
-    let stop = process::stop_requested()?;
+    let stop = process::serve_until_stopped()?;
     tokio::pin!(stop);
     let config = args.config(context)?;
     let (mines, coinbase, manifest) = (config.mine, config.coinbase, config.moltcomm_manifest.clone());

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
-use super::logs;
 use super::output::{self, span};
+use super::{line_queue, logs};
 
 /// How often progress is a line in a log, when there is no terminal to draw a bar on.
 const LINE_EVERY: Duration = Duration::from_secs(5);
@@ -21,13 +21,22 @@ pub struct AboveBars;
 
 impl Write for AboveBars {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        let _ = BARS.suspend(|| io::stderr().write_all(line));
+        if !line_queue::STDERR.push(line) {
+            write_above_bars(line);
+        }
         Ok(line.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// Writes to standard error, and waits until it has taken the line.
+pub fn write_above_bars(line: &[u8]) {
+    let write = || io::stderr().write_all(line);
+    // Suspending locks the bars for as long as the write takes.
+    let _ = if io::stderr().is_terminal() { BARS.suspend(write) } else { write() };
 }
 
 /// Lines that are redrawn in place below the log, if standard error is a terminal.

@@ -4,7 +4,7 @@
 //! peer or a caller writes can add a series.
 
 use std::fmt::Display;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use animesh_gossip::{Standing, TopicReport};
 use animesh_wire::Transport;
@@ -69,6 +69,8 @@ fn general(out: &mut Scrape, node: &Engine, status: &Status) {
     out.gauge("uptime_seconds", "Time since the node started", status.uptime_secs as f64);
     let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
     out.gauge("tasks", "Tasks that are alive on the node's runtime", tasks as f64);
+    let dropped = crate::DROPPED_LINES.load(Ordering::Relaxed);
+    out.counter("log_lines_dropped", "Lines of output that were dropped because nobody read them", dropped);
     out.0.register("rpc_calls", "JSON-RPC calls that reached a method", node.meters.rpc_calls.clone());
     #[cfg(unix)]
     if let Some(Ok(disk)) = node.config.data_dir.as_ref().map(rustix::fs::statvfs) {

@@ -106,3 +106,28 @@ fn a_network_of_one_s_own_funds_fresh_keys() {
     user.is_refused("network new fourth -o missing/fourth.toml", 1, &["no directory missing"]);
     user.is_refused("network new devnet", 2, &["built-in"]);
 }
+
+#[test]
+fn a_block_is_found_by_the_short_hash_that_we_print() {
+    let user = User::new();
+    let node = user.regtest("");
+    user.ok("mine 600");
+    let rpc = node.rpc();
+    let hash_at = |height| rpc.call("chain.getBlockByNumber", json!([height])).unwrap()["header"]["hash"].take();
+    let hashes: Vec<String> = (1..=600).map(|height| text(&hash_at(height))[2..].to_owned()).collect();
+    let is_unique = |hash: &&String| hashes.iter().filter(|other| other[..8] == hash[..8]).count() == 1;
+    // About one short hash in twenty has only decimal digits.
+    for is_decimal in [true, false] {
+        let fits = |hash: &&String| hash[..8].parse::<u64>().is_ok_and(|number| number > 600) == is_decimal;
+        let hash = hashes.iter().filter(is_unique).find(fits).unwrap();
+        for typed in [hash[..8].to_owned(), format!("0x{}…", hash[..8].to_uppercase())] {
+            assert_eq!(text(&user.json(&format!("block {typed}"))["header"]["hash"])[2..], **hash);
+        }
+    }
+    // Proof of work leaves four digits some 3,300 values, so 600 blocks share several.
+    let shared = hashes.iter().find(|hash| hashes.iter().filter(|other| other[..4] == hash[..4]).count() == 2).unwrap();
+    user.finish(&mut user.command(&format!("block 0x{}", &shared[..4]))).refused(1, &["ambiguous", shared]);
+    user.finish(&mut user.command("block ffffffff")).refused(1, &["no block's hash starts with ffffffff"]);
+    user.finish(&mut user.command("block 99999999")).refused(1, &["starts with 99999999", "at height 600"]);
+    assert_eq!(user.json("block 007")["header"]["height"], 7);
+}

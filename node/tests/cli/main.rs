@@ -25,5 +25,6 @@ mod reference;
 mod running;
 mod settings;
 mod storage;
+mod unread;
 mod wallet;
 mod wish;

@@ -55,7 +55,7 @@ pub async fn run(args: Args, context: &Context) -> Result {
     if context.node != 0 {
         wrong_call!("--node chooses one node for other commands; to say how many to start, use --nodes");
     }
-    let stop = process::stop_requested()?;
+    let stop = process::serve_until_stopped()?;
     let (until, rate) = (args.blocks.map(Height), args.traffic);
     let mut nodes = Vec::new();
     let work = async {
