@@ -4,17 +4,20 @@
 //! of any port is pushed out, and a crowd at one port does not shut the others. Lobbies of later stages give way only
 //! when there is no crowd of newcomers.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 use crate::room::Room;
 use crate::{Allowance, Lobby, Rate};
 
+/// Connections that the kernel holds until they are accepted. The usual 128 would reset much of a burst for which a port
+/// has room. The system may grant fewer.
+const BACKLOG: u32 = 4096;
 /// The pause after a failure, which would otherwise come again at once.
 const PAUSE: Duration = Duration::from_millis(20);
 /// How often one port logs that it cannot accept.
@@ -37,6 +40,15 @@ pub struct Listener {
 }
 
 impl Listener {
+    /// A socket that listens at `address`, with a backlog for as many as a port takes at once.
+    pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        // On Windows, it would let another program take the port.
+        socket.set_reuseaddr(cfg!(not(windows)))?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    }
+
     /// Takes over `socket`, which the log calls the `protocol` port. `lobby` is where the caller seats its newcomers.
     pub fn new(socket: TcpListener, protocol: &'static str, lobby: &Lobby) -> Self {
         enrol(&FIRST, lobby);
@@ -85,5 +97,15 @@ fn free_descriptors() {
     match fullest(&LATER).filter(|later| first.held() < CROWD && later.held() > CROWD) {
         Some(later) => later.evict_oldest(later.held() / 8),
         None => first.evict_oldest(first.held() / 2),
+    }
+}
+
+/// macOS grants only 128, and so does Linux before 5.4.
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_burst_waits_to_be_accepted() {
+    let socket = Listener::bind(([127, 0, 0, 1], 0).into()).unwrap();
+    for _ in 0..300 {
+        std::net::TcpStream::connect_timeout(&socket.local_addr().unwrap(), Duration::from_secs(20)).unwrap();
     }
 }

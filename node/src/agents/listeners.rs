@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::net::{SocketAddr, UdpSocket};
 
+use animesh_guard::Listener;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpListener;
 
@@ -43,20 +44,20 @@ pub(crate) struct Listeners {
 }
 
 impl Listeners {
-    pub(crate) async fn bind(services: &BTreeMap<Service, SocketAddr>) -> Result<Self, Error> {
+    pub(crate) fn bind(services: &BTreeMap<Service, SocketAddr>) -> Result<Self, Error> {
         let mut listeners = Self::default();
         for (&service, &address) in services {
-            let bound = listeners.bind_one(service, address).await;
+            let bound = listeners.bind_one(service, address);
             listeners.addrs.insert(service, bound.map_err(|source| Error::ServiceListen { service, address, source })?);
         }
         Ok(listeners)
     }
 
-    async fn bind_one(&mut self, service: Service, address: SocketAddr) -> std::io::Result<SocketAddr> {
+    fn bind_one(&mut self, service: Service, address: SocketAddr) -> std::io::Result<SocketAddr> {
         if service == Service::Mxp {
             return self.udp.entry(service).or_insert(UdpSocket::bind(address)?).local_addr();
         }
-        self.tcp.entry(service).or_insert(TcpListener::bind(address).await?).local_addr()
+        self.tcp.entry(service).or_insert(Listener::bind(address)?).local_addr()
     }
 
     /// A service's TCP listener, if it is on.

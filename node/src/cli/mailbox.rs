@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use animesh::data_dir::{DataDir, MAILBOX};
 use animesh::{Error, Service};
+use animesh_guard::Listener;
 use animesh_mailbox::{Mailbox, Relay};
 use serde_json::json;
 use tokio::net::TcpListener;
@@ -39,8 +40,8 @@ pub async fn run(args: Args, context: &Context) -> Result {
         given => given,
     };
     let mut services = BTreeMap::new();
-    let mailbox_listener = bind(Service::Mailbox, mailbox_at, &mut services).await?;
-    let transit_listener = bind(Service::Transit, transit_at, &mut services).await?;
+    let mailbox_listener = bind(Service::Mailbox, mailbox_at, &mut services)?;
+    let transit_listener = bind(Service::Transit, transit_at, &mut services)?;
 
     // This refuses a directory that a newer animesh has laid out.
     DataDir::network_of(&context.dir())?;
@@ -62,14 +63,14 @@ pub async fn run(args: Args, context: &Context) -> Result {
     }
 }
 
-async fn bind(
+fn bind(
     service: Service,
     address: Option<SocketAddr>,
     bound: &mut BTreeMap<Service, SocketAddr>,
 ) -> Result<Option<TcpListener>> {
     let Some(address) = address else { return Ok(None) };
     let refused = |source| Failure::of_start(Error::ServiceListen { service, address, source }, None);
-    let listener = TcpListener::bind(address).await.map_err(refused)?;
+    let listener = Listener::bind(address).map_err(refused)?;
     bound.insert(service, listener.local_addr()?);
     Ok(Some(listener))
 }

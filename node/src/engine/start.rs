@@ -35,8 +35,8 @@ pub(crate) async fn start(mut config: Config) -> Result<(Arc<Engine>, Option<Str
     }
     let (key, key_is_new) = identity(&config, dir.as_ref())?;
     let net = Net::bind(net_config(&config, &key))?;
-    let server = rpc::Server::bind(config.rpc).await?;
-    let listeners = Listeners::bind(&config.services).await?;
+    let server = rpc::Server::bind(config.rpc)?;
+    let listeners = Listeners::bind(&config.services)?;
     let roster = Arc::new(Roster::open(config.data_dir.as_deref())?);
     descriptors::fit_inbound(&mut config);
     let peering = Peering::new(&config, &key, dir.as_ref()).await?;

@@ -48,24 +48,24 @@ struct Shared {
 }
 
 impl Server {
-    pub(crate) async fn bind(listen: RpcListen) -> Result<Option<Self>, Error> {
+    pub(crate) fn bind(listen: RpcListen) -> Result<Option<Self>, Error> {
         let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
         match listen {
             RpcListen::Off => Ok(None),
-            RpcListen::At(address) => Self::at(address).await.map(Some),
-            RpcListen::Default => match Self::at(loopback(DEFAULT_PORT)).await {
+            RpcListen::At(address) => Self::at(address).map(Some),
+            RpcListen::Default => match Self::at(loopback(DEFAULT_PORT)) {
                 Ok(server) => Ok(Some(server)),
-                Err(_) => Self::at(loopback(0)).await.map(Some),
+                Err(_) => Self::at(loopback(0)).map(Some),
             },
         }
     }
 
-    async fn at(address: SocketAddr) -> Result<Self, Error> {
-        let bind = async {
-            let listener = TcpListener::bind(address).await?;
+    fn at(address: SocketAddr) -> Result<Self, Error> {
+        let bind = || {
+            let listener = Listener::bind(address)?;
             io::Result::Ok(Self { bound: listener.local_addr()?, listener })
         };
-        bind.await.map_err(|source| Error::RpcListen { address, source })
+        bind().map_err(|source| Error::RpcListen { address, source })
     }
 
     /// Where a program on this machine sends its calls.
