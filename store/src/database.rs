@@ -61,7 +61,7 @@ impl Database {
             return Self::open(path, Mode::ReadWrite, options);
         }
         // Made under another name, so that a crash leaves no half-made database to be taken for a damaged one.
-        let draft = path.with_added_extension("new");
+        let draft = path.with_added_extension("animesh-draft");
         Self::on_backend(file::create(&draft, path)?, path, options, init)
             .and_then(|db| file::rename_durably(&draft, path).map(|()| db).map_err(|error| Error::io(path, error)))
             .inspect_err(|_| drop(fs::remove_file(&draft)))

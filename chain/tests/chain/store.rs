@@ -64,7 +64,7 @@ fn a_refused_file_is_left_byte_for_byte() {
 #[test]
 fn a_crash_while_the_file_is_made_is_no_damage() {
     let (folder, path) = scratch();
-    fs::write(folder.path().join("chain.redb.new"), "half a header").unwrap();
+    fs::write(folder.path().join("chain.redb.animesh-draft"), "half a header").unwrap();
     drop(open(&path).unwrap());
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 1);
     assert_says(open(&folder.path().join("missing/chain.redb")), "missing/chain.redb");
