@@ -19,13 +19,13 @@ const STOP_LIMIT: Duration = Duration::from_secs(5);
 pub fn prepare() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     super::heap::limit_heaps();
+    // The hard limit will not do on macOS, where it is "unlimited" and the kernel has a lower one of its own.
+    let _ = rlimit::increase_nofile_limit(u64::MAX);
     #[cfg(unix)]
     {
-        use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
+        use rustix::process::{Resource, Signal, getrlimit};
         use tokio::signal::unix::{SignalKind, signal};
 
-        let files = getrlimit(Resource::Nofile);
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
         if getrlimit(Resource::Fsize).current.is_some() {
             // The handler outlives the runtime that installs it.
             let _ = block_on(async { Ok(signal(SignalKind::from_raw(Signal::XFSZ.as_raw())).map(drop)?) });
