@@ -140,8 +140,13 @@ fn messages() -> Vec<Message> {
     let claim = Claim { addrs: vec!["/ip4/192.0.2.1/udp/1/quic-v1".into()], issued: 1, expires: 2 };
     let record = Record::new(claim, SigAlg::ML_DSA_65, "key".into(), "signature".into());
     all.extend(
-        [Discovery::GetPeers, Discovery::Peers(vec![record.clone()]), Discovery::Advertise(record)]
-            .map(Message::Discovery),
+        [
+            Discovery::GetPeers,
+            Discovery::DuplicateId,
+            Discovery::Peers(vec![record.clone()]),
+            Discovery::Advertise(record),
+        ]
+        .map(Message::Discovery),
     );
 
     let (node, addr, path) = (node(1), "[2001:db8::1]:1".parse().unwrap(), PathId(1));

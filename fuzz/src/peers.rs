@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use animesh_seeds::*;
 use animesh_wire::discovery::{Claim, Discovery, Record};
-use animesh_wire::{Features, Message, NodeId, PeerAddr, PeerId, SigAlg, Transport};
+use animesh_wire::{Bye, ByeCode, Features, Message, NodeId, PeerAddr, PeerId, SigAlg, Transport};
 
 use crate::check::{arrives, is_one_line};
 use crate::input::Input;
@@ -94,7 +94,7 @@ fn addr(input: &mut Input) -> PeerAddr {
 
 impl World {
     fn step(&mut self, input: &mut Input) {
-        let (event, now) = (input.below(28), self.now);
+        let (event, now) = (input.below(31), self.now);
         let peer = self.connected.keys().nth(input.below(self.connected.len())).copied().unwrap_or(PeerId(0));
         let target = |input: &mut Input| {
             if input.flag() { BanTarget::Ip(socket(input).ip()) } else { BanTarget::NodeId(node(input)) }
@@ -113,6 +113,7 @@ impl World {
                     1 | 2 => self.manager.handle_dial_failed(id, DialFailure::Unreachable, "no answer", now),
                     3 => self.manager.handle_dial_failed(id, DialFailure::OtherNetwork, "another chain", now),
                     4 => self.manager.handle_dial_failed(id, DialFailure::Ourselves(addr), "ourselves", now),
+                    5 => self.manager.handle_dial_failed(id, DialFailure::SameKey(addr), "our key", now),
                     _ => {
                         let connection =
                             self.connection(addr.node_id.unwrap_or_else(|| node(input)), addr, false, input);
@@ -120,7 +121,11 @@ impl World {
                     }
                 }
             }
-            8 if self.connected.remove(&peer).is_some() => self.manager.handle_disconnected(peer, "it left", now),
+            8 if self.connected.remove(&peer).is_some() => match input.below(3) {
+                0 => self.manager.handle_disconnected(peer, "it left", now),
+                1 => self.manager.handle_lost(peer, "it is gone", now),
+                _ => self.manager.handle_bye(peer, &Bye::new(ByeCode::DUPLICATE_ID, ""), "it refused us", now),
+            },
             9 => self.manager.handle_message(peer, Discovery::GetPeers, now),
             10..=12 => self.manager.handle_message(
                 peer,
@@ -137,6 +142,7 @@ impl World {
                     addr: addr(input),
                     asn: input.pick(&[None, Some(1)]),
                     weight: input.flag().then(|| input.number() as u32),
+                    priority: input.pick(&[None, Some(0), Some(1)]),
                 };
                 self.fetching -= 1;
                 self.manager.handle_seeds(
@@ -160,11 +166,13 @@ impl World {
             20 => self.manager.handle_neighbour(node(input), input.list(2, addr), now),
             21 => self.manager.set_own_addresses(input.list(2, addr), now),
             22 => {
-                self.manager.handle_round_trip(peer, input.pause());
+                self.manager.handle_round_trip(peer, input.pause(), now);
                 self.manager.handle_useful(peer, now.instant);
             }
             // The machine sleeps, or its clock is set.
             23 if input.flag() => self.now.unix_ms = NOW_MS - 3_600_000 + (u64::from(input.byte()) << 20),
+            28 | 29 => self.manager.handle_silent(peer, input.flag().then(|| socket(input)), now),
+            30 => self.manager.handle_recovered(peer),
             _ => self.wait(input.pause()),
         }
     }
@@ -176,7 +184,8 @@ impl World {
             addr.socket().unwrap_or_else(|| socket(input)),
             input.pick(&[Features::DISCOVERY, Features::DISCOVERY, Features::NONE]),
         );
-        Connection { peer: PeerId(self.connections), node_id, addr, remote, inbound, features }
+        let instance = input.pick(&[None, Some(1), Some(2)]);
+        Connection { peer: PeerId(self.connections), node_id, addr, remote, inbound, features, instance }
     }
 
     fn record(&self, of: Option<&NodeId>, input: &mut Input) -> Record {

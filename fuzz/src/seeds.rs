@@ -50,7 +50,7 @@ fn written(seeds: &[Seed]) {
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let addr = format!("/dns4/a.example/udp/30334/quic-v1/p2p/{}", node(1)).parse().unwrap();
-    let document = to_document(&[Seed { addr, asn: Some(64_496), weight: Some(3) }], 1, NOW, DAY);
+    let document = to_document(&[Seed { addr, asn: Some(64_496), weight: Some(3), priority: None }], 1, NOW, DAY);
     let loose = format!(
         "```json\n// A note\n{{\"version\": \"1\", \"network\": \"Animica:1\", \"generatedAt\": {NOW}, \
          \"expiresAt\": {}, \"é\": 0, \"entries\": [{{\"addrs\": \"a.example:1\", \"asn\": \"AS1\"}}]}}\n```",

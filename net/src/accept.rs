@@ -13,11 +13,11 @@ use tokio::task::yield_now;
 
 use crate::connection::{Connection, Origin};
 use crate::dial::within;
-use crate::greet;
 use crate::link::quic::QuicSocket;
 use crate::link::{End, Link, tcp, ws};
 use crate::local::Local;
 use crate::sockets::Listener;
+use crate::{DialFailure, greet};
 
 pub(crate) fn start(local: &Arc<Local>) {
     for listener in local.sockets.take_listeners() {
@@ -112,10 +112,11 @@ fn welcome(
         let open = async {
             let (greeted, socket) = within(HANDSHAKE_TIMEOUT, "no handshake", handshake).await?;
             let origin = Origin { socket, transport, dialed: None };
-            Ok::<_, crate::DialFailure>(Connection::open(&owned, greeted, Vec::new(), origin).await?)
+            Ok::<_, DialFailure>(Connection::open(&owned, greeted, Vec::new(), origin).await?)
         };
         match seat.hold(open).await {
             Some(Ok(_)) => {}
+            Some(Err(DialFailure::SameKey)) => owned.handler().iter().for_each(|handler| handler.same_key(remote)),
             Some(Err(why)) => tracing::debug!("a {transport} connection from {remote} failed: {why}"),
             None => owned.door.count_displaced(),
         }

@@ -21,7 +21,7 @@ pub struct NetConfig {
     pub genesis: Hash,
     /// The signature algorithms that the chain allows. Peers with another list, or a key outside it, get BYE 403.
     pub sig_algs: Vec<SigAlg>,
-    /// What we offer. By default, the transports and both kinds of compression.
+    /// What we offer. By default, the transports, both kinds of compression, and strict CBOR.
     pub features: Features,
     /// The program's name and version, for IDENTIFY.
     pub agent: String,
@@ -53,7 +53,7 @@ impl NetConfig {
             chain_id,
             genesis,
             sig_algs: SigAlg::ALL.to_vec(),
-            features: Features::QUIC | Features::WEBSOCKET | Features::ZSTD | Features::SNAPPY,
+            features: Features::QUIC | Features::WEBSOCKET | Features::ZSTD | Features::SNAPPY | Features::STRICT_CBOR,
             agent: concat!("animesh/", env!("CARGO_PKG_VERSION")).to_owned(),
             topics: Topic::ALL.to_vec(),
             keeps_bodies: None,
@@ -79,6 +79,8 @@ pub struct Buckets {
     pub burst_messages: u64,
     /// Messages a second after that.
     pub messages_per_second: u64,
+    /// Transactions a second, however many share a message, with a burst of as many. `None` sets no such limit.
+    pub txs_per_second: Option<u64>,
 }
 
 impl Default for Buckets {
@@ -89,6 +91,7 @@ impl Default for Buckets {
             bytes_per_second: BYTES_PER_SECOND,
             burst_messages: BURST_MESSAGES,
             messages_per_second: MESSAGES_PER_SECOND,
+            txs_per_second: None,
         }
     }
 }

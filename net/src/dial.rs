@@ -9,14 +9,15 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use animesh_guard::unix_ms;
 use animesh_handshake::Challenge;
 use animesh_wire::limits::HANDSHAKE_TIMEOUT;
-use animesh_wire::{Host, PeerAddr, Transport};
+use animesh_wire::{Host, Message, NodeId, PeerAddr, Ping, Transport};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use rustls::pki_types::ServerName;
 use tokio::net::{TcpStream, lookup_host};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_rustls::TlsConnector;
 
 use crate::connection::{Connection, Origin};
@@ -31,6 +32,10 @@ const STAGGER: Duration = Duration::from_millis(250);
 const CONNECTED_STAGGER: Duration = Duration::from_secs(2);
 /// The time for a name lookup, and again for the transport's own handshake.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The time that a silent connection has to recover once its node has answered a new dial, besides four round trips.
+const RECOVERY_TIME: Duration = Duration::from_millis(300);
+/// The same with those round trips, at most. The listener is waiting for our M4 meanwhile.
+const MAX_RECOVERY_TIME: Duration = Duration::from_secs(2);
 /// Addresses of one dial that are tried, and IP addresses of one name.
 const MAX_ADDRESSES: usize = 16;
 const MAX_IPS_PER_NAME: usize = 4;
@@ -42,10 +47,14 @@ type Target = (PeerAddr, SocketAddr);
 
 pub(crate) async fn dial(local: &Arc<Local>, addrs: Vec<PeerAddr>, allowed: Filter<'_>) -> Result<Peer, DialError> {
     let mut race = Race { local, allowed, fresh_socket: false, failures: Vec::new() };
+    let started = std::time::Instant::now();
     let Some(((addr, socket), greeted, challenge)) = Box::pin(race.run(addrs)).await else {
         return Err(DialError { attempts: race.failures });
     };
     let finish = async {
+        if silent_connection_recovers(local, greeted.peer.hello.node_id, started).await {
+            return Err(DialFailure::Recovered);
+        }
         let m4 = within(HANDSHAKE_TIMEOUT, "our signature was not ready", greet::prove(local, challenge, None)).await?;
         let origin = Origin { socket, transport: addr.transport, dialed: Some(addr.clone()) };
         Ok(Connection::open(local, greeted, m4, origin).await?)
@@ -54,6 +63,20 @@ pub(crate) async fn dial(local: &Arc<Local>, addrs: Vec<PeerAddr>, allowed: Filt
         race.failures.push((addr, failure));
         DialError { attempts: race.failures }
     })
+}
+
+/// Whether a connection to `node` that was silent at some time `since` works again. After an outage it does, and is
+/// kept with all that is under way on it.
+async fn silent_connection_recovers(local: &Local, node: NodeId, since: std::time::Instant) -> bool {
+    let is_silent = |peer: &Peer| peer.shared.timing.lock().is_silent;
+    let was_silent = |peer: &Peer| is_silent(peer) || peer.shared.timing.lock().recovered_at >= Some(since);
+    let Some(old) = local.connections_to(node).into_iter().find(was_silent) else { return false };
+    if is_silent(&old) {
+        // QUIC's own next retransmission may be seconds away.
+        old.shared.outbox.push_session(&Message::Ping(Ping { nonce: 0, ts: unix_ms() }));
+        sleep((RECOVERY_TIME + 4 * old.rtt().unwrap_or_default()).min(MAX_RECOVERY_TIME)).await;
+    }
+    !is_silent(&old) && !old.is_closed()
 }
 
 pub(crate) async fn probe(local: &Local, addr: PeerAddr) -> Result<(), DialError> {

@@ -58,9 +58,15 @@ pub enum DialFailure {
     /// The caller's filter refused the IP address, so nothing was sent.
     #[error("not dialled, because that IP address is not allowed")]
     Filtered,
-    /// The node there proved that it has our key.
+    /// Our own listener answered.
     #[error("that is this node itself")]
     Ourselves,
+    /// Another process answered, and proved that it has our key.
+    #[error("another node runs there with a copy of this node's key (node.key)")]
+    SameKey,
+    /// A silent connection to that node came back to life meanwhile, so no second one was made.
+    #[error("the connection that had fallen silent works again")]
+    Recovered,
     /// Something answered, and did not prove the node id that was wanted, or any.
     #[error(transparent)]
     Handshake(HandshakeError),

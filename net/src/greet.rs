@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use animesh_guard::{Allowance, Seat};
 use animesh_handshake::{Aead, Authenticated, Challenge, Dialer, Exchange, HandshakeError, SecretKey};
@@ -11,11 +11,15 @@ use animesh_wire::limits::MAX_HANDSHAKE_MESSAGE;
 use animesh_wire::{DecodeError, NodeId};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot};
+use tokio::time::timeout;
 
 use crate::DialFailure;
 use crate::limits::SLOW_SIGNATURES;
 use crate::link::{End, Inflow, Link, Slot, write};
 use crate::local::Local;
+
+/// How long a process that has our key gets to read our proof of it and hang up.
+const SAME_KEY_LINGER: Duration = Duration::from_secs(1);
 
 /// A link whose other end has proved who it is.
 pub(crate) struct Greeted {
@@ -32,12 +36,22 @@ pub(crate) async fn as_dialer(
     expected: Option<NodeId>,
 ) -> Result<(Greeted, Challenge), DialFailure> {
     let (dialer, mut inflow) = (Dialer::new(&local.hello, Aead::preferred()), Inflow::default());
+    let own_dial = local.own_dials.register(dialer.m1());
     write(&mut *link, dialer.m1().to_vec()).await?;
     let exchange = dialer.read_m2(read(&mut *link, &mut inflow).await?)?;
-    local.doubt(exchange.claimed_id(), false);
+    local.doubt(exchange.claimed_id(), None);
     let challenge = exchange.challenge();
-    let peer = exchange.verify(read(&mut *link, &mut inflow).await?, expected)?;
-    Ok((Greeted { link, inflow, peer }, challenge))
+    match exchange.verify(read(&mut *link, &mut inflow).await?, expected) {
+        Err(HandshakeError::Ourselves) if !own_dial.reached_our_listener() => {
+            // With our M4, its operator can be warned too.
+            let m4 = prove(local, challenge, None).await?;
+            if write(&mut *link, m4).await.is_ok() {
+                let _ = timeout(SAME_KEY_LINGER, read(&mut *link, &mut inflow)).await;
+            }
+            Err(DialFailure::SameKey)
+        }
+        peer => Ok((Greeted { link, inflow, peer: peer? }, challenge)),
+    }
 }
 
 /// The listener's side. It answers even its own id, so that a node that dialled itself gets the proof of it.
@@ -51,14 +65,20 @@ pub(crate) async fn as_listener(
     let m1 = read(&mut *link, &mut inflow).await?;
     let turn = local.door.turn(seat).await;
     let (mut reply, exchange) = Exchange::answer(&local.hello, m1)?;
-    local.doubt(exchange.claimed_id(), false);
+    if exchange.claimed_id() == local.hello.node_id {
+        local.own_dials.note_received(m1);
+    }
+    local.doubt(exchange.claimed_id(), None);
     // A slow signature has a line of its own.
     let turn = turn.filter(|_| !local.config.key.signs_slowly());
     reply.extend(prove(local, exchange.challenge(), Some(from)).await?);
     drop(turn);
     write(&mut *link, reply).await?;
-    let peer = exchange.verify(read(&mut *link, &mut inflow).await?, None)?;
-    Ok(Greeted { link, inflow, peer })
+    match exchange.verify(read(&mut *link, &mut inflow).await?, None) {
+        // A node that has dialled itself sends no M4.
+        Err(HandshakeError::Ourselves) => Err(DialFailure::SameKey),
+        peer => Ok(Greeted { link, inflow, peer: peer? }),
+    }
 }
 
 /// Our M3 for a `dialer`, or our M4.

@@ -7,6 +7,19 @@ use animesh_wire::{DecodeError, Head, Message, NodeId, Topic};
 
 use crate::{CloseReason, Peer};
 
+/// Whether packets still arrive on a QUIC connection.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Liveness {
+    /// They do.
+    #[default]
+    Heard,
+    /// None has for a few seconds, not even a keep-alive. The connection stays open, since it may yet recover.
+    Silent {
+        /// Where its packets seem to come from instead. Nothing authenticates this.
+        moved_to: Option<SocketAddr>,
+    },
+}
+
 /// The receiver of everything that peers say.
 ///
 /// Each connection's task calls these directly, so they must be quick and must not block. Calls about one peer never
@@ -43,6 +56,12 @@ pub trait Handler: Send + Sync + 'static {
 
     /// A NAT has changed the peer's port, and [`Peer::socket`] is now `socket`. It is noticed at the next PONG.
     fn moved(&self, _peer: &Peer, _socket: SocketAddr) {}
+
+    /// A QUIC connection has fallen silent, or is heard again.
+    fn liveness(&self, _peer: &Peer, _liveness: Liveness) {}
+
+    /// Another process has dialled us from `remote`, and proved that it has our key.
+    fn same_key(&self, _remote: SocketAddr) {}
 
     /// The connection has ended.
     fn disconnected(&self, peer: &Peer, reason: CloseReason);

@@ -15,6 +15,7 @@ use tokio::task::AbortHandle;
 use crate::door::Door;
 use crate::greet::SlowSigner;
 use crate::limits::{SHARED_BYTES, SHARED_BYTES_PER_ADDRESS};
+use crate::own_dials::OwnDials;
 use crate::pace::Cap;
 use crate::peer::Meter;
 use crate::sockets::Sockets;
@@ -23,6 +24,9 @@ use crate::{Handler, ListenError, NetConfig, Peer};
 pub(crate) struct Local {
     pub(crate) config: NetConfig,
     pub(crate) hello: Hello,
+    /// Drawn at the start, for IDENTIFY.
+    instance: u64,
+    pub(crate) own_dials: OwnDials,
     pub(crate) sockets: Sockets,
     pub(crate) door: Door,
     /// What peers make us hold beyond their own bytes.
@@ -60,6 +64,8 @@ impl Local {
                 alg_policy_root: alg_policy_root(&config.sig_algs),
                 features: config.features,
             },
+            instance: rand::random(),
+            own_dials: OwnDials::default(),
             sockets: Sockets::bind(&config)?,
             door: Door::new(config.spare_sockets, now),
             budget: Budget::new(SHARED_BYTES, SHARED_BYTES_PER_ADDRESS),
@@ -85,6 +91,7 @@ impl Local {
             rates: Rates { bytes_per_second: Some(bytes), messages_per_second: Some(buckets.messages_per_second) },
             genesis: Some(*genesis),
             keeps_bodies: *keeps_bodies,
+            instance: Some(self.instance),
         }
     }
 
@@ -132,11 +139,16 @@ impl Local {
         self.state.lock().peers.remove(&(peer.info().node_id, peer.id()));
     }
 
-    /// Has the connections to `node` check that they are alive, because a new one claims, or has `proved`, its id.
-    pub(crate) fn doubt(&self, node: NodeId, proved: bool) {
+    pub(crate) fn connections_to(&self, node: NodeId) -> Vec<Peer> {
         let state = self.state.lock();
-        for (_, peer) in state.peers.range((node, PeerId(0))..=(node, PeerId(u64::MAX))) {
-            peer.shared.doubt(proved);
+        state.peers.range((node, PeerId(0))..=(node, PeerId(u64::MAX))).map(|(_, peer)| peer.clone()).collect()
+    }
+
+    /// Has the connections to `node` check that they are alive, because a handshake claims its id, or because the new
+    /// connection `proved_by` has it.
+    pub(crate) fn doubt(&self, node: NodeId, proved_by: Option<PeerId>) {
+        for peer in self.connections_to(node).iter().filter(|peer| Some(peer.id()) != proved_by) {
+            peer.shared.doubt(proved_by.is_some());
         }
     }
 

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use animesh_handshake::Aead;
 use animesh_wire::{Bye, Encoded, Features, Identify, Lane, NodeId, PeerAddr, PeerId, SigAlg, Transport};
@@ -108,6 +108,10 @@ pub(crate) struct Timing {
     pub(crate) rtt: Option<Duration>,
     /// The time in the peer's last PING, less ours when it arrived.
     pub(crate) ping_lead_ms: Option<i64>,
+    /// Whether it was last reported as [`Liveness::Silent`](crate::Liveness::Silent).
+    pub(crate) is_silent: bool,
+    /// When its last such silence ended.
+    pub(crate) recovered_at: Option<Instant>,
 }
 
 /// A connection. Clones are cheap, and dropping them does not close it.

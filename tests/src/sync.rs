@@ -297,6 +297,7 @@ impl FullNode {
             rates: Rates::default(),
             genesis: None,
             keeps_bodies: None,
+            instance: None,
         }
     }
 }

@@ -26,8 +26,9 @@ SCENARIOS: dict[str, Callable[[Lab], str]] = {
     scenario.__name__.replace("_", "-"): scenario
     for scenario in [
         *(paths.partition, clocks.frozen, clocks.asleep, paths.udp_lost, clocks.clock_jumps, paths.hiccup),
-        *(paths.rebinding, clocks.clock_behind, clocks.clock_ahead, paths.no_udp, paths.mtu, paths.loss),
-        *(paths.reordering, paths.small_buffers, paths.no_offload, homes.port_mapping, homes.lan),
+        *(paths.rebinding, paths.listener_rebinding, clocks.clock_behind, clocks.clock_ahead, paths.no_udp),
+        *(paths.mtu, paths.loss, paths.reordering, paths.small_buffers, paths.no_offload),
+        *(homes.port_mapping, homes.lan),
     ]
 }
 # Just past the longest that a node waits for a silent peer, which is a minute.

@@ -81,27 +81,28 @@ def reordering(lab: Lab) -> str:
     return f"{cable.overtaken} of {cable.carried} packets overtaken"
 
 
+def translate(lab: Lab, inner: Host, port: int) -> str:
+    """Has b see `inner` at this outside port, and drops what it sends to any other. Returns that address."""
+    outside = "10.77.2.1"
+    out = f"ip saddr {inner.ip} udp sport {QUIC_PORT} ip saddr set {outside} udp sport set {port}"
+    back = f"ip daddr {outside} udp dport {port} ip daddr set {inner.ip} udp dport set {QUIC_PORT} accept"
+    lab.rules("outward", out, hook="postrouting")
+    lab.rules("inward", f"iifname b {back}", "iifname b counter name stale drop", hook="prerouting", counters="stale")
+    return f"/ip4/{outside}/udp/{port}/quic-v1"
+
+
 def rebinding(lab: Lab) -> str:
     """A NAT gives a connection another outside port, and drops what comes to the old one."""
-    inner, outer, outside = lab.host("a"), lab.host("b"), "10.77.2.1"
-
-    def translate(port: int) -> str:
-        out = f"ip saddr {inner.ip} udp sport {QUIC_PORT} ip saddr set {outside} udp sport set {port}"
-        back = f"ip daddr {outside} udp dport {port} ip daddr set {inner.ip} udp dport set {QUIC_PORT} accept"
-        lab.rules("outward", out, hook="postrouting")
-        lab.rules(
-            "inward", f"iifname b {back}", "iifname b counter name stale drop", hook="prerouting", counters="stale"
-        )
-        return f"/ip4/{outside}/udp/{port}/quic-v1"
+    inner, outer = lab.host("a"), lab.host("b")
 
     def is_known_at(addr: str) -> None:
         wait_for(f"b sees a at {addr}", lambda: (link(b, a) or {}).get("addr") == addr)
         wait_for(f"a advertises {addr}", lambda: addr in a.rpc("p2p.getStatus")["nat"]["addrs"])
 
-    first = translate(40001)
+    first = translate(lab, inner, 40001)
     a, b = join(lab, inner, outer)
     is_known_at(first)
-    second, before = translate(40002), lab.count("stale")
+    second, before = translate(lab, inner, 40002), lab.count("stale")
     # The hard way round: b speaks first, to a port that is no more.
     mine(b)
     converge(b, a)
@@ -109,6 +110,20 @@ def rebinding(lab: Lab) -> str:
     is_known_at(second)
     stayed_on_quic(a, b)
     return f"one connection moved from port 40001 to 40002; {lab.count('stale') - before} packets went astray"
+
+
+def listener_rebinding(lab: Lab) -> str:
+    """The same happens in front of the node that was dialled, which QUIC does not follow."""
+    inner, outer = lab.host("a"), lab.host("b")
+    a = lab.node(inner)
+    b = lab.node(outer, "--peer", translate(lab, inner, 40001))
+    exchange(a, b)
+    second, start = translate(lab, inner, 40002), time.monotonic()
+    wait_for(f"b has dialled {second}", lambda: (link(b, a) or {}).get("addr") == second)
+    took = time.monotonic() - start
+    check(took < STALL, f"b dialled again only after {took:.0f} s")
+    exchange(a, b)
+    return f"b had dialled the new port after {took:.1f} s"
 
 
 def no_udp(lab: Lab) -> str:

@@ -259,6 +259,8 @@ impl ByeCode {
     pub const CHAIN: Self = Self(402);
     /// Another algorithm policy.
     pub const POLICY: Self = Self(403);
+    /// Another running node is connected under the same node id.
+    pub const DUPLICATE_ID: Self = Self(409);
     /// A record did not open.
     pub const AEAD: Self = Self(420);
     /// A compressed payload broke a size rule.

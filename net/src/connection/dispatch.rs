@@ -7,12 +7,12 @@ use std::time::Instant;
 
 use animesh_guard::unix_ms;
 use animesh_handshake::RECORD_OVERHEAD;
-use animesh_wire::{Bye, ByeCode, DecodeError, Features, FrameHeader, Identify, Message, Topic};
+use animesh_wire::{Bye, ByeCode, DecodeError, Features, FrameHeader, Identify, Kind, Message, Object, Topic};
 
 use crate::local::Local;
 use crate::peer::Shared;
 use crate::session::{Action, Session};
-use crate::{CloseReason, Handler, Peer};
+use crate::{CloseReason, Handler, Liveness, Peer};
 
 /// What interrupts a connection's routine.
 pub(super) enum Turn {
@@ -31,6 +31,8 @@ pub(super) struct Dispatch {
     pub(super) peer: Option<Peer>,
     /// Whether a PING has been answered since this was last taken.
     pub(super) was_answered: bool,
+    /// The transactions that have arrived since this was last taken.
+    pub(super) txs: u64,
 }
 
 impl Dispatch {
@@ -47,9 +49,13 @@ impl Dispatch {
             Ok(None) => Continue(()),
             Ok(Some(message)) => {
                 self.handler.measured(&message, frame.len());
-                if let Message::Ping(ping) = &message {
-                    let lead = ping.ts.checked_signed_diff(unix_ms());
-                    self.shared.timing.lock().ping_lead_ms = lead;
+                match &message {
+                    Message::Ping(ping) => {
+                        self.shared.timing.lock().ping_lead_ms = ping.ts.checked_signed_diff(unix_ms())
+                    }
+                    Message::Gossip { object: Object::Tx(_), .. } => self.txs += 1,
+                    Message::Data { kind: Kind::TX, items } => self.txs += items.len() as u64,
+                    _ => {}
                 }
                 let action = self.session.handle_message(message, now);
                 self.act(action)
@@ -97,6 +103,17 @@ impl Dispatch {
             *self.shared.moved_to.lock() = Some(socket);
             self.handler.moved(peer, socket);
         }
+    }
+
+    pub(super) fn report(&self, liveness: Liveness, now: Instant) {
+        let Some(peer) = &self.peer else { return };
+        let mut timing = self.shared.timing.lock();
+        timing.is_silent = liveness != Liveness::Heard;
+        if !timing.is_silent {
+            timing.recovered_at = Some(now);
+        }
+        drop(timing);
+        self.handler.liveness(peer, liveness);
     }
 
     pub(super) fn check_closed(&self) -> ControlFlow<Turn> {

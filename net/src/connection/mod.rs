@@ -2,6 +2,7 @@
 
 mod dispatch;
 mod farewell;
+mod liveness;
 mod reader;
 mod writer;
 
@@ -20,6 +21,7 @@ use animesh_wire::{Bye, ByeCode, Codec, Message, PeerAddr, PeerId, Transport};
 use tokio::time::{Sleep, sleep_until};
 
 use self::dispatch::{Dispatch, Turn};
+use self::liveness::Monitor;
 use self::reader::{Intake, Reader, Stop};
 use self::writer::Writer;
 use crate::greet::Greeted;
@@ -56,6 +58,8 @@ pub(crate) struct Connection {
     writer: Writer,
     /// Why writing failed, and when to stop reading too.
     broken: Option<(End, Instant)>,
+    /// There from READY, on QUIC.
+    monitor: Option<Monitor>,
     timer: Pin<Box<Sleep>>,
     dispatch: Dispatch,
 }
@@ -76,7 +80,6 @@ impl Connection {
         let turn = match refusal {
             Some(bye) => Turn::Closed(CloseReason::Local(bye)),
             None => {
-                local.doubt(hello.node_id, true);
                 connection.dispatch.shared.outbox.push_session(&Message::Identify(local.identify(handler.head())));
                 // IDENTIFY goes out before anything is read, so that no answer or refusal can precede it.
                 poll_fn(|cx| Poll::Ready(connection.write(cx, Instant::now()))).await;
@@ -115,6 +118,7 @@ impl Connection {
             intake: Intake::new(peer.keys.clone(), &local.config.buckets, Codec::agreed(features)),
             writer: Writer::new(peer.keys, features, m4),
             broken: None,
+            monitor: None,
             timer: Box::pin(sleep_until(session.poll_timeout().into())),
             dispatch: Dispatch {
                 local,
@@ -124,6 +128,7 @@ impl Connection {
                 session,
                 peer: None,
                 was_answered: false,
+                txs: 0,
             },
         })
     }
@@ -137,6 +142,9 @@ impl Connection {
         self.dispatch.peer = Some(peer.clone());
         local.register(&peer);
         self.dispatch.handler.connected(peer.clone());
+        // After that, so that the handler can tell by a PONG that the older connection has outlived this one's start.
+        local.doubt(peer.info().node_id, Some(peer.id()));
+        self.monitor = self.link.path_stats().map(|path| Monitor::new(path, Instant::now()));
         local.spawn(async move {
             if let Turn::Closed(reason) = self.run().await {
                 Box::pin(self.close(reason)).await;
@@ -216,13 +224,30 @@ impl Connection {
             self.dispatch.session.handle_stall(until);
         }
         self.dispatch.keep_time(now)?;
+        let check_at = self.check_liveness(now);
         self.dispatch.shared.outbox.task.register(cx.waker());
         self.dispatch.check_requests(now)?;
         let write_at = self.write(cx, now);
         if let Some((end, _)) = self.broken.as_ref().filter(|(_, until)| now >= *until) {
             return Break(Turn::Closed(CloseReason::Lost(end.to_string())));
         }
-        Continue(read_at.into_iter().chain(write_at).fold(self.dispatch.session.poll_timeout(), Instant::min))
+        Continue(
+            [read_at, write_at, check_at]
+                .into_iter()
+                .flatten()
+                .fold(self.dispatch.session.poll_timeout(), Instant::min),
+        )
+    }
+
+    /// Returns when to do so again.
+    fn check_liveness(&mut self, now: Instant) -> Option<Instant> {
+        let monitor = self.monitor.as_mut()?;
+        if monitor.wants_check(now)
+            && let Some(liveness) = monitor.check(self.link.path_stats()?, now)
+        {
+            self.dispatch.report(liveness, now);
+        }
+        Some(monitor.poll_timeout())
     }
 
     fn read(&mut self, cx: &mut Context<'_>) -> ControlFlow<Turn, Option<Instant>> {
@@ -253,6 +278,7 @@ impl Connection {
                 Poll::Ready(Ok(frame)) => {
                     spent += frame.len() + self.intake.book_unpacking(frame, now) + FRAME_WEIGHT;
                     self.dispatch.frame(frame, now)?;
+                    self.intake.book_txs(std::mem::take(&mut self.dispatch.txs), now);
                 }
                 Poll::Ready(Err(Stop::Connection(reason))) => return Break(Turn::Closed(reason)),
                 Poll::Ready(Err(Stop::Stream)) => return Continue(false),

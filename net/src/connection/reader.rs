@@ -25,11 +25,12 @@ pub(super) struct Intake {
     keys: Keys,
     /// The stream ids that the peer has used. There are at most 2¹⁶.
     used_ids: BTreeSet<u16>,
-    max_record: usize,
+    is_ready: bool,
     codec: Option<Codec>,
     bytes: (Rate, Allowance),
     messages: (Rate, Allowance),
-    /// Until when the download cap has held up a record, if it has since this was last taken.
+    txs: Option<(Rate, Allowance)>,
+    /// Until when a bucket or the download cap has held up a record, if it has since this was last taken.
     pub(super) stalled_until: Option<Instant>,
 }
 
@@ -38,17 +39,18 @@ impl Intake {
         Self {
             keys,
             used_ids: BTreeSet::new(),
-            max_record: STRANGER_RECORD,
+            is_ready: false,
             codec,
             bytes: (Rate::per_second(buckets.bytes_per_second, buckets.burst_bytes), Allowance::default()),
             messages: (Rate::per_second(buckets.messages_per_second, buckets.burst_messages), Allowance::default()),
+            txs: buckets.txs_per_second.map(|rate| (Rate::per_second(rate, rate), Allowance::default())),
             stalled_until: None,
         }
     }
 
     /// The peer is READY.
     pub(super) fn widen(&mut self) {
-        self.max_record = MAX_RECORD;
+        self.is_ready = true;
     }
 
     /// Two streams with one id would share keys and nonces.
@@ -59,10 +61,22 @@ impl Intake {
         Ok(self.keys.opener(id))
     }
 
-    /// Pays for a record from the peer's buckets, and returns when they allow it.
+    /// Pays for a record from the peer's buckets, and returns when they allow it. Before READY that is at once, or a
+    /// small bucket would make IDENTIFY late; what may come until then has bounds of its own.
     fn book(&mut self, length: usize, now: Instant) -> Instant {
         let ((byte_rate, bytes), (message_rate, messages)) = (&mut self.bytes, &mut self.messages);
-        now + bytes.book(*byte_rate, length as u64, now).max(messages.book(*message_rate, 1, now)).unwrap_or_default()
+        let for_txs = self.txs.and_then(|(rate, txs)| txs.wait_for(rate, 0, now));
+        let wait = bytes.book(*byte_rate, length as u64, now).max(messages.book(*message_rate, 1, now)).max(for_txs);
+        let due = wait.filter(|_| self.is_ready).map(|wait| now + wait);
+        self.stalled_until = self.stalled_until.max(due);
+        due.unwrap_or(now)
+    }
+
+    /// Charges the next records for the transactions that a frame turned out to hold.
+    pub(super) fn book_txs(&mut self, count: u64, now: Instant) {
+        if let Some((rate, txs)) = &mut self.txs {
+            txs.book(*rate, count, now);
+        }
     }
 
     /// Charges the next records for what decompression adds to `frame`, and returns that many bytes. Otherwise a few
@@ -139,8 +153,8 @@ impl Reader {
                 unknown.insert((id, intake.claim(id)?))
             }
         };
-        let length =
-            ready!(self.inflow.poll_record(cx, link, slot, intake.max_record)).map_err(|end| stop(slot, end))?;
+        let max_record = if intake.is_ready { MAX_RECORD } else { STRANGER_RECORD };
+        let length = ready!(self.inflow.poll_record(cx, link, slot, max_record)).map_err(|end| stop(slot, end))?;
         if *self.due.get_or_insert_with(|| intake.book(length, now)) > now {
             return Poll::Pending;
         }

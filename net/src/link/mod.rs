@@ -9,6 +9,7 @@ pub(crate) mod ws;
 use std::io;
 use std::net::SocketAddr;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -42,6 +43,16 @@ impl From<io::Error> for End {
     }
 }
 
+/// What a transport knows of the packets that arrive.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PathStats {
+    /// Packets so far, keep-alives and acknowledgements included.
+    pub(crate) received: u64,
+    pub(crate) rtt: Duration,
+    /// Another port of the peer's IP address from which this connection's packets come, and are discarded.
+    pub(crate) moved_to: Option<SocketAddr>,
+}
+
 /// A connection of some transport. Dropping it closes it at once.
 pub(crate) trait Link: Send {
     /// Reads at least one byte.
@@ -71,6 +82,11 @@ pub(crate) trait Link: Send {
 
     /// Where the peer's packets come from, if that can change.
     fn remote(&self) -> Option<SocketAddr> {
+        None
+    }
+
+    /// `None` on a transport whose keep-alives are the kernel's.
+    fn path_stats(&self) -> Option<PathStats> {
         None
     }
 }

@@ -4,9 +4,10 @@ use std::io;
 use std::num::NonZeroU64;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use socket2::SockRef;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
@@ -16,12 +17,18 @@ use super::{End, Link, Slot, quic};
 #[cfg(any(target_os = "linux", target_os = "android"))]
 const MAX_UNSENT: u32 = 32 * 1024;
 
+/// The silence after which the kernel sends a keep-alive. A host that has rebooted answers it with a reset.
+const KEEP_ALIVE: Duration = Duration::from_secs(4);
+/// Between keep-alives that get no answer. Systems give up after eight to ten, which is later than our PONG timeout.
+const KEEP_ALIVE_RETRY: Duration = Duration::from_secs(6);
+
 /// Sets up a socket for TCP or WebSocket.
 pub(crate) fn tune(stream: &TcpStream, download_cap: Option<NonZeroU64>) -> io::Result<()> {
     stream.set_nodelay(true)?;
     let socket = SockRef::from(stream);
     socket.set_keepalive(true)?;
-    // These two only make priorities and caps sharper, and some sandboxes lack them.
+    // These only make timeouts, priorities and caps sharper, and some sandboxes lack them.
+    let _ = socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEP_ALIVE).with_interval(KEEP_ALIVE_RETRY));
     #[cfg(any(target_os = "linux", target_os = "android"))]
     let _ = socket.set_tcp_notsent_lowat(MAX_UNSENT);
     if download_cap.is_some() {
@@ -80,5 +87,7 @@ mod tests {
         let stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
         tune(&stream, None).unwrap();
         assert!(stream.nodelay().unwrap() && SockRef::from(&stream).keepalive().unwrap());
+        #[cfg(unix)]
+        assert_eq!(SockRef::from(&stream).tcp_keepalive_time().unwrap(), KEEP_ALIVE);
     }
 }

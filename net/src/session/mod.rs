@@ -172,7 +172,7 @@ impl Session {
         }
     }
 
-    /// Our download cap holds up reading until `until`, which is not the peer's fault.
+    /// A token bucket or our download cap holds up reading until `until`, which is not the peer's fault.
     pub(crate) fn handle_stall(&mut self, until: Instant) {
         self.excused_until = self.excused_until.max(until + CATCH_UP);
     }

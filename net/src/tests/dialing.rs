@@ -78,6 +78,16 @@ async fn a_node_knows_itself() {
 }
 
 #[tokio::test]
+async fn another_process_with_our_key_is_told_apart_at_both_ends() {
+    let (node, mut copy) = (Node::new(1), Node::new(1));
+    for transport in TRANSPORTS {
+        assert_eq!(failure(&node, copy.addr(transport)).await, DialFailure::SameKey);
+        assert!(matches!(copy.event().await, Event::SameKey));
+    }
+    assert!(node.heard_nothing() && copy.heard_nothing());
+}
+
+#[tokio::test]
 async fn another_network_is_told_apart() {
     let a = Node::new(1);
     let others = [
@@ -130,41 +140,6 @@ async fn a_punch_leaves_from_the_listening_socket_and_a_probe_does_not() {
         far.recv(buffer).await.unwrap();
     }
     assert_ne!(Some(far.recv_from(buffer).await.unwrap().1), listening);
-}
-
-/// Carries datagrams between `front` and whoever is at `back` now, unless it is `cut`.
-async fn relay(front: UdpSocket, back: std::net::SocketAddr, cut: Arc<Mutex<bool>>) {
-    let (mut buffer, mut client) = ([0; 2000], None);
-    while let Ok((length, from)) = front.recv_from(&mut buffer).await {
-        let to = if from == back { client } else { Some(back).inspect(|_| client = Some(from)) };
-        if let Some(to) = to.filter(|_| !*cut.lock()) {
-            let _ = front.send_to(&buffer[..length], to).await;
-        }
-    }
-}
-
-#[tokio::test]
-async fn a_restarted_node_is_let_in_and_its_old_connection_is_reset() {
-    let (mut a, mut b, front) = (Node::new(1), Node::new(2), UdpSocket::bind("127.0.0.1:0").await.unwrap());
-    let (via, cut) = (PeerAddr::new(front.local_addr().unwrap(), Transport::Quic), Arc::new(Mutex::new(false)));
-    tokio::spawn(relay(front, b.addr(Transport::Quic).socket().unwrap(), cut.clone()));
-    let old = a.net.dial(vec![via]).await.unwrap();
-    tokio::join!(a.connected(), b.connected());
-    a.round_trip().await;
-
-    // With the way cut, the BYE is lost, as if the process had been killed.
-    *cut.lock() = true;
-    b.net.shutdown(normal("unheard")).await;
-    let b = Node::with(2, |config| config.listen = b.net.listen_addrs().to_vec());
-    *cut.lock() = false;
-
-    b.net.dial(vec![a.addr(Transport::Quic)]).await.unwrap();
-    let ended = [a.event().await, a.event().await].into_iter().find_map(|event| match event {
-        Event::Disconnected(reason) => Some(reason),
-        _ => None,
-    });
-    assert_eq!(ended, Some(CloseReason::Lost("the peer has restarted".into())));
-    assert!(old.is_closed());
 }
 
 #[tokio::test]

@@ -1,7 +1,7 @@
 //! A peer that breaks each rule, and the answer that it gets.
 
 use animesh_wire::limits::MAX_PAYLOAD;
-use animesh_wire::{Codec, Flags, FrameHeader, Hello, Identify, Ping, Topic, Version};
+use animesh_wire::{Codec, Features, Flags, FrameHeader, Hello, Identify, Ping, Topic, Version};
 use futures_util::future::join_all;
 
 use super::rogue::{Rogue, connect, hello, read};
@@ -157,6 +157,25 @@ async fn bad_frames_are_dropped_until_the_tenth_gets_bye_400() {
         rogue.send_frame(b"short").await;
         assert!(matches!(node.event().await, Event::Malformed(DecodeError::Truncated)));
         assert!(rogue.bye(ByeCode::GENERIC).await.starts_with("too many bad frames"));
+    }
+}
+
+#[tokio::test]
+async fn cbor_must_be_canonical_only_from_a_peer_that_offers_bit_32() {
+    // A PING with its keys in the wrong order.
+    let ping = b"\xa2\x65nonce\x18\x4d\x62ts\x05";
+    for features in [Features::NONE, Features::STRICT_CBOR] {
+        let mut node = Node::new(1);
+        let mut rogue = Rogue::greet(connect(&node, Transport::Tcp).await, Hello { features, ..hello() }).await;
+        rogue.identify().await;
+        assert_eq!(node.connected().await.info().features, features);
+        let frame = rogue.frame(MessageId::PING, Flags::default(), ping);
+        rogue.send_frame(&frame).await;
+        if features == Features::NONE {
+            assert_eq!(rogue.answer().await, Message::Pong(PING));
+        } else {
+            assert!(matches!(node.event().await, Event::Malformed(DecodeError::NotCanonical)));
+        }
     }
 }
 

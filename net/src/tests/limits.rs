@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
-use animesh_wire::Topic;
 use animesh_wire::limits::MAX_PAYLOAD;
+use animesh_wire::{Amount, Item, Object, Topic, TxFields};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 
@@ -67,6 +67,20 @@ async fn an_empty_bucket_slows_reading_and_loses_nothing() {
         }
         assert!(start.elapsed() >= Duration::from_millis(300));
     }
+}
+
+#[tokio::test]
+async fn each_transaction_of_a_message_comes_out_of_their_bucket() {
+    let (mut a, mut b) = (Node::new(1), Node::with(2, |config| config.buckets.txs_per_second = Some(20)));
+    let ((to_b, _), start) = (a.connect(&mut b, Transport::Tcp).await, Instant::now());
+    let (key, zero) = (key(1), Amount(0));
+    let (from, payload) = (key.address(), Default::default());
+    let tx =
+        key.sign_tx(TxFields { chain_id: CHAIN_ID, from, to: None, nonce: 0, gas: 0, fee: zero, value: zero, payload });
+    let data = Message::Data { kind: Kind::TX, items: vec![Item::Object(Object::Tx(tx)); 26] };
+    assert!(to_b.send(data.encode()) && to_b.send(numbered(1, 1, Lane::Fresh)));
+    assert_eq!((b.message().await, b.number().await), (data, 1));
+    assert!(start.elapsed() >= Duration::from_millis(300));
 }
 
 #[tokio::test]

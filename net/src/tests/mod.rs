@@ -4,6 +4,7 @@ mod dialing;
 mod exchange;
 mod faults;
 mod limits;
+mod liveness;
 mod rogue;
 mod web;
 
@@ -19,7 +20,7 @@ use animesh_wire::{
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use crate::{CloseReason, Handler, Net, NetConfig, Peer};
+use crate::{CloseReason, Handler, Liveness, Net, NetConfig, Peer};
 
 const TRANSPORTS: [Transport; 3] = [Transport::Quic, Transport::Tcp, Transport::Ws];
 const CHAIN_ID: u64 = 1337;
@@ -37,11 +38,13 @@ enum Event {
     Message(Box<Message>),
     Malformed(DecodeError),
     Moved(SocketAddr),
+    SameKey,
     Disconnected(CloseReason),
 }
 
 struct Recorder {
     events: mpsc::UnboundedSender<Event>,
+    liveness: mpsc::UnboundedSender<Liveness>,
     round_trips: tokio::sync::Semaphore,
     banned_ip: Mutex<Option<IpAddr>>,
     banned_node: Mutex<Option<NodeId>>,
@@ -80,6 +83,14 @@ impl Handler for Recorder {
         let _ = self.events.send(Event::Moved(socket));
     }
 
+    fn liveness(&self, _: &Peer, liveness: Liveness) {
+        let _ = self.liveness.send(liveness);
+    }
+
+    fn same_key(&self, _: SocketAddr) {
+        let _ = self.events.send(Event::SameKey);
+    }
+
     fn disconnected(&self, _: &Peer, reason: CloseReason) {
         let _ = self.events.send(Event::Disconnected(reason));
     }
@@ -115,6 +126,8 @@ struct Node {
     net: Net,
     id: NodeId,
     recorder: Arc<Recorder>,
+    /// Apart from the other events, since a busy machine can cause these at any time.
+    liveness: mpsc::UnboundedReceiver<Liveness>,
     events: mpsc::UnboundedReceiver<Event>,
 }
 
@@ -131,15 +144,17 @@ impl Node {
 
     fn start(config: NetConfig) -> Self {
         let (id, (sender, events)) = (config.key.node_id(), mpsc::unbounded_channel());
+        let (reports, liveness) = mpsc::unbounded_channel();
         let recorder = Arc::new(Recorder {
             events: sender,
+            liveness: reports,
             round_trips: tokio::sync::Semaphore::new(0),
             banned_ip: Mutex::default(),
             banned_node: Mutex::default(),
         });
         let net = Net::bind(config).unwrap();
         net.serve(recorder.clone());
-        Self { net, id, recorder, events }
+        Self { net, id, recorder, liveness, events }
     }
 
     fn addr(&self, transport: Transport) -> PeerAddr {

@@ -125,6 +125,9 @@ impl Engine {
     /// Follows up a dial that `failed`: if a known node was silent on QUIC, dials it again through a punched hole.
     pub(super) async fn punch_through(self: &Arc<Self>, failed: DialError) -> Result<Peer, DialError> {
         let is_silent = |failure: &DialFailure| matches!(failure, DialFailure::Unreachable(_));
+        if failed.attempts.iter().any(|(_, failure)| *failure == DialFailure::Recovered) {
+            return Err(failed);
+        }
         let mut silent = failed.attempts.iter().filter(|(_, failure)| is_silent(failure)).map(|(addr, _)| addr);
         let Some(node) = silent.find_map(|addr| addr.node_id.filter(|_| addr.transport == Transport::Quic)) else {
             return Err(failed);

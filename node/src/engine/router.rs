@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use animesh_net::{CloseReason, Handler, Peer, Strangers};
+use animesh_net::{CloseReason, Handler, Liveness, Peer, Strangers};
 use animesh_sync::Lookup;
 use animesh_wire::{DecodeError, Features, Head, Kind, Message, NodeId, Topic};
 use tracing::debug;
@@ -114,6 +114,14 @@ impl Handler for Router {
 
     fn moved(&self, peer: &Peer, socket: SocketAddr) {
         self.0.upgrade().inspect(|engine| engine.peering_moved(peer, socket));
+    }
+
+    fn liveness(&self, peer: &Peer, liveness: Liveness) {
+        self.0.upgrade().inspect(|engine| engine.peering_liveness(peer, liveness));
+    }
+
+    fn same_key(&self, remote: SocketAddr) {
+        self.0.upgrade().inspect(|engine| engine.peering_same_key(remote));
     }
 
     fn disconnected(&self, peer: &Peer, reason: CloseReason) {

@@ -164,6 +164,7 @@ fn net_config(config: &Config, key: &Arc<SecretKey>) -> NetConfig {
         None => (defaults_on(Ipv4Addr::UNSPECIFIED.into()), defaults_on(Ipv6Addr::UNSPECIFIED.into())),
     };
     net.spare_sockets = descriptors::for_strangers();
+    net.buckets = config.peer_buckets;
     net.upload_cap = config.upload_limit.and_then(NonZero::new);
     net.download_cap = config.download_limit.and_then(NonZero::new);
     net

@@ -1,6 +1,7 @@
 //! `peers`, `seeds` and `doctor`.
 
 use std::net::{TcpListener, UdpSocket};
+use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
@@ -38,6 +39,67 @@ fn a_peer_is_added_banned_unbanned_and_removed() {
     ] {
         user.finish(&mut user.command(&command)).refused(status, &[words]);
     }
+}
+
+const COPIED_KEY: &str = "same node id";
+
+#[test]
+fn two_nodes_with_copies_of_one_key_are_named_by_all_three() {
+    let [hub_user, user, copier] = [(); 3].map(|()| User::new());
+    let hub = hub_user.regtest("");
+    let flags = format!("--peer {}", hub.address());
+    let first = user.regtest(&flags);
+    let the_peer = || hub_user.lines("peers").pop().map(|peer| peer["addr"].clone());
+    let addr = until("the first has connected", the_peer);
+    copier.regtest("").stop();
+    std::fs::copy(user.path("data/node.key"), copier.path("data/node.key")).unwrap();
+    let second = copier.regtest(&flags);
+    for node in [&hub, &first, &second] {
+        until("it warns", || node.process.log().contains(COPIED_KEY).then_some(()));
+    }
+    assert_eq!(the_peer(), Some(addr));
+}
+
+#[test]
+fn idle_peers_return_to_a_hub_that_was_killed_and_nobody_takes_a_restart_for_a_copy() {
+    let hub_user = User::new();
+    let mut hub = hub_user.regtest("--listen /ip4/127.0.0.1/tcp/0 --listen /ip4/127.0.0.1/tcp/0/ws");
+    let addrs = hub.info["listen"].as_array().unwrap().iter().map(|addr| text(addr).split("/p2p").next().unwrap());
+    let addrs: Vec<_> = addrs.map(str::to_owned).collect();
+    let users = [(); 3].map(|()| User::new());
+    let join = |n: usize| users[n].regtest(&format!("--peer {}", addrs[n]));
+    let mut nodes = Vec::from_iter((0..3).map(join));
+    let all_have = |height| until("all have the block", || users.iter().all(|it| it.height() == height).then_some(()));
+    hub_user.ok("mine 1");
+    all_have(1);
+
+    hub.kill();
+    let again = format!("run --json --network regtest --rpc-listen 127.0.0.1:0 --listen {}", addrs.join(","));
+    hub = hub_user.node(&mut hub_user.command(&again));
+    hub_user.ok("mine 1");
+    all_have(2);
+
+    nodes.remove(0).kill();
+    nodes.push(join(0));
+    hub_user.ok("mine 1");
+    all_have(3);
+    let hub_has_dropped = || hub.rpc().call("p2p.getStatus", json!([])).filter(|status| status["peers"] == 3);
+    until("the dead connection has gone", hub_has_dropped);
+    assert!(nodes.iter().chain([&hub]).all(|node| !node.process.log().contains(COPIED_KEY)));
+}
+
+#[test]
+fn the_token_buckets_for_each_peer_can_be_set() {
+    let (user, other) = (User::new(), User::new());
+    let source = other.regtest("");
+    other.ok("mine 1");
+    user.write("slow.toml", "peer-message-rate = 2\npeer-message-burst = 0\npeer-byte-burst = \"1MiB\"\n");
+    let start = Instant::now();
+    let _node = user
+        .regtest(&format!("--config slow.toml --peer-byte-rate 1MB/s --peer-tx-rate 9 --peer {}", source.address()));
+    until("it has synced", || (user.height() == 1).then_some(()));
+    assert!(start.elapsed() >= Duration::from_secs(1), "IDENTIFY and HEADERS take half a second each");
+    user.is_refused("run --peer-message-rate 0", 2, &["--peer-message-rate", "1 or more"]);
 }
 
 #[test]

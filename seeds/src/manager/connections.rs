@@ -3,7 +3,9 @@
 //! Of two connections to one node, only a side that dialled ends one at once: its second dial, or, if both sides
 //! dialled, the dial of the node with the higher id. The other side waits. If both still stand after [`TWIN_GRACE`], the
 //! peer cannot know of the older one, so it has restarted, and the older one goes. The newer one is served meanwhile.
-//! This takes no message, so it holds with any peer.
+//! This takes no message, so it holds with any peer. Two cases come before it: a connection that has fallen
+//! [silent](super::silence) gives way at once, and one from [another process](super::duplicate_id) is never taken for a
+//! second dial.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -14,9 +16,9 @@ use super::dialing::Place;
 use super::exchange::Conversation;
 use super::targets::Key;
 use super::{Action, Connection, PeerManager, Role};
-use crate::Now;
 use crate::limits::{SEED_VISIT, TWIN_GRACE};
 use crate::place::Group;
+use crate::{Now, Reach};
 
 /// A connection that lasted this long was a success, and its end starts no run of longer pauses.
 pub(super) const LASTING: Duration = Duration::from_secs(60);
@@ -32,6 +34,9 @@ pub(super) struct Link {
     pub addr: PeerAddr,
     pub remote: SocketAddr,
     pub inbound: bool,
+    /// If we dialled: the address as it was given, and where it was allowed to lead.
+    pub dialed: Option<(PeerAddr, Reach)>,
+    pub instance: Option<u64>,
     pub role: Role,
     pub asn: Option<u32>,
     /// What it was dialled as, unless that was an entry of the book.
@@ -39,7 +44,13 @@ pub(super) struct Link {
     pub since: Instant,
     pub leaves_at: Option<Instant>,
     pub round_trip: Option<Duration>,
+    /// When the last PING that it answered was sent.
+    pub answered_ping: Option<Instant>,
     pub last_useful: Option<Instant>,
+    /// Whether we have had another connection to its node beside it.
+    pub had_twin: bool,
+    /// Whether another process with its node's key has been refused.
+    pub is_contested: bool,
     /// `None` with a peer that has no peer exchange.
     pub conversation: Option<Conversation>,
 }
@@ -58,19 +69,24 @@ impl PeerManager {
     /// A connection is ready, whoever dialled it.
     pub fn handle_connected(&mut self, connection: &Connection, now: Now) {
         self.notice_sleep(now);
-        let &Connection { peer, node_id: node, remote, inbound, features, .. } = connection;
+        let &Connection { peer, node_id: node, remote, inbound, features, instance, .. } = connection;
         let link = Link {
             node,
             addr: connection.addr.clone().pinned(None),
             remote,
             inbound,
+            dialed: (!inbound).then(|| (connection.addr.clone(), self.peers_reach())),
+            instance,
             role: Role::Guest,
             asn: None,
             target: None,
             since: now.instant,
             leaves_at: None,
             round_trip: None,
+            answered_ping: None,
             last_useful: None,
+            had_twin: false,
+            is_contested: false,
             conversation: features.has(Features::DISCOVERY).then(Conversation::default),
         };
         self.links.insert(peer, link);
@@ -100,10 +116,29 @@ impl PeerManager {
         self.forget(peer, why, now);
     }
 
-    /// A round trip was measured. The nearest guests are spared from eviction.
-    pub fn handle_round_trip(&mut self, peer: PeerId, round_trip: Duration) {
+    /// The same, if the peer has ended it with `bye`.
+    pub fn handle_bye(&mut self, peer: PeerId, bye: &Bye, why: &str, now: Now) {
+        self.check_bye_for_duplicate(peer, bye, now);
+        self.handle_disconnected(peer, why, now);
+    }
+
+    /// The same, if it has ended with no BYE. The peer may have crashed, and be back in a moment.
+    pub fn handle_lost(&mut self, peer: PeerId, why: &str, now: Now) {
+        let was_wanted = |link: &&Link| !link.inbound && link.role != Role::Feeler;
+        if let Some(link) =
+            self.links.get(&peer).filter(was_wanted).filter(|link| link.since + LASTING_IF_KEPT <= now.instant)
+        {
+            self.dialing.note_lost(link.node, now.instant);
+        }
+        self.handle_disconnected(peer, why, now);
+    }
+
+    /// A PING was answered. The nearest guests are spared from eviction.
+    pub fn handle_round_trip(&mut self, peer: PeerId, round_trip: Duration, now: Now) {
         if let Some(link) = self.links.get_mut(&peer) {
             link.round_trip = Some(link.round_trip.map_or(round_trip, |best| best.min(round_trip)));
+            link.answered_ping = now.instant.checked_sub(round_trip);
+            self.refuse_duplicate(peer, false, now);
         }
     }
 
@@ -134,6 +169,12 @@ impl PeerManager {
 
     /// Applies the rule above to a node that has just connected.
     fn settle_duplicates(&mut self, node: NodeId, now: Now) {
+        if let Some(twins) = self.links_of.get(&node).filter(|twins| twins.len() > 1).cloned() {
+            for peer in twins {
+                self.links.entry(peer).and_modify(|link| link.had_twin = true);
+                self.replace_if_silent(peer, now);
+            }
+        }
         let (older, newer) = match self.links_of.get(&node).map(Vec::as_slice) {
             Some(&[older, newer]) => (older, newer),
             Some(&[oldest, older, newer]) => {
@@ -143,9 +184,11 @@ impl PeerManager {
             _ => return,
         };
         let is_ours = |peer| self.links.get(&peer).is_some_and(|link| !link.inbound);
-        let we_yield = self.config.node_id > node;
+        let instance = |peer| self.links.get(&peer).and_then(|link| link.instance);
+        let is_one_process = instance(older) == instance(newer);
+        let we_yield = is_one_process && self.config.node_id > node;
         match (is_ours(older), is_ours(newer)) {
-            (true, true) => self.close(newer, DUPLICATE, now),
+            (true, true) if is_one_process => self.close(newer, DUPLICATE, now),
             (false, true) if we_yield => self.close(newer, DUPLICATE, now),
             (true, false) if we_yield => self.close(older, DUPLICATE, now),
             _ => drop(self.deadlines.insert((now.instant + TWIN_GRACE, older))),
@@ -165,7 +208,9 @@ impl PeerManager {
         let Some(link) = self.links.get(&peer) else { return };
         let newest = self.links_of.get(&link.node).and_then(|twins| self.links.get(twins.last()?));
         if self.has_later_twin(peer) && newest.is_some_and(|newest| newest.since + TWIN_GRACE <= now.instant) {
-            self.close(peer, DUPLICATE, now);
+            if !self.refuse_duplicate(peer, true, now) {
+                self.close(peer, DUPLICATE, now);
+            }
         } else if link.leaves_at.is_some_and(|at| at <= now.instant) && !self.targets.keeps(link.node) {
             let reason = if link.inbound { "this is a seed, which keeps no peers" } else { "this was only a visit" };
             self.close(peer, reason, now);
@@ -186,6 +231,7 @@ impl PeerManager {
     fn forget(&mut self, peer: PeerId, why: &str, now: Now) {
         let Some(link) = self.links.remove(&peer) else { return };
         self.inbound -= usize::from(link.inbound);
+        self.silent.remove(&peer);
         self.chosen.retain(|&other| other != peer);
         if let Some(at) = link.leaves_at {
             self.deadlines.remove(&(at, peer));

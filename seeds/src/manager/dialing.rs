@@ -7,11 +7,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use animesh_guard::{Allowance, Rate};
-use animesh_wire::{NodeId, PeerAddr, Transport};
+use animesh_wire::{NodeId, PeerAddr, PeerId, Transport};
 use rand::RngExt;
 
 use super::connections::Link;
-use super::targets::{Key, Origin, Target};
+use super::targets::{Key, Name, Origin, Target};
 use super::{Action, Agenda, DialId, PeerManager, Role};
 use crate::book::{Entry, Table};
 use crate::place::Group;
@@ -22,6 +22,8 @@ use crate::{Now, Reach};
 const STALL: Duration = Duration::from_secs(1);
 /// Seeds that are dialled at once while we have no outbound peer.
 const SEED_RUSH: usize = 16;
+/// What a seed's weight of 0 counts as: it is drawn after the others, and at random among its like.
+const LEAST_WEIGHT: f64 = 0.05;
 /// Dials of our own choosing. It keeps a node whose network is down from racing through its whole book.
 const DIAL_RATE: Rate = Rate::every(Duration::from_millis(250), 64);
 /// Outbound places in one autonomous system.
@@ -39,8 +41,10 @@ const OWN_NAME_FOR: Duration = Duration::from_secs(60);
 /// How long a node that the operator removed is not chosen again.
 const SHUNNED_FOR: Duration = Duration::from_secs(3600);
 
-/// Between dials to a peer that the operator named.
-const REDIAL_KEPT: Pauses = Pauses { first: Duration::from_millis(100), longest: Duration::from_secs(3) };
+/// Between dials to a peer that the operator named, and to one whose connection is silent or was lost just now.
+pub(super) const REDIAL_KEPT: Pauses = Pauses { first: Duration::from_millis(100), longest: Duration::from_secs(3) };
+/// How long ago that may be: time enough for a crashed node to be started again.
+const LOST_JUST_NOW: Duration = Duration::from_secs(60);
 /// After this many failures in a row, a few minutes' worth, such a peer is not about to come back.
 const KEPT_PATIENCE: u32 = 60;
 /// Between dials to any other node, and to that one, while we have no peer at all.
@@ -61,7 +65,9 @@ pub(super) struct Dial {
     pub addrs: Vec<PeerAddr>,
     pub reach: Reach,
     pub place: Place,
-    started: Instant,
+    /// The silent connection that it is to replace.
+    pub replaces: Option<PeerId>,
+    pub started: Instant,
 }
 
 /// What an outbound connection must differ from the others in.
@@ -87,6 +93,8 @@ pub(super) struct Dialing {
     /// Addresses at which we answered ourselves, the latest first, each with when that was.
     own_addrs: Vec<(PeerAddr, Instant)>,
     shunned_until: BTreeMap<NodeId, Instant>,
+    /// When outbound connections ended with no BYE, within [`LOST_JUST_NOW`].
+    lost_at: BTreeMap<NodeId, Instant>,
     allowance: Allowance,
     last_feeler: Instant,
     next_id: u64,
@@ -100,6 +108,7 @@ impl Dialing {
             anchors_to_dial: anchors.to_vec(),
             own_addrs: Vec::new(),
             shunned_until: BTreeMap::new(),
+            lost_at: BTreeMap::new(),
             allowance: Allowance::default(),
             last_feeler: now,
             next_id: 0,
@@ -111,6 +120,15 @@ impl Dialing {
         self.own_addrs.retain(|(own, _)| *own != addr);
         self.own_addrs.insert(0, (addr, now));
         self.own_addrs.truncate(MAX_OWN_ADDRS);
+    }
+
+    pub fn note_lost(&mut self, node: NodeId, now: Instant) {
+        self.lost_at.retain(|_, at| now < *at + LOST_JUST_NOW);
+        self.lost_at.insert(node, now);
+    }
+
+    fn was_just_lost(&self, node: NodeId, now: Instant) -> bool {
+        self.lost_at.get(&node).is_some_and(|&at| now < at + LOST_JUST_NOW)
     }
 
     pub fn shun(&mut self, node: NodeId, now: Instant) {
@@ -218,18 +236,43 @@ impl PeerManager {
 
     /// The seeds that can be dialled now, in a random order in which the untried and the heavier tend to come last.
     fn ready_seeds(&mut self, agenda: &mut Agenda) -> Vec<Dial> {
+        let mut rng = self.fork_rng();
         let ready: Vec<_> = (self.targets.starting_at(Origin::Seeds(0)))
-            .filter_map(|(key, target)| {
-                Some((target.backoff.setbacks(), target.weight, self.target_dial(key, target, agenda)?))
-            })
+            .filter_map(|(key, target)| Some((key.0, target, self.target_dial(key, target, agenda)?)))
             .collect();
+        let turns = self.priorities_in_turn(&ready, agenda);
         let mut drawn: Vec<_> = (ready.into_iter())
-            .map(|(setbacks, weight, dial)| {
-                (self.rng.random::<f64>().powf(1.0 / f64::from(weight)) - f64::from(setbacks), dial)
+            .filter(|(source, target, _)| turns.get(source).is_none_or(|&(_, turn)| target.priority <= Some(turn)))
+            .map(|(_, target, dial)| {
+                let weight = f64::from(target.weight).max(LEAST_WEIGHT);
+                (rng.random::<f64>().powf(1.0 / weight) - f64::from(target.backoff.setbacks()), dial)
             })
             .collect();
         drawn.sort_by(|a, b| a.0.total_cmp(&b.0));
         drawn.into_iter().map(|(_, dial)| dial).collect()
+    }
+
+    /// For each source with SRV records, the fewest setbacks among its seeds that may yet fill a place, and the lowest
+    /// priority with so few. Seeds of a higher one wait until those have connected, failed or stalled (RFC 2782).
+    fn priorities_in_turn(
+        &self,
+        ready: &[(Origin, &Target, Dial)],
+        agenda: &mut Agenda,
+    ) -> BTreeMap<Origin, (u32, u16)> {
+        let taken = self.chosen_places();
+        let waiting = ready.iter().filter(|(_, _, dial)| dial.place.is_free(&taken));
+        let under_way = self.dialing.under_way.values().filter_map(|dial| {
+            let (key, target) = self.targets.all.get_key_value(dial.target.as_ref()?)?;
+            (target.priority.is_some() && !agenda.is_due(dial.started + STALL)).then_some((key.0, target))
+        });
+        let mut turns = BTreeMap::new();
+        for (source, target) in waiting.map(|&(source, target, _)| (source, target)).chain(under_way) {
+            if let Some(rank) = target.priority.map(|priority| (target.backoff.setbacks(), priority)) {
+                let turn = turns.entry(source).or_insert(rank);
+                *turn = rank.min(*turn);
+            }
+        }
+        turns
     }
 
     /// The dial for a target, if it is wanted and due.
@@ -241,6 +284,7 @@ impl PeerManager {
             Origin::Seeds(_) => (Role::Chosen, Reach::Anywhere),
         };
         let pauses = match role {
+            _ if target.node.is_some_and(|node| self.dialing.was_just_lost(node, now.instant)) => REDIAL_KEPT,
             Role::Kept if target.backoff.setbacks() < KEPT_PATIENCE => REDIAL_KEPT,
             Role::Kept => REDIAL_ALONE,
             _ => self.redial_pauses(),
@@ -259,9 +303,19 @@ impl PeerManager {
             let mut seen = BTreeSet::new();
             addrs.extend(fallbacks.filter(|addr| seen.insert(addr.clone().pinned(None))));
         }
-        let dial =
-            Dial { role, node: target.node, target: Some(key.clone()), addrs, reach, place, started: now.instant };
-        agenda.is_due(target.backoff.ends(pauses)).then_some(dial)
+        let dial = Dial {
+            role,
+            node: target.node,
+            target: Some(key.clone()),
+            addrs,
+            reach,
+            place,
+            replaces: None,
+            started: now.instant,
+        };
+        let names = [Some(key.1.clone()), target.node.map(Name::Node)];
+        let conflict_ends = names.iter().flatten().filter_map(|name| self.conflicts.pause_ends(name)).max();
+        agenda.is_due(target.backoff.ends(pauses).max(conflict_ends)).then_some(dial)
     }
 
     /// Where a target that was named by QUIC alone may answer if UDP is blocked: on the default TCP port beside a default
@@ -296,8 +350,15 @@ impl PeerManager {
         let addrs: Vec<_> = usable.map(|addr| addr.clone().pinned(node)).collect();
         let reach = if vouched.is_some() { Reach::Anywhere } else { self.peers_reach() };
         let is_lost = entry.was_chosen && entry.is_failing() && entry.backoff.setbacks() < LOST_PATIENCE;
-        let pauses = if is_lost { REDIAL_ALONE } else { self.redial_pauses() };
-        let is_due = !addrs.is_empty() && agenda.is_due(entry.backoff.ends(pauses));
+        let pauses = if self.dialing.was_just_lost(node, now.instant) {
+            REDIAL_KEPT
+        } else if is_lost {
+            REDIAL_ALONE
+        } else {
+            self.redial_pauses()
+        };
+        let conflict_ends = self.conflicts.pause_ends(&Name::Node(node));
+        let is_due = !addrs.is_empty() && agenda.is_due(entry.backoff.ends(pauses).max(conflict_ends));
         is_due.then_some(Dial {
             role: Role::Chosen,
             node: Some(node),
@@ -305,11 +366,12 @@ impl PeerManager {
             addrs,
             reach,
             place,
+            replaces: None,
             started: now.instant,
         })
     }
 
-    fn start(&mut self, dial: Dial) {
+    pub(super) fn start(&mut self, dial: Dial) {
         if dial.node.is_some_and(|node| !self.dialing.nodes.insert(node)) {
             return;
         }
@@ -339,15 +401,17 @@ impl PeerManager {
     }
 
     fn redial_pauses(&self) -> Pauses {
-        if self.links.is_empty() { REDIAL_ALONE } else { REDIAL }
+        if self.is_alone() { REDIAL_ALONE } else { REDIAL }
     }
 
     pub(super) fn is_in_use(&self, target: &Target) -> bool {
         target.is_dialing || target.node.is_some_and(|node| self.is_engaged(node))
     }
 
+    /// Whether a node is connected or being dialled. A silent guest does not count, since it may be unable to return.
     fn is_engaged(&self, node: NodeId) -> bool {
-        self.links_of.contains_key(&node) || self.dialing.nodes.contains(&node)
+        let counts = |peer| !self.silent.contains_key(peer) || self.links.get(peer).is_some_and(|link| !link.inbound);
+        self.links_of.get(&node).is_some_and(|twins| twins.iter().any(counts)) || self.dialing.nodes.contains(&node)
     }
 
     fn is_shunned(&self, node: NodeId, now: Now) -> bool {

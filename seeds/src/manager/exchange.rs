@@ -94,6 +94,7 @@ impl PeerManager {
             {
                 self.check(peer, vec![record], true, now);
             }
+            Discovery::DuplicateId => self.told_of_duplicate(node, now),
             _ => {}
         }
     }

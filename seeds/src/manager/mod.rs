@@ -6,10 +6,12 @@
 mod admission;
 mod connections;
 mod dialing;
+mod duplicate_id;
 mod eviction;
 mod exchange;
 mod outcomes;
 mod report;
+mod silence;
 mod targets;
 #[cfg(test)]
 mod tests;
@@ -25,9 +27,11 @@ use rand::{RngExt, SeedableRng};
 
 use self::connections::Link;
 use self::dialing::Dialing;
+use self::duplicate_id::Conflicts;
 use self::exchange::Exchange;
 use self::report::Attempts;
 pub use self::report::Joining;
+use self::silence::Silence;
 use self::targets::Targets;
 pub use self::types::{Action, Connection, DialFailure, DialId, PeerConfig, PeerCounts, Role};
 use crate::bans::Bans;
@@ -57,6 +61,8 @@ pub struct PeerManager {
     /// The connections that hold our outbound places, oldest first.
     chosen: Vec<PeerId>,
     inbound: usize,
+    /// The connections on which nothing arrives.
+    silent: BTreeMap<PeerId, Silence>,
     /// When connections are to be looked at again.
     deadlines: BTreeSet<(Instant, PeerId)>,
 
@@ -68,6 +74,7 @@ pub struct PeerManager {
     dialing: Dialing,
     exchange: Exchange,
     attempts: Attempts,
+    conflicts: Conflicts,
 
     last_event: Now,
     last_plan: Option<Instant>,
@@ -104,6 +111,7 @@ impl PeerManager {
             links_of: BTreeMap::new(),
             chosen: Vec::new(),
             inbound: 0,
+            silent: BTreeMap::new(),
             deadlines: BTreeSet::new(),
             book: Book::new(key, nodes),
             dialing: Dialing::new(&anchors, now.instant),
@@ -112,6 +120,7 @@ impl PeerManager {
             targets: Targets::new(config.seed_sources.len()),
             exchange: Exchange::default(),
             attempts: Attempts::default(),
+            conflicts: Conflicts::default(),
             last_event: now,
             last_plan: None,
             next_plan: now.instant,
@@ -167,6 +176,7 @@ impl PeerManager {
         self.last_plan = Some(now.instant);
         let mut agenda = Agenda { now, next: now.instant + HEARTBEAT };
         self.renew_record(now);
+        self.redial_silent(&mut agenda);
         self.dial_kept(&mut agenda);
         if self.config.discover {
             self.dial_neighbours(&mut agenda);

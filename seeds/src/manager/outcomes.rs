@@ -6,6 +6,7 @@ use animesh_wire::{PeerId, Transport};
 
 use super::connections::LASTING;
 use super::dialing::Dial;
+use super::targets::Name;
 use super::{Connection, DialFailure, DialId, PeerManager, Role};
 use crate::book::Reached;
 use crate::place::Group;
@@ -21,6 +22,10 @@ impl PeerManager {
     pub fn handle_dialed(&mut self, id: DialId, connection: &Connection, now: Now) {
         let Some(dial) = self.finish(id, now) else { return };
         let (peer, node) = (connection.peer, connection.node_id);
+        if let Some(old) = dial.replaces {
+            // The node at that address may have come back with a new key.
+            self.replace_if_silent(old, now);
+        }
         let place = self.place(Group::of_socket(connection.remote), dial.place.asn);
         let target = dial.target.as_ref().and_then(|key| self.targets.all.get_mut(key));
         let was_removed = dial.role == Role::Kept && target.is_none();
@@ -46,6 +51,7 @@ impl PeerManager {
         };
         let role = if dial.role == Role::Chosen && !has_room { Role::Feeler } else { dial.role };
         (link.role, link.asn, link.target) = (role, place.asn, dial.target);
+        link.dialed = Some((connection.addr.clone(), dial.reach));
         match role {
             Role::Chosen => self.choose(peer),
             Role::Feeler => self.let_go(peer, now.instant + VISIT),
@@ -59,6 +65,9 @@ impl PeerManager {
     /// A dial has failed. `answer` says what its addresses answered, for the operator.
     pub fn handle_dial_failed(&mut self, id: DialId, failure: DialFailure, answer: &str, now: Now) {
         let Some(dial) = self.finish(id, now) else { return };
+        if dial.replaces.is_some_and(|old| self.redial_failed(old, now)) {
+            return;
+        }
         if let Some(addr) = dial.addrs.first() {
             self.attempts.note(addr, answer);
         }
@@ -70,9 +79,12 @@ impl PeerManager {
         let from_book = dial.node.filter(|_| dial.target.is_none());
         match (failure, from_book) {
             (DialFailure::Ourselves(addr), _) => self.dialing.note_own(addr, now.instant),
+            (DialFailure::SameKey(addr), _) => {
+                self.found_same_key(addr, dial.target.map(|(_, name)| name).or(from_book.map(Name::Node)), now);
+            }
             (DialFailure::OtherNetwork, Some(node)) => self.unsaved.book |= self.book.remove(node).is_some(),
             // With no peer at all, the fault is more likely our own network's than the node's.
-            (DialFailure::Unreachable, Some(node)) if !self.links.is_empty() => self.book.fail(node, now.unix()),
+            (DialFailure::Unreachable, Some(node)) if !self.is_alone() => self.book.fail(node, now.unix()),
             _ => {}
         }
     }

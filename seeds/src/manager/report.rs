@@ -55,7 +55,7 @@ impl PeerManager {
         entries.retain(|&(&node, entry)| !entry.is_failing() && self.may_connect(node, now));
         entries.sort_by_key(|(_, entry)| std::cmp::Reverse(entry.reached.as_ref().map(|reached| reached.at)));
         let seeds = entries.into_iter().flat_map(|(&node, entry)| {
-            entry.all_addrs().map(move |addr| Seed { addr: addr.clone().pinned(node), asn: entry.asn, weight: None })
+            entry.all_addrs().map(move |addr| Seed { asn: entry.asn, ..addr.clone().pinned(node).into() })
         });
         seeds.filter(|seed| self.peers_reach().covers(&seed.addr)).take(MAX_SEEDS_PER_SOURCE).collect()
     }

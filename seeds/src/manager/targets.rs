@@ -44,6 +44,7 @@ pub(super) struct Target {
     pub group: Option<Group>,
     pub asn: Option<u32>,
     pub weight: u32,
+    pub priority: Option<u16>,
     pub backoff: Backoff,
     pub is_dialing: bool,
     /// Whether the last dial failed or had to do without QUIC, so that the next tries TCP as well.
@@ -161,11 +162,11 @@ impl PeerManager {
 
         let origin = Origin::Seeds(source);
         self.targets.all.iter_mut().filter(|(key, _)| key.0 == origin).for_each(|(_, target)| target.addrs.clear());
-        for Seed { addr, asn, weight } in
+        for Seed { addr, asn, weight, priority } in
             seeds.into_iter().filter(|seed| seed.addr.node_id != Some(self.config.node_id))
         {
             let target = self.targets.add(origin, addr);
-            (target.asn, target.weight) = (asn, weight.unwrap_or(Seed::DEFAULT_WEIGHT));
+            (target.asn, target.weight, target.priority) = (asn, weight.unwrap_or(Seed::DEFAULT_WEIGHT), priority);
         }
         self.targets.all.retain(|_, target| !target.addrs.is_empty());
         let placed = self.targets.all.values().filter_map(|target| Some((&target.addrs, target.asn?)));

@@ -66,6 +66,8 @@ pub struct Connection {
     pub inbound: bool,
     /// The features that both have.
     pub features: Features,
+    /// The number by which the other side tells its process from others with its key, if it states one.
+    pub instance: Option<u64>,
 }
 
 /// Why a connection is there.
@@ -95,6 +97,8 @@ pub enum DialFailure {
     Unreachable,
     /// This one of its addresses is our own.
     Ourselves(PeerAddr),
+    /// At this one of its addresses, another process has our key.
+    SameKey(PeerAddr),
     /// The node there has another version, chain or policy.
     OtherNetwork,
 }

@@ -1,5 +1,6 @@
 //! DNS seeds. All of a name's record types are asked for at once, and one that fails does not hide the others.
 
+use std::cmp::Reverse;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
@@ -32,6 +33,9 @@ const QUESTIONS: [(&str, RecordType, Transport); 8] = [
     ("", RecordType::A, Transport::Quic),
     ("", RecordType::AAAA, Transport::Quic),
 ];
+
+/// The position of the first question for SRV records.
+const FIRST_SRV: usize = 1;
 
 /// A name whose records list seeds: `dns:NAME`, or `dns://SERVER[:PORT]/NAME` to ask one name server.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -90,7 +94,11 @@ impl DnsSeed {
             let silence = Problem::Dns(format!("no answer within {:?}", options.timeout));
             return Err(problem.unwrap_or(if answers.is_empty() { Problem::NoRecords } else { silence }));
         }
-        found.sort_by_key(|&(order, _)| order);
+        // TXT records, then SRV records of all transports by priority and weight, then addresses.
+        found.sort_by_key(|(order, seed)| match seed.priority {
+            Some(priority) => (FIRST_SRV, priority, Reverse(seed.weight), *order),
+            None => (*order, 0, Reverse(None), 0),
+        });
         Ok(found.into_iter().map(|(_, seed)| seed).collect())
     }
 
@@ -120,8 +128,8 @@ impl DnsSeed {
             RData::SRV(srv) if !srv.target.is_root() => {
                 let transport = if self.name.contains("._tcp.") { Transport::Tcp } else { transport };
                 let addr = parse_addr(&format!("{}:{}", srv.target.to_ascii(), srv.port));
-                let weight = Some(srv.weight.into()).filter(|&weight| weight > 0);
-                Some(addr.map(|addr| Seed { addr: PeerAddr { transport, ..addr }, asn: None, weight }))
+                let (weight, priority) = (Some(srv.weight.into()), Some(srv.priority));
+                Some(addr.map(|addr| Seed { addr: PeerAddr { transport, ..addr }, asn: None, weight, priority }))
             }
             _ => None,
         }
@@ -135,7 +143,7 @@ pub(super) fn read_txt(text: &str) -> Option<Result<Seed, String>> {
     };
     let number = |key| value(key)?.trim_start_matches(['A', 'S', 'a', 's']).parse().ok();
     let addr = parse_addr(value("ma")?).map_err(|why| format!("in the TXT record {}, {why}", quote(text)));
-    Some(addr.map(|addr| Seed { addr, asn: number("asn"), weight: number("w") }))
+    Some(addr.map(|addr| Seed { addr, asn: number("asn"), weight: number("w"), priority: None }))
 }
 
 /// Reads a name server's address: an IP address, with or without a port.

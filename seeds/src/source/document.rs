@@ -26,7 +26,7 @@ const MILLISECONDS_FROM: i64 = 100_000_000_000;
 pub fn to_document(seeds: &[Seed], chain_id: u64, unix: u64, validity: Duration) -> String {
     let entries = seeds.chunk_by(|a, b| a.addr.node_id.is_some() && a.addr.node_id == b.addr.node_id).map(|of_node| {
         let addrs: Vec<_> = of_node.iter().map(|seed| seed.addr.clone().pinned(None)).collect();
-        let Seed { addr, asn, weight } = &of_node[0];
+        let Seed { addr, asn, weight, .. } = &of_node[0];
         let fields =
             [("peerId", json!(addr.node_id)), ("addrs", json!(addrs)), ("asn", json!(asn)), ("weight", json!(weight))];
         fields.into_iter().filter(|(_, value)| !value.is_null()).collect::<Value>()
@@ -176,7 +176,7 @@ fn read_entry(entry: &Value) -> Result<Vec<Seed>, String> {
         let addr = parse_addr(value.as_str().ok_or("`addrs` holds something that is not text")?)?;
         match (addr.node_id, node) {
             (Some(pinned), Some(node)) if pinned != node => Err(format!("{addr} names another node than `peerId`")),
-            (pinned, node) => Ok(Seed { addr: addr.pinned(pinned.or(node)), asn, weight }),
+            (pinned, node) => Ok(Seed { addr: addr.pinned(pinned.or(node)), asn, weight, priority: None }),
         }
     };
     addrs.iter().map(read).collect()

@@ -42,6 +42,9 @@ pub struct Seed {
     /// How likely it is to be dialled early, against the others.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub weight: Option<u32>,
+    /// That of its SRV record. A source's seeds with a lower one are dialled first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub priority: Option<u16>,
 }
 
 impl Seed {
@@ -51,7 +54,7 @@ impl Seed {
 
 impl From<PeerAddr> for Seed {
     fn from(addr: PeerAddr) -> Self {
-        Self { addr, asn: None, weight: None }
+        Self { addr, asn: None, weight: None, priority: None }
     }
 }
 

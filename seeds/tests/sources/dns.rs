@@ -54,17 +54,31 @@ async fn txt_srv_and_address_records_are_all_read() {
     ];
     let source: SeedSource = format!("DNS://{}/Seed.Example.", serve(zone, &[])).parse().unwrap();
     let seeds = source.fetch(&FetchOptions::default()).await.unwrap();
-    let seed = |addr: &str, asn, weight| Seed { addr: addr.parse().unwrap(), asn, weight };
+    let seed = |addr: &str, asn, weight| Seed { addr: addr.parse().unwrap(), asn, weight, priority: None };
     let expected = [
         seed(&format!("/ip4/192.0.2.1/tcp/1/p2p/{ID}"), Some(64500), Some(7)),
         seed("192.0.2.2:2", None, Some(1)),
-        seed("a.example:5", None, Some(5)),
-        seed("/dns/b.example/tcp/6", None, Some(5)),
+        Seed { priority: Some(0), ..seed("a.example:5", None, Some(5)) },
+        Seed { priority: Some(0), ..seed("/dns/b.example/tcp/6", None, Some(5)) },
         seed("192.0.2.3:30334", None, None),
         seed("[2001:db8::1]:30334", None, None),
     ];
     assert_eq!(seeds, expected);
     assert_eq!(to_zone(&seeds[..1], "@"), format!("@ 300 IN TXT \"ma=/ip4/192.0.2.1/tcp/1/p2p/{ID},asn=64500,w=7\"\n"));
+}
+
+#[tokio::test]
+async fn srv_records_come_by_priority_and_then_by_weight() {
+    let (udp, tcp) = ("_animica._udp.seed.example.", "_animica._tcp.seed.example.");
+    let zone = [(udp, 20, 90, 4), (udp, 10, 0, 3), (udp, 10, 7, 2), (tcp, 5, 1, 1), (udp, 30, 1, 2)].map(
+        |(owner, priority, weight, port)| {
+            (owner, RData::SRV(SRV::new(priority, weight, port, "a.example.".parse().unwrap())))
+        },
+    );
+    let source: SeedSource = format!("dns://{}/seed.example", serve(zone.into(), &[])).parse().unwrap();
+    let seeds = source.fetch(&FetchOptions::default()).await.unwrap();
+    let found = Vec::from_iter(seeds.iter().map(|seed| (seed.addr.port, seed.priority.unwrap(), seed.weight.unwrap())));
+    assert_eq!(found, [(1, 5, 1), (2, 10, 7), (3, 10, 0), (4, 20, 90)]);
 }
 
 #[tokio::test]

@@ -36,9 +36,13 @@ async fn a_document_is_read_and_what_is_exported_reads_back_the_same() {
         std::fs::write(dir.path().join("s.json"), text).unwrap();
         SeedSource::File(dir.path().join("s.json")).fetch(&on_devnet()).await.unwrap()
     };
-    let pinned =
-        |addr: &str| Seed { addr: format!("{addr}/p2p/{ID}").parse().unwrap(), asn: Some(64500), weight: Some(3) };
-    let unpinned = Seed { addr: "[::1]:3".parse().unwrap(), asn: None, weight: None };
+    let pinned = |addr: &str| Seed {
+        addr: format!("{addr}/p2p/{ID}").parse().unwrap(),
+        asn: Some(64500),
+        weight: Some(3),
+        priority: None,
+    };
+    let unpinned = Seed { addr: "[::1]:3".parse().unwrap(), asn: None, weight: None, priority: None };
     let seeds = [pinned("/ip4/192.0.2.1/udp/1/quic-v1"), pinned("/ip4/192.0.2.1/tcp/2"), unpinned];
     assert_eq!(read(format!("\u{feff}\r\n{:#}", document())).await, seeds);
     assert_eq!(read(format!("// exported\n```json\n{}\n```", document())).await, seeds);

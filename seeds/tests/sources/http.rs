@@ -56,8 +56,12 @@ async fn a_list_is_fetched_within_bounds() {
 #[tokio::test]
 async fn a_document_from_a_url_must_be_signed_by_the_given_key() {
     let (key, now) = (SigningKey::generate(), Now::system().unix());
-    let document =
-        to_document(&[Seed { addr: ADDR.parse().unwrap(), asn: None, weight: None }], 1337, now, MAX_VALIDITY);
+    let document = to_document(
+        &[Seed { addr: ADDR.parse().unwrap(), asn: None, weight: None, priority: None }],
+        1337,
+        now,
+        MAX_VALIDITY,
+    );
     let signature = sign_document("", document.as_bytes(), &key, now).unwrap().signature;
     let base = serve(vec![
         ("/s.json?v=1", document.clone()),

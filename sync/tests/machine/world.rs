@@ -131,6 +131,7 @@ impl World {
             rates: Rates::default(),
             genesis: None,
             keeps_bodies: remote.keeps_bodies,
+            instance: None,
         };
         let stored = Lookup::of_hash(&identify.head.hash).read(&self.chain);
         self.syncer.handle_connected(id, &identify, remote.features, stored, self.now());

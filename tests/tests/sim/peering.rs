@@ -38,7 +38,7 @@ fn record(index: usize, claim: Claim) -> Record {
 
 fn send(io: &mut Io<'_>, peer: PeerId, message: Discovery) {
     let records = match &message {
-        Discovery::GetPeers => 0,
+        Discovery::GetPeers | Discovery::DuplicateId => 0,
         Discovery::Advertise(_) => 1,
         Discovery::Peers(records) => records.len(),
     };
@@ -62,11 +62,18 @@ impl Honest {
             Event::Connected { peer, outbound, rtt } => {
                 let index = io.remote(peer);
                 let (node_id, addr, features) = (id(index), addr(index), Features::DISCOVERY);
-                let connection =
-                    Connection { peer, node_id, remote: addr.socket().unwrap(), addr, inbound: !outbound, features };
+                let connection = Connection {
+                    peer,
+                    node_id,
+                    remote: addr.socket().unwrap(),
+                    addr,
+                    inbound: !outbound,
+                    features,
+                    instance: None,
+                };
                 self.links.insert(peer, index);
                 self.manager.handle_connected(&connection, now);
-                self.manager.handle_round_trip(peer, rtt);
+                self.manager.handle_round_trip(peer, rtt, now);
                 if outbound {
                     let dial = self.take_dial(index);
                     self.manager.handle_dialed(dial, &connection, now);

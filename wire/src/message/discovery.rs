@@ -15,6 +15,7 @@ use crate::{DecodeError, Hash, NodeId, PeerAddr, SigAlg};
 const GETPEERS: MessageId = MessageId(80);
 const PEERS: MessageId = MessageId(81);
 const ADVERTISE: MessageId = MessageId(82);
+const DUPLICATEID: MessageId = MessageId(83);
 
 /// A message about whom to dial.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,6 +26,8 @@ pub enum Discovery {
     Peers(Vec<Record>),
     /// My own record.
     Advertise(Record),
+    /// I have refused another running node that proved your id.
+    DuplicateId,
 }
 
 impl Discovery {
@@ -42,6 +45,10 @@ impl Discovery {
                 out.map([("record", record)]);
                 ADVERTISE
             }
+            Self::DuplicateId => {
+                out.map([]);
+                DUPLICATEID
+            }
         }
     }
 
@@ -51,6 +58,7 @@ impl Discovery {
             GETPEERS => Some(Value::parse(payload).map(|_| Self::GetPeers)?),
             PEERS => Some(Self::Peers(field("records")?.list(MAX_RECORDS)?)),
             ADVERTISE => Some(Self::Advertise(field("record")?.get()?)),
+            DUPLICATEID => Some(Value::parse(payload).map(|_| Self::DuplicateId)?),
             _ => None,
         })
     }

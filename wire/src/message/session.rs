@@ -103,6 +103,8 @@ pub struct Identify {
     pub genesis: Option<Hash>,
     /// If it prunes: the number of most recent blocks whose bodies it keeps.
     pub keeps_bodies: Option<u64>,
+    /// A number that its process drew at the start. It tells two processes with one key apart.
+    pub instance: Option<u64>,
 }
 
 impl Encode for Identify {
@@ -115,13 +117,15 @@ impl Encode for Identify {
             ("head", &Map([("height", &self.head.height), ("hash", &self.head.hash)])),
             ("caps", &Map([("topics", &self.topics), ("rates", &rates), ("keepsBodies", &self.keeps_bodies)])),
             ("genesis", &self.genesis),
+            ("instance", &self.instance),
         ]);
     }
 }
 
 impl Decode<'_> for Identify {
     fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
-        let [agent, version, head, caps, genesis] = value.fields(["agent", "p2pVersion", "head", "caps", "genesis"])?;
+        let [agent, version, head, caps, genesis, instance] =
+            value.fields(["agent", "p2pVersion", "head", "caps", "genesis", "instance"])?;
         let [height, hash] = head.with(|head| head.fields(["height", "hash"]))?;
         let [topics, rates, keeps_bodies] = caps.with(|caps| caps.fields(["topics", "rates", "keepsBodies"]))?;
         // The specification leaves the shape of `rates` open, so none is an error.
@@ -137,6 +141,8 @@ impl Decode<'_> for Identify {
             rates: rates.unwrap_or_default(),
             genesis: genesis.optional()?,
             keeps_bodies: keeps_bodies.optional()?,
+            // The key is our own addition, so another program may use it for something else.
+            instance: instance.get().ok(),
         })
     }
 }

@@ -144,10 +144,10 @@ prop_compose! {
         (agent, p2p_version) in (text(), text()),
         (height, hash, genesis) in (number(), hash(), option::of(hash())),
         topics in topics(),
-        [bytes_per_second, messages_per_second, keeps_bodies] in [(); 3].map(|()| option::of(number())),
+        [bytes_per_second, messages_per_second, keeps_bodies, instance] in [(); 4].map(|()| option::of(number())),
     ) -> Identify {
         let (head, rates) = (Head { height: Height(height), hash }, Rates { bytes_per_second, messages_per_second });
-        Identify { agent, p2p_version, head, topics, rates, genesis, keeps_bodies }
+        Identify { agent, p2p_version, head, topics, rates, genesis, keeps_bodies, instance }
     }
 }
 
@@ -220,6 +220,7 @@ prop_compose! {
 fn discovery() -> impl Strategy<Value = Discovery> {
     prop_oneof![
         Just(Discovery::GetPeers),
+        Just(Discovery::DuplicateId),
         vec(record(), 0..3).prop_map(Discovery::Peers),
         record().prop_map(Discovery::Advertise),
     ]

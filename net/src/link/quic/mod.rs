@@ -1,6 +1,7 @@
 //! QUIC: stream 0 both ways, and a one-way stream for each lane that is used.
 
 mod leash;
+mod rebinding;
 mod socket;
 
 use std::net::SocketAddr;
@@ -16,9 +17,10 @@ use quinn::{Connection, ConnectionError, ReadError, RecvStream, SendStream, Writ
 
 use self::leash::Leash;
 pub(crate) use self::leash::Quota;
-pub(crate) use self::socket::QuicSocket;
+use self::rebinding::Watch;
+pub(crate) use self::socket::{KEEP_ALIVE, QuicSocket};
 pub use self::socket::{UDP_BUFFER, udp_buffer};
-use super::{End, Link, Slot};
+use super::{End, Link, PathStats, Slot};
 use crate::limits::{MAX_STREAMS, NARROW_WINDOW, STREAM_WINDOW, WIDE_RECEIVE_WINDOW, WIDE_SEND_WINDOW};
 
 /// A stream's window under a download cap, at least.
@@ -51,6 +53,8 @@ pub(crate) struct QuicLink {
     /// The bytes that have been read since a moment.
     read: (usize, Instant),
     leash: Leash,
+    /// There if we dialled.
+    watch: Option<Watch>,
 }
 
 impl QuicLink {
@@ -66,6 +70,7 @@ impl QuicLink {
             send_window: MIN_SEND_WINDOW,
             read: (0, Instant::now()),
             leash,
+            watch: None,
         })
     }
 
@@ -173,6 +178,11 @@ impl Link for QuicLink {
 
     fn remote(&self) -> Option<SocketAddr> {
         Some(self.connection.remote_address())
+    }
+
+    fn path_stats(&self) -> Option<PathStats> {
+        let (stats, moved_to) = (self.connection.stats(), self.watch.as_ref().and_then(Watch::moved_to));
+        Some(PathStats { received: stats.udp_rx.datagrams, rtt: stats.path.rtt, moved_to })
     }
 }
 

@@ -19,6 +19,7 @@ use socket2::{Domain, SockRef, Socket, Type};
 use tokio::time::{sleep, timeout};
 
 use super::leash::{Leashing, Quota};
+use super::rebinding::Servers;
 use super::{MIN_SEND_WINDOW, QuicLink, stream_window};
 use crate::NetConfig;
 use crate::limits::{MAX_INCOMING, MAX_INCOMING_BYTES, STRANGER_STREAMS, STRANGER_WINDOW};
@@ -28,6 +29,10 @@ use crate::link::{End, tls};
 pub const UDP_BUFFER: usize = 4 << 20;
 /// Later than the session's own timeout, so that a BYE is tried first.
 const IDLE_TIMEOUT: Duration = PONG_TIMEOUT.saturating_add(Duration::from_secs(15));
+/// The silence after which a dialer sends a QUIC PING. A peer that has restarted answers it with a stateless reset.
+pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// The same for a listener. It is longer, so that while the dialer's arrive, it sends none.
+const LISTENER_KEEP_ALIVE: Duration = Duration::from_millis(2_500);
 /// A lost first packet is sent again after three times this. quinn's own guess would wait a second.
 const INITIAL_RTT: Duration = Duration::from_millis(100);
 /// Packets that a peer may leave unacknowledged, for up to 25 ms. Two transfers fit, so their ACK usually rides on
@@ -62,6 +67,7 @@ pub(crate) struct QuicSocket {
     pub(crate) addr: SocketAddr,
     client: ClientConfig,
     quota: Quota,
+    servers: Servers,
     /// The same socket, for datagrams that are not QUIC.
     raw: UdpSocket,
     /// Dead once quinn has let go of the socket.
@@ -72,14 +78,15 @@ impl QuicSocket {
     /// Runs QUIC on a bound socket. It takes connections only if it is to `listen`.
     pub(crate) fn new(raw: UdpSocket, listen: bool, config: &NetConfig, quota: &Quota) -> io::Result<Self> {
         enlarge(&SockRef::from(&raw));
-        let (addr, transport) = (raw.local_addr()?, Arc::new(transport(config)));
+        let (addr, servers) = (raw.local_addr()?, Servers::default());
         let socket = Leashing.wrap_udp_socket(raw.try_clone()?)?;
         let held = Arc::downgrade(&socket);
-        let server = listen.then(|| server(transport.clone()));
+        let socket = Arc::new(servers.on(socket));
+        let server = listen.then(|| server(transport(config, LISTENER_KEEP_ALIVE)));
         let endpoint = Endpoint::new_with_abstract_socket(endpoint(config, addr), server, socket, Arc::new(Leashing))?;
         let mut client = ClientConfig::new(CLIENT_CRYPTO.clone());
-        client.transport_config(transport).token_store(Arc::new(quinn::NoneTokenStore));
-        Ok(Self { endpoint, addr, client, quota: quota.clone(), raw, held })
+        client.transport_config(transport(config, KEEP_ALIVE)).token_store(Arc::new(quinn::NoneTokenStore));
+        Ok(Self { endpoint, addr, client, quota: quota.clone(), servers, raw, held })
     }
 
     pub(crate) async fn connect(&self, target: SocketAddr) -> Result<Box<QuicLink>, End> {
@@ -87,7 +94,9 @@ impl QuicSocket {
         let (connecting, leash) = self.quota.leash(target.ip(), true, start);
         let connection = connecting.map_err(|error| End::Lost(error.to_string()))?.await?;
         let control = connection.open_bi().await?;
-        Ok(QuicLink::new(connection, control, leash))
+        let mut link = QuicLink::new(connection, control, leash);
+        link.watch = Some(self.servers.watch(target));
+        Ok(link)
     }
 
     /// Begins the TLS handshake with one who has dialled us. The future ends when it has opened stream 0.
@@ -130,7 +139,7 @@ impl QuicSocket {
     }
 }
 
-fn transport(config: &NetConfig) -> TransportConfig {
+fn transport(config: &NetConfig, keep_alive: Duration) -> Arc<TransportConfig> {
     let mut acks = AckFrequencyConfig::default();
     acks.ack_eliciting_threshold(UNACKNOWLEDGED_PACKETS.into());
     let mut transport = TransportConfig::default();
@@ -141,10 +150,11 @@ fn transport(config: &NetConfig) -> TransportConfig {
         .receive_window(STRANGER_WINDOW.into())
         .send_window(MIN_SEND_WINDOW)
         .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
+        .keep_alive_interval(Some(keep_alive))
         .initial_rtt(INITIAL_RTT)
         .ack_frequency_config(Some(acks))
         .datagram_receive_buffer_size(None);
-    transport
+    Arc::new(transport)
 }
 
 fn server(transport: Arc<TransportConfig>) -> ServerConfig {

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use animesh::{Config, NodeId, PeerAddr, SeedSource};
+use animesh_net::Buckets;
 use animesh_seeds::{FetchOptions, SeedsKey, parse_name_server};
 use clap::{ArgAction, ValueHint};
 
@@ -38,6 +39,9 @@ pub struct PeerFlags {
     /// How many connections to accept [default: 128]
     #[arg(long, value_name = "N", value_parser = values::number(0..=1_000_000))]
     max_inbound: Option<u64>,
+
+    #[command(flatten)]
+    buckets: BucketFlags,
 }
 
 impl PeerFlags {
@@ -51,6 +55,45 @@ impl PeerFlags {
         config.allow = self.allow;
         config.max_outbound = self.max_outbound.map_or(config.max_outbound, |most| most as usize);
         config.max_inbound = self.max_inbound.map_or(config.max_inbound, |most| most as usize);
+        config.peer_buckets = self.buckets.into();
+    }
+}
+
+// Each peer's token buckets. A peer that has emptied one is read more slowly.
+#[derive(clap::Args)]
+struct BucketFlags {
+    /// How fast each peer is read once its burst is spent [default: 128MiB/s]
+    #[arg(long, value_name = "RATE", value_parser = values::rate)]
+    peer_byte_rate: Option<u64>,
+
+    /// How much is read from each peer without a pause [default: a quarter of a second's worth]
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    peer_byte_burst: Option<u64>,
+
+    /// How many messages a second are read from each peer once its burst is spent [default: 20000]
+    #[arg(long, value_name = "N", value_parser = values::number(1..=u64::MAX))]
+    peer_message_rate: Option<u64>,
+
+    /// How many messages are read from each peer without a pause [default: a quarter of a second's worth]
+    #[arg(long, value_name = "N", value_parser = values::number(0..=u64::MAX))]
+    peer_message_burst: Option<u64>,
+
+    /// How many transactions a second are read from each peer, those of blocks included [default: no such limit]
+    #[arg(long, value_name = "N", value_parser = values::number(1..=u64::MAX))]
+    peer_tx_rate: Option<u64>,
+}
+
+impl From<BucketFlags> for Buckets {
+    fn from(flags: BucketFlags) -> Self {
+        let usual = Self::default();
+        let burst = |burst: Option<u64>, rate: Option<u64>| burst.or(rate.map(|rate| rate.div_ceil(4)));
+        Self {
+            bytes_per_second: flags.peer_byte_rate.unwrap_or(usual.bytes_per_second),
+            burst_bytes: burst(flags.peer_byte_burst, flags.peer_byte_rate).unwrap_or(usual.burst_bytes),
+            messages_per_second: flags.peer_message_rate.unwrap_or(usual.messages_per_second),
+            burst_messages: burst(flags.peer_message_burst, flags.peer_message_rate).unwrap_or(usual.burst_messages),
+            txs_per_second: flags.peer_tx_rate,
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use animesh_guard::Driven;
 use animesh_handshake::SecretKey;
-use animesh_net::{CloseReason, Peer};
+use animesh_net::{CloseReason, Liveness, Peer};
 use animesh_seeds::{
     Action, Ban, BanError, BanTarget, Connection, DialFailure, DialId, FetchOptions, Joining, Mdns, Now, PeerConfig,
     PeerManager, Problem, Reach, Saved, Seed, SeedSource, sign_record,
@@ -111,7 +111,7 @@ fn connection(peer: &Peer) -> Connection {
     let info = peer.info();
     let addr = info.dialed.as_ref().unwrap_or(&info.addr).clone();
     let (node_id, remote, inbound, features) = (info.node_id, info.socket, info.inbound, info.features);
-    Connection { peer: peer.id(), node_id, addr, remote, inbound, features }
+    Connection { peer: peer.id(), node_id, addr, remote, inbound, features, instance: info.identify.instance }
 }
 
 impl Engine {
@@ -189,9 +189,13 @@ impl Engine {
             }
             Err(error) => {
                 debug!("a dial failed: {error}");
-                let own = error.attempts.iter().find(|(_, answer)| *answer == animesh_net::DialFailure::Ourselves);
-                let failure = match own {
-                    Some((addr, _)) => DialFailure::Ourselves(addr.clone()),
+                let with_our_key = error.attempts.iter().find_map(|(addr, answer)| match answer {
+                    animesh_net::DialFailure::Ourselves => Some(DialFailure::Ourselves(addr.clone())),
+                    animesh_net::DialFailure::SameKey => Some(DialFailure::SameKey(addr.clone())),
+                    _ => None,
+                });
+                let failure = match with_our_key {
+                    Some(failure) => failure,
                     None if error.is_other_network() => DialFailure::OtherNetwork,
                     None => DialFailure::Unreachable,
                 };
@@ -240,15 +244,32 @@ impl Engine {
     }
 
     pub(super) fn peering_disconnected(self: &Arc<Self>, peer: &Peer, reason: &CloseReason) {
-        self.peers(|manager, now| manager.handle_disconnected(peer.id(), &reason.to_string(), now));
+        let (peer, why) = (peer.id(), reason.to_string());
+        self.peers(|manager, now| match reason {
+            CloseReason::Local(_) => manager.handle_disconnected(peer, &why, now),
+            CloseReason::Remote(bye) => manager.handle_bye(peer, bye, &why, now),
+            CloseReason::Lost(_) => manager.handle_lost(peer, &why, now),
+        });
+    }
+
+    pub(super) fn peering_liveness(self: &Arc<Self>, peer: &Peer, liveness: Liveness) {
+        debug!(peer = %peer.info().node_id.short(), ?liveness, "the connection's state has changed");
+        self.peers(|manager, now| match liveness {
+            Liveness::Heard => manager.handle_recovered(peer.id()),
+            Liveness::Silent { moved_to } => manager.handle_silent(peer.id(), moved_to, now),
+        });
+    }
+
+    pub(super) fn peering_same_key(self: &Arc<Self>, remote: SocketAddr) {
+        self.peers(|manager, now| manager.handle_same_key(remote, now));
     }
 
     pub(super) fn peering_message(self: &Arc<Self>, peer: PeerId, message: Discovery) {
         self.peers(|manager, now| manager.handle_message(peer, message, now));
     }
 
-    pub(super) fn peering_round_trip(&self, peer: PeerId, round_trip: Duration) {
-        self.peering.manager.step(|manager, _| manager.handle_round_trip(peer, round_trip));
+    pub(super) fn peering_round_trip(self: &Arc<Self>, peer: PeerId, round_trip: Duration) {
+        self.peers(|manager, now| manager.handle_round_trip(peer, round_trip, now));
         self.advise_on_clock();
     }
 

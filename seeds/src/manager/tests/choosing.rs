@@ -48,9 +48,31 @@ fn a_dead_book_does_not_hold_up_the_seeds_nor_dead_seeds_the_book() {
 #[test]
 fn heavier_seeds_tend_to_be_dialled_first() {
     let mut rig = Rig::new(|_| {});
-    rig.seeds((1..=100).map(|n| Seed { addr: addr(n), asn: None, weight: Some(if n <= 16 { 100 } else { 1 }) }));
+    rig.seeds((1..=100).map(|n| Seed { weight: Some(if n <= 16 { 100 } else { 1 }), ..addr(n).into() }));
     let heavy = rig.dials.iter().filter(|dial| (1..=16).any(|n| dial.addrs == [addr(n)])).count();
     assert!(heavy >= 10, "{heavy} of the first 16");
+}
+
+#[test]
+fn a_seed_waits_for_those_of_a_lower_priority_to_connect_fail_or_stall() {
+    let mut rig = Rig::new(|_| {});
+    rig.seeds((1..=5).map(|n| Seed { priority: Some([10, 10, 20, 30, 40][n as usize - 1]), ..addr(n).into() }));
+    let dialled = |rig: &Rig| Vec::from_iter((1..=5).filter(|&n| rig.dials.iter().any(|dial| dial.addrs == [addr(n)])));
+    for expected in [[1, 2].as_slice(), &[3]] {
+        assert_eq!(dialled(&rig), expected);
+        for dial in std::mem::take(&mut rig.dials) {
+            rig.tell(|manager, now| manager.handle_dial_failed(dial.id, DialFailure::Unreachable, "refused", now));
+        }
+    }
+    assert_eq!(dialled(&rig), [4]);
+    rig.pass(SECOND);
+    assert!(dialled(&rig).contains(&5));
+
+    let mut rig = Rig::new(|config| config.outbound = 1);
+    rig.seeds([(1, 20), (2, 10)].map(|(n, priority)| Seed { priority: Some(priority), ..addr(n).into() }));
+    rig.answer(2);
+    rig.pass(SECOND * 60);
+    assert!(rig.dials.is_empty(), "the backup is not needed");
 }
 
 #[test]
@@ -58,7 +80,7 @@ fn a_prefix_gets_one_place_and_an_autonomous_system_two() {
     let mut rig = Rig::new(|_| {});
     let in_prefix = (1..=4).map(|n| Seed::from(at(&format!("99.1.{n}.1:30334")).pinned(id(n))));
     let in_ipv6_prefix = (5..=8).map(|n| Seed::from(at(&format!("[2a00:1:{n}::1]:30334")).pinned(id(n))));
-    let in_system = (9..=12).map(|n| Seed { addr: pinned(n), asn: Some(64500), weight: None });
+    let in_system = (9..=12).map(|n| Seed { asn: Some(64500), ..pinned(n).into() });
     rig.seeds(in_prefix.chain(in_ipv6_prefix).chain(in_system));
     rig.answer_all();
     rig.pass(HOUR);

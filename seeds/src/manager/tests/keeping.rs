@@ -4,7 +4,7 @@ use super::*;
 use crate::{BanError, BanTarget};
 
 /// The manager of node `own`, with a dial to node `other` under way.
-fn dialling(own: u32, other: u32) -> Rig {
+pub(super) fn dialling(own: u32, other: u32) -> Rig {
     let mut rig = Rig::new(|config| config.node_id = id(own));
     rig.tell(|manager, now| manager.add_peer(addr(other), now));
     rig
@@ -85,7 +85,7 @@ fn useful_near_old_and_named_guests_outlast_a_flood_from_everywhere() {
     let mut rig = Rig::new(|config| (config.max_inbound, config.discover) = (16, false));
     let guests: Vec<_> = (1..=16).map(|n| rig.guest(n)).collect();
     rig.manager.handle_useful(guests[15], rig.now.instant);
-    rig.manager.handle_round_trip(guests[14], MOMENT);
+    rig.manager.handle_round_trip(guests[14], MOMENT, rig.now);
     rig.tell(|manager, now| manager.add_peer(addr(14).pinned(id(14)), now));
     rig.pass(SECOND * 5);
     (100..400).for_each(|n| _ = rig.guest(n));

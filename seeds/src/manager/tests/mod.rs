@@ -1,8 +1,10 @@
 //! One manager on a fake clock, with the test playing its driver and every other node.
 
 mod choosing;
+mod duplicate_id;
 mod exchanging;
 mod keeping;
+mod silence;
 
 use std::time::{Duration, Instant};
 
@@ -48,6 +50,8 @@ struct Rig {
     wakeups: usize,
     disk: Saved,
     peers: u64,
+    /// What the next connections state.
+    instance: Option<u64>,
 }
 
 impl Rig {
@@ -60,7 +64,19 @@ impl Rig {
     fn start(config: PeerConfig, disk: Saved, now: Now) -> Self {
         let manager = PeerManager::new(config, disk.clone(), [now.unix_ms as u8; 32], now);
         let (dials, closed, sent) = Default::default();
-        let mut rig = Self { manager, now, dials, closed, sent, fetches: 0, checks: 0, wakeups: 0, disk, peers: 0 };
+        let mut rig = Self {
+            manager,
+            now,
+            dials,
+            closed,
+            sent,
+            fetches: 0,
+            checks: 0,
+            wakeups: 0,
+            disk,
+            peers: 0,
+            instance: None,
+        };
         rig.pass(Duration::ZERO);
         rig
     }
@@ -128,8 +144,15 @@ impl Rig {
     fn connection(&mut self, node_id: NodeId, addr: &PeerAddr, inbound: bool) -> Connection {
         self.peers += 1;
         let (peer, remote) = (PeerId(self.peers), addr.socket().unwrap());
-        let connection =
-            Connection { peer, node_id, addr: addr.clone(), remote, inbound, features: Features::DISCOVERY };
+        let connection = Connection {
+            peer,
+            node_id,
+            addr: addr.clone(),
+            remote,
+            inbound,
+            features: Features::DISCOVERY,
+            instance: self.instance,
+        };
         self.manager.handle_connected(&connection, self.now);
         connection
     }

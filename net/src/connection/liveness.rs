@@ -1,0 +1,89 @@
+//! Notices within seconds that no packet arrives on a QUIC connection.
+//!
+//! Keep-alives and their acknowledgements pass however slowly frames do, so a slow link is not silent. Silence ends no
+//! connection: it is reported, so that the node can dial again while the session's own timeout runs.
+
+use std::time::{Duration, Instant};
+
+use crate::Liveness;
+use crate::link::PathStats;
+use crate::link::quic::KEEP_ALIVE;
+
+/// The time that a late keep-alive gets besides two round trips, and then between checks of a silent connection.
+const RECHECK: Duration = Duration::from_secs(1);
+
+pub(super) struct Monitor {
+    liveness: Liveness,
+    received: u64,
+    /// Whether the last check found nothing new. It takes two, since this process itself may have been stopped.
+    is_late: bool,
+    next_check: Instant,
+}
+
+impl Monitor {
+    pub(super) fn new(path: PathStats, now: Instant) -> Self {
+        Self { liveness: Liveness::Heard, received: path.received, is_late: false, next_check: now + KEEP_ALIVE }
+    }
+
+    pub(super) fn poll_timeout(&self) -> Instant {
+        self.next_check
+    }
+
+    /// A silent connection is checked at every chance, so that its recovery is known at once.
+    pub(super) fn wants_check(&self, now: Instant) -> bool {
+        now >= self.next_check || self.liveness != Liveness::Heard
+    }
+
+    /// Returns what has changed.
+    pub(super) fn check(&mut self, path: PathStats, now: Instant) -> Option<Liveness> {
+        let was_late = self.is_late;
+        self.is_late = std::mem::replace(&mut self.received, path.received) == path.received;
+        let (liveness, pause) = if !self.is_late {
+            (Liveness::Heard, KEEP_ALIVE)
+        } else if was_late || path.moved_to.is_some() {
+            (Liveness::Silent { moved_to: path.moved_to }, RECHECK)
+        } else {
+            (Liveness::Heard, RECHECK + 2 * path.rtt)
+        };
+        self.next_check = now + pause;
+        (std::mem::replace(&mut self.liveness, liveness) != liveness).then_some(liveness)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+    const SILENT: Liveness = Liveness::Silent { moved_to: None };
+
+    /// What is reported in a minute, and when, if so many packets have been `received` by each time.
+    fn reports(rtt: Duration, received: impl Fn(Duration) -> u64) -> Vec<(u64, Liveness)> {
+        let (start, path) = (Instant::now(), |time| PathStats { received: received(time), rtt, moved_to: None });
+        let (mut monitor, mut reports) = (Monitor::new(path(Duration::ZERO), start), Vec::new());
+        while let Some(time) = Some(monitor.poll_timeout() - start).filter(|&time| time < 60 * SECOND) {
+            reports.extend(monitor.check(path(time), start + time).map(|liveness| (time.as_secs(), liveness)));
+        }
+        reports
+    }
+
+    #[test]
+    fn an_outage_is_reported_within_five_seconds_and_so_is_its_end() {
+        let received = |time: Duration| if (9..30).contains(&time.as_secs()) { 9 } else { time.as_secs() };
+        assert_eq!(reports(Duration::ZERO, received), [(13, SILENT), (30, Liveness::Heard)]);
+    }
+
+    #[test]
+    fn keep_alives_that_take_long_round_trips_are_no_silence() {
+        for rtt in [0, 300, 3_000].map(Duration::from_millis) {
+            let gap = 5 * SECOND / 2 + 2 * rtt;
+            assert_eq!(reports(rtt, |time| time.div_duration_f64(gap) as u64), [], "at {rtt:?}");
+        }
+    }
+
+    #[test]
+    fn a_process_that_was_stopped_blames_nobody() {
+        let (start, path) = (Instant::now(), PathStats { received: 1, rtt: Duration::ZERO, moved_to: None });
+        assert_eq!(Monitor::new(path, start).check(path, start + 30 * SECOND), None);
+    }
+}
