@@ -27,8 +27,6 @@ pub struct NetConfig {
     pub agent: String,
     /// The topics that we can subscribe to, for IDENTIFY.
     pub topics: Vec<Topic>,
-    /// If we prune: the number of recent blocks whose bodies we keep, for IDENTIFY.
-    pub keeps_bodies: Option<u64>,
     /// Addresses to listen on. Those of one transport that ask for port 0 get the same free port.
     pub listen: Vec<PeerAddr>,
     /// More addresses, which are left out if they cannot be had, such as IPv6 on a machine without it.
@@ -56,7 +54,6 @@ impl NetConfig {
             features: Features::QUIC | Features::WEBSOCKET | Features::ZSTD | Features::SNAPPY | Features::STRICT_CBOR,
             agent: concat!("animesh/", env!("CARGO_PKG_VERSION")).to_owned(),
             topics: Topic::ALL.to_vec(),
-            keeps_bodies: None,
             listen: Vec::new(),
             listen_if_possible: Vec::new(),
             buckets: Buckets::default(),

@@ -29,6 +29,11 @@ pub trait Handler: Send + Sync + 'static {
     /// The tip of our best chain, for IDENTIFY.
     fn head(&self) -> Head;
 
+    /// Unless we have every block's body: the number of recent blocks whose bodies we keep, for IDENTIFY.
+    fn keeps_bodies(&self) -> Option<u64> {
+        None
+    }
+
     /// Whether to answer a connection from `ip`. It is asked before any cryptography is spent.
     fn admits_ip(&self, _ip: IpAddr) -> bool {
         true

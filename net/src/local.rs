@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use animesh_guard::Budget;
 use animesh_handshake::alg_policy_root;
-use animesh_wire::{Bye, Head, Hello, Identify, NodeId, PeerId, Rates, Version};
+use animesh_wire::{Bye, Hello, Identify, NodeId, PeerId, Rates, Version};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{OnceCell, watch};
@@ -80,17 +80,17 @@ impl Local {
         })
     }
 
-    pub(crate) fn identify(&self, head: Head) -> Identify {
-        let NetConfig { agent, topics, buckets, download_cap, genesis, keeps_bodies, .. } = &self.config;
+    pub(crate) fn identify(&self, handler: &dyn Handler) -> Identify {
+        let NetConfig { agent, topics, buckets, download_cap, genesis, .. } = &self.config;
         let bytes = download_cap.map_or(buckets.bytes_per_second, |cap| cap.get().min(buckets.bytes_per_second));
         Identify {
             agent: agent.clone(),
             p2p_version: Version::CURRENT.to_string(),
-            head,
+            head: handler.head(),
             topics: topics.clone(),
             rates: Rates { bytes_per_second: Some(bytes), messages_per_second: Some(buckets.messages_per_second) },
             genesis: Some(*genesis),
-            keeps_bodies: *keeps_bodies,
+            keeps_bodies: handler.keeps_bodies(),
             instance: Some(self.instance),
         }
     }

@@ -80,7 +80,7 @@ impl Connection {
         let turn = match refusal {
             Some(bye) => Turn::Closed(CloseReason::Local(bye)),
             None => {
-                connection.dispatch.shared.outbox.push_session(&Message::Identify(local.identify(handler.head())));
+                connection.dispatch.shared.outbox.push_session(&Message::Identify(local.identify(&*handler)));
                 // IDENTIFY goes out before anything is read, so that no answer or refusal can precede it.
                 poll_fn(|cx| Poll::Ready(connection.write(cx, Instant::now()))).await;
                 poll_fn(|cx| connection.poll(cx)).await

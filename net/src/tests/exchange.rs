@@ -11,7 +11,7 @@ use super::*;
 async fn both_sides_learn_who_is_there() {
     for transport in TRANSPORTS {
         let mut a = Node::with(1, |config| config.features = Features::ZSTD | Features::MESH);
-        let mut b = Node::with(2, |config| config.keeps_bodies = Some(100));
+        let mut b = Node::new(2);
         let (to_b, to_a) = a.connect(&mut b, transport).await;
 
         let (of_b, of_a) = (to_b.info(), to_a.info());

@@ -55,6 +55,10 @@ impl Handler for Recorder {
         HEAD
     }
 
+    fn keeps_bodies(&self) -> Option<u64> {
+        Some(100)
+    }
+
     fn admits_ip(&self, ip: IpAddr) -> bool {
         *self.banned_ip.lock() != Some(ip)
     }

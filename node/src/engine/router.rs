@@ -30,6 +30,10 @@ impl Handler for Router {
         head.map(|head| Head { height: head.height, hash: head.hash() }).unwrap_or_default()
     }
 
+    fn keeps_bodies(&self) -> Option<u64> {
+        self.0.upgrade()?.chain.keeps_bodies()
+    }
+
     fn admits_ip(&self, ip: IpAddr) -> bool {
         self.0.upgrade().is_some_and(|engine| engine.admits_ip(ip))
     }

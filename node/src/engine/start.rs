@@ -158,7 +158,6 @@ fn net_config(config: &Config, key: &Arc<SecretKey>) -> NetConfig {
     net.features = net.features | Features::MESH | Features::DISCOVERY | Features::BLOBS | Features::AGENTS;
     net.topics.extend(Topic::OF_AGENTS);
     net.agent = AGENT.to_owned();
-    net.keeps_bodies = config.chain.keep_bodies;
     (net.listen, net.listen_if_possible) = match &config.listen {
         Some(listen) => (listen.clone(), Vec::new()),
         None => (defaults_on(Ipv4Addr::UNSPECIFIED.into()), defaults_on(Ipv6Addr::UNSPECIFIED.into())),

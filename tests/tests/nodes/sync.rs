@@ -124,6 +124,24 @@ async fn a_pruned_peer_serves_what_it_keeps_and_is_not_blamed_for_the_rest() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_has_pruned_says_what_it_has_whatever_its_settings_are_now() {
+    let (blocks, dir) = (history(1, 9), tempfile::tempdir().unwrap());
+    let kept = ChainOptions { keep_bodies: Some(20), ..ChainOptions::default() };
+    holding(&blocks, dir.path(), kept).await.shutdown().await.unwrap();
+    // Eight more blocks than were asked for stay, for the shares in them.
+    for (keep_bodies, said, said_later) in [(None, 28, 29), (Some(1000), 29, 30), (Some(25), 25, 25)] {
+        let mut config = config_in(dir.path());
+        config.chain.keep_bodies = keep_bodies;
+        let node = start(config).await;
+        assert_eq!(node.status().pruned_height, Some(Height(72)));
+        assert_eq!(PlainPeer::dial(&node, 1).await.peer.info().identify.keeps_bodies, Some(said));
+        node.mine(1).await.unwrap();
+        assert_eq!(PlainPeer::dial(&node, 2).await.peer.info().identify.keeps_bodies, Some(said_later));
+        node.shutdown().await.unwrap();
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_new_block_overtakes_the_history_that_is_being_served() {
     let (blocks, dir) = (history(50, 1), tempfile::tempdir().unwrap());
     holding(&blocks, dir.path(), ChainOptions::default()).await.shutdown().await.unwrap();
