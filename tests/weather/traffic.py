@@ -25,9 +25,10 @@ def account(node: Node) -> str:
     return f"dev{'abcd'.index(node.name)}"
 
 
-def pay(node: Node) -> str:
+def pay(node: Node, *flags: str) -> str:
     payload = noise(node, PAYLOAD_SIZE)
-    sent = node.cli("tx", "send", "--from", account(node), "--to", "dev9", "--value", "1", "--payload", payload)
+    words = ["--from", account(node), "--to", "dev9", "--value", "1", "--payload", payload, *flags]
+    sent = node.cli("tx", "send", *words)
     return str(sent[-1]["hash"])
 
 

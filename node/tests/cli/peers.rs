@@ -108,10 +108,12 @@ fn a_node_with_no_peers_says_what_each_address_answered() {
     let stranger = other.node(&mut other.command(&format!("run --json --network devnet {LOCAL}")));
     let _node = user.regtest(&format!("--peer {}", stranger.address()));
     let address = stranger.address().split("/p2p").next().unwrap();
-    for command in ["status", "peers", "doctor"] {
-        let says_why = |said: &String| [address, " 1337", " 31337"].iter().all(|word| said.contains(word));
+    let says_why = |said: &String| [address, " 1337", " 31337"].iter().all(|word| said.contains(word));
+    for command in ["status", "peers"] {
         until(&format!("`{command}` says why"), || Some(user.ok(command)).filter(says_why));
     }
+    let doctor = user.finish(&mut user.command("doctor"));
+    assert!(doctor.status.code() == Some(1) && says_why(&doctor.stdout), "{doctor:?}");
 }
 
 #[test]
@@ -123,10 +125,10 @@ fn a_seed_list_is_checked_and_a_bad_line_is_quoted() {
     assert_eq!(serde_json::from_str::<Value>(&user.ok("seeds check seeds.txt")).unwrap(), expected);
 
     user.write("seeds.txt", "127.0.0.1:1\n/ip4/127.0.0.1/sctp/1\n");
-    for command in ["seeds check seeds.txt", &format!("run {LOCAL} --seeds seeds.txt")] {
-        user.is_refused(command, 1, &["seeds.txt", "line 2", "/ip4/127.0.0.1/sctp/1"]);
+    for (command, status) in [("seeds check seeds.txt", 1), (&format!("run {LOCAL} --seeds seeds.txt"), 2)] {
+        user.is_refused(command, status, &["seeds.txt", "line 2", "/ip4/127.0.0.1/sctp/1"]);
     }
-    user.is_refused(&format!("run {LOCAL} --seeds absent.txt"), 1, &["absent.txt"]);
+    user.is_refused(&format!("run {LOCAL} --seeds absent.txt"), 2, &["absent.txt"]);
     user.is_refused("seeds sign seeds.txt", 1, &["seeds.txt", "not a seed document"]);
 }
 
