@@ -97,7 +97,14 @@ impl World {
             3 => BURST[..input.below(BURST.len())].iter().for_each(|object| self.publish(object.clone())),
             4 | 5 => self.judge(
                 input.below(4) * 30 + 1,
-                input.pick(&[Verdict::Accept, Verdict::Accept, Verdict::Ignore, Verdict::Retry, Verdict::Defer, Verdict::Invalid]),
+                input.pick(&[
+                    Verdict::Accept,
+                    Verdict::Accept,
+                    Verdict::Ignore,
+                    Verdict::Retry,
+                    Verdict::Defer,
+                    Verdict::Invalid,
+                ]),
             ),
             6 => self.gossip.set_pressure(
                 topic(input),

@@ -70,7 +70,10 @@ struct World<'a> {
 
 pub fn run(input: &mut Input) {
     let store = &Store::at_genesis();
-    let (syncer, now) = (Syncer::new(NETWORK.clone(), store, Locator::read(&store), 1), Now { instant: Instant::now(), unix_ms: NOW_MS });
+    let (syncer, now) = (
+        Syncer::new(NETWORK.clone(), store, Locator::read(&store), 1),
+        Now { instant: Instant::now(), unix_ms: NOW_MS },
+    );
     let mut world =
         World { syncer, store, now, remotes: BTreeMap::new(), connections: 0, verifying: Vec::new(), importing: None };
     let goal = &TREE.chains[input.pick(&[2, 2, 2, 3, 3, 3, 1, VALID_CHAINS - 1])];
@@ -245,7 +248,13 @@ impl World<'_> {
         self.remotes
             .insert(peer, Remote { chain, reads_heights: meshes, requests: VecDeque::new(), blame: Vec::new() });
         let identify = Identify { head, keeps_bodies, ..Identify::default() };
-self.syncer.handle_connected(peer, &identify, features, Lookup::of_hash(&head.hash).read(&self.store), self.now);
+        self.syncer.handle_connected(
+            peer,
+            &identify,
+            features,
+            Lookup::of_hash(&head.hash).read(&self.store),
+            self.now,
+        );
         self.act();
         peer
     }
@@ -258,10 +267,14 @@ self.syncer.handle_connected(peer, &identify, features, Lookup::of_hash(&head.ha
 
     fn say(&mut self, peer: PeerId, message: Message) {
         match message {
-            Message::Data { items, .. } => {let stored = Lookup::of_items(&items).read(&self.store);
-self.syncer.handle_data(peer, items, stored, self.now);}
-            message => {let stored = Lookup::of_message(&message).read(&self.store);
-self.syncer.handle_message(peer, message, stored, self.now);}
+            Message::Data { items, .. } => {
+                let stored = Lookup::of_items(&items).read(&self.store);
+                self.syncer.handle_data(peer, items, stored, self.now);
+            }
+            message => {
+                let stored = Lookup::of_message(&message).read(&self.store);
+                self.syncer.handle_message(peer, message, stored, self.now);
+            }
         }
         self.act();
     }
@@ -278,7 +291,7 @@ self.syncer.handle_message(peer, message, stored, self.now);}
     fn import(&mut self) {
         if let Some((job, blocks)) = self.importing.take() {
             let imported = self.store.import(&blocks);
-self.syncer.handle_imported(job, &imported, Locator::read(&self.store), self.now);
+            self.syncer.handle_imported(job, &imported, Locator::read(&self.store), self.now);
             self.act();
         }
     }

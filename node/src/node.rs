@@ -84,7 +84,8 @@ impl Node {
         Ok(self.engine.chain.account(address)?.balance)
     }
 
-    /// The nonce of the next transaction of `address`, counting those in the pool.
+    /// The nonce of the next transaction of `address`, counting those that are pending. It may be spent already
+    /// unless the node is ready: see [`Status::why_not_ready`].
     pub fn next_nonce(&self, address: Address) -> Result<u64, Error> {
         Ok(self.engine.chain.next_nonce(address)?)
     }

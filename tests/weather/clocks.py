@@ -7,7 +7,7 @@ import time
 from harness import Node, check, wait_for
 from lab import Lab
 from paths import join
-from traffic import converge, disconnections, exchange, head, link, meet, mine, pay, put_blob, receives_blob, says, sees
+from traffic import converge, disconnections, exchange, head, link, meet, mine, put_blob, receives_blob, says, sees
 
 HOUR, YEAR = 3600, 365 * 86400
 
@@ -39,11 +39,6 @@ def is_off_by(node: Node, seconds: int) -> None:
         return offset is not None and abs(offset / 1000 - seconds) < 10
 
     wait_for(f"{node.name} finds its peers {seconds} s ahead", agrees, pause=0.5)
-
-
-def catches_up(node: Node, leader: Node) -> None:
-    converge(leader, node)
-    wait_for(f"{node.name} is ready", lambda: not node.rpc("p2p.getStatus").get("whyNotReady"))
 
 
 def frozen(lab: Lab) -> str:
@@ -99,11 +94,11 @@ def clock_behind(lab: Lab) -> str:
     is_off_by(a, 2 * HOUR)
     says(a, "2h behind")
     mine(b, 2)
-    # It cannot know its account's nonce from the blocks that it holds back, so it is told.
-    sees(b, pay(a, "--nonce", "0"), "pending")
+    # The blocks that it holds back may have spent the next nonce, so it signs only with one that is given.
+    receives_blob(a, *put_blob(a, "--nonce", "0"))
     check(head(a)[0] == 0, "a took blocks from its future")
     clock.set(0)
-    catches_up(a, b)
+    converge(b, a)
     exchange(a, b)
     says(a, "agrees")
     return "a measured 2 hours, held 4 blocks back, and took them once it was put right"
@@ -138,8 +133,8 @@ def clock_jumps(lab: Lab) -> str:
         says(a, words)
         meet(a, b)
         mine(b)
-        sees(b, pay(a, "--nonce", str(nonce)), "pending")
+        receives_blob(b, *put_blob(a, "--nonce", str(nonce)))
     clock.set(0)
-    catches_up(a, b)
+    converge(b, a)
     exchange(a, b)
     return f"a measured both leaps, and dialled again {disconnections(a)} times"

@@ -25,10 +25,9 @@ def account(node: Node) -> str:
     return f"dev{'abcd'.index(node.name)}"
 
 
-def pay(node: Node, *flags: str) -> str:
+def pay(node: Node) -> str:
     payload = noise(node, PAYLOAD_SIZE)
-    words = ["--from", account(node), "--to", "dev9", "--value", "1", "--payload", payload, *flags]
-    sent = node.cli("tx", "send", *words)
+    sent = node.cli("tx", "send", "--from", account(node), "--to", "dev9", "--value", "1", "--payload", payload)
     return str(sent[-1]["hash"])
 
 
@@ -41,9 +40,9 @@ def mine(node: Node, blocks: int = 1) -> list[str]:
     return transfers
 
 
-def put_blob(node: Node) -> tuple[str, Path]:
+def put_blob(node: Node, *flags: str) -> tuple[str, Path]:
     path = noise(node, BLOB_SIZE)
-    return node.cli("blob", "put", path, "--from", account(node))[-1]["commitment"], path
+    return node.cli("blob", "put", path, "--from", account(node), *flags)[-1]["commitment"], path
 
 
 def receives_blob(node: Node, commitment: str, original: Path) -> None:

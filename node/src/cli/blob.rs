@@ -67,6 +67,10 @@ pub struct PutArgs {
     #[command(flatten)]
     fee: Fee,
 
+    /// The payment's nonce, as for `tx send` [default: the next]
+    #[arg(long, value_name = "N", value_parser = values::number(0..=u64::MAX))]
+    nonce: Option<u64>,
+
     /// Wait until the payment is in a block
     #[arg(long)]
     wait: bool,
@@ -102,11 +106,11 @@ fn put(args: PutArgs, context: &Context) -> Result {
     }
     let (info, node) = (manifest_of(&data, args.ns)?.info, context.client()?);
     let (payload, data) = (Bytes::from(cbor::encode(&info)), to_hex(&data));
-    let mut payer = Payer::ask(&node, key, None)?;
+    let mut payer = Payer::ask(&node, key, args.nonce)?;
     let fee = Some(args.fee.or(payer.least_fee(payload.len()))?);
     let sign = |payer: &mut Payer| payer.sign(None, Amount(0), payload.clone(), fee);
     let send = |tx: &Tx| node.clone().patient().ask("blob.put", json!([to_hex(&tx.cbor()), data]));
-    let tx = tx::submit_by(&node, &mut payer, None, sign, "blob", send)?;
+    let tx = tx::submit_by(&node, &mut payer, args.nonce, sign, "blob", send)?;
 
     let (hash, status) = (tx.hash(), tx::outcome(context, &node, &tx, args.wait.then_some(args.timeout))?);
     if !context.out.json {

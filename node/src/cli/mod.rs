@@ -120,7 +120,7 @@ enum Command {
     Mcp(mcp::Args),
     /// Send a stream of transactions; report the rate, and the time until pooled and until mined
     Load(load::Args),
-    /// Verify the stored chain, or move it as one file
+    /// Verify the databases, or move the chain as one file
     #[command(subcommand)]
     Db(db::Command),
     /// Check, make and sign lists of first peers

@@ -141,7 +141,7 @@ pub fn check_sender(node: &Client, address: Address, fixed: Option<u64>) -> Resu
         if started.elapsed() >= SYNC_WAIT {
             fail!(
                 "nothing was sent, since the node may not know the account's next nonce: {why}. Try again once it has \
-                 caught up; `tx send --nonce N` does not wait"
+                 caught up; `tx send` and `blob put` do not wait if given --nonce"
             );
         }
         thread::sleep(SYNC_POLL);

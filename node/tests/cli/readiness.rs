@@ -40,6 +40,7 @@ fn a_node_that_is_locked_out_is_not_ready_and_signs_nothing() {
         send.finish().refused(1, &["nothing was sent", "--nonce"]);
     }
     user.ok("tx send --from dev0 --to dev1 --value 1 --nonce 0");
+    user.ok("blob put blob --nonce 1");
     user.ok(&format!("peers remove {}", hub_node.id()));
     becomes_ready(&user, &node);
 }

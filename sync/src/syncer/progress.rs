@@ -65,6 +65,11 @@ fn better_height(peer: &Peer, ours: Rank) -> Option<Height> {
     peer.tips().filter(|&(_, rank)| rank > ours).map(|(tip, _)| tip.height()).max()
 }
 
+/// Whether a header of `peer` waits for our clock. Once the clock is put right, the block may come by another way.
+fn is_held_back(peer: &Peer, ours: Height) -> bool {
+    peer.early.is_some_and(|(header, _)| header.height > ours)
+}
+
 impl<C: ChainView> Syncer<C> {
     /// How our chain stands to each peer's.
     pub fn peer_syncs(&self, now: Instant) -> Vec<(PeerId, PeerSync)> {
@@ -73,7 +78,7 @@ impl<C: ChainView> Syncer<C> {
                 true => PeerSync::Pruned(height),
                 false => PeerSync::Withheld(height),
             },
-            _ if peer.early.is_some() => PeerSync::AheadOfClock,
+            _ if is_held_back(peer, self.tip.height()) => PeerSync::AheadOfClock,
             _ => peer.sync.clone(),
         };
         self.peers.iter().map(|(&id, peer)| (id, state(peer))).collect()
@@ -86,7 +91,7 @@ impl<C: ChainView> Syncer<C> {
 
     pub(super) fn report(&mut self, now: Now) {
         for peer in self.peers.values_mut() {
-            let is_done = |peer: &Peer| !peer.is_unfinished() && peer.early.is_none();
+            let is_done = |peer: &Peer| !peer.is_unfinished() && !is_held_back(peer, self.tip.height());
             if peer.sync != PeerSync::CaughtUp && is_done(peer) && better_height(peer, rank(&self.tip)).is_none() {
                 peer.sync = PeerSync::CaughtUp;
             }

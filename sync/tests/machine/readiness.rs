@@ -44,3 +44,15 @@ fn a_silent_peer_a_withheld_block_and_a_slow_clock_are_told_apart() {
     world.run(60 * SECOND);
     assert_eq!(states(&world), [PeerSync::CaughtUp]);
 }
+
+#[test]
+fn a_clock_that_is_put_right_stops_counting_with_the_next_block() {
+    let mut world = World::new(&[]);
+    let right_ms = std::mem::replace(&mut world.start_ms, BUSY[0].header().timestamp - 3_600_000);
+    let peer = world.connect(remote(&BUSY[..1]));
+    world.run(SECOND);
+    world.start_ms = right_ms;
+    world.new_block(peer, &BUSY[1]);
+    world.run(SECOND);
+    assert_eq!(states(&world), [PeerSync::CaughtUp]);
+}

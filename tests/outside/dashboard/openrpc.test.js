@@ -71,6 +71,7 @@ test("the chain's results fit", async () => {
   for (const name of ["mempool.getStats", "mempool.getPending", "chain.getChainId", "rpc.discover"])
     await checked(name);
   await checked("tx.getStatus", { hash });
+  await checked("tx.checkSender", { address });
   const head = await checked("miner.mine");
   for (const name of ["chain.getHead", "sync.getStatus", "dashboard.getView", "blob.list"]) await checked(name);
   for (const name of ["tx.getStatus", "tx.getTransactionByHash"]) await checked(name, { hash });
