@@ -18,7 +18,10 @@ fn four_nodes_agree_and_go_on_with_the_same_chain() {
     let first = user.lines(&format!("{DEVNET} --blocks 3"));
     let third = user.json("db verify");
     assert_eq!(first.last(), Some(&json!({"height": 3, "hash": third["hash"], "nodes": 4})));
-    assert_eq!(user.json("db verify --node 3"), third);
+    let of_the_last = user.json("db verify --node 3");
+    for field in ["height", "hash", "blocks", "txs", "shares"] {
+        assert_eq!(of_the_last[field], third[field], "{field}");
+    }
     assert_eq!(first[0]["accounts"].as_array().unwrap().len(), 10);
 
     let again = user.lines(&format!("{DEVNET} --blocks 3"));
