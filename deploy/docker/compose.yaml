@@ -4,7 +4,7 @@
 name: animesh
 
 x-node: &node
-  image: animesh:0.1.0
+  image: animesh:0.1.1
   restart: unless-stopped
   read_only: true
   cap_drop: [ALL]

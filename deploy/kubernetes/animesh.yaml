@@ -59,7 +59,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: node
-          image: animesh:0.1.0
+          image: animesh:0.1.1
           args: [run]
           env:
             - name: NAMESPACE

@@ -181,7 +181,7 @@ impl World {
                 BlobAction::Announce(it) => {
                     assert!(BLOBS.iter().any(|blob| blob.manifest.info == it.info), "a lie is passed on")
                 }
-                BlobAction::Penalize(..) => {}
+                BlobAction::Delivered(_) | BlobAction::Penalize(..) => {}
             }
         }
     }

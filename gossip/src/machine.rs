@@ -263,7 +263,7 @@ impl Gossip {
         }
     }
 
-    /// A peer has sent data for another part: blocks, their contents, or a blob's chunks.
+    /// A peer has sent what another part asked it for: blocks, their contents, or a blob's chunks.
     pub fn handle_delivery(&mut self, peer: PeerId, now: Instant) {
         if let Some(link) = self.links.get_mut(&peer) {
             link.grace.renew(now);

@@ -26,7 +26,7 @@ pub enum Error {
     OtherNetwork { path: PathBuf, held: String, wanted: String },
     #[error("{} has format version {found}, and this animesh knows only up to {known}; upgrade animesh", path.display())]
     NewerVersion { path: PathBuf, found: u32, known: u32 },
-    #[error("{} is damaged; restore it from a backup, or move it away to have a new one made", .0.display())]
+    #[error("{} is damaged; restore it from a backup, or move it away to go on without it", .0.display())]
     Damaged(PathBuf),
     #[error("the node's key in {} is {held}, not {wanted}; leave --sig-alg out, or give another --data-dir", path.display())]
     OtherAlgorithm { path: PathBuf, held: SigAlg, wanted: SigAlg },

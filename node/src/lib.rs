@@ -47,6 +47,8 @@ pub use animesh_wire::{
     TxFields,
 };
 pub use config::{Config, RpcListen};
+#[doc(hidden)]
+pub use engine::check_files;
 pub use error::Error;
 pub use node::{Node, blob_payload};
 pub use report::{Event, NatStatus, PeerStatus, Status, SyncStatus, TxStatus};

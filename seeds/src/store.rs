@@ -103,7 +103,8 @@ fn failed(verb: &'static str, path: &Path) -> impl FnOnce(io::Error) -> StoreErr
 }
 
 fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StoreError> {
-    const DAMAGED: &str = "it is damaged; restore it from a backup, or move it away to start without it";
+    const DAMAGED: &str = "it is damaged; restore it from a backup, or move it away to start without it. If you edited it, \
+                           delete its `checksum` field";
     json::read(path, MAX_FILE, VERSION).map_err(|error| match error {
         json::Error::Io(cause) => failed("read", path)(cause),
         json::Error::Damaged => failed("read", path)(io::Error::new(ErrorKind::InvalidData, DAMAGED)),

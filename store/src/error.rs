@@ -39,6 +39,12 @@ impl Error {
         use io::ErrorKind::{PermissionDenied, ReadOnlyFilesystem};
         matches!(&self.kind, ErrorKind::Io(error) if matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem))
     }
+
+    /// Whether the disk, a quota or a limit on files left no room.
+    pub fn is_out_of_space(&self) -> bool {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        matches!(&self.kind, ErrorKind::Io(error) if matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge))
+    }
 }
 
 /// A failure below the level that knows the file's name.

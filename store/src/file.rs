@@ -63,7 +63,7 @@ pub(crate) fn create(draft: &Path, path: &Path) -> Result<FileBackend, Error> {
 /// The lock lasts until the file is closed.
 fn lock(file: File, path: &Path, mode: Mode) -> Result<File, Error> {
     let locked = Error { path: path.into(), kind: ErrorKind::Locked };
-    // redb itself, and so the mailbox server of version 0.1, locks byte ranges, which Linux keeps apart from `flock`.
+    // redb itself, and so the mailbox server of version 0.1.0, locks byte ranges, which Linux keeps apart from `flock`.
     #[cfg(target_os = "linux")]
     {
         use std::ops::Bound::Unbounded;

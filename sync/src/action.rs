@@ -91,8 +91,11 @@ impl std::fmt::Display for PeerSync {
         match self {
             Self::CaughtUp => write!(f, "caught up"),
             Self::Pending => write!(f, "syncing: no peer has sent all its headers and blocks yet"),
-            Self::Pruned(height) | Self::Withheld(height) => {
+            Self::Pruned(height) => {
                 write!(f, "no peer serves the blocks up to {height}; add one that does not prune")
+            }
+            Self::Withheld(height) => {
+                write!(f, "no peer serves the blocks up to {height} in time: they come very slowly, or not at all")
             }
             Self::AheadOfClock => write!(f, "the peers' blocks are over a minute ahead of this node's clock"),
             Self::Refused(why) => write!(f, "the peers' chain is refused: {why}"),

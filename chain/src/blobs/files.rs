@@ -68,7 +68,7 @@ impl Files {
             let aside = files::set_aside(path, &path.with_extension("damaged")).map_err(failed(path))?;
             tracing::warn!("{} is damaged, and was set aside as {}", path.display(), aside.display());
         }
-        // Version 0.1 named its temporary files so.
+        // Version 0.1.0 named its temporary files so.
         list(dir, ".new")?.iter().for_each(|draft| _ = fs::remove_file(draft));
         files::remove_drafts(dir);
         Ok(())

@@ -57,9 +57,12 @@ impl Chain {
         self.txs.lock().delay(hash)
     }
 
-    /// The pending transactions of `from` that cannot be mined now, by nonce.
-    pub fn delayed_txs(&self, from: Address) -> Vec<(u64, Hash, Delay)> {
-        self.txs.lock().pending(from).filter_map(|(nonce, hash, delay)| Some((nonce, hash, delay?))).collect()
+    /// The pending transactions of `from` that cannot be mined now, or that have only just come back, by nonce.
+    /// Their owner may take them for lost.
+    pub fn delayed_txs(&self, from: Address) -> Vec<(u64, Hash, Option<Delay>)> {
+        let pool = self.txs.lock();
+        let has_returned = |hash| pool.locals.get(hash).is_some_and(|local| local.has_returned);
+        pool.pending(from).filter(|&(_, hash, delay)| delay.is_some() || has_returned(hash)).collect()
     }
 
     /// A local transaction, from the store if need be. `None` if a block has just spent its nonce.
@@ -108,7 +111,10 @@ impl Chain {
             let tx = MutexGuard::unlocked(pool, || self.local_tx(local))?.filter(|tx| pool.locals.is_latest(tx));
             if let Some((tx, account)) = tx.zip(pool.account(from)) {
                 match pool.insert(tx.clone(), account, Origin::Local, 0) {
-                    Ok(()) => returned.push(tx.into_tx()),
+                    Ok(()) => {
+                        pool.locals.mark_returned(&tx);
+                        returned.push(tx.into_tx());
+                    }
                     Err(Rejection::Known | Rejection::Replacement { .. }) => {}
                     Err(_) => return Ok(()),
                 }

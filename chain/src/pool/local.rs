@@ -34,7 +34,10 @@ pub(crate) struct LocalTx {
     pub(crate) from: Address,
     pub(crate) nonce: u64,
     pub(crate) hash: Hash,
+    pub(crate) fee: Amount,
     pub(crate) cost: Amount,
+    /// Whether it has come back to the mempool, after a wait outside, a reorganisation or a restart.
+    pub(crate) has_returned: bool,
     /// The transaction itself, until the store has it.
     pub(crate) unsaved: Option<VerifiedTx>,
 }
@@ -42,7 +45,15 @@ pub(crate) struct LocalTx {
 impl LocalTx {
     /// For a transaction that the store has.
     pub(crate) fn saved(tx: &Tx) -> Self {
-        Self { from: tx.from, nonce: tx.nonce, hash: tx.hash(), cost: cost(tx), unsaved: None }
+        Self {
+            from: tx.from,
+            nonce: tx.nonce,
+            hash: tx.hash(),
+            fee: tx.fee,
+            cost: cost(tx),
+            has_returned: false,
+            unsaved: None,
+        }
     }
 }
 
@@ -132,9 +143,15 @@ impl LocalTxs {
 
     /// Lets go of a transaction that the store has.
     pub(crate) fn mark_saved(&mut self, tx: &Tx) {
-        let txs = self.senders.get_mut(&tx.from).and_then(|sender| sender.nonces.get_mut(&tx.nonce));
-        if let Some(local) = txs.into_iter().flatten().find(|local| local.hash == tx.hash()) {
-            local.unsaved = None;
-        }
+        self.entry(tx).into_iter().for_each(|local| local.unsaved = None);
+    }
+
+    pub(crate) fn mark_returned(&mut self, tx: &Tx) {
+        self.entry(tx).into_iter().for_each(|local| local.has_returned = true);
+    }
+
+    fn entry(&mut self, tx: &Tx) -> Option<&mut LocalTx> {
+        let txs = self.senders.get_mut(&tx.from)?.nonces.get_mut(&tx.nonce)?;
+        txs.iter_mut().find(|local| local.hash == tx.hash())
     }
 }

@@ -11,6 +11,12 @@ use crate::{Account, Rejection, VerifiedTx};
 /// A replacement raises the fee by at least one part in this many.
 const REPLACEMENT_DIVISOR: u64 = 10;
 
+/// Whether `tx` pays enough to take the place of a transaction with its nonce.
+pub(super) fn check_replacement(tx: &Tx, old_fee: Amount) -> Result<(), Rejection> {
+    let least = old_fee.0.saturating_add(old_fee.0.div_ceil(REPLACEMENT_DIVISOR));
+    if tx.fee.0 < least { Err(Rejection::Replacement { nonce: tx.nonce, least }) } else { Ok(()) }
+}
+
 /// Base units per byte, with 32 binary places.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct FeeRate(u128);
@@ -73,10 +79,7 @@ impl Sender {
             return Err(Rejection::Balance { needed, balance });
         }
         if let Some(Entry { tx: old, .. }) = self.queue.get(&tx.nonce) {
-            let least = old.fee.0.saturating_add(old.fee.0.div_ceil(REPLACEMENT_DIVISOR));
-            if tx.fee.0 < least {
-                return Err(Rejection::Replacement { nonce: tx.nonce, least });
-            }
+            check_replacement(tx, old.fee)?;
         }
         let (mut earlier, mut spend) = (self.queue.len(), self.spend);
         for (_, later) in self.queue.range(tx.nonce..) {

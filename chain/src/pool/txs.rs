@@ -14,7 +14,7 @@ use foldhash::HashMap;
 use super::Origin;
 use super::deferred::Deferred;
 use super::local::{Delay, LocalTx, LocalTxs};
-use super::sender::{Claim, Entry, FeeRate, Sender};
+use super::sender::{Claim, Entry, FeeRate, Sender, check_replacement};
 use crate::limits::{LIFETIME_MS, MAX_HELD_TXS};
 use crate::rules::tx::cost;
 use crate::{Account, Blame, ChainOptions, Rejection, VerifiedTx};
@@ -152,10 +152,16 @@ impl TxPool {
         if holds_too_many && !self.check(&tx, account, Origin::Local)?.ready {
             return Err(Rejection::PoolFull);
         }
-        let inserted = self.insert(tx.clone(), account, Origin::Local, 0);
+        // One that waits outside the mempool is replaced by the same rule. A cheaper replacement needs no funds, since
+        // funding the account for it would release the first.
+        let held = self.locals.with_nonce(tx.from, tx.nonce).last().filter(|held| self.get(held.hash).is_none());
+        held.map_or(Ok(()), |held| check_replacement(&tx, held.fee))?;
+        let may_wait = held.is_some_and(|held| cost(&tx) <= held.cost);
+        let mut inserted = self.insert(tx.clone(), account, Origin::Local, 0);
         match inserted {
             Ok(()) => {}
             Err(Rejection::Known) => self.adopt(&tx),
+            Err(Rejection::Balance { .. } | Rejection::DoubleSpend { .. }) if may_wait => inserted = Ok(()),
             Err(rule) => return Err(rule),
         }
         self.locals.insert(LocalTx { unsaved: Some(tx.clone()), ..LocalTx::saved(&tx) }, account);

@@ -1,7 +1,7 @@
 //! Files that hold one JSON object with a `version`.
 //!
 //! Content that cannot prove itself, as a key does by its id, is written with a last field `checksum`, which covers the
-//! text before it. A file without that field is read unchecked: version 0.1 wrote none, and whoever edits a file by
+//! text before it. A file without that field is read unchecked: version 0.1.0 wrote none, and whoever edits a file by
 //! hand deletes it.
 
 use std::io;

@@ -114,7 +114,7 @@ impl Roster {
         let mut entries = Entries::default();
         if let Some(dir) = dir {
             read_contacts(&dir.join(CONTACTS), &None, &mut entries)?;
-            for folder in files::list(&dir.join("agents"), is_folder_name)? {
+            for folder in Self::folders(dir)? {
                 let Some(agent) = read_agent(&folder.join(AGENT_FILE))? else { continue };
                 let name = agent.card().name().to_ascii_lowercase();
                 if !folder.ends_with(&name) {
@@ -134,6 +134,11 @@ impl Roster {
             changing: Mutex::new(()),
             changes: watch::Sender::new(()),
         })
+    }
+
+    /// The folders of the data directory `dir` that are named as an agent's could be.
+    pub fn folders(dir: &Path) -> Result<Vec<PathBuf>, Error> {
+        files::list(&dir.join("agents"), is_folder_name)
     }
 
     /// Tells of each change to the agents or their contacts.
@@ -333,7 +338,7 @@ fn the_one(mut cards: Vec<Card>, text: &str) -> Result<Option<Card>, Error> {
 
 /// Whether it is an agent's name in lower case.
 fn is_folder_name(name: &str) -> bool {
-    !name.starts_with('-') && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+    !name.starts_with('-') && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
 }
 
 fn read_agent(path: &Path) -> Result<Option<Agent>, Error> {
@@ -354,6 +359,14 @@ fn read_contacts(dir: &Path, owner: &Owner, entries: &mut Entries) -> Result<(),
             return Err(Error::Damaged(path));
         }
         entries.contacts.insert((owner.clone(), card.identity()), card);
+    }
+    for path in files::list(dir, |name| name.ends_with(".json") && !is_hash_name(name, ".json"))? {
+        if let Ok(Some(card)) = files::read_versioned::<Card>(&path)
+            && !entries.contacts.contains_key(&(owner.clone(), card.identity()))
+        {
+            let name = hex::encode(card.identity());
+            tracing::warn!("{} is passed over: this contact's file would be named {name}.json", path.display());
+        }
     }
     Ok(())
 }

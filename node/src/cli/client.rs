@@ -14,6 +14,8 @@ use super::failure::{Doing, Failure, Result};
 /// The longest answer that is read: room for the largest MXP response, both in hex and as text in which every byte is
 /// an escape. The largest gift and the largest blob take less.
 const MAX_ANSWER: u64 = 8 * animesh_mxp::limits::MAX_PAYLOAD as u64 + (1 << 20);
+/// JSON-RPC's code.
+const NO_SUCH_METHOD: i64 = -32601;
 /// How long a call may take, unless the node has work to do for it.
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -38,6 +40,8 @@ struct Envelope {
 
 #[derive(Deserialize)]
 struct Refusal {
+    #[serde(default)]
+    code: i64,
     message: String,
 }
 
@@ -114,6 +118,10 @@ impl Client {
 
     fn open<T: DeserializeOwned>(&self, method: &str, envelope: Envelope) -> Result<Answer<T>> {
         match envelope.error {
+            Some(Refusal { code: NO_SUCH_METHOD, .. }) => Ok(Err(format!(
+                "the node at {} lacks {method}, so it is of an earlier version; restart it with this one",
+                self.url
+            ))),
             Some(refusal) => Ok(Err(refusal.message)),
             None => serde_json::from_value(envelope.result)
                 .map(Ok)

@@ -80,6 +80,11 @@ impl File<'_> {
                                 .map(|it| self.beside_the_file(&name, &it.to_string_lossy())),
                         );
                     }
+                    // Version 0.1.0 took `$HOME/animesh` for a folder beside the file, and keys may be in it.
+                    DeValue::String(text) if name == "data-dir" && self.is_unexpanded_folder(text.trim()) => fail!(
+                        "{origin}: `{text}` is not expanded, and a folder of that very name is beside this file; write \
+                         `./{text}` to go on with it, or ~ for your home directory"
+                    ),
                     DeValue::String(text) => values.push(self.beside_the_file(&name, text.trim())),
                     DeValue::Array(_) | DeValue::Table(_) => fail!("{origin}: `{key}` must be a list of plain values"),
                     _ => values.push(self.text[item.span()].into()),
@@ -94,11 +99,16 @@ impl File<'_> {
     fn beside_the_file(&self, name: &str, value: &str) -> OsString {
         let path = self.path.parent().unwrap_or(Path::new("")).join(value);
         match name {
+            "data-dir" if value.starts_with("./") => path.into(),
             _ if value.is_empty() || !paths::expand(value).is_ok_and(|meant| meant == Path::new(value)) => value.into(),
             "data-dir" | "passphrase-file" => path.into(),
             "network" | "seeds" | "seeds-key" | "moltcomm-manifest" if path.is_file() => path.into(),
             _ => value.into(),
         }
+    }
+
+    fn is_unexpanded_folder(&self, value: &str) -> bool {
+        !value.starts_with("./") && paths::expand(value).is_err() && self.path.with_file_name(value).is_dir()
     }
 
     fn origin(&self, span: &Range<usize>) -> String {

@@ -103,9 +103,7 @@ fn other_stores(dir: &Path, failures: &mut Vec<Failure>) -> Result<Vec<PathBuf>>
         Ok(true) => verify(&path).map_or_else(|failure| failures.push(failure), |()| sound.push(path)),
         Err(error) => failures.push(error.into()),
     };
-    let agents = dir.join("agents");
-    let listed = animesh_guard::files::list(&agents, |name| !name.starts_with('.'));
-    for agent in listed.map_err(|error| Failure::Failed(format!("cannot read {}: {error}", agents.display())))? {
+    for agent in animesh::roster::Roster::folders(dir)? {
         check(agent.join("moltcomm"), |mail| Ok(animesh_moltcomm::Mailbox::verify(mail)?));
     }
     check(dir.join(MAILBOX), |file| Ok(animesh_mailbox::Mailbox::verify(file)?));

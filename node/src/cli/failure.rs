@@ -123,6 +123,7 @@ impl Failure {
                 return ExitCode::from(if error.use_stderr() { 2 } else { 0 });
             }
         };
+        super::line_queue::STDERR.admit_last_lines();
         if super::logs::is_json() {
             super::logs::remark(tracing::Level::ERROR, &sentence);
             return ExitCode::from(status);

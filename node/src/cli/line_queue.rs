@@ -8,7 +8,7 @@ use std::io::{self, Write};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, Once};
 
 use super::output::{self, count};
 use super::terminal;
@@ -21,7 +21,12 @@ const FLUSH_TIME: Duration = Duration::from_millis(250);
 pub static STDERR: LineQueue = LineQueue::new("standard error", terminal::write_above_bars);
 pub static STDOUT: LineQueue = LineQueue::new("standard output", |line| {
     let mut stdout = io::stdout().lock();
-    _ = stdout.write_all(line).and_then(|()| stdout.flush());
+    if let Err(error) = stdout.write_all(line).and_then(|()| stdout.flush())
+        && error.kind() != io::ErrorKind::BrokenPipe
+    {
+        static WARNED: Once = Once::new();
+        WARNED.call_once(|| tracing::warn!("cannot write to standard output: {error}"));
+    }
 });
 
 pub struct LineQueue {
@@ -36,13 +41,15 @@ struct State {
     lines: VecDeque<Vec<u8>>,
     /// Of `lines`, and of the one that is being written.
     bytes: usize,
+    /// The most that `bytes` may be when a line is added.
+    limit: usize,
     /// Lines dropped since the reader was last told.
     dropped: u64,
 }
 
 impl LineQueue {
     const fn new(name: &'static str, write: fn(&[u8])) -> Self {
-        let state = State { is_started: false, lines: VecDeque::new(), bytes: 0, dropped: 0 };
+        let state = State { is_started: false, lines: VecDeque::new(), bytes: 0, limit: MAX_QUEUED, dropped: 0 };
         Self { name, write, state: Mutex::new(state), changed: Condvar::new() }
     }
 
@@ -61,7 +68,7 @@ impl LineQueue {
         if !state.is_started {
             return false;
         }
-        if state.bytes < MAX_QUEUED {
+        if state.bytes < state.limit {
             state.bytes += line.len();
             state.lines.push_back(line.to_vec());
             self.changed.notify_all();
@@ -70,6 +77,11 @@ impl LineQueue {
             animesh::DROPPED_LINES.fetch_add(1, Relaxed);
         }
         true
+    }
+
+    /// Makes room for the lines that say why the process ends.
+    pub fn admit_last_lines(&self) {
+        self.state.lock().limit = 2 * MAX_QUEUED;
     }
 
     fn write_for_ever(&self) {
@@ -96,6 +108,7 @@ impl LineQueue {
 pub fn start_stderr() -> io::Result<()> {
     STDERR.start()?;
     std::panic::set_hook(Box::new(|panic| {
+        STDERR.admit_last_lines();
         output::note(panic);
         let backtrace = std::backtrace::Backtrace::capture();
         if backtrace.status() == std::backtrace::BacktraceStatus::Captured {

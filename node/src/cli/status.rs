@@ -50,7 +50,7 @@ fn dialable(status: &Status) -> &'static str {
 fn sync(status: &Status) -> String {
     let SyncStatus { syncing, height, target, blocks_per_second: rate, .. } = status.sync;
     if let Some(better) = status.sync.out_of_reach {
-        return format!("behind: no peer serves the blocks up to {better}; add one that does not prune");
+        return format!("behind: no peer serves the blocks up to {better}; add one that is faster, or does not prune");
     }
     match Duration::try_from_secs_f64(target.0.saturating_sub(height.0) as f64 / rate) {
         _ if !syncing && status.peers == 0 && status.why_not_ready.is_some() => "not ready: it has no peers".to_owned(),

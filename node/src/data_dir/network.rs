@@ -1,6 +1,6 @@
 //! The network that a data directory remembers: a network file, under a first line that holds its checksum.
 //!
-//! A file without that line is read unchecked: version 0.1 wrote none, and whoever edits the file deletes it.
+//! A file without that line is read unchecked: version 0.1.0 wrote none, and whoever edits the file deletes it.
 
 use std::io;
 use std::path::Path;

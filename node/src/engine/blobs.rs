@@ -190,6 +190,7 @@ impl Driver {
             match action {
                 BlobAction::Send(peer, message) => engine.send(&[peer], &engine.meters.encode(&message, 1)),
                 BlobAction::Announce(held) => engine.announce_blob(held),
+                BlobAction::Delivered(peer) => engine.note_delivery(peer),
                 BlobAction::Penalize(peer, points, reason) => engine.penalize(peer, points, reason),
                 BlobAction::Finished(commitment, result) => {
                     match &result {

@@ -41,6 +41,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
 use tokio::sync::{broadcast, watch};
 
+pub use self::start::check_files;
 pub(crate) use self::start::start;
 use crate::agents::Agents;
 use crate::data_dir::DataDir;
@@ -81,6 +82,8 @@ pub(crate) struct Engine {
     importing: Mutex<()>,
     /// Held while mining on demand, so that two calls do not build rival blocks.
     mining: Mutex<()>,
+    /// Held through a whole call for several blocks where the difficulty moves, so that the next call sees what it did.
+    mining_many: tokio::sync::Mutex<()>,
     outside_work: outside_work::Handouts,
     journal: submitting::Journal,
     readers: serve::Readers,
@@ -165,7 +168,7 @@ impl Engine {
     /// Waits for the order to stop, then takes leave.
     async fn wind_down(self: Arc<Self>) {
         self.stopped().await;
-        self.save_peering().await;
+        _ = self.save_peering().await;
         self.net.shutdown(Bye::new(ByeCode::NORMAL, "shutting down")).await;
         if let Some(dir) = &self.data_dir {
             dir.withdraw();

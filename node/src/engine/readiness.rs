@@ -7,7 +7,7 @@
 use std::time::Instant;
 
 use animesh_seeds::Joining;
-use animesh_sync::PeerSync;
+use animesh_sync::{PeerSync, Syncer};
 
 use super::Engine;
 
@@ -29,10 +29,14 @@ impl Engine {
         if sync.syncing {
             return behind(format!("syncing, at block {} of {}", sync.height, sync.target));
         }
-        let (peers, was_caught_up) =
-            self.syncer.read(|syncer| (syncer.peer_syncs(Instant::now()), syncer.was_caught_up()));
-        let (mut inbound, mut outbound) = (Vec::new(), Vec::new());
+        let (peers, was_caught_up, has_imported) = self
+            .syncer
+            .read(|syncer| (syncer.peer_syncs(Instant::now()), syncer.was_caught_up(), syncer.has_imported()));
+        let (mut inbound, mut outbound, mut named) = (Vec::new(), Vec::new(), Vec::new());
         for (link, state) in peers.into_iter().filter_map(|(peer, state)| Some((self.link(peer)?, state))) {
+            if !link.peer.info().inbound && self.is_operators_peer(link.peer.info().node_id) {
+                named.push(state.clone());
+            }
             if link.peer.info().inbound { inbound.push(state) } else { outbound.push(state) }
         }
         if let Some(proven) = outbound.iter().find(|state| matches!(state, PeerSync::Pruned(_))) {
@@ -42,12 +46,14 @@ impl Engine {
         if joining == Joining::Nobody {
             return Ok(());
         }
-        let obstacle = outbound.iter().find(|state| state.is_obstacle());
-        if let Some(obstacle) = obstacle.filter(|_| !outbound.contains(&PeerSync::CaughtUp)) {
-            return behind(obstacle.to_string());
+        // Nodes that are stuck or locked out together may well find each other, so the operator's peers count first.
+        for peers in [&named, &outbound].into_iter().filter(|peers| !peers.contains(&PeerSync::CaughtUp)) {
+            if let Some(obstacle) = peers.iter().find(|state| state.is_obstacle()) {
+                return behind(obstacle.to_string());
+            }
         }
-        // Nodes that are locked out together may well find each other.
-        let is_outside = joining == Joining::Unreached && sync.height.0 == 0;
+        let is_locked_out = joining == Joining::Refused || joining == Joining::Unreached && sync.height.0 == 0;
+        let is_outside = is_locked_out || joining == Joining::Unreached && outbound.is_empty() && !has_imported;
         let peers = || outbound.iter().chain(&inbound);
         let reason = match peers().find(|state| state.is_obstacle()).or(peers().next()) {
             None => format!("no peers: {}", self.dial_report()),
@@ -55,6 +61,11 @@ impl Engine {
             Some(_) if peers().any(|state| *state == PeerSync::CaughtUp) => return Ok(()),
             Some(state) => state.to_string(),
         };
-        Err(NotReady { reason, is_behind: is_outside || !was_caught_up || !outbound.is_empty() })
+        Err(NotReady { reason, is_behind: is_locked_out || !was_caught_up || !outbound.is_empty() })
+    }
+
+    /// Whether the node has not heard from the peers of an earlier run. One that was told to join nobody is ready even so.
+    pub(crate) fn misses_former_peers(&self) -> bool {
+        !self.syncer.read(Syncer::was_caught_up) && self.has_former_peers()
     }
 }

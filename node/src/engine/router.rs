@@ -11,7 +11,6 @@ use tracing::debug;
 
 use super::blobs::BlobEvent;
 use super::meters::TopicBytes;
-use super::syncing::is_delivery;
 use super::{Engine, Link};
 use crate::Event;
 
@@ -70,9 +69,6 @@ impl Handler for Router {
         let id = peer.id();
         let to_gossip = |message| engine.gossip(|gossip, host, now| gossip.handle_message(id, message, host, now));
         let to_sync = |message| engine.sync_message(id, message);
-        if is_delivery(&message) {
-            engine.gossip(|gossip, _, now| gossip.handle_delivery(id, now));
-        }
         match message {
             Message::GetData { .. } | Message::GetHeaders { .. } | Message::GetBlocks { .. } => {
                 engine.serve(id, message)

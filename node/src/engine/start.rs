@@ -27,6 +27,22 @@ use crate::agents::{Agents, Listeners};
 use crate::data_dir::DataDir;
 use crate::{Config, Error, rpc};
 
+/// Reads the data directory as a start does, and writes nothing. For `animesh doctor`.
+pub fn check_files(config: &Config) -> Result<(), Error> {
+    let Some(path) = &config.data_dir else { return Ok(()) };
+    let dir = DataDir::claim(path)?;
+    dir.check_network(&config.network)?;
+    identity(config, Some(&dir))?;
+    animesh_seeds::Saved::load(path)?;
+    Blobs::load(config, Some(&dir))?;
+    dir.read_token()?;
+    Agents::check(config, &Roster::open(Some(path))?)?;
+    if crate::data_dir::files::exists(&dir.store_path())? {
+        Chain::open_read_only(dir.store_path(), config.network.clone(), config.chain.clone())?;
+    }
+    Ok(())
+}
+
 /// Starts a node, and says where its RPC is.
 pub(crate) async fn start(mut config: Config) -> Result<(Arc<Engine>, Option<String>), Error> {
     let mut dir = config.data_dir.as_deref().map(DataDir::claim).transpose()?;
@@ -92,6 +108,7 @@ pub(crate) async fn start(mut config: Config) -> Result<(Arc<Engine>, Option<Str
         links: Default::default(),
         importing: Default::default(),
         mining: Default::default(),
+        mining_many: Default::default(),
         outside_work: Default::default(),
         journal: Default::default(),
         readers: Default::default(),

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use animesh_chain::Chain;
 use animesh_gossip::Gossip;
-use animesh_sync::tuning::{HEADERS_PER_PROBE, INVALID_POINTS};
+use animesh_sync::tuning::INVALID_POINTS;
 use animesh_sync::{Action, Locator, Lookup, Now, Stored, Syncer};
 use animesh_wire::{Item, Message, PeerId};
 use tokio::runtime::RuntimeFlavor;
@@ -32,16 +32,6 @@ impl Silence {
     }
 }
 
-/// Whether a message is a bulky answer to sync or to the blob fetcher, behind which other answers may have to wait.
-pub(super) fn is_delivery(message: &Message) -> bool {
-    match message {
-        Message::Data { items, .. } => !items.is_empty(),
-        Message::Blocks(blocks) => !blocks.is_empty(),
-        Message::Headers(headers) => headers.len() as u64 > HEADERS_PER_PROBE,
-        _ => false,
-    }
-}
-
 impl Engine {
     /// Answers `lookup`. While that waits for the disk, other threads take over the runtime's tasks, if it has several.
     pub(super) fn find_stored(&self, lookup: &Lookup) -> Stored {
@@ -53,13 +43,26 @@ impl Engine {
 
     pub(super) fn sync_message(self: &Arc<Self>, from: PeerId, message: Message) {
         let stored = self.find_stored(&Lookup::of_message(&message));
-        self.sync(|syncer, now| syncer.handle_message(from, message, stored, now));
+        self.sync_from(from, |syncer, now| syncer.handle_message(from, message, stored, now));
     }
 
     /// Returns the items that are not for sync.
     pub(super) fn sync_data(self: &Arc<Self>, from: PeerId, items: Vec<Item>) -> Vec<Item> {
         let stored = self.find_stored(&Lookup::of_items(&items));
-        self.sync(|syncer, now| syncer.handle_data(from, items, stored, now))
+        self.sync_from(from, |syncer, now| syncer.handle_data(from, items, stored, now))
+    }
+
+    fn sync_from<T>(self: &Arc<Self>, from: PeerId, handle: impl FnOnce(&mut Machine, Now) -> T) -> T {
+        let (result, is_delivery) = self.sync(|syncer, now| (handle(syncer, now), syncer.take_delivery()));
+        if is_delivery {
+            self.note_delivery(from);
+        }
+        result
+    }
+
+    /// A peer has sent what sync or the blob fetcher asked it for. Its other answers may be waiting behind that.
+    pub(super) fn note_delivery(self: &Arc<Self>, from: PeerId) {
+        self.gossip(|gossip, _, now| gossip.handle_delivery(from, now));
     }
 
     /// Takes points from a peer for sync or the blob fetcher. Anything short of invalid data may only be a slow link,

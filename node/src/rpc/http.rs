@@ -156,11 +156,11 @@ async fn admit(
     }
 }
 
-async fn ready(State(shared): State<Arc<Shared>>) -> (StatusCode, String) {
-    match shared.engine.readiness() {
-        Ok(()) => (StatusCode::OK, "ready\n".into()),
-        Err(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", why.reason)),
-    }
+async fn ready(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Caller>) -> (StatusCode, String) {
+    let Err(why) = shared.engine.readiness() else { return (StatusCode::OK, "ready\n".into()) };
+    // The details hold addresses, paths and the seeds' URLs, which may have a password in them.
+    let summary = why.reason.split_once(": ").filter(|_| caller.access == Access::None);
+    (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", summary.map_or(&*why.reason, |(summary, _)| summary)))
 }
 
 async fn scrape(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Caller>) -> Response {

@@ -101,7 +101,9 @@ pub(super) const METHODS: &[Method] = &[
     Method::named("p2p.unbanPeer", "Lifts a ban, and says whether there was one")
         .takes(&[("nodeId", Text)])
         .gives(Bool)
-        .task(Access::Token, |node, params| Box::pin(async move { reply(node.unban(ban_target(&params)?).await) })),
+        .task(Access::Token, |node, params| {
+            Box::pin(async move { reply(node.unban(ban_target(&params)?).await.map_err(Fault::refused)?) })
+        }),
 ];
 
 fn ban_target(params: &Params) -> Result<BanTarget, Fault> {

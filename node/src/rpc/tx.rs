@@ -80,10 +80,14 @@ fn check_sender(node: &Engine, address: Address) -> Value {
     match node.readiness() {
         Err(why) if why.is_behind => behind = Some(why.reason),
         Err(why) => warnings.push(format!("the node is cut off from its network: {}", why.reason)),
+        Ok(()) if node.misses_former_peers() => warnings.push(
+            "the node has not caught up with any of its former peers since it started, so it may be behind".into(),
+        ),
         Ok(()) => {}
     }
     let delayed = node.chain.delayed_txs(address);
     if let Some((nonce, hash, delay)) = delayed.first() {
+        let delay = delay.map_or("it is back in the mempool".into(), |delay| delay.to_string());
         let more = if delayed.len() > 1 { format!(" (and {} after it)", delayed.len() - 1) } else { String::new() };
         warnings.push(format!(
             "the account's transaction {hash}{more}, with nonce {nonce}, is still pending, and will be paid too unless \

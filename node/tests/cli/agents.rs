@@ -54,7 +54,7 @@ fn a_card_is_read_after_a_trip_through_mail_or_a_chat() {
     }
 }
 
-/// `fixtures/v1/agents` was written by version 0.1: an agent with a contact and one message. Its keys guard nothing. It is
+/// `fixtures/v1/agents` was written by version 0.1.0: an agent with a contact and one message. Its keys guard nothing. It is
 /// never made anew: a new format gets a fixture of its own.
 #[test]
 fn the_first_version_s_agent_opens_with_its_contact_and_its_mail() {

@@ -61,9 +61,34 @@ fn a_payment_whose_funds_are_outspent_stays_pending_and_is_warned_of() {
     assert_eq!(again.status.code(), Some(1));
 
     user.ok("tx send --from dev0 --to till --value 200");
-    user.ok("mine 2");
+    user.ok("mine");
+    let next = user.finish(&mut user.command("tx send --from till --to dev6 --value 1"));
+    assert!(next.status.success() && next.stderr.contains(&hash), "{next:?}");
+    user.ok("mine");
     assert!(waiting.finish().ok().contains(r#""status":"mined""#));
     assert_eq!(user.balance("dev5"), "1000090 ANM");
+}
+
+#[test]
+fn a_payment_that_waits_for_funds_is_cancelled_without_them() {
+    let (user, other) = (User::new(), User::new());
+    let (_node, other_node) = (user.regtest(""), other.regtest(""));
+    user.ok("wallet new till");
+    user.ok("tx send --from dev0 --to till --value 100");
+    user.ok("mine");
+    user.ok("tx send --from till --to dev5 --value 90 --fee 0.5");
+    other.ok("tx send --from dev0 --to dev1 --value 1");
+    other.ok("mine 2");
+    reorganise(&user, &other, &other_node);
+
+    let replace =
+        |flags: &str| user.finish(&mut user.command(&format!("tx send --from till --to till --nonce 0 {flags}")));
+    assert!(replace("--value 0 --fee 0.54").stderr.contains("0.55 ANM"));
+    assert!(replace("--value 900 --fee 0.55").stderr.contains("balance"));
+    replace("--value 0 --fee 0.55").ok();
+    user.ok("tx send --from dev0 --to till --value 100");
+    user.ok("mine 2");
+    assert_eq!([user.balance("till"), user.balance("dev5")], ["99.45 ANM", "1000000 ANM"]);
 }
 
 #[test]

@@ -33,6 +33,9 @@ fn a_node_that_is_locked_out_is_not_ready_and_signs_nothing() {
     becomes_unready(&user, &node, "no peers");
     let _sibling = sibling.regtest(&format!("--peer {}", node.address()));
     becomes_unready(&user, &node, "none of the nodes to join");
+    sibling.ok("mine");
+    until("it has the sibling's block", || (user.json("status")["height"] == 1).then_some(()));
+    becomes_unready(&user, &node, "allow list");
 
     user.write("blob", "a blob");
     let sends = ["tx send --from dev0 --to dev1 --value 1", "blob put blob", "load --count 1"];
@@ -93,4 +96,51 @@ fn seeds_that_name_only_the_node_itself_leave_it_ready_and_empty_ones_do_not() {
     node.stop();
     let doctor = user.finish(&mut user.command(&format!("doctor --seeds none.txt {LOCAL}")));
     assert_eq!(doctor.status.code(), Some(1), "{doctor:#?}");
+}
+
+#[test]
+fn a_guest_that_brings_no_block_does_not_make_a_restarted_node_ready() {
+    let (user, guest) = (User::new(), User::new());
+    let node = user.regtest("");
+    user.ok("mine 3");
+    node.stop();
+    user.write("none.txt", "# nobody yet");
+    let node = user.regtest("--seeds none.txt");
+    let _guest_node = guest.regtest(&format!("--peer {}", node.address()));
+    until("the guest has the chain", || (guest.json("status")["height"] == 3).then_some(()));
+    becomes_unready(&user, &node, "none of the nodes to join");
+    guest.ok("mine");
+    becomes_ready(&user, &node);
+}
+
+#[test]
+fn a_peer_that_is_stuck_too_does_not_hide_the_named_peer_s_chain() {
+    let (hub, user, sibling) = (User::new(), User::new(), User::new());
+    let (hub_node, sibling_node) = (hub.regtest(""), sibling.regtest("--max-reorg-depth 2"));
+    hub.ok("tx send --from dev0 --to dev1 --value 1");
+    hub.ok("mine 20");
+    sibling.ok("mine 5");
+    user.write("seeds.txt", sibling_node.address());
+    let node = user.regtest("--max-reorg-depth 2 --seeds seeds.txt");
+    becomes_ready(&user, &node);
+    node.rpc().call("p2p.addPeer", json!([hub_node.address()]));
+    becomes_unready(&user, &node, "--max-reorg-depth");
+}
+
+#[test]
+fn a_node_that_misses_the_peers_of_its_last_run_warns_before_it_pays() {
+    let (hub, user) = (User::new(), User::new());
+    let hub_node = hub.regtest("");
+    user.write("seeds.txt", hub_node.address());
+    let node = user.regtest("--seeds seeds.txt");
+    becomes_ready(&user, &node);
+    let own = node.address().to_owned();
+    node.stop();
+    hub_node.stop();
+    // On regtest, only a node with seeds dials from its address book. These name itself.
+    user.write("seeds.txt", own);
+    let node = user.regtest("--seeds seeds.txt");
+    becomes_ready(&user, &node);
+    let sent = user.finish(&mut user.command("tx send --from dev0 --to dev1 --value 1"));
+    assert!(sent.status.success() && sent.stderr.contains("former peers"), "{sent:?}");
 }

@@ -134,6 +134,16 @@ fn a_variable_that_no_shell_has_seen_is_refused() {
     user.write("$HOME/notes.txt", "");
     user.is_refused("wallet new --data-dir $HOME/animesh", 2, &["write ./$HOME"]);
     user.ok("wallet new --data-dir ./$HOME/animesh");
+
+    std::fs::remove_dir_all(user.path("$HOME")).unwrap();
+    user.write("etc/$HOME/animesh/notes.txt", "");
+    let new_key = |dir: &str| {
+        user.write("etc/node.toml", format!("data-dir = '{dir}'"));
+        user.finish(user.command("wallet new till --config etc/node.toml").env_remove("ANIMESH_DATA_DIR"))
+    };
+    new_key("$HOME/animesh").refused(2, &["beside this file", "./$HOME/animesh"]);
+    new_key("./$HOME/animesh").ok();
+    assert!(user.path("etc/$HOME/animesh/wallet/till.json").exists());
 }
 
 #[test]

@@ -63,6 +63,8 @@ fn a_damaged_database_is_reported_with_the_way_out_and_is_not_overwritten() {
         for command in [&format!("run {LOCAL}"), "db verify", "db export chain"] {
             user.is_refused(command, 1, &["chain.redb is damaged", "move it away"]);
         }
+        let doctor = user.finish(&mut user.command(&format!("doctor {LOCAL}")));
+        assert!(doctor.status.code() == Some(1) && doctor.stdout.contains("chain.redb is damaged"), "{doctor:#?}");
     }
 }
 
@@ -103,7 +105,7 @@ fn verify_covers_mail_and_the_mailbox_server_and_a_changed_message_is_never_show
     );
 }
 
-/// This book was saved by a node of version 0.1 that had one peer.
+/// This book was saved by a node of version 0.1.0 that had one peer.
 #[test]
 fn the_first_version_s_address_book_opens_whole() {
     let (user, fixture) = (User::new(), include_str!("../fixtures/v1/data/peers.json"));
@@ -140,7 +142,7 @@ fn a_full_disk_stops_the_node_and_it_resumes_once_there_is_room() {
     }
 }
 
-/// `fixtures/v1` was written by version 0.1 on regtest: payments of each algorithm, a share, a blob, an abandoned branch,
+/// `fixtures/v1` was written by version 0.1.0 on regtest: payments of each algorithm, a share, a blob, an abandoned branch,
 /// a pending payment and a ban. Its keys guard nothing. It is never made anew: a new format gets a fixture of its own.
 #[test]
 fn the_first_version_s_data_directory_opens() {

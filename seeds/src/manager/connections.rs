@@ -175,8 +175,15 @@ impl PeerManager {
                 self.replace_if_silent(peer, now);
             }
         }
+        let instance = |peer| self.links.get(&peer).and_then(|link| link.instance);
         let (older, newer) = match self.links_of.get(&node).map(Vec::as_slice) {
             Some(&[older, newer]) => (older, newer),
+            // A second dial of what may be a copy, which must not displace the first node.
+            Some(&[oldest, older, newer])
+                if instance(oldest) != instance(older) && instance(older) == instance(newer) =>
+            {
+                return self.close(newer, DUPLICATE, now);
+            }
             Some(&[oldest, older, newer]) => {
                 self.close(oldest, DUPLICATE, now);
                 (older, newer)

@@ -65,7 +65,7 @@ impl PeerManager {
     /// A dial has failed. `answer` says what its addresses answered, for the operator.
     pub fn handle_dial_failed(&mut self, id: DialId, failure: DialFailure, answer: &str, now: Now) {
         let Some(dial) = self.finish(id, now) else { return };
-        if dial.replaces.is_some_and(|old| self.redial_failed(old, now)) {
+        if dial.replaces.is_some_and(|old| self.redial_failed(old, now)) || failure == DialFailure::Recovered {
             return;
         }
         if let Some(addr) = dial.addrs.first() {
@@ -74,6 +74,7 @@ impl PeerManager {
         self.pause(dial.target.as_ref(), dial.node, false, now);
         if let Some(target) = dial.target.as_ref().and_then(|key| self.targets.all.get_mut(key)) {
             target.needs_fallback = failure == DialFailure::Unreachable;
+            target.has_refused = matches!(failure, DialFailure::Refused | DialFailure::OtherNetwork);
             target.is_ourselves = matches!(failure, DialFailure::Ourselves(_));
         }
         let from_book = dial.node.filter(|_| dial.target.is_none());
@@ -84,7 +85,9 @@ impl PeerManager {
             }
             (DialFailure::OtherNetwork, Some(node)) => self.unsaved.book |= self.book.remove(node).is_some(),
             // With no peer at all, the fault is more likely our own network's than the node's.
-            (DialFailure::Unreachable, Some(node)) if !self.is_alone() => self.book.fail(node, now.unix()),
+            (DialFailure::Unreachable | DialFailure::Refused, Some(node)) if !self.is_alone() => {
+                self.book.fail(node, now.unix())
+            }
             _ => {}
         }
     }

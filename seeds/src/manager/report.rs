@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use animesh_wire::PeerAddr;
+use animesh_wire::{NodeId, PeerAddr};
 
 use super::targets::{Origin, Target};
 use super::{PeerCounts, PeerManager};
@@ -20,7 +20,9 @@ pub enum Joining {
     Nobody,
     /// None has let us in since the start.
     Unreached,
-    /// One has.
+    /// The same, and each has turned us away.
+    Refused,
+    /// One has let us in.
     Reached,
 }
 
@@ -76,6 +78,8 @@ impl PeerManager {
         let is_connected = |target: &Target| target.node.is_some_and(|node| self.links_of.contains_key(&node));
         if named().any(|(_, target)| target.group.is_some() || is_connected(target)) {
             Joining::Reached
+        } else if named().filter(|(_, it)| !it.is_ourselves).map(|(_, it)| it.has_refused).min() == Some(true) {
+            Joining::Refused
         } else if self.targets.operator_named_us
             || named().any(|((origin, _), target)| *origin == Origin::Operator || !target.is_ourselves)
             || self.targets.sources.iter().any(|source| !matches!(source.outcome, Some(Ok(1..))))
@@ -84,6 +88,16 @@ impl PeerManager {
         } else {
             Joining::Nobody
         }
+    }
+
+    /// Whether the operator named this node as a peer.
+    pub fn is_operators_peer(&self, node: NodeId) -> bool {
+        self.targets.keeps(node)
+    }
+
+    /// Whether we dial by ourselves, and know a node that has answered before and is not given up.
+    pub fn has_former_peers(&self) -> bool {
+        self.config.discover && self.book.entries().values().any(|it| it.reached.is_some() && !it.is_failing())
     }
 
     /// What each seed source and each address that was tried has answered, a line each.

@@ -49,6 +49,8 @@ pub(super) struct Target {
     pub is_dialing: bool,
     /// Whether the last dial failed or had to do without QUIC, so that the next tries TCP as well.
     pub needs_fallback: bool,
+    /// Whether the last dial that failed was turned away.
+    pub has_refused: bool,
     /// Whether the last dial that failed led back to us.
     pub is_ourselves: bool,
 }

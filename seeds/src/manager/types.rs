@@ -101,6 +101,10 @@ pub enum DialFailure {
     SameKey(PeerAddr),
     /// The node there has another version, chain or policy.
     OtherNetwork,
+    /// The node there will not have us, though it has room.
+    Refused,
+    /// The node answered, on a connection that had fallen silent.
+    Recovered,
 }
 
 /// What the driver is to do.

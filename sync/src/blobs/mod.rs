@@ -54,6 +54,8 @@ pub enum BlobAction {
     Send(PeerId, Message),
     /// Tell subscribers that we hold this blob.
     Announce(BlobAnnouncement),
+    /// The peer has sent a chunk that was asked of it.
+    Delivered(PeerId),
     /// Take these points off a peer's score, for this reason.
     Penalize(PeerId, u32, &'static str),
     /// A blob is complete in the store, or given up for now. Each [`BlobFetcher::want`] ends in this.
@@ -250,6 +252,7 @@ impl BlobFetcher {
         let Some(Asked::Chunk(commitment)) = source.and_then(|source| source.answered(&leaf, true, now)) else {
             return;
         };
+        self.actions.push_back(BlobAction::Delivered(peer));
         let Some(job) = self.jobs.get_mut(&commitment) else { return };
         let Some(missing) = job.download.as_mut().map(|download| &mut download.missing) else { return };
         let Some(place) = missing.iter().position(|missing| missing.leaf == leaf) else { return };

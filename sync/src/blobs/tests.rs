@@ -108,6 +108,7 @@ impl World {
                     BlobAction::Send(_, other) => panic!("sent {other:?}"),
                     BlobAction::Announce(announcement) => self.announced.push(announcement),
                     BlobAction::Penalize(peer, points, _) => self.penalties.push((peer, points)),
+                    BlobAction::Delivered(_) => {}
                     BlobAction::Finished(id, result) => self.finished.push((id, result, self.now)),
                 }
             }

@@ -110,6 +110,7 @@ impl<C: ChainView> Syncer<C> {
             peer.body_rest.forgive();
         }
         self.receive(object, now);
+        self.has_delivery |= asked;
         asked
     }
 

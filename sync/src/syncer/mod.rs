@@ -54,6 +54,8 @@ pub struct Syncer<C> {
     /// When a peer is next asked for news, and who was last.
     poll: (Option<Instant>, PeerId),
     progress: Progress,
+    /// See [`Syncer::take_delivery`].
+    has_delivery: bool,
     wake: Option<Instant>,
     actions: VecDeque<Action>,
 }
@@ -65,6 +67,7 @@ impl<C: ChainView> Syncer<C> {
         Self {
             network,
             chain,
+            has_delivery: false,
             tip,
             locator,
             stored: Vec::new(),
@@ -138,6 +141,11 @@ impl<C: ChainView> Syncer<C> {
         if changed {
             self.advance(now);
         }
+    }
+
+    /// Whether the message that was just handled brought what we had asked its sender for: new headers, or a block's parts.
+    pub fn take_delivery(&mut self) -> bool {
+        std::mem::take(&mut self.has_delivery)
     }
 
     /// Takes a DATA's blocks and headers, and the items that this machine asked `from` for. Returns the others.

@@ -89,6 +89,11 @@ impl<C: ChainView> Syncer<C> {
         self.progress.was_caught_up
     }
 
+    /// Whether a peer has given us a block since the start.
+    pub fn has_imported(&self) -> bool {
+        self.progress.blocks > 0
+    }
+
     pub(super) fn report(&mut self, now: Now) {
         for peer in self.peers.values_mut() {
             let is_done = |peer: &Peer| !peer.is_unfinished() && !is_held_back(peer, self.tip.height());

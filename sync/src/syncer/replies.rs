@@ -74,6 +74,7 @@ impl<C: ChainView> Syncer<C> {
         let before = peer.cursor().map(|link| rank(link));
         let outcome = self.take_headers(peer, headers, now);
         let advanced = peer.cursor().map(|link| rank(link)) > before;
+        self.has_delivery |= advanced && ask.is_some();
         if last.height > peer.claim.height {
             peer.claim = Head { height: last.height, hash: last.hash() };
         }

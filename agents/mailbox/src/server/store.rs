@@ -154,7 +154,7 @@ mod tests {
 
     use super::*;
 
-    /// Version 0.1's file, copied while it ran or after it had stopped. A new format gets fixtures of its own.
+    /// Version 0.1.0's file, copied while it ran or after it had stopped. A new format gets fixtures of its own.
     fn fixture(name: &str) -> Vec<u8> {
         let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/v1-{name}.redb.zst"));
         zstd::decode_all(fs::File::open(path).unwrap()).unwrap()

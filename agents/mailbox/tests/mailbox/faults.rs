@@ -40,7 +40,7 @@ async fn what_was_acknowledged_is_in_the_file_and_both_sides_resume() {
     assert_eq!((usage.mailboxes, usage.nameplates, json!(usage.moods)), (0, 0, json!({"happy": 1, "lonely": 1})));
 }
 
-/// The fixture was written by version 0.1. It is never made anew: a new format gets a fixture of its own.
+/// The fixture was written by version 0.1.0. It is never made anew: a new format gets a fixture of its own.
 #[tokio::test]
 async fn the_first_version_s_file_opens() {
     let dir = tempfile::tempdir().unwrap();
@@ -61,7 +61,7 @@ async fn the_first_version_s_file_opens() {
     assert_eq!(maker.next().await["body"], "03");
 }
 
-/// These were copied from the server of version 0.1, while it ran and after it had stopped.
+/// These were copied from the server of version 0.1.0, while it ran and after it had stopped.
 #[tokio::test]
 async fn the_released_server_s_files_open_whole_before_and_after_their_migration() {
     for packed in

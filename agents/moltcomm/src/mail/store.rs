@@ -53,14 +53,16 @@ struct State {
 }
 
 impl Store {
-    /// Opens the mail in `dir`, which is made or migrated if need be. Mail that we may not write is opened for reading.
+    /// Opens the mail in `dir`, which is made or migrated if need be. Mail that we cannot write is opened for reading.
     pub(super) fn open(dir: Option<&Path>) -> Result<Self, Error> {
         let Some(dir) = dir else { return Self::new(folder::in_memory()?, None) };
         if !animesh_store::exists(dir)? {
             folder::create(dir)?;
         }
         match Folder::open(dir, Mode::ReadWrite).and_then(Folder::migrate) {
-            Err(error) if error.is_denied() => Self::new(Folder::open(dir, Mode::ReadOnly)?.readable()?, Some(error)),
+            Err(error) if error.is_denied() || error.is_out_of_space() => {
+                Self::new(Folder::open(dir, Mode::ReadOnly)?.readable()?, Some(error))
+            }
             db => Self::new(db?, None),
         }
     }

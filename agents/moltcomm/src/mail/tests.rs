@@ -1,4 +1,4 @@
-//! Mail that version 0.1 wrote, through its migration, crashes and damage.
+//! Mail that version 0.1.0 wrote, through its migration, crashes and damage.
 //!
 //! The fixtures are one agent's mail, copied while its node ran and after it had stopped. They are never made anew: a
 //! new format gets fixtures of its own.

@@ -60,10 +60,10 @@ impl Command {
             output.extend(more);
         }
         child.succeed().await?;
-        let result = match serde_json::from_slice::<Value>(&output) {
-            Ok(result) => check_numbers(&output).map(|()| result)?,
-            Err(_) => String::from_utf8_lossy(&output).into(),
-        };
+        if serde_json::from_slice::<serde::de::IgnoredAny>(&output).is_ok() {
+            check_numbers(&output)?;
+        }
+        let result: Value = serde_json::from_slice(&output).unwrap_or_else(|_| String::from_utf8_lossy(&output).into());
         Ok(Answer::Gift(Gift::of(result)))
     }
 

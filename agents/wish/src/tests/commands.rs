@@ -37,6 +37,7 @@ async fn one_that_crashes_floods_or_talks_nonsense_is_reported() {
         ("echo half; exit 3", false, ErrorCode::TaskFailed, "exit status: 3"),
         ("kill -KILL $$", false, ErrorCode::TaskFailed, "SIGKILL"),
         ("echo 18446744073709551617", false, ErrorCode::TaskFailed, "number 18446744073709551617"),
+        ("echo [1e400]", false, ErrorCode::TaskFailed, "number 1e400"),
         (r#"echo '{"gift": {"res": 1e-400}}'"#, true, ErrorCode::TaskFailed, "number 1e-400"),
         ("yes", false, ErrorCode::MessageTooLarge, "wrote more"),
         ("yes >&2", false, ErrorCode::MessageTooLarge, "wrote more"),

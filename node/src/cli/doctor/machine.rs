@@ -115,3 +115,11 @@ pub fn open_files(_: &Config) -> Finding {
 pub fn disk(_: &Path) -> Finding {
     Check("disk").skipped("free space is not measured on this system")
 }
+
+pub fn files(config: &Config) -> Finding {
+    const FILES: Check = Check("files");
+    match animesh::check_files(config) {
+        Ok(()) => FILES.ok("nothing in the data directory stands in the way of a start"),
+        Err(error) => FILES.fail(error, "Until that is mended, the node does not start."),
+    }
+}

@@ -14,8 +14,8 @@ use super::{process, run};
 
 #[derive(clap::Args)]
 #[command(mut_args = |flag| flag.hide(true), after_help = "\
-It takes every flag and setting of `run`. If a node is running, it asks that node. If none is, it tries the ports \
-itself, and shakes hands with the peers and the first few seeds. The exit status is 1 if a check fails.")]
+It takes every flag and setting of `run`. If a node is running, it asks that node. If none is, it reads the data \
+directory, tries the ports, and shakes hands with the peers and the first few seeds. The exit status is 1 if a check fails.")]
 #[group(skip)]
 pub struct Args {
     #[command(flatten)]
@@ -70,7 +70,7 @@ pub fn run(args: Args, context: &Context) -> Result {
             vec![Check("ports").ok(format_args!("the node has {}", count(status.listen.len(), "listener")))]
         }
         None if DataDir::is_held(&context.dir())? => vec![Check("ports").skipped("a node runs here with its RPC off")],
-        None => machine::ports(&config),
+        None => [machine::ports(&config), vec![machine::files(&config)]].into_iter().flatten().collect(),
     };
     findings.extend(process::block_on(reach::check(&config, running.as_ref()))?);
     findings.extend([machine::udp_buffers(), machine::open_files(&config), machine::disk(&context.dir())]);

@@ -127,7 +127,9 @@ async fn shake_hands(config: &Config, addresses: Vec<PeerAddr>, findings: &mut V
 fn chain(status: &Status) -> Finding {
     match &status.why_not_ready {
         None => CHAIN.ok(format_args!("ready, at block {}", status.head.height)),
-        Some(why) if status.sync.syncing => CHAIN.warn(why, "Wait for it; `animesh status` shows the time left."),
+        Some(why) if why.starts_with("syncing") => {
+            CHAIN.warn(why, "Wait for it; `animesh status` shows the time left.")
+        }
         Some(why) => CHAIN.fail(why, "Until that is mended, the node does not follow its network."),
     }
 }

@@ -17,7 +17,10 @@ pub(super) fn was_a_key(content: &[u8]) -> bool {
         Ok(object) => {
             let has = |field: &str| object.contains_key(field);
             let only_a_version = has("version") && object.len() == 1;
-            only_a_version || FIELDS.into_iter().chain(["version"]).filter(|field| has(field)).count() >= 3
+            let is_of_any_version = has("version") && has("address") && text.contains("\"anim1");
+            only_a_version
+                || is_of_any_version
+                || FIELDS.into_iter().chain(["version"]).filter(|field| has(field)).count() >= 3
         }
         Err(_) => {
             let is_binary = text.chars().any(|c| c.is_control() && !c.is_whitespace());
@@ -36,6 +39,7 @@ fn no_flipped_bit_and_no_cut_makes_a_key_look_like_a_stray() {
         flipped[bit / 8] ^= 1 << (bit % 8);
         assert!(was_a_key(&flipped) && was_a_key(&sound[..bit / 8]), "bit {bit}");
     }
+    assert!(was_a_key(br#"{"version":3,"name":"cold","address":"anim1x","box":"00"}"#));
     for stray in ["{}", "[1]", "buy milk", r#"{"version":1,"todo":[]}"#, r#"{"name":"Ann","address":"1 High St"}"#] {
         assert!(!was_a_key(stray.as_bytes()), "{stray}");
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use animesh::{Address, Amount, Hash, Status};
+use animesh::{Address, Amount, Hash, Header, Status};
 use animesh_wire::parse_hex;
 use rmcp::schemars::{self, JsonSchema};
 use serde::Deserialize;
@@ -59,7 +59,7 @@ async fn status(session: Arc<Session>, _: NoArguments) -> Result<Reply> {
 struct Block {
     /// Its height on the best chain.
     height: Option<u64>,
-    /// Its hash, in place of a height.
+    /// Its hash or the start of it, in place of a height.
     hash: Option<String>,
     /// The `next_offset` of the last page of its transactions.
     offset: Option<usize>,
@@ -68,6 +68,13 @@ struct Block {
 async fn block(session: Arc<Session>, Block { height, hash, offset }: Block) -> Result<Reply> {
     let (method, key) = match (height, hash) {
         (Some(_), Some(_)) => fail!("give `height` or `hash`, not both"),
+        (None, Some(prefix)) if prefix.len() < 64 => {
+            match &session.call::<Vec<Header>>("chain.findBlocks", json!([prefix])).await?[..] {
+                [only] => ("chain.getBlockByHash", json!(only.hash())),
+                [] => fail!("no block's hash starts with those digits"),
+                _ => fail!("those digits are ambiguous; give more of the hash"),
+            }
+        }
         (None, Some(hash)) => ("chain.getBlockByHash", json!(hash)),
         (height, None) => ("chain.getBlockByNumber", height.map_or(json!("latest"), Value::from)),
     };

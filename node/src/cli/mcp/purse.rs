@@ -25,7 +25,7 @@ use super::session::Session;
 use super::tool::{Effect, Tool};
 use crate::cli::client::{Answer, Client};
 use crate::cli::context::Context;
-use crate::cli::failure::{Doing, Result, fail};
+use crate::cli::failure::{Doing, Failure, Result, fail};
 use crate::cli::keystore::Account;
 use crate::cli::payment::{Payer, check_sender};
 use crate::cli::{files, tx};
@@ -130,7 +130,12 @@ async fn pay(session: Arc<Session>, Pay { to, value, note }: Pay) -> Result<Repl
     let pay = move |session: &Session, context: &Context| {
         let purse = session.purse.as_ref().expect("the tool is listed only with a purse");
         let node = context.client()?;
-        let warnings = check_sender(&node, purse.address, None)?;
+        // This, like a warning, may quote what a peer said when it refused the node.
+        let warnings = match check_sender(&node, purse.address, None) {
+            Ok(warnings) => warnings,
+            Err(Failure::Failed(why)) => return Ok(Reply::their_error("nothing was paid", &why)),
+            Err(other) => return Err(other),
+        };
         let tx = purse.pay(&node, to, value, note.into())?;
         // The payment is made, so nothing after it may look like a failure.
         let left = purse.describe().map(|mut purse| purse["left"].take()).ok();
@@ -139,7 +144,6 @@ async fn pay(session: Arc<Session>, Pay { to, value, note }: Pay) -> Result<Repl
         if let Some(reason) = tx::delay(&node, tx.hash()) {
             paid["reason"] = reason.into();
         }
-        // A warning may quote what a peer said when it refused the node.
         let reply = Reply::ours(paid);
         Ok(if warnings.is_empty() { reply } else { reply.with_theirs(&json!({"warnings": warnings})) })
     };

@@ -31,7 +31,7 @@ pub fn simplify(schema: &mut JsonObject) {
     }
 }
 
-/// Gives each argument its schema's type where that loses nothing: `"10"` and `10.0` are 10, and `"true"` is true.
+/// Gives each argument its schema's type where that loses nothing: `"10"` and `10.0` are 10, `"true"` is true, 5 is `"5"`.
 /// An optional one that is null is left out, and so is a blank in place of a number or a boolean.
 pub fn coerce(schema: &JsonObject, arguments: &mut JsonObject) -> Result {
     let required = schema.get("required").and_then(Value::as_array);
@@ -41,7 +41,14 @@ pub fn coerce(schema: &JsonObject, arguments: &mut JsonObject) -> Result {
         !(value.is_null() || is_blank) || required.is_some_and(|required| required.iter().any(|it| it == name))
     });
     for (name, value) in arguments {
-        let Some(wanted) = type_of(name).filter(|&wanted| wanted != "string") else { continue };
+        let Some(wanted) = type_of(name) else { continue };
+        if wanted == "string" {
+            // A number that does not read back as it was written has been refused by now.
+            if value.is_number() {
+                *value = value.to_string().into();
+            }
+            continue;
+        }
         if let Some(text) = value.as_str() {
             let text = if wanted == "boolean" { text.to_ascii_lowercase() } else { text.to_owned() };
             *value = parse(name, &text)?;

@@ -46,8 +46,9 @@ impl Transport<RoleServer> for Stdio {
         self.incoming.recv().await
     }
 
+    /// Writes the answers that wait for calls which will now never end.
     async fn close(&mut self) -> io::Result<()> {
-        Ok(())
+        std::mem::take(&mut *self.batches.0.lock()).into_iter().filter_map(Batch::into_line).try_for_each(write)
     }
 }
 
@@ -137,7 +138,15 @@ impl Reader {
         let (mut batch, mut messages) = (Batch::default(), Vec::new());
         for item in array_items(line) {
             match read_message(item) {
-                Ok(JsonRpcMessage::Request(request)) if batch.unanswered.contains(&json!(request.id)) => {
+                Ok(JsonRpcMessage::Request(request))
+                    if self
+                        .batches
+                        .0
+                        .lock()
+                        .iter()
+                        .chain([&batch])
+                        .any(|it| it.unanswered.contains(&json!(request.id))) =>
+                {
                     batch.answers.push(error(Some(json!(request.id)), ErrorCode::INVALID_REQUEST, "the id is in use"));
                 }
                 Ok(message) => {

@@ -18,9 +18,12 @@ pub fn expand_all(command: Command) -> Command {
     command.mut_subcommands(expand_all)
 }
 
-/// The path that the user means.
+/// The path that the user means. `./NAME` is always that very name.
 pub fn expand(typed: impl AsRef<Path>) -> Result<PathBuf, String> {
     let typed = typed.as_ref();
+    if typed.parent() == Some(Path::new(".")) {
+        return Ok(typed.to_owned());
+    }
     let (mut path, rest) = match typed.strip_prefix("~") {
         Ok(rest) => (std::env::home_dir().ok_or("there is no home directory for ~ to stand for")?, rest),
         Err(_) => (PathBuf::new(), typed),
@@ -43,11 +46,7 @@ pub fn expand(typed: impl AsRef<Path>) -> Result<PathBuf, String> {
 
 /// Whether a file's name holds `$NAME`, `${NAME}`, `$(COMMAND)` or `%NAME%`.
 fn has_variable(name: &str) -> bool {
-    let is_name = |text: &str| {
-        text.starts_with(|c: char| c.is_ascii_alphabetic())
-            && text.len() > 2
-            && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-    };
+    let is_name = |text: &str| text.len() > 2 && text.chars().all(|c| c.is_ascii_alphabetic() || c == '_');
     let between_percents = name.split_once('%').and_then(|(_, rest)| rest.rsplit_once('%'));
     name.strip_prefix('$').is_some_and(|rest| rest.starts_with(|c: char| c.is_ascii_alphabetic()))
         || name.split('$').skip(1).any(|rest| rest.starts_with(|c: char| c.is_ascii_uppercase() || "{(".contains(c)))
@@ -97,7 +96,19 @@ fn only_what_a_shell_would_expand_is_refused() {
     {
         assert!(expand(path).unwrap_err().contains("write ~"), "{path}");
     }
-    for path in ["a/b/", "-", "5$", "price$a.txt", "50% of 20%", "a%20b%20c", "%C3%A9%C3%A9", "a/~b", "notes.txt~"] {
+    for path in [
+        "./US$Keys.json",
+        "%C3%A9tude%20x.txt",
+        "a/b/",
+        "-",
+        "5$",
+        "price$a.txt",
+        "50% of 20%",
+        "a%20b%20c",
+        "%C3%A9%C3%A9",
+        "a/~b",
+        "notes.txt~",
+    ] {
         assert_eq!(expand(path).unwrap().as_os_str(), path);
     }
 }

@@ -57,8 +57,12 @@ pub fn import(context: &Context, keys: &Keystore, path: &Path, name: Option<Name
 pub fn backup(context: &Context, keys: &Keystore, path: PathBuf, form: Form) -> Result {
     let path = destination(Some(path))?;
     let all = keys.own_accounts()?.into_iter().collect::<Result<Vec<_>>>();
-    let all =
-        form.apply(keys, all.map_err(|failure| failure.and(". No backup was written, as it would lack that key"))?)?;
+    let all = form.apply(
+        keys,
+        all.map_err(|failure| {
+            failure.and(". No backup was written, as it would lack that key; if the file is none, move it away")
+        })?,
+    )?;
     if all.is_empty() {
         fail!("the wallet in {} has no key to back up; is that the right --data-dir?", context.root.display());
     }

@@ -68,6 +68,10 @@ impl Engine {
 
     /// Adds `count` blocks to the best chain, as fast as one core can, unless that would make blocks too hard to go on.
     pub(crate) async fn mine(self: &Arc<Self>, mut count: u64, coinbase: Address) -> Result<Header, Error> {
+        let _turn = match self.config.network.retarget {
+            Some(_) if count > 1 => Some(self.mining_many.lock().await),
+            _ => None,
+        };
         let most = pace::most_at_once(&self.config.network, self.chain.tip().next_theta(&self.config.network));
         if count > most {
             return Err(Error::TooManyBlocks { count, most });

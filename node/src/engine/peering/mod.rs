@@ -12,11 +12,11 @@ use animesh_guard::Driven;
 use animesh_handshake::SecretKey;
 use animesh_net::{CloseReason, Liveness, Peer};
 use animesh_seeds::{
-    Action, Ban, BanError, BanTarget, Connection, DialFailure, DialId, FetchOptions, Joining, Mdns, Now, PeerConfig,
-    PeerManager, Problem, Reach, Saved, Seed, SeedSource, sign_record,
+    Action, Ban, BanTarget, Connection, DialFailure, DialId, FetchOptions, Joining, Mdns, Now, PeerConfig, PeerManager,
+    Problem, Reach, Saved, Seed, SeedSource, sign_record,
 };
 use animesh_wire::discovery::Discovery;
-use animesh_wire::{Encoded, Lane, Message, NodeId, PeerAddr, PeerId, Transport};
+use animesh_wire::{ByeCode, Encoded, Lane, Message, NodeId, PeerAddr, PeerId, Transport};
 use parking_lot::Mutex;
 use tracing::{debug, warn};
 
@@ -79,8 +79,8 @@ impl Peering {
         })
     }
 
-    fn write_unsaved(&self) {
-        let Some(dir) = &self.dir else { return };
+    fn write_unsaved(&self) -> Result<(), String> {
+        let Some(dir) = &self.dir else { return Ok(()) };
         let mut has_failed = self.writing.lock();
         let saved = std::mem::take(&mut *self.unsaved.lock());
         match saved.store(dir) {
@@ -92,8 +92,10 @@ impl Peering {
                 let mut unsaved = self.unsaved.lock();
                 let later = std::mem::replace(&mut *unsaved, saved);
                 unsaved.update(later);
+                return Err(error.to_string());
             }
         }
+        Ok(())
     }
 }
 
@@ -189,12 +191,16 @@ impl Engine {
             }
             Err(error) => {
                 debug!("a dial failed: {error}");
-                let with_our_key = error.attempts.iter().find_map(|(addr, answer)| match answer {
+                let answered = error.attempts.iter().find_map(|(addr, answer)| match answer {
                     animesh_net::DialFailure::Ourselves => Some(DialFailure::Ourselves(addr.clone())),
                     animesh_net::DialFailure::SameKey => Some(DialFailure::SameKey(addr.clone())),
+                    animesh_net::DialFailure::Recovered => Some(DialFailure::Recovered),
+                    animesh_net::DialFailure::Refused(bye) if bye.code == ByeCode::GENERIC => {
+                        Some(DialFailure::Refused)
+                    }
                     _ => None,
                 });
-                let failure = match with_our_key {
+                let failure = match answered {
                     Some(failure) => failure,
                     None if error.is_other_network() => DialFailure::OtherNetwork,
                     None => DialFailure::Unreachable,
@@ -222,13 +228,17 @@ impl Engine {
         }
     }
 
-    /// Writes what is not yet on disk, at a shutdown.
-    pub(super) async fn save_peering(self: &Arc<Self>) {
+    /// Writes what is not yet on disk, at a shutdown or for the operator.
+    pub(super) async fn save_peering(self: &Arc<Self>) -> Result<(), String> {
         self.peering.manager.step(|manager, _| {
             self.peering.unsaved.lock().update(manager.take_unsaved(Now::system()).unwrap_or_default());
         });
         let engine = self.clone();
-        _ = self.runtime.spawn_blocking(move || engine.peering.write_unsaved()).await;
+        self.runtime.spawn_blocking(move || engine.peering.write_unsaved()).await.map_err(|error| error.to_string())?
+    }
+
+    async fn save_bans(self: &Arc<Self>) -> Result<(), String> {
+        self.save_peering().await.map_err(|why| format!("the change may last only until the node stops: {why}"))
     }
 
     pub(super) fn admits_ip(&self, ip: IpAddr) -> bool {
@@ -324,6 +334,14 @@ impl Engine {
         self.peering.manager.read(PeerManager::joining)
     }
 
+    pub(super) fn is_operators_peer(&self, node: NodeId) -> bool {
+        self.peering.manager.read(|manager| manager.is_operators_peer(node))
+    }
+
+    pub(super) fn has_former_peers(&self) -> bool {
+        self.peering.manager.read(PeerManager::has_former_peers)
+    }
+
     pub(crate) fn add_peer(self: &Arc<Self>, addr: PeerAddr) {
         self.peers(|manager, now| manager.add_peer(addr, now));
     }
@@ -338,16 +356,14 @@ impl Engine {
     }
 
     /// Bans for a time, or until the ban is lifted. When this returns, the ban is on disk.
-    pub(crate) async fn ban(self: &Arc<Self>, target: BanTarget, time: Option<Duration>) -> Result<(), BanError> {
-        self.peers(|manager, now| manager.ban(target, time, "by the operator", now))?;
-        self.save_peering().await;
-        Ok(())
+    pub(crate) async fn ban(self: &Arc<Self>, target: BanTarget, time: Option<Duration>) -> Result<(), String> {
+        self.peers(|manager, now| manager.ban(target, time, "by the operator", now)).map_err(|why| why.to_string())?;
+        self.save_bans().await
     }
 
-    pub(crate) async fn unban(self: &Arc<Self>, target: BanTarget) -> bool {
+    pub(crate) async fn unban(self: &Arc<Self>, target: BanTarget) -> Result<bool, String> {
         let was_banned = self.peers(|manager, now| manager.unban(target, now));
-        self.save_peering().await;
-        was_banned
+        self.save_bans().await.map(|()| was_banned)
     }
 
     pub(crate) fn bans(&self) -> Vec<Ban> {

@@ -287,7 +287,7 @@ fn each_file(scene: &Scene) {
 
 /// Strays beside every file, and every file a link that works.
 fn strays_and_links(scene: &Scene) {
-    let mut all: Vec<_> = FILES.iter().flat_map(|(.., questions)| *questions).copied().collect();
+    let mut all: Vec<_> = FILES.iter().flat_map(|(.., questions)| *questions).copied().chain(["db verify"]).collect();
     all.sort_unstable();
     all.dedup();
     scene.reset();
@@ -344,6 +344,14 @@ fn all_read_only(scene: &Scene) {
     for (flags, words) in [("--seeds absent.txt", "absent.txt"), ("", "cannot write to the data directory data")] {
         scene.user.finish(&mut scene.command(&format!("run {LOCAL} {flags}"))).refused(2, &[words]);
     }
+
+    scene.reset();
+    shell(&scene.user, "chmod a-w data/bans.json");
+    let (node, _) = scene.start().unwrap();
+    for change in ["peers ban 192.0.2.8", "peers unban 192.0.2.8"] {
+        assert!(scene.ask(Some(&node), change).unwrap_err().contains("bans.json"), "{change}");
+    }
+    node.stop();
     scene.reset();
 }
 

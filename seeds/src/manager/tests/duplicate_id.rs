@@ -45,6 +45,15 @@ fn the_later_of_two_living_nodes_with_one_id_is_refused_and_the_earlier_is_told_
 }
 
 #[test]
+fn a_copy_that_dials_twice_at_once_displaces_nobody() {
+    let mut rig = Rig::new(|_| {});
+    let [first, copy] = rig.twins([Some(1), Some(2)]);
+    let again = rig.guest(1);
+    rig.pong(first);
+    assert_eq!(rig.closed, [again, copy]);
+}
+
+#[test]
 fn neither_a_restart_nor_a_second_dial_is_taken_for_a_copy() {
     for instances in [[Some(1), Some(2)], [None, None]] {
         let mut rig = Rig::new(|_| {});
