@@ -170,6 +170,7 @@ fn the_cap_counts_fees_and_holds_across_calls_processes_and_restarts() {
     penniless.is_refused("pay", one.clone(), "insufficient balance");
     penniless.is_refused("pay", json!({"to": payee, "value": "18446744073.709551615"}), "cap");
     penniless.is_refused("pay", json!({"to": payee, "value": "-1"}), "`value`");
+    penniless.is_refused("pay", json!({"to": payee, "value": 0.1}), "insufficient balance");
     assert_eq!(penniless.call("whoami", json!({})).ours["spending"]["left"], "4");
     penniless.leave();
 
@@ -179,8 +180,10 @@ fn the_cap_counts_fees_and_holds_across_calls_processes_and_restarts() {
     assert_eq!(paid.count(), 3);
     models.into_iter().for_each(Model::leave);
     Model::start(&user, "--spend dev2 --spend-cap 4").is_refused("pay", one, "cap");
-    user.ok("mine 1");
+    let mined = user.json("mine 1");
     assert_eq!(user.balance("payee"), "3 ANM");
+    let block = Model::start(&user, "").call("get_block", json!({"hash": text(&mined["hash"])[2..10]})).ours;
+    assert_eq!(block["transactions"], 3);
 }
 
 #[test]
@@ -243,6 +246,7 @@ fn every_tool_has_a_portable_schema_and_takes_numbers_and_booleans_as_models_sen
             assert!(!ours.to_string().contains("schema"), "{name}: {ours}");
         }
     }
+    assert!(!model.call("whoami", Value::Null).is_error);
     for wrong in [json!("ten"), json!(1.5), json!("-1"), json!(1e19)] {
         model.is_refused("read_mail", json!({"after": wrong}), "schema");
     }

@@ -142,6 +142,21 @@ fn a_full_disk_stops_the_node_and_it_resumes_once_there_is_room() {
     }
 }
 
+#[test]
+fn mail_that_has_no_room_to_be_migrated_can_be_read() {
+    let user = User::new();
+    user.ok("agent new bob");
+    user.regtest("").stop();
+    let fixture = include_bytes!("../../../agents/moltcomm/tests/fixtures/v1-closed.redb.zst");
+    let mail = zstd::decode_all(&fixture[..]).unwrap();
+    user.write("data/agents/bob/moltcomm/layout.json", r#"{"version":1}"#);
+    user.write("data/agents/bob/moltcomm/mail.redb", &mail);
+    let blocks = mail.len() / 512;
+    let _node = user.node(&mut user.shell(&format!("ulimit -f {blocks}; exec '{PROGRAM}' run --json {LOCAL}")));
+    assert!(user.ok("molt inbox bob").contains("pay 600"));
+    user.finish(&mut user.command("molt send --from bob --to bob hello")).refused(1, &["mail.redb"]);
+}
+
 /// `fixtures/v1` was written by version 0.1.0 on regtest: payments of each algorithm, a share, a blob, an abandoned branch,
 /// a pending payment and a ban. Its keys guard nothing. It is never made anew: a new format gets a fixture of its own.
 #[test]

@@ -1,7 +1,7 @@
 //! What the machine says of each peer's chain, by which the node judges whether it is ready.
 
 use animesh_sync::PeerSync;
-use animesh_wire::Height;
+use animesh_wire::{Height, Message};
 
 use crate::world::{BUSY, SECOND, World, remote};
 
@@ -55,4 +55,17 @@ fn a_clock_that_is_put_right_stops_counting_with_the_next_block() {
     world.new_block(peer, &BUSY[1]);
     world.run(SECOND);
     assert_eq!(states(&world), [PeerSync::CaughtUp]);
+}
+
+#[test]
+fn only_what_was_asked_for_is_a_delivery() {
+    let mut world = World::new(&[]);
+    let peer = world.connect(remote(&BUSY[..1]));
+    world.until(|world| world.has(&BUSY[0]));
+    assert!(world.syncer.take_delivery());
+    world.run(SECOND);
+    world.syncer.take_delivery();
+    world.receive(peer, Message::Headers(vec![*BUSY[0].header(); 40]));
+    world.receive(peer, Message::Blocks(vec![BUSY[0].block.clone()]));
+    assert!(!world.syncer.take_delivery());
 }

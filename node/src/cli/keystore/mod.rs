@@ -54,7 +54,7 @@ impl Keystore {
     pub fn stored(&self) -> Result<Vec<Result<(Name, Key)>>> {
         let paths = stored::list(&self.dir, |name| name.ends_with(".json") && !name.starts_with('.'));
         let mut paths = paths.doing(format_args!("cannot read the wallet in {}", self.dir.display()))?;
-        paths.retain(|path| !path.is_dir());
+        paths.retain(|path| path.is_file() || !path.exists());
         paths.sort_by(|a, b| a.file_stem().cmp(&b.file_stem()));
         let (mut accounts, mut misnamed) = (Vec::new(), Vec::new());
         for path in paths {

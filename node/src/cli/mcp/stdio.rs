@@ -183,7 +183,7 @@ fn read_message(json: &[u8]) -> Result<ClientJsonRpcMessage, Option<Value>> {
     let (is_request, is_answered) = (has_method && id.is_some(), if has_method { id.is_some() } else { !has_outcome });
     let refuse = |code, why: String| is_answered.then(|| error(id.clone(), code, why));
     check_numbers(json).map_err(|why| refuse(ErrorCode::INVALID_PARAMS, why.to_string()))?;
-    match serde_json::from_slice(json) {
+    match serde_json::from_slice(json).map(without_null_params).and_then(serde_json::from_value) {
         Ok(message) if is_request == matches!(message, JsonRpcMessage::Request(_)) => Ok(message),
         Err(why) if why.is_syntax() => {
             let causes = "such as a lone surrogate, bytes that are not UTF-8, or nesting that is too deep";
@@ -194,6 +194,14 @@ fn read_message(json: &[u8]) -> Result<ClientJsonRpcMessage, Option<Value>> {
             Err(refuse(ErrorCode::INVALID_REQUEST, form.into()))
         }
     }
+}
+
+/// Some clients write `null` for a parameter that they leave out, as Go's do for an empty `arguments`.
+fn without_null_params(mut message: Value) -> Value {
+    if let Some(Value::Object(params)) = message.get_mut("params") {
+        params.retain(|_, value| !value.is_null());
+    }
+    message
 }
 
 /// What kind of message some text is, as far as it can be read. Parameters are skipped, whatever their strings hold.

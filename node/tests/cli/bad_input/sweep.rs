@@ -287,7 +287,7 @@ fn each_file(scene: &Scene) {
 
 /// Strays beside every file, and every file a link that works.
 fn strays_and_links(scene: &Scene) {
-    let mut all: Vec<_> = FILES.iter().flat_map(|(.., questions)| *questions).copied().chain(["db verify"]).collect();
+    let mut all: Vec<_> = FILES.iter().flat_map(|(.., questions)| *questions).copied().collect();
     all.sort_unstable();
     all.dedup();
     scene.reset();
@@ -320,6 +320,7 @@ fn strays_and_links(scene: &Scene) {
     }
     let before = scene.disk();
     assert_eq!(scene.answers(&all), right);
+    scene.ask(None, "db verify").unwrap();
 
     let (node, _) = scene.start().unwrap();
     for change in ["peers ban 192.0.2.8", "wish block alice eve", "agent rotate alice", "agent trust carol.json"] {
