@@ -11,7 +11,7 @@
  * @typedef {{nodeId: string, agent: string, network: string, peers: number, inbound: number, uptimeSecs: number,
  *   whyNoPeers: string | null, clockOffsetMs: number | null, head: {height: number, hash: string, timestamp: number},
  *   sync: {syncing: boolean, height: number, target: number, blocksPerSecond: number,
- *   outOfReach: number | null}}} Status
+ *   outOfReach: number | null}, whyNotReady: string | null}} Status
  * @typedef {{nowMs: number, status: Status, blockTimeMs: number | null, topics: Topic[], peers: Peer[], mesh: Mesh,
  *   blocks: Arrival[], pool: {count: number, bytes: number, capacity: number}, directoryBytes: number}} View
  * @typedef {{name?: string, agent_id?: string, moltcomm_id?: string, mxp_id?: string, capabilities: string[],
