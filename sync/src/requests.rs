@@ -114,6 +114,10 @@ impl Requests {
         true
     }
 
+    pub fn has_delivered(&self) -> bool {
+        self.delivered > 0
+    }
+
     pub fn saw_round_trip(&mut self, taken: Duration) {
         self.round_trip = Some(self.round_trip.map_or(taken, |least| least.min(taken)));
     }

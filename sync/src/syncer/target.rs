@@ -227,7 +227,10 @@ impl<C: ChainView> Syncer<C> {
             return;
         };
         let able = self.peers.values().filter(|peer| peer.serves().contains(&block.height));
-        let patience = able.filter_map(Peer::latency).min().map_or(BODY_TIMEOUT, |latency| latency * 6);
+        // Timeouts count as latency, which must not buy time for a peer that has never sent any of a block.
+        let latency =
+            |peer: &Peer| if peer.requests.has_delivered() { peer.latency() } else { peer.header_latency.get() };
+        let patience = able.filter_map(latency).min().map_or(BODY_TIMEOUT, |latency| latency * 6);
         let patience = patience.clamp(MIN_PATIENCE, BODY_TIMEOUT);
         let at = now.instant;
         let fresh = Watch { block, since: at, bytes, last_progress: at, deadline: at };

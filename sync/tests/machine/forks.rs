@@ -159,17 +159,21 @@ fn a_withheld_block_on_the_honest_chain_does_not_hide_the_honest_tip() {
     }
 }
 
+/// The branches have equal work, so their hashes set the order in which they are tried. Each round has other hashes.
 #[test]
 fn a_crowd_of_withheld_branches_only_delays_the_honest_one() {
-    let mut world = World::new(&[]);
-    for n in 0..2 * MAX_BRANCHES as u8 {
-        let mut builder = builder().miner(10 + n);
-        let blocks = [vec![busy_block(&mut builder, 1)], builder.empty(40)].concat();
-        world.connect(remote(&blocks).link(1, 1e9).headers_only());
+    for round in 0..30 {
+        let mut world = World::new(&[]);
+        for n in 0..2 * MAX_BRANCHES as u8 {
+            let mut builder = builder().miner(10 + 7 * round + n);
+            let share = builder.share();
+            let blocks = [vec![builder.block(Vec::new(), vec![share])], builder.empty(40)].concat();
+            world.connect(remote(&blocks).link(1, 1e9).headers_only());
+        }
+        let honest = world.connect(remote(&LONG[..20]));
+        let time = world.reach(&LONG[..20]);
+        assert!(time < 20 * SECOND && world.record(honest).points == 0, "round {round}: {time:?}");
     }
-    let honest = world.connect(remote(&LONG[..20]));
-    let time = world.reach(&LONG[..20]);
-    assert!(time < 20 * SECOND && world.record(honest).points == 0, "{time:?}");
 }
 
 /// Random trees, and peers on random links that come and go, half of which drop replies.
