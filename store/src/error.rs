@@ -40,11 +40,15 @@ impl Error {
         matches!(&self.kind, ErrorKind::Io(error) if matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem))
     }
 
-    /// Whether the disk, a quota or a limit on files left no room.
+    /// Whether a write found no room.
     pub fn is_out_of_space(&self) -> bool {
-        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
-        matches!(&self.kind, ErrorKind::Io(error) if matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge))
+        matches!(&self.kind, ErrorKind::Io(error) if is_out_of_space(error))
     }
+}
+
+/// Whether the disk, a quota or a limit on files left no room.
+pub fn is_out_of_space(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge)
 }
 
 /// A failure below the level that knows the file's name.

@@ -18,6 +18,6 @@ mod table;
 pub mod testing;
 
 pub use database::{Check, Database, Options};
-pub use error::{Error, ErrorKind, Fault};
+pub use error::{Error, ErrorKind, Fault, is_out_of_space};
 pub use file::{Mode, exists, rename_durably};
 pub use table::{Access, Codec, ONLY, Plain, Reading, Table, Writing};

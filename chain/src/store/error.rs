@@ -50,11 +50,9 @@ impl StoreError {
     }
 
     pub(crate) fn io(path: &Path, error: &io::Error) -> Self {
-        match error.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge => {
-                Self::Full { path: path.into() }
-            }
-            _ => Self::Io { path: path.into(), what: error.to_string() },
+        match animesh_store::is_out_of_space(error) {
+            true => Self::Full { path: path.into() },
+            false => Self::Io { path: path.into(), what: error.to_string() },
         }
     }
 }

@@ -336,7 +336,7 @@ fn the_one(mut cards: Vec<Card>, text: &str) -> Result<Option<Card>, Error> {
     }
 }
 
-/// Whether it is an agent's name in lower case.
+/// Whether it is an agent's name, in any letter case.
 fn is_folder_name(name: &str) -> bool {
     !name.starts_with('-') && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
 }

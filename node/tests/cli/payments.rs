@@ -14,6 +14,20 @@ fn reorganise(user: &User, other: &User, other_node: &Node) {
     user.ok(&format!("peers remove {}", other_node.id()));
 }
 
+/// Makes the account `till`, and mines it 100 ANM from `dev0`.
+fn fund_till(user: &User) {
+    user.ok("wallet new till");
+    user.ok("tx send --from dev0 --to till --value 100");
+    user.ok("mine");
+}
+
+/// Moves `user`'s node to a longer chain, on which `dev0` has spent that nonce on another payment.
+fn undo_the_funding(user: &User, other: &User, other_node: &Node) {
+    other.ok("tx send --from dev0 --to dev1 --value 1");
+    other.ok("mine 2");
+    reorganise(user, other, other_node);
+}
+
 #[test]
 fn more_payments_than_a_sender_may_have_pending_come_back_from_a_reorganisation() {
     let (user, other) = (User::new(), User::new());
@@ -45,14 +59,10 @@ fn more_payments_than_a_sender_may_have_pending_come_back_from_a_reorganisation(
 fn a_payment_whose_funds_are_outspent_stays_pending_and_is_warned_of() {
     let (user, other) = (User::new(), User::new());
     let (node, other_node) = (user.regtest(""), other.regtest(""));
-    user.ok("wallet new till");
-    user.ok("tx send --from dev0 --to till --value 100");
-    user.ok("mine");
+    fund_till(&user);
     let waiting = user.spawn(&mut user.command("tx send --from till --to dev5 --value 90 --wait --json"));
     let hash = until("it is sent", || node.rpc().call("mempool.getPending", json!([]))?[0].as_str().map(str::to_owned));
-    other.ok("tx send --from dev0 --to dev1 --value 1");
-    other.ok("mine 2");
-    reorganise(&user, &other, &other_node);
+    undo_the_funding(&user, &other, &other_node);
 
     let found = user.json(&format!("tx get {hash}"));
     assert!(found["status"] == "pending" && text(&found["reason"]).contains("waits for funds"), "{found}");
@@ -73,13 +83,9 @@ fn a_payment_whose_funds_are_outspent_stays_pending_and_is_warned_of() {
 fn a_payment_that_waits_for_funds_is_cancelled_without_them() {
     let (user, other) = (User::new(), User::new());
     let (_node, other_node) = (user.regtest(""), other.regtest(""));
-    user.ok("wallet new till");
-    user.ok("tx send --from dev0 --to till --value 100");
-    user.ok("mine");
+    fund_till(&user);
     user.ok("tx send --from till --to dev5 --value 90 --fee 0.5");
-    other.ok("tx send --from dev0 --to dev1 --value 1");
-    other.ok("mine 2");
-    reorganise(&user, &other, &other_node);
+    undo_the_funding(&user, &other, &other_node);
 
     let replace =
         |flags: &str| user.finish(&mut user.command(&format!("tx send --from till --to till --nonce 0 {flags}")));

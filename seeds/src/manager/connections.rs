@@ -175,12 +175,11 @@ impl PeerManager {
                 self.replace_if_silent(peer, now);
             }
         }
-        let instance = |peer| self.links.get(&peer).and_then(|link| link.instance);
         let (older, newer) = match self.links_of.get(&node).map(Vec::as_slice) {
             Some(&[older, newer]) => (older, newer),
             // A second dial of what may be a copy, which must not displace the first node.
             Some(&[oldest, older, newer])
-                if instance(oldest) != instance(older) && instance(older) == instance(newer) =>
+                if !self.is_one_process(oldest, older) && self.is_one_process(older, newer) =>
             {
                 return self.close(newer, DUPLICATE, now);
             }
@@ -191,8 +190,7 @@ impl PeerManager {
             _ => return,
         };
         let is_ours = |peer| self.links.get(&peer).is_some_and(|link| !link.inbound);
-        let instance = |peer| self.links.get(&peer).and_then(|link| link.instance);
-        let is_one_process = instance(older) == instance(newer);
+        let is_one_process = self.is_one_process(older, newer);
         let we_yield = is_one_process && self.config.node_id > node;
         match (is_ours(older), is_ours(newer)) {
             (true, true) if is_one_process => self.close(newer, DUPLICATE, now),
@@ -200,6 +198,12 @@ impl PeerManager {
             (true, false) if we_yield => self.close(older, DUPLICATE, now),
             _ => drop(self.deadlines.insert((now.instant + TWIN_GRACE, older))),
         }
+    }
+
+    /// Whether the far ends of two connections state the same instance, or neither states one.
+    fn is_one_process(&self, one: PeerId, other: PeerId) -> bool {
+        let instance = |peer| self.links.get(&peer).and_then(|link| link.instance);
+        instance(one) == instance(other)
     }
 
     /// Has a connection end at a set time.

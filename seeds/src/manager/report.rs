@@ -75,10 +75,11 @@ impl PeerManager {
     /// Whether we were told to join anybody, and have. A seed source that lists only ourselves is a network's first node's.
     pub fn joining(&self) -> Joining {
         let named = || self.targets.all.iter().filter(|((origin, _), _)| *origin != Origin::Lan);
+        let others = || named().map(|(_, target)| target).filter(|target| !target.is_ourselves);
         let is_connected = |target: &Target| target.node.is_some_and(|node| self.links_of.contains_key(&node));
         if named().any(|(_, target)| target.group.is_some() || is_connected(target)) {
             Joining::Reached
-        } else if named().filter(|(_, it)| !it.is_ourselves).map(|(_, it)| it.has_refused).min() == Some(true) {
+        } else if others().next().is_some() && others().all(|target| target.has_refused) {
             Joining::Refused
         } else if self.targets.operator_named_us
             || named().any(|((origin, _), target)| *origin == Origin::Operator || !target.is_ourselves)

@@ -40,8 +40,7 @@ pub enum StoreError {
 
 impl StoreError {
     pub(super) fn is_lack_of_room(&self) -> bool {
-        use std::io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
-        matches!(self, Self::Io { source, .. } if [StorageFull, QuotaExceeded, FileTooLarge].contains(&source.kind()))
+        matches!(self, Self::Io { source, .. } if animesh_store::is_out_of_space(source))
     }
 }
 

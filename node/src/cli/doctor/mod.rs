@@ -70,7 +70,7 @@ pub fn run(args: Args, context: &Context) -> Result {
             vec![Check("ports").ok(format_args!("the node has {}", count(status.listen.len(), "listener")))]
         }
         None if DataDir::is_held(&context.dir())? => vec![Check("ports").skipped("a node runs here with its RPC off")],
-        None => [machine::ports(&config), vec![machine::files(&config)]].into_iter().flatten().collect(),
+        None => machine::ports(&config).into_iter().chain([machine::files(&config)]).collect(),
     };
     findings.extend(process::block_on(reach::check(&config, running.as_ref()))?);
     findings.extend([machine::udp_buffers(), machine::open_files(&config), machine::disk(&context.dir())]);

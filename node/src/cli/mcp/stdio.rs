@@ -78,6 +78,11 @@ impl Batch {
 }
 
 impl Batches {
+    /// Whether a request with this id is unanswered in an open batch, or in the one that is being read.
+    fn is_in_use(&self, id: &Value, new: &Batch) -> bool {
+        self.0.lock().iter().chain([new]).any(|batch| batch.unanswered.contains(id))
+    }
+
     /// What to write now for a message of the server's: itself, the batch that it completes, or nothing.
     fn answer(&self, message: Value) -> Option<Value> {
         match message.get("id").filter(|_| message.get("method").is_none()).cloned() {
@@ -138,15 +143,7 @@ impl Reader {
         let (mut batch, mut messages) = (Batch::default(), Vec::new());
         for item in array_items(line) {
             match read_message(item) {
-                Ok(JsonRpcMessage::Request(request))
-                    if self
-                        .batches
-                        .0
-                        .lock()
-                        .iter()
-                        .chain([&batch])
-                        .any(|it| it.unanswered.contains(&json!(request.id))) =>
-                {
+                Ok(JsonRpcMessage::Request(request)) if self.batches.is_in_use(&json!(request.id), &batch) => {
                     batch.answers.push(error(Some(json!(request.id)), ErrorCode::INVALID_REQUEST, "the id is in use"));
                 }
                 Ok(message) => {
