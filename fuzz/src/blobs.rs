@@ -45,7 +45,7 @@ struct World {
     is_cramped: bool,
     now: Instant,
     /// What each connected peer has been asked for, and whether that is a chunk.
-    requests: BTreeMap<PeerId, VecDeque<(Hash, bool)>>,
+    requests: BTreeMap<ConnectionId, VecDeque<(Hash, bool)>>,
     connections: u64,
     finished: Vec<(Hash, bool)>,
 }
@@ -91,7 +91,7 @@ pub fn run(input: &mut Input) {
 impl World {
     fn step(&mut self, input: &mut Input) {
         let (event, blob, now) = (input.below(16), &BLOBS[input.pick(&[0, 0, 1, 1, 2, 3, 4])], self.now);
-        let peer = self.requests.keys().nth(input.below(self.requests.len())).copied().unwrap_or(PeerId(0));
+        let peer = self.requests.keys().nth(input.below(self.requests.len())).copied().unwrap_or(ConnectionId(0));
         let (info, payment) = (blob.manifest.info, Payment::of(&blob.payment).unwrap());
         match event {
             0 => _ = self.connect(),
@@ -111,7 +111,7 @@ impl World {
         }
     }
 
-    fn answer(&mut self, peer: PeerId, input: &mut Input) {
+    fn answer(&mut self, peer: ConnectionId, input: &mut Input) {
         let Some((hash, is_chunk)) = self.requests.get_mut(&peer).and_then(VecDeque::pop_front) else { return };
         let item = match is_chunk {
             true => {
@@ -130,21 +130,21 @@ impl World {
         }
     }
 
-    fn connect(&mut self) -> PeerId {
+    fn connect(&mut self) -> ConnectionId {
         self.connections += 1;
-        self.requests.insert(PeerId(self.connections), VecDeque::new());
-        self.fetcher.handle_connected(PeerId(self.connections), self.now);
+        self.requests.insert(ConnectionId(self.connections), VecDeque::new());
+        self.fetcher.handle_connected(ConnectionId(self.connections), self.now);
         self.act();
-        PeerId(self.connections)
+        ConnectionId(self.connections)
     }
 
-    fn disconnect(&mut self, peer: PeerId) {
+    fn disconnect(&mut self, peer: ConnectionId) {
         self.requests.remove(&peer);
         self.fetcher.handle_disconnected(peer, self.now);
         self.act();
     }
 
-    fn say(&mut self, peer: PeerId, message: Message) {
+    fn say(&mut self, peer: ConnectionId, message: Message) {
         let find_tx = |hash: &Hash| BLOBS.iter().map(|blob| blob.payment.clone()).find(|tx| tx.hash() == *hash);
         self.fetcher.handle_message(peer, message, find_tx, self.now);
     }

@@ -5,7 +5,7 @@
 use std::sync::{Arc, LazyLock};
 
 use animesh_chain::testing::key;
-use animesh_mesh::{AgentKey, Card, Entry, GuestCheck, Note, Relaying, Router};
+use animesh_overlay::{AgentKey, Card, DirectoryRecord, Entry, GuestCheck, Relaying, Router};
 use animesh_wire::cbor::{self, ByteString, Map};
 use animesh_wire::{Hash, Topic};
 use bytes::Bytes;
@@ -44,11 +44,11 @@ fn signed(body: &[u8]) -> Bytes {
 
 fn note(bytes: Bytes) {
     let any_guest: GuestCheck = Arc::new(|_, _, _| true);
-    let read = holds_at_most((128 << 10) + 64 * bytes.len(), || Note::check(bytes, Hash::ZERO, &any_guest));
+    let read = holds_at_most((128 << 10) + 64 * bytes.len(), || DirectoryRecord::check(bytes, Hash::ZERO, &any_guest));
     let Ok(note) = read.map_err(is_one_line) else { return };
     assert_eq!(note.page().origin, key(0).node_id());
     let (mut router, issued) = (Router::new(node(0), Relaying::Freely, [0; 32]), note.issued());
-    router.publish(note, animesh_mesh::Now { instant: std::time::Instant::now(), unix_ms: NOW_MS });
+    router.publish(note, animesh_overlay::Now { instant: std::time::Instant::now(), unix_ms: NOW_MS });
     for listing in router.listings(None) {
         listing.entry.capabilities().iter().for_each(is_one_line);
         match listing.entry {
@@ -59,7 +59,7 @@ fn note(bytes: Bytes) {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let note = Note::of_agents(key(0), Hash::ZERO, 0, NOW_MS, std::slice::from_ref(&AGENT));
+    let note = DirectoryRecord::of_agents(key(0), Hash::ZERO, 0, NOW_MS, std::slice::from_ref(&AGENT));
     let body: Bytes = cbor::Value::parse(note.bytes()).unwrap().fields(["body"]).unwrap()[0].get().unwrap();
     let guest =
         Map([("topic", &Topic::MXP), ("id", &"guest"), ("caps", &vec!["echo"]), ("detail", &ByteString(b"{}"))]);

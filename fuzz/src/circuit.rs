@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use animesh_mesh::fuzzing::End;
+use animesh_overlay::fuzzing::End;
 
 use crate::input::Input;
 pub use crate::samples::noise as seeds;

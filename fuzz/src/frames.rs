@@ -162,7 +162,7 @@ fn messages() -> Vec<Message> {
     let agents = [
         Agents::Have(vec![Have { page, issued: 1, hops: 1 }]),
         Agents::Want(vec![page]),
-        Agents::Note { note: "note".into(), hops: 1, query: Some(1) },
+        Agents::Record { note: "note".into(), hops: 1, query: Some(1) },
         Agents::Find { query: 1, key: hash(1), hops: 1 },
         Agents::Open(Open { path, topic: Topic::WISH, to: node, hops: 1, budget: 9, detour: false }),
         Agents::Taken(path),

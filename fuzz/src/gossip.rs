@@ -36,7 +36,7 @@ static BURST: LazyLock<Vec<Object>> = LazyLock::new(|| (100..200).map(|nonce| Ob
 #[derive(Default)]
 struct Node {
     pool: BTreeMap<Hash, Object>,
-    queued: BTreeMap<PeerId, usize>,
+    queued: BTreeMap<ConnectionId, usize>,
 }
 
 impl Host for Node {
@@ -48,7 +48,7 @@ impl Host for Node {
         self.pool.values().filter(|object| object.topic() == topic).map(Object::id).collect()
     }
 
-    fn queued_bytes(&self, peer: PeerId, _: Lane) -> usize {
+    fn queued_bytes(&self, peer: ConnectionId, _: Lane) -> usize {
         self.queued.get(&peer).copied().unwrap_or(0)
     }
 }
@@ -58,11 +58,11 @@ struct World {
     node: Node,
     now: Instant,
     /// The credits that each connected peer has given us and we have not spent.
-    credits: BTreeMap<PeerId, BTreeMap<Topic, u64>>,
+    credits: BTreeMap<ConnectionId, BTreeMap<Topic, u64>>,
     connections: u64,
     checking: Vec<Object>,
     passed: BTreeSet<ShortId>,
-    asked: BTreeSet<(PeerId, ShortId)>,
+    asked: BTreeSet<(ConnectionId, ShortId)>,
 }
 
 pub fn run(input: &mut Input) {
@@ -85,7 +85,7 @@ pub fn run(input: &mut Input) {
 impl World {
     fn step(&mut self, input: &mut Input) {
         let (event, now) = (input.below(32), self.now);
-        let peer = self.credits.keys().nth(input.below(self.credits.len())).copied().unwrap_or(PeerId(0));
+        let peer = self.credits.keys().nth(input.below(self.credits.len())).copied().unwrap_or(ConnectionId(0));
         match event {
             0 => drop(self.connect(
                 input.below(8) as u64,
@@ -151,22 +151,22 @@ impl World {
         keeps_at_most(256 << 10, self.gossip);
     }
 
-    fn connect(&mut self, name: u64, features: Features, outbound: bool) -> PeerId {
+    fn connect(&mut self, name: u64, features: Features, outbound: bool) -> ConnectionId {
         self.connections += 1;
-        let peer = PeerId(self.connections);
+        let peer = ConnectionId(self.connections);
         self.credits.insert(peer, Topic::ALL.map(|topic| (topic, topic.initial_credits().into())).into());
         self.gossip.handle_connected(peer, node(name), features, outbound, self.now);
         self.act();
         peer
     }
 
-    fn disconnect(&mut self, peer: PeerId) {
+    fn disconnect(&mut self, peer: ConnectionId) {
         self.credits.remove(&peer);
         self.gossip.handle_disconnected(peer, &self.node, self.now);
         self.act();
     }
 
-    fn say(&mut self, peer: PeerId, message: Message) {
+    fn say(&mut self, peer: ConnectionId, message: Message) {
         let (topic, granted) = match &message {
             Message::Credits { topic, credits } => (*topic, *credits),
             Message::Mesh(Mesh::Update(update)) => (update.topic, update.credits),
@@ -226,7 +226,7 @@ impl World {
         }
     }
 
-    fn sent(&mut self, peers: &[PeerId], message: &Message) {
+    fn sent(&mut self, peers: &[ConnectionId], message: &Message) {
         let shorten = |hashes: &[Hash]| hashes.iter().map(|&id| id.into()).collect();
         let (told, asked): (Vec<ShortId>, Vec<ShortId>) = match message {
             Message::Gossip { object, .. } => (shorten(&[object.id()]), Vec::new()),

@@ -60,7 +60,7 @@ impl World {
             }
             3 => {
                 let share = self.share(input);
-                self.chain.admit_share(share, input.pick(&[None, Some(PeerId(1))]), NOW_MS)
+                self.chain.admit_share(share, input.pick(&[None, Some(ConnectionId(1))]), NOW_MS)
             }
             4 => return self.mine_pool(),
             _ => {

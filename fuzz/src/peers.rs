@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use animesh_seeds::*;
 use animesh_wire::discovery::{Claim, Discovery, Record};
-use animesh_wire::{Bye, ByeCode, Features, Message, NodeId, PeerAddr, PeerId, SigAlg, Transport};
+use animesh_wire::{Bye, ByeCode, ConnectionId, Features, Message, NodeId, PeerAddr, SigAlg, Transport};
 
 use crate::check::{arrives, is_one_line};
 use crate::input::Input;
@@ -21,7 +21,7 @@ const MAX_INBOUND: usize = 6;
 struct World {
     manager: PeerManager,
     now: Now,
-    connected: BTreeMap<PeerId, NodeId>,
+    connected: BTreeMap<ConnectionId, NodeId>,
     connections: u64,
     dials: Vec<(DialId, PeerAddr)>,
     fetching: usize,
@@ -95,7 +95,7 @@ fn addr(input: &mut Input) -> PeerAddr {
 impl World {
     fn step(&mut self, input: &mut Input) {
         let (event, now) = (input.below(31), self.now);
-        let peer = self.connected.keys().nth(input.below(self.connected.len())).copied().unwrap_or(PeerId(0));
+        let peer = self.connected.keys().nth(input.below(self.connected.len())).copied().unwrap_or(ConnectionId(0));
         let target = |input: &mut Input| {
             if input.flag() { BanTarget::Ip(socket(input).ip()) } else { BanTarget::NodeId(node(input)) }
         };
@@ -179,13 +179,13 @@ impl World {
 
     fn connection(&mut self, node_id: NodeId, addr: PeerAddr, inbound: bool, input: &mut Input) -> Connection {
         self.connections += 1;
-        self.connected.insert(PeerId(self.connections), node_id);
+        self.connected.insert(ConnectionId(self.connections), node_id);
         let (remote, features) = (
             addr.socket().unwrap_or_else(|| socket(input)),
             input.pick(&[Features::DISCOVERY, Features::DISCOVERY, Features::NONE]),
         );
         let instance = input.pick(&[None, Some(1), Some(2)]);
-        Connection { peer: PeerId(self.connections), node_id, addr, remote, inbound, features, instance }
+        Connection { peer: ConnectionId(self.connections), node_id, addr, remote, inbound, features, instance }
     }
 
     fn record(&self, of: Option<&NodeId>, input: &mut Input) -> Record {

@@ -8,9 +8,9 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use animesh_chain::testing::key;
-use animesh_mesh::{Action, Key, Note, NoteError, Now, Protocol, Relaying, Router};
+use animesh_overlay::{Action, DirectoryRecord, Key, Now, Protocol, RecordError, Relaying, Router};
 use animesh_wire::agents::{Agents, Cell, Have, MAX_CELL, Open, Page, PathId};
-use animesh_wire::{Features, Hash, Message, NodeId, PeerId, Topic};
+use animesh_wire::{ConnectionId, Features, Hash, Message, NodeId, Topic};
 use bytes::Bytes;
 
 use crate::cards::AGENT;
@@ -23,11 +23,11 @@ pub use crate::samples::noise as seeds;
 const NODES: usize = 6;
 
 /// Of each node: current, newer, on another page, expired and from the future.
-static NOTES: LazyLock<Vec<Note>> = LazyLock::new(|| {
+static NOTES: LazyLock<Vec<DirectoryRecord>> = LazyLock::new(|| {
     let versions = [(0, NOW_MS), (0, NOW_MS + 1), (1, NOW_MS), (0, 1), (0, u64::MAX)];
     let of = |node| {
         versions.map(|(page, issued)| {
-            Note::of_agents(key(node), Hash::ZERO, page, issued, &vec![AGENT.clone(); page.into()])
+            DirectoryRecord::of_agents(key(node), Hash::ZERO, page, issued, &vec![AGENT.clone(); page.into()])
         })
     };
     (0..NODES).flat_map(of).collect()
@@ -37,11 +37,11 @@ struct World {
     router: Router,
     now: Now,
     /// The credits that each connected peer has given us and we have not spent.
-    credits: BTreeMap<PeerId, BTreeMap<Topic, u64>>,
+    credits: BTreeMap<ConnectionId, BTreeMap<Topic, u64>>,
     connections: u64,
     checking: Vec<(u64, Bytes)>,
     /// Paths that were named on a link, and those that start or end here.
-    paths: Vec<(PeerId, PathId, Topic)>,
+    paths: Vec<(ConnectionId, PathId, Topic)>,
     own: Vec<PathId>,
     queries: Vec<u64>,
 }
@@ -86,7 +86,7 @@ fn hops(input: &mut Input) -> u8 {
 impl World {
     fn step(&mut self, input: &mut Input) {
         let (event, now) = (input.below(28), self.now);
-        let mut peer = self.credits.keys().nth(input.below(self.credits.len())).copied().unwrap_or(PeerId(0));
+        let mut peer = self.credits.keys().nth(input.below(self.credits.len())).copied().unwrap_or(ConnectionId(0));
         let mut path = |input: &mut Input| match self.paths.iter().rev().nth(input.below(5)) {
             Some(&(link, path, topic)) if input.byte() != 1 => (std::mem::replace(&mut peer, link), path, topic),
             _ => (peer, PathId(input.number()), input.pick(&Topic::CIRCUITS)),
@@ -98,7 +98,7 @@ impl World {
                 hops: hops(input),
             })),
             1 => Agents::Want(input.list(4, page)),
-            2 | 3 => Agents::Note {
+            2 | 3 => Agents::Record {
                 note: input.pick(&NOTES).bytes().clone(),
                 hops: hops(input),
                 query: input.flag().then(|| input.pick(&self.queries)),
@@ -133,7 +133,7 @@ impl World {
         self.router.handle_message(peer, message, now);
     }
 
-    fn happen(&mut self, event: usize, peer: PeerId, input: &mut Input) {
+    fn happen(&mut self, event: usize, peer: ConnectionId, input: &mut Input) {
         let (now, own) = (self.now, self.own.iter().rev().nth(input.below(3)).copied().unwrap_or(PathId(0)));
         match event {
             15 => self.connect(key(1 + input.below(NODES - 1)).node_id()),
@@ -146,7 +146,7 @@ impl World {
             18 | 19 if !self.checking.is_empty() => {
                 let (job, bytes) = self.checking.remove(input.below(self.checking.len()));
                 let note = NOTES.iter().find(|note| *note.bytes() == bytes).filter(|_| input.byte() != 1);
-                self.router.handle_checked(job, note.cloned().ok_or(NoteError::Signature), now);
+                self.router.handle_checked(job, note.cloned().ok_or(RecordError::Signature), now);
             }
             20 => self.router.publish(input.pick(&NOTES[..3]), now),
             21 => _ = self.router.find(Key::node(node(input)), now),
@@ -165,13 +165,13 @@ impl World {
 
     fn connect(&mut self, node: NodeId) {
         self.connections += 1;
-        let peer = PeerId(self.connections);
+        let peer = ConnectionId(self.connections);
         self.credits.insert(peer, Topic::OF_AGENTS.map(|topic| (topic, topic.initial_credits().into())).into());
         self.router.handle_connected(peer, node);
         self.act();
     }
 
-    fn disconnect(&mut self, peer: PeerId) {
+    fn disconnect(&mut self, peer: ConnectionId) {
         self.credits.remove(&peer);
         self.router.handle_disconnected(peer, self.now);
         self.act();
@@ -206,7 +206,7 @@ impl World {
         closed.into_iter().for_each(|peer| self.disconnect(peer));
     }
 
-    fn sent(&mut self, peer: PeerId, message: &Message) {
+    fn sent(&mut self, peer: ConnectionId, message: &Message) {
         let Some(credits) = self.credits.get_mut(&peer) else { panic!("{message:?} is for {peer:?}, who has left") };
         if let Some(topic) = message.charged_topic() {
             credits.insert(topic, credits[&topic].checked_sub(1).expect("a message is sent without credit"));
@@ -214,7 +214,7 @@ impl World {
         match message {
             Message::Agents(Agents::Open(open)) => self.paths.push((peer, open.path, open.topic)),
             Message::Agents(Agents::Find { query, .. }) => self.queries.push(*query),
-            Message::Agents(Agents::Cell(_) | Agents::Note { .. }) => return,
+            Message::Agents(Agents::Cell(_) | Agents::Record { .. }) => return,
             _ => {}
         }
         arrives(message, Features::NONE);

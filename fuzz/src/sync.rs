@@ -62,7 +62,7 @@ struct World<'a> {
     syncer: Syncer<&'a Store>,
     store: &'a Store,
     now: Now,
-    remotes: BTreeMap<PeerId, Remote>,
+    remotes: BTreeMap<ConnectionId, Remote>,
     connections: u64,
     verifying: Vec<(JobId, Vec<Tx>)>,
     importing: Option<(JobId, Vec<FullBlock>)>,
@@ -126,7 +126,7 @@ fn spoil<T: Clone>(list: &mut Vec<T>, input: &mut Input, mut change: impl FnMut(
 impl World<'_> {
     fn step(&mut self, input: &mut Input) {
         let (event, now) = (input.below(32), self.now);
-        let peer = self.remotes.keys().nth(input.below(self.remotes.len())).copied().unwrap_or(PeerId(0));
+        let peer = self.remotes.keys().nth(input.below(self.remotes.len())).copied().unwrap_or(ConnectionId(0));
         match event {
             0..=2 if self.remotes.len() < 12 => self.join(input),
             3 => self.disconnect(peer),
@@ -175,7 +175,7 @@ impl World<'_> {
     }
 
     /// Answers one request, in or out of turn, truly or not.
-    fn reply(&mut self, peer: PeerId, input: &mut Input) {
+    fn reply(&mut self, peer: ConnectionId, input: &mut Input) {
         let Some(remote) = self.remotes.get_mut(&peer) else { return };
         let way = input.below(10);
         let Some(request) = remote.requests.remove(if way == 1 { remote.requests.len() / 2 } else { 0 }) else {
@@ -242,9 +242,15 @@ impl World<'_> {
         self.connect(chain, Head { height: tip.height, hash: tip.hash() }, !input.flag(), keeps_bodies);
     }
 
-    fn connect(&mut self, chain: &'static [Header], head: Head, meshes: bool, keeps_bodies: Option<u64>) -> PeerId {
+    fn connect(
+        &mut self,
+        chain: &'static [Header],
+        head: Head,
+        meshes: bool,
+        keeps_bodies: Option<u64>,
+    ) -> ConnectionId {
         self.connections += 1;
-        let (peer, features) = (PeerId(self.connections), if meshes { Features::MESH } else { Features::NONE });
+        let (peer, features) = (ConnectionId(self.connections), if meshes { Features::MESH } else { Features::NONE });
         self.remotes
             .insert(peer, Remote { chain, reads_heights: meshes, requests: VecDeque::new(), blame: Vec::new() });
         let identify = Identify { head, keeps_bodies, ..Identify::default() };
@@ -259,13 +265,13 @@ impl World<'_> {
         peer
     }
 
-    fn disconnect(&mut self, peer: PeerId) {
+    fn disconnect(&mut self, peer: ConnectionId) {
         self.remotes.remove(&peer);
         self.syncer.handle_disconnected(peer, self.now);
         self.act();
     }
 
-    fn say(&mut self, peer: PeerId, message: Message) {
+    fn say(&mut self, peer: ConnectionId, message: Message) {
         match message {
             Message::Data { items, .. } => {
                 let stored = Lookup::of_items(&items).read(&self.store);

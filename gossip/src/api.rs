@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use animesh_wire::{Bye, Hash, Lane, Message, Object, PeerId, Topic};
+use animesh_wire::{Bye, ConnectionId, Hash, Lane, Message, Object, Topic};
 
 /// What an operator may choose.
 #[derive(Clone, Debug)]
@@ -31,20 +31,20 @@ pub trait Host {
     fn pending(&self, topic: Topic) -> Vec<Hash>;
 
     /// The bytes that wait in one of a peer's send queues.
-    fn queued_bytes(&self, peer: PeerId, lane: Lane) -> usize;
+    fn queued_bytes(&self, peer: ConnectionId, lane: Lane) -> usize;
 }
 
 /// What the node is to do.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
     /// Send this to one peer.
-    Send(PeerId, Message),
+    Send(ConnectionId, Message),
     /// Encode this once and send it to each of these.
-    Broadcast(Vec<PeerId>, Message),
+    Broadcast(Vec<ConnectionId>, Message),
     /// Check a transaction or share, and answer with exactly one [`Gossip::handle_verdict`](crate::Gossip).
     Validate {
         /// Who sent it. It may have left since.
-        from: PeerId,
+        from: ConnectionId,
         /// The object.
         object: Object,
     },
@@ -52,14 +52,14 @@ pub enum Action {
     /// relayed only if it comes back through [`Gossip::publish`](crate::Gossip::publish).
     Deliver {
         /// Who sent it.
-        from: PeerId,
+        from: ConnectionId,
         /// NEWBLOCK, NEWHEAD, GOSSIP or INV.
         message: Message,
     },
     /// End the connection. The machine has already forgotten it.
-    Close(PeerId, Bye),
+    Close(ConnectionId, Bye),
     /// Refuse this peer's node for so long. A [`Action::Close`] follows.
-    Ban(PeerId, Duration),
+    Ban(ConnectionId, Duration),
 }
 
 /// What a check found.

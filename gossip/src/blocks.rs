@@ -6,7 +6,7 @@
 use std::time::Instant;
 
 use animesh_wire::limits::IDENTIFY_TIMEOUT;
-use animesh_wire::{Block, Hash, Header, Kind, Lane, Message, Object, PeerId, Topic};
+use animesh_wire::{Block, ConnectionId, Hash, Header, Kind, Lane, Message, Object, Topic};
 use rand::seq::SliceRandom;
 
 use crate::limits::QUEUE_FULL;
@@ -40,10 +40,10 @@ impl Link {
 /// Who gets which message about the tip.
 #[derive(Default)]
 struct Mail {
-    block: Vec<PeerId>,
-    head: Vec<PeerId>,
-    block_id: Vec<PeerId>,
-    header_id: Vec<PeerId>,
+    block: Vec<ConnectionId>,
+    head: Vec<ConnectionId>,
+    block_id: Vec<ConnectionId>,
+    header_id: Vec<ConnectionId>,
 }
 
 impl Mail {
@@ -73,7 +73,7 @@ impl Mail {
 
 impl Gossip {
     /// Passes a block, header or blob on to whoever checks it, and notes that the peer has it.
-    pub(crate) fn deliver(&mut self, from: PeerId, message: Message) {
+    pub(crate) fn deliver(&mut self, from: ConnectionId, message: Message) {
         self.count_delivery(&message);
         let hash = match &message {
             Message::NewBlock(block) => Some(block.hash()),
@@ -120,14 +120,14 @@ impl Gossip {
     }
 
     /// A new subscriber is owed a tip that may be newer than the head in our IDENTIFY.
-    pub(crate) fn owe_recent_tip(&mut self, peer: PeerId, topic: Topic) {
+    pub(crate) fn owe_recent_tip(&mut self, peer: ConnectionId, topic: Topic) {
         if let (Topic::BLOCKS | Topic::HEADERS, Some(tip), Some(link)) = (topic, &self.tip, self.links.get_mut(&peer)) {
             link.channels[topic].owed_tip = tip.at + IDENTIFY_TIMEOUT >= link.since;
         }
     }
 
     /// Sends a peer the tip that was held back from it, if it can go now.
-    pub(crate) fn send_owed_tip(&mut self, peer: PeerId, turn: Turn) {
+    pub(crate) fn send_owed_tip(&mut self, peer: ConnectionId, turn: Turn) {
         if let (Some(tip), Some(link)) = (&self.tip, self.links.get_mut(&peer)) {
             let mut mail = Mail::default();
             mail.address(link, tip, true, turn);
@@ -138,7 +138,7 @@ impl Gossip {
     fn post(&mut self, mail: Mail) {
         let Some(tip) = &self.tip else { return };
         let inv = |kind| Message::Inv { kind, hashes: vec![tip.header.hash()] };
-        let mut post = |peers: Vec<PeerId>, message: &dyn Fn() -> Message| {
+        let mut post = |peers: Vec<ConnectionId>, message: &dyn Fn() -> Message| {
             if !peers.is_empty() {
                 self.actions.push_back(Action::Broadcast(peers, message()));
             }

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use animesh_wire::{Bye, ByeCode, Message, PeerId, Topic};
+use animesh_wire::{Bye, ByeCode, ConnectionId, Message, Topic};
 
 use crate::limits::{MAX_OVERSPENT, MAX_WINDOW, TRICKLE};
 use crate::machine::{Gossip, Turn};
@@ -71,7 +71,7 @@ impl Window {
 
 impl Gossip {
     /// Charges a peer for a message. One that it had no credit for is to be dropped.
-    pub(crate) fn charge(&mut self, peer: PeerId, topic: Topic, turn: Turn) -> bool {
+    pub(crate) fn charge(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) -> bool {
         let Some(link) = self.links.get_mut(&peer) else { return false };
         if link.channels[topic].window.spend(topic.cost(), link.least_rtt, turn.now) {
             return true;
@@ -87,7 +87,7 @@ impl Gossip {
     }
 
     /// Has credits go back soon if the peer is running low.
-    pub(crate) fn plan_refill(&mut self, peer: PeerId, topic: Topic, now: Instant) {
+    pub(crate) fn plan_refill(&mut self, peer: ConnectionId, topic: Topic, now: Instant) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         if link.channels[topic].window.is_due() && !link.is_throttled(topic, self.pressure[topic]) {
             self.timers.wake(link, now + CREDIT_DELAY);
@@ -96,7 +96,7 @@ impl Gossip {
 
     /// Sends CREDITS if they are due. At a heartbeat, throttled peers get their trickle, and peers without feature
     /// bit 17, whose credits have no other frame to ride on, get whatever is owed.
-    pub(crate) fn refill(&mut self, peer: PeerId, topic: Topic, heartbeat: bool) {
+    pub(crate) fn refill(&mut self, peer: ConnectionId, topic: Topic, heartbeat: bool) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         let (throttled, plain) = (link.is_throttled(topic, self.pressure[topic]), !link.meshes);
         let window = &mut link.channels[topic].window;

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use animesh_wire::mesh::ShortId;
-use animesh_wire::{Block, Hash, NodeId, Object, PeerId, RelayHint, Topic};
+use animesh_wire::{Block, ConnectionId, Hash, NodeId, Object, RelayHint, Topic};
 use foldhash::fast::FixedState;
 
 use crate::limits::{CHECKING_BUSY, CHECKING_FULL, PARKED_AGE, PARKED_BLOCKS, PARKED_BYTES};
@@ -30,12 +30,12 @@ type Key = (Topic, ShortId);
 
 struct Check {
     object: Object,
-    from: PeerId,
+    from: ConnectionId,
     node: NodeId,
     hint: RelayHint,
     /// Whether it holds one of the sender's credits.
     charged: bool,
-    holders: Vec<PeerId>,
+    holders: Vec<ConnectionId>,
     since: Instant,
     parked: bool,
     tries: u8,
@@ -61,7 +61,7 @@ pub(crate) struct Checks {
     /// The blocks published so far.
     blocks: u64,
     /// Peers that have offers waiting for the checks to drain.
-    pub waiting: VecDeque<(PeerId, Topic)>,
+    pub waiting: VecDeque<(ConnectionId, Topic)>,
 }
 
 impl Checks {
@@ -71,7 +71,7 @@ impl Checks {
     }
 
     /// Notes that `peer` has an object, if it is one of these.
-    pub fn add_holder(&mut self, topic: Topic, short: ShortId, full: Option<Hash>, peer: PeerId) -> bool {
+    pub fn add_holder(&mut self, topic: Topic, short: ShortId, full: Option<Hash>, peer: ConnectionId) -> bool {
         let check = self.objects.get_mut(&(topic, short));
         let Some(check) = check.filter(|check| full.is_none_or(|id| id == check.object.id())) else { return false };
         if !check.holders.contains(&peer) {
@@ -105,7 +105,7 @@ impl Checks {
 
 impl Gossip {
     /// A transaction or share came.
-    pub(crate) fn receive(&mut self, peer: PeerId, object: Object, route: Route, turn: Turn) {
+    pub(crate) fn receive(&mut self, peer: ConnectionId, object: Object, route: Route, turn: Turn) {
         let (topic, id) = (object.topic(), object.id());
         let short = ShortId::from(id);
         let asked = self.answered(peer, topic, short, object.size(), turn.now);
@@ -137,7 +137,7 @@ impl Gossip {
         }
     }
 
-    fn begin_check(&mut self, from: PeerId, object: Object, route: Route, turn: Turn) {
+    fn begin_check(&mut self, from: ConnectionId, object: Object, route: Route, turn: Turn) {
         let topic = object.topic();
         let mut holders = self.obtained(topic, object.id(), object.size(), turn.now);
         holders.push(from);

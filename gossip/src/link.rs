@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use animesh_guard::Allowance;
 use animesh_wire::mesh::ShortId;
-use animesh_wire::{Features, Hash, NodeId, PeerId, Topic};
+use animesh_wire::{ConnectionId, Features, Hash, NodeId, Topic};
 
 use crate::Standing;
 use crate::credits::Window;
@@ -101,7 +101,7 @@ pub(crate) struct Feed {
 
 #[derive(Debug)]
 pub(crate) struct Link {
-    pub peer: PeerId,
+    pub peer: ConnectionId,
     pub node: NodeId,
     pub outbound: bool,
     /// Whether it has feature bit 17.
@@ -127,7 +127,7 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    pub fn new(peer: PeerId, node: NodeId, features: Features, outbound: bool, now: Instant) -> Self {
+    pub fn new(peer: ConnectionId, node: NodeId, features: Features, outbound: bool, now: Instant) -> Self {
         let channels = ByTopic::new(|topic| Channel {
             subscribed: false,
             paused: false,
@@ -191,7 +191,7 @@ impl Link {
 
 /// When each link next needs attention. A link that is woken looks at all of its work and sets its timer again.
 #[derive(Default)]
-pub(crate) struct Timers(BinaryHeap<Reverse<(Instant, PeerId)>>);
+pub(crate) struct Timers(BinaryHeap<Reverse<(Instant, ConnectionId)>>);
 
 impl Timers {
     pub fn wake(&mut self, link: &mut Link, at: Instant) {
@@ -206,7 +206,7 @@ impl Timers {
     }
 
     /// A link whose time has come. Timers that an earlier one replaced are dropped on the way, due or not.
-    pub fn pop(&mut self, links: &mut crate::Map<PeerId, Box<Link>>, now: Instant) -> Option<PeerId> {
+    pub fn pop(&mut self, links: &mut crate::Map<ConnectionId, Box<Link>>, now: Instant) -> Option<ConnectionId> {
         while let Some(&Reverse((at, peer))) = self.0.peek() {
             let link = links.get_mut(&peer).filter(|link| link.wake == Some(at));
             if link.is_some() && at > now {

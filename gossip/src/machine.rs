@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use animesh_wire::mesh::{Mesh, Update};
-use animesh_wire::{Bye, ByeCode, Features, Hash, Item, Message, NodeId, Object, PeerId, Topic};
+use animesh_wire::{Bye, ByeCode, ConnectionId, Features, Hash, Item, Message, NodeId, Object, Topic};
 use foldhash::fast::FixedState;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -36,12 +36,12 @@ pub(crate) struct Turn<'a> {
 pub(crate) struct Feeds {
     pub log: Log,
     /// The peers that have a [`Feed`](crate::link::Feed). Work for an object is in proportion to these.
-    pub audience: Vec<PeerId>,
+    pub audience: Vec<ConnectionId>,
     /// The last list of pending ids, the log's end when it was made, and the time.
     pub pending: Option<(Arc<[Hash]>, u64, Instant)>,
-    pub mesh: Vec<PeerId>,
+    pub mesh: Vec<ConnectionId>,
     /// The peers that we chose to follow.
-    pub followed: Vec<PeerId>,
+    pub followed: Vec<ConnectionId>,
 }
 
 /// One node's gossip. After each call, take the actions from [`Self::poll_action`] and look at [`Self::poll_timeout`].
@@ -49,9 +49,9 @@ pub struct Gossip {
     pub(crate) config: Config,
     pub(crate) rng: Xoshiro256PlusPlus,
     pub(crate) born: Instant,
-    pub(crate) links: Map<PeerId, Box<Link>>,
+    pub(crate) links: Map<ConnectionId, Box<Link>>,
     /// The keys of `links`, oldest first.
-    pub(crate) peers: Vec<PeerId>,
+    pub(crate) peers: Vec<ConnectionId>,
     pub(crate) topics: ByTopic<Feeds>,
     pub(crate) wants: ByTopic<Wants>,
     pub(crate) pressure: ByTopic<Pressure>,
@@ -106,7 +106,14 @@ impl Gossip {
     }
 
     /// A connection is ready, with these agreed `features`.
-    pub fn handle_connected(&mut self, peer: PeerId, node: NodeId, features: Features, outbound: bool, now: Instant) {
+    pub fn handle_connected(
+        &mut self,
+        peer: ConnectionId,
+        node: NodeId,
+        features: Features,
+        outbound: bool,
+        now: Instant,
+    ) {
         let mut link = Box::new(Link::new(peer, node, features, outbound, now));
         link.standing = self.scores.connect(node, now).min(Standing::Quarantined);
         let topics: Vec<_> = self.config.topics.iter().copied().filter(|&topic| link.knows(topic)).collect();
@@ -126,7 +133,7 @@ impl Gossip {
     }
 
     /// A connection has ended. What we had asked of it is asked of others.
-    pub fn handle_disconnected(&mut self, peer: PeerId, host: &dyn Host, now: Instant) {
+    pub fn handle_disconnected(&mut self, peer: ConnectionId, host: &dyn Host, now: Instant) {
         let turn = Turn { host, now };
         for topic in Topic::ALL {
             self.unsubscribe(peer, topic, turn);
@@ -142,7 +149,7 @@ impl Gossip {
     }
 
     /// A round trip was measured.
-    pub fn handle_rtt(&mut self, peer: PeerId, rtt: Duration) {
+    pub fn handle_rtt(&mut self, peer: ConnectionId, rtt: Duration) {
         if let Some(link) = self.links.get_mut(&peer) {
             link.measure(rtt.min(MAX_PATIENCE));
             link.pulse.heard = true;
@@ -150,7 +157,7 @@ impl Gossip {
     }
 
     /// A message came. Those that are not about gossip are ignored.
-    pub fn handle_message(&mut self, peer: PeerId, message: Message, host: &dyn Host, now: Instant) {
+    pub fn handle_message(&mut self, peer: ConnectionId, message: Message, host: &dyn Host, now: Instant) {
         let turn = Turn { host, now };
         let Some(link) = self.links.get_mut(&peer) else { return };
         link.pulse.heard = true;
@@ -218,7 +225,7 @@ impl Gossip {
         }
     }
 
-    fn updated(&mut self, peer: PeerId, update: Update, turn: Turn) {
+    fn updated(&mut self, peer: ConnectionId, update: Update, turn: Turn) {
         let Update { topic, credits, have, coming, want, skip, gone } = update;
         self.credited(peer, topic, credits);
         self.coming(peer, topic, &coming, turn.now);
@@ -228,13 +235,13 @@ impl Gossip {
         self.attend(peer, topic, turn);
     }
 
-    fn credited(&mut self, peer: PeerId, topic: Topic, credits: u32) {
+    fn credited(&mut self, peer: ConnectionId, topic: Topic, credits: u32) {
         if let Some(link) = self.links.get_mut(&peer) {
             link.channels[topic].credits = link.channels[topic].credits.saturating_add(credits);
         }
     }
 
-    fn paused(&mut self, peer: PeerId, topic: Topic, paused: bool, turn: Turn) {
+    fn paused(&mut self, peer: ConnectionId, topic: Topic, paused: bool, turn: Turn) {
         if let Some(link) = self.links.get_mut(&peer) {
             link.channels[topic].paused = paused;
             self.attend(peer, topic, turn);
@@ -242,7 +249,7 @@ impl Gossip {
     }
 
     /// A message did not decode. It costs the credits of the topic that it was `charged` to, if that could be told.
-    pub fn handle_malformed(&mut self, peer: PeerId, charged: Option<Topic>, host: &dyn Host, now: Instant) {
+    pub fn handle_malformed(&mut self, peer: ConnectionId, charged: Option<Topic>, host: &dyn Host, now: Instant) {
         let turn = Turn { host, now };
         let topic = charged.filter(|&topic| self.links.get(&peer).is_some_and(|link| link.knows(topic)));
         if let Some(topic) = topic.filter(|&topic| self.charge(peer, topic, turn)) {
@@ -252,25 +259,25 @@ impl Gossip {
     }
 
     /// Takes `points` from a peer's score, for a fault that another part found.
-    pub fn penalize(&mut self, peer: PeerId, points: f64, reason: &str, host: &dyn Host, now: Instant) {
+    pub fn penalize(&mut self, peer: ConnectionId, points: f64, reason: &str, host: &dyn Host, now: Instant) {
         self.punish(peer, None, points.abs(), reason, Turn { host, now });
     }
 
     /// The same for a request that the peer did not answer in time, which costs nothing while it delivers other things.
-    pub fn penalize_timeout(&mut self, peer: PeerId, points: f64, reason: &str, host: &dyn Host, now: Instant) {
+    pub fn penalize_timeout(&mut self, peer: ConnectionId, points: f64, reason: &str, host: &dyn Host, now: Instant) {
         if self.links.get(&peer).is_some_and(|link| !link.grace.covers(now)) {
             self.penalize(peer, points, reason, host, now);
         }
     }
 
     /// A peer has sent what another part asked it for: blocks, their contents, or a blob's chunks.
-    pub fn handle_delivery(&mut self, peer: PeerId, now: Instant) {
+    pub fn handle_delivery(&mut self, peer: ConnectionId, now: Instant) {
         if let Some(link) = self.links.get_mut(&peer) {
             link.grace.renew(now);
         }
     }
 
-    pub(crate) fn punish(&mut self, peer: PeerId, topic: Option<Topic>, points: f64, reason: &str, turn: Turn) {
+    pub(crate) fn punish(&mut self, peer: ConnectionId, topic: Option<Topic>, points: f64, reason: &str, turn: Turn) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         link.standing = self.scores.punish(link.node, topic, points, turn.now);
         match link.standing {
@@ -287,7 +294,7 @@ impl Gossip {
         }
     }
 
-    pub(crate) fn close(&mut self, peer: PeerId, bye: Bye, turn: Turn) {
+    pub(crate) fn close(&mut self, peer: ConnectionId, bye: Bye, turn: Turn) {
         if self.links.contains_key(&peer) {
             self.handle_disconnected(peer, turn.host, turn.now);
             self.actions.push_back(Action::Close(peer, bye));
@@ -355,23 +362,23 @@ impl Gossip {
         self.actions.pop_front()
     }
 
-    pub(crate) fn send(&mut self, peer: PeerId, message: Message) {
+    pub(crate) fn send(&mut self, peer: ConnectionId, message: Message) {
         self.actions.push_back(Action::Send(peer, message));
     }
 
-    pub(crate) fn broadcast(&mut self, peers: Vec<PeerId>, message: Message) {
+    pub(crate) fn broadcast(&mut self, peers: Vec<ConnectionId>, message: Message) {
         if !peers.is_empty() {
             self.actions.push_back(Action::Broadcast(peers, message));
         }
     }
 
     /// A connected peer's score.
-    pub fn score(&self, peer: PeerId, now: Instant) -> Option<f64> {
+    pub fn score(&self, peer: ConnectionId, now: Instant) -> Option<f64> {
         self.links.get(&peer).map(|link| self.scores.total(link.node, now))
     }
 
     /// A connected peer's scores, subscriptions and places in the mesh.
-    pub fn report(&self, peer: PeerId, now: Instant) -> Option<PeerReport> {
+    pub fn report(&self, peer: ConnectionId, now: Instant) -> Option<PeerReport> {
         let link = self.links.get(&peer)?;
         let score = self.scores.get(link.node, now)?;
         Some(PeerReport {

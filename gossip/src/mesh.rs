@@ -8,7 +8,7 @@
 use std::time::{Duration, Instant};
 
 use animesh_wire::mesh::Mesh;
-use animesh_wire::{Message, PeerId, Topic};
+use animesh_wire::{ConnectionId, Message, Topic};
 use rand::seq::SliceRandom;
 
 use crate::Standing;
@@ -37,7 +37,7 @@ impl Link {
 }
 
 impl Gossip {
-    pub(crate) fn subscribe(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    pub(crate) fn subscribe(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         if self.links.get(&peer).is_none_or(|link| link.channels[topic].subscribed) {
             return;
         }
@@ -57,7 +57,7 @@ impl Gossip {
         self.review_feed(peer, topic, turn);
     }
 
-    pub(crate) fn unsubscribe(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    pub(crate) fn unsubscribe(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         let channel = &mut link.channels[topic];
         (channel.subscribed, channel.owed_tip, channel.we_follow, channel.we_rely) = (false, false, false, false);
@@ -66,7 +66,7 @@ impl Gossip {
         self.leave_mesh(peer, topic, turn);
     }
 
-    pub(crate) fn grafted(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    pub(crate) fn grafted(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         let (wanted, size) = (self.has_mesh(topic), MESHED.contains(&topic).then(|| self.topics[topic].mesh.len()));
         let (Some(link), Some(size)) = (self.change(peer, turn), size) else { return };
         let welcome = wanted && link.is_candidate(topic) && (size < MESH_HIGH || link.outbound);
@@ -84,14 +84,14 @@ impl Gossip {
         }
     }
 
-    pub(crate) fn pruned(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    pub(crate) fn pruned(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         if let Some(link) = self.change(peer, turn).filter(|_| MESHED.contains(&topic)) {
             link.channels[topic].backoff = Some(turn.now + BACKOFF);
             self.leave_mesh(peer, topic, turn);
         }
     }
 
-    pub(crate) fn followed(&mut self, peer: PeerId, topic: Topic, relies: bool, turn: Turn) {
+    pub(crate) fn followed(&mut self, peer: ConnectionId, topic: Topic, relies: bool, turn: Turn) {
         if let Some(link) = self.change(peer, turn).filter(|_| POOLED.contains(&topic)) {
             link.channels[topic].follows_us = true;
             link.channels[topic].relies_on_us |= relies;
@@ -100,7 +100,7 @@ impl Gossip {
     }
 
     /// The link of a peer that may make one more change. One too many is punished.
-    fn change(&mut self, peer: PeerId, turn: Turn) -> Option<&mut Link> {
+    fn change(&mut self, peer: ConnectionId, turn: Turn) -> Option<&mut Link> {
         if self.links.get_mut(&peer)?.changes.take(CHANGES, 1, turn.now).is_err() {
             self.punish(peer, None, EXCESS, "it flooded us with subscriptions or grafts", turn);
             return None;
@@ -109,7 +109,7 @@ impl Gossip {
     }
 
     /// Takes a peer's places from it, now that its score is bad.
-    pub(crate) fn demote(&mut self, peer: PeerId, turn: Turn) {
+    pub(crate) fn demote(&mut self, peer: ConnectionId, turn: Turn) {
         for topic in MESHED {
             let Some(link) = self.links.get_mut(&peer) else { return };
             let (quarantined, channel) = (link.standing >= Standing::Quarantined, &mut link.channels[topic]);
@@ -158,7 +158,7 @@ impl Gossip {
     }
 
     /// Up to `count` of the peers that `fit`: at random, but those with a negative score last.
-    fn choose(&mut self, count: usize, now: Instant, fit: impl Fn(&Link) -> bool) -> Vec<PeerId> {
+    fn choose(&mut self, count: usize, now: Instant, fit: impl Fn(&Link) -> bool) -> Vec<ConnectionId> {
         if count == 0 {
             return Vec::new();
         }
@@ -173,7 +173,7 @@ impl Gossip {
         MESHED.contains(&topic) && self.config.topics.contains(&topic)
     }
 
-    fn count_outbound(&self, peers: &[PeerId]) -> usize {
+    fn count_outbound(&self, peers: &[ConnectionId]) -> usize {
         peers.iter().filter(|peer| self.links[peer].outbound).count()
     }
 
@@ -183,7 +183,7 @@ impl Gossip {
         FOLLOWED.saturating_sub(followed.len() + kept)
     }
 
-    fn consider_following(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    fn consider_following(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         let Some(link) = self.links.get(&peer).filter(|_| POOLED.contains(&topic)) else { return };
         if !link.can_be_followed(topic) || self.places_to_follow(topic, link.outbound) == 0 {
             return;
@@ -201,7 +201,7 @@ impl Gossip {
         RELIED_ON.saturating_sub(followed.filter(|peer| self.links[peer].channels[topic].we_rely).count())
     }
 
-    fn consider_relying(&mut self, peer: PeerId, topic: Topic) {
+    fn consider_relying(&mut self, peer: ConnectionId, topic: Topic) {
         let places = self.places_to_rely(topic);
         if let Some(link) = self.links.get_mut(&peer).filter(|link| places > 0 && link.channels[topic].we_follow) {
             link.channels[topic].we_rely = true;
@@ -209,12 +209,12 @@ impl Gossip {
         }
     }
 
-    fn graft(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    fn graft(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         self.send(peer, Message::Mesh(Mesh::Graft(topic)));
         self.join_mesh(peer, topic, turn);
     }
 
-    fn prune(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    fn prune(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         link.channels[topic].backoff = Some(turn.now + BACKOFF);
         link.channels[topic].graft_may_cross = true;
@@ -222,7 +222,7 @@ impl Gossip {
         self.leave_mesh(peer, topic, turn);
     }
 
-    fn join_mesh(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    fn join_mesh(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         link.channels[topic].in_mesh = true;
         self.topics[topic].mesh.push(peer);
@@ -232,7 +232,7 @@ impl Gossip {
         }
     }
 
-    fn leave_mesh(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    fn leave_mesh(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         link.channels[topic].in_mesh = false;
         self.topics[topic].mesh.retain(|&other| other != peer);

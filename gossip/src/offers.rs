@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use animesh_guard::Allowance;
 use animesh_wire::mesh::ShortId;
-use animesh_wire::{Hash, PeerId};
+use animesh_wire::{ConnectionId, Hash};
 use foldhash::fast::FixedState;
 
 use crate::Map;
@@ -20,7 +20,7 @@ use crate::tuning::SHORTCUT;
 const USUAL_SIZE: f32 = 5_500.0;
 
 pub(crate) struct Offer {
-    pub peer: PeerId,
+    pub peer: ConnectionId,
     /// The id, if it came in an INV. Each offer keeps its own, so that a false one cannot spoil the others.
     pub full: Option<Hash>,
     pub state: OfferState,
@@ -56,7 +56,7 @@ impl Want {
         })
     }
 
-    pub fn offer(&mut self, peer: PeerId) -> Option<&mut Offer> {
+    pub fn offer(&mut self, peer: ConnectionId) -> Option<&mut Offer> {
         self.0.iter_mut().find(|offer| offer.peer == peer)
     }
 }

@@ -5,7 +5,7 @@
 
 use animesh_wire::limits::MAX_GETDATA;
 use animesh_wire::mesh::ShortId;
-use animesh_wire::{PeerId, Topic};
+use animesh_wire::{ConnectionId, Topic};
 
 use crate::limits::{EXCUSES, FAIR_OFFERS, MAX_BROKEN, MAX_DENIED, MAX_PATIENCE, PEER_OFFERS, PROMISE, SLOW_PROMISE};
 use crate::log::Fate;
@@ -17,7 +17,7 @@ use crate::tuning::{BROKEN_PROMISE, DENIED, PATIENCE};
 
 impl Gossip {
     /// A peer will not send these.
-    pub(crate) fn denied(&mut self, peer: PeerId, topic: Topic, ids: impl Iterator<Item = ShortId>, turn: Turn) {
+    pub(crate) fn denied(&mut self, peer: ConnectionId, topic: Topic, ids: impl Iterator<Item = ShortId>, turn: Turn) {
         let mut failed = Vec::new();
         let Some(pulls) = self.links.get_mut(&peer).and_then(|link| link.channels[topic].pulls.as_mut()) else {
             return;
@@ -36,14 +36,14 @@ impl Gossip {
     }
 
     /// Gives up on all that a peer has offered.
-    pub(crate) fn abandon(&mut self, peer: PeerId, topic: Topic, pulls: Pulls, turn: Turn) {
+    pub(crate) fn abandon(&mut self, peer: ConnectionId, topic: Topic, pulls: Pulls, turn: Turn) {
         self.wants[topic].queued -= pulls.queue.len();
         let ids = pulls.asked.iter().chain(&pulls.late).chain(&pulls.queue).map(|&(short, _)| short);
         self.ask_others(peer, topic, ids.collect(), turn);
     }
 
     /// Drops a peer's offers of these, and turns to the other announcers.
-    fn ask_others(&mut self, failed: PeerId, topic: Topic, ids: Vec<ShortId>, turn: Turn) {
+    fn ask_others(&mut self, failed: ConnectionId, topic: Topic, ids: Vec<ShortId>, turn: Turn) {
         for short in &ids {
             if let Some(want) = self.wants[topic].objects.get_mut(short) {
                 want.0.retain(|offer| offer.peer != failed);
@@ -87,7 +87,7 @@ impl Gossip {
 
     /// Finds the requests that a peer is late with, and sets its timer for the next. A peer that keeps delivering is
     /// not late with what stands behind in its queue.
-    pub(crate) fn watch_requests(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    pub(crate) fn watch_requests(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         let Some(pulls) = link.channels[topic].pulls.as_mut().filter(|pulls| !pulls.asked.is_empty()) else { return };
         let patience = 2 * link.rtt + PATIENCE + 3 * self.lag.duration();
@@ -114,7 +114,7 @@ impl Gossip {
 
     /// Charges a peer for what it announced and did not deliver, unless a block has taken it since. Only time in which
     /// the peer was heard from counts: one that has gone to sleep, or whose line is down, has broken no promise.
-    pub(crate) fn judge_promises(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    pub(crate) fn judge_promises(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         let (Some(pulls), alive_at) = (link.channels[topic].pulls.as_mut(), link.pulse.alive_at) else { return };
         let log = &self.topics[topic].log;

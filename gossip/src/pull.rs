@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use animesh_guard::Rate;
 use animesh_wire::limits::MAX_GETDATA;
 use animesh_wire::mesh::ShortId;
-use animesh_wire::{Hash, PeerId, Topic};
+use animesh_wire::{ConnectionId, Hash, Topic};
 
 use crate::limits::{CHECKING_BUSY, FAIR_OFFERS, MAX_PATIENCE, NODE_OFFERS, PEER_OFFERS, TRICKLE};
 use crate::machine::{Gossip, Turn};
@@ -28,19 +28,19 @@ pub(crate) struct Requests {
 }
 
 impl Gossip {
-    pub(crate) fn pulls(&mut self, peer: PeerId, topic: Topic) -> Option<&mut Pulls> {
+    pub(crate) fn pulls(&mut self, peer: ConnectionId, topic: Topic) -> Option<&mut Pulls> {
         self.links.get_mut(&peer)?.channels[topic].pulls.as_deref_mut()
     }
 
     /// Whether we have an object, noting that `peer` has it too.
-    fn is_known(&mut self, peer: PeerId, topic: Topic, short: ShortId, full: Option<Hash>) -> bool {
+    fn is_known(&mut self, peer: ConnectionId, topic: Topic, short: ShortId, full: Option<Hash>) -> bool {
         let number = self.topics[topic].log.find(short, full).map(|(number, _)| number);
         number.inspect(|&number| self.mark_holder(peer, topic, number)).is_some()
             || self.checks.add_holder(topic, short, full, peer)
     }
 
     /// When a copy from `peer` would come, if a duplicate of this topic's objects can be afforded now.
-    fn shortcut(&self, peer: PeerId, topic: Topic, now: Instant) -> Option<Instant> {
+    fn shortcut(&self, peer: ConnectionId, topic: Topic, now: Instant) -> Option<Instant> {
         let cheap = self.traffic.is_low(now) && self.wants[topic].size.get() < LARGE_OBJECT as f32;
         self.links.get(&peer).filter(|_| cheap).map(|link| now + link.least_rtt)
     }
@@ -48,7 +48,7 @@ impl Gossip {
     /// A peer announced these.
     pub(crate) fn offered(
         &mut self,
-        peer: PeerId,
+        peer: ConnectionId,
         topic: Topic,
         ids: impl Iterator<Item = (ShortId, Option<Hash>)>,
         turn: Turn,
@@ -86,7 +86,7 @@ impl Gossip {
     }
 
     /// A peer is pushing these, which is as if we had asked it.
-    pub(crate) fn coming(&mut self, peer: PeerId, topic: Topic, ids: &[ShortId], now: Instant) {
+    pub(crate) fn coming(&mut self, peer: ConnectionId, topic: Topic, ids: &[ShortId], now: Instant) {
         for &short in ids {
             // The object has a lane of its own, and may have overtaken this.
             if self.is_known(peer, topic, short, None) || self.wants[topic].contains(short) {
@@ -104,7 +104,7 @@ impl Gossip {
     }
 
     /// Takes from a peer's queue what there is room to ask for.
-    pub(crate) fn next_requests(&mut self, peer: PeerId, topic: Topic, now: Instant) -> Requests {
+    pub(crate) fn next_requests(&mut self, peer: ConnectionId, topic: Topic, now: Instant) -> Requests {
         let shortcut = self.shortcut(peer, topic, now);
         let (mut requests, wants, pressure) = (Requests::default(), &mut self.wants[topic], self.pressure[topic]);
         let Some(link) = self.links.get_mut(&peer) else { return requests };
@@ -160,14 +160,14 @@ impl Gossip {
     }
 
     /// Asks a peer for more, if it has offered more.
-    pub(crate) fn pull_more(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    pub(crate) fn pull_more(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         if self.pulls(peer, topic).is_some_and(|pulls| !pulls.queue.is_empty()) {
             self.attend(peer, topic, turn);
         }
     }
 
     /// The checks have drained.
-    pub(crate) fn resume_pulls(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    pub(crate) fn resume_pulls(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         if let Some(pulls) = self.pulls(peer, topic) {
             pulls.waiting = false;
             self.attend(peer, topic, turn);
@@ -175,7 +175,14 @@ impl Gossip {
     }
 
     /// A peer sent an object. Says whether we had asked it to.
-    pub(crate) fn answered(&mut self, peer: PeerId, topic: Topic, short: ShortId, size: usize, now: Instant) -> bool {
+    pub(crate) fn answered(
+        &mut self,
+        peer: ConnectionId,
+        topic: Topic,
+        short: ShortId,
+        size: usize,
+        now: Instant,
+    ) -> bool {
         let Some(link) = self.links.get_mut(&peer) else { return false };
         let Some(pulls) = link.channels[topic].pulls.as_mut() else { return false };
         let Some((asked, in_time)) = pulls.settle(short) else { return false };
@@ -197,7 +204,7 @@ impl Gossip {
     }
 
     /// We no longer want an object. Returns the peers that offered it.
-    pub(crate) fn obtained(&mut self, topic: Topic, id: Hash, size: usize, now: Instant) -> Vec<PeerId> {
+    pub(crate) fn obtained(&mut self, topic: Topic, id: Hash, size: usize, now: Instant) -> Vec<ConnectionId> {
         let Some(Want(mut offers)) = self.wants[topic].objects.remove(&id.into()) else { return Vec::new() };
         offers.retain(|offer| offer.full.is_none_or(|full| full == id));
         let owing = offers.iter().filter(|offer| matches!(offer.state, OfferState::Asked(_) | OfferState::Late));

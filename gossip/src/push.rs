@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use animesh_guard::Rate;
 use animesh_wire::mesh::{Mesh, Update};
-use animesh_wire::{Hash, Lane, Message, Object, PeerId, RelayHint, Topic};
+use animesh_wire::{ConnectionId, Hash, Lane, Message, Object, RelayHint, Topic};
 use rand::seq::SliceRandom;
 
 use crate::link::LOGGED;
@@ -53,7 +53,7 @@ impl Gossip {
     }
 
     /// Spreads an object that came with `hint` and has passed its check.
-    pub(crate) fn relay(&mut self, object: Object, hint: RelayHint, holders: &[PeerId], turn: Turn) {
+    pub(crate) fn relay(&mut self, object: Object, hint: RelayHint, holders: &[ConnectionId], turn: Turn) {
         // Zero hops is a peer that does not count them.
         if hint.hops > 0 && object.size() > SMALL_OBJECT {
             self.depth.add(hint.hops.into());
@@ -67,7 +67,7 @@ impl Gossip {
         (self.depth.get() - pull_hops).clamp(0.0, PUSH_HOPS)
     }
 
-    fn spread(&mut self, object: Object, hint: RelayHint, holders: &[PeerId], turn: Turn) {
+    fn spread(&mut self, object: Object, hint: RelayHint, holders: &[ConnectionId], turn: Turn) {
         let (topic, id, size) = (object.topic(), object.id(), object.size());
         let number = self.topics[topic].log.append(id, Fate::Relayed, hint.hops, turn.now);
         self.traffic.add(size, QUIET_RATE, turn.now);
@@ -102,7 +102,14 @@ impl Gossip {
     }
 
     /// Picks the peers that are pushed entry `number`, and takes their credits.
-    fn choose_pushes(&mut self, topic: Topic, number: u64, size: usize, hint: RelayHint, turn: Turn) -> Vec<PeerId> {
+    fn choose_pushes(
+        &mut self,
+        topic: Topic,
+        number: u64,
+        size: usize,
+        hint: RelayHint,
+        turn: Turn,
+    ) -> Vec<ConnectionId> {
         let (origin, small) = (hint.hops == 0, size <= SMALL_OBJECT);
         let copies = (PUSH_BYTES / size.max(1)).clamp(2, if origin { PUSH_PEERS } else { MESH_DEGREE });
         let share = (self.push_hops(turn.now) + 1.0 - f32::from(hint.hops)).clamp(0.0, hint.pushes.min(1).into());
@@ -144,7 +151,7 @@ impl Gossip {
     }
 
     /// Notes that a peer has the object of entry `number`.
-    pub(crate) fn mark_holder(&mut self, peer: PeerId, topic: Topic, number: u64) {
+    pub(crate) fn mark_holder(&mut self, peer: ConnectionId, topic: Topic, number: u64) {
         if let Some(feed) = self.links.get_mut(&peer).and_then(|link| link.channels[topic].feed.as_mut()) {
             self.topics[topic].log.mark_holder(number, feed.seat);
             feed.cursor += u64::from(feed.cursor == number);

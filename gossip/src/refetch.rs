@@ -5,7 +5,7 @@
 
 use std::time::Instant;
 
-use animesh_wire::{Hash, PeerId, Topic};
+use animesh_wire::{ConnectionId, Hash, Topic};
 
 use crate::limits::{NODE_OFFERS, PEER_OFFERS};
 use crate::log::Fate;
@@ -29,7 +29,7 @@ impl Gossip {
             }
             let mut holders = Vec::new();
             if let Some((number, _)) = entry {
-                let feed = |peer: &PeerId| self.links[peer].channels[topic].feed.as_ref();
+                let feed = |peer: &ConnectionId| self.links[peer].channels[topic].feed.as_ref();
                 holders
                     .extend(peers.iter().filter(|peer| feed(peer).is_some_and(|feed| log.is_held(number, feed.seat))));
                 self.topics[topic].log.forget(id.into());
@@ -41,7 +41,7 @@ impl Gossip {
         peers.into_iter().for_each(|peer| self.pull_more(peer, topic, Turn { host, now }));
     }
 
-    fn queue_refetch(&mut self, peer: PeerId, topic: Topic, id: Hash, now: Instant) {
+    fn queue_refetch(&mut self, peer: ConnectionId, topic: Topic, id: Hash, now: Instant) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         let (wants, pulls) =
             (&mut self.wants[topic], link.channels[topic].pulls.get_or_insert_with(|| Pulls::new(now)));
@@ -54,7 +54,7 @@ impl Gossip {
     }
 
     /// Stops pulling an object that the node cannot take yet, and remembers who has it.
-    pub(crate) fn mark_deferred(&mut self, topic: Topic, id: Hash, holders: &[PeerId], now: Instant) {
+    pub(crate) fn mark_deferred(&mut self, topic: Topic, id: Hash, holders: &[ConnectionId], now: Instant) {
         let log = &mut self.topics[topic].log;
         let known = log.find(id.into(), Some(id)).map(|(number, _)| number);
         let number = known.unwrap_or_else(|| log.append(id, Fate::Deferred, 0, now));

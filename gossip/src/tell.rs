@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use animesh_guard::{Allowance, Rate};
 use animesh_wire::limits::MAX_INV;
 use animesh_wire::mesh::{Mesh, ShortId, Update};
-use animesh_wire::{Hash, Lane, Message, PeerId, RelayHint, Topic, Want};
+use animesh_wire::{ConnectionId, Hash, Lane, Message, RelayHint, Topic, Want};
 
 use crate::limits::{MAX_PENDING, MAX_REQUESTS, QUEUE_FULL};
 use crate::link::{Feed, LOGGED, Link, Timers};
@@ -100,7 +100,7 @@ impl Link {
 
 impl Gossip {
     /// Starts or stops telling a peer of a topic, as its subscription and places now call for.
-    pub(crate) fn review_feed(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    pub(crate) fn review_feed(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         let (feeds, channel) = (&mut self.topics[topic], &mut link.channels[topic]);
         let chosen =
@@ -123,7 +123,7 @@ impl Gossip {
     }
 
     /// Tells a peer of all that is pending, and goes on from there.
-    fn start_over(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    fn start_over(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         let Some(feed) = self.links.get_mut(&peer).and_then(|link| link.channels[topic].feed.as_mut()) else { return };
         let feeds = &mut self.topics[topic];
         // A short list is cheap to make again, and an old one would name what has been mined since.
@@ -147,16 +147,16 @@ impl Gossip {
     }
 
     /// Does whatever is due between us and one peer on one topic, and sets the peer's timer for the rest.
-    pub(crate) fn attend(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    pub(crate) fn attend(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         self.attend_to(peer, topic, false, turn);
     }
 
     /// The same, and the announcements that were not worth a frame sooner.
-    pub(crate) fn attend_at_heartbeat(&mut self, peer: PeerId, topic: Topic, turn: Turn) {
+    pub(crate) fn attend_at_heartbeat(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
         self.attend_to(peer, topic, true, turn);
     }
 
-    fn attend_to(&mut self, peer: PeerId, topic: Topic, heartbeat: bool, turn: Turn) {
+    fn attend_to(&mut self, peer: ConnectionId, topic: Topic, heartbeat: bool, turn: Turn) {
         if let (true, Some(kind)) = (LOGGED.contains(&topic), topic.kind()) {
             let gone = self.serve(peer, topic, turn);
             let requests = self.next_requests(peer, topic, turn.now);
@@ -179,7 +179,7 @@ impl Gossip {
     }
 
     /// Whether a peer is to be sent announcements now. If they have to wait, its timer is set.
-    fn batch_is_due(&mut self, peer: PeerId, topic: Topic, free_ride: bool, turn: Turn) -> bool {
+    fn batch_is_due(&mut self, peer: ConnectionId, topic: Topic, free_ride: bool, turn: Turn) -> bool {
         let Some(link) = self.links.get_mut(&peer).filter(|link| link.listens(topic)) else { return false };
         let pace = link.pace(topic, self.checks.time.duration(), turn.now);
         let Some(feed) = link.channels[topic].feed.as_mut() else { return false };
@@ -211,7 +211,7 @@ impl Gossip {
     }
 
     /// Sends `update`, with the credits that are owed and, if there is `news`, a batch of announcements.
-    fn write(&mut self, peer: PeerId, mut update: Update, news: bool, turn: Turn) {
+    fn write(&mut self, peer: ConnectionId, mut update: Update, news: bool, turn: Turn) {
         let topic = update.topic;
         if news {
             update.have = self.announce_batch(peer, topic, turn);
@@ -225,7 +225,7 @@ impl Gossip {
     }
 
     /// Takes a batch from a peer's feed. What can go by short id is returned, and the rest is sent.
-    fn announce_batch(&mut self, peer: PeerId, topic: Topic, turn: Turn) -> Vec<ShortId> {
+    fn announce_batch(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) -> Vec<ShortId> {
         let start = self.topics[topic].log.start();
         let feed = self.links.get(&peer).and_then(|link| link.channels[topic].feed.as_ref());
         if feed.is_some_and(|feed| feed.pending.is_none() && feed.cursor < start) {
@@ -262,7 +262,14 @@ impl Gossip {
     }
 
     /// A peer wants some objects, and no longer wants others.
-    pub(crate) fn requested(&mut self, peer: PeerId, topic: Topic, want: Vec<ShortId>, skip: Vec<ShortId>, turn: Turn) {
+    pub(crate) fn requested(
+        &mut self,
+        peer: ConnectionId,
+        topic: Topic,
+        want: Vec<ShortId>,
+        skip: Vec<ShortId>,
+        turn: Turn,
+    ) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         let channel = &mut link.channels[topic];
         if !skip.is_empty() && !channel.requests.is_empty() {
@@ -285,7 +292,7 @@ impl Gossip {
     }
 
     /// Sends a peer what it asked for, as far as its credits and its queue allow. Returns what we do not have.
-    fn serve(&mut self, peer: PeerId, topic: Topic, turn: Turn) -> Vec<ShortId> {
+    fn serve(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) -> Vec<ShortId> {
         let mut gone = Vec::new();
         let link = self.links.get_mut(&peer);
         let Some(link) = link.filter(|link| !link.channels[topic].requests.is_empty()) else { return gone };

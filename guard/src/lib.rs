@@ -36,7 +36,7 @@ pub use driven::Driven;
 #[cfg(feature = "tokio")]
 pub use listener::Listener;
 #[cfg(feature = "tokio")]
-pub use lobby::{Lobby, Seat};
+pub use lobby::{PendingLimiter, Permit};
 pub use now::{Now, unix_ms};
 pub use rate::{Allowance, Limiter, Rate};
 pub use seen::Seen;

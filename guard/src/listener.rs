@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 use crate::room::Room;
-use crate::{Allowance, Lobby, Rate};
+use crate::{Allowance, PendingLimiter, Rate};
 
 /// Connections that the kernel holds until they are accepted. The usual 128 would reset much of a burst for which a port
 /// has room. The system may grant fewer.
@@ -50,13 +50,13 @@ impl Listener {
     }
 
     /// Takes over `socket`, which the log calls the `protocol` port. `lobby` is where the caller seats its newcomers.
-    pub fn new(socket: TcpListener, protocol: &'static str, lobby: &Lobby) -> Self {
+    pub fn new(socket: TcpListener, protocol: &'static str, lobby: &PendingLimiter) -> Self {
         enrol(&FIRST, lobby);
         Self { socket, protocol, warnings: Allowance::default() }
     }
 
     /// Names the lobby of a later stage that anyone can reach, and whose crowd could so take every descriptor.
-    pub fn or_else(self, later: &Lobby) -> Self {
+    pub fn or_else(self, later: &PendingLimiter) -> Self {
         enrol(&LATER, later);
         self
     }
@@ -85,7 +85,7 @@ impl Listener {
     }
 }
 
-fn enrol(lobbies: &Lobbies, lobby: &Lobby) {
+fn enrol(lobbies: &Lobbies, lobby: &PendingLimiter) {
     let (mut lobbies, new) = (lobbies.lock(), Arc::downgrade(&lobby.0));
     lobbies.retain(|room| room.strong_count() > 0 && !room.ptr_eq(&new));
     lobbies.push(new);

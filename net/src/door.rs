@@ -10,7 +10,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Limiter, Lobby, Seat, address_block};
+use animesh_guard::{Limiter, PendingLimiter, Permit, address_block};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -26,7 +26,7 @@ const WARY_FOR: Duration = Duration::from_secs(8);
 /// What strangers have cost since the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Strangers {
+pub struct PendingConnections {
     /// Inbound connections that are not READY yet, now.
     pub present: usize,
     /// Those that were closed to make room for newer ones.
@@ -40,12 +40,12 @@ pub struct Strangers {
 }
 
 pub(crate) struct Door {
-    pub(crate) silent: Lobby,
-    pub(crate) connecting: Lobby,
-    waiting: Lobby,
-    answered: Lobby,
+    pub(crate) silent: PendingLimiter,
+    pub(crate) connecting: PendingLimiter,
+    waiting: PendingLimiter,
+    answered: PendingLimiter,
     /// Those who have been sent a BYE.
-    pub(crate) leaving: Lobby,
+    pub(crate) leaving: PendingLimiter,
     /// A turn for each core, so that no more than so many handshakes are ever ahead of a peer's task.
     turns: Semaphore,
     rates: Mutex<Limiter<IpAddr>>,
@@ -61,11 +61,11 @@ impl Door {
     pub(crate) fn new(sockets: usize, now: Instant) -> Self {
         let fitted = |seats: usize| (seats * sockets.min(SOCKET_SEATS) / SOCKET_SEATS).max(MIN_SEATS);
         Self {
-            silent: Lobby::new(fitted(SILENT_STRANGERS), STRANGERS_PER_ADDRESS),
-            connecting: Lobby::new(QUIC_STRANGERS, STRANGERS_PER_ADDRESS),
-            waiting: Lobby::new(fitted(WAITING_STRANGERS), STRANGERS_PER_ADDRESS),
-            answered: Lobby::new(fitted(ANSWERED_STRANGERS), STRANGERS_PER_ADDRESS),
-            leaving: Lobby::new(fitted(LINGERING), usize::MAX),
+            silent: PendingLimiter::new(fitted(SILENT_STRANGERS), STRANGERS_PER_ADDRESS),
+            connecting: PendingLimiter::new(QUIC_STRANGERS, STRANGERS_PER_ADDRESS),
+            waiting: PendingLimiter::new(fitted(WAITING_STRANGERS), STRANGERS_PER_ADDRESS),
+            answered: PendingLimiter::new(fitted(ANSWERED_STRANGERS), STRANGERS_PER_ADDRESS),
+            leaving: PendingLimiter::new(fitted(LINGERING), usize::MAX),
             turns: Semaphore::new(std::thread::available_parallelism().map_or(1, NonZero::get)),
             rates: Mutex::new(Limiter::new(HANDSHAKES_PER_ADDRESS, RATED_ADDRESSES)),
             unproved: Mutex::new(Unproved { forgiven_at: now }),
@@ -96,7 +96,7 @@ impl Door {
     }
 
     /// Waits for a turn to answer the M1 that has come from `seat`.
-    pub(crate) async fn turn(&self, seat: &Seat) -> Option<SemaphorePermit<'_>> {
+    pub(crate) async fn turn(&self, seat: &Permit) -> Option<SemaphorePermit<'_>> {
         seat.move_to(&self.waiting);
         let turn = self.turns.acquire().await.ok();
         if self.turns.available_permits() == 0 {
@@ -112,18 +112,18 @@ impl Door {
         self.displaced.fetch_add(1, Relaxed);
     }
 
-    fn lobbies(&self) -> [&Lobby; 4] {
+    fn lobbies(&self) -> [&PendingLimiter; 4] {
         [&self.silent, &self.connecting, &self.waiting, &self.answered]
     }
 
     /// Sends every stranger away.
     pub(crate) fn clear(&self) {
-        self.lobbies().into_iter().for_each(Lobby::clear);
+        self.lobbies().into_iter().for_each(PendingLimiter::clear);
     }
 
-    pub(crate) fn report(&self) -> Strangers {
-        Strangers {
-            present: self.lobbies().into_iter().map(Lobby::taken).sum(),
+    pub(crate) fn report(&self) -> PendingConnections {
+        PendingConnections {
+            present: self.lobbies().into_iter().map(PendingLimiter::taken).sum(),
             displaced: self.displaced.load(Relaxed),
             retries: self.retries.load(Relaxed),
             unproved_handshakes: self.unproved_handshakes.load(Relaxed),
@@ -213,7 +213,7 @@ mod tests {
         let honest = door.silent.enter(LOOPBACK);
         drop(door.turn(&honest).await);
         let crowd = Vec::from_iter((0..=SILENT_STRANGERS).map(|_| door.silent.enter(LOOPBACK)));
-        let is_seated = |seat: &Seat| seat.hold(async {}).now_or_never().flatten().is_some();
+        let is_seated = |seat: &Permit| seat.hold(async {}).now_or_never().flatten().is_some();
         assert!(is_seated(&honest) && !is_seated(&crowd[0]) && is_seated(&crowd[1]));
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Allowance, Seat};
+use animesh_guard::{Allowance, Permit};
 use animesh_handshake::{Aead, Authenticated, Challenge, Dialer, Exchange, HandshakeError, SecretKey};
 use animesh_wire::limits::MAX_HANDSHAKE_MESSAGE;
 use animesh_wire::{DecodeError, NodeId};
@@ -59,7 +59,7 @@ pub(crate) async fn as_listener(
     local: &Local,
     mut link: Box<dyn Link>,
     from: IpAddr,
-    seat: &Seat,
+    seat: &Permit,
 ) -> Result<Greeted, DialFailure> {
     let mut inflow = Inflow::small();
     let m1 = read(&mut *link, &mut inflow).await?;

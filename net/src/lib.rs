@@ -28,7 +28,7 @@ mod sockets;
 mod tests;
 
 pub use config::{Buckets, NetConfig};
-pub use door::Strangers;
+pub use door::PendingConnections;
 pub use error::{CloseReason, DialError, DialFailure, ListenError};
 pub use handler::{Handler, Liveness};
 pub use link::quic::{UDP_BUFFER, udp_buffer};

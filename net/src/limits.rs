@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use animesh_guard::Rate;
 
-// Strangers: inbound connections that are not READY.
+// PendingConnections: inbound connections that are not READY.
 
 /// TCP and WebSocket connections that have not sent M1. Past it the oldest is closed.
 ///

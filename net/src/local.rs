@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use animesh_guard::Budget;
 use animesh_handshake::alg_policy_root;
-use animesh_wire::{Bye, Hello, Identify, NodeId, PeerId, Rates, Version};
+use animesh_wire::{Bye, ConnectionId, Hello, Identify, NodeId, Rates, Version};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{OnceCell, watch};
@@ -47,7 +47,7 @@ pub(crate) struct Local {
 struct State {
     /// There from `serve` until the stop.
     handler: Option<Arc<dyn Handler>>,
-    peers: BTreeMap<(NodeId, PeerId), Peer>,
+    peers: BTreeMap<(NodeId, ConnectionId), Peer>,
     listeners: Vec<AbortHandle>,
     stopped: Option<Bye>,
 }
@@ -141,12 +141,16 @@ impl Local {
 
     pub(crate) fn connections_to(&self, node: NodeId) -> Vec<Peer> {
         let state = self.state.lock();
-        state.peers.range((node, PeerId(0))..=(node, PeerId(u64::MAX))).map(|(_, peer)| peer.clone()).collect()
+        state
+            .peers
+            .range((node, ConnectionId(0))..=(node, ConnectionId(u64::MAX)))
+            .map(|(_, peer)| peer.clone())
+            .collect()
     }
 
     /// Has the connections to `node` check that they are alive, because a handshake claims its id, or because the new
     /// connection `proved_by` has it.
-    pub(crate) fn doubt(&self, node: NodeId, proved_by: Option<PeerId>) {
+    pub(crate) fn doubt(&self, node: NodeId, proved_by: Option<ConnectionId>) {
         for peer in self.connections_to(node).iter().filter(|peer| Some(peer.id()) != proved_by) {
             peer.shared.doubt(proved_by.is_some());
         }

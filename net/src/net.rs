@@ -8,7 +8,7 @@ use animesh_wire::{Bye, ByeCode, PeerAddr};
 use tokio::time::timeout;
 
 use crate::local::Local;
-use crate::{DialError, Handler, ListenError, NetConfig, Peer, Strangers, Traffic, accept, dial};
+use crate::{DialError, Handler, ListenError, NetConfig, Peer, PendingConnections, Traffic, accept, dial};
 
 /// How long a shutdown waits for peers to take their BYE. Releasing the sockets fits in the rest of a second.
 const SHUTDOWN_GRACE: Duration = Duration::from_millis(600);
@@ -80,7 +80,7 @@ impl Net {
     }
 
     /// What inbound connections have cost before they were READY.
-    pub fn strangers(&self) -> Strangers {
+    pub fn strangers(&self) -> PendingConnections {
         self.local().door.report()
     }
 

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use animesh_handshake::Aead;
-use animesh_wire::{Bye, Encoded, Features, Identify, Lane, NodeId, PeerAddr, PeerId, SigAlg, Transport};
+use animesh_wire::{Bye, ConnectionId, Encoded, Features, Identify, Lane, NodeId, PeerAddr, SigAlg, Transport};
 use parking_lot::Mutex;
 
 use crate::outbox::Outbox;
@@ -117,18 +117,18 @@ pub(crate) struct Timing {
 /// A connection. Clones are cheap, and dropping them does not close it.
 #[derive(Clone)]
 pub struct Peer {
-    id: PeerId,
+    id: ConnectionId,
     info: Arc<PeerInfo>,
     pub(crate) shared: Arc<Shared>,
 }
 
 impl Peer {
-    pub(crate) fn new(id: PeerId, info: PeerInfo, shared: Arc<Shared>) -> Self {
+    pub(crate) fn new(id: ConnectionId, info: PeerInfo, shared: Arc<Shared>) -> Self {
         Self { id, info: Arc::new(info), shared }
     }
 
     /// The connection's number.
-    pub fn id(&self) -> PeerId {
+    pub fn id(&self) -> ConnectionId {
         self.id
     }
 

@@ -9,7 +9,7 @@ use animesh_seeds::nat::Gateway;
 use animesh_seeds::{SeedSource, SeedsKey};
 use animesh_wire::{Address, Height, NodeId, PeerAddr, SigAlg};
 
-use crate::Service;
+use crate::AgentPort;
 
 /// Where the JSON-RPC server listens.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,7 +76,7 @@ pub struct Config {
     pub rpc_hosts: Vec<String>,
 
     /// The agent protocols that get a port of their own, and where.
-    pub services: BTreeMap<Service, SocketAddr>,
+    pub services: BTreeMap<AgentPort, SocketAddr>,
     /// A cap on the bytes a second of other nodes' circuits that this one relays. With 0, it relays none.
     pub relay_limit: Option<u64>,
     /// How the wormhole mailbox server and transit relay behave, if they are among the services.

@@ -53,7 +53,7 @@ pub enum Error {
     #[error("the transaction does not pay for this data: it needs no `to`, and the data's commitment and size")]
     BlobNotPaid,
     #[error("cannot listen for {service} on {address}: {source}; choose another address with --{service}-listen")]
-    ServiceListen { service: crate::Service, address: SocketAddr, source: io::Error },
+    ServiceListen { service: crate::AgentPort, address: SocketAddr, source: io::Error },
     #[error("this node has no agent named {0:?}; `animesh agent list` shows those it has")]
     NoSuchAgent(String),
     #[error("there is already an agent named {0:?}; choose another name")]
@@ -65,7 +65,7 @@ pub enum Error {
     #[error("more than one agent goes by {0:?}; give its MoltComm or MXP id")]
     AmbiguousName(String),
     #[error(transparent)]
-    Card(#[from] animesh_mesh::CardError),
+    Card(#[from] animesh_overlay::CardError),
     #[error(transparent)]
     Mail(#[from] animesh_moltcomm::MailError),
     #[error("the MoltComm manifest {} is refused: {source}", path.display())]

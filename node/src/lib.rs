@@ -32,7 +32,9 @@ mod rpc;
 #[doc(hidden)]
 pub mod workers;
 
-pub use agents::Service;
+pub use agents::AgentPort;
+#[deprecated(note = "renamed to `AgentPort`")]
+pub use agents::AgentPort as Service;
 #[doc(hidden)]
 pub use agents::roster;
 pub use animesh_chain::blobs::BlobStatus;

@@ -148,7 +148,7 @@ impl Node {
     }
 
     #[doc(hidden)]
-    pub fn mesh(&self) -> &animesh_mesh::Mesh {
+    pub fn mesh(&self) -> &animesh_overlay::Mesh {
         &self.engine.agents.mesh
     }
 

@@ -50,7 +50,7 @@ pub struct Status {
     /// Whether, and where, others can dial it.
     pub nat: NatStatus,
     /// The ports that it has open for agents' protocols.
-    pub services: BTreeMap<crate::Service, SocketAddr>,
+    pub services: BTreeMap<crate::AgentPort, SocketAddr>,
     /// The tip of its best chain.
     pub head: Header,
     /// If it has ever pruned: the height up to which it has only headers.

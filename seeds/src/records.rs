@@ -2,7 +2,7 @@
 
 use animesh_handshake::{KeyError, PublicKey, SecretKey};
 use animesh_wire::discovery::{Claim, Record};
-use animesh_wire::{Hash, PeerId};
+use animesh_wire::{ConnectionId, Hash};
 
 use crate::place::Group;
 
@@ -15,7 +15,7 @@ pub fn sign_record(claim: Claim, key: &SecretKey, genesis: Hash) -> Record {
 /// Who told us of a node.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Informant {
-    pub peer: PeerId,
+    pub peer: ConnectionId,
     pub group: Group,
     /// Whether it is on this machine, so that its loopback is ours.
     pub is_loopback: bool,

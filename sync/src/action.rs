@@ -1,7 +1,7 @@
 //! What goes into and comes out of the machine, besides messages.
 
 use animesh_chain::FullBlock;
-use animesh_wire::{Height, Message, PeerId, Tx};
+use animesh_wire::{ConnectionId, Height, Message, Tx};
 
 pub use animesh_guard::Now;
 
@@ -14,7 +14,7 @@ pub struct JobId(pub(crate) u64);
 #[allow(clippy::large_enum_variant, reason = "most actions are the large one, and none is kept for long")]
 pub enum Action {
     /// Send a request.
-    Send(PeerId, Message),
+    Send(ConnectionId, Message),
     /// Verify these on a worker, and give the results, in order, to [`Syncer::handle_verified`].
     ///
     /// [`Syncer::handle_verified`]: crate::Syncer::handle_verified
@@ -38,7 +38,7 @@ pub enum Action {
     /// Lower a peer's score.
     Penalize {
         /// Who is at fault.
-        peer: PeerId,
+        peer: ConnectionId,
         /// How much to subtract. A peer is greylisted at 50.
         points: u32,
         /// What it did, as a sentence for the log.

@@ -13,7 +13,8 @@ use animesh_gossip::{Config, Gossip, Host, Verdict};
 use animesh_sync::{Action, JobId, Locator, Lookup, Now, Status, Syncer, resolve_locators};
 use animesh_wire::limits::{MAX_BLOCKS, MAX_PAYLOAD};
 use animesh_wire::{
-    Address, Features, Hash, Head, Identify, Item, Kind, Lane, Message, NodeId, Object, PeerId, Rates, Share, Topic, Tx,
+    Address, ConnectionId, Features, Hash, Head, Identify, Item, Kind, Lane, Message, NodeId, Object, Rates, Share,
+    Topic, Tx,
 };
 
 use crate::sim::{Event, Io, Node};
@@ -64,7 +65,7 @@ impl Host for Pools {
         }
     }
 
-    fn queued_bytes(&self, _: PeerId, _: Lane) -> usize {
+    fn queued_bytes(&self, _: ConnectionId, _: Lane) -> usize {
         0
     }
 }
@@ -132,7 +133,7 @@ impl FullNode {
         imported
     }
 
-    fn receive(&mut self, from: PeerId, message: Message, io: &mut Io<'_>) {
+    fn receive(&mut self, from: ConnectionId, message: Message, io: &mut Io<'_>) {
         let (now, pools) = (now(io), self.pools());
         match message {
             Message::Identify(identify) => {
@@ -162,12 +163,12 @@ impl FullNode {
         }
     }
 
-    fn pass_to_sync(&mut self, from: PeerId, message: Message, now: Now) {
+    fn pass_to_sync(&mut self, from: ConnectionId, message: Message, now: Now) {
         let stored = Lookup::of_message(&message).read(&self.chain);
         self.syncer.handle_message(from, message, stored, now);
     }
 
-    fn serve(&self, to: PeerId, kind: Kind, hashes: Vec<Hash>, io: &mut Io<'_>) {
+    fn serve(&self, to: ConnectionId, kind: Kind, hashes: Vec<Hash>, io: &mut Io<'_>) {
         let (mut frames, mut missing, mut bytes) = (Vec::<Vec<Object>>::new(), Vec::new(), 0);
         for hash in hashes {
             let found = match kind {

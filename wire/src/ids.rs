@@ -30,7 +30,7 @@ macro_rules! number {
 
 /// One connection, as this process numbers them. A number is never used again, and never sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct PeerId(pub u64);
+pub struct ConnectionId(pub u64);
 
 number! {
     /// A block's distance from genesis.

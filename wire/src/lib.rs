@@ -24,7 +24,7 @@ pub use compress::Codec;
 pub use error::DecodeError;
 pub use frame::{Encoded, Flags, FrameHeader, Lane, Payload, RelayHint};
 pub use hash::{Hash, Hasher, HexError, NodeId, parse_hex, to_hex};
-pub use ids::{ByeCode, Features, Height, Kind, PeerId, SigAlg, Topic};
+pub use ids::{ByeCode, ConnectionId, Features, Height, Kind, SigAlg, Topic};
 pub use merkle::{merkle_leaf, merkle_root, merkle_root_of_leaves};
 pub use message::{
     Bye, Head, Hello, Identify, Item, Message, MessageId, Object, Ping, Rates, Version, Want, agents, discovery, mesh,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Instant;
 
-use animesh_guard::{Lobby, Seat};
+use animesh_guard::{PendingLimiter, Permit};
 use bytes::BytesMut;
 use parking_lot::Mutex;
 use serde_json::json;
@@ -78,11 +78,11 @@ pub(crate) struct Shared {
     contacts: Share,
     strangers: Share,
     /// Connections to a port that have not been let in, or are being closed.
-    pub newcomers: Lobby,
+    pub newcomers: PendingLimiter,
     /// Strangers on a port who have been let in, until their wishes are whole.
-    pub welcomed: Lobby,
+    pub welcomed: PendingLimiter,
     /// Connections that have been pushed out of either, until they have been told so.
-    pub displaced: Lobby,
+    pub displaced: PendingLimiter,
 }
 
 /// What contacts have to themselves, or all others.
@@ -107,8 +107,9 @@ impl Server {
     /// A server for the agents that `agents` lists at each KNOCK.
     pub fn new(agents: impl Fn() -> Vec<Arc<Agent>> + Send + Sync + 'static) -> Self {
         let share = || Share { gate: Mutex::new(Gate::new()), memory: Semaphore::new(MAX_HELD).into() };
-        let [newcomers, welcomed] = [MAX_NEWCOMERS, MAX_WELCOMED].map(|it| Lobby::new(it, MAX_CONNECTIONS_PER_ADDRESS));
-        let (agents, displaced) = (Box::new(agents), Lobby::new(MAX_DISPLACED, MAX_DISPLACED_PER_ADDRESS));
+        let [newcomers, welcomed] =
+            [MAX_NEWCOMERS, MAX_WELCOMED].map(|it| PendingLimiter::new(it, MAX_CONNECTIONS_PER_ADDRESS));
+        let (agents, displaced) = (Box::new(agents), PendingLimiter::new(MAX_DISPLACED, MAX_DISPLACED_PER_ADDRESS));
         Self(Arc::new(Shared { agents, contacts: share(), strangers: share(), newcomers, welcomed, displaced }))
     }
 
@@ -123,7 +124,7 @@ impl Server {
     }
 
     /// The same, for a connection that may have a `seat` among the newcomers.
-    pub(crate) async fn answer_seated(&self, mut stream: impl Stream, name: Option<&str>, seat: Option<&Seat>) {
+    pub(crate) async fn answer_seated(&self, mut stream: impl Stream, name: Option<&str>, seat: Option<&Permit>) {
         let mut input = BytesMut::new();
         let Ok(Some(opening)) = timeout(CONNECT_TIME, self.hear(&mut stream, &mut input, name)).await else { return };
         let Opening { dialect, agent, key, message, size, bytes } = opening;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use animesh_guard::Seat;
+use animesh_guard::Permit;
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::channel::out_of_turn;
@@ -26,7 +26,7 @@ pub(crate) struct Visit<'a> {
     pub agent: Arc<Agent>,
     pub asker: Asker,
     pub policy: Policy,
-    seat: Option<&'a Seat>,
+    seat: Option<&'a Permit>,
 }
 
 /// One of an agent's conversations, with the memory of its wish, until it is dropped.
@@ -48,7 +48,7 @@ impl<'a> Visit<'a> {
         agent: Arc<Agent>,
         from: &str,
         key: Option<PublicKey>,
-        seat: Option<&'a Seat>,
+        seat: Option<&'a Permit>,
     ) -> Self {
         Self { server, agent, asker: policy.recognise(from, key), policy, seat }
     }

@@ -9,7 +9,9 @@ use animesh_chain::Chain;
 use animesh_chain::testing::Builder;
 use animesh_net::{CloseReason, Handler, Net, NetConfig, Peer};
 use animesh_wire::limits::{MAX_BLOCKS, MAX_PAYLOAD};
-use animesh_wire::{Encoded, Features, Hash, Head, Header, Height, Item, Kind, Message, MessageId, Object, PeerId};
+use animesh_wire::{
+    ConnectionId, Encoded, Features, Hash, Head, Header, Height, Item, Kind, Message, MessageId, Object,
+};
 use anyhow::Result;
 use tokio::sync::mpsc;
 
@@ -38,7 +40,7 @@ struct Source {
     chain: Arc<Chain>,
     conduct: Conduct,
     cheap: Arc<Vec<Header>>,
-    queues: Arc<Mutex<HashMap<PeerId, mpsc::UnboundedSender<Message>>>>,
+    queues: Arc<Mutex<HashMap<ConnectionId, mpsc::UnboundedSender<Message>>>>,
 }
 
 pub fn net_config(chain_id: u64, genesis: Hash, name: u8) -> NetConfig {

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use animesh::{Config, Event, Network, Node};
-use animesh_mesh::{Circuit, Protocol};
+use animesh_overlay::{Circuit, Protocol};
 use anyhow::{Context, Result, ensure};
 use bench_common::{Spread, Table, cpu_time, machine, memory, peak_memory, quantile, reset_peak_memory};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

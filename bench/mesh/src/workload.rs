@@ -7,7 +7,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use animesh_chain::{Chain, ChainOptions, Network, Origin, dev_key, solve};
 use animesh_handshake::SecretKey;
 use animesh_wire::limits::MAX_TX_PAYLOAD;
-use animesh_wire::{Address, Amount, Hash, Object, PeerId, Share, Tx, TxFields};
+use animesh_wire::{Address, Amount, ConnectionId, Hash, Object, Share, Tx, TxFields};
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use rand::rngs::StdRng;
@@ -141,7 +141,7 @@ impl Checker {
         let id = object.id();
         match object {
             Object::Tx(tx) => self.0.admit_tx(tx, Origin::Peer, now_ms())?,
-            Object::Share(share) => self.0.admit_share(share, Some(PeerId(0)), now_ms())?,
+            Object::Share(share) => self.0.admit_share(share, Some(ConnectionId(0)), now_ms())?,
             other => anyhow::bail!("{other:?} has no pool"),
         }
         Ok(id)

@@ -6,7 +6,7 @@ use animesh_chain::Network;
 use animesh_chain::testing::Builder;
 use animesh_gossip::{Config, Gossip, Host, limits::PEER_OFFERS};
 use animesh_wire::limits::{MAX_BLOCK_TXS, MAX_INV};
-use animesh_wire::{Features, Hash, Kind, Lane, Message, MessageId, NodeId, Object, PeerId, Topic};
+use animesh_wire::{ConnectionId, Features, Hash, Kind, Lane, Message, MessageId, NodeId, Object, Topic};
 
 use crate::{Case, Work, case};
 
@@ -64,7 +64,7 @@ impl Host for EmptyNode {
         Vec::new()
     }
 
-    fn queued_bytes(&self, _: PeerId, _: Lane) -> usize {
+    fn queued_bytes(&self, _: ConnectionId, _: Lane) -> usize {
         0
     }
 }
@@ -74,7 +74,7 @@ fn visit(peers: usize, ids: Vec<Hash>) -> Work {
     let (mut now, names) = (Instant::now(), self::ids(peers));
     Box::new(move || {
         let mut gossip = Gossip::new(Config::default(), 1, now);
-        for (peer, name) in (0..).map(PeerId).zip(names) {
+        for (peer, name) in (0..).map(ConnectionId).zip(names) {
             gossip.handle_connected(peer, NodeId(name.0), Features::NONE, false, now);
             gossip.handle_message(peer, Message::Subscribe(Topic::ALL.to_vec()), &EmptyNode, now);
             for hashes in ids.chunks(MAX_INV).map(Vec::from) {
@@ -86,7 +86,7 @@ fn visit(peers: usize, ids: Vec<Hash>) -> Work {
             now += Duration::from_secs(1);
             gossip.handle_timeout(&EmptyNode, now);
         }
-        (0..peers as u64).for_each(|peer| gossip.handle_disconnected(PeerId(peer), &EmptyNode, now));
+        (0..peers as u64).for_each(|peer| gossip.handle_disconnected(ConnectionId(peer), &EmptyNode, now));
     })
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use animesh_wire::{Address, Hash, PeerId, Share, Tx, cbor};
+use animesh_wire::{Address, ConnectionId, Hash, Share, Tx, cbor};
 use parking_lot::MutexGuard;
 
 use super::Chain;
@@ -70,7 +70,7 @@ impl Chain {
     }
 
     /// Takes a hash share into the pool, or another envelope for relay. `source` is `None` for the user's own.
-    pub fn admit_share(&self, share: Share, source: Option<PeerId>, now_ms: u64) -> Result<(), Rejection> {
+    pub fn admit_share(&self, share: Share, source: Option<ConnectionId>, now_ms: u64) -> Result<(), Rejection> {
         let origin = if source.is_some() { Origin::Peer } else { Origin::Local };
         if share.proof_type() != Share::HASH_TYPE {
             self.envelopes.lock().charge(&share, source, now_ms)?;

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
-use animesh_wire::{Hash, PeerId, Share};
+use animesh_wire::{ConnectionId, Hash, Share};
 use foldhash::{HashMap, HashSet};
 
 use super::Origin;
@@ -40,7 +40,7 @@ struct Entry {
 pub(crate) struct Envelopes {
     budget: EnvelopeBudget,
     node_spent: Spent,
-    peers_spent: HashMap<PeerId, Spent>,
+    peers_spent: HashMap<ConnectionId, Spent>,
     by_id: HashMap<Hash, Entry>,
     /// Oldest first.
     order: VecDeque<Hash>,
@@ -64,7 +64,12 @@ impl Envelopes {
     }
 
     /// Takes a new envelope's bytes from the budgets, or from neither. This comes before any work on its proof.
-    pub(crate) fn charge(&mut self, envelope: &Share, source: Option<PeerId>, now_ms: u64) -> Result<(), Rejection> {
+    pub(crate) fn charge(
+        &mut self,
+        envelope: &Share,
+        source: Option<ConnectionId>,
+        now_ms: u64,
+    ) -> Result<(), Rejection> {
         self.check_new(envelope)?;
         let (bytes, EnvelopeBudget { peer_burst, peer_rate, node_burst, node_rate }) = (charge(envelope), self.budget);
         let node_spent = self.node_spent.add(bytes, node_burst, node_rate, now_ms)?;

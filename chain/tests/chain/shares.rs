@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use animesh_chain::testing::{Builder, NOW_MS};
 use animesh_chain::{Blame, Chain, ChainOptions, ProofVerifier, Rejection, Target, solve};
-use animesh_wire::{Amount, Hash, Header, HeaderFields, PeerId, Share, cbor};
+use animesh_wire::{Amount, ConnectionId, Hash, Header, HeaderFields, Share, cbor};
 
 use crate::blocks::assert_block_refused;
 use crate::{anm, assert_refused, import, mine, regtest, regtest_with};
 
 fn admit(chain: &Chain, share: &Share) -> Result<(), Rejection> {
-    chain.admit_share(share.clone(), Some(PeerId(1)), NOW_MS)
+    chain.admit_share(share.clone(), Some(ConnectionId(1)), NOW_MS)
 }
 
 fn share_with(builder: &Builder, change: impl FnOnce(&mut HeaderFields)) -> Share {
@@ -134,8 +134,11 @@ fn envelopes_keep_to_the_budgets_of_each_peer_and_of_the_node() {
     let mut taken = |peer, now_ms| {
         let offer = |_: &usize| {
             serial += 1;
-            let result =
-                chain.admit_share(Share::new(1, &[0; 127 * 1024], &serial.to_be_bytes()), Some(PeerId(peer)), now_ms);
+            let result = chain.admit_share(
+                Share::new(1, &[0; 127 * 1024], &serial.to_be_bytes()),
+                Some(ConnectionId(peer)),
+                now_ms,
+            );
             result.inspect_err(|rule| assert_eq!(*rule, Rejection::EnvelopeBudget)).is_ok()
         };
         (0..).take_while(offer).count()

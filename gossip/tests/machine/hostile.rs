@@ -4,13 +4,13 @@ use animesh_gossip::limits::{CHECKING_FULL, FAIR_OFFERS, NODE_OFFERS, PARKED_BYT
 use animesh_gossip::{Pressure, Usage, Verdict};
 use animesh_wire::limits::MAX_PAYLOAD;
 use animesh_wire::mesh::{Mesh, ShortId, Update};
-use animesh_wire::{Features, Item, Kind, Message, Object, PeerId, RelayHint, Topic};
+use animesh_wire::{ConnectionId, Features, Item, Kind, Message, Object, RelayHint, Topic};
 use proptest::prelude::*;
 
 use crate::rig::*;
 
 /// Announces 2,048 ids that nobody has, and that no other `batch` names.
-fn flood(rig: &mut Rig, peer: PeerId, batch: u64) {
+fn flood(rig: &mut Rig, peer: ConnectionId, batch: u64) {
     let have = (0..2048).map(|n| ShortId(peer.0 << 32 | batch << 11 | n)).collect();
     rig.say(peer, Message::Mesh(Mesh::Update(Box::new(Update { have, ..Update::new(TXS) }))));
 }

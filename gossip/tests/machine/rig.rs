@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use animesh_gossip::{Action, Config, Gossip, Host, PeerReport, Pressure, Verdict};
 use animesh_wire::mesh::{Mesh, ShortId, Update};
 use animesh_wire::{
-    Address, Amount, Block, Features, Hash, Header, HeaderFields, Height, Item, Kind, Lane, Message, NodeId, Object,
-    PeerId, RelayHint, Share, SigAlg, Topic, Tx, TxFields, merkle_root,
+    Address, Amount, Block, ConnectionId, Features, Hash, Header, HeaderFields, Height, Item, Kind, Lane, Message,
+    NodeId, Object, RelayHint, Share, SigAlg, Topic, Tx, TxFields, merkle_root,
 };
 
 pub const TXS: Topic = Topic::TXS;
@@ -79,7 +79,7 @@ pub fn ghosts(numbers: std::ops::Range<u64>) -> Vec<Hash> {
 pub struct Node {
     pub pool: BTreeMap<Hash, Object>,
     /// What each peer's topic lanes hold.
-    pub queued: BTreeMap<PeerId, usize>,
+    pub queued: BTreeMap<ConnectionId, usize>,
 }
 
 impl Host for Node {
@@ -91,7 +91,7 @@ impl Host for Node {
         self.pool.values().filter(|object| object.topic() == topic).map(Object::id).collect()
     }
 
-    fn queued_bytes(&self, peer: PeerId, lane: Lane) -> usize {
+    fn queued_bytes(&self, peer: ConnectionId, lane: Lane) -> usize {
         self.queued.get(&peer).copied().filter(|_| lane == Lane::Topic(TXS)).unwrap_or(0)
     }
 }
@@ -116,7 +116,7 @@ pub struct Rig {
     pub checking: Vec<Object>,
     /// Deliveries, closes and bans.
     pub others: Vec<Action>,
-    sent: BTreeMap<PeerId, Vec<Message>>,
+    sent: BTreeMap<ConnectionId, Vec<Message>>,
     peers: u64,
 }
 
@@ -149,37 +149,37 @@ impl Rig {
     }
 
     /// Connects node `name`, which subscribes to nothing yet.
-    pub fn connect(&mut self, name: u64, features: Features, outbound: bool) -> PeerId {
+    pub fn connect(&mut self, name: u64, features: Features, outbound: bool) -> ConnectionId {
         self.peers += 1;
-        let peer = PeerId(self.peers);
+        let peer = ConnectionId(self.peers);
         self.gossip.handle_connected(peer, NodeId(Hash::of(&name.to_be_bytes()).0), features, outbound, self.now);
         self.gossip.handle_rtt(peer, self.rtt);
         self.drain();
         peer
     }
 
-    pub fn subscriber(&mut self, features: Features, outbound: bool) -> PeerId {
+    pub fn subscriber(&mut self, features: Features, outbound: bool) -> ConnectionId {
         let peer = self.connect(1_000_000 + self.peers, features, outbound);
         self.say(peer, Message::Subscribe(Topic::ALL.to_vec()));
         peer
     }
 
     /// A subscriber without feature bit 17.
-    pub fn plain(&mut self) -> PeerId {
+    pub fn plain(&mut self) -> ConnectionId {
         self.subscriber(Features::NONE, false)
     }
 
     /// A subscriber with feature bit 17, which dialled us.
-    pub fn meshed(&mut self) -> PeerId {
+    pub fn meshed(&mut self) -> ConnectionId {
         self.subscriber(Features::MESH, false)
     }
 
-    pub fn disconnect(&mut self, peer: PeerId) {
+    pub fn disconnect(&mut self, peer: ConnectionId) {
         self.gossip.handle_disconnected(peer, &self.node, self.now);
         self.drain();
     }
 
-    pub fn say(&mut self, peer: PeerId, message: Message) {
+    pub fn say(&mut self, peer: ConnectionId, message: Message) {
         self.gossip.handle_message(peer, message, &self.node, self.now);
         self.drain();
     }
@@ -222,7 +222,7 @@ impl Rig {
     }
 
     /// What a peer has been sent since it was last asked.
-    pub fn heard(&mut self, peer: PeerId) -> Heard {
+    pub fn heard(&mut self, peer: ConnectionId) -> Heard {
         let mut heard = Heard { messages: self.sent.remove(&peer).unwrap_or_default(), ..Heard::default() };
         for message in &heard.messages {
             match message {
@@ -241,15 +241,15 @@ impl Rig {
         heard
     }
 
-    pub fn report(&self, peer: PeerId) -> PeerReport {
+    pub fn report(&self, peer: ConnectionId) -> PeerReport {
         self.gossip.report(peer, self.now).expect("the peer is connected")
     }
 
-    pub fn in_mesh(&self, peers: &[PeerId]) -> Vec<PeerId> {
+    pub fn in_mesh(&self, peers: &[ConnectionId]) -> Vec<ConnectionId> {
         peers.iter().copied().filter(|&peer| self.report(peer).mesh.contains(&TXS)).collect()
     }
 
-    pub fn is_banned(&self, peer: PeerId) -> bool {
+    pub fn is_banned(&self, peer: ConnectionId) -> bool {
         self.others.contains(&Action::Ban(peer, Duration::from_secs(3600)))
     }
 }

@@ -17,7 +17,7 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use animesh_guard::Claim;
-use animesh_wire::{Bye, ByeCode, Codec, Message, PeerAddr, PeerId, Transport};
+use animesh_wire::{Bye, ByeCode, Codec, ConnectionId, Message, PeerAddr, Transport};
 use tokio::time::{Sleep, sleep_until};
 
 use self::dispatch::{Dispatch, Turn};
@@ -134,7 +134,7 @@ impl Connection {
     }
 
     fn start(mut self: Box<Self>, info: PeerInfo) -> Peer {
-        let peer = Peer::new(PeerId(NEXT_ID.fetch_add(1, Relaxed)), info, self.dispatch.shared.clone());
+        let peer = Peer::new(ConnectionId(NEXT_ID.fetch_add(1, Relaxed)), info, self.dispatch.shared.clone());
         let local = self.dispatch.local.clone();
         self.link.widen();
         self.intake.widen();

@@ -35,8 +35,8 @@ pub(super) const MXP_DOOR_TIME: Duration = Duration::from_secs(10);
 pub(super) const MXP_DOOR_SEATS: usize = 16;
 
 const _: () = {
-    use animesh_mesh::limits as mesh;
     use animesh_mxp::limits as mxp;
+    use animesh_overlay::limits as mesh;
     // Each wish has a circuit of its own, and an MXP registration becomes a guest in the directory.
     assert!(MAX_ERRANDS <= mesh::MAX_CIRCUITS_PER_NODE);
     assert!(mxp::MAX_LABEL <= mesh::MAX_LABEL && mxp::MAX_CAPABILITIES == mesh::MAX_CAPABILITIES);

@@ -14,7 +14,7 @@ use crate::Error;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
-pub enum Service {
+pub enum AgentPort {
     /// MoltComm frames over TCP, for hosted agents and as a relay.
     MoltComm,
     /// Wish over TLS, for hosted agents.
@@ -29,7 +29,7 @@ pub enum Service {
     Transit,
 }
 
-impl fmt::Display for Service {
+impl fmt::Display for AgentPort {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&format!("{self:?}").to_ascii_lowercase())
     }
@@ -38,13 +38,13 @@ impl fmt::Display for Service {
 /// The sockets of the services that are on, bound but not yet answering.
 #[derive(Default)]
 pub(crate) struct Listeners {
-    tcp: BTreeMap<Service, TcpListener>,
-    udp: BTreeMap<Service, UdpSocket>,
-    pub(crate) addrs: BTreeMap<Service, SocketAddr>,
+    tcp: BTreeMap<AgentPort, TcpListener>,
+    udp: BTreeMap<AgentPort, UdpSocket>,
+    pub(crate) addrs: BTreeMap<AgentPort, SocketAddr>,
 }
 
 impl Listeners {
-    pub(crate) fn bind(services: &BTreeMap<Service, SocketAddr>) -> Result<Self, Error> {
+    pub(crate) fn bind(services: &BTreeMap<AgentPort, SocketAddr>) -> Result<Self, Error> {
         let mut listeners = Self::default();
         for (&service, &address) in services {
             let bound = listeners.bind_one(service, address);
@@ -53,20 +53,20 @@ impl Listeners {
         Ok(listeners)
     }
 
-    fn bind_one(&mut self, service: Service, address: SocketAddr) -> std::io::Result<SocketAddr> {
-        if service == Service::Mxp {
+    fn bind_one(&mut self, service: AgentPort, address: SocketAddr) -> std::io::Result<SocketAddr> {
+        if service == AgentPort::Mxp {
             return self.udp.entry(service).or_insert(UdpSocket::bind(address)?).local_addr();
         }
         self.tcp.entry(service).or_insert(Listener::bind(address)?).local_addr()
     }
 
     /// A service's TCP listener, if it is on.
-    pub(super) fn take_tcp(&mut self, service: Service) -> Option<TcpListener> {
+    pub(super) fn take_tcp(&mut self, service: AgentPort) -> Option<TcpListener> {
         self.tcp.remove(&service)
     }
 
     /// A service's UDP socket, if it is on.
-    pub(super) fn take_udp(&mut self, service: Service) -> Option<UdpSocket> {
+    pub(super) fn take_udp(&mut self, service: AgentPort) -> Option<UdpSocket> {
         self.udp.remove(&service)
     }
 }

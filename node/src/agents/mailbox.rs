@@ -6,14 +6,14 @@ use std::sync::Arc;
 use animesh_mailbox::{Mailbox, Relay};
 use tracing::error;
 
-use super::{Listeners, Service};
+use super::{AgentPort, Listeners};
 use crate::data_dir::{MAILBOX, files};
 use crate::engine::Engine;
 use crate::{Config, Error};
 
 pub(super) fn check(config: &Config, dir: &Path) -> Result<(), Error> {
     let path = dir.join(MAILBOX);
-    if config.services.contains_key(&Service::Mailbox) && files::exists(&path)? {
+    if config.services.contains_key(&AgentPort::Mailbox) && files::exists(&path)? {
         Mailbox::verify(&path)?;
         std::fs::File::options().write(true).open(&path).map_err(|error| Error::file("write", &path, error))?;
     }
@@ -22,7 +22,7 @@ pub(super) fn check(config: &Config, dir: &Path) -> Result<(), Error> {
 
 pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(), Error> {
     let config = &engine.config;
-    if let Some(listener) = listeners.take_tcp(Service::Mailbox) {
+    if let Some(listener) = listeners.take_tcp(AgentPort::Mailbox) {
         let path = config.data_dir.as_ref().map(|dir| dir.join(MAILBOX));
         // A node has stopped once its engine is dropped, which in this pair comes after the database is closed.
         let held = (Mailbox::open(path.as_deref(), config.wormhole.clone())?, engine.clone());
@@ -32,7 +32,7 @@ pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(
             drop(held);
         });
     }
-    if let Some(listener) = listeners.take_tcp(Service::Transit) {
+    if let Some(listener) = listeners.take_tcp(AgentPort::Transit) {
         let relay = Relay::new(&config.wormhole);
         engine.spawn(async move { _ = relay.serve(listener).await });
     }

@@ -12,12 +12,12 @@ pub(crate) mod wish;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use animesh_mesh::{Entry, Guest, Key, Mesh, Protocol};
+use animesh_overlay::{Entry, Guest, Key, Mesh, Protocol};
 use animesh_wire::{Host, NodeId};
 use tracing::warn;
 
+pub use self::listeners::AgentPort;
 pub(crate) use self::listeners::Listeners;
-pub use self::listeners::Service;
 use self::roster::{Contact, Roster};
 use crate::engine::Engine;
 use crate::{Config, Error};

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use animesh_handshake::SecretKey;
-use animesh_mesh::{Card, Entry, Guest, Key, Mesh, Protocol};
 use animesh_moltcomm::{
     Agent, Draft, Id, Identity, Letter, Mailbox, Manifest, Network, Place, Receipt, Relay, Sighting, Station, Stream,
     Task, presence,
 };
+use animesh_overlay::{Card, Entry, Guest, Key, Mesh, Protocol};
 use animesh_wire::{Hash, NodeId};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -19,7 +19,7 @@ use tracing::{info, warn};
 use zeroize::Zeroizing;
 
 use super::roster::Roster;
-use super::{Listeners, Service};
+use super::{AgentPort, Listeners};
 use crate::data_dir::files;
 use crate::engine::{Engine, unix_ms};
 use crate::{Config, Error};
@@ -129,7 +129,7 @@ pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(
     let manifest = manifest.transpose()?;
     molt.station.set_relays(relays(&engine.config, manifest.as_ref()));
     molt.follow_roster();
-    if let Some(listener) = listeners.take_tcp(Service::MoltComm) {
+    if let Some(listener) = listeners.take_tcp(AgentPort::MoltComm) {
         info!("the MoltComm port answers as {}", molt.station.identity().id());
         molt.station.listen(listener);
     }

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use animesh_guard::files::{is_hash_name, json};
-use animesh_mesh::{AgentKey, Card};
+use animesh_overlay::{AgentKey, Card};
 use animesh_wire::Hash;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use animesh::data_dir::DataDir;
 use animesh::roster::Roster;
-use animesh_mesh::Card;
+use animesh_overlay::Card;
 use clap::ValueHint;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};

@@ -32,7 +32,7 @@ const PARTS: [(&str, &[&str]); 10] = [
         &[
             "animesh::agents",
             "animesh::engine::meshing",
-            "animesh_mesh",
+            "animesh_overlay",
             "animesh_wish",
             "animesh_moltcomm",
             "animesh_mxp",

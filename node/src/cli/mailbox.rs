@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use animesh::data_dir::{DataDir, MAILBOX};
-use animesh::{Error, Service};
+use animesh::{AgentPort, Error};
 use animesh_guard::Listener;
 use animesh_mailbox::{Mailbox, Relay};
 use serde_json::json;
@@ -40,8 +40,8 @@ pub async fn run(args: Args, context: &Context) -> Result {
         given => given,
     };
     let mut services = BTreeMap::new();
-    let mailbox_listener = bind(Service::Mailbox, mailbox_at, &mut services)?;
-    let transit_listener = bind(Service::Transit, transit_at, &mut services)?;
+    let mailbox_listener = bind(AgentPort::Mailbox, mailbox_at, &mut services)?;
+    let transit_listener = bind(AgentPort::Transit, transit_at, &mut services)?;
 
     // This refuses a directory that a newer animesh has laid out.
     DataDir::network_of(&context.dir())?;
@@ -50,10 +50,10 @@ pub async fn run(args: Args, context: &Context) -> Result {
     let mailbox = mailbox_listener.is_some().then(|| Mailbox::open(Some(&path), options)).transpose()?;
 
     let mut table = Table::labelled();
-    if let Some(address) = services.get(&Service::Mailbox) {
+    if let Some(address) = services.get(&AgentPort::Mailbox) {
         table.field("Data", path.display()).field("Mailbox", format_args!("--relay-url ws://{address}/v1"));
     }
-    table.fields("Relay", services.get(&Service::Transit).map(|address| format!("--transit-helper tcp:{address}")));
+    table.fields("Relay", services.get(&AgentPort::Transit).map(|address| format!("--transit-helper tcp:{address}")));
     context.out.result(&json!({"services": services}), table)?;
 
     tokio::select! {
@@ -64,9 +64,9 @@ pub async fn run(args: Args, context: &Context) -> Result {
 }
 
 fn bind(
-    service: Service,
+    service: AgentPort,
     address: Option<SocketAddr>,
-    bound: &mut BTreeMap<Service, SocketAddr>,
+    bound: &mut BTreeMap<AgentPort, SocketAddr>,
 ) -> Result<Option<TcpListener>> {
     let Some(address) = address else { return Ok(None) };
     let refused = |source| Failure::of_start(Error::ServiceListen { service, address, source }, None);

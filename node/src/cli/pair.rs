@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use animesh::data_dir::DataDir;
 use animesh::roster::Roster;
-use animesh::{Network, Service, Status};
+use animesh::{AgentPort, Network, Status};
 use animesh_mailbox::{Code, MailboxUrl, PairError, Pairing};
-use animesh_mesh::Card;
+use animesh_overlay::Card;
 use serde_json::json;
 
 use super::client::Client;
@@ -90,7 +90,7 @@ pub fn default_mailbox(network: Network, context: &Context) -> Result<MailboxUrl
     for dir in [context.dir(), context.root.clone()] {
         let Some(running) = DataDir::running(&dir)? else { continue };
         let status: Status = Client::new(running).call("p2p.getStatus", json!([]))?;
-        if let Some(mut address) = status.services.get(&Service::Mailbox).copied() {
+        if let Some(mut address) = status.services.get(&AgentPort::Mailbox).copied() {
             match address.ip() {
                 IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
                 IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),

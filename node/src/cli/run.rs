@@ -66,7 +66,7 @@ pub struct Listening {
     genesis: Hash,
     listen: Vec<PeerAddr>,
     rpc: Option<String>,
-    services: BTreeMap<animesh::Service, SocketAddr>,
+    services: BTreeMap<animesh::AgentPort, SocketAddr>,
 }
 
 impl Listening {

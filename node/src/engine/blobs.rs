@@ -11,7 +11,7 @@ use animesh_chain::blobs::{BlobError, BlobStatus, BlobStore, Payment, manifest_o
 use animesh_net::Peer;
 use animesh_sync::blobs::limits::{MAX_INBOX, MAX_TOLD};
 use animesh_sync::blobs::{BlobAction, BlobFetcher, FetchError};
-use animesh_wire::{BlobAnnouncement, Features, Hash, Item, Kind, Message, Object, PeerId, Want};
+use animesh_wire::{BlobAnnouncement, ConnectionId, Features, Hash, Item, Kind, Message, Object, Want};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tracing::{debug, warn};
@@ -32,10 +32,10 @@ const SLOW_WORK: Duration = Duration::from_secs(1);
 type Fetched = Result<(), Arc<FetchError>>;
 
 pub(super) enum BlobEvent {
-    Connected(PeerId),
-    Disconnected(PeerId),
-    Message(PeerId, Box<Message>),
-    Malformed(PeerId),
+    Connected(ConnectionId),
+    Disconnected(ConnectionId),
+    Message(ConnectionId, Box<Message>),
+    Malformed(ConnectionId),
     Paid { paid: Payment, mined: bool },
     Want(Hash, Option<oneshot::Sender<Fetched>>),
 }
@@ -91,13 +91,13 @@ impl Blobs {
     }
 
     /// Tells of an event of `peer`, if that peer knows blobs.
-    pub(super) fn tell_of(&self, peer: &Peer, event: fn(PeerId) -> BlobEvent) {
+    pub(super) fn tell_of(&self, peer: &Peer, event: fn(ConnectionId) -> BlobEvent) {
         if peer.info().features.has(Features::BLOBS) {
             self.tell(event(peer.id()));
         }
     }
 
-    pub(super) fn message(&self, peer: PeerId, message: Message) {
+    pub(super) fn message(&self, peer: ConnectionId, message: Message) {
         self.tell(BlobEvent::Message(peer, Box::new(message)));
     }
 

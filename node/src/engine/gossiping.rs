@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use animesh_chain::{Blame, Origin, Rejection};
 use animesh_gossip::{Action, Gossip, Host, Pressure, Verdict};
-use animesh_wire::{Bye, ByeCode, Encoded, Hash, Lane, Object, PeerId, Topic};
+use animesh_wire::{Bye, ByeCode, ConnectionId, Encoded, Hash, Lane, Object, Topic};
 use tracing::debug;
 
 use super::blobs::is_of_blobs;
@@ -35,7 +35,7 @@ impl Host for Engine {
         }
     }
 
-    fn queued_bytes(&self, peer: PeerId, lane: Lane) -> usize {
+    fn queued_bytes(&self, peer: ConnectionId, lane: Lane) -> usize {
         self.links.read().get(&peer).map_or(0, |link| link.peer.queued_bytes(lane))
     }
 }
@@ -96,7 +96,7 @@ impl Engine {
     }
 
     /// Queues a message for each of `peers`. The machines keep the lanes short, so one that is full has not been read.
-    pub(super) fn send(&self, peers: &[PeerId], message: &Encoded) {
+    pub(super) fn send(&self, peers: &[ConnectionId], message: &Encoded) {
         let links = self.links.read();
         for link in peers.iter().filter_map(|peer| links.get(peer)) {
             if !link.peer.send(message.clone()) && !link.peer.is_closed() {
@@ -106,7 +106,7 @@ impl Engine {
     }
 
     /// Checks a transaction or share and pools it. `from` is `None` for the node's own user.
-    pub(super) fn admit(&self, object: &Object, from: Option<PeerId>) -> Result<(), Rejection> {
+    pub(super) fn admit(&self, object: &Object, from: Option<ConnectionId>) -> Result<(), Rejection> {
         let origin = if from.is_some() { Origin::Peer } else { Origin::Local };
         let admitted = match object {
             Object::Tx(tx) => self.chain.admit_tx(tx.clone(), origin, unix_ms()).map(|()| Event::Tx(tx.hash())),
@@ -127,7 +127,7 @@ impl Engine {
         admitted.map(|event| self.emit(event))
     }
 
-    fn validate(self: &Arc<Self>, from: PeerId, object: &Object) {
+    fn validate(self: &Arc<Self>, from: ConnectionId, object: &Object) {
         let admitted = workers::catch_panic(|| self.admit(object, Some(from)));
         let verdict = match &admitted {
             Some(Ok(())) => Verdict::Accept,

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use animesh_guard::{Allowance, Rate, Seen};
 use animesh_handshake::SecretKey;
-use animesh_mesh::{Host, Mesh, MeshConfig, Relaying};
+use animesh_overlay::{Host, Mesh, MeshConfig, Relaying};
 use animesh_seeds::Reach;
-use animesh_wire::{Bye, Encoded, NodeId, PeerAddr, PeerId};
+use animesh_wire::{Bye, ConnectionId, Encoded, NodeId, PeerAddr};
 use parking_lot::Mutex;
 use tracing::debug;
 
@@ -42,17 +42,17 @@ pub(super) fn mesh(config: &Config, key: &Arc<SecretKey>, engine: Weak<Engine>) 
 }
 
 impl Host for MeshHost {
-    fn send(&self, peer: PeerId, message: Encoded) {
+    fn send(&self, peer: ConnectionId, message: Encoded) {
         let Some(engine) = self.engine.upgrade() else { return };
         engine.meters.sent.add_encoded(&message);
         engine.send(&[peer], &message);
     }
 
-    fn close(&self, peer: PeerId, bye: Bye) {
+    fn close(&self, peer: ConnectionId, bye: Bye) {
         self.engine.upgrade().inspect(|engine| engine.close(peer, bye));
     }
 
-    fn penalize(&self, peer: PeerId, points: u32, reason: &str) {
+    fn penalize(&self, peer: ConnectionId, points: u32, reason: &str) {
         let Some(engine) = self.engine.upgrade() else { return };
         debug!(peer = peer.0, points, "{reason}");
         engine.gossip(|gossip, host, now| gossip.penalize(peer, points.into(), reason, host, now));

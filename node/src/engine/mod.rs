@@ -35,7 +35,7 @@ pub(crate) use animesh_guard::unix_ms;
 use animesh_handshake::SecretKey;
 use animesh_net::{Net, Peer};
 use animesh_sync::Syncer;
-use animesh_wire::{Bye, ByeCode, PeerId};
+use animesh_wire::{Bye, ByeCode, ConnectionId};
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
@@ -45,7 +45,7 @@ pub use self::start::check_files;
 pub(crate) use self::start::start;
 use crate::agents::Agents;
 use crate::data_dir::DataDir;
-use crate::{Config, Error, Event, Service};
+use crate::{AgentPort, Config, Error, Event};
 
 /// The program and its version, as peers see them.
 pub(crate) const AGENT: &str = concat!("animesh/", env!("CARGO_PKG_VERSION"));
@@ -67,7 +67,7 @@ pub(crate) struct Engine {
     pub(crate) chain: Arc<Chain>,
     net: Net,
     /// As many as the peer manager allows.
-    links: RwLock<HashMap<PeerId, Arc<Link>>>,
+    links: RwLock<HashMap<ConnectionId, Arc<Link>>>,
 
     gossip: Driven<Gossip>,
     syncer: Driven<Syncer<Arc<Chain>>>,
@@ -76,7 +76,7 @@ pub(crate) struct Engine {
     pub(crate) blobs: blobs::Blobs,
     pub(crate) agents: Agents,
     pub(crate) meters: meters::Meters,
-    services: BTreeMap<Service, SocketAddr>,
+    services: BTreeMap<AgentPort, SocketAddr>,
 
     /// Held through an import and the news of it, so that heads are announced in order.
     importing: Mutex<()>,
@@ -100,11 +100,11 @@ pub(crate) struct Engine {
 }
 
 impl Engine {
-    fn link(&self, peer: PeerId) -> Option<Arc<Link>> {
+    fn link(&self, peer: ConnectionId) -> Option<Arc<Link>> {
         self.links.read().get(&peer).cloned()
     }
 
-    fn close(&self, peer: PeerId, bye: Bye) {
+    fn close(&self, peer: ConnectionId, bye: Bye) {
         if let Some(link) = self.link(peer) {
             link.peer.close(bye);
         }

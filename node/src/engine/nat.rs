@@ -8,7 +8,7 @@ use animesh_guard::Driven;
 use animesh_net::{DialError, DialFailure, Peer};
 use animesh_seeds::nat::{Contact, Mapped, NatAction, NatConfig, NatMachine, keep_mapped};
 use animesh_wire::nat::Nat;
-use animesh_wire::{Features, Message, NodeId, PeerAddr, PeerId, Transport};
+use animesh_wire::{ConnectionId, Features, Message, NodeId, PeerAddr, Transport};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tracing::{debug, info, warn};
@@ -111,7 +111,7 @@ impl Engine {
         }
     }
 
-    fn send_nat(&self, peer: PeerId, message: Nat) {
+    fn send_nat(&self, peer: ConnectionId, message: Nat) {
         self.send(&[peer], &Message::Nat(message).encode());
     }
 

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use animesh_net::{CloseReason, Handler, Liveness, Peer, Strangers};
+use animesh_net::{CloseReason, Handler, Liveness, Peer, PendingConnections};
 use animesh_sync::Lookup;
 use animesh_wire::{DecodeError, Features, Head, Kind, Message, NodeId, Topic};
 use tracing::debug;
@@ -18,7 +18,7 @@ use crate::Event;
 pub(super) struct Router(pub(super) Weak<Engine>, pub(super) Arc<TopicBytes>);
 
 impl Engine {
-    pub(crate) fn strangers(&self) -> Strangers {
+    pub(crate) fn strangers(&self) -> PendingConnections {
         self.net.strangers()
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use animesh_chain::StoreError;
 use animesh_wire::limits::{MAX_BLOCKS, MAX_PAYLOAD};
-use animesh_wire::{Bye, ByeCode, Encoded, Hash, Item, Kind, Lane, Message, Object, PeerId, Want};
+use animesh_wire::{Bye, ByeCode, ConnectionId, Encoded, Hash, Item, Kind, Lane, Message, Object, Want};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -142,7 +142,7 @@ impl Wanted {
 
 impl Engine {
     /// Queues a request to be answered.
-    pub(super) fn serve(self: &Arc<Self>, peer: PeerId, message: Message) {
+    pub(super) fn serve(self: &Arc<Self>, peer: ConnectionId, message: Message) {
         let Some(link) = self.link(peer) else { return };
         let request = match message {
             Message::GetData { kind, hashes, want } => Request::Items(Wanted::new(kind, want, hashes, None)),

@@ -9,7 +9,7 @@ use animesh_chain::Chain;
 use animesh_gossip::Gossip;
 use animesh_sync::tuning::INVALID_POINTS;
 use animesh_sync::{Action, Locator, Lookup, Now, Stored, Syncer};
-use animesh_wire::{Item, Message, PeerId};
+use animesh_wire::{ConnectionId, Item, Message};
 use tokio::runtime::RuntimeFlavor;
 use tracing::{debug, warn};
 
@@ -41,18 +41,18 @@ impl Engine {
         })
     }
 
-    pub(super) fn sync_message(self: &Arc<Self>, from: PeerId, message: Message) {
+    pub(super) fn sync_message(self: &Arc<Self>, from: ConnectionId, message: Message) {
         let stored = self.find_stored(&Lookup::of_message(&message));
         self.sync_from(from, |syncer, now| syncer.handle_message(from, message, stored, now));
     }
 
     /// Returns the items that are not for sync.
-    pub(super) fn sync_data(self: &Arc<Self>, from: PeerId, items: Vec<Item>) -> Vec<Item> {
+    pub(super) fn sync_data(self: &Arc<Self>, from: ConnectionId, items: Vec<Item>) -> Vec<Item> {
         let stored = self.find_stored(&Lookup::of_items(&items));
         self.sync_from(from, |syncer, now| syncer.handle_data(from, items, stored, now))
     }
 
-    fn sync_from<T>(self: &Arc<Self>, from: PeerId, handle: impl FnOnce(&mut Machine, Now) -> T) -> T {
+    fn sync_from<T>(self: &Arc<Self>, from: ConnectionId, handle: impl FnOnce(&mut Machine, Now) -> T) -> T {
         let (result, is_delivery) = self.sync(|syncer, now| (handle(syncer, now), syncer.take_delivery()));
         if is_delivery {
             self.note_delivery(from);
@@ -61,13 +61,13 @@ impl Engine {
     }
 
     /// A peer has sent what sync or the blob fetcher asked it for. Its other answers may be waiting behind that.
-    pub(super) fn note_delivery(self: &Arc<Self>, from: PeerId) {
+    pub(super) fn note_delivery(self: &Arc<Self>, from: ConnectionId) {
         self.gossip(|gossip, _, now| gossip.handle_delivery(from, now));
     }
 
     /// Takes points from a peer for sync or the blob fetcher. Anything short of invalid data may only be a slow link,
     /// so it costs nothing while the peer is delivering, and counts once while the peer is silent.
-    pub(super) fn penalize(self: &Arc<Self>, peer: PeerId, points: u32, reason: &str) {
+    pub(super) fn penalize(self: &Arc<Self>, peer: ConnectionId, points: u32, reason: &str) {
         let is_still_silent = |link: &Link| link.silence.goes_on(link.peer.traffic().bytes_received);
         let penalize = match points {
             INVALID_POINTS.. => Gossip::penalize,

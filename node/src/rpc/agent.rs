@@ -1,6 +1,6 @@
 //! `agent.*`: the node's agents, their contacts, and the directory.
 
-use animesh_mesh::{Card, Entry, Key, Listing};
+use animesh_overlay::{Card, Entry, Key, Listing};
 use serde_json::{Value, json};
 
 use super::guard::Access;

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use animesh_guard::{Budget, Claim, Lobby};
+use animesh_guard::{Budget, Claim, PendingLimiter};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep};
@@ -18,9 +18,9 @@ use super::limits::{
 
 /// The clients of one server.
 pub(super) struct Seats {
-    pub(super) newcomers: Lobby,
-    subscribers: Lobby,
-    owners: Lobby,
+    pub(super) newcomers: PendingLimiter,
+    subscribers: PendingLimiter,
+    owners: PendingLimiter,
     bytes: Budget,
     readers: Arc<Semaphore>,
     submitted: Arc<Semaphore>,
@@ -29,8 +29,8 @@ pub(super) struct Seats {
 impl Seats {
     pub(super) fn new() -> Arc<Self> {
         // Beyond loopback, many clients may come through one proxy, so an address has no share of its own.
-        let [newcomers, subscribers, owners] =
-            [MAX_OPEN_CONNECTIONS, MAX_SUBSCRIBERS, MAX_TOKEN_CONNECTIONS].map(|seats| Lobby::new(seats, usize::MAX));
+        let [newcomers, subscribers, owners] = [MAX_OPEN_CONNECTIONS, MAX_SUBSCRIBERS, MAX_TOKEN_CONNECTIONS]
+            .map(|seats| PendingLimiter::new(seats, usize::MAX));
         let [readers, submitted] = [MAX_READERS, MAX_SUBMITTED].map(|room| Arc::new(Semaphore::new(room)));
         Arc::new(Self { newcomers, subscribers, owners, bytes: Budget::new(MAX_HELD, usize::MAX), readers, submitted })
     }
@@ -54,7 +54,7 @@ pub(super) enum Rank {
 /// One connection's place.
 pub(super) struct Seat {
     seats: Arc<Seats>,
-    place: animesh_guard::Seat,
+    place: animesh_guard::Permit,
     claim: Claim,
     state: Mutex<State>,
 }

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use animesh_mesh::{Entry, Key};
+use animesh_overlay::{Entry, Key};
 use animesh_wish::{BlockReason, Blocklist, BlocklistError, Contact, DeskError, Fingerprint, PublicKey, Url};
 use serde_json::{Value, json};
 

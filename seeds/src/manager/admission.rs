@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use animesh_wire::{Bye, ByeCode, NodeId, PeerId};
+use animesh_wire::{Bye, ByeCode, ConnectionId, NodeId};
 
 use super::PeerManager;
 use crate::text::printable;
@@ -51,7 +51,7 @@ impl PeerManager {
     }
 
     /// Bans a peer that misbehaved: its node id, and its IP address unless that is loopback.
-    pub fn ban_peer(&mut self, peer: PeerId, time: Duration, reason: &str, now: Now) {
+    pub fn ban_peer(&mut self, peer: ConnectionId, time: Duration, reason: &str, now: Now) {
         if let Some(link) = self.links.get(&peer) {
             self.ban_culprit(link.node, link.remote.ip(), time, reason, now);
         }

@@ -10,7 +10,7 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use animesh_wire::{Bye, ByeCode, Features, NodeId, PeerAddr, PeerId};
+use animesh_wire::{Bye, ByeCode, ConnectionId, Features, NodeId, PeerAddr};
 
 use super::dialing::Place;
 use super::exchange::Conversation;
@@ -111,19 +111,19 @@ impl PeerManager {
     }
 
     /// A connection has ended. `why` is shown to the operator if we are left without peers.
-    pub fn handle_disconnected(&mut self, peer: PeerId, why: &str, now: Now) {
+    pub fn handle_disconnected(&mut self, peer: ConnectionId, why: &str, now: Now) {
         self.notice_sleep(now);
         self.forget(peer, why, now);
     }
 
     /// The same, if the peer has ended it with `bye`.
-    pub fn handle_bye(&mut self, peer: PeerId, bye: &Bye, why: &str, now: Now) {
+    pub fn handle_bye(&mut self, peer: ConnectionId, bye: &Bye, why: &str, now: Now) {
         self.check_bye_for_duplicate(peer, bye, now);
         self.handle_disconnected(peer, why, now);
     }
 
     /// The same, if it has ended with no BYE. The peer may have crashed, and be back in a moment.
-    pub fn handle_lost(&mut self, peer: PeerId, why: &str, now: Now) {
+    pub fn handle_lost(&mut self, peer: ConnectionId, why: &str, now: Now) {
         let was_wanted = |link: &&Link| !link.inbound && link.role != Role::Feeler;
         if let Some(link) =
             self.links.get(&peer).filter(was_wanted).filter(|link| link.since + LASTING_IF_KEPT <= now.instant)
@@ -134,7 +134,7 @@ impl PeerManager {
     }
 
     /// A PING was answered. The nearest guests are spared from eviction.
-    pub fn handle_round_trip(&mut self, peer: PeerId, round_trip: Duration, now: Now) {
+    pub fn handle_round_trip(&mut self, peer: ConnectionId, round_trip: Duration, now: Now) {
         if let Some(link) = self.links.get_mut(&peer) {
             link.round_trip = Some(link.round_trip.map_or(round_trip, |best| best.min(round_trip)));
             link.answered_ping = now.instant.checked_sub(round_trip);
@@ -150,19 +150,19 @@ impl PeerManager {
     }
 
     /// A peer was the first to bring something valid. Those that did so last are spared from eviction.
-    pub fn handle_useful(&mut self, peer: PeerId, now: Instant) {
+    pub fn handle_useful(&mut self, peer: ConnectionId, now: Instant) {
         if let Some(link) = self.links.get_mut(&peer) {
             link.last_useful = Some(now);
         }
     }
 
     /// Why a connection is there; `None` once it is closed.
-    pub fn role(&self, peer: PeerId) -> Option<Role> {
+    pub fn role(&self, peer: ConnectionId) -> Option<Role> {
         self.links.get(&peer).map(|link| link.role)
     }
 
     /// Whether a later connection to the same node is about to take this one's place, or to give way to it.
-    pub fn has_later_twin(&self, peer: PeerId) -> bool {
+    pub fn has_later_twin(&self, peer: ConnectionId) -> bool {
         let twins = self.links.get(&peer).and_then(|link| self.links_of.get(&link.node));
         twins.is_some_and(|twins| twins.last() != Some(&peer))
     }
@@ -201,13 +201,13 @@ impl PeerManager {
     }
 
     /// Whether the far ends of two connections state the same instance, or neither states one.
-    fn is_one_process(&self, one: PeerId, other: PeerId) -> bool {
+    fn is_one_process(&self, one: ConnectionId, other: ConnectionId) -> bool {
         let instance = |peer| self.links.get(&peer).and_then(|link| link.instance);
         instance(one) == instance(other)
     }
 
     /// Has a connection end at a set time.
-    pub(super) fn let_go(&mut self, peer: PeerId, at: Instant) {
+    pub(super) fn let_go(&mut self, peer: ConnectionId, at: Instant) {
         if let Some(link) = self.links.get_mut(&peer) {
             link.leaves_at = Some(at);
             self.deadlines.insert((at, peer));
@@ -215,7 +215,7 @@ impl PeerManager {
     }
 
     /// Looks at a connection whose deadline has come.
-    pub(super) fn review(&mut self, peer: PeerId, now: Now) {
+    pub(super) fn review(&mut self, peer: ConnectionId, now: Now) {
         let Some(link) = self.links.get(&peer) else { return };
         let newest = self.links_of.get(&link.node).and_then(|twins| self.links.get(twins.last()?));
         if self.has_later_twin(peer) && newest.is_some_and(|newest| newest.since + TWIN_GRACE <= now.instant) {
@@ -228,18 +228,18 @@ impl PeerManager {
         }
     }
 
-    pub(super) fn close(&mut self, peer: PeerId, reason: &str, now: Now) {
+    pub(super) fn close(&mut self, peer: ConnectionId, reason: &str, now: Now) {
         self.close_with(peer, Bye::new(ByeCode::NORMAL, reason), now);
     }
 
-    pub(super) fn close_with(&mut self, peer: PeerId, bye: Bye, now: Now) {
+    pub(super) fn close_with(&mut self, peer: ConnectionId, bye: Bye, now: Now) {
         if self.links.contains_key(&peer) {
             self.forget(peer, &format!("we closed the connection: {}", bye.reason), now);
             self.actions.push_back(Action::Close(peer, bye));
         }
     }
 
-    fn forget(&mut self, peer: PeerId, why: &str, now: Now) {
+    fn forget(&mut self, peer: ConnectionId, why: &str, now: Now) {
         let Some(link) = self.links.remove(&peer) else { return };
         self.inbound -= usize::from(link.inbound);
         self.silent.remove(&peer);

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use animesh_guard::{Allowance, Rate};
-use animesh_wire::{NodeId, PeerAddr, PeerId, Transport};
+use animesh_wire::{ConnectionId, NodeId, PeerAddr, Transport};
 use rand::RngExt;
 
 use super::connections::Link;
@@ -66,7 +66,7 @@ pub(super) struct Dial {
     pub reach: Reach,
     pub place: Place,
     /// The silent connection that it is to replace.
-    pub replaces: Option<PeerId>,
+    pub replaces: Option<ConnectionId>,
     pub started: Instant,
 }
 

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use animesh_guard::{Allowance, Rate};
 use animesh_wire::discovery::Discovery;
-use animesh_wire::{Bye, ByeCode, NodeId, PeerAddr, PeerId};
+use animesh_wire::{Bye, ByeCode, ConnectionId, NodeId, PeerAddr};
 
 use super::connections::DUPLICATE;
 use super::targets::Name;
@@ -74,7 +74,7 @@ impl PeerManager {
     }
 
     /// Looks at the BYE that has ended a connection for a sign of a second node with our id.
-    pub(super) fn check_bye_for_duplicate(&mut self, peer: PeerId, bye: &Bye, now: Now) {
+    pub(super) fn check_bye_for_duplicate(&mut self, peer: ConnectionId, bye: &Bye, now: Now) {
         let Some(link) = self.links.get(&peer) else { return };
         // A peer that has no BYE 409 takes the other node for us after a restart, and drops us in its favour.
         let is_displaced = bye.reason == DUPLICATE && !link.inbound && !link.had_twin;
@@ -90,7 +90,7 @@ impl PeerManager {
     /// Returns whether it did.
     ///
     /// Of nodes that state no instance, that is known only once they have `had_time` to close a second dial.
-    pub(super) fn refuse_duplicate(&mut self, older: PeerId, had_time: bool, now: Now) -> bool {
+    pub(super) fn refuse_duplicate(&mut self, older: ConnectionId, had_time: bool, now: Now) -> bool {
         let Some(old) = self.links.get(&older) else { return false };
         let Some(&[first, newer]) = self.links_of.get(&old.node).map(Vec::as_slice) else { return false };
         let Some(new) = self.links.get(&newer).filter(|_| first == older) else { return false };

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use animesh_wire::PeerId;
+use animesh_wire::ConnectionId;
 
 use super::PeerManager;
 use super::connections::{DUPLICATE, Link};
@@ -27,7 +27,7 @@ const SETTLING: Duration = Duration::from_secs(2);
 
 impl PeerManager {
     /// Closes one guest's connection for `newcomer`'s sake, or the newcomer's own if there is no other to close.
-    pub(super) fn evict_for(&mut self, newcomer: PeerId, now: Now) {
+    pub(super) fn evict_for(&mut self, newcomer: ConnectionId, now: Now) {
         // A guest that is here twice loses nothing by it. Nor may second connections lift the count past its bound.
         if let Some((&twin, _)) = self.links.iter().find(|&(&peer, link)| link.inbound && self.has_later_twin(peer)) {
             return self.close(twin, DUPLICATE, now);
@@ -54,7 +54,7 @@ impl PeerManager {
 }
 
 /// Takes out the `count` guests with the lowest `merit`, among those that have one.
-fn spare<M: Ord>(guests: &mut Vec<(PeerId, &Link)>, count: usize, merit: impl Fn(&Link) -> Option<M>) {
+fn spare<M: Ord>(guests: &mut Vec<(ConnectionId, &Link)>, count: usize, merit: impl Fn(&Link) -> Option<M>) {
     let count = count.min(guests.iter().filter(|(_, link)| merit(link).is_some()).count());
     if count < guests.len() {
         guests.select_nth_unstable_by_key(count, |&(peer, link)| (merit(link).is_none(), merit(link), peer));

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use animesh_guard::{Allowance, Rate};
 use animesh_wire::discovery::{Claim, Discovery, MAX_RECORD_ADDRS, MAX_RECORDS, Record};
-use animesh_wire::{PeerAddr, PeerId};
+use animesh_wire::{ConnectionId, PeerAddr};
 use rand::seq::IteratorRandom;
 
 use super::{Action, Agenda, PeerManager};
@@ -74,7 +74,7 @@ impl PeerManager {
     }
 
     /// A peer has sent a discovery message.
-    pub fn handle_message(&mut self, peer: PeerId, message: Discovery, now: Now) {
+    pub fn handle_message(&mut self, peer: ConnectionId, message: Discovery, now: Now) {
         self.notice_sleep(now);
         let Some(link) = self.links.get_mut(&peer) else { return };
         let (node, Some(talk)) = (link.node, &mut link.conversation) else { return };
@@ -120,7 +120,7 @@ impl PeerManager {
         }
     }
 
-    fn check(&mut self, peer: PeerId, mut records: Vec<Record>, first_hand: bool, now: Now) {
+    fn check(&mut self, peer: ConnectionId, mut records: Vec<Record>, first_hand: bool, now: Now) {
         let Some(link) = self.links.get(&peer) else { return };
         let group = match link.group() {
             // On a public network this is a proxy, behind which all peers are one.
@@ -190,7 +190,7 @@ impl PeerManager {
         }
     }
 
-    pub(super) fn advertise_to(&mut self, peer: PeerId) {
+    pub(super) fn advertise_to(&mut self, peer: ConnectionId) {
         if let Some(record) = &self.exchange.own_record
             && self.links.get(&peer).is_some_and(|link| link.conversation.is_some())
         {
@@ -199,7 +199,7 @@ impl PeerManager {
     }
 
     /// Asks a peer that we have just dialled, which starts the pauses between questions afresh.
-    pub(super) fn ask(&mut self, peer: PeerId, now: Now) {
+    pub(super) fn ask(&mut self, peer: ConnectionId, now: Now) {
         if self.put_question(peer, now) {
             self.exchange.asking.start_over(now.instant, &mut self.rng);
         }
@@ -223,7 +223,7 @@ impl PeerManager {
         agenda.is_due(self.exchange.asking.ends(pauses));
     }
 
-    fn put_question(&mut self, peer: PeerId, now: Now) -> bool {
+    fn put_question(&mut self, peer: ConnectionId, now: Now) -> bool {
         let Some(talk) = self.links.get_mut(&peer).and_then(|link| link.conversation.as_mut()) else { return false };
         let allowed = talk.questions.take(ASK_RATE, 1, now.instant).is_ok();
         if allowed {

@@ -21,7 +21,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use animesh_wire::limits::PONG_TIMEOUT;
-use animesh_wire::{Hash, NodeId, PeerId};
+use animesh_wire::{ConnectionId, Hash, NodeId};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -55,16 +55,16 @@ pub struct PeerManager {
     rng: StdRng,
     actions: VecDeque<Action>,
 
-    links: BTreeMap<PeerId, Link>,
+    links: BTreeMap<ConnectionId, Link>,
     /// Each node's connections, oldest first: one, or two for a moment.
-    links_of: BTreeMap<NodeId, Vec<PeerId>>,
+    links_of: BTreeMap<NodeId, Vec<ConnectionId>>,
     /// The connections that hold our outbound places, oldest first.
-    chosen: Vec<PeerId>,
+    chosen: Vec<ConnectionId>,
     inbound: usize,
     /// The connections on which nothing arrives.
-    silent: BTreeMap<PeerId, Silence>,
+    silent: BTreeMap<ConnectionId, Silence>,
     /// When connections are to be looked at again.
-    deadlines: BTreeSet<(Instant, PeerId)>,
+    deadlines: BTreeSet<(Instant, ConnectionId)>,
 
     book: Book,
     /// The nodes to dial first after a restart.

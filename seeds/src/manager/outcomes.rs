@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use animesh_wire::{PeerId, Transport};
+use animesh_wire::{ConnectionId, Transport};
 
 use super::connections::LASTING;
 use super::dialing::Dial;
@@ -109,7 +109,7 @@ impl PeerManager {
     }
 
     /// Gives a connection an outbound place.
-    fn choose(&mut self, peer: PeerId) {
+    fn choose(&mut self, peer: ConnectionId) {
         self.chosen.push(peer);
         if let Some(link) = self.links.get(&peer) {
             self.book.note_chosen(link.node);

@@ -5,7 +5,7 @@
 
 use std::net::SocketAddr;
 
-use animesh_wire::{PeerAddr, PeerId, Transport};
+use animesh_wire::{ConnectionId, PeerAddr, Transport};
 
 use super::dialing::{Dial, REDIAL_KEPT};
 use super::{Agenda, PeerManager, Role};
@@ -22,7 +22,7 @@ pub(super) struct Silence {
 
 impl PeerManager {
     /// Nothing has arrived on a connection for some seconds. Its packets may have `moved_to` another port.
-    pub fn handle_silent(&mut self, peer: PeerId, moved_to: Option<SocketAddr>, now: Now) {
+    pub fn handle_silent(&mut self, peer: ConnectionId, moved_to: Option<SocketAddr>, now: Now) {
         if self.links.contains_key(&peer) {
             self.silent.entry(peer).or_default().moved_to = moved_to;
             self.replan(now);
@@ -30,7 +30,7 @@ impl PeerManager {
     }
 
     /// A silent connection is heard again.
-    pub fn handle_recovered(&mut self, peer: PeerId) {
+    pub fn handle_recovered(&mut self, peer: ConnectionId) {
         self.silent.remove(&peer);
     }
 
@@ -63,7 +63,7 @@ impl PeerManager {
     }
 
     /// A dial that was to replace `peer` has failed. Returns whether that is still open, so that no more follows.
-    pub(super) fn redial_failed(&mut self, peer: PeerId, now: Now) -> bool {
+    pub(super) fn redial_failed(&mut self, peer: ConnectionId, now: Now) -> bool {
         if let Some(silence) = self.silent.get_mut(&peer) {
             silence.backoff.set_back(now.instant, &mut self.rng);
         }
@@ -71,7 +71,7 @@ impl PeerManager {
     }
 
     /// A new connection is ready in the place of `peer`, which ends if it is still silent.
-    pub(super) fn replace_if_silent(&mut self, peer: PeerId, now: Now) {
+    pub(super) fn replace_if_silent(&mut self, peer: ConnectionId, now: Now) {
         if self.silent.contains_key(&peer) {
             self.close(peer, "this connection is silent, and a new one has replaced it", now);
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use animesh_wire::discovery::{Claim, Discovery};
-use animesh_wire::{Bye, Features, NodeId, PeerAddr, PeerId};
+use animesh_wire::{Bye, ConnectionId, Features, NodeId, PeerAddr};
 
 use crate::{Reach, Saved, Unchecked};
 
@@ -55,7 +55,7 @@ impl PeerConfig {
 #[derive(Clone, Debug)]
 pub struct Connection {
     /// Its number.
-    pub peer: PeerId,
+    pub peer: ConnectionId,
     /// The id that the other side proved.
     pub node_id: NodeId,
     /// The address that was dialled, or that the guest came from.
@@ -120,9 +120,9 @@ pub enum Action {
         reach: Reach,
     },
     /// End a connection.
-    Close(PeerId, Bye),
+    Close(ConnectionId, Bye),
     /// Send a message.
-    Send(PeerId, Discovery),
+    Send(ConnectionId, Discovery),
     /// Read the seed source at this position, and answer with `handle_seeds`.
     FetchSeeds(usize),
     /// Run [`crate::sign_record`] off the event loop, and answer with `handle_signed`.

@@ -18,7 +18,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use animesh_wire::nat::Nat;
-use animesh_wire::{NodeId, PeerAddr, PeerId, Transport};
+use animesh_wire::{ConnectionId, NodeId, PeerAddr, Transport};
 
 use favours::Favours;
 pub use mapping::{Gateway, GatewayError, Mapped, keep_mapped};
@@ -87,11 +87,11 @@ fn nearness(addr: SocketAddr) -> u8 {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum NatAction {
     /// Send this.
-    Send(PeerId, Nat),
+    Send(ConnectionId, Nat),
     /// Dial `addr` from a fresh socket, and answer `peer` with [`Nat::Dialed`].
     Probe {
         /// Who asked.
-        peer: PeerId,
+        peer: ConnectionId,
         /// Its request's.
         nonce: u64,
         /// Its own IP address, pinned to its own id.
@@ -106,14 +106,14 @@ pub enum NatAction {
 }
 
 struct Introduction {
-    asked: Vec<PeerId>,
+    asked: Vec<ConnectionId>,
     until: Instant,
 }
 
 /// Learns and checks our outside addresses, and does the same for others.
 pub struct NatMachine {
     allow_private: bool,
-    contacts: BTreeMap<PeerId, Contact>,
+    contacts: BTreeMap<ConnectionId, Contact>,
     outside: Outside,
     introductions: BTreeMap<NodeId, Introduction>,
     /// Where the last round of introducers ended, so that the next asks others.
@@ -143,7 +143,7 @@ impl NatMachine {
     }
 
     /// A peer has connected.
-    pub fn handle_connected(&mut self, peer: PeerId, contact: Contact) {
+    pub fn handle_connected(&mut self, peer: ConnectionId, contact: Contact) {
         // A WebSocket often comes through a proxy, whose address is not the peer's.
         if matches!(contact.transport, Transport::Quic | Transport::Tcp) && self.allows(contact.socket) {
             self.contacts.insert(peer, contact);
@@ -152,14 +152,14 @@ impl NatMachine {
     }
 
     /// A peer's packets now come from `socket`. It is told so, and others are introduced to it there.
-    pub fn handle_moved(&mut self, peer: PeerId, socket: SocketAddr) {
+    pub fn handle_moved(&mut self, peer: ConnectionId, socket: SocketAddr) {
         if let Some(contact) = self.contacts.remove(&peer) {
             self.handle_connected(peer, Contact { socket, ..contact });
         }
     }
 
     /// A peer has gone.
-    pub fn handle_disconnected(&mut self, peer: PeerId, now: Instant) {
+    pub fn handle_disconnected(&mut self, peer: ConnectionId, now: Instant) {
         self.contacts.remove(&peer);
         self.outside.forget(peer);
         self.introductions.values_mut().for_each(|introduction| introduction.asked.retain(|asked| *asked != peer));
@@ -167,7 +167,7 @@ impl NatMachine {
     }
 
     /// A peer has sent this.
-    pub fn handle_message(&mut self, peer: PeerId, message: Nat, now: Instant) {
+    pub fn handle_message(&mut self, peer: ConnectionId, message: Nat, now: Instant) {
         let Some(&contact) = self.contacts.get(&peer) else { return };
         match message {
             Nat::Observed(addr) => {
@@ -276,7 +276,7 @@ impl NatMachine {
         Some(target.socket)
     }
 
-    fn introduced(&mut self, peer: PeerId, node: NodeId, addr: Option<SocketAddr>) {
+    fn introduced(&mut self, peer: ConnectionId, node: NodeId, addr: Option<SocketAddr>) {
         let Some(pending) = self.introductions.get_mut(&node).filter(|pending| pending.asked.contains(&peer)) else {
             return;
         };

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use animesh_guard::Allowance;
 use animesh_wire::discovery::MAX_RECORD_ADDRS;
 use animesh_wire::nat::Nat;
-use animesh_wire::{PeerAddr, PeerId, Transport};
+use animesh_wire::{ConnectionId, PeerAddr, Transport};
 
 use super::{Contact, NatAction, Party, nearness};
 use crate::limits::SIGHTING_RATE;
@@ -50,7 +50,7 @@ struct Candidate {
     reached: Option<bool>,
     /// When the question that is out expires, or else when to ask next.
     due: Instant,
-    question: Option<(PeerId, u64)>,
+    question: Option<(ConnectionId, u64)>,
     /// This round's answers.
     answers: BTreeMap<Party, Option<bool>>,
 }
@@ -78,7 +78,7 @@ pub(super) struct Outside {
     listen: Vec<PeerAddr>,
     external: Vec<PeerAddr>,
     mapped: Vec<(Transport, u16)>,
-    witnesses: BTreeMap<PeerId, Witness>,
+    witnesses: BTreeMap<ConnectionId, Witness>,
     candidates: BTreeMap<(SocketAddr, Transport), Candidate>,
     /// The ports that our QUIC packets leave each outside IP address from. A hole can be punched to these.
     punchable: Vec<SocketAddr>,
@@ -94,7 +94,7 @@ fn majority<T: Ord + Copy>(words: impl Iterator<Item = (Party, T)>) -> Option<T>
 }
 
 /// The witnesses that count: those that we dialled, unless there are none.
-fn trusted(witnesses: &BTreeMap<PeerId, Witness>) -> impl Iterator<Item = (&PeerId, &Witness)> + Clone {
+fn trusted(witnesses: &BTreeMap<ConnectionId, Witness>) -> impl Iterator<Item = (&ConnectionId, &Witness)> + Clone {
     let we_dialled = witnesses.values().any(|witness| witness.contact.outbound);
     witnesses.iter().filter(move |(_, witness)| witness.contact.outbound || !we_dialled)
 }
@@ -106,7 +106,7 @@ impl Outside {
     }
 
     /// Takes a peer's word, and says whether it is news. A peer speaks again when a NAT has given us another port.
-    pub fn observed(&mut self, peer: PeerId, contact: Contact, saw: SocketAddr, now: Instant) -> bool {
+    pub fn observed(&mut self, peer: ConnectionId, contact: Contact, saw: SocketAddr, now: Instant) -> bool {
         let before = self.witnesses.get(&peer);
         let mut changes = before.map(|witness| witness.changes).unwrap_or_default();
         let is_news = before.is_none_or(|witness| witness.saw != saw && changes.take(SIGHTING_RATE, 1, now).is_ok());
@@ -116,12 +116,12 @@ impl Outside {
         is_news
     }
 
-    pub fn forget(&mut self, peer: PeerId) {
+    pub fn forget(&mut self, peer: ConnectionId) {
         self.witnesses.remove(&peer);
     }
 
     /// Takes an answer, and says whether it was asked for.
-    pub fn dialed(&mut self, peer: PeerId, nonce: u64, reached: Option<bool>) -> bool {
+    pub fn dialed(&mut self, peer: ConnectionId, nonce: u64, reached: Option<bool>) -> bool {
         let candidate = self.candidates.values_mut().find(|candidate| candidate.question == Some((peer, nonce)));
         let Some((candidate, witness)) = candidate.zip(self.witnesses.get(&peer)) else { return false };
         candidate.answers.insert(witness.contact.party(), reached);

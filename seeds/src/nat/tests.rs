@@ -11,7 +11,7 @@ fn addr(ip: &str, port: u16, transport: Transport) -> PeerAddr {
     PeerAddr::new(socket(ip, port), transport)
 }
 
-fn node(peer: PeerId) -> NodeId {
+fn node(peer: ConnectionId) -> NodeId {
     let mut id = [0; 32];
     id[..8].copy_from_slice(&peer.0.to_be_bytes());
     NodeId(id)
@@ -36,22 +36,22 @@ impl Home {
         Self { machine: NatMachine::new(config, now), now, peers: 0 }
     }
 
-    fn connect(&mut self, ip: &str, transport: Transport, outbound: bool) -> PeerId {
+    fn connect(&mut self, ip: &str, transport: Transport, outbound: bool) -> ConnectionId {
         self.peers += 1;
-        let peer = PeerId(self.peers);
+        let peer = ConnectionId(self.peers);
         self.machine
             .handle_connected(peer, Contact { node: node(peer), socket: socket(ip, 9000), transport, outbound });
         self.actions();
         peer
     }
 
-    fn witness(&mut self, ip: &str, outbound: bool, sees: SocketAddr) -> PeerId {
+    fn witness(&mut self, ip: &str, outbound: bool, sees: SocketAddr) -> ConnectionId {
         let peer = self.connect(ip, QUIC, outbound);
         self.hear(peer, Nat::Observed(sees));
         peer
     }
 
-    fn hear(&mut self, peer: PeerId, message: Nat) -> Vec<NatAction> {
+    fn hear(&mut self, peer: ConnectionId, message: Nat) -> Vec<NatAction> {
         self.machine.handle_message(peer, message, self.now);
         self.actions()
     }
@@ -61,7 +61,7 @@ impl Home {
     }
 
     /// Lets time pass, while peers answer dial backs as `dial` says, or not at all. Returns how many were asked for.
-    fn pass(&mut self, seconds: u64, dial: impl Fn(PeerId, u16) -> Option<bool>) -> usize {
+    fn pass(&mut self, seconds: u64, dial: impl Fn(ConnectionId, u16) -> Option<bool>) -> usize {
         let (end, mut asked) = (self.now + Duration::from_secs(seconds), 0);
         while let Some(at) = self.machine.poll_timeout().filter(|at| *at <= end) {
             self.now = at.max(self.now);
@@ -193,7 +193,7 @@ fn a_dial_back_goes_to_the_asker_and_nowhere_else() {
 
 #[test]
 fn favours_are_limited_by_network_and_in_all() {
-    let target = PeerId(1);
+    let target = ConnectionId(1);
     for request in [
         Nat::DialBack { nonce: 0, transport: QUIC, port: 5000 },
         Nat::Introduce(node(target)),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
-use animesh_wire::{BlobManifest, Hash, PeerId};
+use animesh_wire::{BlobManifest, ConnectionId, Hash};
 
 use super::source::{Asked, LATE, Source};
 
@@ -17,11 +17,11 @@ pub(super) struct Job {
     /// Other downloads have the room that it needs.
     pub lacks_room: bool,
     /// Not yet asked for the manifest.
-    pub candidates: BTreeSet<PeerId>,
+    pub candidates: BTreeSet<ConnectionId>,
     /// Asked for it.
-    pub asked: BTreeSet<PeerId>,
+    pub asked: BTreeSet<ConnectionId>,
     /// Those who sent one. They may differ in size, which a commitment does not fix; at most one size is true.
-    pub holders: BTreeMap<PeerId, BlobManifest>,
+    pub holders: BTreeMap<ConnectionId, BlobManifest>,
     pub download: Option<Download>,
 }
 
@@ -33,22 +33,22 @@ pub(super) struct Download {
 pub(super) struct Chunk {
     pub leaf: Hash,
     /// Who was last asked for it, and when.
-    pub asked: Option<(PeerId, Instant)>,
+    pub asked: Option<(ConnectionId, Instant)>,
 }
 
 impl Job {
-    pub fn involves(&self, peer: PeerId) -> bool {
+    pub fn involves(&self, peer: ConnectionId) -> bool {
         self.asked.contains(&peer) || self.holders.contains_key(&peer)
     }
 
-    pub fn add_candidate(&mut self, peer: PeerId) {
+    pub fn add_candidate(&mut self, peer: ConnectionId) {
         if !self.holders.contains_key(&peer) {
             self.candidates.insert(peer);
         }
     }
 
     /// Goes on without `peer`, and says whether it had a part.
-    pub fn remove(&mut self, peer: PeerId) -> bool {
+    pub fn remove(&mut self, peer: ConnectionId) -> bool {
         for chunk in self.download.iter_mut().flat_map(|download| &mut download.missing) {
             chunk.asked.take_if(|(asked, _)| *asked == peer);
         }
@@ -56,15 +56,20 @@ impl Job {
     }
 
     /// The holders whose manifest is the one being downloaded.
-    pub fn sources(&self) -> impl Iterator<Item = PeerId> {
+    pub fn sources(&self) -> impl Iterator<Item = ConnectionId> {
         let size = self.download.as_ref().map(|download| download.size);
         self.holders.iter().filter(move |(_, manifest)| Some(manifest.info.size) == size).map(|(peer, _)| *peer)
     }
 
     /// Picks the candidates to ask for the manifest now.
-    pub fn ask_manifest(&mut self, id: Hash, peers: &mut BTreeMap<PeerId, Source>, now: Instant) -> Vec<PeerId> {
+    pub fn ask_manifest(
+        &mut self,
+        id: Hash,
+        peers: &mut BTreeMap<ConnectionId, Source>,
+        now: Instant,
+    ) -> Vec<ConnectionId> {
         let room = MAX_HOLDERS.saturating_sub(self.asked.len() + self.holders.len());
-        let ask = |peer: &PeerId| {
+        let ask = |peer: &ConnectionId| {
             let source = peers.get_mut(peer).filter(|source| source.takes_more() && source.owes(&id).is_none());
             source.map(|source| source.ask(id, Asked::Manifest, now)).is_some()
         };
@@ -74,7 +79,7 @@ impl Job {
     }
 
     /// Picks the chunks to ask `peer` for now: those that nobody owes, and if it is idle, those that are late.
-    pub fn ask_chunks(&mut self, id: Hash, peer: PeerId, source: &mut Source, now: Instant) -> Vec<Hash> {
+    pub fn ask_chunks(&mut self, id: Hash, peer: ConnectionId, source: &mut Source, now: Instant) -> Vec<Hash> {
         let Some(Download { missing, .. }) = &mut self.download else { return Vec::new() };
         let takes_over = source.is_idle() && missing.iter().all(|chunk| chunk.asked.is_some());
         let mut leaves = Vec::new();
@@ -90,7 +95,7 @@ impl Job {
     }
 
     /// When an idle holder can next take over a late chunk.
-    pub fn next_takeover(&self, peers: &BTreeMap<PeerId, Source>) -> Option<Instant> {
+    pub fn next_takeover(&self, peers: &BTreeMap<ConnectionId, Source>) -> Option<Instant> {
         self.sources().find(|peer| peers.get(peer).is_some_and(Source::is_idle))?;
         self.download.as_ref()?.missing.iter().filter_map(|chunk| chunk.asked).map(|(_, at)| at + LATE).min()
     }

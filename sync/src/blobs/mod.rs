@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use animesh_chain::blobs::{BlobError, BlobStore, Payment};
-use animesh_wire::{BlobAnnouncement, BlobChunk, BlobManifest, Hash, Item, Kind, Message, Object, PeerId, Tx};
+use animesh_wire::{BlobAnnouncement, BlobChunk, BlobManifest, ConnectionId, Hash, Item, Kind, Message, Object, Tx};
 
 use job::Job;
 use limits::{MAX_JOBS, MAX_STALLS};
@@ -51,13 +51,13 @@ pub enum FetchError {
 #[derive(Debug)]
 pub enum BlobAction {
     /// Send this request.
-    Send(PeerId, Message),
+    Send(ConnectionId, Message),
     /// Tell subscribers that we hold this blob.
     Announce(BlobAnnouncement),
     /// The peer has sent a chunk that was asked of it.
-    Delivered(PeerId),
+    Delivered(ConnectionId),
     /// Take these points off a peer's score, for this reason.
-    Penalize(PeerId, u32, &'static str),
+    Penalize(ConnectionId, u32, &'static str),
     /// A blob is complete in the store, or given up for now. Each [`BlobFetcher::want`] ends in this.
     Finished(Hash, Result<(), FetchError>),
 }
@@ -65,12 +65,12 @@ pub enum BlobAction {
 /// Decides which blobs to fetch, and which parts from whom.
 pub struct BlobFetcher {
     store: Arc<BlobStore>,
-    peers: BTreeMap<PeerId, Source>,
+    peers: BTreeMap<ConnectionId, Source>,
     offers: Offers,
     jobs: BTreeMap<Hash, Job>,
     fetched: Recent<Hash, ()>,
     /// The peer whose offer was last taken up; they take turns.
-    turn: PeerId,
+    turn: ConnectionId,
     actions: VecDeque<BlobAction>,
 }
 
@@ -78,18 +78,26 @@ impl BlobFetcher {
     /// A fetcher that fills `store`.
     pub fn new(store: Arc<BlobStore>) -> Self {
         let (peers, jobs, actions) = Default::default();
-        Self { store, peers, offers: Offers::new(), jobs, fetched: Recent::new(MAX_FETCHED), turn: PeerId(0), actions }
+        Self {
+            store,
+            peers,
+            offers: Offers::new(),
+            jobs,
+            fetched: Recent::new(MAX_FETCHED),
+            turn: ConnectionId(0),
+            actions,
+        }
     }
 
     /// A peer that agreed on the blob feature has connected.
-    pub fn handle_connected(&mut self, peer: PeerId, now: Instant) {
+    pub fn handle_connected(&mut self, peer: ConnectionId, now: Instant) {
         self.peers.insert(peer, Source::new(now));
         self.store.unfinished(MAX_RESUMED).into_iter().for_each(|commitment| self.offer(peer, commitment));
         self.advance(now);
     }
 
     /// A peer has gone.
-    pub fn handle_disconnected(&mut self, peer: PeerId, now: Instant) {
+    pub fn handle_disconnected(&mut self, peer: ConnectionId, now: Instant) {
         self.peers.remove(&peer);
         self.drop_peer(peer);
         self.advance(now);
@@ -98,7 +106,7 @@ impl BlobFetcher {
     /// Takes an announcement, or an INV, DATA or NOTFOUND of blobs. `find_tx` looks in the pool and the chain.
     pub fn handle_message(
         &mut self,
-        peer: PeerId,
+        peer: ConnectionId,
         message: Message,
         find_tx: impl FnOnce(&Hash) -> Option<Tx>,
         now: Instant,
@@ -119,7 +127,7 @@ impl BlobFetcher {
     }
 
     /// A peer sent what does not decode, as a false chunk or manifest does not. What it owes is asked of others.
-    pub fn handle_malformed(&mut self, peer: PeerId, now: Instant) {
+    pub fn handle_malformed(&mut self, peer: ConnectionId, now: Instant) {
         if self.peers.get(&peer).is_some_and(|source| !source.is_idle()) {
             self.rest(peer, now);
             self.advance(now);
@@ -180,7 +188,7 @@ impl BlobFetcher {
         self.jobs.values().filter(|job| job.wanted == wanted).count()
     }
 
-    fn announced(&mut self, peer: PeerId, claim: &BlobAnnouncement, find_tx: impl FnOnce(&Hash) -> Option<Tx>) {
+    fn announced(&mut self, peer: ConnectionId, claim: &BlobAnnouncement, find_tx: impl FnOnce(&Hash) -> Option<Tx>) {
         let info = claim.info;
         if self.offers.payment(info.commitment, info.size).map(|paid| paid.blob) != Some(*claim) {
             match find_tx(&claim.tx).as_ref().map(Payment::of) {
@@ -206,7 +214,7 @@ impl BlobFetcher {
         }
     }
 
-    fn offer(&mut self, peer: PeerId, commitment: Hash) {
+    fn offer(&mut self, peer: ConnectionId, commitment: Hash) {
         match (self.jobs.get_mut(&commitment), self.store.status(&commitment)) {
             (Some(job), _) => job.add_candidate(peer),
             (None, Some(held)) if !held.complete => self.offers.add(peer, commitment, true),
@@ -217,7 +225,7 @@ impl BlobFetcher {
         }
     }
 
-    fn not_found(&mut self, peer: PeerId, hash: &Hash, now: Instant) {
+    fn not_found(&mut self, peer: ConnectionId, hash: &Hash, now: Instant) {
         let commitment = match self.peers.get_mut(&peer).and_then(|source| source.answered(hash, false, now)) {
             Some(Asked::Manifest) => *hash,
             Some(Asked::Chunk(commitment)) => commitment,
@@ -231,7 +239,7 @@ impl BlobFetcher {
         }
     }
 
-    fn manifest(&mut self, peer: PeerId, manifest: BlobManifest, now: Instant) {
+    fn manifest(&mut self, peer: ConnectionId, manifest: BlobManifest, now: Instant) {
         let (commitment, size) = (manifest.info.commitment, manifest.info.size);
         let source = self.peers.get_mut(&peer).filter(|source| source.owes(&commitment) == Some(Asked::Manifest));
         let asked = source.and_then(|source| source.answered(&commitment, true, now));
@@ -246,7 +254,7 @@ impl BlobFetcher {
         }
     }
 
-    fn chunk(&mut self, peer: PeerId, chunk: &BlobChunk, now: Instant) {
+    fn chunk(&mut self, peer: ConnectionId, chunk: &BlobChunk, now: Instant) {
         let leaf = chunk.leaf();
         let source = self.peers.get_mut(&peer).filter(|source| source.owes(&leaf) != Some(Asked::Manifest));
         let Some(Asked::Chunk(commitment)) = source.and_then(|source| source.answered(&leaf, true, now)) else {
@@ -269,18 +277,18 @@ impl BlobFetcher {
         }
     }
 
-    fn lied(&mut self, peer: PeerId, reason: &'static str) {
+    fn lied(&mut self, peer: ConnectionId, reason: &'static str) {
         self.actions.push_back(BlobAction::Penalize(peer, LIE_PENALTY, reason));
         self.drop_peer(peer);
     }
 
-    fn drop_peer(&mut self, peer: PeerId) {
+    fn drop_peer(&mut self, peer: ConnectionId) {
         self.offers.forget(peer);
         self.jobs.values_mut().for_each(|job| _ = job.remove(peer));
     }
 
     /// Takes a peer off its jobs for a while. It may be the only holder, so its offers stand.
-    fn rest(&mut self, peer: PeerId, now: Instant) {
+    fn rest(&mut self, peer: ConnectionId, now: Instant) {
         let Some(source) = self.peers.get_mut(&peer) else { return };
         source.rest(now);
         if source.stalls >= MAX_STALLS {

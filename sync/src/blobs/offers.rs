@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use animesh_chain::blobs::Payment;
-use animesh_wire::{BlobInfo, Hash, PeerId};
+use animesh_wire::{BlobInfo, ConnectionId, Hash};
 
 use super::limits::{MAX_OFFERS, MAX_PAYMENTS};
 
@@ -45,8 +45,8 @@ struct Queues {
 }
 
 pub(super) struct Offers {
-    by_peer: BTreeMap<PeerId, Queues>,
-    by_blob: BTreeSet<(Hash, PeerId)>,
+    by_peer: BTreeMap<ConnectionId, Queues>,
+    by_blob: BTreeSet<(Hash, ConnectionId)>,
     /// By commitment and size: anyone can pay for a commitment under a false size.
     payments: Recent<(Hash, u64), Payment>,
 }
@@ -75,7 +75,7 @@ impl Offers {
         }
     }
 
-    pub fn add(&mut self, peer: PeerId, commitment: Hash, paid: bool) {
+    pub fn add(&mut self, peer: ConnectionId, commitment: Hash, paid: bool) {
         if self.by_blob.insert((commitment, peer)) {
             let queues = self.by_peer.entry(peer).or_default();
             let queue = if paid { &mut queues.paid } else { &mut queues.unpaid };
@@ -87,13 +87,14 @@ impl Offers {
     }
 
     /// The oldest paid blob that `peer` offers.
-    pub fn next_of(&self, peer: PeerId) -> Option<Hash> {
+    pub fn next_of(&self, peer: ConnectionId) -> Option<Hash> {
         self.by_peer.get(&peer)?.paid.front().copied()
     }
 
     /// Removes every offer of a blob, and returns who made them.
-    pub fn take(&mut self, commitment: Hash) -> Vec<PeerId> {
-        let offers = self.by_blob.extract_if((commitment, PeerId(0))..=(commitment, PeerId(u64::MAX)), |_| true);
+    pub fn take(&mut self, commitment: Hash) -> Vec<ConnectionId> {
+        let offers =
+            self.by_blob.extract_if((commitment, ConnectionId(0))..=(commitment, ConnectionId(u64::MAX)), |_| true);
         let peers: Vec<_> = offers.map(|(_, peer)| peer).collect();
         for peer in &peers {
             if let Some(Queues { paid, unpaid }) = self.by_peer.get_mut(peer) {
@@ -103,7 +104,7 @@ impl Offers {
         peers
     }
 
-    pub fn forget(&mut self, peer: PeerId) {
+    pub fn forget(&mut self, peer: ConnectionId) {
         let Queues { paid, unpaid } = self.by_peer.remove(&peer).unwrap_or_default();
         for commitment in paid.into_iter().chain(unpaid) {
             self.by_blob.remove(&(commitment, peer));

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use animesh_chain::blobs::limits::PROTECTED_FOR;
 use animesh_chain::blobs::{BlobError, Protection};
-use animesh_wire::{BlobManifest, Hash, Kind, Message, PeerId, Want};
+use animesh_wire::{BlobManifest, ConnectionId, Hash, Kind, Message, Want};
 
 use super::job::{Chunk, Download, Job};
 use super::limits::{MAX_JOBS, MAX_JOBS_OF_PEER};
@@ -51,7 +51,7 @@ impl BlobFetcher {
             return false;
         }
         let parts = |peer| self.jobs.values().filter(move |job| job.involves(peer) || job.candidates.contains(&peer));
-        let after = PeerId(self.turn.0.saturating_add(1));
+        let after = ConnectionId(self.turn.0.saturating_add(1));
         let next = self.peers.range(after..).chain(self.peers.range(..after)).find_map(|(&peer, source)| {
             let commitment = self.offers.next_of(peer)?;
             let may_start = source.takes_more() && source.owes(&commitment).is_none();

@@ -54,12 +54,12 @@ struct Remote {
 struct World {
     fetcher: BlobFetcher,
     store: Arc<BlobStore>,
-    remotes: BTreeMap<PeerId, Remote>,
+    remotes: BTreeMap<ConnectionId, Remote>,
     chain: Vec<Tx>,
     now: Instant,
     requests: usize,
     announced: Vec<BlobAnnouncement>,
-    penalties: Vec<(PeerId, u32)>,
+    penalties: Vec<(ConnectionId, u32)>,
     finished: Vec<(Hash, Result<(), FetchError>, Instant)>,
 }
 
@@ -74,24 +74,24 @@ impl World {
         Self { fetcher, store, remotes, chain, now, requests: 0, announced, penalties, finished }
     }
 
-    fn connect<'a>(&mut self, manner: Manner, holds: impl IntoIterator<Item = &'a Blob>) -> PeerId {
-        let (peer, store) = (PeerId(self.remotes.len() as u64), BlobStore::in_memory(u64::MAX));
+    fn connect<'a>(&mut self, manner: Manner, holds: impl IntoIterator<Item = &'a Blob>) -> ConnectionId {
+        let (peer, store) = (ConnectionId(self.remotes.len() as u64), BlobStore::in_memory(u64::MAX));
         holds.into_iter().for_each(|blob| store.put(&blob.manifest, &blob.data).unwrap());
         self.remotes.insert(peer, Remote { store, manner, chunks_sent: 0 });
         self.fetcher.handle_connected(peer, self.now);
         peer
     }
 
-    fn receive(&mut self, peer: PeerId, message: Message) {
+    fn receive(&mut self, peer: ConnectionId, message: Message) {
         let find_tx = |hash: &Hash| self.chain.iter().find(|tx| tx.hash() == *hash).cloned();
         self.fetcher.handle_message(peer, message, find_tx, self.now);
     }
 
-    fn announce(&mut self, peer: PeerId, claim: BlobAnnouncement) {
+    fn announce(&mut self, peer: ConnectionId, claim: BlobAnnouncement) {
         self.receive(peer, Message::Gossip { object: Object::Blob(Box::new(claim)), hint: RelayHint::default() });
     }
 
-    fn announce_paid(&mut self, peer: PeerId, tx: &Tx) {
+    fn announce_paid(&mut self, peer: ConnectionId, tx: &Tx) {
         self.chain.push(tx.clone());
         self.announce(peer, paid_by(tx).unwrap());
     }
@@ -123,7 +123,7 @@ impl World {
         panic!("the fetcher never comes to rest");
     }
 
-    fn answer(&mut self, peer: PeerId, hash: Hash, want: Want) {
+    fn answer(&mut self, peer: ConnectionId, hash: Hash, want: Want) {
         self.requests += 1;
         let remote = self.remotes.get_mut(&peer).unwrap();
         let item = match (remote.manner, want.body) {

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use animesh_wire::limits::MAX_GETDATA;
-use animesh_wire::{Hash, Kind, Message, Object, PeerId, Want};
+use animesh_wire::{ConnectionId, Hash, Kind, Message, Object, Want};
 
 use super::Syncer;
 use crate::peer::Peer;
@@ -20,7 +20,7 @@ impl<C: ChainView> Syncer<C> {
     pub(super) fn ask_for_bodies(&mut self, now: Now) {
         if let Some(first) = self.window.first() {
             let useful = |peer: &Peer| peer.reach >= first.height && !peer.body_rest.holds(now.instant);
-            let mut able: Vec<(Duration, PeerId)> = (self.peers.iter().filter(|(_, peer)| useful(peer)))
+            let mut able: Vec<(Duration, ConnectionId)> = (self.peers.iter().filter(|(_, peer)| useful(peer)))
                 .map(|(&id, peer)| (peer.latency().unwrap_or(Duration::MAX), id))
                 .collect();
             able.sort_unstable();
@@ -37,14 +37,14 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// Hands out requests in turns, until no peer has room or nothing is left.
-    fn assign(&mut self, able: &[(Duration, PeerId)], now: Now) {
-        let mut turn: Vec<PeerId> = able.iter().map(|&(_, id)| id).collect();
+    fn assign(&mut self, able: &[(Duration, ConnectionId)], now: Now) {
+        let mut turn: Vec<ConnectionId> = able.iter().map(|&(_, id)| id).collect();
         while !turn.is_empty() {
             turn.retain(|&id| self.ask(id, now).is_some());
         }
     }
 
-    fn ask(&mut self, id: PeerId, now: Now) -> Option<()> {
+    fn ask(&mut self, id: ConnectionId, now: Now) -> Option<()> {
         let peer = self.peers.get_mut(&id)?;
         let bytes = peer.requests.room()?;
         // Lists come first, since they tell what else there is to ask for; shares are few and small.
@@ -64,7 +64,7 @@ impl<C: ChainView> Syncer<C> {
 
     /// Frees the requests that another peer would have answered three times over. While all others are busy, a peer
     /// also gets twice its usual time: it adds to our speed, however slow it is. Returns whether any were freed.
-    fn take_over(&mut self, able: &[(Duration, PeerId)], now: Now) -> bool {
+    fn take_over(&mut self, able: &[(Duration, ConnectionId)], now: Now) -> bool {
         let relief = able.iter().filter_map(|&(latency, id)| {
             let requests = &self.peers.get(&id)?.requests;
             (latency < Duration::MAX && !requests.is_behind()).then_some((latency, id, requests.is_idle()))
@@ -103,7 +103,7 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// Returns whether we asked this peer for it. It is used either way.
-    pub(super) fn on_part(&mut self, from: PeerId, kind: Kind, object: &Object, now: Now) -> bool {
+    pub(super) fn on_part(&mut self, from: ConnectionId, kind: Kind, object: &Object, now: Now) -> bool {
         let Some(peer) = self.peers.get_mut(&from) else { return false };
         let asked = peer.requests.answer(&(kind, object.id()), object.size(), now.instant);
         if asked && kind != Kind::BLOCK && !peer.body_rest.holds(now.instant) && !peer.requests.is_behind() {
@@ -121,7 +121,7 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// Returns whether it answered anything of ours.
-    pub(super) fn on_not_found(&mut self, from: PeerId, kind: Kind, hashes: &[Hash], now: Now) -> bool {
+    pub(super) fn on_not_found(&mut self, from: ConnectionId, kind: Kind, hashes: &[Hash], now: Now) -> bool {
         let Some(peer) = self.peers.get_mut(&from) else { return false };
         let ids = hashes.iter().map(|&hash| (kind, hash));
         let ours: Vec<_> = ids.filter(|id| peer.requests.answer(id, 0, now.instant)).collect();

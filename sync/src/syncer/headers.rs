@@ -9,7 +9,7 @@ use std::cmp::Reverse;
 use std::ops::Bound;
 
 use animesh_wire::limits::MAX_HEADERS;
-use animesh_wire::{Hash, Head, Height, Message, PeerId};
+use animesh_wire::{ConnectionId, Hash, Head, Height, Message};
 
 use super::Syncer;
 use crate::branch::head;
@@ -124,7 +124,7 @@ impl<C: ChainView> Syncer<C> {
 
     fn poll_next_peer(&mut self) {
         let later = self.peers.range((Bound::Excluded(self.poll.1), Bound::Unbounded));
-        let next: Option<PeerId> = later.chain(&self.peers).map(|(&id, _)| id).next();
+        let next: Option<ConnectionId> = later.chain(&self.peers).map(|(&id, _)| id).next();
         if let Some((id, peer)) = next.and_then(|id| Some((id, self.peers.get_mut(&id)?))) {
             peer.more = true;
             self.poll.1 = id;

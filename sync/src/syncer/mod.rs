@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use animesh_chain::{Blame, HeaderInfo, Imported, Network, Rejection, VerifiedTx};
-use animesh_wire::{Block, Features, Hash, Head, Identify, Item, Kind, Message, Object, PeerId};
+use animesh_wire::{Block, ConnectionId, Features, Hash, Head, Identify, Item, Kind, Message, Object};
 use foldhash::fast::FixedState;
 
 use self::progress::Progress;
@@ -36,7 +36,7 @@ pub struct Syncer<C> {
     stored: Vec<Link>,
     /// The last import and a few blocks before it, which a lookup that ran beside the import may have missed.
     imported: Branch,
-    peers: BTreeMap<PeerId, Peer>,
+    peers: BTreeMap<ConnectionId, Peer>,
     branches: Branches,
     invalid: InvalidBlocks,
     /// The latest blocks that were announced with their lists.
@@ -52,7 +52,7 @@ pub struct Syncer<C> {
     jobs: u64,
 
     /// When a peer is next asked for news, and who was last.
-    poll: (Option<Instant>, PeerId),
+    poll: (Option<Instant>, ConnectionId),
     progress: Progress,
     /// See [`Syncer::take_delivery`].
     has_delivery: bool,
@@ -83,7 +83,7 @@ impl<C: ChainView> Syncer<C> {
             verifying: BTreeMap::new(),
             importing: None,
             jobs: 0,
-            poll: (None, PeerId(0)),
+            poll: (None, ConnectionId(0)),
             progress: Progress::new(tip.height()),
             wake: None,
             actions: VecDeque::new(),
@@ -92,7 +92,14 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// A peer is ready. `features` are those that both sides have.
-    pub fn handle_connected(&mut self, id: PeerId, identify: &Identify, features: Features, stored: Stored, now: Now) {
+    pub fn handle_connected(
+        &mut self,
+        id: ConnectionId,
+        identify: &Identify,
+        features: Features,
+        stored: Stored,
+        now: Now,
+    ) {
         self.note_stored(stored);
         let mut peer = Peer::new(identify, features, self.hasher.clone());
         peer.shown = self.known(identify.head);
@@ -105,7 +112,7 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// A peer is gone. What it owed is asked of others.
-    pub fn handle_disconnected(&mut self, id: PeerId, now: Now) {
+    pub fn handle_disconnected(&mut self, id: ConnectionId, now: Now) {
         if let Some(mut peer) = self.peers.remove(&id) {
             self.window.unassign(peer.requests.give_up(now.instant));
             self.retarget = true;
@@ -114,7 +121,7 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// Takes HEADERS, BLOCKS, NOTFOUND, and announcements of blocks in any form. Other messages are ignored.
-    pub fn handle_message(&mut self, from: PeerId, message: Message, stored: Stored, now: Now) {
+    pub fn handle_message(&mut self, from: ConnectionId, message: Message, stored: Stored, now: Now) {
         self.note_stored(stored);
         if !self.peers.contains_key(&from) {
             return;
@@ -149,7 +156,7 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// Takes a DATA's blocks and headers, and the items that this machine asked `from` for. Returns the others.
-    pub fn handle_data(&mut self, from: PeerId, mut items: Vec<Item>, stored: Stored, now: Now) -> Vec<Item> {
+    pub fn handle_data(&mut self, from: ConnectionId, mut items: Vec<Item>, stored: Stored, now: Now) -> Vec<Item> {
         self.note_stored(stored);
         let count = items.len();
         items.retain(|item| match item {
@@ -173,7 +180,7 @@ impl<C: ChainView> Syncer<C> {
 
     /// A peer sent what did not decode, such as lists that do not match their roots. That may have been its answer,
     /// so others are asked too. It says nothing about any block.
-    pub fn handle_malformed(&mut self, from: PeerId, now: Now) {
+    pub fn handle_malformed(&mut self, from: ConnectionId, now: Now) {
         if let Some(peer) = self.peers.get_mut(&from).filter(|peer| !peer.requests.is_idle()) {
             self.window.unassign(peer.requests.release(now.instant));
             self.advance(now);
@@ -319,7 +326,7 @@ impl<C: ChainView> Syncer<C> {
         JobId(self.jobs)
     }
 
-    fn penalize(&mut self, peer: PeerId, points: u32, reason: impl Into<String>) {
+    fn penalize(&mut self, peer: ConnectionId, points: u32, reason: impl Into<String>) {
         self.actions.push_back(Action::Penalize { peer, points, reason: reason.into() });
     }
 }

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use animesh_wire::{Height, PeerId};
+use animesh_wire::{ConnectionId, Height};
 
 use super::Syncer;
 use crate::branch::{Rank, rank};
@@ -72,7 +72,7 @@ fn is_held_back(peer: &Peer, ours: Height) -> bool {
 
 impl<C: ChainView> Syncer<C> {
     /// How our chain stands to each peer's.
-    pub fn peer_syncs(&self, now: Instant) -> Vec<(PeerId, PeerSync)> {
+    pub fn peer_syncs(&self, now: Instant) -> Vec<(ConnectionId, PeerSync)> {
         let state = |peer: &Peer| match better_height(peer, rank(&self.tip)) {
             Some(height) if !peer.is_credible(now) => match *peer.serves().start() > self.tip.height().next() {
                 true => PeerSync::Pruned(height),

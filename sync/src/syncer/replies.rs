@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use animesh_chain::{HeaderError, MAX_FUTURE_MS, is_from_the_future};
-use animesh_wire::{Block, Hash, Head, Header, Height, Kind, Message, Object, PeerId, Want};
+use animesh_wire::{Block, ConnectionId, Hash, Head, Header, Height, Kind, Message, Object, Want};
 
 use super::Syncer;
 use crate::branch::{Link, head, rank};
@@ -37,14 +37,14 @@ enum Outcome {
 
 impl<C: ChainView> Syncer<C> {
     /// Runs `act` with one peer taken out of the map, so that it may use both.
-    fn with_peer<T: Default>(&mut self, id: PeerId, act: impl FnOnce(&mut Self, &mut Peer) -> T) -> T {
+    fn with_peer<T: Default>(&mut self, id: ConnectionId, act: impl FnOnce(&mut Self, &mut Peer) -> T) -> T {
         let Some(mut peer) = self.peers.remove(&id) else { return T::default() };
         let result = act(self, &mut peer);
         self.peers.insert(id, peer);
         result
     }
 
-    pub(super) fn on_headers(&mut self, from: PeerId, headers: &[Header], now: Now) {
+    pub(super) fn on_headers(&mut self, from: ConnectionId, headers: &[Header], now: Now) {
         self.retarget = true;
         self.with_peer(from, |this, peer| {
             let ask = peer.asks.pop_front();
@@ -64,7 +64,7 @@ impl<C: ChainView> Syncer<C> {
 
     fn on_reply(
         &mut self,
-        from: PeerId,
+        from: ConnectionId,
         peer: &mut Peer,
         headers: &[Header],
         last: Header,
@@ -125,7 +125,7 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// Returns whether anything may follow from it. Most announcements are of a block that we have.
-    pub(super) fn on_announcement(&mut self, from: PeerId, header: Header, now: Now) -> bool {
+    pub(super) fn on_announcement(&mut self, from: ConnectionId, header: Header, now: Now) -> bool {
         let announced = Head { height: header.height, hash: header.hash() };
         let changed = self.with_peer(from, |this, peer| {
             peer.inquiry.take_if(|(hashes, _)| {
@@ -168,7 +168,7 @@ impl<C: ChainView> Syncer<C> {
         in_branch || self.target.is_some()
     }
 
-    pub(super) fn on_new_block(&mut self, from: PeerId, block: Block, now: Now) -> bool {
+    pub(super) fn on_new_block(&mut self, from: ConnectionId, block: Block, now: Now) -> bool {
         let changed = self.on_announcement(from, *block.header(), now);
         if self.find_stored(block.hash()).is_some() || self.invalid.contains(block.hash()) {
             return changed;
@@ -181,7 +181,7 @@ impl<C: ChainView> Syncer<C> {
         true
     }
 
-    pub(super) fn on_inv(&mut self, from: PeerId, kind: Kind, hashes: &[Hash], now: Now) -> bool {
+    pub(super) fn on_inv(&mut self, from: ConnectionId, kind: Kind, hashes: &[Hash], now: Now) -> bool {
         let changed = self.with_peer(from, |this, peer| {
             let (mut unknown, mut changed) = (Vec::new(), hashes.len() > MAX_INQUIRY);
             peer.more |= changed;

@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
-use animesh_wire::{Head, Height, Object, PeerId};
+use animesh_wire::{ConnectionId, Head, Height, Object};
 
 use super::Syncer;
 use crate::branch::{Branch, Branches, Link, Rank, head, rank};
@@ -101,7 +101,7 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// Cuts branches at the heights that `at` gives. Returns the peers whose tips went with that.
-    fn cut(&mut self, at: impl Fn(usize, &Branch) -> Option<Height>) -> Vec<PeerId> {
+    fn cut(&mut self, at: impl Fn(usize, &Branch) -> Option<Height>) -> Vec<ConnectionId> {
         let has = |branches: &Branches, tip: &Option<Link>| {
             tip.as_ref().is_some_and(|tip| branches.find(head(tip)).is_some())
         };
@@ -127,7 +127,7 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// The peers that stand for `block` or a descendant.
-    fn backers(&self, block: Head) -> Vec<PeerId> {
+    fn backers(&self, block: Head) -> Vec<ConnectionId> {
         let backs = |peer: &Peer| peer.tips().any(|(tip, _)| self.branches.descends(tip, block));
         self.peers.iter().filter(|(_, peer)| backs(peer)).map(|(&id, _)| id).collect()
     }

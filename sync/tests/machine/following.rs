@@ -3,12 +3,12 @@
 use animesh_chain::testing::NOW_MS;
 use animesh_chain::{FullBlock, Origin};
 use animesh_sync::tuning::POLL_INTERVAL;
-use animesh_wire::{Kind, Message, Object, PeerId, RelayHint};
+use animesh_wire::{ConnectionId, Kind, Message, Object, RelayHint};
 
 use crate::world::{BUSY, LONG, SECOND, World, builder, busy_block, remote};
 
 /// A node with one peer, both at genesis, that have said all there is to say.
-fn settled() -> (World, PeerId) {
+fn settled() -> (World, ConnectionId) {
     let mut world = World::new(&[]);
     let peer = world.connect(remote(&[]).plain());
     world.run(SECOND);

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use animesh_chain::testing::{Builder, NOW_MS};
 use animesh_chain::{Chain, ChainOptions, FullBlock, Network, VerifiedTx};
 use animesh_sync::{Action, JobId, Locator, Lookup, Now, Syncer};
-use animesh_wire::{Hash, Identify, Item, Kind, Message, PeerId, Rates, Tx};
+use animesh_wire::{ConnectionId, Hash, Identify, Item, Kind, Message, Rates, Tx};
 
 use crate::remote::Remote;
 
@@ -42,7 +42,7 @@ pub fn remote(blocks: &[FullBlock]) -> Remote {
 
 #[allow(clippy::large_enum_variant, reason = "most events are the large one")]
 enum Event {
-    Message(PeerId, Message),
+    Message(ConnectionId, Message),
     Verify(JobId, Vec<Tx>),
     Import(JobId, Vec<FullBlock>),
 }
@@ -72,8 +72,8 @@ impl Record {
 pub struct World {
     pub syncer: Syncer<Arc<Chain>>,
     pub chain: Arc<Chain>,
-    pub remotes: BTreeMap<PeerId, Remote>,
-    pub records: BTreeMap<PeerId, Record>,
+    pub remotes: BTreeMap<ConnectionId, Remote>,
+    pub records: BTreeMap<ConnectionId, Record>,
     pub elapsed: Duration,
     pub start_ms: u64,
     pub commit_time: Duration,
@@ -121,8 +121,8 @@ impl World {
         Now { instant: self.start + self.elapsed, unix_ms: self.start_ms + self.elapsed.as_millis() as u64 }
     }
 
-    pub fn connect(&mut self, remote: Remote) -> PeerId {
-        let id = PeerId(self.records.len() as u64 + 1);
+    pub fn connect(&mut self, remote: Remote) -> ConnectionId {
+        let id = ConnectionId(self.records.len() as u64 + 1);
         let identify = Identify {
             agent: String::new(),
             p2p_version: String::new(),
@@ -141,13 +141,13 @@ impl World {
         id
     }
 
-    pub fn disconnect(&mut self, peer: PeerId) {
+    pub fn disconnect(&mut self, peer: ConnectionId) {
         self.remotes.remove(&peer);
         self.syncer.handle_disconnected(peer, self.now());
         self.act();
     }
 
-    pub fn receive(&mut self, from: PeerId, message: Message) {
+    pub fn receive(&mut self, from: ConnectionId, message: Message) {
         match message {
             Message::Data { items, .. } => {
                 let stored = Lookup::of_items(&items).read(&self.chain);
@@ -165,16 +165,16 @@ impl World {
     }
 
     /// `from` makes `block` its tip, and says so with `announcement`.
-    pub fn announce(&mut self, from: PeerId, block: &FullBlock, announcement: Message) {
+    pub fn announce(&mut self, from: ConnectionId, block: &FullBlock, announcement: Message) {
         self.remotes.get_mut(&from).unwrap().adopt(std::slice::from_ref(block));
         self.receive(from, announcement);
     }
 
-    pub fn new_block(&mut self, from: PeerId, block: &FullBlock) {
+    pub fn new_block(&mut self, from: ConnectionId, block: &FullBlock) {
         self.announce(from, block, Message::NewBlock(block.block.clone()));
     }
 
-    pub fn record(&self, peer: PeerId) -> &Record {
+    pub fn record(&self, peer: ConnectionId) -> &Record {
         &self.records[&peer]
     }
 
@@ -261,7 +261,7 @@ impl World {
         }
     }
 
-    fn send(&mut self, to: PeerId, request: Message) {
+    fn send(&mut self, to: ConnectionId, request: Message) {
         let remote = self.remotes.get_mut(&to).expect("a request to a peer that is gone");
         let (replies, one_way, rate) = (remote.answer(&request), remote.round_trip / 2, remote.bytes_per_second);
         self.records.get_mut(&to).unwrap().requests.push(request);

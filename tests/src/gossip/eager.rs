@@ -6,20 +6,20 @@
 use std::collections::VecDeque;
 
 use animesh_gossip::Action;
-use animesh_wire::{Hash, Message, Object, PeerId, RelayHint};
+use animesh_wire::{ConnectionId, Hash, Message, Object, RelayHint};
 use foldhash::HashMap;
 
 #[derive(Default)]
 pub(super) struct Eager {
-    pub mesh: Vec<PeerId>,
+    pub mesh: Vec<ConnectionId>,
     /// The senders of each object that is being checked.
-    senders: HashMap<Hash, Vec<PeerId>>,
+    senders: HashMap<Hash, Vec<ConnectionId>>,
     pub actions: VecDeque<Action>,
 }
 
 impl Eager {
     /// An object came that the node has not accepted yet.
-    pub fn receive(&mut self, from: PeerId, object: Object) {
+    pub fn receive(&mut self, from: ConnectionId, object: Object) {
         let senders = self.senders.entry(object.id()).or_default();
         senders.push(from);
         if senders.len() == 1 {
@@ -32,7 +32,7 @@ impl Eager {
         self.send(self.mesh.iter().copied().filter(|peer| !senders.contains(peer)).collect(), object);
     }
 
-    pub fn send(&mut self, peers: Vec<PeerId>, object: Object) {
+    pub fn send(&mut self, peers: Vec<ConnectionId>, object: Object) {
         self.actions.push_back(Action::Broadcast(peers, Message::Gossip { object, hint: RelayHint::default() }));
     }
 }

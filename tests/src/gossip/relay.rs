@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use animesh_gossip::{Action, Config, Gossip, Host, Verdict};
 use animesh_wire::mesh::Mesh;
-use animesh_wire::{Features, Hash, Item, Kind, Lane, Message, NodeId, Object, PeerId, Topic, Want};
+use animesh_wire::{ConnectionId, Features, Hash, Item, Kind, Lane, Message, NodeId, Object, Topic, Want};
 
 use super::catalogue::Catalogue;
 use super::eager::Eager;
@@ -100,7 +100,7 @@ impl Host for View<'_, '_> {
         held.map(|((object, _), _)| object).filter(|object| object.topic() == topic).map(Object::id).collect()
     }
 
-    fn queued_bytes(&self, peer: PeerId, lane: Lane) -> usize {
+    fn queued_bytes(&self, peer: ConnectionId, lane: Lane) -> usize {
         self.1.queued_bytes(peer, lane)
     }
 }
@@ -112,7 +112,7 @@ pub struct Relay {
     /// How it behaves.
     pub conduct: Conduct,
     /// Each connection, the node at its other end, and whether this one dialled.
-    pub peers: Vec<(PeerId, usize, bool)>,
+    pub peers: Vec<(ConnectionId, usize, bool)>,
     /// The nodes that it has banned.
     pub banned: Vec<usize>,
     /// The nodes that it is dialling.
@@ -156,7 +156,7 @@ impl Relay {
         self.drain(io);
     }
 
-    fn connected(&mut self, peer: PeerId, outbound: bool, rtt: Duration, io: &mut Io<'_>) {
+    fn connected(&mut self, peer: ConnectionId, outbound: bool, rtt: Duration, io: &mut Io<'_>) {
         let remote = io.remote(peer);
         self.dialling.retain(|&other| other != remote);
         if self.banned.contains(&remote) {
@@ -172,7 +172,7 @@ impl Relay {
         }
     }
 
-    fn received(&mut self, peer: PeerId, message: Message, io: &mut Io<'_>) {
+    fn received(&mut self, peer: ConnectionId, message: Message, io: &mut Io<'_>) {
         match message {
             Message::Gossip { object, .. } if self.conduct == Conduct::Eager => {
                 if self.pool.get(object.id()).is_none() {
@@ -197,7 +197,7 @@ impl Relay {
     }
 
     /// Stands in for the sync machine: a block is imported, and a mere name of one is asked for.
-    fn delivered(&mut self, from: PeerId, message: Message, io: &mut Io<'_>) {
+    fn delivered(&mut self, from: ConnectionId, message: Message, io: &mut Io<'_>) {
         let hash = match message {
             Message::NewBlock(block) => return self.import(Object::Block(block), io),
             Message::NewHead(header) => header.hash(),
@@ -237,7 +237,7 @@ impl Relay {
         }
     }
 
-    fn send(&self, peer: PeerId, message: Message, io: &mut Io<'_>) {
+    fn send(&self, peer: ConnectionId, message: Message, io: &mut Io<'_>) {
         if let Some(message) = self.conduct.censor(message) {
             io.send(peer, message);
         }

@@ -11,7 +11,7 @@ mod seeds;
 
 use std::time::{Duration, Instant};
 
-use animesh_wire::{Message, PeerId};
+use animesh_wire::{ConnectionId, Message};
 use rand::SeedableRng;
 
 pub use conditions::{Conditions, Latency, Place};
@@ -29,7 +29,7 @@ pub enum Event {
     /// A connection is ready. [`Io::remote`] says to whom.
     Connected {
         /// The node's name for it.
-        peer: PeerId,
+        peer: ConnectionId,
         /// Whether this node dialled.
         outbound: bool,
         /// Its round trip.
@@ -38,9 +38,9 @@ pub enum Event {
     /// The node with this index could not be reached.
     DialFailed(usize),
     /// A message came.
-    Message(PeerId, Message),
+    Message(ConnectionId, Message),
     /// A connection has ended, whichever side ended it.
-    Disconnected(PeerId),
+    Disconnected(ConnectionId),
     /// The time from [`Node::poll_timeout`] has come.
     Timeout,
 }
@@ -77,23 +77,23 @@ impl Io<'_> {
     }
 
     /// The index of the node at the other end.
-    pub fn remote(&self, peer: PeerId) -> usize {
+    pub fn remote(&self, peer: ConnectionId) -> usize {
         self.network.remote(peer)
     }
 
     /// Queues a message on its usual lane.
-    pub fn send(&mut self, peer: PeerId, message: Message) {
+    pub fn send(&mut self, peer: ConnectionId, message: Message) {
         let encoded = message.encode();
         self.send_as(peer, message, encoded.lane, encoded.frame_len());
     }
 
     /// Queues a message on `lane`, as if its frame had `frame_len` bytes.
-    pub fn send_as(&mut self, peer: PeerId, message: Message, lane: animesh_wire::Lane, frame_len: usize) {
+    pub fn send_as(&mut self, peer: ConnectionId, message: Message, lane: animesh_wire::Lane, frame_len: usize) {
         self.network.send(peer, message, lane, frame_len);
     }
 
     /// The bytes that wait on one lane, at either end's bottleneck.
-    pub fn queued_bytes(&self, peer: PeerId, lane: animesh_wire::Lane) -> usize {
+    pub fn queued_bytes(&self, peer: ConnectionId, lane: animesh_wire::Lane) -> usize {
         self.network.queued_bytes(peer, lane)
     }
 
@@ -103,7 +103,7 @@ impl Io<'_> {
     }
 
     /// Ends a connection. What is still queued on it is lost, and both sides get [`Event::Disconnected`].
-    pub fn close(&mut self, peer: PeerId) {
+    pub fn close(&mut self, peer: ConnectionId) {
         self.network.close(peer);
     }
 

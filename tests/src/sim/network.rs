@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::time::{Duration, Instant};
 
 use animesh_wire::limits::{HANDSHAKE_TIMEOUT, PONG_TIMEOUT};
-use animesh_wire::{Lane, Message, PeerId};
+use animesh_wire::{ConnectionId, Lane, Message};
 use rand::RngExt;
 
 use super::pipe::{Backlog, Chunk, Pipe};
@@ -76,7 +76,7 @@ struct Host {
     traffic: Traffic,
 }
 
-/// One side of a connection. Its number is the node's [`PeerId`]; the dialer's is even, and the other side's one more.
+/// One side of a connection. Its number is the node's [`ConnectionId`]; the dialer's is even, and the other side's one more.
 struct End {
     host: usize,
     open: bool,
@@ -154,11 +154,11 @@ impl Network {
         self.hosts[index].traffic
     }
 
-    pub fn remote(&self, peer: PeerId) -> usize {
+    pub fn remote(&self, peer: ConnectionId) -> usize {
         self.ends[peer.0 as usize ^ 1].host
     }
 
-    pub fn queued_bytes(&self, peer: PeerId, lane: Lane) -> usize {
+    pub fn queued_bytes(&self, peer: ConnectionId, lane: Lane) -> usize {
         let end = peer.0 as usize;
         self.ends[end].backlogs[Way::Up as usize].bytes(lane)
             + self.ends[end ^ 1].backlogs[Way::Down as usize].bytes(lane)
@@ -179,7 +179,7 @@ impl Network {
         self.schedule(self.elapsed + 2 * DIAL_ROUND_TRIPS * delay, Due::Dialled { from, life, to, delay });
     }
 
-    pub fn close(&mut self, peer: PeerId) {
+    pub fn close(&mut self, peer: ConnectionId) {
         let end = peer.0 as usize;
         self.schedule(self.elapsed, Due::Closed(end));
         self.schedule(self.elapsed + self.ends[end].delay, Due::Closed(end ^ 1));
@@ -190,7 +190,7 @@ impl Network {
         (host.up, host.life) = (false, host.life + 1);
         for end in std::mem::take(&mut host.ends) {
             self.ends[end].open = false;
-            self.close(PeerId(end as u64));
+            self.close(ConnectionId(end as u64));
         }
     }
 
@@ -216,7 +216,7 @@ impl Network {
         self.partitions > 0 && self.hosts[self.ends[end].host].side != self.hosts[self.ends[end ^ 1].host].side
     }
 
-    pub fn send(&mut self, peer: PeerId, message: Message, lane: Lane, frame_len: usize) {
+    pub fn send(&mut self, peer: ConnectionId, message: Message, lane: Lane, frame_len: usize) {
         let (end, mut message, mut left) = (peer.0 as usize, Some(Box::new(message)), frame_len + RECORD_OVERHEAD);
         self.hosts[self.ends[end].host].traffic.frames += 1;
         while left > 0 {
@@ -270,7 +270,7 @@ impl Network {
         if let Way::Down = way {
             down.occupy(&chunk, place.download, self.elapsed);
             traffic.received += u64::from(chunk.wire_bytes);
-            return Some(Happening { index, event: Event::Message(PeerId(end as u64), *chunk.message?) });
+            return Some(Happening { index, event: Event::Message(ConnectionId(end as u64), *chunk.message?) });
         }
         up.occupy(&chunk, place.upload, self.elapsed);
         traffic.sent += u64::from(chunk.wire_bytes);
@@ -324,12 +324,12 @@ impl Network {
             }
             Due::Open(end) => {
                 let End { host, delay, .. } = *Some(&self.ends[end]).filter(|end| end.open)?;
-                (host, Event::Connected { peer: PeerId(end as u64), outbound: end % 2 == 0, rtt: 2 * delay })
+                (host, Event::Connected { peer: ConnectionId(end as u64), outbound: end % 2 == 0, rtt: 2 * delay })
             }
             Due::Closed(end) => {
                 let index = std::mem::take(&mut self.ends[end].open).then_some(self.ends[end].host)?;
                 self.hosts[index].ends.retain(|&other| other != end);
-                (index, Event::Disconnected(PeerId(end as u64)))
+                (index, Event::Disconnected(ConnectionId(end as u64)))
             }
             Due::Arrive(end, chunk) if self.is_cut(end) => {
                 self.stopped.push((end, chunk));

@@ -33,7 +33,7 @@ const FILES: [(&str, &str); 17] = [
     ("sync/src/blobs/limits.rs", "P2P: fetching blobs"),
     ("chain/src/blobs/limits.rs", "P2P: keeping blobs"),
     ("seeds/src/limits.rs", "P2P: peers, seeds"),
-    ("agents/mesh/src/limits.rs", "P2P: circuits"),
+    ("overlay/src/limits.rs", "P2P: circuits"),
     ("node/src/agents/limits.rs", "agents"),
     ("node/src/rpc/limits.rs", "RPC"),
     ("node/src/cli/mcp/limits.rs", "MCP"),

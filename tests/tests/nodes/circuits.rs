@@ -1,7 +1,7 @@
 //! The agents' directory and circuits, between whole nodes.
 
 use animesh::Node;
-use animesh_mesh::{Circuit, Key, Protocol};
+use animesh_overlay::{Circuit, Key, Protocol};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use animesh_handshake::SecretKey;
-use animesh_mesh::limits::MAX_DIRECTORY_BYTES;
-use animesh_mesh::{Action, AgentKey, Note, Now, Protocol, Relaying, Router};
+use animesh_overlay::limits::MAX_DIRECTORY_BYTES;
+use animesh_overlay::{Action, AgentKey, DirectoryRecord, Now, Protocol, Relaying, Router};
 use animesh_tests::sim::{Conditions, Event, Io, Node, Sim, for_each_seed};
 use animesh_wire::agents::{Agents, Have, MAX_NOTE_REFS, Page, PathId};
-use animesh_wire::{Hash, Message, NodeId, PeerId, Topic};
+use animesh_wire::{ConnectionId, Hash, Message, NodeId, Topic};
 use rand::RngExt;
 
 const EPOCH_MS: u64 = 1_800_000_000_000;
@@ -28,7 +28,7 @@ fn agent(seed: u8) -> Arc<AgentKey> {
 struct Relay {
     router: Router,
     /// The only note about. Its signatures are not checked again at every node.
-    note: Note,
+    note: DirectoryRecord,
     opened: Option<(PathId, u8)>,
     is_answered: bool,
 }
@@ -56,7 +56,7 @@ impl Relay {
 }
 
 /// Node 0 is the note's origin.
-fn id_of(index: usize, note: &Note) -> NodeId {
+fn id_of(index: usize, note: &DirectoryRecord) -> NodeId {
     if index == 0 { note.page().origin } else { NodeId(Hash::of(&index.to_be_bytes()).0) }
 }
 
@@ -84,8 +84,10 @@ impl Node for Relay {
 /// Twenty senders each open a path to node 0 and make one exchange. Returns the mean hops and the mean bytes sent in the
 /// whole network, for the path and for the exchange.
 fn cost_of_a_message(seed: u64, nodes: usize) -> [f64; 3] {
-    let (mut sim, note) =
-        (Sim::new(seed, Conditions::INTERNET), Note::of_agents(&key(0), Hash::ZERO, 0, EPOCH_MS, &[agent(1)]));
+    let (mut sim, note) = (
+        Sim::new(seed, Conditions::INTERNET),
+        DirectoryRecord::of_agents(&key(0), Hash::ZERO, 0, EPOCH_MS, &[agent(1)]),
+    );
     for index in 0..nodes {
         let router = Router::new(id_of(index, &note), Relaying::Freely, sim.rng().random());
         sim.add(Relay { router, note: note.clone(), opened: None, is_answered: false });
@@ -141,10 +143,10 @@ fn a_hundred_thousand_agents_cost_a_node_one_directory() {
 
     let mut now = Now { instant: Instant::now(), unix_ms: EPOCH_MS };
     let (mut fetched, mut arriving) = (0, Vec::new());
-    (0..8).for_each(|peer| router.handle_connected(PeerId(peer), NodeId([peer as u8 + 1; 32])));
+    (0..8).for_each(|peer| router.handle_connected(ConnectionId(peer), NodeId([peer as u8 + 1; 32])));
     // The network's pages come in the course of one refresh, each from all eight peers.
     for batch in pages.chunks(MAX_NOTE_REFS / 16) {
-        (0..8).for_each(|peer| router.handle_message(PeerId(peer), Agents::Have(batch.to_vec()), now));
+        (0..8).for_each(|peer| router.handle_message(ConnectionId(peer), Agents::Have(batch.to_vec()), now));
         for _ in 0..4 {
             now.instant += Duration::from_millis(250);
             router.handle_timeout(now);
@@ -153,11 +155,12 @@ fn a_hundred_thousand_agents_cost_a_node_one_directory() {
                     Action::Send(peer, Message::Agents(message)) => {
                         router.handle_credits(peer, Topic::AGENTS, 1, now);
                         let Agents::Want(wanted) = message else { continue };
-                        let note = Note::of_agents(&keys[&wanted[0].origin], Hash::ZERO, 0, EPOCH_MS, &agents);
+                        let note =
+                            DirectoryRecord::of_agents(&keys[&wanted[0].origin], Hash::ZERO, 0, EPOCH_MS, &agents);
                         fetched += note.bytes().len();
                         router.handle_message(
                             peer,
-                            Agents::Note { note: note.bytes().clone(), hops: 3, query: None },
+                            Agents::Record { note: note.bytes().clone(), hops: 3, query: None },
                             now,
                         );
                         arriving.push(note);

@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use animesh_tests::sim::{Conditions, Event, Io, Latency, Node, Sim};
-use animesh_wire::{Lane, Message, PeerId};
+use animesh_wire::{ConnectionId, Lane, Message};
 
 #[derive(Default)]
 struct Listener {
-    peers: Vec<PeerId>,
+    peers: Vec<ConnectionId>,
     /// Each ACK's number, and the millisecond of its arrival.
     heard: Vec<(u32, u128)>,
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use animesh_seeds::{Action, Connection, DialFailure, DialId, Now, PeerConfig, PeerManager, Role, Saved};
 use animesh_tests::sim::{Conditions, Event, Io, Node, Sim, for_each_seed};
 use animesh_wire::discovery::{Claim, Discovery, MAX_RECORDS, Record};
-use animesh_wire::{Features, Lane, Message, NodeId, PeerAddr, PeerId, SigAlg, Transport};
+use animesh_wire::{ConnectionId, Features, Lane, Message, NodeId, PeerAddr, SigAlg, Transport};
 use rand::RngExt;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -36,7 +36,7 @@ fn record(index: usize, claim: Claim) -> Record {
     Record::new(claim, SigAlg::ML_DSA_65, index.to_be_bytes().to_vec().into(), Default::default())
 }
 
-fn send(io: &mut Io<'_>, peer: PeerId, message: Discovery) {
+fn send(io: &mut Io<'_>, peer: ConnectionId, message: Discovery) {
     let records = match &message {
         Discovery::GetPeers | Discovery::DuplicateId => 0,
         Discovery::Advertise(_) => 1,
@@ -50,7 +50,7 @@ fn send(io: &mut Io<'_>, peer: PeerId, message: Discovery) {
 struct Honest {
     manager: PeerManager,
     /// The index at the other end of each connection.
-    links: BTreeMap<PeerId, usize>,
+    links: BTreeMap<ConnectionId, usize>,
     dials: Vec<(usize, DialId)>,
     disk: Saved,
 }

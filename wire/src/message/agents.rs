@@ -117,7 +117,7 @@ pub enum Agents {
     /// Send me these.
     Want(Vec<Page>),
     /// A page, as its origin signed it.
-    Note {
+    Record {
         /// The note's CBOR.
         note: Bytes,
         /// Links between the sender and the origin.
@@ -160,7 +160,7 @@ impl Agents {
     /// The topic of which this spends one credit. Messages that set paths up spend none.
     pub fn charged_topic(&self) -> Option<Topic> {
         match self {
-            Self::Have(_) | Self::Want(_) | Self::Note { .. } | Self::Find { .. } => Some(Topic::AGENTS),
+            Self::Have(_) | Self::Want(_) | Self::Record { .. } | Self::Find { .. } => Some(Topic::AGENTS),
             Self::Cell(cell) => Some(cell.topic),
             Self::Open(_) | Self::Taken(_) | Self::Opened { .. } | Self::Refused { .. } => None,
         }
@@ -174,7 +174,7 @@ impl Agents {
         match self {
             Self::Have(pages) => put(HAVE, &Map([("pages", pages)])),
             Self::Want(pages) => put(WANT, &Map([("pages", pages)])),
-            Self::Note { note, hops, query } => put(NOTE, &Map([("note", note), ("hops", hops), ("query", query)])),
+            Self::Record { note, hops, query } => put(NOTE, &Map([("note", note), ("hops", hops), ("query", query)])),
             Self::Find { query, key, hops } => put(FIND, &Map([("query", query), ("key", key), ("hops", hops)])),
             Self::Open(Open { path, topic, to, hops, budget, detour }) => put(
                 OPEN,
@@ -211,7 +211,7 @@ impl Agents {
             NOTE => {
                 let note: Bytes = note.get()?;
                 DecodeError::within("the note", note.len(), MAX_NOTE)?;
-                Self::Note { note, hops: hops.get()?, query: query.optional()? }
+                Self::Record { note, hops: hops.get()?, query: query.optional()? }
             }
             FIND => Self::Find { query: query.get()?, key: key.get()?, hops: hops.get()? },
             OPEN => Self::Open(Open {

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use animesh_guard::Seat;
+use animesh_guard::Permit;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
@@ -27,7 +27,7 @@ pub(super) struct End {
 pub(super) struct Meter<'a> {
     pub(super) relayed: &'a AtomicU64,
     pub(super) large_buffers: &'a Semaphore,
-    pub(super) seat: &'a Seat,
+    pub(super) seat: &'a Permit,
 }
 
 impl Meter<'_> {

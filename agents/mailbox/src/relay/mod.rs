@@ -11,7 +11,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use animesh_guard::{Listener, Lobby, Seat};
+use animesh_guard::{Listener, PendingLimiter, Permit};
 use parking_lot::Mutex;
 use serde::Serialize;
 use socket2::{SockRef, TcpKeepalive};
@@ -60,9 +60,9 @@ pub struct RelayUsage {
 struct Shared {
     door: Door,
     /// Connections by how far they have come, so that a crowd pushes out only those who are no further.
-    newcomers: Lobby,
-    unpaired: Lobby,
-    pairs: Lobby,
+    newcomers: PendingLimiter,
+    unpaired: PendingLimiter,
+    pairs: PendingLimiter,
     large_buffers: Semaphore,
     waiting: Mutex<HashMap<Box<str>, Vec<Waiter>>>,
     usage: Mutex<RelayUsage>,
@@ -80,9 +80,9 @@ impl Relay {
     pub fn new(options: &Options) -> Self {
         Self(Arc::new(Shared {
             door: Door::new(options),
-            newcomers: Lobby::new(MAX_NEWCOMERS, usize::MAX),
-            unpaired: Lobby::new(MAX_WAITING, usize::MAX),
-            pairs: Lobby::new(MAX_PAIRS, usize::MAX),
+            newcomers: PendingLimiter::new(MAX_NEWCOMERS, usize::MAX),
+            unpaired: PendingLimiter::new(MAX_WAITING, usize::MAX),
+            pairs: PendingLimiter::new(MAX_PAIRS, usize::MAX),
             large_buffers: Semaphore::new(MAX_RELAY_BUFFERS),
             waiting: Mutex::default(),
             usage: Mutex::default(),
@@ -118,7 +118,7 @@ impl Relay {
     }
 
     /// A pair is relayed by the task of the side that came first.
-    async fn attend(&self, end: End, token: &str, side: Option<&str>, seat: &Seat) {
+    async fn attend(&self, end: End, token: &str, side: Option<&str>, seat: &Permit) {
         let Some((mut end, mut partner)) = self.pair_or_wait(end, token, side) else { return };
         seat.move_to(&self.0.unpaired);
         let spoke = tokio::select! {
@@ -201,7 +201,7 @@ impl Relay {
         }
     }
 
-    async fn refuse(&self, end: End, refusal: &[u8], seat: &Seat) {
+    async fn refuse(&self, end: End, refusal: &[u8], seat: &Permit) {
         self.0.usage.lock().errory += 1;
         Box::pin(seat.hold(timeout(GREETING_TIME, end.dismiss(refusal)))).await;
     }

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
-use animesh_guard::{Claim, Seat};
+use animesh_guard::{Claim, Permit};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Sleep, sleep, timeout};
 
@@ -115,7 +115,7 @@ impl Connection {
         cx: &mut Context<'_>,
         mut stream: Pin<&mut (impl AsyncRead + AsyncWrite)>,
         mut ping: Pin<&mut Sleep>,
-        seat: &Seat,
+        seat: &Permit,
         claim: &Claim,
     ) -> Poll<io::Result<()>> {
         while ping.as_mut().poll(cx).is_ready() {
@@ -193,7 +193,7 @@ impl Connection {
     }
 
     /// Acts on the frames in `input`, and keeps for later those after a command that leaves too many replies waiting.
-    fn receive(&mut self, mut input: &mut [u8], seat: &Seat) {
+    fn receive(&mut self, mut input: &mut [u8], seat: &Permit) {
         while self.closing.is_none()
             && let Some(piece) = self.deframer.next(&mut input).transpose()
         {
@@ -214,7 +214,7 @@ impl Connection {
         }
     }
 
-    fn carry_out(&mut self, seat: &Seat) {
+    fn carry_out(&mut self, seat: &Permit) {
         let Arriving { bytes, refusal } = std::mem::take(&mut self.arriving);
         let (command, received, mut is_listening) = (Command::parse(&bytes, refusal), timestamp(), false);
         self.shared.act(|hub| {

@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Budget, Listener, Lobby};
+use animesh_guard::{Budget, Listener, PendingLimiter};
 use parking_lot::{Condvar, Mutex};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
@@ -58,9 +58,9 @@ struct Shared {
     committed: AtomicU64,
     door: Door,
     /// Connections by how far they have come, so that a crowd pushes out only those who are no further.
-    newcomers: Lobby,
-    unopened: Lobby,
-    listening: Lobby,
+    newcomers: PendingLimiter,
+    unopened: PendingLimiter,
+    listening: PendingLimiter,
     budget: Budget,
     /// What the budget counts, and what those who have lost their claims have yet to free.
     buffered: AtomicUsize,
@@ -90,9 +90,9 @@ impl Mailbox {
             has_work: Condvar::new(),
             committed: AtomicU64::new(0),
             door,
-            newcomers: Lobby::new(MAX_NEWCOMERS, usize::MAX),
-            unopened: Lobby::new(MAX_UNOPENED, usize::MAX),
-            listening: Lobby::new(MAX_LISTENING, usize::MAX),
+            newcomers: PendingLimiter::new(MAX_NEWCOMERS, usize::MAX),
+            unopened: PendingLimiter::new(MAX_UNOPENED, usize::MAX),
+            listening: PendingLimiter::new(MAX_LISTENING, usize::MAX),
             budget: Budget::new(MAX_BUFFERED, MAX_BUFFERED_PER_ADDRESS),
             buffered: AtomicUsize::new(0),
         });

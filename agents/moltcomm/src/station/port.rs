@@ -4,7 +4,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use animesh_guard::{Listener, Lobby, Seat};
+use animesh_guard::{Listener, PendingLimiter, Permit};
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
@@ -13,16 +13,16 @@ use super::{Station, Stream};
 use crate::limits::{MAX_CLIENTS, MAX_CONNECTIONS_PER_ADDRESS, MAX_NEWCOMERS, MAX_SENDERS};
 
 pub(super) struct Hall {
-    newcomers: Lobby,
-    senders: Lobby,
+    newcomers: PendingLimiter,
+    senders: PendingLimiter,
     /// Locked from the look for room to the move, so that no client displaces another.
-    clients: Mutex<Lobby>,
+    clients: Mutex<PendingLimiter>,
 }
 
 impl Hall {
     pub(super) fn new() -> Self {
-        let [newcomers, senders, clients] =
-            [MAX_NEWCOMERS, MAX_SENDERS, MAX_CLIENTS].map(|seats| Lobby::new(seats, MAX_CONNECTIONS_PER_ADDRESS));
+        let [newcomers, senders, clients] = [MAX_NEWCOMERS, MAX_SENDERS, MAX_CLIENTS]
+            .map(|seats| PendingLimiter::new(seats, MAX_CONNECTIONS_PER_ADDRESS));
         Self { newcomers, senders, clients: clients.into() }
     }
 }
@@ -39,7 +39,7 @@ pub(super) struct Visitor {
     pub(super) remote: IpAddr,
     /// The address at which it reached us.
     pub(super) local: Option<SocketAddr>,
-    pub(super) seat: Seat,
+    pub(super) seat: Permit,
     stage: Mutex<Stage>,
 }
 

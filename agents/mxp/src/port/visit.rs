@@ -6,7 +6,7 @@
 use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
-use animesh_guard::{Lobby, Seat};
+use animesh_guard::{PendingLimiter, Permit};
 use parking_lot::Mutex;
 use quinn::{Connection, ConnectionError, Incoming};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -21,17 +21,17 @@ use crate::{Frame, Hub, Kind};
 /// What the connections of one port share.
 pub(super) struct Hall {
     hub: Hub,
-    newcomers: Lobby,
-    pub(super) callers: Lobby,
+    newcomers: PendingLimiter,
+    pub(super) callers: PendingLimiter,
     /// Locked from the look for room to the move, so that nobody here is ever displaced.
-    agents: Mutex<Lobby>,
+    agents: Mutex<PendingLimiter>,
     wide_windows: Arc<Semaphore>,
 }
 
 impl Hall {
     pub(super) fn new(hub: Hub) -> Arc<Self> {
         let [newcomers, callers, agents] = [MAX_NEWCOMERS, MAX_CALLERS, MAX_AGENT_CONNECTIONS]
-            .map(|seats| Lobby::new(seats, MAX_CONNECTIONS_PER_ADDRESS));
+            .map(|seats| PendingLimiter::new(seats, MAX_CONNECTIONS_PER_ADDRESS));
         Arc::new(Self { hub, newcomers, callers, agents: agents.into(), wide_windows: Semaphore::new(MAX_WIDE).into() })
     }
 
@@ -48,7 +48,7 @@ impl Hall {
         }
     }
 
-    async fn serve(self: Arc<Self>, connection: Connection, seat: Arc<Seat>) -> Result<(), ConnectionError> {
+    async fn serve(self: Arc<Self>, connection: Connection, seat: Arc<Permit>) -> Result<(), ConnectionError> {
         let (remote, mut links) = (connection.remote_address(), JoinSet::new());
         let visit = Arc::new(Visit {
             // Behind some proxies, a loopback address is not a socket of this machine.
@@ -95,7 +95,7 @@ struct Visit {
     connection: Connection,
     ip: IpAddr,
     is_local: bool,
-    seat: Arc<Seat>,
+    seat: Arc<Permit>,
     stage: Mutex<Stage>,
     wide_window: OnceLock<OwnedSemaphorePermit>,
     _counted: Arc<()>,

@@ -8,7 +8,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use animesh_guard::{Lobby, printable};
+use animesh_guard::{PendingLimiter, printable};
 use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
 use tokio::task::JoinSet;
@@ -167,7 +167,8 @@ async fn hold(
     answer: &mut impl FnMut(TcpStream, SocketAddr),
 ) -> io::Result<Infallible> {
     let mut call = Call::open(address).await?;
-    let (mut listener, holes) = (server.listener(call.listen()?), Lobby::new(MAX_PUNCHES, MAX_PUNCHES_PER_ADDRESS));
+    let (mut listener, holes) =
+        (server.listener(call.listen()?), PendingLimiter::new(MAX_PUNCHES, MAX_PUNCHES_PER_ADDRESS));
     let certificates = call.line.stream.get_ref().1.peer_certificates().unwrap_or_default();
     let certificate = Fingerprint::of(certificates.first().map_or(&[], |der| der));
     let (id, key, ttl) = (agent.id().to_owned(), Some(agent.contact().key()), Some(3 * RENEWAL.as_secs()));

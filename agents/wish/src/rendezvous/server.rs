@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use animesh_guard::{Listener, Lobby, Seat};
+use animesh_guard::{Listener, PendingLimiter, Permit};
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
@@ -27,12 +27,13 @@ struct Shared {
     broker: Mutex<Broker<Link>>,
     certificate: Certificate,
     /// Apart from the newcomers, so that a crowd of those pushes out nobody who is registered.
-    registered: Lobby,
+    registered: PendingLimiter,
 }
 
 /// Runs a rendezvous server, for ever.
 pub async fn serve(listener: TcpListener, certificate: Certificate) {
-    let [newcomers, registered] = [MAX_NEWCOMERS, MAX_REGISTERED].map(|it| Lobby::new(it, MAX_CONNECTIONS_PER_ADDRESS));
+    let [newcomers, registered] =
+        [MAX_NEWCOMERS, MAX_REGISTERED].map(|it| PendingLimiter::new(it, MAX_CONNECTIONS_PER_ADDRESS));
     let listener = Listener::new(listener, "rendezvous", &newcomers).or_else(&registered);
     let shared = Arc::new(Shared { broker: Broker::new(certificate.fingerprint()).into(), certificate, registered });
     let sweep = async {
@@ -49,7 +50,7 @@ pub async fn serve(listener: TcpListener, certificate: Certificate) {
 }
 
 impl Shared {
-    async fn attend(self: Arc<Self>, stream: TcpStream, address: SocketAddr, seat: Seat) {
+    async fn attend(self: Arc<Self>, stream: TcpStream, address: SocketAddr, seat: Permit) {
         let Some(Ok(stream)) = seat.hold(self.certificate.accept(stream)).await else { return };
         let (link, incoming) = mpsc::channel(MAX_PUNCHES);
         let (mut line, mut caller) = (Line::new(stream), Caller::new(link, address));
@@ -63,7 +64,7 @@ impl Shared {
         line: &mut Line<impl Stream>,
         caller: &mut Caller<Link>,
         mut incoming: mpsc::Receiver<Signal>,
-        seat: &Seat,
+        seat: &Permit,
     ) {
         let (mut last_heard, mut refusals) = (Instant::now(), 0);
         while refusals < MAX_REFUSALS {
@@ -113,7 +114,7 @@ fn an_agent_that_reads_nothing_is_an_internal_error() {
     use super::message::{Register, proof};
     let (certificate, bob) = (Certificate::temporary(), crate::Identity::new("bob", &[1; 32]).unwrap());
     let (named, (link, _unread)) = (certificate.fingerprint(), mpsc::channel(1));
-    let server = Shared { broker: Broker::new(named).into(), certificate, registered: Lobby::new(1, 1) };
+    let server = Shared { broker: Broker::new(named).into(), certificate, registered: PendingLimiter::new(1, 1) };
     let mut caller = Caller::new(link, ([192, 0, 2, 1], 1).into());
     let mut say = |request| server.answer(&mut caller, request);
     let key = Some(bob.contact().key());

@@ -11,7 +11,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Instant;
 
-use animesh_guard::Lobby;
+use animesh_guard::PendingLimiter;
 use quinn::{AsyncTimer, AsyncUdpSocket, Runtime, TokioRuntime};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::timeout;
@@ -21,7 +21,7 @@ use crate::limits::{LINGER, LINGERING, WIDE_CONNECTIONS};
 /// What all of a node's QUIC connections draw on.
 #[derive(Clone)]
 pub(crate) struct Quota {
-    closed: Lobby,
+    closed: PendingLimiter,
     /// Wide windows for those who dialled us, and for those whom we dialled.
     wide: [Arc<Semaphore>; 2],
 }
@@ -29,14 +29,14 @@ pub(crate) struct Quota {
 impl Default for Quota {
     fn default() -> Self {
         let wide = [(); 2].map(|()| Arc::new(Semaphore::new(WIDE_CONNECTIONS)));
-        Self { closed: Lobby::new(LINGERING, usize::MAX), wide }
+        Self { closed: PendingLimiter::new(LINGERING, usize::MAX), wide }
     }
 }
 
 /// The task's end of a [`Leash`].
 struct Collar {
     dropped: oneshot::Receiver<Option<OwnedSemaphorePermit>>,
-    closed: Lobby,
+    closed: PendingLimiter,
     ip: IpAddr,
 }
 

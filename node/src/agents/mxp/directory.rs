@@ -8,10 +8,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-use animesh_mesh::limits::FIND_WAIT;
-use animesh_mesh::{Card, Entry, Guest, Key, Listing, Mesh, Protocol};
 use animesh_mxp::limits::MAX_DISCOVERED;
 use animesh_mxp::{Claim, Code, Fault, Network, Pipe, Record, Registration, Status, Task, Uuid};
+use animesh_overlay::limits::FIND_WAIT;
+use animesh_overlay::{Card, Entry, Guest, Key, Listing, Mesh, Protocol};
 use animesh_wire::NodeId;
 use tokio::time::timeout;
 

@@ -7,9 +7,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 
-use animesh_guard::{Listener, Lobby};
-use animesh_mesh::Protocol;
+use animesh_guard::{Listener, PendingLimiter};
 use animesh_mxp::{Certificate, Client, Fingerprint, Hub, Port, Url};
+use animesh_overlay::Protocol;
 use animesh_wire::Hash;
 use parking_lot::Mutex;
 use tokio::io::AsyncReadExt;
@@ -19,7 +19,7 @@ use tokio::time::timeout;
 
 use self::directory::Directory;
 use super::limits::{MXP_DOOR_SEATS, MXP_DOOR_TIME};
-use super::{Listeners, Service, certificate};
+use super::{AgentPort, Listeners, certificate};
 use crate::engine::Engine;
 use crate::{Config, Error};
 
@@ -32,19 +32,19 @@ pub(crate) struct Mxp {
 }
 
 pub(super) fn check(config: &Config, dir: &Path) -> Result<(), Error> {
-    if config.services.contains_key(&Service::Mxp) { read_certificate(dir).map(drop) } else { Ok(()) }
+    if config.services.contains_key(&AgentPort::Mxp) { read_certificate(dir).map(drop) } else { Ok(()) }
 }
 
 pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(), Error> {
     let (mesh, roster) = (engine.agents.mesh.clone(), engine.agents.roster.clone());
-    let address = listeners.addrs.get(&Service::Mxp).copied();
+    let address = listeners.addrs.get(&AgentPort::Mxp).copied();
     let (mut circuits, mut notes, mut cards) = (mesh.listen(Protocol::Mxp), mesh.changes(), roster.changes());
     let (hub, running) = Hub::new(Directory { mesh, roster, address });
     let mut port = None;
-    if let Some((socket, address)) = listeners.take_udp(Service::Mxp).zip(address) {
+    if let Some((socket, address)) = listeners.take_udp(AgentPort::Mxp).zip(address) {
         let certificate =
             engine.config.data_dir.as_deref().map_or_else(|| Ok(Certificate::generate()), kept_certificate)?;
-        let failed = |source| Error::ServiceListen { service: Service::Mxp, address, source };
+        let failed = |source| Error::ServiceListen { service: AgentPort::Mxp, address, source };
         engine.spawn(Port::new(hub.clone(), socket, &certificate).map_err(failed)?.run());
         tracing::info!("MXP is at {}, with the certificate {}", Url::from(address), certificate.fingerprint());
         port = Some((address, certificate.fingerprint()));
@@ -108,7 +108,7 @@ impl Mxp {
 
 /// Hashes are compared, so the time that it takes says nothing of the ticket.
 async fn admit(door: TcpListener, ticket: Hash) -> TcpStream {
-    let (lobby, mut comers) = (Lobby::new(MXP_DOOR_SEATS, MXP_DOOR_SEATS), JoinSet::new());
+    let (lobby, mut comers) = (PendingLimiter::new(MXP_DOOR_SEATS, MXP_DOOR_SEATS), JoinSet::new());
     let mut door = Listener::new(door, "MXP attachment", &lobby);
     loop {
         tokio::select! {

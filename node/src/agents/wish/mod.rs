@@ -12,7 +12,7 @@ use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
-use animesh_mesh::{Card, Circuit, Protocol};
+use animesh_overlay::{Card, Circuit, Protocol};
 use animesh_wish::limits::CONNECT_TIME;
 use animesh_wish::tls::Certificate;
 use animesh_wish::{Contact, PublicKey, Server, rendezvous};
@@ -22,7 +22,7 @@ use tokio::io::AsyncReadExt;
 pub(crate) use self::asking::{Errands, Order};
 pub(crate) use self::host::Host;
 use super::roster::{self, Roster};
-use super::{Listeners, Service, certificate};
+use super::{AgentPort, Listeners, certificate};
 use crate::data_dir::{Secrecy, files, write_atomically};
 use crate::engine::Engine;
 use crate::{Config, Error};
@@ -95,7 +95,7 @@ impl Wishes {
 pub(super) fn check(config: &Config, dir: &Path, roster: &Roster) -> Result<(), Error> {
     // A blocklist that cannot be read stops the node now, and does not quietly let anyone in later.
     roster.all().iter().try_for_each(|agent| host::read_files(roster, agent.card().name()).map(drop))?;
-    if config.services.contains_key(&Service::Wish) && !pem_is_of(dir, read_certificate(dir)?.as_ref())? {
+    if config.services.contains_key(&AgentPort::Wish) && !pem_is_of(dir, read_certificate(dir)?.as_ref())? {
         files::check_replaceable(&dir.join(PEM_FILE))?;
     }
     Ok(())
@@ -103,7 +103,7 @@ pub(super) fn check(config: &Config, dir: &Path, roster: &Roster) -> Result<(), 
 
 pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(), Error> {
     let wishes = &engine.agents.wish;
-    if let Some(listener) = listeners.take_tcp(Service::Wish) {
+    if let Some(listener) = listeners.take_tcp(AgentPort::Wish) {
         if let Some(dir) = &engine.config.data_dir {
             _ = wishes.certificate.set(kept_certificate(dir)?);
         }
@@ -111,7 +111,7 @@ pub(super) fn start(engine: &Arc<Engine>, listeners: &mut Listeners) -> Result<(
         let (server, certificate) = (wishes.server.clone(), wishes.certificate().clone());
         engine.spawn(async move { server.listen(listener, certificate).await });
     }
-    if let Some(listener) = listeners.take_tcp(Service::Rendezvous) {
+    if let Some(listener) = listeners.take_tcp(AgentPort::Rendezvous) {
         engine.spawn(rendezvous::serve(listener, wishes.certificate().clone()));
     }
     let (mut circuits, node) = (engine.agents.mesh.listen(Protocol::Wish), engine.clone());

@@ -5,7 +5,7 @@
 use std::io;
 use std::time::Duration;
 
-use animesh_mesh::{Entry, Key, Listing, Protocol};
+use animesh_overlay::{Entry, Key, Listing, Protocol};
 use animesh_wire::NodeId;
 use animesh_wish::limits::PUNCH_TIME;
 use animesh_wish::{Contact, Peer, Url, rendezvous, tls};

@@ -95,7 +95,7 @@ async fn start(args: Args, context: &Context, nodes: &mut Vec<Node>) -> Result {
         let mut listen = listen.clone();
         if number == 0 {
             config.mdns = !listen.iter().all(is_loopback);
-            config.services.insert(animesh::Service::Mailbox, loopback);
+            config.services.insert(animesh::AgentPort::Mailbox, loopback);
         } else {
             listen.iter_mut().for_each(|address| address.port = 0);
             config.seeds = vec![SeedSource::File(seed_list.clone())];

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use animesh::{Config, RpcListen, Service, Transport};
+use animesh::{AgentPort, Config, RpcListen, Transport};
 
 use crate::cli::failure::{Result, wrong_call};
 
@@ -15,7 +15,7 @@ pub fn check(config: &Config) -> Result {
     let (usual, wormhole) = (Config::new(config.network.clone()), &config.wormhole);
     let serves = |service| config.services.contains_key(&service);
     let has_seeds = !config.seeds.is_empty() || !config.network.seeds.is_empty();
-    let (mailbox, either) = (serves(Service::Mailbox), serves(Service::Mailbox) || serves(Service::Transit));
+    let (mailbox, either) = (serves(AgentPort::Mailbox), serves(AgentPort::Mailbox) || serves(AgentPort::Transit));
     let connections = wormhole.connections_per_address != usual.wormhole.connections_per_address;
     let mailboxes = wormhole.mailboxes_per_address != usual.wormhole.mailboxes_per_address;
     for (name, is_set, needed, is_met) in [
@@ -54,7 +54,7 @@ fn check_ports(config: &Config) -> Result {
     if let RpcListen::At(socket) = config.rpc {
         ports.push(("--rpc-listen".into(), false, socket));
     }
-    ports.extend(config.services.iter().map(|(&it, &socket)| (format!("--{it}-listen"), it == Service::Mxp, socket)));
+    ports.extend(config.services.iter().map(|(&it, &socket)| (format!("--{it}-listen"), it == AgentPort::Mxp, socket)));
     ports.retain(|(.., socket)| socket.port() != 0);
     while let Some((flag, is_udp, a)) = ports.pop() {
         let overlaps = |b: &SocketAddr| {

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use animesh::{Config, Service};
+use animesh::{AgentPort, Config};
 
 use crate::cli::values;
 
@@ -56,12 +56,12 @@ pub struct ServiceFlags {
 impl ServiceFlags {
     pub fn apply(self, config: &mut Config) {
         let services = [
-            (Service::MoltComm, self.moltcomm_listen),
-            (Service::Wish, self.wish_listen),
-            (Service::Rendezvous, self.rendezvous_listen),
-            (Service::Mxp, self.mxp_listen),
-            (Service::Mailbox, self.mailbox_listen),
-            (Service::Transit, self.transit_listen),
+            (AgentPort::MoltComm, self.moltcomm_listen),
+            (AgentPort::Wish, self.wish_listen),
+            (AgentPort::Rendezvous, self.rendezvous_listen),
+            (AgentPort::Mxp, self.mxp_listen),
+            (AgentPort::Mailbox, self.mailbox_listen),
+            (AgentPort::Transit, self.transit_listen),
         ];
         config.services = services.into_iter().filter_map(|(service, address)| Some((service, address?))).collect();
         config.relay_limit = self.relay_limit;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use animesh_mailbox::{Code, MailboxUrl, PairError, Pairing};
-use animesh_mesh::Card;
+use animesh_overlay::Card;
 use parking_lot::Mutex;
 use rmcp::schemars::{self, JsonSchema};
 use serde::Deserialize;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use animesh::roster::Roster;
 use animesh_mailbox::MailboxUrl;
-use animesh_mesh::Card;
+use animesh_overlay::Card;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 

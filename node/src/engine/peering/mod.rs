@@ -16,7 +16,7 @@ use animesh_seeds::{
     Problem, Reach, Saved, Seed, SeedSource, sign_record,
 };
 use animesh_wire::discovery::Discovery;
-use animesh_wire::{ByeCode, Encoded, Lane, Message, NodeId, PeerAddr, PeerId, Transport};
+use animesh_wire::{ByeCode, ConnectionId, Encoded, Lane, Message, NodeId, PeerAddr, Transport};
 use parking_lot::Mutex;
 use tracing::{debug, warn};
 
@@ -274,11 +274,11 @@ impl Engine {
         self.peers(|manager, now| manager.handle_same_key(remote, now));
     }
 
-    pub(super) fn peering_message(self: &Arc<Self>, peer: PeerId, message: Discovery) {
+    pub(super) fn peering_message(self: &Arc<Self>, peer: ConnectionId, message: Discovery) {
         self.peers(|manager, now| manager.handle_message(peer, message, now));
     }
 
-    pub(super) fn peering_round_trip(self: &Arc<Self>, peer: PeerId, round_trip: Duration) {
+    pub(super) fn peering_round_trip(self: &Arc<Self>, peer: ConnectionId, round_trip: Duration) {
         self.peers(|manager, now| manager.handle_round_trip(peer, round_trip, now));
         self.advise_on_clock();
     }
@@ -300,12 +300,12 @@ impl Engine {
     }
 
     /// Notes that `peer` was the first to bring something valid.
-    pub(super) fn peering_useful(&self, peer: PeerId) {
+    pub(super) fn peering_useful(&self, peer: ConnectionId) {
         self.peering.manager.step(|manager, now| manager.handle_useful(peer, now));
     }
 
     /// Whether `peer` is one of two connections to a node, and the one not to show.
-    pub(super) fn is_doubled(&self, peer: PeerId) -> bool {
+    pub(super) fn is_doubled(&self, peer: ConnectionId) -> bool {
         self.peering.manager.read(|manager| manager.has_later_twin(peer))
     }
 
@@ -319,7 +319,7 @@ impl Engine {
         !is_regtest(&self.config) || !self.peering.sources.is_empty()
     }
 
-    pub(super) fn ban_for_score(self: &Arc<Self>, peer: PeerId, time: Duration) {
+    pub(super) fn ban_for_score(self: &Arc<Self>, peer: ConnectionId, time: Duration) {
         if let Some(link) = self.link(peer) {
             let (node, ip) = (link.peer.info().node_id, link.peer.info().socket.ip());
             self.peers(|manager, now| manager.ban_culprit(node, ip, time, "it kept breaking the rules", now));

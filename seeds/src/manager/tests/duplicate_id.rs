@@ -7,19 +7,19 @@ use super::*;
 use crate::manager::connections::DUPLICATE;
 
 impl Rig {
-    fn pong(&mut self, peer: PeerId) {
+    fn pong(&mut self, peer: ConnectionId) {
         self.tell(|manager, now| manager.handle_round_trip(peer, MOMENT / 2, now));
     }
 
     /// Node 1 connects twice, as these instances. It is we who dialled the first, if a dial is under way.
-    fn twins(&mut self, instances: [Option<u64>; 2]) -> [PeerId; 2] {
+    fn twins(&mut self, instances: [Option<u64>; 2]) -> [ConnectionId; 2] {
         instances.map(|instance| {
             self.instance = instance;
             if self.dials.is_empty() { self.guest(1) } else { self.answer(1) }
         })
     }
 
-    fn warned(&self) -> Vec<PeerId> {
+    fn warned(&self) -> Vec<ConnectionId> {
         self.sent.iter().filter(|(_, message)| *message == Discovery::DuplicateId).map(|&(peer, _)| peer).collect()
     }
 }

@@ -9,7 +9,7 @@ mod silence;
 use std::time::{Duration, Instant};
 
 use animesh_wire::discovery::{Claim, Discovery, Record};
-use animesh_wire::{Features, NodeId, PeerAddr, PeerId, SigAlg};
+use animesh_wire::{ConnectionId, Features, NodeId, PeerAddr, SigAlg};
 
 use crate::{Action, Connection, DialFailure, DialId, Now, PeerConfig, PeerManager, Reach, Saved, Seed};
 
@@ -43,8 +43,8 @@ struct Rig {
     manager: PeerManager,
     now: Now,
     dials: Vec<Dialed>,
-    closed: Vec<PeerId>,
-    sent: Vec<(PeerId, Discovery)>,
+    closed: Vec<ConnectionId>,
+    sent: Vec<(ConnectionId, Discovery)>,
     fetches: usize,
     checks: usize,
     wakeups: usize,
@@ -143,7 +143,7 @@ impl Rig {
 
     fn connection(&mut self, node_id: NodeId, addr: &PeerAddr, inbound: bool) -> Connection {
         self.peers += 1;
-        let (peer, remote) = (PeerId(self.peers), addr.socket().unwrap());
+        let (peer, remote) = (ConnectionId(self.peers), addr.socket().unwrap());
         let connection = Connection {
             peer,
             node_id,
@@ -157,18 +157,18 @@ impl Rig {
         connection
     }
 
-    fn guest_from(&mut self, n: u32, addr: &PeerAddr) -> PeerId {
+    fn guest_from(&mut self, n: u32, addr: &PeerAddr) -> ConnectionId {
         let peer = self.connection(id(n), addr, true).peer;
         self.pass(MOMENT);
         peer
     }
 
-    fn guest(&mut self, n: u32) -> PeerId {
+    fn guest(&mut self, n: u32) -> ConnectionId {
         self.guest_from(n, &addr(n))
     }
 
     /// Has node `n` answer the dial that includes `addr`, there.
-    fn answer_at(&mut self, n: u32, addr: &PeerAddr) -> PeerId {
+    fn answer_at(&mut self, n: u32, addr: &PeerAddr) -> ConnectionId {
         let place = self.dials.iter().position(|dial| dial.addrs.iter().any(|it| it.socket() == addr.socket()));
         let dial = self.dials.remove(place.unwrap_or_else(|| panic!("{addr} is not dialled: {:?}", self.dials)));
         let connection = self.connection(id(n), addr, false);
@@ -176,7 +176,7 @@ impl Rig {
         connection.peer
     }
 
-    fn answer(&mut self, n: u32) -> PeerId {
+    fn answer(&mut self, n: u32) -> ConnectionId {
         self.answer_at(n, &addr(n))
     }
 
@@ -189,11 +189,11 @@ impl Rig {
         }
     }
 
-    fn hang_up(&mut self, peer: PeerId) {
+    fn hang_up(&mut self, peer: ConnectionId) {
         self.tell(|manager, now| manager.handle_disconnected(peer, "the connection was lost", now));
     }
 
-    fn hear(&mut self, peer: PeerId, message: Discovery) {
+    fn hear(&mut self, peer: ConnectionId, message: Discovery) {
         self.tell(|manager, now| manager.handle_message(peer, message, now));
     }
 
@@ -203,14 +203,14 @@ impl Rig {
     }
 
     /// Has a guest advertise `addrs`.
-    fn advertising_guest(&mut self, n: u32, from: &PeerAddr, addrs: &[PeerAddr]) -> PeerId {
+    fn advertising_guest(&mut self, n: u32, from: &PeerAddr, addrs: &[PeerAddr]) -> ConnectionId {
         let peer = self.guest_from(n, from);
         self.hear(peer, Discovery::Advertise(self.record(n, addrs)));
         peer
     }
 
     /// Connects to seed 1, which answers our question with `records`.
-    fn learn(&mut self, records: Vec<Record>) -> PeerId {
+    fn learn(&mut self, records: Vec<Record>) -> ConnectionId {
         self.seeds([addr(1)]);
         let seed = self.answer(1);
         self.hear(seed, Discovery::Peers(records));
@@ -218,7 +218,7 @@ impl Rig {
     }
 
     /// What a guest is told when it asks.
-    fn records_given_to(&mut self, peer: PeerId) -> Option<Vec<Record>> {
+    fn records_given_to(&mut self, peer: ConnectionId) -> Option<Vec<Record>> {
         self.sent.clear();
         self.hear(peer, Discovery::GetPeers);
         self.sent

@@ -5,7 +5,7 @@ use super::*;
 use crate::Role;
 
 impl Rig {
-    fn silence(&mut self, peer: PeerId) {
+    fn silence(&mut self, peer: ConnectionId) {
         self.tell(|manager, now| manager.handle_silent(peer, None, now));
     }
 }

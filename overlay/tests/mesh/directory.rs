@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use animesh_mesh::limits::{LISTED_AGENTS, MAX_CAPABILITIES, MAX_LABEL};
-use animesh_mesh::{AgentKey, Entry, Guest, GuestCheck, Key, Note, NoteError, Protocol};
+use animesh_overlay::limits::{LISTED_AGENTS, MAX_CAPABILITIES, MAX_LABEL};
+use animesh_overlay::{AgentKey, DirectoryRecord, Entry, Guest, GuestCheck, Key, Protocol, RecordError};
 use animesh_wire::Hash;
 
 use crate::network::*;
@@ -46,13 +46,13 @@ async fn many_agents_take_many_pages_and_a_guest_needs_its_proof() {
 #[test]
 fn a_note_that_is_changed_or_for_another_network_is_refused() {
     let check: GuestCheck = Arc::new(|_, _, _| true);
-    let bytes = Note::of_agents(&node_key(0), GENESIS, 0, 5, &[agent("alice", 1)]).bytes().clone();
-    assert!(Note::check(bytes.clone(), GENESIS, &check).is_ok());
-    assert_eq!(Note::check(bytes.clone(), Hash::ZERO, &check).err(), Some(NoteError::Signature));
+    let bytes = DirectoryRecord::of_agents(&node_key(0), GENESIS, 0, 5, &[agent("alice", 1)]).bytes().clone();
+    assert!(DirectoryRecord::check(bytes.clone(), GENESIS, &check).is_ok());
+    assert_eq!(DirectoryRecord::check(bytes.clone(), Hash::ZERO, &check).err(), Some(RecordError::Signature));
     for place in (0..bytes.len()).step_by(211) {
         let mut changed = bytes.to_vec();
         changed[place] ^= 1;
-        assert!(Note::check(changed.into(), GENESIS, &check).is_err(), "byte {place}");
+        assert!(DirectoryRecord::check(changed.into(), GENESIS, &check).is_err(), "byte {place}");
     }
 }
 

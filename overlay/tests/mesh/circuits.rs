@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use animesh_mesh::{Circuit, Protocol, Relaying};
+use animesh_overlay::{Circuit, Protocol, Relaying};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use animesh_guard::Allowance;
 use animesh_wire::agents::{Agents, Open, PathId};
-use animesh_wire::{NodeId, PeerId, Topic};
+use animesh_wire::{ConnectionId, NodeId, Topic};
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
@@ -24,10 +24,10 @@ const SWEEP: Duration = Duration::from_secs(1);
 struct Search {
     open: Open,
     /// `None` if we are its opener.
-    back: Option<PeerId>,
-    asked: Option<PeerId>,
+    back: Option<ConnectionId>,
+    asked: Option<ConnectionId>,
     /// The best last.
-    untried: Vec<PeerId>,
+    untried: Vec<ConnectionId>,
     /// When `asked` is given up on, unless it has shown that it is alive.
     hop_due: Option<Instant>,
     ends: Instant,
@@ -49,7 +49,7 @@ pub(super) struct Paths {
     pub(super) relayed_bytes: u64,
     /// The operator's cap, the links that wait for it, and until when.
     pub(super) cap: Allowance,
-    pub(super) capped: Vec<(PeerId, Topic)>,
+    pub(super) capped: Vec<(ConnectionId, Topic)>,
     pub(super) cap_due: Option<Instant>,
 }
 
@@ -77,7 +77,7 @@ impl Paths {
     }
 
     /// Takes a search out, if it waits for `asked`, or for anyone when that is `None`.
-    fn take(&mut self, path: PathId, asked: Option<PeerId>) -> Option<Search> {
+    fn take(&mut self, path: PathId, asked: Option<ConnectionId>) -> Option<Search> {
         self.searches.get(&path).filter(|search| asked.is_none() || search.asked == asked)?;
         self.searches.remove(&path).inspect(|search| _ = self.by_due.remove(&(search.due(), path)))
     }
@@ -99,7 +99,7 @@ impl Router {
         self.end_from(path, None, now);
     }
 
-    pub(super) fn on_open(&mut self, peer: PeerId, open: Open, now: Instant) {
+    pub(super) fn on_open(&mut self, peer: ConnectionId, open: Open, now: Instant) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         let path = open.path;
         let share = if self.paths.len() < MAX_PATHS { MAX_PATHS_PER_PEER } else { RESERVED_PATHS };
@@ -122,14 +122,15 @@ impl Router {
         }
     }
 
-    fn search(&mut self, back: Option<PeerId>, open: Open, now: Instant) {
+    fn search(&mut self, back: Option<ConnectionId>, open: Open, now: Instant) {
         let mut untried: Vec<_> = self.directory.next_hops(open.to).collect();
         if open.detour {
             untried.shuffle(&mut self.random);
         }
         untried.reverse();
         // A connection to the node itself is tried first, the newest before an older one that may be dead.
-        let direct = self.by_node.range((open.to, PeerId(0))..=(open.to, PeerId(u64::MAX))).map(|&(_, peer)| peer);
+        let direct =
+            self.by_node.range((open.to, ConnectionId(0))..=(open.to, ConnectionId(u64::MAX))).map(|&(_, peer)| peer);
         untried.retain(|peer| Some(*peer) != back && self.links.get(peer).is_some_and(|link| link.node != open.to));
         untried.extend(direct.filter(|&peer| Some(peer) != back));
         untried.sort_by_key(|peer| self.links.get(peer).is_some_and(|link| !link.is_suspect));
@@ -159,14 +160,14 @@ impl Router {
         }
     }
 
-    pub(super) fn on_taken(&mut self, peer: PeerId, path: PathId) {
+    pub(super) fn on_taken(&mut self, peer: ConnectionId, path: PathId) {
         if let Some(search) = self.paths.take(path, Some(peer)) {
             self.paths.put(Search { hop_due: None, ..search });
         }
     }
 
     /// An OPENED that comes too late is ignored; the stub that it leaves further on is soon idle, and is swept.
-    pub(super) fn on_opened(&mut self, peer: PeerId, path: PathId, hops: u8, now: Instant) {
+    pub(super) fn on_opened(&mut self, peer: ConnectionId, path: PathId, hops: u8, now: Instant) {
         let Some(Search { open, back, .. }) = self.paths.take(path, Some(peer)) else { return };
         let hops = hops.max(open.hops + 1);
         self.directory.hint(open.to, peer, hops - open.hops - 1);
@@ -177,7 +178,7 @@ impl Router {
         }
     }
 
-    pub(super) fn on_refused(&mut self, peer: PeerId, path: PathId, budget: u8, now: Instant) {
+    pub(super) fn on_refused(&mut self, peer: ConnectionId, path: PathId, budget: u8, now: Instant) {
         let Some(mut search) = self.paths.take(path, Some(peer)) else { return };
         self.directory.doubt(search.open.to, peer);
         search.open.budget = search.open.budget.min(budget);
@@ -189,7 +190,7 @@ impl Router {
         self.paths.sweep.get_or_insert(now + SWEEP);
     }
 
-    pub(super) fn drop_paths_of(&mut self, peer: PeerId, now: Instant) {
+    pub(super) fn drop_paths_of(&mut self, peer: ConnectionId, now: Instant) {
         let searches = self.paths.searches.values().filter(|search| [search.back, search.asked].contains(&Some(peer)));
         for path in searches.map(|search| search.open.path).collect::<Vec<_>>() {
             if let Some(search) = self.paths.take(path, None).filter(|search| search.back != Some(peer)) {

@@ -7,14 +7,14 @@ use std::time::{Duration, Instant};
 
 use animesh_guard::{Allowance, Seen};
 use animesh_wire::agents::{Agents, Have, MAX_NOTE_REFS, Page};
-use animesh_wire::{NodeId, PeerId, Topic};
+use animesh_wire::{ConnectionId, NodeId, Topic};
 use bytes::Bytes;
 use rand::RngExt;
 
 use super::{Action, Now, Router};
 use crate::limits::*;
 use crate::note::is_current;
-use crate::{Key, Note, NoteError};
+use crate::{DirectoryRecord, Key, RecordError};
 
 /// How often expired notes are swept out.
 const SWEEP: Duration = Duration::from_secs(30);
@@ -28,22 +28,22 @@ const MAX_ANNOUNCERS: usize = 8;
 /// A page that has been announced and is not held in that version.
 struct Wanted {
     /// Whose share of the table it takes.
-    first: PeerId,
+    first: ConnectionId,
     announcers: Vec<Announcer>,
     /// Who has been asked, until `due`.
-    asked: Option<PeerId>,
+    asked: Option<ConnectionId>,
     due: Instant,
 }
 
 struct Announcer {
-    peer: PeerId,
+    peer: ConnectionId,
     issued: u64,
     hops: u8,
 }
 
 /// A note that is being checked. It holds one of its sender's credits.
 struct Checking {
-    peer: PeerId,
+    peer: ConnectionId,
     hops: u8,
     query: Option<u64>,
 }
@@ -51,7 +51,7 @@ struct Checking {
 /// Where the answers to a FIND go.
 struct Asker {
     /// `None` if we asked.
-    peer: Option<PeerId>,
+    peer: Option<ConnectionId>,
     key: Key,
     answers: u8,
 }
@@ -93,7 +93,7 @@ impl Spreading {
 
 impl Router {
     /// Holds and announces a note of our own.
-    pub fn publish(&mut self, note: Note, now: Now) {
+    pub fn publish(&mut self, note: DirectoryRecord, now: Now) {
         self.hold(note, None, now);
         self.announce();
     }
@@ -115,7 +115,7 @@ impl Router {
     }
 
     /// The result of an [`Action::Check`].
-    pub fn handle_checked(&mut self, job: u64, result: Result<Note, NoteError>, now: Now) {
+    pub fn handle_checked(&mut self, job: u64, result: Result<DirectoryRecord, RecordError>, now: Now) {
         let Some(Checking { peer, hops, query }) = self.notes.checking.remove(&job) else { return };
         self.return_credit(peer, Topic::AGENTS);
         let note = match result {
@@ -135,7 +135,7 @@ impl Router {
         self.announce();
     }
 
-    fn hold(&mut self, note: Note, bringer: Option<PeerId>, now: Now) {
+    fn hold(&mut self, note: DirectoryRecord, bringer: Option<ConnectionId>, now: Now) {
         let origin = note.page().origin;
         if self.directory.insert(note, bringer, now.unix_ms) {
             self.notes.origins.insert(origin, Allowance::default(), now.instant);
@@ -146,7 +146,7 @@ impl Router {
     }
 
     /// Only the origin itself can be no links from it.
-    fn hint(&mut self, origin: NodeId, peer: PeerId, hops: u8) {
+    fn hint(&mut self, origin: NodeId, peer: ConnectionId, hops: u8) {
         if let Some(link) = self.links.get(&peer).filter(|_| origin != self.own) {
             self.directory.hint(origin, peer, if link.node == origin { 0 } else { hops.max(1) });
         }
@@ -156,7 +156,7 @@ impl Router {
         self.links.keys().copied().collect::<Vec<_>>().into_iter().for_each(|peer| self.send_directory(peer));
     }
 
-    fn flood(&mut self, except: Option<PeerId>, message: &Agents) {
+    fn flood(&mut self, except: Option<ConnectionId>, message: &Agents) {
         self.links
             .iter_mut()
             .filter(|(peer, _)| Some(**peer) != except)
@@ -164,7 +164,7 @@ impl Router {
         self.announce();
     }
 
-    fn queue(&mut self, peer: PeerId, message: Agents) {
+    fn queue(&mut self, peer: ConnectionId, message: Agents) {
         if let Some(link) = self.links.get_mut(&peer) {
             link.queue(message);
             self.send_directory(peer);
@@ -172,7 +172,7 @@ impl Router {
     }
 
     /// Sends what waits for `peer`, then what it has not been told of, then FINDs and answers, as far as its credit goes.
-    pub(super) fn send_directory(&mut self, peer: PeerId) {
+    pub(super) fn send_directory(&mut self, peer: ConnectionId) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         while link.channel(Topic::AGENTS).is_some_and(|channel| channel.has_credit()) {
             let news = || {
@@ -189,9 +189,9 @@ impl Router {
         }
     }
 
-    pub(super) fn on_have(&mut self, peer: PeerId, pages: Vec<Have>, now: Now) {
+    pub(super) fn on_have(&mut self, peer: ConnectionId, pages: Vec<Have>, now: Now) {
         for Have { page, issued, hops } in pages {
-            let held = self.directory.get(page).map(Note::issued);
+            let held = self.directory.get(page).map(DirectoryRecord::issued);
             if page.number >= MAX_PAGES || !is_current(issued, now.unix_ms) {
                 continue;
             }
@@ -262,7 +262,7 @@ impl Router {
     }
 
     /// `peer` has brought the version `issued` of `page`. Its announcers become ways to the origin.
-    fn settle(&mut self, page: Page, peer: PeerId, issued: u64, now: Now) {
+    fn settle(&mut self, page: Page, peer: ConnectionId, issued: u64, now: Now) {
         let Some(wanted) = self.notes.wanted.get_mut(&page) else { return };
         let served: Vec<_> =
             wanted.announcers.extract_if(.., |other| other.issued <= issued || other.peer == peer).collect();
@@ -279,25 +279,25 @@ impl Router {
         }
     }
 
-    pub(super) fn forget_announcer(&mut self, peer: PeerId, now: Now) {
+    pub(super) fn forget_announcer(&mut self, peer: ConnectionId, now: Now) {
         let asked = self.notes.wanted.iter().filter(|(_, wanted)| wanted.asked == Some(peer));
         asked.map(|(&page, _)| page).collect::<Vec<_>>().into_iter().for_each(|page| self.ask(page, now));
     }
 
-    pub(super) fn on_want(&mut self, peer: PeerId, pages: Vec<Page>, now: Instant) {
+    pub(super) fn on_want(&mut self, peer: ConnectionId, pages: Vec<Page>, now: Instant) {
         for page in pages {
             if let Some(note) = self.directory.get(page).map(|note| note.bytes().clone())
                 && self.links.get_mut(&peer).is_some_and(|link| link.served.take(SERVE_RATE, 1, now).is_ok())
             {
                 let hops = self.directory.distance(page.origin, self.own);
-                self.queue(peer, Agents::Note { note, hops, query: None });
+                self.queue(peer, Agents::Record { note, hops, query: None });
             }
         }
         self.return_credit(peer, Topic::AGENTS);
     }
 
     /// A note is checked only if we asked its sender for a page, or if it answers a FIND that we passed on.
-    pub(super) fn on_note(&mut self, peer: PeerId, note: Bytes, hops: u8, query: Option<u64>, now: Now) {
+    pub(super) fn on_note(&mut self, peer: ConnectionId, note: Bytes, hops: u8, query: Option<u64>, now: Now) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         let is_expected = match query {
             None => !link.asked.is_empty(),
@@ -318,7 +318,7 @@ impl Router {
         self.actions.push_back(Action::Check { job: self.notes.last_job, note });
     }
 
-    pub(super) fn on_find(&mut self, peer: PeerId, query: u64, key: Key, hops: u8, now: Now) {
+    pub(super) fn on_find(&mut self, peer: ConnectionId, query: u64, key: Key, hops: u8, now: Now) {
         self.return_credit(peer, Topic::AGENTS);
         let is_allowed = self.notes.finds.get_mut(&query, now.instant).is_none()
             && self.links.get_mut(&peer).is_some_and(|link| link.finds.take(FIND_RATE, 1, now.instant).is_ok());
@@ -332,14 +332,14 @@ impl Router {
             false => self.directory.pages_with(key).filter(|note| note.page().origin == self.own).cloned().collect(),
         };
         for note in answers {
-            self.queue(peer, Agents::Note { note: note.bytes().clone(), hops: 0, query: Some(query) });
+            self.queue(peer, Agents::Record { note: note.bytes().clone(), hops: 0, query: Some(query) });
         }
         if hops < MAX_HOPS && !is_for_us {
             self.flood(Some(peer), &Agents::Find { query, key: key.0, hops: hops + 1 });
         }
     }
 
-    fn pass_answer_back(&mut self, query: u64, note: &Note, hops: u8, now: Now) {
+    fn pass_answer_back(&mut self, query: u64, note: &DirectoryRecord, hops: u8, now: Now) {
         let answers =
             |asker: &&mut Asker| asker.key == Key::node(note.page().origin) || note.keys().any(|key| key == asker.key);
         let Some(asker) = self.notes.finds.get_mut(&query, now.instant).filter(answers) else { return };
@@ -347,7 +347,7 @@ impl Router {
         match asker.peer {
             Some(peer) => self.queue(
                 peer,
-                Agents::Note { note: note.bytes().clone(), hops: hops.saturating_add(1), query: Some(query) },
+                Agents::Record { note: note.bytes().clone(), hops: hops.saturating_add(1), query: Some(query) },
             ),
             None => self.actions.push_back(Action::Changed),
         }

@@ -6,11 +6,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use animesh_wire::agents::{Have, Page};
-use animesh_wire::{NodeId, PeerAddr, PeerId};
+use animesh_wire::{ConnectionId, NodeId, PeerAddr};
 
 use crate::limits::{MAX_DIRECTORY_BYTES, MAX_HOPS, MAX_ORIGIN_BYTES, MAX_PAGE_BYTES};
 use crate::note::is_current;
-use crate::{Key, Listing, Note};
+use crate::{DirectoryRecord, Key, Listing};
 
 /// Next hops that are remembered for each origin.
 const MAX_HINTS: usize = 4;
@@ -22,18 +22,18 @@ pub(crate) const NEARLY_FULL: usize = MAX_DIRECTORY_BYTES - MAX_DIRECTORY_BYTES 
 const OLD_ORIGIN_BYTES: usize = 4 << 20;
 
 struct Held {
-    note: Note,
+    note: DirectoryRecord,
     /// Its place in the order of arrival.
     serial: u64,
     /// `None` for our own.
-    bringer: Option<PeerId>,
+    bringer: Option<ConnectionId>,
 }
 
 #[derive(Default)]
 struct Origin {
     bytes: usize,
     /// Neighbours with their distance from the origin, the nearest first.
-    hints: Vec<(u8, PeerId)>,
+    hints: Vec<(u8, ConnectionId)>,
 }
 
 #[derive(Default)]
@@ -48,7 +48,7 @@ pub(crate) struct Directory {
     by_arrival: BTreeMap<u64, Page>,
     by_key: BTreeSet<(Key, Page)>,
     origins: BTreeMap<NodeId, Origin>,
-    brought: BTreeMap<PeerId, Brought>,
+    brought: BTreeMap<ConnectionId, Brought>,
     bytes: usize,
     last_serial: u64,
     /// When a note was last left out for lack of room, in Unix milliseconds.
@@ -56,7 +56,7 @@ pub(crate) struct Directory {
 }
 
 impl Directory {
-    pub(crate) fn get(&self, page: Page) -> Option<&Note> {
+    pub(crate) fn get(&self, page: Page) -> Option<&DirectoryRecord> {
         self.notes.get(&page).map(|held| &held.note)
     }
 
@@ -81,7 +81,7 @@ impl Directory {
 
     /// Whether to fetch a new page that `peer` offers. A full directory takes only what evens the peers' shares out, so
     /// that its traffic stops growing with the network.
-    pub(crate) fn has_room_for(&mut self, peer: PeerId, now_ms: u64) -> bool {
+    pub(crate) fn has_room_for(&mut self, peer: ConnectionId, now_ms: u64) -> bool {
         let share = self.brought.get(&peer).map_or(0, |brought| brought.bytes);
         let has_room = self.bytes < FULL || self.brought.values().any(|other| other.bytes / 2 > share);
         if !has_room {
@@ -91,13 +91,14 @@ impl Directory {
     }
 
     /// Holds `note`, unless a later one is held or its origin has used its share. Says whether anything changed.
-    pub(crate) fn insert(&mut self, note: Note, bringer: Option<PeerId>, now_ms: u64) -> bool {
+    pub(crate) fn insert(&mut self, note: DirectoryRecord, bringer: Option<ConnectionId>, now_ms: u64) -> bool {
         let (page, weight) = (note.page(), note.weight());
         let replaced = self.get(page);
         if replaced.is_some_and(|held| held.issued() >= note.issued()) {
             return false;
         }
-        let others = self.origins.get(&page.origin).map_or(0, |origin| origin.bytes) - replaced.map_or(0, Note::weight);
+        let others = self.origins.get(&page.origin).map_or(0, |origin| origin.bytes)
+            - replaced.map_or(0, DirectoryRecord::weight);
         if bringer.is_some() && others + weight > MAX_ORIGIN_BYTES {
             self.overflowed = Some(now_ms);
             return false;
@@ -156,7 +157,7 @@ impl Directory {
     }
 
     /// The pages with something under `key`.
-    pub(crate) fn pages_with(&self, key: Key) -> impl Iterator<Item = &Note> {
+    pub(crate) fn pages_with(&self, key: Key) -> impl Iterator<Item = &DirectoryRecord> {
         let first = Page { origin: NodeId([0; 32]), number: 0 };
         self.by_key
             .range((key, first)..)
@@ -164,7 +165,7 @@ impl Directory {
             .filter_map(|&(_, page)| self.get(page))
     }
 
-    pub(crate) fn pages_of(&self, origin: NodeId) -> impl Iterator<Item = &Note> {
+    pub(crate) fn pages_of(&self, origin: NodeId) -> impl Iterator<Item = &DirectoryRecord> {
         self.notes.range(Page { origin, number: 0 }..=Page { origin, number: u8::MAX }).map(|(_, held)| &held.note)
     }
 
@@ -180,7 +181,7 @@ impl Directory {
 
     pub(crate) fn addrs_of(&self, origin: NodeId) -> Vec<PeerAddr> {
         let latest = self.pages_of(origin).max_by_key(|note| note.issued());
-        latest.into_iter().flat_map(Note::addrs).map(|addr| addr.clone().pinned(origin)).collect()
+        latest.into_iter().flat_map(DirectoryRecord::addrs).map(|addr| addr.clone().pinned(origin)).collect()
     }
 
     /// What has arrived since the note with the serial number `after`, each with its own.
@@ -197,12 +198,12 @@ impl Directory {
     }
 
     /// The neighbours to try for `origin`, the nearest first.
-    pub(crate) fn next_hops(&self, origin: NodeId) -> impl Iterator<Item = PeerId> {
+    pub(crate) fn next_hops(&self, origin: NodeId) -> impl Iterator<Item = ConnectionId> {
         self.origins.get(&origin).into_iter().flat_map(|origin| origin.hints.iter().map(|&(_, peer)| peer))
     }
 
     /// Notes that `peer` is `hops` links from `origin`.
-    pub(crate) fn hint(&mut self, origin: NodeId, peer: PeerId, hops: u8) {
+    pub(crate) fn hint(&mut self, origin: NodeId, peer: ConnectionId, hops: u8) {
         let Some(Origin { hints, .. }) = self.origins.get_mut(&origin) else { return };
         hints.retain(|&(_, other)| other != peer);
         hints.insert(hints.partition_point(|&(other, _)| other <= hops), (hops, peer));
@@ -210,13 +211,13 @@ impl Directory {
     }
 
     /// Puts `peer` last among the ways to `origin`, so that any fresh word outranks it.
-    pub(crate) fn doubt(&mut self, origin: NodeId, peer: PeerId) {
+    pub(crate) fn doubt(&mut self, origin: NodeId, peer: ConnectionId) {
         if self.next_hops(origin).any(|other| other == peer) {
             self.hint(origin, peer, MAX_HOPS);
         }
     }
 
-    pub(crate) fn forget_hints_of(&mut self, peer: PeerId) {
+    pub(crate) fn forget_hints_of(&mut self, peer: ConnectionId) {
         self.origins.values_mut().for_each(|origin| origin.hints.retain(|&(_, other)| other != peer));
     }
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use animesh_guard::{Driven, unix_ms};
 use animesh_handshake::SecretKey;
 use animesh_wire::agents::{Agents, PathId};
-use animesh_wire::{Bye, Encoded, Hash, NodeId, PeerAddr, PeerId, Topic};
+use animesh_wire::{Bye, ConnectionId, Encoded, Hash, NodeId, PeerAddr, Topic};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::{sleep, timeout, timeout_at};
@@ -19,7 +19,8 @@ use crate::limits::FIND_WAIT;
 use crate::note::Own;
 use crate::publisher::{Name, Publisher};
 use crate::{
-    Action, AgentKey, DirectoryFull, Guest, GuestCheck, Key, Listing, Note, Now, Protocol, Relaying, Router, Stats,
+    Action, AgentKey, DirectoryFull, DirectoryRecord, Guest, GuestCheck, Key, Listing, Now, Protocol, Relaying, Router,
+    Stats,
 };
 
 /// How often a node signs its notes again, so that two refreshes may be missed.
@@ -30,11 +31,11 @@ const PUBLISH_PAUSE: Duration = Duration::from_millis(200);
 /// What the mesh needs of the node around it. No method may call back into the mesh before it returns.
 pub trait Host: Send + Sync + 'static {
     /// Queues a message for a peer.
-    fn send(&self, peer: PeerId, message: Encoded);
+    fn send(&self, peer: ConnectionId, message: Encoded);
     /// Ends a connection.
-    fn close(&self, peer: PeerId, bye: Bye);
+    fn close(&self, peer: ConnectionId, bye: Bye);
     /// Lowers a peer's score.
-    fn penalize(&self, peer: PeerId, points: u32, reason: &str);
+    fn penalize(&self, peer: ConnectionId, points: u32, reason: &str);
     /// A circuit to `node` is relayed. If a connection to it can be made, the circuit moves there.
     fn approach(&self, node: NodeId, addrs: Vec<PeerAddr>);
     /// Runs a task until the node stops.
@@ -121,28 +122,28 @@ impl Mesh {
     }
 
     /// A connection with feature bit 19 is ready.
-    pub fn connected(&self, peer: PeerId, node: NodeId) {
+    pub fn connected(&self, peer: ConnectionId, node: NodeId) {
         self.step(|router, _| router.handle_connected(peer, node));
         _ = self.0.neighbours.send(node);
     }
 
     /// A connection has ended.
-    pub fn disconnected(&self, peer: PeerId) {
+    pub fn disconnected(&self, peer: ConnectionId) {
         self.step(|router, now| router.handle_disconnected(peer, now));
     }
 
     /// A connection's round trip was measured.
-    pub fn round_trip(&self, peer: PeerId, rtt: Duration) {
+    pub fn round_trip(&self, peer: ConnectionId, rtt: Duration) {
         self.step(|router, _| router.handle_rtt(peer, rtt));
     }
 
     /// A peer has granted credits on one of the agents' topics.
-    pub fn credits(&self, peer: PeerId, topic: Topic, credits: u32) {
+    pub fn credits(&self, peer: ConnectionId, topic: Topic, credits: u32) {
         self.step(|router, now| router.handle_credits(peer, topic, credits, now));
     }
 
     /// A message has arrived.
-    pub fn message(&self, peer: PeerId, message: Agents) {
+    pub fn message(&self, peer: ConnectionId, message: Agents) {
         self.step(|router, now| router.handle_message(peer, message, now));
     }
 
@@ -265,7 +266,14 @@ impl Mesh {
                     draft
                         .entries
                         .retain(|own| !matches!(own, Own::Guest(guest) if !(config.guest_check)(guest, node, issued)));
-                    Note::sign(&config.key, config.genesis, draft.number, draft.issued, &draft.addrs, &draft.entries)
+                    DirectoryRecord::sign(
+                        &config.key,
+                        config.genesis,
+                        draft.number,
+                        draft.issued,
+                        &draft.addrs,
+                        &draft.entries,
+                    )
                 };
                 if let Some(note) = self.work(sign).await {
                     self.step(|router, now| router.publish(note, now));
@@ -330,7 +338,7 @@ impl Mesh {
             Action::Check { job, note } => {
                 let mesh = self.clone();
                 self.0.host.work(Box::new(move || {
-                    let result = Note::check(note, mesh.0.config.genesis, &mesh.0.config.guest_check);
+                    let result = DirectoryRecord::check(note, mesh.0.config.genesis, &mesh.0.config.guest_check);
                     mesh.step(|router, now| router.handle_checked(job, result, now));
                 }));
             }

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use animesh_mesh::limits::*;
-use animesh_mesh::{Action, Key, Protocol};
+use animesh_overlay::limits::*;
+use animesh_overlay::{Action, Key, Protocol};
 use animesh_wire::agents::{Agents, MAX_NOTE_REFS, Page};
-use animesh_wire::{Hash, Message, PeerId, Topic};
+use animesh_wire::{ConnectionId, Hash, Message, Topic};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::sleep;
 
@@ -122,7 +122,7 @@ fn paths_that_are_stalled_on_purpose_do_not_stall_the_link_that_they_share() {
 #[tokio::test(start_paused = true)]
 async fn paths_that_never_greet_keep_nobody_out() {
     let network = Network::new(2, &[(0, 1)]);
-    let (target, silent) = (&network.nodes[1], PeerId(9));
+    let (target, silent) = (&network.nodes[1], ConnectionId(9));
     target.connected(silent, node(9));
     (0..3 * MAX_GREETINGS as u64).for_each(|path| target.message(silent, open(path, target.node_id())));
     let (start, _circuit) = (tokio::time::Instant::now(), ends(&network).await);
@@ -172,7 +172,7 @@ async fn a_dropped_circuit_waits_for_a_slow_reader_and_not_for_one_that_never_re
 async fn a_burst_of_circuits_fills_the_node_s_share_and_the_rest_are_told_that_it_is_busy() {
     let network = Network::new(2, &[(0, 1)]);
     let (_incoming, far) = (network.nodes[1].listen(Protocol::Wish), network.nodes[1].node_id());
-    let open = |near: animesh_mesh::Mesh| async move { near.open(far, Protocol::Wish).await };
+    let open = |near: animesh_overlay::Mesh| async move { near.open(far, Protocol::Wish).await };
     let burst = tokio::task::JoinSet::from_iter((0..2 * MAX_GREETINGS).map(|_| open(network.nodes[0].clone())));
     let (circuits, refusals): (Vec<_>, Vec<_>) = burst.join_all().await.into_iter().partition(Result::is_ok);
     assert_eq!(circuits.len(), MAX_CIRCUITS_PER_NODE);

@@ -127,7 +127,7 @@ impl Link {
     /// Queues a message of the directory, unless too many wait.
     pub(super) fn queue(&mut self, message: Agents) {
         let queue = match message {
-            Agents::Find { .. } | Agents::Note { query: Some(_), .. } => &mut self.findings,
+            Agents::Find { .. } | Agents::Record { query: Some(_), .. } => &mut self.findings,
             _ => &mut self.outbox,
         };
         if queue.len() < MAX_DIRECTORY_QUEUE {

@@ -18,7 +18,7 @@ pub use circuit::Circuit;
 #[doc(hidden)]
 pub use circuit::fuzzing;
 pub use mesh::{Host, Mesh, MeshConfig};
-pub use note::{Entry, Guest, GuestCheck, Key, Listing, Note, NoteError};
+pub use note::{DirectoryRecord, Entry, Guest, GuestCheck, Key, Listing, RecordError};
 pub use publisher::DirectoryFull;
 pub use router::{Action, Relaying, Router, Stats};
 

@@ -19,7 +19,7 @@ use std::task::{Context, Poll, ready};
 
 use animesh_guard::Limiter;
 use animesh_wire::limits::HANDSHAKE_TIMEOUT;
-use animesh_wire::{NodeId, PeerId, Topic};
+use animesh_wire::{ConnectionId, NodeId, Topic};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio::sync::Semaphore;
@@ -136,7 +136,7 @@ impl Table {
     }
 
     /// Makes room for a new circuit that has come through `peer`, if there is any.
-    fn admit(&self, node: NodeId, id: u64, peer: PeerId) -> Option<(Place, mpsc::Receiver<Resumption>)> {
+    fn admit(&self, node: NodeId, id: u64, peer: ConnectionId) -> Option<(Place, mpsc::Receiver<Resumption>)> {
         let mut incoming = self.incoming.lock();
         incoming.retain(|_, circuit| !circuit.is_closed());
         if incoming.keys().filter(|(other, _)| *other == node).count() >= MAX_CIRCUITS_PER_NODE {
@@ -178,7 +178,7 @@ pub(crate) async fn open(mesh: &Mesh, node: NodeId, protocol: Protocol) -> io::R
 }
 
 /// Greets a path that another node has opened to us through `peer`, and gives it to its circuit.
-pub(crate) fn accept(mesh: &Mesh, end: PathEnd, topic: Topic, peer: PeerId) {
+pub(crate) fn accept(mesh: &Mesh, end: PathEnd, topic: Topic, peer: ConnectionId) {
     let (Some(turn), Some(protocol)) = (mesh.0.circuits.greetings.enter(peer), Protocol::of(topic)) else { return };
     let (host, mesh) = (&mesh.0.host, mesh.clone());
     host.spawn(Box::pin(async move {

@@ -118,7 +118,7 @@ impl Key {
 /// Why a note is not believed. Each is the fault of whoever passed it on.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[allow(missing_docs, reason = "the messages say it")]
-pub enum NoteError {
+pub enum RecordError {
     #[error("a malformed note: {0}")]
     Malformed(#[from] DecodeError),
     #[error("a note that its node did not sign")]
@@ -129,7 +129,7 @@ pub enum NoteError {
 
 /// A page whose signatures are all right. Clones share it.
 #[derive(Clone, Debug)]
-pub struct Note(Arc<Content>);
+pub struct DirectoryRecord(Arc<Content>);
 
 #[derive(Debug)]
 struct Content {
@@ -166,7 +166,7 @@ impl Own {
         }
     }
 
-    /// A little more than it adds to its page's [`Note::weight`].
+    /// A little more than it adds to its page's [`DirectoryRecord::weight`].
     pub(crate) fn weight(&self) -> usize {
         let ids = if matches!(self, Self::Hosted(_)) { 3 } else { 1 };
         self.size() + (ids + self.entry().capabilities().len()) * KEY_BYTES
@@ -201,7 +201,7 @@ fn signed_bytes(genesis: Hash, body: &[u8]) -> Vec<u8> {
     [NOTE_DOMAIN, &genesis.0, &Hash::of(body).0].concat()
 }
 
-impl Note {
+impl DirectoryRecord {
     /// Signs a page. With SPHINCS+ that takes a second.
     pub(crate) fn sign(
         key: &SecretKey,
@@ -240,7 +240,7 @@ impl Note {
     }
 
     /// Checks every signature on a note. It takes up to some milliseconds.
-    pub fn check(bytes: Bytes, genesis: Hash, guest_check: &GuestCheck) -> Result<Self, NoteError> {
+    pub fn check(bytes: Bytes, genesis: Hash, guest_check: &GuestCheck) -> Result<Self, RecordError> {
         let envelope = Value::parse(&bytes)?;
         let [body, alg, public_key, signature] = envelope.fields(["body", "sigAlg", "pubkey", "signature"])?;
         let [body, public_key, signature]: [Cow<[u8]>; 3] = [body.get()?, public_key.get()?, signature.get()?];
@@ -251,7 +251,7 @@ impl Note {
             && PublicKey::parse(alg, &public_key)
                 .is_ok_and(|key| key.verify(&signed_bytes(genesis, &body), &signature));
         if !is_signed {
-            return Err(NoteError::Signature);
+            return Err(RecordError::Signature);
         }
         let origin = NodeId::of_key(alg, &public_key);
         let [number, issued, addrs, listed] = Value::parse(&body)?.fields(["page", "issued", "addrs", "entries"])?;
@@ -327,17 +327,17 @@ fn read_entry(
     node: NodeId,
     issued: u64,
     guest_check: &GuestCheck,
-) -> Result<Option<Entry>, NoteError> {
+) -> Result<Option<Entry>, RecordError> {
     let [card, proof, topic, id, capabilities, detail] =
         value.fields(["card", "proof", "topic", "id", "caps", "detail"])?;
     if card.is_present() {
         let card = card.with(Card::decode)?;
         let is_proven = card.has_signed(&hosting(node, issued), &proof.get::<Cow<[u8]>>()?);
-        return if is_proven { Ok(Some(Entry::Hosted(card))) } else { Err(NoteError::Unproven) };
+        return if is_proven { Ok(Some(Entry::Hosted(card))) } else { Err(RecordError::Unproven) };
     }
     let Some(protocol) = Protocol::of(topic.get::<Topic>()?) else { return Ok(None) };
     let guest =
         Guest { protocol, id: id.get()?, capabilities: capabilities.list(MAX_CAPABILITIES)?, detail: detail.get()? };
     let is_proven = guest.is_well_formed() && guest_check(&guest, node, issued);
-    if is_proven { Ok(Some(Entry::Guest(Arc::new(guest)))) } else { Err(NoteError::Unproven) }
+    if is_proven { Ok(Some(Entry::Guest(Arc::new(guest)))) } else { Err(RecordError::Unproven) }
 }

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use animesh_guard::Rate;
 use animesh_wire::agents::{Agents, Cell, MAX_CELL, PathId};
-use animesh_wire::{Message, PeerId, Topic};
+use animesh_wire::{ConnectionId, Message, Topic};
 
 use super::{Action, Relaying, Router};
 use crate::limits::{CELL_OVERHEAD, MAX_BACKLOG, MAX_PATH_QUEUE, MAX_RELAY_QUEUE, MAX_STALL, PATH_IDLE};
@@ -26,7 +26,7 @@ pub(super) struct Path {
 
 struct Side {
     /// `None` if the path ends here.
-    peer: Option<PeerId>,
+    peer: Option<ConnectionId>,
     /// What waits to go to `peer`.
     queue: VecDeque<Cell>,
     bytes: usize,
@@ -38,16 +38,16 @@ fn weight(cell: &Cell) -> usize {
 }
 
 impl Path {
-    pub(super) fn new(topic: Topic, peers: [Option<PeerId>; 2], now: Instant) -> Self {
+    pub(super) fn new(topic: Topic, peers: [Option<ConnectionId>; 2], now: Instant) -> Self {
         let sides = peers.map(|peer| Side { peer, queue: VecDeque::new(), bytes: 0, waiting_since: now });
         Self { topic, sides, last_moved: now, is_ending: false }
     }
 
-    fn side_of(&self, peer: Option<PeerId>) -> Option<usize> {
+    fn side_of(&self, peer: Option<ConnectionId>) -> Option<usize> {
         self.sides.iter().position(|side| side.peer == peer)
     }
 
-    pub(super) fn touches(&self, peer: PeerId) -> bool {
+    pub(super) fn touches(&self, peer: ConnectionId) -> bool {
         self.side_of(Some(peer)).is_some()
     }
 
@@ -66,11 +66,11 @@ impl Router {
     }
 
     /// The neighbour through which a path has come.
-    pub(crate) fn way_in(&self, id: PathId) -> Option<PeerId> {
+    pub(crate) fn way_in(&self, id: PathId) -> Option<ConnectionId> {
         self.paths.open.get(&id)?.sides[0].peer
     }
 
-    pub(super) fn on_cell(&mut self, peer: PeerId, cell: Cell, now: Instant) {
+    pub(super) fn on_cell(&mut self, peer: ConnectionId, cell: Cell, now: Instant) {
         let topic = cell.topic();
         if cell.data().is_empty() {
             self.end_from(cell.path(), Some(peer), now)
@@ -81,7 +81,7 @@ impl Router {
     }
 
     /// One side ends the path, in good order.
-    pub(super) fn end_from(&mut self, id: PathId, from: Option<PeerId>, now: Instant) {
+    pub(super) fn end_from(&mut self, id: PathId, from: Option<ConnectionId>, now: Instant) {
         let Some(path) = self.paths.open.get(&id).filter(|path| !path.is_ending) else { return };
         let Some(side) = path.side_of(from) else { return };
         if path.sides[1 - side].peer.is_none() {
@@ -124,7 +124,7 @@ impl Router {
         }
     }
 
-    fn forward(&mut self, from: Option<PeerId>, cell: Cell, now: Instant) {
+    fn forward(&mut self, from: Option<ConnectionId>, cell: Cell, now: Instant) {
         let (id, topic, bytes) = (cell.path(), cell.topic(), weight(&cell));
         let Some(path) = self.paths.open.get_mut(&id).filter(|path| path.topic == topic && !path.is_ending) else {
             return;
@@ -170,7 +170,7 @@ impl Router {
     }
 
     /// `bytes` of the cells that came from `from` no longer wait here.
-    fn release(&mut self, from: Option<PeerId>, bytes: usize) {
+    fn release(&mut self, from: Option<ConnectionId>, bytes: usize) {
         self.paths.queued_bytes -= bytes;
         if let Some(from) = from {
             self.links.entry(from).and_modify(|link| link.backlog -= bytes);
@@ -179,7 +179,7 @@ impl Router {
     }
 
     /// Sends `peer` the cells that wait for it, a path at a time, as far as its credit and the operator's cap allow.
-    pub(super) fn pump(&mut self, peer: PeerId, topic: Topic, now: Instant) {
+    pub(super) fn pump(&mut self, peer: ConnectionId, topic: Topic, now: Instant) {
         // Paths that the cap holds back keep their place, and our own pass them.
         let mut held_back = 0;
         while let Some(channel) = self.links.get_mut(&peer).and_then(|link| link.channel(topic))

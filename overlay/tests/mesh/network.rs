@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use animesh_handshake::SecretKey;
-use animesh_mesh::{AgentKey, Host, Key, Mesh, MeshConfig, Relaying};
-use animesh_wire::{Bye, Encoded, Features, Hash, Message, NodeId, PeerAddr, PeerId};
+use animesh_overlay::{AgentKey, Host, Key, Mesh, MeshConfig, Relaying};
+use animesh_wire::{Bye, ConnectionId, Encoded, Features, Hash, Message, NodeId, PeerAddr};
 use tokio::sync::mpsc;
 
 pub const GENESIS: Hash = Hash([1; 32]);
@@ -20,7 +20,7 @@ pub struct Wires {
     pub frozen: HashSet<usize>,
     /// Each payload that was sent, with its sender.
     pub sent: Vec<(usize, Encoded)>,
-    pub penalties: Vec<(usize, PeerId, String)>,
+    pub penalties: Vec<(usize, ConnectionId, String)>,
 }
 
 pub struct Network {
@@ -31,15 +31,15 @@ pub struct Network {
 struct TestHost(usize, mpsc::UnboundedSender<(usize, usize, Encoded)>, Arc<Mutex<Wires>>);
 
 impl Host for TestHost {
-    fn send(&self, peer: PeerId, message: Encoded) {
+    fn send(&self, peer: ConnectionId, message: Encoded) {
         _ = self.1.send((self.0, peer.0 as usize, message));
     }
 
-    fn close(&self, peer: PeerId, bye: Bye) {
+    fn close(&self, peer: ConnectionId, bye: Bye) {
         self.penalize(peer, 0, &bye.to_string());
     }
 
-    fn penalize(&self, peer: PeerId, _: u32, reason: &str) {
+    fn penalize(&self, peer: ConnectionId, _: u32, reason: &str) {
         self.2.lock().unwrap().penalties.push((self.0, peer, reason.into()));
     }
 
@@ -75,7 +75,7 @@ impl Network {
         let ((post, mut posted), wires) = (mpsc::unbounded_channel(), Arc::<Mutex<Wires>>::default());
         let start = |index| {
             let (key, guest_check) =
-                (Arc::new(node_key(index)), Arc::new(|guest: &animesh_mesh::Guest, _, _| guest.detail == "proof"));
+                (Arc::new(node_key(index)), Arc::new(|guest: &animesh_overlay::Guest, _, _| guest.detail == "proof"));
             let config = MeshConfig { key, chain_id: 1, genesis: GENESIS, relaying, guest_check };
             let mesh = Mesh::new(config, TestHost(index, post.clone(), wires.clone()));
             tokio::spawn(mesh.clone().run());
@@ -92,8 +92,8 @@ impl Network {
                 seen.sent.push((from, encoded.clone()));
                 drop(seen);
                 match Message::from_payload(encoded.id, encoded.payload.bytes(), Features::AGENTS).unwrap().unwrap() {
-                    Message::Agents(message) => nodes[to].message(PeerId(from as u64), message),
-                    Message::Credits { topic, credits } => nodes[to].credits(PeerId(from as u64), topic, credits),
+                    Message::Agents(message) => nodes[to].message(ConnectionId(from as u64), message),
+                    Message::Credits { topic, credits } => nodes[to].credits(ConnectionId(from as u64), topic, credits),
                     other => panic!("{other:?}"),
                 }
             }
@@ -105,14 +105,14 @@ impl Network {
     pub fn link(&self, a: usize, b: usize) {
         self.wires.lock().unwrap().links.extend([(a, b), (b, a)]);
         for (a, b) in [(a, b), (b, a)] {
-            self.nodes[a].connected(PeerId(b as u64), self.nodes[b].node_id());
+            self.nodes[a].connected(ConnectionId(b as u64), self.nodes[b].node_id());
         }
     }
 
     pub fn cut(&self, a: usize, b: usize) {
         for (a, b) in [(a, b), (b, a)] {
             self.wires.lock().unwrap().links.remove(&(a, b));
-            self.nodes[a].disconnected(PeerId(b as u64));
+            self.nodes[a].disconnected(ConnectionId(b as u64));
         }
     }
 

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use animesh_guard::Now;
 use animesh_wire::agents::{Agents, PathId};
-use animesh_wire::{Bye, ByeCode, Message, NodeId, PeerAddr, PeerId, Topic};
+use animesh_wire::{Bye, ByeCode, ConnectionId, Message, NodeId, PeerAddr, Topic};
 use bytes::Bytes;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -37,12 +37,12 @@ pub enum Relaying {
 #[allow(clippy::large_enum_variant, reason = "nearly every action is a send")]
 pub enum Action {
     /// Send this.
-    Send(PeerId, Message),
+    Send(ConnectionId, Message),
     /// End the connection.
-    Close(PeerId, Bye),
+    Close(ConnectionId, Bye),
     /// Lower a peer's score by so many points, for this reason.
-    Penalize(PeerId, u32, String),
-    /// Check a note with [`Note::check`](crate::Note::check), and answer with [`Router::handle_checked`].
+    Penalize(ConnectionId, u32, String),
+    /// Check a note with [`DirectoryRecord::check`](crate::DirectoryRecord::check), and answer with [`Router::handle_checked`].
     Check {
         /// The name to return.
         job: u64,
@@ -87,8 +87,8 @@ pub struct Stats {
 pub struct Router {
     own: NodeId,
     relaying: Relaying,
-    links: BTreeMap<PeerId, Link>,
-    by_node: BTreeSet<(NodeId, PeerId)>,
+    links: BTreeMap<ConnectionId, Link>,
+    by_node: BTreeSet<(NodeId, ConnectionId)>,
     directory: Directory,
     notes: notes::Spreading,
     paths: paths::Paths,
@@ -113,14 +113,14 @@ impl Router {
     }
 
     /// A connection with feature bit 19 is ready.
-    pub fn handle_connected(&mut self, peer: PeerId, node: NodeId) {
+    pub fn handle_connected(&mut self, peer: ConnectionId, node: NodeId) {
         self.links.insert(peer, Link::new(node));
         self.by_node.insert((node, peer));
         self.send_directory(peer);
     }
 
     /// A connection has ended.
-    pub fn handle_disconnected(&mut self, peer: PeerId, now: Now) {
+    pub fn handle_disconnected(&mut self, peer: ConnectionId, now: Now) {
         let Some(link) = self.links.remove(&peer) else { return };
         self.by_node.remove(&(link.node, peer));
         self.directory.forget_hints_of(peer);
@@ -129,21 +129,21 @@ impl Router {
     }
 
     /// A connection's round trip was measured.
-    pub fn handle_rtt(&mut self, peer: PeerId, rtt: Duration) {
+    pub fn handle_rtt(&mut self, peer: ConnectionId, rtt: Duration) {
         if let Some(link) = self.links.get_mut(&peer) {
             (link.rtt, link.is_suspect) = (rtt, false);
         }
     }
 
     /// A peer has granted credits on one of our topics.
-    pub fn handle_credits(&mut self, peer: PeerId, topic: Topic, credits: u32, now: Now) {
+    pub fn handle_credits(&mut self, peer: ConnectionId, topic: Topic, credits: u32, now: Now) {
         let Some(channel) = self.links.get_mut(&peer).and_then(|link| link.channel(topic)) else { return };
         channel.grant(credits);
         if topic == Topic::AGENTS { self.send_directory(peer) } else { self.pump(peer, topic, now.instant) }
     }
 
     /// A message has arrived.
-    pub fn handle_message(&mut self, peer: PeerId, message: Agents, now: Now) {
+    pub fn handle_message(&mut self, peer: ConnectionId, message: Agents, now: Now) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         link.is_suspect = false;
         if let Some(topic) = message.charged_topic()
@@ -160,7 +160,7 @@ impl Router {
         match message {
             Agents::Have(pages) => self.on_have(peer, pages, now),
             Agents::Want(pages) => self.on_want(peer, pages, now.instant),
-            Agents::Note { note, hops, query } => self.on_note(peer, note, hops, query, now),
+            Agents::Record { note, hops, query } => self.on_note(peer, note, hops, query, now),
             Agents::Find { query, key, hops } => self.on_find(peer, query, Key(key), hops, now),
             Agents::Open(open) => self.on_open(peer, open, now.instant),
             Agents::Taken(path) => self.on_taken(peer, path),
@@ -206,19 +206,19 @@ impl Router {
         Stats { notes: self.directory.len(), directory_bytes: self.directory.bytes(), ..self.paths.stats() }
     }
 
-    fn send(&mut self, peer: PeerId, message: Agents) {
+    fn send(&mut self, peer: ConnectionId, message: Agents) {
         self.actions.push_back(Action::Send(peer, Message::Agents(message)));
     }
 
     /// One message of `peer` on `topic` has been dealt with.
-    fn return_credit(&mut self, peer: PeerId, topic: Topic) {
+    fn return_credit(&mut self, peer: ConnectionId, topic: Topic) {
         if let Some(channel) = self.links.get_mut(&peer).and_then(|link| link.channel(topic)) {
             channel.dealt_with();
         }
         self.send_credits(peer, topic);
     }
 
-    fn send_credits(&mut self, peer: PeerId, topic: Topic) {
+    fn send_credits(&mut self, peer: ConnectionId, topic: Topic) {
         if let Some(credits) = self.links.get_mut(&peer).and_then(|link| link.credits_to_return(topic)) {
             self.actions.push_back(Action::Send(peer, Message::Credits { topic, credits }));
         }

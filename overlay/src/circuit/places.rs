@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use animesh_wire::PeerId;
+use animesh_wire::ConnectionId;
 use parking_lot::Mutex;
 use tokio::sync::oneshot::{self, error::TryRecvError};
 
@@ -30,11 +30,11 @@ struct Table {
     last_number: u64,
     taken: usize,
     /// Dropping a sender tells its place that it is lost.
-    by_peer: BTreeMap<PeerId, BTreeMap<u64, oneshot::Sender<()>>>,
+    by_peer: BTreeMap<ConnectionId, BTreeMap<u64, oneshot::Sender<()>>>,
 }
 
 impl Table {
-    fn free(&mut self, peer: PeerId, number: u64) {
+    fn free(&mut self, peer: ConnectionId, number: u64) {
         let Some(places) = self.by_peer.get_mut(&peer) else { return };
         self.taken -= usize::from(places.remove(&number).is_some());
         if places.is_empty() {
@@ -49,7 +49,7 @@ impl Places {
     }
 
     /// A place for what has come through `peer`, unless that is the one to go.
-    pub(super) fn enter(&self, peer: PeerId) -> Option<Place> {
+    pub(super) fn enter(&self, peer: ConnectionId) -> Option<Place> {
         let ((holds, lost), mut table) = (oneshot::channel(), self.table.lock());
         table.last_number += 1;
         table.taken += 1;
@@ -72,7 +72,7 @@ impl Places {
 /// Dropping it frees it.
 pub(super) struct Place {
     table: Arc<Mutex<Table>>,
-    peer: PeerId,
+    peer: ConnectionId,
     number: u64,
     lost: oneshot::Receiver<()>,
 }
@@ -104,7 +104,7 @@ mod tests {
 
     fn lost_after<const N: usize>(loser: Loser, peers: [u64; N]) -> [bool; N] {
         let places = Places::new(3, loser);
-        let lost = peers.map(|peer| places.enter(PeerId(peer))).map(|mut place| {
+        let lost = peers.map(|peer| places.enter(ConnectionId(peer))).map(|mut place| {
             let is_lost = place.as_mut().is_none_or(Place::is_lost);
             (is_lost, place)
         });

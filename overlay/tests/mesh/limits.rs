@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use animesh_mesh::limits::*;
-use animesh_mesh::{Action, Key};
+use animesh_overlay::limits::*;
+use animesh_overlay::{Action, Key};
 use animesh_wire::agents::{Agents, MAX_CELL, Open};
-use animesh_wire::{ByeCode, Hash, PeerId, Topic};
+use animesh_wire::{ByeCode, ConnectionId, Hash, Topic};
 
 use crate::rig::*;
 
@@ -44,7 +44,7 @@ fn finds_past_the_rate_or_the_reach_go_no_further() {
 fn notes_that_are_not_asked_for_or_are_misdated_cost_no_check() {
     let (mut rig, note) = (Rig::new(1), note(1, EPOCH_MS));
     for query in [None, Some(7)] {
-        let actions = rig.hear(0, Agents::Note { note: note.bytes().clone(), hops: 1, query });
+        let actions = rig.hear(0, Agents::Record { note: note.bytes().clone(), hops: 1, query });
         assert!(!actions.iter().any(|action| matches!(action, Action::Check { .. })));
     }
     let (life, slack) = (NOTE_LIFE.as_millis() as u64, CLOCK_SLACK.as_millis() as u64);
@@ -93,7 +93,7 @@ fn cells_without_credit_are_penalised_and_then_end_the_connection() {
     (0..8).for_each(|path| rig.relay(path, 0, 1));
     let mut penalties = 0;
     for path in (0..8).cycle().take(1000) {
-        rig.router.handle_message(PeerId(0), full_cell(path), rig.now);
+        rig.router.handle_message(ConnectionId(0), full_cell(path), rig.now);
         while let Some(action) = rig.router.poll_action() {
             match action {
                 Action::Penalize(..) => penalties += 1,

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use animesh_mesh::{Action, Note, Now, Relaying, Router};
+use animesh_overlay::{Action, DirectoryRecord, Now, Relaying, Router};
 use animesh_wire::agents::{Agents, Cell, Have, MAX_CELL, Open, Page, PathId};
-use animesh_wire::{Hash, Message, NodeId, PeerId, Topic};
+use animesh_wire::{ConnectionId, Hash, Message, NodeId, Topic};
 
 use crate::network::{GENESIS, node_key};
 
@@ -23,8 +23,8 @@ pub fn have(pages: impl IntoIterator<Item = Page>, issued: u64) -> Agents {
     Agents::Have(pages.into_iter().map(|page| Have { page, issued, hops: 1 }).collect())
 }
 
-pub fn note(origin: usize, issued: u64) -> Note {
-    Note::of_agents(&node_key(origin), GENESIS, 0, issued, &[])
+pub fn note(origin: usize, issued: u64) -> DirectoryRecord {
+    DirectoryRecord::of_agents(&node_key(origin), GENESIS, 0, issued, &[])
 }
 
 pub struct Rig {
@@ -35,7 +35,7 @@ pub struct Rig {
 impl Rig {
     pub fn new(peers: u64) -> Self {
         let mut router = Router::new(OWN, Relaying::Freely, [0; 32]);
-        (0..peers).for_each(|peer| router.handle_connected(PeerId(peer), node(peer)));
+        (0..peers).for_each(|peer| router.handle_connected(ConnectionId(peer), node(peer)));
         Self { router, now: Now { instant: Instant::now(), unix_ms: EPOCH_MS } }
     }
 
@@ -47,11 +47,11 @@ impl Rig {
     }
 
     pub fn hear(&mut self, peer: u64, message: Agents) -> Vec<Action> {
-        self.step(|router, now| router.handle_message(PeerId(peer), message, now))
+        self.step(|router, now| router.handle_message(ConnectionId(peer), message, now))
     }
 
     pub fn grant(&mut self, peer: u64, topic: Topic) -> Vec<Action> {
-        self.step(|router, now| router.handle_credits(PeerId(peer), topic, topic.initial_credits(), now))
+        self.step(|router, now| router.handle_credits(ConnectionId(peer), topic, topic.initial_credits(), now))
     }
 
     pub fn wait(&mut self, time: Duration) -> Vec<Action> {
@@ -60,8 +60,8 @@ impl Rig {
     }
 
     /// Hands over `note`, and passes its check if there is one.
-    pub fn bring(&mut self, peer: u64, note: &Note, query: Option<u64>) {
-        for action in self.hear(peer, Agents::Note { note: note.bytes().clone(), hops: 1, query }) {
+    pub fn bring(&mut self, peer: u64, note: &DirectoryRecord, query: Option<u64>) {
+        for action in self.hear(peer, Agents::Record { note: note.bytes().clone(), hops: 1, query }) {
             if let Action::Check { job, .. } = action {
                 self.step(|router, now| router.handle_checked(job, Ok(note.clone()), now));
             }

@@ -1,6 +1,6 @@
 //! Cards, and what cannot be done to one.
 
-use animesh_mesh::{AgentKey, Card, CardError};
+use animesh_overlay::{AgentKey, Card, CardError};
 use animesh_wire::cbor;
 use serde_json::json;
 
