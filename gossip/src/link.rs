@@ -6,7 +6,7 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use animesh_guard::Allowance;
+use animesh_guard::TokenBucket;
 use animesh_wire::mesh::ShortId;
 use animesh_wire::{ConnectionId, Features, Hash, NodeId, Topic};
 
@@ -92,7 +92,7 @@ pub(crate) struct Feed {
     pub seat: Seat,
     /// What was pending when it joined, and how much of that it has been told of.
     pub pending: Option<(Arc<[Hash]>, usize)>,
-    pub batches: Allowance,
+    pub batches: TokenBucket,
     /// Until when the peer counts as depending on us.
     pub useful_until: Instant,
     /// Whether its next batch holds something that should not wait.
@@ -118,7 +118,7 @@ pub(crate) struct Link {
     pub standing: Standing,
     pub channels: ByTopic<Channel>,
     pub overspent: u8,
-    pub changes: Allowance,
+    pub changes: TokenBucket,
     /// The last few blocks that it has told us of.
     pub blocks: [ShortId; 4],
     /// How many times in a row its queue was found full.
@@ -160,7 +160,7 @@ impl Link {
             standing: Standing::Good,
             channels,
             overspent: 0,
-            changes: Allowance::default(),
+            changes: TokenBucket::default(),
             blocks: Default::default(),
             stalls: 0,
             wake: None,

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use animesh_guard::Allowance;
+use animesh_guard::TokenBucket;
 use animesh_wire::mesh::ShortId;
 use animesh_wire::{ConnectionId, Hash};
 use foldhash::fast::FixedState;
@@ -103,9 +103,9 @@ pub(crate) struct Pulls {
     pub suspect: bool,
     /// Whether it is in [`Checks::waiting`](crate::intake::Checks).
     pub waiting: bool,
-    pub excuses: Allowance,
+    pub excuses: TokenBucket,
     /// Paces requests under pressure.
-    pub trickle: Allowance,
+    pub trickle: TokenBucket,
 }
 
 impl Pulls {
@@ -119,8 +119,8 @@ impl Pulls {
             last_delivery: now,
             suspect: false,
             waiting: false,
-            excuses: Allowance::default(),
-            trickle: Allowance::default(),
+            excuses: TokenBucket::default(),
+            trickle: TokenBucket::default(),
         })
     }
 

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Allowance, Rate};
+use animesh_guard::{Rate, TokenBucket};
 use animesh_wire::limits::MAX_INV;
 use animesh_wire::mesh::{Mesh, ShortId, Update};
 use animesh_wire::{ConnectionId, Hash, Lane, Message, RelayHint, Topic, Want};
@@ -111,7 +111,7 @@ impl Gossip {
                 feeds.audience.retain(|&other| other != peer);
             }
         } else if channel.feed.is_none() {
-            let (seat, batches) = (feeds.log.take_seat(), Allowance::default());
+            let (seat, batches) = (feeds.log.take_seat(), TokenBucket::default());
             channel.feed =
                 Some(Box::new(Feed { cursor: 0, seat, pending: None, batches, useful_until: turn.now, hurry: false }));
             feeds.audience.push(peer);

@@ -1,7 +1,7 @@
 //! Bounds the bytes of unfinished messages over all the connections of a port.
 //!
-//! Memory is taken as bytes arrive, never on the strength of a length. When the budget is spent, the message that was
-//! begun longest ago is given up: waiting for room would let those who never finish keep out those who would.
+//! Memory is taken as bytes arrive, never on the strength of a length. When the budget is spent, the oldest
+//! unfinished message is dropped: waiting for capacity would let those who never finish keep out those who would.
 
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
@@ -9,24 +9,24 @@ use std::sync::Arc;
 
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use crate::room::{Part, Room};
+use crate::semaphore::{EvictingSemaphore, Reservation};
 
 /// What a read takes before any byte has come, outside the budget, so that short messages never touch its lock.
 const FIRST_BUFFER: usize = 4 << 10;
 
 /// The bytes of one port. Clones share them.
 #[derive(Clone)]
-pub struct Budget(Arc<Room>);
+pub struct Budget(Arc<EvictingSemaphore>);
 
 impl Budget {
     /// `bytes` in all, of which one [`address_block`](crate::address_block) may hold `per_address`.
     pub fn new(bytes: usize, per_address: usize) -> Self {
-        Self(Room::new(bytes, per_address))
+        Self(EvictingSemaphore::new(bytes, per_address))
     }
 
     /// Reads exactly `length` bytes, which the caller has checked against its protocol's limit.
     ///
-    /// Fails with [`ErrorKind::OutOfMemory`] if newer messages need the room. The stream cannot go on after that.
+    /// Fails with [`ErrorKind::OutOfMemory`] if newer messages need the memory. The stream cannot go on after that.
     pub async fn read(
         &self,
         stream: &mut (impl AsyncRead + Unpin),
@@ -36,27 +36,28 @@ impl Budget {
         let mut bytes = Vec::new();
         fill(stream, &mut bytes, length.min(FIRST_BUFFER)).await?;
         if bytes.len() < length {
-            let claim = self.claim(from);
+            let reservation = self.claim(from);
             let rest = async {
                 while bytes.len() < length {
                     let size = length.min(2 * bytes.len());
-                    claim.resize(size);
+                    reservation.resize(size);
                     fill(stream, &mut bytes, size).await?;
                 }
                 io::Result::Ok(())
             };
-            let lost = || io::Error::new(ErrorKind::OutOfMemory, "a message came too slowly while others needed room");
-            claim.hold(rest).await.ok_or_else(lost)??;
+            let evicted =
+                || io::Error::new(ErrorKind::OutOfMemory, "a message came too slowly while others needed room");
+            reservation.hold(rest).await.ok_or_else(evicted)??;
         }
         Ok(bytes)
     }
 
-    /// A claim to nothing yet, for a reader that keeps a buffer of its own.
-    pub fn claim(&self, from: Option<IpAddr>) -> Claim {
-        Claim(self.0.part(from))
+    /// An empty reservation, for a reader that keeps a buffer of its own.
+    pub fn claim(&self, from: Option<IpAddr>) -> Reservation {
+        self.0.reserve(from)
     }
 
-    /// The bytes that are claimed.
+    /// The bytes that are reserved.
     pub fn held(&self) -> usize {
         self.0.held()
     }
@@ -70,21 +71,6 @@ async fn fill(stream: &mut (impl AsyncRead + Unpin), bytes: &mut Vec<u8>, size: 
         }
     }
     Ok(())
-}
-
-/// One buffer's part of a [`Budget`]. Dropping it gives it back.
-pub struct Claim(Part);
-
-impl Claim {
-    /// Says how large the buffer is now. Older claims are lost to make room. Its age counts from when it was last 0.
-    pub fn resize(&self, bytes: usize) {
-        self.0.resize(bytes);
-    }
-
-    /// Runs `work`, or drops it and gives `None` once the claim is lost, when the buffer must be dropped too.
-    pub async fn hold<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        self.0.hold(work).await
-    }
 }
 
 #[cfg(test)]
@@ -104,7 +90,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_length_claims_nothing_and_bytes_at_most_twice_their_number() {
+    async fn a_length_reserves_nothing_and_bytes_at_most_twice_their_number() {
         let budget = Budget::new(1 << 20, 1 << 20);
         let _silent = begin(&budget, 4 << 30, 1).await;
         assert_eq!(budget.held(), 0);
@@ -116,7 +102,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn the_oldest_unfinished_message_gives_way() {
+    async fn the_oldest_unfinished_message_is_dropped() {
         let budget = Budget::new(250_000, 250_000);
         let (_stream, oldest) = begin(&budget, 100_000, 99_999).await;
         let (mut stream, younger) = begin(&budget, 100_000, 99_999).await;

@@ -14,8 +14,8 @@ pub struct Driven<M> {
 
 struct State<M> {
     machine: M,
-    /// When the timer will next ring. It is told only of an earlier time, so most events do not touch it.
-    alarm: Option<Instant>,
+    /// When the timer will next fire. It is reset only for an earlier time, so most events do not touch it.
+    deadline: Option<Instant>,
 }
 
 fn now() -> Instant {
@@ -25,7 +25,7 @@ fn now() -> Instant {
 impl<M> Driven<M> {
     /// `next_timeout` says when the machine wants to be woken.
     pub fn new(machine: M, next_timeout: fn(&M) -> Option<Instant>) -> Self {
-        Self { state: Mutex::new(State { machine, alarm: None }), next_timeout, sooner: Notify::new() }
+        Self { state: Mutex::new(State { machine, deadline: None }), next_timeout, sooner: Notify::new() }
     }
 
     /// Looks at the machine.
@@ -40,28 +40,28 @@ impl<M> Driven<M> {
         let mut state = self.state.lock();
         let result = step(&mut state.machine, now());
         if let Some(due) = (self.next_timeout)(&state.machine)
-            && state.alarm.is_none_or(|alarm| due < alarm)
+            && state.deadline.is_none_or(|deadline| due < deadline)
         {
-            state.alarm = Some(due);
+            state.deadline = Some(due);
             self.sooner.notify_one();
         }
         result
     }
 
-    /// Calls `ring` whenever the machine's time has come, for ever.
-    pub async fn run_timer(&self, ring: impl Fn()) {
+    /// Calls `on_timeout` whenever the machine's time has come, for ever.
+    pub async fn run_timer(&self, on_timeout: impl Fn()) {
         loop {
-            let alarm = {
+            let deadline = {
                 let mut state = self.state.lock();
-                state.alarm = (self.next_timeout)(&state.machine);
-                state.alarm
+                state.deadline = (self.next_timeout)(&state.machine);
+                state.deadline
             };
-            match alarm {
-                Some(alarm) if alarm <= now() => {
-                    ring();
+            match deadline {
+                Some(deadline) if deadline <= now() => {
+                    on_timeout();
                     tokio::task::coop::consume_budget().await;
                 }
-                Some(alarm) => _ = tokio::time::timeout_at(alarm.into(), self.sooner.notified()).await,
+                Some(deadline) => _ = tokio::time::timeout_at(deadline.into(), self.sooner.notified()).await,
                 None => self.sooner.notified().await,
             }
         }

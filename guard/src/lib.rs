@@ -3,7 +3,7 @@
 //!
 //! Each has a fixed bound on memory, and is given the time, which a driver reads by [`Now`].
 //!
-//! The feature `tokio` adds what a driver and its port need: a machine's timer, the accept loop, and bounds on unproved
+//! The feature `tokio` adds what a driver and its port need: a machine's timer, the accept loop, and bounds on pending
 //! connections and unfinished messages. The feature `tls` adds self-signed TLS, and `files` the reading and writing of
 //! our own files. Without them there is no I/O here.
 
@@ -17,27 +17,29 @@ pub mod files;
 pub mod json;
 #[cfg(feature = "tokio")]
 mod listener;
-#[cfg(feature = "tokio")]
-mod lobby;
 mod now;
-mod rate;
 #[cfg(feature = "tokio")]
-mod room;
+mod pending;
+mod rate;
 mod seen;
+#[cfg(feature = "tokio")]
+mod semaphore;
 mod text;
 #[cfg(feature = "tls")]
 pub mod tls;
 
 pub use address::address_block;
 #[cfg(feature = "tokio")]
-pub use budget::{Budget, Claim};
+pub use budget::Budget;
 #[cfg(feature = "tokio")]
 pub use driven::Driven;
 #[cfg(feature = "tokio")]
 pub use listener::Listener;
-#[cfg(feature = "tokio")]
-pub use lobby::{PendingLimiter, Permit};
 pub use now::{Now, unix_ms};
-pub use rate::{Allowance, Limiter, Rate};
-pub use seen::Seen;
+#[cfg(feature = "tokio")]
+pub use pending::{PendingLimiter, Permit};
+pub use rate::{Rate, RateLimiter, TokenBucket};
+pub use seen::SeenCache;
+#[cfg(feature = "tokio")]
+pub use semaphore::Reservation;
 pub use text::{NotText, decode_text, printable, unfenced};

@@ -1,8 +1,8 @@
 //! Accepts TCP connections for ever, also when the process runs out of file descriptors.
 //!
-//! All ports of a process draw on the same descriptors. So when one cannot accept, the older half of the fullest lobby
-//! of any port is pushed out, and a crowd at one port does not shut the others. Lobbies of later stages give way only
-//! when there is no crowd of newcomers.
+//! All ports of a process share its descriptors. So when one cannot accept, the older half of the fullest
+//! [`PendingLimiter`] of any port is evicted, and a connection flood at one port does not shut the others. Later stages
+//! of a handshake are evicted only when no first stage is flooded.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -12,31 +12,32 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
-use crate::room::Room;
-use crate::{Allowance, PendingLimiter, Rate};
+use crate::pending::PendingLimiter;
+use crate::rate::{Rate, TokenBucket};
+use crate::semaphore::EvictingSemaphore;
 
-/// Connections that the kernel holds until they are accepted. The usual 128 would reset much of a burst for which a port
-/// has room. The system may grant fewer.
+/// Connections that the kernel holds until they are accepted. The usual 128 would reset much of a burst that is within a
+/// port's limits. The system may grant fewer.
 const BACKLOG: u32 = 4096;
 /// The pause after a failure, which would otherwise come again at once.
 const PAUSE: Duration = Duration::from_millis(20);
 /// How often one port logs that it cannot accept.
 const WARNINGS: Rate = Rate::new(1, Duration::from_secs(60));
 
-/// Fewer newcomers than this are no crowd, and closing them would free too little.
-const CROWD: usize = 32;
+/// Fewer pending connections than this are no flood, and closing them would free too little.
+const MIN_FLOOD: usize = 32;
 
-type Lobbies = Mutex<Vec<Weak<Room>>>;
+type Limiters = Mutex<Vec<Weak<EvictingSemaphore>>>;
 
-/// The first lobby of every listener in the process, and those of later stages.
-static FIRST: Lobbies = Mutex::new(Vec::new());
-static LATER: Lobbies = Mutex::new(Vec::new());
+/// The first limiter of every listener in the process, and those of later stages.
+static FIRST: Limiters = Mutex::new(Vec::new());
+static LATER: Limiters = Mutex::new(Vec::new());
 
 /// A listening socket.
 pub struct Listener {
     socket: TcpListener,
     protocol: &'static str,
-    warnings: Allowance,
+    warnings: TokenBucket,
 }
 
 impl Listener {
@@ -49,21 +50,21 @@ impl Listener {
         socket.listen(BACKLOG)
     }
 
-    /// Takes over `socket`, which the log calls the `protocol` port. `lobby` is where the caller seats its newcomers.
-    pub fn new(socket: TcpListener, protocol: &'static str, lobby: &PendingLimiter) -> Self {
-        enrol(&FIRST, lobby);
-        Self { socket, protocol, warnings: Allowance::default() }
+    /// Takes over `socket`, which the log calls the `protocol` port. `first` counts its new connections.
+    pub fn new(socket: TcpListener, protocol: &'static str, first: &PendingLimiter) -> Self {
+        register(&FIRST, first);
+        Self { socket, protocol, warnings: TokenBucket::default() }
     }
 
-    /// Names the lobby of a later stage that anyone can reach, and whose crowd could so take every descriptor.
+    /// Adds a later stage that anyone can reach, and in which a flood could so take every descriptor.
     pub fn or_else(self, later: &PendingLimiter) -> Self {
-        enrol(&LATER, later);
+        register(&LATER, later);
         self
     }
 
     /// The next connection, with Nagle's algorithm off. None is lost if this is cancelled.
     pub async fn accept(&mut self) -> (TcpStream, SocketAddr) {
-        // Those who were pushed out close their sockets only when their tasks run, so a crowd must not outrun them.
+        // Evicted connections close their sockets only when their tasks run, so a flood must not outrun them.
         tokio::task::yield_now().await;
         loop {
             match self.socket.accept().await {
@@ -85,16 +86,16 @@ impl Listener {
     }
 }
 
-fn enrol(lobbies: &Lobbies, lobby: &PendingLimiter) {
-    let (mut lobbies, new) = (lobbies.lock(), Arc::downgrade(&lobby.0));
-    lobbies.retain(|room| room.strong_count() > 0 && !room.ptr_eq(&new));
-    lobbies.push(new);
+fn register(limiters: &Limiters, limiter: &PendingLimiter) {
+    let (mut limiters, new) = (limiters.lock(), Arc::downgrade(&limiter.0));
+    limiters.retain(|it| it.strong_count() > 0 && !it.ptr_eq(&new));
+    limiters.push(new);
 }
 
 fn free_descriptors() {
-    let fullest = |lobbies: &Lobbies| lobbies.lock().iter().filter_map(Weak::upgrade).max_by_key(|room| room.held());
+    let fullest = |limiters: &Limiters| limiters.lock().iter().filter_map(Weak::upgrade).max_by_key(|it| it.held());
     let Some(first) = fullest(&FIRST) else { return };
-    match fullest(&LATER).filter(|later| first.held() < CROWD && later.held() > CROWD) {
+    match fullest(&LATER).filter(|later| first.held() < MIN_FLOOD && later.held() > MIN_FLOOD) {
         Some(later) => later.evict_oldest(later.held() / 8),
         None => first.evict_oldest(first.held() / 2),
     }

@@ -41,11 +41,11 @@ impl Rate {
     }
 }
 
-/// One bucket. It starts full.
+/// One token bucket. It starts full.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Allowance(Option<Instant>);
+pub struct TokenBucket(Option<Instant>);
 
-impl Allowance {
+impl TokenBucket {
     /// Spends `tokens`, or says how long until there are that many.
     #[inline]
     pub fn take(&mut self, rate: Rate, tokens: u64, now: Instant) -> Result<(), Duration> {
@@ -79,13 +79,13 @@ impl Allowance {
 
 /// A bucket for each of a bounded number of keys, such as addresses or senders.
 #[derive(Debug)]
-pub struct Limiter<K> {
+pub struct RateLimiter<K> {
     rate: Rate,
     max_keys: usize,
-    buckets: HashMap<K, Allowance>,
+    buckets: HashMap<K, TokenBucket>,
 }
 
-impl<K: Hash + Eq> Limiter<K> {
+impl<K: Hash + Eq> RateLimiter<K> {
     /// Buckets of `rate`. Past `max_keys`, the fuller half of them is forgotten.
     pub fn new(rate: Rate, max_keys: usize) -> Self {
         Self { rate, max_keys: max_keys.max(1), buckets: HashMap::new() }
@@ -109,7 +109,7 @@ mod tests {
 
     #[test]
     fn a_burst_is_allowed_and_then_the_rate() {
-        let (rate, now, mut bucket) = (Rate::per_second(10, 3), Instant::now(), Allowance::default());
+        let (rate, now, mut bucket) = (Rate::per_second(10, 3), Instant::now(), TokenBucket::default());
         assert_eq!(bucket.take(rate, 3, now), Ok(()));
         assert_eq!(bucket.take(rate, 1, now), Err(Duration::from_millis(100)));
         assert_eq!(bucket.take(rate, 1, now + Duration::from_millis(100)), Ok(()));
@@ -119,7 +119,7 @@ mod tests {
 
     #[test]
     fn bookings_queue_behind_one_another_and_asking_spends_nothing() {
-        let (gap, now, mut bucket) = (Duration::from_secs(2), Instant::now(), Allowance::default());
+        let (gap, now, mut bucket) = (Duration::from_secs(2), Instant::now(), TokenBucket::default());
         let rate = Rate::every(gap, 2);
         assert_eq!([bucket.wait_for(rate, 2, now), bucket.wait_for(rate, 3, now)], [None, Some(gap)]);
         assert_eq!([1, 1, 1, 2].map(|tokens| bucket.book(rate, tokens, now)), [None, None, Some(gap), Some(3 * gap)]);
@@ -128,7 +128,7 @@ mod tests {
 
     #[test]
     fn many_light_keys_neither_grow_the_map_nor_free_a_heavy_one() {
-        let (now, mut limiter) = (Instant::now(), Limiter::new(Rate::new(10, Duration::from_secs(60)), 100));
+        let (now, mut limiter) = (Instant::now(), RateLimiter::new(Rate::new(10, Duration::from_secs(60)), 100));
         assert!(limiter.take(0, 10, now).is_ok());
         assert!((1..10_000).all(|key| limiter.take(key, 1, now).is_ok() && limiter.buckets.len() <= 100));
         assert!(limiter.take(0, 1, now).is_err());

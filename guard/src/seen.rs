@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 
 /// Keys that are remembered for a time, each with a value. When it is full, the oldest are forgotten early.
 #[derive(Debug)]
-pub struct Seen<K, V = ()> {
+pub struct SeenCache<K, V = ()> {
     keep: Duration,
     capacity: usize,
     values: HashMap<K, V>,
     by_age: VecDeque<(Instant, K)>,
 }
 
-impl<K: Hash + Eq + Clone, V> Seen<K, V> {
+impl<K: Hash + Eq + Clone, V> SeenCache<K, V> {
     /// Remembers up to `capacity` keys, each for `keep`.
     pub fn new(keep: Duration, capacity: usize) -> Self {
         Self { keep, capacity: capacity.max(1), values: HashMap::new(), by_age: VecDeque::new() }
@@ -54,7 +54,7 @@ mod tests {
     #[test]
     fn a_key_is_forgotten_by_age_or_for_room() {
         let (now, minute) = (Instant::now(), Duration::from_secs(60));
-        let mut seen = Seen::new(minute, 2);
+        let mut seen = SeenCache::new(minute, 2);
         assert!(seen.insert('a', (), now) && !seen.insert('a', (), now + minute / 2));
         assert!(seen.insert('a', (), now + minute));
         assert!(seen.insert('b', (), now + minute) && seen.insert('c', (), now + minute));

@@ -10,7 +10,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Limiter, PendingLimiter, Permit, address_block};
+use animesh_guard::{PendingLimiter, Permit, RateLimiter, address_block};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -48,7 +48,7 @@ pub(crate) struct Door {
     pub(crate) leaving: PendingLimiter,
     /// A turn for each core, so that no more than so many handshakes are ever ahead of a peer's task.
     turns: Semaphore,
-    rates: Mutex<Limiter<IpAddr>>,
+    rates: Mutex<RateLimiter<IpAddr>>,
     unproved: Mutex<Unproved>,
     displaced: AtomicU64,
     retries: AtomicU64,
@@ -67,7 +67,7 @@ impl Door {
             answered: PendingLimiter::new(fitted(ANSWERED_STRANGERS), STRANGERS_PER_ADDRESS),
             leaving: PendingLimiter::new(fitted(LINGERING), usize::MAX),
             turns: Semaphore::new(std::thread::available_parallelism().map_or(1, NonZero::get)),
-            rates: Mutex::new(Limiter::new(HANDSHAKES_PER_ADDRESS, RATED_ADDRESSES)),
+            rates: Mutex::new(RateLimiter::new(HANDSHAKES_PER_ADDRESS, RATED_ADDRESSES)),
             unproved: Mutex::new(Unproved { forgiven_at: now }),
             displaced: 0.into(),
             retries: 0.into(),

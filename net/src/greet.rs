@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Allowance, Permit};
+use animesh_guard::{Permit, TokenBucket};
 use animesh_handshake::{Aead, Authenticated, Challenge, Dialer, Exchange, HandshakeError, SecretKey};
 use animesh_wire::limits::MAX_HANDSHAKE_MESSAGE;
 use animesh_wire::{DecodeError, NodeId};
@@ -112,7 +112,7 @@ impl From<End> for DialFailure {
 pub(crate) struct SlowSigner {
     inbound: Arc<Semaphore>,
     outbound: Arc<Semaphore>,
-    strangers: Mutex<Allowance>,
+    strangers: Mutex<TokenBucket>,
 }
 
 impl SlowSigner {

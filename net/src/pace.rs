@@ -6,7 +6,7 @@
 use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Allowance, Rate};
+use animesh_guard::{Rate, TokenBucket};
 use animesh_wire::Lane;
 use parking_lot::Mutex;
 
@@ -47,7 +47,7 @@ pub(crate) struct Cap(Mutex<[Tier; 4]>);
 
 struct Tier {
     rate: Rate,
-    bucket: Allowance,
+    bucket: TokenBucket,
     /// The time that the classes above have taken from this one, since the start.
     overtaken: Duration,
 }
@@ -65,7 +65,7 @@ impl Cap {
         Self(Mutex::new(SHARES.map(|share| {
             let rate = share * bytes_per_second.get() as f64;
             let rate = Rate::per_second(rate as u64, (rate * CAP_BURST.as_secs_f64()) as u64);
-            Tier { rate, bucket: Allowance::default(), overtaken: Duration::ZERO }
+            Tier { rate, bucket: TokenBucket::default(), overtaken: Duration::ZERO }
         })))
     }
 

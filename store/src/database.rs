@@ -8,9 +8,12 @@ use parking_lot::Mutex;
 use redb::backends::InMemoryBackend;
 use redb::{ReadableDatabase, StorageBackend};
 
-use crate::contain::contain;
-use crate::gate::Gate;
-use crate::{Error, Fault, Mode, Reading, Writing, file, header};
+use crate::backend::DeferredBackend;
+use crate::error::{Error, Fault};
+use crate::file::{self, Mode};
+use crate::header;
+use crate::panics::catch_panics;
+use crate::table::{ReadTxn, WriteTxn};
 
 /// When damage is looked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +38,7 @@ pub struct Options {
 pub struct Database {
     /// `None` only while it is dropped.
     db: Option<redb::Database>,
-    gate: Gate,
+    backend: DeferredBackend,
     path: PathBuf,
     mode: Mode,
     options: Options,
@@ -55,7 +58,7 @@ impl Database {
     pub fn open_or_create(
         path: &Path,
         options: Options,
-        init: impl FnOnce(&Writing<'_>) -> Result<(), Fault>,
+        init: impl FnOnce(&WriteTxn<'_>) -> Result<(), Fault>,
     ) -> Result<Self, Error> {
         if file::exists(path)? {
             return Self::open(path, Mode::ReadWrite, options);
@@ -68,7 +71,7 @@ impl Database {
     }
 
     /// A database that is gone when it is dropped, with what `init` writes.
-    pub fn in_memory(options: Options, init: impl FnOnce(&Writing<'_>) -> Result<(), Fault>) -> Result<Self, Error> {
+    pub fn in_memory(options: Options, init: impl FnOnce(&WriteTxn<'_>) -> Result<(), Fault>) -> Result<Self, Error> {
         Self::on_backend(InMemoryBackend::new(), Path::new("(memory)"), options, init)
     }
 
@@ -77,7 +80,7 @@ impl Database {
         file: impl StorageBackend,
         path: &Path,
         options: Options,
-        init: impl FnOnce(&Writing<'_>) -> Result<(), Fault>,
+        init: impl FnOnce(&WriteTxn<'_>) -> Result<(), Fault>,
     ) -> Result<Self, Error> {
         let is_new = file.len().map_err(|error| Fault::from(error).at(path))? == 0;
         let db = Self::new(Arc::new(file), path, Mode::ReadWrite, options)?;
@@ -88,11 +91,11 @@ impl Database {
     }
 
     fn new(file: Arc<dyn StorageBackend>, path: &Path, mode: Mode, options: Options) -> Result<Self, Error> {
-        let gate = Gate::new(file);
-        let db = contain(|| open_redb(&gate, options)).map_err(|fault| fault.at(path))?;
+        let backend = DeferredBackend::new(file);
+        let db = catch_panics(|| open_redb(&backend, options)).map_err(|fault| fault.at(path))?;
         Ok(Self {
             db: Some(db),
-            gate,
+            backend,
             path: path.into(),
             mode,
             options,
@@ -113,20 +116,20 @@ impl Database {
 
     /// Runs anything that touches the tables. A failure or a panic in it becomes an error, and ends all writing.
     pub fn guard<T>(&self, work: impl FnOnce() -> Result<T, Fault>) -> Result<T, Error> {
-        contain(work).map_err(|fault| {
-            self.gate.shut();
-            // What fails later is only an echo of the first cause.
+        catch_panics(work).map_err(|fault| {
+            self.backend.freeze();
+            // What fails later is a consequence of the first failure.
             self.fault.get_or_init(|| fault.at(&self.path)).clone()
         })
     }
 
     /// Reads the last commit, without waiting for the next. Tables that outlive `read` are used within [`Self::guard`].
-    pub fn read<T>(&self, read: impl FnOnce(&Reading) -> Result<T, Fault>) -> Result<T, Error> {
-        self.guard(|| read(&Reading(self.db().begin_read()?)))
+    pub fn read<T>(&self, read: impl FnOnce(&ReadTxn) -> Result<T, Fault>) -> Result<T, Error> {
+        self.guard(|| read(&ReadTxn(self.db().begin_read()?)))
     }
 
     /// Commits what `change` does, if it says that there is anything to commit.
-    pub fn write<T>(&self, change: impl FnOnce(&Writing<'_>) -> Result<(T, bool), Fault>) -> Result<T, Error> {
+    pub fn write<T>(&self, change: impl FnOnce(&WriteTxn<'_>) -> Result<(T, bool), Fault>) -> Result<T, Error> {
         self.fault().map_or(Ok(()), Err)?;
         if self.mode == Mode::ReadOnly {
             let refusal = io::Error::new(io::ErrorKind::PermissionDenied, "it is open only for reading");
@@ -134,28 +137,28 @@ impl Database {
         }
         self.guard(|| {
             let _writer = self.writer.lock();
-            self.gate.open()?;
+            self.backend.flush()?;
             let mut transaction = self.db().begin_write()?;
             // This saves the map of free pages, and makes it a two-phase commit.
             let is_two_phase = self.options.check == Check::OnRead;
             transaction.set_quick_repair(is_two_phase);
-            let (result, changed) = change(&Writing(&transaction))?;
+            let (result, changed) = change(&WriteTxn(&transaction))?;
             if changed {
                 transaction.commit()?;
             } else {
                 transaction.abort()?;
             }
             if !is_two_phase {
-                header::mark_commit_whole(&self.gate)?;
+                header::mark_commit_whole(&self.backend)?;
             }
             Ok(result)
         })
     }
 
     /// Replaces every table by what `convert` makes of the old ones, in one commit: a crash leaves the old or the new.
-    pub fn migrate(&self, convert: impl FnOnce(&Reading, &Writing<'_>) -> Result<(), Fault>) -> Result<(), Error> {
+    pub fn migrate(&self, convert: impl FnOnce(&ReadTxn, &WriteTxn<'_>) -> Result<(), Fault>) -> Result<(), Error> {
         self.write(|new| {
-            let old = Reading(self.db().begin_read()?);
+            let old = ReadTxn(self.db().begin_read()?);
             for table in old.0.list_tables()? {
                 new.0.delete_table(table)?;
             }
@@ -163,9 +166,9 @@ impl Database {
         })
     }
 
-    /// Has redb check every page against its own checksums, through a gate that never opens. No commit may run.
+    /// Has redb check every page against its own checksums, through a backend that is never flushed. No commit may run.
     pub fn check_pages(&self) -> Result<(), Error> {
-        self.guard(|| match open_redb(&self.gate.beside(), self.options)?.check_integrity()? {
+        self.guard(|| match open_redb(&self.backend.fork(), self.options)?.check_integrity()? {
             true => Ok(()),
             false => Err(Fault::damaged("its pages fail their checksums")),
         })
@@ -178,21 +181,21 @@ impl Database {
 
 impl Drop for Database {
     fn drop(&mut self) {
-        // Closing reads and writes pages too. Nothing depends on it, so its failure is not news.
+        // Closing reads and writes pages too. Nothing depends on it, so its failure is ignored.
         let db = self.db.take();
-        let _ = contain(|| {
+        let _ = catch_panics(|| {
             drop(db);
             Ok(())
         });
     }
 }
 
-fn open_redb(gate: &Gate, options: Options) -> Result<redb::Database, Fault> {
-    let checks_pages = options.check == Check::OnOpen && gate.len()? > 0;
+fn open_redb(backend: &DeferredBackend, options: Options) -> Result<redb::Database, Fault> {
+    let checks_pages = options.check == Check::OnOpen && backend.len()? > 0;
     if checks_pages {
-        header::prefer_latest_commit(gate)?;
+        header::prefer_latest_commit(backend)?;
     }
     let mut builder = redb::Database::builder();
     builder.set_cache_size(options.cache_bytes).set_check_integrity_on_open(checks_pages);
-    Ok(builder.create_with_backend(gate.clone())?)
+    Ok(builder.create_with_backend(backend.clone())?)
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 use animesh_guard::files;
 use redb::backends::FileBackend;
 
-use crate::{Error, ErrorKind, Fault};
+use crate::error::{Error, ErrorKind, Fault};
 
 /// What a database is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

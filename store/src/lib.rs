@@ -7,12 +7,12 @@
 //!
 //! Checksums detect accidents. They are no defence against someone who can write to the file.
 
-mod contain;
+mod backend;
 mod database;
 mod error;
 mod file;
-mod gate;
 mod header;
+mod panics;
 mod table;
 #[doc(hidden)]
 pub mod testing;
@@ -20,4 +20,4 @@ pub mod testing;
 pub use database::{Check, Database, Options};
 pub use error::{Error, ErrorKind, Fault, is_out_of_space};
 pub use file::{Mode, exists, rename_durably};
-pub use table::{Access, Codec, ONLY, Plain, Reading, Table, Writing};
+pub use table::{Access, Codec, ONLY, Plain, ReadTxn, Table, WriteTxn};

@@ -13,7 +13,7 @@ use redb::{
 };
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::Fault;
+use crate::error::Fault;
 
 /// The key of a table that has one record.
 pub const ONLY: [u8; 1] = [0];
@@ -34,15 +34,15 @@ pub trait Access {
 }
 
 /// A snapshot of one commit.
-pub struct Reading(pub(crate) ReadTransaction);
+pub struct ReadTxn(pub(crate) ReadTransaction);
 
-impl Reading {
+impl ReadTxn {
     /// The names of the file's tables.
     pub fn tables(&self) -> Result<Vec<String>, Fault> {
         Ok(self.0.list_tables()?.map(|table| table.name().into()).collect())
     }
 
-    /// The version that [`Writing::set_version`] stored, if any. One above `supported` is refused.
+    /// The version that [`WriteTxn::set_version`] stored, if any. One above `supported` is refused.
     pub fn version(&self, supported: u32) -> Result<Option<u32>, Fault> {
         if !self.has_table(FORMAT)? {
             return Ok(None);
@@ -51,7 +51,7 @@ impl Reading {
     }
 }
 
-impl Access for Reading {
+impl Access for ReadTxn {
     type Table<K: Key + 'static, V: Value + 'static> = ReadOnlyTable<K, V>;
 
     fn open<K: Key + 'static, V: Value + 'static>(&self, name: &str) -> Result<Self::Table<K, V>, Fault> {
@@ -64,16 +64,16 @@ impl Access for Reading {
 }
 
 /// The changes of one commit. Opening a table makes it, if need be.
-pub struct Writing<'t>(pub(crate) &'t WriteTransaction);
+pub struct WriteTxn<'t>(pub(crate) &'t WriteTransaction);
 
-impl Writing<'_> {
+impl WriteTxn<'_> {
     /// Stores the version of the file's format.
     pub fn set_version(&self, version: u32) -> Result<(), Fault> {
         Table::<_, 1, u32>::open(self, FORMAT)?.put(ONLY, &version)
     }
 }
 
-impl<'t> Access for Writing<'t> {
+impl<'t> Access for WriteTxn<'t> {
     type Table<K: Key + 'static, V: Value + 'static> = redb::Table<'t, K, V>;
 
     fn open<K: Key + 'static, V: Value + 'static>(&self, name: &str) -> Result<Self::Table<K, V>, Fault> {
@@ -215,7 +215,7 @@ impl<A: Access, const N: usize, R, C: Codec<R>> Table<A, N, R, C> {
     }
 }
 
-impl<const N: usize, R, C: Codec<R>> Table<Writing<'_>, N, R, C> {
+impl<const N: usize, R, C: Codec<R>> Table<WriteTxn<'_>, N, R, C> {
     /// Stores `record`, in place of any other under `key`.
     pub fn put(&mut self, key: [u8; N], record: &R) -> Result<(), Fault> {
         self.scratch.clear();

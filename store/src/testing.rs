@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend};
 
-use crate::{Database, Options};
+use crate::database::{Database, Options};
 
 const PAGE: usize = 4096;
 /// The flags and both commit slots of redb's header.

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Limiter, Seen};
+use animesh_guard::{RateLimiter, SeenCache};
 
 use crate::codes::{BlockReason, ErrorCode};
 use crate::identity::{Fingerprint, PublicKey};
@@ -51,26 +51,26 @@ pub(crate) type Pair = (PublicKey, Fingerprint);
 
 /// What is known of some askers. Full tables forget, so contacts have one apart, which strangers cannot flush.
 pub(crate) struct Gate {
-    knocks_seen: Seen<Fingerprint>,
-    knocks: Limiter<Pair>,
-    messages: Limiter<Pair>,
-    bytes: [Limiter<Pair>; 2],
-    this_hour: Seen<(Pair, Violation), u16>,
-    today: Seen<(Pair, Violation), u16>,
+    knocks_seen: SeenCache<Fingerprint>,
+    knocks: RateLimiter<Pair>,
+    messages: RateLimiter<Pair>,
+    bytes: [RateLimiter<Pair>; 2],
+    this_hour: SeenCache<(Pair, Violation), u16>,
+    today: SeenCache<(Pair, Violation), u16>,
     /// By asker and task, the agents that it went to.
-    wishes: Seen<(Fingerprint, Fingerprint), Vec<PublicKey>>,
+    wishes: SeenCache<(Fingerprint, Fingerprint), Vec<PublicKey>>,
 }
 
 impl Gate {
     pub fn new() -> Self {
         Self {
-            knocks_seen: Seen::new(2 * CLOCK_SLACK + Duration::from_secs(1), MAX_TRACKED),
-            knocks: Limiter::new(KNOCK_RATE, MAX_TRACKED),
-            messages: Limiter::new(MESSAGE_RATE, MAX_TRACKED),
-            bytes: [HOURLY_BYTES, DAILY_BYTES].map(|rate| Limiter::new(rate, MAX_TRACKED)),
-            this_hour: Seen::new(HOUR, MAX_TRACKED),
-            today: Seen::new(DAY, MAX_TRACKED),
-            wishes: Seen::new(HOUR, MAX_TRACKED),
+            knocks_seen: SeenCache::new(2 * CLOCK_SLACK + Duration::from_secs(1), MAX_TRACKED),
+            knocks: RateLimiter::new(KNOCK_RATE, MAX_TRACKED),
+            messages: RateLimiter::new(MESSAGE_RATE, MAX_TRACKED),
+            bytes: [HOURLY_BYTES, DAILY_BYTES].map(|rate| RateLimiter::new(rate, MAX_TRACKED)),
+            this_hour: SeenCache::new(HOUR, MAX_TRACKED),
+            today: SeenCache::new(DAY, MAX_TRACKED),
+            wishes: SeenCache::new(HOUR, MAX_TRACKED),
         }
     }
 

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use super::Refused;
 use crate::rules::ledger::{self, Accounts};
 use crate::rules::share::{Recent, SHARE_WINDOW};
-use crate::store::{Access, Fault, StoredBlock, Tables, Writing};
+use crate::store::{Access, Fault, StoredBlock, Tables, WriteTxn};
 use crate::{Account, ChainOptions, FullBlock, HeaderInfo, Network, Rejection, is_from_the_future};
 
 /// Changed accounts that wait in memory, in 2 MiB, so that one that is in every block is written once a commit.
@@ -58,7 +58,7 @@ pub(super) fn fork_point<A: Access>(
 pub(super) struct Batch<'a, 't> {
     network: &'a Network,
     options: &'a ChainOptions,
-    tables: &'a mut Tables<Writing<'t>>,
+    tables: &'a mut Tables<WriteTxn<'t>>,
     tip: StoredBlock,
     /// The last blocks up to `tip`.
     recent: Recent,
@@ -73,7 +73,7 @@ impl<'a, 't> Batch<'a, 't> {
     pub(super) fn new(
         network: &'a Network,
         options: &'a ChainOptions,
-        tables: &'a mut Tables<Writing<'t>>,
+        tables: &'a mut Tables<WriteTxn<'t>>,
         recent: Recent,
     ) -> Result<Self, Fault> {
         let tip = tables.numbered(tables.state.tip)?;

@@ -10,7 +10,7 @@ use super::Chain;
 use super::batch::{Batch, Stop, fork_point};
 use crate::pool::LocalTx;
 use crate::rules::share::{SHARE_WINDOW, share_header};
-use crate::store::{Fault, Snapshot, StoredBlock, Tables, Writing};
+use crate::store::{Fault, Snapshot, StoredBlock, Tables, WriteTxn};
 use crate::{Account, FullBlock, HeaderInfo, Origin, Rejection, StoreError, VerifiedTx};
 
 /// Records that one commit prunes beyond those that it adds, so that turning pruning on never holds a block up for long.
@@ -79,7 +79,7 @@ impl Chain {
     /// `None` if no block was stored.
     fn write_blocks(
         &self,
-        tables: &mut Tables<Writing<'_>>,
+        tables: &mut Tables<WriteTxn<'_>>,
         blocks: &[FullBlock],
         now_ms: u64,
         imported: &mut Imported,
@@ -127,7 +127,7 @@ impl Chain {
     /// Gathers the shares and the peers' transactions of the blocks that left the best chain, and counts those blocks.
     fn take_back(
         &self,
-        tables: &mut Tables<Writing<'_>>,
+        tables: &mut Tables<WriteTxn<'_>>,
         old_tip: StoredBlock,
         moved: &mut Move,
     ) -> Result<u64, Fault> {
@@ -190,7 +190,7 @@ impl Chain {
 
 /// Stores as pending every local transaction that left the best chain with `block` and its ancestors, however many.
 fn take_back_locals(
-    tables: &mut Tables<Writing<'_>>,
+    tables: &mut Tables<WriteTxn<'_>>,
     mut block: StoredBlock,
 ) -> Result<Vec<(LocalTx, Account)>, Fault> {
     let mut locals = Vec::new();

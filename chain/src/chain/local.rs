@@ -9,7 +9,7 @@ use parking_lot::MutexGuard;
 use super::Chain;
 use crate::pool::{LocalTx, TxPool};
 use crate::rules::share::share_header;
-use crate::store::{Fault, LocalShare, Tables, Writing};
+use crate::store::{Fault, LocalShare, Tables, WriteTxn};
 use crate::{Delay, Origin, Rejection, StoreError, VerifiedTx};
 
 impl Chain {
@@ -140,7 +140,7 @@ impl Chain {
     }
 
     /// Forgets the shares that have left the pools, which they do only when paid, stale or expired.
-    pub(super) fn sweep_local_shares(&self, tables: &mut Tables<Writing<'_>>) -> Result<(), Fault> {
+    pub(super) fn sweep_local_shares(&self, tables: &mut Tables<WriteTxn<'_>>) -> Result<(), Fault> {
         tables.retain_local_shares(|id| self.pooled_share(id).is_some())
     }
 

@@ -4,7 +4,7 @@
 //! (eight bytes of the hash, and the number), and gather in a small tree that is merged into the large one now and
 //! then. An entry is only a hint: the caller compares the whole hash with the record's.
 
-use animesh_store::{Access, Writing};
+use animesh_store::{Access, WriteTxn};
 use animesh_wire::Hash;
 use redb::{ReadableTable, ReadableTableMetadata};
 
@@ -46,7 +46,7 @@ impl<A: Access> Index<A> {
     }
 }
 
-impl Index<Writing<'_>> {
+impl Index<WriteTxn<'_>> {
     pub(super) fn insert(&mut self, hash: Hash, number: u64) -> Result<(), Fault> {
         if self.young.len()? >= MERGE_AT {
             for row in self.young.iter()? {

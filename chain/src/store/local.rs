@@ -1,6 +1,6 @@
 //! The tables of what the node's own user submitted: unmined transactions and shares, and whose they are.
 
-use animesh_store::{Access, Writing};
+use animesh_store::{Access, WriteTxn};
 use animesh_wire::{Address, Hash, Tx};
 
 use super::Fault;
@@ -78,7 +78,7 @@ impl<A: Access> Tables<A> {
     }
 }
 
-impl Tables<Writing<'_>> {
+impl Tables<WriteTxn<'_>> {
     pub(crate) fn put_local_senders(&mut self, senders: impl IntoIterator<Item = Address>) -> Result<(), Fault> {
         for from in senders {
             if !self.is_local_sender(from)? {

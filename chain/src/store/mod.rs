@@ -12,7 +12,7 @@ mod write;
 
 use std::path::Path;
 
-pub(crate) use animesh_store::{Access, Fault, Reading, Writing};
+pub(crate) use animesh_store::{Access, Fault, ReadTxn, WriteTxn};
 use animesh_store::{Check, Database, Mode, ONLY, Options};
 use bytes::Bytes;
 use redb::StorageBackend;
@@ -29,7 +29,7 @@ const FORMAT: u32 = 1;
 
 /// The store as one commit left it. It is read without waiting for the next.
 pub(crate) struct Snapshot {
-    pub(crate) tables: Tables<Reading>,
+    pub(crate) tables: Tables<ReadTxn>,
     pub(crate) tip: HeaderInfo,
     pub(crate) recent: Recent,
 }
@@ -93,7 +93,7 @@ impl Store {
     /// Commits what `change` does, if it says that there is anything to commit.
     pub(crate) fn write<T>(
         &self,
-        change: impl FnOnce(&mut Tables<Writing<'_>>) -> Result<(T, bool), Fault>,
+        change: impl FnOnce(&mut Tables<WriteTxn<'_>>) -> Result<(T, bool), Fault>,
     ) -> Result<T, StoreError> {
         Ok(self.0.write(|access| {
             let mut tables = Tables::open(access)?;
@@ -113,7 +113,7 @@ fn options(cache_bytes: usize) -> Options {
     Options { cache_bytes, check: Check::OnRead }
 }
 
-fn start(access: &Writing<'_>, network: &Network) -> Result<(), Fault> {
+fn start(access: &WriteTxn<'_>, network: &Network) -> Result<(), Fault> {
     let info = HeaderInfo::genesis(network);
     let owner = Owner { genesis: info.hash(), name: Bytes::from(network.name.clone()) };
     access.set_version(FORMAT)?;

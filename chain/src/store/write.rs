@@ -1,6 +1,6 @@
 //! Every way to change the tables. None of it shows, or lasts, before the commit.
 
-use animesh_store::{ONLY, Writing};
+use animesh_store::{ONLY, WriteTxn};
 use animesh_wire::{Address, Height, Tx};
 use bytes::Bytes;
 use foldhash::HashSet;
@@ -11,7 +11,7 @@ use super::record::{Content, KeylessTx, Lists, Pack, StoredBlock};
 use crate::rules::ledger::Accounts;
 use crate::{Account, FullBlock, HeaderInfo};
 
-impl Tables<Writing<'_>> {
+impl Tables<WriteTxn<'_>> {
     /// Stores a block on no chain yet. Its contents have passed their checks, so the counts fit.
     pub(crate) fn put_block(&mut self, info: HeaderInfo, parent: u64, full: &FullBlock) -> Result<StoredBlock, Fault> {
         let block = StoredBlock {

@@ -11,11 +11,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::checksum;
+use super::read;
 
 const CHECKSUM: &[u8] = b"\"checksum\"";
-/// Room for any key, so that growing leaves no copy of one behind.
-const FIRST_ROOM: usize = 32 << 10;
+/// Enough for any key, so that growing leaves no copy of one behind.
+const INITIAL_CAPACITY: usize = 32 << 10;
 
 /// Why a file gives no value. It never quotes the file, which may be a key.
 #[derive(Debug)]
@@ -30,7 +30,7 @@ pub enum Error {
 
 /// Reads a file of up to `limit` bytes and of a version up to `known`, or gives `None` if it is absent.
 pub fn read<T: DeserializeOwned>(path: &Path, limit: u64, known: u32) -> Result<Option<T>, Error> {
-    super::read(path, limit).map_err(Error::Io)?.map(|content| decode(&content, known)).transpose()
+    read::read(path, limit).map_err(Error::Io)?.map(|content| decode(&content, known)).transpose()
 }
 
 /// The value in the content of such a file.
@@ -53,9 +53,16 @@ pub fn decode<T: DeserializeOwned>(content: &[u8], known: u32) -> Result<T, Erro
     serde_json::from_slice(content).map_err(|_| Error::Damaged)
 }
 
+/// The checksum of a text file, in hex. White space does not count, so indentation and line ends may change.
+pub fn checksum(text: &[u8]) -> String {
+    let mut hasher = xxhash_rust::xxh3::Xxh3::new();
+    text.split(u8::is_ascii_whitespace).for_each(|word| hasher.update(word));
+    format!("{:016x}", hasher.digest())
+}
+
 /// An object that proves itself, indented.
 pub fn encode(value: &impl Serialize) -> Zeroizing<Vec<u8>> {
-    let mut json = Zeroizing::new(Vec::with_capacity(FIRST_ROOM));
+    let mut json = Zeroizing::new(Vec::with_capacity(INITIAL_CAPACITY));
     serde_json::to_writer_pretty(&mut *json, value).expect("our files have text keys");
     json.push(b'\n');
     json
@@ -63,7 +70,7 @@ pub fn encode(value: &impl Serialize) -> Zeroizing<Vec<u8>> {
 
 /// An object and its checksum, on one line.
 pub fn encode_checked(value: &impl Serialize) -> Zeroizing<Vec<u8>> {
-    let mut json = Zeroizing::new(Vec::with_capacity(FIRST_ROOM));
+    let mut json = Zeroizing::new(Vec::with_capacity(INITIAL_CAPACITY));
     serde_json::to_writer(&mut *json, value).expect("our files have text keys");
     assert_eq!(json.pop(), Some(b'}'), "our files hold objects");
     json.push(b',');

@@ -1,3 +1,5 @@
+use std::fs;
+use std::io::ErrorKind;
 use std::os::unix::fs::{PermissionsExt, symlink};
 
 use serde::{Deserialize, Serialize};

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-use super::{exists, list, metadata, not_a_file};
+use super::read::{exists, list, metadata, not_a_file};
 
 /// How the name of each temporary file starts.
 const DRAFT_PREFIX: &str = ".animesh-draft-";

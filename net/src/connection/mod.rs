@@ -16,7 +16,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use animesh_guard::Claim;
+use animesh_guard::Reservation;
 use animesh_wire::{Bye, ByeCode, Codec, ConnectionId, Message, PeerAddr, Transport};
 use tokio::time::{Sleep, sleep_until};
 
@@ -167,7 +167,7 @@ impl Connection {
         })
     }
 
-    fn count_held(&self, claim: &Claim, claimed: &mut usize) {
+    fn count_held(&self, claim: &Reservation, claimed: &mut usize) {
         let unread: usize = self.readers.iter().map(|reader| reader.inflow.held()).sum();
         let held = unread + self.dispatch.session.held() + self.dispatch.shared.outbox.held() + self.writer.held();
         let beyond = held.saturating_sub(OWN_BYTES).next_multiple_of(COUNTING_STEP);

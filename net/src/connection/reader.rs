@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
-use animesh_guard::{Allowance, Rate};
+use animesh_guard::{Rate, TokenBucket};
 use animesh_handshake::{Keys, Opener};
 use animesh_wire::{Bye, ByeCode, Codec, Flags, FrameHeader, Lane, Topic};
 
@@ -27,9 +27,9 @@ pub(super) struct Intake {
     used_ids: BTreeSet<u16>,
     is_ready: bool,
     codec: Option<Codec>,
-    bytes: (Rate, Allowance),
-    messages: (Rate, Allowance),
-    txs: Option<(Rate, Allowance)>,
+    bytes: (Rate, TokenBucket),
+    messages: (Rate, TokenBucket),
+    txs: Option<(Rate, TokenBucket)>,
     /// Until when a bucket or the download cap has held up a record, if it has since this was last taken.
     pub(super) stalled_until: Option<Instant>,
 }
@@ -41,9 +41,9 @@ impl Intake {
             used_ids: BTreeSet::new(),
             is_ready: false,
             codec,
-            bytes: (Rate::per_second(buckets.bytes_per_second, buckets.burst_bytes), Allowance::default()),
-            messages: (Rate::per_second(buckets.messages_per_second, buckets.burst_messages), Allowance::default()),
-            txs: buckets.txs_per_second.map(|rate| (Rate::per_second(rate, rate), Allowance::default())),
+            bytes: (Rate::per_second(buckets.bytes_per_second, buckets.burst_bytes), TokenBucket::default()),
+            messages: (Rate::per_second(buckets.messages_per_second, buckets.burst_messages), TokenBucket::default()),
+            txs: buckets.txs_per_second.map(|rate| (Rate::per_second(rate, rate), TokenBucket::default())),
             stalled_until: None,
         }
     }

@@ -8,7 +8,7 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
-use animesh_guard::Allowance;
+use animesh_guard::TokenBucket;
 use animesh_wire::limits::{IDENTIFY_TIMEOUT, PING_INTERVAL, PONG_TIMEOUT, SEQ_GAP_TIMEOUT};
 use animesh_wire::{Bye, ByeCode, DecodeError, Flags, FrameHeader, Hash, Hello, Identify, Message, Ping, SigAlg};
 use rand::rngs::Xoshiro256PlusPlus;
@@ -85,7 +85,7 @@ pub(crate) struct Session {
     gaps: Gaps,
     /// Frames that have come before READY.
     early_frames: u32,
-    bad_frames: Allowance,
+    bad_frames: TokenBucket,
     rng: Xoshiro256PlusPlus,
 }
 
@@ -103,7 +103,7 @@ impl Session {
             excused_until: now,
             gaps: Gaps::default(),
             early_frames: 0,
-            bad_frames: Allowance::default(),
+            bad_frames: TokenBucket::default(),
             rng: Xoshiro256PlusPlus::seed_from_u64(seed),
         }
     }

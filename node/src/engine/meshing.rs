@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Allowance, Rate, Seen};
+use animesh_guard::{Rate, SeenCache, TokenBucket};
 use animesh_handshake::SecretKey;
 use animesh_overlay::{Host, Mesh, MeshConfig, Relaying};
 use animesh_seeds::Reach;
@@ -24,7 +24,7 @@ const APPROACH_RATE: Rate = Rate::per_second(1, 16);
 
 struct MeshHost {
     engine: Weak<Engine>,
-    approached: Mutex<(Seen<NodeId>, Allowance)>,
+    approached: Mutex<(SeenCache<NodeId>, TokenBucket)>,
 }
 
 pub(super) fn mesh(config: &Config, key: &Arc<SecretKey>, engine: Weak<Engine>) -> Mesh {
@@ -37,7 +37,7 @@ pub(super) fn mesh(config: &Config, key: &Arc<SecretKey>, engine: Weak<Engine>) 
             .map_or(Relaying::Freely, |cap| cap.try_into().map_or(Relaying::Never, Relaying::Capped)),
         guest_check: Arc::new(crate::agents::guest_check),
     };
-    let approached = Mutex::new((Seen::new(APPROACH_PAUSE, MAX_APPROACHED), Allowance::default()));
+    let approached = Mutex::new((SeenCache::new(APPROACH_PAUSE, MAX_APPROACHED), TokenBucket::default()));
     Mesh::new(settings, MeshHost { engine, approached })
 }
 

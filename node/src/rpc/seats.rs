@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use animesh_guard::{Budget, Claim, PendingLimiter};
+use animesh_guard::{Budget, PendingLimiter, Reservation};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep};
@@ -55,7 +55,7 @@ pub(super) enum Rank {
 pub(super) struct Seat {
     seats: Arc<Seats>,
     place: animesh_guard::Permit,
-    claim: Claim,
+    claim: Reservation,
     state: Mutex<State>,
 }
 

@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, ready};
 
-use animesh_guard::Limiter;
+use animesh_guard::RateLimiter;
 use animesh_wire::limits::HANDSHAKE_TIMEOUT;
 use animesh_wire::{ConnectionId, NodeId, Topic};
 use parking_lot::Mutex;
@@ -98,7 +98,7 @@ pub(crate) struct Table {
     greetings: Places,
     circuits: Places,
     opening: Mutex<HashMap<NodeId, Weak<Semaphore>>>,
-    opened: Mutex<Limiter<NodeId>>,
+    opened: Mutex<RateLimiter<NodeId>>,
 }
 
 impl Default for Table {
@@ -109,7 +109,7 @@ impl Default for Table {
             greetings: Places::new(MAX_GREETINGS, Loser::Oldest),
             circuits: Places::new(MAX_INCOMING_CIRCUITS, Loser::Newest),
             opening: Mutex::default(),
-            opened: Limiter::new(OWN_OPEN_RATE, MAX_PATHS).into(),
+            opened: RateLimiter::new(OWN_OPEN_RATE, MAX_PATHS).into(),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use animesh_guard::Allowance;
+use animesh_guard::TokenBucket;
 use animesh_wire::agents::{Agents, Page, PathId};
 use animesh_wire::{NodeId, Topic};
 
@@ -27,12 +27,12 @@ pub(super) struct Link {
     pub(super) wanted: usize,
     /// Pages that we have asked it for.
     pub(super) asked: Vec<Page>,
-    pub(super) notes: Allowance,
-    pub(super) served: Allowance,
-    pub(super) finds: Allowance,
-    pub(super) answers: Allowance,
+    pub(super) notes: TokenBucket,
+    pub(super) served: TokenBucket,
+    pub(super) finds: TokenBucket,
+    pub(super) answers: TokenBucket,
 
-    pub(super) opens: Allowance,
+    pub(super) opens: TokenBucket,
     /// Paths that it has opened through or to us.
     pub(super) paths: usize,
     /// Bytes of its cells that wait here for another link.
@@ -88,11 +88,11 @@ impl Link {
             findings: VecDeque::new(),
             wanted: 0,
             asked: Vec::new(),
-            notes: Allowance::default(),
-            served: Allowance::default(),
-            finds: Allowance::default(),
-            answers: Allowance::default(),
-            opens: Allowance::default(),
+            notes: TokenBucket::default(),
+            served: TokenBucket::default(),
+            finds: TokenBucket::default(),
+            answers: TokenBucket::default(),
+            opens: TokenBucket::default(),
             paths: 0,
             backlog: 0,
         }

@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Allowance, Seen};
+use animesh_guard::{SeenCache, TokenBucket};
 use animesh_wire::agents::{Agents, Have, MAX_NOTE_REFS, Page};
 use animesh_wire::{ConnectionId, NodeId, Topic};
 use bytes::Bytes;
@@ -60,11 +60,11 @@ pub(super) struct Spreading {
     own_key: Key,
     wanted: BTreeMap<Page, Wanted>,
     by_due: BTreeSet<(Instant, Page)>,
-    origins: Seen<NodeId, Allowance>,
+    origins: SeenCache<NodeId, TokenBucket>,
     checking: BTreeMap<u64, Checking>,
     last_job: u64,
-    finds: Seen<u64, Asker>,
-    own_finds: Allowance,
+    finds: SeenCache<u64, Asker>,
+    own_finds: TokenBucket,
     /// Our pages that we have signed afresh because an older life's were about. Once each, as a peer may lie.
     superseded: BTreeSet<u8>,
     sweep: Option<Instant>,
@@ -76,11 +76,11 @@ impl Spreading {
             own_key: Key::node(own),
             wanted: BTreeMap::new(),
             by_due: BTreeSet::new(),
-            origins: Seen::new(NOTE_LIFE, MAX_WANTED),
+            origins: SeenCache::new(NOTE_LIFE, MAX_WANTED),
             checking: BTreeMap::new(),
             last_job: 0,
-            finds: Seen::new(FIND_MEMORY, MAX_FINDS),
-            own_finds: Allowance::default(),
+            finds: SeenCache::new(FIND_MEMORY, MAX_FINDS),
+            own_finds: TokenBucket::default(),
             superseded: BTreeSet::new(),
             sweep: None,
         }
@@ -138,7 +138,7 @@ impl Router {
     fn hold(&mut self, note: DirectoryRecord, bringer: Option<ConnectionId>, now: Now) {
         let origin = note.page().origin;
         if self.directory.insert(note, bringer, now.unix_ms) {
-            self.notes.origins.insert(origin, Allowance::default(), now.instant);
+            self.notes.origins.insert(origin, TokenBucket::default(), now.instant);
             self.notes.origins.get_mut(&origin, now.instant).and_then(|taken| taken.book(ORIGIN_RATE, 1, now.instant));
             self.notes.sweep.get_or_insert(now.instant + SWEEP);
             self.actions.push_back(Action::Changed);

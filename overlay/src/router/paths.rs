@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use animesh_guard::Allowance;
+use animesh_guard::TokenBucket;
 use animesh_wire::agents::{Agents, Open, PathId};
 use animesh_wire::{ConnectionId, NodeId, Topic};
 use rand::RngExt;
@@ -48,7 +48,7 @@ pub(super) struct Paths {
     pub(super) queued_bytes: usize,
     pub(super) relayed_bytes: u64,
     /// The operator's cap, the links that wait for it, and until when.
-    pub(super) cap: Allowance,
+    pub(super) cap: TokenBucket,
     pub(super) capped: Vec<(ConnectionId, Topic)>,
     pub(super) cap_due: Option<Instant>,
 }

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Allowance, Rate};
+use animesh_guard::{Rate, TokenBucket};
 use animesh_wire::{ConnectionId, NodeId, PeerAddr, Transport};
 use rand::RngExt;
 
@@ -95,7 +95,7 @@ pub(super) struct Dialing {
     shunned_until: BTreeMap<NodeId, Instant>,
     /// When outbound connections ended with no BYE, within [`LOST_JUST_NOW`].
     lost_at: BTreeMap<NodeId, Instant>,
-    allowance: Allowance,
+    allowance: TokenBucket,
     last_feeler: Instant,
     next_id: u64,
 }
@@ -109,7 +109,7 @@ impl Dialing {
             own_addrs: Vec::new(),
             shunned_until: BTreeMap::new(),
             lost_at: BTreeMap::new(),
-            allowance: Allowance::default(),
+            allowance: TokenBucket::default(),
             last_feeler: now,
             next_id: 0,
         }

@@ -9,7 +9,7 @@ use std::fmt::Display;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Allowance, Rate};
+use animesh_guard::{Rate, TokenBucket};
 use animesh_wire::discovery::Discovery;
 use animesh_wire::{Bye, ByeCode, ConnectionId, NodeId, PeerAddr};
 
@@ -34,7 +34,7 @@ const REMEDY: &str = "give each node a key of its own: stop the copy, delete its
 pub(super) struct Conflicts {
     /// The nodes and addresses at which our key was found in use. The rate of dials bounds them.
     backoffs: BTreeMap<Name, Backoff>,
-    warnings: Allowance,
+    warnings: TokenBucket,
 }
 
 impl Conflicts {

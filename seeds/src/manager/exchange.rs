@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use animesh_guard::{Allowance, Rate};
+use animesh_guard::{Rate, TokenBucket};
 use animesh_wire::discovery::{Claim, Discovery, MAX_RECORD_ADDRS, MAX_RECORDS, Record};
 use animesh_wire::{ConnectionId, PeerAddr};
 use rand::seq::IteratorRandom;
@@ -35,9 +35,9 @@ const ASK_AT_LEISURE: Pauses = Pauses { first: Duration::from_secs(1200), longes
 #[derive(Debug, Default)]
 pub(super) struct Conversation {
     unanswered: u8,
-    questions: Allowance,
-    answers: Allowance,
-    adverts: Allowance,
+    questions: TokenBucket,
+    answers: TokenBucket,
+    adverts: TokenBucket,
 }
 
 #[derive(Debug, Default)]
@@ -45,7 +45,7 @@ pub(super) struct Exchange {
     own_addrs: Vec<String>,
     own_record: Option<Record>,
     is_signing: bool,
-    signings: Allowance,
+    signings: TokenBucket,
     unchecked: usize,
     asking: Backoff,
 }

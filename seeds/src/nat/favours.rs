@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use animesh_guard::{Allowance, Rate};
+use animesh_guard::{Rate, TokenBucket};
 
 use super::Party;
 use crate::limits::{FAVOURS_FOR_ALL, FAVOURS_FOR_ONE};
@@ -13,9 +13,9 @@ const ALL_BACK: Rate = Rate::per_second(1, 0);
 
 #[derive(Default)]
 pub(super) struct Favours {
-    all: Allowance,
+    all: TokenBucket,
     /// The allowances that are not full.
-    parties: BTreeMap<Party, Allowance>,
+    parties: BTreeMap<Party, TokenBucket>,
 }
 
 impl Favours {

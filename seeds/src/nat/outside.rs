@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use animesh_guard::Allowance;
+use animesh_guard::TokenBucket;
 use animesh_wire::discovery::MAX_RECORD_ADDRS;
 use animesh_wire::nat::Nat;
 use animesh_wire::{ConnectionId, PeerAddr, Transport};
@@ -42,7 +42,7 @@ pub enum Reachability {
 struct Witness {
     contact: Contact,
     saw: SocketAddr,
-    changes: Allowance,
+    changes: TokenBucket,
 }
 
 /// An address that may be ours.

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
-use animesh_guard::{Claim, Permit};
+use animesh_guard::{Permit, Reservation};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Sleep, sleep, timeout};
 
@@ -116,7 +116,7 @@ impl Connection {
         mut stream: Pin<&mut (impl AsyncRead + AsyncWrite)>,
         mut ping: Pin<&mut Sleep>,
         seat: &Permit,
-        claim: &Claim,
+        claim: &Reservation,
     ) -> Poll<io::Result<()>> {
         while ping.as_mut().poll(cx).is_ready() {
             if !std::mem::take(&mut self.has_spoken) {
@@ -162,7 +162,7 @@ impl Connection {
     }
 
     /// Brings its claim up to date.
-    fn account(&mut self, claim: &Claim) {
+    fn account(&mut self, claim: &Reservation) {
         let held =
             self.arriving.bytes.capacity() + self.unread.capacity() + self.unsent.capacity() + self.outbox.bytes();
         let counted = if held > UNCOUNTED_BYTES { held } else { 0 };

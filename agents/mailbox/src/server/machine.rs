@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use animesh_guard::Limiter;
+use animesh_guard::RateLimiter;
 use serde_json::{Value, json};
 
 use super::command::{Command, Refusal};
@@ -44,7 +44,7 @@ pub(super) struct Machine {
     options: Options,
     clients: HashMap<ClientId, Client>,
     last_client: ClientId,
-    rates: Limiter<Origin>,
+    rates: RateLimiter<Origin>,
 }
 
 /// A direct response: its type, and its other keys as JSON with a comma before each.
@@ -52,7 +52,7 @@ type Response = Option<(&'static str, String)>;
 
 impl Machine {
     pub(super) fn new(state: State, options: Options) -> Self {
-        let rates = Limiter::new(COMMAND_RATE, MAX_RATED_ADDRESSES);
+        let rates = RateLimiter::new(COMMAND_RATE, MAX_RATED_ADDRESSES);
         Self { state, replies: Vec::new(), options, clients: HashMap::new(), last_client: ClientId(0), rates }
     }
 

@@ -7,7 +7,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use animesh_store::{Access, Check, Database, Error, ErrorKind, Fault, Mode, Options, Reading, Table, Writing};
+use animesh_store::{Access, Check, Database, Error, ErrorKind, Fault, Mode, Options, ReadTxn, Table, WriteTxn};
 use redb::ReadableTable;
 
 const VERSION: u32 = 2;
@@ -79,7 +79,7 @@ impl Store {
     pub(super) fn commit(&mut self, changes: &Changes) -> Result<(), StoreError> {
         let db =
             self.db.take().map_or_else(|| Database::open(&self.path, Mode::ReadWrite, OPTIONS), Ok).map_err(public)?;
-        let change = |access: &Writing<'_>| {
+        let change = |access: &WriteTxn<'_>| {
             let mut rows = Rows::open(access, ROWS)?;
             for (&key, row) in changes {
                 match row {
@@ -104,13 +104,13 @@ fn open_or_create(path: &Path) -> Result<Database, Error> {
     Database::open_or_create(path, OPTIONS, start)
 }
 
-fn start(access: &Writing<'_>) -> Result<(), Fault> {
+fn start(access: &WriteTxn<'_>) -> Result<(), Fault> {
     access.open::<&str, u32>(META)?.insert("version", VERSION)?;
     Rows::open(access, ROWS).map(drop)
 }
 
 /// Shows `restore` each row, and gives the file's version.
-fn load(access: &Reading, mut restore: impl FnMut(Key, &str) -> Option<()>) -> Result<u32, Fault> {
+fn load(access: &ReadTxn, mut restore: impl FnMut(Key, &str) -> Option<()>) -> Result<u32, Fault> {
     let found = access.open::<&str, u32>(META)?.get("version")?.map_or(0, |version| version.value());
     let mut visit = |key, row: &str| restore(key, row).ok_or_else(|| Fault::damaged("a row makes no sense"));
     match Fault::check_version(found, VERSION)? {
@@ -120,7 +120,7 @@ fn load(access: &Reading, mut restore: impl FnMut(Key, &str) -> Option<()>) -> R
     Ok(found)
 }
 
-fn each_v1(access: &Reading, mut visit: impl FnMut(Key, &str) -> Result<(), Fault>) -> Result<(), Fault> {
+fn each_v1(access: &ReadTxn, mut visit: impl FnMut(Key, &str) -> Result<(), Fault>) -> Result<(), Fault> {
     for entry in access.open::<Key, &str>(ROWS)?.iter()? {
         let (key, row) = entry?;
         visit(key.value(), row.value())?;
@@ -128,7 +128,7 @@ fn each_v1(access: &Reading, mut visit: impl FnMut(Key, &str) -> Result<(), Faul
     Ok(())
 }
 
-fn convert_v1(old: &Reading, new: &Writing<'_>) -> Result<(), Fault> {
+fn convert_v1(old: &ReadTxn, new: &WriteTxn<'_>) -> Result<(), Fault> {
     start(new)?;
     let mut rows = Rows::open(new, ROWS)?;
     each_v1(old, |key, row| rows.put(encode(key), &row.into()))

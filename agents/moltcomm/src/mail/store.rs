@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 
-use animesh_store::{Access, Database, Error, Fault, Mode, ONLY, Reading, Writing};
+use animesh_store::{Access, Database, Error, Fault, Mode, ONLY, ReadTxn, WriteTxn};
 
 use super::folder::{self, Folder};
 use super::tables::{Counters, Sent, Tables, parse, sent_key};
@@ -176,7 +176,7 @@ impl Store {
         self.read(|tables| Ok(tables.sent.get(sent_key(id))?.map(|sent| sent.receipt)))
     }
 
-    fn read<T>(&self, read: impl FnOnce(&Tables<Reading>) -> Result<T, Fault>) -> Result<T, Error> {
+    fn read<T>(&self, read: impl FnOnce(&Tables<ReadTxn>) -> Result<T, Fault>) -> Result<T, Error> {
         self.db.read(|access| read(&Tables::open(access)?))
     }
 
@@ -184,7 +184,7 @@ impl Store {
     fn write<T>(
         &mut self,
         now_ms: u64,
-        change: impl FnOnce(&mut State, &mut Tables<Writing<'_>>) -> Result<(T, bool), Fault>,
+        change: impl FnOnce(&mut State, &mut Tables<WriteTxn<'_>>) -> Result<(T, bool), Fault>,
     ) -> Result<T, Error> {
         self.denied.clone().map_or(Ok(()), Err)?;
         self.db.write(|access| {
@@ -204,7 +204,7 @@ impl Store {
 }
 
 impl State {
-    fn receive(&mut self, tables: &mut Tables<Writing<'_>>, letter: Letter, room: u64) -> Result<Outcome, Fault> {
+    fn receive(&mut self, tables: &mut Tables<WriteTxn<'_>>, letter: Letter, room: u64) -> Result<Outcome, Fault> {
         let key = key_of(&letter);
         if self.unindexed.contains_key(&key) || tables.ids.get(key)?.is_some() {
             return Ok(Outcome::Repeat);
@@ -221,7 +221,7 @@ impl State {
         Ok(Outcome::Done)
     }
 
-    fn post(&mut self, tables: &mut Tables<Writing<'_>>, parcel: &Parcel) -> Result<Outcome, Fault> {
+    fn post(&mut self, tables: &mut Tables<WriteTxn<'_>>, parcel: &Parcel) -> Result<Outcome, Fault> {
         let (key, content) = (sent_key(&parcel.id), fingerprint([parcel.to.as_str(), &parcel.msg]));
         if let Some(before) = tables.sent.get(key)? {
             return Ok(if before.content == content { Outcome::Repeat } else { Outcome::Clash });
@@ -237,7 +237,7 @@ impl State {
         Ok(Outcome::Done)
     }
 
-    fn settle(&mut self, tables: &mut Tables<Writing<'_>>, place: u64, receipt: Receipt) -> Result<Outcome, Fault> {
+    fn settle(&mut self, tables: &mut Tables<WriteTxn<'_>>, place: u64, receipt: Receipt) -> Result<Outcome, Fault> {
         let key = sent_key(&receipt.id);
         let Some(before) = tables.sent.get(key)?.filter(|sent| sent.receipt.status == Status::Pending) else {
             return Ok(Outcome::Repeat);
@@ -248,7 +248,7 @@ impl State {
         Ok(Outcome::Done)
     }
 
-    fn index(&mut self, tables: &mut Tables<Writing<'_>>) -> Result<(), Fault> {
+    fn index(&mut self, tables: &mut Tables<WriteTxn<'_>>) -> Result<(), Fault> {
         for (key, received_ts) in std::mem::take(&mut self.unindexed) {
             tables.ids.put(key, &received_ts)?;
         }
@@ -272,7 +272,7 @@ fn is_remembered(since_ms: u64, now_ms: u64) -> bool {
 }
 
 /// Forgets the messages that came, or ended, long ago.
-fn sweep(tables: &mut Tables<Writing<'_>>, now_ms: u64) -> Result<(), Fault> {
+fn sweep(tables: &mut Tables<WriteTxn<'_>>, now_ms: u64) -> Result<(), Fault> {
     tables.ids.retain_records([0xff; 16], |received_ts| is_remembered(received_ts, now_ms))?;
     tables.sent.retain_records([0xff; 16], |Sent { receipt, .. }| {
         receipt.status == Status::Pending || is_remembered(receipt.deadline_ts, now_ms)

@@ -1,6 +1,6 @@
 //! The stored form of a mailbox. Numbers in keys are big-endian. A change here needs a new format version.
 
-use animesh_store::{Access, Codec, Fault, ONLY, Reading, Table, Writing};
+use animesh_store::{Access, Codec, Fault, ONLY, ReadTxn, Table, WriteTxn};
 use redb::{Key, ReadableTable, Value};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -77,13 +77,13 @@ pub(super) fn parse<R: DeserializeOwned>(json: &[u8]) -> Result<R, Fault> {
 }
 
 /// Writes an empty mailbox.
-pub(super) fn start(access: &Writing<'_>) -> Result<(), Fault> {
+pub(super) fn start(access: &WriteTxn<'_>) -> Result<(), Fault> {
     access.set_version(VERSION)?;
     Tables::open(access)?.counters.put(ONLY, &Counters::default())
 }
 
 /// Copies a mailbox of format 1, which had the same records without checksums, and `sent` by the message's id.
-pub(super) fn convert_v1(old: &Reading, new: &Writing<'_>) -> Result<(), Fault> {
+pub(super) fn convert_v1(old: &ReadTxn, new: &WriteTxn<'_>) -> Result<(), Fault> {
     new.set_version(VERSION)?;
     let (mut tables, mut counters, mut first) = (Tables::open(new)?, Counters::default(), None);
     each_v1::<u64, &[u8]>(old, "counters", |_, json| parse(json).map(|stored| counters = stored))?;
@@ -99,7 +99,7 @@ pub(super) fn convert_v1(old: &Reading, new: &Writing<'_>) -> Result<(), Fault> 
 }
 
 /// Refuses a database that has no version and is not of format 1 either.
-pub(super) fn check_v1(old: &Reading) -> Result<(), Fault> {
+pub(super) fn check_v1(old: &ReadTxn) -> Result<(), Fault> {
     match old.tables()?.iter().all(|name| ["counters", "inbox", "ids", "outbox", "sent"].contains(&name.as_str())) {
         true => Ok(()),
         false => Err(Fault::damaged("it is not a mail database")),
@@ -107,7 +107,7 @@ pub(super) fn check_v1(old: &Reading) -> Result<(), Fault> {
 }
 
 fn each_v1<K: Key + 'static, V: Value + 'static>(
-    old: &Reading,
+    old: &ReadTxn,
     name: &str,
     mut visit: impl FnMut(K::SelfType<'_>, V::SelfType<'_>) -> Result<(), Fault>,
 ) -> Result<(), Fault> {

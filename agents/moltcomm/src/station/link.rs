@@ -4,7 +4,7 @@ use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use animesh_guard::{Budget, Claim, address_block};
+use animesh_guard::{Budget, Reservation, address_block};
 use parking_lot::Mutex;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, watch};
@@ -69,7 +69,7 @@ pub(super) struct Link {
     pub(super) greeting: watch::Sender<Option<Result<Id, String>>>,
     queue: Mutex<Queue>,
     /// The queue's part of the station's total, while it is more than a light load.
-    claim: Claim,
+    claim: Reservation,
     to_write: Notify,
     is_closed: watch::Sender<bool>,
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
-use animesh_guard::{Limiter, Seen};
+use animesh_guard::{RateLimiter, SeenCache};
 
 use super::dial::Scope;
 use super::link::{Link, Origin};
@@ -31,28 +31,28 @@ pub(super) struct Registry {
     /// For each id, the holder first: the latest to prove itself, or else the earliest to ask. One claim a connection.
     claims: HashMap<Id, Vec<Claim>>,
     /// By requester and what the answer will repeat: the `ts` of the request, and where it came from.
-    ways_back: Seen<u128, (u64, Weak<Link>)>,
-    seen: Seen<u128>,
+    ways_back: SeenCache<u128, (u64, Weak<Link>)>,
+    seen: SeenCache<u128>,
     records: HashMap<Id, Known>,
     /// Their ids, by when they were learnt.
     by_serial: BTreeMap<u64, Id>,
     last_serial: u64,
-    pub(super) origins: Limiter<Origin>,
+    pub(super) origins: RateLimiter<Origin>,
     /// With the way in as part of the key, so that whoever replays a sender's frames elsewhere cannot use up its rate.
-    pub(super) senders: Limiter<(Option<Origin>, u128)>,
+    pub(super) senders: RateLimiter<(Option<Origin>, u128)>,
 }
 
 impl Registry {
     pub(super) fn new() -> Self {
         Self {
             claims: HashMap::new(),
-            ways_back: Seen::new(WAY_BACK_LIFE, MAX_WAYS_BACK),
-            seen: Seen::new(2 * CLOCK_SLACK, MAX_SEEN),
+            ways_back: SeenCache::new(WAY_BACK_LIFE, MAX_WAYS_BACK),
+            seen: SeenCache::new(2 * CLOCK_SLACK, MAX_SEEN),
             records: HashMap::new(),
             by_serial: BTreeMap::new(),
             last_serial: 0,
-            origins: Limiter::new(ORIGIN_RATE, MAX_LIMITED),
-            senders: Limiter::new(SENDER_RATE, MAX_LIMITED),
+            origins: RateLimiter::new(ORIGIN_RATE, MAX_LIMITED),
+            senders: RateLimiter::new(SENDER_RATE, MAX_LIMITED),
         }
     }
 

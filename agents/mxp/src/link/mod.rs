@@ -11,7 +11,7 @@ use std::io;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use animesh_guard::Claim;
+use animesh_guard::Reservation;
 use quinn::{ConnectionError, ReadError, VarInt};
 use tokio::io::AsyncWrite;
 
@@ -67,7 +67,7 @@ pub(crate) struct Plain;
 impl Carrier for Plain {}
 
 /// Makes `claim`, which is `claimed` now, cover a buffer. Steps keep most frames away from the budget's lock.
-fn cover(claim: &Claim, claimed: &mut usize, buffered: usize) {
+fn cover(claim: &Reservation, claimed: &mut usize, buffered: usize) {
     let wanted = buffered.saturating_sub(SMALL_BUFFER).next_multiple_of(LARGE_BUFFER);
     if std::mem::replace(claimed, wanted) != wanted {
         claim.resize(wanted);

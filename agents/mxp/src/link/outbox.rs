@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 use std::{io, mem};
 
-use animesh_guard::{Budget, Claim};
+use animesh_guard::{Budget, Reservation};
 use parking_lot::Mutex;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
@@ -21,7 +21,7 @@ use crate::{Code, Fault, Flags, Frame, FrameError, Header, Kind};
 struct Queue {
     state: Mutex<Queued>,
     ready: Notify,
-    claim: Claim,
+    claim: Reservation,
 }
 
 #[derive(Default)]

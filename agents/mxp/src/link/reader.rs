@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use animesh_guard::{Budget, Claim};
+use animesh_guard::{Budget, Reservation};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::{BULK, Carrier, LARGE_BUFFER, cover, crowded_out, lost, within};
@@ -60,7 +60,7 @@ pub(crate) async fn read_frames(
 async fn read_into(
     buffer: &mut Vec<u8>,
     mut from: impl AsyncRead + Unpin,
-    claim: &Claim,
+    claim: &Reservation,
     carrier: &dyn Carrier,
     patience: Option<Duration>,
     mut take: impl FnMut(&mut Frames<'_>),

@@ -13,7 +13,7 @@ use std::net::UdpSocket;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Limiter, address_block};
+use animesh_guard::{RateLimiter, address_block};
 use quinn::{AckFrequencyConfig, Endpoint, EndpointConfig, Runtime, TokioRuntime, TransportConfig};
 use tokio::task::JoinSet;
 
@@ -55,7 +55,7 @@ impl Port {
 
     /// Serves everyone who connects, for ever.
     pub async fn run(self) {
-        let (mut connections, mut handshakes) = (JoinSet::new(), Limiter::new(HANDSHAKE_RATE, MAX_QUIC_STATES));
+        let (mut connections, mut handshakes) = (JoinSet::new(), RateLimiter::new(HANDSHAKE_RATE, MAX_QUIC_STATES));
         while let Some(incoming) = self.endpoint.accept().await {
             while connections.try_join_next().is_some() {}
             let block = address_block(incoming.remote_address().ip());

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Allowance, Rate};
+use animesh_guard::{Rate, TokenBucket};
 use serde::Serialize;
 
 use super::ledger::Owed;
@@ -70,7 +70,7 @@ impl Latency {
 
 #[derive(Default)]
 pub(super) struct Meter {
-    allowance: Allowance,
+    allowance: TokenBucket,
     by_type: [u64; Kind::NAMES.len()],
     bytes: u64,
     errors: u64,

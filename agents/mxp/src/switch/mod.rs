@@ -15,7 +15,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Allowance, Budget, Seen};
+use animesh_guard::{Budget, SeenCache, TokenBucket};
 use uuid::Uuid;
 
 use self::agents::Agent;
@@ -74,7 +74,7 @@ struct Link {
     agents: HashSet<Uuid>,
     ledger: Ledger,
     streams: HashMap<Uuid, End>,
-    allowance: Allowance,
+    allowance: TokenBucket,
     last_used: Instant,
     /// The carrier's pulse at the last look, and the ticks for which it has stood still.
     pulse: (u64, u32),
@@ -106,7 +106,7 @@ pub(crate) struct Switch {
     trunks: usize,
     last_link: u64,
     agents: HashMap<Uuid, Agent>,
-    departed: Seen<Uuid>,
+    departed: SeenCache<Uuid>,
     pub(crate) actions: Vec<Action>,
     /// Each request that waits for an answer holds a clone.
     waiting: Arc<()>,
@@ -125,7 +125,7 @@ impl Switch {
             trunks: 0,
             last_link: 0,
             agents: HashMap::new(),
-            departed: Seen::new(DEPARTURE_MEMORY, MAX_AGENTS),
+            departed: SeenCache::new(DEPARTURE_MEMORY, MAX_AGENTS),
             actions: Vec::new(),
             waiting: Arc::default(),
             discoveries: Arc::default(),

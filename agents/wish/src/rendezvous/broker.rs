@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Limiter, address_block};
+use animesh_guard::{RateLimiter, address_block};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 
 use super::message::{Endpoint, Register, Signal, proof};
@@ -54,8 +54,8 @@ impl<L> Registration<L> {
 pub(super) struct Broker<L> {
     certificate: Fingerprint,
     registrations: BTreeMap<Name, Registration<L>>,
-    by_agent: Limiter<(Option<IpAddr>, String)>,
-    by_address: Limiter<IpAddr>,
+    by_agent: RateLimiter<(Option<IpAddr>, String)>,
+    by_address: RateLimiter<IpAddr>,
 }
 
 /// The reply, and a message for another connection.
@@ -69,8 +69,8 @@ fn invalid(why: &'static str) -> Refused {
 
 impl<L: Clone> Broker<L> {
     pub fn new(certificate: Fingerprint) -> Self {
-        let by_agent = Limiter::new(RENDEZVOUS_RATE, MAX_TRACKED);
-        let by_address = Limiter::new(RENDEZVOUS_ADDRESS_RATE, MAX_TRACKED);
+        let by_agent = RateLimiter::new(RENDEZVOUS_RATE, MAX_TRACKED);
+        let by_address = RateLimiter::new(RENDEZVOUS_ADDRESS_RATE, MAX_TRACKED);
         Self { certificate, registrations: BTreeMap::new(), by_agent, by_address }
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use animesh_chain::MAX_FUTURE_MS;
-use animesh_guard::{Allowance, Rate};
+use animesh_guard::{Rate, TokenBucket};
 use animesh_net::{Peer, UDP_BUFFER, udp_buffer};
 use animesh_seeds::Now;
 use animesh_wire::Transport;
@@ -25,7 +25,7 @@ const CLOCK_LOOKS: Rate = Rate::every(Duration::from_secs(5), 4);
 /// What has been said.
 #[derive(Default)]
 pub(super) struct Advice {
-    clock_looks: Allowance,
+    clock_looks: TokenBucket,
     /// How far the peers' clocks were ahead when we last warned of it, while that stands.
     clock_offset_ms: Option<i64>,
     udp_is_blocked: bool,

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use animesh_guard::Allowance;
+use animesh_guard::TokenBucket;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
@@ -79,7 +79,7 @@ impl Station {
 
     async fn run_lane(self, sender: Arc<Hosted>, key: LaneKey) {
         let Some(wake) = sender.outbox.pending.lock().lanes.get(&key).map(|lane| lane.wake.clone()) else { return };
-        let (mut failures, mut pace) = (0, Allowance::default());
+        let (mut failures, mut pace) = (0, TokenBucket::default());
         loop {
             if let Err(error) = sender.settle(&key).await {
                 warn!("{error}");

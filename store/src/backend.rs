@@ -1,6 +1,6 @@
-//! A gate between the database and its file, so that a file that we refuse or only read stays as it was, byte for byte.
+//! A storage backend that defers writes, so that a file that we refuse or only read stays as it was, byte for byte.
 //!
-//! redb writes as soon as it opens a file. The gate holds those writes in memory, and shows them to redb's reads,
+//! redb writes as soon as it opens a file. This holds those writes in memory, and shows them to redb's reads,
 //! until the first commit is due. It then replays them in order, syncs included, so a crash finds nothing unusual.
 
 use std::io;
@@ -10,7 +10,7 @@ use parking_lot::RwLock;
 use redb::{BackendError, StorageBackend};
 
 #[derive(Debug)]
-enum Held {
+enum Change {
     Write(u64, Vec<u8>),
     SetLen(u64),
     Sync,
@@ -18,59 +18,59 @@ enum Held {
 
 #[derive(Debug, Default)]
 struct State {
-    /// What has not reached the file; `None` once the gate is open.
-    held: Option<Vec<Held>>,
-    shut: bool,
+    /// What has not reached the file; `None` once it is flushed.
+    held: Option<Vec<Change>>,
+    is_frozen: bool,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Gate {
+pub(crate) struct DeferredBackend {
     file: Arc<dyn StorageBackend>,
     state: Arc<RwLock<State>>,
 }
 
-impl Gate {
+impl DeferredBackend {
     pub(crate) fn new(file: Arc<dyn StorageBackend>) -> Self {
-        Self { file, state: Arc::new(RwLock::new(State { held: Some(Vec::new()), shut: false })) }
+        Self { file, state: Arc::new(RwLock::new(State { held: Some(Vec::new()), is_frozen: false })) }
     }
 
-    /// Another gate to the same file, with nothing held.
-    pub(crate) fn beside(&self) -> Self {
+    /// Another backend on the same file, with nothing held.
+    pub(crate) fn fork(&self) -> Self {
         Self::new(self.file.clone())
     }
 
-    /// Lets through what is held, and all that follows.
-    pub(crate) fn open(&self) -> Result<(), BackendError> {
+    /// Writes what is held, and defers nothing from now on.
+    pub(crate) fn flush(&self) -> Result<(), BackendError> {
         // Reads go on meanwhile: what is held covers the same bytes whether or not the file has them yet.
         let mut state = self.state.upgradable_read();
         let Some(held) = &state.held else { return Ok(()) };
         for change in held {
             match change {
-                Held::Write(offset, data) => self.file.write(*offset, data)?,
-                Held::SetLen(len) => self.file.set_len(*len)?,
-                Held::Sync => self.file.sync_data()?,
+                Change::Write(offset, data) => self.file.write(*offset, data)?,
+                Change::SetLen(len) => self.file.set_len(*len)?,
+                Change::Sync => self.file.sync_data()?,
             }
         }
         state.with_upgraded(|state| state.held = None);
         Ok(())
     }
 
-    /// Lets no change through from now on.
-    pub(crate) fn shut(&self) {
-        self.state.write().shut = true;
+    /// Refuses every change from now on.
+    pub(crate) fn freeze(&self) {
+        self.state.write().is_frozen = true;
     }
 
     fn change(
         &self,
-        hold: impl FnOnce() -> Held,
+        hold: impl FnOnce() -> Change,
         pass: impl FnOnce() -> Result<(), BackendError>,
     ) -> Result<(), BackendError> {
         // A shared lock decides, and is let go before the disk is touched, so that no reader waits for a sync.
-        let (holding, shut) = {
+        let (holding, is_frozen) = {
             let state = self.state.read();
-            (state.held.is_some(), state.shut)
+            (state.held.is_some(), state.is_frozen)
         };
-        if shut {
+        if is_frozen {
             return Err(io::Error::other("the database takes no more writes").into());
         }
         if holding && let Some(held) = &mut self.state.write().held {
@@ -80,16 +80,16 @@ impl Gate {
         pass()
     }
 
-    fn len_after(&self, held: &[Held]) -> Result<u64, BackendError> {
+    fn len_after(&self, held: &[Change]) -> Result<u64, BackendError> {
         Ok(held.iter().fold(self.file.len()?, |len, change| match change {
-            Held::Write(offset, data) => len.max(offset + data.len() as u64),
-            Held::SetLen(len) => *len,
-            Held::Sync => len,
+            Change::Write(offset, data) => len.max(offset + data.len() as u64),
+            Change::SetLen(len) => *len,
+            Change::Sync => len,
         }))
     }
 }
 
-impl StorageBackend for Gate {
+impl StorageBackend for DeferredBackend {
     fn len(&self) -> Result<u64, BackendError> {
         self.len_after(self.state.read().held.as_deref().unwrap_or_default())
     }
@@ -109,29 +109,29 @@ impl StorageBackend for Gate {
         }
         for change in held {
             match change {
-                Held::Write(at, data) => {
+                Change::Write(at, data) => {
                     let part = within(*at)..within(at + data.len() as u64);
                     if !part.is_empty() {
                         let skipped = offset.saturating_sub(*at) as usize;
                         out[part.clone()].copy_from_slice(&data[skipped..][..part.len()]);
                     }
                 }
-                Held::SetLen(len) => out[within(*len)..].fill(0),
-                Held::Sync => {}
+                Change::SetLen(len) => out[within(*len)..].fill(0),
+                Change::Sync => {}
             }
         }
         Ok(())
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
-        self.change(|| Held::SetLen(len), || self.file.set_len(len))
+        self.change(|| Change::SetLen(len), || self.file.set_len(len))
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        self.change(|| Held::Sync, || self.file.sync_data())
+        self.change(|| Change::Sync, || self.file.sync_data())
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        self.change(|| Held::Write(offset, data.to_vec()), || self.file.write(offset, data))
+        self.change(|| Change::Write(offset, data.to_vec()), || self.file.write(offset, data))
     }
 }
