@@ -51,8 +51,8 @@ fn mutation(inputs: &[Vec<u8>], random: &mut Xoshiro256PlusPlus) -> Vec<u8> {
 
 #[test]
 fn every_target_has_its_program_and_its_line_in_the_docs() {
-    let [manifest, docs] =
-        ["Cargo.toml", "../docs/fuzzing.md"].map(|file| fs::read_to_string(Path::new(HERE).join(file)).unwrap());
+    let [manifest, docs] = ["Cargo.toml", "../docs/internals/fuzzing.md"]
+        .map(|file| fs::read_to_string(Path::new(HERE).join(file)).unwrap());
     for Target { name, .. } in TARGETS {
         assert!(manifest.contains(&format!("targets/{name}.rs")) && docs.contains(&format!("`{name}`")), "{name}");
     }

@@ -1,4 +1,4 @@
-"""Eight nodes on loopback under every kind of work, killed and started again at random. See docs/soak.md."""
+"""Eight nodes on loopback under every kind of work, killed and started again at random. See docs/internals/soak.md."""
 
 import argparse
 import random
