@@ -11,8 +11,6 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::read;
-
 const CHECKSUM: &[u8] = b"\"checksum\"";
 /// Enough for any key, so that growing leaves no copy of one behind.
 const INITIAL_CAPACITY: usize = 32 << 10;
@@ -30,7 +28,7 @@ pub enum Error {
 
 /// Reads a file of up to `limit` bytes and of a version up to `known`, or gives `None` if it is absent.
 pub fn read<T: DeserializeOwned>(path: &Path, limit: u64, known: u32) -> Result<Option<T>, Error> {
-    read::read(path, limit).map_err(Error::Io)?.map(|content| decode(&content, known)).transpose()
+    super::read::read(path, limit).map_err(Error::Io)?.map(|content| decode(&content, known)).transpose()
 }
 
 /// The value in the content of such a file.
