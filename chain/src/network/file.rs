@@ -44,7 +44,7 @@ const KEYS: [&str; 18] = [
 pub struct NetworkError(String);
 
 impl Network {
-    /// Reads a network file, in UTF-8 or UTF-16.
+    /// Reads a network file, in UTF-8, or in UTF-16 with a byte order mark.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, NetworkError> {
         let path = path.as_ref();
         read_text(path)
@@ -132,7 +132,7 @@ fn read_text(path: &Path) -> Result<String, String> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(format!("it is larger than {} MiB", MAX_FILE_BYTES >> 20));
     }
-    animesh_guard::decode_text(&bytes).map(animesh_guard::unfenced).map_err(|error| error.to_string())
+    animesh_guard::decode_toml(&bytes).map(animesh_guard::unfenced).map_err(|error| error.to_string())
 }
 
 fn parse(text: &str) -> Result<Network, String> {

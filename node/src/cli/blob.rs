@@ -7,6 +7,7 @@ use std::time::Duration;
 use animesh::data_dir::Secrecy;
 use animesh::{Amount, BlobStatus, Hash, Tx};
 use animesh_chain::blobs::manifest_of;
+use animesh_wallet::{Account, Payer};
 use animesh_wire::limits::MAX_BLOB;
 use animesh_wire::{cbor, parse_hex, to_hex};
 use bytes::Bytes;
@@ -17,9 +18,8 @@ use serde_json::{Value, json};
 use super::context::Context;
 use super::failure::{Doing, Result, fail, wrong_call};
 use super::fee::Fee;
-use super::keystore::Account;
 use super::output::{self, Table};
-use super::payment::Payer;
+use super::payment;
 use super::{files, tx, values};
 
 #[derive(clap::Subcommand)]
@@ -96,7 +96,7 @@ fn put(args: PutArgs, context: &Context) -> Result {
     args.fee.check()?;
     let keys = context.keystore()?;
     let key = match (&args.from, keys.dev_accounts().into_iter().next()) {
-        (Some(account), _) => keys.key(account)?,
+        (Some(account), _) => context.passphrase.unlock(keys.find(account)?)?,
         (None, Some((_, dev0))) => dev0,
         (None, None) => wrong_call!("this network has no public accounts; say who pays with --from"),
     };
@@ -106,7 +106,7 @@ fn put(args: PutArgs, context: &Context) -> Result {
     }
     let (info, node) = (manifest_of(&data, args.ns)?.info, context.client()?);
     let (payload, data) = (Bytes::from(cbor::encode(&info)), to_hex(&data));
-    let mut payer = Payer::ask(&node, key, args.nonce)?;
+    let mut payer = payment::payer(&node, key, args.nonce)?;
     let fee = Some(args.fee.or(payer.least_fee(payload.len()))?);
     let sign = |payer: &mut Payer| payer.sign(None, Amount(0), payload.clone(), fee);
     let send = |tx: &Tx| node.clone().patient().ask("blob.put", json!([to_hex(&tx.cbor()), data]));

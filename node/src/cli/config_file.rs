@@ -14,7 +14,7 @@ use super::values::paths;
 
 /// The settings in the file at `path`, all of them among `known`.
 pub fn read(path: &Path, known: &BTreeSet<String>) -> Result<Vec<Setting>> {
-    let mut text = files::read_text(path)?;
+    let mut text = files::read_as(path, animesh_guard::decode_toml)?;
     if DeTable::parse(&text).is_err() {
         // Lines copied from a web page have no-break spaces, which TOML allows only within quotes.
         text = text.replace('\u{a0}', " ");

@@ -5,13 +5,14 @@ use std::path::{Path, PathBuf};
 
 use animesh::Network;
 use animesh::data_dir::DataDir;
+use animesh_wallet::Keystore;
 use clap::ValueHint;
 use tracing_subscriber::filter::Targets;
 
 use super::client::Client;
 use super::failure::{Result, fail, wrong_call};
-use super::keystore::Keystore;
 use super::output::Output;
+use super::passphrase;
 use super::settings::Unused;
 use super::{logs, values};
 
@@ -60,7 +61,7 @@ pub struct Context {
     /// The number of the node that is meant.
     pub node: u64,
     pub out: Output,
-    passphrase_file: Option<PathBuf>,
+    pub passphrase: passphrase::Source,
 }
 
 impl Context {
@@ -73,7 +74,13 @@ impl Context {
         };
         let out = Output { json: args.json.unwrap_or_default() };
         let (root_was_named, node) = (args.data_dir.is_some(), args.node.unwrap_or_default());
-        Ok(Self { root, root_was_named, node, out, passphrase_file: args.passphrase_file.clone() })
+        Ok(Self {
+            root,
+            root_was_named,
+            node,
+            out,
+            passphrase: passphrase::Source::current(args.passphrase_file.clone()),
+        })
     }
 
     /// The data directory of the node that is meant.
@@ -96,7 +103,7 @@ impl Context {
 
     /// The wallet in `data_dir`, which need not remember `network` yet.
     pub fn keystore_in(&self, data_dir: &Path, network: Network) -> Keystore {
-        Keystore::new(data_dir, self.dir(), network, self.passphrase_file.clone())
+        Keystore::new(data_dir, network, self.dir(), |dir| Ok(DataDir::key_of(dir)?))
     }
 
     /// The running node, if there is one.

@@ -9,7 +9,7 @@ use animesh::Error;
 use animesh_chain::StoreError;
 use clap::error::{ContextKind, ErrorKind};
 
-use super::output;
+use super::{hints, output};
 
 pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
 
@@ -35,9 +35,13 @@ macro_rules! wrong_call {
 
 pub(crate) use {fail, wrong_call};
 
-impl<E: std::error::Error> From<E> for Failure {
+impl<E: std::error::Error + 'static> From<E> for Failure {
     fn from(error: E) -> Self {
-        Self::Failed(error.to_string())
+        use animesh_wallet::Error::{BuiltIn, NoSuchAccount, NotFunded};
+        match (&error as &dyn std::error::Error).downcast_ref() {
+            Some(BuiltIn(_) | NoSuchAccount { .. } | NotFunded { .. }) => Self::WrongCall(hints::describe(&error)),
+            _ => Self::Failed(hints::describe(&error)),
+        }
     }
 }
 

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::{self, ErrorKind, IsTerminal, Read};
 use std::path::Path;
 
-use animesh::data_dir::Secrecy;
-use animesh_guard::files;
+use animesh_guard::files::Secrecy;
+use animesh_guard::{NotText, files};
 use zeroize::Zeroizing;
 
 use super::failure::{Doing, Result, fail};
@@ -16,9 +16,9 @@ const MAX_TEXT: usize = 1024 * 1024;
 
 /// The content of `path`, or of standard input if that is `-`. It may be a secret, so it is zeroed when dropped.
 pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<Vec<u8>>> {
-    /// Room for any key, so that growing leaves no copy of one behind.
-    const FIRST_ROOM: usize = 32 << 10;
-    let mut content = Zeroizing::new(Vec::with_capacity(FIRST_ROOM));
+    /// Enough for any key, so that growing leaves no copy of one behind.
+    const INITIAL_CAPACITY: usize = 32 << 10;
+    let mut content = Zeroizing::new(Vec::with_capacity(INITIAL_CAPACITY));
     if path == "-" && io::stdin().is_terminal() {
         output::note("Reading from the terminal; Ctrl-D ends.");
     }
@@ -35,11 +35,11 @@ pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<Vec<u8>>> {
 }
 
 pub fn read_text(path: &Path) -> Result<String> {
-    read_text_up_to(path, MAX_TEXT)
+    read_as(path, animesh_guard::decode_text)
 }
 
-pub fn read_text_up_to(path: &Path, limit: usize) -> Result<String> {
-    let text = animesh_guard::decode_text(&read(path, limit)?).doing(format_args!("cannot read {}", path.display()))?;
+pub fn read_as(path: &Path, decode: fn(&[u8]) -> Result<String, NotText>) -> Result<String> {
+    let text = decode(&read(path, MAX_TEXT)?).doing(format_args!("cannot read {}", path.display()))?;
     Ok(animesh_guard::unfenced(text))
 }
 

@@ -9,6 +9,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use animesh::{Hash, Header, SecretKey, Tx};
+use animesh_wallet::{Account, Payer};
 use animesh_wire::limits::MAX_TX_PAYLOAD;
 use animesh_wire::to_hex;
 use parking_lot::Mutex;
@@ -18,9 +19,8 @@ use serde_json::json;
 use super::client::Client;
 use super::context::Context;
 use super::failure::{Result, fail, wrong_call};
-use super::keystore::Account;
 use super::output::{self, Table, count, span};
-use super::payment::Payer;
+use super::payment;
 use super::{terminal, values};
 
 /// Transactions in one request. More would make the first of them wait for the signing of the last.
@@ -94,7 +94,7 @@ pub fn run(mut args: Args, context: &Context) -> Result {
     }
     let keys = senders(&args.from, context)?;
     let node = context.client()?;
-    let payers = keys.into_iter().map(|key| Payer::ask(&node, key, None)).collect::<Result<Vec<_>>>()?;
+    let payers = keys.into_iter().map(|key| payment::payer(&node, key, None)).collect::<Result<Vec<_>>>()?;
     args.duration = args.duration.or(args.count.is_none().then_some(Duration::from_secs(10)));
     if context.network()?.retarget.is_none() && !args.mine {
         output::note("This network has blocks only on demand: unless a node runs with --mine, add --mine here.");
@@ -117,7 +117,8 @@ pub fn run(mut args: Args, context: &Context) -> Result {
 /// By default, the public accounts that a devnet's own traffic leaves alone.
 fn senders(named: &[Account], context: &Context) -> Result<Vec<SecretKey>> {
     let keystore = context.keystore()?;
-    let mut keys = named.iter().map(|account| keystore.key(account)).collect::<Result<Vec<_>>>()?;
+    let mut keys =
+        named.iter().map(|account| context.passphrase.unlock(keystore.find(account)?)).collect::<Result<Vec<_>>>()?;
     if keys.is_empty() {
         keys.extend(keystore.dev_accounts().into_iter().map(|(_, key)| key).take(8));
     }

@@ -1,11 +1,11 @@
 //! `animesh mine`: blocks on demand.
 
 use animesh::Header;
+use animesh_wallet::Account;
 use serde_json::json;
 
 use super::context::Context;
 use super::failure::Result;
-use super::keystore::Account;
 use super::output::count;
 use super::terminal::Progress;
 use super::values;
@@ -26,7 +26,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result {
-    let coinbase = args.coinbase.map(|account| context.keystore()?.address(&account)).transpose()?;
+    let coinbase = args.coinbase.map(|account| Result::<_>::Ok(context.keystore()?.address(&account)?)).transpose()?;
     let node = context.client()?.patient();
     let mut progress = Progress::new("Mining", "blocks");
     // Where blocks keep time, each early one makes the next harder, so the node has to judge the whole count.

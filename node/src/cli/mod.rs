@@ -41,10 +41,11 @@ mod files;
 mod flags;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod heap;
-mod keystore;
+mod hints;
 mod line_queue;
 mod logs;
 mod output;
+mod passphrase;
 mod payment;
 mod process;
 mod settings;

@@ -7,13 +7,13 @@ use animesh::data_dir::{DataDir, Secrecy};
 use animesh::{Network, NodeId, SeedSource};
 use animesh_chain::Retarget;
 use animesh_guard::unix_ms;
+use animesh_wallet::{Key, Name};
 use clap::ValueHint;
 use serde_json::json;
 
 use super::context::{Context, program, quoted};
 use super::failure::{Failure, Result, wrong_call};
 use super::files;
-use super::keystore::{Key, Name};
 use super::output::Table;
 use super::values::{self, paths};
 
@@ -95,14 +95,14 @@ pub fn run(Command::New(args): Command, context: &Context) -> Result {
     let names: Vec<Name> = names.collect::<Result<_>>()?;
     files::must_be_new(&file)?;
     names.iter().try_for_each(|name| files::must_be_new(&wallet.path(name)))?;
-    let passphrase = args.encrypt.then(|| wallet.choose_passphrase()).transpose()?;
-    let keys = keys.into_iter().map(|key| Key::new(key, passphrase.as_ref())).collect::<Result<Vec<_>>>()?;
+    let passphrase = args.encrypt.then(|| context.passphrase.choose()).transpose()?;
+    let keys = keys.into_iter().map(|key| Key::new(key, passphrase.as_ref())).collect::<Result<Vec<_>, _>>()?;
 
     files::create(&file, network.to_toml().as_bytes(), Secrecy::Public)?;
     if let Err(failure) = names.iter().zip(&keys).try_for_each(|(name, key)| wallet.add(name, key)) {
         // A network whose keys are lost is of no use to anyone.
         let _ = std::fs::remove_file(&file);
-        return Err(failure);
+        return Err(failure.into());
     }
 
     let start = format!("{} run --network {} --data-dir {} --mine", program(), quoted(&file), quoted(&data_dir));

@@ -13,8 +13,8 @@ use clap::{Arg, ArgAction, ArgMatches, Command, CommandFactory, FromArgMatches};
 use super::Cli;
 use super::config_file;
 use super::failure::{Failure, Result, wrong_call};
-use super::keystore::passphrase;
 use super::output::{self, printable};
+use super::passphrase;
 use super::values::paths;
 
 const VARIABLE_PREFIX: &str = "ANIMESH_";

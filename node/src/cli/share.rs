@@ -41,7 +41,7 @@ fn read(path: &Path) -> Result<Share> {
     let share = match bytes[0] {
         0xa0..=0xbf => from_cbor(&bytes),
         _ => decode_text(&bytes)
-            .map_err(|_| "it is neither CBOR nor text".into())
+            .map_err(|why| format!("it is neither CBOR nor text: {why}"))
             .and_then(|it| from_text(&animesh_guard::unfenced(it))),
     };
     share.doing(format_args!("{} is not a share", path.display()))

@@ -6,6 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use animesh::{Address, Amount, Hash, Height, Tx, TxStatus};
+use animesh_wallet::{Account, Payer, SenderLock};
 use animesh_wire::limits::MAX_TX_PAYLOAD;
 use animesh_wire::to_hex;
 use bytes::Bytes;
@@ -17,9 +18,8 @@ use super::client::{Answer, Client};
 use super::context::Context;
 use super::failure::{Failure, Result, fail};
 use super::fee::Fee;
-use super::keystore::Account;
 use super::output::{self, Table, count, span};
-use super::payment::{Payer, Turn, next_nonce};
+use super::payment::{self, next_nonce};
 use super::{files, values};
 
 const POLL: Duration = Duration::from_millis(50);
@@ -115,7 +115,7 @@ fn send(args: SendArgs, context: &Context) -> Result {
     let payload = payload.map_or_else(Bytes::new, |bytes| Bytes::copy_from_slice(&bytes));
     let node = context.client()?;
     // Last, so that nobody types a passphrase for a call that was wrong anyway.
-    let mut payer = Payer::ask(&node, keys.key(&args.from)?, args.nonce)?;
+    let mut payer = payment::payer(&node, context.passphrase.unlock(keys.find(&args.from)?)?, args.nonce)?;
     let fee = Some(args.fee.or(payer.least_fee(payload.len()))?);
     let tx = submit(&node, &mut payer, args.nonce, |payer| payer.sign(Some(to), args.value, payload.clone(), fee))?;
 
@@ -140,7 +140,7 @@ pub fn submit_by(
     what: &str,
     send: impl Fn(&Tx) -> Result<Answer<Hash>>,
 ) -> Result<Tx> {
-    let _turn = Turn::wait(node, payer.address())?;
+    let _lock = SenderLock::acquire(node.dir(), payer.address())?;
     payer.nonce = fixed.map_or_else(|| next_nonce(node, payer.address()), Ok)?;
     let mut races = 0;
     loop {

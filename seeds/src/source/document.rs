@@ -6,7 +6,7 @@
 use std::fmt::Write;
 use std::time::Duration;
 
-use animesh_guard::decode_text;
+use animesh_guard::{NotText, decode_lossy};
 use animesh_wire::NodeId;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -57,7 +57,7 @@ pub fn sign_document(name: &str, bytes: &[u8], key: &SigningKey, unix: u64) -> R
         if bytes.len() as u64 > MAX_SOURCE_SIZE {
             return Err(Problem::TooLarge);
         }
-        let document = Document::parse(&super::uncommented(&decode_text(bytes)?))?;
+        let document = Document::parse(&super::uncommented(&decode_lossy(bytes)))?;
         let seeds = super::each_once(document.seeds(None, unix)?)?;
         Ok(SignedDocument {
             signature: BASE64_STANDARD.encode(key.sign(document.canonical().as_bytes())) + "\n",
@@ -75,6 +75,7 @@ pub(super) struct Document(Value);
 
 impl Document {
     pub fn parse(text: &str) -> Result<Self, Problem> {
+        NotText::check(text.lines())?;
         let mut value: Value = serde_json::from_str(text).map_err(|error| {
             let line = text.lines().nth(error.line().saturating_sub(1)).unwrap_or_default();
             Problem::Malformed(format!("{}, in {}", printable(&error.to_string()), quote(line.trim())))

@@ -20,7 +20,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
-use animesh_guard::{decode_text, files};
+use animesh_guard::{NotText, decode_lossy, files};
 use animesh_wire::PeerAddr;
 
 pub use self::dns::{DnsSeed, parse_name_server, to_zone};
@@ -167,7 +167,9 @@ fn read_text(source: impl Read) -> Result<String, Problem> {
     if bytes.len() as u64 > MAX_SOURCE_SIZE {
         return Err(Problem::TooLarge);
     }
-    Ok(decode_text(&bytes)?)
+    let text = decode_lossy(&bytes);
+    NotText::check(uncommented(&text).lines().map(|line| line.split('#').next().unwrap_or_default()))?;
+    Ok(text)
 }
 
 /// Empties the lines that are comments or Markdown fences. No address and no line of JSON starts as they do.

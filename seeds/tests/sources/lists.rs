@@ -14,16 +14,28 @@ async fn every_encoding_gives_the_same_addresses() {
     let text = format!("# Zürich\n{}\n", clean().join("\n"));
     let mut files = vec![text.chars().map(|c| c as u8).collect(), format!("{text}\u{1a}").into_bytes()];
     for text in [text.clone(), text.replace('\n', "\r\n"), text.replace('\n', "\r")] {
-        for text in [format!("\u{feff}{text}"), text] {
-            files.push(text.encode_utf16().flat_map(u16::to_le_bytes).collect());
-            files.push(text.encode_utf16().flat_map(u16::to_be_bytes).collect());
-            files.push(text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect());
-            files.push(text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect());
-            files.push(text.into_bytes());
-        }
+        let marked = format!("\u{feff}{text}");
+        files.extend([u16::to_le_bytes, u16::to_be_bytes].map(|unit| marked.encode_utf16().flat_map(unit).collect()));
+        files.extend([marked.into_bytes(), text.into_bytes()]);
     }
+    files.push([clean().join("\n").as_bytes(), b" # Z\xfcrich\n// Z\xfcrich"].concat());
     for file in files {
         assert_eq!(addrs_in(&file, &FetchOptions::default()).await, Ok(clean()), "{file:?}");
+    }
+}
+
+#[tokio::test]
+async fn no_encoding_is_guessed() {
+    let text = format!("# Zürich\n{}\n", clean().join("\n"));
+    let mut files = vec![b"192.0.2.1:1\xa0".to_vec(), b"{\"note\": \"# Z\xfcrich\"}".to_vec()];
+    files.extend([u16::to_le_bytes, u16::to_be_bytes].map(|unit| text.encode_utf16().flat_map(unit).collect()));
+    for text in [format!("\u{feff}{text}"), text] {
+        files.extend(
+            [u32::to_le_bytes, u32::to_be_bytes].map(|unit| text.chars().map(u32::from).flat_map(unit).collect()),
+        );
+    }
+    for file in files {
+        assert_refused(addrs_in(&file, &FetchOptions::default()).await, "save the file as UTF-8");
     }
 }
 
@@ -62,7 +74,10 @@ async fn a_bad_line_is_quoted_with_its_file_and_number() {
 #[tokio::test]
 async fn what_is_no_list_is_refused_with_the_reason() {
     let options = FetchOptions::default();
-    assert_refused(addrs_in(b"PK\x03\x04\x14\0\0\0\x08", &options).await, "not a text file");
+    assert_refused(
+        addrs_in(b"PK\x03\x04\x14\0\0\0\x08", &options).await,
+        "seeds.txt: line 1 is not UTF-8 text; save the file as UTF-8",
+    );
     assert_refused(addrs_in("#\n".repeat(600_000), &options).await, "too large");
     assert_refused(
         addrs_in(String::from_iter((1..5000).map(|n| format!("[::1]:{n}\n"))), &options).await,

@@ -6,7 +6,7 @@ use animesh::{Amount, Error, Node, dev_key};
 use bytes::Bytes;
 use tokio::time::MissedTickBehavior;
 
-use crate::cli::payment::Payer;
+use animesh_wallet::Payer;
 
 /// Sends `rate` payments a second for ever: one way through the first node, and back through the last.
 pub async fn send(nodes: &[Node], rate: u64) {

@@ -1,11 +1,11 @@
 //! The built-in miner.
 
 use animesh::Config;
+use animesh_wallet::Account;
 use clap::ArgAction;
 
 use crate::cli::context::Context;
 use crate::cli::failure::Result;
-use crate::cli::keystore::Account;
 use crate::cli::values;
 
 #[derive(clap::Args)]

@@ -23,12 +23,12 @@ use std::sync::Arc;
 use animesh::Amount;
 use animesh::roster::Roster;
 use animesh_mailbox::MailboxUrl;
+use animesh_wallet::Account;
 use rmcp::ServiceExt;
 use rmcp::service::ServerInitializeError;
 
 use super::context::Context;
 use super::failure::{Doing, Result, fail, wrong_call};
-use super::keystore::Account;
 use super::{agent, output, process};
 use purse::Purse;
 use server::Server;

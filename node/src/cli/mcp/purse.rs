@@ -13,6 +13,7 @@ use animesh::data_dir::files::read_versioned;
 use animesh::roster::Roster;
 use animesh::{Address, Amount, Hash, Tx, TxStatus};
 use animesh_guard::files::json::encode_checked;
+use animesh_wallet::{Account, Payer};
 use animesh_wire::to_hex;
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -26,8 +27,7 @@ use super::tool::{Effect, Tool};
 use crate::cli::client::{Answer, Client};
 use crate::cli::context::Context;
 use crate::cli::failure::{Doing, Failure, Result, fail};
-use crate::cli::keystore::Account;
-use crate::cli::payment::{Payer, check_sender};
+use crate::cli::payment::check_sender;
 use crate::cli::{files, tx};
 
 const VERSION: u64 = 1;
@@ -47,7 +47,7 @@ struct Tally {
 
 impl Purse {
     pub fn open(account: &Account, cap: Amount, agent: &str, context: &Context) -> Result<Self> {
-        let key = context.keystore()?.unattended().key(account)?;
+        let key = context.passphrase.unattended().unlock(context.keystore()?.find(account)?)?;
         let folder = Roster::open(Some(&context.dir()))?.dir_of(agent).expect("the roster has a directory");
         let payer = Payer::new(key, context.network()?.chain_id, 0);
         let purse = Self { address: payer.address(), payer: Mutex::new(payer), cap, tally: folder.join("spent.json") };

@@ -6,6 +6,8 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use animesh::data_dir::Secrecy;
+use animesh_wallet::format::{self, Content, Found, MAX_BACKUP};
+use animesh_wallet::{Keystore, Name};
 use serde::Serialize;
 use serde_json::json;
 
@@ -14,8 +16,6 @@ use super::{Entry, add};
 use crate::cli::context::Context;
 use crate::cli::failure::{Failure, Result, fail};
 use crate::cli::files;
-use crate::cli::keystore::format::{self, Content, Found, MAX_BACKUP};
-use crate::cli::keystore::{Keystore, Name};
 use crate::cli::output::{self, Table, count};
 
 /// The file to write, unless it is standard output. One that is in the way is refused before a passphrase is typed.
@@ -25,7 +25,7 @@ fn destination(path: Option<PathBuf>) -> Result<Option<PathBuf>> {
 
 pub fn export(context: &Context, keys: &Keystore, name: Name, path: Option<PathBuf>, form: Form) -> Result {
     let (key, path) = (keys.named(&name)?, destination(path)?);
-    let key = form.apply_to_one(keys, &name, key)?;
+    let key = form.apply_to_one(context, &name, key)?;
     let encoded = format::encode(&name, &key);
     let Some(path) = path else { return output::bytes(&encoded) };
     files::create(&path, &encoded, Secrecy::Secret)?;
@@ -37,7 +37,7 @@ pub fn export(context: &Context, keys: &Keystore, name: Name, path: Option<PathB
 }
 
 pub fn import(context: &Context, keys: &Keystore, path: &Path, name: Option<Name>, form: Form) -> Result {
-    let (name_in_file, key) = format::read_key(path)?;
+    let (name_in_file, key) = format::decode_key(&files::read(path, MAX_BACKUP)?, path.display().to_string())?;
     if let Some((held, held_key)) = keys.holder_of(key.address())?
         && name.as_ref().is_none_or(|name| *name == held)
     {
@@ -48,19 +48,20 @@ pub fn import(context: &Context, keys: &Keystore, path: &Path, name: Option<Name
     }
     let name = name.or(name_in_file.filter(|name| !name.is_built_in()));
     if let Some(name) = &name {
-        keys.must_be_free(name).map_err(|failure| failure.and(" with --name"))?;
+        keys.must_be_free(name).map_err(|error| Failure::from(error).and(" with --name"))?;
     }
-    let key = form.apply_to_one(keys, &name.clone().unwrap_or_else(Name::unnamed), key)?;
+    let key = form.apply_to_one(context, &name.clone().unwrap_or_else(Name::unnamed), key)?;
     add(context, keys, name, &key)
 }
 
 pub fn backup(context: &Context, keys: &Keystore, path: PathBuf, form: Form) -> Result {
     let path = destination(Some(path))?;
-    let all = keys.own_accounts()?.into_iter().collect::<Result<Vec<_>>>();
+    let all = keys.own_accounts()?.into_iter().collect::<Result<Vec<_>, _>>();
     let all = form.apply(
-        keys,
-        all.map_err(|failure| {
-            failure.and(". No backup was written, as it would lack that key; if the file is none, move it away")
+        context,
+        all.map_err(|error| {
+            Failure::from(error)
+                .and(". No backup was written, as it would lack that key; if the file is none, move it away")
         })?,
     )?;
     if all.is_empty() {
@@ -92,7 +93,7 @@ struct Restored {
 }
 
 pub fn restore(context: &Context, keys: &Keystore, path: &Path, form: Form) -> Result {
-    let found = match format::read(path)? {
+    let found = match format::decode(&files::read(path, MAX_BACKUP)?, path.display().to_string())? {
         Content::Key(found) => vec![*found],
         Content::Backup(found) => found,
     };
@@ -112,12 +113,12 @@ pub fn restore(context: &Context, keys: &Keystore, path: &Path, form: Form) -> R
                 Some(entry) => report(entry, "present", "already there"),
                 None => missing.push((name.unwrap_or_else(Name::unnamed), key)),
             },
-            Err(failure) => damaged.push(failure),
+            Err(error) => damaged.push(error.into()),
         }
     }
     // A key that has to take another name must not take that of a later one.
     missing.sort_by_cached_key(|(name, _)| keys.must_be_free(name).is_err());
-    for (wanted, key) in form.apply(keys, missing)? {
+    for (wanted, key) in form.apply(context, missing)? {
         match keys.add_as_first_of(wanted.and_numbered(), &key)? {
             name if name == wanted => report(Entry::new(name, &key), "restored", "restored"),
             name => report(Entry::new(name, &key), "renamed", &format!("restored; the name {wanted} is taken")),

@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 
+use animesh_wallet::{Key, Keystore, Name};
+
 use super::Entry;
 use crate::cli::context::Context;
 use crate::cli::failure::{Result, fail, wrong_call};
-use crate::cli::keystore::passphrase::{Passphrase, Source};
-use crate::cli::keystore::{Key, Keystore, Name};
 use crate::cli::output::Table;
+use crate::cli::passphrase::Source;
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
@@ -24,7 +25,7 @@ impl Which {
     /// The keys that were named, each of which must now be `encrypted`, or not.
     fn keys(self, keys: &Keystore, encrypted: bool) -> Result<Vec<(Name, Key)>> {
         if self.all {
-            let stored = keys.stored()?.into_iter().collect::<Result<Vec<_>>>()?;
+            let stored = keys.stored()?.into_iter().collect::<Result<Vec<_>, _>>()?;
             return Ok(stored.into_iter().filter(|(_, key)| key.is_encrypted() == encrypted).collect());
         }
         let one = |name: Name| {
@@ -44,15 +45,15 @@ impl Which {
 }
 
 pub fn encrypt(context: &Context, keys: &Keystore, which: Which) -> Result {
-    rewrite(context, keys, Form { encrypt: true, decrypt: false }.apply(keys, which.keys(keys, false)?)?)
+    rewrite(context, keys, locked(&context.passphrase, which.keys(keys, false)?)?)
 }
 
 pub fn decrypt(context: &Context, keys: &Keystore, which: Which) -> Result {
-    rewrite(context, keys, unlocked(keys, which.keys(keys, true)?)?)
+    rewrite(context, keys, unlocked(&context.passphrase, which.keys(keys, true)?)?)
 }
 
 pub fn change(context: &Context, keys: &Keystore, which: Which, file: Option<PathBuf>) -> Result {
-    rewrite(context, keys, locked(unlocked(keys, which.keys(keys, true)?)?, || Source::next(file).choose())?)
+    rewrite(context, keys, locked(&Source::next(file), unlocked(&context.passphrase, which.keys(keys, true)?)?)?)
 }
 
 fn rewrite(context: &Context, keys: &Keystore, changed: Vec<(Name, Key)>) -> Result {
@@ -78,26 +79,26 @@ pub struct Form {
 }
 
 impl Form {
-    pub fn apply(self, keys: &Keystore, copies: Vec<(Name, Key)>) -> Result<Vec<(Name, Key)>> {
+    pub fn apply(self, context: &Context, copies: Vec<(Name, Key)>) -> Result<Vec<(Name, Key)>> {
         match self {
-            Self { encrypt: true, .. } => locked(copies, || keys.choose_passphrase()),
-            Self { decrypt: true, .. } => unlocked(keys, copies),
+            Self { encrypt: true, .. } => locked(&context.passphrase, copies),
+            Self { decrypt: true, .. } => unlocked(&context.passphrase, copies),
             _ => Ok(copies),
         }
     }
 
-    pub fn apply_to_one(self, keys: &Keystore, name: &Name, key: Key) -> Result<Key> {
-        Ok(self.apply(keys, vec![(name.clone(), key)])?.remove(0).1)
+    pub fn apply_to_one(self, context: &Context, name: &Name, key: Key) -> Result<Key> {
+        Ok(self.apply(context, vec![(name.clone(), key)])?.remove(0).1)
     }
 }
 
-fn unlocked(keys: &Keystore, all: Vec<(Name, Key)>) -> Result<Vec<(Name, Key)>> {
-    all.into_iter().map(|(name, key)| keys.unlock(&name, key).map(|key| (name, Key::Plain(key)))).collect()
+fn unlocked(source: &Source, all: Vec<(Name, Key)>) -> Result<Vec<(Name, Key)>> {
+    all.into_iter().map(|(name, key)| Ok((name.clone(), Key::Plain(source.unlock((name, key))?)))).collect()
 }
 
 /// Encrypts those that are not. If all are, no passphrase is asked for.
-fn locked(all: Vec<(Name, Key)>, choose: impl FnOnce() -> Result<Passphrase>) -> Result<Vec<(Name, Key)>> {
-    let passphrase = all.iter().any(|(_, key)| !key.is_encrypted()).then(choose).transpose()?;
+fn locked(source: &Source, all: Vec<(Name, Key)>) -> Result<Vec<(Name, Key)>> {
+    let passphrase = all.iter().any(|(_, key)| !key.is_encrypted()).then(|| source.choose()).transpose()?;
     let lock = |(name, key)| match key {
         Key::Plain(key) => Ok((name, Key::new(key, passphrase.as_ref())?)),
         encrypted => Ok((name, encrypted)),

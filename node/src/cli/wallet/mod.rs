@@ -6,6 +6,7 @@ mod encryption;
 use std::path::PathBuf;
 
 use animesh::{Address, Amount, SecretKey, SigAlg};
+use animesh_wallet::{Account, Key, Keystore, Name};
 use clap::ValueHint;
 use serde::Serialize;
 use serde_json::json;
@@ -13,7 +14,6 @@ use serde_json::json;
 use super::client::Client;
 use super::context::Context;
 use super::failure::{Failure, Result};
-use super::keystore::{Account, Key, Keystore, Name};
 use super::output::Table;
 use super::values;
 use encryption::{Form, Which};
@@ -126,7 +126,7 @@ pub fn run(command: Command, context: &Context) -> Result {
     match command {
         Command::New { name, sig_alg, encrypt } => {
             name.iter().try_for_each(|name| keys.must_be_free(name))?;
-            let passphrase = encrypt.then(|| keys.choose_passphrase()).transpose()?;
+            let passphrase = encrypt.then(|| context.passphrase.choose()).transpose()?;
             add(context, keys, name, &Key::new(SecretKey::generate(sig_alg)?, passphrase.as_ref())?)
         }
         Command::List => list(context, keys, context.client_if_running()?),
@@ -169,7 +169,7 @@ fn list(context: &Context, keys: &Keystore, node: Option<Client>) -> Result {
     let mut table = Table::new(if node.is_some() { headings } else { &headings[..3] });
     let (mut entries, mut unreadable) = (Vec::new(), Vec::new());
     for account in keys.accounts()? {
-        let Ok((name, key)) = account.map_err(|failure| unreadable.push(failure)) else { continue };
+        let Ok((name, key)) = account.map_err(|failure| unreadable.push(failure.into())) else { continue };
         let mut entry = Entry::new(name, &key);
         entry.balance = node.as_ref().map(|node| balance(node, entry.address)).transpose()?;
         let balance = entry.balance.map(|balance| balance.to_string()).unwrap_or_default();

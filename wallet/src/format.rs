@@ -3,20 +3,16 @@
 //! A key in the clear has version 1 and an encrypted one version 2, so a program that knows only the first still opens
 //! what it can and refuses the rest by its number.
 
-use std::fmt::Display;
-use std::path::Path;
-
-use animesh::{Address, SecretKey, SigAlg};
-use animesh_wire::parse_hex;
+use animesh_handshake::SecretKey;
+use animesh_wire::{Address, SigAlg, parse_hex};
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, Zeroizing};
 
-use super::Name;
-use super::passphrase::Passphrase;
-use super::sealed::{Fields, Flaw, Sealed};
-use crate::cli::failure::{Failure, Result, fail};
-use crate::cli::files;
+use crate::error::{Error, Result};
+use crate::name::Name;
+use crate::passphrase::Passphrase;
+use crate::sealed::{Fields, Invalid, Sealed, key_of};
 
 const PLAIN: u64 = 1;
 /// Also the version of a backup.
@@ -26,11 +22,14 @@ pub const MAX_BACKUP: usize = 32 << 20;
 
 /// A key as it is kept. Its address is known either way.
 pub enum Key {
+    /// In the clear.
     Plain(SecretKey),
+    /// Under a passphrase.
     Encrypted(Sealed),
 }
 
 impl Key {
+    /// `key`, encrypted if there is a passphrase.
     pub fn new(key: SecretKey, passphrase: Option<&Passphrase>) -> Result<Self> {
         Ok(match passphrase {
             Some(passphrase) => Self::Encrypted(Sealed::new(&key, passphrase)?),
@@ -38,6 +37,7 @@ impl Key {
         })
     }
 
+    /// Its address.
     pub fn address(&self) -> Address {
         match self {
             Self::Plain(key) => key.address(),
@@ -45,6 +45,7 @@ impl Key {
         }
     }
 
+    /// Its algorithm.
     pub fn algorithm(&self) -> SigAlg {
         match self {
             Self::Plain(key) => key.alg(),
@@ -52,6 +53,7 @@ impl Key {
         }
     }
 
+    /// Whether signing with it needs a passphrase.
     pub fn is_encrypted(&self) -> bool {
         matches!(self, Self::Encrypted(_))
     }
@@ -86,15 +88,13 @@ impl KeyFile {
         Self { version, name: Some(name.to_string()), algorithm, address, secret, encrypted }
     }
 
-    fn checked(&self, place: impl Display) -> Found {
+    fn checked(&self, place: String) -> Found {
         Found { name: self.name.as_ref().and_then(|name| name.parse().ok()), key: self.key(place) }
     }
 
-    fn key(&self, place: impl Display) -> Result<Key> {
+    fn key(&self, place: String) -> Result<Key> {
         must_be_known(self.version, &place)?;
-        let Some(algorithm) = SigAlg::from_name(&self.algorithm) else {
-            fail!("{place} names an algorithm other than ml-dsa-65, dilithium3 and sphincs")
-        };
+        let Some(algorithm) = SigAlg::from_name(&self.algorithm) else { return Err(Error::UnknownAlgorithm(place)) };
         let why = match (self.address.parse(), &self.secret, &self.encrypted) {
             (Err(_), ..) => "its address is not one",
             (Ok(address), Some(secret), None) => {
@@ -105,18 +105,13 @@ impl KeyFile {
             }
             (Ok(address), None, Some(fields)) => match Sealed::from_fields(algorithm, address, fields) {
                 Ok(sealed) => return Ok(Key::Encrypted(sealed)),
-                Err(Flaw::Damaged) => "it does not match its checksum, so no passphrase will open it",
-                Err(Flaw::TooCostly) => fail!("{place} asks for more memory or time to open it than any key may"),
+                Err(Invalid::Damaged) => "it does not match its checksum, so no passphrase will open it",
+                Err(Invalid::TooCostly) => return Err(Error::TooCostly(place)),
             },
             _ => "it must hold one of `secret` and `encrypted`",
         };
-        fail!("{place} is damaged: {why}; use another copy of it, such as a backup")
+        Err(Error::Damaged { place, why })
     }
-}
-
-/// The key with this secret, if it is that of `address`.
-pub(super) fn key_of(address: Address, algorithm: SigAlg, secret: &[u8]) -> Option<SecretKey> {
-    SecretKey::from_secret(algorithm, secret).ok().filter(|key| key.address() == address)
 }
 
 #[derive(Serialize, Deserialize)]
@@ -144,63 +139,62 @@ fn to_line(value: &impl Serialize) -> Zeroizing<Vec<u8>> {
 
 /// One key of a file, or why it is of no use. A damaged key does not hide the others of a backup.
 pub struct Found {
+    /// The name that the file gives it.
     pub name: Option<Name>,
+    /// The key.
     pub key: Result<Key>,
 }
 
+/// What a file holds.
 pub enum Content {
+    /// One key.
     Key(Box<Found>),
+    /// The keys of a wallet.
     Backup(Vec<Found>),
 }
 
-/// Reads what [`encode`] or [`encode_backup`] wrote, or the seed of an ML-DSA-65 key in hex.
-pub fn read(path: &Path) -> Result<Content> {
+/// Reads what [`encode`] or [`encode_backup`] wrote, or the seed of an ML-DSA-65 key in hex. Errors call it `place`.
+pub fn decode(bytes: &[u8], place: String) -> Result<Content> {
     #[derive(Deserialize)]
     struct Outline {
         version: u64,
         keys: Option<IgnoredAny>,
     }
-    let text = Zeroizing::new(files::read_text_up_to(path, MAX_BACKUP)?);
-    let (text, path) = (text.trim(), path.display());
+    let text = animesh_guard::decode_text(bytes).map_err(|source| Error::NotText { place: place.clone(), source })?;
+    let text = Zeroizing::new(animesh_guard::unfenced(text));
+    let text = text.trim();
     if text.is_empty() {
-        fail!("{path} is empty; {EXPECTED}");
+        return Err(Error::NotAKey { place, why: "empty".into() });
     }
     if let Ok(seed) = parse_hex(text.trim_matches('"')).map(Zeroizing::new) {
-        let Ok(seed) = seed.as_slice().try_into() else {
-            fail!("{path} holds {} hex digits, and an ML-DSA-65 seed has 64", 2 * seed.len())
-        };
+        let seed = seed.as_slice().try_into().map_err(|_| Error::SeedLength { place, digits: 2 * seed.len() })?;
         return Ok(Content::Key(Found { name: None, key: Ok(Key::Plain(SecretKey::from_seed(seed))) }.into()));
     }
-    let outline: Outline = parse(text, &path)?;
-    must_be_known(outline.version, &path)?;
+    let outline: Outline = parse(text, &place)?;
+    must_be_known(outline.version, &place)?;
     if outline.keys.is_none() {
-        return Ok(Content::Key(parse::<KeyFile>(text, &path)?.checked(path).into()));
+        return Ok(Content::Key(parse::<KeyFile>(text, &place)?.checked(place).into()));
     }
-    let Backup { keys, .. } = parse(text, &path)?;
-    Ok(Content::Backup(keys.iter().zip(1..).map(|(key, at)| key.checked(format_args!("key {at} of {path}"))).collect()))
+    let Backup { keys, .. } = parse(text, &place)?;
+    Ok(Content::Backup(keys.iter().zip(1..).map(|(key, at)| key.checked(format!("key {at} of {place}"))).collect()))
 }
 
 /// Reads a file that holds one key, and the name that it gives.
-pub fn read_key(path: &Path) -> Result<(Option<Name>, Key)> {
-    match read(path)? {
+pub fn decode_key(bytes: &[u8], place: String) -> Result<(Option<Name>, Key)> {
+    match decode(bytes, place.clone())? {
         Content::Key(found) => Ok((found.name, found.key?)),
-        Content::Backup(_) => fail!("{} is a backup of a whole wallet; `wallet restore` reads it", path.display()),
+        Content::Backup(_) => Err(Error::IsBackup(place)),
     }
 }
 
-const EXPECTED: &str = "expected what `wallet export` or `wallet backup` writes, or a seed in hex";
-
-fn parse<T: DeserializeOwned>(text: &str, path: &impl Display) -> Result<T> {
+fn parse<T: DeserializeOwned>(text: &str, place: &str) -> Result<T> {
     serde_json::from_str(text).map_err(|error| {
         let cut = if error.is_eof() { "it is cut short at " } else { "" };
-        let place = format!("{cut}line {}, column {}", error.line(), error.column());
-        Failure::Failed(format!("{path} is damaged or not a key ({place}): {EXPECTED}"))
+        let why = format!("damaged or not a key ({cut}line {}, column {})", error.line(), error.column());
+        Error::NotAKey { place: place.into(), why }
     })
 }
 
-fn must_be_known(version: u64, place: &impl Display) -> Result {
-    if version > ENCRYPTED {
-        fail!("{place} has format version {version}, and this animesh knows only up to {ENCRYPTED}; upgrade animesh");
-    }
-    Ok(())
+fn must_be_known(found: u64, place: &str) -> Result {
+    if found > ENCRYPTED { Err(Error::NewerVersion { place: place.into(), found, known: ENCRYPTED }) } else { Ok(()) }
 }

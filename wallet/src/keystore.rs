@@ -4,44 +4,37 @@
 //! Two kinds of account have no file. `dev0` to `dev9` exist on a network that funds them, and `node` is the account
 //! of the node's own key, which its blocks pay unless told otherwise.
 
-pub mod format;
-mod name;
-pub mod passphrase;
-mod sealed;
-mod strays;
-
+use std::io;
 use std::path::{Path, PathBuf};
 
-use animesh::data_dir::{DataDir, Secrecy};
-use animesh::{Address, Network, SecretKey, dev_key};
-use animesh_chain::DEV_ACCOUNTS;
-use animesh_guard::files as stored;
+use animesh_chain::{DEV_ACCOUNTS, Network, dev_key};
+use animesh_guard::files::{self, Secrecy};
+use animesh_handshake::SecretKey;
+use animesh_wire::Address;
 
-pub use format::Key;
-pub use name::{Account, Name};
-use passphrase::{Passphrase, Source};
+use crate::error::{Error, Result};
+use crate::foreign::was_a_key;
+use crate::format::{self, Key, MAX_BACKUP};
+use crate::name::{Account, Name};
 
-use super::failure::{Doing, Failure, Result, fail, wrong_call};
-use super::{files, settings};
+/// Reads the key of the node in a data directory, if one has run there.
+pub type NodeKeyReader = fn(&Path) -> Result<Option<SecretKey>, Box<dyn std::error::Error + Send + Sync>>;
 
+/// The accounts of one data directory.
 pub struct Keystore {
     dir: PathBuf,
-    node_dir: PathBuf,
     network: Network,
-    passphrase: Source,
+    node_dir: PathBuf,
+    read_node_key: NodeKeyReader,
 }
 
 impl Keystore {
-    pub fn new(data_dir: &Path, node_dir: PathBuf, network: Network, passphrase_file: Option<PathBuf>) -> Self {
-        Self { dir: data_dir.join("wallet"), node_dir, network, passphrase: Source::current(passphrase_file) }
+    /// The wallet in `data_dir`, whose account `node` is that of the node in `node_dir`. Nothing is read yet.
+    pub fn new(data_dir: &Path, network: Network, node_dir: PathBuf, read_node_key: NodeKeyReader) -> Self {
+        Self { dir: data_dir.join("wallet"), network, node_dir, read_node_key }
     }
 
-    /// The same wallet, for a program that nobody watches: it never asks on the terminal.
-    pub fn unattended(mut self) -> Self {
-        self.passphrase.may_prompt = false;
-        self
-    }
-
+    /// The file of an account.
     pub fn path(&self, name: &Name) -> PathBuf {
         self.dir.join(format!("{name}.json"))
     }
@@ -52,8 +45,8 @@ impl Keystore {
 
     /// The accounts that have a file, in order, or why a file cannot be read. Files that are not keys are passed over.
     pub fn stored(&self) -> Result<Vec<Result<(Name, Key)>>> {
-        let paths = stored::list(&self.dir, |name| name.ends_with(".json") && !name.starts_with('.'));
-        let mut paths = paths.doing(format_args!("cannot read the wallet in {}", self.dir.display()))?;
+        let paths = files::list(&self.dir, |name| name.ends_with(".json") && !name.starts_with('.'));
+        let mut paths = paths.map_err(Error::file("read the wallet in", &self.dir))?;
         paths.retain(|path| path.is_file() || !path.exists());
         paths.sort_by(|a, b| a.file_stem().cmp(&b.file_stem()));
         let (mut accounts, mut misnamed) = (Vec::new(), Vec::new());
@@ -61,20 +54,17 @@ impl Keystore {
             let name = path.file_stem().and_then(|stem| stem.to_str()?.parse::<Name>().ok());
             match (name.filter(|name| !name.is_built_in() && self.path(name) == path), read_stored(&path)) {
                 (Some(name), Ok(key)) => accounts.push(Ok((name, key))),
-                (Some(_), Err(_)) if is_stray(&path) => {
+                (Some(_), Err(_)) if is_foreign(&path) => {
                     tracing::warn!("{} is not a key, and is passed over", path.display())
                 }
-                (Some(_), Err(failure)) => accounts.push(Err(failure)),
+                (Some(_), Err(error)) => accounts.push(Err(error)),
                 (None, key) => misnamed.extend(key.map(|key| (path, key.address()))),
             }
         }
         // A mere copy is passed over, but the only file of a key must not be left out of a backup.
         for (path, address) in misnamed {
             if !accounts.iter().flatten().any(|(_, key)| key.address() == address) {
-                accounts.push(Err(Failure::Failed(format!(
-                    "{} does not have an account's name; move it out of the wallet, and add it with `wallet import`",
-                    path.display()
-                ))));
+                accounts.push(Err(Error::Misnamed(path)));
             }
         }
         Ok(accounts)
@@ -82,7 +72,7 @@ impl Keystore {
 
     /// The accounts whose keys are secret: the stored ones, and the node's.
     pub fn own_accounts(&self) -> Result<Vec<Result<(Name, Key)>>> {
-        let node = DataDir::key_of(&self.node_dir).map_err(Failure::from).transpose();
+        let node = (self.read_node_key)(&self.node_dir).map_err(Error::NodeKey).transpose();
         Ok(self.stored()?.into_iter().chain(node.map(|key| Ok((Name::node(), Key::Plain(key?))))).collect())
     }
 
@@ -103,24 +93,19 @@ impl Keystore {
         if let Some(number) = name.dev_number() {
             let key = dev_key(number);
             if !self.network.allocations.contains_key(&key.address()) {
-                wrong_call!("{name} is a public account of devnet and regtest, not of {}", self.network.name);
+                return Err(Error::NotFunded { name: name.clone(), network: self.network.name.clone() });
             }
             return Ok(Key::Plain(key));
         }
         if *name == Name::node() {
-            let Some(key) = DataDir::key_of(&self.node_dir)? else {
-                fail!("no node has run in {} yet, so there is no account `{name}`", self.node_dir.display())
-            };
-            return Ok(Key::Plain(key));
+            let key = (self.read_node_key)(&self.node_dir).map_err(Error::NodeKey)?;
+            return key.map(Key::Plain).ok_or_else(|| Error::NoNodeKey(self.node_dir.clone()));
         }
         if !self.is_taken(name) {
-            let known: Vec<String> = self.accounts()?.into_iter().flatten().map(|(name, _)| name.to_string()).collect();
-            let nearest = settings::nearest(&name.to_string(), &known);
-            let hint = match strsim::damerau_levenshtein(nearest, &name.to_string()) {
-                1..=2 if !nearest.is_empty() => format!("did you mean {nearest}?"),
-                _ => "give a name from `wallet list`, or an address that starts with anim1".to_owned(),
-            };
-            wrong_call!("there is no account named {name} in {}; {hint}", self.dir.display());
+            let distance = |other: &Name| strsim::damerau_levenshtein(&other.to_string(), &name.to_string());
+            let known = self.accounts()?.into_iter().flatten().map(|(known, _)| known);
+            let similar = known.filter(|known| distance(known) <= 2).min_by_key(distance);
+            return Err(Error::NoSuchAccount { name: name.clone(), dir: self.dir.clone(), similar });
         }
         read_stored(&self.path(name))
     }
@@ -130,38 +115,21 @@ impl Keystore {
         Ok(self.accounts()?.into_iter().flatten().find(|(_, key)| key.address() == address))
     }
 
-    /// The key to sign with. If it is encrypted, this is when its passphrase is read.
-    pub fn key(&self, account: &Account) -> Result<SecretKey> {
-        match account {
-            Account::Named(name) => self.unlock(name, self.named(name)?),
-            Account::At(address) => match self.holder_of(*address)? {
-                Some((name, key)) => self.unlock(&name, key),
-                None => {
-                    // It may be in a file that cannot be read.
-                    self.own_accounts()?.into_iter().try_for_each(|account| account.map(drop))?;
-                    fail!("the wallet in {} has no key for {address}; see `wallet import`", self.dir.display())
-                }
-            },
+    /// The name and the key of an account that is to sign.
+    pub fn find(&self, account: &Account) -> Result<(Name, Key)> {
+        let address = match account {
+            Account::Named(name) => return Ok((name.clone(), self.named(name)?)),
+            Account::At(address) => *address,
+        };
+        if let Some(found) = self.holder_of(address)? {
+            return Ok(found);
         }
+        // It may be in a file that cannot be read.
+        let unreadable = self.own_accounts()?.into_iter().find_map(Result::err);
+        Err(unreadable.unwrap_or(Error::NoSuchKey { address, dir: self.dir.clone() }))
     }
 
-    pub fn unlock(&self, name: &Name, key: Key) -> Result<SecretKey> {
-        let sealed = match key {
-            Key::Plain(key) => return Ok(key),
-            Key::Encrypted(sealed) => sealed,
-        };
-        let secret = self.passphrase.unlock(&name.to_string(), |passphrase| sealed.open(passphrase))?;
-        let Some(key) = format::key_of(sealed.address, sealed.algorithm, &secret) else {
-            fail!("the key of {name} is damaged: its secret is not that of its address; restore it from a backup")
-        };
-        Ok(key)
-    }
-
-    /// The passphrase for keys that have none.
-    pub fn choose_passphrase(&self) -> Result<Passphrase> {
-        self.passphrase.choose()
-    }
-
+    /// The address of an account.
     pub fn address(&self, account: &Account) -> Result<Address> {
         match account {
             Account::Named(name) => Ok(self.named(name)?.address()),
@@ -172,18 +140,20 @@ impl Keystore {
     /// Refuses a name that a new account cannot have.
     pub fn must_be_free(&self, name: &Name) -> Result {
         if name.is_built_in() {
-            wrong_call!("{name} is the name of a built-in account; choose another");
+            return Err(Error::BuiltIn(name.clone()));
         }
         if self.is_taken(name) {
-            fail!("the wallet already has an account named {name}, in {}; choose another", self.path(name).display());
+            return Err(Error::NameTaken { name: name.clone(), path: self.path(name) });
         }
         Ok(())
     }
 
+    /// Stores a key under a name that is free.
     pub fn add(&self, name: &Name, key: &Key) -> Result {
         self.must_be_free(name)?;
-        files::create_private_dir(&self.dir)?;
-        files::create(&self.path(name), &format::encode(name, key), Secrecy::Secret)
+        files::create_dir(&self.dir).map_err(Error::file("create the directory", &self.dir))?;
+        let path = self.path(name);
+        files::create(&path, &format::encode(name, key), Secrecy::Secret).map_err(Error::file("write", &path))
     }
 
     /// Adds `key` under the first of `names` that is free, even if another process is doing the same.
@@ -194,15 +164,16 @@ impl Keystore {
                 added => return added.map(|()| name),
             }
         }
-        fail!("no name is free in {}", self.dir.display())
+        Err(Error::file("add a key to", &self.dir)(io::Error::other("no name is free")))
     }
 
     /// Puts another form of the same key in the place of an account's file.
     pub fn rewrite(&self, name: &Name, key: &Key) -> Result {
+        let path = self.path(name);
         if !self.holds(name, key) {
-            fail!("{} now holds another key, so it was left alone", self.path(name).display());
+            return Err(Error::Replaced(path));
         }
-        files::replace(&self.path(name), &format::encode(name, key), Secrecy::Secret)
+        files::replace(&path, &format::encode(name, key), Secrecy::Secret).map_err(Error::file("write", &path))
     }
 
     fn holds(&self, name: &Name, key: &Key) -> bool {
@@ -212,14 +183,15 @@ impl Keystore {
 
 /// Reads a key in the wallet. Unlike one that is imported, it must be a regular file.
 fn read_stored(path: &Path) -> Result<Key> {
-    stored::open(path).doing(format_args!("cannot read {}", path.display()))?;
-    Ok(format::read_key(path)?.1)
+    let content =
+        files::read(path, MAX_BACKUP as u64).and_then(|content| content.ok_or(io::ErrorKind::NotFound.into()));
+    Ok(format::decode_key(&content.map_err(Error::file("read", path))?, path.display().to_string())?.1)
 }
 
 /// Whether a file that holds no sound key is somebody else's.
-fn is_stray(path: &Path) -> bool {
-    match stored::read(path, format::MAX_BACKUP as u64) {
-        Ok(content) => content.is_some_and(|content| !strays::was_a_key(&content)),
-        Err(error) => error.kind() == std::io::ErrorKind::FileTooLarge,
+fn is_foreign(path: &Path) -> bool {
+    match files::read(path, MAX_BACKUP as u64) {
+        Ok(content) => content.is_some_and(|content| !was_a_key(&content)),
+        Err(error) => error.kind() == io::ErrorKind::FileTooLarge,
     }
 }

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use animesh::Address;
 use animesh_chain::DEV_ACCOUNTS;
+use animesh_wire::Address;
 use serde::Serialize;
 
 const NODE: &str = "node";
@@ -15,7 +15,7 @@ const MAX_NAME: usize = 40;
 pub struct Name(String);
 
 impl Name {
-    pub(super) fn node() -> Self {
+    pub(crate) fn node() -> Self {
         Self(NODE.into())
     }
 
@@ -24,14 +24,16 @@ impl Name {
         Self("imported".into())
     }
 
-    pub(super) fn dev(number: usize) -> Self {
+    pub(crate) fn dev(number: usize) -> Self {
         Self(format!("dev{number}"))
     }
 
+    /// The number of a public account, `dev0` to `dev9`.
     pub fn dev_number(&self) -> Option<usize> {
         (0..DEV_ACCOUNTS).find(|number| *self == Self::dev(*number))
     }
 
+    /// Whether the account has no file in the wallet.
     pub fn is_built_in(&self) -> bool {
         self.0 == NODE || self.dev_number().is_some()
     }
@@ -73,11 +75,14 @@ impl fmt::Display for Name {
 /// An account as people name one: by its address, or by its name in the wallet.
 #[derive(Clone, Debug)]
 pub enum Account {
+    /// By its name.
     Named(Name),
+    /// By its address.
     At(Address),
 }
 
 impl Account {
+    /// Whether it is `node`, the account of the node's own key.
     pub fn is_the_node(&self) -> bool {
         matches!(self, Self::Named(name) if name.0 == NODE)
     }

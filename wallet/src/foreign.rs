@@ -8,9 +8,11 @@ const START: &str = r#"{"version":"#;
 /// The fields by which a key file is known. A flipped bit spoils one, and a cut leaves the first.
 const FIELDS: [&str; 4] = ["algorithm", "address", "secret", "encrypted"];
 
-/// Whether `content`, which is no sound key, was one. What is empty or not text counts as one, as a crash may leave it.
-pub(super) fn was_a_key(content: &[u8]) -> bool {
-    let Ok(text) = animesh_guard::decode_text(content).map(Zeroizing::new) else { return true };
+/// Whether `content`, which is no sound key, was one. What is empty or binary counts as one, as a crash may leave it.
+pub(crate) fn was_a_key(content: &[u8]) -> bool {
+    let text = Zeroizing::new(animesh_guard::decode_lossy(content));
+    // Notes in another encoding are text too, unlike what has NULs of its own.
+    let text = if content.contains(&0) { text } else { Zeroizing::new(text.replace('\0', "?")) };
     let text = text.trim();
     let fields = FIELDS.iter().filter(|field| text.contains(&format!("\"{field}\""))).count();
     match serde_json::from_str::<std::collections::BTreeMap<String, serde::de::IgnoredAny>>(text) {
@@ -31,16 +33,17 @@ pub(super) fn was_a_key(content: &[u8]) -> bool {
 }
 
 #[test]
-fn no_flipped_bit_and_no_cut_makes_a_key_look_like_a_stray() {
-    use super::{Key, format};
-    let sound = format::encode(&"alice".parse().unwrap(), &Key::Plain(animesh::dev_key(0)));
+fn no_flipped_bit_and_no_cut_makes_a_key_look_foreign() {
+    use crate::format::{self, Key};
+    let sound = format::encode(&"alice".parse().unwrap(), &Key::Plain(animesh_chain::dev_key(0)));
     for bit in 0..8 * sound.len() {
         let mut flipped = sound.to_vec();
         flipped[bit / 8] ^= 1 << (bit % 8);
         assert!(was_a_key(&flipped) && was_a_key(&sound[..bit / 8]), "bit {bit}");
     }
     assert!(was_a_key(br#"{"version":3,"name":"cold","address":"anim1x","box":"00"}"#));
-    for stray in ["{}", "[1]", "buy milk", r#"{"version":1,"todo":[]}"#, r#"{"name":"Ann","address":"1 High St"}"#] {
-        assert!(!was_a_key(stray.as_bytes()), "{stray}");
+    assert!(!was_a_key(b"{\"todo\": \"caf\xe9\"}"));
+    for foreign in ["{}", "[1]", "buy milk", r#"{"version":1,"todo":[]}"#, r#"{"name":"Ann","address":"1 High St"}"#] {
+        assert!(!was_a_key(foreign.as_bytes()), "{foreign}");
     }
 }
