@@ -4,8 +4,8 @@
 //! Each has a fixed bound on memory, and is given the time, which a driver reads by [`Now`].
 //!
 //! The feature `tokio` adds what a driver and its port need: a machine's timer, the accept loop, and bounds on pending
-//! connections and unfinished messages. The feature `tls` adds self-signed TLS, and `files` the reading and writing of
-//! our own files. Without them there is no I/O here.
+//! connections and unfinished messages. The feature `tls` adds self-signed TLS, `websocket` bounded framing, and `files`
+//! the reading and writing of our own files. Without them there is no I/O here.
 
 mod address;
 #[cfg(feature = "tokio")]
@@ -27,6 +27,8 @@ mod semaphore;
 mod text;
 #[cfg(feature = "tls")]
 pub mod tls;
+#[cfg(feature = "websocket")]
+pub mod websocket;
 
 pub use address::address_block;
 #[cfg(feature = "tokio")]

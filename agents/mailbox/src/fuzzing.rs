@@ -1,7 +1,7 @@
 //! The parsers and the server's machine without their sockets, for the targets in `fuzz/`.
 
 pub use crate::server::fuzzing::{Client, Server};
-use crate::websocket::{Deframer, Piece};
+use animesh_guard::websocket::{Deframer, Piece};
 
 /// The token and the side.
 pub fn transit_request(bytes: &[u8]) -> Option<(&str, Option<&str>)> {

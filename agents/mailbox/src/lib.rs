@@ -13,7 +13,6 @@ mod options;
 mod pair;
 mod relay;
 mod server;
-mod websocket;
 
 pub use options::Options;
 pub use pair::{Code, MailboxUrl, PairError, Pairing};

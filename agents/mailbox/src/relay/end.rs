@@ -4,6 +4,7 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use animesh_guard::Permit;
+use animesh_guard::websocket::{self, BINARY, CLOSE, CLOSE_BROKEN, Deframer, MAX_HEADER, PONG, Piece};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
@@ -12,7 +13,6 @@ use tokio::sync::{Mutex, Semaphore};
 use super::is_whole;
 use crate::door::Pass;
 use crate::limits::{MAX_RELAY_LINE, RELAY_BUFFER, SMALL_RELAY_BUFFER};
-use crate::websocket::{self, BINARY, CLOSE, CLOSE_BROKEN, Deframer, MAX_HEADER, PONG, Piece};
 
 /// The most that goes into one WebSocket message. Some clients read no more than this by default.
 const MAX_MESSAGE: usize = 32 << 10;

@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
+use animesh_guard::websocket::{self, CLOSE, CLOSE_BROKEN, Deframer, PING, PONG, Piece};
 use animesh_guard::{Permit, Reservation};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Sleep, sleep, timeout};
@@ -22,7 +23,6 @@ use super::{Shared, timestamp};
 use crate::door::Pass;
 use crate::http::{self, Request};
 use crate::limits::{GREETING_TIME, MAX_BUFFERED, MAX_COMMAND, PAUSE_AT_UNSENT, PING_INTERVAL, UNCOUNTED_BYTES};
-use crate::websocket::{self, CLOSE, CLOSE_BROKEN, Deframer, PING, PONG, Piece};
 
 const ABOUT: &str = "This is a magic-wormhole mailbox server. Its WebSocket is at /v1.";
 const READ_AT_ONCE: usize = 16 << 10;

@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::Waker;
 
+use animesh_guard::websocket::{self, TEXT};
 use parking_lot::Mutex;
 
 use super::timestamp;
 use crate::limits::MAX_UNSENT;
-use crate::websocket::{self, TEXT};
 
 /// Replies are framed until this much is ready to be written.
 const WRITE_AT_ONCE: usize = 64 << 10;

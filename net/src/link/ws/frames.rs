@@ -1,133 +1,57 @@
-//! Takes the payload out of WebSocket frames as their bytes arrive.
-//!
-//! tungstenite gathers a whole message before it gives any of it, so each stranger could make it hold megabytes. Here
-//! boundaries mean nothing, so only a header and the payload of a ping are ever kept, and a message has no limit.
+//! WebSocket frames as one stream of bytes. Message boundaries mean nothing, so a message has no limit.
 
-use std::io::Cursor;
-
-use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
-use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data, OpCode};
+use animesh_guard::websocket::{Deframer, Piece, write_masked};
+use tokio_tungstenite::tungstenite::protocol::frame::coding::OpCode;
 
 use crate::link::End;
 
-/// The longest header, and the longest payload of a control frame, by RFC 6455.
-const MAX_HEADER: usize = 14;
-const MAX_CONTROL: u64 = 125;
-
 /// One direction of a connection.
 pub(super) struct Unframer {
-    /// Whether frames must be masked, as a client's are, or must not be.
-    is_masked: bool,
-    /// The part of a header, or of a ping's payload, that has come.
-    kept: Vec<u8>,
-    frame: Option<Frame>,
-    /// Whether a message has begun and not ended.
-    in_message: bool,
+    deframer: Deframer,
     /// The payload of the latest ping, until it is answered.
     pub(super) ping: Option<Vec<u8>>,
     /// Why nothing more will be read.
     pub(super) end: Option<End>,
 }
 
-struct Frame {
-    opcode: OpCode,
-    left: u64,
-    /// Turned so that it starts at the next byte.
-    mask: Option<[u8; 4]>,
-}
-
 impl Unframer {
+    /// For frames that must be masked, as a client's are, or must not be.
     pub(super) fn new(is_masked: bool) -> Self {
-        Self { is_masked, kept: Vec::new(), frame: None, in_message: false, ping: None, end: None }
+        Self { deframer: Deframer::binary(!is_masked), ping: None, end: None }
     }
 
-    /// Moves the binary payload among `bytes` to their front, and returns its length.
-    pub(super) fn strip(&mut self, bytes: &mut [u8]) -> usize {
-        let (mut read, mut written) = (0, 0);
+    /// Moves the binary payload in `buffer` to its front, and returns its length.
+    pub(super) fn strip(&mut self, buffer: &mut [u8]) -> usize {
+        let (total, mut read, mut written) = (buffer.len(), 0, 0);
         while self.end.is_none() {
-            let Some(frame) = &mut self.frame else {
-                if read == bytes.len() {
-                    break;
-                }
-                match self.read_header(&bytes[read..]) {
-                    Ok(used) => read += used,
-                    Err(end) => self.end = Some(end),
-                }
-                continue;
-            };
-            let part = read..read + frame.left.min((bytes.len() - read) as u64) as usize;
-            (read, frame.left) = (part.end, frame.left - part.len() as u64);
-            if let Some(mask) = &mut frame.mask {
-                apply_mask(&mut bytes[part.clone()], *mask);
-                mask.rotate_left(part.len() % 4);
+            let (mut rest, mut length) = (&mut buffer[read..], 0);
+            match self.deframer.next(&mut rest) {
+                Ok(None) => break,
+                Ok(Some(Piece::Data { bytes, .. })) => length = bytes.len(),
+                Ok(Some(Piece::Ping(ping))) => self.ping = Some(ping),
+                Ok(Some(Piece::Close)) => self.end = Some(End::Finished),
+                Err(error) => self.end = Some(error.into()),
             }
-            match frame.opcode {
-                OpCode::Data(_) => {
-                    bytes.copy_within(part.clone(), written);
-                    written += part.len();
-                }
-                OpCode::Control(Control::Ping) => {
-                    self.kept.extend_from_slice(&bytes[part]);
-                    if frame.left == 0 {
-                        self.ping = Some(std::mem::take(&mut self.kept));
-                    }
-                }
-                OpCode::Control(_) => {}
-            }
-            if frame.left > 0 {
-                break;
-            }
-            self.frame = None;
+            read = total - rest.len();
+            buffer.copy_within(read - length..read, written);
+            written += length;
         }
         written
-    }
-
-    /// Returns how many of `bytes` belong to the header, which may not be whole yet.
-    fn read_header(&mut self, bytes: &[u8]) -> Result<usize, End> {
-        let before = self.kept.len();
-        self.kept.extend_from_slice(&bytes[..bytes.len().min(MAX_HEADER - before)]);
-        let mut cursor = Cursor::new(&self.kept);
-        let Some((header, left)) = FrameHeader::parse(&mut cursor)? else { return Ok(self.kept.len() - before) };
-        let used = cursor.position() as usize - before;
-        self.kept.clear();
-        let is_in_order = match header.opcode {
-            OpCode::Control(Control::Close) => return Err(End::Finished),
-            OpCode::Data(Data::Text) => return Err(End::Lost("the peer sent a text message".into())),
-            OpCode::Control(_) => header.is_final && left <= MAX_CONTROL,
-            OpCode::Data(data) => std::mem::replace(&mut self.in_message, !header.is_final) == (data == Data::Continue),
-        };
-        if !is_in_order || header.rsv1 || header.rsv2 || header.rsv3 || header.mask.is_some() != self.is_masked {
-            return Err(End::Lost("the peer sent a malformed WebSocket frame".into()));
-        }
-        self.frame = Some(Frame { opcode: header.opcode, left, mask: header.mask });
-        Ok(used)
     }
 }
 
 /// One whole frame.
 pub(super) fn frame(opcode: OpCode, payload: &[u8], mask: Option<[u8; 4]>) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(MAX_HEADER + payload.len());
-    let header = FrameHeader { opcode, mask, ..FrameHeader::default() };
-    header.format(payload.len() as u64, &mut bytes).expect("a vector takes any bytes");
-    let start = bytes.len();
-    bytes.extend_from_slice(payload);
-    if let Some(mask) = mask {
-        apply_mask(&mut bytes[start..], mask);
-    }
+    let mut bytes = Vec::new();
+    write_masked(&mut bytes, opcode, &[payload], mask);
     bytes
-}
-
-fn apply_mask(bytes: &mut [u8], mask: [u8; 4]) {
-    let (words, rest) = bytes.as_chunks_mut::<16>();
-    let wide = u128::from_ne_bytes(std::array::from_fn(|i| mask[i % 4]));
-    words.iter_mut().for_each(|word| *word = (u128::from_ne_bytes(*word) ^ wide).to_ne_bytes());
-    rest.iter_mut().enumerate().for_each(|(i, byte)| *byte ^= mask[i % 4]);
 }
 
 #[cfg(test)]
 mod tests {
     use rand::rngs::Xoshiro256PlusPlus;
     use rand::{RngExt, SeedableRng};
+    use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data};
 
     use super::*;
 
@@ -145,7 +69,6 @@ mod tests {
         let strip = |piece: &[u8]| {
             let mut piece = piece.to_vec();
             let length = unframer.strip(&mut piece);
-            assert!(unframer.kept.len() <= MAX_CONTROL as usize);
             piece.truncate(length);
             piece
         };

@@ -1,41 +1,61 @@
-//! A server's side of WebSocket framing, as a stream of pieces.
+//! WebSocket framing (RFC 6455), read as its bytes arrive.
 //!
-//! tungstenite reads the headers, but not the payloads, since it would hold each message whole. So an idle client
-//! costs no buffer, a huge command is skipped and answered, and the relay's memory is fixed whatever a frame's size.
+//! tungstenite parses the headers, but not the payloads, since it would buffer each message whole and so let any
+//! unauthenticated peer pin megabytes. Here only a header or a control frame's payload is ever kept.
 
 use std::io::{self, Cursor};
 
-use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
-use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data, OpCode};
+use tungstenite::protocol::frame::FrameHeader;
+use tungstenite::protocol::frame::coding::{Control, Data, OpCode};
 
-pub(crate) const MAX_HEADER: usize = 14;
+/// The longest frame header.
+pub const MAX_HEADER: usize = 14;
+/// The longest payload of a control frame.
 const MAX_CONTROL: u64 = 125;
 
-pub(crate) const TEXT: OpCode = OpCode::Data(Data::Text);
-pub(crate) const BINARY: OpCode = OpCode::Data(Data::Binary);
-pub(crate) const PING: OpCode = OpCode::Control(Control::Ping);
-pub(crate) const PONG: OpCode = OpCode::Control(Control::Pong);
-/// A whole frame that closes with status 1000.
-pub(crate) const CLOSE: &[u8] = b"\x88\x02\x03\xe8";
+/// The opcode of a text message.
+pub const TEXT: OpCode = OpCode::Data(Data::Text);
+/// The opcode of a binary message.
+pub const BINARY: OpCode = OpCode::Data(Data::Binary);
+/// The opcode of a ping.
+pub const PING: OpCode = OpCode::Control(Control::Ping);
+/// The opcode of a pong.
+pub const PONG: OpCode = OpCode::Control(Control::Pong);
+/// A server's whole frame that closes with status 1000.
+pub const CLOSE: &[u8] = b"\x88\x02\x03\xe8";
 /// The same with status 1002, for a client that broke the protocol.
-pub(crate) const CLOSE_BROKEN: &[u8] = b"\x88\x02\x03\xea";
+pub const CLOSE_BROKEN: &[u8] = b"\x88\x02\x03\xea";
 
-/// Appends a frame whose payload is `parts`, one after the other.
-pub(crate) fn write_frame(out: &mut Vec<u8>, opcode: OpCode, parts: &[&[u8]]) {
-    let length: usize = parts.iter().map(|part| part.len()).sum();
-    out.reserve(MAX_HEADER + length);
-    FrameHeader { opcode, ..FrameHeader::default() }.format(length as u64, out).expect("a Vec takes any bytes");
-    parts.iter().for_each(|part| out.extend_from_slice(part));
+/// Appends a server's frame whose payload is `parts`, one after the other.
+pub fn write_frame(out: &mut Vec<u8>, opcode: OpCode, parts: &[&[u8]]) {
+    write_masked(out, opcode, parts, None);
 }
 
+/// The same with a `mask`, which a client must give.
+pub fn write_masked(out: &mut Vec<u8>, opcode: OpCode, parts: &[&[u8]], mask: Option<[u8; 4]>) {
+    let length: usize = parts.iter().map(|part| part.len()).sum();
+    out.reserve(MAX_HEADER + length);
+    FrameHeader { opcode, mask, ..FrameHeader::default() }.format(length as u64, out).expect("a Vec takes any bytes");
+    let start = out.len();
+    parts.iter().for_each(|part| out.extend_from_slice(part));
+    if let Some(mut mask) = mask {
+        apply_mask(&mut out[start..], &mut mask);
+    }
+}
+
+/// What a [`Deframer`] finds. Pongs are skipped.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Piece<'a> {
+pub enum Piece<'a> {
     /// Part of a text or binary message.
     Data {
+        /// The payload, unmasked.
         bytes: &'a [u8],
+        /// Whether the message ends here.
         is_last: bool,
     },
+    /// A ping, and its payload.
     Ping(Vec<u8>),
+    /// A Close frame.
     Close,
 }
 
@@ -43,12 +63,16 @@ pub(crate) enum Piece<'a> {
 struct Frame {
     opcode: OpCode,
     is_final: bool,
-    mask: [u8; 4],
+    mask: Option<[u8; 4]>,
     left: u64,
 }
 
+/// Reads one direction of a connection. By default it is a server's, and takes text and binary messages.
 #[derive(Default)]
-pub(crate) struct Deframer {
+pub struct Deframer {
+    /// A client's frames must be masked, and a server's must not.
+    is_client: bool,
+    refuses_text: bool,
     /// A header, or a control frame's payload, that is not yet whole.
     partial: Vec<u8>,
     frame: Option<Frame>,
@@ -56,8 +80,13 @@ pub(crate) struct Deframer {
 }
 
 impl Deframer {
+    /// A client's or a server's, for which a text message is an error.
+    pub fn binary(is_client: bool) -> Self {
+        Self { is_client, refuses_text: true, ..Self::default() }
+    }
+
     /// Takes the next piece off the front of `input`, unmasked in place. `None` means that all of it is used up.
-    pub(crate) fn next<'a>(&mut self, input: &mut &'a mut [u8]) -> io::Result<Option<Piece<'a>>> {
+    pub fn next<'a>(&mut self, input: &mut &'a mut [u8]) -> io::Result<Option<Piece<'a>>> {
         loop {
             if self.frame.is_none() {
                 self.frame = self.header(input)?;
@@ -66,7 +95,9 @@ impl Deframer {
                 return Ok(None);
             };
             let bytes = take(input, frame.left.min(input.len() as u64) as usize);
-            unmask(bytes, &mut frame.mask);
+            if let Some(mask) = &mut frame.mask {
+                apply_mask(bytes, mask);
+            }
             frame.left -= bytes.len() as u64;
             let (opcode, is_last) = (frame.opcode, frame.left == 0 && frame.is_final);
             self.frame.take_if(|frame| frame.left == 0);
@@ -93,17 +124,16 @@ impl Deframer {
         };
         take(input, cursor.position() as usize - held);
         self.partial.clear();
-        let FrameHeader { opcode, is_final, .. } = header;
-        let is_in_place = match opcode {
+        let FrameHeader { opcode, is_final, mask, .. } = header;
+        let is_in_order = match opcode {
+            TEXT if self.refuses_text => return Err(io::Error::other("the peer sent a text message")),
             OpCode::Control(_) => is_final && left <= MAX_CONTROL,
             OpCode::Data(kind) => std::mem::replace(&mut self.is_in_message, !is_final) == (kind == Data::Continue),
         };
-        match header.mask {
-            Some(mask) if is_in_place && !(header.rsv1 || header.rsv2 || header.rsv3) => {
-                Ok(Some(Frame { opcode, is_final, mask, left }))
-            }
-            _ => Err(io::Error::other("a frame breaks the WebSocket protocol")),
+        if !is_in_order || header.rsv1 || header.rsv2 || header.rsv3 || mask.is_some() == self.is_client {
+            return Err(io::Error::other("the peer sent a malformed WebSocket frame"));
         }
+        Ok(Some(Frame { opcode, is_final, mask, left }))
     }
 }
 
@@ -113,13 +143,13 @@ fn take<'a>(input: &mut &'a mut [u8], count: usize) -> &'a mut [u8] {
     front
 }
 
-/// Leaves `mask` turned for the bytes that follow.
-fn unmask(bytes: &mut [u8], mask: &mut [u8; 4]) {
-    let (words, rest) = bytes.as_chunks_mut::<4>();
-    let key = u32::from_ne_bytes(*mask);
-    words.iter_mut().for_each(|word| *word = (u32::from_ne_bytes(*word) ^ key).to_ne_bytes());
-    rest.iter_mut().zip(*mask).for_each(|(byte, key)| *byte ^= key);
-    mask.rotate_left(rest.len());
+/// Leaves `mask` rotated for the bytes that follow.
+fn apply_mask(bytes: &mut [u8], mask: &mut [u8; 4]) {
+    let (words, rest) = bytes.as_chunks_mut::<16>();
+    let key = u128::from_ne_bytes(std::array::from_fn(|i| mask[i % 4]));
+    words.iter_mut().for_each(|word| *word = (u128::from_ne_bytes(*word) ^ key).to_ne_bytes());
+    rest.iter_mut().zip(key.to_ne_bytes()).for_each(|(byte, key)| *byte ^= key);
+    mask.rotate_left(rest.len() % 4);
 }
 
 #[cfg(test)]
@@ -144,6 +174,7 @@ mod tests {
                     Piece::Close => return Ok(seen + "!"),
                 };
             }
+            assert!(deframer.partial.len() <= MAX_CONTROL as usize);
         }
         Ok(seen)
     }
@@ -154,6 +185,19 @@ mod tests {
         let bytes = [&hello(0x01)[..], &hello(0x89), &hello(0x8a), &hello(0x80), &empty, &hello(0x88)].concat();
         for at_once in 1..=bytes.len() {
             assert_eq!(read(&mut bytes.clone(), at_once).unwrap(), "Hello(Hello)Hello..!");
+        }
+    }
+
+    #[test]
+    fn the_longest_ping_is_all_that_is_buffered() {
+        let mut bytes = Vec::new();
+        write_masked(&mut bytes, BINARY, &[&[b'a'; 70_000]], Some([1, 2, 3, 4]));
+        write_masked(&mut bytes, PING, &[&[b'b'; 125]], Some([1, 2, 3, 4]));
+        for at_once in [1, 17, 1000] {
+            assert_eq!(
+                read(&mut bytes.clone(), at_once).unwrap(),
+                format!("{}.({})", "a".repeat(70_000), "b".repeat(125))
+            );
         }
     }
 
