@@ -38,7 +38,7 @@ impl Payer {
 
     /// A little more than the size of a transaction with this much payload. The fee is signed, so it has to be chosen
     /// before there is a signature to measure.
-    fn size_with(&self, payload: usize) -> usize {
+    pub fn size_with(&self, payload: usize) -> usize {
         let signature = if self.key.alg() == SigAlg::SPHINCS { 7_856 } else { 3_309 };
         FIXED_PART + payload + self.key.public_key().len() + signature
     }
