@@ -91,6 +91,7 @@ impl Encode for Claims {
 
 /// An agent's public identity. Clones share it. In JSON it is what `animesh agent card` prints.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(into = "CardJson", try_from = "CardJson")]
 pub struct Card(Arc<Signed>);
 
@@ -213,6 +214,7 @@ impl Decode<'_> for Card {
 }
 
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 struct CardJson {
     version: u32,
     name: String,

@@ -13,6 +13,7 @@ use crate::text::quote;
 
 /// What a ban is on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "camelCase")]
 pub enum BanTarget {
     /// A node, wherever it is.
@@ -63,6 +64,7 @@ pub enum BanError {
 
 /// One ban.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Ban {
     /// What it is on.
     #[serde(flatten)]

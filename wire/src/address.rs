@@ -14,6 +14,8 @@ const PREFIX: Hrp = Hrp::parse_unchecked("anim");
 
 /// An account: a signature algorithm's id, then the hash of a public key.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", schemars(with = "String", extend("pattern" = "^anim1[0-9a-z]+$")))]
 pub struct Address(pub [u8; 34]);
 
 impl Address {

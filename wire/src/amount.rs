@@ -10,6 +10,8 @@ const DECIMALS: usize = 9;
 
 /// A number of base units. It is shown and parsed in ANM (`1.5`); in JSON it is a `0x` quantity of base units.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", schemars(with = "String", extend("pattern" = "^0x[0-9a-f]+$")))]
 pub struct Amount(pub u64);
 
 impl Amount {

@@ -79,6 +79,8 @@ macro_rules! name32 {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+        #[cfg_attr(feature = "schema", schemars(with = "String", extend("pattern" = "^(0x)?[0-9a-fA-F]{64}$")))]
         pub struct $name(pub [u8; 32]);
 
         impl $name {

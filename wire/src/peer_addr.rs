@@ -12,6 +12,7 @@ const MAX_LEN: usize = 400;
 
 /// How a node is reached. They order from most to least preferred.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Transport {
@@ -77,6 +78,7 @@ pub enum Host {
 
 /// An address to listen on or to dial, such as `/ip4/127.0.0.1/udp/30334/quic-v1`.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(with = "String"))]
 pub struct PeerAddr {
     /// The machine.
     pub host: Host,

@@ -15,6 +15,7 @@ const SPKI_PREFIX: [u8; 12] = [0x30, 0x2a, 0x30, 0x05, 0x06, 0x03, 0x2b, 0x65, 0
 
 /// A node id: `ed25519:` and the hash of a key. Parsing checks that form; the `to` of a received frame may be any text.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Id(pub(crate) String);
 
 /// Text that is not an [`Id`].

@@ -11,6 +11,7 @@ use crate::{Id, Identity, PublicKey};
 
 /// `tcp://HOST:PORT`, where a node listens, or `relay://HOST:PORT`, where it is registered.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(try_from = "String")]
 pub struct Addr(String);
 

@@ -76,6 +76,7 @@ impl Registration {
 
 /// How an agent is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub enum Status {
     /// Its heartbeats come.
     Online,
@@ -87,6 +88,7 @@ pub enum Status {
 
 /// An agent, as a discovery shows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[allow(missing_docs, reason = "the fields are those of a registration")]
 pub struct Record {
     pub id: Uuid,
@@ -98,8 +100,10 @@ pub struct Record {
     pub address: SocketAddr,
     pub status: Status,
     #[serde(with = "rfc3339")]
+    #[cfg_attr(feature = "schema", schemars(with = "String"))]
     pub last_heartbeat: SystemTime,
     #[serde(with = "rfc3339")]
+    #[cfg_attr(feature = "schema", schemars(with = "String"))]
     pub registered_at: SystemTime,
     /// The node that reaches it, where there is a network.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -154,6 +158,7 @@ impl Record {
 
 /// The answer to a discovery.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Discovered {
     /// What was asked for.
     pub capability: String,
@@ -165,6 +170,7 @@ pub struct Discovered {
 
 /// The answer to a discovery, and whether it is complete.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Search {
     /// What was found.

@@ -85,6 +85,7 @@ impl Wish {
 
 /// News of a conversation on its way.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Notice {
     /// The other side is listening. This is the rest of its WELCOME.

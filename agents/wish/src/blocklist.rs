@@ -32,6 +32,7 @@ pub enum BlocklistError {
 
 /// An entry, with the specification's names.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Block {
     /// The id that it went by.
     pub id: String,

@@ -12,6 +12,8 @@ macro_rules! codes {
     ($(#[$doc:meta])* $vis:vis $kind:ident, $what:literal { $($code:literal $variant:ident $name:literal,)* }) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+        #[cfg_attr(feature = "schema", schemars(with = "Value", extend("type" = ["integer", "string"])))]
         $vis enum $kind { $(#[doc = concat!("`", $name, "`")] $variant = $code,)* }
 
         impl $kind {

@@ -33,6 +33,7 @@ pub enum DeskError {
 
 /// A wish at a desk.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Waiting {
     /// Its number at the desk.
     pub id: u64,

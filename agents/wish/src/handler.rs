@@ -36,6 +36,7 @@ impl<F: Fn(Conversation) -> W + Send + Sync + 'static, W: Future<Output: Send> +
 
 /// Who asks.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Asker {
     /// Its id. For a contact, this is the id that the key is trusted under.
     pub from: String,
@@ -57,6 +58,7 @@ impl Asker {
 
 /// A wish as it stands.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Request {
     /// Who asks.
     #[serde(flatten)]
@@ -77,6 +79,7 @@ pub struct Request {
 
 /// What a handler can say. In JSON it is an object with one key, such as `{"progress": {"prog": 50}}`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Answer {
     /// Yes. Progress or a gift says so too.

@@ -31,6 +31,7 @@ macro_rules! bytes32 {
     ($(#[$doc:meta])* $kind:ident) => {
         $(#[$doc])*
         #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(with = "String"))]
         pub struct $kind(pub [u8; 32]);
 
         impl fmt::Display for $kind {
@@ -91,6 +92,7 @@ pub(crate) fn is_id(text: &str) -> bool {
 
 /// An agent's id with the key that it fits. In JSON it is the specification's key distribution format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(into = "Distributed", try_from = "Distributed")]
 pub struct Contact {
     id: String,
@@ -127,6 +129,7 @@ impl Contact {
 }
 
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 struct Distributed {
     agent_id: String,
     public_key: String,

@@ -81,6 +81,7 @@ pub(crate) fn check_size(stage: Option<Stage>, length: usize, cap: usize) -> Res
 
 /// Why a conversation ended badly: the payload of an ERROR, whichever side found it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[error("{} ({code})", printable(msg))]
 pub struct Fault {
     /// Its kind.

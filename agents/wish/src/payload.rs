@@ -35,6 +35,7 @@ pub(crate) fn read<T: DeserializeOwned>(stage: Stage, mut payload: Payload) -> R
 
 /// The opening of a conversation: what it is about, before any detail is given.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Knock {
     /// Its category.
     pub c: Category,
@@ -64,6 +65,7 @@ impl Knock {
 
 /// A GRANT that accepts.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Accept {
     /// The seconds that the task may take.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -75,6 +77,7 @@ pub struct Accept {
 
 /// A WELCOME or a GRANT that declines.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Decline {
     /// The reason.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -113,6 +116,7 @@ impl Decline {
 
 /// A GRANT that proposes other terms.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Counter {
     /// What the asker may choose from.
     pub opts: Vec<Proposal>,
@@ -126,6 +130,7 @@ pub struct Counter {
 
 /// One option of a [`Counter`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Proposal {
     /// Its number.
     pub id: u8,
@@ -156,6 +161,7 @@ impl Proposal {
 
 /// A WRAP: how the work is going.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Progress {
     /// From 0 to 100.
     #[serde(default)]
@@ -173,6 +179,7 @@ pub struct Progress {
 
 /// The result.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Gift {
     /// Whether the task succeeded.
     #[serde(default = "yes")]

@@ -52,6 +52,7 @@ type Result<T> = std::result::Result<T, BlobError>;
 
 /// What the store knows of one blob.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct BlobStatus {
     /// The blob.
     #[serde(flatten)]

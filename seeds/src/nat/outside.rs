@@ -27,6 +27,7 @@ const MAX_ASKED: usize = 6;
 
 /// Whether other nodes can dial this one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Reachability {
     /// No peer has tried yet.

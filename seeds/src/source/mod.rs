@@ -33,6 +33,7 @@ use crate::limits::{MAX_SEEDS_PER_SOURCE, MAX_SOURCE_SIZE, SOURCE_TIMEOUT};
 
 /// One address from a seed source.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Seed {
     /// The address, pinned to a node id if the source gives one.
     pub addr: PeerAddr,

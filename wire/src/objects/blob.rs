@@ -8,6 +8,7 @@ use crate::{DecodeError, Hash, merkle_leaf, merkle_root_of_leaves};
 
 /// What a blob transaction's payload says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct BlobInfo {
     /// The Merkle root of the chunks.
     pub commitment: Hash,

@@ -8,6 +8,7 @@ const ROOM: usize = 400;
 
 /// The fields that a header's hash covers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct HeaderFields {
     /// The hash of the block before.
@@ -59,6 +60,7 @@ impl HeaderFields {
 
 /// A header with its hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(from = "HeaderFields")]
 pub struct Header {
     hash: Hash,

@@ -61,6 +61,7 @@ impl MailError {
 
 /// A DIRECT in an inbox.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Letter {
     /// Its place in the inbox: 1 for the first, and one more for each after it.
     pub seq: u64,
@@ -125,6 +126,7 @@ impl Draft {
 
 /// How far a message has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Status {
     /// It is in the outbox, and will be retried.
@@ -137,6 +139,7 @@ pub enum Status {
 
 /// What became of a message.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Receipt {
     /// The message's id.
     pub id: String,

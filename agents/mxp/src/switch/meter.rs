@@ -15,6 +15,7 @@ const LOG_RATE: Rate = Rate::per_second(50, 1000);
 
 /// What a hub holds and has done.
 #[derive(Clone, Debug, Default, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Stats {
     /// QUIC connections that are open.
     pub connections: usize,
@@ -46,6 +47,7 @@ pub struct Stats {
 
 /// A histogram of times.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Latency {
     /// How many there were.
     pub count: u64,
