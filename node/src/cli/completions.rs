@@ -1,10 +1,9 @@
 //! `animesh completions`: a script that teaches a shell our commands and flags.
 
-use clap::CommandFactory;
 use clap_complete::Shell;
 
 use super::failure::Result;
-use super::{Cli, output};
+use super::output;
 
 #[derive(clap::Args)]
 #[command(after_help = "For example:
@@ -16,8 +15,8 @@ pub struct Args {
     shell: Shell,
 }
 
-pub fn run(args: Args) -> Result {
+pub fn run(args: Args, mut top: clap::Command) -> Result {
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut Cli::command(), "animesh", &mut script);
+    clap_complete::generate(args.shell, &mut top, "animesh", &mut script);
     output::bytes(&script)
 }

@@ -1,6 +1,5 @@
 //! The flags that every command takes, and what follows from them.
 
-use std::cell::Cell;
 use std::path::{Path, PathBuf};
 
 use animesh::Network;
@@ -13,7 +12,6 @@ use super::client::Client;
 use super::failure::{Result, fail, wrong_call};
 use super::output::Output;
 use super::passphrase;
-use super::settings::Unused;
 use super::{logs, values};
 
 #[derive(clap::Args)]
@@ -47,10 +45,6 @@ pub struct GlobalArgs {
     /// The form of the log on standard error [default: text]
     #[arg(long, global = true, value_name = "FORMAT", ignore_case = true)]
     pub log_format: Option<logs::Format>,
-
-    /// They are named once the log has started.
-    #[arg(skip)]
-    pub unused: Cell<Unused>,
 }
 
 pub struct Context {
@@ -66,7 +60,6 @@ pub struct Context {
 
 impl Context {
     pub fn new(args: &GlobalArgs) -> Result<Self> {
-        args.unused.take().report();
         let root = match (&args.data_dir, directories::ProjectDirs::from("", "", "animesh")) {
             (Some(named), _) => named.clone(),
             (None, Some(platform)) => platform.data_local_dir().to_owned(),

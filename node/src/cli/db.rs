@@ -13,7 +13,7 @@ use super::context::Context;
 use super::failure::{Failure, Result, fail};
 use super::files;
 use super::flags::NetworkFlag;
-use super::output::count;
+use super::output::{self, count};
 use super::terminal::Progress;
 
 #[derive(clap::Subcommand)]
@@ -86,7 +86,7 @@ fn verify(dir: &DataDir, context: &Context) -> Result {
             Err(failure) => failures.push(failure),
         }
     }
-    Failure::if_any(failures)?;
+    output::fail_if_any(failures)?;
     if !others.is_empty() {
         let others = Vec::from_iter(others.iter().map(|path| path.to_string_lossy()));
         lines.extend(others.iter().map(|path| format!("Verified {}.", animesh_guard::printable(path))));

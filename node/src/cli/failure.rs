@@ -3,13 +3,12 @@
 use std::fmt::Display;
 use std::io;
 use std::path::Path;
-use std::process::ExitCode;
 
 use animesh::Error;
 use animesh_chain::StoreError;
 use clap::error::{ContextKind, ErrorKind};
 
-use super::{hints, output};
+use super::hints;
 
 pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
 
@@ -98,13 +97,6 @@ impl Failure {
         }
     }
 
-    /// Tells the user of all but the last of `failures`, and fails with that.
-    pub fn if_any(mut failures: Vec<Self>) -> Result {
-        let last = failures.pop();
-        failures.into_iter().for_each(|failure| _ = failure.report());
-        last.map_or(Ok(()), Err)
-    }
-
     /// What went wrong, on one line.
     pub fn sentence(&self) -> String {
         match self {
@@ -115,26 +107,6 @@ impl Failure {
                 paragraph.split_whitespace().collect::<Vec<_>>().join(" ")
             }
         }
-    }
-
-    /// Tells the user, and gives the exit status.
-    pub fn report(self) -> ExitCode {
-        let (sentence, status) = match self {
-            Self::Failed(sentence) => (sentence, 1),
-            Self::WrongCall(sentence) => (sentence, 2),
-            Self::Usage(error) => {
-                let _ = error.print();
-                return ExitCode::from(if error.use_stderr() { 2 } else { 0 });
-            }
-        };
-        super::line_queue::STDERR.admit_last_lines();
-        if super::logs::is_json() {
-            super::logs::remark(tracing::Level::ERROR, &sentence);
-            return ExitCode::from(status);
-        }
-        let label = console::style("error:").for_stderr().red().bold();
-        output::note(format_args!("{label} {}", output::printable(&sentence)));
-        ExitCode::from(status)
     }
 }
 

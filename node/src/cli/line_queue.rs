@@ -4,21 +4,23 @@
 //! is too far behind, the line is dropped and counted.
 
 use std::collections::VecDeque;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
+use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use indicatif::MultiProgress;
 use parking_lot::{Condvar, Mutex, Once};
-
-use super::output::{self, count};
-use super::terminal;
 
 /// Bytes that wait for one stream's reader: about a thousand lines.
 const MAX_QUEUED: usize = 128 << 10;
 /// How long a process that is ending waits for the readers.
 const FLUSH_TIME: Duration = Duration::from_millis(250);
 
-pub static STDERR: LineQueue = LineQueue::new("standard error", terminal::write_above_bars);
+/// The progress bars, above which standard error is written.
+pub static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
+
+pub static STDERR: LineQueue = LineQueue::new("standard error", write_above_bars);
 pub static STDOUT: LineQueue = LineQueue::new("standard output", |line| {
     let mut stdout = io::stdout().lock();
     if let Err(error) = stdout.write_all(line).and_then(|()| stdout.flush())
@@ -43,7 +45,7 @@ struct State {
     bytes: usize,
     /// The most that `bytes` may be when a line is added.
     limit: usize,
-    /// Lines dropped since the reader was last told.
+    /// Lines dropped since the last warning.
     dropped: u64,
 }
 
@@ -79,7 +81,7 @@ impl LineQueue {
         true
     }
 
-    /// Makes room for the lines that say why the process ends.
+    /// Raises the limit for the lines that say why the process ends.
     pub fn admit_last_lines(&self) {
         self.state.lock().limit = 2 * MAX_QUEUED;
     }
@@ -97,28 +99,35 @@ impl LineQueue {
             state.bytes -= line.len();
             drop(state);
             if dropped > 0 {
-                tracing::warn!("dropped {} that {} did not take in time", count(dropped, "line"), self.name);
+                let plural = if dropped == 1 { "" } else { "s" };
+                tracing::warn!("dropped {dropped} line{plural} that {} did not take in time", self.name);
             }
             self.changed.notify_all();
         }
     }
 }
 
-/// Starts the queue of standard error, and has panics reported through it.
-pub fn start_stderr() -> io::Result<()> {
-    STDERR.start()?;
-    std::panic::set_hook(Box::new(|panic| {
-        STDERR.admit_last_lines();
-        output::note(panic);
-        let backtrace = std::backtrace::Backtrace::capture();
-        if backtrace.status() == std::backtrace::BacktraceStatus::Captured {
-            output::note(backtrace);
+/// Standard error. A log that cannot be written is no reason to stop a node.
+pub struct AboveBars;
+
+impl Write for AboveBars {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        if !STDERR.push(line) {
+            write_above_bars(line);
         }
-        if std::thread::current().name() == Some("main") {
-            flush();
-        }
-    }));
-    Ok(())
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Writes to standard error, and waits until it has taken the line.
+fn write_above_bars(line: &[u8]) {
+    let write = || io::stderr().write_all(line);
+    // Suspending locks the bars for as long as the write takes.
+    let _ = if io::stderr().is_terminal() { BARS.suspend(write) } else { write() };
 }
 
 /// Gives the readers a moment to take what is queued. The process calls this before it ends.

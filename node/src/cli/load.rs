@@ -25,9 +25,9 @@ use super::{terminal, values};
 
 /// Transactions in one request. More would make the first of them wait for the signing of the last.
 const BATCH: usize = 16;
-/// A sender pauses with this many unmined, which is below the pool's limit for one account.
+/// A sender pauses with this many unmined, which is below the mempool's limit for one account.
 const MAX_UNMINED: usize = 1000;
-/// All senders pause with this many bytes unmined, which is half of a pool of the default size.
+/// All senders pause with this many bytes unmined, which is half of a mempool of the default size.
 const MAX_UNMINED_BYTES: usize = 64 << 20;
 /// How often the head is looked at, and so the resolution of the time until mined.
 const POLL: Duration = Duration::from_millis(20);

@@ -15,7 +15,7 @@ use tracing_subscriber::fmt::format::{FormatFields, debug_fn};
 use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::prelude::*;
 
-use super::terminal::AboveBars;
+use super::line_queue::AboveBars;
 
 /// Short names for `--log`, each with the crates and modules that do that job.
 const PARTS: [(&str, &[&str]); 10] = [
@@ -99,8 +99,8 @@ pub fn is_json() -> bool {
     IS_JSON.load(Relaxed)
 }
 
-/// Writes what would otherwise be a plain remark on standard error as a line of JSON. No filter holds it back.
-pub fn remark(level: Level, text: &str) {
+/// Writes what would otherwise be a plain message on standard error as a line of JSON. No filter holds it back.
+pub fn write_unfiltered(level: Level, text: &str) {
     let message = console::strip_ansi_codes(text);
     write_json(level, "animesh::cli", Map::from_iter([("message".into(), message.into())]));
 }

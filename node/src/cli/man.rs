@@ -3,15 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use animesh::data_dir::Secrecy;
-use clap::{Command, CommandFactory, ValueHint};
+use clap::{Command, ValueHint};
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
 use serde_json::json;
 
 use super::context::Context;
 use super::failure::{Doing, Result};
+use super::files;
 use super::output::{self, count};
-use super::{Cli, files};
 
 #[derive(clap::Args)]
 #[command(after_help = "For example:
@@ -23,8 +23,8 @@ pub struct Args {
     dir: Option<PathBuf>,
 }
 
-pub fn run(args: Args, context: &Context) -> Result {
-    let mut top = Cli::command().disable_help_subcommand(true);
+pub fn run(args: Args, top: Command, context: &Context) -> Result {
+    let mut top = top.disable_help_subcommand(true);
     top.build();
     let Some(dir) = args.dir else { return output::bytes(&page(&top)?) };
     std::fs::create_dir_all(&dir).doing(format_args!("cannot create the directory {}", dir.display()))?;

@@ -33,7 +33,6 @@ mod wish;
 // What they share.
 mod addresses;
 mod client;
-mod config_file;
 mod context;
 mod failure;
 mod fee;
@@ -55,6 +54,7 @@ mod values;
 
 use std::process::ExitCode;
 
+use clap::{CommandFactory, FromArgMatches};
 use tracing::level_filters::LevelFilter;
 
 use context::{Context, GlobalArgs};
@@ -85,7 +85,7 @@ enum Command {
     Status,
     /// List the running node's peers, or add, remove or ban one
     Peers(peers::Args),
-    /// Mine blocks now, with the pool's transactions and shares
+    /// Mine blocks now, with the mempool's transactions and shares
     Mine(mine::Args),
     /// Make, list, encrypt, back up and restore accounts
     #[command(subcommand)]
@@ -119,7 +119,7 @@ enum Command {
     Mxp(mxp::Command),
     /// Hand an agent to an AI model: a Model Context Protocol server on standard I/O
     Mcp(mcp::Args),
-    /// Send a stream of transactions; report the rate, and the time until pooled and until mined
+    /// Send a stream of transactions; report the rate, and the time until in the mempool and until mined
     Load(load::Args),
     /// Verify the databases, or move the chain as one file
     #[command(subcommand)]
@@ -139,16 +139,18 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let outcome = settings::parse(std::env::args_os().collect()).and_then(dispatch);
-    let status = outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS);
+    let status = dispatch().map_or_else(output::report, |()| ExitCode::SUCCESS);
     line_queue::flush();
     status
 }
 
-fn dispatch(Cli { command, global }: Cli) -> Result {
+fn dispatch() -> Result {
+    let (matches, unused) = settings::parse(Cli::command(), std::env::args_os().collect())?;
+    let Cli { command, global } = Cli::from_arg_matches(&matches).map_err(Failure::of_parser)?;
     let level = if matches!(command, Command::Run(_)) { LevelFilter::INFO } else { LevelFilter::WARN };
     logs::start(global.log.clone().unwrap_or_else(|| logs::filter_at(level)), global.log_format.unwrap_or_default());
     process::prepare();
+    unused.report();
     let context = &Context::new(&global)?;
     match command {
         Command::Devnet(args) => process::block_on(devnet::run(args, context)),
@@ -173,12 +175,12 @@ fn dispatch(Cli { command, global }: Cli) -> Result {
         Command::Seeds(command) => seeds::run(command, context),
         Command::Network(command) => network::run(command, context),
         Command::Doctor(args) => doctor::run(*args, context),
-        Command::Completions(args) => completions::run(args),
-        Command::Man(args) => man::run(args, context),
+        Command::Completions(args) => completions::run(args, Cli::command()),
+        Command::Man(args) => man::run(args, Cli::command(), context),
     }
 }
 
 #[test]
 fn the_flags_are_consistent() {
-    <Cli as clap::CommandFactory>::command().debug_assert();
+    Cli::command().debug_assert();
 }

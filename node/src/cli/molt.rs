@@ -139,7 +139,7 @@ fn send(args: Send, context: &Context) -> Result {
         && let Some(left) = until.checked_duration_since(Instant::now())
     {
         let asked = client.call("molt.status", json!([from, id, left.min(LONG_POLL).as_millis() as u64 + 1]));
-        let lost = |why: super::Failure| why.sentence();
+        let lost = |why: super::failure::Failure| why.sentence();
         receipt = asked.map_err(lost).doing(format_args!("message {id} is in the outbox and will be retried, but"))?;
     }
     let why = receipt.detail.as_deref().unwrap_or("no answer has come");

@@ -1,9 +1,10 @@
-//! Results on standard output, remarks on standard error.
+//! Results on standard output, diagnostics on standard error.
 //!
 //! A closed pipe is never an error, and text that came from a peer or a file cannot steer the terminal.
 
 use std::fmt::{self, Display};
 use std::io::{self, ErrorKind, Write};
+use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -11,8 +12,8 @@ pub use animesh_guard::printable;
 use console::{Alignment, measure_text_width, pad_str, style};
 use serde::Serialize;
 
-use super::failure::{Doing, Result};
-use super::line_queue;
+use super::failure::{Doing, Failure, Result};
+use super::{line_queue, logs};
 
 static IS_CLOSED: AtomicBool = AtomicBool::new(false);
 
@@ -65,8 +66,8 @@ pub fn is_closed() -> bool {
 
 /// Writes a line to standard error.
 pub fn note(text: impl Display) {
-    if super::logs::is_json() {
-        return super::logs::remark(tracing::Level::INFO, &text.to_string());
+    if logs::is_json() {
+        return logs::write_unfiltered(tracing::Level::INFO, &text.to_string());
     }
     let line = format!("{text}\n");
     if !line_queue::STDERR.push(line.as_bytes()) {
@@ -77,6 +78,32 @@ pub fn note(text: impl Display) {
 /// Writes a warning to standard error.
 pub fn warn(text: impl Display) {
     note(format_args!("warning: {}", printable(&text.to_string())));
+}
+
+/// Prints a failure, and gives its exit status.
+pub fn report(failure: Failure) -> ExitCode {
+    let (message, status) = match failure {
+        Failure::Failed(message) => (message, 1),
+        Failure::WrongCall(message) => (message, 2),
+        Failure::Usage(error) => {
+            let _ = error.print();
+            return ExitCode::from(if error.use_stderr() { 2 } else { 0 });
+        }
+    };
+    line_queue::STDERR.admit_last_lines();
+    if logs::is_json() {
+        logs::write_unfiltered(tracing::Level::ERROR, &message);
+    } else {
+        note(format_args!("{} {}", style("error:").for_stderr().red().bold(), printable(&message)));
+    }
+    ExitCode::from(status)
+}
+
+/// Prints all but the last of `failures`, and fails with that.
+pub fn fail_if_any(mut failures: Vec<Failure>) -> Result {
+    let last = failures.pop();
+    failures.into_iter().for_each(|failure| _ = report(failure));
+    last.map_or(Ok(()), Err)
 }
 
 /// Columns of text, as wide as they need to be.

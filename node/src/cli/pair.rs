@@ -47,7 +47,7 @@ pub async fn run(args: Args, context: &Context) -> Result {
     let ours = Roster::open(Some(&context.dir()))?.get(&args.name)?.card().clone();
     let url = args.mailbox.map_or_else(|| default_mailbox(args.network.or_remembered(context)?, context), Ok)?;
     let is_joining = typed.is_some();
-    let patience = args.timeout.unwrap_or(if is_joining { TIME_TO_JOIN } else { TIME_TO_READ_OUT });
+    let timeout = args.timeout.unwrap_or(if is_joining { TIME_TO_JOIN } else { TIME_TO_READ_OUT });
 
     let mut pairing = Pairing::start(&url, typed).await?;
     let stop = process::stop_requested()?;
@@ -62,7 +62,7 @@ pub async fn run(args: Args, context: &Context) -> Result {
         }
     }
     let card = tokio::select! {
-        card = swap_cards(&mut pairing, &ours, patience) => card?,
+        card = swap_cards(&mut pairing, &ours, timeout) => card?,
         () = stop => {
             pairing.cancel().await;
             fail!("the pairing was stopped; nothing was stored")
@@ -74,12 +74,12 @@ pub async fn run(args: Args, context: &Context) -> Result {
 }
 
 /// Sends our card, and gives the other side's.
-pub async fn swap_cards(pairing: &mut Pairing, ours: &Card, patience: Duration) -> Result<Card, PairError> {
+pub async fn swap_cards(pairing: &mut Pairing, ours: &Card, timeout: Duration) -> Result<Card, PairError> {
     let read = |bytes: &[u8]| match serde_json::from_slice::<Card>(bytes) {
         Ok(card) if card.identity() == ours.identity() => Err(format!("it is {}'s own card", ours.name())),
         read => read.map_err(|why| format!("it is not a card: {why}")),
     };
-    pairing.swap(json!(ours).to_string().as_bytes(), patience, read).await
+    pairing.swap(json!(ours).to_string().as_bytes(), timeout, read).await
 }
 
 /// The network's mailbox server, or else one that the node runs, or the first node of its devnet.

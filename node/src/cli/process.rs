@@ -8,7 +8,7 @@ use tokio::runtime::Builder;
 use tokio::task::JoinSet;
 
 use super::failure::{Doing, Result};
-use super::line_queue;
+use super::{line_queue, output};
 
 /// How long after the request to stop the process ends anyway, as when it is writing to a pipe that nobody reads.
 const STOP_LIMIT: Duration = Duration::from_secs(5);
@@ -47,9 +47,9 @@ pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 ///
 /// A command that catches signals has to get round to them, so from here on it does not wait for a log's reader.
 pub fn stop_requested() -> Result<impl Future<Output = ()>> {
-    // In a terminal, remarks keep their order with results and prompts.
+    // In a terminal, diagnostics keep their order with results and prompts.
     if !io::stderr().is_terminal() {
-        line_queue::start_stderr()?;
+        start_stderr()?;
     }
     let (overdue, requested) = (stop_signal()?, stop_signal()?);
     tokio::spawn(async {
@@ -65,9 +65,9 @@ pub fn stop_requested() -> Result<impl Future<Output = ()>> {
     })
 }
 
-/// The same for a server, whose standard output is only news too: it waits for the reader of neither stream.
+/// The same for a server, whose standard output is only a log too: it waits for the reader of neither stream.
 pub fn serve_until_stopped() -> Result<impl Future<Output = ()>> {
-    line_queue::start_stderr()?;
+    start_stderr()?;
     line_queue::STDOUT.start()?;
     stop_requested()
 }
@@ -101,4 +101,21 @@ pub async fn shut_down(nodes: impl IntoIterator<Item = Node>) -> Result {
         tracing::warn!("leaving without waiting for the disk; nothing that was acknowledged is lost");
     }
     failed.into_iter().next().map_or(Ok(()), |error| Err(error.into()))
+}
+
+/// Starts the queue of standard error, and has panics reported through it.
+fn start_stderr() -> io::Result<()> {
+    line_queue::STDERR.start()?;
+    std::panic::set_hook(Box::new(|panic| {
+        line_queue::STDERR.admit_last_lines();
+        output::note(panic);
+        let backtrace = std::backtrace::Backtrace::capture();
+        if backtrace.status() == std::backtrace::BacktraceStatus::Captured {
+            output::note(backtrace);
+        }
+        if std::thread::current().name() == Some("main") {
+            line_queue::flush();
+        }
+    }));
+    Ok(())
 }

@@ -25,7 +25,7 @@ pub fn run(context: &Context) -> Result {
     table.field("Network", format_args!("{} (chain id {})", status.network, status.chain_id));
     table.field("Height", format_args!("{} ({})", head.height, age(&head))).field("Head", head.hash());
     table.fields("Pruned", status.pruned_height.map(|height| format!("it has only headers up to height {height}")));
-    table.field("Sync", sync(&status)).field("Pool", count(status.pending_txs, "transaction"));
+    table.field("Sync", sync(&status)).field("Mempool", count(status.pending_txs, "transaction"));
     table.field("Peers", format_args!("{peers} ({} out, {inbound} in)", peers.saturating_sub(inbound)));
     table.fields("", status.why_no_peers.iter().flat_map(|why| why.lines()));
     table.field("Traffic", format_args!("{} in, {} out", HumanBytes(status.bytes_in), HumanBytes(status.bytes_out)));

@@ -1,43 +1,18 @@
 //! Progress bars, which share standard error with the log without either tearing the other.
 
-use std::io::{self, IsTerminal, Write};
-use std::sync::LazyLock;
+use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
-use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
+use super::line_queue::BARS;
+use super::logs;
 use super::output::{self, span};
-use super::{line_queue, logs};
 
 /// How often progress is a line in a log, when there is no terminal to draw a bar on.
 const LINE_EVERY: Duration = Duration::from_secs(5);
 /// A rate is the average over one to two times this.
 const RATE_WINDOW: Duration = Duration::from_secs(3);
-
-static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
-
-/// Standard error. A log that cannot be written is no reason to stop a node.
-pub struct AboveBars;
-
-impl Write for AboveBars {
-    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        if !line_queue::STDERR.push(line) {
-            write_above_bars(line);
-        }
-        Ok(line.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-/// Writes to standard error, and waits until it has taken the line.
-pub fn write_above_bars(line: &[u8]) {
-    let write = || io::stderr().write_all(line);
-    // Suspending locks the bars for as long as the write takes.
-    let _ = if io::stderr().is_terminal() { BARS.suspend(write) } else { write() };
-}
 
 /// Lines that are redrawn in place below the log, if standard error is a terminal.
 pub fn live_text() -> Option<ProgressBar> {

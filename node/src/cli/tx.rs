@@ -100,7 +100,7 @@ pub fn run(command: Command, context: &Context) -> Result {
         Command::Get { hash } => {
             let node = context.client()?;
             let Some(tx) = node.call("tx.getTransactionByHash", json!([hash]))? else {
-                fail!("the node has no transaction {hash}, in its pool or in a block")
+                fail!("the node has no transaction {hash}, in its mempool or in a block")
             };
             show(context, tx, status(&node, hash)?)
         }

@@ -145,7 +145,7 @@ async fn watch(nodes: &[Node], until: Option<Height>, view: &mut View<'_>) -> Re
             view.block(&header)?;
             next = next.next();
         }
-        // A rival block may have been on its way to some node's disk, so the last word is had twice.
+        // A competing block may still have been in some node's import queue, so this is done twice.
         let seen = until.map(|until| agreed(nodes, until)).transpose()?.flatten();
         if let Some(header) = seen.filter(|_| seen == last_seen) {
             return view.finish(&header);

@@ -78,7 +78,7 @@ impl<'a> View<'a> {
             format!("{:>10}/s", HumanBytes((now.saturating_sub(then) as f64 / seconds) as u64).to_string())
         };
 
-        let mut table = Table::new(&[">NODE", "ID", ">HEIGHT", "HEAD", ">PEERS", ">POOL", ">IN", ">OUT"]);
+        let mut table = Table::new(&[">NODE", "ID", ">HEIGHT", "HEAD", ">PEERS", ">MEMPOOL", ">IN", ">OUT"]);
         for (number, (now, then)) in now.iter().zip(before).enumerate() {
             let (id, head) = (now.node_id.short(), now.head.hash().short());
             let (received, sent) = (rate(now.bytes_in, then.bytes_in), rate(now.bytes_out, then.bytes_out));

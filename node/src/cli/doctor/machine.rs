@@ -8,7 +8,7 @@ use animesh::{Config, PeerAddr, RpcListen, Transport};
 use animesh_net::{UDP_BUFFER, udp_buffer};
 use indicatif::HumanBytes;
 
-use super::{Check, Finding};
+use super::finding::{Check, Finding};
 
 /// Takes each port that the node would, and lets go of it at once.
 pub fn ports(config: &Config) -> Vec<Finding> {
@@ -63,7 +63,7 @@ pub fn open_files(config: &Config) -> Finding {
     use rustix::process::{Resource, getrlimit};
     /// The database, the listeners, dials under way and RPC clients.
     const BESIDE_PEERS: usize = 128;
-    // Inbound peers get half of the files, so that strangers and the other ports have some.
+    // Inbound peers get half of the files, so that pending connections and the other ports have some.
     let needed = config.max_inbound.saturating_mul(2).saturating_add(config.max_outbound).saturating_add(BESIDE_PEERS);
     let check = Check("open-files");
     match getrlimit(Resource::Nofile).current {
@@ -84,7 +84,7 @@ pub fn disk(data_dir: &Path) -> Finding {
     /// Less than this does not hold a few full blocks.
     const TOO_LITTLE: u64 = 128 << 20;
     const LITTLE: u64 = 2 << 30;
-    const MAKE_ROOM: &str = "Make room, choose another --data-dir, or keep only recent blocks with --prune.";
+    const FREE_SPACE: &str = "Make room, choose another --data-dir, or keep only recent blocks with --prune.";
 
     let check = Check("disk");
     let path = std::path::absolute(data_dir).unwrap_or_else(|_| data_dir.into());
@@ -98,8 +98,8 @@ pub fn disk(data_dir: &Path) -> Finding {
         Ok(free) => {
             let found = format!("{} free for {}", HumanBytes(free), data_dir.display());
             match free {
-                ..TOO_LITTLE => check.fail(found, MAKE_ROOM),
-                TOO_LITTLE..LITTLE => check.warn(found, MAKE_ROOM),
+                ..TOO_LITTLE => check.fail(found, FREE_SPACE),
+                TOO_LITTLE..LITTLE => check.warn(found, FREE_SPACE),
                 LITTLE.. => check.ok(found),
             }
         }

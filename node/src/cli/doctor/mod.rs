@@ -1,16 +1,17 @@
 //! `animesh doctor`: what would keep a node from working, and what to do about it. Nothing on disk is changed.
 
+mod finding;
 mod machine;
 mod reach;
 
 use animesh::data_dir::DataDir;
 use console::style;
-use serde::Serialize;
 
 use super::context::Context;
 use super::failure::{Result, fail};
 use super::output::{count, printable};
 use super::{process, run};
+use finding::{Check, Verdict};
 
 #[derive(clap::Args)]
 #[command(mut_args = |flag| flag.hide(true), after_help = "\
@@ -20,46 +21,6 @@ directory, tries the ports, and shakes hands with the peers and the first few se
 pub struct Args {
     #[command(flatten)]
     node: run::Args,
-}
-
-#[derive(Clone, Copy, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Verdict {
-    Ok,
-    Skipped,
-    Warn,
-    Fail,
-}
-
-#[derive(Serialize)]
-struct Finding {
-    check: &'static str,
-    status: Verdict,
-    found: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    advice: Option<String>,
-}
-
-/// One of the things that are looked at, by its name.
-#[derive(Clone, Copy)]
-struct Check(&'static str);
-
-impl Check {
-    fn ok(self, found: impl ToString) -> Finding {
-        Finding { check: self.0, status: Verdict::Ok, found: found.to_string(), advice: None }
-    }
-
-    fn skipped(self, why: &str) -> Finding {
-        Finding { status: Verdict::Skipped, ..self.ok(why) }
-    }
-
-    fn warn(self, found: impl ToString, advice: impl ToString) -> Finding {
-        Finding { status: Verdict::Warn, advice: Some(advice.to_string()), ..self.ok(found) }
-    }
-
-    fn fail(self, found: impl ToString, advice: impl ToString) -> Finding {
-        Finding { status: Verdict::Fail, ..self.warn(found, advice) }
-    }
 }
 
 pub fn run(args: Args, context: &Context) -> Result {

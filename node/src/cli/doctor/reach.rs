@@ -10,7 +10,7 @@ use animesh_seeds::FetchOptions;
 use animesh_wire::{Bye, ByeCode, Head, Message};
 use futures_util::future::join_all;
 
-use super::{Check, Finding};
+use super::finding::{Check, Finding};
 use crate::cli::addresses::is_loopback;
 use crate::cli::failure::Result;
 use crate::cli::output::{count, span};
@@ -98,7 +98,7 @@ async fn shake_hands(config: &Config, addresses: Vec<PeerAddr>, findings: &mut V
     let mut settings = NetConfig::new(Arc::new(key), network.chain_id, genesis.hash());
     settings.sig_algs = network.sig_algs.clone();
     let net = Net::bind(settings)?;
-    net.serve(Arc::new(Visitor(Head { height: genesis.height, hash: genesis.hash() })));
+    net.serve(Arc::new(Probe(Head { height: genesis.height, hash: genesis.hash() })));
 
     let dials = join_all(addresses.iter().map(|address| net.dial(vec![address.clone()]))).await;
     let told_the_time = async {
@@ -162,9 +162,9 @@ fn clock(offset_ms: Option<i64>) -> Finding {
 }
 
 /// A node that has nothing and wants nothing.
-struct Visitor(Head);
+struct Probe(Head);
 
-impl Handler for Visitor {
+impl Handler for Probe {
     fn head(&self) -> Head {
         self.0
     }
@@ -176,7 +176,7 @@ impl Handler for Visitor {
 
 #[test]
 fn a_clock_that_would_hold_blocks_back_fails() {
-    use super::Verdict;
+    use crate::cli::doctor::finding::Verdict;
     let judged = |offset_ms| (clock(Some(offset_ms)).status, clock(Some(offset_ms)).found);
     assert!(judged(-900) == (Verdict::Ok, "900 ms ahead of the peers' clocks".into()));
     assert!(judged(30_000) == (Verdict::Warn, "30 s behind the peers' clocks".into()));

@@ -2,28 +2,24 @@
 
 mod program;
 mod serve;
+mod via;
 
 use std::io::{self, IsTerminal};
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use animesh::roster::Roster;
 use animesh_mxp::limits::{MAX_CALL_DATA, MAX_TIMEOUT};
-use animesh_mxp::{
-    Client, Direction, Discovered, Fingerprint, Flags, Kind, Options, Search, TraceId, Trust, Url, Uuid,
-};
+use animesh_mxp::{Client, Direction, Discovered, Flags, Kind, Options, Search, TraceId, Url, Uuid};
 use animesh_wire::to_hex;
 use clap::ValueHint;
-use serde::Deserialize;
 use serde_json::json;
-use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
 
 use super::context::Context;
 use super::failure::{Doing, Result, fail, wrong_call};
 use super::output::{self, Table};
 use super::{agent, files, values};
+use via::Via;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -35,7 +31,7 @@ pub enum Command {
         capability: Option<String>,
 
         #[command(flatten)]
-        way: Way,
+        via: Via,
     },
     /// Call an agent, and print its response
     Call {
@@ -72,18 +68,6 @@ pub enum Command {
     },
 }
 
-/// Which node is talked to.
-#[derive(clap::Args)]
-pub struct Way {
-    /// Go through this MXP port, and not the running node
-    #[arg(long, value_name = "mxp://HOST:PORT")]
-    url: Option<Url>,
-
-    /// The SHA-256 that the port's certificate must have [default: the one that it had at first use]
-    #[arg(long, value_name = "HEX")]
-    pin: Option<Fingerprint>,
-}
-
 #[derive(clap::Args)]
 pub struct Target {
     /// An MXP id, the name of an agent or contact of the node, or mxp://HOST:PORT/ID
@@ -99,7 +83,7 @@ pub struct Target {
     trace: Option<TraceId>,
 
     #[command(flatten)]
-    way: Way,
+    via: Via,
 }
 
 fn trace_id(text: &str) -> Result<TraceId, &'static str> {
@@ -108,39 +92,16 @@ fn trace_id(text: &str) -> Result<TraceId, &'static str> {
         .or(Err("a trace id is up to 16 hex digits"))
 }
 
-impl Way {
-    async fn connect(&self, context: &Context) -> Result<Client> {
-        #[derive(Deserialize)]
-        struct Door {
-            address: SocketAddr,
-            ticket: String,
-        }
-        if let Some(url) = &self.url {
-            let trust = self.pin.map_or_else(|| Trust::FirstUse(context.root.join("mxp-ports")), Trust::Pinned);
-            return Ok(Client::connect(url, &trust).await?);
-        }
-        if self.pin.is_some() {
-            wrong_call!("--pin is for a port, which --url or an mxp:// address names");
-        }
-        let door: Door = context.client()?.call("mxp.attach", json!([]))?;
-        let mut stream = TcpStream::connect(door.address).await.doing("cannot reach the node")?;
-        stream.set_nodelay(true)?;
-        stream.write_all(&animesh_wire::parse_hex(&door.ticket)?).await.doing("cannot reach the node")?;
-        let (reader, writer) = stream.into_split();
-        Ok(Client::new(reader, writer))
-    }
-}
-
 impl Target {
     async fn reach(mut self, context: &Context) -> Result<(Client, Uuid, Options)> {
         let mut name = self.target.trim().to_owned();
         if name.contains("://") {
             let url: Url = name.parse().or_else(|why| wrong_call!("{why}"))?;
             let Some(agent) = url.agent.clone() else { wrong_call!("{url} names no agent; add /ID to it") };
-            (name, self.way.url) = (agent, Some(url));
+            (name, self.via.url) = (agent, Some(url));
         }
-        let client = self.way.connect(context).await?;
-        let id = match (name.parse(), &self.way.url) {
+        let client = self.via.connect(context).await?;
+        let id = match (name.parse(), &self.via.url) {
             (Ok(id), _) => id,
             (Err(_), None) => match Roster::open(Some(&context.dir()))?.resolve("", &name)? {
                 Some(card) => card.mxp_id(),
@@ -164,7 +125,7 @@ impl Target {
 pub async fn run(command: Command, context: &Context) -> Result {
     match command {
         Command::Serve(args) => serve::run(args, context).await,
-        Command::Discover { capability, way } => discover(capability.unwrap_or_default().trim(), &way, context).await,
+        Command::Discover { capability, via } => discover(capability.unwrap_or_default().trim(), &via, context).await,
         Command::Call { to, data, input, timeout, event } => {
             if timeout > MAX_TIMEOUT {
                 wrong_call!("--timeout: a call waits for at most {}", output::span(MAX_TIMEOUT));
@@ -198,8 +159,8 @@ pub async fn run(command: Command, context: &Context) -> Result {
     }
 }
 
-async fn discover(capability: &str, way: &Way, context: &Context) -> Result {
-    let client = way.connect(context).await?;
+async fn discover(capability: &str, via: &Via, context: &Context) -> Result {
+    let client = via.connect(context).await?;
     let Search { found: Discovered { agents, .. }, partial, .. } = client.search(capability).await?;
     client.close().await;
     let mut rows = Vec::from_iter(agents.iter().map(|agent| json!(agent)));

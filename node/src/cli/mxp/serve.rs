@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use animesh::roster::Roster;
+use animesh_guard::printable;
 use animesh_mxp::limits::{DEFAULT_TIMEOUT, MAX_PAYLOAD};
 use animesh_mxp::{Code, Fault, Incoming, Registration, StreamReceiver, StreamSender, Uuid};
 use serde_json::json;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::Way;
 use super::program::{Program, Run};
+use super::via::Via;
 use crate::cli::context::Context;
 use crate::cli::failure::{Result, wrong_call};
 use crate::cli::{output, process, values};
@@ -41,12 +42,12 @@ pub struct Args {
     max_jobs: u64,
 
     #[command(flatten)]
-    way: Way,
+    via: Via,
 }
 
 pub async fn run(args: Args, context: &Context) -> Result {
     let program = Arc::new(Program::new(&args.exec).or_else(|why| wrong_call!("--exec: {why}"))?);
-    let mut registration = match (args.id, &args.way.url) {
+    let mut registration = match (args.id, &args.via.url) {
         (None, None) => {
             let agent = Roster::open(Some(&context.dir()))?.get(&args.name)?;
             Registration::new(agent.card().mxp_id(), agent.card().name(), agent.card().capabilities())
@@ -60,11 +61,11 @@ pub async fn run(args: Args, context: &Context) -> Result {
         registration = registration.for_contacts();
     }
 
-    let (stop, client) = (process::stop_requested()?, args.way.connect(context).await?);
+    let (stop, client) = (process::stop_requested()?, args.via.connect(context).await?);
     client.register(registration.clone()).await?;
     let Registration { id, name, capabilities, .. } = registration;
     let serving = json!({"id": id, "name": name, "capabilities": capabilities});
-    context.out.result(&serving, format_args!("Serving {} as {id}.", output::printable(&name)))?;
+    context.out.result(&serving, format_args!("Serving {} as {id}.", printable(&name)))?;
 
     let mut jobs = JoinSet::new();
     let serve = async {

@@ -1,4 +1,4 @@
-//! Keys on their way out of a wallet and into one: singly, or all as a backup.
+//! Exporting and importing keys: singly, or all as a backup.
 //!
 //! A backup holds every key or is not written. Restoring only adds, so it can be done again at any time.
 
@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::encryption::Form;
-use super::{Entry, add};
+use super::entry::{Entry, add};
 use crate::cli::context::Context;
 use crate::cli::failure::{Failure, Result, fail};
 use crate::cli::files;
@@ -125,5 +125,5 @@ pub fn restore(context: &Context, keys: &Keystore, path: &Path, form: Form) -> R
         }
     }
     context.out.list(&rows, table, "No key was restored.")?;
-    Failure::if_any(damaged)
+    output::fail_if_any(damaged)
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use animesh_wallet::{Key, Keystore, Name};
 
-use super::Entry;
+use super::entry::Entry;
 use crate::cli::context::Context;
 use crate::cli::failure::{Result, fail, wrong_call};
 use crate::cli::output::Table;

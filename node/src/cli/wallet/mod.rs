@@ -2,21 +2,22 @@
 
 mod copies;
 mod encryption;
+mod entry;
 
 use std::path::PathBuf;
 
 use animesh::{Address, Amount, SecretKey, SigAlg};
 use animesh_wallet::{Account, Key, Keystore, Name};
 use clap::ValueHint;
-use serde::Serialize;
 use serde_json::json;
 
 use super::client::Client;
 use super::context::Context;
-use super::failure::{Failure, Result};
-use super::output::Table;
+use super::failure::Result;
+use super::output::{self, Table};
 use super::values;
 use encryption::{Form, Which};
+use entry::{Entry, add};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -94,33 +95,6 @@ pub enum Command {
     },
 }
 
-/// An account, as every command here shows one.
-#[derive(Serialize)]
-struct Entry {
-    name: Name,
-    address: Address,
-    algorithm: String,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    encrypted: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    balance: Option<Amount>,
-}
-
-impl Entry {
-    fn new(name: Name, key: &Key) -> Self {
-        let (address, algorithm) = (key.address(), key.algorithm().to_string());
-        Self { name, address, algorithm, encrypted: key.is_encrypted(), balance: None }
-    }
-
-    fn protection(&self) -> &'static str {
-        match self.encrypted {
-            true => "encrypted",
-            false if self.name.dev_number().is_some() => "public",
-            false => "not encrypted",
-        }
-    }
-}
-
 pub fn run(command: Command, context: &Context) -> Result {
     let keys = &context.keystore()?;
     match command {
@@ -152,17 +126,6 @@ pub fn run(command: Command, context: &Context) -> Result {
     }
 }
 
-fn add(context: &Context, keys: &Keystore, name: Option<Name>, key: &Key) -> Result {
-    let name = match name {
-        Some(name) => keys.add(&name, key).map(|()| name)?,
-        None => keys.add_as_first_of(Name::defaults(), key)?,
-    };
-    let (entry, mut table) = (Entry::new(name, key), Table::labelled());
-    table.field("Account", &entry.name).field("Address", entry.address);
-    table.field("Key file", format_args!("{}, {}", keys.path(&entry.name).display(), entry.protection()));
-    context.out.result(&entry, table)
-}
-
 /// One file that cannot be read does not hide the others.
 fn list(context: &Context, keys: &Keystore, node: Option<Client>) -> Result {
     let headings = &["NAME", "ADDRESS", "KEY", ">ANM"];
@@ -177,7 +140,7 @@ fn list(context: &Context, keys: &Keystore, node: Option<Client>) -> Result {
         entries.push(entry);
     }
     context.out.list(&entries, table, "The wallet is empty; `wallet new` makes an account.")?;
-    Failure::if_any(unreadable)
+    output::fail_if_any(unreadable)
 }
 
 fn balance(node: &Client, address: Address) -> Result<Amount> {

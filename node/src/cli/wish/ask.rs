@@ -3,16 +3,17 @@
 use std::io::{IsTerminal, stderr, stdin};
 use std::time::Duration;
 
+use animesh_guard::printable;
 use animesh_wish::{Category, Counter, Decline, Payload, Priority, Progress, Url};
 use indicatif::ProgressBar;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{call, typed_line};
+use super::shared::{call, typed_line};
 use crate::cli::client::Client;
 use crate::cli::context::Context;
 use crate::cli::failure::{Failure, Result, fail, wrong_call};
-use crate::cli::output::{self, printable, span};
+use crate::cli::output::{self, span};
 use crate::cli::{files, process, terminal, values};
 
 /// Seconds that a poll waits, and that the node goes on without one. So a wish outlives this process only briefly.

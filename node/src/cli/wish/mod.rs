@@ -2,6 +2,7 @@
 
 mod ask;
 mod serve;
+mod shared;
 
 use std::path::{Path, PathBuf};
 
@@ -10,11 +11,11 @@ use clap::ValueHint;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::client::{Answer, Client};
 use super::context::Context;
 use super::failure::{Doing, Result, fail};
 use super::output::{self, Table, printable};
 use super::{files, process};
+use shared::OWNER_DECLINED;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -106,8 +107,6 @@ pub enum Command {
     },
 }
 
-const OWNER_DECLINED: &str = "the owner declined this wish";
-
 pub fn run(command: Command, context: &Context) -> Result {
     let (out, call) = (context.out, |method: &str, params| context.client()?.call::<Value>(method, params));
     match command {
@@ -173,19 +172,4 @@ pub fn run(command: Command, context: &Context) -> Result {
 
 fn read_json<T: DeserializeOwned>(file: &Path, what: &str) -> Result<T> {
     serde_json::from_str(&files::read_text(file)?).doing(format_args!("{} is not {what}", file.display()))
-}
-
-/// Calls the node without holding up other tasks.
-async fn call<T: DeserializeOwned + Send + 'static>(
-    client: &Client,
-    method: &'static str,
-    params: Value,
-) -> Result<Answer<T>> {
-    let client = client.clone();
-    tokio::task::spawn_blocking(move || client.ask(method, params)).await?
-}
-
-/// A line that the user types, or `None` if standard input has ended.
-fn typed_line() -> Option<String> {
-    std::io::stdin().lines().next()?.ok().map(|line| line.trim().to_ascii_lowercase())
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::Duration;
 
+use animesh_guard::printable;
 use animesh_wish::{
     Answer, Asker, Command, Conversation, ErrorCode, Fault, Handler, Reason, Request, Turn, Url, Waiting,
 };
@@ -13,11 +14,11 @@ use clap::ValueHint;
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
 
-use super::{OWNER_DECLINED, call, typed_line};
+use super::shared::{OWNER_DECLINED, call, typed_line};
 use crate::cli::client::Client;
 use crate::cli::context::Context;
 use crate::cli::failure::{Failure, Result, wrong_call};
-use crate::cli::output::{self, printable};
+use crate::cli::output;
 use crate::cli::{process, values};
 
 /// Seconds that a poll waits, and that the node goes on without one before it declines for us.

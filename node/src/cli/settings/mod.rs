@@ -3,19 +3,20 @@
 //! A setting is a long flag of `run` or `devnet`, or a global one, so there is no second list to keep in step. What a
 //! variable or the file says is handed to the argument parser as that flag, and is held to the same rules.
 
+mod file;
+mod setting;
+
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, ArgMatches, Command, CommandFactory, FromArgMatches};
+use clap::{Arg, ArgAction, ArgMatches, Command};
 
-use super::Cli;
-use super::config_file;
 use super::failure::{Failure, Result, wrong_call};
-use super::output::{self, printable};
-use super::passphrase;
 use super::values::paths;
+use super::{output, passphrase};
+use setting::{Setting, items, nearest, spelling};
 
 const VARIABLE_PREFIX: &str = "ANIMESH_";
 /// The commands whose flags are the settings.
@@ -23,16 +24,7 @@ const DEFINED_BY: [&str; 2] = ["run", "devnet"];
 /// The commands that are about the node itself. To others, `--sig-alg` or `--blocks` would mean something else.
 const READ_BY: [&str; 6] = ["run", "devnet", "doctor", "db", "seeds", "mailbox"];
 
-/// What a variable or a line of the file says.
-pub struct Setting {
-    pub name: String,
-    pub values: Vec<OsString>,
-    /// The variable, or the file and line.
-    pub origin: String,
-}
-
 /// The settings for which the command has no flag.
-#[derive(Default)]
 pub struct Unused {
     command: String,
     settings: Vec<Setting>,
@@ -52,15 +44,15 @@ impl Unused {
 }
 
 /// Reads the command line, with the variables and the file beneath it.
-pub fn parse(mut words: Vec<OsString>) -> Result<Cli> {
-    let mut parser = paths::expand_all(Cli::command());
+pub fn parse(parser: Command, mut words: Vec<OsString>) -> Result<(ArgMatches, Unused)> {
+    let mut parser = paths::expand_all(parser);
     let typed = parser.try_get_matches_from_mut(&words).map_err(Failure::of_parser)?;
     let known = names(&parser);
     let mut settings = variables(&known);
     let variable = settings.iter().find(|setting| setting.name == "config");
     let named_by_variable = variable.and_then(|it| paths::expand(&it.values[0]).ok());
     if let Some(path) = typed.get_one::<PathBuf>("config").cloned().or(named_by_variable) {
-        settings.extend(config_file::read(&path, &known).map_err(|why| Failure::WrongCall(why.sentence()))?);
+        settings.extend(file::read(&path, &known).map_err(|why| Failure::WrongCall(why.sentence()))?);
     }
 
     // The passphrase itself is no setting, but as a variable it too comes before the file.
@@ -93,9 +85,7 @@ pub fn parse(mut words: Vec<OsString>) -> Result<Cli> {
             Failure::WrongCall(format!("{origin}: {}", sentence.trim_start_matches("--")))
         })?;
     }
-    let cli = Cli::from_arg_matches(&matches).map_err(Failure::of_parser)?;
-    cli.global.unused.set(unused);
-    Ok(cli)
+    Ok((matches, unused))
 }
 
 /// The name of every setting.
@@ -132,38 +122,8 @@ fn variables(known: &BTreeSet<String>) -> Vec<Setting> {
             settings.push(Setting { name, values: vec![value], origin });
         } else if strsim::normalized_damerau_levenshtein(meant, &name) >= TYPO {
             let meant = meant.to_ascii_uppercase().replace('-', "_");
-            let typed = printable(&origin);
-            output::note(format_args!("warning: {typed} is not a setting; did you mean {VARIABLE_PREFIX}{meant}?"));
+            output::warn(format_args!("{origin} is not a setting; did you mean {VARIABLE_PREFIX}{meant}?"));
         }
     }
     settings
-}
-
-/// The items of a list that was written as one value, with commas between them.
-pub fn items(value: OsString) -> Vec<OsString> {
-    match value.to_str() {
-        Some(text) => text.split([',', '\n']).map(str::trim).filter(|item| !item.is_empty()).map(Into::into).collect(),
-        None => vec![value],
-    }
-}
-
-/// `data_dir`, `dataDir` and `DATA_DIR` are all `data-dir`.
-pub fn spelling(key: &str) -> String {
-    let mut name = String::new();
-    let mut after_lower_case = false;
-    for c in key.trim().trim_start_matches("--").chars() {
-        if after_lower_case && c.is_ascii_uppercase() {
-            name.push('-');
-        }
-        after_lower_case = c.is_ascii_lowercase();
-        name.push(if matches!(c, '_' | '.' | ' ') { '-' } else { c.to_ascii_lowercase() });
-    }
-    name
-}
-
-/// The known name that is most like `name`.
-pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a String>) -> &'a str {
-    let likeness =
-        |other: &str| strsim::normalized_damerau_levenshtein(name, other) + strsim::jaro_winkler(name, other);
-    known.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).map_or("", String::as_str)
 }

@@ -7,10 +7,10 @@ use std::path::Path;
 
 use toml::de::{DeTable, DeValue};
 
-use super::failure::{Result, fail};
-use super::files;
-use super::settings::{Setting, items, nearest, spelling};
-use super::values::paths;
+use super::setting::{Setting, items, nearest, spelling};
+use crate::cli::failure::{Result, fail};
+use crate::cli::files;
+use crate::cli::values::paths;
 
 /// The settings in the file at `path`, all of them among `known`.
 pub fn read(path: &Path, known: &BTreeSet<String>) -> Result<Vec<Setting>> {
