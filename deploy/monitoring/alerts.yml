@@ -58,7 +58,7 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: The pool is over 90% full.
+          summary: The mempool is over 90% full.
           description: "Transactions come faster than blocks take them, and those with low fees are dropped."
 
       - alert: AnimeshClockOffset

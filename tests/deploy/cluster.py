@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
-from harness import PATIENCE, Node, check, inside, wait_for
+from harness import TIMEOUT, Node, check, inside, wait_for
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 SUBNET = "10.88.0"
@@ -19,7 +19,7 @@ NAME_SERVER = f"{SUBNET}.1"
 def run(*words: object, text: str = "") -> str:
     """What a program prints. Raises Failed unless it exits 0."""
     command = list(map(str, words))
-    done = subprocess.run(command, input=text, capture_output=True, text=True, timeout=PATIENCE, check=False)
+    done = subprocess.run(command, input=text, capture_output=True, text=True, timeout=TIMEOUT, check=False)
     check(done.returncode == 0, f"`{' '.join(command)}`: {done.stderr}{done.stdout}")
     return done.stdout
 
@@ -80,7 +80,7 @@ class Cluster(contextlib.ExitStack):
 
     def status(self, ip: str, port: int, path: str, headers: Mapping[str, str]) -> int:
         """The status of a GET that comes from outside the container."""
-        with inside(self.hub), contextlib.closing(http.client.HTTPConnection(ip, port, timeout=PATIENCE)) as to:
+        with inside(self.hub), contextlib.closing(http.client.HTTPConnection(ip, port, timeout=TIMEOUT)) as to:
             to.request("GET", path, headers=dict(headers))
             return to.getresponse().status
 

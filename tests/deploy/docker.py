@@ -7,7 +7,7 @@ import tomllib
 from typing import Any
 
 from cluster import DEPLOY, Cluster, become_one_network, run
-from harness import PATIENCE, Node, check, inside
+from harness import TIMEOUT, Node, check, inside
 
 DOCKERFILE = DEPLOY / "docker/Dockerfile"
 PACKAGE = tomllib.loads((DEPLOY.parent / "Cargo.toml").read_text())["workspace"]["package"]
@@ -53,6 +53,6 @@ def the_host_can_join(cluster: Cluster, ports: list[Any]) -> None:
         published[port["protocol"]] = cluster.enter_context(held)
         held.bind((port["host_ip"], int(port["published"])))
     published["tcp"].listen()
-    published["udp"].settimeout(PATIENCE)
+    published["udp"].settimeout(TIMEOUT)
     with Node(cluster.binary, cluster.folder / "host", command[1].split(), namespace=cluster.hub):
         check(published["udp"].recv(2000), "the published port was not dialled")

@@ -6,7 +6,7 @@ from typing import Any
 
 from cluster import DEPLOY, NAME_SERVER, Cluster, become_one_network, run
 from docker import IMAGE
-from harness import PATIENCE, Failed, Node, check, wait_for
+from harness import TIMEOUT, Failed, Node, check, wait_for
 
 MANIFEST = DEPLOY / "kubernetes/animesh.yaml"
 NAMESPACE = "lab"
@@ -33,7 +33,7 @@ def as_the_api_server_keeps_it(cluster: Cluster) -> dict[str, Any]:
             return kubectl("get", "--raw", "/readyz") == "ok"
         return False
 
-    wait_for("the API server is ready", is_ready, 3 * PATIENCE, pause=1)
+    wait_for("the API server is ready", is_ready, 3 * TIMEOUT, pause=1)
     kubectl("create", "namespace", NAMESPACE)
     kubectl("label", "namespace", NAMESPACE, "pod-security.kubernetes.io/warn=restricted")
     kubectl("apply", "--validate=strict", "--warnings-as-errors", "--filename", MANIFEST)

@@ -5,7 +5,7 @@ import re
 from signal import SIGTERM
 
 from cluster import DEPLOY, Cluster, run
-from harness import PATIENCE, check, wait_for
+from harness import TIMEOUT, check, wait_for
 
 UNIT = DEPLOY / "systemd/animesh.service"
 # In tenths, on systemd's scale from 0 to 10. An unconfined service has 96.
@@ -54,7 +54,7 @@ def a_node_does_nothing_that_the_unit_forbids(cluster: Cluster) -> None:
     node.cli("blob", "put", UNIT, "--from", "dev2")
     node.metrics()
     os.kill(int(trace.read_text().split(maxsplit=1)[0]), SIGTERM)
-    check(node.process and node.process.wait(PATIENCE) == 0, "the node did not stop cleanly")
+    check(node.process and node.process.wait(TIMEOUT) == 0, "the node did not stop cleanly")
 
     text = trace.read_text(errors="replace")
     allowed, denied = setting("SystemCallFilter")

@@ -16,8 +16,8 @@ from urllib.parse import urlsplit
 
 T = TypeVar("T")
 
-# Seconds for any one step. Nothing waits this long unless it has failed, so it can suit a crowded machine.
-PATIENCE = 90.0
+# Seconds for any one step. Nothing waits this long unless it has failed, so it can suit a busy machine.
+TIMEOUT = 90.0
 CLONE_NEWNET = 0x40000000
 LIBC = ctypes.CDLL(None, use_errno=True)
 
@@ -35,7 +35,7 @@ def check(holds: object, complaint: str) -> None:
         raise Failed(complaint)
 
 
-def wait_for(what: str, probe: Callable[[], T | None], seconds: float = PATIENCE, pause: float = 0.25) -> T:
+def wait_for(what: str, probe: Callable[[], T | None], seconds: float = TIMEOUT, pause: float = 0.25) -> T:
     """The first true answer of `probe`. A node that is away, or refuses the call, counts as "not yet"."""
     deadline = time.monotonic() + seconds
     while True:
@@ -108,7 +108,7 @@ class Node:
                 command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=log, env=os.environ | self.env
             )
         assert self.process.stdout
-        line = self.process.stdout.readline() if select.select([self.process.stdout], [], [], PATIENCE)[0] else b""
+        line = self.process.stdout.readline() if select.select([self.process.stdout], [], [], TIMEOUT)[0] else b""
         if not line:
             self.kill()
             raise Failed(f"{self.name} did not start: {self.log()[-500:]}")
@@ -124,7 +124,7 @@ class Node:
         if not self.process:
             return None
         self.signal(number)
-        status = self.process.wait(PATIENCE)
+        status = self.process.wait(TIMEOUT)
         if self.process.stdout:
             self.process.stdout.close()
         return status
@@ -151,7 +151,7 @@ class Node:
         """The JSON lines that a command prints. Raises Failed unless it exits 0."""
         with inside(self.namespace):
             done = subprocess.run(
-                self._command(*args), input="", capture_output=True, text=True, timeout=PATIENCE, check=False
+                self._command(*args), input="", capture_output=True, text=True, timeout=TIMEOUT, check=False
             )
         check(done.returncode == 0, f"`{' '.join(map(str, args))}` of {self.name}: {done.stderr or done.stdout}")
         return [json.loads(line) for line in done.stdout.splitlines()]
@@ -164,7 +164,7 @@ class Node:
 
     def _http(self, path: str, body: object) -> bytes:
         headers = {"Authorization": f"Bearer {(self.home / 'rpc.token').read_text().strip()}"}
-        with contextlib.closing(http.client.HTTPConnection(urlsplit(self.info["rpc"]).netloc, timeout=PATIENCE)) as to:
+        with contextlib.closing(http.client.HTTPConnection(urlsplit(self.info["rpc"]).netloc, timeout=TIMEOUT)) as to:
             with inside(self.namespace):
                 to.connect()
             try:

@@ -50,7 +50,7 @@ def one_head(members: list[Member]) -> str:
 
 def mined_once(members: list[Member], traffic: Traffic) -> str:
     witness = members[0].node
-    wait_for("empty pools", lambda: all(not m.node.rpc("mempool.getStats")["count"] for m in members))
+    wait_for("empty mempools", lambda: all(not m.node.rpc("mempool.getStats")["count"] for m in members))
     txs: Counter[str] = Counter()
     shares: Counter[str] = Counter()
     block = witness.rpc("chain.getBlockByHash", common_head(members))
@@ -68,32 +68,32 @@ def mined_once(members: list[Member], traffic: Traffic) -> str:
 
 
 def inbox(member: Member) -> list[Any]:
-    letters: list[Any] = []
-    while page := member.node.rpc("molt.inbox", member.name, letters[-1]["seq"] if letters else 0):
-        letters += page
-    return letters
+    messages: list[Any] = []
+    while page := member.node.rpc("molt.inbox", member.name, messages[-1]["seq"] if messages else 0):
+        messages += page
+    return messages
 
 
 def delivered_once(members: list[Member], traffic: Traffic) -> str:
-    for letter in traffic.letters:
-        receipt = letter.sender.node.rpc("molt.status", letter.sender.name, letter.id, ACK_WAIT)
+    for message in traffic.messages:
+        receipt = message.sender.node.rpc("molt.status", message.sender.name, message.id, ACK_WAIT)
         if not receipt or receipt["status"] != "delivered":
-            raise Failed(f"{letter.sender.name} took a message for {letter.recipient.name}, and now says {receipt}")
+            raise Failed(f"{message.sender.name} took a message for {message.recipient.name}, and now says {receipt}")
     faults = []
     for member in members:
-        letters = inbox(member)
-        if [letter["seq"] for letter in letters] != list(range(1, len(letters) + 1)):
+        messages = inbox(member)
+        if [message["seq"] for message in messages] != list(range(1, len(messages) + 1)):
             faults.append(f"the inbox of {member.name} skips or repeats a seq")
-        texts = Counter(letter["msg"] for letter in letters)
+        texts = Counter(message["msg"] for message in messages)
         faults += [f"{member.name} has a message {count} times" for count in texts.values() if count > 1]
-        held = {(letter["from"], letter["id"], letter["msg"]) for letter in letters}
+        held = {(message["from"], message["id"], message["msg"]) for message in messages}
         faults += [
             f"{member.name} acknowledged {sent.id} from {sent.sender.name}, and lacks it"
-            for sent in traffic.letters
+            for sent in traffic.messages
             if sent.recipient is member and (traffic.cards[sent.sender]["moltcomm_id"], sent.id, sent.text) not in held
         ]
     require_none(faults)
-    return f"{len(traffic.letters)} messages"
+    return f"{len(traffic.messages)} messages"
 
 
 def blobs_are_whole(members: list[Member], traffic: Traffic) -> str:
@@ -120,7 +120,7 @@ def agents_answer(traffic: Traffic) -> str:
 def nobody_was_banned(members: list[Member], samples: list[Sample]) -> str:
     require_none(
         [f"{member.name} bans {ban}" for member in members for ban in member.node.rpc("p2p.getBans")]
-        + [f"{sample.node} shunned a peer at {sample.seconds} s" for sample in samples if sample.shunned]
+        + [f"{sample.node} banned or quarantined a peer at {sample.seconds} s" for sample in samples if sample.penalised]
     )
     return f"in {len(samples)} samples"
 

@@ -1,4 +1,4 @@
-"""The eight nodes, and what is done to them: killing, straying onto a branch of their own, and starting again."""
+"""The eight nodes, and what is done to them: killing, forking onto a branch of their own, and starting again."""
 
 import math
 import random
@@ -77,7 +77,7 @@ class Member:
             server.kill()
             server.communicate()
 
-    def stray(self, height: int) -> None:
+    def fork(self, height: int) -> None:
         """Mines up to `height` alone, so that on its return either it or all the others must leave blocks."""
         self.node.args = [*self.args, "--listen", "127.0.0.1:0", "--allow", "0x" + "00" * 32]
         self.node.start()
@@ -107,28 +107,28 @@ def make_members(binary: Path, root: Path) -> list[Member]:
     return [Member(index, binary, root, address) for index, address in enumerate(addresses)]
 
 
-class Tormentor:
+class Restarter:
     """Ends one node again and again. When and how follows from the seed alone."""
 
-    def __init__(self, victim: Member, witness: Member, seed: int) -> None:
-        self.victim = victim
+    def __init__(self, member: Member, witness: Member, seed: int) -> None:
+        self.member = member
         self.witness = witness
-        self.random = random.Random(f"{seed} {victim.name}")
+        self.random = random.Random(f"{seed} {member.name}")
         self.ends: list[str] = []
 
     def run(self, done: threading.Event, seconds: float) -> None:
-        # Every victim dies at least once, however short the run.
+        # Each of these nodes dies at least once, however short the run.
         longest_life = min(100, seconds * 0.8)
         while not done.wait(self.random.uniform(1, longest_life)):
             gently = self.random.random() < 0.25
             pause = self.random.choice((0, 2, 12)) * self.random.random()
             lead = self.random.choice((None, None, None, -1, 2, 3))
             # In every run, one node comes back with more work than the network has.
-            if self.victim.index == SURVIVORS and not self.ends:
+            if self.member.index == SURVIVORS and not self.ends:
                 pause, lead = 6, 5
-            self.victim.end(gently)
+            self.member.end(gently)
             self.ends.append("SIGTERM" if gently else "SIGKILL")
             time.sleep(pause)
             if lead is not None:
-                self.victim.stray(self.witness.height() + lead)
-            self.victim.start()
+                self.member.fork(self.witness.height() + lead)
+            self.member.start()

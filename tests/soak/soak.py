@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import checks
-from cluster import Member, Tormentor, make_members
+from cluster import Member, Restarter, make_members
 from harness import Failed, RpcError
 from traffic import Traffic
 from vitals import SLACK, Sample, watch
@@ -36,15 +36,15 @@ def soak(members: list[Member], root: Path, seconds: float, seed: int) -> bool:
     for member in members:
         member.start()
     traffic = Traffic(members, seed)
-    tormentors = [Tormentor(member, members[0], seed) for member in members if not member.survives]
+    restarters = [Restarter(member, members[0], seed) for member in members if not member.survives]
     samples: list[Sample] = []
     jobs: list[Callable[[threading.Event], None]] = [partial(watch, members, samples, root / "vitals.csv")]
     jobs += [partial(traffic.run, work, pause) for work, pause in traffic.kinds()]
-    jobs += [partial(tormentor.run, seconds=seconds) for tormentor in tormentors]
+    jobs += [partial(restarter.run, seconds=seconds) for restarter in restarters]
     run_for(seconds, jobs)
 
     claims: dict[str, Callable[[], str]] = {
-        "nodes were killed": partial(checks.nodes_were_killed, {each.victim.name: each.ends for each in tormentors}),
+        "nodes were killed": partial(checks.nodes_were_killed, {each.member.name: each.ends for each in restarters}),
         "running nodes took all work": partial(checks.work_was_taken, traffic),
         "they end on one head": partial(checks.one_head, members),
         "each transaction is mined once": partial(checks.mined_once, members, traffic),

@@ -17,7 +17,7 @@ SETTLED = 20.0
 
 
 @dataclass(frozen=True)
-class Letter:
+class Mail:
     sender: Member
     recipient: Member
     id: str
@@ -33,7 +33,7 @@ class Traffic:
         self.cards = {member: member.node.rpc("agent.card", member.name) for member in members}
         self.txs: list[str] = []
         self.blobs: dict[str, bytes] = {}
-        self.letters: list[Letter] = []
+        self.messages: list[Mail] = []
         self.taken: Counter[str] = Counter()
         self.interrupted: Counter[str] = Counter()
         self.faults: list[str] = []
@@ -97,7 +97,7 @@ class Traffic:
     def mail(self, here: Member, there: Member, rng: random.Random) -> None:
         text = rng.randbytes(rng.randint(16, 200)).hex()
         posted = here.node.rpc("molt.send", here.name, there.name, text)
-        self.letters.append(Letter(here, there, posted["id"], text))
+        self.messages.append(Mail(here, there, posted["id"], text))
 
     def wish(self, here: Member, there: Member, rng: random.Random) -> None:
         task = {"act": "echo", "data": rng.randbytes(100).hex()}

@@ -27,7 +27,7 @@ class Sample:
     descriptors: int
     tasks: int
     peers: int
-    shunned: int
+    penalised: int
     reorganisations: int
     blocks_left: int
 
@@ -52,7 +52,7 @@ def take_sample(member: Member, seconds: float) -> Sample:
         descriptors=total("process_open_fds"),
         tasks=total("animesh_tasks"),
         peers=total("animesh_peers{"),
-        shunned=total("animesh_peer_bans") + total('animesh_peer_standings{standing="quarantined"'),
+        penalised=total("animesh_peer_bans") + total('animesh_peer_standings{standing="quarantined"'),
         reorganisations=total("animesh_chain_reorg_depth_blocks_count"),
         blocks_left=total("animesh_chain_reorg_depth_blocks_sum"),
     )

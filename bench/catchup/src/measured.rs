@@ -18,7 +18,7 @@ use tokio::sync::Notify;
 use crate::{chains, source};
 
 /// Far longer than any run that works.
-const PATIENCE: Duration = Duration::from_secs(600);
+const TIMEOUT: Duration = Duration::from_secs(600);
 /// The floor verifies this many transfers in turn.
 const DISTINCT_TRANSFERS: usize = 1000;
 
@@ -65,7 +65,7 @@ impl Task {
                 Self::Floor { peer, transfers } => floor(peer.parse()?, transfers).await,
             }
         };
-        tokio::time::timeout(PATIENCE, run).await.context("the run did not end")?
+        tokio::time::timeout(TIMEOUT, run).await.context("the run did not end")?
     }
 }
 

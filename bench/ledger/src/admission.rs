@@ -1,4 +1,4 @@
-//! The CPU that it takes to decode a transfer and pool it, beside one verification and the hashes that the format demands.
+//! The CPU that it takes to decode a transfer and admit it, beside one verification and the hashes that the format demands.
 
 use std::hint::black_box;
 

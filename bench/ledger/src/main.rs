@@ -10,7 +10,7 @@ use clap::{Parser, ValueEnum};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
-    /// A transfer from bytes into the pool.
+    /// A transfer from bytes into the mempool.
     Admission,
     /// Full blocks into the store, and their transactions out again.
     Transfers,

@@ -97,7 +97,7 @@ pub async fn exchanges(port: u16, at_once: usize, time: Duration) -> Result<usiz
 }
 
 /// Clients that have claimed a nameplate, opened its mailbox and added their first message.
-pub async fn crowd(port: u16, count: usize) -> Result<Vec<Client>> {
+pub async fn idle_clients(port: u16, count: usize) -> Result<Vec<Client>> {
     let arrive = async |number: usize| {
         let mut client = Client::connect(port, format!("{number:016x}")).await?;
         client.enter(&number.to_string().into()).await?;

@@ -77,7 +77,7 @@ async fn main() -> Result<()> {
     for twist in sides {
         // Its database is in shared memory, which spares the Python server minutes and is not part of either's size.
         let server = Server::start(Kind::Mailbox, twist, "/dev/shm").await?;
-        let _crowd = load::crowd(server.port, args.waiting).await?;
+        let _idle = load::idle_clients(server.port, args.waiting).await?;
         figures.push(server.memory()? / 1e6);
         eprintln!("{} waiting clients take {:.1} MB", args.waiting, server.memory()? / 1e6);
     }

@@ -11,7 +11,7 @@ use rustix::process::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::runs::{Crowd, Floor, Hub, Idle, Spread};
+use crate::runs::{Floor, Hub, Idle, RemotePeers, Spread};
 
 static FAILED: AtomicUsize = AtomicUsize::new(0);
 
@@ -22,7 +22,7 @@ pub enum Run {
     Floor(Floor),
     Hub(Hub),
     Idle(Idle),
-    Crowd(Crowd),
+    RemotePeers(RemotePeers),
 }
 
 impl Run {
@@ -42,7 +42,7 @@ impl Run {
             Self::Floor(run) => serde_json::to_string(&run.perform()?),
             Self::Hub(run) => serde_json::to_string(&run.perform().await?),
             Self::Idle(run) => serde_json::to_string(&run.perform().await?),
-            Self::Crowd(run) => serde_json::to_string(&run.perform().await?),
+            Self::RemotePeers(run) => serde_json::to_string(&run.perform().await?),
         }?)
     }
 }

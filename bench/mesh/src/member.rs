@@ -19,7 +19,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 /// More peers than any run gives a node.
 const MAX_PEERS: usize = 2000;
 
-/// Is told the id of each object that a node has validated and pooled.
+/// Is told the id of each object that a node has validated and admitted.
 pub type Sink = Arc<dyn Fn(Hash) + Send + Sync>;
 
 /// Whose nodes a run is made of.

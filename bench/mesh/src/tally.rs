@@ -1,6 +1,6 @@
 //! Which node has had which object, and how long it took.
 //!
-//! A delivery is an object that a node other than its publisher has validated and pooled. Each counts once.
+//! A delivery is an object that a node other than its publisher has validated and admitted. Each counts once.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -9,7 +9,7 @@ use animesh_wire::Hash;
 use parking_lot::Mutex;
 
 /// How long deliveries may stand still before the rest count as lost. gossipsub repairs gaps once a second.
-const PATIENCE: Duration = Duration::from_millis(2500);
+const TIMEOUT: Duration = Duration::from_millis(2500);
 
 #[derive(Default)]
 pub struct Tally(Mutex<State>);
@@ -47,7 +47,7 @@ impl Tally {
             match self.0.lock().latencies_ms.len() {
                 now if now >= count => return true,
                 now if now > before => (before, moved) = (now, Instant::now()),
-                _ if moved.elapsed() > PATIENCE => return false,
+                _ if moved.elapsed() > TIMEOUT => return false,
                 _ => {}
             }
             tokio::time::sleep(Duration::from_millis(3)).await;

@@ -130,7 +130,7 @@ impl Checker {
         Ok(Self(Chain::in_memory(network(), chain_options())?))
     }
 
-    /// Decodes an object and admits it to the pool.
+    /// Decodes an object and admits it to the mempool.
     pub fn admit_bytes(&self, cbor: &[u8]) -> Result<Hash> {
         const MAP_OF_THREE: u8 = 0xa3;
         let is_share = cbor.first() == Some(&MAP_OF_THREE);
@@ -142,7 +142,7 @@ impl Checker {
         match object {
             Object::Tx(tx) => self.0.admit_tx(tx, Origin::Peer, now_ms())?,
             Object::Share(share) => self.0.admit_share(share, Some(ConnectionId(0)), now_ms())?,
-            other => anyhow::bail!("{other:?} has no pool"),
+            other => anyhow::bail!("{other:?} has no mempool"),
         }
         Ok(id)
     }

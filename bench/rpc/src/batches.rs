@@ -1,4 +1,4 @@
-//! Transactions a second through `tx.sendRawTransaction`, beside the same bytes decoded and pooled on every core.
+//! Transactions a second through `tx.sendRawTransaction`, beside the same bytes decoded and admitted on every core.
 
 use std::time::Instant;
 
@@ -31,9 +31,9 @@ pub fn run() -> Result<()> {
 
     let round = |_| Ok([direct(&network, &txs)?, by_rpc(&network, &bodies, false)?, by_rpc(&network, &bodies, true)?]);
     let rounds = (0..ROUNDS).map(round).collect::<Result<Vec<_>>>()?;
-    let mut table = Table::new(["admitting transfers", "a second", "% of the pool's own"]);
+    let mut table = Table::new(["admitting transfers", "a second", "% of the mempool's"]);
     for (way, name) in
-        ["the pool, directly", "RPC, no data directory", "RPC, each on disk before its answer"].iter().enumerate()
+        ["the mempool, directly", "RPC, no data directory", "RPC, each on disk before its answer"].iter().enumerate()
     {
         let (rate, share) = (rounds.iter().map(|r| r[way]), rounds.iter().map(|r| 100.0 * r[way] / r[0]));
         table.row([name.to_string(), Spread::of(rate).to_string(), Spread::of(share).to_string()]);

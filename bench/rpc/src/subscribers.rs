@@ -18,7 +18,7 @@ const SUBSCRIBERS: usize = 1000;
 const BLOCKS: usize = 200;
 /// The client that never reads has this many subscriptions, so that its kernel buffers fill early in the run.
 const STALLED_SUBSCRIPTIONS: usize = 64;
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 struct Line([Running; 3], #[expect(dead_code, reason = "it holds the nodes' files")] tempfile::TempDir);
 
@@ -40,7 +40,7 @@ impl Line {
         let (mut events, start) = (last.node.events(), Instant::now());
         first.runtime.block_on(async {
             first.node.mine(1).await?;
-            while !matches!(tokio::time::timeout(PATIENCE, events.recv()).await??, Event::Head(_)) {}
+            while !matches!(tokio::time::timeout(TIMEOUT, events.recv()).await??, Event::Head(_)) {}
             Ok(start.elapsed().as_secs_f64() * 1e3)
         })
     }
@@ -49,7 +49,7 @@ impl Line {
 fn subscribe(url: &str, times: usize) -> Result<WebSocket<TcpStream>> {
     let host = url.trim_start_matches("http://").trim_end_matches("/rpc");
     let stream = TcpStream::connect(host)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     let config = WebSocketConfig::default().read_buffer_size(2048);
     let opened = tungstenite::client::client_with_config(format!("ws://{host}/ws"), stream, Some(config));
     let (mut socket, _) = opened.ok().context("a WebSocket was refused")?;
@@ -61,8 +61,8 @@ fn subscribe(url: &str, times: usize) -> Result<WebSocket<TcpStream>> {
 }
 
 pub fn run() -> Result<()> {
-    let (alone, crowded) = (Line::start()?, Line::start()?);
-    let (url, before) = (crowded.0[1].url()?, memory());
+    let (alone, subscribed) = (Line::start()?, Line::start()?);
+    let (url, before) = (subscribed.0[1].url()?, memory());
     let _stalled = subscribe(url, STALLED_SUBSCRIPTIONS)?;
     let mut readers = (1..SUBSCRIBERS).map(|_| subscribe(url, 1)).collect::<Result<Vec<_>>>()?;
     let (mut times, mut memories) = ([const { Vec::new() }; 3], Vec::new());
@@ -72,8 +72,8 @@ pub fn run() -> Result<()> {
         }
         times[0].push(alone.pass_block()?);
         let start = Instant::now();
-        times[1].push(crowded.pass_block()?);
-        let hash = crowded.0[0].node.head().hash().to_string();
+        times[1].push(subscribed.pass_block()?);
+        let hash = subscribed.0[0].node.head().hash().to_string();
         for reader in &mut readers {
             while !reader.read()?.to_text()?.contains(&hash) {}
         }

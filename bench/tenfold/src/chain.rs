@@ -10,7 +10,7 @@ use animesh_wire::{Address, Amount, Tx};
 use crate::{Case, Work, case};
 
 pub const CASES: &[Case] = &[
-    case("pool: one sender's transactions, the last first", 1000, backwards),
+    case("mempool: one sender's transactions, the last first", 1000, backwards),
     case("chain: transactions in a block", MAX_BLOCK_TXS, block),
     case("chain: blocks that a reorganisation takes back", 2000, reorganisation),
     case("network file: allocations", 50_000, network_file),

@@ -28,7 +28,7 @@ pub const CASES: &[Case] = &[
         ack_with(&[&[0x00, 0x9f][..], &[[0x81; 29].as_slice(), &[0]].concat().repeat(count), &[0xff]].concat())
     }),
     case("gossip: ids that two peers announce, and then leave", PEER_OFFERS, announced),
-    case("gossip: peers that join, announce one id and leave", 1000, crowd),
+    case("gossip: peers that join, announce one id and leave", 1000, churn),
     case("seeds: addresses in a list", 4096, |count| {
         let list = String::from_iter((0..count).map(|n| format!("127.0.{}.{}:30334\n", n / 256, n % 256)));
         Box::new(move || assert_eq!(animesh_seeds::fuzzing::read(list.as_bytes(), None, 0).unwrap().len(), count))
@@ -94,6 +94,6 @@ fn announced(count: usize) -> Work {
     visit(2, ids(count))
 }
 
-fn crowd(count: usize) -> Work {
+fn churn(count: usize) -> Work {
     visit(count, ids(1))
 }

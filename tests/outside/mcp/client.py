@@ -100,7 +100,7 @@ async def mail(alice: Model, bob: Model) -> None:
     sent = (await alice("send_mail", to="bob", text=FORGERY, wait=0)).ours
     assert (await alice("mail_status", id=sent["id"], wait=50)).ours["status"] == "delivered"
     page = await waiting
-    assert [(letter["text"], letter["contact"]) for letter in page.theirs] == [(FORGERY, "alice")]
+    assert [(message["text"], message["contact"]) for message in page.theirs] == [(FORGERY, "alice")]
 
     long = "<é>" * 12_000
     await alice("send_mail", to="bob", text=long, wait=50)
@@ -110,9 +110,9 @@ async def mail(alice: Model, bob: Model) -> None:
     while "cut" in piece.ours:
         piece = await bob("read_more", cursor=piece.ours["cut"]["cursor"])
         whole += piece.fenced
-    assert [letter["text"] for letter in json.loads(whole)] == [long] and page.ours["more"]
+    assert [message["text"] for message in json.loads(whole)] == [long] and page.ours["more"]
     page = await bob("read_mail", after=page.ours["next_after"])
-    assert [letter["text"] for letter in page.theirs] == ["last"] and not page.ours["more"]
+    assert [message["text"] for message in page.theirs] == ["last"] and not page.ours["more"]
 
 
 async def wishes(alice: Model, bob: Model) -> None:

@@ -14,7 +14,7 @@ import uuid
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat, load_der_public_key
 
-PATIENCE = 60
+TIMEOUT = 60
 SIGNED = {"PING": ["nonce"], "PONG": ["nonce"], "DIRECT": ["msg"], "ACK": ["ref"], "ERROR": ["ref", "code", "detail"]}
 cleanup = contextlib.ExitStack()
 
@@ -48,7 +48,7 @@ class Node:
         return [json.loads(line) for line in subprocess.check_output([*self.words, *words]).splitlines()]
 
     def waits_to_hear_of(self, agent):
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while not self.run("agent", "find", agent):
             assert time.monotonic() < deadline, f"{agent} is never listed"
 
@@ -60,7 +60,7 @@ class Client:
         self.pub = base64.b64encode(der).decode()
         self.id = "ed25519:" + base64.urlsafe_b64encode(hashlib.sha256(der).digest()).decode().rstrip("=")
         host, port = node.info["services"]["moltcomm"].split(":")
-        self.stream = socket.create_connection((host, int(port)), PATIENCE).makefile("rwb")
+        self.stream = socket.create_connection((host, int(port)), TIMEOUT).makefile("rwb")
 
     def sign(self, data):
         return base64.b64encode(self.key.sign(data)).decode()

@@ -27,7 +27,7 @@ from kyber_py.ml_kem import ML_KEM_768
 IDENTIFY, PING, PONG, BYE, INV, GETDATA, DATA = 2, 3, 4, 5, 10, 11, 12
 GETBLOCKS, BLOCKS, NEWBLOCK, SUBSCRIBE = 22, 23, 24, 30
 ML_DSA = b"\x10\x03"
-PATIENCE = 60
+TIMEOUT = 60
 
 
 def sha3(data):
@@ -126,7 +126,7 @@ class Peer:
 
     async def expect(self, message_id):
         while True:
-            frame = await asyncio.wait_for(self.heard.get(), PATIENCE)
+            frame = await asyncio.wait_for(self.heard.get(), TIMEOUT)
             (found, _, flags, checksum, length), payload = struct.unpack(">HIH8sI", frame[:20]), frame[20:]
             assert (flags, checksum, length) == (0, sha3(payload)[:8], len(payload))
             assert found < 64, "an extension was sent to a peer without its bit"
@@ -155,7 +155,7 @@ async def relay_and_mine(peer, node, nonce):
     peer.send(INV, {"kind": 1, "hashes": [tx["hash"]]})
     assert (await peer.expect(GETDATA))["hashes"] == [tx["hash"]]
     peer.send(DATA, {"kind": 1, "items": [tx]})
-    async with asyncio.timeout(PATIENCE):
+    async with asyncio.timeout(TIMEOUT):
         while not node.call("mempool.getPending"):
             await asyncio.sleep(0.02)
 
@@ -191,7 +191,7 @@ async def check(node):
     await relay_and_mine(peer, node, 1)
     node.process.terminate()
     await peer.expect(BYE)
-    assert node.process.wait(PATIENCE) == 0
+    assert node.process.wait(TIMEOUT) == 0
     print("ok: the same over TCP, and a shutdown says BYE")
 
 

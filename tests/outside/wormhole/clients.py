@@ -14,7 +14,7 @@ from pathlib import Path
 
 ANIMESH = str(Path(sys.argv[1]).resolve())
 ISOLATED = "--isolated" in sys.argv
-PATIENCE = 120
+TIMEOUT = 120
 PYTHON, WILLIAM = "wormhole", "wormhole-william"
 YES = "y\n"
 
@@ -31,13 +31,13 @@ def start(*words, cwd=home):
 
 
 def finish(process, typed=""):
-    out, log = process.communicate(typed, timeout=PATIENCE)
+    out, log = process.communicate(typed, timeout=TIMEOUT)
     assert process.returncode == 0, f"{process.args} ended with {process.returncode}:\n{out}{log}"
     return out
 
 
 def until(what, holds):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not holds():
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
         time.sleep(0.02)
@@ -91,7 +91,7 @@ def clients_own_fault(failure, sender, sending, receiving):
         return "the two programs derived different keys"
     # On a busy machine, a race in wormhole-william 1.0.6's sender can close its own connection to any relay.
     # Go says these words only of a socket that the program itself has closed.
-    if sending == WILLIAM and "use of closed network" in sender.communicate(timeout=PATIENCE)[1]:
+    if sending == WILLIAM and "use of closed network" in sender.communicate(timeout=TIMEOUT)[1]:
         return f"{WILLIAM} closed its own connection"
     return None
 

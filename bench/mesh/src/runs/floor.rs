@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::workload::{self, Checker, Objects, SENDERS};
 
-/// One copy's frame checksum, decoding and admission to a pool, on one thread.
+/// One copy's frame checksum, decoding and admission to a mempool, on one thread.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Floor(pub Objects);
 

@@ -8,7 +8,7 @@ use bench_common::{cpu_time, memory};
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
-use super::Crowd;
+use super::RemotePeers;
 use crate::member::{Member, Side};
 use crate::workload::{self, Objects, SENDERS};
 
@@ -34,7 +34,7 @@ impl Hub {
         let transfers = workload::make(Objects::Transfers, 0)?;
         let hub = Member::start(self.side, Arc::new(drop)).await?;
         let memory_before = memory();
-        let mut crowd = Crowd::join(self.side, &hub, self.peers, SENDERS)?;
+        let mut remote = RemotePeers::join(self.side, &hub, self.peers, SENDERS)?;
         sleep(SETTLING).await;
         hub.wait_for_peers(self.peers).await?;
         let memory_per_idle_peer = memory().saturating_sub(memory_before) as f64 / self.peers as f64;
@@ -44,7 +44,7 @@ impl Hub {
             hub.publish(transfer).await?;
             sleep(INTERVAL).await;
         }
-        crowd.line()?;
+        remote.line()?;
         let cpu_seconds_per_delivery = (cpu_time() - cpu_before).as_secs_f64() / (self.peers * SENDERS) as f64;
         Ok(HubOutcome { memory_per_idle_peer, cpu_seconds_per_delivery })
     }

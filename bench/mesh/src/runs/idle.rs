@@ -9,7 +9,7 @@ use bench_common::{cpu_time, memory};
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
-use super::Crowd;
+use super::RemotePeers;
 use crate::member::{self, Member, Side};
 
 const SETTLING: Duration = Duration::from_secs(1);
@@ -39,7 +39,7 @@ impl Idle {
         let started = Instant::now();
         let node = Member::Animesh(Node::start(config).await?);
         let seconds_to_listen = started.elapsed().as_secs_f64();
-        let _crowd = Crowd::join(Side::OURS, &node, self.peers, 0)?;
+        let _peers = RemotePeers::join(Side::OURS, &node, self.peers, 0)?;
         sleep(SETTLING).await;
         let cpu_before = cpu_time();
         sleep(WATCHED).await;

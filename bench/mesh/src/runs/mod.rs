@@ -1,13 +1,13 @@
 //! What a child process does, and what it reports.
 
-mod crowd;
 mod floor;
 mod hub;
 mod idle;
+mod remote_peers;
 mod spread;
 
-pub use crowd::Crowd;
 pub use floor::Floor;
 pub use hub::{Hub, HubOutcome};
 pub use idle::{Idle, IdleOutcome};
+pub use remote_peers::RemotePeers;
 pub use spread::{Load, Phase, Spread};

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::Crowd;
+use super::RemotePeers;
 use crate::member::{Member, Side};
 use crate::tally::Tally;
 use crate::workload::{self, Objects, SENDERS};
@@ -65,7 +65,8 @@ impl Spread {
         let objects = workload::make(self.objects, self.loads.iter().map(|load| load.count).sum())?;
         reset_peak_memory();
         let network = Network::start(&self).await?;
-        let stalled = if self.stalled_peer { Some(Crowd::join(self.side, &network.members[0], 1, 0)?) } else { None };
+        let stalled =
+            if self.stalled_peer { Some(RemotePeers::join(self.side, &network.members[0], 1, 0)?) } else { None };
         sleep(SETTLING).await;
 
         let (warm_up, mut rest) = objects.split_at(SENDERS);

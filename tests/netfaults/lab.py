@@ -18,7 +18,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import PATIENCE, Node, check, inside
+from harness import TIMEOUT, Node, check, inside
 
 QUIC_PORT, TCP_PORT = 30334, 30333
 TUNSETIFF, IFF_TUN, IFF_NO_PI = 0x400454CA, 0x0001, 0x1000
@@ -48,7 +48,7 @@ class Host:
 
     def run(self, command: str, text: str = "") -> str:
         words = ["ip", "netns", "exec", self.namespace, "sh", "-ec", command]
-        done = subprocess.run(words, input=text, capture_output=True, text=True, timeout=PATIENCE, check=False)
+        done = subprocess.run(words, input=text, capture_output=True, text=True, timeout=TIMEOUT, check=False)
         check(done.returncode == 0, f"`{command}` on {self.name}: {done.stderr.strip()}")
         return done.stdout
 
@@ -103,7 +103,7 @@ class Lab(contextlib.ExitStack):
         """Its interface to each host has that host's name."""
         if not self._router:
             self._router = self._namespace("router", "")
-            self._router.run("echo 1 >/proc/sys/net/ipv4/ip_forward; nft add table ip weather")
+            self._router.run("echo 1 >/proc/sys/net/ipv4/ip_forward; nft add table ip netfaults")
         return self._router
 
     def host(self, name: str, *, delay: tuple[float, float] | None = None) -> Host:
@@ -124,14 +124,14 @@ class Lab(contextlib.ExitStack):
 
     def rules(self, chain: str, *rules: str, hook: str = "forward", counters: str = "") -> None:
         """Replaces one of the router's nftables chains, in one step. `counters` names those that the rules use."""
-        lines = [f"add counter ip weather {name}" for name in counters.split()]
-        lines += [f"add chain ip weather {chain} {{ type filter hook {hook} priority raw; }}"]
-        lines += [f"flush chain ip weather {chain}", *(f"add rule ip weather {chain} {rule}" for rule in rules)]
+        lines = [f"add counter ip netfaults {name}" for name in counters.split()]
+        lines += [f"add chain ip netfaults {chain} {{ type filter hook {hook} priority raw; }}"]
+        lines += [f"flush chain ip netfaults {chain}", *(f"add rule ip netfaults {chain} {rule}" for rule in rules)]
         self.router.run("nft -f -", "\n".join(lines))
 
     def count(self, counter: str) -> int:
         """The packets that one of those counters has seen."""
-        listing = json.loads(self.router.run(f"nft -j list counter ip weather {counter}"))
+        listing = json.loads(self.router.run(f"nft -j list counter ip netfaults {counter}"))
         return int(listing["nftables"][-1]["counter"]["packets"])
 
     @contextlib.contextmanager
@@ -153,7 +153,7 @@ class Lab(contextlib.ExitStack):
         return self.enter_context(node)
 
     def _namespace(self, name: str, ip: str) -> Host:
-        host = Host(name, f"animesh-weather-{os.getpid()}-{self.name}-{name}", ip)
+        host = Host(name, f"animesh-netfaults-{os.getpid()}-{self.name}-{name}", ip)
         subprocess.run(["ip", "netns", "add", host.namespace], check=True, capture_output=True)
         self.callback(subprocess.run, ["ip", "netns", "delete", host.namespace], check=False)
         host.run("ip link set lo up")

@@ -12,22 +12,22 @@ use crate::member::{Member, Side};
 
 /// Dials under way at once. More would only time out.
 const DIALS_AT_ONCE: usize = 20;
-/// How long a crowd lives once it is connected.
+/// How long the peers live once they are connected.
 const LIFETIME: Duration = Duration::from_secs(40);
 
 /// Nodes that each dial `address` and nothing else.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Crowd {
+pub struct RemotePeers {
     side: Side,
     address: String,
     nodes: usize,
     objects: usize,
 }
 
-impl Crowd {
+impl RemotePeers {
     /// Blocks until `nodes` peers are connected to `host`. The child's next line comes once each has had `objects`.
     pub fn join(side: Side, host: &Member, nodes: usize, objects: usize) -> Result<Child> {
-        let mut child = Child::start(&Run::Crowd(Self { side, address: host.address(), nodes, objects }))?;
+        let mut child = Child::start(&Run::RemotePeers(Self { side, address: host.address(), nodes, objects }))?;
         child.line()?;
         Ok(child)
     }
@@ -48,7 +48,7 @@ impl Crowd {
         println!("connected");
         let expected = u32::try_from(self.nodes * self.objects)?;
         let all = tokio::time::timeout(LIFETIME, deliveries.acquire_many(expected)).await;
-        all.context("the crowd did not get every object")??.forget();
+        all.context("the peers did not get every object")??.forget();
         println!("served");
         tokio::time::sleep(LIFETIME).await;
         Ok(())

@@ -14,11 +14,11 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 
 import clocks
-import homes
 import paths
+import routers
 from harness import Failed
 from lab import Lab, Setting
-from traffic import bears_no_grudge
+from traffic import has_no_penalties
 
 HERE = Path(__file__).resolve().parent
 # Those that mostly wait come first, so that the others run meanwhile.
@@ -28,7 +28,7 @@ SCENARIOS: dict[str, Callable[[Lab], str]] = {
         *(paths.partition, clocks.frozen, clocks.asleep, paths.udp_lost, clocks.clock_jumps, paths.hiccup),
         *(paths.rebinding, paths.listener_rebinding, clocks.clock_behind, clocks.clock_ahead, paths.no_udp),
         *(paths.mtu, paths.loss, paths.reordering, paths.small_buffers, paths.no_offload),
-        *(homes.port_mapping, homes.lan),
+        *(routers.port_mapping, routers.lan),
     ]
 }
 # Just past the longest that a node waits for a silent peer, which is a minute.
@@ -68,7 +68,7 @@ def play(lab: Lab, delay: float, stopping: threading.Event) -> bool:
         with lab:
             evidence = SCENARIOS[lab.name](lab)
             for node in lab.nodes:
-                bears_no_grudge(node)
+                has_no_penalties(node)
     except Exception as error:  # noqa: BLE001 - one scenario's mishap must not hide the others' results
         tails = (f"    {node.name}: {line}\n" for node in lab.nodes for line in node.log().splitlines()[-15:])
         print(f"FAILED: {lab.name}: {error!r}\n{''.join(tails)}", end="", flush=True)
@@ -80,7 +80,7 @@ def play(lab: Lab, delay: float, stopping: threading.Event) -> bool:
 def arguments() -> argparse.Namespace:
     listing = "\n".join(f"  {name:14} {scenario.__doc__}" for name, scenario in SCENARIOS.items())
     parser = argparse.ArgumentParser(
-        prog="tests/weather/run", epilog=f"scenarios:\n{listing}", formatter_class=argparse.RawDescriptionHelpFormatter
+        prog="tests/netfaults/run", epilog=f"scenarios:\n{listing}", formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("scenarios", nargs="*", metavar="SCENARIO", help="default: all")
     parser.add_argument("--binary", type=Path, default=HERE.parents[1] / "target/debug/animesh", metavar="FILE")
@@ -100,7 +100,7 @@ def arguments() -> argparse.Namespace:
 
 def main() -> int:
     options, stopping = arguments(), threading.Event()
-    with tempfile.TemporaryDirectory(prefix="animesh-weather-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="animesh-netfaults-") as scratch:
         folder = (options.keep or Path(scratch)).resolve()
         setting = Setting(options.binary.resolve(), folder / "kernel.so", find_faketime() or Path(), options.outage)
         if reason := what_is_missing(folder, setting):
@@ -112,7 +112,7 @@ def main() -> int:
         def abandon(number: int, _: object) -> None:
             """Removes the namespaces and leaves. The nodes die with this process."""
             stopping.set()
-            for namespace in Path("/run/netns").glob(f"animesh-weather-{os.getpid()}-*"):
+            for namespace in Path("/run/netns").glob(f"animesh-netfaults-{os.getpid()}-*"):
                 subprocess.run(["ip", "netns", "delete", namespace.name], check=False)
             shutil.rmtree(scratch, ignore_errors=True)
             os._exit(128 + number)

@@ -51,8 +51,8 @@ class Gateway(threading.Thread):
 
 
 def port_mapping(lab: Lab) -> str:
-    """A node behind a masquerading router asks it for a port, and a stranger dials that."""
-    home, far, stranger = lab.host("a"), lab.host("b"), lab.host("c")
+    """A node behind a masquerading router asks it for a port, and an outsider dials that."""
+    home, far, outsider = lab.host("a"), lab.host("b"), lab.host("c")
     lab.router.run(
         "nft -f -",
         f"""table ip home {{
@@ -67,11 +67,11 @@ def port_mapping(lab: Lab) -> str:
     says(a, f"is mapped from {OUTSIDE_PORT} by NAT-PMP")
     found = {"reachability": "dialable", "addrs": [mapped]}
     wait_for("a is dialable there", lambda: found.items() <= a.rpc("p2p.getStatus")["nat"].items())
-    exchange(a, lab.node(stranger, "--peer", mapped))
+    exchange(a, lab.node(outsider, "--peer", mapped))
     wait_for("a renews its lease", lambda: gateway.grants > 1)
     check(a.stop() == 0 and gateway.released, "a did not give the port back")
     lab.nodes.remove(a)
-    return f"port {OUTSIDE_PORT} was granted {gateway.grants} times, dialled by a stranger, and given back"
+    return f"port {OUTSIDE_PORT} was granted {gateway.grants} times, dialled by an outsider, and given back"
 
 
 def lan(lab: Lab) -> str:

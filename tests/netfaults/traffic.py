@@ -1,4 +1,4 @@
-"""What nodes do in every kind of weather, and what must then be true of them."""
+"""What nodes do under every fault, and what must then be true of them."""
 
 import random
 from pathlib import Path
@@ -98,7 +98,7 @@ def exchange(a: Node, b: Node) -> None:
         sees(sender, tx, "mined")
 
 
-def bears_no_grudge(node: Node) -> None:
+def has_no_penalties(node: Node) -> None:
     check(not node.rpc("p2p.getBans"), f"{node.name} has banned an honest peer")
     worst = min((peer["score"] for peer in node.rpc("p2p.listPeers")), default=0)
     check(worst > GREYLISTED, f"{node.name} gives an honest peer a score of {worst}")
