@@ -80,7 +80,9 @@ def play(lab: Lab, delay: float, stopping: threading.Event) -> bool:
 def arguments() -> argparse.Namespace:
     listing = "\n".join(f"  {name:14} {scenario.__doc__}" for name, scenario in SCENARIOS.items())
     parser = argparse.ArgumentParser(
-        prog="tests/netfaults/run", epilog=f"scenarios:\n{listing}", formatter_class=argparse.RawDescriptionHelpFormatter
+        prog="tests/netfaults/run",
+        epilog=f"scenarios:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("scenarios", nargs="*", metavar="SCENARIO", help="default: all")
     parser.add_argument("--binary", type=Path, default=HERE.parents[1] / "target/debug/animesh", metavar="FILE")

@@ -120,7 +120,11 @@ def agents_answer(traffic: Traffic) -> str:
 def nobody_was_banned(members: list[Member], samples: list[Sample]) -> str:
     require_none(
         [f"{member.name} bans {ban}" for member in members for ban in member.node.rpc("p2p.getBans")]
-        + [f"{sample.node} banned or quarantined a peer at {sample.seconds} s" for sample in samples if sample.penalised]
+        + [
+            f"{sample.node} banned or quarantined a peer at {sample.seconds} s"
+            for sample in samples
+            if sample.penalised
+        ]
     )
     return f"in {len(samples)} samples"
 

@@ -1,4 +1,4 @@
-"""Two nodes' MoltComm ports against a plain client that knows nothing of the mesh. Usage: client.py BINARY"""
+"""Two nodes' MoltComm ports against a plain client that knows nothing of the overlay. Usage: client.py BINARY"""
 
 import base64
 import contextlib

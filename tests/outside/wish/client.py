@@ -1,4 +1,4 @@
-"""Speaks to a node from docs/wish.md alone: the default dialect, and the rendezvous."""
+"""Speaks to a node from docs/internals/agent-protocols.md alone: the default dialect, and the rendezvous."""
 
 import base64
 import contextlib
