@@ -1,15 +1,15 @@
 //! What a node is started with.
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use animesh_chain::{ChainOptions, Network};
+use animesh_p2p::EndpointConfig;
 use animesh_seeds::nat::Gateway;
 use animesh_seeds::{SeedSource, SeedsKey};
-use animesh_wire::{Address, Height, NodeId, PeerAddr, SigAlg};
+use animesh_wire::{Address, Features, Height, NodeId, PeerAddr, SigAlg};
 
-use crate::AgentPort;
+use crate::error::Error;
 
 /// Where the JSON-RPC server listens.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +23,20 @@ pub enum RpcListen {
     At(SocketAddr),
 }
 
+#[cfg(feature = "rpc")]
+impl RpcListen {
+    pub(crate) fn bind(self) -> Result<Option<animesh_rpc::Server>, Error> {
+        const DEFAULT_PORT: u16 = 8545;
+        let at = |address| animesh_rpc::Server::bind(address).map_err(|source| Error::RpcListen { address, source });
+        let loopback = |port| at(SocketAddr::from((std::net::Ipv4Addr::LOCALHOST, port)));
+        match self {
+            Self::Off => Ok(None),
+            Self::At(address) => at(address).map(Some),
+            Self::Default => loopback(DEFAULT_PORT).or_else(|_| loopback(0)).map(Some),
+        }
+    }
+}
+
 /// A node's settings. Start from [`Config::new`] and change what you need.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -33,7 +47,7 @@ pub struct Config {
     pub data_dir: Option<PathBuf>,
     /// The algorithm of the node's key. `None` is that of the stored key, or ML-DSA-65 for a new one.
     pub sig_alg: Option<SigAlg>,
-    /// Pruning, the depth of reorganisations, the pools' sizes and verifiers of shares.
+    /// Pruning, the depth of reorganisations, the mempool's size and verifiers of shares.
     pub chain: ChainOptions,
     /// The bytes that blobs may take. `None` is 1 GiB on disk, or 256 MiB of memory without a data directory.
     pub blob_budget: Option<u64>,
@@ -54,7 +68,10 @@ pub struct Config {
     pub dns_server: Option<SocketAddr>,
     /// Whether to hand out addresses and keep few connections.
     pub seed_mode: bool,
-    /// Whether to find neighbours on the LAN by mDNS. It is not used on `regtest`, nor where private addresses are barred.
+    /// Whether to dial nodes that it learns of. With `None` it does, unless its network is `regtest`, where a test keeps
+    /// the topology that it set up. Seeds are dialled either way.
+    pub discover: Option<bool>,
+    /// Whether to find peers on the LAN by mDNS. It is not used without `discover`, nor where private addresses are barred.
     pub mdns: bool,
     /// If not empty, the only nodes to talk to, beside those that the network allows.
     pub allow: Vec<NodeId>,
@@ -71,26 +88,21 @@ pub struct Config {
     pub peer_buckets: animesh_net::Buckets,
 
     /// Where the JSON-RPC server listens.
+    #[cfg(feature = "rpc")]
     pub rpc: RpcListen,
     /// Names that an RPC request's `Host` may hold, beside `localhost` and addresses.
+    #[cfg(feature = "rpc")]
     pub rpc_hosts: Vec<String>,
 
     /// The agent protocols that get a port of their own, and where.
-    pub services: BTreeMap<AgentPort, SocketAddr>,
+    #[cfg(feature = "agents")]
+    pub services: std::collections::BTreeMap<animesh_wire::AgentPort, SocketAddr>,
     /// A cap on the bytes a second of other nodes' circuits that this one relays. With 0, it relays none.
     pub relay_limit: Option<u64>,
-    /// How the wormhole mailbox server and transit relay behave, if they are among the services.
+    /// The agents' other settings. Its own directory and ports are not used.
+    #[cfg(feature = "agents")]
     #[doc(hidden)]
-    pub wormhole: crate::WormholeOptions,
-    /// MoltComm relays at which the listed agents stay registered.
-    #[doc(hidden)]
-    pub moltcomm_relays: Vec<animesh_moltcomm::Addr>,
-    /// A bootstrap manifest of more such relays. Its signature is beside it, in a file that ends in `.sig`.
-    #[doc(hidden)]
-    pub moltcomm_manifest: Option<PathBuf>,
-    /// The keys of which one must have signed that manifest.
-    #[doc(hidden)]
-    pub moltcomm_manifest_keys: Vec<animesh_moltcomm::PublicKey>,
+    pub host: animesh_host::HostConfig,
 
     /// Whether to mine: steadily, or on a network without a block time, whenever a transaction is waiting.
     pub mine: bool,
@@ -119,6 +131,7 @@ impl Config {
             seeds_keys: Vec::new(),
             dns_server: None,
             seed_mode: false,
+            discover: None,
             mdns: false,
             allow: Vec::new(),
             max_outbound: 8,
@@ -126,19 +139,54 @@ impl Config {
             upload_limit: None,
             download_limit: None,
             peer_buckets: Default::default(),
+            #[cfg(feature = "rpc")]
             rpc: RpcListen::Off,
+            #[cfg(feature = "rpc")]
             rpc_hosts: Vec::new(),
-            services: BTreeMap::new(),
+            #[cfg(feature = "agents")]
+            services: Default::default(),
             relay_limit: None,
-            wormhole: Default::default(),
-            moltcomm_relays: Vec::new(),
-            moltcomm_manifest: None,
-            moltcomm_manifest_keys: Vec::new(),
+            #[cfg(feature = "agents")]
+            host: Default::default(),
             mine: false,
             mine_until: None,
             // One miner at this rate finds a block in two seconds at devnet's first difficulty.
             hash_rate: 1500,
             coinbase: None,
+        }
+    }
+
+    /// The endpoint's settings, but for its key.
+    pub(crate) fn endpoint(&self) -> Result<EndpointConfig, Error> {
+        let (this, mut config) = (self.clone(), EndpointConfig::new(self.network.id()));
+        let discover = this.discover.unwrap_or_else(|| this.network.name != Network::REGTEST);
+        config.network_seeds = this.network.seeds.iter().map(|source| source.parse()).collect::<Result<_, _>>()?;
+        config.discover = discover || !this.seeds.is_empty() || !config.network_seeds.is_empty();
+        config.mdns = this.mdns && discover;
+        config.allow = [this.allow, this.network.allow].concat();
+        config.allow_private = this.network.allow_private;
+        config.features = Features::BLOBS;
+        config.peers_dir = this.data_dir;
+        (config.listen, config.external_addrs, config.port_mapping) =
+            (this.listen, this.external_addrs, this.port_mapping);
+        (config.peers, config.seeds, config.seeds_keys) = (this.peers, this.seeds, this.seeds_keys);
+        (config.dns_server, config.seed_mode) = (this.dns_server, this.seed_mode);
+        (config.max_outbound, config.max_inbound) = (this.max_outbound, this.max_inbound);
+        (config.upload_limit, config.download_limit) = (this.upload_limit, this.download_limit);
+        (config.relay_limit, config.peer_buckets) = (this.relay_limit, this.peer_buckets);
+        #[cfg(feature = "agents")]
+        {
+            config.guest_check = animesh_host::guest_check;
+        }
+        Ok(config)
+    }
+
+    #[cfg(feature = "agents")]
+    pub(crate) fn agents(&self) -> animesh_host::HostConfig {
+        animesh_host::HostConfig {
+            data_dir: self.data_dir.clone(),
+            services: self.services.clone(),
+            ..self.host.clone()
         }
     }
 }

@@ -1,10 +1,16 @@
-//! A post-quantum peer-to-peer full node, to run inside your own program.
+//! A post-quantum peer-to-peer network, and a full node on it, to run inside your own program.
+//!
+//! An [`Endpoint`] is the network alone: connections, discovery, NAT traversal and relays. Your own protocols run on it
+//! as named streams, or as a [`p2p::Service`]. A `Node` is an endpoint with the chain and the agents as its services:
 //!
 //! ```
-//! use animesh::{Config, Network, Node};
-//!
+//! # #[cfg(not(feature = "chain"))]
+//! # fn main() {}
+//! # #[cfg(feature = "chain")]
 //! # #[tokio::main]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! use animesh::{Config, Network, Node};
+//!
 //! let mut config = Config::new(Network::regtest());
 //! config.listen = Some(vec!["127.0.0.1:0".parse()?]);
 //! let node = Node::start(config).await?;
@@ -15,46 +21,55 @@
 //! # }
 //! ```
 //!
-//! What this page lists stays compatible from release to release. The `animesh-*` crates behind it, and the items
-//! hidden from this page, are the program's insides and do not.
+//! | feature | adds |
+//! |---|---|
+//! | `chain` | `Node`, with the ledger, sync, blobs and the miner |
+//! | `agents` | agents that speak Wish, MoltComm and MXP |
+//! | `rpc` | a node's JSON-RPC, metrics and dashboard; it needs both of those |
+//! | `cli` | the `animesh` program |
+//!
+//! All are on by default. What this page lists stays compatible from release to release. The `animesh-*` crates behind
+//! it, and the items hidden from this page, are internal and do not.
 
 #![forbid(unsafe_code)]
 
-mod agents;
+#[cfg(feature = "chain")]
 mod config;
+#[cfg(feature = "chain")]
 #[doc(hidden)]
 pub mod data_dir;
-mod engine;
+#[cfg(feature = "chain")]
 mod error;
+#[cfg(feature = "chain")]
 mod node;
-mod report;
-mod rpc;
-#[doc(hidden)]
-pub mod workers;
 
-pub use agents::AgentPort;
-#[deprecated(note = "renamed to `AgentPort`")]
-pub use agents::AgentPort as Service;
-#[doc(hidden)]
-pub use agents::roster;
-pub use animesh_chain::blobs::BlobStatus;
-pub use animesh_chain::{ChainOptions, EnvelopeBudget, Network, ProofVerifier, Rejection, Retarget, dev_key};
+/// What it takes to run a protocol of your own on an [`Endpoint`].
+pub mod p2p {
+    pub use animesh_p2p::{Connection, EndpointBuilder, Handle, Message, Service};
+    pub use animesh_wire::ConnectionId;
+}
+
 pub use animesh_handshake::SecretKey;
 #[doc(hidden)]
-pub use animesh_mailbox::Options as WormholeOptions;
+pub use animesh_p2p::workers;
+pub use animesh_p2p::{Endpoint, EndpointConfig, EndpointError, NatStatus, PeerStatus};
 pub use animesh_seeds::nat::{Gateway, Reachability};
 pub use animesh_seeds::{SeedSource, SeedsKey};
+#[deprecated(note = "renamed to `AgentPort`")]
+pub use animesh_wire::AgentPort as Service;
 pub use animesh_wire::{
-    Address, Amount, Block, Hash, Header, HeaderFields, Height, NodeId, PeerAddr, Share, SigAlg, Transport, Tx,
-    TxFields,
+    Address, AgentPort, Amount, Block, Hash, Header, HeaderFields, Height, NetworkId, NodeId, PeerAddr, Share, SigAlg,
+    Transport, Tx, TxFields,
 };
-pub use config::{Config, RpcListen};
+#[cfg(feature = "chain")]
+pub use {
+    animesh_chain::blobs::BlobStatus,
+    animesh_chain::{ChainOptions, EnvelopeBudget, Network, ProofVerifier, Rejection, Retarget, dev_key},
+    animesh_fullnode::{Event, Status, SyncStatus, TxStatus},
+    config::{Config, RpcListen},
+    error::Error,
+    node::{Node, blob_payload},
+};
+#[cfg(feature = "agents")]
 #[doc(hidden)]
-pub use engine::check_files;
-pub use error::Error;
-pub use node::{Node, blob_payload};
-pub use report::{Event, NatStatus, PeerStatus, Status, SyncStatus, TxStatus};
-
-/// The lines of output that this process has dropped because nobody read them, for `/metrics`.
-#[doc(hidden)]
-pub static DROPPED_LINES: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
+pub use {animesh_host::roster, animesh_mailbox::Options as WormholeOptions};

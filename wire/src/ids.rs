@@ -219,6 +219,8 @@ impl Features {
     pub const DISCOVERY: Self = Self(1 << 18);
     /// The messages in [`crate::agents`].
     pub const AGENTS: Self = Self(1 << 19);
+    /// [`Message::Service`](crate::Message::Service).
+    pub const SERVICES: Self = Self(1 << 20);
     /// Only canonical CBOR is accepted.
     pub const STRICT_CBOR: Self = Self(1 << 32);
 

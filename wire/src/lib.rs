@@ -15,6 +15,7 @@ mod ids;
 pub mod limits;
 mod merkle;
 mod message;
+mod network;
 mod objects;
 mod peer_addr;
 
@@ -30,6 +31,7 @@ pub use message::{
     Bye, Head, Hello, Identify, Item, Message, MessageId, Object, Ping, Rates, Version, Want, agents, discovery, mesh,
     nat,
 };
+pub use network::{AgentPort, NetworkId};
 pub use objects::{
     BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, Block, Header, HeaderFields, Share, Tx, TxFields, TxSummary,
 };

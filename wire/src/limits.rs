@@ -58,6 +58,11 @@ pub const MAX_RECORD_ADDRS: usize = 8;
 /// The largest honest one, SPHINCS+ with eight full-length names, has a little over 10 KiB.
 pub(crate) const MAX_RECORD: usize = 12 << 10;
 
+/// Bytes in the name of a service. A longer one cannot be registered or sent to.
+pub const MAX_SERVICE_NAME: usize = 64;
+/// Bytes in one message to a service, so that it fits in a frame with its name. A longer one is not sent.
+pub const MAX_SERVICE_PAYLOAD: usize = 255 << 10;
+
 /// The time that the four handshake messages have.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The time from the end of the handshake to the peer's IDENTIFY.

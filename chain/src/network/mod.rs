@@ -10,7 +10,7 @@ use std::sync::LazyLock;
 
 use animesh_handshake::SecretKey;
 use animesh_wire::cbor::{self, Encode, Map};
-use animesh_wire::{Address, Amount, Hash, Header, HeaderFields, Height, NodeId, SigAlg};
+use animesh_wire::{Address, Amount, Hash, Header, HeaderFields, Height, NetworkId, NodeId, SigAlg};
 
 pub use file::NetworkError;
 
@@ -82,6 +82,10 @@ pub struct Network {
 }
 
 impl Network {
+    /// The name of [`Network::regtest`].
+    #[doc(hidden)]
+    pub const REGTEST: &str = "regtest";
+
     /// A block every two seconds, and ten funded accounts whose keys are public.
     pub fn devnet() -> Self {
         let allocations = dev_addresses().iter().map(|&address| (address, STARTING_BALANCE)).collect();
@@ -91,7 +95,7 @@ impl Network {
     /// Like `devnet`, but blocks are trivial and come on demand.
     pub fn regtest() -> Self {
         Self {
-            name: "regtest".into(),
+            name: Self::REGTEST.into(),
             chain_id: 31337,
             retarget: None,
             theta_micro: 3_000_000,
@@ -100,11 +104,18 @@ impl Network {
         }
     }
 
+    /// What an endpoint needs to join it.
+    pub fn id(&self) -> NetworkId {
+        let mut id = NetworkId::new(self.chain_id, self.genesis().hash());
+        id.sig_algs = self.sig_algs.clone();
+        id
+    }
+
     /// The built-in network called `name`.
     pub fn built_in(name: &str) -> Option<Self> {
         match name.trim().to_ascii_lowercase().as_str() {
             "devnet" => Some(Self::devnet()),
-            "regtest" => Some(Self::regtest()),
+            Self::REGTEST => Some(Self::regtest()),
             _ => None,
         }
     }

@@ -9,6 +9,7 @@
 
 pub mod json;
 mod read;
+pub mod stored;
 mod write;
 
 pub use self::json::checksum;

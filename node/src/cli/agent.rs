@@ -167,7 +167,7 @@ fn change<T: DeserializeOwned>(
     context: &Context,
     method: &str,
     params: Value,
-    offline: impl FnOnce(&Roster) -> std::result::Result<T, animesh::Error>,
+    offline: impl FnOnce(&Roster) -> std::result::Result<T, animesh_host::HostError>,
 ) -> Result<T> {
     let start = Instant::now();
     let dir = loop {

@@ -76,7 +76,7 @@ impl LineQueue {
             self.changed.notify_all();
         } else {
             state.dropped += 1;
-            animesh::DROPPED_LINES.fetch_add(1, Relaxed);
+            animesh_rpc::DROPPED_LINES.fetch_add(1, Relaxed);
         }
         true
     }

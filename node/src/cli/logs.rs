@@ -19,25 +19,17 @@ use super::line_queue::AboveBars;
 
 /// Short names for `--log`, each with the crates and modules that do that job.
 const PARTS: [(&str, &[&str]); 10] = [
-    ("net", &["animesh_net", "animesh::engine::router"]),
-    ("peers", &["animesh_seeds", "animesh::engine::peering", "animesh::engine::nat"]),
-    ("gossip", &["animesh_gossip", "animesh::engine::gossiping"]),
-    ("sync", &["animesh_sync", "animesh::engine::syncing"]),
-    ("chain", &["animesh_chain", "animesh::engine::importing"]),
-    ("mining", &["animesh::engine::mining"]),
-    ("blobs", &["animesh_chain::blobs", "animesh::engine::blobs"]),
-    ("rpc", &["animesh::rpc"]),
+    ("net", &["animesh_net", "animesh_p2p::router"]),
+    ("peers", &["animesh_seeds", "animesh_p2p::peers", "animesh_p2p::nat"]),
+    ("gossip", &["animesh_gossip", "animesh_fullnode::relay"]),
+    ("sync", &["animesh_sync", "animesh_fullnode::sync"]),
+    ("chain", &["animesh_chain", "animesh_fullnode::import"]),
+    ("mining", &["animesh_fullnode::mining"]),
+    ("blobs", &["animesh_chain::blobs", "animesh_fullnode::blobs"]),
+    ("rpc", &["animesh_rpc"]),
     (
         "agents",
-        &[
-            "animesh::agents",
-            "animesh::engine::meshing",
-            "animesh_overlay",
-            "animesh_wish",
-            "animesh_moltcomm",
-            "animesh_mxp",
-            "animesh_mailbox",
-        ],
+        &["animesh_host", "animesh_overlay", "animesh_wish", "animesh_moltcomm", "animesh_mxp", "animesh_mailbox"],
     ),
     ("cli", &["animesh::cli"]),
 ];
@@ -60,7 +52,8 @@ pub fn filter(text: &str) -> Result<Targets, String> {
     text.split(',').try_fold(filter_at(LevelFilter::WARN), |filter, directive| {
         let (name, word) = directive.split_once('=').unwrap_or(("animesh", directive));
         let (name, level) = (name.trim().replace('-', "_"), level(word)?);
-        match PARTS.iter().find(|(part, _)| part.eq_ignore_ascii_case(&name)) {
+        let short = name.strip_prefix("animesh::").unwrap_or(&name);
+        match PARTS.iter().find(|(part, _)| part.eq_ignore_ascii_case(short)) {
             Some((_, targets)) => Ok(filter.with_targets(targets.iter().map(|target| (*target, level)))),
             None if name.is_empty() => {
                 Err(format!("name a module before the `=`, or one of {}", PARTS.map(|(part, _)| part).join(", ")))
@@ -198,8 +191,8 @@ mod tests {
     #[test]
     fn a_part_or_a_module_has_its_own_level() {
         let chosen = filter("error, sync=debug,animesh::rpc=info").unwrap();
-        assert!(chosen.would_enable("animesh::engine::syncing", &Level::DEBUG));
-        assert!(chosen.would_enable("animesh::rpc::call", &Level::INFO));
+        assert!(chosen.would_enable("animesh_fullnode::sync", &Level::DEBUG));
+        assert!(chosen.would_enable("animesh_rpc::server::call", &Level::INFO));
         assert!(!chosen.would_enable("animesh_net", &Level::WARN) && !chosen.would_enable("quinn", &Level::ERROR));
         for wrong in ["", "=debug", "sync=", "sync=loud", "info,,"] {
             assert!(filter(wrong).is_err(), "{wrong}");

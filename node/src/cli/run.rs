@@ -88,7 +88,7 @@ pub async fn run(args: Args, context: &Context) -> Result {
     let stop = process::serve_until_stopped()?;
     tokio::pin!(stop);
     let config = args.config(context)?;
-    let (mines, coinbase, manifest) = (config.mine, config.coinbase, config.moltcomm_manifest.clone());
+    let (mines, coinbase, manifest) = (config.mine, config.coinbase, config.host.moltcomm_manifest.clone());
     let node = tokio::select! {
         node = Node::start(config) => node.map_err(|error| Failure::of_start(error, manifest.as_deref()))?,
         () = &mut stop => return Ok(()),

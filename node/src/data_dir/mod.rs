@@ -3,9 +3,8 @@
 //! Looking at a directory changes nothing. It is first written to by [`DataDir::open_chain`], which a node calls only
 //! when everything else that could stop it from starting has been tried.
 
-pub mod files;
 mod network;
-mod secrets;
+pub(crate) mod secrets;
 
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
@@ -13,22 +12,22 @@ use std::time::Duration;
 
 use animesh_chain::{Chain, ChainOptions, Network};
 use animesh_guard::files::json;
+use animesh_handshake::SecretKey;
 use serde::{Deserialize, Serialize};
 
-pub use files::{Secrecy, write_atomically};
+pub use animesh_guard::files::stored::{self as files, Secrecy, write_atomically};
+#[cfg(feature = "agents")]
+pub use animesh_host::MAILBOX;
+use files::VERSION;
 
-use crate::Error;
+use crate::error::Error;
 
-/// The version of the directory's layout and of the small files in it. The store has a version of its own.
-const VERSION: u32 = 1;
 /// A command that looks for a running node holds the lock for an instant, so a node tries more than once.
 const LOCK_TRIES: u32 = 10;
 const LOCK_PAUSE: Duration = Duration::from_millis(10);
 
 const LAYOUT: &str = "layout.json";
 const LOCK: &str = "lock";
-/// The database of the wormhole mailbox server.
-pub const MAILBOX: &str = "mailbox.redb";
 const NETWORK: &str = "network.toml";
 const RUNNING: &str = "running.json";
 const STORE: &str = "chain.redb";
@@ -126,7 +125,7 @@ impl DataDir {
         if Self::network_of(&self.path)?.as_ref() != Some(network) {
             files::check_replaceable(&self.path.join(NETWORK))?;
         }
-        files::check_replaceable(&self.path.join(RUNNING))
+        Ok(files::check_replaceable(&self.path.join(RUNNING))?)
     }
 
     /// Creates the directory if need be, and has it remember `network`.
@@ -160,10 +159,15 @@ impl DataDir {
         Ok(chain)
     }
 
+    /// The key in the directory at `path`, whoever holds it, unless no node has started there.
+    pub fn key_of(path: &Path) -> Result<Option<SecretKey>, Error> {
+        Ok(secrets::read_key(path)?)
+    }
+
     /// Tells other commands where the RPC is.
     pub(crate) fn advertise(&self, rpc_url: Option<&str>) -> Result<(), Error> {
         let file = RunningFile { version: VERSION, rpc: rpc_url.map(str::to_owned), pid: std::process::id() };
-        write_atomically(&self.path.join(RUNNING), &json::encode_checked(&file), Secrecy::Public)
+        Ok(write_atomically(&self.path.join(RUNNING), &json::encode_checked(&file), Secrecy::Public)?)
     }
 
     /// Takes back what [`DataDir::advertise`] said. The lock decides whether a node runs, so a failure is harmless.

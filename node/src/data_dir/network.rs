@@ -6,10 +6,9 @@ use std::io;
 use std::path::Path;
 
 use animesh_chain::Network;
-use animesh_guard::files::checksum;
+use animesh_guard::files::{checksum, stored as files};
 
-use super::files;
-use crate::Error;
+use crate::error::Error;
 
 const HEADING: &str = "# Delete this line if you edit the file. Checksum: ";
 

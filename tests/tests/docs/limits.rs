@@ -23,10 +23,11 @@ This page is made from those constants by `UPDATE_DOCS=1 cargo test -p animesh-t
 ";
 
 /// Each file of limits, and where they are met.
-const FILES: [(&str, &str); 17] = [
+const FILES: [(&str, &str); 18] = [
     ("net/src/limits.rs", "P2P: connections"),
     ("wire/src/limits.rs", "P2P: messages"),
-    ("node/src/engine/limits.rs", "P2P: requests"),
+    ("p2p/src/limits.rs", "P2P: files"),
+    ("fullnode/src/limits.rs", "P2P: requests"),
     ("gossip/src/limits.rs", "P2P: gossip"),
     ("sync/src/limits.rs", "P2P: sync"),
     ("chain/src/limits.rs", "P2P: chain"),
@@ -34,8 +35,8 @@ const FILES: [(&str, &str); 17] = [
     ("chain/src/blobs/limits.rs", "P2P: keeping blobs"),
     ("seeds/src/limits.rs", "P2P: peers, seeds"),
     ("overlay/src/limits.rs", "P2P: circuits"),
-    ("node/src/agents/limits.rs", "agents"),
-    ("node/src/rpc/limits.rs", "RPC"),
+    ("agents/host/src/limits.rs", "agents"),
+    ("rpc/src/server/limits.rs", "RPC"),
     ("node/src/cli/mcp/limits.rs", "MCP"),
     ("agents/moltcomm/src/limits.rs", "MoltComm"),
     ("agents/wish/src/limits.rs", "Wish, rendezvous"),

@@ -108,6 +108,10 @@ impl Message {
             }
             Id::RESUME => Self::Resume(field(payload, "topics")?.list(MAX_TOPICS)?),
             Id::ACK => Self::Ack(field(payload, "ack_seq")?.get()?),
+            Id::SERVICE if features.has(Features::SERVICES) => {
+                let [name, payload] = value()?.fields(["name", "payload"])?;
+                Self::Service { name: name.get()?, payload: payload.get()? }
+            }
             Id(64..80) if features.has(Features::MESH) => return Ok(Mesh::read(id, payload)?.map(Self::Mesh)),
             Id(80..88) if features.has(Features::DISCOVERY) => {
                 return Ok(Discovery::read(id, payload)?.map(Self::Discovery));

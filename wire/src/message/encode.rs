@@ -31,6 +31,7 @@ impl Message {
     fn lane(&self) -> Lane {
         match self {
             Self::Data { .. } | Self::Headers(_) | Self::Blocks(_) | Self::NotFound { .. } => Lane::Fresh,
+            Self::Service { .. } => Lane::Bulk,
             _ => self.charged_topic().map_or(Lane::Control, Lane::Topic),
         }
     }
@@ -94,6 +95,7 @@ impl Message {
             Self::Discovery(discovery) => discovery.write(out),
             Self::Nat(nat) => nat.write(out),
             Self::Agents(agents) => agents.write(out),
+            Self::Service { name, payload } => put(Id::SERVICE, &Map([("name", name), ("payload", payload)])),
         }
     }
 }

@@ -42,6 +42,7 @@ impl MessageId {
     pub const PAUSE: Self = Self(41);
     pub const RESUME: Self = Self(42);
     pub const ACK: Self = Self(43);
+    pub const SERVICE: Self = Self(112);
 }
 
 /// How much of each object a GETDATA asks for.
@@ -116,6 +117,8 @@ pub enum Message {
     Nat(nat::Nat),
     /// The agents' directory and circuits, under feature bit 19.
     Agents(agents::Agents),
+    /// Bytes for the peer's service of this name, under [`Features::SERVICES`](crate::Features::SERVICES).
+    Service { name: String, payload: bytes::Bytes },
 }
 
 impl Message {

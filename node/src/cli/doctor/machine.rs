@@ -118,7 +118,7 @@ pub fn disk(_: &Path) -> Finding {
 
 pub fn files(config: &Config) -> Finding {
     const FILES: Check = Check("files");
-    match animesh::check_files(config) {
+    match animesh::Node::check_files(config) {
         Ok(()) => FILES.ok("nothing in the data directory stands in the way of a start"),
         Err(error) => FILES.fail(error, "Until that is mended, the node does not start."),
     }

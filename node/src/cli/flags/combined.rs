@@ -8,22 +8,22 @@ use crate::cli::failure::{Result, wrong_call};
 
 /// Refuses what can never start, and warns of what will have no effect.
 pub fn check(config: &Config) -> Result {
-    if config.moltcomm_manifest.is_some() && config.moltcomm_manifest_keys.is_empty() {
+    if config.host.moltcomm_manifest.is_some() && config.host.moltcomm_manifest_keys.is_empty() {
         wrong_call!("--moltcomm-manifest needs --moltcomm-manifest-key, the key that it is signed with");
     }
     check_ports(config)?;
-    let (usual, wormhole) = (Config::new(config.network.clone()), &config.wormhole);
+    let (usual, wormhole) = (Config::new(config.network.clone()), &config.host.wormhole);
     let serves = |service| config.services.contains_key(&service);
     let has_seeds = !config.seeds.is_empty() || !config.network.seeds.is_empty();
     let (mailbox, either) = (serves(AgentPort::Mailbox), serves(AgentPort::Mailbox) || serves(AgentPort::Transit));
-    let connections = wormhole.connections_per_address != usual.wormhole.connections_per_address;
-    let mailboxes = wormhole.mailboxes_per_address != usual.wormhole.mailboxes_per_address;
+    let connections = wormhole.connections_per_address != usual.host.wormhole.connections_per_address;
+    let mailboxes = wormhole.mailboxes_per_address != usual.host.wormhole.mailboxes_per_address;
     for (name, is_set, needed, is_met) in [
         (
             "moltcomm-manifest-key",
-            !config.moltcomm_manifest_keys.is_empty(),
+            !config.host.moltcomm_manifest_keys.is_empty(),
             "moltcomm-manifest",
-            config.moltcomm_manifest.is_some(),
+            config.host.moltcomm_manifest.is_some(),
         ),
         ("seeds-key", !config.seeds_keys.is_empty(), "seeds", has_seeds),
         ("dns-server", config.dns_server.is_some(), "seeds", has_seeds),
@@ -33,7 +33,7 @@ pub fn check(config: &Config) -> Result {
         ("signal-error", wormhole.error.is_some(), "mailbox-listen", mailbox),
         ("advertise-version", wormhole.advertise_version.is_some(), "mailbox-listen", mailbox),
         ("disallow-list", !wormhole.allows_list, "mailbox-listen", mailbox),
-        ("prune-after", wormhole.prune_after != usual.wormhole.prune_after, "mailbox-listen", mailbox),
+        ("prune-after", wormhole.prune_after != usual.host.wormhole.prune_after, "mailbox-listen", mailbox),
         ("mailboxes-per-address", mailboxes, "mailbox-listen", mailbox),
         ("connections-per-address", connections, "mailbox-listen", either),
         ("trusted-proxy", !wormhole.trusted_proxies.is_empty(), "mailbox-listen", either),

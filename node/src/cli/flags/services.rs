@@ -65,10 +65,10 @@ impl ServiceFlags {
         ];
         config.services = services.into_iter().filter_map(|(service, address)| Some((service, address?))).collect();
         config.relay_limit = self.relay_limit;
-        config.wormhole = self.wormhole.options();
-        config.moltcomm_relays = self.moltcomm_relay;
-        config.moltcomm_manifest = self.moltcomm_manifest;
-        config.moltcomm_manifest_keys = self.moltcomm_manifest_key;
+        config.host.wormhole = self.wormhole.options();
+        config.host.moltcomm_relays = self.moltcomm_relay;
+        config.host.moltcomm_manifest = self.moltcomm_manifest;
+        config.host.moltcomm_manifest_keys = self.moltcomm_manifest_key;
     }
 }
 

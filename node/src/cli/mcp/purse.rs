@@ -56,7 +56,7 @@ impl Purse {
 
     fn spent(&self) -> Result<Amount> {
         match read_versioned::<Tally>(&self.tally) {
-            Err(animesh::Error::Damaged(path)) => {
+            Err(animesh::data_dir::files::FileError::Damaged(path)) => {
                 fail!("{} is damaged, so nothing can be paid; deleting it counts nothing as spent", path.display())
             }
             tally => Ok(tally?.map_or(Amount(0), |tally| tally.spent)),

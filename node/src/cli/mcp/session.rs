@@ -60,7 +60,7 @@ impl Session {
     /// Reads the agents' files, which needs no node.
     pub async fn roster<T: Send + 'static>(
         self: &Arc<Self>,
-        read: impl FnOnce(&Roster, &str) -> Result<T, animesh::Error> + Send + 'static,
+        read: impl FnOnce(&Roster, &str) -> Result<T, animesh_host::HostError> + Send + 'static,
     ) -> Result<T> {
         self.blocking(|session, context| Ok(read(&Roster::open(Some(&context.dir()))?, &session.name)?)).await
     }

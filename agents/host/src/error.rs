@@ -1,0 +1,41 @@
+//! Why the agents' host did not start, or refused what it was asked.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use animesh_guard::files::stored::FileError;
+use animesh_p2p::{EndpointError, Stopped};
+use animesh_wire::AgentPort;
+
+/// A failure of an [`AgentHost`](crate::AgentHost).
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum HostError {
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Endpoint(#[from] EndpointError),
+    #[error("cannot listen for {service} on {address}: {source}")]
+    ServiceListen { service: AgentPort, address: SocketAddr, source: io::Error },
+    #[error("this node has no agent named {0:?}")]
+    NoSuchAgent(String),
+    #[error("there is already an agent named {0:?}; choose another name")]
+    AgentExists(String),
+    #[error("there is no contact with the id or name {0:?}")]
+    NoSuchContact(String),
+    #[error("{0} is a contact of all the node's agents; distrust it for all, then trust it for those that should")]
+    TrustedByAll(String),
+    #[error("more than one agent goes by {0:?}; give its MoltComm or MXP id")]
+    AmbiguousName(String),
+    #[error(transparent)]
+    Card(#[from] animesh_overlay::CardError),
+    #[error(transparent)]
+    Mail(#[from] animesh_moltcomm::MailError),
+    #[error("the MoltComm manifest {} is refused: {source}", path.display())]
+    Manifest { path: PathBuf, source: animesh_moltcomm::ManifestError },
+    #[error(transparent)]
+    Mailbox(#[from] animesh_mailbox::StoreError),
+    #[error(transparent)]
+    Stopped(#[from] Stopped),
+}

@@ -1,0 +1,372 @@
+//! A node's agents and their contacts, with the files that keep them.
+//!
+//! ```text
+//! agents/NAME/agent.json          its keys and card (mode 0600)
+//! agents/NAME/contacts/HASH.json  cards that it alone trusts
+//! contacts/HASH.json              cards that every agent of the node trusts
+//! ```
+//!
+//! Only names of our own agents become paths, and those are letters, digits and hyphens. Files and folders with other
+//! names are passed over. Methods that change anything wait for the disk.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use animesh_guard::files::{is_hash_name, json};
+use animesh_overlay::{AgentKey, Card};
+use animesh_wire::Hash;
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+use zeroize::{Zeroize, Zeroizing};
+
+use crate::error::HostError;
+use animesh_guard::files::stored::{self as files, FileError, Secrecy, write_atomically};
+use animesh_guard::unix_ms;
+
+const VERSION: u32 = 1;
+const AGENT_FILE: &str = "agent.json";
+const CONTACTS: &str = "contacts";
+
+/// One of the node's agents.
+#[derive(Debug)]
+pub struct Agent {
+    /// Its keys and card.
+    pub key: Arc<AgentKey>,
+    /// Whether it is in the directory. One that is not can only call out.
+    pub is_listed: bool,
+}
+
+impl Agent {
+    /// Its card.
+    pub fn card(&self) -> &Card {
+        self.key.card()
+    }
+}
+
+/// A trusted card, and who trusts it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Contact {
+    /// The card.
+    pub card: Card,
+    /// The one agent that trusts it, or `None` for all of them.
+    #[serde(rename = "for")]
+    pub of: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct AgentFile {
+    version: u32,
+    listed: bool,
+    ml_dsa_seed: String,
+    ed25519_seed: String,
+    card: Card,
+}
+
+impl Drop for AgentFile {
+    fn drop(&mut self) {
+        self.ml_dsa_seed.zeroize();
+        self.ed25519_seed.zeroize();
+    }
+}
+
+/// Names are told apart without regard to case, as some file systems do.
+type Owner = Option<String>;
+
+#[derive(Default)]
+struct Entries {
+    agents: BTreeMap<String, Arc<Agent>>,
+    /// Each of the agents' three ids.
+    by_id: BTreeMap<String, Arc<Agent>>,
+    contacts: BTreeMap<(Owner, Hash), Card>,
+}
+
+impl Entries {
+    fn put(&mut self, agent: Arc<Agent>) {
+        let name = agent.card().name().to_ascii_lowercase();
+        self.take(&name);
+        self.by_id.extend(agent.card().ids().map(|id| (id, agent.clone())));
+        self.agents.insert(name, agent);
+    }
+
+    fn take(&mut self, name: &str) {
+        if let Some(agent) = self.agents.remove(name) {
+            agent.card().ids().iter().for_each(|id| _ = self.by_id.remove(id));
+        }
+    }
+}
+
+/// The agents of one data directory.
+pub struct Roster {
+    dir: Option<PathBuf>,
+    entries: RwLock<Entries>,
+    /// Held through a change, so that readers never wait for the disk.
+    changing: Mutex<()>,
+    changes: watch::Sender<()>,
+}
+
+impl Roster {
+    /// Reads the agents of the data directory `dir`, and writes nothing. Without one, they live in memory.
+    pub fn open(dir: Option<&Path>) -> Result<Self, HostError> {
+        let mut entries = Entries::default();
+        if let Some(dir) = dir {
+            read_contacts(&dir.join(CONTACTS), &None, &mut entries)?;
+            for folder in Self::folders(dir)? {
+                let Some(agent) = read_agent(&folder.join(AGENT_FILE))? else { continue };
+                let name = agent.card().name().to_ascii_lowercase();
+                if !folder.ends_with(&name) {
+                    tracing::warn!(
+                        "{} is passed over: it holds the agent {name}, whose folder is agents/{name}",
+                        folder.display()
+                    );
+                    continue;
+                }
+                read_contacts(&folder.join(CONTACTS), &Some(name), &mut entries)?;
+                entries.put(Arc::new(agent));
+            }
+        }
+        Ok(Self {
+            dir: dir.map(Path::to_owned),
+            entries: RwLock::new(entries),
+            changing: Mutex::new(()),
+            changes: watch::Sender::new(()),
+        })
+    }
+
+    /// The folders of the data directory `dir` that are named as an agent's could be.
+    pub fn folders(dir: &Path) -> Result<Vec<PathBuf>, HostError> {
+        Ok(files::list(&dir.join("agents"), is_folder_name)?)
+    }
+
+    /// Tells of each change to the agents or their contacts.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+
+    /// Every agent, by name.
+    pub fn all(&self) -> Vec<Arc<Agent>> {
+        self.entries.read().agents.values().cloned().collect()
+    }
+
+    /// The agent with this name.
+    pub fn get(&self, name: &str) -> Result<Arc<Agent>, HostError> {
+        let agent = self.entries.read().agents.get(&name.trim().to_ascii_lowercase()).cloned();
+        agent.ok_or_else(|| HostError::NoSuchAgent(name.chars().take(64).collect()))
+    }
+
+    /// The agent with this Wish, MoltComm or MXP id.
+    pub fn by_id(&self, id: &str) -> Option<Arc<Agent>> {
+        self.entries.read().by_id.get(id).cloned()
+    }
+
+    /// The folder for the files of the agent `name`, if there is a data directory.
+    pub fn dir_of(&self, name: &str) -> Option<PathBuf> {
+        self.folder(self.get(name).ok()?.card().name())
+    }
+
+    fn folder(&self, name: &str) -> Option<PathBuf> {
+        self.dir.as_ref().map(|dir| dir.join("agents").join(name.to_ascii_lowercase()))
+    }
+
+    /// The cards that the agent `name` trusts.
+    pub fn contacts(&self, name: &str) -> Vec<Card> {
+        let is_theirs = |owner: &Owner| owner.as_ref().is_none_or(|owner| owner.eq_ignore_ascii_case(name));
+        let entries = self.entries.read();
+        let theirs = entries.contacts.iter().filter(|((owner, _), _)| is_theirs(owner));
+        theirs.map(|((_, identity), card)| (identity, card.clone())).collect::<BTreeMap<_, _>>().into_values().collect()
+    }
+
+    /// Every trusted card, with who trusts it.
+    pub fn all_contacts(&self) -> Vec<Contact> {
+        self.entries
+            .read()
+            .contacts
+            .iter()
+            .map(|((of, _), card)| Contact { card: card.clone(), of: of.clone() })
+            .collect()
+    }
+
+    /// The card that the agent `from` means by `text`: an id or a name, of a contact or of an agent of this node.
+    pub fn resolve(&self, from: &str, text: &str) -> Result<Option<Card>, HostError> {
+        let mut cards = self.contacts(from);
+        cards.extend(self.all().iter().map(|agent| agent.card().clone()));
+        the_one(cards, text)
+    }
+
+    /// Makes a new agent.
+    pub fn create(&self, name: &str, capabilities: Vec<String>, is_listed: bool) -> Result<Card, HostError> {
+        let key = AgentKey::generate(name, capabilities, unix_ms())?;
+        let _alone = self.changing.lock();
+        if self.get(name).is_ok() {
+            return Err(HostError::AgentExists(name.to_owned()));
+        }
+        self.keep(key, is_listed, files::create).map_err(|error| match error {
+            HostError::File(FileError::Io { source, path, .. })
+                if source.kind() == ErrorKind::AlreadyExists && path.ends_with(AGENT_FILE) =>
+            {
+                HostError::AgentExists(name.to_owned())
+            }
+            other => other,
+        })
+    }
+
+    /// Gives an agent a fresh Ed25519 key. Its identity stays, so contacts take its new card without asking.
+    pub fn rotate(&self, name: &str) -> Result<Card, HostError> {
+        let _alone = self.changing.lock();
+        let agent = self.get(name)?;
+        self.keep(agent.key.rotated(unix_ms()), agent.is_listed, write_atomically)
+    }
+
+    fn keep(
+        &self,
+        key: AgentKey,
+        is_listed: bool,
+        write: fn(&Path, &[u8], Secrecy) -> Result<(), FileError>,
+    ) -> Result<Card, HostError> {
+        let card = key.card().clone();
+        if let Some(folder) = self.folder(card.name()) {
+            let (ml_dsa_seed, ed25519_seed) = (hex::encode(key.ml_dsa_seed()), hex::encode(key.ed25519_seed()));
+            let file = AgentFile { version: VERSION, listed: is_listed, ml_dsa_seed, ed25519_seed, card: card.clone() };
+            files::create_dir(&folder)?;
+            write(&folder.join(AGENT_FILE), &json::encode(&file), Secrecy::Secret)?;
+        }
+        self.change(|entries| entries.put(Arc::new(Agent { key: Arc::new(key), is_listed })));
+        Ok(card)
+    }
+
+    /// Takes an agent off the node. Its keys and mail are moved aside, not deleted; this says where to.
+    pub fn remove(&self, name: &str) -> Result<Option<PathBuf>, HostError> {
+        let _alone = self.changing.lock();
+        let name = self.get(name)?.card().name().to_ascii_lowercase();
+        let attic = self.dir.as_ref().map(|dir| dir.join("removed-agents").join(format!("{name}-{}", unix_ms())));
+        if let (Some(folder), Some(attic)) = (self.folder(&name), &attic) {
+            attic.parent().into_iter().try_for_each(files::create_dir)?;
+            fs::rename(&folder, attic).map_err(|error| FileError::io("move", &folder, error))?;
+        }
+        self.change(|entries| {
+            entries.take(&name);
+            entries.contacts.retain(|(owner, _), _| owner.as_ref() != Some(&name));
+        });
+        Ok(attic)
+    }
+
+    /// Makes `card` a contact of the agent `of`, or of all. An older card never replaces a newer one.
+    pub fn trust(&self, card: &Card, of: Option<&str>) -> Result<(), HostError> {
+        let _alone = self.changing.lock();
+        let known = self
+            .all_contacts()
+            .into_iter()
+            .map(|contact| contact.card)
+            .filter(|other| other.identity() == card.identity());
+        let latest = known.chain([card.clone()]).max_by_key(Card::issued);
+        self.keep_contact(self.owner(of)?, latest.as_ref().unwrap_or(card))?;
+        self.replace_older(card)
+    }
+
+    /// Puts `card` in the place of each older one of its identity.
+    pub fn renew(&self, card: &Card) -> Result<(), HostError> {
+        let _alone = self.changing.lock();
+        self.replace_older(card)
+    }
+
+    fn replace_older(&self, card: &Card) -> Result<(), HostError> {
+        let is_older = |other: &Card| other.identity() == card.identity() && other.issued() < card.issued();
+        let mut older = self.all_contacts().into_iter().filter(|contact| is_older(&contact.card));
+        older.try_for_each(|contact| self.keep_contact(contact.of, card))
+    }
+
+    /// Ends the trust in the contact with this id or name: that of the agent `of`, or everyone's.
+    pub fn distrust(&self, text: &str, of: Option<&str>) -> Result<Card, HostError> {
+        let _alone = self.changing.lock();
+        let owner = self.owner(of)?;
+        let mut contacts = self.all_contacts();
+        let card = the_one(contacts.iter().map(|contact| contact.card.clone()).collect(), text)?;
+        let card = card.ok_or_else(|| HostError::NoSuchContact(text.chars().take(64).collect()))?;
+        contacts.retain(|contact| contact.card.identity() == card.identity());
+        if owner.is_some() && contacts.iter().any(|contact| contact.of.is_none()) {
+            return Err(HostError::TrustedByAll(card.agent_id()));
+        }
+        for Contact { of, .. } in contacts.into_iter().filter(|contact| owner.is_none() || contact.of == owner) {
+            if let Some(path) = self.contact_path(&of, &card) {
+                fs::remove_file(&path).map_err(|error| FileError::io("delete", &path, error))?;
+            }
+            self.change(|entries| _ = entries.contacts.remove(&(of, card.identity())));
+        }
+        Ok(card)
+    }
+
+    fn owner(&self, name: Option<&str>) -> Result<Owner, HostError> {
+        name.map(|name| Ok(self.get(name)?.card().name().to_ascii_lowercase())).transpose()
+    }
+
+    fn contact_path(&self, owner: &Owner, card: &Card) -> Option<PathBuf> {
+        let folder = owner.as_ref().map_or_else(|| self.dir.clone(), |name| self.folder(name))?;
+        Some(folder.join(CONTACTS).join(hex::encode(card.identity())).with_extension("json"))
+    }
+
+    fn keep_contact(&self, owner: Owner, card: &Card) -> Result<(), HostError> {
+        if let Some(path) = self.contact_path(&owner, card) {
+            path.parent().into_iter().try_for_each(files::create_dir)?;
+            write_atomically(&path, &json::encode(card), Secrecy::Public)?;
+        }
+        self.change(|entries| _ = entries.contacts.insert((owner, card.identity()), card.clone()));
+        Ok(())
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Entries)) {
+        change(&mut self.entries.write());
+        self.changes.send_replace(());
+    }
+}
+
+/// The one agent among `cards` that has `text` as an id or as its name.
+fn the_one(mut cards: Vec<Card>, text: &str) -> Result<Option<Card>, HostError> {
+    let text = text.trim();
+    let has_id = |card: &Card| card.ids().iter().any(|id| id == text);
+    match cards.iter().any(has_id) {
+        true => cards.retain(has_id),
+        false => cards.retain(|card| card.name().eq_ignore_ascii_case(text)),
+    }
+    match cards.iter().all(|card| card.identity() == cards[0].identity()) {
+        true => Ok(cards.into_iter().max_by_key(Card::issued)),
+        false => Err(HostError::AmbiguousName(text.to_owned())),
+    }
+}
+
+/// Whether it is an agent's name, in any letter case.
+fn is_folder_name(name: &str) -> bool {
+    !name.starts_with('-') && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+}
+
+fn read_agent(path: &Path) -> Result<Option<Agent>, HostError> {
+    let Some(file) = files::read_versioned::<AgentFile>(path)? else { return Ok(None) };
+    let seed = |text: &str| {
+        let mut seed = Zeroizing::new([0; 32]);
+        hex::decode_to_slice(text, &mut *seed).ok().map(|()| seed)
+    };
+    let key = || AgentKey::restore(file.card.clone(), &*seed(&file.ml_dsa_seed)?, &*seed(&file.ed25519_seed)?).ok();
+    let key = key().ok_or_else(|| FileError::Damaged(path.into()))?;
+    Ok(Some(Agent { key: Arc::new(key), is_listed: file.listed }))
+}
+
+fn read_contacts(dir: &Path, owner: &Owner, entries: &mut Entries) -> Result<(), HostError> {
+    for path in files::list(dir, |name| is_hash_name(name, ".json"))? {
+        let Some(card) = files::read_versioned::<Card>(&path)? else { continue };
+        if !path.with_extension("").ends_with(hex::encode(card.identity())) {
+            return Err(FileError::Damaged(path).into());
+        }
+        entries.contacts.insert((owner.clone(), card.identity()), card);
+    }
+    for path in files::list(dir, |name| name.ends_with(".json") && !is_hash_name(name, ".json"))? {
+        if let Ok(Some(card)) = files::read_versioned::<Card>(&path)
+            && !entries.contacts.contains_key(&(owner.clone(), card.identity()))
+        {
+            let name = hex::encode(card.identity());
+            tracing::warn!("{} is passed over: this contact's file would be named {name}.json", path.display());
+        }
+    }
+    Ok(())
+}

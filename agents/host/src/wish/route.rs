@@ -1,0 +1,91 @@
+//! From what a user typed to a key and a stream.
+//!
+//! A contact's whole key outranks whatever the directory lists under its id. An id that two keys claim is never guessed.
+
+use std::io;
+use std::time::Duration;
+
+use animesh_overlay::{Entry, Key, Listing, Protocol};
+use animesh_wire::NodeId;
+use animesh_wish::limits::PUNCH_TIME;
+use animesh_wish::{Contact, Peer, Url, rendezvous, tls};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+
+use super::{Host, contact_of};
+use crate::AgentHost;
+
+/// How long a hole is punched when the mesh stands ready as the other way.
+const BRIEF_PUNCH: Duration = Duration::from_secs(5);
+/// Nodes that are tried for an agent that has moved and is still listed where it was.
+const MAX_NODES: usize = 3;
+
+pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
+
+/// The agent that `from` means by `text`, and whether its key is a contact's or one of this node's.
+pub(super) async fn identify(node: &AgentHost, from: &Host, text: &str) -> io::Result<(Contact, bool)> {
+    let card = node.roster.resolve(from.me().name(), text).map_err(io::Error::other)?;
+    let bare = from.keys().into_iter().filter(|key| key.id() == text || key.name().eq_ignore_ascii_case(text));
+    let mut found = Vec::from_iter(card.iter().map(contact_of).chain(bare));
+    let is_trusted = !found.is_empty();
+    if !is_trusted {
+        found.extend(node.mesh.find(text).await.iter().filter_map(listed));
+    }
+    match found.first() {
+        Some(first) if found.iter().all(|other| other == first) => Ok((first.clone(), is_trusted)),
+        Some(_) => Err(io::Error::other(format!("several keys go by {text:?}; trust the right card, and give its id"))),
+        None => Err(io::Error::other(format!(
+            "{text:?} is neither a contact nor in the directory; check the id, or trust its card or its key"
+        ))),
+    }
+}
+
+fn listed(listing: &Listing) -> Option<Contact> {
+    if let Entry::Hosted(card) = &listing.entry { Some(contact_of(card)) } else { None }
+}
+
+/// Reaches `peer` at `url`, or over the mesh if there is none or a rendezvous fails. Says which way it took.
+pub(super) async fn reach(
+    node: &AgentHost,
+    from: &Host,
+    peer: &Peer,
+    url: Option<&Url>,
+) -> io::Result<(Box<dyn Stream>, &'static str)> {
+    let Some(Url { address, is_rendezvous, .. }) = url else { return Ok((circuit(node, peer).await?, "mesh")) };
+    let explain =
+        |why: io::Error| io::Error::new(why.kind(), format!("cannot reach {} at {address}: {why}", peer.id()));
+    if !is_rendezvous {
+        return Ok((Box::new(tls::connect(address, peer.id()).await.map_err(explain)?), "direct"));
+    }
+    let is_listed = !node.mesh.listings(Some(Key::id(peer.id()))).is_empty();
+    match rendezvous::connect(address, from.me().id(), peer, if is_listed { BRIEF_PUNCH } else { PUNCH_TIME }).await {
+        Ok(stream) => Ok((Box::new(stream), "rendezvous")),
+        Err(why) => match circuit(node, peer).await {
+            Err(error) if error.kind() != io::ErrorKind::ResourceBusy => Err(explain(why)),
+            circuit => Ok((circuit?, "mesh")),
+        },
+    }
+}
+
+async fn circuit(node: &AgentHost, peer: &Peer) -> io::Result<Box<dyn Stream>> {
+    let (mesh, id) = (&node.mesh, peer.id());
+    let Peer::Known(contact) = peer else { return Err(io::Error::other("the wishp dialect needs a wish:// URL")) };
+    let nodes: Vec<NodeId> = match node.roster.by_id(id) {
+        Some(ours) if contact_of(ours.card()) == *contact => vec![mesh.node_id()],
+        _ => mesh.find(id).await.iter().filter(|it| listed(it).as_ref() == Some(contact)).map(|it| it.node).collect(),
+    };
+    let mut failure = io::Error::other("no node lists it; it is offline, unlisted or on another network");
+    for place in nodes.into_iter().take(MAX_NODES) {
+        match mesh.open(place, Protocol::Wish).await {
+            Ok(mut circuit) => {
+                circuit.write_all(&[&[id.len() as u8], id.as_bytes()].concat()).await?;
+                return Ok(Box::new(circuit));
+            }
+            // A node that is there and full says more than one where the agent may once have been.
+            Err(_) if failure.kind() == io::ErrorKind::ResourceBusy => {}
+            Err(error) => failure = error,
+        }
+    }
+    Err(io::Error::new(failure.kind(), format!("cannot reach {id}: {failure}")))
+}

@@ -1,0 +1,33 @@
+//! Limits on what peers and miners ask of a node.
+
+/// Hashes in one peer's unanswered requests, for new objects and again for the archive. Past it, BYE 440.
+///
+/// They are 1 MiB, or eight full blocks' worth.
+pub(crate) const MAX_WAITING: usize = 32_768;
+/// Hashes that a request counts as beside its own.
+///
+/// So empty requests are bounded too.
+pub(crate) const REQUEST_WEIGHT: usize = 4;
+/// Threads that read new objects and headers for peers at one time. Past it, peers take turns by frame.
+///
+/// With a thread for each peer, those who ask over and over would take the CPU from imports.
+pub(crate) const FRESH_READERS: usize = 8;
+/// Threads that read the archive for peers at one time. Past it, peers take turns by frame.
+pub(crate) const ARCHIVE_READERS: usize = 4;
+/// Templates that outside miners can still answer. Past it, or eight blocks after its own, one is forgotten.
+///
+/// That is a minute's worth for a miner that asks every second. They share their transactions with the mempool.
+pub(crate) const MAX_TEMPLATES: usize = 64;
+
+const _: () = {
+    use animesh_gossip::limits as gossip;
+    use animesh_sync::limits as sync;
+    use animesh_wire::limits as wire;
+    // What a node of ours asks for or announces, another takes.
+    assert!(sync::MAX_REQUESTS * (wire::MAX_GETDATA + REQUEST_WEIGHT) <= MAX_WAITING);
+    assert!(gossip::MAX_PENDING <= gossip::PEER_OFFERS && gossip::MAX_PENDING <= gossip::LOG_ENTRIES);
+    assert!(gossip::PEER_OFFERS <= gossip::NODE_OFFERS && gossip::MAX_WINDOW as usize <= gossip::MAX_REQUESTS);
+    // The largest block fits in the sync window.
+    assert!(wire::MAX_BLOCK_TX_BYTES as usize + wire::MAX_BLOCK_SHARES * sync::MAX_SHARE_BYTES <= sync::WINDOW_BYTES);
+    assert!(wire::MAX_BLOCK_TXS + wire::MAX_BLOCK_SHARES <= sync::WINDOW_IDS && sync::WINDOW_BLOCKS <= sync::LOOKAHEAD);
+};

@@ -1,0 +1,139 @@
+//! Starting and stopping an endpoint.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use animesh_wire::limits::MAX_SERVICE_NAME;
+use animesh_wire::{Bye, ByeCode, NodeId, PeerAddr};
+
+use crate::config::EndpointConfig;
+use crate::error::EndpointError;
+use crate::handle::{Handle, Parts, PeerStatus};
+use crate::router::{Router, Routes};
+use crate::service::Service;
+
+/// How long a shutdown waits, in all. A commit that takes longer is atomic all the same.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(1500);
+
+/// A node's place on a network, on the current Tokio runtime. It listens, finds and keeps peers, gets through NAT and
+/// relays for others. Every connection is authenticated and encrypted with post-quantum keys.
+///
+/// Dropping it stops it too, but without waiting.
+pub struct Endpoint(Handle);
+
+/// An endpoint whose sockets are open, and which answers nobody until it is started.
+pub struct EndpointBuilder {
+    endpoint: Endpoint,
+    services: Vec<(String, Arc<dyn Service>)>,
+}
+
+impl Endpoint {
+    /// Listens, and starts to look for peers.
+    pub async fn start(config: EndpointConfig) -> Result<Self, EndpointError> {
+        Ok(Self::builder(config).await?.start())
+    }
+
+    /// Opens the sockets, for [`Service`]s to be registered before any peer connects. It writes nothing to disk.
+    pub async fn builder(config: EndpointConfig) -> Result<EndpointBuilder, EndpointError> {
+        Ok(EndpointBuilder { endpoint: Self(Handle::bind(config).await?), services: Vec::new() })
+    }
+
+    fn parts(&self) -> &Parts {
+        &self.0.0
+    }
+
+    /// Its id: the hash of its public key.
+    pub fn id(&self) -> NodeId {
+        self.0.id()
+    }
+
+    /// The addresses that it listens on, each pinned to its id.
+    pub fn listen_addrs(&self) -> Vec<PeerAddr> {
+        self.parts().listen_addrs()
+    }
+
+    /// Its connections.
+    pub fn peers(&self) -> Vec<PeerStatus> {
+        self.parts().peer_statuses()
+    }
+
+    /// Dials `address`, and again whenever the connection is lost.
+    pub fn add_peer(&self, address: PeerAddr) {
+        self.parts().peers.step(|manager, now| manager.add_peer(address, now));
+    }
+
+    /// Disconnects from a node and stops dialling it. Says whether it was connected or being dialled.
+    pub fn remove_peer(&self, node: NodeId) -> bool {
+        self.parts().peers.step(|manager, now| manager.remove_peer(node, now))
+    }
+
+    /// The way to send to peers and report them.
+    pub fn handle(&self) -> &Handle {
+        &self.0
+    }
+
+    /// Says BYE to every peer, ends its tasks and frees its ports. After a timeout it goes on stopping in the background.
+    pub async fn shutdown(self) -> Result<(), EndpointError> {
+        let tasks = &self.parts().tasks;
+        tasks.stop();
+        let closed = tokio::time::timeout(SHUTDOWN_TIMEOUT, tasks.closed()).await;
+        closed.map_err(|_| EndpointError::ShutdownTimeout(SHUTDOWN_TIMEOUT))
+    }
+}
+
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        self.parts().tasks.stop();
+    }
+}
+
+impl EndpointBuilder {
+    /// What a service acts through. Clone it into the service.
+    pub fn handle(&self) -> &Handle {
+        self.endpoint.handle()
+    }
+
+    /// Has `service` hear of every connection, and get the messages that peers send to `name`, such as `"chat/1"`.
+    pub fn register(&mut self, name: &str, service: Arc<dyn Service>) -> Result<(), EndpointError> {
+        if !(1..=MAX_SERVICE_NAME).contains(&name.len()) || self.services.iter().any(|(taken, _)| taken == name) {
+            return Err(EndpointError::ServiceName(name.into()));
+        }
+        self.services.push((name.into(), service));
+        Ok(())
+    }
+
+    /// Starts to answer, and to look for peers.
+    pub fn start(self) -> Endpoint {
+        let parts = self.endpoint.0.0.clone();
+        let Parts { tasks, net, nat, peers, gossip, overlay, .. } = &*parts;
+        let routes = Arc::new(Routes { parts: parts.clone(), services: self.services });
+        net.serve(Arc::new(Router(Arc::downgrade(&routes), parts.connections.received.clone())));
+        tasks.spawn_to_end(shut_down_when_stopped(routes));
+        tasks.spawn(gossip.clone().run());
+        tasks.spawn(overlay.clone().run());
+        tasks.spawn(advertise(parts.clone()));
+        nat.start(parts.config.port_mapping, parts.key.clone());
+        peers.start();
+        self.endpoint
+    }
+}
+
+/// Tells the peer manager and the overlay where we can be dialled, whenever that changes.
+async fn advertise(parts: Arc<Parts>) {
+    let mut own = parts.nat.addresses();
+    while own.changed().await.is_ok() {
+        let addrs = own.borrow_and_update().clone();
+        parts.overlay.set_addrs(addrs.clone());
+        parts.peers.step(|manager, now| manager.set_own_addresses(addrs, now));
+    }
+}
+
+/// This task owns the services, so they live as long as the endpoint runs.
+async fn shut_down_when_stopped(routes: Arc<Routes>) {
+    routes.parts.tasks.stopped().await;
+    _ = routes.parts.peers.save().await;
+    routes.parts.net.shutdown(Bye::new(ByeCode::NORMAL, "shutting down")).await;
+    for (_, service) in &routes.services {
+        service.stopped();
+    }
+}

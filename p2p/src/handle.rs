@@ -1,0 +1,186 @@
+//! What a service acts through.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Instant;
+
+use animesh_gossip::PeerReport;
+use animesh_handshake::SecretKey;
+use animesh_net::{Net, Peer};
+use animesh_overlay::Mesh;
+use animesh_wire::limits::{MAX_SERVICE_NAME, MAX_SERVICE_PAYLOAD};
+use animesh_wire::{Bye, ByeCode, ConnectionId, Features, Head, Message, NodeId, PeerAddr, Transport};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::config::EndpointConfig;
+use crate::connections::Connections;
+use crate::error::EndpointError;
+use crate::gossip::GossipDriver;
+use crate::nat::NatDriver;
+use crate::overlay;
+use crate::peers::Peers;
+use crate::tasks::Tasks;
+
+/// One connection: an entry of `p2p.listPeers`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct PeerStatus {
+    /// The peer's id.
+    pub node_id: NodeId,
+    /// The other end of the connection.
+    pub addr: PeerAddr,
+    /// The connection's transport.
+    pub transport: Transport,
+    /// Whether the peer dialled us.
+    pub inbound: bool,
+    /// What it says it runs.
+    pub agent: String,
+    /// The round trip, once it is measured.
+    pub rtt_ms: Option<f64>,
+    /// Its score. Below −50 it is greylisted.
+    pub score: f64,
+    /// Bytes received from it.
+    pub bytes_in: u64,
+    /// Bytes sent to it.
+    pub bytes_out: u64,
+}
+
+/// An endpoint's parts. Each holds only those above it.
+pub struct Parts {
+    pub config: EndpointConfig,
+    pub key: Arc<SecretKey>,
+    pub tasks: Tasks,
+    pub net: Net,
+    pub connections: Arc<Connections>,
+    pub nat: Arc<NatDriver>,
+    pub peers: Arc<Peers>,
+    pub gossip: Arc<GossipDriver>,
+    pub overlay: Mesh,
+    /// What IDENTIFY says: the head, and how many bodies are kept unless all are.
+    pub head: Mutex<(Head, Option<u64>)>,
+}
+
+/// A service's way to act on its endpoint. It does not keep the endpoint running. Clones share it.
+#[derive(Clone)]
+pub struct Handle(#[doc(hidden)] pub Arc<Parts>);
+
+impl Handle {
+    pub(crate) async fn bind(config: EndpointConfig) -> Result<Self, EndpointError> {
+        let key = config.key.clone().map_or_else(|| config.generate_key(None), Ok)?;
+        let (tasks, net) = (Tasks::new(), Net::bind(config.net(&key))?);
+        let (connections, manager) = (Arc::<Connections>::default(), Peers::load(&config, &key).await?);
+        let nat = Arc::new(NatDriver::new(&config, &tasks, &net, &connections, &manager));
+        let peers = Arc::new(Peers::new(&config, &key, &tasks, &net, &connections, &nat, manager));
+        let gossip = Arc::new(GossipDriver::new(connections.clone(), peers.clone()));
+        let overlay = overlay::new(&config, &key, &tasks, &connections, &peers, &gossip);
+        let head = Mutex::new((Head { hash: config.network.genesis, ..Head::default() }, None));
+        Ok(Self(Arc::new(Parts { config, key, tasks, net, connections, nat, peers, gossip, overlay, head })))
+    }
+
+    /// The endpoint's own id.
+    pub fn id(&self) -> NodeId {
+        self.0.key.node_id()
+    }
+
+    /// Queues up to 255 KiB for the peer's service called `service`, which gets its messages in order. A peer that
+    /// runs no such service drops them.
+    ///
+    /// The error is `WouldBlock` while the connection's queue is full, `NotConnected` once it has ended, and
+    /// `Unsupported` if the peer's program knows no services.
+    pub fn send(&self, to: ConnectionId, service: &str, payload: &[u8]) -> io::Result<()> {
+        let fail = |kind, why: &str| Err(io::Error::new(kind, why));
+        if service.len() > MAX_SERVICE_NAME || payload.len() > MAX_SERVICE_PAYLOAD {
+            let why = format!("a name has up to {MAX_SERVICE_NAME} bytes, and a payload up to {MAX_SERVICE_PAYLOAD}");
+            return fail(ErrorKind::InvalidInput, &why);
+        }
+        let message = Message::Service { name: service.into(), payload: payload.to_vec().into() };
+        match self.0.connections.get(to).filter(|peer| !peer.is_closed()) {
+            None => fail(ErrorKind::NotConnected, "the connection has ended"),
+            Some(peer) if !peer.info().features.has(Features::SERVICES) => {
+                fail(ErrorKind::Unsupported, "the peer's program knows no services")
+            }
+            Some(peer) if peer.send(message.encode()) => Ok(()),
+            Some(_) => fail(ErrorKind::WouldBlock, "the connection's send queue is full"),
+        }
+    }
+
+    /// Takes `points` from the peer's score, which recovers by half in ten minutes. At −50 the peer is greylisted, and
+    /// at −500 it is banned for an hour. An invalid message usually costs 20.
+    pub fn report(&self, connection: ConnectionId, points: u32, reason: &str) {
+        self.0.gossip.penalize(connection, points, reason);
+    }
+
+    /// The same for a request that was not answered in time. That may only be a slow link, so it costs nothing while
+    /// the peer delivers other things. A link that is down fails every request, so it counts once while nothing arrives.
+    #[doc(hidden)]
+    pub fn report_timeout(&self, connection: ConnectionId, points: u32, reason: &str) {
+        if !self.0.connections.is_still_silent(connection) {
+            tracing::debug!(peer = connection.0, points, "{reason}");
+            self.0
+                .gossip
+                .step(|gossip, host, now| gossip.penalize_timeout(connection, points.into(), reason, host, now));
+        }
+    }
+
+    /// The peer has sent what it was asked for. Its other answers may be waiting behind that.
+    #[doc(hidden)]
+    pub fn report_delivery(&self, connection: ConnectionId) {
+        self.0.gossip.step(|gossip, _, now| gossip.handle_delivery(connection, now));
+    }
+
+    /// Ends a connection, and tells the peer why. It may connect again.
+    pub fn close(&self, connection: ConnectionId, reason: &str) {
+        self.0.connections.close(connection, Bye::new(ByeCode::GENERIC, reason));
+    }
+
+    /// Runs `task` until it ends or the endpoint stops.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.0.tasks.spawn(task);
+    }
+}
+
+impl Parts {
+    /// The listeners, each pinned to our id.
+    pub fn listen_addrs(&self) -> Vec<PeerAddr> {
+        self.net.listen_addrs().iter().map(|addr| addr.clone().pinned(self.key.node_id())).collect()
+    }
+
+    /// The open connections, the oldest first, and one to each node.
+    pub fn open_connections(&self) -> Vec<Peer> {
+        let mut peers = self.connections.all();
+        self.peers.read(|manager| peers.retain(|peer| !peer.is_closed() && !manager.has_later_twin(peer.id())));
+        peers.sort_by_key(Peer::id);
+        peers
+    }
+
+    pub fn peer_statuses(&self) -> Vec<PeerStatus> {
+        let describe = |peer: &Peer| {
+            let (info, traffic) = (peer.info(), peer.traffic());
+            PeerStatus {
+                node_id: info.node_id,
+                addr: PeerAddr::new(peer.socket(), peer.transport()),
+                transport: peer.transport(),
+                inbound: info.inbound,
+                agent: info.identify.agent.clone(),
+                rtt_ms: peer.rtt().map(|rtt| rtt.as_micros() as f64 / 1000.0),
+                score: self.gossip.read(|gossip| gossip.score(peer.id(), Instant::now())).unwrap_or_default(),
+                bytes_in: traffic.bytes_received,
+                bytes_out: traffic.bytes_sent,
+            }
+        };
+        self.open_connections().iter().map(describe).collect()
+    }
+
+    /// What gossip makes of each connected node, in the order of their ids.
+    pub fn peer_reports(&self) -> Vec<(NodeId, PeerReport)> {
+        let (peers, now) = (self.connections.all(), Instant::now());
+        let mut reports: Vec<_> = self.gossip.read(|gossip| {
+            peers.iter().filter_map(|peer| Some((peer.info().node_id, gossip.report(peer.id(), now)?))).collect()
+        });
+        reports.sort_by_key(|(node, _)| *node);
+        reports.dedup_by_key(|(node, _)| *node);
+        reports
+    }
+}

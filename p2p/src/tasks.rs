@@ -1,0 +1,83 @@
+//! An endpoint's tasks, which end when it stops, and the wait for the last of them.
+
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+
+/// The endpoint stopped before a job was done.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("the node has stopped")]
+pub struct Stopped;
+
+/// A shutdown waits until this is dropped. As a struct's last field, it covers the closing of the others.
+pub struct ShutdownGuard(#[expect(dead_code, reason = "it is only counted")] watch::Receiver<()>);
+
+/// The runtime and the order to stop. Clones share them.
+#[derive(Clone)]
+pub struct Tasks {
+    pub runtime: Handle,
+    stopping: watch::Sender<bool>,
+    guards: watch::Sender<()>,
+}
+
+impl Tasks {
+    pub(crate) fn new() -> Self {
+        Self { runtime: Handle::current(), stopping: watch::Sender::new(false), guards: watch::Sender::new(()) }
+    }
+
+    pub fn guard(&self) -> ShutdownGuard {
+        ShutdownGuard(self.guards.subscribe())
+    }
+
+    /// Runs `task` until it ends or the endpoint stops.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let stopped = self.stopped();
+        self.spawn_to_end(async move {
+            tokio::select! {
+                () = task => {}
+                () = stopped => {}
+            }
+        });
+    }
+
+    /// Runs `task` to its end, which a shutdown waits for.
+    pub fn spawn_to_end(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let guard = self.guard();
+        self.runtime.spawn(async move {
+            task.await;
+            drop(guard);
+        });
+    }
+
+    /// Starts `job` on a thread that may wait for the disk. It runs whether or not its result is awaited.
+    pub fn blocking<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(
+        &self,
+        job: F,
+    ) -> impl Future<Output = Result<T, Stopped>> + use<T, F> {
+        let guard = self.guard();
+        let job = self.runtime.spawn_blocking(move || {
+            let _guard = guard;
+            job()
+        });
+        async { job.await.map_err(|_| Stopped) }
+    }
+
+    pub fn stop(&self) {
+        self.stopping.send_replace(true);
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        *self.stopping.borrow()
+    }
+
+    /// Resolves once the endpoint has been told to stop.
+    pub fn stopped(&self) -> impl Future<Output = ()> + Send + use<> {
+        let mut stopping = self.stopping.subscribe();
+        async move { _ = stopping.wait_for(|&stopping| stopping).await }
+    }
+
+    /// Resolves once it has been told to stop, and every task has ended and every guard is dropped.
+    pub async fn closed(&self) {
+        self.stopped().await;
+        self.guards.closed().await;
+    }
+}

@@ -1,0 +1,47 @@
+//! The node that the server answers for.
+
+use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Weak};
+
+use animesh_fullnode::{ChainService, Status};
+use animesh_host::AgentHost;
+use animesh_p2p::Handle;
+use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+
+/// The lines of output that this process has dropped because nobody read them, for `/metrics`.
+pub static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
+
+/// An endpoint and its services.
+pub struct Context {
+    pub(crate) endpoint: Handle,
+    pub(crate) chain: Arc<ChainService>,
+    pub(crate) agents: Arc<AgentHost>,
+    pub(crate) data_dir: Option<PathBuf>,
+    /// By the names in the method table.
+    pub(crate) calls: Family<[(&'static str, &'static str); 2], Counter>,
+    /// Other nodes of this process, which the dashboard shows too.
+    pub(crate) companions: Mutex<Vec<Weak<Self>>>,
+}
+
+impl Context {
+    /// The context of a node whose files are in `data_dir`.
+    pub fn new(endpoint: Handle, chain: Arc<ChainService>, agents: Arc<AgentHost>, data_dir: Option<PathBuf>) -> Self {
+        Self { endpoint, chain, agents, data_dir, calls: Family::default(), companions: Mutex::default() }
+    }
+
+    /// Has the dashboard draw `other`'s connections and blocks too.
+    pub fn add_companion(&self, other: &Arc<Self>) {
+        let mut companions = self.companions.lock();
+        companions.retain(|known| known.strong_count() > 0);
+        companions.push(Arc::downgrade(other));
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        let mut status = self.chain.status();
+        status.services = self.agents.ports.clone();
+        status
+    }
+}

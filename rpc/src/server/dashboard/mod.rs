@@ -1,0 +1,130 @@
+//! The dashboard: its files, and the one call that it makes each second.
+//!
+//! The files are the same on every node and say nothing about this one, so they need no token. All that the page
+//! shows comes through the RPC, under the RPC's rules.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use animesh_gossip::Standing;
+use animesh_wire::NodeId;
+use axum::Router;
+use axum::http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+};
+use axum::routing::get;
+use serde_json::{Value, json};
+
+use super::method::Method;
+use super::shape::*;
+use crate::context::Context;
+use animesh_guard::unix_ms;
+
+/// Only our own files and our own RPC. With Trusted Types and no policy, no string can become markup at all.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+                      require-trusted-types-for 'script'; trusted-types 'none'";
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+
+const FILES: [(&str, &str, &str); 9] = [
+    ("/", "text/html; charset=utf-8", include_str!("index.html")),
+    ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("style.css")),
+    ("/dashboard/icon.svg", "image/svg+xml", include_str!("icon.svg")),
+    ("/dashboard/main.js", SCRIPT, include_str!("main.js")),
+    ("/dashboard/mesh.js", SCRIPT, include_str!("mesh.js")),
+    ("/dashboard/plots.js", SCRIPT, include_str!("plots.js")),
+    ("/dashboard/rpc.js", SCRIPT, include_str!("rpc.js")),
+    ("/dashboard/search.js", SCRIPT, include_str!("search.js")),
+    ("/dashboard/text.js", SCRIPT, include_str!("text.js")),
+];
+
+/// The blocks whose way through the mesh is told.
+const FOLLOWED_BLOCKS: usize = 3;
+
+pub(super) const METHODS: &[Method] =
+    &[Method::named("dashboard.getView", "All that the dashboard draws; its shape may change between releases")
+        .gives(Object(&[]))
+        .open(|node, _| Ok(view(node)))];
+
+pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
+    FILES.into_iter().fold(Router::new(), |routes, (path, kind, text)| {
+        let headers = [
+            (CONTENT_TYPE, kind),
+            (CONTENT_SECURITY_POLICY, POLICY),
+            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            (REFERRER_POLICY, "no-referrer"),
+            (CACHE_CONTROL, "no-cache"),
+        ];
+        routes.route(path, get(async move || (headers, text)))
+    })
+}
+
+pub(super) fn name_of(standing: Standing) -> &'static str {
+    match standing {
+        Standing::Good => "good",
+        Standing::Greylisted => "greylisted",
+        Standing::Quarantined => "quarantined",
+        Standing::Banned => "banned",
+    }
+}
+
+fn view(node: &Arc<Context>) -> Value {
+    let (meters, pool, (_, reports)) = (
+        &node.endpoint.0.connections,
+        node.chain.chain().pool_stats(),
+        node.endpoint.0.gossip.read(|gossip| (gossip.stats(), gossip.topic_reports())),
+    );
+    let topics = meters.received.read().zip(meters.sent.read()).map(|((topic, bytes_in), (_, bytes_out))| {
+        let gossip = reports.iter().find(|(known, _)| *known == topic).map(|(_, report)| {
+            json!({
+                "copies": report.received,
+                "duplicates": report.duplicates,
+                "creditsHeld": report.credits_held,
+                "creditsGranted": report.credits_granted,
+            })
+        });
+        json!({"name": topic.to_string(), "bytesIn": bytes_in, "bytesOut": bytes_out, "gossip": gossip})
+    });
+    let standings: BTreeMap<_, _> =
+        node.endpoint.0.peer_reports().into_iter().map(|(id, report)| (id, report.standing)).collect();
+    let peers = node.endpoint.0.peer_statuses().into_iter().map(|peer| {
+        let mut row = json!(peer);
+        row["standing"] = name_of(standings.get(&peer.node_id).copied().unwrap_or_default()).into();
+        row
+    });
+    json!({
+        "nowMs": unix_ms(),
+        "status": node.status(),
+        "blockTimeMs": node.chain.chain().network().retarget.map(|retarget| retarget.block_time_ms),
+        "pool": {"count": pool.count, "bytes": pool.bytes, "capacity": pool.capacity, "shares": pool.shares},
+        "topics": Vec::from_iter(topics),
+        "peers": Vec::from_iter(peers),
+        "blocks": node.chain.metrics().arrivals(),
+        "mesh": mesh(node),
+        "directoryBytes": node.agents.mesh.stats().directory_bytes,
+    })
+}
+
+/// This node, its companions and then their peers, with the links between them as pairs of places in that list.
+fn mesh(node: &Arc<Context>) -> Value {
+    let members =
+        [vec![node.clone()], node.companions.lock().iter().filter_map(std::sync::Weak::upgrade).collect()].concat();
+    let describe = |member: &Arc<Context>| {
+        let mut blocks = member.chain.metrics().arrivals();
+        blocks.truncate(FOLLOWED_BLOCKS);
+        json!({"nodeId": member.endpoint.id(), "height": member.chain.head().height, "blocks": blocks})
+    };
+    let mut nodes: Vec<_> = members.iter().map(describe).collect();
+    let mut places: BTreeMap<NodeId, usize> = members.iter().map(|member| member.endpoint.id()).zip(0..).collect();
+    let mut links = BTreeSet::new();
+    for (here, member) in members.iter().enumerate() {
+        for (peer, _) in member.endpoint.0.peer_reports() {
+            let there = *places.entry(peer).or_insert_with(|| {
+                nodes.push(json!({"nodeId": peer}));
+                nodes.len() - 1
+            });
+            links.insert((here.min(there), here.max(there)));
+        }
+    }
+    json!({"nodes": nodes, "links": links})
+}
