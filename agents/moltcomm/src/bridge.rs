@@ -16,6 +16,7 @@ use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use animesh_guard::decode_lossy;
 use animesh_guard::files::{self, Secrecy, json};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -152,8 +153,9 @@ impl Bridge {
             Err(error) if error.kind() != ErrorKind::NotFound => return Err(Error::File(path, error)),
             _ => {}
         }
+        let bytes = as_utf8(bytes).map_err(|error| Error::File(path, error))?;
         let (mut present, mut new) = (HashMap::<u64, usize>::new(), Vec::new());
-        for (index, text) in lines(&as_utf8(bytes), is_done).enumerate().filter(|(_, text)| !text.is_empty()) {
+        for (index, text) in lines(&bytes, is_done).enumerate().filter(|(_, text)| !text.is_empty()) {
             let content = fingerprint([&String::from_utf8_lossy(text)]) as u64;
             let nth = *present.entry(content).and_modify(|count| *count += 1).or_insert(1);
             if nth > self.state.taken.get(&content).copied().unwrap_or(0) {
@@ -255,14 +257,17 @@ fn mend(path: &Path) -> io::Result<Value> {
 }
 
 /// Windows PowerShell's `>>` writes UTF-16. Half a character becomes a byte that is not UTF-8, and spoils only its line.
-fn as_utf8(bytes: Vec<u8>) -> Vec<u8> {
-    let unit = match bytes[..] {
-        [0xff, 0xfe, ..] | [b'{', 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, b'{', ..] => u16::from_be_bytes,
-        _ => return bytes,
-    };
-    let characters = char::decode_utf16(bytes.as_chunks().0.iter().map(|&pair| unit(pair)));
-    characters.flat_map(|c| c.map_or(vec![0xff], |c| c.to_string().into_bytes())).collect()
+///
+/// Without its byte order mark it is refused whole, so that the lines that were sent are not forgotten.
+fn as_utf8(bytes: Vec<u8>) -> io::Result<Vec<u8>> {
+    match bytes[..] {
+        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => Ok(decode_lossy(bytes.as_chunks::<2>().0.as_flattened())
+            .bytes()
+            .map(|byte| if byte == 0 { 0xff } else { byte })
+            .collect()),
+        [b'{', 0, ..] | [0, b'{', ..] => Err(io::Error::other("it is not UTF-8 text; save the file as UTF-8")),
+        _ => Ok(bytes),
+    }
 }
 
 /// The whole lines, however they end, without the spaces and byte order marks around them.

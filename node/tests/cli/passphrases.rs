@@ -71,9 +71,7 @@ fn a_passphrase_is_added_changed_and_removed() {
 fn a_passphrase_is_the_same_however_it_was_saved() {
     let user = with_alice();
     let open = format!("wallet export alice --decrypt {PASS}");
-    let mut forms = as_people_save("cre\u{300}me\u{a0}brûlée 42\n");
-    forms.push(b"cr\xe8me br\xfbl\xe9e 42\r\n".into());
-    for form in forms {
+    for form in as_people_save("cre\u{300}me\u{a0}brûlée 42\n") {
         user.write("pass", form);
         assert_eq!(user.json(&open)["version"], 1);
     }
@@ -124,6 +122,37 @@ fn the_second_version_s_keys_open() {
         assert_eq!(user.json(&format!("wallet export {name}"))["version"], version);
         assert_eq!(user.json(&format!("wallet export {name} --decrypt {PASS}")), first);
     }
+}
+
+/// Version 0.1.0 encrypted these keys under the passphrase files `original`, which it read as Latin-1 and as UTF-16.
+#[test]
+fn a_passphrase_file_in_another_encoding_is_refused_and_opens_its_key_once_saved_as_utf_8() {
+    let (user, windows) = (User::new(), b"\xe0 5\x80 \x93cr\xe8me\x94\x85\xbd\x85\r\n");
+    let by_iconv = String::from_iter(windows.map(char::from));
+    let utf16 = Vec::from_iter("crème 猫\r\n".encode_utf16().flat_map(u16::to_le_bytes));
+    for (key, original, saved_again) in [
+        (include_str!("../fixtures/v2/windows-1252.json"), &windows[..], &["à 5€ “crème”…½…\r\n", &by_iconv][..]),
+        (include_str!("../fixtures/v2/utf-16.json"), &utf16, &["crème 猫\r\n"]),
+    ] {
+        let open = format!("wallet export old --decrypt {PASS}");
+        user.write("data/wallet/old.json", key);
+        user.write("pass", original);
+        user.is_refused(&open, 1, &["cannot read pass", "save the file as UTF-8"]);
+        for text in saved_again {
+            user.write("pass", text);
+            assert_eq!(user.json(&open)["version"], 1);
+        }
+    }
+}
+
+#[test]
+fn a_replacement_character_is_not_an_invalid_byte() {
+    let (user, open) = (User::new(), format!("wallet export alice --decrypt {PASS}"));
+    user.write("pass", "caf\u{fffd}");
+    user.ok(&format!("wallet new alice --encrypt {PASS}"));
+    user.ok(&open);
+    user.write("pass", b"caf\xe9");
+    user.is_refused(&open, 1, &["cannot read pass", "save the file as UTF-8"]);
 }
 
 /// Runs a command on a terminal, and answers each prompt once the echo is off. Gives the screen.

@@ -70,6 +70,22 @@ fn the_file_is_read_however_it_was_saved() {
 }
 
 #[test]
+fn an_invalid_byte_outside_a_comment_is_named_with_its_file() {
+    let user = User::new();
+    for (content, command, status) in [
+        (&b"# caf\xe9\ndata-dir = '#caf\xe9'"[..], "status --config latin1", 2),
+        (b"# caf\xe9\nname = 'caf\xe9'", "run --network ./latin1", 2),
+        (b"# caf\xe9\n\xa0192.0.2.1:1", "seeds check ./latin1", 1),
+        (b"{\n\"name\": \"caf\xe9\"}", "wallet restore latin1", 1),
+        (b"{\n\"name\": \"caf\xe9\"}", "agent trust latin1", 1),
+        (b"{\n\"name\": \"caf\xe9\"}", "share submit latin1", 1),
+    ] {
+        user.write("latin1", content);
+        user.is_refused(command, status, &["latin1", "line 2 is not UTF-8 text; save the file as UTF-8"]);
+    }
+}
+
+#[test]
 fn a_bad_setting_is_named_with_its_place() {
     let user = User::new();
     for (line, words) in [

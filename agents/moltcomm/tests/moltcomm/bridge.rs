@@ -58,6 +58,21 @@ fn an_outbox_is_read_however_it_was_saved() {
 }
 
 #[test]
+fn an_outbox_in_unmarked_utf_16_is_refused_and_not_sent_again_once_it_is_utf_8() {
+    let dir = TempDir::new().unwrap();
+    let (mut bridge, outbox) = (Bridge::open(dir.path(), "a").unwrap(), dir.path().join("outbox.ndjson"));
+    fs::write(&outbox, line("sent")).unwrap();
+    assert_eq!(take(&mut bridge), ["sent"]);
+    fs::write(&outbox, Vec::from_iter(line("sent").encode_utf16().flat_map(u16::to_le_bytes))).unwrap();
+    for _ in 0..3 {
+        let error = bridge.collect(true).err().unwrap().to_string();
+        assert!(error.contains("outbox.ndjson") && error.contains("save the file as UTF-8"), "{error}");
+    }
+    fs::write(&outbox, line("sent") + &line("new")).unwrap();
+    assert_eq!(take(&mut bridge), ["new"]);
+}
+
+#[test]
 fn a_line_keeps_its_id_across_a_crash_and_an_edited_file_is_not_sent_again() {
     let dir = TempDir::new().unwrap();
     let (open, outbox) = (|| Bridge::open(dir.path(), "a").unwrap(), dir.path().join("outbox.ndjson"));
