@@ -7,7 +7,12 @@ use animesh_wire::{Features, FrameHeader, Message};
 
 /// Every extension, with CBOR held to its canonical form.
 pub const STRICTEST: Features = Features(
-    Features::BLOBS.0 | Features::MESH.0 | Features::DISCOVERY.0 | Features::AGENTS.0 | Features::STRICT_CBOR.0,
+    Features::BLOBS.0
+        | Features::MESH.0
+        | Features::DISCOVERY.0
+        | Features::AGENTS.0
+        | Features::SERVICES.0
+        | Features::STRICT_CBOR.0,
 );
 
 /// Runs `work`, which may at no moment hold more than `limit` bytes of heap.

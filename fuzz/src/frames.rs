@@ -170,5 +170,9 @@ fn messages() -> Vec<Message> {
         Agents::Refused { path, budget: 1 },
         Agents::Cell(Cell::new(path, Topic::MXP, b"cell")),
     ];
-    all.into_iter().chain(nat.map(Message::Nat)).chain(agents.map(Message::Agents)).collect()
+    all.into_iter()
+        .chain(nat.map(Message::Nat))
+        .chain(agents.map(Message::Agents))
+        .chain([Message::Service { name: "chat/1".into(), payload: "hello".into() }])
+        .collect()
 }

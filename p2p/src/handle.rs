@@ -69,6 +69,9 @@ pub struct Handle(#[doc(hidden)] pub Arc<Parts>);
 impl Handle {
     pub(crate) async fn bind(config: EndpointConfig) -> Result<Self, EndpointError> {
         let key = config.key.clone().map_or_else(|| config.generate_key(None), Ok)?;
+        if !config.network.sig_algs.contains(&key.alg()) {
+            return Err(EndpointError::AlgorithmNotAllowed(key.alg()));
+        }
         let (tasks, net) = (Tasks::new(), Net::bind(config.net(&key))?);
         let (connections, manager) = (Arc::<Connections>::default(), Peers::load(&config, &key).await?);
         let nat = Arc::new(NatDriver::new(&config, &tasks, &net, &connections, &manager));

@@ -11,6 +11,7 @@ mod refetching;
 mod relay;
 mod rpc;
 mod rpc_limits;
+mod services;
 mod serving;
 mod storage;
 mod subscriptions;

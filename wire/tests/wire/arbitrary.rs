@@ -256,5 +256,8 @@ pub fn message() -> impl Strategy<Value = Message> {
         mesh().prop_map(Message::Mesh).boxed(),
         discovery().prop_map(Message::Discovery).boxed(),
         nat().prop_map(Message::Nat).boxed(),
+        (".{0,16}", any::<Vec<u8>>())
+            .prop_map(|(name, payload)| Message::Service { name, payload: payload.into() })
+            .boxed(),
     ]
 }
