@@ -4,54 +4,12 @@
 //! not signed this very exchange with the key behind the id in its HELLO. Whether that peer is on our chain is left to
 //! the caller, who can then refuse it in a sealed message. Both ids are visible to whoever can read the transport.
 
-use animesh_wire::{DecodeError, Hash, Hello, NodeId, SigAlg};
+use animesh_wire::{Hash, Hello, NodeId, SigAlg};
 
 use crate::kem::{DhSecret, KemSecret, encapsulate};
 use crate::messages::{Answer, Offer, Proof};
-use crate::{Aead, KeyError, Keys, PublicKey, SecretKey};
-
-/// Why a handshake failed.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the messages say it")]
-pub enum HandshakeError {
-    #[error("a handshake message is malformed: {0}")]
-    Malformed(#[from] DecodeError),
-    #[error("the peer speaks the suite {0:?}, not \"animica-v1\"")]
-    Suite(String),
-    #[error("the peer has no cipher in common with us")]
-    NoCommonAead,
-    #[error("the peer's Kyber768 key or ciphertext has the wrong length")]
-    Kem,
-    #[error("the peer's X25519 key gives an all-zero secret")]
-    ZeroDh,
-    #[error("the peer's public key is unusable: {0}")]
-    Key(#[from] KeyError),
-    #[error("the peer's public key does not hash to the node id in its HELLO")]
-    NotItsKey,
-    #[error("the peer's signature does not cover this handshake")]
-    Signature,
-    #[error("the node there is {found}, not {expected}")]
-    WrongNode { expected: NodeId, found: NodeId },
-    #[error("that is this node itself")]
-    Ourselves,
-}
-
-/// Which end of a connection we are.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Role {
-    Dialer,
-    Listener,
-}
-
-impl Role {
-    pub(crate) fn other(self) -> Self {
-        match self {
-            Self::Dialer => Self::Listener,
-            Self::Listener => Self::Dialer,
-        }
-    }
-}
+use crate::record::Role;
+use crate::{Aead, HandshakeError, Keys, PublicKey, SecretKey};
 
 /// A dialer that has written M1 and waits for M2.
 pub struct Dialer {

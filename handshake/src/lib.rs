@@ -26,6 +26,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod error;
 mod exchange;
 mod kem;
 mod messages;
@@ -34,6 +35,7 @@ mod sig;
 #[cfg(test)]
 mod tests;
 
-pub use exchange::{Authenticated, Challenge, Dialer, Exchange, HandshakeError};
+pub use error::HandshakeError;
+pub use exchange::{Authenticated, Challenge, Dialer, Exchange};
 pub use record::{Aead, Keys, LENGTH_PREFIX, OpenError, Opener, RECORD_OVERHEAD, Sealer};
 pub use sig::{KeyError, PublicKey, SecretKey, alg_policy_root};

@@ -1,6 +1,6 @@
 //! Sealed records: `u32 length ‖ AEAD(frame)`.
 //!
-//! Each stream and direction has its own key, which changes every 2²⁰ records. A record opens only at its own place
+//! Each stream and direction has its own key, which changes every 2²⁰ records. A record opens only at its own position
 //! in its own stream, so none can be changed, replayed, reordered or moved. The caller must make at most one
 //! [`Sealer`] for a stream id, or nonces repeat.
 
@@ -12,7 +12,6 @@ use hkdf::SimpleHkdf;
 use sha3::Sha3_256;
 use zeroize::Zeroizing;
 
-use crate::exchange::Role;
 use crate::kem::scrubbed;
 
 /// Bytes in the length that starts a record or a handshake message.
@@ -25,6 +24,22 @@ const KEY_LEN: usize = 32;
 const IV_LEN: usize = 12;
 /// A key seals two to the power of this many records.
 const GENERATION_BITS: u32 = 20;
+
+/// Which end of a connection we are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Dialer,
+    Listener,
+}
+
+impl Role {
+    pub(crate) fn other(self) -> Self {
+        match self {
+            Self::Dialer => Self::Listener,
+            Self::Listener => Self::Dialer,
+        }
+    }
+}
 
 /// A record cipher.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

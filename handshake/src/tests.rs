@@ -5,9 +5,9 @@ use aws_lc_rs::agreement::{PrivateKey, X25519};
 use proptest::prelude::*;
 use serde_json::Value;
 
-use crate::exchange::Role;
 use crate::kem::{DhSecret, KemSecret, encapsulate};
 use crate::messages::{Answer, Offer, Proof};
+use crate::record::Role;
 use crate::*;
 
 fn vectors() -> Value {

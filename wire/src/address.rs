@@ -6,9 +6,8 @@ use std::str::FromStr;
 use bech32::primitives::decode::CheckedHrpstring;
 use bech32::{Bech32m, Hrp};
 
-use crate::cbor::{Decode, Encode, Value, Writer};
-use crate::hash::serde_as_text;
-use crate::{DecodeError, Hash, SigAlg};
+use crate::newtype::{serde_as_text, transparent};
+use crate::{Hash, SigAlg};
 
 const PREFIX: Hrp = Hrp::parse_unchecked("anim");
 
@@ -73,16 +72,5 @@ impl fmt::Debug for Address {
     }
 }
 
-impl Encode for Address {
-    fn encode(&self, out: &mut Writer) {
-        out.bytes(&self.0);
-    }
-}
-
-impl Decode<'_> for Address {
-    fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
-        Decode::decode(value).map(Self)
-    }
-}
-
+transparent!(Address);
 serde_as_text!(Address);

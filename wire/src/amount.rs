@@ -3,8 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::DecodeError;
-use crate::cbor::{Decode, Encode, Value, Writer};
+use crate::newtype::transparent;
 
 const DECIMALS: usize = 9;
 
@@ -81,14 +80,4 @@ impl<'de> serde::Deserialize<'de> for Amount {
     }
 }
 
-impl Encode for Amount {
-    fn encode(&self, out: &mut Writer) {
-        self.0.encode(out);
-    }
-}
-
-impl Decode<'_> for Amount {
-    fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
-        Decode::decode(value).map(Self)
-    }
-}
+transparent!(Amount);

@@ -1,7 +1,5 @@
 //! Why bytes were refused.
 
-use crate::{ByeCode, Hash};
-
 /// Why bytes are not the message or object that they claim to be. Each is the sender's fault.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -26,7 +24,7 @@ pub enum DecodeError {
     #[error("{what} is {found} bytes, over the limit of {limit}")]
     TooLarge { what: &'static str, found: usize, limit: usize },
     #[error("the stated hash {stated} is not the hash of the fields, {actual}")]
-    WrongHash { stated: Box<Hash>, actual: Box<Hash> },
+    WrongHash { stated: String, actual: String },
     #[error("the stated size {stated} is not the size of the fields, {actual}")]
     WrongSize { stated: u64, actual: u64 },
     #[error("the block's list does not match its `{0}`")]
@@ -40,11 +38,6 @@ pub enum DecodeError {
 }
 
 impl DecodeError {
-    /// The BYE that this error earns at once. Any other drops the message and counts against the peer.
-    pub fn fatal(&self) -> Option<ByeCode> {
-        matches!(self, Self::Expansion).then_some(ByeCode::EXPANSION)
-    }
-
     pub(crate) fn within(what: &'static str, found: usize, limit: usize) -> Result<(), Self> {
         if found > limit { Err(Self::TooLarge { what, found, limit }) } else { Ok(()) }
     }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use crate::limits::MAX_PAYLOAD;
 use crate::{Codec, DecodeError, Features, Hash, MessageId, Topic};
 
-/// A frame's flags. The low byte is the specification's; the high byte holds a [`RelayHint`] under feature bit 17.
+/// A frame's flags. The low byte is the specification's; with the `MESH` feature, the high byte is a [`RelayHint`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Flags(pub u16);
 
@@ -206,7 +206,7 @@ pub struct Encoded {
     pub id: MessageId,
     /// Where it queues.
     pub lane: Lane,
-    /// What a GOSSIP tells a peer that has feature bit 17.
+    /// What a GOSSIP tells a peer that has the `MESH` feature.
     pub hint: RelayHint,
     /// The CBOR.
     pub payload: Payload,

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use sha3::{Digest, Sha3_256};
 
-use crate::cbor::{Decode, Encode, Value, Writer};
+use crate::newtype::{serde_as_text, transparent};
 use crate::{DecodeError, SigAlg};
 
 /// SHA3-256 over input that comes in parts.
@@ -57,24 +57,6 @@ pub fn to_hex(bytes: &[u8]) -> String {
     hex::encode_prefixed(bytes)
 }
 
-/// Gives a type the serde form of its `Display` and `FromStr`.
-macro_rules! serde_as_text {
-    ($name:ty) => {
-        impl serde::Serialize for $name {
-            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.collect_str(self)
-            }
-        }
-
-        impl<'de> serde::Deserialize<'de> for $name {
-            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
-            }
-        }
-    };
-}
-pub(crate) use serde_as_text;
-
 macro_rules! name32 {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
@@ -118,18 +100,7 @@ macro_rules! name32 {
             }
         }
 
-        impl Encode for $name {
-            fn encode(&self, out: &mut Writer) {
-                out.bytes(&self.0);
-            }
-        }
-
-        impl Decode<'_> for $name {
-            fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
-                Decode::decode(value).map(Self)
-            }
-        }
-
+        transparent!($name);
         serde_as_text!($name);
     };
 }
@@ -164,7 +135,7 @@ impl Hash {
     pub(crate) fn confirm(self, stated: Option<Self>) -> Result<(), DecodeError> {
         match stated {
             Some(stated) if stated != self => {
-                Err(DecodeError::WrongHash { stated: stated.into(), actual: self.into() })
+                Err(DecodeError::WrongHash { stated: stated.to_string(), actual: self.to_string() })
             }
             _ => Ok(()),
         }

@@ -3,8 +3,9 @@
 use std::fmt;
 
 use crate::DecodeError;
-use crate::cbor::{Decode, Encode, Value, Writer};
+use crate::cbor::{Encode, Writer};
 use crate::limits::MAX_PAYLOAD;
+use crate::newtype::transparent;
 
 macro_rules! number {
     ($(#[$doc:meta])* $name:ident($int:ty)) => {
@@ -15,17 +16,7 @@ macro_rules! number {
         #[serde(transparent)]
         pub struct $name(pub $int);
 
-        impl Encode for $name {
-            fn encode(&self, out: &mut Writer) {
-                self.0.encode(out);
-            }
-        }
-
-        impl Decode<'_> for $name {
-            fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
-                Decode::decode(value).map(Self)
-            }
-        }
+        transparent!($name);
     };
 }
 
@@ -77,7 +68,7 @@ impl Topic {
     pub const MXP: Self = Self(19);
     /// The topics of circuits.
     pub const CIRCUITS: [Self; 3] = [Self::WISH, Self::MOLTCOMM, Self::MXP];
-    /// The topics of feature bit 19.
+    /// The topics of the `AGENTS` feature.
     pub const OF_AGENTS: [Self; 4] = [Self::AGENTS, Self::WISH, Self::MOLTCOMM, Self::MXP];
     /// The chain's topics.
     pub const ALL: [Self; 5] = [Self::TXS, Self::SHARES, Self::BLOCKS, Self::HEADERS, Self::BLOBS];
@@ -252,7 +243,7 @@ number! {
 }
 
 impl ByeCode {
-    /// No fault: a shutdown, or no room for the peer.
+    /// No fault: a shutdown, or no free slot for the peer.
     pub const NORMAL: Self = Self(0);
     /// A protocol error without a code of its own.
     pub const GENERIC: Self = Self(400);
@@ -270,4 +261,48 @@ impl ByeCode {
     pub const EXPANSION: Self = Self(431);
     /// Credits or rate limits were ignored.
     pub const RATE_LIMIT: Self = Self(440);
+}
+
+impl DecodeError {
+    /// The BYE that this error earns at once. Any other drops the message and counts against the peer.
+    pub fn fatal(&self) -> Option<ByeCode> {
+        matches!(self, Self::Expansion).then_some(ByeCode::EXPANSION)
+    }
+}
+
+/// A frame's `msg_id`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct MessageId(pub u16);
+
+#[allow(missing_docs, reason = "named as in the specification")]
+impl MessageId {
+    pub const HELLO: Self = Self(1);
+    pub const IDENTIFY: Self = Self(2);
+    pub const PING: Self = Self(3);
+    pub const PONG: Self = Self(4);
+    pub const BYE: Self = Self(5);
+    pub const INV: Self = Self(10);
+    pub const GETDATA: Self = Self(11);
+    pub const DATA: Self = Self(12);
+    pub const NOTFOUND: Self = Self(13);
+    pub const GETHEADERS: Self = Self(20);
+    pub const HEADERS: Self = Self(21);
+    pub const GETBLOCKS: Self = Self(22);
+    pub const BLOCKS: Self = Self(23);
+    pub const NEWBLOCK: Self = Self(24);
+    pub const NEWHEAD: Self = Self(25);
+    pub const SUBSCRIBE: Self = Self(30);
+    pub const UNSUBSCRIBE: Self = Self(31);
+    pub const GOSSIP: Self = Self(32);
+    pub const CREDITS: Self = Self(40);
+    pub const PAUSE: Self = Self(41);
+    pub const RESUME: Self = Self(42);
+    pub const ACK: Self = Self(43);
+    pub const SERVICE: Self = Self(112);
+
+    /// Writes this message's payload, a map, and returns the id.
+    pub(crate) fn write<const N: usize>(self, out: &mut Writer, entries: [(&str, &dyn Encode); N]) -> Self {
+        out.map(entries);
+        self
+    }
 }

@@ -16,6 +16,7 @@ pub mod limits;
 mod merkle;
 mod message;
 mod network;
+mod newtype;
 mod objects;
 mod peer_addr;
 
@@ -25,11 +26,10 @@ pub use compress::Codec;
 pub use error::DecodeError;
 pub use frame::{Encoded, Flags, FrameHeader, Lane, Payload, RelayHint};
 pub use hash::{Hash, Hasher, HexError, NodeId, parse_hex, to_hex};
-pub use ids::{ByeCode, ConnectionId, Features, Height, Kind, SigAlg, Topic};
+pub use ids::{ByeCode, ConnectionId, Features, Height, Kind, MessageId, SigAlg, Topic};
 pub use merkle::{merkle_leaf, merkle_root, merkle_root_of_leaves};
 pub use message::{
-    Bye, Head, Hello, Identify, Item, Message, MessageId, Object, Ping, Rates, Version, Want, agents, discovery, mesh,
-    nat,
+    Bye, Head, Hello, Identify, Item, Message, Object, Ping, Rates, Version, Want, agents, discovery, mesh, nat,
 };
 pub use network::{AgentPort, NetworkId};
 pub use objects::{

@@ -49,7 +49,7 @@ pub const MAX_NOTE: usize = 128 << 10;
 pub const MAX_CELL: usize = (32 << 10) + 64;
 /// Records in one PEERS.
 ///
-/// That is twice a node's outbound places, at 85 KiB and sixteen verifications with ML-DSA.
+/// That is twice a node's outbound slots, at 85 KiB and sixteen verifications with ML-DSA.
 pub const MAX_RECORDS: usize = 16;
 /// Addresses in one record: three transports on two IP families, and two to spare.
 pub const MAX_RECORD_ADDRS: usize = 8;

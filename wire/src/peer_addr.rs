@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
 use crate::NodeId;
-use crate::hash::serde_as_text;
+use crate::newtype::serde_as_text;
 
 /// The longest text that is read as an address: a full DNS name, a transport and a node id, with room to spare.
 const MAX_LEN: usize = 400;

@@ -1,4 +1,4 @@
-//! The stricter check that feature bit 32 asks for.
+//! The stricter check that the `STRICT_CBOR` feature asks for.
 
 use ciborium_ll::Header;
 

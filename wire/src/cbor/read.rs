@@ -54,14 +54,14 @@ impl<'a> Value<'a> {
     fn pick<const N: usize>(
         self,
         names: [&'static str; N],
-        place_of: impl Fn(Value<'a>) -> Option<usize>,
+        index_of: impl Fn(Value<'a>) -> Option<usize>,
     ) -> Result<[Field<'a>; N]> {
         let mut cursor = Cursor(self.0);
         let Header::Map(mut left) = cursor.head()? else { return Err(DecodeError::Expected("a map")) };
         let mut fields = names.map(|key| Field { key, value: None });
         while cursor.more(&mut left)? {
             let (key, value) = (cursor.value()?, cursor.value()?);
-            if let Some(field) = place_of(key).and_then(|place| fields.get_mut(place))
+            if let Some(field) = index_of(key).and_then(|index| fields.get_mut(index))
                 && field.value.replace(value).is_some()
             {
                 return Err(DecodeError::Malformed("a key occurs twice"));
@@ -139,11 +139,11 @@ impl<'a> Field<'a> {
     pub fn printable(self) -> Result<String> {
         let text: String = self.get()?;
         // Line separators and changes of direction are not control characters, but they too can forge a line of a log.
-        let steers = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        Ok(text.chars().take(MAX_TEXT).map(|c| if steers(c) { char::REPLACEMENT_CHARACTER } else { c }).collect())
+        let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        Ok(text.chars().take(MAX_TEXT).map(|c| if is_unsafe(c) { char::REPLACEMENT_CHARACTER } else { c }).collect())
     }
 
-    /// The value, as `read` makes it out.
+    /// The value, as `read` decodes it.
     pub fn with<T>(self, read: impl FnOnce(Value<'a>) -> Result<T>) -> Result<T> {
         read(self.value.ok_or(DecodeError::Missing(self.key))?)
             .map_err(|cause| DecodeError::Field { key: self.key, cause: Box::new(cause) })

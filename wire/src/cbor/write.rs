@@ -26,7 +26,7 @@ pub fn encode(value: &(impl Encode + ?Sized)) -> Vec<u8> {
 pub struct Writer(Vec<u8>);
 
 impl Writer {
-    /// An empty buffer with room for `bytes`.
+    /// An empty buffer with capacity for `bytes`.
     pub fn with_capacity(bytes: usize) -> Self {
         Self(Vec::with_capacity(bytes))
     }
@@ -134,6 +134,12 @@ impl Encode for String {
 }
 
 impl Encode for Bytes {
+    fn encode(&self, out: &mut Writer) {
+        out.bytes(self);
+    }
+}
+
+impl<const N: usize> Encode for [u8; N] {
     fn encode(&self, out: &mut Writer) {
         out.bytes(self);
     }

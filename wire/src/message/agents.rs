@@ -1,13 +1,12 @@
-//! The agents' directory and circuits: message ids 96 to 111, on topics 16 to 19, under feature bit 19.
+//! The agents' directory and circuits: message ids 96 to 111, on topics 16 to 19, under the `AGENTS` feature.
 
 use std::borrow::Cow;
 
 use bytes::Bytes;
 
-use super::MessageId;
 use crate::cbor::{self, ByteString, Decode, Encode, Map, Value, Writer};
 pub use crate::limits::{MAX_CELL, MAX_NOTE, MAX_NOTE_REFS};
-use crate::{DecodeError, Hash, NodeId, Payload, Topic};
+use crate::{DecodeError, Hash, MessageId, NodeId, Payload, Topic};
 
 const HAVE: MessageId = MessageId(96);
 const WANT: MessageId = MessageId(97);

@@ -6,10 +6,10 @@ use super::agents::Agents;
 use super::discovery::Discovery;
 use super::mesh::Mesh;
 use super::nat::Nat;
-use super::{Item, Message, MessageId as Id, Object, Want};
+use super::{Item, Message, Object, Want};
 use crate::cbor::{Decode, Field, Value, is_canonical};
 use crate::limits::{MAX_BLOCKS, MAX_GETDATA, MAX_HEADERS, MAX_INV, MAX_LOCATORS, MAX_TOPICS};
-use crate::{Codec, DecodeError, Features, Flags, FrameHeader, Kind, RelayHint, Topic};
+use crate::{Codec, DecodeError, Features, Flags, FrameHeader, Kind, MessageId as Id, RelayHint, Topic};
 
 type Result<T> = std::result::Result<T, DecodeError>;
 

@@ -1,4 +1,4 @@
-//! Peer exchange: message ids 80 to 87, under feature bit 18.
+//! Peer exchange: message ids 80 to 87, under the `DISCOVERY` feature.
 //!
 //! A decoded record is within its bounds, and its node id is the hash of its key. Its signature is still unchecked.
 
@@ -6,11 +6,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::MessageId;
 use crate::cbor::{self, Decode, Encode, Map, Value, Writer};
 use crate::limits::MAX_RECORD;
 pub use crate::limits::{MAX_RECORD_ADDRS, MAX_RECORDS};
-use crate::{DecodeError, Hash, NodeId, PeerAddr, SigAlg};
+use crate::{DecodeError, Hash, MessageId, NodeId, PeerAddr, SigAlg};
 
 const GETPEERS: MessageId = MessageId(80);
 const PEERS: MessageId = MessageId(81);
@@ -33,22 +32,10 @@ pub enum Discovery {
 impl Discovery {
     pub(super) fn write(&self, out: &mut Writer) -> MessageId {
         match self {
-            Self::GetPeers => {
-                out.map([]);
-                GETPEERS
-            }
-            Self::Peers(records) => {
-                out.map([("records", records)]);
-                PEERS
-            }
-            Self::Advertise(record) => {
-                out.map([("record", record)]);
-                ADVERTISE
-            }
-            Self::DuplicateId => {
-                out.map([]);
-                DUPLICATEID
-            }
+            Self::GetPeers => GETPEERS.write(out, []),
+            Self::Peers(records) => PEERS.write(out, [("records", records)]),
+            Self::Advertise(record) => ADVERTISE.write(out, [("record", record)]),
+            Self::DuplicateId => DUPLICATEID.write(out, []),
         }
     }
 

@@ -1,14 +1,13 @@
 //! Messages to bytes.
 
 use super::agents::{Agents, CELL};
-use super::{Item, Message, MessageId as Id, Object};
+use super::{Item, Message, Object};
 use crate::cbor::{Encode, Map, Writer};
-use crate::{Encoded, Kind, Lane, Payload, RelayHint};
+use crate::objects::COMPRESSIBLE_FROM;
+use crate::{Encoded, Kind, Lane, MessageId as Id, Payload, RelayHint};
 
 /// Fewer headers than this are not worth compressing; a long list shrinks by half.
 const COMPRESSIBLE_HEADERS: usize = 4;
-/// A transaction with a shorter payload is nearly all key and signature.
-const COMPRESSIBLE_TX_PAYLOAD: usize = 1024;
 
 impl Message {
     /// The canonical payload, on the message's usual lane. A transaction's or share's GOSSIP is not encoded again.
@@ -21,7 +20,7 @@ impl Message {
         let (id, payload) = match kept {
             Some((id, payload)) => (id, payload.clone()),
             None => {
-                let mut out = Writer::with_capacity(self.room());
+                let mut out = Writer::with_capacity(self.size_hint());
                 (self.write(&mut out), Payload::new(out.into_vec(), self.worth_compressing()))
             }
         };
@@ -37,7 +36,7 @@ impl Message {
     }
 
     /// A guess at the payload's length, which spares a large one from growing step by step.
-    fn room(&self) -> usize {
+    fn size_hint(&self) -> usize {
         64 + match self {
             Self::Data { items, .. } => items.iter().map(Item::size).sum(),
             Self::Headers(headers) => headers.len() * 360,
@@ -49,9 +48,9 @@ impl Message {
     fn worth_compressing(&self) -> bool {
         match self {
             Self::Headers(headers) => headers.len() >= COMPRESSIBLE_HEADERS,
-            Self::Data { kind: Kind::TX, items } => items.iter().any(
-                |item| matches!(item, Item::Object(Object::Tx(tx)) if tx.payload.len() >= COMPRESSIBLE_TX_PAYLOAD),
-            ),
+            Self::Data { kind: Kind::TX, items } => items
+                .iter()
+                .any(|item| matches!(item, Item::Object(Object::Tx(tx)) if tx.payload.len() >= COMPRESSIBLE_FROM)),
             Self::Data { kind: Kind::BLOB, .. } => true,
             Self::Data { kind: Kind::HEADER | Kind::SHARE, items } => items.len() >= COMPRESSIBLE_HEADERS,
             _ => false,

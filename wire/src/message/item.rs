@@ -54,7 +54,7 @@ impl Object {
         match self {
             Self::Tx(tx) => tx.gossip_payload().bytes().len() - 12,
             Self::Share(share) => share.gossip_payload().bytes().len() - 12,
-            Self::Block(block) => block_size(block),
+            Self::Block(block) => HEADER_SIZE + 32 + HASH_SIZE * (block.txids().len() + block.proofids().len()),
             Self::Header(_) | Self::Blob(_) => HEADER_SIZE,
         }
     }
@@ -92,10 +92,6 @@ impl Encode for Object {
             Self::Blob(announcement) => announcement.encode(out),
         }
     }
-}
-
-fn block_size(block: &Block) -> usize {
-    HEADER_SIZE + 32 + HASH_SIZE * (block.txids().len() + block.proofids().len())
 }
 
 /// One entry of a DATA.

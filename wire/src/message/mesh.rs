@@ -1,11 +1,10 @@
-//! Mesh control: message ids 64 to 79, under feature bit 17.
+//! Mesh control: message ids 64 to 79, under the `MESH` feature.
 
 use std::borrow::Cow;
 
-use super::MessageId;
 use crate::cbor::{Decode, Encode, Field, Value, Writer};
 use crate::limits::MAX_INV;
-use crate::{DecodeError, Hash, Topic};
+use crate::{DecodeError, Hash, MessageId, Topic};
 
 const GRAFT: MessageId = MessageId(64);
 const PRUNE: MessageId = MessageId(65);

@@ -14,37 +14,6 @@ pub use session::{Bye, Head, Hello, Identify, Ping, Rates, Version};
 
 use crate::{Block, Hash, Header, Kind, RelayHint, Topic};
 
-/// A frame's `msg_id`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct MessageId(pub u16);
-
-#[allow(missing_docs, reason = "named as in the specification")]
-impl MessageId {
-    pub const HELLO: Self = Self(1);
-    pub const IDENTIFY: Self = Self(2);
-    pub const PING: Self = Self(3);
-    pub const PONG: Self = Self(4);
-    pub const BYE: Self = Self(5);
-    pub const INV: Self = Self(10);
-    pub const GETDATA: Self = Self(11);
-    pub const DATA: Self = Self(12);
-    pub const NOTFOUND: Self = Self(13);
-    pub const GETHEADERS: Self = Self(20);
-    pub const HEADERS: Self = Self(21);
-    pub const GETBLOCKS: Self = Self(22);
-    pub const BLOCKS: Self = Self(23);
-    pub const NEWBLOCK: Self = Self(24);
-    pub const NEWHEAD: Self = Self(25);
-    pub const SUBSCRIBE: Self = Self(30);
-    pub const UNSUBSCRIBE: Self = Self(31);
-    pub const GOSSIP: Self = Self(32);
-    pub const CREDITS: Self = Self(40);
-    pub const PAUSE: Self = Self(41);
-    pub const RESUME: Self = Self(42);
-    pub const ACK: Self = Self(43);
-    pub const SERVICE: Self = Self(112);
-}
-
 /// How much of each object a GETDATA asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Want {
@@ -109,13 +78,13 @@ pub enum Message {
     Resume(Vec<Topic>),
     /// The frame with this `seq` arrived.
     Ack(u32),
-    /// Mesh control, under feature bit 17.
+    /// Mesh control, under the `MESH` feature.
     Mesh(mesh::Mesh),
-    /// Peer discovery, under feature bit 18.
+    /// Peer discovery, under the `DISCOVERY` feature.
     Discovery(discovery::Discovery),
-    /// Getting through NAT, under feature bit 18.
+    /// Getting through NAT, under the `DISCOVERY` feature.
     Nat(nat::Nat),
-    /// The agents' directory and circuits, under feature bit 19.
+    /// The agents' directory and circuits, under the `AGENTS` feature.
     Agents(agents::Agents),
     /// Bytes for the peer's service of this name, under [`Features::SERVICES`](crate::Features::SERVICES).
     Service { name: String, payload: bytes::Bytes },

@@ -1,13 +1,12 @@
-//! Getting through NAT: message ids 88 to 95, under feature bit 18.
+//! Getting through NAT: message ids 88 to 95, under the `DISCOVERY` feature.
 //!
 //! A request for a dial back has no room for an IP address, so it cannot aim its receiver at a third party.
 
 use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
 
-use super::MessageId;
 use crate::cbor::{ByteString, Decode, Encode, Value, Writer};
-use crate::{DecodeError, NodeId, Transport};
+use crate::{DecodeError, MessageId, NodeId, Transport};
 
 const OBSERVED: MessageId = MessageId(88);
 const DIALBACK: MessageId = MessageId(89);
@@ -16,7 +15,7 @@ const INTRODUCE: MessageId = MessageId(91);
 const INTRODUCED: MessageId = MessageId(92);
 const PUNCH: MessageId = MessageId(93);
 
-/// The transports that a dial back can name, each by its place here.
+/// The transports that a dial back can name, each by its index here.
 const TRANSPORTS: [Transport; 4] = [Transport::Quic, Transport::Tcp, Transport::Ws, Transport::Wss];
 
 /// A message about who can reach whom.
@@ -61,31 +60,15 @@ pub enum Nat {
 impl Nat {
     pub(super) fn write(&self, out: &mut Writer) -> MessageId {
         match self {
-            Self::Observed(addr) => {
-                out.map([("addr", &Socket(*addr))]);
-                OBSERVED
-            }
+            Self::Observed(addr) => OBSERVED.write(out, [("addr", &Socket(*addr))]),
             Self::DialBack { nonce, transport, port } => {
                 let transport = (0u8..).zip(TRANSPORTS).find_map(|(n, known)| (known == *transport).then_some(n));
-                out.map([("nonce", nonce), ("transport", &transport), ("port", port)]);
-                DIALBACK
+                DIALBACK.write(out, [("nonce", nonce), ("transport", &transport), ("port", port)])
             }
-            Self::Dialed { nonce, reached } => {
-                out.map([("nonce", nonce), ("reached", reached)]);
-                DIALED
-            }
-            Self::Introduce(node) => {
-                out.map([("node", node)]);
-                INTRODUCE
-            }
-            Self::Introduced { node, addr } => {
-                out.map([("node", node), ("addr", &addr.map(Socket))]);
-                INTRODUCED
-            }
-            Self::Punch { node, addr } => {
-                out.map([("node", node), ("addr", &Socket(*addr))]);
-                PUNCH
-            }
+            Self::Dialed { nonce, reached } => DIALED.write(out, [("nonce", nonce), ("reached", reached)]),
+            Self::Introduce(node) => INTRODUCE.write(out, [("node", node)]),
+            Self::Introduced { node, addr } => INTRODUCED.write(out, [("node", node), ("addr", &addr.map(Socket))]),
+            Self::Punch { node, addr } => PUNCH.write(out, [("node", node), ("addr", &Socket(*addr))]),
         }
     }
 

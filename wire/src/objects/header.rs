@@ -4,7 +4,7 @@ use crate::cbor::{self, Decode, Encode, Value, Writer};
 use crate::{Address, DecodeError, Hash, Height};
 
 /// More than a header's CBOR ever takes.
-const ROOM: usize = 400;
+const MAX_CBOR_LEN: usize = 400;
 
 /// The fields that a header's hash covers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -36,7 +36,7 @@ pub struct HeaderFields {
 impl HeaderFields {
     /// The canonical CBOR that is hashed.
     pub fn hashed_bytes(&self) -> Vec<u8> {
-        let mut out = Writer::with_capacity(ROOM);
+        let mut out = Writer::with_capacity(MAX_CBOR_LEN);
         self.write(None, &mut out);
         out.into_vec()
     }

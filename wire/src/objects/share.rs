@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{COMPRESSIBLE_FROM, InGossip};
+use super::in_gossip::InGossip;
 use crate::cbor::{self, Decode, Encode, Value, Writer};
 use crate::{DecodeError, Hash, Header, Payload, Topic};
 
@@ -51,14 +51,12 @@ impl Share {
 
     /// Puts an envelope together and hashes it.
     pub fn new(proof_type: u64, body: &[u8], nullifier: &[u8]) -> Self {
-        let room = FIXED_PART + body.len() + nullifier.len();
-        let buffer = InGossip::write(Topic::SHARES, &Envelope { proof_type, body, nullifier }, room);
-        let encoded = InGossip(Payload::new(buffer, body.len() >= COMPRESSIBLE_FROM));
+        let size = FIXED_PART + body.len() + nullifier.len();
+        let encoded = InGossip::new(Topic::SHARES, &Envelope { proof_type, body, nullifier }, size, body.len());
         let object = encoded.object();
         let [_, strings @ ..] =
             Value::parse(&object).and_then(|value| value.numbered_fields(FIELDS)).expect("we wrote this map");
-        let [body, nullifier] =
-            strings.map(|field| object.slice_ref(&field.get::<Cow<[u8]>>().expect("we wrote this byte string")));
+        let [body, nullifier] = strings.map(|field| encoded.slice(field));
         Self(Arc::new(Inner { proof_type, body, nullifier, id: Hash::of(&object), encoded }))
     }
 

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{COMPRESSIBLE_FROM, InGossip};
-use crate::cbor::{self, ByteString, Decode, Encode, Field, Map, Value, Writer};
+use super::in_gossip::InGossip;
+use crate::cbor::{self, ByteString, Decode, Encode, Field, Value, Writer};
 use crate::limits::MAX_TX_PAYLOAD;
 use crate::{Address, Amount, DecodeError, Hash, Payload, SigAlg, Topic};
 
@@ -46,13 +46,8 @@ impl TxFields {
     pub fn signing_bytes(&self) -> Vec<u8> {
         let mut out = Writer::with_capacity(FIXED_PART + self.payload.len());
         out.raw(SIGNING_DOMAIN);
-        self.map(&self.payload, None, None).encode(&mut out);
+        TxMap { fields: self, payload: &self.payload, proof: None, name: None }.encode(&mut out);
         out.into_vec()
-    }
-
-    /// The signed fields, with the key and signature if there is a `proof`, and `hash` and `size` if it has a `name`.
-    fn map<'a>(&'a self, payload: &'a [u8], proof: Option<Proof<'a>>, name: Option<(Hash, u64)>) -> impl Encode + 'a {
-        Layers { fields: self, payload, proof, name }
     }
 }
 
@@ -63,14 +58,15 @@ struct Proof<'a> {
     signature: &'a [u8],
 }
 
-struct Layers<'a> {
+/// The signed fields, with the key and signature if there is a `proof`, and `hash` and `size` if it has a `name`.
+struct TxMap<'a> {
     fields: &'a TxFields,
     payload: &'a [u8],
     proof: Option<Proof<'a>>,
     name: Option<(Hash, u64)>,
 }
 
-impl Encode for Layers<'_> {
+impl Encode for TxMap<'_> {
     fn encode(&self, out: &mut Writer) {
         out.map([
             ("to", &self.fields.to),
@@ -117,19 +113,17 @@ impl Tx {
     }
 
     fn assemble(mut fields: TxFields, payload: &[u8], proof: Proof<'_>) -> Self {
-        let room = FIXED_PART + payload.len() + proof.public_key.len() + proof.signature.len();
-        let mut hashed = Writer::with_capacity(room);
-        fields.map(payload, Some(proof), None).encode(&mut hashed);
+        let capacity = FIXED_PART + payload.len() + proof.public_key.len() + proof.signature.len();
+        let map = TxMap { fields: &fields, payload, proof: Some(proof), name: None };
+        let mut hashed = Writer::with_capacity(capacity);
+        map.encode(&mut hashed);
         let hashed = hashed.into_vec();
         let (hash, size) = (Hash::of(&hashed), hashed.len() as u64);
 
-        let buffer = InGossip::write(Topic::TXS, &fields.map(payload, Some(proof), Some((hash, size))), room);
-        let encoded = InGossip(Payload::new(buffer, payload.len() >= COMPRESSIBLE_FROM));
+        let encoded = InGossip::new(Topic::TXS, &TxMap { name: Some((hash, size)), ..map }, capacity, payload.len());
         let object = encoded.object();
         let strings = Value::parse(&object).and_then(|value| value.fields(["payload", "pubkey", "signature"]));
-        let [payload, public_key, signature] = strings
-            .expect("we wrote this map")
-            .map(|field| object.slice_ref(&field.get::<Cow<[u8]>>().expect("we wrote this byte string")));
+        let [payload, public_key, signature] = strings.expect("we wrote this map").map(|field| encoded.slice(field));
         fields.payload = payload;
         Self(Arc::new(Inner { fields, alg: proof.alg, public_key, signature, hash, size, encoded }))
     }
@@ -265,7 +259,7 @@ pub struct TxSummary {
 impl Encode for TxSummary {
     fn encode(&self, out: &mut Writer) {
         let TxFields { chain_id, from, to, nonce, gas, fee, value, payload: _ } = &self.fields;
-        Map([
+        out.map([
             ("to", to),
             ("fee", fee),
             ("gas", gas),
@@ -276,8 +270,7 @@ impl Encode for TxSummary {
             ("value", value),
             ("sigAlg", &self.sig_alg),
             ("chainId", chain_id),
-        ])
-        .encode(out);
+        ]);
     }
 }
 
