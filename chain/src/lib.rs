@@ -17,10 +17,10 @@
 pub mod blobs;
 mod chain;
 mod limits;
+mod mempool;
 mod mining;
 mod network;
 mod options;
-mod pool;
 mod rejection;
 mod rules;
 mod store;
@@ -29,10 +29,10 @@ pub mod testing;
 
 pub use chain::{Chain, Imported, PoolStats, Progress, Refused, Summary, TxStatus, network_of_export};
 pub use limits::MAX_FUTURE_MS;
+pub use mempool::{Delay, Origin};
 pub use mining::{Template, solve};
 pub use network::{DEV_ACCOUNTS, Network, NetworkError, Retarget, dev_addresses, dev_key};
 pub use options::{ChainOptions, EnvelopeBudget, ProofVerifier};
-pub use pool::{Delay, Origin};
 pub use rejection::{Blame, Rejection};
 pub use rules::block::FullBlock;
 pub use rules::header::{HeaderError, HeaderInfo, is_from_the_future};

@@ -4,9 +4,9 @@
 pub const MAX_FUTURE_MS: u64 = 60_000;
 
 /// Bytes of pending transactions, unless `--pool-size` says otherwise. The one that pays least for its size goes.
-pub(crate) const POOL_BYTES: usize = 128 << 20;
+pub(crate) const MEMPOOL_BYTES: usize = 128 << 20;
 /// Pending transactions of one sender, unless `--pool-per-sender` says otherwise. A later nonce is refused.
-pub(crate) const POOL_TXS_PER_SENDER: usize = 1024;
+pub(crate) const MEMPOOL_TXS_PER_SENDER: usize = 1024;
 /// Local transactions that wait outside the mempool. Past it, the user can submit only what can be mined now.
 ///
 /// Each takes some 300 bytes of memory. A reorganisation returns all of the user's, whatever their number.

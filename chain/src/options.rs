@@ -7,8 +7,8 @@ use std::sync::Arc;
 use animesh_wire::Share;
 
 use crate::limits::{
-    ENVELOPE_NODE_BURST, ENVELOPE_NODE_RATE, ENVELOPE_PEER_BURST, ENVELOPE_PEER_RATE, POOL_BYTES, POOL_SHARES,
-    POOL_TXS_PER_SENDER,
+    ENVELOPE_NODE_BURST, ENVELOPE_NODE_RATE, ENVELOPE_PEER_BURST, ENVELOPE_PEER_RATE, MEMPOOL_BYTES,
+    MEMPOOL_TXS_PER_SENDER, POOL_SHARES,
 };
 
 /// The bounds and policies of one node's chain.
@@ -35,8 +35,8 @@ pub struct ChainOptions {
 impl Default for ChainOptions {
     fn default() -> Self {
         Self {
-            pool_bytes: POOL_BYTES,
-            pool_txs_per_sender: POOL_TXS_PER_SENDER,
+            pool_bytes: MEMPOOL_BYTES,
+            pool_txs_per_sender: MEMPOOL_TXS_PER_SENDER,
             pool_shares: POOL_SHARES,
             envelopes: EnvelopeBudget::default(),
             verifiers: BTreeMap::new(),

@@ -85,7 +85,7 @@ impl Builder {
     /// `count` transfers, from each dev account in turn.
     pub fn transfers(&mut self, count: usize) -> Vec<VerifiedTx> {
         self.transfers += count;
-        (self.transfers - count..self.transfers).map(|turn| self.transfer(turn % DEV_ACCOUNTS)).collect()
+        (self.transfers - count..self.transfers).map(|n| self.transfer(n % DEV_ACCOUNTS)).collect()
     }
 
     /// A new share on the tip, which is not also a block.

@@ -1,4 +1,4 @@
-//! One connection's session machine, under any order of frames, doubts, stalls and time.
+//! One connection's session machine, under any order of frames, probes, stalls and time.
 //!
 //! Nothing is delivered before IDENTIFY, and READY comes once. Every wake-up does something. A peer that falls silent
 //! is dropped in time, and so is one that leaves a frame missing, but not one whose frames have all come.
@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use animesh_net::fuzzing::{Effect, Session};
+use animesh_net::fuzzing::{Action, Session};
 use animesh_wire::limits::{PONG_TIMEOUT, SEQ_GAP_TIMEOUT};
 use animesh_wire::{Bye, ByeCode, Features, Flags, Identify, Message, Ping, Topic};
 
@@ -29,7 +29,7 @@ type Outcome = Result<(), String>;
 
 pub fn run(input: &mut Input) {
     let now = Instant::now();
-    let (session, answers_pings) = (Session::new(hash(0), now), input.flag());
+    let (session, answers_pings) = (Session::new(hash(0), 0, now), input.flag());
     let mut world = World { session, now, is_ready: false, answers_pings, pings: Vec::new(), seen: [0].into() };
     let mut story = || {
         while !input.is_empty() {
@@ -65,11 +65,11 @@ impl World {
             }
             5 => Message::Subscribe(vec![Topic::TXS]),
             6 => {
-                self.session.doubt(input.flag(), self.now);
+                self.session.probe_liveness(input.flag(), self.now);
                 return Ok(());
             }
             7 => {
-                self.session.stall(self.now + input.pause());
+                self.session.handle_stall(self.now + input.pause());
                 return Ok(());
             }
             8..=10 => return self.wait(input.pause()),
@@ -94,31 +94,36 @@ impl World {
             _ => {}
         }
         self.seen.insert(seq);
-        self.session.frame(&header, carried, self.now).into_iter().try_for_each(|effect| self.act(effect))
+        let first = self.session.handle_frame(&header, self.now);
+        let second = match Message::from_frame(&header, carried, Features::NONE) {
+            Ok(message) => message.and_then(|message| self.session.handle_message(message, self.now)),
+            Err(error) => self.session.handle_malformed(&error, self.now),
+        };
+        first.into_iter().chain(second).try_for_each(|action| self.act(action))
     }
 
     fn wait(&mut self, time: Duration) -> Outcome {
         let end = self.now + time;
         while self.session.poll_timeout() <= end {
             self.now = self.now.max(self.session.poll_timeout());
-            let effect = self.session.timeout(self.now).expect("the timer would spin");
-            self.act(effect)?;
+            let action = self.session.handle_timeout(self.now, 0).expect("the timer would spin");
+            self.act(action)?;
         }
         self.now = end;
         Ok(())
     }
 
-    fn act(&mut self, effect: Effect) -> Outcome {
-        match effect {
-            Effect::Send(Message::Ping(ping)) if self.answers_pings => {
+    fn act(&mut self, action: Action) -> Outcome {
+        match action {
+            Action::Send(Message::Ping(ping)) if self.answers_pings => {
                 self.frame(&Message::Pong(ping), self.highest() + 1, 0)?
             }
-            Effect::Send(Message::Ping(ping)) => self.pings.push(ping),
-            Effect::Send(message) => drop(arrives(&message, Features::NONE)),
-            Effect::Ready => assert!(!std::mem::replace(&mut self.is_ready, true), "it is ready twice"),
-            Effect::Deliver(message) => assert!(self.is_ready, "{message:?} is delivered before IDENTIFY"),
-            Effect::RoundTrip(_) => assert!(self.is_ready),
-            Effect::Close(reason) => return Err(reason),
+            Action::Send(Message::Ping(ping)) => self.pings.push(ping),
+            Action::Send(message) => drop(arrives(&message, Features::NONE)),
+            Action::Ready(_) => assert!(!std::mem::replace(&mut self.is_ready, true), "it is ready twice"),
+            Action::Deliver(message) => assert!(self.is_ready, "{message:?} is delivered before IDENTIFY"),
+            Action::RoundTrip(_) => assert!(self.is_ready),
+            Action::Close(reason) => return Err(reason.to_string()),
         }
         Ok(())
     }

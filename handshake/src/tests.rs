@@ -223,7 +223,7 @@ fn a_proof_must_be_by_the_right_key_for_the_right_side_and_node() {
 }
 
 #[test]
-fn a_record_opens_only_at_its_own_place() {
+fn a_record_opens_only_at_its_own_position() {
     let (dialer, listener) = shake(&key(1), &key(2), untouched).unwrap();
     let (mut sealer, mut first, mut second) = (dialer.keys.sealer(1), Vec::new(), Vec::new());
     sealer.seal(&[b"first"], &mut first);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use animesh_handshake::SecretKey;
 use animesh_wire::{Features, Hash, PeerAddr, SigAlg, Topic};
 
-use crate::door::SOCKET_SEATS;
+use crate::admission::SOCKET_PERMITS;
 use crate::limits::{BURST_BYTES, BURST_MESSAGES, BYTES_PER_SECOND, MESSAGES_PER_SECOND};
 
 /// The settings of a [`Net`](crate::Net). Start from [`NetConfig::new`].
@@ -59,7 +59,7 @@ impl NetConfig {
             buckets: Buckets::default(),
             upload_cap: None,
             download_cap: None,
-            spare_sockets: SOCKET_SEATS,
+            spare_sockets: SOCKET_PERMITS,
             extra_roots: Vec::new(),
         }
     }

@@ -20,10 +20,10 @@ use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_rustls::TlsConnector;
 
-use crate::connection::{Connection, Origin};
-use crate::greet::{self, Greeted};
+use crate::connection::{Connection, RemoteAddr};
+use crate::handshake::{self, Secured};
 use crate::link::{Link, tcp, tls, ws};
-use crate::local::Local;
+use crate::local::LocalNode;
 use crate::{DialError, DialFailure, Peer};
 
 /// An attempt's head start over the next, as in RFC 8305. It is all that blocked UDP costs.
@@ -45,19 +45,20 @@ type Filter<'a> = &'a (dyn Fn(IpAddr) -> bool + Send + Sync);
 /// An address as it was given, and one socket that it stands for.
 type Target = (PeerAddr, SocketAddr);
 
-pub(crate) async fn dial(local: &Arc<Local>, addrs: Vec<PeerAddr>, allowed: Filter<'_>) -> Result<Peer, DialError> {
+pub(crate) async fn dial(local: &Arc<LocalNode>, addrs: Vec<PeerAddr>, allowed: Filter<'_>) -> Result<Peer, DialError> {
     let mut race = Race { local, allowed, fresh_socket: false, failures: Vec::new() };
     let started = std::time::Instant::now();
-    let Some(((addr, socket), greeted, challenge)) = Box::pin(race.run(addrs)).await else {
+    let Some(((addr, socket), secured, challenge)) = Box::pin(race.run(addrs)).await else {
         return Err(DialError { attempts: race.failures });
     };
     let finish = async {
-        if silent_connection_recovers(local, greeted.peer.hello.node_id, started).await {
+        if silent_connection_recovers(local, secured.peer.hello.node_id, started).await {
             return Err(DialFailure::Recovered);
         }
-        let m4 = within(HANDSHAKE_TIMEOUT, "our signature was not ready", greet::prove(local, challenge, None)).await?;
-        let origin = Origin { socket, transport: addr.transport, dialed: Some(addr.clone()) };
-        Ok(Connection::open(local, greeted, m4, origin).await?)
+        let m4 =
+            within(HANDSHAKE_TIMEOUT, "our signature was not ready", handshake::prove(local, challenge, None)).await?;
+        let origin = RemoteAddr { socket, transport: addr.transport, dialed: Some(addr.clone()) };
+        Ok(Connection::open(local, secured, m4, origin).await?)
     };
     Box::pin(finish).await.map_err(|failure| {
         race.failures.push((addr, failure));
@@ -67,7 +68,7 @@ pub(crate) async fn dial(local: &Arc<Local>, addrs: Vec<PeerAddr>, allowed: Filt
 
 /// Whether a connection to `node` that was silent at some time `since` works again. After an outage it does, and is
 /// kept with all that is under way on it.
-async fn silent_connection_recovers(local: &Local, node: NodeId, since: std::time::Instant) -> bool {
+async fn silent_connection_recovers(local: &LocalNode, node: NodeId, since: std::time::Instant) -> bool {
     let is_silent = |peer: &Peer| peer.shared.timing.lock().is_silent;
     let was_silent = |peer: &Peer| is_silent(peer) || peer.shared.timing.lock().recovered_at >= Some(since);
     let Some(old) = local.connections_to(node).into_iter().find(was_silent) else { return false };
@@ -79,14 +80,14 @@ async fn silent_connection_recovers(local: &Local, node: NodeId, since: std::tim
     !is_silent(&old) && !old.is_closed()
 }
 
-pub(crate) async fn probe(local: &Local, addr: PeerAddr) -> Result<(), DialError> {
+pub(crate) async fn probe(local: &LocalNode, addr: PeerAddr) -> Result<(), DialError> {
     let mut race = Race { local, allowed: &|_| true, fresh_socket: true, failures: Vec::new() };
     let won = Box::pin(race.run(vec![addr])).await;
     won.map(drop).ok_or(DialError { attempts: race.failures })
 }
 
 struct Race<'a> {
-    local: &'a Local,
+    local: &'a LocalNode,
     allowed: Filter<'a>,
     /// Whether QUIC must not leave from the listening socket.
     fresh_socket: bool,
@@ -94,7 +95,7 @@ struct Race<'a> {
 }
 
 impl Race<'_> {
-    async fn run(&mut self, addrs: Vec<PeerAddr>) -> Option<(Target, Greeted, Challenge)> {
+    async fn run(&mut self, addrs: Vec<PeerAddr>) -> Option<(Target, Secured, Challenge)> {
         let (local, fresh_socket, connected) = (self.local, self.fresh_socket, &AtomicUsize::new(0));
         let mut lookups: FuturesUnordered<_> =
             in_order(addrs).into_iter().map(|addr| async move { (resolve(&addr).await, addr) }).collect();
@@ -103,9 +104,9 @@ impl Race<'_> {
         while !(lookups.is_empty() && waiting.is_empty() && attempts.is_empty()) {
             tokio::select! {
                 biased;
-                Some((found, addr)) = lookups.next() => self.enter(addr, found, &mut waiting),
+                Some((found, addr)) = lookups.next() => self.on_resolved(addr, found, &mut waiting),
                 Some((target, outcome)) = attempts.next() => match outcome {
-                    Ok((greeted, challenge)) => return Some((target, greeted, challenge)),
+                    Ok((secured, challenge)) => return Some((target, secured, challenge)),
                     Err(failure) => {
                         self.fail(target.0, failure);
                         last_start = None;
@@ -120,7 +121,7 @@ impl Race<'_> {
         None
     }
 
-    fn enter(&mut self, addr: PeerAddr, found: Result<Vec<SocketAddr>, DialFailure>, waiting: &mut Vec<Target>) {
+    fn on_resolved(&mut self, addr: PeerAddr, found: Result<Vec<SocketAddr>, DialFailure>, waiting: &mut Vec<Target>) {
         let sockets = match found {
             Ok(sockets) => sockets,
             Err(failure) => return self.fail(addr, failure),
@@ -151,7 +152,7 @@ async fn head_start(start: Option<Instant>, connected: &AtomicUsize) {
     }
 }
 
-/// Each address once. Transports take turns, QUIC first, so that a blocked one costs one stagger and not one for each
+/// Each address once. Transports alternate, QUIC first, so that a blocked one costs one stagger and not one for each
 /// of its addresses.
 fn in_order(addrs: Vec<PeerAddr>) -> Vec<PeerAddr> {
     let mut ranked: Vec<(usize, PeerAddr)> = Vec::new();
@@ -173,34 +174,34 @@ async fn resolve(addr: &PeerAddr) -> Result<Vec<SocketAddr>, DialFailure> {
     let lookup = async { lookup_host((name, addr.port)).await.map_err(|_| unknown()) };
     let found = within(CONNECT_TIMEOUT, "the name was not resolved", lookup).await?;
     let found = found.map(|socket| SocketAddr::new(socket.ip().to_canonical(), addr.port));
-    // Each family gets its share of the places, as one of them may not work here.
+    // Each family gets its share of the attempts, as one of them may not work here.
     let (v4, v6): (Vec<_>, Vec<_>) = found.filter(|socket| family.admits(socket.ip())).partition(SocketAddr::is_ipv4);
-    let turns = (0..MAX_IPS_PER_NAME).flat_map(|i| [v4.get(i), v6.get(i)]).flatten();
-    Some(turns.copied().take(MAX_IPS_PER_NAME).collect::<Vec<_>>())
+    let interleaved = (0..MAX_IPS_PER_NAME).flat_map(|i| [v4.get(i), v6.get(i)]).flatten();
+    Some(interleaved.copied().take(MAX_IPS_PER_NAME).collect::<Vec<_>>())
         .filter(|found| !found.is_empty())
         .ok_or_else(unknown)
 }
 
 async fn attempt(
-    local: &Local,
+    local: &LocalNode,
     target: Target,
     fresh_socket: bool,
     connected: &AtomicUsize,
-) -> (Target, Result<(Greeted, Challenge), DialFailure>) {
+) -> (Target, Result<(Secured, Challenge), DialFailure>) {
     let (addr, socket) = &target;
     let outcome = async {
         let link = within(CONNECT_TIMEOUT, "no answer", connect(local, addr, *socket, fresh_socket)).await?;
         connected.fetch_add(1, Relaxed);
-        let greeted = within(HANDSHAKE_TIMEOUT, "no handshake", greet::as_dialer(local, link, addr.node_id)).await;
+        let secured = within(HANDSHAKE_TIMEOUT, "no handshake", handshake::as_dialer(local, link, addr.node_id)).await;
         connected.fetch_sub(1, Relaxed);
-        greeted
+        secured
     };
     let outcome = outcome.await;
     (target, outcome)
 }
 
 pub(crate) async fn connect(
-    local: &Local,
+    local: &LocalNode,
     addr: &PeerAddr,
     socket: SocketAddr,
     fresh_socket: bool,
@@ -220,7 +221,7 @@ pub(crate) async fn connect(
     }
 }
 
-async fn upgrade(local: &Local, addr: &PeerAddr, stream: TcpStream) -> Result<Box<dyn Link>, DialFailure> {
+async fn upgrade(local: &LocalNode, addr: &PeerAddr, stream: TcpStream) -> Result<Box<dyn Link>, DialFailure> {
     let (name, authority) = match &addr.host {
         Host::Ip(ip) => (ip.to_string(), SocketAddr::new(*ip, addr.port).to_string()),
         Host::Dns(name, _) if addr.port == Transport::Wss.default_port() => (name.clone(), name.clone()),

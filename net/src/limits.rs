@@ -4,30 +4,30 @@ use std::time::Duration;
 
 use animesh_guard::Rate;
 
-// PendingConnections: inbound connections that are not READY.
+// Pending connections: inbound ones that are not READY.
 
 /// TCP and WebSocket connections that have not sent M1. Past it the oldest is closed.
 ///
-/// Each stage has seats of its own, so a crowd pushes out only those who have got as far as it has.
-pub(crate) const SILENT_STRANGERS: usize = 512;
+/// Each stage has permits of its own, so a connection flood evicts only those that have got as far as it has.
+pub(crate) const MAX_PENDING_TCP: usize = 512;
 /// QUIC connections that have not sent M1. Past it the oldest is closed.
-pub(crate) const QUIC_STRANGERS: usize = 128;
+pub(crate) const MAX_PENDING_QUIC: usize = 128;
 /// Connections whose M1 waits for our signature. Past it the oldest is closed.
-pub(crate) const WAITING_STRANGERS: usize = 128;
+pub(crate) const MAX_PENDING_SIGNATURES: usize = 128;
 /// Connections that have our signature and are not READY. Past it the oldest is closed.
-pub(crate) const ANSWERED_STRANGERS: usize = 256;
+pub(crate) const MAX_PENDING_PROOFS: usize = 256;
 /// Connections at each of those stages from one IPv4 address or IPv6 /64, except loopback. Past it its oldest is closed.
-pub(crate) const STRANGERS_PER_ADDRESS: usize = 16;
+pub(crate) const MAX_PENDING_PER_ADDRESS: usize = 16;
 /// New connections from one such address. Past it they are closed before any key exchange.
 pub(crate) const HANDSHAKES_PER_ADDRESS: Rate = Rate::per_second(20, 200);
 /// Addresses whose rate is remembered. Past it the quieter half is forgotten.
 pub(crate) const RATED_ADDRESSES: usize = 16_384;
-/// Handshakes under way from which a QUIC dialer must first prove its address, by answering a Retry.
-pub(crate) const CROWDED: usize = 64;
-/// QUIC attempts that have not proved their address. Past it every dialer gets a Retry, until 8 s after they slow down.
-pub(crate) const UNPROVED_ATTEMPTS: u32 = 64;
-/// The time after which one such attempt is forgiven.
-pub(crate) const UNPROVED_FORGIVEN: Duration = Duration::from_millis(125);
+/// Handshakes under way from which a QUIC dialer must first validate its address, by answering a Retry.
+pub(crate) const RETRY_THRESHOLD: usize = 64;
+/// QUIC attempts that have not validated their address. Past it every dialer gets a Retry, until 8 s after they slow down.
+pub(crate) const UNVALIDATED_ATTEMPTS: u32 = 64;
+/// The time after which one such attempt stops counting.
+pub(crate) const UNVALIDATED_DECAY: Duration = Duration::from_millis(125);
 /// QUIC attempts that wait to be looked at. Past it they are ignored.
 pub(crate) const MAX_INCOMING: usize = 1024;
 /// Bytes that follow the first packets of those attempts. Past it they are dropped, to be sent again.
@@ -39,15 +39,15 @@ pub(crate) const BACKLOG: i32 = 1024;
 /// Each takes a core for about a second.
 pub(crate) const SLOW_SIGNATURES: Rate = Rate::every(Duration::from_secs(4), 8);
 /// Unread bytes on a QUIC connection that is not READY. Past it the sender waits.
-pub(crate) const STRANGER_WINDOW: u32 = 64 << 10;
+pub(crate) const PENDING_WINDOW: u32 = 64 << 10;
 /// One-way QUIC streams before READY. Past it the peer waits.
 ///
 /// Enough for the lanes that a dialer uses before it hears of more.
-pub(crate) const STRANGER_STREAMS: u32 = 8;
+pub(crate) const PENDING_STREAMS: u32 = 8;
 /// Bytes in a record before READY. Past it, BYE 400.
-pub(crate) const STRANGER_RECORD: usize = 31 << 10;
+pub(crate) const PENDING_RECORD: usize = 31 << 10;
 /// Frames before READY. Past it, BYE 400.
-pub(crate) const STRANGER_FRAMES: u32 = 64;
+pub(crate) const PENDING_FRAMES: u32 = 64;
 
 // Reading from a peer.
 
@@ -132,7 +132,7 @@ const _: () = {
     assert!(wire::MAX_NOTE < wire::MAX_PAYLOAD);
     assert!(wire::MAX_TX_PAYLOAD < wire::MAX_PAYLOAD && wire::BLOB_CHUNK < wire::MAX_PAYLOAD);
     assert!(wire::MAX_PAYLOAD + wire::MAX_EXPANSION < MAX_RECORD && MAX_RECORD <= OWN_BYTES);
-    // All that a peer's credits allow fits in its lane: 16 notes, or 64 cells.
+    // All that a peer's credits allow fits in its lane: 16 directory records, or 64 cells.
     assert!(16 * wire::MAX_NOTE < AGENT_LANE && 64 * wire::MAX_CELL < AGENT_LANE);
     assert!(OWN_BYTES <= SHARED_BYTES_PER_ADDRESS && SHARED_BYTES_PER_ADDRESS <= SHARED_BYTES);
 };

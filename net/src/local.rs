@@ -12,23 +12,23 @@ use tokio::runtime::Handle;
 use tokio::sync::{OnceCell, watch};
 use tokio::task::AbortHandle;
 
-use crate::door::Door;
-use crate::greet::SlowSigner;
+use crate::admission::Admission;
+use crate::bandwidth::Cap;
 use crate::limits::{SHARED_BYTES, SHARED_BYTES_PER_ADDRESS};
 use crate::own_dials::OwnDials;
-use crate::pace::Cap;
 use crate::peer::Meter;
+use crate::slow_signer::SlowSigner;
 use crate::sockets::Sockets;
 use crate::{Handler, ListenError, NetConfig, Peer};
 
-pub(crate) struct Local {
+pub(crate) struct LocalNode {
     pub(crate) config: NetConfig,
     pub(crate) hello: Hello,
     /// Drawn at the start, for IDENTIFY.
     instance: u64,
     pub(crate) own_dials: OwnDials,
     pub(crate) sockets: Sockets,
-    pub(crate) door: Door,
+    pub(crate) admission: Admission,
     /// What peers make us hold beyond their own bytes.
     pub(crate) budget: Budget,
     pub(crate) slow_signer: SlowSigner,
@@ -52,7 +52,7 @@ struct State {
     stopped: Option<Bye>,
 }
 
-impl Local {
+impl LocalNode {
     pub(crate) fn bind(config: NetConfig) -> Result<Self, ListenError> {
         let now = Instant::now();
         Ok(Self {
@@ -67,7 +67,7 @@ impl Local {
             instance: rand::random(),
             own_dials: OwnDials::default(),
             sockets: Sockets::bind(&config)?,
-            door: Door::new(config.spare_sockets, now),
+            admission: Admission::new(config.spare_sockets, now),
             budget: Budget::new(SHARED_BYTES, SHARED_BYTES_PER_ADDRESS),
             slow_signer: SlowSigner::new(),
             upload: config.upload_cap.map(Cap::new),
@@ -150,9 +150,9 @@ impl Local {
 
     /// Has the connections to `node` check that they are alive, because a handshake claims its id, or because the new
     /// connection `proved_by` has it.
-    pub(crate) fn doubt(&self, node: NodeId, proved_by: Option<ConnectionId>) {
+    pub(crate) fn probe_liveness(&self, node: NodeId, proved_by: Option<ConnectionId>) {
         for peer in self.connections_to(node).iter().filter(|peer| Some(peer.id()) != proved_by) {
-            peer.shared.doubt(proved_by.is_some());
+            peer.shared.probe_liveness(proved_by.is_some());
         }
     }
 
@@ -160,12 +160,16 @@ impl Local {
     pub(crate) fn stop(&self, bye: &Bye) {
         let mut state = self.state.lock();
         state.stopped.get_or_insert_with(|| bye.clone());
-        state.listeners.drain(..).for_each(|task| task.abort());
-        state.peers.values().for_each(|peer| peer.close(bye.clone()));
+        for task in state.listeners.drain(..) {
+            task.abort();
+        }
+        for peer in state.peers.values() {
+            peer.close(bye.clone());
+        }
         // The handler may own the last `Net`, whose drop comes back here.
         let handler = state.handler.take();
         drop(state);
         drop(handler);
-        self.door.clear();
+        self.admission.clear();
     }
 }

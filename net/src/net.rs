@@ -7,18 +7,18 @@ use std::time::Duration;
 use animesh_wire::{Bye, ByeCode, PeerAddr};
 use tokio::time::timeout;
 
-use crate::local::Local;
+use crate::local::LocalNode;
 use crate::{DialError, Handler, ListenError, NetConfig, Peer, PendingConnections, Traffic, accept, dial};
 
 /// How long a shutdown waits for peers to take their BYE. Releasing the sockets fits in the rest of a second.
 const SHUTDOWN_GRACE: Duration = Duration::from_millis(600);
 
-/// A node's place on the network. Clones share it; when the last is dropped, every connection is closed.
+/// A node's listeners and connections. Clones share it; when the last is dropped, every connection is closed.
 #[derive(Clone)]
 pub struct Net(Arc<Owner>);
 
-/// Tasks hold the [`Local`] too, so it takes a second count to notice that the user has let go.
-struct Owner(Arc<Local>);
+/// Tasks hold the [`LocalNode`] too, so it takes a second count to notice that the user has let go.
+struct Owner(Arc<LocalNode>);
 
 impl Drop for Owner {
     fn drop(&mut self) {
@@ -29,10 +29,10 @@ impl Drop for Owner {
 impl Net {
     /// Opens the sockets, on the current Tokio runtime. Nobody is answered until [`Net::serve`].
     pub fn bind(config: NetConfig) -> Result<Self, ListenError> {
-        Ok(Self(Arc::new(Owner(Arc::new(Local::bind(config)?)))))
+        Ok(Self(Arc::new(Owner(Arc::new(LocalNode::bind(config)?)))))
     }
 
-    fn local(&self) -> &Arc<Local> {
+    fn local(&self) -> &Arc<LocalNode> {
         &self.0.0
     }
 
@@ -63,7 +63,7 @@ impl Net {
         dial::dial(self.local(), addrs, &allowed).await
     }
 
-    /// Checks that a stranger could reach `addr`: dials from a fresh socket, has the node there prove its id, and
+    /// Checks that any node could reach `addr`: dials from a fresh socket, has the node there prove its id, and
     /// hangs up. Neither side's handler hears of a connection.
     pub async fn probe(&self, addr: PeerAddr) -> Result<(), DialError> {
         dial::probe(self.local(), addr).await
@@ -81,7 +81,7 @@ impl Net {
 
     /// What inbound connections have cost before they were READY.
     pub fn strangers(&self) -> PendingConnections {
-        self.local().door.report()
+        self.local().admission.report()
     }
 
     /// Says `bye` to every peer and frees the ports, within a second. The handler is let go.

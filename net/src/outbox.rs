@@ -182,13 +182,13 @@ impl Outbox {
         let mut state = self.state.lock();
         for queue in Queues(queues.0 & self.filled().0).iter() {
             let waiting = &mut state.queues[queue.0];
-            let was_crowded = waiting.bytes >= queue.capacity() / 2;
+            let was_half_full = waiting.bytes >= queue.capacity() / 2;
             while let Some(message) = waiting.messages.pop_front_if(|next| bytes < enough && allowed(queue, next)) {
                 waiting.bytes -= cost(&message);
                 bytes += message.frame_len();
                 taken.push(message);
             }
-            made_room |= was_crowded && waiting.bytes < queue.capacity() / 2;
+            made_room |= was_half_full && waiting.bytes < queue.capacity() / 2;
             if waiting.messages.is_empty() {
                 waiting.messages.shrink_to(KEPT_SLOTS);
                 self.filled.fetch_and(!(1 << queue.0), SeqCst);

@@ -20,7 +20,7 @@ impl OwnDials {
     }
 
     /// Our listener has read `m1`.
-    pub(crate) fn note_received(&self, m1: &[u8]) {
+    pub(crate) fn mark_received(&self, m1: &[u8]) {
         let m1 = Hash::of(m1);
         self.0.lock().entry(m1).and_modify(|was_received| *was_received = true);
     }

@@ -50,17 +50,17 @@ pub struct Traffic {
 /// Counts [`Traffic`].
 #[derive(Default)]
 pub(crate) struct Meter {
-    pub(crate) sent: Tally,
-    pub(crate) received: Tally,
+    pub(crate) sent: Counter,
+    pub(crate) received: Counter,
 }
 
 #[derive(Default)]
-pub(crate) struct Tally {
+pub(crate) struct Counter {
     messages: AtomicU64,
     bytes: AtomicU64,
 }
 
-impl Tally {
+impl Counter {
     pub(crate) fn add(&self, messages: usize, bytes: usize) {
         self.messages.fetch_add(messages as u64, Relaxed);
         self.bytes.fetch_add(bytes as u64, Relaxed);
@@ -87,18 +87,18 @@ pub(crate) struct Shared {
     pub(crate) moved_to: Mutex<Option<SocketAddr>>,
     pub(crate) timing: Mutex<Timing>,
     /// Whether a new connection has claimed the peer's id, and whether one has proved it.
-    doubts: [AtomicBool; 2],
+    probes: [AtomicBool; 2],
 }
 
 impl Shared {
     /// Asks the connection to check that it is alive.
-    pub(crate) fn doubt(&self, proved: bool) {
-        self.doubts[usize::from(proved)].store(true, SeqCst);
+    pub(crate) fn probe_liveness(&self, proved: bool) {
+        self.probes[usize::from(proved)].store(true, SeqCst);
         self.outbox.task.wake();
     }
 
-    pub(crate) fn take_doubt(&self) -> Option<bool> {
-        let [claimed, proved] = self.doubts.each_ref().map(|doubt| doubt.swap(false, SeqCst));
+    pub(crate) fn take_probe(&self) -> Option<bool> {
+        let [claimed, proved] = self.probes.each_ref().map(|probe| probe.swap(false, SeqCst));
         (claimed || proved).then_some(proved)
     }
 }

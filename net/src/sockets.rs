@@ -11,7 +11,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 
 use crate::limits::BACKLOG;
-use crate::link::quic::{QuicSocket, Quota};
+use crate::link::quic::{QuicLimits, QuicSocket};
 use crate::{ListenError, NetConfig};
 
 /// A socket that takes connections.
@@ -26,15 +26,15 @@ pub(crate) struct Sockets {
     listeners: Mutex<Vec<Listener>>,
     /// The listening sockets, then any that were opened to dial from. `None` once they are released.
     quic: Mutex<Option<Vec<Arc<QuicSocket>>>>,
-    quota: Quota,
+    limits: QuicLimits,
 }
 
 impl Sockets {
     pub(crate) fn bind(config: &NetConfig) -> Result<Self, ListenError> {
         let required = config.listen.iter().map(|addr| (addr, true));
-        let (mut addrs, mut listeners, quota) = (Vec::new(), Vec::new(), Quota::default());
+        let (mut addrs, mut listeners, limits) = (Vec::new(), Vec::new(), QuicLimits::default());
         for (addr, required) in required.chain(config.listen_if_possible.iter().map(|addr| (addr, false))) {
-            match listen_beside(addr, &addrs, config, &quota) {
+            match listen_beside(addr, &addrs, config, &limits) {
                 Ok((listener, bound)) => {
                     listeners.push(listener);
                     addrs.push(PeerAddr::new(bound, addr.transport));
@@ -47,7 +47,7 @@ impl Sockets {
             Listener::Quic(socket) => Some(socket.clone()),
             Listener::Stream(..) => None,
         });
-        Ok(Self { addrs, quic: Mutex::new(Some(quic.collect())), listeners: Mutex::new(listeners), quota })
+        Ok(Self { addrs, quic: Mutex::new(Some(quic.collect())), listeners: Mutex::new(listeners), limits })
     }
 
     pub(crate) fn addrs(&self) -> &[PeerAddr] {
@@ -74,7 +74,7 @@ impl Sockets {
     /// A new socket from which `target` can be dialled.
     pub(crate) fn fresh_quic(&self, target: SocketAddr, config: &NetConfig) -> io::Result<QuicSocket> {
         let any = if target.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
-        QuicSocket::new(bound(SocketAddr::new(any, 0), Type::DGRAM)?.into(), false, config, &self.quota)
+        QuicSocket::new(bound(SocketAddr::new(any, 0), Type::DGRAM)?.into(), false, config, &self.limits)
     }
 
     pub(crate) fn punch(&self, target: SocketAddr) {
@@ -101,7 +101,7 @@ fn listen_beside(
     addr: &PeerAddr,
     already: &[PeerAddr],
     config: &NetConfig,
-    quota: &Quota,
+    limits: &QuicLimits,
 ) -> io::Result<(Listener, SocketAddr)> {
     let socket = match &addr.host {
         Host::Ip(ip) => SocketAddr::new(*ip, addr.port),
@@ -114,19 +114,19 @@ fn listen_beside(
         .iter()
         .filter(|other| addr.port == 0 && other.transport == addr.transport)
         .filter(|other| other.ip().is_some_and(|ip| ip.is_ipv4() != socket.is_ipv4()))
-        .find_map(|other| listen(SocketAddr::new(socket.ip(), other.port), addr.transport, config, quota).ok())
-        .map_or_else(|| listen(socket, addr.transport, config, quota), Ok)
+        .find_map(|other| listen(SocketAddr::new(socket.ip(), other.port), addr.transport, config, limits).ok())
+        .map_or_else(|| listen(socket, addr.transport, config, limits), Ok)
 }
 
 fn listen(
     addr: SocketAddr,
     transport: Transport,
     config: &NetConfig,
-    quota: &Quota,
+    limits: &QuicLimits,
 ) -> io::Result<(Listener, SocketAddr)> {
     match transport {
         Transport::Quic => {
-            let socket = QuicSocket::new(bound(addr, Type::DGRAM)?.into(), true, config, quota)?;
+            let socket = QuicSocket::new(bound(addr, Type::DGRAM)?.into(), true, config, limits)?;
             let addr = socket.addr;
             Ok((Listener::Quic(Arc::new(socket)), addr))
         }

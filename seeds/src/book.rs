@@ -1,4 +1,5 @@
-//! The address book: nodes that we have reached (*tried*) and nodes that we have only heard of (*new*).
+//! The address book: nodes that we have reached (*tried*) and nodes that we have only heard of (*new*), as in Bitcoin
+//! Core's `addrman`.
 //!
 //! A secret key assigns buckets. Whatever the peers in one network prefix tell us lands in at most 16 of the 256 new
 //! buckets, and the nodes in one prefix fill at most 4 of the 64 tried ones. Choices are made by bucket first, so ten
@@ -11,9 +12,9 @@ use animesh_wire::{Hash, NodeId, PeerAddr};
 use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
 
+use crate::backoff::Backoff;
 use crate::limits::{BUCKET_SIZE, NEW_BUCKETS_PER_SOURCE, TRIED_BUCKETS_PER_GROUP};
-use crate::place::Group;
-use crate::time::Backoff;
+use crate::netgroup::{Location, NetGroup};
 
 const NEW_BUCKETS: usize = 256;
 const TRIED_BUCKETS: usize = 64;
@@ -37,7 +38,7 @@ pub(crate) struct Entry {
     /// Where and when we last reached it.
     pub reached: Option<Reached>,
     /// Of the address that answered, or else of the first.
-    pub group: Group,
+    pub group: NetGroup,
     pub asn: Option<u32>,
     failures: u32,
     bucket: usize,
@@ -45,9 +46,9 @@ pub(crate) struct Entry {
     pub record: Option<Record>,
     #[serde(skip)]
     pub backoff: Backoff,
-    /// Whether it has held one of our outbound places since we started.
+    /// Whether it has held one of our outbound slots since we started.
     #[serde(skip)]
-    pub was_chosen: bool,
+    pub was_outbound: bool,
 }
 
 /// A successful dial.
@@ -61,9 +62,9 @@ pub(crate) struct Reached {
 }
 
 impl Entry {
-    fn new(group: Group, bucket: usize) -> Self {
-        let (addrs, issued, reached, asn, failures, record, backoff, was_chosen) = Default::default();
-        Self { addrs, issued, reached, group, asn, failures, bucket, record, backoff, was_chosen }
+    fn new(group: NetGroup, bucket: usize) -> Self {
+        let (addrs, issued, reached, asn, failures, record, backoff, was_outbound) = Default::default();
+        Self { addrs, issued, reached, group, asn, failures, bucket, record, backoff, was_outbound }
     }
 
     /// Every address, the one that answered first.
@@ -99,13 +100,13 @@ impl Table {
 }
 
 #[derive(Debug)]
-pub(crate) struct Book {
+pub(crate) struct AddressBook {
     key: Hash,
     entries: BTreeMap<NodeId, Entry>,
     buckets: Vec<Vec<NodeId>>,
 }
 
-impl Book {
+impl AddressBook {
     /// A book with those of `entries` that fit.
     pub fn new(key: Hash, entries: BTreeMap<NodeId, Entry>) -> Self {
         let mut book = Self { key, entries: BTreeMap::new(), buckets: vec![Vec::new(); NEW_BUCKETS + TRIED_BUCKETS] };
@@ -129,21 +130,30 @@ impl Book {
         self.entries.get_mut(&node).map(|entry| &mut entry.backoff)
     }
 
-    pub fn note_chosen(&mut self, node: NodeId) {
-        self.entries.entry(node).and_modify(|entry| entry.was_chosen = true);
+    pub fn mark_outbound(&mut self, node: NodeId) {
+        self.entries.entry(node).and_modify(|entry| entry.was_outbound = true);
     }
 
-    pub fn forget_backoffs(&mut self) {
-        self.entries.values_mut().for_each(|entry| entry.backoff = Backoff::default());
+    pub fn reset_backoffs(&mut self) {
+        for entry in self.entries.values_mut() {
+            entry.backoff = Backoff::default();
+        }
     }
 
-    /// Takes in a verified record, of which `addrs` may be dialled, and keeps the record itself if it may be
-    /// `passed_on`. Returns whether there is now somewhere new to dial.
-    pub fn hear(&mut self, record: &Record, addrs: Vec<PeerAddr>, passed_on: bool, source: Group, unix: u64) -> bool {
-        let (node, Some(group)) = (record.node_id(), addrs.first().map(Group::of)) else { return false };
+    /// Takes in a verified record, of which `addrs` may be dialled, and keeps the record itself if we
+    /// `may_relay` it. Returns whether there is now somewhere new to dial.
+    pub fn add_record(
+        &mut self,
+        record: &Record,
+        addrs: Vec<PeerAddr>,
+        may_relay: bool,
+        source: NetGroup,
+        unix: u64,
+    ) -> bool {
+        let (node, Some(group)) = (record.node_id(), addrs.first().map(NetGroup::of)) else { return false };
         if !self.entries.contains_key(&node) {
             let bucket = self.new_bucket(group, source);
-            if !self.make_room(bucket, unix) {
+            if !self.make_space(bucket, unix) {
                 return false;
             }
             self.insert(node, Entry::new(group, bucket));
@@ -160,19 +170,19 @@ impl Book {
         if entry.reached.is_none() {
             entry.group = group;
         }
-        (entry.addrs, entry.issued, entry.record) = (addrs, record.claim().issued, passed_on.then(|| record.clone()));
+        (entry.addrs, entry.issued, entry.record) = (addrs, record.claim().issued, may_relay.then(|| record.clone()));
         self.trim_records(node);
         is_news
     }
 
-    /// Notes a successful dial that ended in `group`. The node always gets a place: a tried one, unless its bucket is
+    /// Notes a successful dial that ended in `group`. The node always gets an entry: a tried one, unless its bucket is
     /// full of nodes that still answer.
-    pub fn reach(&mut self, node: NodeId, reached: Reached, group: Group, asn: Option<u32>) {
+    pub fn mark_good(&mut self, node: NodeId, reached: Reached, Location { group, asn }: Location) {
         let known = self.remove(node);
         let mut bucket = self.tried_bucket(node, group);
-        if !self.make_room(bucket, reached.at) {
+        if !self.make_space(bucket, reached.at) {
             bucket = self.new_bucket(group, group);
-            if !self.make_room(bucket, reached.at) {
+            if !self.make_space(bucket, reached.at) {
                 self.remove(self.buckets[bucket][0]);
             }
         }
@@ -183,7 +193,7 @@ impl Book {
     }
 
     /// Notes a failed dial, and forgets a node that has failed too often.
-    pub fn fail(&mut self, node: NodeId, unix: u64) {
+    pub fn mark_failed(&mut self, node: NodeId, unix: u64) {
         let Some(entry) = self.entries.get_mut(&node) else { return };
         entry.failures = entry.failures.saturating_add(1);
         let hopeless = match entry.reached {
@@ -240,7 +250,7 @@ impl Book {
     }
 
     /// Whether `bucket` has room, if need be at the cost of an entry that is failing or stale.
-    fn make_room(&mut self, bucket: usize, unix: u64) -> bool {
+    fn make_space(&mut self, bucket: usize, unix: u64) -> bool {
         if self.buckets[bucket].len() < BUCKET_SIZE {
             return true;
         }
@@ -262,18 +272,18 @@ impl Book {
         }
     }
 
-    fn new_bucket(&self, group: Group, source: Group) -> usize {
-        let among_sources = self.spread(NEW_BUCKETS_PER_SOURCE, ("new", group, source));
-        self.spread(NEW_BUCKETS, ("source", source, among_sources))
+    fn new_bucket(&self, group: NetGroup, source: NetGroup) -> usize {
+        let among_sources = self.keyed_hash(NEW_BUCKETS_PER_SOURCE, ("new", group, source));
+        self.keyed_hash(NEW_BUCKETS, ("source", source, among_sources))
     }
 
-    fn tried_bucket(&self, node: NodeId, group: Group) -> usize {
-        let among_groups = self.spread(TRIED_BUCKETS_PER_GROUP, ("tried", node));
-        NEW_BUCKETS + self.spread(TRIED_BUCKETS, ("group", group, among_groups))
+    fn tried_bucket(&self, node: NodeId, group: NetGroup) -> usize {
+        let among_groups = self.keyed_hash(TRIED_BUCKETS_PER_GROUP, ("tried", node));
+        NEW_BUCKETS + self.keyed_hash(TRIED_BUCKETS, ("group", group, among_groups))
     }
 
     /// A number below `count` that nobody can foresee without the key.
-    fn spread(&self, count: usize, input: impl Serialize) -> usize {
+    fn keyed_hash(&self, count: usize, input: impl Serialize) -> usize {
         let input = serde_json::to_vec(&input).unwrap_or_default();
         let [high, low, ..] = Hash::of_parts(&[&self.key.0, &input]).0;
         usize::from(u16::from_be_bytes([high, low])) % count

@@ -3,24 +3,25 @@
 //! [`PeerManager`] makes every decision and does no I/O. Its driver reads a [`SeedSource`] for it, keeps what it
 //! wants [`Saved`], and signs and checks its address records.
 
+mod backoff;
 mod bans;
 mod book;
 mod limits;
 mod manager;
 mod mdns;
 pub mod nat;
-mod place;
+mod netgroup;
 mod records;
 mod source;
 mod store;
 mod text;
-mod time;
 
+pub use animesh_guard::Now;
 pub use bans::{Ban, BanError, BanTarget};
 pub use limits::MAX_VALIDITY;
 pub use manager::{Action, Connection, DialFailure, DialId, Joining, PeerConfig, PeerCounts, PeerManager, Role};
 pub use mdns::{Mdns, MdnsError};
-pub use place::Reach;
+pub use netgroup::Reach;
 pub use records::{Checked, Unchecked, sign_record};
 #[doc(hidden)]
 pub use source::fuzzing;
@@ -29,4 +30,3 @@ pub use source::{
     parse_name_server, sign_document, to_document, to_list, to_zone,
 };
 pub use store::{Saved, SavedBook, StoreError};
-pub use time::Now;

@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use animesh_wire::{Hash, NodeId, PeerAddr, Transport};
 use mdns_sd::{IfKind, Receiver, ResolvedService, ServiceDaemon, ServiceEvent, ServiceInfo};
 
-use crate::place::Scope;
+use crate::netgroup::Scope;
 
 const SERVICE: &str = "_animica._udp.local.";
 const MDNS_PORT: u16 = 5353;
@@ -132,7 +132,7 @@ mod tests {
             return writeln!(std::io::stderr(), "SKIPPED mDNS: this machine has no multicast on loopback").unwrap();
         };
         let start = |n, genesis| Mdns::start_on(port, NodeId([n; 32]), genesis, &listeners(n.into())).unwrap();
-        let (_stranger, a, b) = (start(3, Hash([9; 32])), start(1, Hash::ZERO), start(2, Hash::ZERO));
+        let (_other_network, a, b) = (start(3, Hash([9; 32])), start(1, Hash::ZERO), start(2, Hash::ZERO));
         for (node, other) in [(&a, 2), (&b, 1)] {
             let found = tokio::time::timeout(Duration::from_secs(20), node.next_neighbour()).await.unwrap();
             assert_eq!(found, Some((NodeId([other; 32]), listeners(other.into()))));

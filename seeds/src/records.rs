@@ -4,7 +4,7 @@ use animesh_handshake::{KeyError, PublicKey, SecretKey};
 use animesh_wire::discovery::{Claim, Record};
 use animesh_wire::{ConnectionId, Hash};
 
-use crate::place::Group;
+use crate::netgroup::NetGroup;
 
 /// Signs our own record. With SPHINCS+ this takes about a second.
 pub fn sign_record(claim: Claim, key: &SecretKey, genesis: Hash) -> Record {
@@ -12,35 +12,35 @@ pub fn sign_record(claim: Claim, key: &SecretKey, genesis: Hash) -> Record {
     Record::new(claim, key.alg(), key.public_key().to_vec().into(), signature.into())
 }
 
-/// Who told us of a node.
+/// The peer that sent a record.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Informant {
+pub(crate) struct RecordSource {
     pub peer: ConnectionId,
-    pub group: Group,
+    pub group: NetGroup,
     /// Whether it is on this machine, so that its loopback is ours.
     pub is_loopback: bool,
-    /// Whether it spoke of itself.
+    /// Whether the record is its own.
     pub first_hand: bool,
 }
 
 /// Records whose signatures are still to be checked.
 #[derive(Debug)]
 pub struct Unchecked {
-    pub(crate) informant: Informant,
+    pub(crate) source: RecordSource,
     pub(crate) records: Vec<Record>,
 }
 
 /// The outcome, for [`crate::PeerManager::handle_checked`].
 #[derive(Debug)]
 pub struct Checked {
-    pub(crate) informant: Informant,
+    pub(crate) source: RecordSource,
     pub(crate) count: usize,
     /// `None` if one was forged.
     pub(crate) records: Option<Vec<Record>>,
 }
 
 impl Unchecked {
-    /// Verifies the signatures, up to the first false one. A record of an unknown algorithm is dropped without blame.
+    /// Verifies the signatures, up to the first false one. A record of an unknown algorithm is dropped without penalty.
     pub fn check(mut self, genesis: Hash) -> Checked {
         let count = self.records.len();
         let mut forged = false;
@@ -55,11 +55,11 @@ impl Unchecked {
             }
             true
         });
-        Checked { informant: self.informant, count, records: (!forged).then_some(self.records) }
+        Checked { source: self.source, count, records: (!forged).then_some(self.records) }
     }
 
     /// Takes every signature to be true. For simulations, whose nodes have no keys.
     pub fn assume_genuine(self) -> Checked {
-        Checked { informant: self.informant, count: self.records.len(), records: Some(self.records) }
+        Checked { source: self.source, count: self.records.len(), records: Some(self.records) }
     }
 }

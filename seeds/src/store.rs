@@ -153,7 +153,7 @@ mod tests {
         names.iter().for_each(|name| _ = fs::copy(fixtures.join(name), dir.path().join(name)).unwrap());
         let saved = Saved::load(dir.path()).unwrap();
         let SavedBook { key, anchors, nodes } = saved.book.clone().unwrap();
-        let book = crate::book::Book::new(key, nodes);
+        let book = crate::book::AddressBook::new(key, nodes);
         assert_eq!((book.entries().len(), saved.bans.as_ref().unwrap().len()), (4, 3));
         assert!(book.entries()[&anchors[0]].reached.as_ref().unwrap().vouched);
         saved.store(dir.path()).unwrap();

@@ -1,4 +1,4 @@
-//! The order in which blobs give way: abandoned downloads, then the unprotected by age, then the protected.
+//! The order in which blobs are evicted: abandoned downloads, then the unprotected by age, then the protected.
 //!
 //! Among those, the payer that holds the most loses its oldest, and never to a payer that would then hold more. So to
 //! displace a blob, an attacker must fill the store from accounts that each hold less than that blob's payer.
@@ -8,17 +8,8 @@ use std::time::Instant;
 
 use animesh_wire::{Address, Hash};
 
-use super::index::Entry;
+use super::entry::{Entry, Protection};
 use super::limits::MAX_BLOBS;
-
-/// Whose share a download counts against, and until when that protects it.
-#[derive(Clone, Copy, Debug)]
-pub struct Protection {
-    /// The account that pays for it.
-    pub payer: Address,
-    /// When it becomes a blob like any other.
-    pub until: Instant,
-}
 
 #[derive(Default)]
 struct Holding {

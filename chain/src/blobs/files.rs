@@ -4,7 +4,7 @@
 //! "animesh blob" ‖ u16 version ‖ u16 flags ‖ u64 age ‖ u64 ns ‖ u64 size ‖ tx(32) ‖ checksum(8) ‖ leaves ‖ data
 //! ```
 //!
-//! A file gets its name by a rename, once its head is on disk. After that, chunks are written at their places and the
+//! A file gets its name by a rename, once its head is on disk. After that, chunks are written at their offsets and the
 //! part before the leaves, which lies within one sector, is written over. "Complete" is written only after a sync.
 
 use std::collections::BTreeMap;
@@ -17,27 +17,13 @@ use animesh_wire::limits::BLOB_CHUNK;
 use animesh_wire::{BlobChunk, BlobInfo, Hash, merkle_root_of_leaves};
 use parking_lot::Mutex;
 
-use super::index::Entry;
-use super::{BlobError, BlobStatus, Result, check_size};
+use super::entry::{BlobError, BlobStatus, Entry, Result, STATUS_LEN, check_size, offset};
 
 const MAGIC: &[u8; 12] = b"animesh blob";
 const VERSION: u16 = 1;
-/// The bytes before the leaves.
-const STATUS_LEN: usize = 80;
 const CHECKSUM_LEN: usize = 8;
 const COMPLETE: u16 = 1;
 const OWN: u16 = 2;
-/// File systems hand out room in blocks of about this size.
-const BLOCK: u64 = 4096;
-
-pub(super) fn length_on_disk(size: u64) -> u64 {
-    (offset(size, 0) + size).next_multiple_of(BLOCK)
-}
-
-/// Where a chunk starts in the file of a blob of `size`.
-fn offset(size: u64, place: usize) -> u64 {
-    (STATUS_LEN + place * BLOB_CHUNK) as u64 + size.div_ceil(BLOB_CHUNK as u64) * 32
-}
 
 pub(super) enum Files {
     Dir(PathBuf),
@@ -106,29 +92,29 @@ impl Files {
         })
     }
 
-    pub fn write_chunk(&self, entry: &Entry, place: usize, data: &[u8]) -> Result<()> {
+    pub fn write_chunk(&self, entry: &Entry, position: usize, data: &[u8]) -> Result<()> {
         match self {
             Self::Dir(dir) => edit(&path_of(dir, &entry.commitment()), |file| {
-                file.seek(SeekFrom::Start(offset(entry.status.info.size, place)))?;
+                file.seek(SeekFrom::Start(offset(entry.status.info.size, position)))?;
                 file.write_all(data)
             }),
             Self::Memory(blobs) => {
                 let mut blobs = blobs.lock();
                 let blob = blobs.get_mut(&entry.commitment());
-                let room = blob.and_then(|blob| blob.get_mut(place * BLOB_CHUNK..)?.get_mut(..data.len()));
+                let room = blob.and_then(|blob| blob.get_mut(position * BLOB_CHUNK..)?.get_mut(..data.len()));
                 room.map(|room| room.copy_from_slice(data)).ok_or(BlobError::NotHeld(entry.commitment()))
             }
         }
     }
 
     /// A chunk, unless it is not there or does not match its leaf.
-    pub fn read_chunk(&self, entry: &Entry, place: usize) -> Result<Option<BlobChunk>> {
-        let length = entry.chunk_len(place);
+    pub fn read_chunk(&self, entry: &Entry, position: usize) -> Result<Option<BlobChunk>> {
+        let length = entry.chunk_len(position);
         let data = match self {
             Self::Dir(dir) => {
                 let (path, mut data) = (path_of(dir, &entry.commitment()), vec![0; length]);
                 let read = open(&path).and_then(|mut file| {
-                    file.seek(SeekFrom::Start(offset(entry.status.info.size, place)))?;
+                    file.seek(SeekFrom::Start(offset(entry.status.info.size, position)))?;
                     file.read_exact(&mut data)
                 });
                 unless_absent(read).map_err(failed(&path))?.map(|()| data)
@@ -136,9 +122,11 @@ impl Files {
             Self::Memory(blobs) => blobs
                 .lock()
                 .get(&entry.commitment())
-                .and_then(|blob| Some(blob.get(place * BLOB_CHUNK..)?.get(..length)?.to_vec())),
+                .and_then(|blob| Some(blob.get(position * BLOB_CHUNK..)?.get(..length)?.to_vec())),
         };
-        Ok(data.map(|data| BlobChunk::new(data.into())).filter(|chunk| entry.leaves.get(place) == Some(&chunk.leaf())))
+        Ok(data
+            .map(|data| BlobChunk::new(data.into()))
+            .filter(|chunk| entry.leaves.get(position) == Some(&chunk.leaf())))
     }
 
     pub fn exists(&self, commitment: &Hash) -> bool {

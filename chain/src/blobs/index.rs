@@ -1,65 +1,13 @@
 //! What the store holds, in memory, and how much room is left.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::time::Instant;
 
-use animesh_wire::limits::BLOB_CHUNK;
 use animesh_wire::{Address, BlobInfo, Hash};
 
-use super::eviction::{Eviction, Protection};
+use super::entry::{BlobError, Entry, length_on_disk};
+use super::eviction::Eviction;
 use super::limits::MAX_BLOBS;
-use super::{BlobError, BlobStatus, BlobStore};
-
-/// One blob.
-#[derive(Clone)]
-pub(super) struct Entry {
-    pub status: BlobStatus,
-    pub leaves: Arc<[Hash]>,
-    /// Counts up as blobs are added.
-    pub age: u64,
-    /// For each chunk, whether we have it.
-    pub present: Vec<bool>,
-    pub fetching: bool,
-    pub protection: Option<Protection>,
-}
-
-impl Entry {
-    pub fn new(status: BlobStatus, leaves: Arc<[Hash]>, age: u64) -> Self {
-        Self { status, present: vec![status.complete; leaves.len()], leaves, age, fetching: false, protection: None }
-    }
-
-    pub fn commitment(&self) -> Hash {
-        self.status.info.commitment
-    }
-
-    pub fn chunk_len(&self, place: usize) -> usize {
-        (self.status.info.size as usize).saturating_sub(place * BLOB_CHUNK).min(BLOB_CHUNK)
-    }
-
-    pub fn missing(&self) -> Vec<Hash> {
-        let mut named = BTreeSet::new();
-        let absent = self.leaves.iter().zip(&self.present).filter(|(_, present)| !**present);
-        absent.map(|(leaf, _)| *leaf).filter(|leaf| named.insert(*leaf)).collect()
-    }
-
-    /// Whether it is never evicted.
-    pub fn is_pinned(&self) -> bool {
-        self.status.own || self.fetching
-    }
-
-    pub fn charge(&self) -> u64 {
-        BlobStore::charge(self.status.info.size)
-    }
-
-    fn own_charge(&self) -> u64 {
-        if self.status.own { self.charge() } else { 0 }
-    }
-
-    fn pinned_charge(&self) -> u64 {
-        if self.is_pinned() { self.charge() } else { 0 }
-    }
-}
 
 pub(super) struct Index {
     budget: u64,
@@ -95,12 +43,12 @@ impl Index {
         self.budget.saturating_sub(self.used_by_own)
     }
 
-    /// A blob that has this chunk, and the chunk's place in it.
+    /// A blob that has this chunk, and the chunk's position in it.
     pub fn find_leaf(&self, leaf: &Hash) -> Option<(Entry, usize)> {
         self.leaves.range((*leaf, Hash::ZERO)..).take_while(|(found, _)| found == leaf).find_map(|(_, commitment)| {
             let entry = self.get(commitment)?;
-            let place = entry.leaves.iter().zip(&entry.present).position(|(found, &is)| is && found == leaf)?;
-            Some((entry.clone(), place))
+            let position = entry.leaves.iter().zip(&entry.present).position(|(found, &is)| is && found == leaf)?;
+            Some((entry.clone(), position))
         })
     }
 
@@ -154,7 +102,7 @@ impl Index {
 
     /// The next that must go for `new` to fit in place of any blob with its commitment, or `None` once it fits.
     pub fn victim(&self, new: &BlobInfo, payer: Option<Address>) -> Result<Option<Hash>, BlobError> {
-        let (needed, replaced) = (BlobStore::charge(new.size), self.get(&new.commitment));
+        let (needed, replaced) = (length_on_disk(new.size), self.get(&new.commitment));
         let room = self.budget.saturating_sub(self.pinned - replaced.map_or(0, Entry::pinned_charge));
         let free = self.budget.saturating_sub(self.used - replaced.map_or(0, Entry::charge));
         if needed > room {

@@ -5,6 +5,7 @@
 //! - An unfinished blob keeps its chunks across a restart.
 //! - Questions about what is held are answered from memory, and never wait for the disk.
 
+mod entry;
 mod eviction;
 mod files;
 mod index;
@@ -12,65 +13,19 @@ pub mod limits;
 #[cfg(test)]
 mod tests;
 
-use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Instant;
 
-use animesh_wire::limits::{BLOB_CHUNK, MAX_BLOB};
+use animesh_wire::limits::BLOB_CHUNK;
 use animesh_wire::{
     Address, BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, Hash, Tx, merkle_leaf, merkle_root_of_leaves,
 };
 use parking_lot::Mutex;
 
-pub use eviction::Protection;
+pub use entry::{BlobError, BlobStatus, Protection};
+use entry::{Entry, Result, check_size};
 use files::Files;
-use index::{Entry, Index};
-
-/// Why a blob was not stored or read.
-#[derive(Debug, thiserror::Error)]
-#[allow(missing_docs, reason = "the messages say it")]
-pub enum BlobError {
-    #[error("a blob holds from 1 to {MAX_BLOB} bytes (32 MiB), and this has {0}")]
-    Size(u64),
-    #[error(
-        "the blob needs {needed} bytes, and the blob budget has {room} to spare; raise the budget or remove a blob"
-    )]
-    NoRoom { needed: u64, room: u64 },
-    #[error("the chunk is no part of blob {0} as its manifest describes it")]
-    Misfit(Hash),
-    #[error("blob {0} is not held")]
-    NotHeld(Hash),
-    #[error("blob {0} is damaged on disk; it can be fetched from a peer or put again")]
-    Damaged(Hash),
-    #[error("{} has blob format {version}, which only a newer animesh can read", path.display())]
-    Newer { path: PathBuf, version: u16 },
-    #[error("cannot use {}: {cause}", path.display())]
-    Io { path: PathBuf, cause: io::Error },
-}
-
-type Result<T> = std::result::Result<T, BlobError>;
-
-/// What the store knows of one blob.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-pub struct BlobStatus {
-    /// The blob.
-    #[serde(flatten)]
-    pub info: BlobInfo,
-    /// The transaction that pays for it, if we know of one.
-    pub tx: Option<Hash>,
-    /// Whether the node's own user put it.
-    pub own: bool,
-    /// Whether every chunk is there.
-    pub complete: bool,
-}
-
-impl BlobStatus {
-    /// What tells peers that we hold it, if it is complete and paid for.
-    pub fn announcement(&self) -> Option<BlobAnnouncement> {
-        self.tx.filter(|_| self.complete).map(|tx| BlobAnnouncement { info: self.info, tx })
-    }
-}
+use index::Index;
 
 /// Cuts `data` into chunks and commits to them.
 pub fn manifest_of(data: &[u8], ns: u64) -> Result<BlobManifest> {
@@ -100,10 +55,6 @@ impl Payment {
     }
 }
 
-fn check_size(size: u64) -> Result<u64> {
-    if (1..=MAX_BLOB).contains(&size) { Ok(size) } else { Err(BlobError::Size(size)) }
-}
-
 /// A node's blobs. Any thread may use it.
 pub struct BlobStore {
     files: Files,
@@ -130,8 +81,8 @@ impl BlobStore {
         let store = Self { files, ..Self::in_memory(budget) };
         for mut entry in entries {
             if !entry.status.complete {
-                for place in 0..entry.leaves.len() {
-                    entry.present[place] = store.files.read_chunk(&entry, place)?.is_some();
+                for position in 0..entry.leaves.len() {
+                    entry.present[position] = store.files.read_chunk(&entry, position)?.is_some();
                 }
             }
             store.index.lock().insert(entry);
@@ -151,7 +102,7 @@ impl BlobStore {
 
     /// The bytes that a blob of `size` takes of the budget.
     pub fn charge(size: u64) -> u64 {
-        files::length_on_disk(size)
+        entry::length_on_disk(size)
     }
 
     /// The budget, less what the user's own blobs take.
@@ -193,15 +144,15 @@ impl BlobStore {
     /// The chunk with this leaf hash, from any blob that has it.
     pub fn chunk(&self, leaf: &Hash) -> Result<Option<BlobChunk>> {
         let found = self.index.lock().find_leaf(leaf);
-        found.map(|(entry, place)| self.read_chunk(&entry, place)).transpose()
+        found.map(|(entry, position)| self.read_chunk(&entry, position)).transpose()
     }
 
     /// A whole blob. All of its damage is found in one call.
     pub fn read(&self, commitment: &Hash) -> Result<Vec<u8>> {
         let entry = self.entry(commitment).filter(|e| e.status.complete).ok_or(BlobError::NotHeld(*commitment))?;
         let (mut data, mut damage) = (Vec::with_capacity(entry.status.info.size as usize), None);
-        for place in 0..entry.leaves.len() {
-            match self.read_chunk(&entry, place) {
+        for position in 0..entry.leaves.len() {
+            match self.read_chunk(&entry, position) {
                 Ok(chunk) => data.extend_from_slice(chunk.data()),
                 Err(error @ BlobError::Damaged(_)) => damage = Some(error),
                 Err(error) => return Err(error),
@@ -259,14 +210,16 @@ impl BlobStore {
     pub fn add_chunk(&self, commitment: &Hash, chunk: &BlobChunk) -> Result<bool> {
         let _changing = self.changing.lock();
         let entry = self.entry(commitment).ok_or(BlobError::NotHeld(*commitment))?;
-        let places: Vec<_> = (0..entry.leaves.len()).filter(|&place| entry.leaves[place] == chunk.leaf()).collect();
-        if places.is_empty() || places.iter().any(|&place| entry.chunk_len(place) != chunk.data().len()) {
+        let positions: Vec<_> =
+            (0..entry.leaves.len()).filter(|&position| entry.leaves[position] == chunk.leaf()).collect();
+        if positions.is_empty() || positions.iter().any(|&position| entry.chunk_len(position) != chunk.data().len()) {
             return Err(BlobError::Misfit(*commitment));
         }
-        for &place in places.iter().filter(|&&place| !entry.present[place]) {
-            self.files.write_chunk(&entry, place, chunk.data())?;
+        for &position in positions.iter().filter(|&&position| !entry.present[position]) {
+            self.files.write_chunk(&entry, position, chunk.data())?;
         }
-        let entry = self.change(commitment, |entry| places.iter().for_each(|&place| entry.present[place] = true))?;
+        let entry =
+            self.change(commitment, |entry| positions.iter().for_each(|&position| entry.present[position] = true))?;
         self.finish_if_whole(&entry)
     }
 
@@ -350,20 +303,20 @@ impl BlobStore {
         self.set_status(entry, BlobStatus { complete, ..entry.status }).map(|()| complete)
     }
 
-    fn read_chunk(&self, entry: &Entry, place: usize) -> Result<BlobChunk> {
-        if let Some(chunk) = self.files.read_chunk(entry, place)? {
+    fn read_chunk(&self, entry: &Entry, position: usize) -> Result<BlobChunk> {
+        if let Some(chunk) = self.files.read_chunk(entry, position)? {
             return Ok(chunk);
         }
         // The blob may only have been evicted or replaced under the read. Look again while nothing can change.
         let (_changing, commitment) = (self.changing.lock(), entry.commitment());
         let entry = self.entry(&commitment).filter(|now| now.leaves == entry.leaves);
         let entry = entry.ok_or(BlobError::NotHeld(commitment))?;
-        if let Some(chunk) = self.files.read_chunk(&entry, place)? {
+        if let Some(chunk) = self.files.read_chunk(&entry, position)? {
             return Ok(chunk);
         }
         if self.files.exists(&commitment) {
             let entry = self.change(&commitment, |entry| {
-                entry.present[place] = false;
+                entry.present[position] = false;
                 entry.status.complete = false;
             })?;
             self.files.write_status(&entry)?;

@@ -1,4 +1,7 @@
 use std::fs;
+use std::path::PathBuf;
+
+use animesh_wire::limits::MAX_BLOB;
 
 use super::*;
 
@@ -20,8 +23,8 @@ impl Blob {
         Self { data, id: manifest.info.commitment, manifest }
     }
 
-    fn chunk(&self, place: usize) -> BlobChunk {
-        BlobChunk::new(self.data.chunks(BLOB_CHUNK).nth(place).unwrap().to_vec().into())
+    fn chunk(&self, position: usize) -> BlobChunk {
+        BlobChunk::new(self.data.chunks(BLOB_CHUNK).nth(position).unwrap().to_vec().into())
     }
 
     fn download(&self, store: &BlobStore) -> Result<()> {
@@ -30,7 +33,8 @@ impl Blob {
 
     fn download_as(&self, store: &BlobStore, protection: Option<Protection>) -> Result<()> {
         store.begin(&self.manifest, Some(Hash::of(b"tx")), protection)?;
-        (0..self.manifest.leaves.len()).try_for_each(|place| store.add_chunk(&self.id, &self.chunk(place)).map(drop))
+        (0..self.manifest.leaves.len())
+            .try_for_each(|position| store.add_chunk(&self.id, &self.chunk(position)).map(drop))
     }
 
     fn put(&self, store: &BlobStore) -> Result<()> {
@@ -184,7 +188,7 @@ fn a_restart_keeps_blobs_their_order_and_the_chunks_of_a_download() {
     assert_eq!(store.set_payment(&paid).unwrap(), Some(paid));
     whole.download(&store).unwrap();
     store.begin(&half.manifest, None, None).unwrap();
-    [0, 2].iter().for_each(|&place| assert!(!store.add_chunk(&half.id, &half.chunk(place)).unwrap()));
+    [0, 2].iter().for_each(|&position| assert!(!store.add_chunk(&half.id, &half.chunk(position)).unwrap()));
     let before = store.list();
 
     let store = BlobStore::open(dir.path(), PLENTY).unwrap();

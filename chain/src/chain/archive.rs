@@ -43,7 +43,7 @@ impl Chain {
     /// Writes the best chain to `path`. A file that is there is replaced, in one step, only if it is empty or a sound
     /// export of this network.
     pub fn export(&self, path: impl AsRef<Path>, mut progress: impl FnMut(Progress)) -> Result<Summary, StoreError> {
-        let (path, snapshot) = (path.as_ref(), self.snapshot());
+        let (path, snapshot) = (path.as_ref(), self.store.snapshot());
         let height = snapshot.tables.state.pruned_height;
         if height > Height(0) {
             return Err(StoreError::Pruned { path: self.store.path().into(), height });

@@ -4,10 +4,9 @@
 //! fails half-way, the tip from before is the one to go back to. Branches are walked in the tables, never collected, so
 //! memory does not grow with a reorganisation's depth.
 
-use animesh_wire::{Address, Height};
+use animesh_wire::{Address, Hash, Height};
 use foldhash::HashMap;
 
-use super::Refused;
 use crate::rules::ledger::{self, Accounts};
 use crate::rules::share::{Recent, SHARE_WINDOW};
 use crate::store::{Access, Fault, StoredBlock, Tables, WriteTxn};
@@ -15,6 +14,18 @@ use crate::{Account, ChainOptions, FullBlock, HeaderInfo, Network, Rejection, is
 
 /// Changed accounts that wait in memory, in 2 MiB, so that one that is in every block is written once a commit.
 const MAX_CHANGED_ACCOUNTS: usize = 16_384;
+
+/// A block that was not taken.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("block {height} ({hash:?}) is refused: {rule}")]
+pub struct Refused {
+    /// Its hash.
+    pub hash: Hash,
+    /// Its height.
+    pub height: Height,
+    /// Why. [`Rejection::blame`] says whether it is invalid.
+    pub rule: Rejection,
+}
 
 /// Why a batch goes no further.
 pub(super) enum Stop {

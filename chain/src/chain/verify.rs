@@ -2,11 +2,10 @@
 
 use animesh_wire::Height;
 
-use super::Chain;
 use crate::rules::ledger::{self, Accounts};
 use crate::rules::share::{Recent, SHARE_WINDOW};
-use crate::store::{Fault, Snapshot, StoredBlock};
-use crate::{Account, HeaderInfo, Rejection, StoreError};
+use crate::store::{Fault, Snapshot, Store, StoredBlock};
+use crate::{Account, HeaderInfo, Network, Rejection, StoreError, TxVerifier};
 
 /// How far a pass over the chain has come, in blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +41,40 @@ impl Summary {
     }
 }
 
+/// See [`Chain::verify`](super::Chain::verify).
+pub(super) fn verify(
+    store: &Store,
+    network: &Network,
+    verifier: &TxVerifier,
+    mut progress: impl FnMut(Progress),
+) -> Result<Summary, StoreError> {
+    let snapshot = {
+        let _writer = store.writer.lock();
+        store.check_pages()?;
+        store.snapshot()
+    };
+    let mut replay = store.guard(|| Replay::new(&snapshot, network))?;
+    let (mut summary, total) = (Summary::new(snapshot.tip), snapshot.tip.height().0);
+    for done in 1..=total {
+        let block = store.guard(|| replay.next(&snapshot, network, verifier))?;
+        summary.count(block.txs.into(), block.shares.into());
+        progress(Progress { done, total });
+    }
+    store.guard(|| {
+        replay.accounts.retain(|_, account| *account != Account::default());
+        let coins: u128 = replay.accounts.values().map(|account| u128::from(account.balance.0)).sum();
+        if replay.last != snapshot.tip {
+            Err(Fault::damaged("the tip is not the best chain's last block"))
+        } else if replay.accounts != snapshot.tables.accounts()? {
+            Err(Fault::damaged("the ledger is not what the blocks make it"))
+        } else if coins != ledger::supply(network, summary.blocks, summary.shares) {
+            Err(Fault::damaged("the balances do not add up to the coins that were issued"))
+        } else {
+            Ok(summary)
+        }
+    })
+}
+
 /// A second ledger, in memory, that the best chain is played on.
 struct Replay {
     /// Bodies are replayed after this height.
@@ -51,42 +84,11 @@ struct Replay {
     last: HeaderInfo,
 }
 
-impl Chain {
-    /// Checks the whole store and changes nothing. Commits wait while its pages are checked.
-    ///
-    /// Where bodies are pruned, their headers and the coin supply are checked, and the replay starts after them.
-    pub fn verify(&self, mut progress: impl FnMut(Progress)) -> Result<Summary, StoreError> {
-        let snapshot = {
-            let _writer = self.writer.lock();
-            self.store.check_pages()?;
-            self.snapshot()
-        };
-        let mut replay = self.store.guard(|| self.start_replay(&snapshot))?;
-        let (mut summary, total) = (Summary::new(snapshot.tip), snapshot.tip.height().0);
-        for done in 1..=total {
-            let block = self.store.guard(|| self.replay_next(&snapshot, &mut replay))?;
-            summary.count(block.txs.into(), block.shares.into());
-            progress(Progress { done, total });
-        }
-        self.store.guard(|| {
-            replay.accounts.retain(|_, account| *account != Account::default());
-            let coins: u128 = replay.accounts.values().map(|account| u128::from(account.balance.0)).sum();
-            if replay.last != snapshot.tip {
-                Err(Fault::damaged("the tip is not the best chain's last block"))
-            } else if replay.accounts != snapshot.tables.accounts()? {
-                Err(Fault::damaged("the ledger is not what the blocks make it"))
-            } else if coins != ledger::supply(&self.network, summary.blocks, summary.shares) {
-                Err(Fault::damaged("the balances do not add up to the coins that were issued"))
-            } else {
-                Ok(summary)
-            }
-        })
-    }
-
-    fn start_replay(&self, snapshot: &Snapshot) -> Result<Replay, Fault> {
-        let (tables, last) = (&snapshot.tables, HeaderInfo::genesis(&self.network));
+impl Replay {
+    fn new(snapshot: &Snapshot, network: &Network) -> Result<Self, Fault> {
+        let (tables, last) = (&snapshot.tables, HeaderInfo::genesis(network));
         let (start, accounts) = if tables.state.pruned_height == Height(0) {
-            let funded = self.network.allocations.iter();
+            let funded = network.allocations.iter();
             (Height(0), funded.map(|(&address, &balance)| (address, Account { balance, nonce: 0 })).collect())
         } else {
             let (start, mut accounts) = (tables.state.pruned_height.0 + SHARE_WINDOW, tables.accounts()?);
@@ -95,17 +97,17 @@ impl Chain {
             }
             (Height(start), accounts)
         };
-        Ok(Replay { start, accounts, recent: tables.recent(start)?, last })
+        Ok(Self { start, accounts, recent: tables.recent(start)?, last })
     }
 
-    fn replay_next(&self, snapshot: &Snapshot, replay: &mut Replay) -> Result<StoredBlock, Fault> {
-        let (tables, height) = (&snapshot.tables, replay.last.height().next());
+    fn next(&mut self, snapshot: &Snapshot, network: &Network, verifier: &TxVerifier) -> Result<StoredBlock, Fault> {
+        let (tables, height) = (&snapshot.tables, self.last.height().next());
         let damage = |what: &dyn std::fmt::Display| Fault::damaged(format!("block {height}: {what}"));
         let broken = |rule: Rejection| damage(&rule);
 
         let stored = tables.best_at(height)?;
-        replay.last = replay.last.child(&self.network, stored.info.header).map_err(|rule| damage(&rule))?;
-        if stored.info != replay.last
+        self.last = self.last.child(network, stored.info.header).map_err(|rule| damage(&rule))?;
+        if stored.info != self.last
             || stored.invalid
             || tables.numbered(stored.parent)?.info.hash() != stored.info.header.parent
         {
@@ -114,19 +116,19 @@ impl Chain {
         if !tables.is_indexed(&stored)? {
             return Err(damage(&"it is missing from an index"));
         }
-        if height <= replay.start {
+        if height <= self.start {
             return Ok(stored);
         }
         let block = tables.full_block(&stored)?;
-        self.verifier.verify_all(&block.txs.iter().map(|tx| tx.tx().clone()).collect::<Vec<_>>()).map_err(broken)?;
-        let payees = replay.recent.payees(&self.network, &block).map_err(broken)?;
-        let read = |address| Ok::<_, Fault>(replay.accounts.get(&address).copied().unwrap_or_default());
+        verifier.verify_all(&block.txs.iter().map(|tx| tx.tx().clone()).collect::<Vec<_>>()).map_err(broken)?;
+        let payees = self.recent.payees(network, &block).map_err(broken)?;
+        let read = |address| Ok::<_, Fault>(self.accounts.get(&address).copied().unwrap_or_default());
         let before = ledger::touched(&block, &payees, read)?;
         if before != tables.undo(&stored)? {
             return Err(damage(&"its undo record is not the ledger before it"));
         }
-        replay.accounts.extend(ledger::execute(&self.network, &block, &payees, before).map_err(broken)?);
-        replay.recent.push(stored.info, block.block.proofids());
+        self.accounts.extend(ledger::execute(network, &block, &payees, before).map_err(broken)?);
+        self.recent.push(stored.info, block.block.proofids());
         Ok(stored)
     }
 }

@@ -1,6 +1,6 @@
 //! The rules that a transaction meets by itself, whatever the ledger says.
 //!
-//! A [`VerifiedTx`] has met them all, so its signature is never checked again, in the pool or in a block.
+//! A [`VerifiedTx`] has met them all, so its signature is never checked again, in the mempool or in a block.
 
 use std::sync::Arc;
 

@@ -11,10 +11,12 @@ mod record;
 mod write;
 
 use std::path::Path;
+use std::sync::Arc;
 
 pub(crate) use animesh_store::{Access, Fault, ReadTxn, WriteTxn};
 use animesh_store::{Check, Database, Mode, ONLY, Options};
 use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
 use redb::StorageBackend;
 
 pub use self::error::StoreError;
@@ -34,7 +36,23 @@ pub(crate) struct Snapshot {
     pub(crate) recent: Recent,
 }
 
-pub(crate) struct Store(Database);
+impl Snapshot {
+    fn of(db: &Database) -> Result<Arc<Self>, StoreError> {
+        Ok(db.read(|access| {
+            let tables = Tables::open(access)?;
+            let tip = tables.numbered(tables.state.tip)?.info;
+            Ok(Arc::new(Self { recent: tables.recent(tip.height())?, tip, tables }))
+        })?)
+    }
+}
+
+pub(crate) struct Store {
+    /// Held from the start of a commit until its snapshot is published.
+    pub(crate) writer: Mutex<()>,
+    /// What readers see.
+    pub(crate) published: RwLock<Arc<Snapshot>>,
+    db: Database,
+}
 
 impl Store {
     /// Opens and locks the file, which is made first if there is none.
@@ -65,29 +83,35 @@ impl Store {
         if genesis != network.genesis().hash() {
             return Err(StoreError::other_network(db.path(), &String::from_utf8_lossy(&name), genesis, network));
         }
-        Ok(Self(db))
+        Ok(Self { writer: Mutex::new(()), published: RwLock::new(Snapshot::of(&db)?), db })
     }
 
     pub(crate) fn path(&self) -> &Path {
-        self.0.path()
+        self.db.path()
     }
 
     /// The first failure. After one, the store is only read.
     pub(crate) fn fault(&self) -> Option<StoreError> {
-        self.0.fault().map(Into::into)
+        self.db.fault().map(Into::into)
     }
 
     /// Runs anything that touches the tables. A failure of the database is named, and ends all writing.
     pub(crate) fn guard<T>(&self, work: impl FnOnce() -> Result<T, Fault>) -> Result<T, StoreError> {
-        Ok(self.0.guard(work)?)
+        Ok(self.db.guard(work)?)
     }
 
-    pub(crate) fn snapshot(&self) -> Result<Snapshot, StoreError> {
-        Ok(self.0.read(|access| {
-            let tables = Tables::open(access)?;
-            let tip = tables.numbered(tables.state.tip)?.info;
-            Ok(Snapshot { recent: tables.recent(tip.height())?, tip, tables })
-        })?)
+    pub(crate) fn snapshot(&self) -> Arc<Snapshot> {
+        self.published.read().clone()
+    }
+
+    pub(crate) fn read<T>(&self, read: impl FnOnce(&Snapshot) -> Result<T, Fault>) -> Result<T, StoreError> {
+        let snapshot = self.snapshot();
+        self.guard(|| read(&snapshot))
+    }
+
+    /// The state after the last commit, to be published.
+    pub(crate) fn latest(&self) -> Result<Arc<Snapshot>, StoreError> {
+        Snapshot::of(&self.db)
     }
 
     /// Commits what `change` does, if it says that there is anything to commit.
@@ -95,7 +119,7 @@ impl Store {
         &self,
         change: impl FnOnce(&mut Tables<WriteTxn<'_>>) -> Result<(T, bool), Fault>,
     ) -> Result<T, StoreError> {
-        Ok(self.0.write(|access| {
+        Ok(self.db.write(|access| {
             let mut tables = Tables::open(access)?;
             let result = change(&mut tables)?;
             tables.save_state()?;
@@ -105,7 +129,7 @@ impl Store {
 
     /// Checks every page against redb's own checksums. No commit may run.
     pub(crate) fn check_pages(&self) -> Result<(), StoreError> {
-        Ok(self.0.check_pages()?)
+        Ok(self.db.check_pages()?)
     }
 }
 

@@ -4,7 +4,7 @@ use animesh_chain::testing::{Builder, FEE, NOW_MS, key};
 use animesh_chain::{Account, Blame, Chain, FullBlock, Target, TxStatus, solve};
 use animesh_wire::{Amount, BlobInfo, Hash, Header, HeaderFields, Height, Share, cbor, merkle_root};
 
-use crate::{STRANGER, anm, assert_refused, import, payload, regtest, tx, verified};
+use crate::{RECIPIENT, anm, assert_refused, import, payload, regtest, tx, verified};
 
 #[track_caller]
 pub fn assert_block_refused(chain: &Chain, block: FullBlock, rule: &str, blame: Blame) {
@@ -30,7 +30,7 @@ fn a_block_moves_coins_and_pays_its_miner() {
 
     let account = |address| chain.account(address).unwrap();
     assert_eq!(account(key(0).address()), Account { balance: Amount(anm(999_997).0 - 2 * FEE.0), nonce: 2 });
-    assert_eq!(account(STRANGER).balance, anm(3));
+    assert_eq!(account(RECIPIENT).balance, anm(3));
     assert_eq!(account(builder.coinbase()).balance.0, anm(5).0 + 2 * FEE.0);
     assert_eq!(chain.tx_status(paid.hash()), Ok(TxStatus::Mined { height: Height(1), block: block.hash() }));
     assert_eq!(chain.tx(paid.hash()).unwrap().unwrap().cbor(), paid.cbor());
@@ -74,7 +74,7 @@ fn ledger_rules() {
     refused(vec![first.clone(), first], "repeated id");
     refused(vec![tx(0, 0, |tx| tx.value.0 = all.0 + 1)], "insufficient balance");
     refused(vec![tx(0, 0, |tx| tx.value = all), tx(0, 1, |_| ())], "insufficient balance");
-    assert_eq!(chain.account(STRANGER), Ok(Account::default()));
+    assert_eq!(chain.account(RECIPIENT), Ok(Account::default()));
 
     // The relay floor is the pool's policy, and no rule of a block.
     let free = tx(1, 0, |tx| tx.fee = Amount::ZERO);

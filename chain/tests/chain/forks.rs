@@ -4,7 +4,7 @@ use animesh_chain::testing::{Builder, NOW_MS, key};
 use animesh_chain::{Account, Blame, Chain, ChainOptions, FullBlock, Network, Origin, Rejection, TxStatus};
 use animesh_wire::{Amount, Height};
 
-use crate::{STRANGER, assert_refused, import, mine, regtest, regtest_with, tx, verified};
+use crate::{RECIPIENT, assert_refused, import, mine, regtest, regtest_with, tx, verified};
 
 pub fn refusal(chain: &Chain, blocks: Vec<FullBlock>) -> Result<(), Rejection> {
     chain.import(blocks, NOW_MS).unwrap().refused.map_or(Ok(()), |refused| Err(refused.rule))
@@ -56,7 +56,7 @@ fn balances_rewards_indexes_and_pools_follow_there_and_back() {
     assert_eq!((imported.tip, imported.reorg_depth), (Some(new.tip()), 1));
     assert_eq!((imported.returned, imported.returned_shares), (vec![lost.tx().clone()], vec![share]));
     assert_eq!(chain.pending_txs(), [lost.hash(), follower.hash()]);
-    assert_eq!(chain.account(STRANGER).unwrap().balance, Amount(2 + 8));
+    assert_eq!(chain.account(RECIPIENT).unwrap().balance, Amount(2 + 8));
     assert_eq!([old.coinbase(), finder.coinbase()].map(|miner| chain.account(miner).unwrap()), [Account::default(); 2]);
     assert_eq!(chain.tx_status(shared.hash()), Ok(TxStatus::Mined { height: Height(2), block: branch[1].hash() }));
     assert_eq!(chain.tx_status(outspent.hash()), Ok(TxStatus::Unknown));
@@ -67,7 +67,7 @@ fn balances_rewards_indexes_and_pools_follow_there_and_back() {
     chain.verify(|_| ()).unwrap();
 
     assert_eq!(import(&chain, old.empty(2)).reorg_depth, 2);
-    assert_eq!(chain.account(STRANGER).unwrap().balance, Amount(1 + 2 + 4));
+    assert_eq!(chain.account(RECIPIENT).unwrap().balance, Amount(1 + 2 + 4));
     assert_eq!(chain.tx_status(shared.hash()), Ok(TxStatus::Mined { height: Height(1), block: first.hash() }));
     let next = mine(&chain);
     assert_eq!((next.block.txids(), next.shares.len()), (&[follower.hash()][..], 0));
@@ -93,7 +93,7 @@ fn a_branch_that_fails_half_way_leaves_the_old_one_in_place() {
     assert_eq!((imported.tip, imported.reorg_depth, imported.returned.len()), (None, 0, 0));
     assert_eq!(imported.refused.map(|refused| refused.hash), Some(branch[1].hash()));
     assert_eq!((chain.tip(), chain.account(key(0).address())), (old.tip(), before));
-    assert_eq!((chain.account(STRANGER), chain.header(branch[1].hash())), (Ok(Account::default()), Ok(None)));
+    assert_eq!((chain.account(RECIPIENT), chain.header(branch[1].hash())), (Ok(Account::default()), Ok(None)));
     chain.verify(|_| ()).unwrap();
 
     assert_refused(refusal(&chain, branch), "invalid branch", Blame::Invalid);

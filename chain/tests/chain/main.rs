@@ -6,9 +6,9 @@ mod crashes;
 mod damage;
 mod disk;
 mod forks;
+mod mempool;
 mod networks;
 mod payments;
-mod pool;
 mod retarget;
 mod shares;
 mod store;
@@ -22,7 +22,7 @@ use animesh_chain::{Blame, Chain, ChainOptions, FullBlock, Imported, Network, Re
 use animesh_wire::{Address, Amount, Tx, TxFields};
 
 /// An address that nothing else uses.
-const STRANGER: Address = Address([7; 34]);
+const RECIPIENT: Address = Address([7; 34]);
 
 fn anm(whole: u64) -> Amount {
     Amount(whole * Amount::ANM.0)
@@ -36,9 +36,9 @@ fn regtest_with(options: ChainOptions) -> (Chain, Builder) {
     (Chain::in_memory(Network::regtest(), options).unwrap(), Builder::new(&Network::regtest()))
 }
 
-/// A regtest transfer of one base unit from `dev<dev>` to [`STRANGER`], with whatever `change` makes of it.
+/// A regtest transfer of one base unit from `dev<dev>` to [`RECIPIENT`], with whatever `change` makes of it.
 fn tx(dev: usize, nonce: u64, change: impl FnOnce(&mut TxFields)) -> Tx {
-    let mut fields = testing::fields(&Network::regtest(), key(dev).address(), STRANGER, nonce, Amount(1));
+    let mut fields = testing::fields(&Network::regtest(), key(dev).address(), RECIPIENT, nonce, Amount(1));
     change(&mut fields);
     key(dev).sign_tx(fields)
 }

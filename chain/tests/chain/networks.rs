@@ -3,7 +3,7 @@
 use animesh_chain::{Network, Retarget, dev_addresses};
 use animesh_wire::{Amount, Hash, Height, NodeId, SigAlg};
 
-use crate::{STRANGER, anm, assert_says};
+use crate::{RECIPIENT, anm, assert_says};
 
 #[test]
 fn the_built_in_genesis_hashes_are_pinned() {
@@ -36,7 +36,7 @@ fn the_genesis_commits_to_every_rule_and_to_nothing_else() {
         |network| network.share_gap += 1,
         |network| network.block_reward.0 += 1,
         |network| network.share_reward.0 += 1,
-        |network| network.allocations.extend([(STRANGER, Amount(1))]),
+        |network| network.allocations.extend([(RECIPIENT, Amount(1))]),
     ];
     assert_eq!(rules.map(changes_genesis), [true; 12]);
     assert!(!changes_genesis(|network| {
@@ -74,13 +74,13 @@ fn a_short_file_in_another_style_is_understood() {
     let text = format!(
         "Name = 'lab'\nchainId = '7'\nsig-algs = 'ML-DSA-65'\nblockTimeMs = 1_000\nwindow_ms = 9000\n\
          block_reward = 2\nshare_reward = 0.1\n[allocations]\n{} = '1.5 ANM'",
-        STRANGER.to_string().to_uppercase()
+        RECIPIENT.to_string().to_uppercase()
     );
     let network = Network::from_toml(&text).unwrap();
     assert_eq!((network.chain_id, network.sig_algs), (7, vec![SigAlg::ML_DSA_65]));
     assert_eq!(network.retarget, Some(Retarget { block_time_ms: 1_000, window_ms: 9_000 }));
     assert_eq!((network.block_reward, network.share_reward), (anm(2), Amount(100_000_000)));
-    assert_eq!(network.allocations.into_iter().collect::<Vec<_>>(), [(STRANGER, Amount(1_500_000_000))]);
+    assert_eq!(network.allocations.into_iter().collect::<Vec<_>>(), [(RECIPIENT, Amount(1_500_000_000))]);
 }
 
 #[test]

@@ -14,13 +14,13 @@ use animesh_wire::{Address, Amount, Hash, Tx, TxFields};
 use rand::prelude::*;
 
 use crate::disk::Disk;
-use crate::{STRANGER, anm, import, mine, regtest_with, seeds, tx};
+use crate::{RECIPIENT, anm, import, mine, regtest_with, seeds, tx};
 
 /// The user's accounts, which hold only what `BANK` gives them.
 static OWN: LazyLock<[SecretKey; 3]> = LazyLock::new(|| [1, 2, 3].map(|n| SecretKey::from_seed(&[n; 32])));
 const BANK: usize = 0;
 /// Room for eight transfers, so that most of them meet a limit.
-const POOL_BYTES: usize = 8 * 5_500;
+const MEMPOOL_BYTES: usize = 8 * 5_500;
 
 /// The state after one block of the best chain.
 #[derive(Clone)]
@@ -67,7 +67,7 @@ struct World {
 }
 
 fn open(disk: &Disk) -> Chain {
-    let options = ChainOptions { pool_bytes: POOL_BYTES, pool_txs_per_sender: 4, ..ChainOptions::default() };
+    let options = ChainOptions { pool_bytes: MEMPOOL_BYTES, pool_txs_per_sender: 4, ..ChainOptions::default() };
     Chain::on_backend(disk.clone(), Network::regtest(), options).unwrap()
 }
 
@@ -120,8 +120,8 @@ impl World {
     fn admit(&mut self, tx: &Tx, origin: Origin) -> bool {
         let admitted = self.chain.admit_tx(tx.clone(), origin, 0);
         if admitted == Err(Rejection::PoolFull) && self.tip().clone().apply(tx) {
-            let minable: u64 = self.chain.template(STRANGER, NOW_MS).txs.iter().map(|tx| tx.size()).sum();
-            assert!(minable + tx.size() > POOL_BYTES as u64, "it is kept out by what cannot be mined");
+            let minable: u64 = self.chain.template(RECIPIENT, NOW_MS).txs.iter().map(|tx| tx.size()).sum();
+            assert!(minable + tx.size() > MEMPOOL_BYTES as u64, "it is kept out by what cannot be mined");
             self.note("a full mempool");
         }
         matches!(admitted, Ok(()) | Err(Rejection::Known))
@@ -149,7 +149,7 @@ impl World {
     }
 
     fn mine_own_block(&mut self) {
-        let txs = Vec::from_iter(self.chain.template(STRANGER, NOW_MS).txs.iter().map(|tx| tx.tx().clone()));
+        let txs = Vec::from_iter(self.chain.template(RECIPIENT, NOW_MS).txs.iter().map(|tx| tx.tx().clone()));
         self.extend(self.best.len(), 1, |_| txs.clone());
         assert!(txs.iter().all(|tx| self.tip().spent[&(tx.from, tx.nonce)] == tx.hash()));
     }
@@ -175,7 +175,7 @@ impl World {
                     32..40 => pending,
                     _ => next + self.rng.random_range(1..4),
                 };
-                let payment = self.sign(own, STRANGER, nonce, value, fee);
+                let payment = self.sign(own, RECIPIENT, nonce, value, fee);
                 self.submit(payment);
             }
             48..52 => {
@@ -184,14 +184,14 @@ impl World {
                 }
             }
             52..56 => {
-                let from_another_wallet = self.sign(own, STRANGER, pending, value, fee);
+                let from_another_wallet = self.sign(own, RECIPIENT, pending, value, fee);
                 self.admit(&from_another_wallet, Origin::Peer);
             }
             56..64 => {
                 let gap = self.rng.random_range(0..2);
                 for peer in (1..4).map(key).cycle().take(self.rng.random_range(1..10)) {
                     let nonce = self.chain.next_nonce(peer.address()).unwrap() + gap * self.rng.random_range(1..9);
-                    let flood = self.sign(peer, STRANGER, nonce, Amount(1), fee * 10);
+                    let flood = self.sign(peer, RECIPIENT, nonce, Amount(1), fee * 10);
                     self.admit(&flood, Origin::Peer);
                 }
             }
@@ -215,7 +215,7 @@ impl World {
 
     fn check(&mut self) {
         let (chain, tip) = (&self.chain, self.best.last().unwrap());
-        let minable = Vec::from_iter(chain.template(STRANGER, NOW_MS).txs.iter().map(|tx| tx.hash()));
+        let minable = Vec::from_iter(chain.template(RECIPIENT, NOW_MS).txs.iter().map(|tx| tx.hash()));
         for Payment { tx, outspent } in &mut self.acknowledged {
             let (status, spender) = (chain.tx_status(tx.hash()).unwrap(), tip.spent.get(&(tx.from, tx.nonce)));
             *outspent = spender.map_or(*outspent, |&spender| spender != tx.hash());
@@ -252,7 +252,7 @@ impl World {
             let next = self.chain.next_nonce(open.from).unwrap();
             if next < open.nonce {
                 let own = OWN.iter().find(|own| own.address() == open.from).unwrap();
-                let filler = self.sign(own, STRANGER, next, Amount(1), FEE.0);
+                let filler = self.sign(own, RECIPIENT, next, Amount(1), FEE.0);
                 self.submit(filler);
             }
             self.mine_own_block();

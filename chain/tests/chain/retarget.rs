@@ -4,7 +4,7 @@ use animesh_chain::{HeaderInfo, MAX_FUTURE_MS, Network, Work};
 use animesh_wire::{Header, HeaderFields, Height};
 use rand::prelude::*;
 
-use crate::STRANGER;
+use crate::RECIPIENT;
 
 /// The difficulty after a block at `height` and `theta_micro` that took `took_ms`.
 fn next(network: &Network, height: u64, theta_micro: u64, took_ms: u64) -> u64 {
@@ -39,7 +39,7 @@ fn blocks_found(mut stamp: impl FnMut(u64, u64, u64) -> u64) -> u64 {
     let mut tip = HeaderInfo::genesis(&network);
     let (mut now, end) = (tip.header.timestamp as f64, tip.header.timestamp as f64 + 4.0 * 3_600_000.0);
     while now < end {
-        let mut fields = tip.next_fields(&network, STRANGER, 0);
+        let mut fields = tip.next_fields(&network, RECIPIENT, 0);
         now += 2_000.0 * ((fields.theta_micro as f64 - 8e6) / 1e6).exp();
         let (earliest, latest) = (fields.timestamp, now as u64 + MAX_FUTURE_MS);
         fields.timestamp = stamp(fields.height.0, earliest, now as u64).clamp(earliest, latest);

@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::disk::Disk;
 use crate::forks::refusal;
-use crate::{STRANGER, anm, assert_refused, assert_says, import, mine, regtest_with, tx, verified};
+use crate::{RECIPIENT, anm, assert_refused, assert_says, import, mine, regtest_with, tx, verified};
 
 fn scratch() -> (TempDir, PathBuf) {
     let folder = tempfile::tempdir().unwrap();
@@ -170,7 +170,7 @@ fn the_files_of_format_1_still_open() {
     let summary = chain.verify(|_| ()).unwrap();
     assert_eq!((summary.blocks, summary.txs, summary.shares), (12, 2, 1));
     assert_eq!(summary.tip.hash().to_string(), "0x0b00aa21dbf6cbede30bd773efc419ab4c011c76884112ec841db1e9697fe8a6");
-    assert_eq!(chain.account(STRANGER).unwrap().balance, Amount(2));
+    assert_eq!(chain.account(RECIPIENT).unwrap().balance, Amount(2));
 
     let (fresh, _) = crate::regtest();
     assert_eq!(fresh.import_file(fixtures.join("export-v1.animesh"), NOW_MS, |_| ()), Ok(summary));

@@ -9,20 +9,20 @@ use animesh_guard::unix_ms;
 use animesh_handshake::RECORD_OVERHEAD;
 use animesh_wire::{Bye, ByeCode, DecodeError, Features, FrameHeader, Identify, Kind, Message, Object, Topic};
 
-use crate::local::Local;
+use crate::local::LocalNode;
 use crate::peer::Shared;
 use crate::session::{Action, Session};
 use crate::{CloseReason, Handler, Liveness, Peer};
 
 /// What interrupts a connection's routine.
-pub(super) enum Turn {
+pub(super) enum Event {
     Ready(Box<Identify>),
     Closed(CloseReason),
 }
 
 /// Where opened frames go.
 pub(super) struct Dispatch {
-    pub(super) local: Arc<Local>,
+    pub(super) local: Arc<LocalNode>,
     pub(super) handler: Arc<dyn Handler>,
     pub(super) shared: Arc<Shared>,
     pub(super) features: Features,
@@ -36,7 +36,7 @@ pub(super) struct Dispatch {
 }
 
 impl Dispatch {
-    pub(super) fn frame(&mut self, frame: &[u8], now: Instant) -> ControlFlow<Turn> {
+    pub(super) fn frame(&mut self, frame: &[u8], now: Instant) -> ControlFlow<Event> {
         self.shared.meter.received.add(1, frame.len() + RECORD_OVERHEAD);
         self.local.meter.received.add(1, frame.len() + RECORD_OVERHEAD);
         let (header, carried) = match FrameHeader::split(frame) {
@@ -64,11 +64,11 @@ impl Dispatch {
         }
     }
 
-    fn malformed(&mut self, error: DecodeError, charged: Option<Topic>, now: Instant) -> ControlFlow<Turn> {
+    fn malformed(&mut self, error: DecodeError, charged: Option<Topic>, now: Instant) -> ControlFlow<Event> {
         let action = self.session.handle_malformed(&error, now);
         // Our own BYE names the fault, so it takes precedence over any that the handler answers with.
         let flow = self.act(action);
-        if let Break(Turn::Closed(CloseReason::Local(bye))) = &flow {
+        if let Break(Event::Closed(CloseReason::Local(bye))) = &flow {
             self.shared.outbox.close(Some(bye.clone()));
         }
         if let Some(peer) = &self.peer {
@@ -77,7 +77,7 @@ impl Dispatch {
         flow
     }
 
-    pub(super) fn keep_time(&mut self, now: Instant) -> ControlFlow<Turn> {
+    pub(super) fn handle_timeout(&mut self, now: Instant) -> ControlFlow<Event> {
         if now < self.session.poll_timeout() {
             return Continue(());
         }
@@ -86,10 +86,10 @@ impl Dispatch {
     }
 
     /// Takes up what other tasks have asked of this connection.
-    pub(super) fn check_requests(&mut self, now: Instant) -> ControlFlow<Turn> {
-        if let Some(proved) = self.shared.take_doubt() {
-            self.session.handle_doubt(proved, now);
-            self.keep_time(now)?;
+    pub(super) fn check_requests(&mut self, now: Instant) -> ControlFlow<Event> {
+        if let Some(proved) = self.shared.take_probe() {
+            self.session.probe_liveness(proved, now);
+            self.handle_timeout(now)?;
         }
         self.check_closed()
     }
@@ -116,11 +116,11 @@ impl Dispatch {
         self.handler.liveness(peer, liveness);
     }
 
-    pub(super) fn check_closed(&self) -> ControlFlow<Turn> {
-        self.shared.outbox.bye().map_or(Continue(()), |bye| Break(Turn::Closed(CloseReason::Local(bye))))
+    pub(super) fn check_closed(&self) -> ControlFlow<Event> {
+        self.shared.outbox.bye().map_or(Continue(()), |bye| Break(Event::Closed(CloseReason::Local(bye))))
     }
 
-    fn act(&mut self, action: Option<Action>) -> ControlFlow<Turn> {
+    fn act(&mut self, action: Option<Action>) -> ControlFlow<Event> {
         match (action, &self.peer) {
             (Some(Action::Deliver(message)), Some(peer)) => self.handler.message(peer, message),
             (Some(Action::RoundTrip(rtt)), Some(peer)) => {
@@ -132,8 +132,8 @@ impl Dispatch {
                 self.shared.outbox.close(Some(Bye::new(ByeCode::RATE_LIMIT, "PINGs or ACK_REQs outrun their answers")));
                 return self.check_closed();
             }
-            (Some(Action::Ready(identify)), _) => return Break(Turn::Ready(identify)),
-            (Some(Action::Close(reason)), _) => return Break(Turn::Closed(reason)),
+            (Some(Action::Ready(identify)), _) => return Break(Event::Ready(identify)),
+            (Some(Action::Close(reason)), _) => return Break(Event::Closed(reason)),
             _ => {}
         }
         Continue(())

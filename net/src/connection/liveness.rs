@@ -82,7 +82,7 @@ mod tests {
     }
 
     #[test]
-    fn a_process_that_was_stopped_blames_nobody() {
+    fn a_process_that_was_stopped_reports_no_silence() {
         let (start, path) = (Instant::now(), PathStats { received: 1, rtt: Duration::ZERO, moved_to: None });
         assert_eq!(Monitor::new(path, start).check(path, start + 30 * SECOND), None);
     }

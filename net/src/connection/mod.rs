@@ -1,7 +1,7 @@
 //! One connection after its handshake: a single task that reads, keeps the session's time, and writes.
 
 mod dispatch;
-mod farewell;
+mod graceful_close;
 mod liveness;
 mod reader;
 mod writer;
@@ -20,30 +20,30 @@ use animesh_guard::Reservation;
 use animesh_wire::{Bye, ByeCode, Codec, ConnectionId, Message, PeerAddr, Transport};
 use tokio::time::{Sleep, sleep_until};
 
-use self::dispatch::{Dispatch, Turn};
+use self::dispatch::{Dispatch, Event};
 use self::liveness::Monitor;
-use self::reader::{Intake, Reader, Stop};
+use self::reader::{ReadState, Reader, Stop};
 use self::writer::Writer;
-use crate::greet::Greeted;
+use crate::bandwidth::earliest;
+use crate::handshake::Secured;
 use crate::limits::OWN_BYTES;
-use crate::link::{End, Link};
-use crate::local::Local;
+use crate::link::{Link, StreamError};
+use crate::local::LocalNode;
 use crate::outbox::COUNTING_STEP;
-use crate::pace::earliest;
 use crate::session::{Session, mismatch};
 use crate::{CloseReason, Handler, Peer, PeerInfo};
 
-/// Bytes that are read from one stream before the other streams, the writer and other peers get their turn.
-const READ_TURN: usize = 128 * 1024;
-/// What a frame counts for in a turn besides its bytes, so that a turn is at most 64 frames.
+/// Bytes that are read from one stream before the other streams, the writer and other peers are served.
+const READ_BUDGET: usize = 128 * 1024;
+/// What a frame counts for against that budget besides its bytes, so that it allows at most 64 frames.
 const FRAME_WEIGHT: usize = 2 * 1024;
 /// After a write has failed, the time that we still read, for the BYE that may explain it.
-const LAST_WORDS: Duration = Duration::from_millis(500);
+const READ_AFTER_ERROR: Duration = Duration::from_millis(500);
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 
 /// Where a connection leads.
-pub(crate) struct Origin {
+pub(crate) struct RemoteAddr {
     pub(crate) socket: SocketAddr,
     pub(crate) transport: Transport,
     pub(crate) dialed: Option<PeerAddr>,
@@ -54,10 +54,10 @@ pub(crate) struct Connection {
     ip: IpAddr,
     /// Stream 0 first.
     readers: Vec<Reader>,
-    intake: Intake,
+    read_state: ReadState,
     writer: Writer,
     /// Why writing failed, and when to stop reading too.
-    broken: Option<(End, Instant)>,
+    broken: Option<(StreamError, Instant)>,
     /// There from READY, on QUIC.
     monitor: Option<Monitor>,
     timer: Pin<Box<Sleep>>,
@@ -67,18 +67,18 @@ pub(crate) struct Connection {
 impl Connection {
     /// Sends `m4`, if we dialled, together with our IDENTIFY or BYE. At READY, tells the handler and starts the task.
     pub(crate) async fn open(
-        local: &Arc<Local>,
-        greeted: Greeted,
+        local: &Arc<LocalNode>,
+        secured: Secured,
         m4: Vec<u8>,
-        origin: Origin,
+        origin: RemoteAddr,
     ) -> Result<Peer, CloseReason> {
         let handler = local.handler().ok_or_else(|| CloseReason::Lost("this node is not running".into()))?;
-        let (hello, sig_alg, aead) = (greeted.peer.hello, greeted.peer.sig_alg, greeted.peer.keys.aead());
+        let (hello, sig_alg, aead) = (secured.peer.hello, secured.peer.sig_alg, secured.peer.keys.aead());
         let refusal = mismatch(&local.hello, &local.config.sig_algs, &hello, sig_alg)
             .or_else(|| handler.admits(hello.node_id).err().map(|why| Bye::new(ByeCode::GENERIC, why)));
-        let mut connection = Self::new(local.clone(), handler.clone(), greeted, m4, origin.socket.ip());
-        let turn = match refusal {
-            Some(bye) => Turn::Closed(CloseReason::Local(bye)),
+        let mut connection = Self::new(local.clone(), handler.clone(), secured, m4, origin.socket.ip());
+        let event = match refusal {
+            Some(bye) => Event::Closed(CloseReason::Local(bye)),
             None => {
                 connection.dispatch.shared.outbox.push_session(&Message::Identify(local.identify(&*handler)));
                 // IDENTIFY goes out before anything is read, so that no answer or refusal can precede it.
@@ -86,9 +86,9 @@ impl Connection {
                 poll_fn(|cx| connection.poll(cx)).await
             }
         };
-        let identify = match turn {
-            Turn::Ready(identify) => *identify,
-            Turn::Closed(reason) => {
+        let identify = match event {
+            Event::Ready(identify) => *identify,
+            Event::Closed(reason) => {
                 local.spawn(connection.close(reason.clone()));
                 return Err(reason);
             }
@@ -107,15 +107,15 @@ impl Connection {
         Ok(connection.start(info))
     }
 
-    fn new(local: Arc<Local>, handler: Arc<dyn Handler>, greeted: Greeted, m4: Vec<u8>, ip: IpAddr) -> Box<Self> {
-        let (Greeted { link, inflow, peer }, now) = (greeted, Instant::now());
+    fn new(local: Arc<LocalNode>, handler: Arc<dyn Handler>, secured: Secured, m4: Vec<u8>, ip: IpAddr) -> Box<Self> {
+        let (Secured { link, input, peer }, now) = (secured, Instant::now());
         let features = local.hello.features & peer.hello.features;
         let session = Session::new(local.config.genesis, rand::random(), now);
         Box::new(Self {
             link,
             ip,
-            readers: vec![Reader::control(inflow, &peer.keys)],
-            intake: Intake::new(peer.keys.clone(), &local.config.buckets, Codec::agreed(features)),
+            readers: vec![Reader::control(input, &peer.keys)],
+            read_state: ReadState::new(peer.keys.clone(), &local.config.buckets, Codec::agreed(features)),
             writer: Writer::new(peer.keys, features, m4),
             broken: None,
             monitor: None,
@@ -136,17 +136,19 @@ impl Connection {
     fn start(mut self: Box<Self>, info: PeerInfo) -> Peer {
         let peer = Peer::new(ConnectionId(NEXT_ID.fetch_add(1, Relaxed)), info, self.dispatch.shared.clone());
         let local = self.dispatch.local.clone();
-        self.link.widen();
-        self.intake.widen();
-        self.readers.iter_mut().for_each(|reader| reader.inflow.widen());
+        self.link.on_ready();
+        self.read_state.on_ready();
+        for reader in &mut self.readers {
+            reader.input.on_ready();
+        }
         self.dispatch.peer = Some(peer.clone());
         local.register(&peer);
         self.dispatch.handler.connected(peer.clone());
         // After that, so that the handler can tell by a PONG that the older connection has outlived this one's start.
-        local.doubt(peer.info().node_id, Some(peer.id()));
+        local.probe_liveness(peer.info().node_id, Some(peer.id()));
         self.monitor = self.link.path_stats().map(|path| Monitor::new(path, Instant::now()));
         local.spawn(async move {
-            if let Turn::Closed(reason) = self.run().await {
+            if let Event::Closed(reason) = self.run().await {
                 Box::pin(self.close(reason)).await;
             }
         });
@@ -154,21 +156,21 @@ impl Connection {
     }
 
     /// Serves a READY peer, for as long as the node has room for what it holds.
-    async fn run(&mut self) -> Turn {
+    async fn run(&mut self) -> Event {
         let (claim, mut claimed) = (self.dispatch.local.budget.claim(Some(self.ip)), 0);
         let serve = poll_fn(|cx| {
-            let turn = self.poll(cx);
+            let event = self.poll(cx);
             self.count_held(&claim, &mut claimed);
-            turn
+            event
         });
         claim.hold(serve).await.unwrap_or_else(|| {
             let reason = "this node is short of memory, and this connection has held much of it for longest";
-            Turn::Closed(CloseReason::Local(Bye::new(ByeCode::RATE_LIMIT, reason)))
+            Event::Closed(CloseReason::Local(Bye::new(ByeCode::RATE_LIMIT, reason)))
         })
     }
 
     fn count_held(&self, claim: &Reservation, claimed: &mut usize) {
-        let unread: usize = self.readers.iter().map(|reader| reader.inflow.held()).sum();
+        let unread: usize = self.readers.iter().map(|reader| reader.input.held()).sum();
         let held = unread + self.dispatch.session.held() + self.dispatch.shared.outbox.held() + self.writer.held();
         let beyond = held.saturating_sub(OWN_BYTES).next_multiple_of(COUNTING_STEP);
         if std::mem::replace(claimed, beyond) != beyond {
@@ -188,19 +190,19 @@ impl Connection {
         self.dispatch.session.forget_gaps();
         if bye.is_some() {
             let Dispatch { local, shared, .. } = &self.dispatch;
-            let seat = local.door.leaving.enter(self.ip);
+            let permit = local.admission.closing.enter(self.ip);
             if local.handler().is_none() {
-                // At a shutdown everyone leaves at once, and nobody new can come.
-                seat.leave();
+                // At a shutdown all connections close at once, and no new one is accepted.
+                permit.leave();
             }
-            seat.hold(farewell::say_bye(&mut *self.link, &mut self.writer, local, shared)).await;
+            permit.hold(graceful_close::run(&mut *self.link, &mut self.writer, local, shared)).await;
         }
     }
 
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Turn> {
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Event> {
         let wake_at = match self.work(cx) {
             Continue(wake_at) => wake_at.into(),
-            Break(turn) => return Poll::Ready(turn),
+            Break(event) => return Poll::Ready(event),
         };
         if self.timer.deadline() != wake_at {
             self.timer.as_mut().reset(wake_at);
@@ -212,7 +214,7 @@ impl Connection {
     }
 
     /// Does all that can be done now, and returns when time alone will give more.
-    fn work(&mut self, cx: &mut Context<'_>) -> ControlFlow<Turn, Instant> {
+    fn work(&mut self, cx: &mut Context<'_>) -> ControlFlow<Event, Instant> {
         // What is queued while we read is written below, and needs no wake-up of its own.
         self.dispatch.shared.outbox.task.take();
         let read_at = self.read(cx)?;
@@ -220,16 +222,16 @@ impl Connection {
             self.dispatch.follow(remote);
         }
         let now = Instant::now();
-        if let Some(until) = self.intake.stalled_until.take() {
+        if let Some(until) = self.read_state.stalled_until.take() {
             self.dispatch.session.handle_stall(until);
         }
-        self.dispatch.keep_time(now)?;
+        self.dispatch.handle_timeout(now)?;
         let check_at = self.check_liveness(now);
         self.dispatch.shared.outbox.task.register(cx.waker());
         self.dispatch.check_requests(now)?;
         let write_at = self.write(cx, now);
         if let Some((end, _)) = self.broken.as_ref().filter(|(_, until)| now >= *until) {
-            return Break(Turn::Closed(CloseReason::Lost(end.to_string())));
+            return Break(Event::Closed(CloseReason::Lost(end.to_string())));
         }
         Continue(
             [read_at, write_at, check_at]
@@ -250,7 +252,7 @@ impl Connection {
         Some(monitor.poll_timeout())
     }
 
-    fn read(&mut self, cx: &mut Context<'_>) -> ControlFlow<Turn, Option<Instant>> {
+    fn read(&mut self, cx: &mut Context<'_>) -> ControlFlow<Event, Option<Instant>> {
         // Other streams can overtake the IDENTIFY on stream 0, so they wait for it.
         while let Some(slot) = self.dispatch.peer.as_ref().and_then(|_| self.link.accept(cx)) {
             self.readers.reserve_exact(1);
@@ -268,19 +270,19 @@ impl Connection {
         Continue(wake_at)
     }
 
-    /// Gives one stream its turn, and returns whether it is still open.
-    fn read_stream(&mut self, cx: &mut Context<'_>, index: usize) -> ControlFlow<Turn, bool> {
+    /// Reads one stream within its budget, and returns whether it is still open.
+    fn read_stream(&mut self, cx: &mut Context<'_>, index: usize) -> ControlFlow<Event, bool> {
         let mut spent = 0;
-        while spent < READ_TURN {
+        while spent < READ_BUDGET {
             self.dispatch.check_closed()?;
             let (cap, now) = (self.dispatch.local.download.as_ref(), Instant::now());
-            match self.readers[index].poll_frame(cx, &mut *self.link, &mut self.intake, cap, now) {
+            match self.readers[index].poll_frame(cx, &mut *self.link, &mut self.read_state, cap, now) {
                 Poll::Ready(Ok(frame)) => {
-                    spent += frame.len() + self.intake.book_unpacking(frame, now) + FRAME_WEIGHT;
+                    spent += frame.len() + self.read_state.book_unpacking(frame, now) + FRAME_WEIGHT;
                     self.dispatch.frame(frame, now)?;
-                    self.intake.book_txs(std::mem::take(&mut self.dispatch.txs), now);
+                    self.read_state.book_txs(std::mem::take(&mut self.dispatch.txs), now);
                 }
-                Poll::Ready(Err(Stop::Connection(reason))) => return Break(Turn::Closed(reason)),
+                Poll::Ready(Err(Stop::Connection(reason))) => return Break(Event::Closed(reason)),
                 Poll::Ready(Err(Stop::Stream)) => return Continue(false),
                 Poll::Pending => return Continue(true),
             }
@@ -293,7 +295,7 @@ impl Connection {
         if self.broken.is_none() {
             match self.writer.write(cx, &mut *self.link, (&self.dispatch.local, &self.dispatch.shared), now) {
                 Ok(wake_at) => return wake_at,
-                Err(end) => self.broken = Some((end, now + LAST_WORDS)),
+                Err(end) => self.broken = Some((end, now + READ_AFTER_ERROR)),
             }
         }
         self.broken.as_ref().map(|(_, until)| *until)

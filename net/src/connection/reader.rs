@@ -10,9 +10,9 @@ use animesh_guard::{Rate, TokenBucket};
 use animesh_handshake::{Keys, Opener};
 use animesh_wire::{Bye, ByeCode, Codec, Flags, FrameHeader, Lane, Topic};
 
-use crate::limits::{MAX_RECORD, STRANGER_RECORD};
-use crate::link::{End, Inflow, Link, Slot};
-use crate::pace::{Cap, Class, Ticket};
+use crate::bandwidth::{Cap, Class, Ticket};
+use crate::limits::{MAX_RECORD, PENDING_RECORD};
+use crate::link::{Link, RecvBuffer, StreamError, StreamIndex};
 use crate::{Buckets, CloseReason};
 
 /// Under a download cap, a record on stream 0 of at most this size is taken for a PING or a PONG.
@@ -21,7 +21,7 @@ const SESSION_RECORD: usize = 96;
 const URGENT_RECORD: usize = 4096;
 
 /// What all of one connection's streams share.
-pub(super) struct Intake {
+pub(super) struct ReadState {
     keys: Keys,
     /// The stream ids that the peer has used. There are at most 2¹⁶.
     used_ids: BTreeSet<u16>,
@@ -34,7 +34,7 @@ pub(super) struct Intake {
     pub(super) stalled_until: Option<Instant>,
 }
 
-impl Intake {
+impl ReadState {
     pub(super) fn new(keys: Keys, buckets: &Buckets, codec: Option<Codec>) -> Self {
         Self {
             keys,
@@ -49,7 +49,7 @@ impl Intake {
     }
 
     /// The peer is READY.
-    pub(super) fn widen(&mut self) {
+    pub(super) fn on_ready(&mut self) {
         self.is_ready = true;
     }
 
@@ -116,8 +116,8 @@ impl Stop {
 
 /// One stream.
 pub(super) struct Reader {
-    pub(super) slot: Slot,
-    pub(super) inflow: Inflow,
+    pub(super) slot: StreamIndex,
+    pub(super) input: RecvBuffer,
     /// Its id and keys, once the id has arrived.
     opener: Option<(u16, Opener)>,
     /// When to look again at the next record, which is here and paid for.
@@ -126,12 +126,12 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub(super) fn control(inflow: Inflow, keys: &Keys) -> Self {
-        Self { slot: Slot::CONTROL, inflow, opener: Some((0, keys.opener(0))), due: None, ticket: None }
+    pub(super) fn control(input: RecvBuffer, keys: &Keys) -> Self {
+        Self { slot: StreamIndex::CONTROL, input, opener: Some((0, keys.opener(0))), due: None, ticket: None }
     }
 
-    pub(super) fn new(slot: Slot) -> Self {
-        Self { slot, inflow: Inflow::default(), opener: None, due: None, ticket: None }
+    pub(super) fn new(slot: StreamIndex) -> Self {
+        Self { slot, input: RecvBuffer::default(), opener: None, due: None, ticket: None }
     }
 
     /// The next frame. While this is pending, the caller must also wake at [`Reader::due`].
@@ -139,7 +139,7 @@ impl Reader {
         &mut self,
         cx: &mut Context<'_>,
         link: &mut dyn Link,
-        intake: &mut Intake,
+        state: &mut ReadState,
         cap: Option<&Cap>,
         now: Instant,
     ) -> Poll<Result<&[u8], Stop>> {
@@ -147,31 +147,31 @@ impl Reader {
         let (id, opener) = match &mut self.opener {
             Some(known) => known,
             unknown => {
-                ready!(self.inflow.poll_bytes(cx, link, slot, size_of::<u16>())).map_err(|end| stop(slot, end))?;
-                let id = self.inflow.take(size_of::<u16>());
+                ready!(self.input.poll_bytes(cx, link, slot, size_of::<u16>())).map_err(|end| stop(slot, end))?;
+                let id = self.input.take(size_of::<u16>());
                 let id = u16::from_be_bytes([id[0], id[1]]);
-                unknown.insert((id, intake.claim(id)?))
+                unknown.insert((id, state.claim(id)?))
             }
         };
-        let max_record = if intake.is_ready { MAX_RECORD } else { STRANGER_RECORD };
-        let length = ready!(self.inflow.poll_record(cx, link, slot, max_record)).map_err(|end| stop(slot, end))?;
-        if *self.due.get_or_insert_with(|| intake.book(length, now)) > now {
+        let max_record = if state.is_ready { MAX_RECORD } else { PENDING_RECORD };
+        let length = ready!(self.input.poll_record(cx, link, slot, max_record)).map_err(|end| stop(slot, end))?;
+        if *self.due.get_or_insert_with(|| state.book(length, now)) > now {
             return Poll::Pending;
         }
         self.due = cap.and_then(|cap| cap.wait(&mut self.ticket, class(*id, length), length, now));
         if self.due.is_some() {
-            intake.stalled_until = intake.stalled_until.max(self.due);
+            state.stalled_until = state.stalled_until.max(self.due);
             return Poll::Pending;
         }
-        Poll::Ready(opener.open(self.inflow.take(length)).map_err(|error| Stop::bye(ByeCode::AEAD, error)))
+        Poll::Ready(opener.open(self.input.take(length)).map_err(|error| Stop::bye(ByeCode::AEAD, error)))
     }
 }
 
-fn stop(slot: Slot, end: End) -> Stop {
+fn stop(slot: StreamIndex, end: StreamError) -> Stop {
     match end {
-        End::Reset | End::TooLong { .. } => Stop::bye(ByeCode::GENERIC, end),
+        StreamError::Reset | StreamError::TooLong { .. } => Stop::bye(ByeCode::GENERIC, end),
         // A lost connection shows on every stream, and stream 0 may still hold the BYE that explains it.
-        _ if slot != Slot::CONTROL => Stop::Stream,
+        _ if slot != StreamIndex::CONTROL => Stop::Stream,
         _ => Stop::Connection(CloseReason::Lost(end.to_string())),
     }
 }

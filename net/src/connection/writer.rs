@@ -10,21 +10,21 @@ use animesh_handshake::{Keys, RECORD_OVERHEAD, Sealer};
 use animesh_wire::{Encoded, Features, Lane};
 use bytes::Bytes;
 
-use crate::link::{End, Link, Slot};
-use crate::local::Local;
+use crate::bandwidth::{Cap, Class, Ticket, earliest};
+use crate::link::{Link, StreamError, StreamIndex};
+use crate::local::LocalNode;
 use crate::outbox::{Queue, Queues};
-use crate::pace::{Cap, Class, Ticket, earliest};
 use crate::peer::Shared;
 
 /// Frames are sealed into one buffer until it holds this much.
 const BATCH: usize = 64 * 1024;
 /// Bytes that are sealed before the task looks at its other work.
-const TURN: usize = 256 * 1024;
+const WRITE_BUDGET: usize = 256 * 1024;
 /// A sealed batch that has waited this long goes before all but the urgent lanes, or its `seq` would be missed.
-const PATIENCE: Duration = Duration::from_secs(5);
+const MAX_SEALED_WAIT: Duration = Duration::from_secs(5);
 
 struct Stream {
-    slot: Slot,
+    slot: StreamIndex,
     /// The queues that it carries.
     queues: Queues,
     priority: i32,
@@ -45,15 +45,22 @@ pub(super) struct Writer {
     /// The queues that have a stream.
     routed: Queues,
     seq: u32,
-    /// Under an upload cap: the place in line of each queue's first message.
+    /// Under an upload cap: the ticket of each queue's first message.
     tickets: Vec<Option<Ticket>>,
 }
 
 impl Writer {
     pub(super) fn new(keys: Keys, features: Features, preamble: Vec<u8>) -> Self {
         let (queues, sealer) = (Queues::CONTROL, keys.sealer(0));
-        let control =
-            Stream { slot: Slot::CONTROL, queues, priority: i32::MAX, sealer, preamble, unwritten: None, sealed: 0 };
+        let control = Stream {
+            slot: StreamIndex::CONTROL,
+            queues,
+            priority: i32::MAX,
+            sealer,
+            preamble,
+            unwritten: None,
+            sealed: 0,
+        };
         Self { keys, features, streams: vec![control], routed: queues, seq: 0, tickets: Vec::new() }
     }
 
@@ -62,10 +69,12 @@ impl Writer {
         &mut self,
         cx: &mut Context<'_>,
         link: &mut dyn Link,
-        (local, shared): (&Local, &Shared),
+        (local, shared): (&LocalNode, &Shared),
         now: Instant,
-    ) -> Result<Option<Instant>, End> {
-        shared.outbox.filled().without(self.routed).iter().for_each(|queue| self.route(queue, link));
+    ) -> Result<Option<Instant>, StreamError> {
+        for queue in shared.outbox.filled().without(self.routed).iter() {
+            self.route(queue, link);
+        }
         // A BYE does not wait for the cap.
         let cap = local.upload.as_ref().filter(|_| !shared.outbox.is_closed());
         let (mut sealed, mut wake_at) = (0, None);
@@ -78,7 +87,7 @@ impl Writer {
             }
             let stream = &mut self.streams[index];
             while stream.poll_flush(cx, link)?.is_ready() && shared.outbox.filled().meets(stream.queues) {
-                if sealed >= TURN {
+                if sealed >= WRITE_BUDGET {
                     cx.waker().wake_by_ref();
                     return Ok(None);
                 }
@@ -133,10 +142,10 @@ impl Writer {
 
 impl Stream {
     fn is_overdue(&self, now: Instant) -> bool {
-        self.unwritten.as_ref().is_some_and(|(_, sealed)| now >= *sealed + PATIENCE)
+        self.unwritten.as_ref().is_some_and(|(_, sealed)| now >= *sealed + MAX_SEALED_WAIT)
     }
 
-    fn poll_flush(&mut self, cx: &mut Context<'_>, link: &mut dyn Link) -> Poll<Result<(), End>> {
+    fn poll_flush(&mut self, cx: &mut Context<'_>, link: &mut dyn Link) -> Poll<Result<(), StreamError>> {
         if let Some((bytes, _)) = &mut self.unwritten {
             std::task::ready!(link.poll_write(cx, self.slot, bytes))?;
             self.unwritten = None;
@@ -194,11 +203,16 @@ mod tests {
     }
 
     impl Link for Narrow {
-        fn poll_read(&mut self, _: &mut Context<'_>, _: Slot, _: &mut [u8]) -> Poll<Result<usize, End>> {
+        fn poll_read(&mut self, _: &mut Context<'_>, _: StreamIndex, _: &mut [u8]) -> Poll<Result<usize, StreamError>> {
             Poll::Pending
         }
 
-        fn poll_write(&mut self, _: &mut Context<'_>, slot: Slot, bytes: &mut Bytes) -> Poll<Result<(), End>> {
+        fn poll_write(
+            &mut self,
+            _: &mut Context<'_>,
+            slot: StreamIndex,
+            bytes: &mut Bytes,
+        ) -> Poll<Result<(), StreamError>> {
             let count = bytes.len().min(self.window);
             bytes.advance(count);
             self.window -= count;
@@ -210,16 +224,16 @@ mod tests {
             Poll::Ready(())
         }
 
-        fn open(&mut self, _: bool) -> Option<Slot> {
+        fn open(&mut self, _: bool) -> Option<StreamIndex> {
             self.taken.push(0);
-            Some(Slot(self.taken.len() - 1))
+            Some(StreamIndex(self.taken.len() - 1))
         }
     }
 
     #[tokio::test]
     async fn a_saturated_link_serves_blocks_at_once_and_still_finishes_what_it_has_sealed() {
         let (ours, theirs) = (Arc::new(SecretKey::from_seed(&[1; 32])), SecretKey::from_seed(&[2; 32]));
-        let local = Local::bind(NetConfig::new(ours, 1, Hash::ZERO)).unwrap();
+        let local = LocalNode::bind(NetConfig::new(ours, 1, Hash::ZERO)).unwrap();
         let dialer = Dialer::new(&local.hello, Aead::preferred());
         let hello = animesh_wire::Hello { node_id: theirs.node_id(), ..local.hello };
         let (m2, listener) = Exchange::answer(&hello, dialer.m1()).unwrap();
@@ -241,10 +255,10 @@ mod tests {
         // The slots are those of stream 0, the transactions, the bulk frame and the block.
         send(Lane::Bulk);
         assert_eq!(step(start), [0, 20_000, 0]);
-        assert_eq!(step(start + PATIENCE / 2), [0, 40_000, 0]);
+        assert_eq!(step(start + MAX_SEALED_WAIT / 2), [0, 40_000, 0]);
         send(Lane::Topic(Topic::BLOCKS));
-        assert_eq!(step(start + PATIENCE)[3], 10_042);
-        let taken = (0..4).map(|_| step(start + PATIENCE)).last().unwrap();
+        assert_eq!(step(start + MAX_SEALED_WAIT)[3], 10_042);
+        let taken = (0..4).map(|_| step(start + MAX_SEALED_WAIT)).last().unwrap();
         assert_eq!(taken[2], 10_042);
     }
 }

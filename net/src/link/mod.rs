@@ -1,7 +1,7 @@
 //! The transports, each reduced to numbered byte streams. Nothing above this module knows which one it has.
 
-mod inflow;
 pub(crate) mod quic;
+mod recv_buffer;
 pub(crate) mod tcp;
 pub(crate) mod tls;
 pub(crate) mod ws;
@@ -13,20 +13,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-pub(crate) use self::inflow::Inflow;
+pub(crate) use self::recv_buffer::RecvBuffer;
 
 /// One of a link's streams. Each direction numbers its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Slot(pub(crate) usize);
+pub(crate) struct StreamIndex(pub(crate) usize);
 
-impl Slot {
+impl StreamIndex {
     /// Stream 0, which every link has in both directions.
     pub(crate) const CONTROL: Self = Self(0);
 }
 
 /// Why a stream gives or takes no more bytes.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum End {
+pub(crate) enum StreamError {
     #[error("the peer hung up")]
     Finished,
     #[error("the peer reset a stream")]
@@ -37,7 +37,7 @@ pub(crate) enum End {
     Lost(String),
 }
 
-impl From<io::Error> for End {
+impl From<io::Error> for StreamError {
     fn from(error: io::Error) -> Self {
         Self::Lost(error.to_string())
     }
@@ -56,29 +56,39 @@ pub(crate) struct PathStats {
 /// A connection of some transport. Dropping it closes it at once.
 pub(crate) trait Link: Send {
     /// Reads at least one byte.
-    fn poll_read(&mut self, cx: &mut Context<'_>, slot: Slot, buffer: &mut [u8]) -> Poll<Result<usize, End>>;
+    fn poll_read(
+        &mut self,
+        cx: &mut Context<'_>,
+        slot: StreamIndex,
+        buffer: &mut [u8],
+    ) -> Poll<Result<usize, StreamError>>;
 
     /// Takes from the front of `bytes`, and is ready once all of them are on their way.
-    fn poll_write(&mut self, cx: &mut Context<'_>, slot: Slot, bytes: &mut Bytes) -> Poll<Result<(), End>>;
+    fn poll_write(
+        &mut self,
+        cx: &mut Context<'_>,
+        slot: StreamIndex,
+        bytes: &mut Bytes,
+    ) -> Poll<Result<(), StreamError>>;
 
     /// Ends our side of stream 0, and is ready once that is done or cannot be.
     fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<()>;
 
     /// Opens a stream to write to, if one can be had now. What an `urgent` stream has taken leaves before the rest.
-    fn open(&mut self, _urgent: bool) -> Option<Slot> {
+    fn open(&mut self, _urgent: bool) -> Option<StreamIndex> {
         None
     }
 
     /// The next stream that the peer has opened. With none, the task is woken when there is one.
-    fn accept(&mut self, _cx: &mut Context<'_>) -> Option<Slot> {
+    fn accept(&mut self, _cx: &mut Context<'_>) -> Option<StreamIndex> {
         None
     }
 
     /// Frees a stream from [`Link::accept`] that has ended.
-    fn forget(&mut self, _slot: Slot) {}
+    fn forget(&mut self, _slot: StreamIndex) {}
 
     /// The peer is READY, and may now make us hold more of its bytes.
-    fn widen(&mut self) {}
+    fn on_ready(&mut self) {}
 
     /// Where the peer's packets come from, if that can change.
     fn remote(&self) -> Option<SocketAddr> {
@@ -92,7 +102,7 @@ pub(crate) trait Link: Send {
 }
 
 /// Writes all of `bytes` to stream 0.
-pub(crate) async fn write(link: &mut dyn Link, bytes: Vec<u8>) -> Result<(), End> {
+pub(crate) async fn write(link: &mut dyn Link, bytes: Vec<u8>) -> Result<(), StreamError> {
     let mut bytes = bytes.into();
-    std::future::poll_fn(|cx| link.poll_write(cx, Slot::CONTROL, &mut bytes)).await
+    std::future::poll_fn(|cx| link.poll_write(cx, StreamIndex::CONTROL, &mut bytes)).await
 }

@@ -11,7 +11,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::{End, Link, Slot, quic};
+use super::{Link, StreamError, StreamIndex, quic};
 
 /// Unsent bytes that the kernel takes. What it has taken, a block can no longer overtake.
 #[cfg(any(target_os = "linux", target_os = "android"))]
@@ -42,10 +42,10 @@ pub(super) fn poll_read(
     stream: &mut (impl AsyncRead + Unpin),
     cx: &mut Context<'_>,
     buffer: &mut [u8],
-) -> Poll<Result<usize, End>> {
+) -> Poll<Result<usize, StreamError>> {
     let mut buffer = ReadBuf::new(buffer);
     ready!(Pin::new(stream).poll_read(cx, &mut buffer))?;
-    Poll::Ready(Some(buffer.filled().len()).filter(|&read| read > 0).ok_or(End::Finished))
+    Poll::Ready(Some(buffer.filled().len()).filter(|&read| read > 0).ok_or(StreamError::Finished))
 }
 
 /// [`Link::poll_write`] on any byte stream.
@@ -53,10 +53,10 @@ pub(super) fn poll_write(
     stream: &mut (impl AsyncWrite + Unpin),
     cx: &mut Context<'_>,
     bytes: &mut Bytes,
-) -> Poll<Result<(), End>> {
+) -> Poll<Result<(), StreamError>> {
     while !bytes.is_empty() {
         match ready!(Pin::new(&mut *stream).poll_write(cx, bytes))? {
-            0 => return Poll::Ready(Err(End::Finished)),
+            0 => return Poll::Ready(Err(StreamError::Finished)),
             written => bytes.advance(written),
         }
     }
@@ -64,11 +64,16 @@ pub(super) fn poll_write(
 }
 
 impl Link for TcpStream {
-    fn poll_read(&mut self, cx: &mut Context<'_>, _: Slot, buffer: &mut [u8]) -> Poll<Result<usize, End>> {
+    fn poll_read(
+        &mut self,
+        cx: &mut Context<'_>,
+        _: StreamIndex,
+        buffer: &mut [u8],
+    ) -> Poll<Result<usize, StreamError>> {
         poll_read(self, cx, buffer)
     }
 
-    fn poll_write(&mut self, cx: &mut Context<'_>, _: Slot, bytes: &mut Bytes) -> Poll<Result<(), End>> {
+    fn poll_write(&mut self, cx: &mut Context<'_>, _: StreamIndex, bytes: &mut Bytes) -> Poll<Result<(), StreamError>> {
         poll_write(self, cx, bytes)
     }
 

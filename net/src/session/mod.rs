@@ -16,18 +16,18 @@ use rand::{RngExt, SeedableRng};
 
 use self::seq::Gaps;
 use crate::CloseReason;
-use crate::limits::{BAD_FRAMES, MAX_GAPS, STRANGER_FRAMES};
+use crate::limits::{BAD_FRAMES, MAX_GAPS, PENDING_FRAMES};
 
 /// A PING comes this much before or after its time, so that connections made together do not stay in step.
 const PING_JITTER: Duration = Duration::from_secs(2);
-/// A doubt earns a PING only while fewer than this are unanswered.
+/// A liveness probe sends a PING only while fewer than this are unanswered.
 const MAX_EXTRA_PINGS: usize = 2;
 /// Unanswered PINGs that we remember: those, and the regular ones within [`PONG_TIMEOUT`].
 const MAX_OPEN_PINGS: usize = MAX_EXTRA_PINGS + 4;
-/// The least time between two PINGs, however often a connection is doubted.
+/// The least time between two PINGs, however often a connection is probed.
 const MIN_PING_GAP: Duration = Duration::from_millis(100);
 /// The time that a connection has to show life once its node has connected again, besides four round trips.
-const DOUBT_TIMEOUT: Duration = Duration::from_secs(2);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 /// The time that frames have to come through after we ourselves have held up reading.
 const CATCH_UP: Duration = Duration::from_secs(10);
 
@@ -54,7 +54,7 @@ fn differs<T: std::fmt::Display>(code: ByeCode, what: &str, theirs: T, ours: T) 
 
 /// What the session wants done.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Action {
+pub enum Action {
     Send(Message),
     /// The peer has identified itself.
     Ready(Box<Identify>),
@@ -68,7 +68,7 @@ fn bye(code: ByeCode, reason: impl Into<String>) -> Option<Action> {
     Some(Action::Close(CloseReason::Local(Bye::new(code, reason))))
 }
 
-pub(crate) struct Session {
+pub struct Session {
     genesis: Hash,
     ready: bool,
     /// When the IDENTIFY, or once READY a PONG, is overdue.
@@ -78,10 +78,10 @@ pub(crate) struct Session {
     /// Nonces and when they were sent, the oldest first.
     open_pings: Vec<(u64, Instant)>,
     rtt: Duration,
-    /// When a connection that has been silent since it was doubted is given up.
-    life_due: Option<Instant>,
+    /// When a connection that has been silent since it was probed is given up.
+    probe_due: Option<Instant>,
     /// Nothing is overdue before this.
-    excused_until: Instant,
+    grace_until: Instant,
     gaps: Gaps,
     /// Frames that have come before READY.
     early_frames: u32,
@@ -90,7 +90,7 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    pub(crate) fn new(genesis: Hash, seed: u64, now: Instant) -> Self {
+    pub fn new(genesis: Hash, seed: u64, now: Instant) -> Self {
         Self {
             genesis,
             ready: false,
@@ -99,8 +99,8 @@ impl Session {
             next_ping: now,
             open_pings: Vec::new(),
             rtt: Duration::ZERO,
-            life_due: None,
-            excused_until: now,
+            probe_due: None,
+            grace_until: now,
             gaps: Gaps::default(),
             early_frames: 0,
             bad_frames: TokenBucket::default(),
@@ -109,11 +109,11 @@ impl Session {
     }
 
     /// A record has opened. This comes before its message, whether that decodes or not.
-    pub(crate) fn handle_frame(&mut self, header: &FrameHeader, now: Instant) -> Option<Action> {
-        self.life_due = None;
+    pub fn handle_frame(&mut self, header: &FrameHeader, now: Instant) -> Option<Action> {
+        self.probe_due = None;
         self.early_frames += u32::from(!self.ready);
-        if self.early_frames > STRANGER_FRAMES {
-            return bye(ByeCode::GENERIC, format!("no IDENTIFY within {STRANGER_FRAMES} frames"));
+        if self.early_frames > PENDING_FRAMES {
+            return bye(ByeCode::GENERIC, format!("no IDENTIFY within {PENDING_FRAMES} frames"));
         }
         self.gaps.record(header.seq, now);
         if self.gaps.len() > MAX_GAPS {
@@ -122,7 +122,7 @@ impl Session {
         header.flags.has(Flags::ACK_REQ).then_some(Action::Send(Message::Ack(header.seq)))
     }
 
-    pub(crate) fn handle_message(&mut self, message: Message, now: Instant) -> Option<Action> {
+    pub fn handle_message(&mut self, message: Message, now: Instant) -> Option<Action> {
         match message {
             Message::Bye(bye) => Some(Action::Close(CloseReason::Remote(bye))),
             Message::Ping(ping) => Some(Action::Send(Message::Pong(ping))),
@@ -152,7 +152,7 @@ impl Session {
     }
 
     /// A frame did not decode.
-    pub(crate) fn handle_malformed(&mut self, error: &DecodeError, now: Instant) -> Option<Action> {
+    pub fn handle_malformed(&mut self, error: &DecodeError, now: Instant) -> Option<Action> {
         match error.fatal() {
             Some(code) => bye(code, error.to_string()),
             None if !self.ready => bye(ByeCode::GENERIC, format!("a bad frame in place of IDENTIFY: {error}")),
@@ -162,44 +162,44 @@ impl Session {
     }
 
     /// Someone is connecting under this peer's id, so it may have restarted. A PING finds out. Only if the id was
-    /// `proved` must the answer come quickly, or a stranger could have a slow peer dropped.
-    pub(crate) fn handle_doubt(&mut self, proved: bool, now: Instant) {
+    /// `proved` must the answer come quickly, or anyone could have a slow peer dropped.
+    pub fn probe_liveness(&mut self, proved: bool, now: Instant) {
         if self.open_pings.len() < MAX_EXTRA_PINGS {
             self.next_ping = self.next_ping.min(self.last_ping + MIN_PING_GAP);
         }
         if proved {
-            self.life_due.get_or_insert(now + DOUBT_TIMEOUT + 4 * self.rtt);
+            self.probe_due.get_or_insert(now + PROBE_TIMEOUT + 4 * self.rtt);
         }
     }
 
     /// A token bucket or our download cap holds up reading until `until`, which is not the peer's fault.
-    pub(crate) fn handle_stall(&mut self, until: Instant) {
-        self.excused_until = self.excused_until.max(until + CATCH_UP);
+    pub fn handle_stall(&mut self, until: Instant) {
+        self.grace_until = self.grace_until.max(until + CATCH_UP);
     }
 
     /// The bytes that grow with what the peer does.
-    pub(crate) fn held(&self) -> usize {
+    pub fn held(&self) -> usize {
         self.gaps.held()
     }
 
     /// The connection has ended, and what is missing no longer matters.
-    pub(crate) fn forget_gaps(&mut self) {
+    pub fn forget_gaps(&mut self) {
         self.gaps = Gaps::default();
     }
 
     /// When [`Session::handle_timeout`] next has something to do.
-    pub(crate) fn poll_timeout(&self) -> Instant {
+    pub fn poll_timeout(&self) -> Instant {
         if !self.ready {
             return self.answer_due;
         }
         let gap_due = self.gaps.oldest().map(|(_, since)| since + SEQ_GAP_TIMEOUT);
-        let overdue = gap_due.into_iter().chain(self.life_due).fold(self.answer_due, Instant::min);
-        overdue.max(self.excused_until).min(self.next_ping)
+        let overdue = gap_due.into_iter().chain(self.probe_due).fold(self.answer_due, Instant::min);
+        overdue.max(self.grace_until).min(self.next_ping)
     }
 
     /// `unix_ms` goes into a PING.
-    pub(crate) fn handle_timeout(&mut self, now: Instant, unix_ms: u64) -> Option<Action> {
-        let overdue = |due: Instant| now >= due.max(self.excused_until);
+    pub fn handle_timeout(&mut self, now: Instant, unix_ms: u64) -> Option<Action> {
+        let overdue = |due: Instant| now >= due.max(self.grace_until);
         if !self.ready {
             let reason = format!("no IDENTIFY within {} s", IDENTIFY_TIMEOUT.as_secs());
             return if now >= self.answer_due { bye(ByeCode::GENERIC, reason) } else { None };
@@ -207,7 +207,7 @@ impl Session {
         if overdue(self.answer_due) {
             return bye(ByeCode::GENERIC, format!("no PONG for {} s", PONG_TIMEOUT.as_secs()));
         }
-        if self.life_due.is_some_and(overdue) {
+        if self.probe_due.is_some_and(overdue) {
             return bye(ByeCode::NORMAL, "this connection is silent, and its node has made a new one");
         }
         if let Some((seq, _)) = self.gaps.oldest().filter(|&(_, since)| overdue(since + SEQ_GAP_TIMEOUT)) {

@@ -88,12 +88,12 @@ fn a_peer_has_45_s_for_a_pong_that_answers_a_ping() {
 }
 
 #[test]
-fn a_late_pong_counts_once_however_often_a_stranger_raises_doubt() {
+fn a_late_pong_counts_once_however_often_liveness_is_probed() {
     let mut story = Story::ready();
     let first = story.ping();
     while story.session.poll_timeout() < story.start + 44 * SECOND {
         story.ping();
-        story.session.handle_doubt(false, story.now);
+        story.session.probe_liveness(false, story.now);
     }
     let late = story.start + 44 * SECOND;
     assert_eq!(story.session.handle_message(Message::Pong(first), late), Some(Action::RoundTrip(44 * SECOND)));
@@ -101,10 +101,10 @@ fn a_late_pong_counts_once_however_often_a_stranger_raises_doubt() {
 }
 
 #[test]
-fn only_a_proved_newcomer_hurries_a_silent_connection() {
+fn only_an_authenticated_duplicate_shortens_a_silent_connections_timeout() {
     for (proved, speaks, ends_at) in [(false, false, 45), (true, false, 2), (true, true, 45)] {
         let mut story = Story::ready();
-        story.session.handle_doubt(proved, story.now);
+        story.session.probe_liveness(proved, story.now);
         story.frames(speaks.then_some(1));
         assert_eq!(story.until_bye(false).unwrap().1, ends_at * SECOND);
     }

@@ -6,7 +6,7 @@ use animesh_handshake::HandshakeError;
 use animesh_wire::{SigAlg, limits::HANDSHAKE_TIMEOUT};
 use tokio::net::UdpSocket;
 
-use super::rogue::Rogue;
+use super::raw_peer::RawPeer;
 use super::*;
 use crate::{DialError, DialFailure};
 
@@ -147,8 +147,8 @@ async fn a_second_connection_displaces_only_a_silent_first() {
     let (mut node, mut honest) = (Node::new(1), Node::new(2));
     let (first, _) = honest.connect(&mut node, Transport::Tcp).await;
     honest.connect(&mut node, Transport::Quic).await;
-    let (silent, _) = Rogue::ready(&mut node, Transport::Tcp).await;
-    let (_new, new) = Rogue::ready(&mut node, Transport::Tcp).await;
+    let (silent, _) = RawPeer::ready(&mut node, Transport::Tcp).await;
+    let (_new, new) = RawPeer::ready(&mut node, Transport::Tcp).await;
     assert!(silent.bye(ByeCode::NORMAL).await.contains("silent"));
     node.disconnected().await;
     assert!(node.heard_nothing() && !new.is_closed() && !first.is_closed());

@@ -123,7 +123,7 @@ async fn a_shutdown_does_not_wait_for_a_peer_that_never_answers() {
     let mut node = Node::new(1);
     let mut silent = Vec::new();
     for transport in TRANSPORTS {
-        silent.push(rogue::Rogue::ready(&mut node, transport).await);
+        silent.push(raw_peer::RawPeer::ready(&mut node, transport).await);
     }
     let start = Instant::now();
     node.net.shutdown(normal("good night")).await;

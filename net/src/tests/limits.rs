@@ -7,10 +7,10 @@ use animesh_wire::{Amount, Item, Object, Topic, TxFields};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 
-use super::rogue::Rogue;
+use super::raw_peer::RawPeer;
 use super::*;
 use crate::Buckets;
-use crate::limits::{BULK_LANE, SILENT_STRANGERS};
+use crate::limits::{BULK_LANE, MAX_PENDING_TCP};
 
 const BLOCKS: Lane = Lane::Topic(Topic::BLOCKS);
 
@@ -35,7 +35,7 @@ async fn a_block_overtakes_a_backlog() {
 async fn a_peer_that_stops_reading_holds_a_fixed_amount() {
     for transport in TRANSPORTS {
         let mut node = Node::new(1);
-        let (_stalled, peer) = Rogue::ready(&mut node, transport).await;
+        let (_stalled, peer) = RawPeer::ready(&mut node, transport).await;
         let message = filler(100_000, Lane::Bulk);
         while tokio::time::timeout(Duration::from_millis(300), peer.send_when_room(message.clone())).await.is_ok() {
             assert!(peer.traffic().bytes_sent < 8 << 20, "{transport} takes bytes that nobody reads");
@@ -148,10 +148,10 @@ async fn the_download_cap_holds_over_all_peers_and_a_block_still_comes_first() {
 }
 
 #[tokio::test]
-async fn idle_strangers_give_way_to_an_honest_node() {
+async fn idle_pending_connections_are_evicted_for_an_honest_node() {
     let (mut a, mut b) = (Node::new(1), Node::new(2));
     let (target, mut idle) = (b.addr(Transport::Tcp).socket().unwrap(), Vec::new());
-    for _ in 0..SILENT_STRANGERS {
+    for _ in 0..MAX_PENDING_TCP {
         match TcpStream::connect(target).await {
             Ok(stream) => idle.push(stream),
             Err(error) => return eprintln!("SKIPPED: this needs more than 1,024 open files: {error}"),
@@ -161,5 +161,5 @@ async fn idle_strangers_give_way_to_an_honest_node() {
         a.connect(&mut b, transport).await;
     }
     assert_eq!(soon(idle[0].read(&mut [0])).await.unwrap(), 0, "the oldest was pushed out");
-    assert!(idle[SILENT_STRANGERS - 1].try_read(&mut [0]).is_err(), "the newest is still there");
+    assert!(idle[MAX_PENDING_TCP - 1].try_read(&mut [0]).is_err(), "the newest is still there");
 }

@@ -5,7 +5,7 @@ mod exchange;
 mod faults;
 mod limits;
 mod liveness;
-mod rogue;
+mod raw_peer;
 mod web;
 
 use std::net::{IpAddr, SocketAddr};

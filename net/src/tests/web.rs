@@ -7,7 +7,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::TlsAcceptor;
 use tokio_tungstenite::tungstenite::Message as Frame;
 
-use super::rogue::{Rogue, hello};
+use super::raw_peer::{RawPeer, hello};
 use super::*;
 use crate::link::ws;
 
@@ -64,8 +64,8 @@ async fn any_path_is_answered() {
     let mut node = Node::new(1);
     let stream = TcpStream::connect(node.addr(Transport::Ws).socket().unwrap()).await.unwrap();
     let link = ws::connect("ws://example.test/some/path?x=1".into(), stream).await.unwrap();
-    let mut rogue = Rogue::greet(link, hello()).await;
-    rogue.identify().await;
+    let mut raw = RawPeer::handshake(link, hello()).await;
+    raw.identify().await;
     node.connected().await;
 }
 

@@ -3,233 +3,214 @@
 //! No record is kept or passed on before its signature is checked, and none is checked unless it was asked for, is
 //! in date, is news, and names an address that this network allows.
 
-use std::time::Duration;
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use animesh_guard::{Rate, TokenBucket};
 use animesh_wire::discovery::{Claim, Discovery, MAX_RECORD_ADDRS, MAX_RECORDS, Record};
 use animesh_wire::{ConnectionId, PeerAddr};
+use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
+use rand::{Rng, SeedableRng};
 
-use super::{Action, Agenda, PeerManager};
-use crate::limits::{
-    ADVERT_RATE, ANSWER_RATE, FORGERY_BAN, MAX_RECORD_LIFETIME, MAX_RECORD_SKEW, MAX_UNCHECKED_RECORDS,
-};
-use crate::place::{Group, Scope};
-use crate::records::Informant;
-use crate::time::{Backoff, Pauses};
-use crate::{Checked, Now, Unchecked};
+use super::Action;
+use super::connections::{ConnectionState, Connections};
+use super::policy::Policy;
+use crate::backoff::{Backoff, Delays, Schedule};
+use crate::book::AddressBook;
+use crate::limits::{ADVERTISE_RATE, GETPEERS_RATE, MAX_RECORD_LIFETIME, MAX_RECORD_SKEW, MAX_UNCHECKED_RECORDS};
+use crate::netgroup::{NetGroup, Scope};
+use crate::records::RecordSource;
+use crate::{Checked, Now, Reach, Unchecked};
 
 /// Seconds for which our record holds. It is renewed at half time.
 const LIFETIME: u64 = 6 * 3600;
-/// Questions to one peer: a little under what it answers.
-const ASK_RATE: Rate = Rate::every(Duration::from_secs(12), MAX_UNANSWERED as u64);
+/// Our requests to one peer: a little under what it answers.
+const REQUEST_RATE: Rate = Rate::every(Duration::from_secs(12), MAX_UNANSWERED as u64);
 const MAX_UNANSWERED: u8 = 4;
-/// Our own, so that peers take every one, and a flapping address does not keep a core signing.
+/// Our own records, so that peers take every one, and a flapping address does not keep a core signing.
 const SIGN_RATE: Rate = Rate::every(Duration::from_secs(70), 4);
-/// Between questions while outbound places are empty for want of addresses.
-const ASK_IN_NEED: Pauses = Pauses { first: Duration::from_millis(500), longest: Duration::from_secs(600) };
-/// Between questions otherwise, which keep the book fresh.
-const ASK_AT_LEISURE: Pauses = Pauses { first: Duration::from_secs(1200), longest: Duration::from_secs(1200) };
+/// Between requests while outbound slots are empty for want of addresses.
+const REQUEST_IN_NEED: Delays = Delays { initial: Duration::from_millis(500), max: Duration::from_secs(600) };
+/// Between requests otherwise, which keep the address book fresh.
+const REFRESH: Delays = Delays { initial: Duration::from_secs(1200), max: Duration::from_secs(1200) };
 
-/// The exchange with one peer.
+/// The rate limits of the exchange with one peer.
 #[derive(Debug, Default)]
-pub(super) struct Conversation {
+pub(super) struct PeerLimits {
     unanswered: u8,
-    questions: TokenBucket,
-    answers: TokenBucket,
-    adverts: TokenBucket,
+    requests: TokenBucket,
+    responses: TokenBucket,
+    advertisements: TokenBucket,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Exchange {
+pub(super) struct PeerExchange {
+    /// The connections that have the `DISCOVERY` feature.
+    pub peers: BTreeMap<ConnectionId, PeerLimits>,
     own_addrs: Vec<String>,
     own_record: Option<Record>,
     is_signing: bool,
     signings: TokenBucket,
     unchecked: usize,
-    asking: Backoff,
+    backoff: Backoff,
 }
 
-impl PeerManager {
-    /// Sets where others can dial us, best first. Addresses that the network does not allow are left out.
-    pub fn set_own_addresses(&mut self, addrs: Vec<PeerAddr>, now: Now) {
-        let mut own = Vec::new();
-        for addr in addrs.into_iter().filter(|addr| self.peers_reach().covers(addr)) {
+impl PeerExchange {
+    pub fn set_own_addresses(&mut self, addrs: Vec<PeerAddr>, reach: Reach) {
+        self.own_addrs.clear();
+        for addr in addrs.into_iter().filter(|addr| reach.covers(addr)) {
             let text = addr.pinned(None).to_string();
-            if !own.contains(&text) && own.len() < MAX_RECORD_ADDRS {
-                own.push(text);
+            if !self.own_addrs.contains(&text) && self.own_addrs.len() < MAX_RECORD_ADDRS {
+                self.own_addrs.push(text);
             }
         }
-        self.exchange.own_addrs = own;
-        self.replan(now);
-    }
-
-    /// The answer to [`Action::Sign`].
-    pub fn handle_signed(&mut self, record: Record, now: Now) {
-        (self.exchange.own_record, self.exchange.is_signing) = (Some(record), false);
-        for peer in self.links.keys().copied().collect::<Vec<_>>() {
-            self.advertise_to(peer);
-        }
-        self.replan(now);
-    }
-
-    /// A peer has sent a discovery message.
-    pub fn handle_message(&mut self, peer: ConnectionId, message: Discovery, now: Now) {
-        self.notice_sleep(now);
-        let Some(link) = self.links.get_mut(&peer) else { return };
-        let (node, Some(talk)) = (link.node, &mut link.conversation) else { return };
-        match message {
-            Discovery::GetPeers if talk.answers.take(ANSWER_RATE, 1, now.instant).is_ok() => {
-                let mut rng = self.fork_rng();
-                let fits = |record: &Record| record.node_id() != node && self.is_presentable(record, now);
-                let records = self.book.sample(MAX_RECORDS, &mut rng, fits);
-                self.actions.push_back(Action::Send(peer, Discovery::Peers(records)));
-            }
-            Discovery::Peers(records) if talk.unanswered > 0 => {
-                talk.unanswered -= 1;
-                self.check(peer, records, false, now);
-            }
-            Discovery::Advertise(record)
-                if record.node_id() == node && talk.adverts.take(ADVERT_RATE, 1, now.instant).is_ok() =>
-            {
-                self.check(peer, vec![record], true, now);
-            }
-            Discovery::DuplicateId => self.told_of_duplicate(node, now),
-            _ => {}
-        }
-    }
-
-    /// The answer to [`Action::Check`].
-    pub fn handle_checked(&mut self, checked: Checked, now: Now) {
-        let Checked { informant, count, records } = checked;
-        self.exchange.unchecked = self.exchange.unchecked.saturating_sub(count);
-        let Some(records) = records else {
-            return self.ban_peer(informant.peer, FORGERY_BAN, "it sent a forged address record", now);
-        };
-        for record in records {
-            let passed_on = record.addrs().iter().all(|addr| self.peers_reach().covers(addr));
-            let addrs = self.usable_addrs(&record, informant).cloned().collect();
-            if self.is_news(&record, informant)
-                && self.book.hear(&record, addrs, passed_on, informant.group, now.unix())
-            {
-                self.unsaved.book = true;
-                if self.chosen.len() < self.config.outbound {
-                    self.replan(now);
-                }
-            }
-        }
-    }
-
-    fn check(&mut self, peer: ConnectionId, mut records: Vec<Record>, first_hand: bool, now: Now) {
-        let Some(link) = self.links.get(&peer) else { return };
-        let group = match link.group() {
-            // On a public network this is a proxy, behind which all peers are one.
-            Group::Local(_) if !self.config.allow_private => Group::Unplaced,
-            group => group,
-        };
-        let informant =
-            Informant { peer, group, is_loopback: Scope::of(link.remote.ip()) == Scope::Loopback, first_hand };
-        records.retain(|record| {
-            self.is_presentable(record, now)
-                && self.is_news(record, informant)
-                && self.usable_addrs(record, informant).next().is_some()
-        });
-        if !records.is_empty() && self.exchange.unchecked + records.len() <= MAX_UNCHECKED_RECORDS {
-            self.exchange.unchecked += records.len();
-            self.actions.push_back(Action::Check(Unchecked { informant, records }));
-        }
-    }
-
-    /// Whether a record is in date, and of another node that may be a peer.
-    fn is_presentable(&self, record: &Record, now: Now) -> bool {
-        let (node, &Claim { issued, expires, .. }) = (record.node_id(), record.claim());
-        let in_date = issued <= now.unix() + MAX_RECORD_SKEW.as_secs()
-            && now.unix() < expires
-            && expires <= issued + MAX_RECORD_LIFETIME.as_secs();
-        in_date && node != self.config.node_id && self.may_connect(node, now)
-    }
-
-    /// A node's own word always counts, since it may have restarted within the second or have set its clock back.
-    fn is_news(&self, record: &Record, informant: Informant) -> bool {
-        self.book.entries().get(&record.node_id()).is_none_or(|known| match informant.first_hand {
-            true => known.record.as_ref() != Some(record),
-            false => known.issued < record.claim().issued,
-        })
-    }
-
-    /// Loopback addresses mean something only when they come from this machine.
-    fn usable_addrs<'a>(
-        &self,
-        record: &'a Record,
-        informant: Informant,
-    ) -> impl Iterator<Item = &'a PeerAddr> + use<'a> {
-        let reach = self.peers_reach();
-        let is_loopback = |addr: &PeerAddr| addr.ip().is_some_and(|ip| Scope::of(ip) == Scope::Loopback);
-        record.addrs().iter().filter(move |addr| reach.covers(addr) && (informant.is_loopback || !is_loopback(addr)))
     }
 
     /// Has a new record signed if our addresses have changed, or if the clock has left the old one's first half.
-    pub(super) fn renew_record(&mut self, now: Now) {
-        let Exchange { own_addrs, own_record, is_signing, signings, .. } = &mut self.exchange;
+    pub fn renew_record(&mut self, seed_mode: bool, now: Now) -> Option<Action> {
         // A seed is not a peer to recommend.
-        if own_addrs.is_empty() || self.config.seed_mode {
-            *own_record = None;
-            return;
+        if self.own_addrs.is_empty() || seed_mode {
+            self.own_record = None;
+            return None;
         }
-        let last =
-            own_record.as_ref().map(Record::claim).filter(|last| last.issued <= now.unix() + MAX_RECORD_SKEW.as_secs());
-        let is_current = last.is_some_and(|last| last.addrs == *own_addrs && now.unix() < last.issued + LIFETIME / 2);
-        if !is_current && !*is_signing && signings.take(SIGN_RATE, 1, now.instant).is_ok() {
-            *is_signing = true;
-            let issued = now.unix().max(last.map_or(0, |last| last.issued + 1));
-            self.actions.push_back(Action::Sign(Claim {
-                addrs: own_addrs.clone(),
-                issued,
-                expires: issued + LIFETIME,
-            }));
+        let latest = now.unix() + MAX_RECORD_SKEW.as_secs();
+        let last = self.own_record.as_ref().map(Record::claim).filter(|last| last.issued <= latest);
+        let is_current = |last: &Claim| last.addrs == self.own_addrs && now.unix() < last.issued + LIFETIME / 2;
+        if last.is_some_and(is_current) || self.is_signing || self.signings.take(SIGN_RATE, 1, now.instant).is_err() {
+            return None;
         }
+        self.is_signing = true;
+        let issued = now.unix().max(last.map_or(0, |last| last.issued + 1));
+        Some(Action::Sign(Claim { addrs: self.own_addrs.clone(), issued, expires: issued + LIFETIME }))
     }
 
-    pub(super) fn advertise_to(&mut self, peer: ConnectionId) {
-        if let Some(record) = &self.exchange.own_record
-            && self.links.get(&peer).is_some_and(|link| link.conversation.is_some())
-        {
-            self.actions.push_back(Action::Send(peer, Discovery::Advertise(record.clone())));
-        }
+    /// Takes our new record, and advertises it to every peer.
+    pub fn on_signed(&mut self, record: Record) -> impl Iterator<Item = Action> {
+        (self.own_record, self.is_signing) = (Some(record), false);
+        self.peers.keys().filter_map(|&peer| self.advertise(peer))
     }
 
-    /// Asks a peer that we have just dialled, which starts the pauses between questions afresh.
-    pub(super) fn ask(&mut self, peer: ConnectionId, now: Now) {
-        if self.put_question(peer, now) {
-            self.exchange.asking.start_over(now.instant, &mut self.rng);
-        }
+    pub fn advertise(&self, peer: ConnectionId) -> Option<Action> {
+        let record = self.own_record.clone().filter(|_| self.peers.contains_key(&peer))?;
+        Some(Action::Send(peer, Discovery::Advertise(record)))
     }
 
-    /// Asks a random peer if it is time to: one that we dialled if there is one, since guests choose themselves.
-    pub(super) fn ask_around(&mut self, in_need: bool, agenda: &mut Agenda) {
-        let (now, pauses) = (agenda.now, if in_need { ASK_IN_NEED } else { ASK_AT_LEISURE });
-        if !agenda.is_due(self.exchange.asking.ends(pauses)) || self.links.is_empty() {
-            return;
+    pub fn on_message(
+        &mut self,
+        (peer, state): (ConnectionId, &ConnectionState),
+        message: Discovery,
+        book: &AddressBook,
+        policy: &Policy,
+        now: Now,
+        rng: &mut impl Rng,
+    ) -> Option<Action> {
+        let limits = self.peers.get_mut(&peer)?;
+        let (mut records, first_hand) = match message {
+            Discovery::GetPeers if limits.responses.take(GETPEERS_RATE, 1, now.instant).is_ok() => {
+                let fits = |record: &Record| record.node_id() != state.node && is_acceptable(record, policy, now);
+                let records = book.sample(MAX_RECORDS, &mut StdRng::from_rng(rng), fits);
+                return Some(Action::Send(peer, Discovery::Peers(records)));
+            }
+            Discovery::Peers(records) if limits.unanswered > 0 => {
+                limits.unanswered -= 1;
+                (records, false)
+            }
+            Discovery::Advertise(record) if record.node_id() == state.node => {
+                limits.advertisements.take(ADVERTISE_RATE, 1, now.instant).ok()?;
+                (vec![record], true)
+            }
+            _ => return None,
+        };
+        let group = match state.location().group {
+            // On a public network this is a proxy, behind which all peers are one.
+            NetGroup::Local(_) if policy.reach == Reach::Public => NetGroup::Unknown,
+            group => group,
+        };
+        let is_loopback = Scope::of(state.remote.ip()) == Scope::Loopback;
+        let source = RecordSource { peer, group, is_loopback, first_hand };
+        records.retain(|record| {
+            is_acceptable(record, policy, now)
+                && is_news(record, source, book)
+                && usable_addrs(record, source, policy.reach).next().is_some()
+        });
+        if records.is_empty() || self.unchecked + records.len() > MAX_UNCHECKED_RECORDS {
+            return None;
+        }
+        self.unchecked += records.len();
+        Some(Action::Check(Unchecked { source, records }))
+    }
+
+    /// Adds verified records to `book`, and returns whether there is now somewhere new to dial.
+    pub fn on_checked(&mut self, checked: Checked, book: &mut AddressBook, reach: Reach, now: Now) -> bool {
+        let Checked { source, count, records } = checked;
+        self.unchecked = self.unchecked.saturating_sub(count);
+        let mut has_new_addrs = false;
+        for record in records.into_iter().flatten() {
+            if is_news(&record, source, book) {
+                let may_relay = record.addrs().iter().all(|addr| reach.covers(addr));
+                let addrs = usable_addrs(&record, source, reach).cloned().collect();
+                has_new_addrs |= book.add_record(&record, addrs, may_relay, source.group, now.unix());
+            }
+        }
+        has_new_addrs
+    }
+
+    /// Asks a peer that we have just dialled for addresses, which restarts the backoff.
+    pub fn request_from_new(&mut self, peer: ConnectionId, now: Instant, rng: &mut impl Rng) -> Option<Action> {
+        let request = self.request(peer, now)?;
+        self.backoff.restart(now, rng);
+        Some(request)
+    }
+
+    /// Asks a random peer if it is time to: an outbound one if there is one, since inbound peers choose themselves.
+    pub fn request_if_due(
+        &mut self,
+        in_need: bool,
+        connections: &Connections,
+        schedule: &Schedule,
+        rng: &mut impl Rng,
+    ) -> Option<Action> {
+        let (now, delays) = (schedule.now.instant, if in_need { REQUEST_IN_NEED } else { REFRESH });
+        if !schedule.is_due(self.backoff.retry_at(delays)) || connections.all.is_empty() {
+            return None;
         }
         let peer = [false, true].into_iter().find_map(|inbound| {
-            let may_ask = |talk: &Conversation| talk.questions.wait_for(ASK_RATE, 1, now.instant).is_none();
-            let links = self.links.iter().filter(|(_, link)| link.inbound == inbound);
-            links.filter(|(_, link)| link.conversation.as_ref().is_some_and(may_ask)).choose(&mut self.rng)
+            let ready = self.peers.iter().filter(|(_, it)| it.requests.wait_for(REQUEST_RATE, 1, now).is_none());
+            ready.map(|(&peer, _)| peer).filter(|&peer| connections.is_inbound(peer) == inbound).choose(rng)
         });
-        if let Some((&peer, _)) = peer {
-            self.put_question(peer, now);
-        }
-        self.exchange.asking.set_back(now.instant, &mut self.rng);
-        agenda.is_due(self.exchange.asking.ends(pauses));
+        self.backoff.advance(now, rng);
+        schedule.is_due(self.backoff.retry_at(delays));
+        self.request(peer?, now)
     }
 
-    fn put_question(&mut self, peer: ConnectionId, now: Now) -> bool {
-        let Some(talk) = self.links.get_mut(&peer).and_then(|link| link.conversation.as_mut()) else { return false };
-        let allowed = talk.questions.take(ASK_RATE, 1, now.instant).is_ok();
-        if allowed {
-            talk.unanswered = (talk.unanswered + 1).min(MAX_UNANSWERED);
-            self.actions.push_back(Action::Send(peer, Discovery::GetPeers));
-        }
-        allowed
+    fn request(&mut self, peer: ConnectionId, now: Instant) -> Option<Action> {
+        let limits = self.peers.get_mut(&peer)?;
+        limits.requests.take(REQUEST_RATE, 1, now).ok()?;
+        limits.unanswered = (limits.unanswered + 1).min(MAX_UNANSWERED);
+        Some(Action::Send(peer, Discovery::GetPeers))
     }
+}
+
+/// Whether a record is in date, and of another node that may be a peer.
+fn is_acceptable(record: &Record, policy: &Policy, now: Now) -> bool {
+    let (node, &Claim { issued, expires, .. }) = (record.node_id(), record.claim());
+    let in_date = issued <= now.unix() + MAX_RECORD_SKEW.as_secs()
+        && now.unix() < expires
+        && expires <= issued + MAX_RECORD_LIFETIME.as_secs();
+    in_date && node != policy.own_id && policy.allows(node, now)
+}
+
+/// A node's own record always counts, since it may have restarted within the second or have set its clock back.
+fn is_news(record: &Record, source: RecordSource, book: &AddressBook) -> bool {
+    book.entries().get(&record.node_id()).is_none_or(|known| match source.first_hand {
+        true => known.record.as_ref() != Some(record),
+        false => known.issued < record.claim().issued,
+    })
+}
+
+/// Loopback addresses mean something only when they come from this machine.
+fn usable_addrs(record: &Record, source: RecordSource, reach: Reach) -> impl Iterator<Item = &PeerAddr> {
+    let is_loopback = |addr: &PeerAddr| addr.ip().is_some_and(|ip| Scope::of(ip) == Scope::Loopback);
+    record.addrs().iter().filter(move |addr| reach.covers(addr) && (source.is_loopback || !is_loopback(addr)))
 }

@@ -1,26 +1,29 @@
 //! The addresses that do not come from peers: the operator's, the seed sources' and the LAN's.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use animesh_wire::discovery::MAX_RECORD_ADDRS;
 use animesh_wire::{NodeId, PeerAddr};
+use rand::Rng;
 
-use super::{Action, Agenda, PeerManager};
-use crate::limits::MAX_NEIGHBOURS;
-use crate::place::Group;
-use crate::time::{Backoff, Pauses};
-use crate::{Now, Seed};
+use super::Action;
+use crate::Seed;
+use crate::backoff::{Backoff, Delays, Schedule};
+use crate::netgroup::{Location, NetGroup};
 
 /// Between readings of a seed source while we have no peer at all.
-const REFETCH_ALONE: Pauses = Pauses { first: Duration::from_secs(1), longest: Duration::from_secs(60) };
+const REFETCH_ISOLATED: Delays = Delays { initial: Duration::from_secs(1), max: Duration::from_secs(60) };
 /// Between readings while we have some peers, but too few and no address left to try.
-const REFETCH: Pauses = Pauses { first: Duration::from_secs(10), longest: Duration::from_secs(3600) };
+const REFETCH: Delays = Delays { initial: Duration::from_secs(10), max: Duration::from_secs(3600) };
+/// The weight of a seed that is given none.
+const DEFAULT_WEIGHT: u32 = 10;
 
 /// Where an address came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Origin {
-    Operator,
+    /// The operator, like Bitcoin Core's `addnode`.
+    Manual,
     Lan,
     /// The seed source at this position.
     Seeds(usize),
@@ -41,7 +44,7 @@ pub(super) struct Target {
     /// The node that is, or last was, there.
     pub node: Option<NodeId>,
     /// The prefix that it last answered from.
-    pub group: Option<Group>,
+    pub group: Option<NetGroup>,
     pub asn: Option<u32>,
     pub weight: u32,
     pub priority: Option<u16>,
@@ -67,8 +70,8 @@ pub(super) struct Source {
 pub(super) struct Targets {
     pub all: BTreeMap<Key, Target>,
     pub sources: Vec<Source>,
-    /// The autonomous system of each prefix that a seed source has placed.
-    pub asn_of: BTreeMap<Group, u32>,
+    /// The autonomous system of each prefix that a seed source has named.
+    asn_of: BTreeMap<NetGroup, u32>,
     /// Whether the operator gave a peer with our own id, which is no target. It may run with a copy of our key.
     pub operator_named_us: bool,
 }
@@ -88,20 +91,70 @@ impl Targets {
         self.starting_at(origin).take_while(move |(key, _)| key.0 == origin)
     }
 
-    pub fn kept_nodes(&self) -> BTreeSet<NodeId> {
-        self.of(Origin::Operator).filter_map(|(_, target)| target.node).collect()
+    pub fn manual(&self) -> BTreeSet<NodeId> {
+        self.of(Origin::Manual).filter_map(|(_, target)| target.node).collect()
     }
 
-    pub fn keeps(&self, node: NodeId) -> bool {
-        self.of(Origin::Operator).any(|(_, target)| target.node == Some(node))
+    pub fn is_manual(&self, node: NodeId) -> bool {
+        self.of(Origin::Manual).any(|(_, target)| target.node == Some(node))
     }
 
-    pub fn forget_backoffs(&mut self) {
-        self.all.values_mut().for_each(|target| target.backoff = Backoff::default());
-        self.sources.iter_mut().for_each(|source| source.backoff = Backoff::default());
+    pub fn reset_backoffs(&mut self) {
+        let of_sources = self.sources.iter_mut().map(|source| &mut source.backoff);
+        for backoff in self.all.values_mut().map(|target| &mut target.backoff).chain(of_sources) {
+            *backoff = Backoff::default();
+        }
     }
 
-    fn add(&mut self, origin: Origin, addr: PeerAddr) -> &mut Target {
+    pub fn get_mut(&mut self, key: &Option<Key>) -> Option<&mut Target> {
+        self.all.get_mut(key.as_ref()?)
+    }
+
+    pub fn locate(&self, group: NetGroup, asn: Option<u32>) -> Location {
+        Location { group, asn: asn.or_else(|| self.asn_of.get(&group).copied()) }
+    }
+
+    /// Has each source read at the start, and again while we are `in_need` of addresses.
+    pub fn fetch_seeds(&mut self, in_need: bool, is_isolated: bool, schedule: &Schedule) -> Vec<Action> {
+        let (delays, mut fetches) = (if is_isolated { REFETCH_ISOLATED } else { REFETCH }, Vec::new());
+        for (position, source) in self.sources.iter_mut().enumerate().filter(|(_, source)| !source.is_fetching) {
+            if source.outcome.is_none() || in_need && schedule.is_due(source.backoff.retry_at(delays)) {
+                source.is_fetching = true;
+                fetches.push(Action::FetchSeeds(position));
+            }
+        }
+        fetches
+    }
+
+    pub fn on_seeds(
+        &mut self,
+        source: usize,
+        seeds: Result<Vec<Seed>, String>,
+        own_id: NodeId,
+        now: Instant,
+        rng: &mut impl Rng,
+    ) {
+        let Some(state) = self.sources.get_mut(source) else { return };
+        state.is_fetching = false;
+        state.backoff.advance(now, rng);
+        state.outcome = Some(seeds.as_ref().map(Vec::len).map_err(String::clone));
+        let Ok(seeds) = seeds else { return };
+
+        let origin = Origin::Seeds(source);
+        for (_, target) in self.all.iter_mut().filter(|(key, _)| key.0 == origin) {
+            target.addrs.clear();
+        }
+        for Seed { addr, asn, weight, priority } in seeds.into_iter().filter(|it| it.addr.node_id != Some(own_id)) {
+            let target = self.add(origin, addr);
+            (target.asn, target.weight, target.priority) = (asn, weight.unwrap_or(DEFAULT_WEIGHT), priority);
+        }
+        self.all.retain(|_, target| !target.addrs.is_empty());
+        let with_asn = self.all.values().filter_map(|target| Some((&target.addrs, target.asn?)));
+        let groups = with_asn.flat_map(|(addrs, asn)| addrs.iter().map(move |addr| (NetGroup::of(addr), asn)));
+        self.asn_of = groups.filter(|&(group, _)| group != NetGroup::Unknown).collect();
+    }
+
+    pub fn add(&mut self, origin: Origin, addr: PeerAddr) -> &mut Target {
         let name = addr.node_id.map_or_else(|| Name::Addr(addr.clone()), Name::Node);
         let target = self.all.entry((origin, name)).or_default();
         target.node = addr.node_id.or(target.node);
@@ -113,96 +166,5 @@ impl Targets {
             target.addrs.push(addr);
         }
         target
-    }
-}
-
-impl PeerManager {
-    /// Keeps the node at `addr` connected for good, beside the outbound places, and dials it now.
-    pub fn add_peer(&mut self, addr: PeerAddr, now: Now) {
-        if addr.node_id == Some(self.config.node_id) {
-            self.targets.operator_named_us = true;
-            return self.attempts.note(&addr, "that is this node itself");
-        }
-        self.targets.add(Origin::Operator, addr).backoff = Backoff::default();
-        self.replan(now);
-    }
-
-    /// Ends the connection to `node`, and forgets every address of it. Returns whether it was known at all.
-    pub fn remove_peer(&mut self, node: NodeId, now: Now) -> bool {
-        let peers = self.links_of.get(&node).cloned().unwrap_or_default();
-        peers.iter().for_each(|&peer| self.close(peer, "the operator removed this peer", now));
-        let targets = self.targets.all.len();
-        self.targets.all.retain(|key, target| target.node != Some(node) || matches!(key.0, Origin::Seeds(_)));
-        let was_in_book = self.book.remove(node).is_some();
-        self.unsaved.book |= was_in_book;
-        let was_known = !peers.is_empty() || was_in_book || self.targets.all.len() < targets;
-        if was_known {
-            self.dialing.shun(node, now.instant);
-        }
-        was_known
-    }
-
-    /// Undoes [`PeerManager::add_peer`] by address, for a node whose id was never learnt. Returns whether it was kept.
-    pub fn remove_addr(&mut self, addr: &PeerAddr, now: Now) -> bool {
-        let is_it = |other: &PeerAddr| other.clone().pinned(addr.node_id) == *addr;
-        let found = self.targets.of(Origin::Operator).find(|(_, target)| target.addrs.iter().any(is_it));
-        match found.map(|(key, target)| (key.clone(), target.node)) {
-            Some((_, Some(node))) => self.remove_peer(node, now),
-            Some((key, None)) => self.targets.all.remove(&key).is_some(),
-            None => false,
-        }
-    }
-
-    /// The answer to [`Action::FetchSeeds`]. New addresses replace that source's old ones; an error leaves them.
-    pub fn handle_seeds(&mut self, source: usize, seeds: Result<Vec<Seed>, String>, now: Now) {
-        let Some(state) = self.targets.sources.get_mut(source) else { return };
-        state.is_fetching = false;
-        state.backoff.set_back(now.instant, &mut self.rng);
-        state.outcome = Some(seeds.as_ref().map(Vec::len).map_err(String::clone));
-        self.replan(now);
-        let Ok(seeds) = seeds else { return };
-
-        let origin = Origin::Seeds(source);
-        self.targets.all.iter_mut().filter(|(key, _)| key.0 == origin).for_each(|(_, target)| target.addrs.clear());
-        for Seed { addr, asn, weight, priority } in
-            seeds.into_iter().filter(|seed| seed.addr.node_id != Some(self.config.node_id))
-        {
-            let target = self.targets.add(origin, addr);
-            (target.asn, target.weight, target.priority) = (asn, weight.unwrap_or(Seed::DEFAULT_WEIGHT), priority);
-        }
-        self.targets.all.retain(|_, target| !target.addrs.is_empty());
-        let placed = self.targets.all.values().filter_map(|target| Some((&target.addrs, target.asn?)));
-        let groups = placed.flat_map(|(addrs, asn)| addrs.iter().map(move |addr| (Group::of(addr), asn)));
-        self.targets.asn_of = groups.filter(|&(group, _)| group != Group::Unplaced).collect();
-    }
-
-    /// mDNS has found a node. Only addresses that the network allows peers to name are taken.
-    pub fn handle_neighbour(&mut self, node: NodeId, addrs: Vec<PeerAddr>, now: Now) {
-        let reach = self.peers_reach();
-        let is_usable = |addr: &PeerAddr| addr.ip().is_some() && reach.covers(addr);
-        if self.targets.of(Origin::Lan).count() >= MAX_NEIGHBOURS {
-            let idle = self.targets.of(Origin::Lan).filter(|(_, target)| !self.is_in_use(target));
-            let worst = idle.max_by_key(|(_, target)| target.backoff.setbacks());
-            let Some(key) = worst.map(|(key, _)| key.clone()) else { return };
-            self.targets.all.remove(&key);
-        }
-        for addr in addrs.into_iter().filter(is_usable) {
-            self.targets.add(Origin::Lan, addr.pinned(node));
-        }
-        self.replan(now);
-    }
-
-    /// Reads each source at the start, and again whenever we have run out of addresses or of outbound peers.
-    pub(super) fn fetch_seeds(&mut self, out_of_addresses: bool, agenda: &mut Agenda) {
-        let pauses = if self.links.is_empty() { REFETCH_ALONE } else { REFETCH };
-        let in_need = out_of_addresses || self.chosen.is_empty() && self.config.outbound > 0;
-        for (position, source) in self.targets.sources.iter_mut().enumerate() {
-            if !source.is_fetching
-                && (source.outcome.is_none() || in_need && agenda.is_due(source.backoff.ends(pauses)))
-            {
-                source.is_fetching = true;
-                self.actions.push_back(Action::FetchSeeds(position));
-            }
-        }
     }
 }

@@ -22,7 +22,7 @@ pub struct PeerConfig {
     pub outbound: usize,
     /// The connections that others may make.
     pub max_inbound: usize,
-    /// Whether to be a seed: hand out addresses, let each guest go soon, and keep visiting known nodes.
+    /// Whether to be a seed: hand out addresses, close each inbound connection soon, and keep checking known nodes.
     pub seed_mode: bool,
     /// The only nodes that may be peers, if the network is private.
     pub allow: Option<BTreeSet<NodeId>>,
@@ -58,7 +58,7 @@ pub struct Connection {
     pub peer: ConnectionId,
     /// The id that the other side proved.
     pub node_id: NodeId,
-    /// The address that was dialled, or that the guest came from.
+    /// The address that was dialled, or that the peer dialled from.
     pub addr: PeerAddr,
     /// The other side's socket.
     pub remote: SocketAddr,
@@ -70,18 +70,17 @@ pub struct Connection {
     pub instance: Option<u64>,
 }
 
-/// Why a connection is there.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
+/// Why a connection is there, like Bitcoin Core's `ConnectionType`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// The other side wanted it.
-    Guest,
-    /// It holds one of our outbound places.
-    Chosen,
-    /// The operator named it.
-    Kept,
-    /// mDNS found it.
-    Neighbour,
+    /// The other side dialled.
+    Inbound,
+    /// It holds one of our outbound slots.
+    Outbound,
+    /// The operator named the peer.
+    Manual,
+    /// mDNS found the peer.
+    Lan,
     /// We are only checking that the node answers.
     Feeler,
 }
@@ -131,6 +130,19 @@ pub enum Action {
     Check(Unchecked),
     /// Run [`Saved::store`], in the order of these actions.
     Save(Saved),
+}
+
+/// What has come of the peers and seeds that the operator named.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Joining {
+    /// None were named, so the node may well stand alone.
+    Nobody,
+    /// None has let us in since the start.
+    Unreached,
+    /// The same, and each has turned us away.
+    Refused,
+    /// One has let us in.
+    Reached,
 }
 
 /// How many peers a node has and knows.

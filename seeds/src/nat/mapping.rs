@@ -1,7 +1,7 @@
 //! Asking a home router to forward our ports: by PCP, else NAT-PMP, else UPnP.
 //!
 //! Mappings are leased, so those of a node that crashed lapse within the hour, unless the router grants only permanent
-//! ones. The router is asked directly, never through a proxy. What it says of its outside IP address is not used:
+//! ones. The router is asked directly, never through a proxy. What it says of its external IP address is not used:
 //! behind a second NAT it is not ours.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
@@ -27,7 +27,7 @@ const LATEST_RENEWAL: Duration = Duration::from_secs(10 * 60);
 /// How soon a router that refused is asked again.
 const RETRY: Duration = Duration::from_secs(2 * 60);
 /// A router is one hop away: it gets 250 ms, then 500 and 1,000.
-const PATIENCE: TimeoutConfig =
+const TIMEOUTS: TimeoutConfig =
     TimeoutConfig { initial_timeout: Duration::from_millis(250), max_retries: 2, max_retry_timeout: None };
 const UPNP_SEARCH: Duration = Duration::from_secs(3);
 /// What a shutdown waits for the router.
@@ -63,7 +63,7 @@ impl FromStr for Gateway {
 /// What the router forwards at present.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mapped {
-    /// The outside ports.
+    /// The external ports.
     pub ports: Vec<(Transport, u16)>,
     /// The same for people, or what went wrong.
     pub summary: String,
@@ -106,7 +106,7 @@ pub async fn keep_mapped(
 
 /// Renews or makes each mapping, and says when to do so again.
 async fn round(gateway: Gateway, key: &SecretKey, leases: &mut [(Listener, Option<Lease>)]) -> (Mapped, Duration) {
-    let (mut ports, mut notes, mut pause) = (Vec::new(), Vec::new(), LATEST_RENEWAL);
+    let (mut ports, mut lines, mut pause) = (Vec::new(), Vec::new(), LATEST_RENEWAL);
     for (listener, slot) in leases {
         if let Some(lease) = slot
             && !lease.renew(*listener).await
@@ -128,9 +128,9 @@ async fn round(gateway: Gateway, key: &SecretKey, leases: &mut [(Listener, Optio
                 format!("is not mapped ({why})")
             }
         };
-        notes.push(format!("{} port {} {outcome}", listener.transport, listener.port));
+        lines.push(format!("{} port {} {outcome}", listener.transport, listener.port));
     }
-    let summary = if notes.is_empty() { "there is no IPv4 listener to map".into() } else { notes.join("; ") };
+    let summary = if lines.is_empty() { "there is no IPv4 listener to map".into() } else { lines.join("; ") };
     (Mapped { ports, summary }, pause)
 }
 
@@ -233,7 +233,7 @@ async fn by_pcp_or_nat_pmp(router: Ipv4Addr, key: &SecretKey, listener: Listener
     let options = PortMappingOptions {
         external_port: Some(listener.port),
         lifetime_seconds: Some(LEASE),
-        timeout_config: Some(PATIENCE),
+        timeout_config: Some(TIMEOUTS),
     };
     let inside = listener.seen_from(router.into())?;
     let request = pcp::BaseMapRequest::new(router.into(), inside.ip(), protocol, listener.port);

@@ -1,17 +1,18 @@
-//! Life behind NAT: where others can reach us, whether they can, and a way through when they cannot.
+//! NAT traversal: where others can reach us, whether they can, and a way through when they cannot.
 //!
-//! - Our outside IP address is what a majority of our peers see, by one vote a network. Peers that dialled us have a
+//! - Our external IP address is what a majority of our peers see, by one vote a network. Peers that dialled us have a
 //!   say only while we have dialled none.
 //! - We dial a peer back only at the IP address that it has completed a handshake from.
 //! - All that a peer can make us dial, punch or pass on is rate-limited, by network and in all.
 
-mod favours;
+mod external;
 mod mapping;
 #[cfg(test)]
 mod mapping_tests;
-mod outside;
+mod rate_limit;
 #[cfg(test)]
 mod tests;
+mod types;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
@@ -20,12 +21,14 @@ use std::time::{Duration, Instant};
 use animesh_wire::nat::Nat;
 use animesh_wire::{ConnectionId, NodeId, PeerAddr, Transport};
 
-use favours::Favours;
+use external::ExternalAddrs;
+pub use external::Reachability;
 pub use mapping::{Gateway, GatewayError, Mapped, keep_mapped};
-use outside::Outside;
-pub use outside::Reachability;
+use rate_limit::KeyedRateLimiter;
+use types::nearness;
+pub use types::{Contact, NatAction, NatConfig};
 
-use crate::place::{Group, Reach, Scope};
+use crate::Reach;
 
 /// Peers asked at once for an introduction.
 const INTRODUCERS: usize = 4;
@@ -34,93 +37,22 @@ const INTRODUCTION_TIMEOUT: Duration = Duration::from_secs(3);
 /// Ports below this belong to a system's own services, and are not dialled back, but for that of HTTPS.
 const FIRST_FREE_PORT: u16 = 1024;
 
-/// What the machine needs to know of its node.
-#[derive(Clone, Debug, Default)]
-pub struct NatConfig {
-    /// Our listeners, with their real ports.
-    pub listen: Vec<PeerAddr>,
-    /// The operator's word on where we are reached. If there is any, nothing else is advertised.
-    pub external: Vec<PeerAddr>,
-    /// Whether the network allows private and loopback addresses.
-    pub allow_private: bool,
-}
-
-/// A connection that agreed on the discovery feature.
-#[derive(Clone, Copy, Debug)]
-pub struct Contact {
-    /// Who is there.
-    pub node: NodeId,
-    /// Where its packets come from.
-    pub socket: SocketAddr,
-    /// How they come.
-    pub transport: Transport,
-    /// Whether we dialled.
-    pub outbound: bool,
-}
-
-/// Those who count as one, in votes and in rate limits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Party {
-    /// A public prefix, or one private IP address.
-    Network(Group),
-    /// A node on loopback, which a whole devnet shares.
-    Node(NodeId),
-}
-
-impl Contact {
-    fn party(&self) -> Party {
-        let ip = self.socket.ip();
-        if ip.is_loopback() { Party::Node(self.node) } else { Party::Network(Group::of_socket((ip, 0).into())) }
-    }
-}
-
-/// How near to us an address lies: 0 on the internet, and more as it gets more local.
-fn nearness(addr: SocketAddr) -> u8 {
-    match Scope::of(addr.ip()) {
-        Scope::Public => 0,
-        Scope::Private => 1,
-        Scope::Loopback | Scope::Special => 2,
-    }
-}
-
-/// What the driver is to do.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum NatAction {
-    /// Send this.
-    Send(ConnectionId, Nat),
-    /// Dial `addr` from a fresh socket, and answer `peer` with [`Nat::Dialed`].
-    Probe {
-        /// Who asked.
-        peer: ConnectionId,
-        /// Its request's.
-        nonce: u64,
-        /// Its own IP address, pinned to its own id.
-        addr: PeerAddr,
-    },
-    /// Open our NAT to this address, if that node would be let in.
-    Punch(NodeId, SocketAddr),
-    /// How [`NatMachine::introduce`] ended: where to dial the node now, if anywhere.
-    Introduced(NodeId, Option<PeerAddr>),
-    /// These are now our own addresses, the best first.
-    Advertise(Vec<PeerAddr>),
-}
-
 struct Introduction {
     asked: Vec<ConnectionId>,
     until: Instant,
 }
 
-/// Learns and checks our outside addresses, and does the same for others.
+/// Learns and checks our external addresses, and does the same for others.
 pub struct NatMachine {
     allow_private: bool,
     contacts: BTreeMap<ConnectionId, Contact>,
-    outside: Outside,
+    external: ExternalAddrs,
     introductions: BTreeMap<NodeId, Introduction>,
     /// Where the last round of introducers ended, so that the next asks others.
-    turn: usize,
-    dial_backs: Favours,
-    relays: Favours,
-    punches: Favours,
+    next_introducer: usize,
+    dial_backs: KeyedRateLimiter,
+    relays: KeyedRateLimiter,
+    punches: KeyedRateLimiter,
     actions: VecDeque<NatAction>,
 }
 
@@ -130,12 +62,12 @@ impl NatMachine {
         let mut machine = Self {
             allow_private: config.allow_private,
             contacts: BTreeMap::new(),
-            outside: Outside::new(config.listen, config.external),
+            external: ExternalAddrs::new(config.listen, config.external),
             introductions: BTreeMap::new(),
-            turn: 0,
-            dial_backs: Favours::default(),
-            relays: Favours::default(),
-            punches: Favours::default(),
+            next_introducer: 0,
+            dial_backs: KeyedRateLimiter::default(),
+            relays: KeyedRateLimiter::default(),
+            punches: KeyedRateLimiter::default(),
             actions: VecDeque::new(),
         };
         machine.handle_timeout(now);
@@ -161,8 +93,10 @@ impl NatMachine {
     /// A peer has gone.
     pub fn handle_disconnected(&mut self, peer: ConnectionId, now: Instant) {
         self.contacts.remove(&peer);
-        self.outside.forget(peer);
-        self.introductions.values_mut().for_each(|introduction| introduction.asked.retain(|asked| *asked != peer));
+        self.external.forget(peer);
+        for introduction in self.introductions.values_mut() {
+            introduction.asked.retain(|asked| *asked != peer);
+        }
         self.handle_timeout(now);
     }
 
@@ -171,18 +105,18 @@ impl NatMachine {
         let Some(&contact) = self.contacts.get(&peer) else { return };
         match message {
             Nat::Observed(addr) => {
-                if self.believes(&contact, addr) && self.outside.observed(peer, contact, addr, now) {
+                if self.is_plausible(&contact, addr) && self.external.observed(peer, contact, addr, now) {
                     self.handle_timeout(now);
                 }
             }
             Nat::Dialed { nonce, reached } => {
-                if self.outside.dialed(peer, nonce, reached) {
+                if self.external.dialed(peer, nonce, reached) {
                     self.handle_timeout(now);
                 }
             }
             Nat::DialBack { nonce, transport, port } => {
-                let is_fair = port >= FIRST_FREE_PORT || port == Transport::Wss.default_port();
-                self.actions.push_back(if is_fair && self.dial_backs.grant(contact.party(), now) {
+                let is_allowed = port >= FIRST_FREE_PORT || port == Transport::Wss.default_port();
+                self.actions.push_back(if is_allowed && self.dial_backs.try_acquire(contact.party(), now) {
                     let addr = PeerAddr::new(SocketAddr::new(contact.socket.ip(), port), transport);
                     NatAction::Probe { peer, nonce, addr: addr.pinned(contact.node) }
                 } else {
@@ -194,20 +128,20 @@ impl NatMachine {
                 self.actions.push_back(NatAction::Send(peer, Nat::Introduced { node, addr }));
             }
             Nat::Introduced { node, addr } => {
-                self.introduced(peer, node, addr.filter(|&addr| self.believes(&contact, addr)));
+                self.introduced(peer, node, addr.filter(|&addr| self.is_plausible(&contact, addr)));
             }
             Nat::Punch { node, addr } => {
-                let is_fair = contact.transport == Transport::Quic && self.believes(&contact, addr);
-                if is_fair && self.punches.grant(contact.party(), now) {
+                let is_allowed = contact.transport == Transport::Quic && self.is_plausible(&contact, addr);
+                if is_allowed && self.punches.try_acquire(contact.party(), now) {
                     self.actions.push_back(NatAction::Punch(node, addr));
                 }
             }
         }
     }
 
-    /// The gateway now forwards these outside ports to our listeners.
+    /// The gateway now forwards these external ports to our listeners.
     pub fn handle_mapped(&mut self, ports: Vec<(Transport, u16)>, now: Instant) {
-        self.outside.mapped(ports);
+        self.external.mapped(ports);
         self.handle_timeout(now);
     }
 
@@ -219,9 +153,9 @@ impl NatMachine {
         // A node that cannot be dialled is connected only to nodes that can, as are those that we have dialled.
         let usable = self.contacts.iter().filter(|(_, contact)| contact.transport == Transport::Quic);
         let (mut asked, inbound): (Vec<_>, Vec<_>) = usable.partition(|(_, contact)| contact.outbound);
-        let first = self.turn.checked_rem(asked.len()).unwrap_or(0);
+        let first = self.next_introducer.checked_rem(asked.len()).unwrap_or(0);
         asked.rotate_left(first);
-        self.turn = first + asked.len().min(INTRODUCERS);
+        self.next_introducer = first + asked.len().min(INTRODUCERS);
         let asked: Vec<_> = asked.into_iter().chain(inbound).map(|(peer, _)| *peer).take(INTRODUCERS).collect();
         self.actions.extend(asked.iter().map(|&peer| NatAction::Send(peer, Nat::Introduce(node))));
         self.introductions.insert(node, Introduction { asked, until: now + INTRODUCTION_TIMEOUT });
@@ -232,12 +166,12 @@ impl NatMachine {
     pub fn handle_timeout(&mut self, now: Instant) {
         let over = self.introductions.extract_if(.., |_, pending| pending.asked.is_empty() || pending.until <= now);
         self.actions.extend(over.map(|(node, _)| NatAction::Introduced(node, None)));
-        self.outside.advance(now, &mut self.actions);
+        self.external.advance(now, &mut self.actions);
     }
 
     /// When time alone will next change something.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.introductions.values().map(|pending| pending.until).chain(self.outside.next_timeout()).min()
+        self.introductions.values().map(|pending| pending.until).chain(self.external.next_timeout()).min()
     }
 
     /// The next thing to do.
@@ -247,30 +181,30 @@ impl NatMachine {
 
     /// Whether others can dial us, as far as peers have tried.
     pub fn reachability(&self) -> Reachability {
-        self.outside.reachability()
+        self.external.reachability()
     }
 
     /// What we advertise, the best first.
     pub fn addresses(&self) -> &[PeerAddr] {
-        self.outside.advertised()
+        self.external.advertised()
     }
 
     fn allows(&self, addr: SocketAddr) -> bool {
         addr.port() != 0 && Reach::of_peers(self.allow_private).admits(addr.ip())
     }
 
-    /// Whether `teller` could have seen packets from `addr`. It cannot point us at a place more local than its own.
-    fn believes(&self, teller: &Contact, addr: SocketAddr) -> bool {
-        self.allows(addr) && addr.is_ipv4() == teller.socket.is_ipv4() && nearness(addr) <= nearness(teller.socket)
+    /// Whether `reporter` could have seen packets from `addr`. It cannot point us at an address more local than its own.
+    fn is_plausible(&self, reporter: &Contact, addr: SocketAddr) -> bool {
+        self.allows(addr) && addr.is_ipv4() == reporter.socket.is_ipv4() && nearness(addr) <= nearness(reporter.socket)
     }
 
     /// Tells `node` that `asker` is coming, and returns where it is.
     fn relay(&mut self, asker: &Contact, node: NodeId, now: Instant) -> Option<SocketAddr> {
-        if asker.transport != Transport::Quic || asker.node == node || !self.relays.grant(asker.party(), now) {
+        if asker.transport != Transport::Quic || asker.node == node || !self.relays.try_acquire(asker.party(), now) {
             return None;
         }
         let (&peer, target) = self.contacts.iter().find(|(_, target)| {
-            target.node == node && target.transport == Transport::Quic && self.believes(asker, target.socket)
+            target.node == node && target.transport == Transport::Quic && self.is_plausible(asker, target.socket)
         })?;
         self.actions.push_back(NatAction::Send(peer, Nat::Punch { node: asker.node, addr: asker.socket }));
         Some(target.socket)

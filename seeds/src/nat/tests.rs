@@ -45,7 +45,7 @@ impl Home {
         peer
     }
 
-    fn witness(&mut self, ip: &str, outbound: bool, sees: SocketAddr) -> ConnectionId {
+    fn observer(&mut self, ip: &str, outbound: bool, sees: SocketAddr) -> ConnectionId {
         let peer = self.connect(ip, QUIC, outbound);
         self.hear(peer, Nat::Observed(sees));
         peer
@@ -108,7 +108,7 @@ fn the_messages_have_the_documented_bytes() {
 #[test]
 fn an_open_node_is_confirmed_by_two_peers_and_checked_again_later() {
     let mut home = Home::new();
-    ["11.1.0.1", "11.2.0.1", "11.3.0.1"].iter().for_each(|ip| _ = home.witness(ip, true, socket(OURS, 4000)));
+    ["11.1.0.1", "11.2.0.1", "11.3.0.1"].iter().for_each(|ip| _ = home.observer(ip, true, socket(OURS, 4000)));
     assert_eq!(home.machine.reachability(), Reachability::Unknown);
     assert_eq!(home.pass(600, |_, _| Some(true)), 4);
     assert_eq!(home.machine.reachability(), Reachability::Dialable);
@@ -120,7 +120,7 @@ fn an_open_node_is_confirmed_by_two_peers_and_checked_again_later() {
 #[test]
 fn behind_a_nat_only_the_punchable_address_stays_until_a_port_is_mapped() {
     let mut home = Home::new();
-    ["11.1.0.1", "11.2.0.1"].iter().for_each(|ip| _ = home.witness(ip, true, socket(OURS, 61000)));
+    ["11.1.0.1", "11.2.0.1"].iter().for_each(|ip| _ = home.observer(ip, true, socket(OURS, 61000)));
     home.pass(5, |_, _| Some(false));
     assert_eq!(home.machine.reachability(), Reachability::Undialable);
     assert_eq!(home.machine.addresses(), [addr(OURS, 61000, QUIC)]);
@@ -134,12 +134,12 @@ fn behind_a_nat_only_the_punchable_address_stays_until_a_port_is_mapped() {
 #[test]
 fn a_network_has_one_vote_and_those_who_dialled_us_have_none() {
     let mut home = Home::new();
-    home.witness("11.1.0.1", true, socket(OURS, 4000));
-    (0..50).for_each(|n| _ = home.witness(&format!("12.{n}.0.1"), false, socket("66.6.6.6", 4000)));
+    home.observer("11.1.0.1", true, socket(OURS, 4000));
+    (0..50).for_each(|n| _ = home.observer(&format!("12.{n}.0.1"), false, socket("66.6.6.6", 4000)));
     assert_eq!(home.ips(), [OURS]);
-    (0..50).for_each(|n| _ = home.witness(&format!("13.1.{n}.1"), true, socket("66.6.6.6", 4000)));
+    (0..50).for_each(|n| _ = home.observer(&format!("13.1.{n}.1"), true, socket("66.6.6.6", 4000)));
     assert_eq!(home.ips(), [""; 0], "one network against one");
-    home.witness("11.2.0.1", true, socket(OURS, 4000));
+    home.observer("11.2.0.1", true, socket(OURS, 4000));
     assert_eq!(home.ips(), [OURS]);
 }
 
@@ -147,7 +147,7 @@ fn a_network_has_one_vote_and_those_who_dialled_us_have_none() {
 fn a_lying_or_silent_peer_does_not_decide_reachability() {
     for first in [Some(false), None] {
         let mut home = Home::new();
-        let peers = ["11.1.0.1", "11.2.0.1", "11.3.0.1"].map(|ip| home.witness(ip, true, socket(OURS, 4000)));
+        let peers = ["11.1.0.1", "11.2.0.1", "11.3.0.1"].map(|ip| home.observer(ip, true, socket(OURS, 4000)));
         home.hear(peers[0], Nat::Dialed { nonce: 1, reached: Some(false) });
         home.pass(30, |peer, _| if peer == peers[0] { first } else { Some(true) });
         assert_eq!((home.machine.reachability(), home.machine.addresses().len()), (Reachability::Dialable, 2));
@@ -157,12 +157,12 @@ fn a_lying_or_silent_peer_does_not_decide_reachability() {
 #[test]
 fn a_move_to_another_network_is_followed() {
     let mut home = Home::new();
-    let old = home.witness("11.1.0.1", true, socket(OURS, 4000));
+    let old = home.observer("11.1.0.1", true, socket(OURS, 4000));
     home.pass(5, |_, _| Some(true));
     home.machine.handle_disconnected(old, home.now);
     assert_eq!(home.pass(3600, |_, _| None), 0);
     assert_eq!(home.ips(), [OURS]);
-    home.witness("11.1.0.1", true, socket("81.2.2.2", 4000));
+    home.observer("11.1.0.1", true, socket("81.2.2.2", 4000));
     assert_eq!((home.ips(), home.machine.reachability()), (vec!["81.2.2.2".into()], Reachability::Unknown));
 }
 
@@ -171,7 +171,7 @@ fn the_operators_address_is_advertised_alone_and_still_checked() {
     let external = vec![addr(OURS, 443, QUIC)];
     let mut home = Home::with(|config| config.external.clone_from(&external));
     assert_eq!(home.actions(), [NatAction::Advertise(external.clone())]);
-    home.witness("11.1.0.1", true, socket(OURS, 4000));
+    home.observer("11.1.0.1", true, socket(OURS, 4000));
     home.pass(5, |_, port| Some(port != 443));
     assert_eq!((home.machine.reachability(), home.machine.addresses()), (Reachability::Undialable, &external[..]));
 }
@@ -192,7 +192,7 @@ fn a_dial_back_goes_to_the_asker_and_nowhere_else() {
 }
 
 #[test]
-fn favours_are_limited_by_network_and_in_all() {
+fn nat_requests_are_limited_by_netgroup_and_in_all() {
     let target = ConnectionId(1);
     for request in [
         Nat::DialBack { nonce: 0, transport: QUIC, port: 5000 },
@@ -280,9 +280,9 @@ fn a_peer_that_moves_is_told_so_and_is_introduced_at_its_new_port() {
 }
 
 #[test]
-fn a_new_outside_port_is_advertised_but_a_peer_cannot_keep_changing_its_word() {
+fn a_new_external_port_is_advertised_but_a_peer_cannot_keep_changing_its_report() {
     let mut home = Home::new();
-    let peer = home.witness("81.1.1.1", true, socket(OURS, 5000));
+    let peer = home.observer("81.1.1.1", true, socket(OURS, 5000));
     let is_taken = |port: &u16| {
         home.hear(peer, Nat::Observed(socket(OURS, *port)));
         home.machine.addresses().contains(&addr(OURS, *port, QUIC))

@@ -19,11 +19,11 @@ use super::{FetchOptions, Problem, Seed};
 use crate::text::{printable, quote};
 
 const DNS_PORT: u16 = 53;
-/// How long the other questions may take once one has given addresses. Some resolvers drop types they do not know.
-const STRAGGLERS: Duration = Duration::from_secs(1);
+/// How long the other queries may take once one has given addresses. Some resolvers drop types they do not know.
+const GRACE: Duration = Duration::from_secs(1);
 
 /// What is asked: a prefix to the name, a type, and the transport that its addresses stand for.
-const QUESTIONS: [(&str, RecordType, Transport); 8] = [
+const QUERIES: [(&str, RecordType, Transport); 8] = [
     ("", RecordType::TXT, Transport::Quic),
     ("_animica._udp.", RecordType::SRV, Transport::Quic),
     ("_animica._tcp.", RecordType::SRV, Transport::Tcp),
@@ -34,7 +34,7 @@ const QUESTIONS: [(&str, RecordType, Transport); 8] = [
     ("", RecordType::AAAA, Transport::Quic),
 ];
 
-/// The position of the first question for SRV records.
+/// The position of the first query for SRV records.
 const FIRST_SRV: usize = 1;
 
 /// A name whose records list seeds: `dns:NAME`, or `dns://SERVER[:PORT]/NAME` to ask one name server.
@@ -67,7 +67,7 @@ impl DnsSeed {
         let ask = |(order, (prefix, kind, transport))| async move {
             (order, transport, resolver.lookup(format!("{prefix}{}{root}", self.name), kind).await)
         };
-        let mut answers: FuturesUnordered<_> = QUESTIONS.into_iter().enumerate().map(ask).collect();
+        let mut answers: FuturesUnordered<_> = QUERIES.into_iter().enumerate().map(ask).collect();
         let mut deadline = tokio::time::Instant::now() + options.timeout;
         let (mut found, mut problem) = (Vec::new(), None);
         while let Ok(Some((order, transport, answer))) = tokio::time::timeout_at(deadline, answers.next()).await {
@@ -87,7 +87,7 @@ impl DnsSeed {
                 Err(error) => drop(problem.get_or_insert(Problem::Dns(printable(&error.to_string())))),
             }
             if !found.is_empty() {
-                deadline = deadline.min(tokio::time::Instant::now() + STRAGGLERS);
+                deadline = deadline.min(tokio::time::Instant::now() + GRACE);
             }
         }
         if found.is_empty() {
@@ -136,7 +136,8 @@ impl DnsSeed {
     }
 }
 
-pub(super) fn read_txt(text: &str) -> Option<Result<Seed, String>> {
+/// The seed in a TXT record; `None` if the record is about something else.
+pub fn read_txt(text: &str) -> Option<Result<Seed, String>> {
     let value = |wanted: &str| {
         let mut pairs = text.trim_matches('"').split([',', ';']).filter_map(|pair| pair.split_once('='));
         pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(wanted)).map(|(_, value)| value.trim())

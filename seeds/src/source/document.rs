@@ -57,8 +57,8 @@ pub fn sign_document(name: &str, bytes: &[u8], key: &SigningKey, unix: u64) -> R
         if bytes.len() as u64 > MAX_SOURCE_SIZE {
             return Err(Problem::TooLarge);
         }
-        let document = Document::parse(&super::uncommented(&decode_lossy(bytes)))?;
-        let seeds = super::each_once(document.seeds(None, unix)?)?;
+        let document = Document::parse(&super::read::uncommented(&decode_lossy(bytes)))?;
+        let seeds = super::seed::deduplicated(document.seeds(None, unix)?)?;
         Ok(SignedDocument {
             signature: BASE64_STANDARD.encode(key.sign(document.canonical().as_bytes())) + "\n",
             seeds,

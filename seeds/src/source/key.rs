@@ -9,7 +9,8 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD_NO_PAD;
 use zeroize::Zeroizing;
 
-use super::{Problem, SeedError, read_file};
+use super::read::read_file;
+use super::{Problem, SeedError};
 
 /// What DER puts before the 32 bytes of a public key.
 const PUBLIC_KEY_INFO: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";

@@ -116,7 +116,7 @@ impl Honest {
     fn chosen(&self) -> Vec<usize> {
         self.links
             .iter()
-            .filter(|(peer, _)| self.manager.role(**peer) == Some(Role::Chosen))
+            .filter(|(peer, _)| self.manager.role(**peer) == Some(Role::Outbound))
             .map(|(_, &index)| index)
             .collect()
     }

@@ -167,7 +167,7 @@ proptest! {
         let (header, intact) = encoded.frame(1, features);
         for blows in damage.chunks(1).chain(damage.chunks(3)) {
             let mut carried = intact.to_vec();
-            blows.iter().for_each(|(place, byte)| *place.get_mut(&mut carried) = *byte);
+            blows.iter().for_each(|(index, byte)| *index.get_mut(&mut carried) = *byte);
             survives(&frame_header(header.id, header.flags, &carried), &carried, features)?;
         }
     }

@@ -163,9 +163,9 @@ proptest! {
     }
 
     #[test]
-    fn one_mistyped_character_never_gives_an_address(address in address(), place: Index, typed in b'0'..=b'z') {
+    fn one_mistyped_character_never_gives_an_address(address in address(), index: Index, typed in b'0'..=b'z') {
         let mut text = address.to_string().into_bytes();
-        let meant = std::mem::replace(place.get_mut(&mut text), typed);
+        let meant = std::mem::replace(index.get_mut(&mut text), typed);
         prop_assert_eq!(String::from_utf8(text)?.parse::<Address>().is_ok(), meant == typed);
     }
 

@@ -94,8 +94,8 @@ fn header() {
 
 #[test]
 fn hellos_and_node_ids() {
-    for (greeting, proof, id) in [("m1", "m4", "dialerNodeId"), ("m2", "m3", "listenerNodeId")] {
-        let sent = write(&handshake_field(greeting, "hello"));
+    for (first, proof, id) in [("m1", "m4", "dialerNodeId"), ("m2", "m3", "listenerNodeId")] {
+        let sent = write(&handshake_field(first, "hello"));
         let hello: Hello = cbor::decode(&sent).unwrap();
         let Cbor::Bytes(key) = handshake_field(proof, "pubkey") else { panic!("no key") };
         assert_eq!(hello.node_id.0, hash(&format!("/handshake/{id}")).0);

@@ -1,6 +1,6 @@
 //! QUIC: stream 0 both ways, and a one-way stream for each lane that is used.
 
-mod leash;
+mod drain;
 mod rebinding;
 mod socket;
 
@@ -15,12 +15,12 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use quinn::{Connection, ConnectionError, ReadError, RecvStream, SendStream, WriteError};
 
-use self::leash::Leash;
-pub(crate) use self::leash::Quota;
+use self::drain::DrainGuard;
+pub(crate) use self::drain::QuicLimits;
 use self::rebinding::Watch;
 pub(crate) use self::socket::{KEEP_ALIVE, QuicSocket};
 pub use self::socket::{UDP_BUFFER, udp_buffer};
-use super::{End, Link, PathStats, Slot};
+use super::{Link, PathStats, StreamError, StreamIndex};
 use crate::limits::{MAX_STREAMS, NARROW_WINDOW, STREAM_WINDOW, WIDE_RECEIVE_WINDOW, WIDE_SEND_WINDOW};
 
 /// A stream's window under a download cap, at least.
@@ -30,7 +30,7 @@ const MIN_STREAM_WINDOW: u32 = 64 << 10;
 const MIN_SEND_WINDOW: u64 = 256 << 10;
 /// A peer that sends half a narrow window within this many round trips is busy enough for a wide one.
 const BUSY_ROUND_TRIPS: u32 = 4;
-/// A round trip counts as at least this, since a near peer waits for our turn to read more than for the path.
+/// A round trip counts as at least this, since a near peer waits for us to read more than for the path.
 const MIN_ROUND_TRIP: Duration = Duration::from_millis(10);
 /// quinn's priorities are strict, and a sealed frame that it starved would look lost to the peer. So it is told only
 /// which streams are urgent, and the writer ranks the others before it seals.
@@ -52,13 +52,17 @@ pub(crate) struct QuicLink {
     send_window: u64,
     /// The bytes that have been read since a moment.
     read: (usize, Instant),
-    leash: Leash,
+    guard: DrainGuard,
     /// There if we dialled.
     watch: Option<Watch>,
 }
 
 impl QuicLink {
-    pub(crate) fn new(connection: Connection, (send, receive): (SendStream, RecvStream), leash: Leash) -> Box<Self> {
+    pub(crate) fn new(
+        connection: Connection,
+        (send, receive): (SendStream, RecvStream),
+        guard: DrainGuard,
+    ) -> Box<Self> {
         let _ = send.set_priority(URGENT);
         let (sending, receiving) = (vec![send], vec![Some(receive)]);
         Box::new(Self {
@@ -69,24 +73,24 @@ impl QuicLink {
             delivered: None,
             send_window: MIN_SEND_WINDOW,
             read: (0, Instant::now()),
-            leash,
+            guard,
             watch: None,
         })
     }
 
     /// Whether the windows are wide, or could be made so now.
     fn try_widen(&mut self) -> bool {
-        if !self.leash.is_wide() && self.leash.try_widen() {
+        if !self.guard.is_wide() && self.guard.try_widen() {
             self.connection.set_receive_window(WIDE_RECEIVE_WINDOW.into());
         }
-        self.leash.is_wide()
+        self.guard.is_wide()
     }
 
     fn count_read(&mut self, bytes: usize) {
         self.read.0 += bytes;
         if self.read.0 >= NARROW_WINDOW as usize / 2 {
             let (_, since) = std::mem::replace(&mut self.read, (0, Instant::now()));
-            if !self.leash.is_wide() && since.elapsed() <= BUSY_ROUND_TRIPS * self.connection.rtt().max(MIN_ROUND_TRIP)
+            if !self.guard.is_wide() && since.elapsed() <= BUSY_ROUND_TRIPS * self.connection.rtt().max(MIN_ROUND_TRIP)
             {
                 self.try_widen();
             }
@@ -106,21 +110,31 @@ impl QuicLink {
 }
 
 impl Link for QuicLink {
-    fn poll_read(&mut self, cx: &mut Context<'_>, slot: Slot, buffer: &mut [u8]) -> Poll<Result<usize, End>> {
-        let Some(stream) = &mut self.receiving[slot.0] else { return Poll::Ready(Err(End::Finished)) };
+    fn poll_read(
+        &mut self,
+        cx: &mut Context<'_>,
+        slot: StreamIndex,
+        buffer: &mut [u8],
+    ) -> Poll<Result<usize, StreamError>> {
+        let Some(stream) = &mut self.receiving[slot.0] else { return Poll::Ready(Err(StreamError::Finished)) };
         Poll::Ready(match ready!(stream.poll_read(cx, buffer)) {
-            Ok(0) => Err(End::Finished),
+            Ok(0) => Err(StreamError::Finished),
             Ok(read) => {
                 self.count_read(read);
                 Ok(read)
             }
-            Err(ReadError::Reset(_)) => Err(End::Reset),
+            Err(ReadError::Reset(_)) => Err(StreamError::Reset),
             Err(ReadError::ConnectionLost(error)) => Err(error.into()),
-            Err(error) => Err(End::Lost(error.to_string())),
+            Err(error) => Err(StreamError::Lost(error.to_string())),
         })
     }
 
-    fn poll_write(&mut self, cx: &mut Context<'_>, slot: Slot, bytes: &mut Bytes) -> Poll<Result<(), End>> {
+    fn poll_write(
+        &mut self,
+        cx: &mut Context<'_>,
+        slot: StreamIndex,
+        bytes: &mut Bytes,
+    ) -> Poll<Result<(), StreamError>> {
         while !bytes.is_empty() {
             // The waker stays with the stream, so the future need not be kept.
             let written = pin!(self.sending[slot.0].write_chunks(std::slice::from_mut(bytes))).poll(cx);
@@ -128,16 +142,16 @@ impl Link for QuicLink {
                 self.follow_congestion_window();
             }
             ready!(written).map_err(|error| match error {
-                WriteError::Stopped(_) => End::Reset,
+                WriteError::Stopped(_) => StreamError::Reset,
                 WriteError::ConnectionLost(error) => error.into(),
-                error => End::Lost(error.to_string()),
+                error => StreamError::Lost(error.to_string()),
             })?;
         }
         Poll::Ready(Ok(()))
     }
 
     fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let control = &mut self.sending[Slot::CONTROL.0];
+        let control = &mut self.sending[StreamIndex::CONTROL.0];
         let delivered = self.delivered.get_or_insert_with(|| {
             let _ = control.finish();
             control.stopped().map(drop).boxed()
@@ -145,14 +159,14 @@ impl Link for QuicLink {
         delivered.poll_unpin(cx)
     }
 
-    fn open(&mut self, urgent: bool) -> Option<Slot> {
+    fn open(&mut self, urgent: bool) -> Option<StreamIndex> {
         let stream = self.connection.open_uni().now_or_never()?.ok()?;
         let _ = stream.set_priority(if urgent { URGENT } else { 0 });
         self.sending.push(stream);
-        Some(Slot(self.sending.len() - 1))
+        Some(StreamIndex(self.sending.len() - 1))
     }
 
-    fn accept(&mut self, cx: &mut Context<'_>) -> Option<Slot> {
+    fn accept(&mut self, cx: &mut Context<'_>) -> Option<StreamIndex> {
         let next = self.next_stream.get_or_insert_with(|| {
             let connection = self.connection.clone();
             async move { connection.accept_uni().await.ok() }.boxed()
@@ -164,14 +178,14 @@ impl Link for QuicLink {
             self.receiving.len() - 1
         });
         self.receiving[free] = Some(stream?);
-        Some(Slot(free))
+        Some(StreamIndex(free))
     }
 
-    fn forget(&mut self, slot: Slot) {
+    fn forget(&mut self, slot: StreamIndex) {
         self.receiving[slot.0] = None;
     }
 
-    fn widen(&mut self) {
+    fn on_ready(&mut self) {
         self.connection.set_receive_window(NARROW_WINDOW.into());
         self.connection.set_max_concurrent_uni_streams(MAX_STREAMS.into());
     }
@@ -193,7 +207,7 @@ impl Drop for QuicLink {
     }
 }
 
-impl From<ConnectionError> for End {
+impl From<ConnectionError> for StreamError {
     /// The peer's own words in a close are left out: they are neither authenticated nor fit for a terminal.
     fn from(error: ConnectionError) -> Self {
         Self::Lost(match error {

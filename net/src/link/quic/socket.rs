@@ -18,12 +18,12 @@ use quinn_proto::HashedConnectionIdGenerator;
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::time::{sleep, timeout};
 
-use super::leash::{Leashing, Quota};
+use super::drain::{DrainRuntime, QuicLimits};
 use super::rebinding::Servers;
 use super::{MIN_SEND_WINDOW, QuicLink, stream_window};
 use crate::NetConfig;
-use crate::limits::{MAX_INCOMING, MAX_INCOMING_BYTES, STRANGER_STREAMS, STRANGER_WINDOW};
-use crate::link::{End, tls};
+use crate::limits::{MAX_INCOMING, MAX_INCOMING_BYTES, PENDING_STREAMS, PENDING_WINDOW};
+use crate::link::{StreamError, tls};
 
 /// The bytes of buffer that a UDP socket asks for in each direction. The usual 208 KiB overflows while a block is being verified.
 pub const UDP_BUFFER: usize = 4 << 20;
@@ -66,7 +66,7 @@ pub(crate) struct QuicSocket {
     pub(crate) endpoint: Endpoint,
     pub(crate) addr: SocketAddr,
     client: ClientConfig,
-    quota: Quota,
+    limits: QuicLimits,
     servers: Servers,
     /// The same socket, for datagrams that are not QUIC.
     raw: UdpSocket,
@@ -76,25 +76,26 @@ pub(crate) struct QuicSocket {
 
 impl QuicSocket {
     /// Runs QUIC on a bound socket. It takes connections only if it is to `listen`.
-    pub(crate) fn new(raw: UdpSocket, listen: bool, config: &NetConfig, quota: &Quota) -> io::Result<Self> {
+    pub(crate) fn new(raw: UdpSocket, listen: bool, config: &NetConfig, limits: &QuicLimits) -> io::Result<Self> {
         enlarge(&SockRef::from(&raw));
         let (addr, servers) = (raw.local_addr()?, Servers::default());
-        let socket = Leashing.wrap_udp_socket(raw.try_clone()?)?;
+        let socket = DrainRuntime.wrap_udp_socket(raw.try_clone()?)?;
         let held = Arc::downgrade(&socket);
         let socket = Arc::new(servers.on(socket));
         let server = listen.then(|| server(transport(config, LISTENER_KEEP_ALIVE)));
-        let endpoint = Endpoint::new_with_abstract_socket(endpoint(config, addr), server, socket, Arc::new(Leashing))?;
+        let endpoint =
+            Endpoint::new_with_abstract_socket(endpoint(config, addr), server, socket, Arc::new(DrainRuntime))?;
         let mut client = ClientConfig::new(CLIENT_CRYPTO.clone());
         client.transport_config(transport(config, KEEP_ALIVE)).token_store(Arc::new(quinn::NoneTokenStore));
-        Ok(Self { endpoint, addr, client, quota: quota.clone(), servers, raw, held })
+        Ok(Self { endpoint, addr, client, limits: limits.clone(), servers, raw, held })
     }
 
-    pub(crate) async fn connect(&self, target: SocketAddr) -> Result<Box<QuicLink>, End> {
+    pub(crate) async fn connect(&self, target: SocketAddr) -> Result<Box<QuicLink>, StreamError> {
         let start = || self.endpoint.connect_with(self.client.clone(), target, tls::SERVER_NAME);
-        let (connecting, leash) = self.quota.leash(target.ip(), true, start);
-        let connection = connecting.map_err(|error| End::Lost(error.to_string()))?.await?;
+        let (connecting, guard) = self.limits.track(target.ip(), true, start);
+        let connection = connecting.map_err(|error| StreamError::Lost(error.to_string()))?.await?;
         let control = connection.open_bi().await?;
-        let mut link = QuicLink::new(connection, control, leash);
+        let mut link = QuicLink::new(connection, control, guard);
         link.watch = Some(self.servers.watch(target));
         Ok(link)
     }
@@ -103,13 +104,13 @@ impl QuicSocket {
     pub(crate) fn accept(
         &self,
         incoming: Incoming,
-    ) -> Result<impl Future<Output = Result<Box<QuicLink>, End>> + use<>, End> {
-        let (connecting, leash) = self.quota.leash(incoming.remote_address().ip(), false, || incoming.accept());
+    ) -> Result<impl Future<Output = Result<Box<QuicLink>, StreamError>> + use<>, StreamError> {
+        let (connecting, guard) = self.limits.track(incoming.remote_address().ip(), false, || incoming.accept());
         let connecting = connecting?;
         Ok(async move {
             let connection = connecting.await?;
             let control = connection.accept_bi().await?;
-            Ok(QuicLink::new(connection, control, leash))
+            Ok(QuicLink::new(connection, control, guard))
         })
     }
 
@@ -145,9 +146,9 @@ fn transport(config: &NetConfig, keep_alive: Duration) -> Arc<TransportConfig> {
     let mut transport = TransportConfig::default();
     transport
         .max_concurrent_bidi_streams(1u32.into())
-        .max_concurrent_uni_streams(STRANGER_STREAMS.into())
+        .max_concurrent_uni_streams(PENDING_STREAMS.into())
         .stream_receive_window(stream_window(config.download_cap).into())
-        .receive_window(STRANGER_WINDOW.into())
+        .receive_window(PENDING_WINDOW.into())
         .send_window(MIN_SEND_WINDOW)
         .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
         .keep_alive_interval(Some(keep_alive))

@@ -3,7 +3,7 @@
 use animesh_guard::websocket::{Deframer, Piece, write_masked};
 use tokio_tungstenite::tungstenite::protocol::frame::coding::OpCode;
 
-use crate::link::End;
+use crate::link::StreamError;
 
 /// One direction of a connection.
 pub(super) struct Unframer {
@@ -11,7 +11,7 @@ pub(super) struct Unframer {
     /// The payload of the latest ping, until it is answered.
     pub(super) ping: Option<Vec<u8>>,
     /// Why nothing more will be read.
-    pub(super) end: Option<End>,
+    pub(super) end: Option<StreamError>,
 }
 
 impl Unframer {
@@ -29,7 +29,7 @@ impl Unframer {
                 Ok(None) => break,
                 Ok(Some(Piece::Data { bytes, .. })) => length = bytes.len(),
                 Ok(Some(Piece::Ping(ping))) => self.ping = Some(ping),
-                Ok(Some(Piece::Close)) => self.end = Some(End::Finished),
+                Ok(Some(Piece::Close)) => self.end = Some(StreamError::Finished),
                 Err(error) => self.end = Some(error.into()),
             }
             read = total - rest.len();
@@ -92,7 +92,7 @@ mod tests {
             for size in [1, 2, 3, 7, 13, 17, 1000, 100_000] {
                 let mut unframer = Unframer::new(mask.is_some());
                 assert_eq!(strip_in_pieces(&mut unframer, &frames.concat(), size), payload);
-                assert_eq!((unframer.ping, unframer.end), (Some(b"there?".to_vec()), Some(End::Finished)));
+                assert_eq!((unframer.ping, unframer.end), (Some(b"there?".to_vec()), Some(StreamError::Finished)));
             }
         }
     }
@@ -114,7 +114,7 @@ mod tests {
         for mut fault in faults {
             let mut unframer = Unframer::new(true);
             assert_eq!(unframer.strip(&mut fault), 0);
-            assert!(matches!(unframer.end, Some(End::Lost(_))), "{fault:?}");
+            assert!(matches!(unframer.end, Some(StreamError::Lost(_))), "{fault:?}");
         }
     }
 

@@ -16,7 +16,7 @@ use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::{CloseCode, Control, Data, OpCode};
 
 use self::frames::{Unframer, frame};
-use super::{End, Link, Slot, tcp};
+use super::{Link, StreamError, StreamIndex, tcp};
 
 /// The answer to a request for no WebSocket, or for another version than RFC 6455's.
 const UPGRADE_REQUIRED: &str = "426 Upgrade Required\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13";
@@ -37,7 +37,7 @@ fn config() -> Option<WebSocketConfig> {
 }
 
 /// Asks for `url` on a connected stream. The listener sends nothing until it has M1, so no frame is left in the library.
-pub(crate) async fn connect<S>(url: String, stream: S) -> Result<Box<dyn Link>, End>
+pub(crate) async fn connect<S>(url: String, stream: S) -> Result<Box<dyn Link>, StreamError>
 where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
 {
@@ -49,7 +49,10 @@ where
 ///
 /// That is `remote`, unless it is a proxy on this machine that names its own client. Otherwise everyone behind the
 /// proxy would enjoy the trust that loopback has.
-pub(crate) async fn accept(mut stream: TcpStream, mut remote: SocketAddr) -> Result<(Box<dyn Link>, SocketAddr), End> {
+pub(crate) async fn accept(
+    mut stream: TcpStream,
+    mut remote: SocketAddr,
+) -> Result<(Box<dyn Link>, SocketAddr), StreamError> {
     #[allow(clippy::result_large_err, reason = "the library's signature")]
     let read_headers = |request: &Request, response: Response| {
         if let Some(client) = forwarded_for(request).filter(|_| remote.ip().is_loopback()) {
@@ -83,7 +86,7 @@ fn forwarded_for(request: &Request) -> Option<IpAddr> {
     list.to_str().ok()?.rsplit(',').next()?.trim().parse().ok()
 }
 
-impl From<Error> for End {
+impl From<Error> for StreamError {
     fn from(error: Error) -> Self {
         match error {
             Error::ConnectionClosed | Error::AlreadyClosed => Self::Finished,
@@ -112,7 +115,7 @@ impl<S: AsyncWrite + Unpin> WsLink<S> {
                 return Poll::Ready(());
             }
             self.is_closing = true;
-            let is_broken = matches!(self.unframer.end, Some(End::Lost(_)));
+            let is_broken = matches!(self.unframer.end, Some(StreamError::Lost(_)));
             let status = u16::from(if is_broken { CloseCode::Protocol } else { CloseCode::Normal });
             self.begin(OpCode::Control(Control::Close), &status.to_be_bytes());
         }
@@ -120,20 +123,25 @@ impl<S: AsyncWrite + Unpin> WsLink<S> {
     }
 
     /// Finishes the frame that has begun, and answers the latest ping.
-    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), End>> {
+    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), StreamError>> {
         loop {
             ready!(tcp::poll_write(&mut self.stream, cx, &mut self.unsent))?;
             self.unsent = Bytes::new();
             match self.unframer.ping.take().filter(|_| !self.is_closing) {
                 Some(ping) => self.begin(OpCode::Control(Control::Pong), &ping),
-                None => return Pin::new(&mut self.stream).poll_flush(cx).map_err(End::from),
+                None => return Pin::new(&mut self.stream).poll_flush(cx).map_err(StreamError::from),
             }
         }
     }
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Link for WsLink<S> {
-    fn poll_read(&mut self, cx: &mut Context<'_>, _: Slot, buffer: &mut [u8]) -> Poll<Result<usize, End>> {
+    fn poll_read(
+        &mut self,
+        cx: &mut Context<'_>,
+        _: StreamIndex,
+        buffer: &mut [u8],
+    ) -> Poll<Result<usize, StreamError>> {
         loop {
             if self.unframer.ping.is_some() || !self.unsent.is_empty() {
                 // A failure shows again at the next write.
@@ -150,7 +158,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin + Send> Link for WsLink<S> {
         }
     }
 
-    fn poll_write(&mut self, cx: &mut Context<'_>, _: Slot, bytes: &mut Bytes) -> Poll<Result<(), End>> {
+    fn poll_write(&mut self, cx: &mut Context<'_>, _: StreamIndex, bytes: &mut Bytes) -> Poll<Result<(), StreamError>> {
         if !bytes.is_empty() {
             ready!(self.poll_flush(cx))?;
             self.begin(OpCode::Data(Data::Binary), &std::mem::take(bytes));

@@ -10,11 +10,11 @@ fn pinned(n: u32) -> PeerAddr {
 }
 
 #[test]
-fn it_fills_its_outbound_places_and_then_rests() {
+fn it_fills_its_outbound_slots_and_then_rests() {
     let mut rig = Rig::new(|_| {});
     rig.learn((2..18).map(|n| rig.record(n, &[addr(n)])).collect());
     rig.answer_all();
-    assert_eq!(rig.chosen().len(), 8);
+    assert_eq!(rig.outbound().len(), 8);
 
     rig.pass(SECOND * 5);
     rig.wakeups = 0;
@@ -61,7 +61,7 @@ fn a_seed_waits_for_those_of_a_lower_priority_to_connect_fail_or_stall() {
     for expected in [[1, 2].as_slice(), &[3]] {
         assert_eq!(dialled(&rig), expected);
         for dial in std::mem::take(&mut rig.dials) {
-            rig.tell(|manager, now| manager.handle_dial_failed(dial.id, DialFailure::Unreachable, "refused", now));
+            rig.handle(|manager, now| manager.handle_dial_failed(dial.id, DialFailure::Unreachable, "refused", now));
         }
     }
     assert_eq!(dialled(&rig), [4]);
@@ -76,7 +76,7 @@ fn a_seed_waits_for_those_of_a_lower_priority_to_connect_fail_or_stall() {
 }
 
 #[test]
-fn a_prefix_gets_one_place_and_an_autonomous_system_two() {
+fn a_prefix_gets_one_slot_and_an_autonomous_system_two() {
     let mut rig = Rig::new(|_| {});
     let in_prefix = (1..=4).map(|n| Seed::from(at(&format!("99.1.{n}.1:30334")).pinned(id(n))));
     let in_ipv6_prefix = (5..=8).map(|n| Seed::from(at(&format!("[2a00:1:{n}::1]:30334")).pinned(id(n))));
@@ -84,17 +84,17 @@ fn a_prefix_gets_one_place_and_an_autonomous_system_two() {
     rig.seeds(in_prefix.chain(in_ipv6_prefix).chain(in_system));
     rig.answer_all();
     rig.pass(HOUR);
-    let chosen_of = |range: std::ops::RangeInclusive<u32>| range.filter(|&n| rig.chosen().contains(&id(n))).count();
+    let chosen_of = |range: std::ops::RangeInclusive<u32>| range.filter(|&n| rig.outbound().contains(&id(n))).count();
     assert_eq!([chosen_of(1..=4), chosen_of(5..=8), chosen_of(9..=12)], [1, 1, 2]);
     assert_eq!((rig.manager.counts().outbound, rig.dials.len()), (4, 0));
 }
 
 #[test]
-fn a_node_is_placed_by_where_it_answers_not_by_what_it_lists_first() {
+fn a_node_is_grouped_by_where_it_answers_not_by_what_it_lists_first() {
     let mut rig = Rig::new(|_| {});
     rig.learn((2..18).map(|n| rig.record(n, &[addr(n), at(&format!("99.1.0.{n}:30334"))])).collect());
     rig.answer_all();
-    assert_eq!(rig.chosen().len(), 2, "the seed, and one from 99.1/16");
+    assert_eq!(rig.outbound().len(), 2, "the seed, and one from 99.1/16");
 }
 
 #[test]
@@ -102,7 +102,7 @@ fn a_devnet_on_one_host_is_not_one_prefix() {
     let mut rig = Rig::new(|config| config.allow_private = true);
     rig.seeds((1..=8).map(|n| at(&format!("127.0.0.1:{n}")).pinned(id(n))));
     rig.answer_all();
-    assert_eq!(rig.chosen().len(), 8);
+    assert_eq!(rig.outbound().len(), 8);
 }
 
 #[test]
@@ -110,7 +110,7 @@ fn after_a_crash_the_oldest_peers_are_dialled_first() {
     let mut rig = Rig::new(|_| {});
     rig.learn((2..18).map(|n| rig.record(n, &[addr(n)])).collect());
     rig.answer_all();
-    let oldest: BTreeSet<_> = rig.chosen()[..2].iter().copied().collect();
+    let oldest: BTreeSet<_> = rig.outbound()[..2].iter().copied().collect();
     rig.pass(SECOND);
     let rig = rig.crash();
     assert_eq!(rig.dials[..2].iter().filter_map(|dial| dial.addrs[0].node_id).collect::<BTreeSet<_>>(), oldest);
@@ -120,7 +120,7 @@ fn after_a_crash_the_oldest_peers_are_dialled_first() {
 fn a_peer_is_on_disk_within_a_second_whichever_side_dialled() {
     let mut rig = Rig::new(|_| {});
     rig.learn(Vec::new());
-    rig.advertising_guest(2, &addr(2), &[addr(2)]);
+    rig.advertising_peer(2, &addr(2), &[addr(2)]);
     rig.pass(SECOND - MOMENT * 4);
     let mut rig = rig.crash();
     rig.answer(1);
@@ -128,7 +128,7 @@ fn a_peer_is_on_disk_within_a_second_whichever_side_dialled() {
 }
 
 #[test]
-fn pauses_grow_with_jitter_and_the_book_outlives_an_outage() {
+fn backoff_grows_with_jitter_and_the_book_outlives_an_outage() {
     let mut rig = Rig::new(|_| {});
     let seed = rig.learn(Vec::new());
     rig.seeds(Vec::<Seed>::new());
@@ -151,10 +151,10 @@ fn a_node_that_never_answers_is_forgotten_while_others_do() {
 #[test]
 fn a_named_peer_is_redialled_promptly_and_for_good() {
     let mut rig = Rig::new(|config| config.discover = false);
-    rig.tell(|manager, now| manager.add_peer(addr(1), now));
+    rig.handle(|manager, now| manager.add_peer(addr(1), now));
     for _ in 0..20 {
         let peer = rig.answer(1);
-        assert_eq!(rig.manager.role(peer), Some(Role::Kept));
+        assert_eq!(rig.manager.role(peer), Some(Role::Manual));
         rig.pass(SECOND * 2);
         rig.hang_up(peer);
         rig.pass(SECOND / 10);
@@ -169,38 +169,38 @@ fn a_removed_peer_stays_away_until_it_is_added_again() {
     let mut rig = Rig::new(|_| {});
     rig.seeds([pinned(1)]);
     let peer = rig.answer(1);
-    rig.tell(|manager, now| manager.add_peer(pinned(1), now));
-    assert!(rig.tell(|manager, now| manager.remove_peer(id(1), now)));
+    rig.handle(|manager, now| manager.add_peer(pinned(1), now));
+    assert!(rig.handle(|manager, now| manager.remove_peer(id(1), now)));
     assert_eq!(rig.closed, [peer]);
     assert_eq!(rig.pass_unanswered(HOUR / 2).len(), 0);
-    rig.tell(|manager, now| manager.add_peer(pinned(1), now));
+    rig.handle(|manager, now| manager.add_peer(pinned(1), now));
     rig.answer(1);
 
-    rig.tell(|manager, now| manager.add_peer(addr(2), now));
-    assert!(rig.tell(|manager, now| manager.remove_addr(&addr(2), now)));
+    rig.handle(|manager, now| manager.add_peer(addr(2), now));
+    assert!(rig.handle(|manager, now| manager.remove_addr(&addr(2), now)));
     let late = rig.answer(2);
     assert!(rig.closed.contains(&late), "a dial that was under way is undone");
-    assert!(!rig.tell(|manager, now| manager.remove_peer(id(3), now)));
+    assert!(!rig.handle(|manager, now| manager.remove_peer(id(3), now)));
 }
 
 #[test]
 fn without_discovery_only_named_peers_are_dialled() {
     let mut rig = Rig::new(|config| config.discover = false);
-    let guest = rig.advertising_guest(1, &addr(1), &[addr(1)]);
-    let other = rig.guest(2);
+    let inbound = rig.advertising_peer(1, &addr(1), &[addr(1)]);
+    let other = rig.inbound(2);
     assert_eq!(rig.records_given_to(other).unwrap().len(), 1);
-    rig.hang_up(guest);
+    rig.hang_up(inbound);
     assert_eq!((rig.pass_unanswered(HOUR).len(), rig.fetches, rig.sent.len()), (0, 0, 0));
 }
 
 #[test]
 fn it_dials_itself_once_at_most() {
     let mut rig = Rig::new(|_| {});
-    rig.tell(|manager, now| manager.add_peer(addr(US), now));
+    rig.handle(|manager, now| manager.add_peer(addr(US), now));
     let dial = rig.dials.remove(0);
     let failure = DialFailure::Ourselves(addr(US));
-    rig.tell(|manager, now| manager.handle_dial_failed(dial.id, failure, "that is this node itself", now));
-    rig.tell(|manager, now| manager.add_peer(addr(5).pinned(id(US)), now));
+    rig.handle(|manager, now| manager.handle_dial_failed(dial.id, failure, "that is this node itself", now));
+    rig.handle(|manager, now| manager.add_peer(addr(5).pinned(id(US)), now));
     rig.seeds([addr(US), addr(6).pinned(id(US)), addr(US).pinned(id(7))]);
     assert_eq!(rig.pass_unanswered(HOUR).len(), 0);
     assert!(rig.why_no_peers().contains("this node itself"));
@@ -209,7 +209,7 @@ fn it_dials_itself_once_at_most() {
 #[test]
 fn after_a_sleep_it_drops_dead_connections_and_dials_at_once() {
     let mut rig = Rig::new(|_| {});
-    rig.tell(|manager, now| manager.set_own_addresses(vec![addr(US)], now));
+    rig.handle(|manager, now| manager.set_own_addresses(vec![addr(US)], now));
     let seed = rig.learn(Vec::new());
     rig.now.unix_ms += 8 * 3_600_000;
     rig.sent.clear();
@@ -223,7 +223,7 @@ fn after_a_sleep_it_drops_dead_connections_and_dials_at_once() {
 #[test]
 fn sources_are_read_again_only_in_need() {
     let mut rig = Rig::new(|_| {});
-    rig.tell(|manager, now| manager.handle_seeds(0, Err("seeds.txt: cannot read it".into()), now));
+    rig.handle(|manager, now| manager.handle_seeds(0, Err("seeds.txt: cannot read it".into()), now));
     rig.pass(SECOND);
     assert_eq!(rig.fetches, 2);
     rig.seeds((1..=8).map(pinned));
@@ -233,25 +233,25 @@ fn sources_are_read_again_only_in_need() {
 }
 
 #[test]
-fn feelers_try_new_nodes_without_taking_a_place() {
+fn feelers_try_new_nodes_without_taking_a_slot() {
     let mut rig = Rig::new(|config| config.outbound = 1);
     rig.learn(vec![rig.record(2, &[addr(2)])]);
     rig.pass(SECOND * 320);
     let feeler = rig.answer(2);
     rig.pass(SECOND * 2);
-    assert_eq!((rig.chosen(), rig.closed.clone()), (vec![id(1)], vec![feeler]));
+    assert_eq!((rig.outbound(), rig.closed.clone()), (vec![id(1)], vec![feeler]));
     assert!(rig.manager.book.entries()[&id(2)].reached.is_some());
 }
 
 #[test]
-fn the_lan_gets_a_few_extra_connections_and_no_outbound_place() {
+fn the_lan_gets_a_few_extra_connections_and_no_outbound_slot() {
     for (allow_private, expected) in [(true, 4), (false, 0)] {
         let mut rig = Rig::new(|config| config.allow_private = allow_private);
         for n in 1..200 {
-            rig.tell(|manager, now| manager.handle_neighbour(id(n), vec![at(&format!("192.168.1.{n}:30334"))], now));
+            rig.handle(|manager, now| manager.handle_neighbour(id(n), vec![at(&format!("192.168.1.{n}:30334"))], now));
             rig.answer_all();
         }
-        assert_eq!((rig.manager.counts().outbound, rig.chosen().len()), (expected, 0));
+        assert_eq!((rig.manager.counts().outbound, rig.outbound().len()), (expected, 0));
         assert!(rig.manager.targets.all.len() <= 64);
     }
 }
@@ -265,7 +265,7 @@ fn a_node_without_peers_says_what_each_address_answered() {
     assert_eq!(rig.why_no_peers(), "the seed source seeds.txt has not answered yet");
     rig.seeds([addr(1), addr(2), addr(3)]);
     let dial = rig.dials.iter().find(|dial| dial.addrs == [addr(1)]).unwrap().id;
-    rig.tell(|manager, now| manager.handle_dial_failed(dial, DialFailure::OtherNetwork, "chain 7\x1b[2J", now));
+    rig.handle(|manager, now| manager.handle_dial_failed(dial, DialFailure::OtherNetwork, "chain 7\x1b[2J", now));
     let peer = rig.answer(2);
     assert_eq!(rig.manager.why_no_peers(rig.now), None);
     rig.hang_up(peer);
@@ -282,12 +282,12 @@ fn a_feeler_that_shows_a_better_chain_joins_a_split_network_again() {
     // By now it is among the tried nodes, as all the other side's are after a split.
     rig.pass(SECOND * 320);
     rig.answer(2);
-    rig.tell(PeerManager::handle_behind);
+    rig.handle(PeerManager::handle_behind);
     rig.pass(SECOND * 10);
-    assert_eq!((rig.chosen(), rig.closed.clone()), (vec![id(2)], vec![first_visit, near]));
+    assert_eq!((rig.outbound(), rig.closed.clone()), (vec![id(2)], vec![first_visit, near]));
     rig.pass(SECOND * 100);
-    rig.tell(PeerManager::handle_behind);
-    assert_eq!(rig.chosen(), [id(2)], "with no feeler, nobody is dropped");
+    rig.handle(PeerManager::handle_behind);
+    assert_eq!(rig.outbound(), [id(2)], "with no feeler, nobody is dropped");
 }
 
 #[test]
@@ -296,7 +296,7 @@ fn a_node_that_is_silent_on_quic_is_tried_on_tcp_too() {
     let after_silence = |rig: &mut Rig| {
         let dial = rig.dials.pop().unwrap();
         assert_eq!(dial.addrs.len(), 1);
-        rig.tell(|manager, now| manager.handle_dial_failed(dial.id, DialFailure::Unreachable, "no answer", now));
+        rig.handle(|manager, now| manager.handle_dial_failed(dial.id, DialFailure::Unreachable, "no answer", now));
         rig.pass(SECOND);
         rig.dials.pop().unwrap().addrs.split_off(1)
     };
@@ -307,15 +307,15 @@ fn a_node_that_is_silent_on_quic_is_tried_on_tcp_too() {
         ("127.0.0.1:30334", vec![]),
     ] {
         let mut rig = Rig::new(|_| {});
-        rig.tell(|manager, now| manager.add_peer(at(given), now));
+        rig.handle(|manager, now| manager.add_peer(at(given), now));
         assert_eq!(after_silence(&mut rig), fallbacks);
     }
 
     let (mut rig, quic) = (Rig::new(|config| config.discover = false), at("11.1.0.1:4000"));
-    rig.tell(|manager, now| manager.add_peer(quic.clone(), now));
+    rig.handle(|manager, now| manager.add_peer(quic.clone(), now));
     let peer = rig.answer_at(1, &quic);
     let listed = [quic, tcp("/ip4/11.1.0.1", 4001), tcp("/dns/inside.example", 4001), tcp("/ip4/10.0.0.1", 4001)];
-    rig.hear(peer, Discovery::Advertise(rig.record(1, &listed)));
+    rig.receive(peer, Discovery::Advertise(rig.record(1, &listed)));
     rig.hang_up(peer);
     rig.pass(SECOND);
     assert_eq!(after_silence(&mut rig), [listed[1].clone().pinned(id(1))]);
@@ -324,9 +324,9 @@ fn a_node_that_is_silent_on_quic_is_tried_on_tcp_too() {
 #[test]
 fn a_name_that_once_led_back_to_us_is_dialled_again_later() {
     let (mut rig, name) = (Rig::new(|_| {}), at("nodes.example:4000"));
-    rig.tell(|manager, now| manager.add_peer(name.clone(), now));
+    rig.handle(|manager, now| manager.add_peer(name.clone(), now));
     let dial = rig.dials.pop().unwrap();
-    rig.tell(|manager, now| manager.handle_dial_failed(dial.id, DialFailure::Ourselves(name), "it is us", now));
+    rig.handle(|manager, now| manager.handle_dial_failed(dial.id, DialFailure::Ourselves(name), "it is us", now));
     rig.pass(SECOND * 50);
     assert!(rig.dials.is_empty());
     rig.pass(SECOND * 30);

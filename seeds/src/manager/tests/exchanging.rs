@@ -21,17 +21,17 @@ fn peers_cannot_aim_a_public_node_at_private_hosts() {
     dialled.sort();
     assert_eq!(dialled, [addr(50).pinned(id(50)), at("/dns/inside.example/tcp/22").pinned(id(51))]);
     assert!(rig.dials.iter().all(|dial| dial.reach == Reach::Public), "a name is held to the same rule");
-    let guest = rig.guest(60);
-    assert_eq!(Vec::from_iter(rig.records_given_to(guest).unwrap().iter().map(Record::node_id)), [id(51)]);
+    let inbound = rig.inbound(60);
+    assert_eq!(Vec::from_iter(rig.records_given_to(inbound).unwrap().iter().map(Record::node_id)), [id(51)]);
 }
 
 #[test]
-fn the_operators_word_for_an_address_does_not_extend_to_a_peers_names() {
+fn trust_in_the_operators_address_does_not_extend_to_a_peers_names() {
     let mut rig = Rig::new(|_| {});
     let inside = at("10.0.0.1:30334");
     rig.seeds([inside.clone()]);
     let peer = rig.answer_at(1, &inside);
-    rig.hear(peer, Discovery::Advertise(rig.record(1, &[at("/dns/inside.example/tcp/22"), addr(1)])));
+    rig.receive(peer, Discovery::Advertise(rig.record(1, &[at("/dns/inside.example/tcp/22"), addr(1)])));
     rig.pass(SECOND);
     let rig = rig.crash();
     assert_eq!(rig.dials[0].addrs, [inside.clone().pinned(id(1)), addr(1).pinned(id(1))]);
@@ -42,8 +42,8 @@ fn the_operators_word_for_an_address_does_not_extend_to_a_peers_names() {
 fn a_private_network_takes_private_addresses_but_loopback_only_from_loopback() {
     let mut rig = Rig::new(|config| config.allow_private = true);
     let listed = [at("127.0.0.1:1"), at("192.168.0.1:1"), at("169.254.7.7:1")];
-    rig.advertising_guest(1, &at("192.168.0.1:5"), &listed);
-    rig.advertising_guest(2, &at("127.0.0.1:5"), &listed);
+    rig.advertising_peer(1, &at("192.168.0.1:5"), &listed);
+    rig.advertising_peer(2, &at("127.0.0.1:5"), &listed);
     assert_eq!(rig.manager.book.entries()[&id(1)].addrs, listed[1..2]);
     assert_eq!(rig.manager.book.entries()[&id(2)].addrs, listed[..2]);
 }
@@ -51,8 +51,8 @@ fn a_private_network_takes_private_addresses_but_loopback_only_from_loopback() {
 #[test]
 fn a_public_node_advertises_only_public_addresses_and_renews_them_in_time() {
     let mut rig = Rig::new(|config| config.discover = false);
-    rig.guest(1);
-    rig.tell(|manager, now| manager.set_own_addresses(vec![at("10.0.0.1:1"), at("0.0.0.0:1"), addr(US)], now));
+    rig.inbound(1);
+    rig.handle(|manager, now| manager.set_own_addresses(vec![at("10.0.0.1:1"), at("0.0.0.0:1"), addr(US)], now));
     rig.pass(HOUR * 4);
     let [(_, Discovery::Advertise(first)), (_, Discovery::Advertise(second))] = &rig.sent[..] else { panic!() };
     assert_eq!([first.addrs(), second.addrs()], [[addr(US)], [addr(US)]]);
@@ -71,47 +71,47 @@ fn records_that_are_unasked_out_of_date_or_old_news_cost_no_check() {
         dated(5, u64::MAX, u64::MAX),
         dated(US, now, now + 60),
     ]);
-    rig.hear(seed, Discovery::Peers(vec![rig.record(6, &[addr(6)])]));
-    rig.hear(seed, Discovery::Advertise(rig.record(7, &[addr(7)])));
+    rig.receive(seed, Discovery::Peers(vec![rig.record(6, &[addr(6)])]));
+    rig.receive(seed, Discovery::Advertise(rig.record(7, &[addr(7)])));
     assert_eq!(rig.checks, 0);
 
     let (old, new) = (
         dated(1, now - 1, now + 9999),
         signed(1, Claim { addrs: vec![addr(9).to_string()], issued: now, expires: now + 9999 }),
     );
-    rig.hear(seed, Discovery::Advertise(new.clone()));
+    rig.receive(seed, Discovery::Advertise(new.clone()));
     rig.pass(HOUR / 2);
-    rig.hear(seed, Discovery::Peers(vec![old, new]));
+    rig.receive(seed, Discovery::Peers(vec![old, new]));
     assert_eq!((rig.checks, &rig.manager.book.entries()[&id(1)].addrs), (1, &vec![addr(9)]));
 }
 
 #[test]
 fn one_peer_gets_few_answers_and_few_checks() {
     let mut rig = Rig::new(|_| {});
-    (2..60).for_each(|n| _ = rig.advertising_guest(n, &addr(n), &[addr(n)]));
-    let guest = rig.guest(1);
-    let answers: Vec<_> = (0..100).filter_map(|_| rig.records_given_to(guest)).collect();
+    (2..60).for_each(|n| _ = rig.advertising_peer(n, &addr(n), &[addr(n)]));
+    let inbound = rig.inbound(1);
+    let answers: Vec<_> = (0..100).filter_map(|_| rig.records_given_to(inbound)).collect();
     assert_eq!(Vec::from_iter(answers.iter().map(Vec::len)), [16; 5]);
     rig.checks = 0;
-    (0..100).for_each(|n| rig.hear(guest, Discovery::Advertise(rig.record(1, &[addr(n)]))));
+    (0..100).for_each(|n| rig.receive(inbound, Discovery::Advertise(rig.record(1, &[addr(n)]))));
     assert_eq!(rig.checks, 6);
 }
 
 #[test]
 fn an_expired_record_is_no_longer_passed_on() {
     let mut rig = Rig::new(|config| config.discover = false);
-    rig.advertising_guest(1, &addr(1), &[addr(1)]);
-    let guest = rig.guest(2);
+    rig.advertising_peer(1, &addr(1), &[addr(1)]);
+    let inbound = rig.inbound(2);
     rig.pass(HOUR);
-    assert_eq!(rig.records_given_to(guest), Some(vec![]));
+    assert_eq!(rig.records_given_to(inbound), Some(vec![]));
 }
 
 #[test]
 fn one_prefix_fills_a_sixteenth_of_the_new_table_and_displaces_nobody() {
     let mut rig = Rig::new(|config| config.discover = false);
-    (1..=100).for_each(|n| _ = rig.advertising_guest(n, &addr(n), &[addr(n)]));
+    (1..=100).for_each(|n| _ = rig.advertising_peer(n, &addr(n), &[addr(n)]));
     for n in 1000..3000 {
-        let peer = rig.advertising_guest(n, &at(&format!("99.1.{}.1:1", n % 250)), &[addr(n)]);
+        let peer = rig.advertising_peer(n, &at(&format!("99.1.{}.1:1", n % 250)), &[addr(n)]);
         rig.hang_up(peer);
     }
     let entries = rig.manager.book.entries();
@@ -141,7 +141,7 @@ fn a_real_signature_is_checked_and_a_forgery_bans_its_sender() {
         let seed = rig.answer(1);
         rig.manager.handle_message(seed, Discovery::Peers(vec![record]), rig.now);
         let Some(Action::Check(records)) = rig.manager.poll_action() else { panic!() };
-        rig.tell(|manager, now| manager.handle_checked(records.check(genesis), now));
+        rig.handle(|manager, now| manager.handle_checked(records.check(genesis), now));
         assert_eq!((rig.manager.counts().known, rig.manager.admits(id(1), rig.now).is_err()), (known, is_banned));
     }
 }

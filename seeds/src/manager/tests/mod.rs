@@ -106,7 +106,7 @@ impl Rig {
     }
 
     /// Gives the manager an event, and a moment to act on it.
-    fn tell<T>(&mut self, event: impl FnOnce(&mut PeerManager, Now) -> T) -> T {
+    fn handle<T>(&mut self, event: impl FnOnce(&mut PeerManager, Now) -> T) -> T {
         let result = event(&mut self.manager, self.now);
         self.pass(MOMENT);
         result
@@ -138,7 +138,7 @@ impl Rig {
     }
 
     fn seeds(&mut self, seeds: impl IntoIterator<Item = impl Into<Seed>>) {
-        self.tell(|manager, now| manager.handle_seeds(0, Ok(seeds.into_iter().map(Into::into).collect()), now));
+        self.handle(|manager, now| manager.handle_seeds(0, Ok(seeds.into_iter().map(Into::into).collect()), now));
     }
 
     fn connection(&mut self, node_id: NodeId, addr: &PeerAddr, inbound: bool) -> Connection {
@@ -157,22 +157,22 @@ impl Rig {
         connection
     }
 
-    fn guest_from(&mut self, n: u32, addr: &PeerAddr) -> ConnectionId {
+    fn inbound_from(&mut self, n: u32, addr: &PeerAddr) -> ConnectionId {
         let peer = self.connection(id(n), addr, true).peer;
         self.pass(MOMENT);
         peer
     }
 
-    fn guest(&mut self, n: u32) -> ConnectionId {
-        self.guest_from(n, &addr(n))
+    fn inbound(&mut self, n: u32) -> ConnectionId {
+        self.inbound_from(n, &addr(n))
     }
 
     /// Has node `n` answer the dial that includes `addr`, there.
     fn answer_at(&mut self, n: u32, addr: &PeerAddr) -> ConnectionId {
-        let place = self.dials.iter().position(|dial| dial.addrs.iter().any(|it| it.socket() == addr.socket()));
-        let dial = self.dials.remove(place.unwrap_or_else(|| panic!("{addr} is not dialled: {:?}", self.dials)));
+        let index = self.dials.iter().position(|dial| dial.addrs.iter().any(|it| it.socket() == addr.socket()));
+        let dial = self.dials.remove(index.unwrap_or_else(|| panic!("{addr} is not dialled: {:?}", self.dials)));
         let connection = self.connection(id(n), addr, false);
-        self.tell(|manager, now| manager.handle_dialed(dial.id, &connection, now));
+        self.handle(|manager, now| manager.handle_dialed(dial.id, &connection, now));
         connection.peer
     }
 
@@ -185,16 +185,16 @@ impl Rig {
         while let Some(dial) = self.dials.pop() {
             let addr = dial.addrs.last().unwrap();
             let connection = self.connection(addr.node_id.unwrap(), addr, false);
-            self.tell(|manager, now| manager.handle_dialed(dial.id, &connection, now));
+            self.handle(|manager, now| manager.handle_dialed(dial.id, &connection, now));
         }
     }
 
     fn hang_up(&mut self, peer: ConnectionId) {
-        self.tell(|manager, now| manager.handle_disconnected(peer, "the connection was lost", now));
+        self.handle(|manager, now| manager.handle_disconnected(peer, "the connection was lost", now));
     }
 
-    fn hear(&mut self, peer: ConnectionId, message: Discovery) {
-        self.tell(|manager, now| manager.handle_message(peer, message, now));
+    fn receive(&mut self, peer: ConnectionId, message: Discovery) {
+        self.handle(|manager, now| manager.handle_message(peer, message, now));
     }
 
     fn record(&self, n: u32, addrs: &[PeerAddr]) -> Record {
@@ -202,10 +202,10 @@ impl Rig {
         signed(n, Claim { addrs, issued: self.now.unix(), expires: self.now.unix() + 3600 })
     }
 
-    /// Has a guest advertise `addrs`.
-    fn advertising_guest(&mut self, n: u32, from: &PeerAddr, addrs: &[PeerAddr]) -> ConnectionId {
-        let peer = self.guest_from(n, from);
-        self.hear(peer, Discovery::Advertise(self.record(n, addrs)));
+    /// Has an inbound peer advertise `addrs`.
+    fn advertising_peer(&mut self, n: u32, from: &PeerAddr, addrs: &[PeerAddr]) -> ConnectionId {
+        let peer = self.inbound_from(n, from);
+        self.receive(peer, Discovery::Advertise(self.record(n, addrs)));
         peer
     }
 
@@ -213,21 +213,21 @@ impl Rig {
     fn learn(&mut self, records: Vec<Record>) -> ConnectionId {
         self.seeds([addr(1)]);
         let seed = self.answer(1);
-        self.hear(seed, Discovery::Peers(records));
+        self.receive(seed, Discovery::Peers(records));
         seed
     }
 
-    /// What a guest is told when it asks.
+    /// What an inbound peer is told when it asks.
     fn records_given_to(&mut self, peer: ConnectionId) -> Option<Vec<Record>> {
         self.sent.clear();
-        self.hear(peer, Discovery::GetPeers);
+        self.receive(peer, Discovery::GetPeers);
         self.sent
             .drain(..)
             .find_map(|(_, sent)| if let Discovery::Peers(records) = sent { Some(records) } else { None })
     }
 
-    fn chosen(&self) -> Vec<NodeId> {
-        self.manager.chosen.iter().map(|peer| self.manager.links[peer].node).collect()
+    fn outbound(&self) -> Vec<NodeId> {
+        self.manager.connections.outbound.iter().map(|peer| self.manager.connections.all[peer].node).collect()
     }
 
     fn why_no_peers(&self) -> String {

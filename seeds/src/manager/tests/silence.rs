@@ -6,12 +6,12 @@ use crate::Role;
 
 impl Rig {
     fn silence(&mut self, peer: ConnectionId) {
-        self.tell(|manager, now| manager.handle_silent(peer, None, now));
+        self.handle(|manager, now| manager.handle_silent(peer, None, now));
     }
 }
 
 #[test]
-fn a_silent_connection_stays_until_a_new_one_is_ready_to_take_its_place() {
+fn a_silent_connection_stays_until_a_new_one_is_ready_to_replace_it() {
     let mut rig = Rig::new(|config| config.outbound = 1);
     let old = rig.learn(Vec::new());
     rig.silence(old);
@@ -20,7 +20,10 @@ fn a_silent_connection_stays_until_a_new_one_is_ready_to_take_its_place() {
     rig.pass(SECOND * 3);
     assert_eq!(rig.closed, []);
     let new = rig.answer(1);
-    assert_eq!((rig.manager.role(new), rig.pass_unanswered(HOUR), rig.closed), (Some(Role::Chosen), vec![], vec![old]));
+    assert_eq!(
+        (rig.manager.role(new), rig.pass_unanswered(HOUR), rig.closed),
+        (Some(Role::Outbound), vec![], vec![old])
+    );
 }
 
 #[test]
@@ -36,10 +39,10 @@ fn a_connection_that_recovers_is_not_dialled_any_more() {
 fn the_port_that_a_silent_peer_has_moved_to_is_dialled_too_and_only_for_that_node() {
     let (mut rig, moved) = (dialling(US, 1), at("11.1.0.1:40002"));
     let old = rig.answer(1);
-    rig.tell(|manager, now| manager.handle_silent(old, moved.socket(), now));
+    rig.handle(|manager, now| manager.handle_silent(old, moved.socket(), now));
     assert_eq!(rig.dials[0].addrs, [moved.clone().pinned(id(1)), addr(1)]);
     let new = rig.answer_at(1, &moved);
-    assert_eq!((rig.manager.role(new), rig.closed), (Some(Role::Kept), vec![old]));
+    assert_eq!((rig.manager.role(new), rig.closed), (Some(Role::Manual), vec![old]));
 }
 
 #[test]
@@ -48,14 +51,14 @@ fn a_node_that_is_back_with_a_new_key_replaces_its_silent_connection() {
     let old = rig.answer(1);
     rig.silence(old);
     let new = rig.answer_at(2, &addr(1));
-    assert_eq!((rig.manager.role(new), rig.closed), (Some(Role::Kept), vec![old]));
+    assert_eq!((rig.manager.role(new), rig.closed), (Some(Role::Manual), vec![old]));
 }
 
 #[test]
-fn a_silent_guest_is_dialled_only_if_we_want_that_node_ourselves() {
+fn a_silent_inbound_peer_is_dialled_only_if_we_want_that_node_ourselves() {
     let mut rig = Rig::new(|config| config.discover = false);
-    let (named, other) = (rig.guest(1), rig.guest(2));
-    rig.tell(|manager, now| manager.add_peer(addr(1).pinned(id(1)), now));
+    let (named, other) = (rig.inbound(1), rig.inbound(2));
+    rig.handle(|manager, now| manager.add_peer(addr(1).pinned(id(1)), now));
     assert!(rig.dials.is_empty());
     [named, other].into_iter().for_each(|peer| rig.silence(peer));
     rig.answer(1);
@@ -68,7 +71,7 @@ fn a_peer_that_crashed_is_dialled_every_few_seconds_for_a_minute_though_others_r
     rig.learn(vec![rig.record(2, &[addr(2)])]);
     let lost = rig.answer(2);
     rig.pass(SECOND * 2);
-    rig.tell(|manager, now| manager.handle_lost(lost, "the peer hung up", now));
+    rig.handle(|manager, now| manager.handle_lost(lost, "the peer hung up", now));
     let times = rig.pass_unanswered(SECOND * 55);
     assert!(times.len() > 18 && times.windows(2).all(|pair| pair[1] - pair[0] <= SECOND * 3));
     rig.pass_unanswered(SECOND * 10);

@@ -20,21 +20,21 @@ use crate::limits::{LINGER, LINGERING, WIDE_CONNECTIONS};
 
 /// What all of a node's QUIC connections draw on.
 #[derive(Clone)]
-pub(crate) struct Quota {
+pub(crate) struct QuicLimits {
     closed: PendingLimiter,
     /// Wide windows for those who dialled us, and for those whom we dialled.
     wide: [Arc<Semaphore>; 2],
 }
 
-impl Default for Quota {
+impl Default for QuicLimits {
     fn default() -> Self {
         let wide = [(); 2].map(|()| Arc::new(Semaphore::new(WIDE_CONNECTIONS)));
         Self { closed: PendingLimiter::new(LINGERING, usize::MAX), wide }
     }
 }
 
-/// The task's end of a [`Leash`].
-struct Collar {
+/// The task's end of a [`DrainGuard`].
+struct DrainHandle {
     dropped: oneshot::Receiver<Option<OwnedSemaphorePermit>>,
     closed: PendingLimiter,
     ip: IpAddr,
@@ -42,67 +42,67 @@ struct Collar {
 
 thread_local! {
     /// For the next task that quinn starts on this thread.
-    static NEXT: Cell<Option<Collar>> = const { Cell::new(None) };
+    static NEXT: Cell<Option<DrainHandle>> = const { Cell::new(None) };
 }
 
-impl Quota {
+impl QuicLimits {
     /// Runs `start`, which has quinn begin one connection with `ip`.
-    pub(crate) fn leash<T>(&self, ip: IpAddr, dialed: bool, start: impl FnOnce() -> T) -> (T, Leash) {
+    pub(crate) fn track<T>(&self, ip: IpAddr, dialed: bool, start: impl FnOnce() -> T) -> (T, DrainGuard) {
         let (task, dropped) = oneshot::channel();
-        NEXT.set(Some(Collar { dropped, closed: self.closed.clone(), ip }));
+        NEXT.set(Some(DrainHandle { dropped, closed: self.closed.clone(), ip }));
         let started = start();
         NEXT.take();
-        (started, Leash { task: Some(task), places: self.wide[usize::from(dialed)].clone(), place: None })
+        (started, DrainGuard { task: Some(task), wide_permits: self.wide[usize::from(dialed)].clone(), wide: None })
     }
 }
 
-/// One connection's part of the [`Quota`]. It is to be dropped once the connection has been closed.
-pub(crate) struct Leash {
+/// One connection's part of the [`QuicLimits`]. It is to be dropped once the connection has been closed.
+pub(crate) struct DrainGuard {
     task: Option<oneshot::Sender<Option<OwnedSemaphorePermit>>>,
-    places: Arc<Semaphore>,
-    place: Option<OwnedSemaphorePermit>,
+    wide_permits: Arc<Semaphore>,
+    wide: Option<OwnedSemaphorePermit>,
 }
 
-impl Leash {
+impl DrainGuard {
     pub(super) fn is_wide(&self) -> bool {
-        self.place.is_some()
+        self.wide.is_some()
     }
 
-    /// Takes one of the places for wide windows, if there is one.
+    /// Takes one of the permits for wide windows, if there is one.
     pub(super) fn try_widen(&mut self) -> bool {
-        self.place = self.places.clone().try_acquire_owned().ok();
+        self.wide = self.wide_permits.clone().try_acquire_owned().ok();
         self.is_wide()
     }
 }
 
-impl Drop for Leash {
-    /// The place stays taken for as long as the buffers are there.
+impl Drop for DrainGuard {
+    /// The permit stays taken for as long as the buffers are there.
     fn drop(&mut self) {
         if let Some(task) = self.task.take() {
-            let _ = task.send(self.place.take());
+            let _ = task.send(self.wide.take());
         }
     }
 }
 
-/// Tokio, with the tasks that [`Quota::leash`] asks for on their leashes.
+/// Tokio, with a bound on how long the tasks under [`QuicLimits::track`] drain.
 #[derive(Debug)]
-pub(super) struct Leashing;
+pub(super) struct DrainRuntime;
 
-impl Runtime for Leashing {
+impl Runtime for DrainRuntime {
     fn spawn(&self, mut task: Pin<Box<dyn Future<Output = ()> + Send>>) {
-        let Some(Collar { dropped, closed, ip }) = NEXT.take() else { return TokioRuntime.spawn(task) };
+        let Some(DrainHandle { dropped, closed, ip }) = NEXT.take() else { return TokioRuntime.spawn(task) };
         tokio::spawn(async move {
             // The task goes first, so it has sent its CONNECTION_CLOSE by the time that it can be ended.
-            let _place = tokio::select! {
+            let _wide = tokio::select! {
                 biased;
                 () = &mut task => return,
-                place = dropped => place,
+                wide = dropped => wide,
             };
-            let seat = closed.enter(ip);
+            let permit = closed.enter(ip);
             tokio::select! {
                 biased;
                 () = &mut task => {}
-                _ = Box::pin(timeout(LINGER, seat.hold(std::future::pending::<()>()))) => {}
+                _ = Box::pin(timeout(LINGER, permit.hold(std::future::pending::<()>()))) => {}
             }
         });
     }
@@ -132,29 +132,29 @@ mod tests {
     #[tokio::test]
     async fn closed_connections_are_bounded_in_number_and_time_whatever_their_timeouts() {
         let (silent, socket) = (UdpSocket::bind("127.0.0.1:0").unwrap(), UdpSocket::bind("127.0.0.1:0").unwrap());
-        let endpoint = Endpoint::new(EndpointConfig::default(), None, socket, Arc::new(Leashing)).unwrap();
+        let endpoint = Endpoint::new(EndpointConfig::default(), None, socket, Arc::new(DrainRuntime)).unwrap();
         let mut transport = TransportConfig::default();
         transport.initial_rtt(Duration::from_secs(600)).max_idle_timeout(None);
         let mut config =
             ClientConfig::new(Arc::new(QuicClientConfig::try_from(crate::link::tls::quic_client()).unwrap()));
         config.transport_config(Arc::new(transport));
 
-        let (quota, target) = (Quota::default(), silent.local_addr().unwrap());
+        let (limits, target) = (QuicLimits::default(), silent.local_addr().unwrap());
         for _ in 0..3 * LINGERING {
-            let (connecting, mut leash) =
-                quota.leash(target.ip(), true, || endpoint.connect_with(config.clone(), target, "x"));
-            leash.try_widen();
+            let (connecting, mut guard) =
+                limits.track(target.ip(), true, || endpoint.connect_with(config.clone(), target, "x"));
+            guard.try_widen();
             drop(connecting.unwrap());
         }
-        assert_eq!((endpoint.open_connections(), quota.wide[1].available_permits()), (3 * LINGERING, 0));
-        let crowd_is_gone = async {
+        assert_eq!((endpoint.open_connections(), limits.wide[1].available_permits()), (3 * LINGERING, 0));
+        let excess_is_gone = async {
             while endpoint.open_connections() > LINGERING {
                 tokio::task::yield_now().await;
             }
         };
-        timeout(10 * LINGER, crowd_is_gone).await.unwrap();
+        timeout(10 * LINGER, excess_is_gone).await.unwrap();
         assert_eq!(endpoint.open_connections(), LINGERING);
         timeout(10 * LINGER, endpoint.wait_idle()).await.unwrap();
-        assert_eq!(quota.wide.map(|places| places.available_permits()), [WIDE_CONNECTIONS; 2]);
+        assert_eq!(limits.wide.map(|wide_permits| wide_permits.available_permits()), [WIDE_CONNECTIONS; 2]);
     }
 }

@@ -143,11 +143,15 @@ impl LocalTxs {
 
     /// Lets go of a transaction that the store has.
     pub(crate) fn mark_saved(&mut self, tx: &Tx) {
-        self.entry(tx).into_iter().for_each(|local| local.unsaved = None);
+        if let Some(local) = self.entry(tx) {
+            local.unsaved = None;
+        }
     }
 
     pub(crate) fn mark_returned(&mut self, tx: &Tx) {
-        self.entry(tx).into_iter().for_each(|local| local.has_returned = true);
+        if let Some(local) = self.entry(tx) {
+            local.has_returned = true;
+        }
     }
 
     fn entry(&mut self, tx: &Tx) -> Option<&mut LocalTx> {

@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use animesh_handshake::LENGTH_PREFIX;
 
-use super::{End, Link, Slot};
+use super::{Link, StreamError, StreamIndex};
 
 /// A new buffer's size: several transactions, so that one read takes all that usually waits.
 const FIRST_SIZE: usize = 32 * 1024;
@@ -20,22 +20,22 @@ thread_local! {
 }
 
 #[derive(Default)]
-pub(crate) struct Inflow {
+pub(crate) struct RecvBuffer {
     /// The unread bytes are `start..end`.
     buffer: Vec<u8>,
     start: usize,
     end: usize,
-    /// Whether it passes over spare buffers that have grown, so that strangers cannot collect them.
+    /// Whether it passes over spare buffers that have grown, so that unauthenticated peers cannot collect them.
     is_small: bool,
 }
 
-impl Inflow {
+impl RecvBuffer {
     /// For a peer that is not READY.
     pub(crate) fn small() -> Self {
         Self { is_small: true, ..Self::default() }
     }
 
-    pub(crate) fn widen(&mut self) {
+    pub(crate) fn on_ready(&mut self) {
         self.is_small = false;
     }
 
@@ -50,13 +50,13 @@ impl Inflow {
         &mut self,
         cx: &mut Context<'_>,
         link: &mut dyn Link,
-        slot: Slot,
+        slot: StreamIndex,
         limit: usize,
-    ) -> Poll<Result<usize, End>> {
+    ) -> Poll<Result<usize, StreamError>> {
         ready!(self.poll_bytes(cx, link, slot, LENGTH_PREFIX))?;
         let length = u32::from_be_bytes(std::array::from_fn(|i| self.buffer[self.start + i])) as usize;
         if length > limit {
-            return Poll::Ready(Err(End::TooLong { length, limit }));
+            return Poll::Ready(Err(StreamError::TooLong { length, limit }));
         }
         self.poll_bytes(cx, link, slot, LENGTH_PREFIX + length).map_ok(|()| LENGTH_PREFIX + length)
     }
@@ -66,14 +66,14 @@ impl Inflow {
         &mut self,
         cx: &mut Context<'_>,
         link: &mut dyn Link,
-        slot: Slot,
+        slot: StreamIndex,
         count: usize,
-    ) -> Poll<Result<(), End>> {
+    ) -> Poll<Result<(), StreamError>> {
         while self.end - self.start < count {
-            self.make_room(count);
+            self.reserve(count);
             let read = link.poll_read(cx, slot, &mut self.buffer[self.end..]);
             if read.is_pending() && self.is_empty() {
-                self.give_back();
+                self.release();
             }
             self.end += ready!(read)?;
         }
@@ -90,7 +90,7 @@ impl Inflow {
         self.start == self.end
     }
 
-    fn make_room(&mut self, count: usize) {
+    fn reserve(&mut self, count: usize) {
         if self.buffer.is_empty() {
             let fits = |spare: &mut Vec<u8>| !self.is_small || spare.len() == FIRST_SIZE;
             self.buffer = SPARES.with_borrow_mut(|spares| spares.pop_if(fits)).unwrap_or_else(|| vec![0; FIRST_SIZE]);
@@ -106,7 +106,7 @@ impl Inflow {
         }
     }
 
-    fn give_back(&mut self) {
+    fn release(&mut self) {
         let buffer = std::mem::take(&mut self.buffer);
         (self.start, self.end) = (0, 0);
         SPARES.with_borrow_mut(|spares| spares.extend((spares.len() < MAX_SPARES).then_some(buffer)));

@@ -1,7 +1,7 @@
-//! Peers' transactions that the pool evicted or refused for a cause that may pass: no room, no funds, or a nonce too far
+//! Peers' transactions that the mempool evicted or refused for a cause that may pass: no room, no funds, or a nonce too far
 //! ahead.
 //!
-//! Only a summary of each is kept, enough to tell when the pool would take it, so that it is downloaded again only then.
+//! Only a summary of each is kept, enough to tell when the mempool would take it, so that it is downloaded again only then.
 //! Their signatures may not have been checked.
 
 use std::cmp::Reverse;
@@ -43,9 +43,9 @@ impl Summary {
     }
 }
 
-/// One of a sender's transactions that could be mined once those before it are in the pool.
+/// One of a sender's transactions that could be mined once those before it are in the mempool.
 struct Step {
-    /// `None` if it is in the pool already.
+    /// `None` if it is in the mempool already.
     key: Option<Key>,
     size: usize,
     rate: FeeRate,
@@ -123,7 +123,7 @@ impl Deferred {
     }
 
     /// The transactions to ask peers for now: those that could be mined, as far as they fit in `room` bytes. The
-    /// best-paying senders come first, each in the order of its nonces. `pooled` gives a sender's queue in the pool.
+    /// best-paying senders come first, each in the order of its nonces. `pooled` gives a sender's queue in the mempool.
     pub(super) fn take_due<'a>(
         &mut self,
         pooled: impl Fn(Address) -> Option<&'a Sender>,
@@ -163,9 +163,9 @@ impl Deferred {
                     cost(&entry.tx).0,
                 ),
                 None => {
-                    let rivals = self.summaries.range(keys(from, nonce, nonce));
-                    let usable =
-                        rivals.filter(|(_, it)| it.cost <= balance && (it.is_due(now_ms) || it.is_on_its_way(now_ms)));
+                    let candidates = self.summaries.range(keys(from, nonce, nonce));
+                    let usable = candidates
+                        .filter(|(_, it)| it.cost <= balance && (it.is_due(now_ms) || it.is_on_its_way(now_ms)));
                     let Some((&key, best)) = usable.max_by_key(|(_, it)| it.rate) else { break };
                     (Step { key: Some(key), size: best.size, rate: best.rate }, best.cost)
                 }

@@ -1,4 +1,4 @@
-//! Our addresses as others see them: elected by peers' word, and then tried by those same peers.
+//! Our addresses as others see them: chosen by a majority of what peers observe, and then checked by their dial backs.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::{IpAddr, SocketAddr};
@@ -9,12 +9,12 @@ use animesh_wire::discovery::MAX_RECORD_ADDRS;
 use animesh_wire::nat::Nat;
 use animesh_wire::{ConnectionId, PeerAddr, Transport};
 
-use super::{Contact, NatAction, Party, nearness};
-use crate::limits::SIGHTING_RATE;
+use super::types::{Contact, NatAction, Party, nearness};
+use crate::limits::OBSERVED_ADDR_RATE;
 
 /// A new address is first tried after this long, when more peers have connected and sync has had its start.
 const FIRST_CHECK: Duration = Duration::from_secs(1);
-/// How long a verdict stands.
+/// How long a result stands.
 const RECHECK: Duration = Duration::from_secs(15 * 60);
 /// How soon an address is tried again if fewer than [`AGREEING`] peers settled it.
 const RETRY: Duration = Duration::from_secs(2 * 60);
@@ -39,19 +39,19 @@ pub enum Reachability {
     Undialable,
 }
 
-/// One peer's word on where we are.
-struct Witness {
+/// The address that one peer observes for us.
+struct Observer {
     contact: Contact,
-    saw: SocketAddr,
+    observed: SocketAddr,
     changes: TokenBucket,
 }
 
 /// An address that may be ours.
 struct Candidate {
     reached: Option<bool>,
-    /// When the question that is out expires, or else when to ask next.
+    /// When the request that is out expires, or else when to ask next.
     due: Instant,
-    question: Option<(ConnectionId, u64)>,
+    request: Option<(ConnectionId, u64)>,
     /// This round's answers.
     answers: BTreeMap<Party, Option<bool>>,
 }
@@ -75,58 +75,63 @@ impl Candidate {
     }
 }
 
-pub(super) struct Outside {
+pub(super) struct ExternalAddrs {
     listen: Vec<PeerAddr>,
     external: Vec<PeerAddr>,
     mapped: Vec<(Transport, u16)>,
-    witnesses: BTreeMap<ConnectionId, Witness>,
+    observers: BTreeMap<ConnectionId, Observer>,
     candidates: BTreeMap<(SocketAddr, Transport), Candidate>,
-    /// The ports that our QUIC packets leave each outside IP address from. A hole can be punched to these.
+    /// The ports that our QUIC packets leave each external IP address from. A hole can be punched to these.
     punchable: Vec<SocketAddr>,
     advertised: Vec<PeerAddr>,
     nonce: u64,
 }
 
-/// What more than half of the parties say. A party's first word counts.
-fn majority<T: Ord + Copy>(words: impl Iterator<Item = (Party, T)>) -> Option<T> {
+/// What more than half of the parties say. A party's first vote counts.
+fn majority<T: Ord + Copy>(ballots: impl Iterator<Item = (Party, T)>) -> Option<T> {
     let (mut parties, mut votes) = (BTreeSet::new(), BTreeMap::<T, usize>::new());
-    words.filter(|(party, _)| parties.insert(*party)).for_each(|(_, word)| *votes.entry(word).or_default() += 1);
-    votes.into_iter().find(|(_, count)| 2 * count > parties.len()).map(|(word, _)| word)
+    for (party, value) in ballots {
+        if parties.insert(party) {
+            *votes.entry(value).or_default() += 1;
+        }
+    }
+    votes.into_iter().find(|(_, count)| 2 * count > parties.len()).map(|(value, _)| value)
 }
 
-/// The witnesses that count: those that we dialled, unless there are none.
-fn trusted(witnesses: &BTreeMap<ConnectionId, Witness>) -> impl Iterator<Item = (&ConnectionId, &Witness)> + Clone {
-    let we_dialled = witnesses.values().any(|witness| witness.contact.outbound);
-    witnesses.iter().filter(move |(_, witness)| witness.contact.outbound || !we_dialled)
+/// The observers that count: those that we dialled, unless there are none.
+fn trusted(observers: &BTreeMap<ConnectionId, Observer>) -> impl Iterator<Item = (&ConnectionId, &Observer)> + Clone {
+    let we_dialled = observers.values().any(|observer| observer.contact.outbound);
+    observers.iter().filter(move |(_, observer)| observer.contact.outbound || !we_dialled)
 }
 
-impl Outside {
+impl ExternalAddrs {
     pub fn new(listen: Vec<PeerAddr>, external: Vec<PeerAddr>) -> Self {
-        let (mapped, witnesses, candidates, punchable, advertised) = Default::default();
-        Self { listen, external, mapped, witnesses, candidates, punchable, advertised, nonce: 0 }
+        let (mapped, observers, candidates, punchable, advertised) = Default::default();
+        Self { listen, external, mapped, observers, candidates, punchable, advertised, nonce: 0 }
     }
 
-    /// Takes a peer's word, and says whether it is news. A peer speaks again when a NAT has given us another port.
-    pub fn observed(&mut self, peer: ConnectionId, contact: Contact, saw: SocketAddr, now: Instant) -> bool {
-        let before = self.witnesses.get(&peer);
-        let mut changes = before.map(|witness| witness.changes).unwrap_or_default();
-        let is_news = before.is_none_or(|witness| witness.saw != saw && changes.take(SIGHTING_RATE, 1, now).is_ok());
+    /// Takes a peer's observation, and says whether it is news. A peer sends another when a NAT has given us another port.
+    pub fn observed(&mut self, peer: ConnectionId, contact: Contact, observed: SocketAddr, now: Instant) -> bool {
+        let before = self.observers.get(&peer);
+        let mut changes = before.map(|observer| observer.changes).unwrap_or_default();
+        let is_news = before
+            .is_none_or(|observer| observer.observed != observed && changes.take(OBSERVED_ADDR_RATE, 1, now).is_ok());
         if is_news {
-            self.witnesses.insert(peer, Witness { contact, saw, changes });
+            self.observers.insert(peer, Observer { contact, observed, changes });
         }
         is_news
     }
 
     pub fn forget(&mut self, peer: ConnectionId) {
-        self.witnesses.remove(&peer);
+        self.observers.remove(&peer);
     }
 
     /// Takes an answer, and says whether it was asked for.
     pub fn dialed(&mut self, peer: ConnectionId, nonce: u64, reached: Option<bool>) -> bool {
-        let candidate = self.candidates.values_mut().find(|candidate| candidate.question == Some((peer, nonce)));
-        let Some((candidate, witness)) = candidate.zip(self.witnesses.get(&peer)) else { return false };
-        candidate.answers.insert(witness.contact.party(), reached);
-        candidate.question = None;
+        let candidate = self.candidates.values_mut().find(|candidate| candidate.request == Some((peer, nonce)));
+        let Some((candidate, observer)) = candidate.zip(self.observers.get(&peer)) else { return false };
+        candidate.answers.insert(observer.contact.party(), reached);
+        candidate.request = None;
         true
     }
 
@@ -143,10 +148,10 @@ impl Outside {
     }
 
     pub fn reachability(&self) -> Reachability {
-        let mut verdicts = self.candidates.values().map(|candidate| candidate.reached);
-        if verdicts.clone().any(|reached| reached == Some(true)) {
+        let mut results = self.candidates.values().map(|candidate| candidate.reached);
+        if results.clone().any(|reached| reached == Some(true)) {
             Reachability::Dialable
-        } else if self.listen.is_empty() || (verdicts.len() > 0 && verdicts.all(|reached| reached.is_some())) {
+        } else if self.listen.is_empty() || (results.len() > 0 && results.all(|reached| reached.is_some())) {
             Reachability::Undialable
         } else {
             Reachability::Unknown
@@ -159,8 +164,8 @@ impl Outside {
 
     pub fn advance(&mut self, now: Instant, actions: &mut VecDeque<NatAction>) {
         // With no peers, what we last knew is the best guess.
-        if !self.witnesses.is_empty() {
-            self.elect(now);
+        if !self.observers.is_empty() {
+            self.vote(now);
         }
         self.check(now, actions);
         let addresses = self.addresses();
@@ -171,16 +176,16 @@ impl Outside {
     }
 
     /// Finds our IP address as the peers of each family and scope see it, and what might lead there to a listener.
-    fn elect(&mut self, now: Instant) {
-        let witnesses = trusted(&self.witnesses).map(|(_, witness)| witness);
-        let class = |witness: &Witness| (witness.saw.is_ipv4(), nearness(witness.contact.socket));
+    fn vote(&mut self, now: Instant) {
+        let observers = trusted(&self.observers).map(|(_, observer)| observer);
+        let class = |observer: &Observer| (observer.observed.is_ipv4(), nearness(observer.contact.socket));
         let mut wanted = BTreeSet::new();
         self.punchable.clear();
-        for each in witnesses.clone().map(class).collect::<BTreeSet<_>>() {
-            let voters = witnesses.clone().filter(|witness| class(witness) == each);
-            let Some(ip) = majority(voters.clone().map(|w| (w.contact.party(), w.saw.ip()))) else { continue };
-            let over_quic = voters.filter(|w| w.saw.ip() == ip && w.contact.transport == Transport::Quic);
-            let seen = majority(over_quic.map(|w| (w.contact.party(), w.saw)));
+        for each in observers.clone().map(class).collect::<BTreeSet<_>>() {
+            let voters = observers.clone().filter(|observer| class(observer) == each);
+            let Some(ip) = majority(voters.clone().map(|w| (w.contact.party(), w.observed.ip()))) else { continue };
+            let over_quic = voters.filter(|w| w.observed.ip() == ip && w.contact.transport == Transport::Quic);
+            let seen = majority(over_quic.map(|w| (w.contact.party(), w.observed)));
             self.punchable.extend(seen);
             let ports = self.ports_at(ip, seen.map(|seen| seen.port()));
             wanted.extend(ports.into_iter().map(|(transport, port)| (SocketAddr::new(ip, port), transport)));
@@ -188,7 +193,7 @@ impl Outside {
         self.candidates.retain(|addr, _| wanted.contains(addr));
         for addr in wanted {
             let due = now + FIRST_CHECK;
-            self.candidates.entry(addr).or_insert(Candidate { reached: None, due, question: None, answers: [].into() });
+            self.candidates.entry(addr).or_insert(Candidate { reached: None, due, request: None, answers: [].into() });
         }
     }
 
@@ -209,24 +214,24 @@ impl Outside {
     /// Asks about each address that is due, one peer after another. A peer dials the IP address that it sees.
     fn check(&mut self, now: Instant, actions: &mut VecDeque<NatAction>) {
         for (&(socket, transport), candidate) in &mut self.candidates {
-            if let Some((peer, _)) = candidate.question {
-                match self.witnesses.get(&peer) {
+            if let Some((peer, _)) = candidate.request {
+                match self.observers.get(&peer) {
                     Some(_) if now < candidate.due => continue,
                     Some(silent) => drop(candidate.answers.insert(silent.contact.party(), None)),
                     None => candidate.due = now,
                 }
-                candidate.question = None;
+                candidate.request = None;
             }
             if candidate.answers.is_empty() && now < candidate.due {
                 continue;
             }
-            let next = trusted(&self.witnesses).find(|(_, witness)| {
-                witness.saw.ip() == socket.ip() && !candidate.answers.contains_key(&witness.contact.party())
+            let next = trusted(&self.observers).find(|(_, observer)| {
+                observer.observed.ip() == socket.ip() && !candidate.answers.contains_key(&observer.contact.party())
             });
             match next.filter(|_| !candidate.is_settled() && candidate.answers.len() < MAX_ASKED) {
                 Some((&peer, _)) => {
                     self.nonce += 1;
-                    (candidate.question, candidate.due) = (Some((peer, self.nonce)), now + DIAL_BACK_TIMEOUT);
+                    (candidate.request, candidate.due) = (Some((peer, self.nonce)), now + DIAL_BACK_TIMEOUT);
                     let request = Nat::DialBack { nonce: self.nonce, transport, port: socket.port() };
                     actions.push_back(NatAction::Send(peer, request));
                 }

@@ -1,7 +1,7 @@
-//! The transaction pool.
+//! The mempool.
 //!
-//! It never holds more than its bound, a refused transaction changes nothing, and whatever [`TxPool::for_block`]
-//! picks is valid on the tip whose accounts the pool was last given. A transaction that can be mined now is never kept
+//! It never holds more than its bound, a refused transaction changes nothing, and whatever [`Mempool::for_block`]
+//! picks is valid on the tip whose accounts the mempool was last given. A transaction that can be mined now is never kept
 //! out by ones that cannot.
 
 use std::cmp::Reverse;
@@ -14,28 +14,28 @@ use foldhash::HashMap;
 use super::Origin;
 use super::deferred::Deferred;
 use super::local::{Delay, LocalTx, LocalTxs};
-use super::sender::{Claim, Entry, FeeRate, Sender, check_replacement};
+use super::sender::{Entry, FeeRate, Priority, Sender, check_replacement};
 use crate::limits::{LIFETIME_MS, MAX_HELD_TXS};
 use crate::rules::tx::cost;
 use crate::{Account, Blame, ChainOptions, Rejection, VerifiedTx};
 
-pub(crate) struct TxPool {
+pub(crate) struct Mempool {
     capacity: usize,
     per_sender: usize,
     senders: HashMap<Address, Sender>,
     by_hash: HashMap<Hash, VerifiedTx>,
-    /// Each sender's last transaction, in the order of eviction: by claim, then the newest.
-    last: BTreeMap<(Claim, Reverse<u64>), (Address, u64)>,
+    /// Each sender's last transaction, in the order of eviction: by priority, then the newest.
+    last: BTreeMap<(Priority, Reverse<u64>), (Address, u64)>,
     bytes: usize,
     arrivals: u64,
     /// Nothing expires before this.
     next_expiry_ms: u64,
-    /// Under the pool's lock, since they follow the same tip.
+    /// Under the mempool's lock, since they follow the same tip.
     pub(crate) locals: LocalTxs,
     deferred: Deferred,
 }
 
-impl TxPool {
+impl Mempool {
     pub(crate) fn new(options: &ChainOptions) -> Self {
         Self {
             capacity: options.pool_bytes,
@@ -96,7 +96,7 @@ impl TxPool {
         let pooled = self.senders.get(&from).into_iter().flat_map(Sender::queue);
         let pooled = pooled.map(|(&nonce, entry)| (nonce, (entry.tx.hash(), cost(&entry.tx))));
         let (mut needed, mut delay) = (Amount::ZERO, None);
-        // Of two with one nonce, the map keeps the later: the pool's.
+        // Of two with one nonce, the map keeps the later: the mempool's.
         BTreeMap::from_iter(locals.chain(pooled)).into_iter().map(move |(nonce, (hash, cost))| {
             needed.0 = needed.0.saturating_add(cost.0);
             delay = match delay {
@@ -112,23 +112,23 @@ impl TxPool {
     }
 
     /// Whether it is worth checking the signature of `tx`, whose sender has `account`.
-    pub(crate) fn check(&self, tx: &Tx, account: Account, origin: Origin) -> Result<Claim, Rejection> {
+    pub(crate) fn check(&self, tx: &Tx, account: Account, origin: Origin) -> Result<Priority, Rejection> {
         if self.by_hash.contains_key(&tx.hash()) {
             return Err(Rejection::Known);
         }
-        let newcomer = Sender::new(account);
-        let sender = self.senders.get(&tx.from).unwrap_or(&newcomer);
-        let claim = sender.check(tx, origin, self.per_sender)?;
+        let unknown = Sender::new(account);
+        let sender = self.senders.get(&tx.from).unwrap_or(&unknown);
+        let priority = sender.check(tx, origin, self.per_sender)?;
         let would_be_last = sender.queue().range(tx.nonce..).next().is_none();
-        let would_go_first = || self.last.keys().next().is_none_or(|&(weakest, _)| claim <= weakest);
+        let would_go_first = || self.last.keys().next().is_none_or(|&(weakest, _)| priority <= weakest);
         if would_be_last && self.bytes + tx.size() as usize > self.capacity && would_go_first() {
             return Err(Rejection::PoolFull);
         }
-        Ok(claim)
+        Ok(priority)
     }
 
     /// Remembers a peer's transaction that was refused by `rule`, if that may pass.
-    pub(crate) fn note_refusal(&mut self, tx: &Tx, account: Account, rule: &Rejection, now_ms: u64) {
+    pub(crate) fn on_refusal(&mut self, tx: &Tx, account: Account, rule: &Rejection, now_ms: u64) {
         if rule.blame() == Blame::Later {
             self.deferred.insert(tx, account, now_ms);
         }
@@ -143,7 +143,7 @@ impl TxPool {
         self.deferred.take_due(|from| self.senders.get(&from), self.per_sender, room, now_ms)
     }
 
-    /// Takes a transaction from the user. It is `Known` if it is pending already, in the pool or not.
+    /// Takes a transaction from the user. It is `Known` if it is pending already, in the mempool or not.
     pub(crate) fn submit(&mut self, tx: VerifiedTx, account: Account) -> Result<(), Rejection> {
         if self.locals.is_latest(&tx) {
             return Err(Rejection::Known);
@@ -183,10 +183,10 @@ impl TxPool {
         self.put(account, Entry { tx, origin, added_ms: now_ms, arrival: self.arrivals });
         self.trim(from, &mut displaced);
         while self.bytes > self.capacity {
-            let Some((&(claim, _), &weakest)) = self.last.first_key_value() else { break };
+            let Some((&(priority, _), &weakest)) = self.last.first_key_value() else { break };
             // The sender's own later nonces cannot be mined without this one, so they always make way.
             let own_last = self.senders[&from].last().map_or(nonce, |(_, last)| last.tx.nonce);
-            let is_protected = claim.local && (claim.ready || !is_ready);
+            let is_protected = priority.local && (priority.ready || !is_ready);
             let (victim, victim_nonce) = if is_protected { (from, own_last) } else { weakest };
             if (victim, victim_nonce) == (from, nonce) {
                 self.take(from, nonce);
@@ -272,7 +272,7 @@ impl TxPool {
         hashes
     }
 
-    /// The local transactions that are in the pool, by sender and nonce.
+    /// The local transactions that are in the mempool, by sender and nonce.
     pub(crate) fn pooled_locals(&self) -> Vec<Tx> {
         let locals = self.locals.senders().flat_map(|from| self.locals.latest(from, 0));
         locals.filter_map(|local| Some(self.get(local.hash)?.tx().clone())).collect()
@@ -324,12 +324,14 @@ impl TxPool {
     /// The one way to change a sender, who has `account` if new. It keeps `last` true and forgets an empty queue.
     fn change<T>(&mut self, from: Address, account: Account, change: impl FnOnce(&mut Sender) -> T) -> T {
         let sender = self.senders.entry(from).or_insert_with(|| Sender::new(account));
-        if let Some((claim, entry)) = sender.last() {
-            self.last.remove(&(claim, Reverse(entry.arrival)));
+        if let Some((priority, entry)) = sender.last() {
+            self.last.remove(&(priority, Reverse(entry.arrival)));
         }
         let result = change(sender);
         match sender.last() {
-            Some((claim, entry)) => drop(self.last.insert((claim, Reverse(entry.arrival)), (from, entry.tx.nonce))),
+            Some((priority, entry)) => {
+                self.last.insert((priority, Reverse(entry.arrival)), (from, entry.tx.nonce));
+            }
             None => drop(self.senders.remove(&from)),
         }
         result

@@ -27,9 +27,9 @@ impl FeeRate {
     }
 }
 
-/// A claim to stay in a full pool, weakest first. What can be mined now outranks whatever is behind a gap.
+/// How strongly a transaction is kept in a full mempool, weakest first. What can be mined now outranks whatever is behind a gap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Claim {
+pub(crate) struct Priority {
     pub(super) ready: bool,
     pub(super) local: bool,
     pub(super) rate: FeeRate,
@@ -40,7 +40,7 @@ pub(super) struct Entry {
     pub(super) tx: VerifiedTx,
     pub(super) origin: Origin,
     pub(super) added_ms: u64,
-    /// Counts the pool's arrivals, to settle ties the same way on every run.
+    /// Counts the mempool's arrivals, to settle ties the same way on every run.
     pub(super) arrival: u64,
 }
 
@@ -68,8 +68,8 @@ impl Sender {
         ready.map(|((_, entry), _)| entry.tx.size() as usize).sum()
     }
 
-    /// Whether `tx` may join, and with what claim. Only earlier nonces count against it: later ones make way.
-    pub(super) fn check(&self, tx: &Tx, origin: Origin, limit: usize) -> Result<Claim, Rejection> {
+    /// Whether `tx` may join, and with what priority. Only earlier nonces count against it: later ones make way.
+    pub(super) fn check(&self, tx: &Tx, origin: Origin, limit: usize) -> Result<Priority, Rejection> {
         let Account { balance, nonce: next } = self.account;
         if tx.nonce < next {
             return Err(Rejection::NonceSpent { next, found: tx.nonce });
@@ -92,14 +92,14 @@ impl Sender {
         if earlier >= limit {
             return Err(Rejection::SenderLimit(limit));
         }
-        Ok(Claim { local: origin == Origin::Local, ready: tx.nonce - next == earlier as u64, rate: FeeRate::of(tx) })
+        Ok(Priority { local: origin == Origin::Local, ready: tx.nonce - next == earlier as u64, rate: FeeRate::of(tx) })
     }
 
-    /// The claim of the last transaction, the only one whose loss would leave no gap.
-    pub(super) fn last(&self) -> Option<(Claim, &Entry)> {
+    /// The priority of the last transaction, the only one whose loss would leave no gap.
+    pub(super) fn last(&self) -> Option<(Priority, &Entry)> {
         let (&nonce, entry) = self.queue.last_key_value()?;
         let ready = nonce.checked_sub(self.account.nonce) == Some(self.queue.len() as u64 - 1);
-        Some((Claim { local: entry.origin == Origin::Local, ready, rate: FeeRate::of(&entry.tx) }, entry))
+        Some((Priority { local: entry.origin == Origin::Local, ready, rate: FeeRate::of(&entry.tx) }, entry))
     }
 
     /// The nonce of a transaction that must go: it is spent, or is the last of more than are allowed or paid for.

@@ -6,7 +6,7 @@ use animesh_handshake::SecretKey;
 use animesh_wire::{Amount, Hash, SigAlg, Tx, TxFields};
 use proptest::prelude::*;
 
-use crate::{STRANGER, anm, assert_refused, mine, payload, regtest, regtest_with, tx};
+use crate::{RECIPIENT, anm, assert_refused, mine, payload, regtest, regtest_with, tx};
 
 const HALF_HOUR_MS: u64 = 30 * 60 * 1000;
 
@@ -71,7 +71,7 @@ fn each_rule_is_named() {
 #[test]
 fn a_network_chooses_its_algorithms() {
     let (network, key) = (Network::regtest(), SecretKey::generate(SigAlg::DILITHIUM3).unwrap());
-    let tx = testing::transfer(&network, &key, STRANGER, 0, Amount(1));
+    let tx = testing::transfer(&network, &key, RECIPIENT, 0, Amount(1));
     TxVerifier::new(&network).verify(tx.clone()).unwrap();
     let strict = TxVerifier::new(&Network { sig_algs: vec![SigAlg::ML_DSA_65], ..network });
     assert_refused(strict.verify(tx), "does not accept dilithium3", Blame::Invalid);
@@ -137,7 +137,7 @@ fn a_sender_has_a_bounded_queue_whose_gap_can_still_fill() {
 }
 
 #[test]
-fn a_full_pool_drops_gaps_then_low_fees_and_never_the_users_own() {
+fn a_full_mempool_drops_gaps_then_low_fees_and_never_the_users_own() {
     let chain = small_pool(3);
     let (own, low, behind_a_gap) = (paying(0, 0, 6_000), paying(1, 0, 7_000), paying(2, u64::MAX, 900_000));
     chain.admit_tx(own.clone(), Origin::Local, 0).unwrap();
@@ -221,14 +221,14 @@ fn admission_races_commits_and_loses_nothing() {
         }
     });
     mine(&chain);
-    assert_eq!((chain.account(STRANGER).unwrap().balance, chain.pool_stats().count), (Amount(300), 0));
+    assert_eq!((chain.account(RECIPIENT).unwrap().balance, chain.pool_stats().count), (Amount(300), 0));
 }
 
 proptest! {
     #![proptest_config(ProptestConfig { cases: 24, rng_seed: prop::test_runner::RngSeed::Fixed(1), ..ProptestConfig::default() })]
 
     #[test]
-    fn whatever_comes_the_pool_keeps_its_bound_and_its_blocks_are_valid(
+    fn whatever_comes_the_mempool_keeps_its_bound_and_its_blocks_are_valid(
         steps in prop::collection::vec((0..3_usize, 0..5_u64, 1..5_u64, 0..400_000_u64, 0..8_u8), 1..40),
     ) {
         let chain = small_pool(6);

@@ -1,4 +1,4 @@
-//! Sees that our BYE arrives.
+//! Closes a connection so that our BYE arrives.
 //!
 //! Closing at once would lose it: QUIC drops what is unsent, and a TCP socket that is closed with unread bytes resets
 //! the connection. So we send it, end our side, and throw away what arrives until the peer has ended its own.
@@ -11,20 +11,20 @@ use tokio::time::timeout;
 
 use super::writer::Writer;
 use crate::limits::LINGER;
-use crate::link::{Link, Slot};
-use crate::local::Local;
+use crate::link::{Link, StreamIndex};
+use crate::local::LocalNode;
 use crate::peer::Shared;
 
 /// Bytes that we throw away meanwhile: more than a peer that stops at the BYE can have on their way.
 const MAX_DISCARDED: usize = 16 << 20;
 
 /// `shared.outbox` must have been closed with the BYE.
-pub(super) async fn say_bye(link: &mut dyn Link, writer: &mut Writer, local: &Local, shared: &Shared) {
+pub(super) async fn run(link: &mut dyn Link, writer: &mut Writer, local: &LocalNode, shared: &Shared) {
     writer.keep_only_control();
     let (mut finished, mut hung_up, mut discarded) = (false, false, 0);
     let done = poll_fn(|cx| {
         while !hung_up && discarded < MAX_DISCARDED {
-            match link.poll_read(cx, Slot::CONTROL, &mut [0; 16 * 1024]) {
+            match link.poll_read(cx, StreamIndex::CONTROL, &mut [0; 16 * 1024]) {
                 Poll::Ready(Ok(read)) => discarded += read,
                 Poll::Ready(Err(_)) => hung_up = true,
                 Poll::Pending => break,

@@ -52,7 +52,7 @@ struct Tier {
     overtaken: Duration,
 }
 
-/// A place in a cap's line.
+/// A position in a cap's queue.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Ticket {
     class: Class,
@@ -134,7 +134,7 @@ mod tests {
     }
 
     #[test]
-    fn a_cap_holds_when_a_long_line_is_overtaken() {
+    fn a_cap_holds_when_a_long_queue_is_overtaken() {
         let moved = contend(&[vec![(Class::Bulk, 0); 500], vec![(Class::Normal, 1)]].concat());
         assert!(moved.iter().sum::<usize>() > 55 * RATE && moved[500] > 50 * RATE);
     }

@@ -50,8 +50,8 @@ impl SharePool {
             let older =
                 self.order.iter().take_while(|((height, _), _)| origin == Origin::Local || *height < header.height);
             let mut of_peers = older.filter(|(_, id)| self.by_id[*id].origin == Origin::Peer);
-            let (&place, &id) = of_peers.next().ok_or(Rejection::SharePoolFull)?;
-            self.order.remove(&place);
+            let (&key, &id) = of_peers.next().ok_or(Rejection::SharePoolFull)?;
+            self.order.remove(&key);
             self.by_id.remove(&id);
         }
         self.arrivals += 1;

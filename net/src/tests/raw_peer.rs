@@ -6,21 +6,21 @@ use animesh_handshake::{Aead, Dialer, Keys, Opener, Sealer, alg_policy_root};
 use animesh_wire::{Features, Flags, FrameHeader, Hello, Identify, SigAlg, Version};
 
 use super::*;
-use crate::link::{End, Inflow, Link, Slot, write};
-use crate::local::Local;
+use crate::link::{Link, RecvBuffer, StreamError, StreamIndex, write};
+use crate::local::LocalNode;
 
-pub(super) struct Rogue {
+pub(super) struct RawPeer {
     pub(super) link: Box<dyn Link>,
     pub(super) keys: Keys,
     pub(super) sealer: Sealer,
     pub(super) seq: u32,
     opener: Opener,
-    inflow: Inflow,
+    input: RecvBuffer,
 }
 
 /// The transport alone, from a fresh socket.
 pub(super) async fn connect(node: &Node, transport: Transport) -> Box<dyn Link> {
-    let (local, addr) = (Local::bind(NetConfig::new(key(66), CHAIN_ID, GENESIS)).unwrap(), node.addr(transport));
+    let (local, addr) = (LocalNode::bind(NetConfig::new(key(66), CHAIN_ID, GENESIS)).unwrap(), node.addr(transport));
     soon(crate::dial::connect(&local, &addr, addr.socket().unwrap(), true)).await.unwrap()
 }
 
@@ -29,27 +29,27 @@ pub(super) fn hello() -> Hello {
     Hello { version: Version::CURRENT, node_id, chain_id: CHAIN_ID, alg_policy_root, features: Features::ZSTD }
 }
 
-pub(super) async fn read(link: &mut dyn Link, inflow: &mut Inflow) -> Result<Vec<u8>, End> {
-    let length = soon(poll_fn(|cx| inflow.poll_record(cx, link, Slot::CONTROL, usize::MAX))).await?;
-    Ok(inflow.take(length).to_vec())
+pub(super) async fn read(link: &mut dyn Link, input: &mut RecvBuffer) -> Result<Vec<u8>, StreamError> {
+    let length = soon(poll_fn(|cx| input.poll_record(cx, link, StreamIndex::CONTROL, usize::MAX))).await?;
+    Ok(input.take(length).to_vec())
 }
 
-impl Rogue {
+impl RawPeer {
     /// Shakes hands, and no more.
-    pub(super) async fn greet(mut link: Box<dyn Link>, hello: Hello) -> Self {
-        let (dialer, mut inflow) = (Dialer::new(&hello, &[Aead::ChaCha20Poly1305]), Inflow::default());
+    pub(super) async fn handshake(mut link: Box<dyn Link>, hello: Hello) -> Self {
+        let (dialer, mut input) = (Dialer::new(&hello, &[Aead::ChaCha20Poly1305]), RecvBuffer::default());
         write(&mut *link, dialer.m1().to_vec()).await.unwrap();
-        let exchange = dialer.read_m2(&read(&mut *link, &mut inflow).await.unwrap()).unwrap();
+        let exchange = dialer.read_m2(&read(&mut *link, &mut input).await.unwrap()).unwrap();
         let m4 = exchange.challenge().sign(&key(66));
-        let keys = exchange.verify(&read(&mut *link, &mut inflow).await.unwrap(), None).unwrap().keys;
+        let keys = exchange.verify(&read(&mut *link, &mut input).await.unwrap(), None).unwrap().keys;
         write(&mut *link, m4).await.unwrap();
-        Self { link, sealer: keys.sealer(0), opener: keys.opener(0), keys, inflow, seq: 0 }
+        Self { link, sealer: keys.sealer(0), opener: keys.opener(0), keys, input, seq: 0 }
     }
 
     pub(super) async fn ready(node: &mut Node, transport: Transport) -> (Self, Peer) {
-        let mut rogue = Self::greet(connect(node, transport).await, hello()).await;
-        rogue.identify().await;
-        (rogue, node.connected().await)
+        let mut raw = Self::handshake(connect(node, transport).await, hello()).await;
+        raw.identify().await;
+        (raw, node.connected().await)
     }
 
     pub(super) async fn identify(&mut self) {
@@ -103,7 +103,7 @@ impl Rogue {
     /// The next message on stream 0 that we know.
     pub(super) async fn message(&mut self) -> Message {
         loop {
-            let mut record = read(&mut *self.link, &mut self.inflow).await.unwrap();
+            let mut record = read(&mut *self.link, &mut self.input).await.unwrap();
             let (header, payload) = FrameHeader::split(self.opener.open(&mut record).unwrap()).unwrap();
             if let Some(message) = Message::from_frame(&header, payload, Features::ZSTD).unwrap() {
                 return message;
@@ -125,7 +125,7 @@ impl Rogue {
     pub(super) async fn bye(mut self, code: ByeCode) -> String {
         let Message::Bye(bye) = self.answer().await else { panic!("expected a BYE") };
         assert_eq!(bye.code, code, "{bye}");
-        assert_eq!(read(&mut *self.link, &mut self.inflow).await, Err(End::Finished));
+        assert_eq!(read(&mut *self.link, &mut self.input).await, Err(StreamError::Finished));
         bye.reason
     }
 }

@@ -11,12 +11,12 @@ pub(crate) use envelopes::Envelopes;
 pub use local::Delay;
 pub(crate) use local::LocalTx;
 pub(crate) use shares::SharePool;
-pub(crate) use txs::TxPool;
+pub(crate) use txs::Mempool;
 
 /// Where a transaction comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
-    /// The node's own user. It is pending until its nonce is spent, whether or not the pool has room for it.
+    /// The node's own user. It is pending until its nonce is spent, whether or not the mempool has room for it.
     Local,
     /// The network.
     Peer,

@@ -1,4 +1,4 @@
-//! Where an address lies: whether a stranger may send us there, and who is likely to own its neighbours.
+//! Where an address lies: whether a peer may have us dial it, and which addresses are likely to have the same owner.
 //!
 //! An IPv4 address is judged as itself however it is wrapped: mapped, NAT64, 6to4 or Teredo.
 
@@ -57,16 +57,16 @@ fn wrapped_ipv4(ip: Ipv6Addr) -> Option<Ipv4Addr> {
 /// How far a dial may go. It must also be applied to whatever a DNS name resolves to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reach {
-    /// To the internet only: a peer's word on a public network.
+    /// To the internet only: an address from a peer, on a public network.
     Public,
-    /// To private and loopback hosts too: a peer's word on a network that allows them.
+    /// To private and loopback hosts too: an address from a peer, on a network that allows them.
     Private,
-    /// Anywhere: the operator's word.
+    /// Anywhere: an address from the operator.
     Anywhere,
 }
 
 impl Reach {
-    /// How far a peer's word carries on a network.
+    /// How far an address from a peer may lead on a network.
     pub fn of_peers(allow_private: bool) -> Self {
         if allow_private { Self::Private } else { Self::Public }
     }
@@ -86,10 +86,10 @@ impl Reach {
     }
 }
 
-/// Addresses that one party can cheaply hold all of.
+/// Addresses that one party can cheaply hold all of, like Bitcoin Core's netgroups.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Group {
+pub(crate) enum NetGroup {
     /// A /16.
     V4([u8; 2]),
     /// A /32.
@@ -97,12 +97,13 @@ pub(crate) enum Group {
     /// One socket that is not on the internet. A whole devnet shares one prefix, so that prefix says nothing.
     Local(SocketAddr),
     /// Every DNS name that has not been dialled yet.
-    Unplaced,
+    #[serde(rename = "unplaced")]
+    Unknown,
 }
 
-impl Group {
+impl NetGroup {
     pub fn of(addr: &PeerAddr) -> Self {
-        addr.socket().map_or(Self::Unplaced, Self::of_socket)
+        addr.socket().map_or(Self::Unknown, Self::of_socket)
     }
 
     pub fn of_socket(socket: SocketAddr) -> Self {
@@ -112,6 +113,23 @@ impl Group {
             IpAddr::V4(ip) => v4(ip),
             IpAddr::V6(ip) => wrapped_ipv4(ip).map_or(Self::V6([ip.segments()[0], ip.segments()[1]]), v4),
         }
+    }
+}
+
+/// What an outbound connection must differ from the others in, against eclipse attacks.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Location {
+    pub group: NetGroup,
+    pub asn: Option<u32>,
+}
+
+impl Location {
+    /// Outbound slots in one autonomous system.
+    const PER_ASN: usize = 2;
+
+    pub fn is_diverse(self, taken: &[Self]) -> bool {
+        taken.iter().all(|other| other.group != self.group)
+            && (self.asn.is_none() || taken.iter().filter(|other| other.asn == self.asn).count() < Self::PER_ASN)
     }
 }
 
@@ -137,7 +155,7 @@ mod tests {
 
     #[test]
     fn a_prefix_is_one_group_but_each_local_socket_is_its_own() {
-        let group = |addr: &str| Group::of(&addr.parse().unwrap());
+        let group = |addr: &str| NetGroup::of(&addr.parse().unwrap());
         for same in ["11.22.200.9:2", "[::ffff:11.22.0.1]:1", "[2002:b16:1::]:1", "[64:ff9b::11.22.3.3]:1"] {
             assert_eq!(group(same), group("11.22.0.1:1"), "{same}");
         }
