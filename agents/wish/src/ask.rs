@@ -14,8 +14,8 @@ use crate::dialect::{Dialect, Noise, Wishp};
 use crate::identity::{Contact, Identity};
 use crate::limits::{MAX_GIFT, MAX_PREVIEW, MAX_REVISION, REVIEW_TIME, STAGE_TIME, TASK_TIME, WELCOME_TIME};
 use crate::message::{Fault, Message};
-use crate::pack::Bytes;
-use crate::payload::{Accept, Counter, Decline, Gift, Knock, Payload, Progress, payload, read};
+use crate::pack::{Bytes, Payload, payload};
+use crate::payload::{Accept, Counter, Decline, Gift, Knock, Progress, read};
 use crate::wipe::wipe;
 
 /// Whom to ask, which decides the dialect.

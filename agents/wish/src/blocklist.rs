@@ -5,10 +5,10 @@ use serde_json::{Value, json};
 
 use crate::codes::BlockReason;
 use crate::handler::Asker;
-use crate::identity::{Contact, Fingerprint, is_id};
+use crate::identity::{Contact, is_id};
+use crate::key::Fingerprint;
 use crate::limits::MAX_BLOCKS;
-use crate::pack::{self, Bytes};
-use crate::payload::{Payload, payload};
+use crate::pack::{self, Bytes, Payload, payload};
 
 const VERSION: u64 = 1;
 const MANUAL: u8 = 1;

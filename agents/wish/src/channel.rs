@@ -14,7 +14,7 @@ use crate::codes::{ErrorCode, Stage};
 use crate::dialect::Dialect;
 use crate::limits::{BYTES_PER_EXTRA_SECOND as STEP, LINGER, MAX_MESSAGES, STAGE_TIME};
 use crate::message::{Allowed, Fault, Message};
-use crate::payload::{Payload, payload};
+use crate::pack::{Payload, payload};
 
 /// What a conversation can run over.
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}

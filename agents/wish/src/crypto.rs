@@ -11,7 +11,7 @@ use snow::params::{CipherChoice, DHChoice, HashChoice};
 use snow::types::{Cipher, Dh, Hash, Random};
 use zeroize::Zeroizing;
 
-use crate::identity::PublicKey;
+use crate::key::PublicKey;
 use crate::message::TAG;
 
 /// An X25519 key pair.

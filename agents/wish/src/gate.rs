@@ -1,11 +1,14 @@
 //! Replays, rate limits and the count of violations. It does no I/O, and is given the time.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use animesh_guard::{RateLimiter, SeenCache};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use crate::codes::{BlockReason, ErrorCode};
-use crate::identity::{Fingerprint, PublicKey};
+use crate::key::{Fingerprint, PublicKey};
 use crate::limits::{
     CLOCK_SLACK, DAILY_BYTES, FORMAT_VIOLATIONS, HOURLY_BYTES, KNOCK_RATE, MAX_SAME_WISH, MAX_TRACKED, MESSAGE_RATE,
     RATE_VIOLATIONS, SIZE_VIOLATIONS, UNTHANKED,
@@ -115,6 +118,13 @@ impl Gate {
         *count += 1;
         (*count >= threshold).then(|| (reason, std::mem::take(count)))
     }
+}
+
+/// What contacts have to themselves, or all others.
+pub(crate) struct Share {
+    pub gate: Mutex<Gate>,
+    /// A permit for each byte that large wishes may take.
+    pub memory: Arc<Semaphore>,
 }
 
 #[cfg(test)]

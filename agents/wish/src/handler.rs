@@ -8,9 +8,10 @@ use serde_json::Value;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::codes::ErrorCode;
-use crate::identity::{Fingerprint, PublicKey};
+use crate::key::{Fingerprint, PublicKey};
 use crate::message::Fault;
-use crate::payload::{Accept, Counter, Decline, Gift, Knock, Payload, Progress};
+use crate::pack::Payload;
+use crate::payload::{Accept, Counter, Decline, Gift, Knock, Progress};
 use crate::wipe::wipe;
 
 /// A handler's work on one wish.

@@ -6,6 +6,7 @@
 //!
 //! Payloads are JSON values here and MessagePack on the wire. `examples/shout.rs` shows both sides.
 
+mod agent;
 mod ask;
 mod blocklist;
 mod channel;
@@ -19,6 +20,7 @@ pub mod fuzzing;
 mod gate;
 mod handler;
 mod identity;
+mod key;
 pub mod limits;
 mod message;
 mod pack;
@@ -35,17 +37,20 @@ mod url;
 mod visit;
 mod wipe;
 
+pub use agent::Agent;
 pub use ask::{Notice, Observer, Outcome, Peer, Revision, Wish, ask};
 pub use blocklist::{Block, Blocklist, BlocklistError};
 pub use codes::{BlockReason, Category, ErrorCode, Priority, Reason};
 pub use command::{Command, CommandError, Group};
 pub use desk::{Desk, DeskError, Waiting};
 pub use handler::{Answer, Asker, Conversation, Handler, Request, Turn, Work};
-pub use identity::{Contact, Fingerprint, IdError, Identity, PublicKey};
+pub use identity::{Contact, IdError, Identity};
+pub use key::{Fingerprint, PublicKey};
 pub use message::Fault;
-pub use payload::{Accept, Counter, Decline, Gift, Knock, Payload, Progress, Proposal};
+pub use pack::Payload;
+pub use payload::{Accept, Counter, Decline, Gift, Knock, Progress, Proposal};
 pub use policy::Policy;
-pub use server::{Agent, Server};
+pub use server::Server;
 pub use url::{Url, UrlError};
 
 /// Unix time in seconds, as messages carry it.

@@ -9,10 +9,11 @@ use serde_json::{Value, json};
 
 use crate::codes::{ErrorCode, Stage};
 use crate::limits::{MAX_UNPACKED, MAX_UNPACKED_GIFT};
-use crate::pack::{self, Bytes};
-use crate::payload::{Payload, payload};
+use crate::pack::{self, Bytes, Payload, payload};
 use crate::wipe::{Plain, wipe};
 
+/// The protocol's version, in every envelope.
+pub(crate) const VERSION: u8 = 2;
 /// What sealing adds. A message that is cut into pieces counts as one.
 pub(crate) const TAG: usize = 16;
 

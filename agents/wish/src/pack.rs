@@ -7,7 +7,8 @@
 use std::io::Write;
 
 use animesh_wire::to_hex;
-use rmp::{Marker, encode};
+use rmp::Marker;
+use serde::Serialize;
 use serde_json::{Map, Number, Value};
 
 use crate::limits::{MAX_DEPTH, MAX_UNPACKED_GIFT};
@@ -16,6 +17,16 @@ use crate::limits::{MAX_DEPTH, MAX_UNPACKED_GIFT};
 const VALUE: u64 = size_of::<Value>() as u64;
 const TEXT: u64 = 32;
 const TOO_HEAVY: &str = "it holds too many values";
+
+/// A map of a message.
+pub type Payload = serde_json::Map<String, Value>;
+
+/// The map of `value`, without its nulls.
+pub(crate) fn payload(value: impl Serialize) -> Payload {
+    let Ok(Value::Object(mut map)) = serde_json::to_value(value) else { return Payload::new() };
+    map.retain(|_, value| !value.is_null());
+    map
+}
 
 /// The memory of a map. It is a tree of nodes that have room for eleven entries, and may be half empty.
 fn map_weight(entries: u64) -> u64 {

@@ -9,16 +9,7 @@ use serde_json::Value;
 use crate::codes::{Category, Priority, Reason, Stage};
 use crate::limits::{MAX_PREVIEW, RETRY_AFTER};
 use crate::message::Fault;
-
-/// A map of a message.
-pub type Payload = serde_json::Map<String, Value>;
-
-/// The map of `value`, without its nulls.
-pub(crate) fn payload(value: impl Serialize) -> Payload {
-    let Ok(Value::Object(mut map)) = serde_json::to_value(value) else { return Payload::new() };
-    map.retain(|_, value| !value.is_null());
-    map
-}
+use crate::pack::Payload;
 
 /// Reads a stage's payload. A reason that has no code joins the message.
 pub(crate) fn read<T: DeserializeOwned>(stage: Stage, mut payload: Payload) -> Result<T, Fault> {

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use crate::codes::Reason;
 use crate::handler::Asker;
-use crate::identity::{Contact, PublicKey};
+use crate::identity::Contact;
+use crate::key::PublicKey;
 use crate::limits::STAGE_TIME;
 use crate::payload::Decline;
 

@@ -16,8 +16,8 @@ use crate::gate::Violation;
 use crate::handler::{Answer, Conversation, Request, Turn};
 use crate::limits::{LINGER, MAX_MESSAGES, MAX_REVISION, REVIEW_TIME, STAGE_TIME};
 use crate::message::{Fault, Message};
-use crate::pack;
-use crate::payload::{Accept, Counter, Decline, Knock, Payload, Progress, payload, read};
+use crate::pack::{self, Payload, payload};
+use crate::payload::{Accept, Counter, Decline, Knock, Progress, read};
 use crate::visit::{Job, Visit, whole_seconds};
 use crate::wipe::Plain;
 

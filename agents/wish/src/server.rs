@@ -3,7 +3,6 @@
 //! A KNOCK that is stale, seen before or sealed for nobody here gets no answer, and is held against nobody.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::time::Instant;
 
 use animesh_guard::{PendingLimiter, Permit};
@@ -11,63 +10,26 @@ use bytes::BytesMut;
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use crate::blocklist::Blocklist;
+use crate::agent::Agent;
 use crate::channel::{Channel, Stream, read_more};
 use crate::codes::{ErrorCode, Reason, Stage, Status};
 use crate::crypto::Secret;
 use crate::dialect::{Dialect, Noise, Wishp};
-use crate::gate::Gate;
-use crate::handler::Handler;
-use crate::identity::{Identity, PublicKey, is_id};
+use crate::gate::{Gate, Share};
+use crate::identity::is_id;
+use crate::key::PublicKey;
 use crate::limits::{
     CONNECT_TIME, LINGER, MAX_CONNECTIONS_PER_ADDRESS, MAX_DISPLACED, MAX_DISPLACED_PER_ADDRESS, MAX_FIRST_MESSAGE,
     MAX_HELD, MAX_NEWCOMERS, MAX_TRIALS, MAX_WELCOMED, MAX_WISH,
 };
 use crate::message::{Fault, Message};
-use crate::payload::{Decline, payload};
-use crate::policy::Policy;
+use crate::pack::payload;
+use crate::payload::Decline;
 use crate::respond::respond;
 use crate::visit::Visit;
-
-/// An agent that can be asked.
-pub struct Agent {
-    pub(crate) identity: Identity,
-    policy: Box<dyn Fn() -> Policy + Send + Sync>,
-    pub(crate) handler: Arc<dyn Handler>,
-    blocklist: watch::Sender<Blocklist>,
-    pub(crate) conversations: AtomicUsize,
-}
-
-impl Agent {
-    /// An agent whose `policy` is asked for at each KNOCK.
-    pub fn new(
-        identity: Identity,
-        policy: impl Fn() -> Policy + Send + Sync + 'static,
-        handler: Arc<dyn Handler>,
-    ) -> Arc<Self> {
-        let (policy, blocklist) = (Box::new(policy), watch::Sender::default());
-        Arc::new(Self { identity, policy, handler, blocklist, conversations: AtomicUsize::new(0) })
-    }
-
-    /// Who it is.
-    pub fn identity(&self) -> &Identity {
-        &self.identity
-    }
-
-    /// Its blocklist, to read, to change, and to watch in order to save it.
-    pub fn blocklist(&self) -> &watch::Sender<Blocklist> {
-        &self.blocklist
-    }
-
-    /// Whether a TLS server name, or a name like it, means this agent.
-    fn goes_by(&self, name: &str) -> bool {
-        let (label, me) = (name.split('.').next().unwrap_or_default(), self.identity.contact());
-        label.eq_ignore_ascii_case(me.id()) || label.eq_ignore_ascii_case(me.name())
-    }
-}
 
 /// Answers conversations for any number of agents. Clones share it.
 #[derive(Clone)]
@@ -83,13 +45,6 @@ pub(crate) struct Shared {
     pub welcomed: PendingLimiter,
     /// Connections that have been pushed out of either, until they have been told so.
     pub displaced: PendingLimiter,
-}
-
-/// What contacts have to themselves, or all others.
-pub(crate) struct Share {
-    pub gate: Mutex<Gate>,
-    /// A permit for each byte that large wishes may take.
-    pub memory: Arc<Semaphore>,
 }
 
 /// A first message, as far as it could be read.
@@ -111,10 +66,6 @@ impl Server {
             [MAX_NEWCOMERS, MAX_WELCOMED].map(|it| PendingLimiter::new(it, MAX_CONNECTIONS_PER_ADDRESS));
         let (agents, displaced) = (Box::new(agents), PendingLimiter::new(MAX_DISPLACED, MAX_DISPLACED_PER_ADDRESS));
         Self(Arc::new(Shared { agents, contacts: share(), strangers: share(), newcomers, welcomed, displaced }))
-    }
-
-    pub(crate) fn share(&self, is_contact: bool) -> &Share {
-        if is_contact { &self.0.contacts } else { &self.0.strangers }
     }
 
     /// Holds one conversation over `stream`. `name` is the id of the agent that is meant, if the transport tells;
@@ -139,9 +90,12 @@ impl Server {
             channel.report(&message.err().unwrap_or_else(nobody)).await;
             return channel.close().await;
         };
-        let visit = Visit::new(self.clone(), (agent.policy)(), agent, &from, key, seat);
+        let policy = (agent.policy)();
+        let asker = policy.recognise(&from, key);
+        let share = if asker.contact { &self.0.contacts } else { &self.0.strangers };
+        let visit = Visit { agent, asker, policy, share, welcomed: &self.0.welcomed, seat };
         let timestamp = message.as_ref().ok().map(|message| message.timestamp);
-        if !visit.share().gate.lock().is_fresh(&{ bytes }, timestamp, crate::unix_now(), Instant::now()) {
+        if !share.gate.lock().is_fresh(&{ bytes }, timestamp, crate::unix_now(), Instant::now()) {
             return;
         }
         match message.and_then(|message| visit.read_knock(message, size)) {

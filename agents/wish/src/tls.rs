@@ -17,7 +17,7 @@ use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 use zeroize::Zeroizing;
 
-use crate::identity::Fingerprint;
+use crate::key::Fingerprint;
 use crate::limits::CONNECT_TIME;
 
 /// The signature is checked, since the proof of a registration names the rendezvous server's certificate.

@@ -7,26 +7,27 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use animesh_guard::Permit;
+use animesh_guard::{PendingLimiter, Permit};
 use tokio::sync::OwnedSemaphorePermit;
 
+use crate::agent::Agent;
 use crate::channel::out_of_turn;
 use crate::codes::{ErrorCode, Reason, Stage};
-use crate::gate::{Gate, Pair, Violation};
+use crate::gate::{Gate, Pair, Share, Violation};
 use crate::handler::Asker;
-use crate::identity::{Contact, PublicKey, is_id};
+use crate::identity::{Contact, is_id};
 use crate::limits::SMALL_WISH;
 use crate::message::{Fault, Message, check_size};
 use crate::payload::{Decline, Knock, read};
 use crate::policy::Policy;
-use crate::server::{Agent, Server, Share};
 
 pub(crate) struct Visit<'a> {
-    server: Server,
     pub agent: Arc<Agent>,
     pub asker: Asker,
     pub policy: Policy,
-    seat: Option<&'a Permit>,
+    pub share: &'a Share,
+    pub welcomed: &'a PendingLimiter,
+    pub seat: Option<&'a Permit>,
 }
 
 /// One of an agent's conversations, with the memory of its wish, until it is dropped.
@@ -41,22 +42,7 @@ impl Drop for Job {
     }
 }
 
-impl<'a> Visit<'a> {
-    pub fn new(
-        server: Server,
-        policy: Policy,
-        agent: Arc<Agent>,
-        from: &str,
-        key: Option<PublicKey>,
-        seat: Option<&'a Permit>,
-    ) -> Self {
-        Self { server, agent, asker: policy.recognise(from, key), policy, seat }
-    }
-
-    pub fn share(&self) -> &Share {
-        self.server.share(self.asker.contact)
-    }
-
+impl Visit<'_> {
     pub fn read_knock(&self, message: Message, size: usize) -> Result<Knock, Fault> {
         check_size(Some(Stage::Knock), size, usize::MAX)?;
         if message.stage != Stage::Knock {
@@ -88,7 +74,11 @@ impl<'a> Visit<'a> {
             return Err(Decline { retry: Some(whole_seconds(wait)), ..decline });
         }
         self.agent.handler.welcome(&self.asker, knock)?;
-        self.seat.inspect(|seat| if self.asker.contact { seat.leave() } else { seat.move_to(&self.server.0.welcomed) });
+        match self.seat {
+            Some(seat) if self.asker.contact => seat.leave(),
+            Some(seat) => seat.move_to(self.welcomed),
+            None => {}
+        }
         // It may have been displaced just before it moved.
         self.unless_displaced(async { self.asker.contact.then_some(job) }).await
     }
@@ -99,7 +89,7 @@ impl<'a> Visit<'a> {
         job.memory = None;
         if weight > SMALL_WISH {
             let full = |_| Decline::for_now(Reason::Overloaded, "there is no room for another large wish just now");
-            job.memory = Some(self.share().memory.clone().try_acquire_many_owned(weight as u32).map_err(full)?);
+            job.memory = Some(self.share.memory.clone().try_acquire_many_owned(weight as u32).map_err(full)?);
         }
         self.seat.inspect(|seat| seat.leave());
         self.unless_displaced(async {}).await
@@ -122,7 +112,7 @@ impl<'a> Visit<'a> {
 
     pub fn with_gate<T>(&self, act: impl FnOnce(&mut Gate, Pair, Instant) -> T) -> T {
         let pair = (self.agent.identity.contact().key(), self.asker.fingerprint());
-        act(&mut self.share().gate.lock(), pair, Instant::now())
+        act(&mut self.share.gate.lock(), pair, Instant::now())
     }
 
     /// Holds a fault in one of its messages against the asker. Those who may not ask anyway are not counted, or anyone

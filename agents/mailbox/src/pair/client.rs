@@ -10,10 +10,12 @@ use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 use tokio_tungstenite::tungstenite::Message;
 
+use super::error::PairError;
 use super::url::{MailboxUrl, Socket};
-use super::{APP_ID, PairError};
 use crate::is_nameplate;
 
+/// It also keeps our keys apart from any other use of a code.
+pub(super) const APP_ID: &str = "animesh/pair/v1";
 /// The time that a server has to let us in.
 const CONNECT_TIME: Duration = Duration::from_secs(15);
 /// Servers ping each minute, so after this long without a frame the connection is dead.

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use rand::seq::IndexedRandom;
 use zeroize::Zeroizing;
 
-use super::PairError;
+use super::error::PairError;
 use crate::is_nameplate;
 use crate::limits::MAX_NAME;
 

@@ -5,6 +5,7 @@
 
 mod client;
 mod code;
+mod error;
 mod url;
 
 use std::time::Duration;
@@ -14,41 +15,13 @@ use aws_lc_rs::hkdf::{HKDF_SHA256, Prk, Salt};
 use spake2::{Ed25519Group, Identity, Password, Spake2};
 use zeroize::Zeroizing;
 
-use self::client::Client;
+use self::client::{APP_ID, Client};
 pub use self::code::Code;
+pub use self::error::PairError;
 pub use self::url::MailboxUrl;
 
-/// It also keeps our keys apart from any other use of a code.
-const APP_ID: &str = "animesh/pair/v1";
 /// Once the other side is there, the rest takes a few round trips, or a server's restart.
 const FINISH_TIME: Duration = Duration::from_secs(120);
-
-/// Why a pairing failed, in one sentence.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the messages say it")]
-pub enum PairError {
-    #[error("a code is a number and then words, such as 7-purple-sausages")]
-    NotACode,
-    #[error("{0:?} is not the URL of a mailbox server, such as ws://127.0.0.1:4000/v1")]
-    NotAUrl(String),
-    #[error("cannot reach the mailbox server at {url}: {source}")]
-    Unreachable { url: String, source: std::io::Error },
-    #[error("the mailbox server at {url} refused: {why}")]
-    Refused { url: String, why: String },
-    #[error("two others already use this code's number, so the mailbox is crowded; start again with a new code")]
-    Crowded,
-    #[error("the code was wrong, or someone tried to guess it; nothing was stored, so start again with a new code")]
-    WrongCode,
-    #[error("nobody came with this code in time; check its number, and that both sides use the same mailbox server")]
-    NobodyCame,
-    #[error("the other side, or the mailbox server, stopped answering; nothing was stored, so start again")]
-    Abandoned,
-    #[error("what the other side sent cannot be used: {0}")]
-    Unusable(String),
-    #[error("the other side refused what we sent; nothing was stored")]
-    Rejected,
-}
 
 /// One side of a pairing, with its code claimed at a mailbox server.
 pub struct Pairing {

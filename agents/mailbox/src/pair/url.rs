@@ -12,7 +12,7 @@ use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::http::Uri;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 
-use super::PairError;
+use super::error::PairError;
 use crate::limits::MAX_COMMAND;
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}

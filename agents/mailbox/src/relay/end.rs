@@ -10,7 +10,6 @@ use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::{Mutex, Semaphore};
 
-use super::is_whole;
 use crate::door::Pass;
 use crate::limits::{MAX_RELAY_LINE, RELAY_BUFFER, SMALL_RELAY_BUFFER};
 
@@ -131,6 +130,10 @@ impl End {
     }
 }
 
+pub(super) fn is_whole(line: &[u8]) -> bool {
+    line.contains(&b'\n') || line.len() >= MAX_RELAY_LINE
+}
+
 /// Says `ok` to both, and relays until both directions have ended.
 pub(super) async fn join(mut a: End, mut b: End, meter: &Meter<'_>) {
     if a.sink.get_mut().send(b"ok\n").await.is_ok() && b.sink.get_mut().send(b"ok\n").await.is_ok() {
@@ -169,7 +172,7 @@ async fn copy(from: &mut Source, back: &Mutex<Sink>, to: &Mutex<Sink>, meter: &M
             && !sink.is_websocket
             && let Ok(pipe) = super::splice::Pipe::new()
         {
-            return pipe.relay(from.stream.as_ref(), sink.stream.as_ref(), meter).await;
+            return pipe.relay(from.stream.as_ref(), sink.stream.as_ref(), |bytes| meter.count(bytes)).await;
         }
         // The other half is for its frames.
         buffer = vec![0; RELAY_BUFFER / 2];

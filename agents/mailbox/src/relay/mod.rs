@@ -20,13 +20,12 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 
-use self::end::{End, Meter};
+use self::end::{End, Meter, is_whole};
 use crate::Options;
 use crate::door::{self, Door, Pass};
 use crate::http::{self, Request};
 use crate::limits::{
-    GREETING_TIME, MAX_NEWCOMERS, MAX_PAIRS, MAX_RELAY_BUFFERS, MAX_RELAY_LINE, MAX_WAITING, MAX_WAITING_PER_TOKEN,
-    PING_INTERVAL,
+    GREETING_TIME, MAX_NEWCOMERS, MAX_PAIRS, MAX_RELAY_BUFFERS, MAX_WAITING, MAX_WAITING_PER_TOKEN, PING_INTERVAL,
 };
 
 const ABOUT: &str = "This is a magic-wormhole transit relay.";
@@ -205,10 +204,6 @@ impl Relay {
         self.0.usage.lock().errory += 1;
         Box::pin(seat.hold(timeout(GREETING_TIME, end.dismiss(refusal)))).await;
     }
-}
-
-fn is_whole(line: &[u8]) -> bool {
-    line.contains(&b'\n') || line.len() >= MAX_RELAY_LINE
 }
 
 async fn read_line(stream: &mut TcpStream, unread: &mut Vec<u8>) -> io::Result<()> {

@@ -7,7 +7,6 @@ use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with, splice
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
-use super::end::Meter;
 use crate::limits::RELAY_BUFFER;
 
 const FLAGS: SpliceFlags = SpliceFlags::MOVE.union(SpliceFlags::NONBLOCK);
@@ -26,11 +25,11 @@ impl Pipe {
     }
 
     /// Relays until `from` ends. The pipe is emptied before it is filled again, so only a socket can make it wait.
-    pub(super) async fn relay(self, from: &TcpStream, to: &TcpStream, meter: &Meter<'_>) -> io::Result<()> {
+    pub(super) async fn relay(self, from: &TcpStream, to: &TcpStream, count: impl Fn(usize)) -> io::Result<()> {
         loop {
             let fill = || Ok(splice(from, None, &self.inlet, None, RELAY_BUFFER, FLAGS)?);
             let mut held @ 1.. = from.async_io(Interest::READABLE, fill).await? else { return Ok(()) };
-            meter.count(held);
+            count(held);
             while held > 0 {
                 held -=
                     to.async_io(Interest::WRITABLE, || Ok(splice(&self.outlet, None, to, None, held, FLAGS)?)).await?;

@@ -17,9 +17,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Sleep, sleep, timeout};
 
 use super::command::{Command, KEPT_BYTES};
-use super::machine::ClientId;
-use super::outbox::Outbox;
-use super::{Shared, timestamp};
+use super::outbox::{Outbox, timestamp};
+use super::shared::Shared;
+use super::state::ClientId;
 use crate::door::Pass;
 use crate::http::{self, Request};
 use crate::limits::{GREETING_TIME, MAX_BUFFERED, MAX_COMMAND, PAUSE_AT_UNSENT, PING_INTERVAL, UNCOUNTED_BYTES};

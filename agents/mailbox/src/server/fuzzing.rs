@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::command::Command;
-use super::machine::{ClientId, Machine};
-use super::state::State;
+use super::machine::Machine;
+use super::state::{ClientId, State};
 use super::store::Changes;
 use crate::{Options, Usage};
 

@@ -8,18 +8,15 @@ use animesh_guard::RateLimiter;
 use serde_json::{Value, json};
 
 use super::command::{Command, Refusal};
+use super::names::Serial;
 use super::outbox::Reply;
-use super::state::{Serial, State, Visitor};
+use super::state::{ClientId, State, Visitor};
 use super::usage::{Mood, Usage};
 use crate::Options;
 use crate::door::Origin;
 use crate::limits::{COMMAND_RATE, MAX_LIST_COST, MAX_NAME, MAX_RATED_ADDRESSES};
 
 const TOO_FAST: &str = "your address sends too many commands; slow down";
-
-/// Numbers connections.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct ClientId(u64);
 
 /// What one connection has done. It does each thing at most once.
 #[derive(Default)]

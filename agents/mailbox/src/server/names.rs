@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 
 use rand::{Rng, RngExt};
 
-use super::state::Serial;
+/// Numbers mailboxes, from 1. On disk, `(serial, 0)` is a mailbox and `(serial, n)` its n-th message.
+pub(super) type Serial = u64;
 
 /// Up to this many digits, every nameplate is used before a longer one is. Beyond, a tenth is left free, so that a
 /// free one is found in a few draws.

@@ -7,7 +7,6 @@ use std::task::Waker;
 use animesh_guard::websocket::{self, TEXT};
 use parking_lot::Mutex;
 
-use super::timestamp;
 use crate::limits::MAX_UNSENT;
 
 /// Replies are framed until this much is ready to be written.
@@ -76,4 +75,10 @@ impl Outbox {
             queue.replies = VecDeque::new();
         }
     }
+}
+
+/// The time as the protocol writes it: seconds since 1970, with a fraction.
+pub(super) fn timestamp() -> String {
+    let now = animesh_guard::unix_ms();
+    format!("{}.{:03}", now / 1000, now % 1000)
 }

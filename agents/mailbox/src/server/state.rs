@@ -11,8 +11,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 
-use super::machine::ClientId;
-use super::names::Names;
+use super::names::{Names, Serial};
 use super::outbox::Reply;
 use super::store::{Changes, Key};
 use super::usage::{Mood, Usage};
@@ -22,9 +21,11 @@ use crate::limits::{
     MAX_UNCOMMITTED, SMALL_MAILBOX,
 };
 
-/// Numbers mailboxes, from 1. On disk, `(serial, 0)` is a mailbox and `(serial, n)` its n-th message.
-pub(super) type Serial = u64;
 const ENDINGS: Key = (0, 0);
+
+/// Numbers connections.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct ClientId(pub(super) u64);
 
 /// Who asks, and when.
 pub(super) struct Visitor<'a> {

@@ -1,6 +1,7 @@
 //! One agent's durable mail. Whatever a method has reported is on disk, and changes that come together share a commit.
 
 mod folder;
+mod records;
 mod store;
 mod tables;
 #[cfg(test)]
@@ -13,12 +14,13 @@ use std::time::Duration;
 
 use animesh_store::{Error, ErrorKind};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tokio::sync::{oneshot, watch};
 
+pub(crate) use self::records::Parcel;
+pub use self::records::{Letter, Receipt, Status};
 use self::store::Store;
 pub(crate) use self::store::{Change, Outcome};
-use crate::limits::{DEFAULT_TTL, FRAME_OVERHEAD, MAX_LABEL, MAX_OUTBOX_BYTES, MAX_TEXT, MAX_TTL};
+use crate::limits::{DEFAULT_TTL, MAX_LABEL, MAX_OUTBOX_BYTES, MAX_TEXT, MAX_TTL};
 use crate::{Addr, Id, unix_ms};
 
 /// Why mail cannot be read, kept or sent.
@@ -59,39 +61,6 @@ impl MailError {
     }
 }
 
-/// A DIRECT in an inbox.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-pub struct Letter {
-    /// Its place in the inbox: 1 for the first, and one more for each after it.
-    pub seq: u64,
-    /// When it came, in Unix milliseconds.
-    pub received_ts: u64,
-    /// Who signed it.
-    pub from: Id,
-    /// Its sender's id for it.
-    pub id: String,
-    /// The id that it was sent to.
-    pub to: Id,
-    /// Its text.
-    pub msg: String,
-}
-
-impl Letter {
-    /// One line of JSON, in which whatever a terminal would obey is escaped.
-    pub fn to_line(&self) -> String {
-        let json = serde_json::to_string(self).expect("a letter has only text keys");
-        json.chars().fold(String::with_capacity(json.len()), |mut line, c| {
-            if matches!(c, ' '..='~') || !animesh_guard::printable(c.encode_utf8(&mut [0; 4])).starts_with('\\') {
-                line.push(c);
-            } else {
-                line.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
-            }
-            line
-        })
-    }
-}
-
 /// A message to send.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Draft {
@@ -121,56 +90,6 @@ impl Draft {
             Self { msg, .. } if serde_json::json!(msg).to_string().len() > MAX_TEXT => Err(MailError::TooLong),
             _ => Ok(()),
         }
-    }
-}
-
-/// How far a message has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-#[serde(rename_all = "lowercase")]
-pub enum Status {
-    /// It is in the outbox, and will be retried.
-    Pending,
-    /// Its recipient has signed for it.
-    Delivered,
-    /// Its deadline has passed, or its sender's key was replaced. It may have arrived with its ACK lost.
-    Failed,
-}
-
-/// What became of a message.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-pub struct Receipt {
-    /// The message's id.
-    pub id: String,
-    /// Its recipient.
-    pub to: Id,
-    /// How far it has come.
-    pub status: Status,
-    /// What stands, or stood, in its way.
-    pub detail: Option<String>,
-    /// When retrying ends, in Unix milliseconds.
-    pub deadline_ts: u64,
-}
-
-/// A message in an outbox.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Parcel {
-    pub(crate) id: String,
-    pub(crate) from: Id,
-    pub(crate) to: Id,
-    pub(crate) msg: String,
-    pub(crate) via: Option<Addr>,
-    pub(crate) deadline_ts: u64,
-}
-
-impl Parcel {
-    pub(crate) fn weight(&self) -> usize {
-        self.msg.len() + FRAME_OVERHEAD
-    }
-
-    pub(crate) fn receipt(&self, status: Status, detail: Option<String>) -> Receipt {
-        Receipt { id: self.id.clone(), to: self.to.clone(), status, detail, deadline_ts: self.deadline_ts }
     }
 }
 

@@ -6,8 +6,8 @@ use std::path::Path;
 use animesh_store::{Access, Database, Error, Fault, Mode, ONLY, ReadTxn, WriteTxn};
 
 use super::folder::{self, Folder};
+use super::records::{Letter, Parcel, Receipt, Status};
 use super::tables::{Counters, Sent, Tables, parse, sent_key};
-use super::{Letter, Parcel, Receipt, Status};
 use crate::identity::fingerprint;
 use crate::limits::{
     FRAME_OVERHEAD, ID_MEMORY, MAX_INBOX_BYTES, MAX_OUTBOX_BYTES, MAX_PAGE, MAX_PAGE_BYTES, MAX_STRANGERS_BYTES,

@@ -5,7 +5,7 @@ use redb::{Key, ReadableTable, Value};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Parcel, Receipt};
+use super::records::{Parcel, Receipt};
 use crate::identity::fingerprint;
 
 pub(super) const VERSION: u32 = 2;

@@ -1,12 +1,32 @@
-//! Which addresses of its port a station puts in its records.
+//! How near an address is, and which addresses of its port a station puts in its records.
 //!
 //! Behind NAT, the address at which a connection arrives is of no use from outside. The external hosts are named with
 //! the same port, which is how ports are usually forwarded.
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::dial::Scope;
 use crate::limits::MAX_PLACES;
+
+/// How near an address is. A stranger's record must not make us connect to our own machine or LAN.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Scope {
+    Machine,
+    Private,
+    Public,
+}
+
+impl Scope {
+    pub(super) fn of(ip: IpAddr) -> Self {
+        match ip.to_canonical() {
+            ip if ip.is_loopback() || ip.is_unspecified() => Self::Machine,
+            IpAddr::V4(ip) if ip.is_link_local() => Self::Machine,
+            IpAddr::V6(ip) if ip.is_unicast_link_local() => Self::Machine,
+            IpAddr::V4(ip) if ip.is_private() || matches!(ip.octets(), [100, 64..128, ..]) => Self::Private,
+            IpAddr::V6(ip) if ip.is_unique_local() => Self::Private,
+            _ => Self::Public,
+        }
+    }
+}
 
 /// The addresses for a client at `remote` whose connection arrived at `local`, the best for it first.
 pub(super) fn of_port(local: SocketAddr, remote: IpAddr, external_hosts: &[String]) -> Vec<String> {
@@ -43,4 +63,12 @@ fn the_external_address_is_named_and_the_inner_one_only_to_those_inside() {
     assert_eq!(addrs(inner, "198.51.100.1", "a.example"), "tcp://a.example:9001");
     assert_eq!(addrs(inner, "198.51.100.1", ""), "tcp://10.0.0.2:9001");
     assert_eq!(addrs("[::ffff:203.0.113.7]:1", "198.51.100.1", outer), "tcp://203.0.113.7:1");
+}
+
+#[test]
+fn addresses_are_ranked_by_how_near_they_are() {
+    use Scope::*;
+    let ips = ["::ffff:127.0.0.1", "0.0.0.0", "169.254.0.1", "10.0.0.1", "100.64.0.1", "fd00::1", "192.0.2.1"];
+    let scopes = ips.map(|ip| Scope::of(ip.parse().unwrap()));
+    assert_eq!(scopes, [Machine, Machine, Machine, Private, Private, Private, Public]);
 }

@@ -6,37 +6,49 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 use tracing::warn;
 
-use super::dial::Scope;
-use super::link::{Binding, Kind, Link};
-use super::serve::InHand;
-use super::{Hosted, Station, Task, addrs};
+use super::Station;
+use super::addrs::{self, Scope};
+use super::forward::forward;
+use super::link::{Binding, Kind, Link, Origin};
+use super::network::Task;
+use super::outbox::Hosted;
+use super::pending::InHand;
+use super::state::State;
 use crate::identity::fingerprint;
 use crate::limits::{BYTES_PER_TOKEN, DEFAULT_PEERS, MAX_PEERS};
 use crate::mail::{Change, Outcome};
 use crate::message::{fresh_record, parse};
-use crate::{Body, Code, Identity, Letter, Message, PeerRecord, PublicKey, Refusal, presence, unix_ms};
+use crate::{
+    Body, Code, Id, Identity, Letter, Message, PeerRecord, PublicKey, Refusal, Relay, frame, presence, unix_ms,
+};
 
-impl Station {
+/// What is left to do after a frame.
+pub(super) enum Action {
+    /// Wait until a DIRECT is on disk, and then answer it.
+    Answer(Task<()>),
+    /// Find a route to this recipient, for which frames wait.
+    Route(Id),
+}
+
+impl State {
     /// Counts a frame against its origin, before any signature is checked. A refusal comes with a time to pause.
     pub(super) fn admit(&self, link: &Link, json: &[u8]) -> Result<(), (Refusal, Duration)> {
         let Some(origin) = link.origin() else { return Ok(()) };
-        let taken = self.0.registry.lock().origins.take(origin, tokens_for(json), Instant::now());
+        let taken = self.registry.lock().origins.take(origin, tokens_for(json), Instant::now());
         taken.map_err(|pause| {
             let value = parse(json).unwrap_or_default();
             (Refusal::of(&value, Code::RateLimit, "too much from this address"), pause)
         })
     }
 
-    /// Deals with a frame. For a DIRECT to a hosted agent, it returns the wait for the disk and the answer after it.
-    pub(super) fn handle(
-        &self,
-        frame: InHand,
-        last_sender: &mut Option<PublicKey>,
-    ) -> Result<Option<Task<()>>, Refusal> {
+    /// Deals with a frame.
+    pub(super) fn handle(&self, frame: InHand, last_sender: &mut Option<PublicKey>) -> Result<Option<Action>, Refusal> {
         let message = Message::authenticate(&frame.json, last_sender.as_ref())?.timely(unix_ms())?;
         *last_sender = Some(message.key().clone());
         let link = &frame.link;
-        link.visitor().inspect(|visitor| visitor.heard(&self.0.hall));
+        if let Some(visitor) = link.visitor() {
+            visitor.heard(&self.hall);
+        }
         if link.binding.lock().as_ref().is_some_and(|binding| binding.id != *message.from()) {
             return Err(message.refuse(Code::BadSig, "this connection is registered, and carries only its own `from`"));
         }
@@ -54,10 +66,11 @@ impl Station {
             return Err(message.refuse(Code::Unsupported, "only a client's own relay may send it such a nonce"));
         }
         match (message.body(), hosted) {
-            (_, None) if !is_for_voice => self.forward(frame, message)?,
+            (_, None) if !is_for_voice => return Ok(forward(self, frame, message)?.map(Action::Route)),
             (Body::Direct { .. }, None) => return Err(message.refuse(Code::NotForMe, "a relay has no inbox")),
             (Body::Direct { msg }, Some(hosted)) => {
-                return Ok(Some(receive(frame.wait_in(&self.0.for_disk, &message)?, &message, msg, &hosted)));
+                let frame = frame.wait_in(&self.for_disk, &message)?;
+                return Ok(Some(Action::Answer(receive(frame, &message, msg, &hosted))));
             }
             (_, hosted) => self.answer(link, &message, hosted.as_deref())?,
         }
@@ -73,7 +86,7 @@ impl Station {
         };
         let answered = message.body().echo().and(message.to()).map_or("", |to| to.as_str());
         let (origin, sender) = (frame.link.origin(), fingerprint([message.from().as_str(), answered]));
-        let (mut registry, now) = (self.0.registry.lock(), Instant::now());
+        let (mut registry, now) = (self.registry.lock(), Instant::now());
         let is_within = origin.is_none_or(|origin| registry.origins.take(origin, records as u64, now).is_ok())
             && registry.senders.take((origin, sender), tokens_for(&frame.json) + records as u64, now).is_ok();
         if is_within { Ok(()) } else { Err(message.refuse(Code::RateLimit, "too much from this sender")) }
@@ -81,7 +94,7 @@ impl Station {
 
     /// Deals with anything but a DIRECT, for the station itself or a hosted agent.
     fn answer(&self, link: &Arc<Link>, message: &Message, hosted: Option<&Hosted>) -> Result<(), Refusal> {
-        if !self.0.registry.lock().is_new(message, Instant::now()) {
+        if !self.registry.lock().is_new(message, Instant::now()) {
             return Err(message.refuse(Code::Replay, "this `from` and `id` were seen before"));
         }
         let identity = hosted.map_or(&link.voice, |hosted| &hosted.agent.identity);
@@ -108,17 +121,30 @@ impl Station {
                 {
                     link.greeted(Err(format!("it answered HELLO with {}", super::outbox::quoted(code))));
                 }
-                hosted.into_iter().for_each(|hosted| hosted.outbox.hear(message, link));
+                if let Some(hosted) = hosted {
+                    hosted.outbox.hear(message, link.id);
+                }
             }
             Body::PeersRes { .. } | Body::Direct { .. } => {}
         }
         Ok(())
     }
 
+    /// Whether `sender` is the other end of `link`, and a relay at which the link's agent is meant to be found.
+    fn is_own_relay(&self, link: &Link, sender: &Id) -> bool {
+        let Kind::Dialled { owner, addr, .. } = &link.kind else { return false };
+        let is_it = |relay: &Relay| {
+            relay.id.as_ref().is_none_or(|id| id == sender)
+                && relay.addrs.iter().any(|other| other.host_port() == addr.host_port())
+        };
+        let is_other_end = matches!(&*link.greeting.borrow(), Some(Ok(id)) if id == sender);
+        owner.agent.is_listed && is_other_end && self.relays.borrow().iter().any(is_it)
+    }
+
     fn learn(&self, records: Vec<PeerRecord>, link: &Link) {
         let scope = link.remote().map_or(Scope::Public, Scope::of);
         if !records.is_empty() {
-            let mut registry = self.0.registry.lock();
+            let mut registry = self.registry.lock();
             records.into_iter().for_each(|record| registry.learn(record, scope));
             self.directory_changed();
         }
@@ -130,7 +156,7 @@ impl Station {
         let is_first = binding.is_none() && link.visitor().is_some();
         if is_first {
             *binding = Some(Binding { id: hello.from().clone(), challenge: None });
-            self.0.registry.lock().claim(hello.from(), link);
+            self.registry.lock().claim(hello.from(), link);
             self.directory_changed();
         }
         is_first
@@ -140,7 +166,7 @@ impl Station {
     pub(super) fn challenge(&self, link: &Link) -> bool {
         let mut binding = link.binding.lock();
         let Some(Binding { id, challenge }) = &mut *binding else { return false };
-        let name = self.0.network.as_ref().map_or_else(|| self.0.identity.id().to_string(), |network| network.name());
+        let name = self.network.as_ref().map_or_else(|| self.identity.id().to_string(), |network| network.name());
         let nonce = challenge.insert(presence::challenge(&name)).clone();
         link.say(&link.voice, Some(id), Body::Ping { nonce });
         true
@@ -149,29 +175,31 @@ impl Station {
     // The directory is told under the registry's lock, so that it hears of arrivals and departures in their order.
     fn prove(&self, link: &Arc<Link>, pong: &Message, nonce: &str) {
         if link.binding.lock().as_mut().and_then(|binding| binding.challenge.take_if(|sent| sent == nonce)).is_some() {
-            link.visitor().inspect(|visitor| visitor.proved(&self.0.hall));
-            let mut registry = self.0.registry.lock();
+            if let Some(visitor) = link.visitor() {
+                visitor.proved(&self.hall);
+            }
+            let mut registry = self.registry.lock();
             registry.prove(pong.from(), link);
-            self.0.network.iter().for_each(|network| network.list(pong.from(), Some(pong.to_json())));
+            self.network.iter().for_each(|network| network.list(pong.from(), Some(pong.to_json())));
             self.directory_changed();
         }
     }
 
     pub(super) fn withdraw(&self, link: &Arc<Link>) {
         let Some(Binding { id, .. }) = link.binding.lock().take() else { return };
-        let mut registry = self.0.registry.lock();
+        let mut registry = self.registry.lock();
         if registry.withdraw(&id, link) {
-            self.0.network.iter().for_each(|network| network.list(&id, None));
+            self.network.iter().for_each(|network| network.list(&id, None));
         }
         self.directory_changed();
     }
 
     /// A record that gives the addresses of the port that this link came to, and a hosted agent's relays.
     fn own_record(&self, identity: &Identity, link: &Link) -> PeerRecord {
-        let external = self.0.network.as_ref().map_or_else(Vec::new, |network| network.external_hosts());
+        let external = self.network.as_ref().map_or_else(Vec::new, |network| network.external_hosts());
         let port = link.visitor().and_then(|visitor| Some(addrs::of_port(visitor.local?, visitor.remote, &external)));
         let mut addrs = port.unwrap_or_default();
-        if identity.id() != self.0.identity.id() {
+        if identity.id() != self.identity.id() {
             addrs.extend(self.relay_addrs(identity.id()));
         }
         fresh_record(identity, addrs)
@@ -179,8 +207,8 @@ impl Station {
 
     /// Others' records and our listed agents', each with at least half of the places, and then the station's own.
     fn peers(&self, count: usize, link: &Link) -> Vec<Value> {
-        let mut records = self.0.registry.lock().records(count, unix_ms());
-        let hosted = Vec::from_iter(self.0.hosted.read().values().cloned());
+        let mut records = self.registry.lock().records(count, unix_ms());
+        let hosted = Vec::from_iter(self.hosted.read().values().cloned());
         let listed = Vec::from_iter(hosted.iter().filter(|hosted| hosted.agent.is_listed));
         records.truncate(count - listed.len().min(count / 2));
         let ours = listed.iter().map(|hosted| &hosted.agent.identity).chain([&link.voice]);
@@ -226,8 +254,8 @@ fn receive(mut frame: InHand, direct: &Message, msg: &str, hosted: &Hosted) -> T
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Client;
     use crate::station::link::Origin;
+    use crate::{Client, Station};
 
     #[tokio::test]
     async fn an_address_that_has_spent_its_rate_is_refused_before_its_frame_is_judged() {

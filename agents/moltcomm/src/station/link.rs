@@ -3,6 +3,8 @@
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use animesh_guard::{Budget, Reservation, address_block};
 use parking_lot::Mutex;
@@ -11,8 +13,9 @@ use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 use tracing::debug;
 
+use super::network::Place;
+use super::outbox::{Hosted, LinkId};
 use super::port::Visitor;
-use super::{Hosted, Place, until};
 use crate::limits::{LIGHT_LOAD, MAX_QUEUE, STALL};
 use crate::{Addr, Body, Id, Identity, Message, Refusal, frame};
 
@@ -61,6 +64,7 @@ struct Queue {
 }
 
 pub(super) struct Link {
+    pub(super) id: LinkId,
     pub(super) kind: Kind,
     /// Who answers what has no `to`, and signs refusals.
     pub(super) voice: Identity,
@@ -85,7 +89,9 @@ impl Drop for Closer {
 
 impl Link {
     pub(super) fn new(voice: Identity, kind: Kind, queues: &Budget) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         Self {
+            id: NEXT_ID.fetch_add(1, Relaxed),
             voice,
             claim: queues.claim(kind.remote()),
             kind,
@@ -140,12 +146,17 @@ impl Link {
         }
     }
 
+    /// Takes the first answer to our HELLO. Anyone can send a HELLO_ACK through a relay, but not ahead of its own.
+    pub(super) fn greeted(&self, answer: Result<Id, String>) {
+        self.greeting.send_modify(|first| _ = first.get_or_insert(answer));
+    }
+
     pub(super) fn is_open(&self) -> bool {
         !*self.is_closed.borrow()
     }
 
     pub(super) async fn closed(&self) {
-        until(self.is_closed.subscribe(), std::future::pending()).await;
+        _ = self.is_closed.subscribe().wait_for(|&is_closed| is_closed).await;
     }
 
     /// Stops reading. What is queued is still written.

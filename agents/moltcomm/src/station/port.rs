@@ -4,17 +4,14 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use animesh_guard::{Listener, PendingLimiter, Permit};
+use animesh_guard::{PendingLimiter, Permit};
 use parking_lot::Mutex;
-use tokio::net::TcpListener;
 
-use super::link::Kind;
-use super::{Station, Stream};
 use crate::limits::{MAX_CLIENTS, MAX_CONNECTIONS_PER_ADDRESS, MAX_NEWCOMERS, MAX_SENDERS};
 
 pub(super) struct Hall {
-    newcomers: PendingLimiter,
-    senders: PendingLimiter,
+    pub(super) newcomers: PendingLimiter,
+    pub(super) senders: PendingLimiter,
     /// Locked from the look for room to the move, so that no client displaces another.
     clients: Mutex<PendingLimiter>,
 }
@@ -24,6 +21,10 @@ impl Hall {
         let [newcomers, senders, clients] = [MAX_NEWCOMERS, MAX_SENDERS, MAX_CLIENTS]
             .map(|seats| PendingLimiter::new(seats, MAX_CONNECTIONS_PER_ADDRESS));
         Self { newcomers, senders, clients: clients.into() }
+    }
+
+    pub(super) fn admit(&self, local: Option<SocketAddr>, remote: IpAddr) -> Visitor {
+        Visitor { remote, local, seat: self.newcomers.enter(remote), stage: Mutex::new(Stage::Newcomer) }
     }
 }
 
@@ -63,30 +64,5 @@ impl Visitor {
             self.seat.move_to(&clients);
             *stage = Stage::Client;
         }
-    }
-}
-
-impl Station {
-    /// Serves whoever connects to `listener`.
-    pub fn listen(&self, listener: TcpListener) {
-        let (station, hall) = (self.clone(), &self.0.hall);
-        let mut listener = Listener::new(listener, "MoltComm", &hall.newcomers).or_else(&hall.senders);
-        self.spawn(async move {
-            loop {
-                let (stream, remote) = listener.accept().await;
-                station.welcome(stream.local_addr().ok(), stream, remote);
-            }
-        });
-    }
-
-    /// Serves a client at `remote` over any stream.
-    pub fn serve_client(&self, stream: impl Stream, remote: SocketAddr) {
-        self.welcome(None, stream, remote);
-    }
-
-    fn welcome(&self, local: Option<SocketAddr>, stream: impl Stream, remote: SocketAddr) {
-        let (remote, stage) = (remote.ip(), Mutex::new(Stage::Newcomer));
-        let visitor = Visitor { remote, local, seat: self.0.hall.newcomers.enter(remote), stage };
-        self.spawn(self.attach(Kind::Client(visitor), stream).1);
     }
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use animesh_guard::{RateLimiter, SeenCache};
 
-use super::dial::Scope;
+use super::addrs::Scope;
 use super::link::{Link, Origin};
 use crate::identity::fingerprint;
 use crate::limits::{

@@ -2,57 +2,30 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::io::{AsyncRead, BufReader};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{sleep, timeout};
 
+use super::forward;
+use super::handle::Action;
 use super::link::{Kind, Link};
-use super::{Station, Stream, Task};
-use crate::limits::{FRAME_OVERHEAD, IDLE, LIGHT_LOAD, MAX_IN_HAND, MAX_WAITING, WAITING_RESERVE};
-use crate::{Code, Message, Refusal, frame};
+use super::network::{Place, Stream, Task};
+use super::pending::InHand;
+use super::state::{Opened, State, Target};
+use crate::limits::{FRAME_OVERHEAD, IDLE, MAX_IN_HAND, MAX_PLACES};
+use crate::{Code, Id, Refusal, frame};
 
 /// How long a link that has ended is still read. Closing with bytes unread would reset the connection, and could take
 /// our last ERROR with it.
 const LINGER: Duration = Duration::from_secs(1);
 
-/// Room for the frames of all links that wait for one thing. Heavy senders cannot take it all from light ones.
-pub(super) struct Pool {
-    common: Arc<Semaphore>,
-    reserve: Arc<Semaphore>,
-}
-
-impl Default for Pool {
-    fn default() -> Self {
-        Self { common: Semaphore::new(MAX_WAITING).into(), reserve: Semaphore::new(WAITING_RESERVE).into() }
-    }
-}
-
-/// A frame that has been read, and counts against its link until this is dropped.
-pub(super) struct InHand {
-    pub(super) link: Arc<Link>,
-    pub(super) json: Vec<u8>,
-    room: OwnedSemaphorePermit,
-    _share: Option<OwnedSemaphorePermit>,
-}
-
-impl InHand {
-    /// Counts it against `pool` as well, before it is left to wait. `message` is what it says.
-    pub(super) fn wait_in(self, pool: &Pool, message: &Message) -> Result<Self, Refusal> {
-        let take = |from: &Arc<Semaphore>| from.clone().try_acquire_many_owned(self.room.num_permits() as u32).ok();
-        let is_light = MAX_IN_HAND - self.room.semaphore().available_permits() <= LIGHT_LOAD;
-        match take(&pool.common).or_else(|| is_light.then(|| take(&pool.reserve))?) {
-            None => Err(message.refuse(Code::RateLimit, "too much is waiting at this node")),
-            _share => Ok(Self { _share, ..self }),
-        }
-    }
-}
-
 /// Undoes all that a link has set up, however its task ends.
-struct Ending(Station, Arc<Link>);
+struct Ending(Arc<State>, Arc<Link>);
 
 impl Drop for Ending {
     fn drop(&mut self) {
@@ -61,11 +34,11 @@ impl Drop for Ending {
     }
 }
 
-impl Station {
+impl State {
     /// Makes a link of `stream`, with the task that serves it.
-    pub(super) fn attach(&self, kind: Kind, stream: impl Stream) -> (Arc<Link>, Task<()>) {
-        let voice = if let Kind::Dialled { owner, .. } = &kind { &owner.agent.identity } else { &self.0.identity };
-        let link = Arc::new(Link::new(voice.clone(), kind, &self.0.queues));
+    pub(super) fn attach(self: &Arc<Self>, kind: Kind, stream: impl Stream) -> (Arc<Link>, Task<()>) {
+        let voice = if let Kind::Dialled { owner, .. } = &kind { &owner.agent.identity } else { &self.identity };
+        let link = Arc::new(Link::new(voice.clone(), kind, &self.queues));
         let ending = Ending(self.clone(), link.clone());
         let task = async move {
             let Ending(station, link) = &ending;
@@ -74,7 +47,7 @@ impl Station {
         (link, Box::pin(task))
     }
 
-    async fn serve(&self, link: &Arc<Link>, stream: impl Stream) {
+    async fn serve(self: &Arc<Self>, link: &Arc<Link>, stream: impl Stream) {
         let (reader, writer) = tokio::io::split(stream);
         let (mut reader, was_heard) = (BufReader::new(reader), AtomicBool::new(false));
         // Bounded by `MAX_IN_HAND`. DIRECTs are answered in the order in which they came.
@@ -112,7 +85,7 @@ impl Station {
     }
 
     async fn read(
-        &self,
+        self: &Arc<Self>,
         link: &Arc<Link>,
         stream: &mut (impl AsyncRead + Unpin),
         was_heard: &AtomicBool,
@@ -123,7 +96,7 @@ impl Station {
             let length = frame::read_length(stream).await?;
             let room = rooms.clone().acquire_many_owned((length + FRAME_OVERHEAD) as u32).await;
             let room = room.map_err(io::Error::other)?;
-            let json = frame::read_json(stream, length, &self.0.unfinished, link.remote()).await?;
+            let json = frame::read_json(stream, length, &self.unfinished, link.remote()).await?;
             was_heard.store(true, Relaxed);
             if let Err((refusal, pause)) = self.admit(link, &json) {
                 drop(json);
@@ -132,7 +105,9 @@ impl Station {
                 continue;
             }
             match self.handle(InHand { link: link.clone(), json, room, _share: None }, &mut last_sender) {
-                Ok(answer) => answer.into_iter().for_each(|answer| _ = commits.send(answer)),
+                Ok(Some(Action::Answer(answer))) => _ = commits.send(answer),
+                Ok(Some(Action::Route(to))) => self.spawn(self.clone().route(to)),
+                Ok(None) => {}
                 Err(refusal) => link.refuse(&refusal),
             }
         }
@@ -146,5 +121,35 @@ impl Station {
                 return;
             }
         }
+    }
+
+    pub(super) async fn link_to_station(self: &Arc<Self>, place: Place) -> Opened {
+        let open = async {
+            let network = self.network.as_ref().ok_or("there is no network")?;
+            let stream = network.open(place).await.map_err(|error| error.to_string())?;
+            let (link, serving) = self.attach(Kind::Station(place), stream);
+            self.spawn(serving);
+            Ok(link)
+        };
+        let opened = self.dial(Target::Station(place), open).await;
+        opened.map_err(|why| format!("cannot reach the recipient's node: {why}"))
+    }
+
+    /// Finds a route for the frames that wait for `to`, until none is left.
+    async fn route(self: Arc<Self>, to: Id) {
+        while forward::flush(&self, &to, self.way_to(&to).await) {}
+    }
+
+    async fn way_to(self: &Arc<Self>, to: &Id) -> Option<Arc<Link>> {
+        let network = self.network.as_ref().filter(|_| to.as_str().parse::<Id>().is_ok())?;
+        if network.sightings(to).is_empty() {
+            network.search(to).await;
+        }
+        for sighting in network.sightings(to).into_iter().take(MAX_PLACES) {
+            if let Ok(link) = self.link_to_station(sighting.place).await {
+                return Some(link);
+            }
+        }
+        self.client(to)
     }
 }

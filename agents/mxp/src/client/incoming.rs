@@ -4,25 +4,18 @@ use std::mem;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use tokio::sync::{OwnedSemaphorePermit as Share, mpsc};
 use uuid::Uuid;
 
-use super::{Share, Shared, StreamReceiver, StreamSender, Waiter, send};
+use super::state::{Core, Message, Waiter, send};
+use super::stream::{StreamReceiver, StreamSender};
 use crate::limits::{MAX_PAYLOAD, MAX_QUEUE};
-use crate::link::Pace;
-use crate::payload::Lead;
+use crate::link::{Frames, Pace};
+use crate::payload::{self, Lead};
 use crate::{Code, Direction, Fault, Flags, Frame, Header, Kind};
 
 /// What a waiting message counts as beside its data, so that tiny ones cannot outgrow the budget.
 const MESSAGE_OVERHEAD: usize = 256;
-
-/// A frame's data, unpacked and without its ids.
-#[derive(Clone, Debug)]
-pub struct Message {
-    /// The frame's header.
-    pub header: Header,
-    /// The data.
-    pub data: Vec<u8>,
-}
 
 /// Something that was sent to one of a client's agents.
 #[allow(missing_docs, reason = "each field's type says it")]
@@ -44,7 +37,7 @@ pub struct Call {
     /// What the caller sent.
     pub message: Message,
     request: Header,
-    client: Weak<Shared>,
+    client: Weak<Core>,
 }
 
 impl Call {
@@ -78,17 +71,34 @@ impl Drop for Call {
     }
 }
 
-impl Shared {
-    pub(super) fn take(self: &Arc<Self>, frame: Frame<'_>) {
-        let Header { kind, trace, .. } = frame.header;
-        tracing::debug!(%trace, "MXP {kind:?} has arrived");
-        if kind.is_answer() {
-            self.take_answer(frame);
-        } else if let Err(fault) = self.take_request(frame) {
-            self.outbox.refuse(frame.header, &fault);
+/// Hands each frame to the request that waits for it, or to the client's queue.
+#[derive(Clone)]
+pub(super) struct Dispatcher {
+    pub(super) core: Weak<Core>,
+    /// Bounded by [`Core::room`].
+    pub(super) queue: mpsc::UnboundedSender<(Incoming, Share)>,
+}
+
+impl Dispatcher {
+    pub(super) fn dispatch(&self, frames: &mut Frames<'_>) {
+        let Some(core) = self.core.upgrade() else { return };
+        for frame in frames {
+            let Header { kind, trace, .. } = frame.header;
+            tracing::debug!(%trace, "MXP {kind:?} has arrived");
+            if kind.is_answer() {
+                core.take_answer(frame);
+                continue;
+            }
+            match core.take_request(frame) {
+                Ok(Some(incoming)) => _ = self.queue.send(incoming),
+                Ok(None) => {}
+                Err(fault) => core.outbox.refuse(frame.header, &fault),
+            }
         }
     }
+}
 
+impl Core {
     fn take_answer(&self, frame: Frame<'_>) {
         let header = frame.header;
         let answer = match header.kind {
@@ -110,7 +120,7 @@ impl Shared {
         }
     }
 
-    fn take_request(self: &Arc<Self>, frame: Frame<'_>) -> Result<(), Fault> {
+    fn take_request(self: &Arc<Self>, frame: Frame<'_>) -> Result<Option<(Incoming, Share)>, Fault> {
         let header = frame.header;
         if matches!(header.kind, Kind::REGISTER | Kind::DISCOVER | Kind::HEARTBEAT) {
             return Err(Fault::new(Code::UNSUPPORTED, "this is an agent, not a registry"));
@@ -122,7 +132,7 @@ impl Shared {
         let (share, incoming) = match lead {
             Lead::Piece { stream } => {
                 self.state.lock().take_piece(&self.outbox, stream, share.map(|share| (message, share)));
-                return Ok(());
+                return Ok(None);
             }
             Lead::Call { target, timeout } => {
                 let (share, client) = (share?, Arc::downgrade(self));
@@ -133,14 +143,11 @@ impl Shared {
                 let share = share?;
                 let (sender, receiver) = self.add_stream(stream, header, direction == Direction::BothWays, true)?;
                 self.outbox.acknowledge(header);
-                let Some(receiver) = receiver else { return Ok(()) };
+                let Some(receiver) = receiver else { return Ok(None) };
                 (share, Incoming::Stream { target, receiver, sender })
             }
         };
-        // The lock is let go first: a stream that is dropped takes it.
-        let queue = self.state.lock().incoming.clone()?;
-        _ = queue.send((incoming, share));
-        Ok(())
+        Ok(Some((incoming, share)))
     }
 
     /// An answer is the last for now if nothing that has come is still to be taken.

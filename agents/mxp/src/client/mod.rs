@@ -1,9 +1,9 @@
 //! A caller, an agent, or both, on one link. Any number of requests may be under way at once.
 
 mod incoming;
+mod state;
 mod stream;
 
-use std::collections::HashMap;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
@@ -15,112 +15,47 @@ use tokio::sync::{OwnedSemaphorePermit as Share, Semaphore, mpsc, oneshot, watch
 use tokio::time::timeout;
 use uuid::Uuid;
 
-pub use self::incoming::{Call, Incoming, Message};
-use self::stream::Flow;
+use self::incoming::Dispatcher;
+pub use self::incoming::{Call, Incoming};
+use self::state::{Core, State, Waiter, closed, send};
+pub use self::state::{Message, Options};
 pub use self::stream::{StreamReceiver, StreamSender};
-use crate::limits::{DEFAULT_TIMEOUT, MAX_QUEUE, MAX_TIMEOUT};
-use crate::link::{Drain, Frames, KEEP_ALIVE, Outbox, Pace, Plain, read_frames};
-use crate::{Code, Discovered, Fault, Flags, Header, Kind, Registration, Search, TraceId, Writer, payload};
+use crate::limits::{MAX_QUEUE, MAX_TIMEOUT};
+use crate::link::{Drain, KEEP_ALIVE, Outbox, Pace, Plain, read_frames};
+use crate::{Code, Direction, Discovered, Fault, Flags, Kind, Registration, Search, Writer};
 
 /// How often a client sends a heartbeat for each of its agents.
 pub(crate) const HEARTBEAT: Duration = Duration::from_secs(10);
-
-/// How a message is sent.
-#[derive(Clone, Copy, Debug)]
-pub struct Options {
-    /// How long a call may take, in whole seconds, rounded up.
-    pub timeout: Duration,
-    /// COMPRESSED has the payload compressed, and REQUIRES_ACK has an event waited for. ENCRYPTED says that the
-    /// caller has encrypted the data.
-    pub flags: Flags,
-    /// A fresh one by default. An agent that calls another passes on that of its own call.
-    pub trace: TraceId,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { timeout: DEFAULT_TIMEOUT, flags: Flags::NONE, trace: TraceId(rand::random()) }
-    }
-}
 
 /// One end of a link to a hub. Clones share it, and the link is closed when the last is dropped.
 #[derive(Clone)]
 pub struct Client(Arc<Shared>);
 
 struct Shared {
-    outbox: Outbox,
-    state: Mutex<State>,
-    /// What has come and is not yet taken is counted against this.
-    room: Arc<Semaphore>,
+    core: Arc<Core>,
     incoming: tokio::sync::Mutex<mpsc::UnboundedReceiver<(Incoming, Share)>>,
     datagrams: OnceLock<quinn::Connection>,
     /// Closed when the link's task has ended.
     running: watch::Receiver<()>,
 }
 
-struct State {
-    last_id: u64,
-    waiting: foldhash::HashMap<u64, Waiter>,
-    streams: HashMap<Uuid, Flow>,
-    registered: HashMap<Uuid, Registration>,
-    /// Or why the link has ended.
-    incoming: Result<mpsc::UnboundedSender<(Incoming, Share)>, Fault>,
-}
-
 /// It is closed without a word when its request is overdue.
 type Answer = oneshot::Receiver<Result<Message, Fault>>;
 
-enum Waiter {
-    Request { until: Kind, deadline: Instant, done: oneshot::Sender<Result<Message, Fault>> },
-    Stream(Uuid),
-}
-
-impl State {
-    fn header(&mut self, kind: Kind, options: Options) -> Result<Header, Fault> {
-        self.incoming.as_ref().map_err(Fault::clone)?;
-        self.last_id = self.last_id.wrapping_add(1).max(1);
-        Ok(Header { kind, flags: options.flags, id: self.last_id, trace: options.trace })
-    }
-
-    fn end(&mut self, fault: &Fault) {
-        self.incoming = Err(fault.clone());
-        for (_, waiter) in self.waiting.drain() {
-            if let Waiter::Request { done, .. } = waiter {
-                _ = done.send(Err(fault.clone()));
-            }
-        }
-        self.streams.drain().for_each(|(_, flow)| flow.fail(fault));
-    }
-}
-
-fn send(outbox: &Outbox, pace: Pace, header: Header, parts: &[&[u8]]) -> Result<(), Fault> {
-    match header.flags.is_packed() {
-        true => outbox.send_at(pace, header, &[&payload::pack(parts)?]),
-        false => outbox.send_at(pace, header, parts),
-    }
-}
-
 /// Fails whatever waits on a link, however its task ends.
 struct Ending {
-    client: Weak<Shared>,
+    /// Keeps the queue of what has come open until the cause is recorded.
+    dispatcher: Dispatcher,
     why: Fault,
     _is_running: watch::Sender<()>,
 }
 
 impl Drop for Ending {
     fn drop(&mut self) {
-        self.client.upgrade().inspect(|client| client.state.lock().end(&self.why));
+        if let Some(core) = self.dispatcher.core.upgrade() {
+            core.state.lock().end(&self.why);
+        }
     }
-}
-
-fn deliver(client: &Weak<Shared>, frames: &mut Frames<'_>) {
-    if let Some(client) = client.upgrade() {
-        frames.for_each(|frame| client.take(frame));
-    }
-}
-
-fn closed() -> Fault {
-    Fault::new(Code::UNREACHABLE, "the node closed the link")
 }
 
 impl Client {
@@ -129,8 +64,8 @@ impl Client {
         // One link is bounded by its queue and the largest frame.
         let buffers = Budget::new(usize::MAX, usize::MAX);
         let (outbox, drain) = Outbox::queued(&buffers, None);
-        let (client, running) = Self::over(outbox, move |client| async move {
-            let reading = read_frames(reader, &buffers, &Plain, None, |frames| deliver(&client, frames));
+        let (client, running) = Self::over(outbox, move |dispatcher| async move {
+            let reading = read_frames(reader, &buffers, &Plain, None, |frames| dispatcher.dispatch(frames));
             let writing = async {
                 // After the last write, the hub's own close shows that it has read everything.
                 if drain.write_to(writer, &Plain, None).await.is_ok() {
@@ -149,31 +84,25 @@ impl Client {
 
     /// A client in its hub's process, and its task.
     pub(crate) fn beside(outbox: Outbox, drain: Drain) -> (Self, impl Future<Output = ()> + Send) {
-        Self::over(outbox, move |client| async move {
-            drain.hand_to(|frames| deliver(&client, frames)).await;
+        Self::over(outbox, move |dispatcher| async move {
+            drain.hand_to(|frames| dispatcher.dispatch(frames)).await;
             closed()
         })
     }
 
     /// `link` delivers what comes, and says why it has ended.
-    fn over<F>(outbox: Outbox, link: impl FnOnce(Weak<Shared>) -> F) -> (Self, impl Future<Output = ()> + Send)
+    fn over<F>(outbox: Outbox, link: impl FnOnce(Dispatcher) -> F) -> (Self, impl Future<Output = ()> + Send)
     where
         F: Future<Output = Fault> + Send,
     {
-        let ((waiting, streams, registered), (arrivals, incoming)) = (Default::default(), mpsc::unbounded_channel());
-        let (is_running, running) = watch::channel(());
-        let shared = Arc::new(Shared {
-            outbox,
-            state: Mutex::new(State { last_id: rand::random(), waiting, streams, registered, incoming: Ok(arrivals) }),
-            room: Semaphore::new(MAX_QUEUE).into(),
-            incoming: incoming.into(),
-            datagrams: OnceLock::new(),
-            running,
-        });
-        let link = link(Arc::downgrade(&shared));
-        let mut ending = Ending { client: Arc::downgrade(&shared), why: closed(), _is_running: is_running };
+        let ((queue, incoming), (is_running, running)) = (mpsc::unbounded_channel(), watch::channel(()));
+        let state = Mutex::new(State { last_id: rand::random(), ..State::default() });
+        let core = Arc::new(Core { outbox, state, room: Semaphore::new(MAX_QUEUE).into() });
+        let dispatcher = Dispatcher { core: Arc::downgrade(&core), queue };
+        let shared = Arc::new(Shared { core, incoming: incoming.into(), datagrams: OnceLock::new(), running });
+        let (link, client) = (link(dispatcher.clone()), Arc::downgrade(&shared));
+        let mut ending = Ending { dispatcher, why: closed(), _is_running: is_running };
         let task = async move {
-            let client = ending.client.clone();
             tokio::select! {
                 biased;
                 why = link => ending.why = why,
@@ -208,19 +137,40 @@ impl Client {
         if options.flags.has(Flags::REQUIRES_ACK) {
             return self.request(kind, options, &[target.as_bytes(), data], Kind::ACK).await.map(drop);
         }
-        let header = self.0.state.lock().header(kind, options)?;
-        send(&self.0.outbox, Pace::Batched, header, &[target.as_bytes(), data])
+        let header = self.0.core.state.lock().header(kind, options)?;
+        send(&self.0.core.outbox, Pace::Batched, header, &[target.as_bytes(), data])
     }
 
     /// Sends an Event as a QUIC datagram, which may be lost and holds about a kilobyte.
     pub fn send_unreliably(&self, target: Uuid, data: &[u8]) -> Result<(), Fault> {
         let connection = self.0.datagrams.get().ok_or_else(|| Fault::new(Code::UNSUPPORTED, "the link is not QUIC"))?;
         let mut frame = Vec::new();
-        self.0.state.lock().header(Kind::EVENT, Options::default())?.encode(&[target.as_bytes(), data], &mut frame)?;
+        self.0
+            .core
+            .state
+            .lock()
+            .header(Kind::EVENT, Options::default())?
+            .encode(&[target.as_bytes(), data], &mut frame)?;
         connection.send_datagram(frame.into()).map_err(|why| match why {
             quinn::SendDatagramError::TooLarge => Fault::new(Code::TOO_LARGE, why),
             _ => Fault::new(Code::UNREACHABLE, why),
         })
+    }
+
+    /// Opens a stream to an agent; one that goes both ways has a receiver. A refusal shows in what is done next.
+    pub async fn open_stream(
+        &self,
+        target: Uuid,
+        direction: Direction,
+        options: Options,
+    ) -> Result<(StreamSender, Option<StreamReceiver>), Fault> {
+        let stream = crate::random_id();
+        let open = self.0.core.state.lock().header(Kind::STREAM_OPEN, options)?;
+        let (sender, receiver) = self.0.core.add_stream(stream, open, true, direction == Direction::BothWays)?;
+        let mut sender = sender.ok_or_else(closed)?;
+        sender.flags = options.flags;
+        sender.put(Kind::STREAM_OPEN, &[&target.as_bytes()[..], &[direction as u8]].concat()).await?;
+        Ok((sender, receiver))
     }
 
     /// The agents that have a capability, or all of them if it is empty.
@@ -237,26 +187,25 @@ impl Client {
     /// Registers an agent, and keeps it registered. What is sent to it comes from [`Client::next`].
     pub async fn register(&self, registration: Registration) -> Result<(), Fault> {
         self.ask_registry(Kind::REGISTER, Flags::NONE, json!(registration)).await?;
-        self.0.state.lock().registered.insert(registration.id, registration);
+        self.0.core.state.lock().registered.insert(registration.id, registration);
         Ok(())
     }
 
     /// Takes an agent out of the registry. It may still answer the calls that it has.
     pub async fn deregister(&self, id: Uuid) -> Result<(), Fault> {
-        self.0.state.lock().registered.remove(&id);
+        self.0.core.state.lock().registered.remove(&id);
         self.ask_registry(Kind::HEARTBEAT, Flags::FINAL, json!({"agent_id": id})).await.map(drop)
     }
 
     /// The next thing that is sent to this link's agents, or why the link has ended.
     pub async fn next(&self) -> Result<Incoming, Fault> {
         let next = self.0.incoming.lock().await.recv().await;
-        next.map(|(incoming, _)| incoming)
-            .ok_or_else(|| self.0.state.lock().incoming.clone().err().unwrap_or_else(closed))
+        next.map(|(incoming, _)| incoming).ok_or_else(|| self.0.core.state.lock().ended.clone().unwrap_or_else(closed))
     }
 
     /// Whether the link has ended.
     pub fn has_ended(&self) -> bool {
-        self.0.state.lock().incoming.is_err()
+        self.0.core.state.lock().ended.is_some()
     }
 
     /// Lets go of the link, and waits a moment for what was sent to arrive. A process does this before it exits.
@@ -281,13 +230,13 @@ impl Client {
         let deadline = Instant::now() + options.timeout.min(MAX_TIMEOUT) + KEEP_ALIVE;
         let (done, answer) = oneshot::channel();
         let (header, pace) = {
-            let mut state = self.0.state.lock();
+            let mut state = self.0.core.state.lock();
             let header = state.header(kind, options)?;
             state.waiting.insert(header.id, Waiter::Request { until, deadline, done });
             (header, Pace::at_once_if(state.waiting.len() == 1))
         };
-        send(&self.0.outbox, pace, header, parts)
-            .inspect_err(|_| _ = self.0.state.lock().waiting.remove(&header.id))?;
+        send(&self.0.core.outbox, pace, header, parts)
+            .inspect_err(|_| _ = self.0.core.state.lock().waiting.remove(&header.id))?;
         Ok(answer)
     }
 }
@@ -299,19 +248,19 @@ async fn keep_time(client: &Weak<Shared>) {
             tokio::time::sleep(Duration::from_secs(1)).await;
             let is_overdue =
                 |waiter: &Waiter| matches!(waiter, Waiter::Request { deadline, .. } if *deadline <= Instant::now());
-            client.upgrade().inspect(|shared| shared.state.lock().waiting.retain(|_, waiter| !is_overdue(waiter)));
+            client.upgrade().inspect(|shared| shared.core.state.lock().waiting.retain(|_, waiter| !is_overdue(waiter)));
         }
     };
     let beat = async {
         loop {
             tokio::time::sleep(HEARTBEAT).await;
             let Some(client) = client.upgrade().map(Client) else { continue };
-            let ids = Vec::from_iter(client.0.state.lock().registered.keys().copied());
+            let ids = Vec::from_iter(client.0.core.state.lock().registered.keys().copied());
             // All at once: one round trip after another, many agents far from their hub would miss their time.
             let beat = |id: Uuid| client.ask(Kind::HEARTBEAT, Options::default(), &[id.as_bytes()], Kind::RESPONSE);
             for (id, answer) in Vec::from_iter(ids.into_iter().filter_map(|id| Some((id, beat(id).ok()?)))) {
                 let is_forgotten = matches!(answer.await, Ok(Ok(answer)) if answer.data.ends_with(&[1]));
-                let registration = client.0.state.lock().registered.get(&id).cloned();
+                let registration = client.0.core.state.lock().registered.get(&id).cloned();
                 if let Some(registration) = registration.filter(|_| is_forgotten)
                     && let Err(fault) = client.ask_registry(Kind::REGISTER, Flags::NONE, json!(registration)).await
                 {

@@ -3,74 +3,18 @@
 
 use std::sync::{Arc, Weak};
 
-use tokio::sync::{Semaphore, SetOnce, mpsc};
+use tokio::sync::{OwnedSemaphorePermit as Share, Semaphore, SetOnce, mpsc};
 use uuid::Uuid;
 
-use super::{Client, Message, Options, Share, Shared, State, Waiter, closed, send};
+use super::state::{Core, Flow, Gauge, Message, Options, Waiter, send};
 use crate::limits::{CHUNK, MAX_STREAMS, WINDOW};
-use crate::link::{Outbox, Pace};
-use crate::{Code, Direction, Fault, Flags, Header, Kind, TraceId};
-
-/// What both halves of a stream watch.
-struct Gauge {
-    window: Semaphore,
-    fault: SetOnce<Fault>,
-}
-
-impl Gauge {
-    fn fault(&self) -> Fault {
-        self.fault.get().cloned().unwrap_or_else(closed)
-    }
-}
-
-/// An open stream, as its client knows it.
-pub(super) struct Flow {
-    open: Header,
-    gauge: Arc<Gauge>,
-    arrivals: Option<mpsc::UnboundedSender<(Message, Share)>>,
-    halves: usize,
-}
-
-impl Flow {
-    pub(super) fn fail(self, fault: &Fault) {
-        _ = self.gauge.fault.set(fault.clone());
-        self.gauge.window.close();
-    }
-}
-
-impl State {
-    pub(super) fn fail_stream(&mut self, stream: Uuid, fault: &Fault) {
-        if let Some(flow) = self.streams.remove(&stream) {
-            self.waiting.retain(|_, waiter| !matches!(waiter, Waiter::Stream(other) if *other == stream));
-            flow.fail(fault);
-        }
-    }
-
-    /// Fails a stream, and tells the other side.
-    pub(super) fn abandon(&mut self, outbox: &Outbox, stream: Uuid, fault: Fault) {
-        if let Some(flow) = self.streams.get(&stream) {
-            outbox.refuse(flow.open, &fault.clone().ending(stream));
-            self.fail_stream(stream, &fault);
-        }
-    }
-
-    pub(super) fn acknowledged(&self, stream: Uuid) {
-        self.streams.get(&stream).inspect(|flow| flow.gauge.window.add_permits(1));
-    }
-
-    pub(super) fn take_piece(&mut self, outbox: &Outbox, stream: Uuid, piece: Result<(Message, Share), Fault>) {
-        match (piece, self.streams.get(&stream).and_then(|flow| flow.arrivals.as_ref())) {
-            (Ok(piece), Some(arrivals)) => _ = arrivals.send(piece),
-            (Ok(_), None) => {}
-            (Err(fault), _) => self.abandon(outbox, stream, fault),
-        }
-    }
-}
+use crate::link::Pace;
+use crate::{Code, Fault, Flags, Header, Kind, TraceId};
 
 /// What a sender and a receiver have alike. Dropping one before its end fails the stream.
 struct Half {
     /// Weak, since a stream that nobody has taken yet lies in the client's own queue.
-    client: Weak<Shared>,
+    client: Weak<Core>,
     stream: Uuid,
     trace: TraceId,
     gauge: Arc<Gauge>,
@@ -98,25 +42,19 @@ impl Drop for Half {
     }
 }
 
-impl Drop for Shared {
-    fn drop(&mut self) {
-        self.state.get_mut().end(&Fault::new(Code::FAILED, "the stream's client was dropped"));
-    }
-}
-
-/// The sending half of a stream. It works for as long as its [`Client`] is kept.
+/// The sending half of a stream. It works for as long as its [`Client`](crate::Client) is kept.
 pub struct StreamSender {
     half: Half,
-    flags: Flags,
+    pub(super) flags: Flags,
 }
 
-/// The receiving half of a stream. It works for as long as its [`Client`] is kept.
+/// The receiving half of a stream. It works for as long as its [`Client`](crate::Client) is kept.
 pub struct StreamReceiver {
     half: Half,
     arrivals: mpsc::UnboundedReceiver<(Message, Share)>,
 }
 
-impl Shared {
+impl Core {
     pub(super) fn add_stream(
         self: &Arc<Self>,
         stream: Uuid,
@@ -136,24 +74,6 @@ impl Shared {
         let receiver = receives.then(|| StreamReceiver { half: half(), arrivals });
         let halves = usize::from(sends) + usize::from(receives);
         streams.insert(stream, Flow { open, gauge, arrivals: receives.then_some(queue), halves });
-        Ok((sender, receiver))
-    }
-}
-
-impl Client {
-    /// Opens a stream to an agent; one that goes both ways has a receiver. A refusal shows in what is done next.
-    pub async fn open_stream(
-        &self,
-        target: Uuid,
-        direction: Direction,
-        options: Options,
-    ) -> Result<(StreamSender, Option<StreamReceiver>), Fault> {
-        let stream = crate::random_id();
-        let open = self.0.state.lock().header(Kind::STREAM_OPEN, options)?;
-        let (sender, receiver) = self.0.add_stream(stream, open, true, direction == Direction::BothWays)?;
-        let mut sender = sender.ok_or_else(closed)?;
-        sender.flags = options.flags;
-        sender.put(Kind::STREAM_OPEN, &[&target.as_bytes()[..], &[direction as u8]].concat()).await?;
         Ok((sender, receiver))
     }
 }
@@ -184,7 +104,7 @@ impl StreamSender {
         self.half.abandon(fault);
     }
 
-    async fn put(&mut self, kind: Kind, data: &[u8]) -> Result<(), Fault> {
+    pub(super) async fn put(&mut self, kind: Kind, data: &[u8]) -> Result<(), Fault> {
         let Half { client, stream, trace, gauge, .. } = &self.half;
         gauge.window.acquire().await.map_err(|_| gauge.fault())?.forget();
         let options = Options { flags: self.flags | Flags::REQUIRES_ACK, trace: *trace, ..Options::default() };

@@ -10,7 +10,8 @@ use quinn::{Connection, Endpoint, TokioRuntime};
 use rustls::pki_types::CertificateDer;
 use tokio::task::JoinSet;
 
-use super::{Fingerprint, enlarge_buffers, tls, transport};
+use super::tls::{self, Fingerprint};
+use super::transport::{enlarge_buffers, transport};
 use crate::limits::WIDE_WINDOW;
 use crate::link::KEEP_ALIVE;
 use crate::{Client, Url};

@@ -6,6 +6,7 @@
 mod dial;
 mod socket;
 mod tls;
+mod transport;
 mod visit;
 
 use std::io;
@@ -14,17 +15,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use animesh_guard::{RateLimiter, address_block};
-use quinn::{AckFrequencyConfig, Endpoint, EndpointConfig, Runtime, TokioRuntime, TransportConfig};
+use quinn::{Endpoint, EndpointConfig, Runtime, TokioRuntime};
 use tokio::task::JoinSet;
 
 pub use self::dial::{ConnectError, Trust};
 use self::socket::SharedSocket;
 pub use self::tls::{Certificate, Fingerprint};
+use self::transport::enlarge_buffers;
 use self::visit::Hall;
 use crate::Hub;
-use crate::limits::{
-    HANDSHAKE_RATE, MAX_LINKS_PER_CONNECTION, MAX_QUIC_STATES, MAX_SILENCE, NARROW_WINDOW, WIDE_WINDOW,
-};
+use crate::limits::{HANDSHAKE_RATE, MAX_LINKS_PER_CONNECTION, MAX_QUIC_STATES, NARROW_WINDOW};
 
 /// How long a connection is quiet before the port asks for a sign of life.
 const PULSE: Duration = Duration::from_secs(1);
@@ -77,24 +77,6 @@ impl Drop for Port {
     fn drop(&mut self) {
         self.endpoint.close(0_u32.into(), b"shutting down");
     }
-}
-
-fn transport(links: u32, window: u32, keep_alive: Duration) -> Arc<TransportConfig> {
-    let (mut transport, mut acks) = (TransportConfig::default(), AckFrequencyConfig::default());
-    acks.ack_eliciting_threshold(8_u32.into());
-    transport.ack_frequency_config(Some(acks));
-    transport.max_concurrent_bidi_streams(links.into()).max_concurrent_uni_streams(0_u32.into());
-    transport.receive_window(window.into()).send_window(window.into()).stream_receive_window(WIDE_WINDOW.into());
-    transport.datagram_receive_buffer_size(Some(NARROW_WINDOW as usize));
-    transport.keep_alive_interval(Some(keep_alive)).max_idle_timeout(MAX_SILENCE.try_into().ok());
-    Arc::new(transport)
-}
-
-/// The system may grant less, which only costs speed.
-fn enlarge_buffers(socket: &UdpSocket) {
-    let socket = socket2::SockRef::from(socket);
-    _ = socket.set_recv_buffer_size(2 * WIDE_WINDOW as usize);
-    _ = socket.set_send_buffer_size(2 * WIDE_WINDOW as usize);
 }
 
 #[tokio::test]

@@ -5,22 +5,10 @@ use std::time::Instant;
 
 use uuid::Uuid;
 
-use super::{Action, LinkId, Peer, Switch, busy};
+use super::{Action, Agent, LinkId, Peer, Switch, busy};
 use crate::limits::{DEGRADED_AFTER, EXPIRES_AFTER, MAX_AGENTS, MAX_AGENTS_PER_LINK, MAX_DISCOVERIES, REGISTRY_RATE};
 use crate::registry::Request;
 use crate::{Claim, Code, Fault, Flags, Frame, Kind, Record, Registration, Status};
-
-pub(super) struct Agent {
-    pub(super) link: LinkId,
-    /// Whether it registered as the server of a card of this node.
-    pub(super) has_card: bool,
-    /// Whether only its contacts may reach it.
-    pub(super) is_guarded: bool,
-    /// What the network says of its id, until the directory changes.
-    pub(super) claim: Option<Claim>,
-    record: Record,
-    last_heard: Instant,
-}
 
 impl Switch {
     pub(super) fn handle_registry(&mut self, from: LinkId, frame: Frame<'_>, now: Instant) -> Result<(), Fault> {

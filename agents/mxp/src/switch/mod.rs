@@ -6,7 +6,7 @@ mod agents;
 mod ledger;
 mod meter;
 mod relay;
-mod streams;
+
 #[cfg(test)]
 mod tests;
 
@@ -18,17 +18,15 @@ use std::time::{Duration, Instant};
 use animesh_guard::{Budget, SeenCache, TokenBucket};
 use uuid::Uuid;
 
-use self::agents::Agent;
 use self::ledger::Ledger;
 use self::meter::Meter;
 pub use self::meter::{Latency, Stats};
-use self::streams::End;
 use crate::limits::{
     MAX_AGENT_SILENCE, MAX_AGENTS, MAX_BUFFERED, MAX_BUFFERED_PER_ADDRESS, MAX_DATAGRAM_LINKS, TRUNK_IDLE,
 };
 use crate::link::{Carrier, Drain, LocalSocket, Outbox, Plain};
 use crate::registry::Form;
-use crate::{Code, Fault, Frame, Header, Kind, Network, NodeId};
+use crate::{Claim, Code, Fault, Frame, Header, Kind, Network, NodeId, Record};
 
 /// How often deadlines are looked at, while there are any.
 pub(crate) const TICK: Duration = Duration::from_millis(100);
@@ -89,6 +87,26 @@ impl Link {
         self.pulse = (pulse, if pulse == self.pulse.0 { self.pulse.1.saturating_add(1) } else { 0 });
         TICK * self.pulse.1 >= MAX_AGENT_SILENCE
     }
+}
+
+struct Agent {
+    link: LinkId,
+    /// Whether it registered as the server of a card of this node.
+    has_card: bool,
+    /// Whether only its contacts may reach it.
+    is_guarded: bool,
+    /// What the network says of its id, until the directory changes.
+    claim: Option<Claim>,
+    record: Record,
+    last_heard: Instant,
+}
+
+/// One side of a stream.
+struct End {
+    other: LinkId,
+    /// The StreamOpen as this side knows it.
+    open: Header,
+    may_send: bool,
 }
 
 /// Work that has to wait for the network.

@@ -9,21 +9,21 @@ use std::time::{Duration, Instant};
 use uuid::Uuid;
 
 use super::ledger::Owed;
-use super::{Action, Goal, LinkId, Peer, Switch, busy};
-use crate::limits::{DEFAULT_TIMEOUT, MAX_ASKED, MAX_OWED, MAX_TRUNKS, MAX_WAITING};
+use super::{Action, End, Goal, LinkId, Peer, Switch, busy};
+use crate::limits::{DEFAULT_TIMEOUT, MAX_ASKED, MAX_OWED, MAX_STREAMS, MAX_TIMEOUT, MAX_TRUNKS, MAX_WAITING};
 use crate::link::{Outbox, Pace, Plain};
 use crate::payload::Lead;
-use crate::{Claim, Code, Fault, Flags, Frame, Header, Kind};
+use crate::{Claim, Code, Direction, Fault, Flags, Frame, Header, Kind};
 
 /// The payload of the Ack with id 0 by which a hub says that only its own user speaks on a link.
 const OWNERS_ONLY: &[u8] = b"own";
 
 /// A frame's next step.
-pub(super) struct Hop {
-    pub(super) from: LinkId,
-    pub(super) to: LinkId,
-    pub(super) subject: Uuid,
-    pub(super) patience: Duration,
+struct Hop {
+    from: LinkId,
+    to: LinkId,
+    subject: Uuid,
+    patience: Duration,
 }
 
 impl Switch {
@@ -39,7 +39,7 @@ impl Switch {
     }
 
     /// The link that leads to an agent.
-    pub(super) fn route(&mut self, from: LinkId, id: Uuid, now: Instant) -> Result<LinkId, Fault> {
+    fn route(&mut self, from: LinkId, id: Uuid, now: Instant) -> Result<LinkId, Fault> {
         let gone = |how| Err(Fault::new(Code::AGENT_GONE, format_args!("the agent {id} {how}")));
         let (claim, here) = match self.agents.get_mut(&id) {
             Some(agent) => (*agent.claim.get_or_insert_with(|| self.network.claim(id)), Some(&*agent)),
@@ -102,7 +102,7 @@ impl Switch {
     /// Sends a request on, and gives the header that it went with.
     ///
     /// The last hub acknowledges a call or an event itself. A stream's frames are acknowledged by whoever reads them.
-    pub(super) fn pass(&mut self, hop: Hop, frame: Frame<'_>, now: Instant) -> Result<Header, Fault> {
+    fn pass(&mut self, hop: Hop, frame: Frame<'_>, now: Instant) -> Result<Header, Fault> {
         let (request, Hop { from, to, subject, patience }) = (frame.header, hop);
         if self.waiting() >= MAX_WAITING
             && let Some(debtor) = self.links.values_mut().max_by_key(|link| link.ledger.len())
@@ -162,5 +162,77 @@ impl Switch {
         } else if request.kind == Kind::CALL {
             self.meter.latency.add(now.saturating_duration_since(owed.since));
         }
+    }
+
+    /// Opens a stream. It ends when each sender has closed it, or with an Error to both sides, and never has a gap.
+    fn open(
+        &mut self,
+        from: LinkId,
+        stream: Uuid,
+        target: Uuid,
+        direction: Direction,
+        frame: Frame<'_>,
+        now: Instant,
+    ) -> Result<(), Fault> {
+        let to = self.route(from, target, now)?;
+        if from == to {
+            return Err(Fault::new(Code::BAD_STREAM, "the two ends of a stream need a link each"));
+        }
+        for link in [from, to] {
+            let streams = &self.link(link)?.streams;
+            if streams.contains_key(&stream) {
+                return Err(Fault::new(Code::BAD_STREAM, format_args!("the stream id {stream} is in use")));
+            }
+            if streams.len() >= MAX_STREAMS {
+                return Err(busy("open streams"));
+            }
+        }
+        let open = self.pass(Hop { from, to, subject: stream, patience: MAX_TIMEOUT }, frame, now)?;
+        self.link(from)?.streams.insert(stream, End { other: to, open: frame.header, may_send: true });
+        self.link(to)?.streams.insert(stream, End { other: from, open, may_send: direction == Direction::BothWays });
+        Ok(())
+    }
+
+    fn pass_piece(&mut self, from: LinkId, stream: Uuid, frame: Frame<'_>, now: Instant) -> Result<(), Fault> {
+        let Some(end) = self.link(from)?.streams.get_mut(&stream).filter(|end| end.may_send) else {
+            return Err(Fault::new(Code::BAD_STREAM, format_args!("the stream {stream} is not open for sending")));
+        };
+        let (to, is_last) =
+            (end.other, frame.header.kind == Kind::STREAM_CLOSE || frame.header.flags.has(Flags::FINAL));
+        end.may_send = !is_last;
+        if let Err(fault) = self.pass(Hop { from, to, subject: stream, patience: MAX_TIMEOUT }, frame, now) {
+            [from, to].into_iter().for_each(|link| self.abort_end(link, stream, &fault, now));
+        } else if is_last && self.link(to)?.streams.get(&stream).is_none_or(|end| !end.may_send) {
+            self.link(from)?.streams.remove(&stream);
+            self.link(to)?.streams.remove(&stream);
+        }
+        Ok(())
+    }
+
+    /// Ends the stream that an Error names, or whose StreamOpen it answers. Says whether there is one.
+    fn handle_stream_error(&mut self, from: LinkId, frame: Frame<'_>, now: Instant) -> bool {
+        let Some(link) = self.links.get_mut(&from) else { return false };
+        let fault = Fault::of(frame);
+        let answered = || match link.ledger.get(frame.header.id) {
+            Some(owed) => owed.stream(),
+            None => link.streams.iter().find(|(_, end)| end.open.id == frame.header.id).map(|(&stream, _)| stream),
+        };
+        let Some(stream) = fault.stream.or_else(answered) else { return false };
+        let unread = link.ledger.remove_stream(stream);
+        let Some(end) = link.streams.remove(&stream) else {
+            // A stream that is closed may still have chunks that now will never be read.
+            unread.iter().for_each(|owed| owed.asker.refuse(owed.request, &fault));
+            return fault.stream.is_some() || !unread.is_empty();
+        };
+        self.abort_end(end.other, stream, &fault, now);
+        true
+    }
+
+    /// Tells one side that its stream is over.
+    pub(super) fn abort_end(&mut self, link: LinkId, stream: Uuid, fault: &Fault, now: Instant) {
+        let Some(link) = self.links.get_mut(&link) else { return };
+        let Some(end) = link.streams.remove(&stream) else { return };
+        link.ledger.remove_stream(stream);
+        self.meter.refuse(&link.outbox, end.open, &fault.clone().ending(stream), now);
     }
 }

@@ -6,7 +6,6 @@ use std::thread;
 use animesh_guard::printable;
 use tokio::sync::mpsc;
 
-use super::failed;
 use super::group::{Group, POLL};
 use crate::codes::ErrorCode;
 use crate::limits::{MAX_GIFT, MAX_REVISION};
@@ -105,6 +104,10 @@ impl Child {
         let status = self.group.wait().await.map_err(|why| failed(format!("the handler ended, but {why}")))?;
         if status.success() { Ok(()) } else { Err(failed(format!("the handler failed with {status}"))) }
     }
+}
+
+pub(super) fn failed(why: impl Into<String>) -> Fault {
+    Fault::new(ErrorCode::TaskFailed, why)
 }
 
 fn drain(mut pipe: impl Read, to: &mpsc::Sender<Written>, mut wrap: impl FnMut(&[u8]) -> Written) {

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use animesh_guard::{json, printable};
 use serde_json::Value;
 
-use self::child::Child;
+use self::child::{Child, failed};
 pub use self::group::Group;
 use crate::codes::ErrorCode;
 use crate::handler::{Answer, Conversation, Handler, Request, Work};
@@ -129,10 +129,6 @@ impl Handler for Command {
             }
         })
     }
-}
-
-fn failed(why: impl Into<String>) -> Fault {
-    Fault::new(ErrorCode::TaskFailed, why)
 }
 
 fn check_numbers(output: &[u8]) -> Result<(), Fault> {

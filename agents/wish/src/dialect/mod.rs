@@ -9,9 +9,6 @@ pub(crate) use self::noise::Noise;
 pub(crate) use self::wishp::Wishp;
 use crate::message::{Allowed, Fault, Message};
 
-/// The protocol's version, in every envelope.
-const VERSION: u8 = 2;
-
 pub(crate) enum Dialect {
     Noise(Noise),
     Wishp(Wishp),

@@ -6,12 +6,12 @@
 use bytes::{Buf, BytesMut};
 use snow::{HandshakeState, TransportState};
 
-use super::VERSION;
 use crate::codes::ErrorCode;
 use crate::crypto::Resolver;
-use crate::identity::{Identity, PublicKey};
+use crate::identity::Identity;
+use crate::key::PublicKey;
 use crate::limits::{MAX_FIRST_MESSAGE, MIN_PIECE};
-use crate::message::{Allowed, Fault, Message, TAG, check_size};
+use crate::message::{Allowed, Fault, Message, TAG, VERSION, check_size};
 use crate::pack::{Bytes, Extent};
 use crate::wipe::{Plain, Wiped};
 

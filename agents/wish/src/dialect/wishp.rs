@@ -7,11 +7,10 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 use bytes::{Buf, BytesMut};
 
-use super::VERSION;
 use crate::codes::{ErrorCode, Stage};
 use crate::crypto::Secret;
-use crate::identity::PublicKey;
-use crate::message::{Allowed, Fault, Message, TAG, check_size};
+use crate::key::PublicKey;
+use crate::message::{Allowed, Fault, Message, TAG, VERSION, check_size};
 use crate::pack::{self, Bytes};
 use crate::wipe::wipe_bytes;
 

@@ -13,7 +13,8 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use super::message::{Endpoint, Register, Signal, proof};
 use crate::codes::Refusal;
 use crate::crypto::Secret;
-use crate::identity::{Contact, Fingerprint, PublicKey, is_id};
+use crate::identity::{Contact, is_id};
+use crate::key::{Fingerprint, PublicKey};
 use crate::limits::{MAX_REGISTRATIONS_PER_CONNECTION, MAX_TRACKED, MAX_TTL, RENDEZVOUS_ADDRESS_RATE, RENDEZVOUS_RATE};
 
 type Name = (String, PublicKey);

@@ -17,7 +17,8 @@ use tokio_rustls::client::TlsStream;
 
 use super::message::{Endpoint, Line, Register, Signal, proof};
 use crate::ask::Peer;
-use crate::identity::{Fingerprint, Identity};
+use crate::identity::Identity;
+use crate::key::Fingerprint;
 use crate::limits::{CONNECT_TIME, MAX_PUNCHES, MAX_PUNCHES_PER_ADDRESS, RENDEZVOUS_TIME};
 use crate::server::Server;
 use crate::tls::{self, Certificate, within};

@@ -12,10 +12,9 @@ use tokio::io::AsyncWriteExt;
 
 use crate::channel::{Stream, read_more};
 use crate::codes::Refusal;
-use crate::identity::{Fingerprint, PublicKey};
+use crate::key::{Fingerprint, PublicKey};
 use crate::limits::{MAX_RENDEZVOUS_MESSAGE, RENDEZVOUS_TIME};
-use crate::pack::{self, Bytes, Extent};
-use crate::payload::payload;
+use crate::pack::{self, Bytes, Extent, payload};
 use crate::tls::within;
 
 /// The variants of [`Signal`], in the order of their numbers.

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use tokio::io::DuplexStream;
 use tokio::time::timeout;
 
-use crate::payload::payload;
+use crate::pack::payload;
 use crate::*;
 
 /// Only a test that is about to fail waits this long.

@@ -11,13 +11,16 @@ use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::{LaneKey, Outbox};
+use super::addrs::Scope;
+use super::dial::AgentContext;
+use super::link::Link;
+use super::network::{Place, Sighting};
+use super::outbox::{Hosted, LaneKey, Outbox};
+use super::state::{BACKOFF, backoff};
 use crate::identity::uuid;
 use crate::limits::{ANSWER_TIMEOUT, BYTES_PER_TOKEN, MAX_PLACES, OUTBOX_RATE};
 use crate::mail::{Change, Outcome, Parcel};
-use crate::station::dial::Scope;
-use crate::station::link::Link;
-use crate::station::{BACKOFF, Hosted, Place, Sighting, Station, backoff};
+use crate::station::Station;
 use crate::{Addr, Body, Draft, Id, Letter, MailError, Message, Receipt, Relay, Status, millis, unix_ms};
 
 /// One way that may lead to a recipient.
@@ -29,33 +32,33 @@ enum Way {
     Relay(Relay),
 }
 
-impl Station {
-    pub(in crate::station) async fn post(&self, sender: Arc<Hosted>, draft: Draft) -> Result<Receipt, MailError> {
+impl AgentContext {
+    pub(super) async fn post(&self, draft: Draft) -> Result<Receipt, MailError> {
         draft.check()?;
         let Draft { to, msg, id, via, ttl } = draft;
-        let (id, from) = (id.unwrap_or_else(|| uuid(rand::random())), sender.agent.identity.id().clone());
+        let (id, from) = (id.unwrap_or_else(|| uuid(rand::random())), self.hosted.agent.identity.id().clone());
         let parcel = Parcel { id, from, to, msg, via, deadline_ts: unix_ms() + millis(ttl) };
         let receipt = parcel.receipt(Status::Pending, None);
         // In a task, so that the message is taken up even if the caller does not stay for the commit.
-        let (committed, (tell, outcome)) = (sender.agent.mailbox.change(Change::Post(parcel)), oneshot::channel());
-        let waker = sender.clone();
-        self.spawn(async move {
+        let (committed, (tell, outcome)) = (self.hosted.agent.mailbox.change(Change::Post(parcel)), oneshot::channel());
+        let waker = self.hosted.clone();
+        self.state.spawn(async move {
             _ = tell.send(committed.await);
             waker.outbox.posted.notify_one();
         });
         match outcome.await.map_err(|_| MailError::Closed)?? {
             Outcome::Done => Ok(receipt),
-            Outcome::Repeat => Ok(sender.receipt(&receipt.id, Duration::ZERO).await?.unwrap_or(receipt)),
+            Outcome::Repeat => Ok(self.hosted.receipt(&receipt.id, Duration::ZERO).await?.unwrap_or(receipt)),
             Outcome::Clash => Err(MailError::IdTaken),
             Outcome::Full => Err(MailError::OutboxFull),
         }
     }
 
     /// Puts what is in the outbox on disk into lanes: all of it at first, and then what is added.
-    pub(in crate::station) async fn sort_outbox(self, sender: Arc<Hosted>) {
+    pub(super) async fn sort_outbox(self) {
         let (mut after, mut failures) = (0, 0);
         loop {
-            let parcels = match sender.agent.mailbox.parcels(after).await {
+            let parcels = match self.hosted.agent.mailbox.parcels(after).await {
                 Ok(parcels) => parcels,
                 Err(error) => {
                     if failures == 0 {
@@ -67,26 +70,26 @@ impl Station {
                 }
             };
             for (place, parcel) in parcels {
-                if let Some(key) = sender.take_up(place, parcel) {
-                    self.spawn_for(&sender, self.clone().run_lane(sender.clone(), key));
+                if let Some(key) = self.hosted.take_up(place, parcel) {
+                    self.state.spawn_for(&self.hosted, self.clone().run_lane(key));
                 }
                 after = place;
             }
             failures = 0;
-            sender.outbox.posted.notified().await;
+            self.hosted.outbox.posted.notified().await;
         }
     }
 
-    async fn run_lane(self, sender: Arc<Hosted>, key: LaneKey) {
-        let Some(wake) = sender.outbox.pending.lock().lanes.get(&key).map(|lane| lane.wake.clone()) else { return };
+    async fn run_lane(self, key: LaneKey) {
+        let Some(wake) = self.hosted.outbox.waker(&key) else { return };
         let (mut failures, mut pace) = (0, TokenBucket::default());
         loop {
-            if let Err(error) = sender.settle(&key).await {
+            if let Err(error) = self.hosted.settle(&key).await {
                 warn!("{error}");
                 sleep(BACKOFF[1]).await;
                 continue;
             }
-            let Some((window, deadline)) = sender.outbox.window(&key) else { return };
+            let Some((window, deadline)) = self.hosted.outbox.window(&key) else { return };
             if deadline <= unix_ms() {
                 continue;
             }
@@ -95,14 +98,14 @@ impl Station {
                 sleep(pause).await;
             }
             let round = async {
-                self.try_ways(&sender, &key, &window, &wake).await;
-                if !sender.outbox.any(&window, |entry| !entry.is_delivered) {
+                self.try_ways(&key, &window, &wake).await;
+                if !self.hosted.outbox.any(&window, |entry| !entry.is_delivered) {
                     failures = 0;
                     return;
                 }
                 // This round's refusals must not count as a reason to end the pause.
                 std::pin::pin!(wake.notified()).enable();
-                _ = sender.settle(&key).await;
+                _ = self.hosted.settle(&key).await;
                 // A new message or a late answer cuts the pause short, but not to nothing.
                 sleep(backoff(0)).await;
                 _ = timeout(backoff(failures), wake.notified()).await;
@@ -119,13 +122,13 @@ impl Station {
     /// Ends when there is a new sign of where `id` is.
     fn news_of(&self, id: &Id) -> impl Future<Output = ()> {
         let signs = || {
-            let sightings = self.sightings(id);
-            let is_hosted = self.hosted(id).is_some();
-            let registry = self.0.registry.lock();
-            let holder = registry.holder(id).map(|(link, is_proven)| (Arc::as_ptr(&link).addr(), is_proven));
+            let sightings = self.state.sightings(id);
+            let is_hosted = self.state.hosted(id).is_some();
+            let registry = self.state.registry.lock();
+            let holder = registry.holder(id).map(|(link, is_proven)| (link.id, is_proven));
             (sightings, is_hosted, holder, registry.record(id, 0).map(|known| known.record.addrs.clone()))
         };
-        let (mut news, before) = (self.0.news.subscribe(), signs());
+        let (mut news, before) = (self.state.news.subscribe(), signs());
         async move { while news.changed().await.is_ok() && signs() == before {} }
     }
 
@@ -133,21 +136,23 @@ impl Station {
         if let Some(addr) = via {
             return vec![Way::Address(addr.clone(), Scope::Machine)];
         }
-        if let Some(hosted) = self.hosted(to) {
+        if let Some(hosted) = self.state.hosted(to) {
             return vec![Way::Hosted(hosted)];
         }
-        let mut ways = Vec::from_iter(self.client(to).map(Way::Client));
-        ways.extend(self.sightings(to).into_iter().take(MAX_PLACES).map(|Sighting { place, .. }| Way::Station(place)));
-        if let Some(known) = self.0.registry.lock().record(to, unix_ms()) {
+        let mut ways = Vec::from_iter(self.state.client(to).map(Way::Client));
+        ways.extend(
+            self.state.sightings(to).into_iter().take(MAX_PLACES).map(|Sighting { place, .. }| Way::Station(place)),
+        );
+        if let Some(known) = self.state.registry.lock().record(to, unix_ms()) {
             let addrs = known.record.addrs.iter().filter_map(|addr| addr.parse().ok());
             ways.extend(addrs.take(MAX_PLACES).map(|addr| Way::Address(addr, known.scope)));
         }
-        ways.extend(self.0.relays.borrow().iter().cloned().map(Way::Relay));
+        ways.extend(self.state.relays.borrow().iter().cloned().map(Way::Relay));
         ways
     }
 
-    async fn try_ways(&self, sender: &Arc<Hosted>, key: &LaneKey, window: &[Arc<Parcel>], wake: &Notify) {
-        let (outbox, ways) = (&sender.outbox, self.ways(key));
+    async fn try_ways(&self, key: &LaneKey, window: &[Arc<Parcel>], wake: &Notify) {
+        let (outbox, ways) = (&self.hosted.outbox, self.ways(key));
         let note = |why: String| outbox.edit(window, |entry| entry.trouble = Some(why.clone()));
         if ways.is_empty() {
             note("no way to the recipient is known: it is offline or unlisted, or the id is wrong".into());
@@ -156,12 +161,12 @@ impl Station {
             let link = match way {
                 Way::Hosted(recipient) => return hand_over(outbox, window, &recipient).await,
                 Way::Client(link) => Ok(link),
-                Way::Station(place) => self.link_to_station(place).await,
-                Way::Address(addr, scope) => self.link_to_address(sender, &addr, scope).await,
-                Way::Relay(relay) => self.link_to_relay(sender, &relay).await,
+                Way::Station(place) => self.state.link_to_station(place).await,
+                Way::Address(addr, scope) => self.link_to_address(&addr, scope).await,
+                Way::Relay(relay) => self.link_to_relay(&relay).await,
             };
             match link {
-                Ok(link) => attempt(sender, window, &link, wake).await,
+                Ok(link) => attempt(&self.hosted, window, &link, wake).await,
                 Err(why) => note(why),
             }
             if !outbox.any(window, |entry| !entry.is_delivered) {
@@ -169,18 +174,18 @@ impl Station {
             }
         }
         // What this finds is news, which starts the next round.
-        if let (Some(network), (to, None)) = (&self.0.network, key) {
+        if let (Some(network), (to, None)) = (&self.state.network, key) {
             network.search(to).await;
         }
     }
 }
 
 /// Sends what is undelivered with a fresh time and signature, and waits for the answers.
-async fn attempt(sender: &Hosted, window: &[Arc<Parcel>], link: &Arc<Link>, wake: &Notify) {
+async fn attempt(sender: &Hosted, window: &[Arc<Parcel>], link: &Link, wake: &Notify) {
     let (outbox, mut unsent) = (&sender.outbox, Vec::new());
     outbox.edit(window, |entry| {
         if !entry.is_delivered {
-            entry.sent_on = Some(Arc::downgrade(link));
+            entry.sent_on = Some(link.id);
             unsent.push(entry.parcel.clone());
         }
     });
@@ -209,7 +214,11 @@ async fn attempt(sender: &Hosted, window: &[Arc<Parcel>], link: &Arc<Link>, wake
             () = sleep(ANSWER_TIMEOUT) => break "no answer came",
         }
     };
-    outbox.edit(window, |entry| entry.sent_on.take().into_iter().for_each(|_| entry.trouble = Some(why.into())));
+    outbox.edit(window, |entry| {
+        if entry.sent_on.take().is_some() {
+            entry.trouble = Some(why.into());
+        }
+    });
 }
 
 /// Between two agents of one station there is nobody to convince, so nothing is signed.

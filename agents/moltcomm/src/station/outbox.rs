@@ -3,10 +3,8 @@
 //! Nobody but the recipient can end a message early; others' errors only explain. No step looks at more of a lane than
 //! its window and what is overdue.
 
-mod delivery;
-
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use animesh_guard::printable;
@@ -14,21 +12,21 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
-use super::Hosted;
-use super::link::Link;
 use crate::limits::{MAX_IN_HAND, MAX_LABEL, MAX_TTL, WINDOW};
 use crate::mail::{Change, Parcel};
-use crate::{Addr, Body, Code, Id, MailError, Message, Receipt, Status, unix_ms};
+use crate::{Addr, Body, Code, Id, Identity, MailError, Mailbox, Message, Receipt, Status, unix_ms};
 
-type LaneKey = (Id, Option<Addr>);
+/// A link's number, which no other in this process has.
+pub(super) type LinkId = u64;
+pub(super) type LaneKey = (Id, Option<Addr>);
 
-struct Entry {
-    parcel: Arc<Parcel>,
+pub(super) struct Entry {
+    pub(super) parcel: Arc<Parcel>,
     lane: Arc<Notify>,
     /// The link on which it waits for an answer.
-    sent_on: Option<Weak<Link>>,
-    is_delivered: bool,
-    trouble: Option<String>,
+    pub(super) sent_on: Option<LinkId>,
+    pub(super) is_delivered: bool,
+    pub(super) trouble: Option<String>,
 }
 
 #[derive(Default)]
@@ -50,7 +48,7 @@ struct Pending {
 #[derive(Default)]
 pub(super) struct Outbox {
     pending: Mutex<Pending>,
-    posted: Notify,
+    pub(super) posted: Notify,
     settled: watch::Sender<()>,
 }
 
@@ -61,11 +59,11 @@ pub(super) fn quoted(text: &str) -> String {
 
 impl Outbox {
     /// Takes an ACK or an ERROR that came by `link`.
-    pub(super) fn hear(&self, answer: &Message, link: &Arc<Link>) {
+    pub(super) fn hear(&self, answer: &Message, link: LinkId) {
         let mut pending = self.pending.lock();
         let Some(entry) = answer.body().echo().and_then(|id| pending.entries.get_mut(id)) else { return };
         let is_recipient = *answer.from() == entry.parcel.to;
-        let is_on_its_way = entry.sent_on.as_ref().is_some_and(|sent_on| sent_on.as_ptr() == Arc::as_ptr(link));
+        let is_on_its_way = entry.sent_on == Some(link);
         match answer.body() {
             Body::Ack { .. } if is_recipient => entry.is_delivered = true,
             Body::Error { code, .. } if is_recipient && code == Code::Replay.as_str() => entry.is_delivered = true,
@@ -80,18 +78,27 @@ impl Outbox {
         entry.lane.notify_one();
     }
 
-    fn edit(&self, parcels: &[Arc<Parcel>], mut edit: impl FnMut(&mut Entry)) {
-        let mut pending = self.pending.lock();
-        parcels.iter().for_each(|parcel| pending.entries.get_mut(&parcel.id).into_iter().for_each(&mut edit));
+    /// What wakes the task of a lane.
+    pub(super) fn waker(&self, key: &LaneKey) -> Option<Arc<Notify>> {
+        self.pending.lock().lanes.get(key).map(|lane| lane.wake.clone())
     }
 
-    fn any(&self, parcels: &[Arc<Parcel>], test: impl Fn(&Entry) -> bool) -> bool {
+    pub(super) fn edit(&self, parcels: &[Arc<Parcel>], mut edit: impl FnMut(&mut Entry)) {
+        let mut pending = self.pending.lock();
+        for parcel in parcels {
+            if let Some(entry) = pending.entries.get_mut(&parcel.id) {
+                edit(entry);
+            }
+        }
+    }
+
+    pub(super) fn any(&self, parcels: &[Arc<Parcel>], test: impl Fn(&Entry) -> bool) -> bool {
         let pending = self.pending.lock();
         parcels.iter().filter_map(|parcel| pending.entries.get(&parcel.id)).any(test)
     }
 
     /// The oldest messages of a lane, and its first deadline. An empty lane is ended.
-    fn window(&self, key: &LaneKey) -> Option<(Vec<Arc<Parcel>>, u64)> {
+    pub(super) fn window(&self, key: &LaneKey) -> Option<(Vec<Arc<Parcel>>, u64)> {
         let mut pending = self.pending.lock();
         let Lane { parcels, ends, .. } = pending.lanes.get(key)?;
         let Some(&(deadline, _)) = ends.first() else {
@@ -107,9 +114,26 @@ impl Outbox {
     }
 }
 
+/// An agent for a station to host.
+#[derive(Clone)]
+pub struct Agent {
+    /// Its key.
+    pub identity: Identity,
+    /// Its mail.
+    pub mailbox: Mailbox,
+    /// Whether PEERS tells of it, and it registers at relays.
+    pub is_listed: bool,
+}
+
+pub(super) struct Hosted {
+    pub(super) agent: Agent,
+    pub(super) outbox: Outbox,
+    pub(super) is_gone: watch::Sender<bool>,
+}
+
 impl Hosted {
     /// Puts a parcel that is on disk into its lane. A lane that is new is returned, and needs a task.
-    fn take_up(&self, place: u64, parcel: Parcel) -> Option<LaneKey> {
+    pub(super) fn take_up(&self, place: u64, parcel: Parcel) -> Option<LaneKey> {
         let (key, parcel) = ((parcel.to.clone(), parcel.via.clone()), Arc::new(parcel));
         let Pending { entries, lanes } = &mut *self.outbox.pending.lock();
         let is_new = !lanes.contains_key(&key);
@@ -142,7 +166,7 @@ impl Hosted {
     }
 
     /// Writes down which messages of a lane have ended, and only then lets go of them.
-    async fn settle(&self, key: &LaneKey) -> Result<(), MailError> {
+    pub(super) async fn settle(&self, key: &LaneKey) -> Result<(), MailError> {
         let ended: Vec<_> = {
             let (pending, now) = (self.outbox.pending.lock(), unix_ms());
             let Some(Lane { parcels, ends, .. }) = pending.lanes.get(key) else { return Ok(()) };
