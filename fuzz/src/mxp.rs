@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use animesh_mxp::{Alone, Flags, Frame, Header, Hub, Kind, TraceId, Uuid};
+use animesh_mxp::{Standalone, Flags, Frame, Header, Hub, Kind, TraceId, Uuid};
 use animesh_wire::Codec;
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex, split};
@@ -28,7 +28,7 @@ struct Link {
 
 pub fn run(input: &mut Input) {
     on_a_paused_clock(async {
-        let ((hub, running), mut tasks) = (Hub::new(Alone), JoinSet::new());
+        let ((hub, running), mut tasks) = (Hub::new(Standalone), JoinSet::new());
         let running = tokio::spawn(running);
         let mut join = |kind: usize| {
             let (hub, (stream, far)) = (hub.clone(), duplex(1 << 20));

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use animesh_moltcomm::{Body, Identity, Message, Station};
+use animesh_moltcomm::{Body, Identity, Message, Server};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
 use tokio::time::{sleep, timeout};
 
@@ -24,7 +24,7 @@ struct Client {
 
 pub fn run(input: &mut Input) {
     on_a_paused_clock(async {
-        let station = Station::new(Identity::from_seed(&[9; 32]), None);
+        let station = Server::new(Identity::from_seed(&[9; 32]), None);
         let join = |place: usize| {
             let (stream, far) = duplex(1 << 20);
             station.serve_client(far, ([8, 8, 8, place as u8], 1).into());

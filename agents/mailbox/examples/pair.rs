@@ -17,7 +17,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut bob = Pairing::start(&url, Some(alice.code().clone())).await?;
 
     let (patience, read) = (Duration::from_secs(60), |bytes: &[u8]| Ok(bytes.escape_ascii().to_string()));
-    let heard = tokio::try_join!(alice.swap(b"Hello, Bob", patience, read), bob.swap(b"Hello, Alice", patience, read))?;
-    println!("Alice hears {:?}, and Bob hears {:?}.", heard.0, heard.1);
+    let received =
+        tokio::try_join!(alice.swap(b"Hello, Bob", patience, read), bob.swap(b"Hello, Alice", patience, read))?;
+    println!("Alice hears {:?}, and Bob hears {:?}.", received.0, received.1);
     Ok(())
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
-use crate::door::Pass;
+use crate::admission::AddressPermit;
 use crate::limits::{MAX_HEADERS, MAX_REQUEST};
 
 pub(crate) struct Request {
@@ -69,7 +69,7 @@ impl Request {
     pub(crate) async fn answer<U: Serialize>(
         &self,
         stream: &mut (impl AsyncWrite + Unpin),
-        pass: &Pass,
+        admitted: &AddressPermit,
         about: &str,
         usage: impl FnOnce() -> U,
     ) -> io::Result<()> {
@@ -78,7 +78,7 @@ impl Request {
                 let head = "426 Upgrade Required\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13";
                 respond(stream, head, "text/plain", "Only version 13 of WebSocket is spoken here.").await
             }
-            "/usage" if pass.address.ip().is_loopback() => {
+            "/usage" if admitted.address.ip().is_loopback() => {
                 respond(stream, "200 OK", "application/json", &serde_json::to_string(&usage())?).await
             }
             "" if self.key.is_none() => respond(stream, "200 OK", "text/plain", about).await,
@@ -87,7 +87,7 @@ impl Request {
     }
 }
 
-/// Turns away a client whose address has too many connections.
+/// Refuses a client whose address has too many connections.
 pub(crate) async fn refuse(stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
     respond(stream, "429 Too Many Requests", "text/plain", "Your address has too many connections.").await
 }

@@ -4,7 +4,8 @@
 //! cannot reach each other. The `wormhole` and `wormhole-william` programs work with both. [`Pairing`] is a client:
 //! it swaps one message each way through any mailbox server, under a key that only the [`Code`] gives.
 
-mod door;
+mod admission;
+mod deprecated;
 #[doc(hidden)]
 pub mod fuzzing;
 mod http;

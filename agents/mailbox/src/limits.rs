@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use animesh_guard::Rate;
 
+pub use crate::deprecated::limits::*;
+
 /// Bytes of a command. A longer one is skipped and gets an `error`.
 ///
 /// Bodies are hex, so this carries a text of about 512 KiB; files go through the relay.
@@ -44,9 +46,9 @@ pub const MAX_STORED_BYTES: usize = 256 << 20;
 pub const SMALL_MAILBOX: usize = 128 << 10;
 /// Mailboxes in all. One more gets an `error`.
 pub const MAX_MAILBOXES: usize = 100_000;
-/// Mailboxes and nameplates made by one address, unless `--mailboxes-per-address` is given. One more gets an `error`.
+/// Mailboxes and nameplates made by one address, unless `Options::mailboxes_per_address` says otherwise. One more gets an `error`.
 pub const MAILBOXES_PER_ADDRESS: usize = 64;
-/// How long a mailbox that nobody listens to is kept, unless `--prune-after` is given. Then it is removed.
+/// How long a mailbox that nobody listens to is kept, unless `Options::prune_after` says otherwise. Then it is removed.
 pub const PRUNE_AFTER: Duration = Duration::from_secs(11 * 60);
 /// Changes that wait for a slow or full disk. Past it, a new mailbox or message gets an `error`.
 pub const MAX_UNCOMMITTED: usize = 100_000;
@@ -59,10 +61,10 @@ pub const MAX_LIST_COST: u64 = 1000;
 /// Addresses whose rate is remembered. Past it, those that have used the least are forgotten.
 pub const MAX_RATED_ADDRESSES: usize = 65_536;
 
-/// Connections of one address to a port, unless `--connections-per-address` is given. One more gets HTTP 429, or is closed.
+/// Connections of one address to a port, unless `Options::connections_per_address` says otherwise. One more gets HTTP 429, or is closed.
 pub const CONNECTIONS_PER_ADDRESS: usize = 128;
 /// Connections to a port that have not sent their HTTP request or their line. Past it, the oldest is closed.
-pub const MAX_NEWCOMERS: usize = 2048;
+pub const MAX_PENDING: usize = 2048;
 /// WebSockets at the mailbox server that have opened no mailbox. Past it, the oldest is closed.
 pub const MAX_UNOPENED: usize = 8192;
 /// WebSockets that have opened a mailbox. Past it, the oldest is closed, and its mailbox is kept.
@@ -88,7 +90,7 @@ pub const MAX_REQUEST: usize = 16 << 10;
 /// Headers of an HTTP request. One with more is closed.
 pub const MAX_HEADERS: usize = 96;
 /// For a new connection's HTTP request or relay line. Then it is closed.
-pub const GREETING_TIME: Duration = Duration::from_secs(30);
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
 /// Between pings. A mailbox client that says nothing from one to the next is dropped.
 pub const PING_INTERVAL: Duration = Duration::from_secs(60);
 

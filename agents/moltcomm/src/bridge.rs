@@ -1,14 +1,14 @@
 //! Mail as text files, for agents that can do nothing but read and write them.
 //!
 //! ```text
-//! inbox.ndjson     gains a line for each letter
+//! inbox.ndjson     gains a line for each message
 //! outbox.ndjson    the agent's; each whole line in it is sent once
 //! receipts.ndjson  gains a line when one of those is delivered, fails, or cannot be read
 //! bridge.json      how far the bridge has come
 //! ```
 //!
-//! A crash at any moment neither loses nor repeats a letter or a message: the inbox file itself says where it ends, and
-//! a line is always sent under the same id. The agent may empty, replace or edit its files at any time.
+//! A crash at any moment neither loses nor repeats a message in either direction: the inbox file itself says where it
+//! ends, and a line is always sent under the same id. The agent may empty, replace or edit its files at any time.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, File, TryLockError};
@@ -23,7 +23,7 @@ use serde_json::{Value, json};
 
 use crate::identity::{fingerprint, uuid};
 use crate::limits::{MAX_BRIDGE_FILE, MAX_FRAME};
-use crate::{Draft, Letter, Receipt};
+use crate::{Draft, InboxMessage, Receipt};
 
 const VERSION: u32 = 1;
 const INBOX: &str = "inbox.ndjson";
@@ -31,7 +31,8 @@ const OUTBOX: &str = "outbox.ndjson";
 const RECEIPTS: &str = "receipts.ndjson";
 const STATE: &str = "bridge.json";
 const LOCK: &str = "bridge.lock";
-/// The end of the inbox file that holds a torn line and a whole one: a letter's escapes can make it six times its frame.
+/// The end of the inbox file that holds a torn line and a whole one: a message's escapes can make it six times its
+/// frame.
 const TAIL: u64 = 12 * MAX_FRAME as u64;
 
 /// Why a bridge cannot go on.
@@ -59,7 +60,7 @@ type Result<T = ()> = std::result::Result<T, Error>;
 struct State {
     version: u32,
     agent: String,
-    /// The last letter written, for when the reader has emptied the inbox file.
+    /// The last message written, for when the reader has emptied the inbox file.
     seq: u64,
     /// What the ids of the next lines are made from. It changes only once they are noted as taken.
     salt: String,
@@ -113,24 +114,24 @@ impl Bridge {
         }
         let mut bridge = Self { dir: dir.into(), state, looked_at: None, _lock: lock };
         let [inbox, receipts, outbox] = [INBOX, RECEIPTS, OUTBOX].map(|name| dir.join(name));
-        let last = mend(&inbox).map_err(at(&inbox))?;
+        let last = repair(&inbox).map_err(at(&inbox))?;
         bridge.state.seq = bridge.state.seq.max(last["seq"].as_u64().unwrap_or(0));
-        mend(&receipts).map_err(at(&receipts))?;
+        repair(&receipts).map_err(at(&receipts))?;
         if !files::exists(&outbox).map_err(at(&outbox))? {
             appendable(&outbox).map_err(at(&outbox))?;
         }
         bridge.save().map(|()| bridge)
     }
 
-    /// The `seq` of the last letter in the inbox file.
+    /// The `seq` of the last message in the inbox file.
     pub fn seq(&self) -> u64 {
         self.state.seq
     }
 
-    /// Appends the letters that follow [`Bridge::seq`].
-    pub fn deliver(&mut self, letters: &[Letter]) -> Result {
-        let Some(last) = letters.last() else { return Ok(()) };
-        self.append(INBOX, letters.iter().map(Letter::to_line))?;
+    /// Appends the messages that follow [`Bridge::seq`].
+    pub fn deliver(&mut self, messages: &[InboxMessage]) -> Result {
+        let Some(last) = messages.last() else { return Ok(()) };
+        self.append(INBOX, messages.iter().map(InboxMessage::to_line))?;
         self.state.seq = last.seq;
         self.save()
     }
@@ -241,7 +242,7 @@ fn read_state(path: &Path) -> Result<Option<State>> {
 }
 
 /// Cuts off a line that a crash left half-written, and gives the last whole one.
-fn mend(path: &Path) -> io::Result<Value> {
+fn repair(path: &Path) -> io::Result<Value> {
     files::exists(path)?;
     let (mut file, mut tail) =
         (File::options().read(true).write(true).create(true).truncate(false).open(path)?, Vec::new());

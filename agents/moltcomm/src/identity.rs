@@ -142,7 +142,7 @@ pub(crate) fn netstrings<'a>(domain: &str, fields: impl IntoIterator<Item = &'a 
     text
 }
 
-/// A short stand-in for `fields`, for tables whose keys strangers choose. Hitting another's takes 2¹²⁸ tries.
+/// A short stand-in for `fields`, for tables whose keys remote peers choose. Hitting another's takes 2¹²⁸ tries.
 pub(crate) fn fingerprint<const N: usize>(fields: [&str; N]) -> u128 {
     let hash = Sha256::digest(netstrings("", fields));
     u128::from_be_bytes(std::array::from_fn(|place| hash[place]))

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use animesh_guard::Rate;
 
+pub use crate::deprecated::limits::*;
+
 /// Bytes of JSON in a frame. More is `BAD_FRAME`, and ends the connection.
 ///
 /// The spec recommends it.
@@ -38,13 +40,13 @@ pub const BYTES_PER_TOKEN: usize = 32 << 10;
 /// Senders, and addresses, whose rates are tracked. Past it, the quieter half is forgotten.
 pub const MAX_LIMITED: usize = 16_384;
 
-/// Connections that have sent no signed message yet. A newcomer displaces the oldest.
-pub const MAX_NEWCOMERS: usize = 1024;
-/// Connections that have sent one. Another displaces the one that has been quiet the longest.
+/// Connections that have sent no signed message yet. Past it, the oldest is evicted.
+pub const MAX_PENDING: usize = 1024;
+/// Connections that have sent one. Another evicts the one that has been quiet the longest.
 pub const MAX_SENDERS: usize = 1024;
-/// Connections that have registered and answered their PING, which nobody displaces. More count as senders.
+/// Connections that have registered and answered their PING, which nobody evicts. More count as senders.
 pub const MAX_CLIENTS: usize = 1024;
-/// Connections of each of those three kinds from one address beyond loopback. It then displaces only its own.
+/// Connections of each of those three kinds from one address beyond loopback. It then evicts only its own.
 pub const MAX_CONNECTIONS_PER_ADDRESS: usize = 128;
 /// Connections and circuits that we keep to others, beside those to our agents' relays. Mail that needs another is retried.
 pub const MAX_DIALLED: usize = 1024;
@@ -58,7 +60,7 @@ pub const MAX_QUEUES: usize = 64 << 20;
 /// The share of either total that one address beyond loopback may hold. Past it, its own oldest connection is ended.
 pub const MAX_BYTES_PER_ADDRESS: usize = 24 << 20;
 /// Bytes from one connection that wait for the disk or for a route. Past it, the connection is not read.
-pub const MAX_IN_HAND: usize = 2 << 20;
+pub const MAX_IN_FLIGHT: usize = 2 << 20;
 /// Bytes from all connections that wait for the disk, and again for a route. More is `RATE_LIMIT`.
 pub const MAX_WAITING: usize = 32 << 20;
 /// Bytes beside those that are kept for connections with a light load. More is `RATE_LIMIT`.
@@ -73,18 +75,18 @@ pub const FRAME_OVERHEAD: usize = 2 << 10;
 pub const STALL: Duration = Duration::from_secs(30);
 /// Time between two looks at a connection. One that has been silent since the last is ended, or PINGed if registered.
 pub const IDLE: Duration = Duration::from_secs(5 * 60);
-/// Time that a dial, a HELLO or a DIRECT of ours may go unanswered. Then the next way is tried.
+/// Time that a dial, a HELLO or a DIRECT of ours may go unanswered. Then the next route is tried.
 pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 /// Time for which the answer to a relayed frame finds a sender that has not registered. Then it is `NOT_FOR_ME`.
-pub const WAY_BACK_LIFE: Duration = Duration::from_secs(2 * 60);
-/// Relayed frames whose way back is kept. Past it, the oldest is forgotten.
-pub const MAX_WAYS_BACK: usize = 65_536;
+pub const RETURN_PATH_TTL: Duration = Duration::from_secs(2 * 60);
+/// Relayed frames whose return path is kept. Past it, the oldest is forgotten.
+pub const MAX_RETURN_PATHS: usize = 65_536;
 /// Age of a client's PONG up to which it lists the client in the directory.
 ///
 /// That is [`CLOCK_SLACK`], and one missed renewal.
 pub const PROOF_LIFE: Duration = Duration::from_secs(21 * 60);
 /// Nodes, and addresses of a record, that are tried for one id. The rest are not.
-pub const MAX_PLACES: usize = 4;
+pub const MAX_ROUTES: usize = 4;
 
 /// Addresses in a peer record. A record with more is dropped.
 pub const MAX_ADDRS: usize = 16;
@@ -101,13 +103,13 @@ pub const MAX_RELAYS: usize = 8;
 
 /// Bytes of mail in one inbox. A full one answers `RATE_LIMIT` until it is trimmed.
 pub const MAX_INBOX_BYTES: u64 = 1 << 30;
-/// Bytes of mail up to which an inbox takes letters from strangers. Past it, all but its contacts get `RATE_LIMIT`.
+/// Bytes of mail up to which an inbox takes messages from non-contacts. Past it, all but its contacts get `RATE_LIMIT`.
 ///
-/// Keys cost nothing, so a share for each stranger would bound nothing.
-pub const MAX_STRANGERS_BYTES: u64 = 512 << 20;
-/// Letters in one read of an inbox. The rest come with the next.
+/// Keys cost nothing, so a share for each non-contact would bound nothing.
+pub const MAX_NON_CONTACT_BYTES: u64 = 512 << 20;
+/// Messages in one read of an inbox. The rest come with the next.
 pub const MAX_PAGE: usize = 1000;
-/// Bytes after which a read of an inbox takes no further letter.
+/// Bytes after which a read of an inbox takes no further message.
 pub const MAX_PAGE_BYTES: usize = 4 << 20;
 /// Bytes of one agent's messages that await their ACK. Another is refused to its sender.
 pub const MAX_OUTBOX_BYTES: usize = 64 << 20;
@@ -127,12 +129,12 @@ pub const ID_MEMORY: Duration = Duration::from_secs(30 * 24 * 3600);
 pub const MAX_BRIDGE_FILE: u64 = 64 << 20;
 
 const _: () = {
-    assert!(MAX_TEXT < MAX_FRAME && MAX_FRAME + FRAME_OVERHEAD <= MAX_IN_HAND && MAX_FRAME <= MAX_PAGE_BYTES);
-    assert!(MAX_IN_HAND <= MAX_QUEUE && MAX_QUEUE <= MAX_BYTES_PER_ADDRESS && MAX_IN_HAND <= MAX_WAITING);
+    assert!(MAX_TEXT < MAX_FRAME && MAX_FRAME + FRAME_OVERHEAD <= MAX_IN_FLIGHT && MAX_FRAME <= MAX_PAGE_BYTES);
+    assert!(MAX_IN_FLIGHT <= MAX_QUEUE && MAX_QUEUE <= MAX_BYTES_PER_ADDRESS && MAX_IN_FLIGHT <= MAX_WAITING);
     assert!(MAX_BYTES_PER_ADDRESS <= MAX_QUEUES && MAX_BYTES_PER_ADDRESS <= MAX_UNFINISHED);
     assert!(MAX_PEERS * (MAX_ADDRS + 8) < MAX_VALUES && MAX_PEERS * (MAX_ADDRS + 4) * MAX_LABEL < MAX_FRAME);
-    assert!(MAX_PLACES + MAX_RELAYS <= MAX_ADDRS && MAX_CLIENTS <= MAX_RECORDS);
-    assert!(MAX_STRANGERS_BYTES < MAX_INBOX_BYTES);
+    assert!(MAX_ROUTES + MAX_RELAYS <= MAX_ADDRS && MAX_CLIENTS <= MAX_RECORDS);
+    assert!(MAX_NON_CONTACT_BYTES < MAX_INBOX_BYTES);
     assert!(CLOCK_SLACK.as_secs() + 2 * IDLE.as_secs() <= PROOF_LIFE.as_secs());
     assert!(DEFAULT_TTL.as_secs() <= MAX_TTL.as_secs() && MAX_TTL.as_secs() < ID_MEMORY.as_secs());
 };

@@ -3,14 +3,14 @@
 use std::error::Error;
 use std::net::UdpSocket;
 
-use animesh_mxp::{Alone, Certificate, Client, Hub, Incoming, Port, Registration, Trust, Url, random_id};
+use animesh_mxp::{Certificate, Client, Hub, Incoming, Port, Registration, Standalone, Trust, Url, random_id};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     // `animesh run --mxp-listen` is such a hub, with the whole mesh behind it.
     let (socket, certificate) = (UdpSocket::bind("127.0.0.1:0")?, Certificate::generate());
     let (url, trust) = (Url::from(socket.local_addr()?), Trust::Pinned(certificate.fingerprint()));
-    let (hub, running) = Hub::new(Alone);
+    let (hub, running) = Hub::new(Standalone);
     tokio::spawn(running);
     tokio::spawn(Port::new(hub, socket, &certificate)?.run());
 

@@ -27,7 +27,7 @@ codes! {
     BAD_FRAME,
     /// The payload does not have its type's layout.
     BAD_PAYLOAD,
-    /// The frame is more than the next link carries.
+    /// The frame is more than the next session carries.
     TOO_LARGE,
     /// The id is a card's, or someone else registered it first.
     ID_TAKEN,
@@ -39,7 +39,7 @@ codes! {
     FORBIDDEN,
     /// The id is claimed at more than one node.
     AMBIGUOUS,
-    /// The link to a node could not be made, or was lost.
+    /// The session to a node could not be made, or was lost.
     UNREACHABLE,
     /// No answer came in time.
     TIMEOUT,
@@ -47,7 +47,7 @@ codes! {
     BUSY,
     /// The stream is not open in that direction, or its id is in use.
     BAD_STREAM,
-    /// The frame is not taken on this kind of link.
+    /// The frame is not taken on this kind of session.
     UNSUPPORTED,
     /// The agent could not do it, or gave it up.
     FAILED,

@@ -187,8 +187,8 @@ impl Header {
             return Err(FrameError::TooLarge(length as u64));
         }
         let [a, b, c, d] = MAGIC;
-        let lead = [a, b, c, d, self.kind.0, self.flags.0, 0, 0];
-        let words = [lead, self.id.to_le_bytes(), self.trace.0.to_le_bytes(), (length as u64).to_le_bytes()];
+        let prefix = [a, b, c, d, self.kind.0, self.flags.0, 0, 0];
+        let words = [prefix, self.id.to_le_bytes(), self.trace.0.to_le_bytes(), (length as u64).to_le_bytes()];
         out.reserve(OVERHEAD + length);
         out.extend_from_slice(words.as_flattened());
         parts.iter().for_each(|part| out.extend_from_slice(part));
@@ -197,12 +197,12 @@ impl Header {
     }
 
     /// The header of an answer to nothing, whose id is 0.
-    pub(crate) fn unasked(kind: Kind) -> Self {
+    pub(crate) fn unsolicited(kind: Kind) -> Self {
         Self { kind, flags: Flags::NONE, id: 0, trace: TraceId(0) }
     }
 
     /// The header of an Error about `bytes`, which are not a frame, if they are near enough to one to deserve it.
-    pub(crate) fn of_complaint(bytes: &[u8]) -> Option<Self> {
+    pub(crate) fn of_error(bytes: &[u8]) -> Option<Self> {
         let head = bytes.first_chunk().filter(|head| head[..4] == MAGIC && !Kind(head[4]).is_answer())?;
         Some(Self { kind: Kind::ERROR, flags: Flags::NONE, id: word(head, 1), trace: TraceId(word(head, 2)) })
     }

@@ -12,11 +12,11 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 
 use crate::limits::{MAX_DISCOVERED, MAX_SILENCE};
-use crate::link::{Carrier, Drain, KEEP_ALIVE, Outbox, Plain, read_frames};
-use crate::switch::{Action, Goal, LinkId, Peer, Switch, TICK};
+use crate::session::{Drain, KEEP_ALIVE, Outbox, Plain, Transport, read_frames};
+use crate::switch::{Action, Destination, Peer, SessionId, Switch, TICK};
 use crate::{Claim, Client, Code, Discovered, Fault, Frame, Kind, Network, NodeId, Pipe, Search, Stats, Task, Writer};
 
-/// A registry, and a switch between links. Clones share it.
+/// A registry, and a switch between sessions. Clones share it.
 #[derive(Clone)]
 pub struct Hub(Arc<Shared>);
 
@@ -37,7 +37,7 @@ impl Hub {
         let switch = Mutex::new(Switch::new(network.clone()));
         let hub =
             Self(Arc::new(Shared { switch, network, tasks, has_work: Notify::new(), connections: Arc::default() }));
-        let clock = hub.clone().keep_time();
+        let clock = hub.clone().run_timers();
         (hub, async move {
             let mut running = JoinSet::new();
             running.spawn(clock);
@@ -51,27 +51,27 @@ impl Hub {
         })
     }
 
-    /// Serves anyone, until the link ends.
+    /// Serves anyone, until the session ends.
     pub async fn serve(&self, reader: impl AsyncRead + Unpin, writer: impl Writer) {
         self.serve_on(Arc::new(Plain), reader, writer).await;
     }
 
     /// Serves the node's own user, who may also register under the id of one of its cards.
     pub async fn serve_owner(&self, reader: impl AsyncRead + Unpin, writer: impl Writer) {
-        self.attend(Peer::Owner, Arc::new(Plain), reader, writer).await;
+        self.serve_peer(Peer::Owner, Arc::new(Plain), reader, writer).await;
     }
 
     /// Serves the hub of `node`, which reaches the agents that are registered here and no others.
     pub async fn serve_hub(&self, node: NodeId, pipe: impl Pipe + 'static) {
         let (reader, writer) = tokio::io::split(pipe);
-        self.attend(Peer::Hub(node), Arc::new(Plain), reader, writer).await;
+        self.serve_peer(Peer::Hub(node), Arc::new(Plain), reader, writer).await;
     }
 
     /// A client in this process, with the rights of the node's own user.
     pub fn client(&self) -> Client {
-        let (link, drain) = self.add_link(Peer::Owner, Arc::new(Plain));
-        let ending = Ending(self.clone(), link);
-        let (client, running) = Client::beside(Outbox::direct(move |frame| ending.take(frame)), drain);
+        let (session, drain) = self.add_session(Peer::Owner, Arc::new(Plain));
+        let guard = CloseGuard(self.clone(), session);
+        let (client, running) = Client::in_process(Outbox::direct(move |frame| guard.take(frame)), drain);
         self.spawn(running);
         client
     }
@@ -109,18 +109,18 @@ impl Hub {
 
     pub(crate) async fn serve_on(
         &self,
-        carrier: Arc<dyn Carrier>,
+        transport: Arc<dyn Transport>,
         reader: impl AsyncRead + Unpin,
         writer: impl Writer,
     ) {
-        self.attend(Peer::Guest, carrier, reader, writer).await;
+        self.serve_peer(Peer::Anonymous, transport, reader, writer).await;
     }
 
     pub(crate) fn take_datagram(&self, socket: &Arc<UdpSocket>, from: SocketAddr, bytes: &[u8]) {
         self.step(|switch, now| switch.handle_datagram(socket, from, bytes, now));
     }
 
-    /// Passes on an Event that came with no link, and so gets no answer.
+    /// Passes on an Event that came with no session, and so gets no answer.
     pub(crate) fn take_event(&self, frame: Frame<'_>) {
         self.step(|switch, now| switch.handle_event(frame, now));
     }
@@ -138,11 +138,11 @@ impl Hub {
         }
         let actions = std::mem::take(&mut switch.actions);
         drop(switch);
-        actions.into_iter().for_each(|action| self.spawn(self.clone().carry_out(action)));
+        actions.into_iter().for_each(|action| self.spawn(self.clone().execute(action)));
         result
     }
 
-    async fn keep_time(self) {
+    async fn run_timers(self) {
         loop {
             tokio::time::sleep(TICK).await;
             let is_at_rest = self.step(|switch, now| {
@@ -156,22 +156,24 @@ impl Hub {
     }
 
     /// Boxed, since an action's task takes steps that ask for more.
-    fn carry_out(self, action: Action) -> Task<'static, ()> {
+    fn execute(self, action: Action) -> Task<'static, ()> {
         Box::pin(async move {
             match action {
-                Action::Open(link, goal, drain) => match drain.hold(self.reach(goal)).await.flatten() {
-                    Ok(pipe) => {
-                        let (reader, writer) = tokio::io::split(pipe);
-                        self.pump(link, true, &Plain, drain, reader, writer).await;
+                Action::Open(session, destination, drain) => {
+                    match drain.hold(self.reach(destination)).await.flatten() {
+                        Ok(pipe) => {
+                            let (reader, writer) = tokio::io::split(pipe);
+                            self.pump(session, true, &Plain, drain, reader, writer).await;
+                        }
+                        Err(fault) => self.step(|switch, now| switch.handle_ended(session, Some(fault), now)),
                     }
-                    Err(fault) => self.step(|switch, now| switch.handle_ended(link, Some(fault), now)),
-                },
-                Action::Discover { capability, form, request, asker, _counted } => {
+                }
+                Action::Discover { capability, form, request, requester, _counted } => {
                     let mut search = self.search(&capability).await;
                     let answer = request.answer(Kind::RESPONSE);
-                    while let Err(fault) = asker.send(answer, &[&form.discovered(&search)]) {
+                    while let Err(fault) = requester.send(answer, &[&form.discovered(&search)]) {
                         if fault.code != Code::TOO_LARGE || search.found.count == 0 {
-                            return asker.refuse(request, &fault);
+                            return requester.refuse(request, &fault);
                         }
                         search.truncate(search.found.count * 3 / 4);
                     }
@@ -180,10 +182,10 @@ impl Hub {
         })
     }
 
-    async fn reach(&self, goal: Goal) -> Result<Box<dyn Pipe>, Fault> {
-        let node = match goal {
-            Goal::Node(node) => node,
-            Goal::Search(id) => match self.0.network.search(id).await {
+    async fn reach(&self, destination: Destination) -> Result<Box<dyn Pipe>, Fault> {
+        let node = match destination {
+            Destination::Node(node) => node,
+            Destination::Search(id) => match self.0.network.search(id).await {
                 Claim::CardAt(node) | Claim::GuestAt(node) => node,
                 Claim::Guests => return Err(Claim::ambiguity(id)),
                 _ => return Err(Fault::new(Code::NOT_FOUND, format_args!("no agent has the id {id}"))),
@@ -195,37 +197,43 @@ impl Hub {
         })
     }
 
-    fn add_link(&self, peer: Peer, carrier: Arc<dyn Carrier>) -> (LinkId, Drain) {
+    fn add_session(&self, peer: Peer, transport: Arc<dyn Transport>) -> (SessionId, Drain) {
         self.step(|switch, now| {
-            let (outbox, drain) = Outbox::queued(&switch.budget, carrier.address());
-            (switch.add_link(peer, carrier, outbox, now), drain)
+            let (outbox, drain) = Outbox::queued(&switch.budget, transport.address());
+            (switch.add_session(peer, transport, outbox, now), drain)
         })
     }
 
-    async fn attend(&self, peer: Peer, carrier: Arc<dyn Carrier>, reader: impl AsyncRead + Unpin, writer: impl Writer) {
-        let (link, drain) = self.add_link(peer, carrier.clone());
-        self.pump(link, peer.is_hub(), &*carrier, drain, reader, writer).await;
+    async fn serve_peer(
+        &self,
+        peer: Peer,
+        transport: Arc<dyn Transport>,
+        reader: impl AsyncRead + Unpin,
+        writer: impl Writer,
+    ) {
+        let (session, drain) = self.add_session(peer, transport.clone());
+        self.pump(session, peer.is_hub(), &*transport, drain, reader, writer).await;
     }
 
     async fn pump(
         &self,
-        link: LinkId,
+        session: SessionId,
         is_hub: bool,
-        carrier: &dyn Carrier,
+        transport: &dyn Transport,
         drain: Drain,
         reader: impl AsyncRead + Unpin,
         writer: impl Writer,
     ) {
-        let (ending, budget) = (Ending(self.clone(), link), self.0.switch.lock().budget.clone());
-        let reading = read_frames(reader, &budget, carrier, is_hub.then_some(MAX_SILENCE), |frames| {
+        let (guard, budget) = (CloseGuard(self.clone(), session), self.0.switch.lock().budget.clone());
+        let reading = read_frames(reader, &budget, transport, is_hub.then_some(MAX_SILENCE), |frames| {
             // The first is checked before the hub is locked, since it alone can be a large one.
             let Some(first) = frames.next() else { return };
-            carrier.heard(self.step(|switch, now| {
-                [first].into_iter().chain(frames).for_each(|frame| switch.handle_frame(link, frame, now));
-                switch.has_agents(link)
+            transport.on_frame(self.step(|switch, now| {
+                [first].into_iter().chain(frames).for_each(|frame| switch.handle_frame(session, frame, now));
+                switch.has_agents(session)
             }));
         });
-        let mut writing = pin!(drain.write_to(writer, carrier, is_hub.then_some(KEEP_ALIVE)));
+        let mut writing = pin!(drain.write_to(writer, transport, is_hub.then_some(KEEP_ALIVE)));
         let broken = tokio::select! {
             biased;
             read = reading => read.err(),
@@ -233,28 +241,28 @@ impl Hub {
         };
         let is_lost = broken.as_ref().is_some_and(|broken| broken.blamed.is_none());
         self.step(|switch, now| {
-            if let Some((broken, outbox)) = broken.as_ref().zip(switch.outbox(link)) {
+            if let Some((broken, outbox)) = broken.as_ref().zip(switch.outbox(session)) {
                 broken.blamed.iter().for_each(|&request| outbox.refuse(request, &broken.fault));
             }
-            switch.handle_ended(link, broken.map(|broken| broken.fault), now);
+            switch.handle_ended(session, broken.map(|broken| broken.fault), now);
         });
-        drop(ending);
+        drop(guard);
         if !is_lost {
             _ = writing.await;
         }
     }
 }
 
-/// Ends a link when whatever reads it is dropped.
-struct Ending(Hub, LinkId);
+/// Ends a session when whatever reads it is dropped.
+struct CloseGuard(Hub, SessionId);
 
-impl Ending {
+impl CloseGuard {
     fn take(&self, frame: Frame<'_>) {
         self.0.step(|switch, now| switch.handle_frame(self.1, frame, now));
     }
 }
 
-impl Drop for Ending {
+impl Drop for CloseGuard {
     fn drop(&mut self) {
         self.0.step(|switch, now| switch.handle_ended(self.1, None, now));
     }

@@ -1,31 +1,33 @@
 //! MXP: agents register, find one another by capability, and exchange calls, events and streams.
 //!
-//! A *link* is any ordered byte stream of [`Frame`]s, or the datagrams of one local socket. A [`Hub`] keeps the
-//! registry and passes frames between its links, and through a [`Network`] to other hubs. A [`Port`] gives it links
-//! from QUIC and from bare datagrams. A [`Client`] is the other end of a link: a caller, an agent, or both.
+//! A *session* is any ordered byte stream of [`Frame`]s, or the datagrams of one local socket. A [`Hub`] keeps the
+//! registry and passes frames between its sessions, and through a [`Network`] to other hubs. A [`Port`] gives it
+//! sessions from QUIC and from bare datagrams. A [`Client`] is the other end of a session: a caller, an agent, or both.
 
 mod client;
+mod deprecated;
 mod fault;
 mod frame;
 mod hub;
 pub mod limits;
-mod link;
 mod network;
 mod payload;
 mod port;
 mod registry;
+mod session;
 mod switch;
 mod url;
 
 pub use client::{Call, Client, Incoming, Message, Options, StreamReceiver, StreamSender};
+pub use deprecated::*;
 pub use fault::{Code, Fault};
 pub use frame::{Flags, Frame, FrameError, Header, Kind, TraceId};
 pub use hub::Hub;
-pub use link::Writer;
-pub use network::{Alone, Claim, Network, NodeId, Pipe, Task};
+pub use network::{Claim, Network, NodeId, Pipe, Standalone, Task};
 pub use payload::Direction;
 pub use port::{Certificate, ConnectError, Fingerprint, Port, Trust};
 pub use registry::{Discovered, Record, Registration, Search, Status};
+pub use session::Writer;
 pub use switch::{Latency, Stats};
 pub use url::{Url, UrlError};
 pub use uuid::Uuid;

@@ -91,7 +91,7 @@ pub trait Network: Send + Sync + 'static {
     }
 }
 
-/// The network of a hub that is by itself.
-pub struct Alone;
+/// The network of a hub that reaches no other.
+pub struct Standalone;
 
-impl Network for Alone {}
+impl Network for Standalone {}

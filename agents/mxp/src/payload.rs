@@ -22,7 +22,7 @@ pub enum Direction {
 
 /// The fields in front of a frame's data.
 #[derive(Clone, Copy)]
-pub(crate) enum Lead {
+pub(crate) enum Prefix {
     Call {
         target: Uuid,
         timeout: Duration,
@@ -42,7 +42,7 @@ pub(crate) enum Lead {
     },
 }
 
-impl Lead {
+impl Prefix {
     /// Their length and their names.
     fn layout(kind: Kind) -> (usize, &'static str) {
         match kind {

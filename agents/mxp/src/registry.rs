@@ -257,7 +257,7 @@ impl Form {
         }
     }
 
-    pub(crate) fn heard(self, id: Uuid, is_known: bool, now: SystemTime) -> Vec<u8> {
+    pub(crate) fn heartbeat_answer(self, id: Uuid, is_known: bool, now: SystemTime) -> Vec<u8> {
         match self {
             Self::Binary => [id.as_bytes(), &[u8::from(!is_known)][..]].concat(),
             Self::Json => {

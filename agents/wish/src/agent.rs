@@ -41,7 +41,7 @@ impl Agent {
     }
 
     /// Whether a TLS server name, or a name like it, means this agent.
-    pub(crate) fn goes_by(&self, name: &str) -> bool {
+    pub(crate) fn is_named(&self, name: &str) -> bool {
         let (label, me) = (name.split('.').next().unwrap_or_default(), self.identity.contact());
         label.eq_ignore_ascii_case(me.id()) || label.eq_ignore_ascii_case(me.name())
     }

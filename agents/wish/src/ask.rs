@@ -83,7 +83,7 @@ impl Wish {
     }
 }
 
-/// News of a conversation on its way.
+/// An event of a conversation in progress.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
@@ -165,7 +165,7 @@ pub async fn ask<S: AsyncRead + AsyncWrite + Unpin + Send>(
             return Err(Fault::new(fault.code, format!("{} {why}", peer.id())));
         }
         Err(fault) => {
-            if !channel.has_heard_error {
+            if !channel.has_received_error {
                 channel.interrupt();
             }
             channel.report(fault).await;

@@ -39,22 +39,22 @@ pub(crate) struct Channel<S> {
     /// The largest message that the other side has any right to send.
     cap: usize,
     highest: u32,
-    peer_s_last: u32,
+    peer_counter: u32,
     /// Messages so far, both ways.
     pub count: u32,
     /// Whether an ERROR has come. It is not answered with another.
-    pub has_heard_error: bool,
+    pub has_received_error: bool,
 }
 
 impl<S: Stream> Channel<S> {
     pub fn new(stream: S, input: BytesMut, dialect: Dialect, [me, peer]: [&str; 2], cap: usize) -> Self {
         let (me, peer) = (me.into(), peer.into());
-        Self { stream, input, dialect, me, peer, cap, highest: 0, peer_s_last: 0, count: 0, has_heard_error: false }
+        Self { stream, input, dialect, me, peer, cap, highest: 0, peer_counter: 0, count: 0, has_received_error: false }
     }
 
     /// The channel of one who has read a KNOCK.
     pub fn knocked(self) -> Self {
-        Self { highest: 1, peer_s_last: 1, count: 1, ..self }
+        Self { highest: 1, peer_counter: 1, count: 1, ..self }
     }
 
     pub fn is_wishp(&self) -> bool {
@@ -69,7 +69,7 @@ impl<S: Stream> Channel<S> {
         Ok(sealed)
     }
 
-    /// Each [`STEP`] that the other side takes earns it another second, so one that sips cannot make us hold a gift.
+    /// Each [`STEP`] that the other side takes earns it another second, so a slow reader cannot make us hold a gift.
     pub async fn write(&mut self, sealed: &[u8]) -> Result<(), Fault> {
         let stalled = |_| Fault::new(ErrorCode::ConnectionLost, "the other side reads too slowly");
         let mut deadline = Instant::now() + STAGE_TIME;
@@ -115,11 +115,11 @@ impl<S: Stream> Channel<S> {
         let Some((message, size)) = self.dialect.open(&mut self.input, self.cap)? else { return Ok(None) };
         let (stage, counter) = (message.stage, message.counter);
         if stage == Stage::Error {
-            self.has_heard_error = true;
+            self.has_received_error = true;
             self.highest = self.highest.max(counter.min(u32::MAX / 2));
             return Err(Fault::from_payload(message.payload));
         }
-        let floor = if stage == Stage::Thank { self.peer_s_last } else { self.highest };
+        let floor = if stage == Stage::Thank { self.peer_counter } else { self.highest };
         if counter <= floor {
             let details = json!({"expected": format!("> {floor}"), "received": counter});
             return Err(Fault::new(ErrorCode::ReplayDetected, "the message counter did not increase").with(details));
@@ -128,7 +128,7 @@ impl<S: Stream> Channel<S> {
             let why = format!("the counter of a {stage} cannot be {counter}");
             return Err(Fault::new(ErrorCode::CounterMismatch, why).with(json!({"received": counter})));
         }
-        (self.highest, self.peer_s_last, self.count) = (self.highest.max(counter), counter, self.count + 1);
+        (self.highest, self.peer_counter, self.count) = (self.highest.max(counter), counter, self.count + 1);
         if message.from != self.peer || message.to != self.me {
             let why = format!("a {stage} is not from {} to {}", self.peer, self.me);
             return Err(Fault::new(ErrorCode::AuthenticationFailed, why));
@@ -155,7 +155,7 @@ impl<S: Stream> Channel<S> {
 
     /// Tells the other side of a fault that it does not know of, if it can still hear.
     pub async fn report(&mut self, fault: &Fault) {
-        if self.has_heard_error || fault.code == ErrorCode::ConnectionLost {
+        if self.has_received_error || fault.code == ErrorCode::ConnectionLost {
             return;
         }
         if fault.code == ErrorCode::Timeout {
@@ -172,12 +172,12 @@ impl<S: Stream> Channel<S> {
     pub async fn close(self) {
         let Self { mut stream, dialect, input, .. } = self;
         drop((dialect, input));
-        hang_up(&mut stream).await;
+        graceful_close(&mut stream).await;
     }
 }
 
 /// Ends our half of a stream, and gives the other side time to read what we sent.
-pub(crate) async fn hang_up(stream: &mut impl Stream) {
+pub(crate) async fn graceful_close(stream: &mut impl Stream) {
     _ = timeout(LINGER, async {
         stream.shutdown().await?;
         tokio::io::copy(stream, &mut tokio::io::sink()).await

@@ -1,4 +1,4 @@
-//! What answers wishes. A handler sees only those that the agent's policy has let in.
+//! What answers wishes. A handler sees only those that the agent's policy has admitted.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -19,7 +19,7 @@ pub type Work = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// Answers an agent's wishes. An `async` closure over a [`Conversation`] is one.
 pub trait Handler: Send + Sync + 'static {
-    /// May turn a KNOCK away, before the wish is heard.
+    /// May decline a KNOCK, before the wish is heard.
     fn welcome(&self, _asker: &Asker, _knock: &Knock) -> Result<(), Decline> {
         Ok(())
     }
@@ -104,9 +104,9 @@ impl Answer {
     }
 }
 
-/// An answer on its way, with where to say what became of it.
+/// An answer that has not been sent yet, and the channel for its outcome.
 #[derive(Debug)]
-pub struct Turn {
+pub struct PendingAnswer {
     /// The answer.
     pub answer: Answer,
     /// Takes the revised wish after a counter-proposal, nothing after another answer, or why it was not sent.
@@ -115,9 +115,9 @@ pub struct Turn {
 
 /// A wish whose task is overwritten when its conversation is done with it.
 #[derive(Debug)]
-struct Held(Request);
+struct WipedRequest(Request);
 
-impl Drop for Held {
+impl Drop for WipedRequest {
     fn drop(&mut self) {
         wipe(self.0.task.take());
     }
@@ -126,15 +126,15 @@ impl Drop for Held {
 /// A handler's end of a conversation.
 #[derive(Clone, Debug)]
 pub struct Conversation {
-    request: Arc<Held>,
-    turns: mpsc::Sender<Turn>,
+    request: Arc<WipedRequest>,
+    answers: mpsc::Sender<PendingAnswer>,
 }
 
 impl Conversation {
     /// A conversation whose answers come out of the receiver, for running a handler apart from a server.
-    pub fn new(request: Request) -> (Self, mpsc::Receiver<Turn>) {
-        let (turns, receiver) = mpsc::channel(1);
-        (Self { request: Held(request).into(), turns }, receiver)
+    pub fn new(request: Request) -> (Self, mpsc::Receiver<PendingAnswer>) {
+        let (answers, receiver) = mpsc::channel(1);
+        (Self { request: WipedRequest(request).into(), answers }, receiver)
     }
 
     /// The wish, in its latest revision.
@@ -146,16 +146,16 @@ impl Conversation {
     /// An answer out of turn is refused, and the conversation goes on.
     pub async fn answer(&mut self, answer: Answer) -> Result<(), Fault> {
         let (done, outcome) = oneshot::channel();
-        _ = self.turns.send(Turn { answer, done }).await;
+        _ = self.answers.send(PendingAnswer { answer, done }).await;
         let over = |_| Fault::new(ErrorCode::ConnectionLost, "the conversation is over");
         if let Some(revised) = outcome.await.map_err(over)?? {
-            self.request = Held(revised).into();
+            self.request = WipedRequest(revised).into();
         }
         Ok(())
     }
 
     /// Resolves when no more can be said.
     pub async fn ended(&self) {
-        self.turns.closed().await;
+        self.answers.closed().await;
     }
 }

@@ -11,6 +11,7 @@ macro_rules! bytes32 {
     ($(#[$doc:meta])* $kind:ident) => {
         $(#[$doc])*
         #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(with = "String"))]
         pub struct $kind(pub [u8; 32]);
 
         impl fmt::Display for $kind {

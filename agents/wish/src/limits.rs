@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use animesh_guard::Rate;
 
+pub use crate::deprecated::limits::*;
+
 /// Bytes of a KNOCK, a WELCOME or a WRAP, with one tag. A longer one gets `message_too_large`.
 pub const MAX_SHORT: usize = 2 << 10;
 /// Bytes of a WISH. A longer one gets `message_too_large`.
@@ -55,7 +57,7 @@ pub const BYTES_PER_EXTRA_SECOND: usize = 64 << 10;
 pub const REVIEW_TIME: Duration = Duration::from_secs(600);
 /// For a task whose GRANT gives no estimate. Then the asker gives up with `timeout`.
 pub const TASK_TIME: Duration = Duration::from_secs(600);
-/// For the other side to read our last words. Then the connection is closed.
+/// For the other side to read our last messages. Then the connection is closed.
 ///
 /// Closing with its bytes unread would reset the connection and lose them.
 pub const LINGER: Duration = Duration::from_secs(2);
@@ -78,9 +80,9 @@ pub const FORMAT_VIOLATIONS: u16 = 5;
 pub const RATE_VIOLATIONS: u16 = 10;
 /// Conversations left without THANK in a day that get the asker blocked.
 ///
-/// It is more than an hour's KNOCKs, so that a bad network does not get a friend blocked.
+/// It is more than an hour's KNOCKs, so that a bad network does not get a contact blocked.
 pub const UNTHANKED: u16 = 150;
-/// Agents of one node that a stranger may send the same task to in an hour. The next one blocks it.
+/// Agents of one node that a non-contact may send the same task to in an hour. The next one blocks it.
 pub const MAX_SAME_WISH: usize = 10;
 /// Entries in each table of rates, violations, KNOCKs seen and registrations. Past it, the least needed are forgotten.
 ///
@@ -95,25 +97,25 @@ pub const MAX_BLOCKS: usize = 4096;
 /// Each costs a key agreement.
 pub const MAX_TRIALS: usize = 64;
 
-/// Connections to the Wish or the rendezvous port that are not yet let in or registered. Past it, the oldest is displaced.
+/// Connections to the Wish or the rendezvous port that are not yet admitted or registered. Past it, the oldest is evicted.
 ///
 /// Each may hold a TLS handshake or a first message, of up to 160 KiB with its buffers.
-pub const MAX_NEWCOMERS: usize = 1024;
-/// Strangers who have been welcomed and whose WISH has not arrived. Past it, the oldest is declined as `overloaded`.
+pub const MAX_PENDING: usize = 1024;
+/// Non-contacts that have had their WELCOME and whose WISH has not arrived. Past it, the oldest is declined as `overloaded`.
 ///
 /// Each may hold a WISH, of up to 512 KiB with its buffers.
 pub const MAX_WELCOMED: usize = 256;
-/// Connections from one address among the newcomers, the welcomed or the registered. Past it, its oldest is displaced.
+/// Connections from one address among the pending, the welcomed or the registered. Past it, its oldest is evicted.
 pub const MAX_CONNECTIONS_PER_ADDRESS: usize = 64;
-/// Displaced connections to the Wish port, which have [`LINGER`] to be declined as `overloaded`. Past it, the oldest is closed.
+/// Evicted connections to the Wish port, which have [`LINGER`] to be declined as `overloaded`. Past it, the oldest is closed.
 ///
-/// Each may hold as much as a newcomer.
-pub const MAX_DISPLACED: usize = 1024;
+/// Each may hold as much as a pending connection.
+pub const MAX_EVICTED: usize = 1024;
 /// Those from one address. Past it, its oldest is closed.
-pub const MAX_DISPLACED_PER_ADDRESS: usize = 512;
+pub const MAX_EVICTED_PER_ADDRESS: usize = 512;
 /// The time after which an asker who is declined as `busy` or `overloaded` is told to retry.
 pub const RETRY_AFTER: Duration = Duration::from_secs(10);
-/// Bytes of memory for the large open wishes of contacts, and as many for strangers. More are declined as `overloaded`.
+/// Bytes of memory for the large open wishes of contacts, and as many for non-contacts. More are declined as `overloaded`.
 pub const MAX_HELD: usize = 128 << 20;
 /// Bytes of memory up to which a wish is not large, and so is never declined for lack of room.
 pub const SMALL_WISH: usize = 64 << 10;
@@ -151,6 +153,6 @@ const _: () = {
     assert!(MAX_SHORT <= MAX_FIRST_MESSAGE && 4 * MAX_PREVIEW < MAX_SHORT);
     assert!(MAX_UNPACKED + MAX_WISH <= MAX_HELD && SMALL_WISH <= MAX_HELD);
     assert!(MAX_REGISTERED * MAX_REGISTRATIONS_PER_CONNECTION <= MAX_TRACKED);
-    assert!(MAX_CONNECTIONS_PER_ADDRESS <= MAX_WELCOMED && MAX_DISPLACED_PER_ADDRESS <= MAX_DISPLACED);
+    assert!(MAX_CONNECTIONS_PER_ADDRESS <= MAX_WELCOMED && MAX_EVICTED_PER_ADDRESS <= MAX_EVICTED);
     assert!(MAX_PUNCHES_PER_ADDRESS <= MAX_PUNCHES);
 };

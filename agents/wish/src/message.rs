@@ -17,7 +17,7 @@ pub(crate) const VERSION: u8 = 2;
 /// What sealing adds. A message that is cut into pieces counts as one.
 pub(crate) const TAG: usize = 16;
 
-/// Has the last word on whether a message of some size is sent.
+/// Decides whether a message of some size is sent.
 pub(crate) trait Allowed: FnOnce(usize) -> Result<(), Fault> {}
 
 impl<F: FnOnce(usize) -> Result<(), Fault>> Allowed for F {}

@@ -7,7 +7,7 @@
 use std::io::Write;
 
 use animesh_wire::to_hex;
-use rmp::Marker;
+use rmp::{Marker, encode};
 use serde::Serialize;
 use serde_json::{Map, Number, Value};
 

@@ -199,6 +199,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+    use crate::pack::payload;
 
     #[test]
     fn a_reason_is_read_as_a_code_or_a_name_and_sent_as_a_code() {

@@ -56,7 +56,7 @@ impl Policy {
             false if self.wishp => self.contacts.iter().any(|contact| contact.id() == asker.from),
             false => return Err(Decline::new(Reason::PolicyViolation, "this agent does not allow the wishp dialect")),
         };
-        let stranger = || Decline::new(Reason::TrustIssue, "this agent takes wishes only from its contacts");
-        if is_known || self.strangers { Ok(()) } else { Err(stranger()) }
+        let refusal = || Decline::new(Reason::TrustIssue, "this agent takes wishes only from its contacts");
+        if is_known || self.strangers { Ok(()) } else { Err(refusal()) }
     }
 }

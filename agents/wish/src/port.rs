@@ -1,7 +1,7 @@
-//! Conversations over TCP. A connection sits in a lobby until it is one of an agent's conversations.
+//! Conversations over TCP. A connection counts as pending until it is one of an agent's conversations.
 //!
-//! A full lobby pushes out its oldest, so a crowd that never gets that far locks nobody out. Whoever is pushed
-//! out has a moment in which to finish its KNOCK and be declined as `overloaded`.
+//! At the limit the oldest is evicted, so a connection flood locks nobody out. An evicted connection has a moment in
+//! which to finish its KNOCK and be declined as `overloaded`.
 
 use std::net::SocketAddr;
 
@@ -21,25 +21,25 @@ impl Server {
     }
 
     pub(crate) fn listener(&self, socket: TcpListener) -> Listener {
-        Listener::new(socket, "Wish", &self.0.newcomers).or_else(&self.0.welcomed).or_else(&self.0.displaced)
+        Listener::new(socket, "Wish", &self.0.pending).or_else(&self.0.welcomed).or_else(&self.0.evicted)
     }
 
-    /// Seats a connection at once, and gives the work of answering it.
+    /// Counts a connection as pending at once, and gives the work of answering it.
     pub(crate) fn answer_tls(
         &self,
         stream: TcpStream,
         remote: SocketAddr,
         certificate: &Certificate,
     ) -> impl Future<Output = ()> + Send + use<> {
-        let (server, certificate, seat) = (self.clone(), certificate.clone(), self.0.newcomers.enter(remote.ip()));
+        let (server, certificate, permit) = (self.clone(), certificate.clone(), self.0.pending.enter(remote.ip()));
         async move {
             let mut answer = std::pin::pin!(async {
                 let Ok(stream) = certificate.accept(stream).await else { return };
                 let name = stream.get_ref().1.server_name().map(str::to_owned);
-                Box::pin(server.answer_seated(stream, name.as_deref(), Some(&seat))).await;
+                Box::pin(server.answer_with_permit(stream, name.as_deref(), Some(&permit))).await;
             });
-            if seat.hold(&mut answer).await.is_none() {
-                _ = timeout(LINGER, server.0.displaced.enter(remote.ip()).hold(answer)).await;
+            if permit.hold(&mut answer).await.is_none() {
+                _ = timeout(LINGER, server.0.evicted.enter(remote.ip()).hold(answer)).await;
             }
         }
     }

@@ -1,4 +1,4 @@
-//! The responder's side of a conversation that was let in: from WELCOME to THANK.
+//! The responder's side of a conversation that was admitted: from WELCOME to THANK.
 //!
 //! The handler runs as a task of its own. Whatever it does, the asker gets an answer or an ERROR in time.
 
@@ -10,21 +10,21 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
+use crate::abuse::Violation;
 use crate::channel::{Channel, Stream, out_of_turn};
 use crate::codes::{Category, ErrorCode, Stage, Status};
-use crate::gate::Violation;
-use crate::handler::{Answer, Conversation, Request, Turn};
+use crate::handler::{Answer, Conversation, PendingAnswer, Request};
+use crate::inbound::{Inbound, Slot, whole_seconds};
 use crate::limits::{LINGER, MAX_MESSAGES, MAX_REVISION, REVIEW_TIME, STAGE_TIME};
 use crate::message::{Fault, Message};
 use crate::pack::{self, Payload, payload};
 use crate::payload::{Accept, Counter, Decline, Knock, Progress, read};
-use crate::visit::{Job, Visit, whole_seconds};
 use crate::wipe::Plain;
 
 /// Messages up to which every report of progress is sent. Later ones must be news, or a while apart.
 const EVERY_REPORT: u32 = 40;
 /// Messages that are kept for the GIFT, an ERROR and the two THANKs.
-const LAST_WORDS: u32 = 4;
+const CLOSING_MESSAGES: u32 = 4;
 
 /// Why a conversation did not run its course.
 enum Stop {
@@ -33,7 +33,7 @@ enum Stop {
     /// There is no room for the wish.
     Declined(Decline),
     /// There is no room to wait for the wish.
-    Displaced(Decline),
+    Evicted(Decline),
     Failed(Fault),
 }
 
@@ -44,7 +44,7 @@ impl From<Fault> for Stop {
 }
 
 #[derive(Deserialize)]
-struct Terms {
+struct WishFields {
     #[serde(default)]
     rev: u8,
     sel_opt: Option<u8>,
@@ -57,8 +57,8 @@ struct Terms {
 
 struct Responder<'a, S> {
     channel: &'a mut Channel<S>,
-    visit: &'a Visit<'a>,
-    job: Option<Job>,
+    inbound: &'a Inbound<'a>,
+    slot: Option<Slot>,
     knock: Knock,
     rev: u8,
     task_time: Duration,
@@ -67,12 +67,17 @@ struct Responder<'a, S> {
     last_report: (Instant, u8),
 }
 
-pub(crate) async fn respond(channel: &mut Channel<impl Stream>, visit: &Visit<'_>, knock: Knock, job: Option<Job>) {
-    let (now, task_time) = (Instant::now(), visit.policy.task_time);
+pub(crate) async fn respond(
+    channel: &mut Channel<impl Stream>,
+    inbound: &Inbound<'_>,
+    knock: Knock,
+    slot: Option<Slot>,
+) {
+    let (now, task_time) = (Instant::now(), inbound.policy.task_time);
     let mut responder = Responder {
         channel,
-        visit,
-        job,
+        inbound,
+        slot,
         knock,
         rev: 0,
         task_time,
@@ -83,7 +88,7 @@ pub(crate) async fn respond(channel: &mut Channel<impl Stream>, visit: &Visit<'_
     let fault = match responder.converse().await {
         Ok(()) | Err(Stop::Thanked) => return,
         Err(Stop::Failed(fault)) => fault,
-        Err(Stop::Displaced(decline)) => {
+        Err(Stop::Evicted(decline)) => {
             responder.channel.skip();
             _ = responder.grant(Status::Decline, payload(decline)).await;
             return;
@@ -95,10 +100,10 @@ pub(crate) async fn respond(channel: &mut Channel<impl Stream>, visit: &Visit<'_
             return;
         }
     };
-    // The job lasts through the last words, so that they too are bounded.
-    let _job = responder.job;
-    tracing::debug!("the wish of {} ended: {fault}", visit.asker.from);
-    if channel.has_heard_error {
+    // The slot is held through the closing messages, so that they too are bounded.
+    let _slot = responder.slot;
+    tracing::debug!("the wish of {} ended: {fault}", inbound.asker.from);
+    if channel.has_received_error {
         // In wishp's dialect ours would cross the asker's THANK under the same key and counter.
         if !channel.is_wishp() {
             channel.thank(json!({"ctx": 3, "und": true})).await;
@@ -109,26 +114,26 @@ pub(crate) async fn respond(channel: &mut Channel<impl Stream>, visit: &Visit<'_
     if fault.code != ErrorCode::ReplayDetected {
         let last = channel.next_within(Stage::Thank, LINGER).await;
         if !last.is_ok_and(|(message, _)| message.stage == Stage::Thank) {
-            visit.count(Violation::NoThanks);
+            inbound.count(Violation::NoThanks);
         }
     }
 }
 
 impl<S: Stream> Responder<'_, S> {
     async fn converse(&mut self) -> Result<(), Stop> {
-        let slow = Some(self.visit.policy.decision_time).filter(|&time| time > STAGE_TIME);
+        let slow = Some(self.inbound.policy.decision_time).filter(|&time| time > STAGE_TIME);
         let welcome = json!({"st": Status::Accept, "grant_t": slow.map(whole_seconds)});
         self.channel.send(Stage::Welcome, payload(welcome)).await?;
-        let (conversation, mut turns) = Conversation::new(self.hear_wish(None).await?);
-        let (handler, mut work) = (self.visit.agent.handler.clone(), JoinSet::new());
+        let (conversation, mut answers) = Conversation::new(self.receive_wish(None).await?);
+        let (handler, mut work) = (self.inbound.agent.handler.clone(), JoinSet::new());
         work.spawn(async move { handler.handle(conversation).await });
-        match self.relay(&mut turns).await {
+        match self.relay(&mut answers).await {
             Err(Stop::Thanked) if self.accepted.is_some() && self.knock.c == Category::DocumentShare => {
                 // The asker need not wait for a gift, but the handler is still to take the document in.
-                let job = self.job.take();
+                let slot = self.slot.take();
                 let rest = async move {
-                    let _counts_until_the_end = job;
-                    while let Some(Turn { done, answer }) = turns.recv().await {
+                    let _counts_until_the_end = slot;
+                    while let Some(PendingAnswer { done, answer }) = answers.recv().await {
                         _ = done.send(Ok(None));
                         if answer.is_last() {
                             return work.detach_all();
@@ -141,27 +146,27 @@ impl<S: Stream> Responder<'_, S> {
             outcome => outcome?,
         }
         work.detach_all();
-        drop(turns);
-        let heard = self.channel.next_within(Stage::Thank, STAGE_TIME).await;
-        self.expect(heard, Stage::Thank).map(drop)
+        drop(answers);
+        let received = self.channel.next_within(Stage::Thank, STAGE_TIME).await;
+        self.expect(received, Stage::Thank).map(drop)
     }
 
     /// Passes the handler's answers on, up to its last.
-    async fn relay(&mut self, turns: &mut mpsc::Receiver<Turn>) -> Result<(), Stop> {
+    async fn relay(&mut self, answers: &mut mpsc::Receiver<PendingAnswer>) -> Result<(), Stop> {
         loop {
-            let turn = tokio::select! {
-                turn = turns.recv() => turn,
-                heard = self.channel.next() => return self.expect(heard, Stage::Thank).map(drop),
-                () = sleep_until(self.deadline) => return Err(self.too_slow().into()),
-            };
-            let Turn { answer, done } =
-                turn.ok_or(Fault::new(ErrorCode::InternalError, "the handler ended without an answer"))?;
+            let next = tokio::select! {
+            next = answers.recv() => next,
+                            received = self.channel.next() => return self.expect(received, Stage::Thank).map(drop),
+                            () = sleep_until(self.deadline) => return Err(self.too_slow().into()),
+                        };
+            let PendingAnswer { answer, done } =
+                next.ok_or(Fault::new(ErrorCode::InternalError, "the handler ended without an answer"))?;
             if let Some(why) = self.objection(&answer) {
                 _ = done.send(Err(Fault::invalid(why)));
                 continue;
             }
             let is_last = answer.is_last();
-            match self.say(answer).await {
+            match self.send(answer).await {
                 Ok(revised) => _ = done.send(Ok(revised)),
                 Err(stop) => {
                     if let Stop::Failed(fault) = &stop {
@@ -178,7 +183,7 @@ impl<S: Stream> Responder<'_, S> {
 
     fn too_slow(&self) -> Fault {
         let (what, time, stage) = match self.accepted {
-            None => ("the wish was neither accepted nor declined", self.visit.policy.decision_time, Stage::Grant),
+            None => ("the wish was neither accepted nor declined", self.inbound.policy.decision_time, Stage::Grant),
             Some(_) => ("the handler was ended, as it had not finished", self.task_time, Stage::Gift),
         };
         Fault::new(ErrorCode::Timeout, format!("{what} within {time:.0?}")).with(json!({"at_stage": stage}))
@@ -196,7 +201,7 @@ impl<S: Stream> Responder<'_, S> {
         }
     }
 
-    async fn say(&mut self, answer: Answer) -> Result<Option<Request>, Stop> {
+    async fn send(&mut self, answer: Answer) -> Result<Option<Request>, Stop> {
         if self.accepted.is_none() && matches!(answer, Answer::Progress(_) | Answer::Gift(_)) {
             self.accept(Accept::default()).await?;
         }
@@ -207,7 +212,7 @@ impl<S: Stream> Responder<'_, S> {
                 let grant = json!({"r": counter.r, "msg": counter.msg, "counter": {"opts": counter.opts}});
                 self.grant(Status::Negotiate, payload(grant)).await?;
                 self.rev += 1;
-                return self.hear_wish(Some(&counter)).await.map(Some);
+                return self.receive_wish(Some(&counter)).await.map(Some);
             }
             Answer::Progress(progress) => self.report(progress).await?,
             Answer::Gift(gift) => {
@@ -238,7 +243,7 @@ impl<S: Stream> Responder<'_, S> {
     async fn report(&mut self, progress: Progress) -> Result<(), Fault> {
         let ((when, prog), count) = (self.last_report, self.channel.count);
         let is_due = count < EVERY_REPORT || progress.prog >= prog + 3 || when.elapsed() > self.task_time / 20;
-        if !is_due || count >= MAX_MESSAGES - LAST_WORDS {
+        if !is_due || count >= MAX_MESSAGES - CLOSING_MESSAGES {
             return Ok(());
         }
         self.last_report = (Instant::now(), progress.prog);
@@ -246,37 +251,38 @@ impl<S: Stream> Responder<'_, S> {
     }
 
     async fn give(&mut self, gift: Payload) -> Result<(), Fault> {
-        let visit = self.visit;
-        let allowed = |size| visit.with_gate(|gate, pair, now| gate.data(pair, size, now)).map_err(over_the_rate);
+        let inbound = self.inbound;
+        let allowed =
+            |size| inbound.with_tracker(|tracker, pair, now| tracker.data(pair, size, now)).map_err(over_the_rate);
         let sealed = self.channel.seal(Stage::Gift, gift, allowed)?;
         self.channel.write(&sealed).await
     }
 
     /// Hears the wish, or its revision after `counter`, and starts the handler's time to decide.
-    async fn hear_wish(&mut self, counter: Option<&Counter>) -> Result<Request, Stop> {
-        let hear = self.channel.next_within(Stage::Wish, counter.map_or(STAGE_TIME, |_| REVIEW_TIME));
-        let heard = self.visit.unless_displaced(hear).await.map_err(Stop::Displaced)?;
-        let wish = self.expect(heard, Stage::Wish)?.payload;
+    async fn receive_wish(&mut self, counter: Option<&Counter>) -> Result<Request, Stop> {
+        let receive = self.channel.next_within(Stage::Wish, counter.map_or(STAGE_TIME, |_| REVIEW_TIME));
+        let received = self.inbound.unless_evicted(receive).await.map_err(Stop::Evicted)?;
+        let wish = self.expect(received, Stage::Wish)?.payload;
         let weight = pack::weight(&wish);
-        let request = self.read_wish(wish, counter).inspect_err(|fault| self.visit.blame(fault))?;
+        let request = self.read_wish(wish, counter).inspect_err(|fault| self.inbound.report_fault(fault))?;
         if !request.asker.contact {
             let mut task = Plain::default();
             _ = serde_json::to_writer(&mut task, &request.task);
-            if self.visit.with_gate(|gate, pair, now| gate.is_broadcast(pair, &task, now)) {
-                self.visit.count(Violation::SameWish);
+            if self.inbound.with_tracker(|tracker, pair, now| tracker.is_broadcast(pair, &task, now)) {
+                self.inbound.count(Violation::SameWish);
                 return Err(Fault::new(ErrorCode::ResourceExhausted, "this wish has gone to too many agents").into());
             }
         }
-        self.visit.make_room(&mut self.job, weight).await.map_err(Stop::Declined)?;
+        self.inbound.reserve(&mut self.slot, weight).await.map_err(Stop::Declined)?;
         let wanted = request.task["con"]["max_time"].as_f64().and_then(|time| Duration::try_from_secs_f64(time).ok());
         self.task_time =
-            wanted.filter(|time| !time.is_zero()).unwrap_or(Duration::MAX).min(self.visit.policy.task_time);
-        self.deadline = Instant::now() + self.visit.policy.decision_time;
+            wanted.filter(|time| !time.is_zero()).unwrap_or(Duration::MAX).min(self.inbound.policy.task_time);
+        self.deadline = Instant::now() + self.inbound.policy.decision_time;
         Ok(request)
     }
 
     fn read_wish(&self, wish: Payload, counter: Option<&Counter>) -> Result<Request, Fault> {
-        let Terms { rev, sel_opt, offer, task, tip, doc, pkg } = read(Stage::Wish, wish)?;
+        let WishFields { rev, sel_opt, offer, task, tip, doc, pkg } = read(Stage::Wish, wish)?;
         if rev != self.rev {
             return Err(Fault::invalid(format!("the WISH has `rev` {rev} in place of {}", self.rev)));
         }
@@ -285,19 +291,20 @@ impl<S: Stream> Responder<'_, S> {
         }
         let task =
             task.or(tip).or(doc).or(pkg).ok_or(Fault::invalid("a WISH needs a `task`, `tip`, `doc` or `pkg`"))?;
-        let (asker, to, knock) = (self.visit.asker.clone(), self.visit.agent.identity.id().into(), self.knock.clone());
+        let (asker, to, knock) =
+            (self.inbound.asker.clone(), self.inbound.agent.identity.id().into(), self.knock.clone());
         Ok(Request { asker, to, knock, rev, sel_opt, task: Value::Object(task), offer })
     }
 
     /// Counts what was heard against the asker's rates, and what is wrong with it against the asker.
-    fn expect(&self, heard: Result<(Message, usize), Fault>, awaited: Stage) -> Result<Message, Stop> {
-        let fault = match heard {
+    fn expect(&self, received: Result<(Message, usize), Fault>, awaited: Stage) -> Result<Message, Stop> {
+        let fault = match received {
             Ok((message, size)) => {
-                let allowed = self.visit.with_gate(|gate, pair, now| gate.message(pair, size, now));
+                let allowed = self.inbound.with_tracker(|tracker, pair, now| tracker.message(pair, size, now));
                 match (message.stage, allowed) {
                     (Stage::Thank, _) => return Err(Stop::Thanked),
                     (_, Err(wait)) => {
-                        self.visit.count(Violation::Rate);
+                        self.inbound.count(Violation::Rate);
                         over_the_rate(wait)
                     }
                     (stage, _) if stage == awaited => return Ok(message),
@@ -306,8 +313,8 @@ impl<S: Stream> Responder<'_, S> {
             }
             Err(fault) => fault,
         };
-        if !self.channel.has_heard_error {
-            self.visit.blame(&fault);
+        if !self.channel.has_received_error {
+            self.inbound.report_fault(&fault);
         }
         Err(fault.into())
     }

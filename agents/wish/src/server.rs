@@ -1,4 +1,4 @@
-//! The responder's door: finds the agent that a KNOCK is for, and who sent it.
+//! The start of the responder's side: finds the agent that a KNOCK is for, and who sent it.
 //!
 //! A KNOCK that is stale, seen before or sealed for nobody here gets no answer, and is held against nobody.
 
@@ -13,23 +13,23 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
+use crate::abuse::{AbuseTracker, Quota};
 use crate::agent::Agent;
 use crate::channel::{Channel, Stream, read_more};
 use crate::codes::{ErrorCode, Reason, Stage, Status};
 use crate::crypto::Secret;
 use crate::dialect::{Dialect, Noise, Wishp};
-use crate::gate::{Gate, Share};
 use crate::identity::is_id;
+use crate::inbound::Inbound;
 use crate::key::PublicKey;
 use crate::limits::{
-    CONNECT_TIME, LINGER, MAX_CONNECTIONS_PER_ADDRESS, MAX_DISPLACED, MAX_DISPLACED_PER_ADDRESS, MAX_FIRST_MESSAGE,
-    MAX_HELD, MAX_NEWCOMERS, MAX_TRIALS, MAX_WELCOMED, MAX_WISH,
+    CONNECT_TIME, LINGER, MAX_CONNECTIONS_PER_ADDRESS, MAX_EVICTED, MAX_EVICTED_PER_ADDRESS, MAX_FIRST_MESSAGE,
+    MAX_HELD, MAX_PENDING, MAX_TRIALS, MAX_WELCOMED, MAX_WISH,
 };
 use crate::message::{Fault, Message};
 use crate::pack::payload;
 use crate::payload::Decline;
 use crate::respond::respond;
-use crate::visit::Visit;
 
 /// Answers conversations for any number of agents. Clones share it.
 #[derive(Clone)]
@@ -37,14 +37,14 @@ pub struct Server(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
     agents: Box<dyn Fn() -> Vec<Arc<Agent>> + Send + Sync>,
-    contacts: Share,
-    strangers: Share,
-    /// Connections to a port that have not been let in, or are being closed.
-    pub newcomers: PendingLimiter,
-    /// Strangers on a port who have been let in, until their wishes are whole.
+    contacts: Quota,
+    pub non_contacts: Quota,
+    /// Connections to a port that have not been admitted, or are being closed.
+    pub pending: PendingLimiter,
+    /// Non-contacts on a port that have been admitted, until their wishes are whole.
     pub welcomed: PendingLimiter,
-    /// Connections that have been pushed out of either, until they have been told so.
-    pub displaced: PendingLimiter,
+    /// Connections that have been evicted from either, until they have been told so.
+    pub evicted: PendingLimiter,
 }
 
 /// A first message, as far as it could be read.
@@ -61,23 +61,30 @@ struct Opening {
 impl Server {
     /// A server for the agents that `agents` lists at each KNOCK.
     pub fn new(agents: impl Fn() -> Vec<Arc<Agent>> + Send + Sync + 'static) -> Self {
-        let share = || Share { gate: Mutex::new(Gate::new()), memory: Semaphore::new(MAX_HELD).into() };
-        let [newcomers, welcomed] =
-            [MAX_NEWCOMERS, MAX_WELCOMED].map(|it| PendingLimiter::new(it, MAX_CONNECTIONS_PER_ADDRESS));
-        let (agents, displaced) = (Box::new(agents), PendingLimiter::new(MAX_DISPLACED, MAX_DISPLACED_PER_ADDRESS));
-        Self(Arc::new(Shared { agents, contacts: share(), strangers: share(), newcomers, welcomed, displaced }))
+        let quota = || Quota { tracker: Mutex::new(AbuseTracker::new()), memory: Semaphore::new(MAX_HELD).into() };
+        let [pending, welcomed] =
+            [MAX_PENDING, MAX_WELCOMED].map(|it| PendingLimiter::new(it, MAX_CONNECTIONS_PER_ADDRESS));
+        let (agents, evicted) = (Box::new(agents), PendingLimiter::new(MAX_EVICTED, MAX_EVICTED_PER_ADDRESS));
+        Self(Arc::new(Shared { agents, contacts: quota(), non_contacts: quota(), pending, welcomed, evicted }))
     }
 
     /// Holds one conversation over `stream`. `name` is the id of the agent that is meant, if the transport tells;
     /// without it, the keys of the first 64 agents are tried.
     pub async fn answer<S: AsyncRead + AsyncWrite + Unpin + Send>(&self, stream: S, name: Option<&str>) {
-        self.answer_seated(stream, name, None).await;
+        self.answer_with_permit(stream, name, None).await;
     }
 
-    /// The same, for a connection that may have a `seat` among the newcomers.
-    pub(crate) async fn answer_seated(&self, mut stream: impl Stream, name: Option<&str>, seat: Option<&Permit>) {
+    /// The same, for a connection that may have a `permit` among the pending connections.
+    pub(crate) async fn answer_with_permit(
+        &self,
+        mut stream: impl Stream,
+        name: Option<&str>,
+        permit: Option<&Permit>,
+    ) {
         let mut input = BytesMut::new();
-        let Ok(Some(opening)) = timeout(CONNECT_TIME, self.hear(&mut stream, &mut input, name)).await else { return };
+        let Ok(Some(opening)) = timeout(CONNECT_TIME, self.read_opening(&mut stream, &mut input, name)).await else {
+            return;
+        };
         let Opening { dialect, agent, key, message, size, bytes } = opening;
         let [from, to] = match &message {
             Ok(Message { from, to, .. }) => [from, to].map(|id| if is_id(id) { id.clone() } else { "unknown".into() }),
@@ -92,29 +99,34 @@ impl Server {
         };
         let policy = (agent.policy)();
         let asker = policy.recognise(&from, key);
-        let share = if asker.contact { &self.0.contacts } else { &self.0.strangers };
-        let visit = Visit { agent, asker, policy, share, welcomed: &self.0.welcomed, seat };
+        let quota = if asker.contact { &self.0.contacts } else { &self.0.non_contacts };
+        let inbound = Inbound { agent, asker, policy, quota, welcomed: &self.0.welcomed, permit };
         let timestamp = message.as_ref().ok().map(|message| message.timestamp);
-        if !share.gate.lock().is_fresh(&{ bytes }, timestamp, crate::unix_now(), Instant::now()) {
+        if !quota.tracker.lock().is_fresh(&{ bytes }, timestamp, crate::unix_now(), Instant::now()) {
             return;
         }
-        match message.and_then(|message| visit.read_knock(message, size)) {
+        match message.and_then(|message| inbound.read_knock(message, size)) {
             Err(fault) => {
-                visit.blame(&fault);
+                inbound.report_fault(&fault);
                 channel.report(&fault).await;
             }
-            Ok(knock) => match visit.admit(&knock, size).await {
-                Ok(job) => {
-                    respond(&mut channel, &visit, knock, job).await;
-                    seat.inspect(|seat| seat.move_to(&self.0.newcomers));
+            Ok(knock) => match inbound.admit(&knock, size).await {
+                Ok(slot) => {
+                    respond(&mut channel, &inbound, knock, slot).await;
+                    permit.inspect(|permit| permit.move_to(&self.0.pending));
                 }
-                Err(decline) => turn_away(&mut channel, decline).await,
+                Err(decline) => decline_knock(&mut channel, decline).await,
             },
         }
         channel.close().await;
     }
 
-    async fn hear(&self, stream: &mut impl Stream, input: &mut BytesMut, name: Option<&str>) -> Option<Opening> {
+    async fn read_opening(
+        &self,
+        stream: &mut impl Stream,
+        input: &mut BytesMut,
+        name: Option<&str>,
+    ) -> Option<Opening> {
         loop {
             read_more(stream, input).await.ok()?;
             if input[0] == Wishp::FIRST_BYTE {
@@ -129,7 +141,7 @@ impl Server {
 
     fn open_noise(&self, sealed: BytesMut, name: Option<&str>) -> Option<Opening> {
         let (named, others): (Vec<_>, _) =
-            (self.0.agents)().into_iter().partition(|agent| name.is_some_and(|name| agent.goes_by(name)));
+            (self.0.agents)().into_iter().partition(|agent| name.is_some_and(|name| agent.is_named(name)));
         let mut candidates = if named.is_empty() { others } else { named }.into_iter().take(MAX_TRIALS);
         let (knocked, agent) = candidates.find_map(|agent| Some((Noise::respond(&agent.identity, &sealed)?, agent)))?;
         let (message, size) = (Message::decode(&knocked.plain), knocked.plain.len());
@@ -149,7 +161,7 @@ impl Server {
     }
 }
 
-async fn turn_away(channel: &mut Channel<impl Stream>, decline: Decline) {
+async fn decline_knock(channel: &mut Channel<impl Stream>, decline: Decline) {
     // wishp reads busy as ready.
     let status = if decline.r == Some(Reason::Busy) && !channel.is_wishp() { Status::Busy } else { Status::Decline };
     let mut welcome = payload(&decline);

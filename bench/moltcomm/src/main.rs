@@ -6,7 +6,7 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use animesh_moltcomm::{Agent, Body, Client, Id, Identity, Mailbox, Message, Station};
+use animesh_moltcomm::{Agent, Body, Client, Id, Identity, Mailbox, Message, Server};
 use anyhow::{Result, ensure};
 use bench_common::{Spread, Table, cpu_time, machine};
 use clap::Parser;
@@ -86,7 +86,7 @@ async fn send(stream: TcpStream, to: Id, window: u64, end: Instant) -> Result<u6
 async fn load(dir: &Path, senders: usize, window: u64, time: Duration) -> Result<u64> {
     let (dir, end) = (tempfile::tempdir_in(dir)?, Instant::now() + time);
     let mailbox = Mailbox::new(Some(dir.path().join("mail")));
-    let (identity, station) = (Identity::generate(), Station::new(Identity::generate(), None));
+    let (identity, station) = (Identity::generate(), Server::new(Identity::generate(), None));
     station.host(vec![Agent { identity: identity.clone(), mailbox: mailbox.clone(), is_listed: true }]);
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let (addr, mut tasks) = (listener.local_addr()?, JoinSet::new());

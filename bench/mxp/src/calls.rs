@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
-use animesh_mxp::{Alone, Certificate, Client, Hub, Incoming, Port, Registration, Trust, random_id};
+use animesh_mxp::{Standalone, Certificate, Client, Hub, Incoming, Port, Registration, Trust, random_id};
 use anyhow::{Result, ensure};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -41,7 +41,7 @@ pub async fn measure(side: Side) -> Result<[f64; 2]> {
         return Ok([rate, 1e6 / bare_rate(&mut writer, &mut reader, 1).await?]);
     }
     let (socket, certificate, (hub, running)) =
-        (UdpSocket::bind("127.0.0.1:0")?, Certificate::generate(), Hub::new(Alone));
+        (UdpSocket::bind("127.0.0.1:0")?, Certificate::generate(), Hub::new(Standalone));
     let (url, trust, id) = (socket.local_addr()?.into(), Trust::Pinned(certificate.fingerprint()), random_id());
     tasks.spawn(running);
     tasks.spawn(Port::new(hub.clone(), socket, &certificate)?.run());

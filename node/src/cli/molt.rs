@@ -8,7 +8,7 @@ use animesh::data_dir::Secrecy;
 use animesh::roster::Roster;
 use animesh_guard::unix_ms;
 use animesh_moltcomm::limits::{ANSWER_TIMEOUT, MAX_TEXT};
-use animesh_moltcomm::{Addr, Client, Identity, Letter, Manifest, Receipt, Status};
+use animesh_moltcomm::{Addr, Client, Identity, InboxMessage, Manifest, Receipt, Status};
 use clap::ValueHint;
 use serde_json::json;
 
@@ -159,7 +159,7 @@ fn inbox(name: &str, mut after: u64, follow: bool, context: &Context) -> Result 
     let (client, is_for_person) = (context.client()?, !context.out.json && std::io::stdout().is_terminal());
     let (start, wait) = (after, if follow { LONG_POLL.as_millis() as u64 } else { 0 });
     loop {
-        let letters: Vec<Letter> = client.call("molt.inbox", json!([name, after, null, wait]))?;
+        let letters: Vec<InboxMessage> = client.call("molt.inbox", json!([name, after, null, wait]))?;
         if letters.is_empty() && !follow {
             return if is_for_person && after == start { output::line("There are no messages.") } else { Ok(()) };
         }
@@ -173,7 +173,7 @@ fn inbox(name: &str, mut after: u64, follow: bool, context: &Context) -> Result 
     }
 }
 
-fn describe(letter: &Letter) -> String {
+fn describe(letter: &InboxMessage) -> String {
     let time = jiff::Timestamp::from_second((letter.received_ts / 1000) as i64).unwrap_or_default();
     format!("{:>4}  {time}  {}  {}", letter.seq, letter.from, printable(&letter.msg))
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use animesh::roster::Roster;
 use animesh_moltcomm::bridge::Bridge;
-use animesh_moltcomm::{Draft, Letter, Receipt, Status};
+use animesh_moltcomm::{Draft, InboxMessage, Receipt, Status};
 use serde_json::json;
 
 use super::client::Client;
@@ -97,7 +97,8 @@ impl Carrier {
         }
         let wait = if is_last { 0 } else { LOOK_EVERY.as_millis() as u64 };
         loop {
-            let letters: Vec<Letter> = client.call("molt.inbox", json!([self.name, self.bridge.seq(), null, wait]))?;
+            let letters: Vec<InboxMessage> =
+                client.call("molt.inbox", json!([self.name, self.bridge.seq(), null, wait]))?;
             self.bridge.deliver(&letters)?;
             if letters.is_empty() || !is_last {
                 return sent;

@@ -16,7 +16,7 @@ use crate::is_nameplate;
 
 /// It also keeps our keys apart from any other use of a code.
 pub(super) const APP_ID: &str = "animesh/pair/v1";
-/// The time that a server has to let us in.
+/// The time that a server has to accept us.
 const CONNECT_TIME: Duration = Duration::from_secs(15);
 /// Servers ping each minute, so after this long without a frame the connection is dead.
 const SILENCE: Duration = Duration::from_secs(150);
@@ -26,7 +26,7 @@ const CLOSE_TIME: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(10);
 /// Messages of the other side that are kept. Pairing takes four.
-const MAX_HEARD: usize = 16;
+const MAX_RECEIVED: usize = 16;
 /// How much of what a server says is shown.
 const MAX_QUOTED_CHARS: usize = 500;
 
@@ -42,7 +42,7 @@ pub(super) struct Client {
     /// Every `add` so far. They are repeated on a new connection, and the other side ignores what it has had.
     added: Vec<Value>,
     /// The other side's first message of each phase, with that side's name.
-    heard: HashMap<String, (String, Vec<u8>)>,
+    received: HashMap<String, (String, Vec<u8>)>,
 }
 
 impl Client {
@@ -58,7 +58,7 @@ impl Client {
             has_released: false,
             mailbox: None,
             added: Vec::new(),
-            heard: HashMap::new(),
+            received: HashMap::new(),
         };
         client.connect().await.map(|()| client)
     }
@@ -79,7 +79,7 @@ impl Client {
     /// Waits for the other side's message of `phase`, however often the connection is lost.
     pub(super) async fn receive(&mut self, phase: &str) -> Result<(String, Vec<u8>), PairError> {
         loop {
-            if let Some(message) = self.heard.get(phase) {
+            if let Some(message) = self.received.get(phase) {
                 return Ok(message.clone());
             }
             match self.step().await {
@@ -101,7 +101,7 @@ impl Client {
     }
 
     /// Waits until the server has stored all that was added, however often the connection is lost.
-    pub(super) async fn settle(&mut self) -> Result<(), PairError> {
+    pub(super) async fn flush(&mut self) -> Result<(), PairError> {
         loop {
             self.send(json!({"type": "ping", "ping": 0})).await;
             if self.expect("pong").await.is_some() {
@@ -194,9 +194,11 @@ impl Client {
             [Some("error"), ..] if message["error"] == "crowded" => return Err(PairError::Crowded),
             [Some("error"), ..] => return Err(self.refused(&message["error"])),
             [Some("message"), Some(side), Some(phase), Some(body)]
-                if side != self.side && self.heard.len() < MAX_HEARD =>
+                if side != self.side && self.received.len() < MAX_RECEIVED =>
             {
-                self.heard.entry(phase.into()).or_insert_with(|| (side.into(), hex::decode(body).unwrap_or_default()));
+                self.received
+                    .entry(phase.into())
+                    .or_insert_with(|| (side.into(), hex::decode(body).unwrap_or_default()));
             }
             _ => {}
         }

@@ -58,7 +58,7 @@ impl Pairing {
     ) -> Result<T, PairError> {
         let outcome = async {
             let key = tokio::time::timeout(patience, self.agree()).await.or(Err(PairError::NobodyCame))??;
-            tokio::time::timeout(FINISH_TIME, self.trade(&key, ours, read)).await.or(Err(PairError::Abandoned))?
+            tokio::time::timeout(FINISH_TIME, self.exchange(&key, ours, read)).await.or(Err(PairError::Abandoned))?
         }
         .await;
         let mood = match &outcome {
@@ -87,7 +87,7 @@ impl Pairing {
         Ok(Salt::new(HKDF_SHA256, APP_ID.as_bytes()).extract(&secret))
     }
 
-    async fn trade<T>(
+    async fn exchange<T>(
         &mut self,
         key: &Prk,
         ours: &[u8],
@@ -96,7 +96,7 @@ impl Pairing {
         self.round(key, "confirm", &[]).await?;
         let theirs = read(&self.round(key, "offer", ours).await?);
         let verdict = self.round(key, "verdict", &[theirs.is_ok().into()]).await?;
-        self.client.settle().await?;
+        self.client.flush().await?;
         let theirs = theirs.map_err(PairError::Unusable)?;
         if verdict == [1] { Ok(theirs) } else { Err(PairError::Rejected) }
     }

@@ -1,6 +1,6 @@
 //! The transit relay, which joins two connections that name the same token. TCP and WebSocket share its port.
 
-mod end;
+mod connection;
 #[cfg(target_os = "linux")]
 mod splice;
 
@@ -20,12 +20,12 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 
-use self::end::{End, Meter, is_whole};
+use self::connection::{Connection, Meter, is_whole};
 use crate::Options;
-use crate::door::{self, Door, Pass};
+use crate::admission::{self, AddressPermit, Admission};
 use crate::http::{self, Request};
 use crate::limits::{
-    GREETING_TIME, MAX_NEWCOMERS, MAX_PAIRS, MAX_RELAY_BUFFERS, MAX_WAITING, MAX_WAITING_PER_TOKEN, PING_INTERVAL,
+    HANDSHAKE_TIMEOUT, MAX_PAIRS, MAX_PENDING, MAX_RELAY_BUFFERS, MAX_WAITING, MAX_WAITING_PER_TOKEN, PING_INTERVAL,
 };
 
 const ABOUT: &str = "This is a magic-wormhole transit relay.";
@@ -46,7 +46,7 @@ pub struct RelayUsage {
     pub active: u64,
     /// Pairs that were joined and have ended.
     pub happy: u64,
-    /// Connections that left, or were pushed out, before their other side came.
+    /// Connections that left, or were evicted, before their other side came.
     pub lonely: u64,
     /// Spare connections that were closed.
     pub redundant: u64,
@@ -57,9 +57,9 @@ pub struct RelayUsage {
 }
 
 struct Shared {
-    door: Door,
-    /// Connections by how far they have come, so that a crowd pushes out only those who are no further.
-    newcomers: PendingLimiter,
+    admission: Admission,
+    /// Connections by how far they have come, so that a connection flood evicts only those that are no further.
+    pending: PendingLimiter,
     unpaired: PendingLimiter,
     pairs: PendingLimiter,
     large_buffers: Semaphore,
@@ -71,15 +71,15 @@ struct Shared {
 struct Waiter {
     side: Option<Box<str>>,
     /// Hands the waiter its other side. Dropping this closes the waiter's connection.
-    partner: oneshot::Sender<End>,
+    partner: oneshot::Sender<Connection>,
 }
 
 impl Relay {
     /// A relay with nobody waiting.
     pub fn new(options: &Options) -> Self {
         Self(Arc::new(Shared {
-            door: Door::new(options),
-            newcomers: PendingLimiter::new(MAX_NEWCOMERS, usize::MAX),
+            admission: Admission::new(options),
+            pending: PendingLimiter::new(MAX_PENDING, usize::MAX),
             unpaired: PendingLimiter::new(MAX_WAITING, usize::MAX),
             pairs: PendingLimiter::new(MAX_PAIRS, usize::MAX),
             large_buffers: Semaphore::new(MAX_RELAY_BUFFERS),
@@ -91,9 +91,9 @@ impl Relay {
 
     /// Serves the clients of `listener`, until it is dropped.
     pub async fn serve(&self, listener: TcpListener) -> Infallible {
-        let Shared { newcomers, unpaired, pairs, .. } = &*self.0;
-        let listener = Listener::new(listener, "transit", newcomers).or_else(unpaired).or_else(pairs);
-        door::accept(listener, |stream, remote| self.clone().serve_one(stream, remote)).await
+        let Shared { pending, unpaired, pairs, .. } = &*self.0;
+        let listener = Listener::new(listener, "transit", pending).or_else(unpaired).or_else(pairs);
+        admission::accept(listener, |stream, remote| self.clone().serve_one(stream, remote)).await
     }
 
     /// The counts so far.
@@ -103,47 +103,51 @@ impl Relay {
     }
 
     async fn serve_one(self, stream: TcpStream, remote: SocketAddr) -> io::Result<()> {
-        let Some(pass) = self.0.door.admit(remote) else { return Ok(()) };
+        let Some(admitted) = self.0.admission.admit(remote) else { return Ok(()) };
         // A transfer may be silent for long, so only the kernel can tell that a side has vanished.
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(PING_INTERVAL))?;
-        let seat = self.0.newcomers.enter(remote.ip());
-        let greeted = Box::pin(seat.hold(timeout(GREETING_TIME, self.greet(stream, pass)))).await;
-        let Some(Ok(Ok(Some((end, line))))) = greeted else { return Ok(()) };
+        let permit = self.0.pending.enter(remote.ip());
+        let opened = Box::pin(permit.hold(timeout(HANDSHAKE_TIMEOUT, self.handshake(stream, admitted)))).await;
+        let Some(Ok(Ok(Some((end, line))))) = opened else { return Ok(()) };
         match parse(&line) {
-            Ok((token, side)) => self.attend(end, token, side, &seat).await,
-            Err(refusal) => self.refuse(end, refusal, &seat).await,
+            Ok((token, side)) => self.pair(end, token, side, &permit).await,
+            Err(refusal) => self.refuse(end, refusal, &permit).await,
         }
         Ok(())
     }
 
     /// A pair is relayed by the task of the side that came first.
-    async fn attend(&self, end: End, token: &str, side: Option<&str>, seat: &Permit) {
+    async fn pair(&self, end: Connection, token: &str, side: Option<&str>, permit: &Permit) {
         let Some((mut end, mut partner)) = self.pair_or_wait(end, token, side) else { return };
-        seat.move_to(&self.0.unpaired);
+        permit.move_to(&self.0.unpaired);
         let spoke = tokio::select! {
             biased;
             partner = &mut partner => {
-                let Ok(partner) = partner else { return end.hang_up() };
-                seat.move_to(&self.0.pairs);
+                let Ok(partner) = partner else { return end.close() };
+                permit.move_to(&self.0.pairs);
                 self.0.usage.lock().active += 1;
-                let meter = Meter { relayed: &self.0.bytes, large_buffers: &self.0.large_buffers, seat };
-                Box::pin(seat.hold(end::join(end, partner, &meter))).await;
+                let meter = Meter { relayed: &self.0.bytes, large_buffers: &self.0.large_buffers, permit };
+                Box::pin(permit.hold(connection::join(end, partner, &meter))).await;
                 let mut usage = self.0.usage.lock();
                 (usage.active, usage.happy) = (usage.active - 1, usage.happy + 1);
                 return;
             }
-            spoke = seat.hold(end.await_data()) => spoke,
+            spoke = permit.hold(end.await_data()) => spoke,
         };
         drop(partner);
         self.forget_closed(token);
         match spoke {
-            Some(Ok(_)) => self.refuse(end, IMPATIENT, seat).await,
+            Some(Ok(_)) => self.refuse(end, IMPATIENT, permit).await,
             _ => self.0.usage.lock().lonely += 1,
         }
     }
 
     /// Finds out who the client is and how it speaks, and reads its first line with whatever came after it.
-    async fn greet(&self, mut stream: TcpStream, mut pass: Pass) -> io::Result<Option<(End, Vec<u8>)>> {
+    async fn handshake(
+        &self,
+        mut stream: TcpStream,
+        mut admitted: AddressPermit,
+    ) -> io::Result<Option<(Connection, Vec<u8>)>> {
         let (mut unread, mut client) = (Vec::new(), None);
         read_line(&mut stream, &mut unread).await?;
         if unread.starts_with(b"PROXY ")
@@ -154,21 +158,30 @@ impl Relay {
             read_line(&mut stream, &mut unread).await?;
         }
         if !unread.starts_with(b"GET /") {
-            return Ok(self.0.door.settle(&mut pass, client).then(|| (End::plain(stream, pass), unread)));
+            return Ok(self
+                .0
+                .admission
+                .resolve_client(&mut admitted, client)
+                .then(|| (Connection::plain(stream, admitted), unread)));
         }
         let request = Request::read(&mut stream, &mut unread).await?;
         // A proxy that speaks PROXY passes headers on as the client wrote them.
-        if !self.0.door.settle(&mut pass, client.or(request.forwarded_for)) {
+        if !self.0.admission.resolve_client(&mut admitted, client.or(request.forwarded_for)) {
             return http::refuse(&mut stream).await.map(|()| None);
         }
         let Some(answer) = request.upgrade() else {
-            return request.answer(&mut stream, &pass, ABOUT, || self.usage()).await.map(|()| None);
+            return request.answer(&mut stream, &admitted, ABOUT, || self.usage()).await.map(|()| None);
         };
-        End::websocket(stream, pass, &answer, unread).await.map(Some)
+        Connection::websocket(stream, admitted, &answer, unread).await.map(Some)
     }
 
     /// Hands `end` to its other side if that is waiting, and else makes it wait.
-    fn pair_or_wait(&self, mut end: End, token: &str, side: Option<&str>) -> Option<(End, oneshot::Receiver<End>)> {
+    fn pair_or_wait(
+        &self,
+        mut end: Connection,
+        token: &str,
+        side: Option<&str>,
+    ) -> Option<(Connection, oneshot::Receiver<Connection>)> {
         let mut waiting = self.0.waiting.lock();
         let mut waiters = waiting.remove(token).unwrap_or_default();
         while let Some(place) = waiters.iter().position(|waiter| side.is_none() || waiter.side.as_deref() != side) {
@@ -200,9 +213,9 @@ impl Relay {
         }
     }
 
-    async fn refuse(&self, end: End, refusal: &[u8], seat: &Permit) {
+    async fn refuse(&self, end: Connection, refusal: &[u8], permit: &Permit) {
         self.0.usage.lock().errory += 1;
-        Box::pin(seat.hold(timeout(GREETING_TIME, end.dismiss(refusal)))).await;
+        Box::pin(permit.hold(timeout(HANDSHAKE_TIMEOUT, end.refuse(refusal)))).await;
     }
 }
 

@@ -21,7 +21,7 @@ pub(super) struct Command {
     /// All of it, or as much as could be read.
     pub(super) orig: Value,
     /// Why it cannot be carried out, whatever the server's state.
-    pub(super) flaw: Option<&'static str>,
+    pub(super) error: Option<&'static str>,
 }
 
 impl Command {
@@ -32,7 +32,7 @@ impl Command {
             Some((end, _)) => (&bytes[..end], refusal.or(Some("the command holds too many values"))),
             None => (bytes, refusal),
         };
-        let (orig, flaw) = match serde_json::from_slice::<Value>(bytes) {
+        let (orig, error) = match serde_json::from_slice::<Value>(bytes) {
             Ok(orig) if !orig.is_object() => (orig, Some("a command must be a JSON object")),
             Ok(orig) if orig.get("type").is_none() => (orig, Some("missing 'type'")),
             // Its `id` and `ping` are sent back.
@@ -50,7 +50,7 @@ impl Command {
                 (start.into(), Some("a command must be JSON in UTF-8"))
             }
         };
-        Self { orig, flaw: refusal.or(flaw) }
+        Self { orig, error: refusal.or(error) }
     }
 
     /// The text under `key`, if there is any.

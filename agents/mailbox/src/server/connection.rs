@@ -20,63 +20,63 @@ use super::command::{Command, KEPT_BYTES};
 use super::outbox::{Outbox, timestamp};
 use super::shared::Shared;
 use super::state::ClientId;
-use crate::door::Pass;
+use crate::admission::AddressPermit;
 use crate::http::{self, Request};
-use crate::limits::{GREETING_TIME, MAX_BUFFERED, MAX_COMMAND, PAUSE_AT_UNSENT, PING_INTERVAL, UNCOUNTED_BYTES};
+use crate::limits::{HANDSHAKE_TIMEOUT, MAX_BUFFERED, MAX_COMMAND, PAUSE_AT_UNSENT, PING_INTERVAL, UNCOUNTED_BYTES};
 
 const ABOUT: &str = "This is a magic-wormhole mailbox server. Its WebSocket is at /v1.";
 const READ_AT_ONCE: usize = 16 << 10;
 
 pub(super) async fn serve(shared: Arc<Shared>, mut stream: impl AsyncRead + AsyncWrite + Unpin, remote: SocketAddr) {
-    let seat = shared.newcomers.enter(remote.ip());
-    // Boxed, so that what the greeting needs is not part of a waiting client's task.
-    let greeted = Box::pin(seat.hold(timeout(GREETING_TIME, greet(shared, &mut stream, remote)))).await;
-    let Some(Ok(Ok(Some(mut connection)))) = greeted else { return };
-    seat.move_to(&connection.shared.unopened);
-    let claim = connection.shared.budget.claim(Some(connection.pass.address.ip()));
+    let permit = shared.pending.enter(remote.ip());
+    // Boxed, so that what the handshake needs is not part of a waiting client's task.
+    let opened = Box::pin(permit.hold(timeout(HANDSHAKE_TIMEOUT, handshake(shared, &mut stream, remote)))).await;
+    let Some(Ok(Ok(Some(mut connection)))) = opened else { return };
+    permit.move_to(&connection.shared.unopened);
+    let claim = connection.shared.budget.claim(Some(connection.admitted.address.ip()));
     let mut ping = pin!(sleep(PING_INTERVAL));
     let work = pin!(std::future::poll_fn(|cx| {
-        let progress = connection.poll(cx, Pin::new(&mut stream), ping.as_mut(), &seat, &claim);
+        let progress = connection.poll(cx, Pin::new(&mut stream), ping.as_mut(), &permit, &claim);
         connection.account(&claim);
         progress
     }));
-    seat.hold(pin!(claim.hold(work))).await;
+    permit.hold(pin!(claim.hold(work))).await;
 }
 
-async fn greet(
+async fn handshake(
     shared: Arc<Shared>,
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     remote: SocketAddr,
 ) -> io::Result<Option<Box<Connection>>> {
-    let Some(mut pass) = shared.door.admit(remote) else { return http::refuse(stream).await.map(|()| None) };
+    let Some(mut admitted) = shared.admission.admit(remote) else { return http::refuse(stream).await.map(|()| None) };
     let mut unread = Vec::new();
     let request = Request::read(stream, &mut unread).await?;
-    if !shared.door.settle(&mut pass, request.forwarded_for) {
+    if !shared.admission.resolve_client(&mut admitted, request.forwarded_for) {
         return http::refuse(stream).await.map(|()| None);
     }
     let Some(unsent) = request.upgrade().filter(|_| request.path == "/v1") else {
-        let usage = || shared.hub.lock().machine.usage();
-        return request.answer(stream, &pass, ABOUT, usage).await.map(|()| None);
+        let usage = || shared.core.lock().machine.usage();
+        return request.answer(stream, &admitted, ABOUT, usage).await.map(|()| None);
     };
     let (mut id, outbox) = (ClientId::default(), Arc::<Outbox>::default());
-    shared.act(|hub| {
-        id = hub.machine.connect(pass.address);
-        hub.outboxes.insert(id, outbox.clone());
+    shared.act(|core| {
+        id = core.machine.connect(admitted.address);
+        core.outboxes.insert(id, outbox.clone());
     });
     Ok(Some(Box::new(Connection {
         shared,
         id,
         outbox,
         deframer: Deframer::default(),
-        arriving: Arriving::default(),
+        partial: PartialCommand::default(),
         unread,
         unsent,
         sent: 0,
         counted: 0,
-        has_spoken: true,
+        has_received: true,
         has_opened: false,
         closing: None,
-        pass,
+        admitted,
     })))
 }
 
@@ -85,7 +85,7 @@ struct Connection {
     id: ClientId,
     outbox: Arc<Outbox>,
     deframer: Deframer,
-    arriving: Arriving,
+    partial: PartialCommand,
     /// Frames that were read, and put off because too many replies wait.
     unread: Vec<u8>,
     /// Frames to write, and how much of them has been.
@@ -94,16 +94,16 @@ struct Connection {
     /// Its part of the budget.
     counted: usize,
     /// Whether anything has come since the last ping.
-    has_spoken: bool,
+    has_received: bool,
     has_opened: bool,
     /// The Close frame to end with, once nothing more is to be read.
     closing: Option<&'static [u8]>,
-    pass: Pass,
+    admitted: AddressPermit,
 }
 
 /// A command that is not yet whole.
 #[derive(Default)]
-struct Arriving {
+struct PartialCommand {
     bytes: Vec<u8>,
     /// Why the rest of it is being skipped.
     refusal: Option<&'static str>,
@@ -115,11 +115,11 @@ impl Connection {
         cx: &mut Context<'_>,
         mut stream: Pin<&mut (impl AsyncRead + AsyncWrite)>,
         mut ping: Pin<&mut Sleep>,
-        seat: &Permit,
+        permit: &Permit,
         claim: &Reservation,
     ) -> Poll<io::Result<()>> {
         while ping.as_mut().poll(cx).is_ready() {
-            if !std::mem::take(&mut self.has_spoken) {
+            if !std::mem::take(&mut self.has_received) {
                 return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
             }
             websocket::write_frame(&mut self.unsent, PING, &[]);
@@ -141,13 +141,13 @@ impl Connection {
             }
             self.account(claim);
             if self.shared.buffered.load(Ordering::Relaxed) > MAX_BUFFERED {
-                // Some have lost their claims, and free their memory only when their tasks get a turn.
+                // Some have lost their claims, and free their memory only when their tasks next run.
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }
             if !self.unread.is_empty() {
                 let mut unread = std::mem::take(&mut self.unread);
-                self.receive(&mut unread, seat);
+                self.receive(&mut unread, permit);
                 continue;
             }
             let mut buffer = [MaybeUninit::uninit(); READ_AT_ONCE];
@@ -156,15 +156,15 @@ impl Connection {
             if buffer.filled().is_empty() {
                 return Poll::Ready(Ok(()));
             }
-            self.has_spoken = true;
-            self.receive(buffer.filled_mut(), seat);
+            self.has_received = true;
+            self.receive(buffer.filled_mut(), permit);
         }
     }
 
     /// Brings its claim up to date.
     fn account(&mut self, claim: &Reservation) {
         let held =
-            self.arriving.bytes.capacity() + self.unread.capacity() + self.unsent.capacity() + self.outbox.bytes();
+            self.partial.bytes.capacity() + self.unread.capacity() + self.unsent.capacity() + self.outbox.bytes();
         let counted = if held > UNCOUNTED_BYTES { held } else { 0 };
         if counted != self.counted {
             claim.resize(counted);
@@ -193,15 +193,15 @@ impl Connection {
     }
 
     /// Acts on the frames in `input`, and keeps for later those after a command that leaves too many replies waiting.
-    fn receive(&mut self, mut input: &mut [u8], seat: &Permit) {
+    fn receive(&mut self, mut input: &mut [u8], permit: &Permit) {
         while self.closing.is_none()
             && let Some(piece) = self.deframer.next(&mut input).transpose()
         {
             match piece {
-                Ok(Piece::Data { bytes, is_last: false }) => self.arriving.collect(bytes),
+                Ok(Piece::Data { bytes, is_last: false }) => self.partial.collect(bytes),
                 Ok(Piece::Data { bytes, is_last: true }) => {
-                    self.arriving.collect(bytes);
-                    self.carry_out(seat);
+                    self.partial.collect(bytes);
+                    self.execute(permit);
                     if self.outbox.bytes() > PAUSE_AT_UNSENT {
                         self.unread = input.to_vec();
                         break;
@@ -214,20 +214,20 @@ impl Connection {
         }
     }
 
-    fn carry_out(&mut self, seat: &Permit) {
-        let Arriving { bytes, refusal } = std::mem::take(&mut self.arriving);
+    fn execute(&mut self, permit: &Permit) {
+        let PartialCommand { bytes, refusal } = std::mem::take(&mut self.partial);
         let (command, received, mut is_listening) = (Command::parse(&bytes, refusal), timestamp(), false);
-        self.shared.act(|hub| {
-            hub.machine.handle(self.id, &command, &received, Instant::now());
-            is_listening = hub.machine.is_listening(self.id);
+        self.shared.act(|core| {
+            core.machine.handle(self.id, &command, &received, Instant::now());
+            is_listening = core.machine.is_listening(self.id);
         });
         if is_listening && !std::mem::replace(&mut self.has_opened, true) {
-            seat.move_to(&self.shared.listening);
+            permit.move_to(&self.shared.listening);
         }
     }
 }
 
-impl Arriving {
+impl PartialCommand {
     fn collect(&mut self, more: &[u8]) {
         if self.refusal.is_some() {
             return;
@@ -242,11 +242,11 @@ impl Arriving {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        let mut hub = self.shared.hub.lock();
-        hub.outboxes.remove(&self.id);
-        hub.waiting.remove(&self.id);
-        hub.machine.disconnect(self.id, Instant::now());
-        drop(hub);
+        let mut core = self.shared.core.lock();
+        core.outboxes.remove(&self.id);
+        core.waiting.remove(&self.id);
+        core.machine.disconnect(self.id, Instant::now());
+        drop(core);
         self.outbox.clear();
         self.shared.buffered.fetch_sub(self.counted, Ordering::Relaxed);
     }

@@ -10,10 +10,10 @@ use serde_json::{Value, json};
 use super::command::{Command, Refusal};
 use super::names::Serial;
 use super::outbox::Reply;
-use super::state::{ClientId, State, Visitor};
+use super::state::{ClientId, Requester, State};
 use super::usage::{Mood, Usage};
 use crate::Options;
-use crate::door::Origin;
+use crate::admission::Origin;
 use crate::limits::{COMMAND_RATE, MAX_LIST_COST, MAX_NAME, MAX_RATED_ADDRESSES};
 
 const TOO_FAST: &str = "your address sends too many commands; slow down";
@@ -95,10 +95,10 @@ impl Machine {
             self.replies.push((id, format!(r#"{{"type":"ack","id":{echoed}"#).into()));
         }
         let tags = format!(r#""id":{echoed},"server_rx":{received}"#);
-        let outcome = match command.flaw {
-            Some(flaw) => Err(flaw.into()),
+        let outcome = match command.error {
+            Some(error) => Err(error.into()),
             None if echoed.len() > MAX_NAME => Err(format!("'id' must be at most {MAX_NAME} bytes").into()),
-            None => self.carry_out(id, command, &tags, now),
+            None => self.execute(id, command, &tags, now),
         };
         let reply = match outcome {
             Ok(None) => return,
@@ -108,7 +108,7 @@ impl Machine {
         self.replies.push((id, reply.into()));
     }
 
-    fn carry_out(&mut self, id: ClientId, command: &Command, tags: &str, now: Instant) -> Result<Response, Refusal> {
+    fn execute(&mut self, id: ClientId, command: &Command, tags: &str, now: Instant) -> Result<Response, Refusal> {
         let Self { state, replies, options, clients, rates, .. } = self;
         let client = clients.get_mut(&id).ok_or("not connected")?;
         let origin = client.origin;
@@ -128,7 +128,7 @@ impl Machine {
             (_, None) => return Err("must bind first".into()),
             (_, Some(bound)) => bound,
         };
-        let visitor = &Visitor { app, side, origin, max_mailboxes: options.mailboxes_per_address, now };
+        let requester = &Requester { app, side, origin, max_mailboxes: options.mailboxes_per_address, now };
         match kind {
             "list" => {
                 let nameplates = options.allows_list.then(|| state.nameplates(app)).flatten();
@@ -139,14 +139,14 @@ impl Machine {
             "allocate" if client.has_allocated => Err("you already allocated one, don't be greedy".into()),
             "allocate" => {
                 let nameplate = state.free_nameplate(app);
-                state.claim(visitor, &nameplate)?;
+                state.claim(requester, &nameplate)?;
                 client.has_allocated = true;
                 Ok(Some(("allocated", format!(r#","nameplate":"{nameplate}""#))))
             }
             "claim" if client.claimed.is_some() => Err("only one claim per connection".into()),
             "claim" => {
                 let nameplate = command.nameplate()?;
-                let (mailbox, second_in) = state.claim(visitor, nameplate)?;
+                let (mailbox, second_in) = state.claim(requester, nameplate)?;
                 (client.claimed, client.second_in) = (Some(nameplate.into()), second_in);
                 Ok(Some(("claimed", format!(r#","mailbox":"{mailbox}""#))))
             }
@@ -155,14 +155,14 @@ impl Machine {
                 let nameplate = same(command.optional("nameplate")?, client.claimed.as_deref())
                     .ok_or("release and claim must use same nameplate")?
                     .ok_or("release without nameplate must follow claim")?;
-                state.release(visitor, nameplate);
+                state.release(requester, nameplate);
                 client.has_released = true;
                 Ok(Some(("released", String::new())))
             }
             "open" if client.opened.is_some() => Err("only one open per connection".into()),
             "open" => {
                 let mailbox = command.required("mailbox")?;
-                let (serial, messages) = state.open(visitor, mailbox, id)?;
+                let (serial, messages) = state.open(requester, mailbox, id)?;
                 replies.extend(messages.map(|message| (id, message.clone())));
                 (client.opened, client.listens_to) = (Some(mailbox.into()), Some(serial));
                 Ok(None)
@@ -173,7 +173,7 @@ impl Machine {
                 let (side, body) = (Value::from(&**side), command.body()?);
                 let message = format!(r#"{{"type":"message",{tags},"side":{side},"phase":{phase},"body":"{body}""#);
                 let message = Reply::from(message);
-                replies.extend(state.add(visitor, serial, message.clone())?.map(|to| (to, message.clone())));
+                replies.extend(state.add(requester, serial, message.clone())?.map(|to| (to, message.clone())));
                 Ok(None)
             }
             "close" if client.has_closed => Err("only one close per connection".into()),
@@ -186,7 +186,7 @@ impl Machine {
                     state.stop_listening(serial, id, now);
                 }
                 state.stop_claiming(client.second_in.take());
-                state.close(visitor, mailbox, mood);
+                state.close(requester, mailbox, mood);
                 client.has_closed = true;
                 Ok(Some(("closed", String::new())))
             }

@@ -29,14 +29,14 @@ use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 
 use self::machine::Machine;
-use self::shared::{Hub, Shared};
+use self::shared::{Core, Shared};
 use self::state::State;
 use self::store::Store;
 pub use self::store::StoreError;
 pub use self::usage::Usage;
 use crate::Options;
-use crate::door::{self, Door};
-use crate::limits::{MAX_BUFFERED, MAX_BUFFERED_PER_ADDRESS, MAX_LISTENING, MAX_NEWCOMERS, MAX_UNOPENED};
+use crate::admission::{self, Admission};
+use crate::limits::{MAX_BUFFERED, MAX_BUFFERED_PER_ADDRESS, MAX_LISTENING, MAX_PENDING, MAX_UNOPENED};
 
 /// Idle mailboxes are looked for this many times in the time that they are kept.
 const PRUNINGS: u32 = 20;
@@ -55,15 +55,16 @@ impl Mailbox {
         let mut state = State::new(rand::random());
         let store =
             path.map(|path| Store::open(path, |key, row| state.restore(key, row, Instant::now()))).transpose()?;
-        let (door, interval) = (Door::new(&options), (options.prune_after / PRUNINGS).max(MIN_PRUNING_INTERVAL));
+        let (admission, interval) =
+            (Admission::new(&options), (options.prune_after / PRUNINGS).max(MIN_PRUNING_INTERVAL));
         let machine = Machine::new(state, options);
-        let hub = Hub { machine, outboxes: HashMap::new(), batch: 1, waiting: HashSet::new(), is_closed: false };
+        let core = Core { machine, outboxes: HashMap::new(), batch: 1, waiting: HashSet::new(), is_closed: false };
         let shared = Arc::new(Shared {
-            hub: Mutex::new(hub),
+            core: Mutex::new(core),
             has_work: Condvar::new(),
             committed: AtomicU64::new(0),
-            door,
-            newcomers: PendingLimiter::new(MAX_NEWCOMERS, usize::MAX),
+            admission,
+            pending: PendingLimiter::new(MAX_PENDING, usize::MAX),
             unopened: PendingLimiter::new(MAX_UNOPENED, usize::MAX),
             listening: PendingLimiter::new(MAX_LISTENING, usize::MAX),
             budget: Budget::new(MAX_BUFFERED, MAX_BUFFERED_PER_ADDRESS),
@@ -87,11 +88,11 @@ impl Mailbox {
 
     /// Serves the clients of `listener`. It returns only if the disk fails, other than by being full.
     pub async fn serve(&self, listener: TcpListener) -> StoreError {
-        let Shared { newcomers, unopened, listening, .. } = &*self.shared;
-        let listener = Listener::new(listener, "mailbox", newcomers).or_else(unopened).or_else(listening);
+        let Shared { pending, unopened, listening, .. } = &*self.shared;
+        let listener = Listener::new(listener, "mailbox", pending).or_else(unopened).or_else(listening);
         tokio::select! {
             Some(error) = async { self.failure.lock().await.recv().await } => error,
-            never = door::accept(listener, |stream, remote| self.serve_one(stream, remote)) => match never {},
+            never = admission::accept(listener, |stream, remote| self.serve_one(stream, remote)) => match never {},
         }
     }
 
@@ -105,13 +106,13 @@ impl Mailbox {
 
     /// What the server holds, and how its mailboxes have ended.
     pub fn usage(&self) -> Usage {
-        self.shared.hub.lock().machine.usage()
+        self.shared.core.lock().machine.usage()
     }
 }
 
 impl Drop for Mailbox {
     fn drop(&mut self) {
-        self.shared.hub.lock().is_closed = true;
+        self.shared.core.lock().is_closed = true;
         self.shared.has_work.notify_one();
         _ = self.committer.take().map(JoinHandle::join);
     }

@@ -13,19 +13,19 @@ use super::machine::Machine;
 use super::outbox::Outbox;
 use super::state::ClientId;
 use super::store::{Changes, Store, StoreError};
-use crate::door::Door;
+use crate::admission::Admission;
 
 /// The pause before a commit is tried again on a full disk.
 const RETRY: Duration = Duration::from_secs(1);
 
 pub(super) struct Shared {
-    pub(super) hub: Mutex<Hub>,
+    pub(super) core: Mutex<Core>,
     pub(super) has_work: Condvar,
     /// The number of the last batch that is on disk.
     pub(super) committed: AtomicU64,
-    pub(super) door: Door,
-    /// Connections by how far they have come, so that a crowd pushes out only those who are no further.
-    pub(super) newcomers: PendingLimiter,
+    pub(super) admission: Admission,
+    /// Connections by how far they have come, so that a connection flood evicts only those that are no further.
+    pub(super) pending: PendingLimiter,
     pub(super) unopened: PendingLimiter,
     pub(super) listening: PendingLimiter,
     pub(super) budget: Budget,
@@ -33,7 +33,7 @@ pub(super) struct Shared {
     pub(super) buffered: AtomicUsize,
 }
 
-pub(super) struct Hub {
+pub(super) struct Core {
     pub(super) machine: Machine,
     pub(super) outboxes: HashMap<ClientId, Arc<Outbox>>,
     /// The number of the batch that changes now go into.
@@ -45,18 +45,18 @@ pub(super) struct Hub {
 
 impl Shared {
     /// Lets `event` act on the machine, and queues its replies behind whatever is not yet on disk.
-    pub(super) fn act(&self, event: impl FnOnce(&mut Hub)) {
-        let hub = &mut *self.hub.lock();
-        event(hub);
-        let is_settled = !hub.machine.state.has_changes() && self.committed.load(Ordering::Acquire) + 1 == hub.batch;
-        for (client, reply) in hub.machine.replies.drain(..) {
-            let Some(outbox) = hub.outboxes.get(&client) else { continue };
+    pub(super) fn act(&self, event: impl FnOnce(&mut Core)) {
+        let core = &mut *self.core.lock();
+        event(core);
+        let is_settled = !core.machine.state.has_changes() && self.committed.load(Ordering::Acquire) + 1 == core.batch;
+        for (client, reply) in core.machine.replies.drain(..) {
+            let Some(outbox) = core.outboxes.get(&client) else { continue };
             if is_settled {
                 outbox.push(0, reply);
                 outbox.wake();
             } else {
-                outbox.push(hub.batch, reply);
-                hub.waiting.insert(client);
+                outbox.push(core.batch, reply);
+                core.waiting.insert(client);
             }
         }
         if !is_settled {
@@ -72,21 +72,21 @@ impl Shared {
     ) -> Result<(), StoreError> {
         let mut pruned = Instant::now();
         loop {
-            let mut hub = self.hub.lock();
-            while !hub.machine.state.has_changes() && hub.waiting.is_empty() && !hub.is_closed {
-                if self.has_work.wait_for(&mut hub, pruning_interval.saturating_sub(pruned.elapsed())).timed_out() {
+            let mut core = self.core.lock();
+            while !core.machine.state.has_changes() && core.waiting.is_empty() && !core.is_closed {
+                if self.has_work.wait_for(&mut core, pruning_interval.saturating_sub(pruned.elapsed())).timed_out() {
                     break;
                 }
             }
             if pruned.elapsed() >= pruning_interval {
                 pruned = Instant::now();
-                hub.machine.prune(pruned);
+                core.machine.prune(pruned);
             }
-            let (changes, waiting) = (hub.machine.state.take_changes(), std::mem::take(&mut hub.waiting));
-            let waiting = Vec::from_iter(waiting.iter().filter_map(|client| hub.outboxes.get(client).cloned()));
-            let (batch, is_closed) = (hub.batch, hub.is_closed);
-            hub.batch += 1;
-            drop(hub);
+            let (changes, waiting) = (core.machine.state.take_changes(), std::mem::take(&mut core.waiting));
+            let waiting = Vec::from_iter(waiting.iter().filter_map(|client| core.outboxes.get(client).cloned()));
+            let (batch, is_closed) = (core.batch, core.is_closed);
+            core.batch += 1;
+            drop(core);
             if let Some(store) = store.as_mut().filter(|_| !changes.is_empty()) {
                 self.commit(store, &changes)?;
             }
@@ -102,7 +102,7 @@ impl Shared {
     fn commit(&self, store: &mut Store, changes: &Changes) -> Result<(), StoreError> {
         let mut has_waited = false;
         while let Err(error) = store.commit(changes) {
-            if !error.is_lack_of_room() || self.hub.lock().is_closed {
+            if !error.is_lack_of_room() || self.core.lock().is_closed {
                 return Err(error);
             }
             if !std::mem::replace(&mut has_waited, true) {

@@ -15,7 +15,7 @@ use super::names::{Names, Serial};
 use super::outbox::Reply;
 use super::store::{Changes, Key};
 use super::usage::{Mood, Usage};
-use crate::door::{Origin, Tally};
+use crate::admission::{Origin, OriginCounts};
 use crate::limits::{
     MAX_BYTES_PER_ADDRESS, MAX_LISTENERS_PER_SIDE, MAX_MAILBOX_BYTES, MAX_MAILBOXES, MAX_MESSAGES, MAX_STORED_BYTES,
     MAX_UNCOMMITTED, SMALL_MAILBOX,
@@ -27,8 +27,8 @@ const ENDINGS: Key = (0, 0);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct ClientId(pub(super) u64);
 
-/// Who asks, and when.
-pub(super) struct Visitor<'a> {
+/// Who sent a command, and when.
+pub(super) struct Requester<'a> {
     pub(super) app: &'a str,
     pub(super) side: &'a str,
     pub(super) origin: Option<Origin>,
@@ -87,7 +87,7 @@ impl Mailbox {
         self.record.sides.first().is_some_and(|side| &*side.name == name)
     }
 
-    /// Whether a newcomer may take the second place: it is free, or its side has no connection and never added a
+    /// Whether a new side may take the second place: it is free, or its side has no connection and never added a
     /// message, like a receiver that typed the wrong number. The side that made the mailbox never gives way.
     fn has_room(&self) -> bool {
         let is_connected = self.second_claimants > 0 || self.listeners.iter().any(|&(_, is_first)| !is_first);
@@ -101,8 +101,8 @@ pub(super) struct State {
     last_serial: Serial,
     endings: BTreeMap<Mood, u64>,
     bytes: usize,
-    bytes_of: Tally,
-    mailboxes_of: Tally,
+    bytes_of: OriginCounts,
+    mailboxes_of: OriginCounts,
     rng: StdRng,
     changes: Changes,
     /// Mailboxes whose records are written with the next batch, once however often they changed.
@@ -117,8 +117,8 @@ impl State {
             last_serial: 0,
             endings: BTreeMap::new(),
             bytes: 0,
-            bytes_of: Tally::default(),
-            mailboxes_of: Tally::default(),
+            bytes_of: OriginCounts::default(),
+            mailboxes_of: OriginCounts::default(),
             rng: StdRng::from_seed(seed),
             changes: Changes::new(),
             changed: BTreeSet::new(),
@@ -168,21 +168,21 @@ impl State {
     /// Gives the id of the nameplate's mailbox and, to its second side, what to pass to [`Self::stop_claiming`].
     pub(super) fn claim(
         &mut self,
-        visitor: &Visitor<'_>,
+        requester: &Requester<'_>,
         nameplate: &str,
     ) -> Result<(&str, Option<Serial>), &'static str> {
-        let serial = match self.apps.get(visitor.app).and_then(|app| app.nameplates().get(nameplate)) {
+        let serial = match self.apps.get(requester.app).and_then(|app| app.nameplates().get(nameplate)) {
             Some(&serial) => serial,
             None => {
                 let id = hex::encode(self.rng.random::<[u8; 12]>());
-                self.create(visitor, &id, Some(nameplate))?
+                self.create(requester, &id, Some(nameplate))?
             }
         };
-        let mailbox = self.enter(serial, visitor, |side| match side.claim {
+        let mailbox = self.enter(serial, requester, |side| match side.claim {
             Hold::Ended => Err("reclaimed"),
             _ => Ok(&mut side.claim),
         })?;
-        let is_second = !mailbox.is_first(visitor.side);
+        let is_second = !mailbox.is_first(requester.side);
         mailbox.second_claimants += usize::from(is_second);
         Ok((&mailbox.record.id, is_second.then_some(serial)))
     }
@@ -197,16 +197,16 @@ impl State {
     /// Subscribes `client`, and gives the messages so far.
     pub(super) fn open(
         &mut self,
-        visitor: &Visitor<'_>,
+        requester: &Requester<'_>,
         id: &str,
         client: ClientId,
     ) -> Result<(Serial, impl Iterator<Item = &Reply> + use<'_>), &'static str> {
-        let serial = match self.apps.get(visitor.app).and_then(|app| app.mailboxes.get(id)) {
+        let serial = match self.apps.get(requester.app).and_then(|app| app.mailboxes.get(id)) {
             Some(&serial) => serial,
-            None => self.create(visitor, id, None)?,
+            None => self.create(requester, id, None)?,
         };
-        let mailbox = self.enter(serial, visitor, |side| Ok(&mut side.open))?;
-        let is_first = mailbox.is_first(visitor.side);
+        let mailbox = self.enter(serial, requester, |side| Ok(&mut side.open))?;
+        let is_first = mailbox.is_first(requester.side);
         if mailbox.listeners.iter().filter(|(_, of_first)| *of_first == is_first).count() >= MAX_LISTENERS_PER_SIDE {
             return Err("this side has too many connections to the mailbox; close one");
         }
@@ -217,7 +217,7 @@ impl State {
     /// Stores `message`, and gives those who are to get it.
     pub(super) fn add(
         &mut self,
-        visitor: &Visitor<'_>,
+        requester: &Requester<'_>,
         serial: Serial,
         message: Reply,
     ) -> Result<impl Iterator<Item = ClientId> + use<'_>, &'static str> {
@@ -227,18 +227,18 @@ impl State {
         let room = if mailbox.bytes + size <= SMALL_MAILBOX { MAX_STORED_BYTES } else { MAX_STORED_BYTES / 2 };
         if mailbox.messages.len() >= MAX_MESSAGES || mailbox.bytes + size > MAX_MAILBOX_BYTES {
             return Err("the mailbox is full");
-        } else if !self.bytes_of.has_room(visitor.origin, size, MAX_BYTES_PER_ADDRESS) {
+        } else if !self.bytes_of.has_room(requester.origin, size, MAX_BYTES_PER_ADDRESS) {
             return Err("your address has too many messages stored; close a mailbox");
         } else if self.bytes + size > room {
             return Err("the server is full; try again later");
         }
-        self.bytes_of.add(visitor.origin, size);
+        self.bytes_of.add(requester.origin, size);
         self.bytes += size;
         mailbox.bytes += size;
-        if mailbox.side(visitor.side).is_some_and(|side| std::mem::take(&mut side.is_silent)) {
+        if mailbox.side(requester.side).is_some_and(|side| std::mem::take(&mut side.is_silent)) {
             self.changed.insert(serial);
         }
-        mailbox.messages.push((message.clone(), visitor.origin));
+        mailbox.messages.push((message.clone(), requester.origin));
         self.changes.insert((serial, mailbox.messages.len() as u32), Some(message));
         Ok(mailbox.listeners.iter().map(|&(client, _)| client))
     }
@@ -250,15 +250,15 @@ impl State {
         }
     }
 
-    pub(super) fn release(&mut self, visitor: &Visitor<'_>, nameplate: &str) {
-        let serial = self.apps.get(visitor.app).and_then(|app| app.nameplates().get(nameplate)).copied();
-        self.leave(serial, visitor, None);
+    pub(super) fn release(&mut self, requester: &Requester<'_>, nameplate: &str) {
+        let serial = self.apps.get(requester.app).and_then(|app| app.nameplates().get(nameplate)).copied();
+        self.leave(serial, requester, None);
     }
 
     /// Closes the mailbox for this side, and ends its claim too.
-    pub(super) fn close(&mut self, visitor: &Visitor<'_>, id: &str, mood: Mood) {
-        let serial = self.apps.get(visitor.app).and_then(|app| app.mailboxes.get(id)).copied();
-        self.leave(serial, visitor, Some(mood));
+    pub(super) fn close(&mut self, requester: &Requester<'_>, id: &str, mood: Mood) {
+        let serial = self.apps.get(requester.app).and_then(|app| app.mailboxes.get(id)).copied();
+        self.leave(serial, requester, Some(mood));
     }
 
     /// Removes the mailboxes that nobody has used or listened to for `idle`.
@@ -276,17 +276,17 @@ impl State {
         }
     }
 
-    fn create(&mut self, visitor: &Visitor<'_>, id: &str, nameplate: Option<&str>) -> Result<Serial, &'static str> {
+    fn create(&mut self, requester: &Requester<'_>, id: &str, nameplate: Option<&str>) -> Result<Serial, &'static str> {
         self.check_disk()?;
-        if !self.mailboxes_of.has_room(visitor.origin, 1, visitor.max_mailboxes) {
+        if !self.mailboxes_of.has_room(requester.origin, 1, requester.max_mailboxes) {
             return Err("your address holds too many nameplates and mailboxes; close one, or wait");
         } else if self.mailboxes.len() >= MAX_MAILBOXES {
             return Err("the server is full; try again later");
         }
-        let (app, id, nameplate) = (visitor.app.into(), id.into(), nameplate.map(Into::into));
+        let (app, id, nameplate) = (requester.app.into(), id.into(), nameplate.map(Into::into));
         let record =
-            Record { app, id, nameplate, sides: Vec::with_capacity(2), mood: Mood::Happy, maker: visitor.origin };
-        self.insert(self.last_serial + 1, record, visitor.now);
+            Record { app, id, nameplate, sides: Vec::with_capacity(2), mood: Mood::Happy, maker: requester.origin };
+        self.insert(self.last_serial + 1, record, requester.now);
         Ok(self.last_serial)
     }
 
@@ -303,19 +303,19 @@ impl State {
         self.last_serial = serial;
     }
 
-    /// Makes the visitor one of the mailbox's two sides, and has it take the hold that `choose` picks.
+    /// Makes the requester one of the mailbox's two sides, and has it take the hold that `choose` picks.
     fn enter(
         &mut self,
         serial: Serial,
-        visitor: &Visitor<'_>,
+        requester: &Requester<'_>,
         choose: impl FnOnce(&mut Side) -> Result<&mut Hold, &'static str>,
     ) -> Result<&mut Mailbox, &'static str> {
         let mailbox = self.mailboxes.get_mut(&serial).ok_or("the mailbox has been closed")?;
-        if mailbox.side(visitor.side).is_none() && mailbox.has_room() {
+        if mailbox.side(requester.side).is_none() && mailbox.has_room() {
             mailbox.record.sides.truncate(1);
-            mailbox.record.sides.push(Side { name: visitor.side.into(), is_silent: true, ..Side::default() });
+            mailbox.record.sides.push(Side { name: requester.side.into(), is_silent: true, ..Side::default() });
         }
-        let Some(side) = mailbox.side(visitor.side) else {
+        let Some(side) = mailbox.side(requester.side) else {
             if std::mem::replace(&mut mailbox.record.mood, Mood::Crowded) != Mood::Crowded {
                 self.changed.insert(serial);
             }
@@ -324,16 +324,16 @@ impl State {
         if std::mem::replace(choose(side)?, Hold::Held) != Hold::Held {
             self.changed.insert(serial);
         }
-        mailbox.last_used = visitor.now;
+        mailbox.last_used = requester.now;
         Ok(mailbox)
     }
 
     /// Ends the visitor's claim and, given a mood, its open. Someone who is not one of the sides changes nothing.
-    fn leave(&mut self, serial: Option<Serial>, visitor: &Visitor<'_>, mood: Option<Mood>) {
+    fn leave(&mut self, serial: Option<Serial>, requester: &Requester<'_>, mood: Option<Mood>) {
         let Some((serial, mailbox)) = serial.and_then(|serial| Some((serial, self.mailboxes.get_mut(&serial)?))) else {
             return;
         };
-        let Some(side) = mailbox.side(visitor.side) else { return };
+        let Some(side) = mailbox.side(requester.side) else { return };
         if side.claim == Hold::Held {
             side.claim = Hold::Ended;
         }
@@ -341,14 +341,14 @@ impl State {
             side.open = Hold::Ended;
             mailbox.record.mood = mailbox.record.mood.max(mood);
         }
-        mailbox.last_used = visitor.now;
+        mailbox.last_used = requester.now;
         self.changed.insert(serial);
 
         let Record { sides, nameplate, .. } = &mut mailbox.record;
         if sides.iter().any(|side| side.claim == Hold::Held) {
             return;
         }
-        if let Some((app, nameplate)) = self.apps.get_mut(visitor.app).zip(nameplate.take()) {
+        if let Some((app, nameplate)) = self.apps.get_mut(requester.app).zip(nameplate.take()) {
             app.remove_nameplate(&nameplate);
         }
         if sides.iter().all(|side| side.open != Hold::Held) {
@@ -391,36 +391,36 @@ fn row(value: &impl Serialize) -> Arc<str> {
 mod tests {
     use super::*;
 
-    fn visitor(address: Option<u8>) -> Visitor<'static> {
+    fn requester(address: Option<u8>) -> Requester<'static> {
         let origin = address.and_then(|last| Origin::of([192, 0, 2, last].into()));
-        Visitor { app: "app", side: "a", origin, max_mailboxes: 64, now: Instant::now() }
+        Requester { app: "app", side: "a", origin, max_mailboxes: 64, now: Instant::now() }
     }
 
     /// Adds `message` to a new mailbox until it is refused, and gives how often it was not, and why it was.
-    fn fill(state: &mut State, visitor: &Visitor<'_>, message: &Reply) -> (usize, &'static str) {
-        let serial = state.create(visitor, &state.last_serial.to_string(), None).unwrap();
-        (0..).find_map(|count| Some((count, state.add(visitor, serial, message.clone()).err()?))).unwrap()
+    fn fill(state: &mut State, requester: &Requester<'_>, message: &Reply) -> (usize, &'static str) {
+        let serial = state.create(requester, &state.last_serial.to_string(), None).unwrap();
+        (0..).find_map(|count| Some((count, state.add(requester, serial, message.clone()).err()?))).unwrap()
     }
 
     #[test]
     fn large_mailboxes_leave_half_of_the_room_to_small_ones() {
         let (mut state, large, small) = (State::new([0; 32]), "x".repeat(1 << 20).into(), "x".repeat(32 << 10).into());
-        assert_eq!(fill(&mut state, &visitor(None), &"".into()), (MAX_MESSAGES, "the mailbox is full"));
-        let of_one_address = [(); 3].map(|()| fill(&mut state, &visitor(Some(1)), &large));
+        assert_eq!(fill(&mut state, &requester(None), &"".into()), (MAX_MESSAGES, "the mailbox is full"));
+        let of_one_address = [(); 3].map(|()| fill(&mut state, &requester(Some(1)), &large));
         assert!(matches!(of_one_address, [(8, _), (8, _), (0, why)] if why.contains("your address")));
-        while fill(&mut state, &visitor(None), &large).0 > 0 {}
-        assert_eq!((state.bytes, fill(&mut state, &visitor(Some(2)), &small).0), (MAX_STORED_BYTES / 2, 4));
-        while fill(&mut state, &visitor(None), &small).0 > 0 {}
+        while fill(&mut state, &requester(None), &large).0 > 0 {}
+        assert_eq!((state.bytes, fill(&mut state, &requester(Some(2)), &small).0), (MAX_STORED_BYTES / 2, 4));
+        while fill(&mut state, &requester(None), &small).0 > 0 {}
         assert_eq!(state.bytes, MAX_STORED_BYTES);
     }
 
     #[test]
     fn mailboxes_are_bounded_and_so_is_what_waits_for_the_disk() {
-        let (mut state, visitor) = (State::new([0; 32]), visitor(None));
-        let refusal = (0..).find_map(|n| state.claim(&visitor, &n.to_string()).err());
+        let (mut state, requester) = (State::new([0; 32]), requester(None));
+        let refusal = (0..).find_map(|n| state.claim(&requester, &n.to_string()).err());
         assert_eq!((state.changed.len(), refusal.unwrap().contains("disk")), (MAX_UNCOMMITTED, true));
         state.changed.clear();
-        let refusal = (MAX_UNCOMMITTED..).find_map(|n| state.claim(&visitor, &n.to_string()).err());
+        let refusal = (MAX_UNCOMMITTED..).find_map(|n| state.claim(&requester, &n.to_string()).err());
         assert_eq!((state.mailboxes.len(), refusal.unwrap().contains("full")), (MAX_MAILBOXES, true));
     }
 }

@@ -28,7 +28,7 @@ pub(super) type Changes = BTreeMap<Key, Option<Arc<str>>>;
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the messages say it")]
 pub enum StoreError {
-    #[error("{} is in use by another mailbox server; stop that one, or give another --data-dir", .0.display())]
+    #[error("{} is in use by another mailbox server; stop that one, or give another path", .0.display())]
     Locked(PathBuf),
     #[error("{} has format version {found}, and this animesh knows only up to {VERSION}; upgrade animesh", path.display())]
     NewerVersion { path: PathBuf, found: u32 },

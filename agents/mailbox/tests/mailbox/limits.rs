@@ -73,13 +73,13 @@ async fn commands_wait_while_their_replies_do_and_none_is_lost() {
     commands.extend(vec![json!({"type": "list"}).to_string(); 200]);
     commands.extend([json!({"type": "allocate"}), json!({"type": "ping", "ping": "last"})].map(|it| it.to_string()));
     let mut stream = piped(&server, [127, 0, 0, 1], &commands).await;
-    let mut heard = vec![0; 1000];
-    soon(stream.read_exact(&mut heard)).await.unwrap();
+    let mut received = vec![0; 1000];
+    soon(stream.read_exact(&mut received)).await.unwrap();
     assert_eq!(server.mailbox.usage().nameplates, 200);
-    while !String::from_utf8_lossy(&heard[heard.len() - 100..]).contains("last") {
-        assert!(soon(stream.read_buf(&mut heard)).await.unwrap() > 0);
+    while !String::from_utf8_lossy(&received[received.len() - 100..]).contains("last") {
+        assert!(soon(stream.read_buf(&mut received)).await.unwrap() > 0);
     }
-    assert_eq!(String::from_utf8_lossy(&heard).matches(r#""type":"nameplates""#).count(), 200);
+    assert_eq!(String::from_utf8_lossy(&received).matches(r#""type":"nameplates""#).count(), 200);
     assert_eq!(server.mailbox.usage().nameplates, 201);
 }
 
@@ -134,16 +134,16 @@ async fn an_endless_request_is_closed() {
 }
 
 #[tokio::test]
-async fn silence_is_ended_after_the_greeting_time_or_an_unanswered_ping() {
+async fn silence_is_ended_after_the_handshake_time_or_an_unanswered_ping() {
     let server = Server::plain().await;
     let ((mut mute, far), mut deaf) = (tokio::io::duplex(64), piped(&server, [127, 0, 0, 1], &[]).await);
     tokio::spawn(server.mailbox.serve_one(far, ([127, 0, 0, 1], 1).into()));
     until(|| server.mailbox.usage().connections == 1).await;
     tokio::time::pause();
-    let (start, mut heard) = (tokio::time::Instant::now(), Vec::new());
-    mute.read_to_end(&mut heard).await.unwrap();
-    assert_eq!((start.elapsed().as_secs_f64() / GREETING_TIME.as_secs_f64()).round(), 1.0);
-    deaf.read_to_end(&mut heard).await.unwrap();
-    assert!(heard.ends_with(b"\x89\0"));
+    let (start, mut received) = (tokio::time::Instant::now(), Vec::new());
+    mute.read_to_end(&mut received).await.unwrap();
+    assert_eq!((start.elapsed().as_secs_f64() / HANDSHAKE_TIMEOUT.as_secs_f64()).round(), 1.0);
+    deaf.read_to_end(&mut received).await.unwrap();
+    assert!(received.ends_with(b"\x89\0"));
     assert_eq!((start.elapsed().as_secs_f64() / PING_INTERVAL.as_secs_f64()).round(), 2.0);
 }

@@ -16,8 +16,8 @@ use animesh_store::{Error, ErrorKind};
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
-pub(crate) use self::records::Parcel;
-pub use self::records::{Letter, Receipt, Status};
+pub(crate) use self::records::OutboxMessage;
+pub use self::records::{InboxMessage, Receipt, Status};
 use self::store::Store;
 pub(crate) use self::store::{Change, Outcome};
 use crate::limits::{DEFAULT_TTL, MAX_LABEL, MAX_OUTBOX_BYTES, MAX_TEXT, MAX_TTL};
@@ -104,7 +104,7 @@ struct Batch {
 
 enum Slot {
     /// Not opened yet, or let go after a failure so that the next use starts from what is on disk.
-    Shut,
+    Unopened,
     Open(Box<Store>),
     Closed,
 }
@@ -119,14 +119,14 @@ struct Shared {
     batch: Mutex<Batch>,
     contacts: Mutex<Arc<HashSet<Id>>>,
     /// The last `seq` on disk, as far as is known; `None` once closed.
-    news: watch::Sender<Option<u64>>,
+    changed: watch::Sender<Option<u64>>,
 }
 
 impl Mailbox {
     /// The mail in `dir`, which is made at first use inside a parent that must exist. With `None`, it is in memory.
     pub fn new(dir: Option<PathBuf>) -> Self {
-        let (store, news) = (Mutex::new(Slot::Shut), watch::Sender::new(Some(0)));
-        Self(Arc::new(Shared { dir, store, batch: Mutex::default(), contacts: Mutex::default(), news }))
+        let (store, changed) = (Mutex::new(Slot::Unopened), watch::Sender::new(Some(0)));
+        Self(Arc::new(Shared { dir, store, batch: Mutex::default(), contacts: Mutex::default(), changed }))
     }
 
     /// Checks all of the mail in `dir`, and changes nothing. For `animesh db verify`.
@@ -136,25 +136,26 @@ impl Mailbox {
     }
 
     /// Sets the senders who may still write when the inbox has passed
-    /// [`MAX_STRANGERS_BYTES`](crate::limits::MAX_STRANGERS_BYTES). At first there are none.
+    /// [`MAX_NON_CONTACT_BYTES`](crate::limits::MAX_NON_CONTACT_BYTES). At first there are none.
     pub fn set_contacts(&self, contacts: impl IntoIterator<Item = Id>) {
         *self.0.contacts.lock() = Arc::new(contacts.into_iter().collect());
     }
 
-    /// Up to `limit` letters whose `seq` is above `after`, in order. Only an empty answer means that there are no more.
-    pub async fn read(&self, after: u64, limit: usize) -> Result<Vec<Letter>, MailError> {
-        self.with(move |store| store.letters(after, limit)).await
+    /// Up to `limit` messages whose `seq` is above `after`, in order. Only an empty answer means that there are no
+    /// more.
+    pub async fn read(&self, after: u64, limit: usize) -> Result<Vec<InboxMessage>, MailError> {
+        self.with(move |store| store.messages(after, limit)).await
     }
 
-    /// Waits until a letter whose `seq` is above `after` is on disk.
+    /// Waits until a message whose `seq` is above `after` is on disk.
     pub async fn wait(&self, after: u64) -> Result<(), MailError> {
         self.with(|_| Ok(())).await?;
-        let mut news = self.0.news.subscribe();
-        let last = news.wait_for(|last| last.is_none_or(|last| last > after)).await.ok().and_then(|last| *last);
+        let mut changed = self.0.changed.subscribe();
+        let last = changed.wait_for(|last| last.is_none_or(|last| last > after)).await.ok().and_then(|last| *last);
         last.map(drop).ok_or(MailError::Closed)
     }
 
-    /// Deletes the letters up to and including `through`, and says how many. A repeat of one is still known as such.
+    /// Deletes the messages up to and including `through`, and says how many. A repeat of one is still known as such.
     pub async fn trim(&self, through: u64) -> Result<u64, MailError> {
         self.with(move |store| store.trim(through, unix_ms())).await
     }
@@ -164,11 +165,11 @@ impl Mailbox {
     }
 
     /// The outbox after the place `after`, in the order of sending. An agent that never had mail gets no file for this.
-    pub(crate) async fn parcels(&self, after: u64) -> Result<Vec<(u64, Parcel)>, MailError> {
+    pub(crate) async fn outbox_messages(&self, after: u64) -> Result<Vec<(u64, OutboxMessage)>, MailError> {
         if self.0.dir.as_ref().is_some_and(|dir| matches!(animesh_store::exists(dir), Ok(false))) {
             return Ok(Vec::new());
         }
-        self.with(move |store| store.parcels(after)).await
+        self.with(move |store| store.outbox_messages(after)).await
     }
 
     /// Queues a change at once, so that changes are made in the order of these calls. The future ends with its commit.
@@ -186,7 +187,7 @@ impl Mailbox {
     /// Lets go of the file, after any commit that is under way.
     pub(crate) fn close(&self) {
         *self.0.store.lock() = Slot::Closed;
-        self.0.news.send_replace(None);
+        self.0.changed.send_replace(None);
     }
 
     pub(crate) fn is(&self, other: &Self) -> bool {
@@ -206,14 +207,14 @@ impl Shared {
     fn with<T>(&self, job: impl FnOnce(&mut Store) -> Result<T, Error>) -> Result<T, MailError> {
         let mut slot = self.store.lock();
         let failed = |error| MailError::of(self.dir.as_deref().unwrap_or(Path::new("")), &error);
-        if let Slot::Shut = *slot {
+        if let Slot::Unopened = *slot {
             *slot = Slot::Open(Store::open(self.dir.as_deref()).map_err(failed)?.into());
         }
         let Slot::Open(store) = &mut *slot else { return Err(MailError::Closed) };
         let result = job(store).map_err(failed);
         match result {
-            Ok(_) => _ = self.news.send_if_modified(|last| last.replace(store.last_seq()) != *last),
-            Err(_) => *slot = Slot::Shut,
+            Ok(_) => _ = self.changed.send_if_modified(|last| last.replace(store.last_seq()) != *last),
+            Err(_) => *slot = Slot::Unopened,
         }
         result
     }

@@ -7,8 +7,9 @@ use crate::{Addr, Id};
 
 /// A DIRECT in an inbox.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Letter {
-    /// Its place in the inbox: 1 for the first, and one more for each after it.
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct InboxMessage {
+    /// Its position in the inbox: 1 for the first, and one more for each after it.
     pub seq: u64,
     /// When it came, in Unix milliseconds.
     pub received_ts: u64,
@@ -22,10 +23,10 @@ pub struct Letter {
     pub msg: String,
 }
 
-impl Letter {
+impl InboxMessage {
     /// One line of JSON, in which whatever a terminal would obey is escaped.
     pub fn to_line(&self) -> String {
-        let json = serde_json::to_string(self).expect("a letter has only text keys");
+        let json = serde_json::to_string(self).expect("a message has only text keys");
         json.chars().fold(String::with_capacity(json.len()), |mut line, c| {
             if matches!(c, ' '..='~') || !animesh_guard::printable(c.encode_utf8(&mut [0; 4])).starts_with('\\') {
                 line.push(c);
@@ -40,6 +41,7 @@ impl Letter {
 /// How far a message has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub enum Status {
     /// It is in the outbox, and will be retried.
     Pending,
@@ -51,6 +53,7 @@ pub enum Status {
 
 /// What became of a message.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Receipt {
     /// The message's id.
     pub id: String,
@@ -66,7 +69,7 @@ pub struct Receipt {
 
 /// A message in an outbox.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Parcel {
+pub(crate) struct OutboxMessage {
     pub(crate) id: String,
     pub(crate) from: Id,
     pub(crate) to: Id,
@@ -75,7 +78,7 @@ pub(crate) struct Parcel {
     pub(crate) deadline_ts: u64,
 }
 
-impl Parcel {
+impl OutboxMessage {
     pub(crate) fn weight(&self) -> usize {
         self.msg.len() + FRAME_OVERHEAD
     }

@@ -1,4 +1,4 @@
-//! What a mailbox does with its tables. A letter and the memory of its id are one commit, so it can enter only once.
+//! What a mailbox does with its tables. A message and the memory of its id are one commit, so it can enter only once.
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
@@ -6,11 +6,11 @@ use std::path::Path;
 use animesh_store::{Access, Database, Error, Fault, Mode, ONLY, ReadTxn, WriteTxn};
 
 use super::folder::{self, Folder};
-use super::records::{Letter, Parcel, Receipt, Status};
+use super::records::{InboxMessage, OutboxMessage, Receipt, Status};
 use super::tables::{Counters, Sent, Tables, parse, sent_key};
 use crate::identity::fingerprint;
 use crate::limits::{
-    FRAME_OVERHEAD, ID_MEMORY, MAX_INBOX_BYTES, MAX_OUTBOX_BYTES, MAX_PAGE, MAX_PAGE_BYTES, MAX_STRANGERS_BYTES,
+    FRAME_OVERHEAD, ID_MEMORY, MAX_INBOX_BYTES, MAX_NON_CONTACT_BYTES, MAX_OUTBOX_BYTES, MAX_PAGE, MAX_PAGE_BYTES,
 };
 use crate::{Id, millis};
 
@@ -21,11 +21,11 @@ const MAX_UNINDEXED: usize = 8192;
 const SWEEP_EVERY: u64 = 24 * 3600 * 1000;
 
 pub(crate) enum Change {
-    /// A letter for the inbox, which gives it its `seq`.
-    Receive(Letter),
-    /// A parcel for the outbox.
-    Post(Parcel),
-    /// The end of the parcel at this place.
+    /// A message for the inbox, which gives it its `seq`.
+    Receive(InboxMessage),
+    /// A message for the outbox.
+    Post(OutboxMessage),
+    /// The end of the outbox message at this place.
     Settle(u64, Receipt),
 }
 
@@ -34,7 +34,7 @@ pub(crate) enum Outcome {
     /// The same message is there already.
     Repeat,
     /// Another message was sent under that id.
-    Clash,
+    Conflict,
     Full,
 }
 
@@ -76,9 +76,9 @@ impl Store {
         folder.db.read(|access| {
             let tables = Tables::open(access)?;
             let Counters { trimmed, last_seq, .. } = tables.counters.require(ONLY)?;
-            (trimmed + 1..=last_seq).try_for_each(|seq| letter(&tables, seq).map(drop))?;
+            (trimmed + 1..=last_seq).try_for_each(|seq| message(&tables, seq).map(drop))?;
             tables.ids.each(|_, _| Ok(()))?;
-            tables.outbox.each(|_, parcel| tables.sent.require(sent_key(&parcel.id)).map(drop))?;
+            tables.outbox.each(|_, outgoing| tables.sent.require(sent_key(&outgoing.id)).map(drop))?;
             tables.sent.each(|_, _| Ok(()))
         })
     }
@@ -88,14 +88,14 @@ impl Store {
             let tables = Tables::open(access)?;
             let counters = tables.counters.require(ONLY)?;
             let unindexed = (counters.indexed + 1..=counters.last_seq)
-                .map(|seq| letter(&tables, seq).map(|(letter, _)| (key_of(&letter), letter.received_ts)))
+                .map(|seq| message(&tables, seq).map(|(message, _)| (key_of(&message), message.received_ts)))
                 .collect::<Result<_, _>>()?;
             Ok(State { counters, unindexed })
         })?;
         Ok(Self { db, denied, state })
     }
 
-    /// The `seq` of the last letter that can be read, or 0.
+    /// The `seq` of the last message that can be read, or 0.
     pub(super) fn last_seq(&self) -> u64 {
         let Counters { trimmed, last_seq, .. } = self.state.counters;
         if trimmed == last_seq { 0 } else { last_seq }
@@ -111,11 +111,12 @@ impl Store {
             let mut outcomes = Vec::with_capacity(changes.len());
             for change in changes {
                 outcomes.push(match change {
-                    Change::Receive(letter) => {
-                        let room = if contacts.contains(&letter.from) { MAX_INBOX_BYTES } else { MAX_STRANGERS_BYTES };
-                        state.receive(tables, letter, room)?
+                    Change::Receive(message) => {
+                        let room =
+                            if contacts.contains(&message.from) { MAX_INBOX_BYTES } else { MAX_NON_CONTACT_BYTES };
+                        state.receive(tables, message, room)?
                     }
-                    Change::Post(parcel) => state.post(tables, &parcel)?,
+                    Change::Post(outgoing) => state.post(tables, &outgoing)?,
                     Change::Settle(place, receipt) => state.settle(tables, place, receipt)?,
                 });
             }
@@ -138,38 +139,38 @@ impl Store {
                 false
             })?;
             if std::mem::replace(&mut counters.trimmed, through) + count != through {
-                return Err(Fault::damaged("a letter is missing from the inbox"));
+                return Err(Fault::damaged("a message is missing from the inbox"));
             }
             Ok((count, true))
         })
     }
 
-    /// Each letter is asked for by its `seq`, so that one which is lost is an error.
-    pub(super) fn letters(&self, after: u64, limit: usize) -> Result<Vec<Letter>, Error> {
+    /// Each message is asked for by its `seq`, so that one which is lost is an error.
+    pub(super) fn messages(&self, after: u64, limit: usize) -> Result<Vec<InboxMessage>, Error> {
         let Counters { trimmed, last_seq, .. } = self.state.counters;
         self.read(|tables| {
-            let (mut letters, mut bytes) = (Vec::new(), 0);
+            let (mut messages, mut bytes) = (Vec::new(), 0);
             for before in (after.max(trimmed)..last_seq).take(limit.min(MAX_PAGE)) {
-                let (letter, size) = letter(tables, before + 1)?;
-                letters.push(letter);
+                let (message, size) = message(tables, before + 1)?;
+                messages.push(message);
                 bytes += size + FRAME_OVERHEAD;
                 if bytes >= MAX_PAGE_BYTES {
                     break;
                 }
             }
-            Ok(letters)
+            Ok(messages)
         })
     }
 
-    pub(super) fn parcels(&self, after: u64) -> Result<Vec<(u64, Parcel)>, Error> {
-        let mut parcels = Vec::new();
+    pub(super) fn outbox_messages(&self, after: u64) -> Result<Vec<(u64, OutboxMessage)>, Error> {
+        let mut outbox_messages = Vec::new();
         self.read(|tables| {
-            tables.outbox.each_from((after + 1).to_be_bytes(), |place, parcel| {
-                parcels.push((u64::from_be_bytes(place), parcel));
+            tables.outbox.each_from((after + 1).to_be_bytes(), |place, outgoing| {
+                outbox_messages.push((u64::from_be_bytes(place), outgoing));
                 Ok(())
             })
         })?;
-        Ok(parcels)
+        Ok(outbox_messages)
     }
 
     pub(super) fn receipt(&self, id: &str) -> Result<Option<Receipt>, Error> {
@@ -204,36 +205,41 @@ impl Store {
 }
 
 impl State {
-    fn receive(&mut self, tables: &mut Tables<WriteTxn<'_>>, letter: Letter, room: u64) -> Result<Outcome, Fault> {
-        let key = key_of(&letter);
+    fn receive(
+        &mut self,
+        tables: &mut Tables<WriteTxn<'_>>,
+        message: InboxMessage,
+        room: u64,
+    ) -> Result<Outcome, Fault> {
+        let key = key_of(&message);
         if self.unindexed.contains_key(&key) || tables.ids.get(key)?.is_some() {
             return Ok(Outcome::Repeat);
         }
-        let letter = Letter { seq: self.counters.last_seq + 1, ..letter };
-        let json = serde_json::to_vec(&letter).expect("a letter has only text keys");
+        let message = InboxMessage { seq: self.counters.last_seq + 1, ..message };
+        let json = serde_json::to_vec(&message).expect("a message has only text keys");
         if self.counters.inbox_bytes + json.len() as u64 > room {
             return Ok(Outcome::Full);
         }
-        tables.inbox.put(letter.seq.to_be_bytes(), &json)?;
-        self.unindexed.insert(key, letter.received_ts);
-        self.counters.last_seq = letter.seq;
+        tables.inbox.put(message.seq.to_be_bytes(), &json)?;
+        self.unindexed.insert(key, message.received_ts);
+        self.counters.last_seq = message.seq;
         self.counters.inbox_bytes += json.len() as u64;
         Ok(Outcome::Done)
     }
 
-    fn post(&mut self, tables: &mut Tables<WriteTxn<'_>>, parcel: &Parcel) -> Result<Outcome, Fault> {
-        let (key, content) = (sent_key(&parcel.id), fingerprint([parcel.to.as_str(), &parcel.msg]));
+    fn post(&mut self, tables: &mut Tables<WriteTxn<'_>>, outgoing: &OutboxMessage) -> Result<Outcome, Fault> {
+        let (key, content) = (sent_key(&outgoing.id), fingerprint([outgoing.to.as_str(), &outgoing.msg]));
         if let Some(before) = tables.sent.get(key)? {
-            return Ok(if before.content == content { Outcome::Repeat } else { Outcome::Clash });
+            return Ok(if before.content == content { Outcome::Repeat } else { Outcome::Conflict });
         }
-        if self.counters.outbox_bytes + parcel.weight() > MAX_OUTBOX_BYTES {
+        if self.counters.outbox_bytes + outgoing.weight() > MAX_OUTBOX_BYTES {
             return Ok(Outcome::Full);
         }
-        self.counters.outbox_bytes += parcel.weight();
+        self.counters.outbox_bytes += outgoing.weight();
         self.counters.last_place += 1;
-        let sent = Sent { receipt: parcel.receipt(Status::Pending, None), content, weight: parcel.weight() };
+        let sent = Sent { receipt: outgoing.receipt(Status::Pending, None), content, weight: outgoing.weight() };
         tables.sent.put(key, &sent)?;
-        tables.outbox.put(self.counters.last_place.to_be_bytes(), parcel)?;
+        tables.outbox.put(self.counters.last_place.to_be_bytes(), outgoing)?;
         Ok(Outcome::Done)
     }
 
@@ -257,14 +263,14 @@ impl State {
     }
 }
 
-/// A letter that the counters promise, and the length of its JSON.
-fn letter(tables: &Tables<impl Access>, seq: u64) -> Result<(Letter, usize), Fault> {
+/// A message that the counters promise, and the length of its JSON.
+fn message(tables: &Tables<impl Access>, seq: u64) -> Result<(InboxMessage, usize), Fault> {
     let json = tables.inbox.require(seq.to_be_bytes())?;
     Ok((parse(&json)?, json.len()))
 }
 
-fn key_of(letter: &Letter) -> [u8; 16] {
-    fingerprint([letter.from.as_str(), &letter.id]).to_be_bytes()
+fn key_of(message: &InboxMessage) -> [u8; 16] {
+    fingerprint([message.from.as_str(), &message.id]).to_be_bytes()
 }
 
 fn is_remembered(since_ms: u64, now_ms: u64) -> bool {
@@ -284,9 +290,9 @@ mod tests {
     use super::Outcome::*;
     use super::*;
 
-    fn letter(from: &str, number: usize) -> Change {
+    fn message(from: &str, number: usize) -> Change {
         let (from, to) = (Id(from.into()), Id("b".into()));
-        Change::Receive(Letter { seq: 0, received_ts: 0, from, id: number.to_string(), to, msg: String::new() })
+        Change::Receive(InboxMessage { seq: 0, received_ts: 0, from, id: number.to_string(), to, msg: String::new() })
     }
 
     fn commit(store: &mut Store, changes: impl IntoIterator<Item = Change>) -> Vec<Outcome> {
@@ -296,39 +302,39 @@ mod tests {
     #[test]
     fn an_id_is_known_in_its_batch_in_the_index_and_after_a_trim_until_a_daily_sweep_finds_it_old() {
         let mut store = Store::open(None).unwrap();
-        let outcomes = commit(&mut store, (0..MAX_UNINDEXED).chain([0]).map(|number| letter("a", number)));
+        let outcomes = commit(&mut store, (0..MAX_UNINDEXED).chain([0]).map(|number| message("a", number)));
         assert!(matches!(outcomes[..], [Done, .., Done, Repeat]) && store.state.unindexed.is_empty());
         assert_eq!(store.trim(u64::MAX, millis(ID_MEMORY) - 1).unwrap(), MAX_UNINDEXED as u64);
-        // A reader may trim after every letter, so a trim must not read all ids.
+        // A reader may trim after every message, so a trim must not read all ids.
         store.trim(0, millis(ID_MEMORY)).unwrap();
-        assert!(matches!(commit(&mut store, [letter("a", 1)])[..], [Repeat]));
+        assert!(matches!(commit(&mut store, [message("a", 1)])[..], [Repeat]));
         store.trim(0, millis(ID_MEMORY) + SWEEP_EVERY).unwrap();
-        assert!(matches!(commit(&mut store, [letter("a", 1)])[..], [Done]));
-        assert_eq!(store.letters(0, 9).unwrap()[0].seq, MAX_UNINDEXED as u64 + 1);
+        assert!(matches!(commit(&mut store, [message("a", 1)])[..], [Done]));
+        assert_eq!(store.messages(0, 9).unwrap()[0].seq, MAX_UNINDEXED as u64 + 1);
     }
 
     #[test]
     fn a_full_inbox_refuses_without_remembering() {
         let mut store = Store::open(None).unwrap();
         store.state.counters.inbox_bytes = MAX_INBOX_BYTES - 100;
-        assert!(matches!(commit(&mut store, [letter("c", 0), letter("c", 1)])[..], [Done, Full]));
+        assert!(matches!(commit(&mut store, [message("c", 0), message("c", 1)])[..], [Done, Full]));
         store.trim(1, 0).unwrap();
-        assert!(matches!(commit(&mut store, [letter("c", 1)])[..], [Done]));
+        assert!(matches!(commit(&mut store, [message("c", 1)])[..], [Done]));
     }
 
     #[test]
-    fn strangers_cannot_fill_the_room_that_is_kept_for_contacts() {
+    fn non_contacts_cannot_fill_the_room_that_is_kept_for_contacts() {
         let mut store = Store::open(None).unwrap();
-        store.state.counters.inbox_bytes = MAX_STRANGERS_BYTES - 100;
-        let letters = [letter("a", 0), letter("a", 1), letter("z", 0), letter("c", 0), letter("a", 0)];
-        assert!(matches!(commit(&mut store, letters)[..], [Done, Full, Full, Done, Repeat]));
+        store.state.counters.inbox_bytes = MAX_NON_CONTACT_BYTES - 100;
+        let messages = [message("a", 0), message("a", 1), message("z", 0), message("c", 0), message("a", 0)];
+        assert!(matches!(commit(&mut store, messages)[..], [Done, Full, Full, Done, Repeat]));
     }
 
     #[test]
     fn a_full_outbox_refuses_until_a_message_ends() {
         let (mut store, [from, to]) = (Store::open(None).unwrap(), ["a", "b"].map(|id| Id(id.into())));
-        let first = Parcel { id: "1".into(), from, to, msg: String::new(), via: None, deadline_ts: 0 };
-        let second = Parcel { id: "2".into(), ..first.clone() };
+        let first = OutboxMessage { id: "1".into(), from, to, msg: String::new(), via: None, deadline_ts: 0 };
+        let second = OutboxMessage { id: "2".into(), ..first.clone() };
         store.state.counters.outbox_bytes = MAX_OUTBOX_BYTES - first.weight();
         let end = Change::Settle(1, first.receipt(Status::Failed, None));
         let changes = [Change::Post(first), Change::Post(second.clone()), end, Change::Post(second)];

@@ -5,14 +5,14 @@ use redb::{Key, ReadableTable, Value};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::records::{Parcel, Receipt};
+use super::records::{OutboxMessage, Receipt};
 use crate::identity::fingerprint;
 
 pub(super) const VERSION: u32 = 2;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Counters {
-    /// The inbox has exactly the letters whose `seq` is above `trimmed`, up to `last_seq`.
+    /// The inbox has exactly the messages whose `seq` is above `trimmed`, up to `last_seq`.
     #[serde(default)]
     pub(super) trimmed: u64,
     pub(super) last_seq: u64,
@@ -45,12 +45,12 @@ impl<R: Serialize + DeserializeOwned> Codec<R> for Json {
 }
 
 pub(super) struct Tables<A: Access> {
-    /// Letters as JSON, whose length counts against the inbox's limit, by `seq`.
+    /// Messages as JSON, whose length counts against the inbox's limit, by `seq`.
     pub(super) inbox: Table<A, 8, Vec<u8>>,
-    /// When each `(from, id)` came, by its fingerprint, for the letters up to [`Counters::indexed`].
+    /// When each `(from, id)` came, by its fingerprint, for the messages up to [`Counters::indexed`].
     pub(super) ids: Table<A, 16, u64>,
     /// In the order of sending.
-    pub(super) outbox: Table<A, 8, Parcel, Json>,
+    pub(super) outbox: Table<A, 8, OutboxMessage, Json>,
     /// By [`sent_key`].
     pub(super) sent: Table<A, 16, Sent, Json>,
     pub(super) counters: Table<A, 1, Counters, Json>,

@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use super::folder::{Folder, OPTIONS};
 use super::store::Store;
-use super::{Change, Letter, Mailbox, Outcome, Status, tables};
+use super::{Change, InboxMessage, Mailbox, Outcome, Status, tables};
 
 fn fixtures() -> [Vec<u8>; 2] {
     let dir = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
@@ -28,19 +28,19 @@ fn folder(version: u32, bytes: &[u8]) -> (TempDir, PathBuf) {
     (dir, file)
 }
 
-/// Checks all that the fixtures hold: 30 letters of which 5 are trimmed, a delivered message and a pending one.
-fn check_whole(store: &Store) -> Result<Letter, Error> {
-    let mut letters = store.letters(0, 100)?;
+/// Checks all that the fixtures hold: 30 messages of which 5 are trimmed, a delivered message and a pending one.
+fn check_whole(store: &Store) -> Result<InboxMessage, Error> {
+    let mut messages = store.messages(0, 100)?;
     let text = |seq: u64| {
         format!("pay {seq}00 {}", "é".repeat(if seq.is_multiple_of(10) { 3 * seq * seq } else { seq } as usize))
     };
-    let found = letters.iter().map(|letter| (letter.seq, letter.id.clone(), letter.msg.clone()));
+    let found = messages.iter().map(|message| (message.seq, message.id.clone(), message.msg.clone()));
     assert!(found.eq((6..=30).map(|seq| (seq, format!("in-{seq}"), text(seq)))));
     for (id, status) in [("thanks", Some(Status::Delivered)), ("waiting", Some(Status::Pending)), ("other", None)] {
         assert_eq!(store.receipt(id)?.map(|receipt| receipt.status), status);
     }
-    assert!(matches!(&store.parcels(0)?[..], [(2, parcel)] if parcel.msg == "are you there?"));
-    Ok(letters.remove(0))
+    assert!(matches!(&store.outbox_messages(0)?[..], [(2, outgoing)] if outgoing.msg == "are you there?"));
+    Ok(messages.remove(0))
 }
 
 #[test]
@@ -54,11 +54,12 @@ fn format_1_is_read_without_a_write_and_migrates_whole() {
 
         let mut store = Store::open(Some(dir.path())).unwrap();
         assert!(fs::read_to_string(dir.path().join("layout.json")).unwrap().contains(r#""version":2"#));
-        let letter = check_whole(&store).unwrap();
-        let again = ["in-1", "in-30", "new"].map(|id| Change::Receive(Letter { id: id.into(), ..letter.clone() }));
-        let outcomes = store.commit(again.into(), &[].into(), letter.received_ts).unwrap();
+        let message = check_whole(&store).unwrap();
+        let again =
+            ["in-1", "in-30", "new"].map(|id| Change::Receive(InboxMessage { id: id.into(), ..message.clone() }));
+        let outcomes = store.commit(again.into(), &[].into(), message.received_ts).unwrap();
         assert!(matches!(outcomes[..], [Outcome::Repeat, Outcome::Repeat, Outcome::Done]));
-        assert_eq!((store.last_seq(), store.trim(99, letter.received_ts).unwrap()), (31, 26));
+        assert_eq!((store.last_seq(), store.trim(99, message.received_ts).unwrap()), (31, 26));
         drop(store);
         Mailbox::verify(dir.path()).unwrap();
     }
@@ -79,12 +80,12 @@ fn a_kill_at_any_write_of_the_migration_loses_nothing() {
 #[test]
 fn damage_anywhere_is_an_error_that_names_the_file_or_is_harmless() {
     let [killed, closed] = fixtures();
-    // Here the last commit is a letter, which redb would drop if it took damage for a crash.
+    // Here the last commit is a message, which redb would drop if it took damage for a crash.
     let (dir, file) = folder(1, &killed);
     let mut store = Store::open(Some(dir.path())).unwrap();
-    let letter = Letter { id: "last".into(), ..check_whole(&store).unwrap() };
-    let now = letter.received_ts;
-    store.commit(vec![Change::Receive(letter)], &[].into(), now).unwrap();
+    let message = InboxMessage { id: "last".into(), ..check_whole(&store).unwrap() };
+    let now = message.received_ts;
+    store.commit(vec![Change::Receive(message)], &[].into(), now).unwrap();
     let migrated = fs::read(&file).unwrap();
     drop(store);
 
@@ -92,7 +93,10 @@ fn damage_anywhere_is_an_error_that_names_the_file_or_is_harmless() {
         let (dir, file) = folder(version, &sound);
         let all = || {
             let store = Store::new(Folder::open(dir.path(), Mode::ReadOnly)?.readable()?, None)?;
-            Ok::<_, Error>(format!("{:?}", (store.letters(0, 99)?, store.parcels(0)?, store.receipt("thanks")?)))
+            Ok::<_, Error>(format!(
+                "{:?}",
+                (store.messages(0, 99)?, store.outbox_messages(0)?, store.receipt("thanks")?)
+            ))
         };
         let (truth, mut refused) = (all().unwrap(), 0);
         for bytes in damaged_copies(&sound) {

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
 
-use animesh_moltcomm::Letter;
+use animesh_moltcomm::InboxMessage;
 use animesh_moltcomm::bridge::{Bridge, Error, Line};
 use serde_json::json;
 use tempfile::TempDir;
@@ -101,19 +101,19 @@ fn the_inbox_file_goes_on_where_a_crash_or_its_reader_left_it() {
     let (open, inbox, id) =
         (|name| Bridge::open(dir.path(), name), dir.path().join("inbox.ndjson"), identity(1).id().clone());
     let msg = "\x1b\u{9b}\u{202e}\\é\n".to_owned();
-    let letter =
-        |seq| Letter { seq, received_ts: 1, from: id.clone(), id: "m".into(), to: id.clone(), msg: msg.clone() };
-    assert!(letter(1).to_line().contains(r"\u001b\u009b\u202e\\é\n"));
-    open("a").unwrap().deliver(&[letter(1)]).unwrap();
-    append(&inbox, format!("{}\n{{\"seq\":3,\"rec", letter(2).to_line()));
+    let message =
+        |seq| InboxMessage { seq, received_ts: 1, from: id.clone(), id: "m".into(), to: id.clone(), msg: msg.clone() };
+    assert!(message(1).to_line().contains(r"\u001b\u009b\u202e\\é\n"));
+    open("a").unwrap().deliver(&[message(1)]).unwrap();
+    append(&inbox, format!("{}\n{{\"seq\":3,\"rec", message(2).to_line()));
 
     let mut bridge = open("a").unwrap();
     assert!(bridge.seq() == 2 && matches!(open("a"), Err(Error::Busy(_))));
-    bridge.deliver(&[letter(3)]).unwrap();
-    let read = Vec::<Letter>::from_iter(
+    bridge.deliver(&[message(3)]).unwrap();
+    let read = Vec::<InboxMessage>::from_iter(
         fs::read_to_string(&inbox).unwrap().lines().map(|line| serde_json::from_str(line).unwrap()),
     );
-    assert_eq!(read, [1, 2, 3].map(letter));
+    assert_eq!(read, [1, 2, 3].map(message));
     drop(bridge);
     fs::remove_file(&inbox).unwrap();
     assert_eq!(open("a").unwrap().seq(), 3);

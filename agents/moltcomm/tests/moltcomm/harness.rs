@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 pub use animesh_guard::unix_ms as now;
-use animesh_moltcomm::{Addr, Agent, Body, Client, Id, Identity, Mailbox, Message, Station, Stream};
+use animesh_moltcomm::{Addr, Agent, Body, Client, Id, Identity, Mailbox, Message, Server, Stream};
 use tokio::net::{TcpListener, TcpStream};
 
 /// Only a test that has already failed waits this long.
@@ -26,11 +26,11 @@ pub async fn port() -> (TcpListener, Addr) {
     (listener, addr)
 }
 
-pub async fn station(agents: &[&Agent]) -> (Station, Addr) {
-    let (station, (listener, addr)) = (Station::new(Identity::generate(), None), port().await);
-    station.host(agents.iter().copied().cloned().collect());
-    station.listen(listener);
-    (station, addr)
+pub async fn server(agents: &[&Agent]) -> (Server, Addr) {
+    let (server, (listener, addr)) = (Server::new(Identity::generate(), None), port().await);
+    server.host(agents.iter().copied().cloned().collect());
+    server.listen(listener);
+    (server, addr)
 }
 
 pub async fn connect(seed: u8, addr: &Addr) -> Plain {
@@ -81,5 +81,5 @@ pub async fn ask(client: &mut Client<impl Stream>, to: Option<&Id>, body: Body) 
 }
 
 pub async fn texts(agent: &Agent) -> Vec<String> {
-    agent.mailbox.read(0, 1000).await.unwrap().into_iter().map(|letter| letter.msg).collect()
+    agent.mailbox.read(0, 1000).await.unwrap().into_iter().map(|message| message.msg).collect()
 }

@@ -1,7 +1,7 @@
 //! The crate by itself, against the vectors, over loopback TCP, and on real files.
 
 mod bridge;
-mod crowds;
+mod floods;
 mod harness;
 mod mail;
 mod relay;

@@ -1,4 +1,4 @@
-//! A station's port, as plain clients use and misuse it.
+//! A server's port, as plain clients use and misuse it.
 
 use animesh_moltcomm::limits::{MAX_ADDRS, MAX_FRAME, MAX_LABEL, MAX_QUEUE};
 use animesh_moltcomm::{Body, Message, PeerRecord};
@@ -9,7 +9,7 @@ use crate::harness::*;
 #[tokio::test]
 async fn each_bad_frame_gets_its_code_and_the_connection_goes_on() {
     let bob = agent(2, None);
-    let (_station, addr) = station(&[&bob]).await;
+    let (_server, addr) = server(&[&bob]).await;
     let (mut client, alice, to) = (connect(1, &addr).await, identity(1), Some(bob.identity.id()));
     let signed = |to, ts, body| json!(Message::sign(&alice, "m".into(), to, ts, body));
     let with = |name: &str, value: Value| {
@@ -64,7 +64,7 @@ async fn each_bad_frame_gets_its_code_and_the_connection_goes_on() {
 
 #[tokio::test]
 async fn frames_pass_unchanged_repeats_too_and_answers_find_a_sender_that_never_registered() {
-    let (_station, addr) = station(&[]).await;
+    let (_server, addr) = server(&[]).await;
     let (mut alice, mut bob) = (connect(1, &addr).await, registered(2, &addr).await);
     let message = Message::new(alice.identity(), Some(bob.identity().id()), direct("hi"));
     let odd = format!("{:#}\n", json!(message)).into_bytes();
@@ -83,7 +83,7 @@ async fn frames_pass_unchanged_repeats_too_and_answers_find_a_sender_that_never_
 
 #[tokio::test]
 async fn a_hello_takes_a_live_registration_over_only_with_the_answer_to_its_challenge() {
-    let (_station, addr) = station(&[]).await;
+    let (_server, addr) = server(&[]).await;
     let (mut alice, mut old, mut new) = (connect(1, &addr).await, connect(2, &addr).await, connect(2, &addr).await);
     let bob = identity(2).id().clone();
     let (old_nonce, nonce) = (hello(&mut old).await, hello(&mut new).await);
@@ -106,9 +106,9 @@ async fn a_hello_takes_a_live_registration_over_only_with_the_answer_to_its_chal
 #[tokio::test]
 async fn peers_gives_the_records_of_clients_and_listed_agents() {
     let (listed, hidden) = (agent(3, None), animesh_moltcomm::Agent { is_listed: false, ..agent(4, None) });
-    let (station, addr) = station(&[&listed, &hidden]).await;
+    let (server, addr) = server(&[&listed, &hidden]).await;
     let (mut alice, _bob) = (connect(1, &addr).await, registered(2, &addr).await);
-    let everyone = [identity(2), identity(3), station.identity().clone()].map(|identity| identity.id().clone());
+    let everyone = [identity(2), identity(3), server.identity().clone()].map(|identity| identity.id().clone());
     for (n, count) in [(None, 3), (Some(2), 2), (Some(0), 0), (Some(u64::MAX), 3)] {
         alice.send(None, Body::Peers { n }).await.unwrap();
         let records = next(&mut alice).await.records(now());
@@ -119,7 +119,7 @@ async fn peers_gives_the_records_of_clients_and_listed_agents() {
 
 #[tokio::test]
 async fn a_sender_that_floods_is_limited_and_no_other() {
-    let (_station, addr) = station(&[]).await;
+    let (_server, addr) = server(&[]).await;
     let (mut flooder, mut other) = (connect(1, &addr).await, connect(2, &addr).await);
     let mut answered = 0;
     while ask(&mut flooder, None, Body::Peers { n: Some(100) }).await == "PEERS_RES" {
@@ -132,9 +132,9 @@ async fn a_sender_that_floods_is_limited_and_no_other() {
 
 #[tokio::test]
 async fn a_client_that_does_not_read_holds_nobody_up() {
-    let (station, addr) = station(&[]).await;
+    let (server, addr) = server(&[]).await;
     let ((near, far), mut alice) = (tokio::io::duplex(4096), connect(1, &addr).await);
-    station.serve_client(far, "127.0.0.1:1".parse().unwrap());
+    server.serve_client(far, "127.0.0.1:1".parse().unwrap());
     let mut stalled = animesh_moltcomm::Client::new(identity(2), near);
     stalled.hello().await.unwrap();
     let large = Message::new(alice.identity(), Some(identity(2).id()), direct(&"x".repeat(1_000_000))).to_json();
@@ -148,7 +148,7 @@ async fn a_client_that_does_not_read_holds_nobody_up() {
 #[tokio::test]
 async fn each_answer_is_addressed_to_its_asker_and_names_what_it_answers() {
     let bob = agent(2, None);
-    let (station, addr) = station(&[&bob]).await;
+    let (server, addr) = server(&[&bob]).await;
     let mut alice = connect(1, &addr).await;
     let cases = [(Some(bob.identity.id()), direct("hi"), "ACK"), (None, Body::Peers { n: None }, "PEERS_RES")];
     for (to, body, kind) in cases {
@@ -158,7 +158,7 @@ async fn each_answer_is_addressed_to_its_asker_and_names_what_it_answers() {
         assert_eq!(json!(found), json!([kind, expected.id(), request.id()]));
     }
     assert_eq!(ask(&mut alice, None, Body::Ack { reference: "m".into() }).await, "BAD_FRAME");
-    assert_eq!(ask(&mut alice, Some(station.identity().id()), direct("hi")).await, "NOT_FOR_ME");
+    assert_eq!(ask(&mut alice, Some(server.identity().id()), direct("hi")).await, "NOT_FOR_ME");
     for (length, expected) in [(MAX_LABEL, "ACK"), (MAX_LABEL + 1, "BAD_FRAME")] {
         let message = Message::sign(&identity(1), "m".repeat(length), Some(bob.identity.id()), now(), direct("hi"));
         alice.send_frame(&message.to_json()).await.unwrap();
@@ -167,8 +167,8 @@ async fn each_answer_is_addressed_to_its_asker_and_names_what_it_answers() {
 }
 
 #[tokio::test]
-async fn a_hello_needs_its_senders_own_true_record_and_gets_the_stations() {
-    let (station, addr) = station(&[]).await;
+async fn a_hello_needs_its_senders_own_true_record_and_gets_the_servers() {
+    let (server, addr) = server(&[]).await;
     let mut alice = connect(1, &addr).await;
     let record = |seed| PeerRecord::sign(&identity(seed), vec![], now(), now() + 60_000);
     for peer in [record(2), PeerRecord { addrs: vec![addr.to_string()], ..record(1) }] {
@@ -177,12 +177,12 @@ async fn a_hello_needs_its_senders_own_true_record_and_gets_the_stations() {
     alice.send(None, Body::Hello { agent: None, peer: record(1) }).await.unwrap();
     let answer = next(&mut alice).await;
     let [theirs] = &answer.records(now())[..] else { panic!("{answer:?}") };
-    assert_eq!((gist(&answer), &theirs.peer_id), ("HELLO_ACK", station.identity().id()));
+    assert_eq!((gist(&answer), &theirs.peer_id), ("HELLO_ACK", server.identity().id()));
 }
 
 #[tokio::test]
 async fn peers_gives_twenty_unless_asked_and_never_more_than_a_hundred() {
-    let (_station, addr) = station(&[]).await;
+    let (_server, addr) = server(&[]).await;
     let mut alice = connect(1, &addr).await;
     let record =
         |seed, addrs| json!(PeerRecord::sign(&identity(seed), vec![addr.to_string(); addrs], now(), now() + 600_000));

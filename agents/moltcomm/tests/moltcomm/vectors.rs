@@ -74,7 +74,7 @@ fn a_manifest_holds_only_unchanged_under_its_key_and_in_its_time() {
 }
 
 #[test]
-fn a_proof_of_presence_is_for_one_id_one_station_and_a_short_time() {
+fn a_proof_of_presence_is_for_one_id_one_server_and_a_short_time() {
     let [a, b] = keys();
     let signed = |body| Message::sign(&a, "1".into(), None, NOW, body).to_json();
     let (nonce, id) = ("animesh:here:00".to_owned(), a.id().as_str());

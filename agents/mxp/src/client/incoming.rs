@@ -1,17 +1,17 @@
-//! What comes to a client. The link is always read: what finds no room is refused, and holds nothing else up.
+//! What comes to a client. The session is always read: what finds no room is refused, and holds nothing else up.
 
 use std::mem;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use tokio::sync::{OwnedSemaphorePermit as Share, mpsc};
+use tokio::sync::{OwnedSemaphorePermit as QueuePermit, mpsc};
 use uuid::Uuid;
 
-use super::state::{Core, Message, Waiter, send};
+use super::state::{ClientState, Message, Waiter, send};
 use super::stream::{StreamReceiver, StreamSender};
 use crate::limits::{MAX_PAYLOAD, MAX_QUEUE};
-use crate::link::{Frames, Pace};
-use crate::payload::{self, Lead};
+use crate::payload::Prefix;
+use crate::session::{Flush, Frames};
 use crate::{Code, Direction, Fault, Flags, Frame, Header, Kind};
 
 /// What a waiting message counts as beside its data, so that tiny ones cannot outgrow the budget.
@@ -37,7 +37,7 @@ pub struct Call {
     /// What the caller sent.
     pub message: Message,
     request: Header,
-    client: Weak<Core>,
+    client: Weak<ClientState>,
 }
 
 impl Call {
@@ -51,7 +51,7 @@ impl Call {
     pub fn respond_with(mut self, data: &[u8], flags: Flags) {
         if let Some(client) = mem::take(&mut self.client).upgrade()
             && let Err(fault) =
-                send(&client.outbox, client.pace(), Header { kind: Kind::RESPONSE, flags, ..self.request }, &[data])
+                send(&client.outbox, client.flush(), Header { kind: Kind::RESPONSE, flags, ..self.request }, &[data])
         {
             client.outbox.refuse(self.request, &fault);
         }
@@ -74,9 +74,9 @@ impl Drop for Call {
 /// Hands each frame to the request that waits for it, or to the client's queue.
 #[derive(Clone)]
 pub(super) struct Dispatcher {
-    pub(super) core: Weak<Core>,
-    /// Bounded by [`Core::room`].
-    pub(super) queue: mpsc::UnboundedSender<(Incoming, Share)>,
+    pub(super) core: Weak<ClientState>,
+    /// Bounded by [`ClientState::room`].
+    pub(super) queue: mpsc::UnboundedSender<(Incoming, QueuePermit)>,
 }
 
 impl Dispatcher {
@@ -98,7 +98,7 @@ impl Dispatcher {
     }
 }
 
-impl Core {
+impl ClientState {
     fn take_answer(&self, frame: Frame<'_>) {
         let header = frame.header;
         let answer = match header.kind {
@@ -120,26 +120,26 @@ impl Core {
         }
     }
 
-    fn take_request(self: &Arc<Self>, frame: Frame<'_>) -> Result<Option<(Incoming, Share)>, Fault> {
+    fn take_request(self: &Arc<Self>, frame: Frame<'_>) -> Result<Option<(Incoming, QueuePermit)>, Fault> {
         let header = frame.header;
         if matches!(header.kind, Kind::REGISTER | Kind::DISCOVER | Kind::HEARTBEAT) {
             return Err(Fault::new(Code::UNSUPPORTED, "this is an agent, not a registry"));
         }
         let payload = frame.unpack(MAX_PAYLOAD)?;
-        let (lead, data) = Lead::split(header.kind, &payload)?;
+        let (prefix, data) = Prefix::split(header.kind, &payload)?;
         let share = self.room_for(data);
         let message = Message { header, data: data.into() };
-        let (share, incoming) = match lead {
-            Lead::Piece { stream } => {
+        let (share, incoming) = match prefix {
+            Prefix::Piece { stream } => {
                 self.state.lock().take_piece(&self.outbox, stream, share.map(|share| (message, share)));
                 return Ok(None);
             }
-            Lead::Call { target, timeout } => {
+            Prefix::Call { target, timeout } => {
                 let (share, client) = (share?, Arc::downgrade(self));
                 (share, Incoming::Call(Call { target, timeout, message, request: header, client }))
             }
-            Lead::Event { target } => (share?, Incoming::Event { target, message }),
-            Lead::Open { stream, target, direction } => {
+            Prefix::Event { target } => (share?, Incoming::Event { target, message }),
+            Prefix::Open { stream, target, direction } => {
                 let share = share?;
                 let (sender, receiver) = self.add_stream(stream, header, direction == Direction::BothWays, true)?;
                 self.outbox.acknowledge(header);
@@ -151,11 +151,11 @@ impl Core {
     }
 
     /// An answer is the last for now if nothing that has come is still to be taken.
-    fn pace(&self) -> Pace {
-        Pace::at_once_if(self.room.available_permits() == MAX_QUEUE)
+    fn flush(&self) -> Flush {
+        Flush::at_once_if(self.room.available_permits() == MAX_QUEUE)
     }
 
-    fn room_for(&self, data: &[u8]) -> Result<Share, Fault> {
+    fn room_for(&self, data: &[u8]) -> Result<QueuePermit, Fault> {
         let share = self.room.clone().try_acquire_many_owned((MESSAGE_OVERHEAD + data.len()) as u32);
         share.map_err(|_| Fault::new(Code::BUSY, "the agent is too far behind"))
     }

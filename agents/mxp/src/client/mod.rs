@@ -1,4 +1,4 @@
-//! A caller, an agent, or both, on one link. Any number of requests may be under way at once.
+//! A caller, an agent, or both, on one session. Any number of requests may be under way at once.
 
 mod incoming;
 mod state;
@@ -11,46 +11,46 @@ use animesh_guard::Budget;
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::io::AsyncRead;
-use tokio::sync::{OwnedSemaphorePermit as Share, Semaphore, mpsc, oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit as QueuePermit, Semaphore, mpsc, oneshot, watch};
 use tokio::time::timeout;
 use uuid::Uuid;
 
 use self::incoming::Dispatcher;
 pub use self::incoming::{Call, Incoming};
-use self::state::{Core, State, Waiter, closed, send};
+use self::state::{ClientState, State, Waiter, closed, send};
 pub use self::state::{Message, Options};
 pub use self::stream::{StreamReceiver, StreamSender};
 use crate::limits::{MAX_QUEUE, MAX_TIMEOUT};
-use crate::link::{Drain, KEEP_ALIVE, Outbox, Pace, Plain, read_frames};
+use crate::session::{Drain, Flush, KEEP_ALIVE, Outbox, Plain, read_frames};
 use crate::{Code, Direction, Discovered, Fault, Flags, Kind, Registration, Search, Writer};
 
 /// How often a client sends a heartbeat for each of its agents.
 pub(crate) const HEARTBEAT: Duration = Duration::from_secs(10);
 
-/// One end of a link to a hub. Clones share it, and the link is closed when the last is dropped.
+/// One end of a session to a hub. Clones share it, and the session is closed when the last is dropped.
 #[derive(Clone)]
 pub struct Client(Arc<Shared>);
 
 struct Shared {
-    core: Arc<Core>,
-    incoming: tokio::sync::Mutex<mpsc::UnboundedReceiver<(Incoming, Share)>>,
+    core: Arc<ClientState>,
+    incoming: tokio::sync::Mutex<mpsc::UnboundedReceiver<(Incoming, QueuePermit)>>,
     datagrams: OnceLock<quinn::Connection>,
-    /// Closed when the link's task has ended.
+    /// Closed when the session's task has ended.
     running: watch::Receiver<()>,
 }
 
-/// It is closed without a word when its request is overdue.
+/// It is closed with no value when its request is overdue.
 type Answer = oneshot::Receiver<Result<Message, Fault>>;
 
-/// Fails whatever waits on a link, however its task ends.
-struct Ending {
+/// Fails whatever waits on a session, however its task ends.
+struct CloseGuard {
     /// Keeps the queue of what has come open until the cause is recorded.
     dispatcher: Dispatcher,
     why: Fault,
     _is_running: watch::Sender<()>,
 }
 
-impl Drop for Ending {
+impl Drop for CloseGuard {
     fn drop(&mut self) {
         if let Some(core) = self.dispatcher.core.upgrade() {
             core.state.lock().end(&self.why);
@@ -61,7 +61,7 @@ impl Drop for Ending {
 impl Client {
     /// A client on any byte stream. [`Client::connect`] makes one over QUIC.
     pub fn new(reader: impl AsyncRead + Send + Unpin + 'static, writer: impl Writer) -> Self {
-        // One link is bounded by its queue and the largest frame.
+        // One session is bounded by its queue and the largest frame.
         let buffers = Budget::new(usize::MAX, usize::MAX);
         let (outbox, drain) = Outbox::queued(&buffers, None);
         let (client, running) = Self::over(outbox, move |dispatcher| async move {
@@ -83,32 +83,32 @@ impl Client {
     }
 
     /// A client in its hub's process, and its task.
-    pub(crate) fn beside(outbox: Outbox, drain: Drain) -> (Self, impl Future<Output = ()> + Send) {
+    pub(crate) fn in_process(outbox: Outbox, drain: Drain) -> (Self, impl Future<Output = ()> + Send) {
         Self::over(outbox, move |dispatcher| async move {
-            drain.hand_to(|frames| dispatcher.dispatch(frames)).await;
+            drain.dispatch_to(|frames| dispatcher.dispatch(frames)).await;
             closed()
         })
     }
 
-    /// `link` delivers what comes, and says why it has ended.
-    fn over<F>(outbox: Outbox, link: impl FnOnce(Dispatcher) -> F) -> (Self, impl Future<Output = ()> + Send)
+    /// `session` delivers what comes, and says why it has ended.
+    fn over<F>(outbox: Outbox, session: impl FnOnce(Dispatcher) -> F) -> (Self, impl Future<Output = ()> + Send)
     where
         F: Future<Output = Fault> + Send,
     {
         let ((queue, incoming), (is_running, running)) = (mpsc::unbounded_channel(), watch::channel(()));
         let state = Mutex::new(State { last_id: rand::random(), ..State::default() });
-        let core = Arc::new(Core { outbox, state, room: Semaphore::new(MAX_QUEUE).into() });
+        let core = Arc::new(ClientState { outbox, state, room: Semaphore::new(MAX_QUEUE).into() });
         let dispatcher = Dispatcher { core: Arc::downgrade(&core), queue };
         let shared = Arc::new(Shared { core, incoming: incoming.into(), datagrams: OnceLock::new(), running });
-        let (link, client) = (link(dispatcher.clone()), Arc::downgrade(&shared));
-        let mut ending = Ending { dispatcher, why: closed(), _is_running: is_running };
+        let (session, client) = (session(dispatcher.clone()), Arc::downgrade(&shared));
+        let mut guard = CloseGuard { dispatcher, why: closed(), _is_running: is_running };
         let task = async move {
             tokio::select! {
                 biased;
-                why = link => ending.why = why,
-                () = keep_time(&client) => {}
+                why = session => guard.why = why,
+                () = run_timers(&client) => {}
             }
-            drop(ending);
+            drop(guard);
         };
         (Self(shared), task)
     }
@@ -138,12 +138,13 @@ impl Client {
             return self.request(kind, options, &[target.as_bytes(), data], Kind::ACK).await.map(drop);
         }
         let header = self.0.core.state.lock().header(kind, options)?;
-        send(&self.0.core.outbox, Pace::Batched, header, &[target.as_bytes(), data])
+        send(&self.0.core.outbox, Flush::Batched, header, &[target.as_bytes(), data])
     }
 
     /// Sends an Event as a QUIC datagram, which may be lost and holds about a kilobyte.
     pub fn send_unreliably(&self, target: Uuid, data: &[u8]) -> Result<(), Fault> {
-        let connection = self.0.datagrams.get().ok_or_else(|| Fault::new(Code::UNSUPPORTED, "the link is not QUIC"))?;
+        let connection =
+            self.0.datagrams.get().ok_or_else(|| Fault::new(Code::UNSUPPORTED, "the session is not QUIC"))?;
         let mut frame = Vec::new();
         self.0
             .core
@@ -197,18 +198,18 @@ impl Client {
         self.ask_registry(Kind::HEARTBEAT, Flags::FINAL, json!({"agent_id": id})).await.map(drop)
     }
 
-    /// The next thing that is sent to this link's agents, or why the link has ended.
+    /// The next thing that is sent to this session's agents, or why the session has ended.
     pub async fn next(&self) -> Result<Incoming, Fault> {
         let next = self.0.incoming.lock().await.recv().await;
         next.map(|(incoming, _)| incoming).ok_or_else(|| self.0.core.state.lock().ended.clone().unwrap_or_else(closed))
     }
 
-    /// Whether the link has ended.
+    /// Whether the session has ended.
     pub fn has_ended(&self) -> bool {
         self.0.core.state.lock().ended.is_some()
     }
 
-    /// Lets go of the link, and waits a moment for what was sent to arrive. A process does this before it exits.
+    /// Lets go of the session, and waits a moment for what was sent to arrive. A process does this before it exits.
     pub async fn close(self) {
         let mut running = self.0.running.clone();
         drop(self);
@@ -229,20 +230,20 @@ impl Client {
         // The hub keeps the timeout. This later deadline is for a hub that does not.
         let deadline = Instant::now() + options.timeout.min(MAX_TIMEOUT) + KEEP_ALIVE;
         let (done, answer) = oneshot::channel();
-        let (header, pace) = {
+        let (header, flush) = {
             let mut state = self.0.core.state.lock();
             let header = state.header(kind, options)?;
             state.waiting.insert(header.id, Waiter::Request { until, deadline, done });
-            (header, Pace::at_once_if(state.waiting.len() == 1))
+            (header, Flush::at_once_if(state.waiting.len() == 1))
         };
-        send(&self.0.core.outbox, pace, header, parts)
+        send(&self.0.core.outbox, flush, header, parts)
             .inspect_err(|_| _ = self.0.core.state.lock().waiting.remove(&header.id))?;
         Ok(answer)
     }
 }
 
 /// Drops the requests that are overdue, and sends heartbeats, for ever.
-async fn keep_time(client: &Weak<Shared>) {
+async fn run_timers(client: &Weak<Shared>) {
     let expire = async {
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;

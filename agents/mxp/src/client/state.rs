@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit as Share, Semaphore, SetOnce, mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit as QueuePermit, Semaphore, SetOnce, mpsc, oneshot};
 use uuid::Uuid;
 
 use crate::limits::DEFAULT_TIMEOUT;
-use crate::link::{Outbox, Pace};
+use crate::session::{Flush, Outbox};
 use crate::{Code, Fault, Flags, Header, Kind, Registration, TraceId, payload};
 
 /// A frame's data, unpacked and without its ids.
@@ -40,14 +40,14 @@ impl Default for Options {
 }
 
 /// What a client shares with its calls and streams, which hold it weakly.
-pub(super) struct Core {
+pub(super) struct ClientState {
     pub(super) outbox: Outbox,
     pub(super) state: Mutex<State>,
     /// What has come and is not yet taken is counted against this.
     pub(super) room: Arc<Semaphore>,
 }
 
-impl Drop for Core {
+impl Drop for ClientState {
     fn drop(&mut self) {
         self.state.get_mut().end(&Fault::new(Code::FAILED, "the stream's client was dropped"));
     }
@@ -57,9 +57,9 @@ impl Drop for Core {
 pub(super) struct State {
     pub(super) last_id: u64,
     pub(super) waiting: foldhash::HashMap<u64, Waiter>,
-    pub(super) streams: HashMap<Uuid, Flow>,
+    pub(super) streams: HashMap<Uuid, StreamState>,
     pub(super) registered: HashMap<Uuid, Registration>,
-    /// Why the link has ended, once it has.
+    /// Why the session has ended, once it has.
     pub(super) ended: Option<Fault>,
 }
 
@@ -69,26 +69,26 @@ pub(super) enum Waiter {
 }
 
 /// What both halves of a stream watch.
-pub(super) struct Gauge {
+pub(super) struct StreamWindow {
     pub(super) window: Semaphore,
     pub(super) fault: SetOnce<Fault>,
 }
 
-impl Gauge {
+impl StreamWindow {
     pub(super) fn fault(&self) -> Fault {
         self.fault.get().cloned().unwrap_or_else(closed)
     }
 }
 
 /// An open stream, as its client knows it.
-pub(super) struct Flow {
+pub(super) struct StreamState {
     pub(super) open: Header,
-    pub(super) gauge: Arc<Gauge>,
-    pub(super) arrivals: Option<mpsc::UnboundedSender<(Message, Share)>>,
+    pub(super) gauge: Arc<StreamWindow>,
+    pub(super) arrivals: Option<mpsc::UnboundedSender<(Message, QueuePermit)>>,
     pub(super) halves: usize,
 }
 
-impl Flow {
+impl StreamState {
     pub(super) fn fail(self, fault: &Fault) {
         _ = self.gauge.fault.set(fault.clone());
         self.gauge.window.close();
@@ -131,7 +131,7 @@ impl State {
         self.streams.get(&stream).inspect(|flow| flow.gauge.window.add_permits(1));
     }
 
-    pub(super) fn take_piece(&mut self, outbox: &Outbox, stream: Uuid, piece: Result<(Message, Share), Fault>) {
+    pub(super) fn take_piece(&mut self, outbox: &Outbox, stream: Uuid, piece: Result<(Message, QueuePermit), Fault>) {
         match (piece, self.streams.get(&stream).and_then(|flow| flow.arrivals.as_ref())) {
             (Ok(piece), Some(arrivals)) => _ = arrivals.send(piece),
             (Ok(_), None) => {}
@@ -140,13 +140,13 @@ impl State {
     }
 }
 
-pub(super) fn send(outbox: &Outbox, pace: Pace, header: Header, parts: &[&[u8]]) -> Result<(), Fault> {
+pub(super) fn send(outbox: &Outbox, flush: Flush, header: Header, parts: &[&[u8]]) -> Result<(), Fault> {
     match header.flags.is_packed() {
-        true => outbox.send_at(pace, header, &[&payload::pack(parts)?]),
-        false => outbox.send_at(pace, header, parts),
+        true => outbox.send_at(flush, header, &[&payload::pack(parts)?]),
+        false => outbox.send_at(flush, header, parts),
     }
 }
 
 pub(super) fn closed() -> Fault {
-    Fault::new(Code::UNREACHABLE, "the node closed the link")
+    Fault::new(Code::UNREACHABLE, "the node closed the session")
 }

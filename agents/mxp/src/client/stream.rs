@@ -3,21 +3,21 @@
 
 use std::sync::{Arc, Weak};
 
-use tokio::sync::{OwnedSemaphorePermit as Share, Semaphore, SetOnce, mpsc};
+use tokio::sync::{OwnedSemaphorePermit as QueuePermit, Semaphore, SetOnce, mpsc};
 use uuid::Uuid;
 
-use super::state::{Core, Flow, Gauge, Message, Options, Waiter, send};
+use super::state::{ClientState, Message, Options, StreamState, StreamWindow, Waiter, send};
 use crate::limits::{CHUNK, MAX_STREAMS, WINDOW};
-use crate::link::Pace;
+use crate::session::Flush;
 use crate::{Code, Fault, Flags, Header, Kind, TraceId};
 
 /// What a sender and a receiver have alike. Dropping one before its end fails the stream.
 struct Half {
     /// Weak, since a stream that nobody has taken yet lies in the client's own queue.
-    client: Weak<Core>,
+    client: Weak<ClientState>,
     stream: Uuid,
     trace: TraceId,
-    gauge: Arc<Gauge>,
+    gauge: Arc<StreamWindow>,
     is_done: bool,
 }
 
@@ -51,10 +51,10 @@ pub struct StreamSender {
 /// The receiving half of a stream. It works for as long as its [`Client`](crate::Client) is kept.
 pub struct StreamReceiver {
     half: Half,
-    arrivals: mpsc::UnboundedReceiver<(Message, Share)>,
+    arrivals: mpsc::UnboundedReceiver<(Message, QueuePermit)>,
 }
 
-impl Core {
+impl ClientState {
     pub(super) fn add_stream(
         self: &Arc<Self>,
         stream: Uuid,
@@ -66,14 +66,14 @@ impl Core {
         if streams.len() >= MAX_STREAMS || streams.contains_key(&stream) {
             return Err(Fault::new(Code::BUSY, "too many streams are open, or that one is"));
         }
-        let gauge = Arc::new(Gauge { window: Semaphore::new(WINDOW), fault: SetOnce::new() });
+        let gauge = Arc::new(StreamWindow { window: Semaphore::new(WINDOW), fault: SetOnce::new() });
         let half =
             || Half { client: Arc::downgrade(self), stream, trace: open.trace, gauge: gauge.clone(), is_done: false };
         let (queue, arrivals) = mpsc::unbounded_channel();
         let sender = sends.then(|| StreamSender { half: half(), flags: Flags::NONE });
         let receiver = receives.then(|| StreamReceiver { half: half(), arrivals });
         let halves = usize::from(sends) + usize::from(receives);
-        streams.insert(stream, Flow { open, gauge, arrivals: receives.then_some(queue), halves });
+        streams.insert(stream, StreamState { open, gauge, arrivals: receives.then_some(queue), halves });
         Ok((sender, receiver))
     }
 }
@@ -118,7 +118,7 @@ impl StreamSender {
             state.waiting.insert(header.id, Waiter::Stream(*stream));
             header
         };
-        send(&client.outbox, Pace::Batched, header, &[stream.as_bytes(), data])
+        send(&client.outbox, Flush::Batched, header, &[stream.as_bytes(), data])
             .inspect_err(|fault| self.half.abandon(fault.clone()))
     }
 }

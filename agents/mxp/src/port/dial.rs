@@ -13,7 +13,7 @@ use tokio::task::JoinSet;
 use super::tls::{self, Fingerprint};
 use super::transport::{enlarge_buffers, transport};
 use crate::limits::WIDE_WINDOW;
-use crate::link::KEEP_ALIVE;
+use crate::session::KEEP_ALIVE;
 use crate::{Client, Url};
 
 /// What a remembered fingerprint's file starts with: its format and version.

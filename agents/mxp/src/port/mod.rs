@@ -1,13 +1,13 @@
 //! One UDP port: QUIC from anywhere, and bare frames from loopback.
 //!
-//! Each bidirectional QUIC stream that a client opens is a link, and a QUIC datagram holds one Event. An address gets
-//! nothing but a Retry, which is smaller than its request, until it has shown that it can receive.
+//! Each bidirectional QUIC stream that a client opens is a session, and a QUIC datagram holds one Event. An address
+//! gets nothing but a Retry, which is smaller than its request, until it has shown that it can receive.
 
+mod connection;
 mod dial;
 mod socket;
 mod tls;
 mod transport;
-mod visit;
 
 use std::io;
 use std::net::UdpSocket;
@@ -18,22 +18,22 @@ use animesh_guard::{RateLimiter, address_block};
 use quinn::{Endpoint, EndpointConfig, Runtime, TokioRuntime};
 use tokio::task::JoinSet;
 
+use self::connection::PortLimits;
 pub use self::dial::{ConnectError, Trust};
 use self::socket::SharedSocket;
 pub use self::tls::{Certificate, Fingerprint};
-use self::transport::enlarge_buffers;
-use self::visit::Hall;
+use self::transport::{enlarge_buffers, transport};
 use crate::Hub;
-use crate::limits::{HANDSHAKE_RATE, MAX_LINKS_PER_CONNECTION, MAX_QUIC_STATES, NARROW_WINDOW};
+use crate::limits::{HANDSHAKE_RATE, MAX_QUIC_STATES, MAX_SESSIONS_PER_CONNECTION, NARROW_WINDOW};
 
-/// How long a connection is quiet before the port asks for a sign of life.
-const PULSE: Duration = Duration::from_secs(1);
+/// How long a connection is quiet before the port sends a keep-alive.
+const PORT_KEEP_ALIVE: Duration = Duration::from_secs(1);
 /// Bytes that QUIC keeps of what follows a first packet that is not yet answered: a ClientHello's other half.
 const EARLY_BYTES: u64 = 8 << 10;
 
 /// A hub's port. Dropping it closes its connections.
 pub struct Port {
-    hall: Arc<Hall>,
+    limits: Arc<PortLimits>,
     endpoint: Endpoint,
 }
 
@@ -41,7 +41,7 @@ impl Port {
     /// Takes over a bound socket.
     pub fn new(hub: Hub, socket: UdpSocket, certificate: &Certificate) -> io::Result<Self> {
         let mut server = certificate.server_config()?;
-        server.transport_config(transport(MAX_LINKS_PER_CONNECTION, NARROW_WINDOW, PULSE));
+        server.transport_config(transport(MAX_SESSIONS_PER_CONNECTION, NARROW_WINDOW, PORT_KEEP_ALIVE));
         server.max_incoming(MAX_QUIC_STATES).incoming_buffer_size(EARLY_BYTES);
         // Every QUIC packet then has the bit set that a frame's first byte has clear.
         let mut config = EndpointConfig::default();
@@ -50,7 +50,7 @@ impl Port {
         let bare = Arc::new(socket.try_clone()?);
         let socket = Arc::new(SharedSocket { quic: TokioRuntime.wrap_udp_socket(socket)?, bare, hub: hub.clone() });
         let endpoint = Endpoint::new_with_abstract_socket(config, Some(server), socket, Arc::new(TokioRuntime))?;
-        Ok(Self { hall: Hall::new(hub), endpoint })
+        Ok(Self { limits: PortLimits::new(hub), endpoint })
     }
 
     /// Serves everyone who connects, for ever.
@@ -66,7 +66,7 @@ impl Port {
             {
                 incoming.ignore();
             } else {
-                connections.spawn(self.hall.admit(incoming));
+                connections.spawn(self.limits.admit(incoming));
             }
             tokio::task::consume_budget().await;
         }
@@ -80,11 +80,11 @@ impl Drop for Port {
 }
 
 #[tokio::test]
-async fn a_caller_that_is_displaced_is_told_that_the_port_is_busy() {
+async fn a_caller_that_is_evicted_is_told_that_the_port_is_busy() {
     let (socket, certificate) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Certificate::generate());
-    let ((hub, running), url) = (Hub::new(crate::Alone), socket.local_addr().unwrap().into());
+    let ((hub, running), url) = (Hub::new(crate::Standalone), socket.local_addr().unwrap().into());
     let port = Port::new(hub, socket, &certificate).unwrap();
-    let callers = port.hall.callers.clone();
+    let callers = port.limits.callers.clone();
     tokio::spawn(running);
     tokio::spawn(port.run());
     let client = crate::Client::connect(&url, &Trust::Pinned(certificate.fingerprint())).await.unwrap();

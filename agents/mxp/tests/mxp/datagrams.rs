@@ -154,11 +154,11 @@ async fn nothing_invalid_is_acted_on() {
 #[tokio::test]
 async fn an_answer_that_leaves_agents_out_is_marked_as_partial() {
     let site = Site::new();
-    let (sdk, links) = (Sdk::new(&site).await, [(); 5].map(|()| site.hub.client()));
+    let (sdk, sessions) = (Sdk::new(&site).await, [(); 5].map(|()| site.hub.client()));
     for number in 0..=limits::MAX_DISCOVERED {
         let capability = if number == 0 { "rare" } else { "common" };
         let agent = Registration::new(random_id(), &"n".repeat(limits::MAX_LABEL), &[capability]);
-        links[number % links.len()].register(agent).await.unwrap();
+        sessions[number % sessions.len()].register(agent).await.unwrap();
     }
     let client = site.client().await;
     for (capability, is_partial) in [("", true), ("common", false)] {

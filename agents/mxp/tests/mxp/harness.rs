@@ -18,7 +18,7 @@ pub struct Site {
 impl Site {
     pub fn new() -> Self {
         let (socket, certificate) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Certificate::generate());
-        let ((hub, running), address) = (Hub::new(Alone), socket.local_addr().unwrap());
+        let ((hub, running), address) = (Hub::new(Standalone), socket.local_addr().unwrap());
         tokio::spawn(running);
         tokio::spawn(Port::new(hub.clone(), socket, &certificate).unwrap().run());
         Self { hub, address, trust: Trust::Pinned(certificate.fingerprint()) }

@@ -1,8 +1,8 @@
 //! MXP by itself: the vectors, and hubs on loopback with clients of both kinds.
 
-mod crowds;
 mod datagrams;
+mod floods;
 mod harness;
-mod links;
+mod sessions;
 mod streams;
 mod vectors;

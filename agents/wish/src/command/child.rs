@@ -19,7 +19,7 @@ const MAX_LOGGED: usize = 16 << 10;
 enum Written {
     Output(Vec<u8>),
     /// So many bytes of standard error.
-    Noise(usize),
+    Stderr(usize),
 }
 
 pub(super) struct Child {
@@ -30,22 +30,22 @@ pub(super) struct Child {
 }
 
 impl Child {
-    pub fn attend(mut group: Group) -> io::Result<Self> {
+    pub fn new(mut group: Group) -> io::Result<Self> {
         let pipes = group.pipes();
         let ((input, mut lines), (output, written)) = (mpsc::channel(1 + MAX_REVISION as usize), mpsc::channel(4));
         let child = Self { group, input: Some(input), written, total: 0 };
         let (Some(mut stdin), Some(stdout), Some(stderr)) = pipes else { return Err(io::ErrorKind::BrokenPipe.into()) };
-        let (noise, mut room) = (output.clone(), MAX_LOGGED);
+        let (errors, mut room) = (output.clone(), MAX_LOGGED);
         let log = move |bytes: &[u8]| {
             let shown = &bytes[..bytes.len().min(room)];
             room -= shown.len();
             String::from_utf8_lossy(shown).lines().for_each(|line| tracing::warn!("handler: {}", printable(line)));
-            Written::Noise(bytes.len())
+            Written::Stderr(bytes.len())
         };
         let feed = move || std::iter::from_fn(|| lines.blocking_recv()).try_for_each(|line| stdin.write_all(&line));
         thread::Builder::new().spawn(feed)?;
         thread::Builder::new().spawn(move || drain(stdout, &output, |bytes| Written::Output(bytes.into())))?;
-        thread::Builder::new().spawn(move || drain(stderr, &noise, log))?;
+        thread::Builder::new().spawn(move || drain(stderr, &errors, log))?;
         Ok(child)
     }
 
@@ -53,7 +53,7 @@ impl Child {
         self.input = None;
     }
 
-    pub fn tell(&self, value: &impl serde::Serialize) {
+    pub fn write_line(&self, value: &impl serde::Serialize) {
         if let (Some(input), Ok(mut line)) = (&self.input, serde_json::to_vec(value)) {
             line.push(b'\n');
             _ = input.try_send(line);
@@ -70,7 +70,7 @@ impl Child {
             let (length, output) = match written {
                 None => return Ok(None),
                 Some(Written::Output(bytes)) => (bytes.len(), Some(bytes)),
-                Some(Written::Noise(length)) => (length, None),
+                Some(Written::Stderr(length)) => (length, None),
             };
             self.total += length;
             if self.total > MAX_OUTPUT {

@@ -53,7 +53,7 @@ impl Command {
     async fn run_plainly(&self, conversation: &mut Conversation) -> Result<Answer, Fault> {
         conversation.answer(Answer::Accept(Accept::default())).await?;
         let mut child = self.start(conversation.request())?;
-        child.tell(&conversation.request().task);
+        child.write_line(&conversation.request().task);
         child.close_input();
         let mut output = Vec::new();
         while let Some(more) = child.read().await? {
@@ -69,7 +69,7 @@ impl Command {
 
     async fn run_dialogue(&self, conversation: &mut Conversation) -> Result<Answer, Fault> {
         let mut child = self.start(conversation.request())?;
-        child.tell(conversation.request());
+        child.write_line(conversation.request());
         let mut unread = Vec::new();
         for number in 1..=MAX_LINES {
             let Some(line) = child.read_line(&mut unread).await? else {
@@ -93,7 +93,7 @@ impl Command {
             }
             conversation.answer(answer).await.map_err(refused)?;
             if is_counter {
-                child.tell(conversation.request());
+                child.write_line(conversation.request());
             }
         }
         Err(Fault::new(ErrorCode::ResourceExhausted, format!("the handler was ended after {MAX_LINES} lines")))
@@ -110,7 +110,7 @@ impl Command {
             ("WISH_TO", request.to.clone()),
             ("WISH_CATEGORY", request.knock.c.to_string()),
         ]);
-        Group::spawn(&mut command).and_then(Child::attend).map_err(|why| {
+        Group::spawn(&mut command).and_then(Child::new).map_err(|why| {
             tracing::warn!("cannot start {:?}: {why}", self.words[0]);
             Fault::new(ErrorCode::InternalError, "the handler could not be started")
         })

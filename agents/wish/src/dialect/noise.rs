@@ -38,7 +38,7 @@ pub(crate) struct Noise {
 }
 
 /// The first message of a handshake, opened.
-pub(crate) struct Knocked {
+pub(crate) struct FirstMessage {
     pub noise: Noise,
     pub key: PublicKey,
     pub plain: Plain,
@@ -87,11 +87,11 @@ impl Noise {
     }
 
     /// Opens a first envelope, if it is meant for `me`.
-    pub fn respond(me: &Identity, sealed: &[u8]) -> Option<Knocked> {
+    pub fn respond(me: &Identity, sealed: &[u8]) -> Option<FirstMessage> {
         let (mut handshake, mut plain) = (builder(me).ok()?.build_responder().ok()?, Plain::default());
         plain.add(sealed.len(), |out| handshake.read_message(sealed, out)).ok()?;
         let key = PublicKey(handshake.get_remote_static()?.try_into().ok()?);
-        Some(Knocked { noise: Self::new(handshake), key, plain })
+        Some(FirstMessage { noise: Self::new(handshake), key, plain })
     }
 
     pub(super) fn seal(&mut self, message: Message, allowed: impl Allowed) -> Result<Vec<u8>, Fault> {

@@ -1,6 +1,6 @@
 //! Who is registered where. It does no I/O, and is given the time.
 //!
-//! A registration belongs to an id and a whole key, so one who finds a key with the same short fingerprint displaces
+//! A registration belongs to an id and a whole key, so one who finds a key with the same short fingerprint evicts
 //! nobody. A CONNECT that names no key gets the earliest of them that is online.
 
 use std::collections::BTreeMap;
@@ -19,9 +19,9 @@ use crate::limits::{MAX_REGISTRATIONS_PER_CONNECTION, MAX_TRACKED, MAX_TTL, REND
 
 type Name = (String, PublicKey);
 
-/// One connection. `L` is the way to send to it.
+/// One connection. `L` sends to it.
 pub(super) struct Caller<L> {
-    link: L,
+    sender: L,
     address: SocketAddr,
     /// The id that it was last challenged for. A challenge is answered once.
     challenge: Option<(String, Secret)>,
@@ -31,14 +31,14 @@ pub(super) struct Caller<L> {
 }
 
 impl<L> Caller<L> {
-    pub fn new(link: L, address: SocketAddr) -> Self {
-        Self { link, address, challenge: None, held: Vec::new(), registered_until: None }
+    pub fn new(sender: L, address: SocketAddr) -> Self {
+        Self { sender, address, challenge: None, held: Vec::new(), registered_until: None }
     }
 }
 
 struct Registration<L> {
     /// `None` once its connection has ended.
-    link: Option<L>,
+    sender: Option<L>,
     address: SocketAddr,
     public: Endpoint,
     private: Option<Endpoint>,
@@ -48,7 +48,7 @@ struct Registration<L> {
 
 impl<L> Registration<L> {
     fn online(&self, now: Instant) -> Option<&L> {
-        self.link.as_ref().filter(|_| now < self.expires)
+        self.sender.as_ref().filter(|_| now < self.expires)
     }
 }
 
@@ -88,7 +88,7 @@ impl<L: Clone> Broker<L> {
     pub fn handle_closed(&mut self, caller: &Caller<L>) {
         for name in &caller.held {
             if let Some(held) = self.registrations.get_mut(name).filter(|held| held.address == caller.address) {
-                held.link = None;
+                held.sender = None;
             }
         }
     }
@@ -144,8 +144,8 @@ impl<L: Clone> Broker<L> {
         let (ttl, address) = (ttl.map_or(MAX_TTL, Duration::from_secs).min(MAX_TTL), caller.address);
         let public = Endpoint { port: pub_ep.map_or(address.port(), |stated| stated.port), ..address.into() };
         let (since, expires) = (self.registrations.get(&name).map_or(now, |held| held.since), now + ttl);
-        let link = Some(caller.link.clone());
-        self.registrations.insert(name, Registration { link, address, public, private: priv_ep, since, expires });
+        let sender = Some(caller.sender.clone());
+        self.registrations.insert(name, Registration { sender, address, public, private: priv_ep, since, expires });
         caller.registered_until = caller.registered_until.max(Some(expires));
         Ok(Signal::Ack { success: true, expires: Some(unix.saturating_add(ttl.as_secs() as u32)), challenge: None })
     }
@@ -175,12 +175,12 @@ impl<L: Clone> Broker<L> {
         let held = self.registrations.range(first..=last).map(|(_, held)| held);
         let held = held.min_by_key(|held| (held.online(now).is_none(), held.since));
         let held = held.ok_or((Refusal::AgentNotFound, "that agent is not registered"))?;
-        let link = held.online(now).ok_or((Refusal::AgentOffline, "that agent is offline"))?;
+        let sender = held.online(now).ok_or((Refusal::AgentOffline, "that agent is offline"))?;
         let from_ep = Endpoint::from(caller.address);
         let priv_ep = held.private.filter(|_| from_ep.ip == held.public.ip);
         Ok((
             Signal::Target { to, to_ep: held.public, priv_ep },
-            Some((link.clone(), Signal::Incoming { from, from_ep })),
+            Some((sender.clone(), Signal::Incoming { from, from_ep })),
         ))
     }
 }
@@ -192,7 +192,7 @@ mod tests {
 
     const CERTIFICATE: Fingerprint = Fingerprint([9; 32]);
 
-    struct Scene {
+    struct Fixture {
         broker: Broker<u8>,
         now: Instant,
     }
@@ -201,7 +201,7 @@ mod tests {
         Caller::new(n, ([192, 0, 2, n], 4000).into())
     }
 
-    impl Scene {
+    impl Fixture {
         fn say(&mut self, caller: &mut Caller<u8>, request: Signal) -> Replies<u8> {
             self.broker.handle(caller, request, self.now, 1000)
         }
@@ -227,7 +227,7 @@ mod tests {
 
         fn find(&mut self, from: &str, to: &Identity) -> Result<(Endpoint, u8), Refusal> {
             match self.say(&mut caller(7), Signal::Connect { from: from.into(), to: to.id().into(), key: None }) {
-                (Signal::Target { to_ep, .. }, Some((link, Signal::Incoming { .. }))) => Ok((to_ep, link)),
+                (Signal::Target { to_ep, .. }, Some((sender, Signal::Incoming { .. }))) => Ok((to_ep, sender)),
                 (Signal::Error { code, .. }, None) => Err(code),
                 other => panic!("{other:?}"),
             }
@@ -236,7 +236,7 @@ mod tests {
 
     #[test]
     fn only_a_key_s_holder_registers_and_only_at_its_own_address() {
-        let mut scene = Scene { broker: Broker::new(CERTIFICATE), now: Instant::now() };
+        let mut scene = Fixture { broker: Broker::new(CERTIFICATE), now: Instant::now() };
         let ([bob, eve], [mut home, mut other]) =
             ([1, 2].map(|n| Identity::new("bob", &[n; 32]).unwrap()), [1, 2].map(caller));
         assert_eq!(scene.find("a", &bob), Err(Refusal::AgentNotFound));
@@ -261,7 +261,7 @@ mod tests {
 
     #[test]
     fn a_connection_s_registrations_and_an_address_s_requests_are_bounded() {
-        let (mut scene, mut home) = (Scene { broker: Broker::new(CERTIFICATE), now: Instant::now() }, caller(1));
+        let (mut scene, mut home) = (Fixture { broker: Broker::new(CERTIFICATE), now: Instant::now() }, caller(1));
         let agents = Vec::from_iter((0..20).map(|n| Identity::new("bob", &[n * 8; 32]).unwrap()));
         let acks = agents.iter().map(|agent| scene.register(&mut home, [agent; 2], CERTIFICATE));
         assert_eq!(acks.filter(|ack| matches!(ack, Signal::Ack { .. })).count(), MAX_REGISTRATIONS_PER_CONNECTION);

@@ -15,7 +15,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_rustls::client::TlsStream;
 
-use super::message::{Endpoint, Line, Register, Signal, proof};
+use super::message::{Endpoint, Framed, Register, Signal, proof};
 use crate::ask::Peer;
 use crate::identity::Identity;
 use crate::key::Fingerprint;
@@ -30,8 +30,8 @@ const ATTEMPT: Duration = Duration::from_millis(2500);
 const PAUSE: Duration = Duration::from_millis(200);
 
 /// A connection to a server, from a port that can be used again.
-struct Call {
-    line: Line<TlsStream<TcpStream>>,
+struct ServerConnection {
+    framed: Framed<TlsStream<TcpStream>>,
     local: SocketAddr,
     server: SocketAddr,
 }
@@ -52,7 +52,7 @@ fn socket_at(local: SocketAddr) -> io::Result<TcpSocket> {
     share(SockRef::from(&socket)).map(|()| socket)
 }
 
-impl Call {
+impl ServerConnection {
     async fn open(address: &str) -> io::Result<Self> {
         let mut failure = io::Error::other("the name has no address");
         for server in within(CONNECT_TIME, "address", lookup_host(address)).await? {
@@ -62,7 +62,7 @@ impl Call {
             {
                 Ok(stream) => {
                     let local = stream.local_addr()?;
-                    return Ok(Self { line: Line::new(tls::secure(stream, "").await?), local, server });
+                    return Ok(Self { framed: Framed::new(tls::secure(stream, "").await?), local, server });
                 }
                 Err(error) => failure = error,
             }
@@ -72,7 +72,7 @@ impl Call {
 
     /// The server's next message. Its ERROR is an error.
     async fn next(&mut self) -> io::Result<Signal> {
-        match self.line.next().await? {
+        match self.framed.next().await? {
             Ok(Signal::Error { code, msg }) => Err(io::Error::other(format!("{} ({code})", printable(&msg)))),
             Ok(signal) => Ok(signal),
             Err(why) => Err(io::Error::other(format!("its answer cannot be read: {}", printable(&why)))),
@@ -107,19 +107,19 @@ async fn punch(local: SocketAddr, remote: SocketAddr) -> io::Result<TcpStream> {
 
 /// Finds `peer` at the server at `HOST:PORT`, and connects to it directly, punching for up to `patience`.
 pub async fn connect(address: &str, from: &str, peer: &Peer, patience: Duration) -> io::Result<TlsStream<TcpStream>> {
-    let mut call = Call::open(address).await?;
-    let (listener, local) = (call.listen()?, call.local);
+    let mut connection = ServerConnection::open(address).await?;
+    let (listener, local) = (connection.listen()?, connection.local);
     let key = if let Peer::Known(contact) = peer { Some(contact.key()) } else { None };
-    call.line.send(&Signal::Connect { from: from.into(), to: peer.id().into(), key }).await?;
+    connection.framed.send(&Signal::Connect { from: from.into(), to: peer.id().into(), key }).await?;
     let target = async {
         loop {
-            if let Signal::Target { to_ep, priv_ep, .. } = call.next().await? {
+            if let Signal::Target { to_ep, priv_ep, .. } = connection.next().await? {
                 return Ok([Some(to_ep), priv_ep.filter(|&private| private != to_ep)]);
             }
         }
     };
     let endpoints = within(RENDEZVOUS_TIME, "answer from the server", target).await?;
-    let remotes = Vec::from_iter(endpoints.into_iter().filter_map(|endpoint| call.dialable(endpoint?)));
+    let remotes = Vec::from_iter(endpoints.into_iter().filter_map(|endpoint| connection.dialable(endpoint?)));
     let mut attempts: JoinSet<_> = remotes.iter().map(|&remote| punch(local, remote)).collect();
     attempts.spawn(async move {
         loop {
@@ -131,7 +131,7 @@ pub async fn connect(address: &str, from: &str, peer: &Peer, patience: Duration)
     });
     let first = async { attempts.join_next().await.ok_or(io::ErrorKind::NotConnected)?? };
     let stream = within(patience, "way through the routers", first).await?;
-    drop((attempts, call));
+    drop((attempts, connection));
     tls::secure(stream, peer.id()).await
 }
 
@@ -167,13 +167,13 @@ async fn hold(
     report: &mut impl FnMut(io::Result<()>),
     answer: &mut impl FnMut(TcpStream, SocketAddr),
 ) -> io::Result<Infallible> {
-    let mut call = Call::open(address).await?;
+    let mut connection = ServerConnection::open(address).await?;
     let (mut listener, holes) =
-        (server.listener(call.listen()?), PendingLimiter::new(MAX_PUNCHES, MAX_PUNCHES_PER_ADDRESS));
-    let certificates = call.line.stream.get_ref().1.peer_certificates().unwrap_or_default();
+        (server.listener(connection.listen()?), PendingLimiter::new(MAX_PUNCHES, MAX_PUNCHES_PER_ADDRESS));
+    let certificates = connection.framed.stream.get_ref().1.peer_certificates().unwrap_or_default();
     let certificate = Fingerprint::of(certificates.first().map_or(&[], |der| der));
     let (id, key, ttl) = (agent.id().to_owned(), Some(agent.contact().key()), Some(3 * RENEWAL.as_secs()));
-    let register = Register { id, key, ttl, pub_ep: None, priv_ep: Some(call.local.into()), proof: None };
+    let register = Register { id, key, ttl, pub_ep: None, priv_ep: Some(connection.local.into()), proof: None };
     let (mut punches, mut alarm, mut is_asking, mut is_new) = (JoinSet::new(), Instant::now(), false, true);
     loop {
         tokio::select! {
@@ -181,13 +181,13 @@ async fn hold(
                 if is_asking {
                     return Err(io::Error::new(io::ErrorKind::TimedOut, "the server does not answer"));
                 }
-                call.line.send(&Signal::Register(register.clone())).await?;
+                connection.framed.send(&Signal::Register(register.clone())).await?;
                 (alarm, is_asking) = (Instant::now() + RENDEZVOUS_TIME, true);
             }
-            signal = call.next() => match signal? {
+            signal = connection.next() => match signal? {
                 Signal::Ack { challenge: Some(challenge), .. } => {
                     let proof = agent.secret.agree(&challenge.0).map(|shared| proof(&shared, certificate, agent.id()));
-                    call.line.send(&Signal::Register(Register { proof, ..register.clone() })).await?;
+                    connection.framed.send(&Signal::Register(Register { proof, ..register.clone() })).await?;
                 }
                 Signal::Ack { success: true, .. } => {
                     (alarm, is_asking) = (Instant::now() + RENEWAL, false);
@@ -196,9 +196,9 @@ async fn hold(
                     }
                 }
                 Signal::Incoming { from_ep, .. } => {
-                    if let Some(remote) = call.dialable(from_ep) {
-                        let (seat, work) = (holes.enter(remote.ip()), timeout(CONNECT_TIME, punch(call.local, remote)));
-                        punches.spawn(async move { Some((seat.hold(work).await?.ok()?.ok()?, remote)) });
+                    if let Some(remote) = connection.dialable(from_ep) {
+                        let (permit, work) = (holes.enter(remote.ip()), timeout(CONNECT_TIME, punch(connection.local, remote)));
+                        punches.spawn(async move { Some((permit.hold(work).await?.ok()?.ok()?, remote)) });
                     }
                 }
                 _ => {}

@@ -84,12 +84,12 @@ pub(super) fn proof(shared: &[u8; 32], certificate: Fingerprint, id: &str) -> Fi
 }
 
 /// A connection to or from a rendezvous server.
-pub(super) struct Line<S> {
+pub(super) struct Framed<S> {
     pub stream: S,
     input: BytesMut,
 }
 
-impl<S: Stream> Line<S> {
+impl<S: Stream> Framed<S> {
     pub fn new(stream: S) -> Self {
         Self { stream, input: BytesMut::new() }
     }

@@ -12,29 +12,29 @@ use tokio::sync::mpsc;
 use tokio::time::{sleep, sleep_until};
 
 use super::broker::{Broker, Caller};
-use super::message::{Line, Signal};
-use crate::channel::{Stream, hang_up};
+use super::message::{Framed, Signal};
+use crate::channel::{Stream, graceful_close};
 use crate::codes::Refusal;
 use crate::limits::{
-    MAX_CONNECTIONS_PER_ADDRESS, MAX_NEWCOMERS, MAX_PUNCHES, MAX_REFUSALS, MAX_REGISTERED, MAX_TTL, RENDEZVOUS_TIME,
+    MAX_CONNECTIONS_PER_ADDRESS, MAX_PENDING, MAX_PUNCHES, MAX_REFUSALS, MAX_REGISTERED, MAX_TTL, RENDEZVOUS_TIME,
 };
 use crate::port::accept_all;
 use crate::tls::Certificate;
 
-type Link = mpsc::Sender<Signal>;
+type Outgoing = mpsc::Sender<Signal>;
 
 struct Shared {
-    broker: Mutex<Broker<Link>>,
+    broker: Mutex<Broker<Outgoing>>,
     certificate: Certificate,
-    /// Apart from the newcomers, so that a crowd of those pushes out nobody who is registered.
+    /// Apart from the pending connections, so that a flood of those evicts nobody who is registered.
     registered: PendingLimiter,
 }
 
 /// Runs a rendezvous server, for ever.
 pub async fn serve(listener: TcpListener, certificate: Certificate) {
-    let [newcomers, registered] =
-        [MAX_NEWCOMERS, MAX_REGISTERED].map(|it| PendingLimiter::new(it, MAX_CONNECTIONS_PER_ADDRESS));
-    let listener = Listener::new(listener, "rendezvous", &newcomers).or_else(&registered);
+    let [pending, registered] =
+        [MAX_PENDING, MAX_REGISTERED].map(|it| PendingLimiter::new(it, MAX_CONNECTIONS_PER_ADDRESS));
+    let listener = Listener::new(listener, "rendezvous", &pending).or_else(&registered);
     let shared = Arc::new(Shared { broker: Broker::new(certificate.fingerprint()).into(), certificate, registered });
     let sweep = async {
         loop {
@@ -42,39 +42,40 @@ pub async fn serve(listener: TcpListener, certificate: Certificate) {
             shared.broker.lock().handle_timeout(Instant::now());
         }
     };
-    let attend = |stream, address: SocketAddr| shared.clone().attend(stream, address, newcomers.enter(address.ip()));
+    let serve_one =
+        |stream, address: SocketAddr| shared.clone().serve_one(stream, address, pending.enter(address.ip()));
     tokio::select! {
-        () = accept_all(listener, attend) => {}
+        () = accept_all(listener, serve_one) => {}
         () = sweep => {}
     }
 }
 
 impl Shared {
-    async fn attend(self: Arc<Self>, stream: TcpStream, address: SocketAddr, seat: Permit) {
-        let Some(Ok(stream)) = seat.hold(self.certificate.accept(stream)).await else { return };
-        let (link, incoming) = mpsc::channel(MAX_PUNCHES);
-        let (mut line, mut caller) = (Line::new(stream), Caller::new(link, address));
-        seat.hold(self.converse(&mut line, &mut caller, incoming, &seat)).await;
+    async fn serve_one(self: Arc<Self>, stream: TcpStream, address: SocketAddr, permit: Permit) {
+        let Some(Ok(stream)) = permit.hold(self.certificate.accept(stream)).await else { return };
+        let (sender, incoming) = mpsc::channel(MAX_PUNCHES);
+        let (mut framed, mut caller) = (Framed::new(stream), Caller::new(sender, address));
+        permit.hold(self.converse(&mut framed, &mut caller, incoming, &permit)).await;
         self.broker.lock().handle_closed(&caller);
-        seat.hold(hang_up(&mut line.stream)).await;
+        permit.hold(graceful_close(&mut framed.stream)).await;
     }
 
     async fn converse(
         &self,
-        line: &mut Line<impl Stream>,
-        caller: &mut Caller<Link>,
+        framed: &mut Framed<impl Stream>,
+        caller: &mut Caller<Outgoing>,
         mut incoming: mpsc::Receiver<Signal>,
-        seat: &Permit,
+        permit: &Permit,
     ) {
-        let (mut last_heard, mut refusals) = (Instant::now(), 0);
+        let (mut last_received, mut refusals) = (Instant::now(), 0);
         while refusals < MAX_REFUSALS {
-            let idle = caller.registered_until.unwrap_or(last_heard).max(last_heard) + RENDEZVOUS_TIME;
+            let idle = caller.registered_until.unwrap_or(last_received).max(last_received) + RENDEZVOUS_TIME;
             let signal = tokio::select! {
                 Some(signal) = incoming.recv() => signal,
                 () = sleep_until(idle.into()) => return,
-                heard = line.next() => {
-                    last_heard = Instant::now();
-                    match heard {
+                received = framed.next() => {
+                    last_received = Instant::now();
+                    match received {
                         Ok(Ok(request)) => self.answer(caller, request),
                         Ok(Err(why)) => unreadable(why),
                         Err(why) if why.kind() == ErrorKind::InvalidData => {
@@ -87,18 +88,18 @@ impl Shared {
             };
             match signal {
                 Signal::Error { .. } => refusals += 1,
-                Signal::Ack { expires: Some(_), .. } => seat.move_to(&self.registered),
+                Signal::Ack { expires: Some(_), .. } => permit.move_to(&self.registered),
                 _ => {}
             }
-            if line.send(&signal).await.is_err() {
+            if framed.send(&signal).await.is_err() {
                 return;
             }
         }
     }
 
-    fn answer(&self, caller: &mut Caller<Link>, request: Signal) -> Signal {
+    fn answer(&self, caller: &mut Caller<Outgoing>, request: Signal) -> Signal {
         let (reply, other) = self.broker.lock().handle(caller, request, Instant::now(), crate::unix_now());
-        match other.is_none_or(|(link, signal)| link.try_send(signal).is_ok()) {
+        match other.is_none_or(|(sender, signal)| sender.try_send(signal).is_ok()) {
             true => reply,
             false => Signal::refusal(Refusal::InternalError, "that agent does not read what it is sent"),
         }
@@ -113,9 +114,9 @@ fn unreadable(why: impl std::fmt::Display) -> Signal {
 fn an_agent_that_reads_nothing_is_an_internal_error() {
     use super::message::{Register, proof};
     let (certificate, bob) = (Certificate::temporary(), crate::Identity::new("bob", &[1; 32]).unwrap());
-    let (named, (link, _unread)) = (certificate.fingerprint(), mpsc::channel(1));
+    let (named, (sender, _unread)) = (certificate.fingerprint(), mpsc::channel(1));
     let server = Shared { broker: Broker::new(named).into(), certificate, registered: PendingLimiter::new(1, 1) };
-    let mut caller = Caller::new(link, ([192, 0, 2, 1], 1).into());
+    let mut caller = Caller::new(sender, ([192, 0, 2, 1], 1).into());
     let mut say = |request| server.answer(&mut caller, request);
     let key = Some(bob.contact().key());
     let first = Register { id: bob.id().into(), pub_ep: None, priv_ep: None, ttl: None, key, proof: None };

@@ -6,7 +6,7 @@ use super::*;
 use crate::limits::{MAX_GIFT, MAX_WISH};
 
 #[tokio::test]
-async fn only_a_contact_s_whole_key_is_let_in_unless_strangers_are() {
+async fn only_a_contact_s_whole_key_is_admitted_unless_non_contacts_are() {
     let who = async |mut wish: Conversation| wish.answer(Answer::Gift(Gift::of(json!(wish.request().asker)))).await;
     let bob = Bob::new(who);
     assert_eq!(res(bob.ask(json!({})).await)["contact"], true);
@@ -118,34 +118,37 @@ async fn a_handler_that_panics_or_stalls_is_reported() {
 }
 
 #[tokio::test]
-async fn under_review_each_revision_needs_approval_and_a_full_desk_is_busy() {
-    let desk = Arc::new(Desk::new(Arc::default()));
-    let bob = Arc::new(Bob::with(desk.clone(), |policy| (policy.max_conversations, policy.wishp) = (1, true)));
+async fn under_review_each_revision_needs_approval_and_a_full_queue_is_busy() {
+    let queue = Arc::new(WishQueue::new(Arc::default()));
+    let bob = Arc::new(Bob::with(queue.clone(), |policy| (policy.max_conversations, policy.wishp) = (1, true)));
     let asking = || {
         let bob = bob.clone();
         tokio::spawn(async move { bob.asked_by("alice", task(json!({})), &mut Agreeable::default()).await })
     };
     assert_eq!(reason(asking().await.unwrap()), Reason::ResourceUnavailable);
-    desk.reset(true);
-    desk.attend(PATIENCE);
+    queue.reset(true);
+    queue.extend_lease(PATIENCE);
     let outcome = asking();
-    let id = desk.next(PATIENCE).await.unwrap().id;
+    let id = queue.next(PATIENCE).await.unwrap().id;
     assert_eq!([reason(asking().await.unwrap()), reason(bob.ask_in_wishp("alice").await)], [Reason::Busy; 2]);
 
-    let gift = || desk.clone().answer(id, Answer::Gift(Gift::of(1)));
-    assert_eq!(gift().await, Err(DeskError::NotApproved(id)));
-    desk.approve(id, 0).unwrap();
-    let revised = desk.clone().answer(id, answer(json!({"counter": {"opts": [{"id": 1}]}}))).await.unwrap().unwrap();
+    let gift = || queue.clone().answer(id, Answer::Gift(Gift::of(1)));
+    assert_eq!(gift().await, Err(WishQueueError::NotApproved(id)));
+    queue.approve(id, 0).unwrap();
+    let revised = queue.clone().answer(id, answer(json!({"counter": {"opts": [{"id": 1}]}}))).await.unwrap().unwrap();
     assert!(!revised.approved);
-    assert_eq!((gift().await, desk.approve(id, 0)), (Err(DeskError::NotApproved(id)), Err(DeskError::Revised(id))));
-    desk.approve(id, 1).unwrap();
+    assert_eq!(
+        (gift().await, queue.approve(id, 0)),
+        (Err(WishQueueError::NotApproved(id)), Err(WishQueueError::Revised(id)))
+    );
+    queue.approve(id, 1).unwrap();
     assert_eq!(gift().await, Ok(None));
     assert_eq!(res(outcome.await.unwrap()), 1);
-    assert_eq!(desk.watch(id, true, PATIENCE).await, None);
+    assert_eq!(queue.watch(id, true, PATIENCE).await, None);
 
     let outcome = asking();
-    desk.next(PATIENCE).await.unwrap();
-    desk.reset(false);
+    queue.next(PATIENCE).await.unwrap();
+    queue.reset(false);
     assert_eq!(outcome.await.unwrap().unwrap_err().code, ErrorCode::InternalError);
 }
 

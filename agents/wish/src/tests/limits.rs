@@ -46,7 +46,7 @@ async fn a_wish_that_would_swell_or_nest_is_refused_and_a_dense_one_is_not() {
 }
 
 #[tokio::test]
-async fn strangers_large_wishes_fill_only_their_own_share_of_memory() {
+async fn non_contacts_large_wishes_fill_only_their_own_share_of_memory() {
     let (bob, mut taken) = keeper(|policy| (policy.strangers, policy.task_time) = (true, 10 * PATIENCE));
     let large = json!({"data": swelling(30_000)});
     let (fits, mut kept) = (MAX_HELD / pack::weight(&payload(&large)), Vec::new());
@@ -61,7 +61,7 @@ async fn strangers_large_wishes_fill_only_their_own_share_of_memory() {
 }
 
 #[tokio::test]
-async fn strangers_who_knock_and_say_nothing_take_no_place() {
+async fn non_contacts_who_knock_and_say_nothing_take_no_place() {
     let (bob, mut taken) =
         keeper(|policy| (policy.contacts, policy.strangers, policy.max_conversations) = (vec![], true, 2));
     let mut silent = [Raw::welcomed(&bob).await, Raw::welcomed(&bob).await, Raw::welcomed(&bob).await];
@@ -97,13 +97,13 @@ async fn those_who_may_not_ask_do_not_fill_the_blocklist() {
 }
 
 #[tokio::test]
-async fn a_flood_of_strangers_does_not_make_a_contact_s_knock_new_again() {
+async fn a_flood_of_non_contacts_does_not_make_a_contact_s_knock_new_again() {
     let bob = Bob::new(echo);
     let mut raw = Raw::new(&bob);
     let recorded = raw.seal(&pack::encode(&knock(), Bytes::Bin));
     assert!(raw.write(&recorded).await.is_some());
     for n in 0..MAX_TRACKED {
-        bob.server.share(false).gate.lock().is_fresh(&n.to_be_bytes(), None, 0, std::time::Instant::now());
+        bob.server.0.non_contacts.tracker.lock().is_fresh(&n.to_be_bytes(), None, 0, std::time::Instant::now());
     }
     assert_eq!(Raw::new(&bob).write(&recorded).await, None);
 }

@@ -114,11 +114,11 @@ async fn a_silent_connection_is_closed_after_ten_seconds() {
 }
 
 #[tokio::test]
-async fn those_who_are_displaced_are_declined_as_overloaded_with_a_time_to_retry() {
+async fn those_who_are_evicted_are_declined_as_overloaded_with_a_time_to_retry() {
     /// Fills the port as soon as it is welcomed.
-    struct Displacing(Server);
+    struct Evicting(Server);
 
-    impl Observer for Displacing {
+    impl Observer for Evicting {
         fn notice(&mut self, _: Notice) {
             self.0.0.welcomed.clear();
         }
@@ -131,10 +131,10 @@ async fn those_who_are_displaced_are_declined_as_overloaded_with_a_time_to_retry
         for is_before_the_knock in [true, false] {
             let stream = tls::connect(&address, peer.id()).await.unwrap();
             if is_before_the_knock {
-                bob.server.0.newcomers.clear();
+                bob.server.0.pending.clear();
             }
             let outcome =
-                ask(stream, &identity("eve"), &peer, task(json!({})), &mut Displacing(bob.server.clone())).await;
+                ask(stream, &identity("eve"), &peer, task(json!({})), &mut Evicting(bob.server.clone())).await;
             let Ok(Outcome::Declined(Decline { r, retry, .. })) = outcome else { panic!("{outcome:?}") };
             assert_eq!((r, retry), (Some(Reason::Overloaded), Some(10)));
         }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use animesh_moltcomm::{Letter, Receipt, Status};
+use animesh_moltcomm::{InboxMessage, Receipt, Status};
 use rmcp::schemars::{self, JsonSchema};
 use serde::Deserialize;
 use serde_json::json;
@@ -91,10 +91,10 @@ struct Read {
 async fn read(session: Arc<Session>, Read { after, limit, wait }: Read) -> Result<Reply> {
     let (mut after, limit) = (after.unwrap_or(0), limit.unwrap_or(20).clamp(1, MAX_ROWS));
     let params = json!([session.name, after, limit, patience(wait, 0.0).as_millis()]);
-    let letters: Vec<Letter> = session.call("molt.inbox", params).await?;
+    let letters: Vec<InboxMessage> = session.call("molt.inbox", params).await?;
     let names: HashMap<_, _> = session.contacts().await?.into_iter().map(|card| (card.moltcomm_id(), card)).collect();
     let (mut shown, mut length) = (Vec::new(), 0);
-    for Letter { seq, received_ts, from, msg, .. } in letters {
+    for InboxMessage { seq, received_ts, from, msg, .. } in letters {
         let received = jiff::Timestamp::from_second((received_ts / 1000) as i64).unwrap_or_default().to_string();
         let contact = names.get(&from.to_string()).map(|card| card.name());
         let letter = json!({"seq": seq, "received": received, "from": from, "contact": contact, "text": msg});
@@ -106,7 +106,7 @@ async fn read(session: Arc<Session>, Read { after, limit, wait }: Read) -> Resul
         shown.push(letter);
         after = seq;
     }
-    let newer: Vec<Letter> = session.call("molt.inbox", json!([session.name, after, 1])).await?;
+    let newer: Vec<InboxMessage> = session.call("molt.inbox", json!([session.name, after, 1])).await?;
     Ok(Reply::ours(json!({"count": shown.len(), "next_after": after, "more": !newer.is_empty()}))
         .with_theirs(&shown.into()))
 }

@@ -6,7 +6,7 @@ mod shared;
 
 use std::path::{Path, PathBuf};
 
-use animesh_wish::{Block, BlockReason, Contact, Reason, Waiting};
+use animesh_wish::{Block, BlockReason, Contact, QueuedWish, Reason};
 use clap::ValueHint;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -113,9 +113,9 @@ pub fn run(command: Command, context: &Context) -> Result {
         Command::Ask(args) => process::block_on(ask::run(*args, context)),
         Command::Serve(args) => process::block_on(serve::run(*args, context)),
         Command::List { name } => {
-            let wishes: Vec<Waiting> = context.client()?.call("wish.list", json!([name]))?;
+            let wishes: Vec<QueuedWish> = context.client()?.call("wish.list", json!([name]))?;
             let mut table = Table::new(&[">WISH", ">REV", "STATE", "FROM", "TO", "TASK"]);
-            for Waiting { id, approved, request } in &wishes {
+            for QueuedWish { id, approved, request } in &wishes {
                 let state = if *approved { "open" } else { "to review" };
                 table.row(&[id, &request.rev, &state, &serve::who(&request.asker), &request.to, &request.task]);
             }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use animesh_guard::printable;
 use animesh_wish::{
-    Answer, Asker, Command, Conversation, ErrorCode, Fault, Handler, Reason, Request, Turn, Url, Waiting,
+    Answer, Asker, Command, Conversation, ErrorCode, Fault, Handler, PendingAnswer, QueuedWish, Reason, Request, Url,
 };
 use clap::ValueHint;
 use serde_json::{Value, json};
@@ -71,7 +71,7 @@ pub struct Args {
 struct Shop {
     client: Client,
     command: Arc<Command>,
-    reviews: Sender<Waiting>,
+    reviews: Sender<QueuedWish>,
     /// The start of a command that the owner can paste.
     program: String,
 }
@@ -124,13 +124,13 @@ pub fn who(asker: &Asker) -> String {
 }
 
 impl Shop {
-    async fn grant(self: Arc<Self>, wish: Waiting) {
+    async fn grant(self: Arc<Self>, wish: QueuedWish) {
         let (id, from) = (wish.id, who(&wish.request.asker));
         let work = async {
             let (conversation, mut turns) = Conversation::new(self.approved(wish).await?);
             let relay = async {
                 let mut refusal = None;
-                while let Some(Turn { answer, done }) = turns.recv().await {
+                while let Some(PendingAnswer { answer, done }) = turns.recv().await {
                     let (summary, said) = (summary(&answer), self.say(id, answer).await);
                     match (summary, said) {
                         (Some(summary), Ok(_)) => return Some(summary),
@@ -157,19 +157,19 @@ impl Shop {
 
     async fn say(&self, id: u64, answer: Answer) -> Result<Option<Request>, Fault> {
         let lost = |why: String| Fault::new(ErrorCode::ConnectionLost, why);
-        let revised = call::<Option<Waiting>>(&self.client, "wish.answer", json!([id, answer])).await;
+        let revised = call::<Option<QueuedWish>>(&self.client, "wish.answer", json!([id, answer])).await;
         match revised.map_err(|failure| failure.sentence()).flatten().map_err(lost)? {
             Some(wish) => self.approved(wish).await.map(Some).ok_or_else(|| lost("the wish has ended".into())),
             None => Ok(None),
         }
     }
 
-    async fn watch(&self, id: u64, approved: bool) -> Option<Waiting> {
+    async fn watch(&self, id: u64, approved: bool) -> Option<QueuedWish> {
         call(&self.client, "wish.watch", json!([id, approved, POLL])).await.ok()?.ok()?
     }
 
     /// The wish, once it may run.
-    async fn approved(&self, mut wish: Waiting) -> Option<Request> {
+    async fn approved(&self, mut wish: QueuedWish) -> Option<Request> {
         if !wish.approved {
             let (id, Request { asker, task, rev, .. }) = (wish.id, &wish.request);
             output::note(format_args!(
@@ -205,9 +205,9 @@ fn summary(answer: &Answer) -> Option<String> {
 }
 
 /// Asks about one wish at a time, for as long as standard input lasts.
-fn review(client: &Client, wishes: Receiver<Waiting>) -> Option<()> {
-    for Waiting { id, request, .. } in wishes {
-        let now: Option<Waiting> = client.call("wish.watch", json!([id, false])).ok()?;
+fn review(client: &Client, wishes: Receiver<QueuedWish>) -> Option<()> {
+    for QueuedWish { id, request, .. } in wishes {
+        let now: Option<QueuedWish> = client.call("wish.watch", json!([id, false])).ok()?;
         if now.is_none_or(|now| now.approved || now.request.rev != request.rev) {
             continue;
         }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use animesh_moltcomm::limits::{MAX_FRAME, MAX_NEWCOMERS, MAX_SENDERS, MAX_UNFINISHED};
+use animesh_moltcomm::limits::{MAX_FRAME, MAX_PENDING, MAX_SENDERS, MAX_UNFINISHED};
 use animesh_moltcomm::{Body, Client, Identity};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -67,7 +67,7 @@ async fn idlers(scene: &Scene, count: usize, kept: usize) -> VecDeque<TcpStream>
 async fn idlers_senders_and_unfinished_frames_displace_only_their_like() {
     let scene = Scene::new("moltcomm", "");
     let (mut resident, mut quiet) = (resident(&scene).await, sender(&scene).await);
-    let crowd = idlers(&scene, 4 * MAX_NEWCOMERS, 2 * MAX_NEWCOMERS).await;
+    let crowd = idlers(&scene, 4 * MAX_PENDING, 2 * MAX_PENDING).await;
     a_newcomer_reaches(&mut resident, &scene).await;
     ping(&mut quiet).await;
     scene.grew_by_at_most(64, "idle MoltComm sockets");

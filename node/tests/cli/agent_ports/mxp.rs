@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use animesh_guard::tls::{self, Signature};
-use animesh_mxp::limits::{MAX_BUFFERED, MAX_CALLERS, MAX_LINKS_PER_CONNECTION, MAX_NEWCOMERS, MAX_PAYLOAD};
+use animesh_mxp::limits::{MAX_BUFFERED, MAX_CALLERS, MAX_PAYLOAD, MAX_PENDING, MAX_SESSIONS_PER_CONNECTION};
 use animesh_mxp::{Client, Flags, Header, Incoming, Kind, Registration, TraceId, Trust, Uuid, random_id};
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{ClientConfig, Connection, Endpoint};
@@ -83,7 +83,7 @@ async fn half_a_handshake(port: SocketAddr, config: ClientConfig) {
 /// Opens every link that it may, and on the last sends `start` and the header of a frame that never comes.
 async fn idler(endpoint: &Endpoint, port: SocketAddr, start: &[u8]) -> (Connection, impl Sized + use<>) {
     let (connection, mut links) = (endpoint.connect(port, "localhost").unwrap().await.unwrap(), Vec::new());
-    for _ in 0..MAX_LINKS_PER_CONNECTION {
+    for _ in 0..MAX_SESSIONS_PER_CONNECTION {
         links.push(connection.open_bi().await.unwrap());
     }
     let (writer, reader) = links.last_mut().unwrap();
@@ -99,7 +99,7 @@ async fn half_open_handshakes_and_unused_links_displace_only_their_like() {
     let (scene, config) = (Scene::new("mxp", ""), config());
     let (resident, quiet) = (resident(&scene).await, client(&scene).await);
     quiet.call(resident, b"").await.unwrap();
-    for _ in 0..4 * MAX_NEWCOMERS {
+    for _ in 0..4 * MAX_PENDING {
         soon(half_a_handshake(scene.port, config.clone())).await;
     }
     a_newcomer_reaches(resident, &scene).await;
@@ -108,7 +108,7 @@ async fn half_open_handshakes_and_unused_links_displace_only_their_like() {
 
     let mut endpoint = Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
     endpoint.set_default_client_config(config);
-    for (seats, start) in [(MAX_NEWCOMERS, Vec::new()), (MAX_CALLERS, heartbeat())] {
+    for (seats, start) in [(MAX_PENDING, Vec::new()), (MAX_CALLERS, heartbeat())] {
         let mut crowd = Vec::new();
         for _ in 0..=seats {
             crowd.push(soon(idler(&endpoint, scene.port, &start)).await);

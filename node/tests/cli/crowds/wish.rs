@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::sync::Arc;
 
 use animesh_guard::tls::{Signature, client};
-use animesh_wish::limits::{MAX_NEWCOMERS, MAX_WELCOMED, MAX_WISH};
+use animesh_wish::limits::{MAX_PENDING, MAX_WELCOMED, MAX_WISH};
 use rustls::{ClientConnection, StreamOwned};
 use serde_json::{Value, json};
 
@@ -88,7 +88,7 @@ fn half_open_handshakes_push_out_only_one_another() {
     let crowds =
         ["wish", "rendezvous"].map(|port| bob.scene.crowd(port, 3000, |n| hello[..[0, 1, hello.len()][n % 3]].into()));
     bob.still_serves();
-    until("the oldest are closed", || crowds.iter().all(|crowd| still_open(crowd) <= MAX_NEWCOMERS).then_some(()));
+    until("the oldest are closed", || crowds.iter().all(|crowd| still_open(crowd) <= MAX_PENDING).then_some(()));
     bob.scene.ends_within("6,000 half-open handshakes", 128);
 }
 

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use animesh_mailbox::limits::{MAX_BUFFERED, MAX_COMMAND, MAX_NEWCOMERS, MAX_REQUEST};
+use animesh_mailbox::limits::{MAX_BUFFERED, MAX_COMMAND, MAX_PENDING, MAX_REQUEST};
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use serde_json::{Value, json};
 
@@ -83,7 +83,7 @@ fn silent_sockets_and_endless_requests_push_out_only_one_another() {
     let crowds =
         ["mailbox", "transit"].map(|port| scene.crowd(port, 3000, |n| endless[..[0, 1, endless.len()][n % 3]].into()));
     residents.are_reached(&scene);
-    until("the oldest are closed", || crowds.iter().all(|crowd| still_open(crowd) <= MAX_NEWCOMERS).then_some(()));
+    until("the oldest are closed", || crowds.iter().all(|crowd| still_open(crowd) <= MAX_PENDING).then_some(()));
     scene.ends_within("6,000 unfinished greetings", 96);
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use animesh_wish::{Reason, Request, Waiting};
+use animesh_wish::{QueuedWish, Reason, Request};
 use rmcp::schemars::{self, JsonSchema};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -95,9 +95,9 @@ async fn open(session: &Arc<Session>) -> Result<Shift> {
 /// Keeps the lease and numbers the wishes, until the node stops or another program serves the agent.
 fn attend(session: &Session, shift: &Shift, wishes: &watch::Sender<BTreeMap<u32, u64>>) -> Result {
     loop {
-        let next = shift.node.call::<Option<Waiting>>("wish.next", json!([session.name, POLL, shift.session]))?;
-        let Some(Waiting { id, .. }) = next else { continue };
-        let open: Vec<Waiting> = shift.node.call("wish.list", json!([session.name]))?;
+        let next = shift.node.call::<Option<QueuedWish>>("wish.next", json!([session.name, POLL, shift.session]))?;
+        let Some(QueuedWish { id, .. }) = next else { continue };
+        let open: Vec<QueuedWish> = shift.node.call("wish.list", json!([session.name]))?;
         wishes.send_modify(|wishes| {
             wishes.retain(|_, id| open.iter().any(|wish| wish.id == *id));
             wishes.insert(session.desk.last_number.fetch_add(1, Ordering::Relaxed) + 1, id);
@@ -122,7 +122,7 @@ async fn wait(session: Arc<Session>, Wait { wait }: Wait) -> Result<Reply> {
     let (mut shift, until) = (open(&session).await?, Instant::now() + patience(wait, 30.0));
     loop {
         let numbers = shift.wishes.borrow_and_update().clone();
-        let open: Vec<Waiting> = session.call("wish.list", json!([session.name])).await?;
+        let open: Vec<QueuedWish> = session.call("wish.list", json!([session.name])).await?;
         let describe = |(&number, &id): (&u32, &u64)| {
             let Request { asker, knock, task, offer, .. } = &open.iter().find(|wish| wish.id == id)?.request;
             let (from, contact, category) = (&asker.from, asker.contact, knock.c.to_string());
@@ -185,7 +185,7 @@ async fn answer(session: &Arc<Session>, wish: u32, answer: Value, status: &str) 
         fail!("no wish {wish} is waiting; wait_for_wishes lists those that are")
     };
     let send = move |session: &Session, _: &_| {
-        if !node.call::<Vec<Waiting>>("wish.list", json!([session.name]))?.iter().any(|open| open.id == id) {
+        if !node.call::<Vec<QueuedWish>>("wish.list", json!([session.name]))?.iter().any(|open| open.id == id) {
             fail!("wish {wish} is over: it was answered or withdrawn, or its time ran out");
         }
         node.ask::<Value>("wish.answer", json!([id, answer]))
