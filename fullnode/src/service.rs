@@ -8,9 +8,9 @@ use animesh_chain::blobs::BlobStore;
 use animesh_chain::{Chain, StoreError};
 use animesh_handshake::alg_policy_root;
 use animesh_p2p::workers::{self, Priority};
-use animesh_p2p::{ANIMICA, Connection, EndpointBuilder, Service, Stopped, TopicHandler, USER_AGENT};
+use animesh_p2p::{Connection, EndpointBuilder, Service, Stopped, TopicHandler, USER_AGENT};
 use animesh_sync::Lookup;
-use animesh_wire::{ConnectionId, Hash, Header, Kind, Message, Object, Topic, Tx};
+use animesh_wire::{ConnectionId, Features, Hash, Header, Kind, Message, Object, Topic, Tx};
 use tokio::sync::{broadcast, oneshot};
 
 use crate::blobs::{BlobEvent, Blobs};
@@ -67,7 +67,7 @@ impl ChainService {
             shared,
         });
         endpoint.0.gossip.subscribe(animesh_gossip::Config::default(), Arc::downgrade(&this) as Weak<Self>);
-        builder.register(ANIMICA, this.clone()).expect("an endpoint has one chain");
+        builder.register_animica(this.clone());
         let journal = this.journal.clone();
         this.shared.blocking(move || journal.rebroadcast()).await?;
 
@@ -169,8 +169,12 @@ impl ChainService {
 impl Service for ChainService {
     fn connected(&self, peer: &Connection) {
         let info = peer.0.info();
-        let stored = self.sync.find_stored(&Lookup::of_hash(&info.identify.head.hash));
-        self.sync.step(|syncer, now| syncer.handle_connected(peer.id(), &info.identify, info.features, stored, now));
+        // An endpoint without a chain must not pass for a peer that we have caught up with.
+        if !info.features.has(Features::SERVICES) || info.identify.topics.contains(&Topic::HEADERS) {
+            let stored = self.sync.find_stored(&Lookup::of_hash(&info.identify.head.hash));
+            self.sync
+                .step(|syncer, now| syncer.handle_connected(peer.id(), &info.identify, info.features, stored, now));
+        }
         self.blobs.push_for(peer, BlobEvent::Connected);
         self.shared.emit(Event::Connected(info.node_id));
     }

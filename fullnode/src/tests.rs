@@ -26,6 +26,7 @@ async fn start(dir: Option<&Path>, peer: Option<&Node>, mine: bool) -> Node {
     let network = Network::regtest();
     let mut config = EndpointConfig::new(network.id());
     config.listen = Some(vec!["127.0.0.1:0".parse().unwrap()]);
+    config.has_chain = true;
     config.peers = peer.map(|peer| peer.1.listen_addrs()).unwrap_or_default();
     let chain = match dir {
         Some(dir) => Chain::open(dir.join("chain.redb"), network, Default::default()),

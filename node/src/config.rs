@@ -7,7 +7,7 @@ use animesh_chain::{ChainOptions, Network};
 use animesh_p2p::EndpointConfig;
 use animesh_seeds::nat::Gateway;
 use animesh_seeds::{SeedSource, SeedsKey};
-use animesh_wire::{Address, Features, Height, NodeId, PeerAddr, SigAlg};
+use animesh_wire::{Address, Height, NodeId, PeerAddr, SigAlg};
 
 use crate::error::Error;
 
@@ -68,8 +68,8 @@ pub struct Config {
     pub dns_server: Option<SocketAddr>,
     /// Whether to hand out addresses and keep few connections.
     pub seed_mode: bool,
-    /// Whether to dial nodes that it learns of. With `None` it does, unless its network is `regtest`, where a test keeps
-    /// the topology that it set up. Seeds are dialled either way.
+    /// Whether to dial nodes that it learns of, from seeds or peers. With `None` it does, except on `regtest` without
+    /// seeds, where a test keeps the topology that it set up.
     pub discover: Option<bool>,
     /// Whether to find peers on the LAN by mDNS. It is not used without `discover`, nor where private addresses are barred.
     pub mdns: bool,
@@ -161,11 +161,12 @@ impl Config {
         let (this, mut config) = (self.clone(), EndpointConfig::new(self.network.id()));
         let discover = this.discover.unwrap_or_else(|| this.network.name != Network::REGTEST);
         config.network_seeds = this.network.seeds.iter().map(|source| source.parse()).collect::<Result<_, _>>()?;
-        config.discover = discover || !this.seeds.is_empty() || !config.network_seeds.is_empty();
+        config.discover =
+            this.discover.unwrap_or(discover || !this.seeds.is_empty() || !config.network_seeds.is_empty());
         config.mdns = this.mdns && discover;
         config.allow = [this.allow, this.network.allow].concat();
         config.allow_private = this.network.allow_private;
-        config.features = Features::BLOBS;
+        config.has_chain = true;
         config.peers_dir = this.data_dir;
         (config.listen, config.external_addrs, config.port_mapping) =
             (this.listen, this.external_addrs, this.port_mapping);

@@ -1,6 +1,6 @@
 //! A running node, as the program that embeds it sees it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use animesh_chain::blobs::BlobStatus;
 use animesh_chain::{Chain, Network};
@@ -9,7 +9,6 @@ use animesh_handshake::SecretKey;
 use animesh_p2p::{Endpoint, EndpointBuilder, EndpointConfig, PeerStatus};
 use animesh_wire::{Address, Amount, Block, Hash, Header, Height, NodeId, Object, PeerAddr, Share, Tx};
 use tokio::sync::broadcast;
-use tokio::task::JoinHandle;
 
 use crate::config::Config;
 use crate::data_dir::{DataDir, files, secrets};
@@ -24,8 +23,6 @@ pub struct Node {
     #[cfg(feature = "rpc")]
     rpc: Arc<animesh_rpc::Context>,
     rpc_url: Option<String>,
-    /// Ends once the data directory is unlocked.
-    unlocking: JoinHandle<()>,
 }
 
 impl Node {
@@ -79,16 +76,16 @@ impl Node {
         let rpc_url = server.as_ref().map(animesh_rpc::Server::url);
         #[cfg(not(feature = "rpc"))]
         let rpc_url = None;
-        if let Some(dir) = &dir {
+        if let Some(dir) = dir.map(Arc::new) {
             dir.advertise(rpc_url.as_deref())?;
+            let tasks = &builder.handle().0.tasks;
+            tasks.share_with_guards(Arc::downgrade(&dir) as Weak<DataDir>);
+            let stopped = tasks.stopped();
+            tasks.spawn_to_end(async move {
+                stopped.await;
+                dir.withdraw();
+            });
         }
-        let tasks = builder.handle().0.tasks.clone();
-        let unlocking = tokio::spawn(async move {
-            tasks.stopped().await;
-            dir.iter().for_each(DataDir::withdraw);
-            tasks.closed().await;
-            drop(dir);
-        });
 
         #[cfg(feature = "agents")]
         let agents = agents.register(&mut builder)?;
@@ -105,7 +102,6 @@ impl Node {
             endpoint: builder.start(),
             chain,
             rpc_url,
-            unlocking,
         };
         #[cfg(feature = "rpc")]
         if let Some(server) = server {
@@ -287,17 +283,10 @@ impl Node {
     /// If that takes too long, as behind a slow disk or verifier, the error is [`Error::ShutdownTimeout`], and the node
     /// goes on stopping in the background.
     pub async fn shutdown(self) -> Result<(), Error> {
-        let (failure, (endpoint, unlocking)) = (self.chain.failure(), self.into_handles());
+        // The services are dropped first, since the shutdown waits for them.
+        let (failure, endpoint) = (self.chain.failure(), { self }.endpoint);
         let closed = endpoint.shutdown().await;
-        if closed.is_ok() {
-            _ = unlocking.await;
-        }
         failure.map_or(closed.map_err(Error::from), |error| Err(error.into()))
-    }
-
-    /// Drops the services, which a shutdown waits for.
-    fn into_handles(self) -> (Endpoint, JoinHandle<()>) {
-        (self.endpoint, self.unlocking)
     }
 }
 

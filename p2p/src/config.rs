@@ -27,7 +27,7 @@ pub struct EndpointConfig {
     pub key: Option<Arc<SecretKey>>,
     /// An existing directory in which to keep the address book and the bans.
     pub peers_dir: Option<PathBuf>,
-    /// The listeners. `None` is QUIC, TCP and WebSocket on their default ports, on every interface.
+    /// The listeners. `None` is QUIC, TCP and WebSocket on free ports, on every interface.
     pub listen: Option<Vec<PeerAddr>>,
     /// Addresses at which others reach it, if it cannot find them out.
     pub external_addrs: Vec<PeerAddr>,
@@ -43,7 +43,7 @@ pub struct EndpointConfig {
     pub dns_server: Option<SocketAddr>,
     /// Whether to hand out addresses and keep few connections.
     pub seed_mode: bool,
-    /// Whether to dial nodes that it learns of, beside its `peers`.
+    /// Whether to dial nodes that it learns of, from seeds or peers. Without this it dials only its `peers`.
     pub discover: bool,
     /// Whether to dial private and loopback addresses that it learns of.
     pub allow_private: bool,
@@ -64,9 +64,9 @@ pub struct EndpointConfig {
     /// How fast each peer is read.
     #[doc(hidden)]
     pub peer_buckets: Buckets,
-    /// What its services offer, beside its own features.
+    /// Whether it offers the topics of the Animica specification and blobs, and by default listens on their ports.
     #[doc(hidden)]
-    pub features: Features,
+    pub has_chain: bool,
     /// More seed sources, whose files need not be there at the start.
     #[doc(hidden)]
     pub network_seeds: Vec<SeedSource>,
@@ -100,7 +100,7 @@ impl EndpointConfig {
             download_limit: None,
             relay_limit: None,
             peer_buckets: Buckets::default(),
-            features: Features::NONE,
+            has_chain: false,
             network_seeds: Vec::new(),
             guest_check: |_, _, _| true,
         }
@@ -117,15 +117,21 @@ impl EndpointConfig {
     }
 
     pub(crate) fn net(&self, key: &Arc<SecretKey>) -> NetConfig {
+        let port = |transport: Transport| if self.has_chain { transport.default_port() } else { 0 };
         let defaults_on = |ip: IpAddr| {
             [Transport::Quic, Transport::Tcp, Transport::Ws]
-                .map(|transport| PeerAddr::new(SocketAddr::new(ip, transport.default_port()), transport))
+                .map(|transport| PeerAddr::new(SocketAddr::new(ip, port(transport)), transport))
                 .to_vec()
         };
         let own = Features::MESH | Features::DISCOVERY | Features::AGENTS | Features::SERVICES;
         let mut net = NetConfig::new(key.clone(), self.network.chain_id, self.network.genesis);
         net.sig_algs = self.network.sig_algs.clone();
-        net.features = net.features | own | self.features;
+        net.features = net.features | own;
+        if self.has_chain {
+            net.features = net.features | Features::BLOBS;
+        } else {
+            net.topics.clear();
+        }
         net.topics.extend(Topic::OF_AGENTS);
         net.agent = USER_AGENT.to_owned();
         (net.listen, net.listen_if_possible) = match &self.listen {

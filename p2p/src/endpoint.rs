@@ -1,16 +1,18 @@
 //! Starting and stopping an endpoint.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use animesh_wire::limits::MAX_SERVICE_NAME;
 use animesh_wire::{Bye, ByeCode, NodeId, PeerAddr};
+use tokio::sync::oneshot;
 
 use crate::config::EndpointConfig;
 use crate::error::EndpointError;
 use crate::handle::{Handle, Parts, PeerStatus};
 use crate::router::{Router, Routes};
-use crate::service::Service;
+use crate::service::{ANIMICA, Service};
+use crate::workers::catch_panic;
 
 /// How long a shutdown waits, in all. A commit that takes longer is atomic all the same.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -25,6 +27,7 @@ pub struct Endpoint(Handle);
 pub struct EndpointBuilder {
     endpoint: Endpoint,
     services: Vec<(String, Arc<dyn Service>)>,
+    started: oneshot::Sender<Arc<Routes>>,
 }
 
 impl Endpoint {
@@ -35,7 +38,9 @@ impl Endpoint {
 
     /// Opens the sockets, for [`Service`]s to be registered before any peer connects. It writes nothing to disk.
     pub async fn builder(config: EndpointConfig) -> Result<EndpointBuilder, EndpointError> {
-        Ok(EndpointBuilder { endpoint: Self(Handle::bind(config).await?), services: Vec::new() })
+        let (handle, (started, routes)) = (Handle::bind(config).await?, oneshot::channel());
+        handle.0.tasks.spawn_to_end(run(Arc::downgrade(&handle.0), routes));
+        Ok(EndpointBuilder { endpoint: Self(handle), services: Vec::new(), started })
     }
 
     fn parts(&self) -> &Parts {
@@ -95,11 +100,18 @@ impl EndpointBuilder {
 
     /// Has `service` hear of every connection, and get the messages that peers send to `name`, such as `"chat/1"`.
     pub fn register(&mut self, name: &str, service: Arc<dyn Service>) -> Result<(), EndpointError> {
-        if !(1..=MAX_SERVICE_NAME).contains(&name.len()) || self.services.iter().any(|(taken, _)| taken == name) {
+        let is_taken = name == ANIMICA || self.services.iter().any(|(taken, _)| taken == name);
+        if is_taken || !(1..=MAX_SERVICE_NAME).contains(&name.len()) {
             return Err(EndpointError::ServiceName(name.into()));
         }
         self.services.push((name.into(), service));
         Ok(())
+    }
+
+    /// Registers the service that gets the requests and answers of Animica P2P v1.
+    #[doc(hidden)]
+    pub fn register_animica(&mut self, service: Arc<dyn Service>) {
+        self.services.push((ANIMICA.into(), service));
     }
 
     /// Starts to answer, and to look for peers.
@@ -108,7 +120,7 @@ impl EndpointBuilder {
         let Parts { tasks, net, nat, peers, gossip, overlay, .. } = &*parts;
         let routes = Arc::new(Routes { parts: parts.clone(), services: self.services });
         net.serve(Arc::new(Router(Arc::downgrade(&routes), parts.connections.received.clone())));
-        tasks.spawn_to_end(shut_down_when_stopped(routes));
+        _ = self.started.send(routes);
         tasks.spawn(gossip.clone().run());
         tasks.spawn(overlay.clone().run());
         tasks.spawn(advertise(parts.clone()));
@@ -128,12 +140,16 @@ async fn advertise(parts: Arc<Parts>) {
     }
 }
 
-/// This task owns the services, so they live as long as the endpoint runs.
-async fn shut_down_when_stopped(routes: Arc<Routes>) {
-    routes.parts.tasks.stopped().await;
-    _ = routes.parts.peers.save().await;
-    routes.parts.net.shutdown(Bye::new(ByeCode::NORMAL, "shutting down")).await;
-    for (_, service) in &routes.services {
-        service.stopped();
+/// Owns the services while the endpoint runs, and then shuts it down. If it is never started, this only frees the
+/// ports, which a handle would otherwise keep.
+async fn run(parts: Weak<Parts>, routes: oneshot::Receiver<Arc<Routes>>) {
+    let (routes, Some(parts)) = (routes.await, parts.upgrade()) else { return };
+    if routes.is_ok() {
+        parts.tasks.stopped().await;
+        _ = parts.peers.save().await;
+    }
+    parts.net.shutdown(Bye::new(ByeCode::NORMAL, "shutting down")).await;
+    for (_, service) in routes.iter().flat_map(|routes| &routes.services) {
+        catch_panic(|| service.stopped());
     }
 }

@@ -10,6 +10,7 @@ use animesh_net::{Net, Peer};
 use animesh_overlay::Mesh;
 use animesh_wire::limits::{MAX_SERVICE_NAME, MAX_SERVICE_PAYLOAD};
 use animesh_wire::{Bye, ByeCode, ConnectionId, Features, Head, Message, NodeId, PeerAddr, Transport};
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -87,26 +88,30 @@ impl Handle {
         self.0.key.node_id()
     }
 
-    /// Queues up to 255 KiB for the peer's service called `service`, which gets its messages in order. A peer that
-    /// runs no such service drops them.
+    /// Queues up to 255 KiB for the peer's service called `service`, waiting while the connection's queue is full.
     ///
-    /// The error is `WouldBlock` while the connection's queue is full, `NotConnected` once it has ended, and
-    /// `Unsupported` if the peer's program knows no services.
-    pub fn send(&self, to: ConnectionId, service: &str, payload: &[u8]) -> io::Result<()> {
-        let fail = |kind, why: &str| Err(io::Error::new(kind, why));
+    /// Messages arrive in order. A peer that runs no such service drops them, and so does the end of the connection
+    /// those that are still queued. The error is `NotConnected` once it has ended, and `Unsupported` if the peer's
+    /// program knows no services.
+    pub async fn send(&self, to: ConnectionId, service: &str, payload: &[u8]) -> io::Result<()> {
         if service.len() > MAX_SERVICE_NAME || payload.len() > MAX_SERVICE_PAYLOAD {
             let why = format!("a name has up to {MAX_SERVICE_NAME} bytes, and a payload up to {MAX_SERVICE_PAYLOAD}");
-            return fail(ErrorKind::InvalidInput, &why);
+            return Err(io::Error::new(ErrorKind::InvalidInput, why));
         }
         let message = Message::Service { name: service.into(), payload: payload.to_vec().into() };
-        match self.0.connections.get(to).filter(|peer| !peer.is_closed()) {
-            None => fail(ErrorKind::NotConnected, "the connection has ended"),
+        match self.0.connections.get(to) {
             Some(peer) if !peer.info().features.has(Features::SERVICES) => {
-                fail(ErrorKind::Unsupported, "the peer's program knows no services")
+                Err(io::Error::new(ErrorKind::Unsupported, "the peer's program knows no services"))
             }
-            Some(peer) if peer.send(message.encode()) => Ok(()),
-            Some(_) => fail(ErrorKind::WouldBlock, "the connection's send queue is full"),
+            Some(peer) if peer.send_when_room(message.encode()).await => Ok(()),
+            _ => Err(io::Error::new(ErrorKind::NotConnected, "the connection has ended")),
         }
+    }
+
+    /// The same without waiting, as in a service's methods: while the queue is full, the error is `WouldBlock`.
+    pub fn try_send(&self, to: ConnectionId, service: &str, payload: &[u8]) -> io::Result<()> {
+        let full = || Err(io::Error::new(ErrorKind::WouldBlock, "the connection's send queue is full"));
+        self.send(to, service, payload).now_or_never().unwrap_or_else(full)
     }
 
     /// Takes `points` from the peer's score, which recovers by half in ten minutes. At −50 the peer is greylisted, and

@@ -28,5 +28,5 @@ pub use error::EndpointError;
 pub use gossip::{GossipDriver, TopicHandler};
 pub use handle::{Handle, PeerStatus};
 pub use nat::NatStatus;
-pub use service::{ANIMICA, Connection, Message, Service};
+pub use service::{Connection, Message, Service};
 pub use tasks::{ShutdownGuard, Stopped};

@@ -6,16 +6,24 @@ use std::time::Duration;
 
 use animesh_guard::Now;
 use animesh_net::{CloseReason, Handler, Liveness, Peer};
-use animesh_wire::{DecodeError, Features, Head, Kind, Message, NodeId, Topic};
+use animesh_wire::{Bye, ByeCode, DecodeError, Features, Head, Kind, Message, NodeId, Topic};
 use tracing::debug;
 
 use crate::handle::Parts;
 use crate::service::{self, ANIMICA, Connection, Service};
 use crate::topic_bytes::TopicBytes;
+use crate::workers::catch_panic;
 
 pub(crate) struct Routes {
     pub(crate) parts: Arc<Parts>,
     pub(crate) services: Vec<(String, Arc<dyn Service>)>,
+}
+
+/// A service is the embedding program's code. Its panic must not end the connection's task, which has yet to clean up.
+fn call(peer: &Peer, method: impl FnOnce(&Connection)) {
+    if catch_panic(|| method(&Connection(peer.clone()))).is_none() {
+        peer.close(Bye::new(ByeCode::GENERIC, "a service has failed"));
+    }
 }
 
 impl Routes {
@@ -24,16 +32,15 @@ impl Routes {
     }
 
     fn notify(&self, peer: &Peer, event: fn(&dyn Service, &Connection)) {
-        let connection = Connection(peer.clone());
         for (_, service) in &self.services {
-            event(&**service, &connection);
+            call(peer, |connection| event(&**service, connection));
         }
     }
 
     /// Without a service for them, requests get empty answers, since a peer takes silence for a fault.
     fn on_request_or_answer(&self, peer: &Peer, message: Message) {
         let empty = match (self.service(ANIMICA), message) {
-            (Some(service), message) => return service.message(&Connection(peer.clone()), service::Message(message)),
+            (Some(service), message) => return call(peer, |from| service.message(from, service::Message(message))),
             (None, Message::GetHeaders { .. }) => Message::Headers(Vec::new()),
             (None, Message::GetData { kind, hashes, .. }) => Message::NotFound { kind, hashes },
             (None, Message::GetBlocks { hashes, .. }) => Message::NotFound { kind: Kind::BLOCK, hashes },
@@ -96,7 +103,7 @@ impl Handler for Router {
             | Message::NotFound { .. } => routes.on_request_or_answer(peer, message),
             Message::Service { ref name, .. } => {
                 if let Some(service) = routes.service(name) {
-                    service.message(&Connection(peer.clone()), service::Message(message));
+                    call(peer, |from| service.message(from, service::Message(message)));
                 }
             }
             Message::Discovery(message) => parts.peers.step(|manager, now| manager.handle_message(id, message, now)),

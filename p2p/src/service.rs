@@ -4,13 +4,13 @@ use animesh_net::Peer;
 use animesh_wire::{ConnectionId, NodeId};
 
 /// The name of the service that gets the requests and answers of Animica P2P v1.
-pub const ANIMICA: &str = "animica/1";
+pub(crate) const ANIMICA: &str = "animica/1";
 
 /// A protocol between directly connected peers. Register it with
 /// [`EndpointBuilder::register`](crate::EndpointBuilder::register), and act through a [`Handle`](crate::Handle).
 ///
 /// Each connection's task calls these methods directly, so they must be quick and must not block. Calls about one
-/// connection never overlap: `connected` is the first, and `disconnected` comes once and last.
+/// connection never overlap: `connected` is the first, and `disconnected` comes once and last. A panic closes the connection.
 #[allow(unused_variables)]
 pub trait Service: Send + Sync + 'static {
     /// A connection is established. The peer need not run this service.

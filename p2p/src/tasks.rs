@@ -1,5 +1,8 @@
 //! An endpoint's tasks, which end when it stops, and the wait for the last of them.
 
+use std::any::Any;
+use std::sync::{Arc, OnceLock, Weak};
+
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
@@ -9,7 +12,10 @@ use tokio::sync::watch;
 pub struct Stopped;
 
 /// A shutdown waits until this is dropped. As a struct's last field, it covers the closing of the others.
-pub struct ShutdownGuard(#[expect(dead_code, reason = "it is only counted")] watch::Receiver<()>);
+pub struct ShutdownGuard {
+    _resource: Option<Arc<dyn Any + Send + Sync>>,
+    _count: watch::Receiver<()>,
+}
 
 /// The runtime and the order to stop. Clones share them.
 #[derive(Clone)]
@@ -17,15 +23,22 @@ pub struct Tasks {
     pub runtime: Handle,
     stopping: watch::Sender<bool>,
     guards: watch::Sender<()>,
+    resource: Arc<OnceLock<Weak<dyn Any + Send + Sync>>>,
 }
 
 impl Tasks {
     pub(crate) fn new() -> Self {
-        Self { runtime: Handle::current(), stopping: watch::Sender::new(false), guards: watch::Sender::new(()) }
+        let (stopping, guards, resource) = Default::default();
+        Self { runtime: Handle::current(), stopping, guards, resource }
     }
 
     pub fn guard(&self) -> ShutdownGuard {
-        ShutdownGuard(self.guards.subscribe())
+        ShutdownGuard { _resource: self.resource.get().and_then(Weak::upgrade), _count: self.guards.subscribe() }
+    }
+
+    /// Has every later guard share `resource`, such as the lock on a directory, which so outlives all that uses it.
+    pub fn share_with_guards(&self, resource: Weak<dyn Any + Send + Sync>) {
+        _ = self.resource.set(resource);
     }
 
     /// Runs `task` until it ends or the endpoint stops.
