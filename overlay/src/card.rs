@@ -172,15 +172,6 @@ impl Card {
     pub fn ids(&self) -> [String; 3] {
         [self.agent_id(), self.moltcomm_id(), self.mxp_id().to_string()]
     }
-
-    /// Its name, ids and capabilities as a JSON object: the card without its keys.
-    pub fn summary(&self) -> serde_json::Value {
-        let [agent_id, moltcomm_id, mxp_id] = self.ids();
-        serde_json::json!({
-            "name": self.name(), "agent_id": agent_id, "moltcomm_id": moltcomm_id, "mxp_id": mxp_id,
-            "capabilities": self.capabilities(),
-        })
-    }
 }
 
 impl fmt::Debug for Card {

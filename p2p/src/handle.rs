@@ -25,6 +25,7 @@ use crate::tasks::Tasks;
 
 /// One connection: an entry of `p2p.listPeers`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct PeerStatus {

@@ -23,6 +23,7 @@ use crate::tasks::Tasks;
 
 /// How a node looks from outside.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct NatStatus {

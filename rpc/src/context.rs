@@ -11,6 +11,8 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 
+use crate::api::MempoolInfo;
+
 /// The lines of output that this process has dropped because nobody read them, for `/metrics`.
 pub static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 
@@ -43,5 +45,10 @@ impl Context {
         let mut status = self.chain.status();
         status.services = self.agents.ports.clone();
         status
+    }
+
+    pub(crate) fn mempool_info(&self) -> MempoolInfo {
+        let stats = self.chain.chain().pool_stats();
+        MempoolInfo { count: stats.count, bytes: stats.bytes, capacity: stats.capacity, shares: stats.shares }
     }
 }

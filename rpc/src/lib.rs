@@ -1,7 +1,12 @@
-//! A node's JSON-RPC, over HTTP and WebSocket, with its metrics and its dashboard.
+//! A node's JSON-RPC: the methods' types, a client, and the server with its metrics and its dashboard.
 
+pub mod api;
+mod client;
 mod context;
+mod limits;
+pub mod payment;
 mod server;
 
+pub use client::{Client, ClientError};
 pub use context::{Context, DROPPED_LINES};
 pub use server::Server;

@@ -20,7 +20,7 @@ import rust
 MAX_IMPL_FILES = 3
 # The top folders, lowest layer first. Crates that share a folder may depend on each other.
 NETWORK = ["guard", "store", "wire", "handshake", "net", "seeds", "gossip", "overlay", "p2p"]
-LAYERS = [*NETWORK, "chain", "sync", "fullnode", "agents", "wallet", "rpc", "node"]
+LAYERS = [*NETWORK, "chain", "sync", "fullnode", "agents", "wallet", "rpc", "agents/mcp", "node"]
 # These build without a database.
 WITHOUT_STORE = {"gossip", "overlay", "p2p"}
 NOT_PRODUCT = {"tests", "fuzz"}
@@ -67,9 +67,10 @@ def spread_types(crate: rust.Module, root: Path) -> Iterator[str]:
 
 
 def layering(manifests: dict[str, Any]) -> Iterator[str]:
-    layer_of = {manifest["package"]["name"]: Path(member).parts[0] for member, manifest in manifests.items()}
+    layers = {member: member if member in LAYERS else Path(member).parts[0] for member in manifests}
+    layer_of = {manifest["package"]["name"]: layers[member] for member, manifest in manifests.items()}
     for member, manifest in manifests.items():
-        layer = Path(member).parts[0]
+        layer = layers[member]
         if layer not in LAYERS:
             yield f"layer: {member} is missing from LAYERS"
             continue

@@ -33,6 +33,7 @@ impl NetworkId {
 
 /// A protocol with a port of its own. Each is off unless it is in `Config::services`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum AgentPort {

@@ -10,6 +10,7 @@ mod listeners;
 mod mailbox;
 pub mod moltcomm;
 pub mod mxp;
+pub mod pairing;
 pub mod roster;
 pub mod wish;
 

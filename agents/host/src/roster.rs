@@ -49,6 +49,7 @@ impl Agent {
 
 /// A trusted card, and who trusts it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Contact {
     /// The card.
     pub card: Card,

@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 use animesh::data_dir::DataDir;
 use animesh::roster::Roster;
 use animesh_overlay::Card;
+use animesh_rpc::api::*;
 use clap::ValueHint;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::context::Context;
 use super::failure::{Result, fail, wrong_call};
@@ -22,11 +24,19 @@ const LOCK_WAIT: Duration = Duration::from_secs(10);
 pub const PARTIAL: &str = "The result is partial: there are more agents than the directory or one answer holds, or the \
     node is still fetching them. A rarer capability, or an id, finds those that are missing.";
 
-/// The result of `agent.search`.
-#[derive(serde::Deserialize)]
-pub struct Found {
-    pub agents: Vec<Value>,
-    pub partial: bool,
+/// A contact, as the commands show one.
+#[derive(Serialize)]
+pub struct ContactRow<'a> {
+    #[serde(flatten)]
+    card: CardSummary,
+    #[serde(rename = "for")]
+    of: Option<&'a str>,
+}
+
+impl<'a> ContactRow<'a> {
+    pub fn new(card: &Card, of: Option<&'a str>) -> Self {
+        Self { card: card.into(), of }
+    }
 }
 
 #[derive(clap::Subcommand)]
@@ -99,80 +109,88 @@ pub fn run(command: Command, context: &Context) -> Result {
         Command::New { name, capability, unlisted } => show(&create(&name, capability, !unlisted, context)?, context),
         Command::Card { name } => show(read()?.get(&name)?.card(), context),
         Command::Rotate { name } => {
-            show(&change(context, "agent.rotate", json!([name]), |roster| roster.rotate(&name))?, context)
+            show(&change(context, RotateAgent { name: name.clone() }, |roster| roster.rotate(&name))?, context)
         }
         Command::Trust { file, of } => {
             let card = read_card(&file)?;
             trust(&card, of.as_deref(), context)?;
             let who = of.as_ref().map_or("The node's agents now trust".into(), |name| format!("{name} now trusts"));
-            context.out.result(&row(&card, "for", json!(of)), format_args!("{who} {}.", card.agent_id()))
+            context.out.result(&ContactRow::new(&card, of.as_deref()), format_args!("{who} {}.", card.agent_id()))
         }
         Command::Distrust { id, of } => {
-            let card =
-                change(context, "agent.distrust", json!([id, of]), |roster| roster.distrust(&id, of.as_deref()))?;
-            context.out.result(&row(&card, "for", json!(of)), format_args!("{} is no longer trusted.", card.agent_id()))
+            let request = Distrust { id: id.clone(), of: of.clone() };
+            let card = change(context, request, |roster| roster.distrust(&id, of.as_deref()))?;
+            context.out.result(
+                &ContactRow::new(&card, of.as_deref()),
+                format_args!("{} is no longer trusted.", card.agent_id()),
+            )
         }
         Command::Remove { name } => {
             let attic =
-                change(context, "agent.remove", json!([name]), |roster| roster.remove(&name))?.unwrap_or_default();
+                change(context, RemoveAgent { name: name.clone() }, |roster| roster.remove(&name))?.unwrap_or_default();
             let text = format!("Removed {name}. Its keys and mail are in {}.", attic.display());
             context.out.result(&json!({"name": name, "movedTo": attic}), text)
         }
         Command::List => {
-            let rows = read()?.all().iter().map(|agent| row(agent.card(), "listed", agent.is_listed.into())).collect();
+            let agents = LocalAgent::all(&read()?);
+            let mut table = Table::new(&["WISH ID", "MOLTCOMM ID", "MXP ID", "CAPABILITIES", "LISTED"]);
+            for LocalAgent { card, listed } in &agents {
+                add_row(&mut table, card, if *listed { "yes" } else { "no" });
+            }
             let hint = format!("There are no agents. Make one with `{}`.", context.command("agent new NAME"));
-            list(rows, &["WISH ID", "MOLTCOMM ID", "MXP ID", "CAPABILITIES", "LISTED"], "listed", &hint, context)
+            context.out.list(&agents, table, hint)
         }
         Command::Contacts => {
-            let rows =
-                read()?.all_contacts().iter().map(|contact| row(&contact.card, "for", json!(contact.of))).collect();
-            list(
-                rows,
-                &["WISH ID", "MOLTCOMM ID", "MXP ID", "CAPABILITIES", "ONLY FOR"],
-                "for",
-                "There are no contacts.",
-                context,
-            )
+            let contacts = read()?.all_contacts();
+            let rows = Vec::from_iter(contacts.iter().map(|it| ContactRow::new(&it.card, it.of.as_deref())));
+            let mut table = Table::new(&["WISH ID", "MOLTCOMM ID", "MXP ID", "CAPABILITIES", "ONLY FOR"]);
+            for ContactRow { card, of } in &rows {
+                add_row(&mut table, card, of.unwrap_or("-"));
+            }
+            context.out.list(&rows, table, "There are no contacts.")
         }
         Command::Find { id, capability } => {
-            let Found { agents, partial } = context.client()?.call("agent.search", json!([id, capability]))?;
+            let FoundAgents { agents, partial } = context.client()?.call(SearchAgents { id, capability })?;
             if partial {
                 output::note(PARTIAL);
             }
-            list(
-                agents,
-                &["WISH ID", "MOLTCOMM ID", "MXP ID", "CAPABILITIES", "NODE"],
-                "node",
-                "No agent was found.",
-                context,
-            )
+            let mut table = Table::new(&["WISH ID", "MOLTCOMM ID", "MXP ID", "CAPABILITIES", "NODE"]);
+            for FoundAgent { agent_id, moltcomm_id, mxp_id, capabilities, node, .. } in &agents {
+                let [wish, moltcomm, mxp] = [agent_id, moltcomm_id, mxp_id].map(|id| id.as_deref().unwrap_or("-"));
+                table.row(&[&wish, &moltcomm, &mxp, &capabilities.join(", "), node]);
+            }
+            context.out.list(&agents, table, "No agent was found.")
         }
     }
 }
 
+fn add_row(table: &mut Table, card: &CardSummary, last: &str) {
+    table.row(&[&card.agent_id, &card.moltcomm_id, &card.mxp_id, &card.capabilities.join(", "), &last]);
+}
+
 /// Makes an agent, and gives its card.
 pub fn create(name: &str, capabilities: Vec<String>, is_listed: bool, context: &Context) -> Result<Card> {
-    let params = json!([name, capabilities, is_listed]);
+    let request = NewAgent { name: name.into(), capabilities: Some(capabilities.clone()), listed: Some(is_listed) };
     Roster::open(None)?.create(name, capabilities.clone(), false).or_else(|why| wrong_call!("{why}"))?;
-    change(context, "agent.new", params, |roster| roster.create(name, capabilities, is_listed))
+    change(context, request, |roster| roster.create(name, capabilities, is_listed))
 }
 
 /// Makes `card` a contact of the agent `of`, or of all.
 pub fn trust(card: &Card, of: Option<&str>, context: &Context) -> Result {
-    change(context, "agent.trust", json!([card, of]), |roster| roster.trust(card, of).map(|()| Value::Null)).map(drop)
+    let request = Trust { card: card.clone(), of: of.map(Into::into) };
+    change(context, request, |roster| roster.trust(card, of).map(|()| card.into())).map(drop)
 }
 
 /// Has the running node make a change, or makes it in the files if there is none.
-fn change<T: DeserializeOwned>(
+fn change<M: Method<Response: DeserializeOwned>>(
     context: &Context,
-    method: &str,
-    params: Value,
-    offline: impl FnOnce(&Roster) -> std::result::Result<T, animesh_host::HostError>,
-) -> Result<T> {
+    request: M,
+    offline: impl FnOnce(&Roster) -> Result<M::Response, animesh_host::HostError>,
+) -> Result<M::Response> {
     let start = Instant::now();
     let dir = loop {
         if let Some(client) = context.client_if_running()? {
-            return client.call(method, params);
+            return Ok(client.call(request)?);
         }
         // Each try waits a little.
         match DataDir::claim(&context.dir()) {
@@ -210,27 +228,4 @@ fn show(card: &Card, context: &Context) -> Result {
     let (name, command) = (card.name(), context.command("agent card"));
     output::note(format_args!("To give its whole card to someone: {command} {name} > {name}.json"));
     Ok(())
-}
-
-pub fn row(card: &Card, key: &str, value: Value) -> Value {
-    let mut row = card.summary();
-    row[key] = value;
-    row
-}
-
-fn list(rows: Vec<Value>, headings: &'static [&'static str], last: &str, if_empty: &str, context: &Context) -> Result {
-    fn cell(value: &Value) -> String {
-        match value {
-            Value::Null => "-".into(),
-            Value::Bool(yes) => if *yes { "yes" } else { "no" }.into(),
-            Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
-            other => printable(other.as_str().unwrap_or_default()),
-        }
-    }
-    let mut table = Table::new(headings);
-    for row in &rows {
-        let [a, b, c, d, e] = ["agent_id", "moltcomm_id", "mxp_id", "capabilities", last].map(|key| cell(&row[key]));
-        table.row(&[&a, &b, &c, &d, &e]);
-    }
-    context.out.list(&rows, table, if_empty)
 }

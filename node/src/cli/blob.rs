@@ -7,19 +7,20 @@ use std::time::Duration;
 use animesh::data_dir::Secrecy;
 use animesh::{Amount, BlobStatus, Hash, Tx};
 use animesh_chain::blobs::manifest_of;
+use animesh_rpc::api::{GetBlob, Hex, ListBlobs, PutBlob, RemoveBlob};
+use animesh_rpc::payment;
 use animesh_wallet::{Account, Payer};
+use animesh_wire::cbor;
 use animesh_wire::limits::MAX_BLOB;
-use animesh_wire::{cbor, parse_hex, to_hex};
 use bytes::Bytes;
 use clap::ValueHint;
 use indicatif::HumanBytes;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::context::Context;
 use super::failure::{Doing, Result, fail, wrong_call};
 use super::fee::Fee;
 use super::output::{self, Table};
-use super::payment;
 use super::{files, tx, values};
 
 #[derive(clap::Subcommand)]
@@ -86,7 +87,7 @@ pub fn run(command: Command, context: &Context) -> Result {
         Command::Get { commitment, output, force } => get(commitment, &output, force, context),
         Command::List => list(context),
         Command::Remove { commitment } => {
-            context.client()?.call::<Value>("blob.remove", json!([commitment]))?;
+            context.client()?.call(RemoveBlob { commitment })?;
             context.out.result(&json!({"commitment": commitment}), format_args!("Removed blob {commitment}."))
         }
     }
@@ -105,12 +106,14 @@ fn put(args: PutArgs, context: &Context) -> Result {
         fail!("{} is empty, and a blob holds at least one byte", args.file.display());
     }
     let (info, node) = (manifest_of(&data, args.ns)?.info, context.client()?);
-    let (payload, data) = (Bytes::from(cbor::encode(&info)), to_hex(&data));
-    let mut payer = payment::payer(&node, key, args.nonce)?;
+    let (payload, data) = (Bytes::from(cbor::encode(&info)), Hex::encode(&data));
+    let mut payer = tx::payer(&node, key, args.nonce)?;
     let fee = Some(args.fee.or(payer.least_fee(payload.len()))?);
     let sign = |payer: &mut Payer| payer.sign(None, Amount(0), payload.clone(), fee);
-    let send = |tx: &Tx| node.clone().patient().ask("blob.put", json!([to_hex(&tx.cbor()), data]));
-    let tx = tx::submit_by(&node, &mut payer, args.nonce, sign, "blob", send)?;
+    let send = |tx: &Tx| {
+        node.clone().without_timeout().try_call(PutBlob { raw_tx: Hex::encode(&tx.cbor()), data: data.clone() })
+    };
+    let tx = payment::submit(&node, &mut payer, args.nonce, sign, "blob", send)?;
 
     let (hash, status) = (tx.hash(), tx::outcome(context, &node, &tx, args.wait.then_some(args.timeout))?);
     if !context.out.json {
@@ -125,8 +128,8 @@ fn put(args: PutArgs, context: &Context) -> Result {
 }
 
 fn get(commitment: Hash, path: &Path, force: bool, context: &Context) -> Result {
-    let digits: String = context.client()?.patient().call("blob.get", json!([commitment]))?;
-    let data = parse_hex(&digits).doing("the node's answer is no blob")?;
+    let digits = context.client()?.without_timeout().call(GetBlob { commitment })?;
+    let data = digits.decode().doing("the node's answer is no blob")?;
     if path == "-" {
         return output::bytes(&data);
     }
@@ -151,7 +154,7 @@ fn write(path: &Path, data: &[u8], force: bool) -> Result {
 }
 
 fn list(context: &Context) -> Result {
-    let blobs: Vec<BlobStatus> = context.client()?.call("blob.list", json!([]))?;
+    let blobs = context.client()?.call(ListBlobs {})?;
     let mut table = Table::new(&["COMMITMENT", "SIZE", "NAMESPACE", "FROM", "STATE"]);
     for BlobStatus { info, own, complete, .. } in &blobs {
         let (from, state) = (if *own { "you" } else { "peers" }, if *complete { "complete" } else { "unfinished" });

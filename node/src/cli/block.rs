@@ -5,10 +5,9 @@ use std::time::Duration;
 
 use animesh::{Hash, Header, Height};
 use animesh_guard::unix_ms;
+use animesh_rpc::api::{FindBlocks, GetBlockByHash, GetBlockByNumber, GetHead};
 use jiff::Timestamp;
-use serde_json::json;
 
-use super::client::BlockLists;
 use super::context::Context;
 use super::failure::{Result, fail};
 use super::output::{Table, span};
@@ -53,28 +52,28 @@ impl FromStr for Which {
 
 pub fn run(args: Args, context: &Context) -> Result {
     let node = context.client()?;
-    let by_hash = |hash: Hash| match node.call::<Option<BlockLists>>("chain.getBlockByHash", json!([hash]))? {
+    let by_hash = |hash: Hash| match node.call(GetBlockByHash { hash })? {
         Some(block) => Ok(block),
         None => fail!("the node has no block {hash}"),
     };
-    let by_height = |height| match (node.block_at(height)?, node.head()?.height) {
+    let by_height = |height| match (node.call(GetBlockByNumber::at(height))?, node.call(GetHead {})?.height) {
         (Some(block), _) => Ok(block),
         (None, head) if height > head => fail!("there is no block {height} yet: the head is at height {head}"),
         (None, _) => fail!("the node has pruned block {height}; ask one that keeps every block"),
     };
     let block = match args.block {
-        Which::Latest => by_hash(node.head()?.hash())?,
+        Which::Latest => by_hash(node.call(GetHead {})?.hash())?,
         Which::Named(hash) => by_hash(hash)?,
         Which::At(height) => by_height(height)?,
         Which::Prefix(digits, height) => {
-            let (found, head) = (node.call::<Vec<Header>>("chain.findBlocks", json!([digits]))?, node.head()?.height);
+            let (found, head) = (node.call(FindBlocks { prefix: digits.clone() })?, node.call(GetHead {})?.height);
             match (&found[..], height.filter(|&height| height <= head)) {
                 ([], Some(height)) => by_height(height)?,
                 ([], None) if height.is_some() => {
                     fail!("no block's hash starts with {digits}, and as a height it is past the head, at height {head}")
                 }
                 ([], None) => fail!("no block's hash starts with {digits}"),
-                ([only], None) => match node.call("chain.getBlockByHash", json!([only.hash()]))? {
+                ([only], None) => match node.call(GetBlockByHash { hash: only.hash() })? {
                     Some(block) => block,
                     None => fail!("the node has pruned block {}; ask one that keeps every block", only.height),
                 },

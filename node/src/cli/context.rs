@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 
 use animesh::Network;
 use animesh::data_dir::DataDir;
+use animesh_rpc::Client;
 use animesh_wallet::Keystore;
 use clap::ValueHint;
 use tracing_subscriber::filter::Targets;
 
-use super::client::Client;
 use super::failure::{Result, fail, wrong_call};
 use super::output::Output;
 use super::passphrase;
@@ -101,7 +101,7 @@ impl Context {
 
     /// The running node, if there is one.
     pub fn client_if_running(&self) -> Result<Option<Client>> {
-        Ok(DataDir::running(&self.dir())?.map(Client::new))
+        client_in(&self.dir())
     }
 
     /// The running node.
@@ -128,6 +128,11 @@ impl Context {
         let data_dir = if self.root_was_named { format!(" --data-dir {}", quoted(&self.root)) } else { String::new() };
         format!("{}{data_dir} {words}", program())
     }
+}
+
+/// The node that runs in `dir`, if there is one.
+pub fn client_in(dir: &Path) -> Result<Option<Client>> {
+    Ok(DataDir::running(dir)?.map(|node| Client::new(node.dir, node.rpc_url, &node.token)))
 }
 
 /// This program, as the user called it.

@@ -9,18 +9,18 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use animesh::{Hash, Header, SecretKey, Tx};
+use animesh_rpc::Client;
+use animesh_rpc::api::{GetBlockByHash, GetHead, Mine, SendRawTransaction};
 use animesh_wallet::{Account, Payer};
 use animesh_wire::limits::MAX_TX_PAYLOAD;
-use animesh_wire::to_hex;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::json;
 
-use super::client::Client;
 use super::context::Context;
 use super::failure::{Result, fail, wrong_call};
 use super::output::{self, Table, count, span};
-use super::payment;
+use super::tx;
 use super::{terminal, values};
 
 /// Transactions in one request. More would make the first of them wait for the signing of the last.
@@ -94,14 +94,14 @@ pub fn run(mut args: Args, context: &Context) -> Result {
     }
     let keys = senders(&args.from, context)?;
     let node = context.client()?;
-    let payers = keys.into_iter().map(|key| payment::payer(&node, key, None)).collect::<Result<Vec<_>>>()?;
+    let payers = keys.into_iter().map(|key| tx::payer(&node, key, None)).collect::<Result<Vec<_>>>()?;
     args.duration = args.duration.or(args.count.is_none().then_some(Duration::from_secs(10)));
     if context.network()?.retarget.is_none() && !args.mine {
         output::note("This network has blocks only on demand: unless a node runs with --mine, add --mine here.");
     }
 
     let tally = Mutex::new(Tally { unmined_by_sender: vec![0; payers.len()], ..Tally::default() });
-    let head = node.head()?;
+    let head = node.call(GetHead {})?;
     let run = Run { args, node, started: Instant::now(), claimed: AtomicU64::new(0), tally };
     let stop_all_on_failure = |result: Result| result.inspect_err(|_| run.tally.lock().stopped = true);
     thread::scope(|scope| {
@@ -165,7 +165,7 @@ impl Run {
     }
 
     fn submit(&self, sender: usize, txs: &[Tx]) -> Result {
-        let calls = txs.iter().map(|tx| json!([to_hex(&tx.cbor())])).collect();
+        let calls = Vec::from_iter(txs.iter().map(SendRawTransaction::of));
         let sent = Instant::now();
         {
             // Before the call, since a block may hold them before it returns.
@@ -173,7 +173,7 @@ impl Run {
             tally.unmined.extend(txs.iter().map(|tx| (tx.hash(), (sent, sender))));
             tally.unmined_by_sender[sender] += txs.len();
         }
-        let answers = self.node.ask_each::<Hash>("tx.sendRawTransaction", calls)?;
+        let answers = self.node.batch(calls)?;
         let mut tally = self.tally.lock();
         for answer in answers {
             if let Err(why) = answer {
@@ -193,10 +193,10 @@ impl Run {
         loop {
             let all_sent = all_sent();
             if self.args.mine && last_block.elapsed() >= MINE_EVERY {
-                self.node.call::<Header>("miner.mine", json!([1]))?;
+                self.node.call(Mine { count: None, coinbase: None })?;
                 last_block = Instant::now();
             }
-            let head = self.node.head()?;
+            let head = self.node.call(GetHead {})?;
             let ids = self.txids_since(&seen, &head)?;
             seen = head;
 
@@ -225,7 +225,10 @@ impl Run {
 
     /// The transactions in the blocks that lead to `head` and not to `seen`, which may be on another branch.
     fn txids_since(&self, seen: &Header, head: &Header) -> Result<Vec<Hash>> {
-        let fetch = |hash: Hash| self.node.call::<super::client::BlockLists>("chain.getBlockByHash", json!([hash]));
+        let fetch = |hash: Hash| match self.node.call(GetBlockByHash { hash })? {
+            Some(block) => Ok(block),
+            None => fail!("the node no longer has the block {hash}"),
+        };
         let (mut old, mut new) = ((seen.height.0, seen.hash()), (head.height.0, head.hash()));
         let mut ids = Vec::new();
         while old != new {

@@ -1,8 +1,7 @@
 //! `animesh mine`: blocks on demand.
 
-use animesh::Header;
+use animesh_rpc::api::Mine;
 use animesh_wallet::Account;
-use serde_json::json;
 
 use super::context::Context;
 use super::failure::Result;
@@ -27,14 +26,14 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result {
     let coinbase = args.coinbase.map(|account| Result::<_>::Ok(context.keystore()?.address(&account)?)).transpose()?;
-    let node = context.client()?.patient();
+    let node = context.client()?.without_timeout();
     let mut progress = Progress::new("Mining", "blocks");
     // Where blocks keep time, each early one makes the next harder, so the node has to judge the whole count.
     let (mut mined, most) = (0, if context.network()?.retarget.is_some() { args.count } else { STEP });
-    let head: Header = loop {
+    let head = loop {
         progress.set(mined, args.count);
         let step = most.min(args.count - mined);
-        let head = node.call("miner.mine", json!([step, coinbase]))?;
+        let head = node.call(Mine { count: Some(step), coinbase })?;
         mined += step;
         if mined == args.count {
             break head;

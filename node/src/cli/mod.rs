@@ -32,7 +32,6 @@ mod wish;
 
 // What they share.
 mod addresses;
-mod client;
 mod context;
 mod failure;
 mod fee;
@@ -45,7 +44,6 @@ mod line_queue;
 mod logs;
 mod output;
 mod passphrase;
-mod payment;
 mod process;
 mod settings;
 mod short_id;

@@ -8,7 +8,8 @@ use animesh::data_dir::Secrecy;
 use animesh::roster::Roster;
 use animesh_guard::unix_ms;
 use animesh_moltcomm::limits::{ANSWER_TIMEOUT, MAX_TEXT};
-use animesh_moltcomm::{Addr, Client, Identity, InboxMessage, Manifest, Receipt, Status};
+use animesh_moltcomm::{Addr, Client, Identity, InboxMessage, Manifest, Status};
+use animesh_rpc::api::{GetReceipt, ReadInbox, SendMail, TrimInbox};
 use clap::ValueHint;
 use serde_json::json;
 
@@ -118,7 +119,7 @@ pub fn run(command: Command, context: &Context) -> Result {
         Command::Send(args) => send(args, context),
         Command::Inbox { name, after, follow } => inbox(&name, after, follow, context),
         Command::Trim { name, through } => {
-            let count: u64 = context.client()?.patient().call("molt.trim", json!([name, through]))?;
+            let count = context.client()?.without_timeout().call(TrimInbox { name, through })?;
             context.out.result(&json!({"deleted": count}), format_args!("Deleted {}.", output::count(count, "message")))
         }
         Command::Bridge { name, dir, once } => molt_bridge::run(&name, &dir, once, context),
@@ -132,15 +133,18 @@ fn send(args: Send, context: &Context) -> Result {
     if text == "-" {
         text = String::from_utf8(files::read(Path::new("-"), MAX_TEXT)?.to_vec()).doing("a message must be text")?;
     }
-    let mut receipt: Receipt = client.call("molt.send", json!([from, to, text, 0, id, via, ttl.as_millis() as u64]))?;
+    let ttl = Some(ttl.as_millis() as u64);
+    let mut receipt = client.call(SendMail { from: from.clone(), to, msg: text, wait: None, id, via, ttl })?;
     let (id, to) = (receipt.id.clone(), receipt.to.clone());
     while !no_wait
         && receipt.status == Status::Pending
         && let Some(left) = until.checked_duration_since(Instant::now())
     {
-        let asked = client.call("molt.status", json!([from, id, left.min(LONG_POLL).as_millis() as u64 + 1]));
-        let lost = |why: super::failure::Failure| why.sentence();
-        receipt = asked.map_err(lost).doing(format_args!("message {id} is in the outbox and will be retried, but"))?;
+        let wait = Some(left.min(LONG_POLL).as_millis() as u64 + 1);
+        let asked = client.call(GetReceipt { from: from.clone(), id: id.clone(), wait });
+        let asked = asked.doing(format_args!("message {id} is in the outbox and will be retried, but"))?;
+        let Some(newer) = asked else { fail!("the node no longer knows of message {id}") };
+        receipt = newer;
     }
     let why = receipt.detail.as_deref().unwrap_or("no answer has come");
     match receipt.status {
@@ -154,28 +158,28 @@ fn send(args: Send, context: &Context) -> Result {
     }
 }
 
-/// A letter is a line of JSON even without `--json`, unless a person is reading.
+/// A message is a line of JSON even without `--json`, unless a person is reading.
 fn inbox(name: &str, mut after: u64, follow: bool, context: &Context) -> Result {
     let (client, is_for_person) = (context.client()?, !context.out.json && std::io::stdout().is_terminal());
-    let (start, wait) = (after, if follow { LONG_POLL.as_millis() as u64 } else { 0 });
+    let (start, wait) = (after, follow.then_some(LONG_POLL.as_millis() as u64));
     loop {
-        let letters: Vec<InboxMessage> = client.call("molt.inbox", json!([name, after, null, wait]))?;
-        if letters.is_empty() && !follow {
+        let messages = client.call(ReadInbox { name: name.into(), after: Some(after), limit: None, wait })?;
+        if messages.is_empty() && !follow {
             return if is_for_person && after == start { output::line("There are no messages.") } else { Ok(()) };
         }
-        for letter in letters {
-            output::line(if is_for_person { describe(&letter) } else { letter.to_line() })?;
+        for message in messages {
+            output::line(if is_for_person { describe(&message) } else { message.to_line() })?;
             if output::is_closed() {
                 return Ok(());
             }
-            after = letter.seq;
+            after = message.seq;
         }
     }
 }
 
-fn describe(letter: &InboxMessage) -> String {
-    let time = jiff::Timestamp::from_second((letter.received_ts / 1000) as i64).unwrap_or_default();
-    format!("{:>4}  {time}  {}  {}", letter.seq, letter.from, printable(&letter.msg))
+fn describe(message: &InboxMessage) -> String {
+    let time = jiff::Timestamp::from_second((message.received_ts / 1000) as i64).unwrap_or_default();
+    format!("{:>4}  {time}  {}  {}", message.seq, message.from, printable(&message.msg))
 }
 
 fn manifest(file: &Path, signer: &str, addrs: Vec<Addr>, valid_for: Duration, context: &Context) -> Result {

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use animesh::roster::Roster;
 use animesh_moltcomm::bridge::Bridge;
-use animesh_moltcomm::{Draft, InboxMessage, Receipt, Status};
-use serde_json::json;
+use animesh_moltcomm::{Draft, Receipt, Status};
+use animesh_rpc::api::{GetReceipt, ReadInbox, SendMail};
+use animesh_rpc::{Client, ClientError};
 
-use super::client::Client;
 use super::context::Context;
 use super::failure::{Failure, Result, fail};
 use super::output::{self, printable};
@@ -29,9 +29,9 @@ enum Setback {
     Files(Failure),
 }
 
-impl From<Failure> for Setback {
-    fn from(failure: Failure) -> Self {
-        Self::Node(failure)
+impl From<ClientError> for Setback {
+    fn from(error: ClientError) -> Self {
+        Self::Node(error.into())
     }
 }
 
@@ -95,12 +95,12 @@ impl Carrier {
         if self.asked.is_none_or(|asked| asked.elapsed() >= ASK_EVERY) {
             self.settle(client)?;
         }
-        let wait = if is_last { 0 } else { LOOK_EVERY.as_millis() as u64 };
+        let wait = (!is_last).then_some(LOOK_EVERY.as_millis() as u64);
         loop {
-            let letters: Vec<InboxMessage> =
-                client.call("molt.inbox", json!([self.name, self.bridge.seq(), null, wait]))?;
-            self.bridge.deliver(&letters)?;
-            if letters.is_empty() || !is_last {
+            let (name, after) = (self.name.clone(), Some(self.bridge.seq()));
+            let messages = client.call(ReadInbox { name, after, limit: None, wait })?;
+            self.bridge.deliver(&messages)?;
+            if messages.is_empty() || !is_last {
                 return sent;
             }
         }
@@ -109,7 +109,8 @@ impl Carrier {
     fn send(&mut self, client: &Client, is_last: bool) -> Result<(), Setback> {
         let lines = self.bridge.collect(is_last)?;
         for Draft { to, msg, id, .. } in lines.iter().flat_map(|line| &line.draft) {
-            client.call::<Receipt>("molt.send", json!([self.name, to, msg, 0, id]))?;
+            let (from, to, msg, id) = (self.name.clone(), to.to_string(), msg.clone(), id.clone());
+            client.call(SendMail { from, to, msg, wait: None, id, via: None, ttl: None })?;
         }
         for (number, why) in lines.iter().filter_map(|line| Some((line.number, line.draft.as_ref().err()?))) {
             output::note(format_args!("{} line {number} is not sent: {why}", self.outbox));
@@ -121,9 +122,10 @@ impl Carrier {
     fn settle(&mut self, client: &Client) -> Result<(), Setback> {
         let (ids, mut ended) = (Vec::from_iter(self.bridge.unsettled().clone()), Vec::new());
         for some in ids.chunks(ASK_AT_ONCE) {
-            let params = some.iter().map(|(id, _)| json!([self.name, id])).collect();
-            for ((id, number), answer) in some.iter().zip(client.ask_each::<Option<Receipt>>("molt.status", params)?) {
-                match answer.map_err(Failure::Failed)? {
+            let requests =
+                some.iter().map(|(id, _)| GetReceipt { from: self.name.clone(), id: id.clone(), wait: None });
+            for ((id, number), answer) in some.iter().zip(client.batch(requests)?) {
+                match answer.map_err(ClientError::from)? {
                     Some(Receipt { status: Status::Pending, .. }) => {}
                     receipt => {
                         if let Some(Receipt { status: Status::Failed, detail: Some(why), .. }) = &receipt {

@@ -3,23 +3,17 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use animesh::data_dir::DataDir;
 use animesh::roster::Roster;
-use animesh::{AgentPort, Network, Status};
-use animesh_mailbox::{Code, MailboxUrl, PairError, Pairing};
-use animesh_overlay::Card;
+use animesh::{AgentPort, Network};
+use animesh_host::pairing::{TIME_TO_JOIN, TIME_TO_READ_OUT, swap_cards};
+use animesh_mailbox::{Code, MailboxUrl, Pairing};
+use animesh_rpc::api::GetStatus;
 use serde_json::json;
 
-use super::client::Client;
-use super::context::Context;
+use super::context::{Context, client_in};
 use super::failure::{Doing, Result, fail, wrong_call};
 use super::flags::NetworkFlag;
 use super::{agent, output, process, values};
-
-/// How long a code is good for.
-pub const TIME_TO_READ_OUT: Duration = Duration::from_secs(10 * 60);
-/// Whoever gave us a code is waiting already, so a long silence means that its number is wrong.
-pub const TIME_TO_JOIN: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -70,16 +64,7 @@ pub async fn run(args: Args, context: &Context) -> Result {
     };
     agent::trust(&card, Some(ours.name()), context)?;
     let text = format!("{} now trusts {}.", ours.name(), card.agent_id());
-    context.out.result(&agent::row(&card, "for", ours.name().into()), text)
-}
-
-/// Sends our card, and gives the other side's.
-pub async fn swap_cards(pairing: &mut Pairing, ours: &Card, timeout: Duration) -> Result<Card, PairError> {
-    let read = |bytes: &[u8]| match serde_json::from_slice::<Card>(bytes) {
-        Ok(card) if card.identity() == ours.identity() => Err(format!("it is {}'s own card", ours.name())),
-        read => read.map_err(|why| format!("it is not a card: {why}")),
-    };
-    pairing.swap(json!(ours).to_string().as_bytes(), timeout, read).await
+    context.out.result(&agent::ContactRow::new(&card, Some(ours.name())), text)
 }
 
 /// The network's mailbox server, or else one that the node runs, or the first node of its devnet.
@@ -88,9 +73,8 @@ pub fn default_mailbox(network: Network, context: &Context) -> Result<MailboxUrl
         return url.parse().doing("cannot use the network file's `mailbox`");
     }
     for dir in [context.dir(), context.root.clone()] {
-        let Some(running) = DataDir::running(&dir)? else { continue };
-        let status: Status = Client::new(running).call("p2p.getStatus", json!([]))?;
-        if let Some(mut address) = status.services.get(&AgentPort::Mailbox).copied() {
+        let Some(node) = client_in(&dir)? else { continue };
+        if let Some(mut address) = node.call(GetStatus {})?.services.get(&AgentPort::Mailbox).copied() {
             match address.ip() {
                 IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
                 IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),

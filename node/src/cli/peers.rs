@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 
 use animesh::{NodeId, PeerAddr, PeerStatus};
 use animesh_guard::unix_ms;
-use animesh_seeds::{Ban, BanTarget, Seed};
+use animesh_rpc::Client;
+use animesh_rpc::api::*;
+use animesh_seeds::{Ban, BanTarget};
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::client::Client;
 use super::context::Context;
 use super::failure::{Result, fail, wrong_call};
 use super::output::{Table, printable, span};
@@ -68,7 +69,7 @@ pub fn run(args: Args, context: &Context) -> Result {
                 Ok(address) => address.to_string(),
                 Err(_) => id_among(&peer, || known_ids(node))?.to_string(),
             };
-            if !node.call::<bool>("p2p.removePeer", json!([peer]))? {
+            if !node.call(RemovePeer { peer: peer.clone() })? {
                 fail!("the node is neither connected to {peer} nor dialling it");
             }
             out.result(&json!({"removed": peer}), format_args!("Removed {peer}."))
@@ -76,14 +77,14 @@ pub fn run(args: Args, context: &Context) -> Result {
         Command::Ban { peer, time } => {
             let target = ban_target(&peer, || known_ids(node))?.to_string();
             let seconds = time.map(|time| time.as_secs().max(1));
-            node.call::<bool>("p2p.banPeer", json!([target, seconds]))?;
+            node.call(BanPeer { target: target.clone(), seconds })?;
             let term = time.map_or_else(|| "until it is unbanned".to_owned(), |time| format!("for {}", span(time)));
             out.result(&json!({"banned": target, "seconds": seconds}), format_args!("Banned {target} {term}."))
         }
         Command::Unban { peer } => {
             let id = |ban: &Ban| if let BanTarget::NodeId(id) = ban.target { Some(id) } else { None };
-            let target = ban_target(&peer, || Ok(bans(node)?.iter().filter_map(id).collect()))?.to_string();
-            if !node.call::<bool>("p2p.unbanPeer", json!([target]))? {
+            let target = ban_target(&peer, || Ok(node.call(GetBans {})?.iter().filter_map(id).collect()))?.to_string();
+            if !node.call(UnbanPeer { target: target.clone() })? {
                 fail!("{target} is not banned; `peers bans` shows who is");
             }
             out.result(&json!({"unbanned": target}), format_args!("Lifted the ban on {target}."))
@@ -91,18 +92,10 @@ pub fn run(args: Args, context: &Context) -> Result {
     }
 }
 
-fn peers(node: &Client) -> Result<Vec<PeerStatus>> {
-    node.call("p2p.listPeers", json!([]))
-}
-
 /// The peers, and the nodes in the address book: the log also names those that have left.
 fn known_ids(node: &Client) -> Result<Vec<NodeId>> {
-    let book: Vec<Seed> = node.call("p2p.getAddressBook", json!([]))?;
-    Ok(peers(node)?.iter().map(|peer| peer.node_id).chain(book.iter().filter_map(|seed| seed.addr.node_id)).collect())
-}
-
-fn bans(node: &Client) -> Result<Vec<Ban>> {
-    node.call("p2p.getBans", json!([]))
+    let (book, peers) = (node.call(GetAddressBook {})?, node.call(ListPeers {})?);
+    Ok(peers.iter().map(|peer| peer.node_id).chain(book.iter().filter_map(|seed| seed.addr.node_id)).collect())
 }
 
 fn ban_target(text: &str, known: impl FnOnce() -> Result<Vec<NodeId>>) -> Result<BanTarget> {
@@ -128,19 +121,19 @@ fn id_among(text: &str, known: impl FnOnce() -> Result<Vec<NodeId>>) -> Result<N
 }
 
 fn add(node: &Client, addr: PeerAddr, context: &Context) -> Result {
-    node.call::<bool>("p2p.addPeer", json!([addr]))?;
+    node.call(AddPeer { addr: addr.clone() })?;
     let is_it = |peer: &PeerStatus| match addr.node_id {
         Some(id) => peer.node_id == id,
         None => peer.addr.port == addr.port && addr.ip().is_none_or(|ip| peer.addr.ip() == Some(ip)),
     };
     let deadline = Instant::now() + DIAL_WATCH;
     let id = loop {
-        match peers(node)?.into_iter().find(is_it) {
+        match node.call(ListPeers {})?.into_iter().find(is_it) {
             None if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(20)),
             peer => break peer.map(|peer| peer.node_id),
         }
     };
-    let sentence = match (id, node.status()?.why_no_peers) {
+    let sentence = match (id, node.call(GetStatus {})?.why_no_peers) {
         (Some(id), _) => format!("Connected to {id}."),
         (None, Some(why)) => format!("Not connected yet; the node keeps trying.\n{}", lines(&why)),
         (None, None) => "Not connected yet; the node keeps trying.".to_owned(),
@@ -149,7 +142,7 @@ fn add(node: &Client, addr: PeerAddr, context: &Context) -> Result {
 }
 
 fn list(node: &Client, context: &Context) -> Result {
-    let peers = peers(node)?;
+    let peers = node.call(ListPeers {})?;
     let mut table =
         Table::new(&["NODE", "ADDRESS", "TRANSPORT", "DIRECTION", ">RTT", ">SCORE", ">IN", ">OUT", "AGENT"]);
     for peer in &peers {
@@ -166,12 +159,12 @@ fn list(node: &Client, context: &Context) -> Result {
             &peer.agent,
         ]);
     }
-    let why = if peers.is_empty() { node.status()?.why_no_peers } else { None };
+    let why = if peers.is_empty() { node.call(GetStatus {})?.why_no_peers } else { None };
     context.out.list(&peers, table, format_args!("No peers: {}", lines(&why.unwrap_or_default())))
 }
 
 fn list_bans(node: &Client, context: &Context) -> Result {
-    let bans = bans(node)?;
+    let bans = node.call(GetBans {})?;
     let mut table = Table::new(&["BANNED", "FOR", "REASON"]);
     for ban in &bans {
         let left = ban.until.map(|until| span(Duration::from_secs(until.saturating_sub(unix_ms() / 1000))));

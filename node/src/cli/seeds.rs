@@ -6,7 +6,8 @@ use std::time::Duration;
 use animesh::SeedSource;
 use animesh::data_dir::{DataDir, Secrecy};
 use animesh_guard::unix_ms;
-use animesh_seeds::{MAX_VALIDITY, Seed, SigningKey, sign_document, to_document, to_list, to_zone};
+use animesh_rpc::api::{GetAddressBook, GetStatus};
+use animesh_seeds::{MAX_VALIDITY, SigningKey, sign_document, to_document, to_list, to_zone};
 use clap::ValueHint;
 use serde_json::{Value, json};
 
@@ -92,14 +93,14 @@ fn export(args: ExportArgs, context: &Context) -> Result {
         wrong_call!("--valid-for: nodes refuse a document that is valid for more than 14 days");
     }
     let node = context.client()?;
-    let seeds: Vec<Seed> = node.call("p2p.getAddressBook", json!([]))?;
+    let seeds = node.call(GetAddressBook {})?;
     if seeds.is_empty() {
         fail!("the node knows no address that it could pass on; export again once it has had peers");
     }
     let text = match &args.zone {
         Some(name) => to_zone(&seeds, name),
         None if args.list => to_list(&seeds),
-        None => to_document(&seeds, node.status()?.chain_id, unix_ms() / 1000, args.valid_for),
+        None => to_document(&seeds, node.call(GetStatus {})?.chain_id, unix_ms() / 1000, args.valid_for),
     };
     let Some(path) = args.output.filter(|path| path != Path::new("-")) else {
         let json = serde_json::from_str::<Value>(&text).unwrap_or_else(|_| text.lines().collect());

@@ -2,9 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use animesh::{Hash, Header, HeaderFields, Share};
+use animesh::{Header, HeaderFields, Share};
 use animesh_guard::decode_text;
-use animesh_wire::{Topic, parse_hex, to_hex};
+use animesh_rpc::api::{Hex, SubmitShare};
+use animesh_wire::{Topic, parse_hex};
 use clap::ValueHint;
 use serde_json::{Value, json};
 
@@ -25,7 +26,7 @@ pub enum Command {
 
 pub fn run(Command::Submit { file }: Command, context: &Context) -> Result {
     let share = read(&file)?;
-    let answer = context.client()?.ask::<Hash>("miner.submitShare", json!([to_hex(&share.cbor())]))?;
+    let answer = context.client()?.try_call(SubmitShare { share: Hex::encode(&share.cbor()), nonce: None })?;
     let id = answer.doing(format_args!("the share in {} was refused", file.display()))?;
     context.out.result(&json!({"id": id, "type": share.proof_type()}), format_args!("Submitted share {id}."))
 }

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use animesh::{Reachability, Status, SyncStatus};
+use animesh_rpc::api::GetStatus;
 use indicatif::HumanBytes;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::block::age;
 use super::context::Context;
@@ -14,9 +14,9 @@ use super::output::{Table, count, span};
 
 pub fn run(context: &Context) -> Result {
     let node = context.client()?;
-    let mut json: Value = node.call("p2p.getStatus", json!([]))?;
-    let status = Status::deserialize(&json)?;
+    let status = node.call(GetStatus {})?;
     let Status { head, peers, inbound, .. } = status;
+    let mut json = json!(status);
     json["height"] = json!(head.height);
     json["hash"] = json!(head.hash());
     json["rpc"] = json!(node.url());

@@ -21,15 +21,17 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use super::guard::{Access, Guard};
-use super::limits::{
+use super::auth::Authenticator;
+use super::connections::{Class, Connection, ConnectionLimits, HeldBytes};
+use super::dispatch::{self, Dispatcher};
+use super::handler::Caller;
+use super::socket::Sockets;
+use super::{dashboard, methods, metrics};
+use crate::api::Access;
+use crate::context::Context;
+use crate::limits::{
     ANSWER_TIMEOUT, BODY_TIMEOUT, HEAD_TIMEOUT, MAX_HEAD, MAX_OPEN_BODY, MAX_TOKEN_BODIES, MAX_TOKEN_BODY, SMALL,
 };
-use super::method::Caller;
-use super::seats::{Hold, Rank, Seat, Seats};
-use super::socket::Sockets;
-use super::{call, dashboard, metrics};
-use crate::context::Context;
 
 /// The RPC's socket, bound but not yet answering.
 pub struct Server {
@@ -38,9 +40,10 @@ pub struct Server {
 }
 
 struct Shared {
-    node: Arc<Context>,
-    guard: Guard,
-    turns: Semaphore,
+    dispatcher: Arc<Dispatcher>,
+    auth: Authenticator,
+    /// Counts the bytes of large bodies with the token.
+    bodies: Semaphore,
     sockets: Sockets,
 }
 
@@ -62,11 +65,10 @@ impl Server {
 
     /// Answers until the node stops.
     pub fn serve(self, node: &Arc<Context>, token: &str, host_names: Vec<String>) {
-        let guard = Guard::new(token, self.bound.ip(), host_names);
         let shared = Arc::new(Shared {
-            node: node.clone(),
-            guard,
-            turns: Semaphore::new(MAX_TOKEN_BODIES),
+            dispatcher: Arc::new(Dispatcher { node: node.clone(), handlers: methods::handlers() }),
+            auth: Authenticator::new(token, self.bound.ip(), host_names),
+            bodies: Semaphore::new(MAX_TOKEN_BODIES),
             sockets: Sockets::default(),
         });
         let routes = Router::new()
@@ -76,30 +78,30 @@ impl Server {
             .route("/readyz", get(ready))
             .route("/metrics", get(scrape))
             .merge(dashboard::routes())
-            .layer(middleware::from_fn_with_state(shared.clone(), admit))
+            .layer(middleware::from_fn_with_state(shared.clone(), authenticate))
             .with_state(shared);
         node.endpoint.spawn(accept(self.listener, routes, node.clone()));
     }
 }
 
 async fn accept(listener: TcpListener, routes: Router, node: Arc<Context>) {
-    let seats = Seats::new();
-    let mut listener = Listener::new(listener, "RPC", &seats.newcomers);
+    let limits = ConnectionLimits::new();
+    let mut listener = Listener::new(listener, "RPC", &limits.anonymous);
     let mut http = hyper::server::conn::http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD);
     loop {
         let (stream, remote) = listener.accept().await;
-        let seat = seats.take(remote.ip());
-        let (routes, ours) = (TowerToHyperService::new(routes.clone()), seat.clone());
+        let connection = limits.accept(remote.ip());
+        let (routes, ours) = (TowerToHyperService::new(routes.clone()), connection.clone());
         let service = service_fn(move |mut request: hyper::Request<_>| {
             request.extensions_mut().insert(ours.clone());
             routes.call(request)
         });
-        let connection = http.serve_connection(TokioIo::new(stream), service).with_upgrades();
+        let served = http.serve_connection(TokioIo::new(stream), service).with_upgrades();
         node.endpoint.spawn(async move {
             tokio::select! {
-                _ = seat.serve(connection) => {}
-                () = seat.stalled(ANSWER_TIMEOUT) => {}
+                _ = connection.serve(served) => {}
+                () = connection.stalled(ANSWER_TIMEOUT) => {}
             }
         });
     }
@@ -107,8 +109,8 @@ async fn accept(listener: TcpListener, routes: Router, node: Arc<Context>) {
 
 async fn socket(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Caller>, request: Request) -> Response {
     match caller.access {
-        Access::None => needs_token(call::without_token()),
-        _ => shared.sockets.upgrade(&shared.node, caller, request),
+        Access::None => needs_token(dispatch::without_token()),
+        _ => shared.sockets.upgrade(&shared.dispatcher, caller, request),
     }
 }
 
@@ -118,21 +120,21 @@ fn needs_token(body: Bytes) -> Response {
     (StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Bearer")], JSON, body).into_response()
 }
 
-async fn admit(
+async fn authenticate(
     State(shared): State<Arc<Shared>>,
-    Extension(seat): Extension<Arc<Seat>>,
+    Extension(connection): Extension<Arc<Connection>>,
     mut request: Request,
     next: Next,
 ) -> Response {
-    match shared.guard.admit(request.headers()) {
+    match shared.auth.authenticate(request.headers()) {
         Ok(access) => {
             if access == Access::Token {
-                seat.promote(Rank::Owner);
+                connection.promote(Class::Authenticated);
             }
             // Any request shows that the client has read the answer to its last one.
-            drop(seat.call());
+            drop(connection.begin_call());
             let host = request.headers().get(axum::http::header::HOST).cloned();
-            request.extensions_mut().insert(Caller { access, seat, host, socket: None });
+            request.extensions_mut().insert(Caller { access, connection, host, subscriptions: None });
             next.run(request).await
         }
         Err(why) => (StatusCode::FORBIDDEN, format!("{why}\n")).into_response(),
@@ -140,7 +142,7 @@ async fn admit(
 }
 
 async fn ready(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Caller>) -> (StatusCode, String) {
-    let Err(why) = shared.node.chain.readiness() else { return (StatusCode::OK, "ready\n".into()) };
+    let Err(why) = shared.dispatcher.node.chain.readiness() else { return (StatusCode::OK, "ready\n".into()) };
     // The details hold addresses, paths and the seeds' URLs, which may have a password in them.
     let summary = why.reason.split_once(": ").filter(|_| caller.access == Access::None);
     (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", summary.map_or(&*why.reason, |(summary, _)| summary)))
@@ -148,15 +150,15 @@ async fn ready(State(shared): State<Arc<Shared>>, Extension(caller): Extension<C
 
 async fn scrape(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Caller>) -> Response {
     if caller.access == Access::None {
-        return needs_token(call::without_token());
+        return needs_token(dispatch::without_token());
     }
-    let (_call, turn) = (caller.seat.call(), caller.seat.reader().await);
-    let node = shared.node.clone();
+    let (_call, permit) = (caller.connection.begin_call(), caller.connection.read_permit().await);
+    let node = shared.dispatcher.node.clone();
     let render = move || {
-        let _turn = turn;
+        let _permit = permit;
         metrics::render(&node)
     };
-    match shared.node.endpoint.0.tasks.blocking(render).await {
+    match shared.dispatcher.node.endpoint.0.tasks.blocking(render).await {
         Ok(text) => ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response(),
         Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")).into_response(),
     }
@@ -164,7 +166,7 @@ async fn scrape(State(shared): State<Arc<Shared>>, Extension(caller): Extension<
 
 async fn rpc(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Caller>, body: Body) -> Response {
     let limit = match caller.access {
-        Access::None => return needs_token(call::without_token()),
+        Access::None => return needs_token(dispatch::without_token()),
         Access::Open => MAX_OPEN_BODY,
         Access::Token => MAX_TOKEN_BODY,
     };
@@ -173,22 +175,22 @@ async fn rpc(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Cal
         return too_large(limit).into_response();
     }
     // Without the token a claim reserves nothing, since it costs nothing to make: bytes are counted as they come.
-    let takes_turns = caller.access == Access::Token && claimed > SMALL;
-    let _turn = if takes_turns { Some(shared.turns.acquire_many(claimed as u32).await) } else { None };
-    let mut held = caller.seat.hold();
+    let is_large = caller.access == Access::Token && claimed > SMALL;
+    let _permit = if is_large { Some(shared.bodies.acquire_many(claimed as u32).await) } else { None };
+    let mut held = caller.connection.hold();
     let body = match tokio::time::timeout(BODY_TIMEOUT, read(body, limit, &mut held)).await {
         Ok(Ok(body)) => body,
         Ok(Err(refusal)) => return refusal.into_response(),
         Err(_) => return (StatusCode::REQUEST_TIMEOUT, "the body did not arrive\n").into_response(),
     };
-    match call::answer(&shared.node, &caller, body, held).await {
-        call::Response::Nothing => StatusCode::NO_CONTENT.into_response(),
-        call::Response::Json(body) => (JSON, body).into_response(),
-        call::Response::NeedsToken(body) => needs_token(body),
+    match shared.dispatcher.answer(&caller, body, held).await {
+        dispatch::Response::Nothing => StatusCode::NO_CONTENT.into_response(),
+        dispatch::Response::Json(body) => (JSON, body).into_response(),
+        dispatch::Response::NeedsToken(body) => needs_token(body),
     }
 }
 
-async fn read(body: Body, limit: usize, held: &mut Hold) -> Result<Bytes, (StatusCode, String)> {
+async fn read(body: Body, limit: usize, held: &mut HeldBytes) -> Result<Bytes, (StatusCode, String)> {
     let (mut pieces, mut whole) = (body.into_data_stream(), Vec::new());
     while let Some(piece) = pieces.next().await {
         let piece = piece.map_err(|why| (StatusCode::BAD_REQUEST, format!("the body is broken: {why}\n")))?;

@@ -1,44 +1,16 @@
-//! JSON-RPC over HTTP and WebSocket. Each group of methods is a table in a file of its own.
+//! The server: HTTP and WebSocket in front, a dispatcher behind them, and a handler for each method in `methods/`.
 
-mod agent;
-mod blob;
-mod call;
-mod chain;
+mod auth;
+mod connections;
 mod dashboard;
-mod discover;
+mod dispatch;
+mod errors;
 mod feeds;
-mod guard;
+mod handler;
 mod http;
-mod limits;
-mod method;
+mod methods;
 mod metrics;
-mod miner;
-mod molt;
-mod mxp;
-mod p2p;
-mod seats;
-mod shape;
 mod socket;
-mod tx;
-mod wish;
+mod subscriptions;
 
 pub use http::Server;
-
-fn methods() -> impl Iterator<Item = &'static method::Method> {
-    [
-        chain::METHODS,
-        tx::METHODS,
-        p2p::METHODS,
-        miner::METHODS,
-        blob::METHODS,
-        feeds::METHODS,
-        discover::METHODS,
-        dashboard::METHODS,
-        agent::METHODS,
-        molt::METHODS,
-        mxp::METHODS,
-        wish::METHODS,
-    ]
-    .into_iter()
-    .flatten()
-}

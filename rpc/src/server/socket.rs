@@ -3,7 +3,6 @@
 //! All that waits for a client is bounded. One that falls too far behind is closed with the reason, so that it never
 //! misses an event without knowing.
 
-use std::collections::HashMap;
 use std::io;
 use std::pin::{Pin, pin};
 use std::sync::{Arc, OnceLock};
@@ -20,136 +19,64 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
-use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
+use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error as SocketError, Message};
 
-use super::call;
-use super::feeds::Feeds;
-use super::guard::Access;
-use super::limits::{MAX_MESSAGE, MAX_SOCKET_CALLS, MAX_SUBSCRIPTIONS, SEND_TIMEOUT};
-use super::method::{Caller, Fault};
-use super::seats::{Hold, Rank, Seat};
+use super::connections::HeldBytes;
+use super::dispatch::{self, Dispatcher};
+use super::handler::Caller;
+use super::subscriptions::{Active, Delivery, Subscriptions, close_frame};
 use crate::context::Context;
+use crate::limits::{MAX_MESSAGE, MAX_SOCKET_CALLS, SEND_TIMEOUT};
 
 /// Messages that wait for a client, beside what its feeds keep for everyone.
 const MAX_WAITING: usize = 16;
 
-type Delivery = Pin<Box<dyn Future<Output = ()> + Send>>;
-
-/// What the sockets of one server share.
+/// The thread of one server's sockets, once there is one.
 #[derive(Default)]
-pub(super) struct Sockets {
-    feeds: Arc<Feeds>,
-    thread: OnceLock<Handle>,
-}
+pub(super) struct Sockets(OnceLock<Handle>);
 
-/// One client's subscriptions.
+/// One client's socket.
 struct Session {
-    feeds: Arc<Feeds>,
+    dispatcher: Arc<Dispatcher>,
     /// The node's runtime, on which calls run.
     main: Handle,
-    seat: Arc<Seat>,
-    host: Option<axum::http::HeaderValue>,
+    caller: Caller,
     out: mpsc::Sender<Message>,
-    /// Dropping a sender ends its subscription.
-    subscriptions: Mutex<(u64, HashMap<String, oneshot::Sender<()>>)>,
-}
-
-/// The socket that a request came by.
-pub(super) struct Socket {
-    session: Arc<Session>,
-    /// The subscriptions that it made. They start once its answer is on the way, so the client knows their ids.
-    made: Mutex<Vec<Delivery>>,
-}
-
-/// Where one subscription's events go.
-pub(super) struct Subscriber {
-    id: String,
-    out: mpsc::Sender<Message>,
-}
-
-impl Subscriber {
-    /// Sends one event, given as JSON, once there is room.
-    pub(super) async fn notify(&self, result: &str) {
-        let params = format!(r#"{{"subscription":"{}","result":{result}}}"#, self.id);
-        _ = self
-            .out
-            .send(Message::text(format!(r#"{{"jsonrpc":"2.0","method":"subscription","params":{params}}}"#)))
-            .await;
-    }
-
-    /// Closes the socket, because this subscription cannot go on.
-    pub(super) async fn give_up(&self, reason: &'static str) {
-        _ = self.out.send(closing(CloseCode::Policy, reason)).await;
-    }
-}
-
-impl Socket {
-    pub(super) fn feeds(&self) -> &Arc<Feeds> {
-        &self.session.feeds
-    }
-
-    /// Adds a subscription whose events `deliver` sends, and returns its id.
-    pub(super) fn subscribe<F>(&self, deliver: impl FnOnce(Subscriber) -> F) -> Result<String, Fault>
-    where
-        F: Future<Output = ()> + Send + 'static,
-    {
-        let (count, active) = &mut *self.session.subscriptions.lock();
-        if active.len() == MAX_SUBSCRIPTIONS {
-            return Err(Fault::refused(format!("a socket has at most {MAX_SUBSCRIPTIONS} subscriptions")));
-        }
-        *count += 1;
-        let (id, (keep, ended)) = (format!("{count:#x}"), oneshot::channel());
-        active.insert(id.clone(), keep);
-        let delivery = deliver(Subscriber { id: id.clone(), out: self.session.out.clone() });
-        self.session.seat.promote(Rank::Subscriber);
-        self.made.lock().push(Box::pin(async {
-            tokio::select! {
-                biased;
-                _ = ended => {}
-                () = delivery => {}
-            }
-        }));
-        Ok(id)
-    }
-
-    pub(super) fn unsubscribe(&self, id: &str) -> bool {
-        self.session.subscriptions.lock().1.remove(id).is_some()
-    }
+    subscriptions: Arc<Active>,
 }
 
 impl Sockets {
     /// Answers a request for `/ws`.
-    pub(super) fn upgrade(&self, node: &Arc<Context>, caller: Caller, request: Request) -> Response {
-        let is_spoken = request.headers().get(SEC_WEBSOCKET_VERSION).is_none_or(|version| version == "13");
-        let key = request.headers().get(SEC_WEBSOCKET_KEY).filter(|_| is_spoken);
+    pub(super) fn upgrade(&self, dispatcher: &Arc<Dispatcher>, caller: Caller, request: Request) -> Response {
+        let is_supported = request.headers().get(SEC_WEBSOCKET_VERSION).is_none_or(|version| version == "13");
+        let key = request.headers().get(SEC_WEBSOCKET_KEY).filter(|_| is_supported);
         let Some(accept) = key.map(|key| derive_accept_key(key.as_bytes())) else {
             let headers = [(UPGRADE, "websocket"), (SEC_WEBSOCKET_VERSION, "13")];
             let advice = "this is a WebSocket, of version 13; plain calls go to POST /rpc\n";
             return (StatusCode::UPGRADE_REQUIRED, headers, advice).into_response();
         };
-        let Caller { access, seat, host, .. } = caller;
-        let (node, feeds) = (node.clone(), self.feeds.clone());
-        let main = Handle::current();
-        let thread = self.thread.get_or_init(|| own_thread(&node).unwrap_or_else(Handle::current));
-        let stopped = node.endpoint.0.tasks.stopped();
+        let (dispatcher, main) = (dispatcher.clone(), Handle::current());
+        let thread = self.0.get_or_init(|| own_thread(&dispatcher.node).unwrap_or_else(Handle::current));
+        let (stopped, connection) = (dispatcher.node.endpoint.0.tasks.stopped(), caller.connection.clone());
         let serve = async move {
             let Ok(stream) = hyper::upgrade::on(request).await else { return };
             let sizes = WebSocketConfig::default().read_buffer_size(2048).write_buffer_size(16 * 1024);
             let limits = sizes.max_message_size(Some(MAX_MESSAGE)).max_frame_size(Some(MAX_MESSAGE));
-            let stream = Metered { stream: TokioIo::new(stream), unparsed: 0, buffer: seat.hold() };
+            let stream = Metered { stream: TokioIo::new(stream), unparsed: 0, buffer: connection.hold() };
             let mut stream = WebSocketStream::from_raw_socket(stream, Role::Server, Some(limits)).await;
             let (out, waiting) = mpsc::channel(MAX_WAITING);
-            let session =
-                Arc::new(Session { feeds, main, seat: seat.clone(), host, out, subscriptions: Mutex::default() });
-            if seat.serve(converse(node, access, session, waiting, &mut stream)).await.is_none() {
-                _ = stream.send(closing(CloseCode::Again, "the node needed the room for other clients")).now_or_never();
+            let session = Arc::new(Session { dispatcher, main, caller, out, subscriptions: Arc::default() });
+            if connection.serve(run(session, waiting, &mut stream)).await.is_none() {
+                _ = stream
+                    .send(close_frame(CloseCode::Again, "the node needed the room for other clients"))
+                    .now_or_never();
             }
         };
         thread.spawn(async { _ = select(pin!(stopped), pin!(serve)).await });
@@ -163,10 +90,10 @@ impl Sockets {
 /// A new head wakes every subscriber just as the block is due to be passed on. On the node's own runtime, the peers'
 /// tasks would queue behind them all.
 fn own_thread(node: &Context) -> Option<Handle> {
-    let ((tell, handle), stopped) = (std::sync::mpsc::channel(), node.endpoint.0.tasks.stopped());
+    let ((sender, handle), stopped) = (std::sync::mpsc::channel(), node.endpoint.0.tasks.stopped());
     let run = move || {
         let runtime = Builder::new_current_thread().enable_all().build()?;
-        _ = tell.send(runtime.handle().clone());
+        _ = sender.send(runtime.handle().clone());
         runtime.block_on(stopped);
         io::Result::Ok(())
     };
@@ -174,28 +101,22 @@ fn own_thread(node: &Context) -> Option<Handle> {
     handle.recv().ok()
 }
 
-fn closing(code: CloseCode, reason: &'static str) -> Message {
-    Message::Close(Some(CloseFrame { code, reason: reason.into() }))
-}
-
-async fn converse(
-    node: Arc<Context>,
-    access: Access,
+async fn run(
     session: Arc<Session>,
     mut waiting: mpsc::Receiver<Message>,
     stream: &mut WebSocketStream<Metered<impl AsyncRead + AsyncWrite + Unpin>>,
 ) {
     let (mut calls, mut deliveries) = (JoinSet::new(), JoinSet::new());
     // The library's buffer for writing stays as large as the largest message that went through it.
-    let mut buffer = session.seat.hold();
+    let mut buffer = session.caller.connection.hold();
     loop {
         let message = tokio::select! {
-            heard = stream.next(), if calls.len() < MAX_SOCKET_CALLS => match heard {
+            received = stream.next(), if calls.len() < MAX_SOCKET_CALLS => match received {
                 Some(Ok(message @ (Message::Text(_) | Message::Binary(_)))) => {
-                    let mut held = session.seat.hold();
+                    let mut held = session.caller.connection.hold();
                     held.add(message.len());
                     stream.get_mut().parsed(message.len());
-                    calls.spawn_on(answer(node.clone(), access, session.clone(), message, held), &session.main);
+                    calls.spawn_on(answer(session.clone(), message, held), &session.main);
                     continue;
                 }
                 // The library queues a pong for each ping without end, unless we wait until the client takes it.
@@ -206,13 +127,13 @@ async fn converse(
                     }
                     _ => return,
                 },
-                Some(Err(SocketError::Capacity(_))) => closing(CloseCode::Size, "the message is too long; use POST /rpc"),
-                Some(Err(SocketError::Utf8(_))) => closing(CloseCode::Invalid, "a text message must be UTF-8"),
-                Some(Err(SocketError::Protocol(_))) => closing(CloseCode::Protocol, "a frame breaks the protocol"),
+                Some(Err(SocketError::Capacity(_))) => close_frame(CloseCode::Size, "the message is too long; use POST /rpc"),
+                Some(Err(SocketError::Utf8(_))) => close_frame(CloseCode::Invalid, "a text message must be UTF-8"),
+                Some(Err(SocketError::Protocol(_))) => close_frame(CloseCode::Protocol, "a frame breaks the protocol"),
                 Some(Err(_)) | None => return,
             },
-            Some(made) = calls.join_next() => {
-                made.into_iter().flatten().for_each(|delivery| _ = deliveries.spawn(delivery));
+            Some(added) = calls.join_next() => {
+                deliveries.extend(added.into_iter().flatten());
                 continue;
             }
             Some(_) = deliveries.join_next() => continue,
@@ -227,33 +148,24 @@ async fn converse(
     }
 }
 
-async fn answer(
-    node: Arc<Context>,
-    access: Access,
-    session: Arc<Session>,
-    message: Message,
-    held: Hold,
-) -> Vec<Delivery> {
-    let socket = Arc::new(Socket { session, made: Mutex::default() });
-    let caller = Caller {
-        access,
-        seat: socket.session.seat.clone(),
-        host: socket.session.host.clone(),
-        socket: Some(socket.clone()),
-    };
-    if let call::Response::Json(text) | call::Response::NeedsToken(text) =
-        call::answer(&node, &caller, message.into_data(), held).await
+async fn answer(session: Arc<Session>, message: Message, held: HeldBytes) -> Vec<Delivery> {
+    let Session { dispatcher, caller, out, subscriptions, .. } = &*session;
+    let (connection, active) = (caller.connection.clone(), subscriptions.clone());
+    let subscriptions = Arc::new(Subscriptions { connection, out: out.clone(), active, added: Mutex::default() });
+    let caller = Caller { subscriptions: Some(subscriptions.clone()), ..caller.clone() };
+    if let dispatch::Response::Json(text) | dispatch::Response::NeedsToken(text) =
+        dispatcher.answer(&caller, message.into_data(), held).await
     {
-        _ = socket.session.out.send(Message::Text(text.try_into().expect("JSON is UTF-8"))).await;
+        _ = out.send(Message::Text(text.try_into().expect("JSON is UTF-8"))).await;
     }
-    std::mem::take(&mut socket.made.lock())
+    std::mem::take(&mut subscriptions.added.lock())
 }
 
 /// Counts the library's buffer for reading, which holds a message until it is whole and does not shrink afterwards.
 struct Metered<S> {
     stream: S,
     unparsed: usize,
-    buffer: Hold,
+    buffer: HeldBytes,
 }
 
 impl<S> Metered<S> {
@@ -289,12 +201,14 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
 }
 
 #[tokio::test]
-async fn a_subscriber_that_falls_behind_is_told_so_and_not_given_a_gap() {
-    use super::limits::BACKLOG;
+async fn a_subscriber_that_falls_behind_is_closed_and_not_given_a_gap() {
+    use super::subscriptions::Subscriber;
+    use crate::limits::BACKLOG;
     for behind in [BACKLOG, BACKLOG + 1] {
-        let ((feed, news), (out, mut waiting)) = (tokio::sync::broadcast::channel(BACKLOG), mpsc::channel(MAX_WAITING));
+        let ((feed, events), (out, mut waiting)) =
+            (tokio::sync::broadcast::channel(BACKLOG), mpsc::channel(MAX_WAITING));
         (0..behind).for_each(|n| _ = feed.send(Some(n.to_string().into())));
-        tokio::spawn(super::feeds::pass_on(news, Subscriber { id: "0x1".into(), out }));
+        tokio::spawn(super::feeds::forward(events, Subscriber { id: "0x1".into(), out }));
         match waiting.recv().await.unwrap() {
             Message::Close(Some(frame)) => assert!(behind > BACKLOG && frame.code == CloseCode::Policy),
             event => assert!(behind == BACKLOG && event.to_text().unwrap().ends_with(r#""result":0}}"#)),

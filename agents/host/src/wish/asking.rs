@@ -12,7 +12,7 @@ use animesh_wish::{
     Category, Counter, Decline, Fault, Notice, Observer, Outcome, Payload, Peer, Priority, Reason, Revision, Url, Wish,
 };
 use parking_lot::Mutex;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, sleep_until, timeout};
@@ -23,18 +23,19 @@ use crate::AgentHost;
 use crate::limits::MAX_ERRANDS;
 
 /// The `options` of `wish.ask` and `wish.start`.
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct AskOptions {
-    category: Option<Category>,
-    priority: Option<Priority>,
-    preview: Option<String>,
-    knock: Option<Payload>,
-    offer: Option<Payload>,
-    timeout: Option<f64>,
-    wishp: bool,
-    choose: Option<u8>,
-    lease: Option<f64>,
+    pub category: Option<Category>,
+    pub priority: Option<Priority>,
+    pub preview: Option<String>,
+    pub knock: Option<Payload>,
+    pub offer: Option<Payload>,
+    pub timeout: Option<f64>,
+    pub wishp: bool,
+    pub choose: Option<u8>,
+    pub lease: Option<f64>,
 }
 
 /// A wish that is fit to be sent.

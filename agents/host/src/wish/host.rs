@@ -26,18 +26,19 @@ const BLOCKLIST: &str = "blocklist.msgpack";
 const KEYRING: &str = "wish-keys.json";
 
 /// The `options` of `wish.serve`.
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 pub struct ServeOptions {
-    strangers: bool,
-    wishp: bool,
-    wishp_from: Vec<String>,
-    review: bool,
-    jobs: Option<u16>,
-    timeout: Option<f64>,
-    decide_within: Option<f64>,
-    lease: Option<f64>,
-    rendezvous: Vec<String>,
+    pub strangers: bool,
+    pub wishp: bool,
+    pub wishp_from: Vec<String>,
+    pub review: bool,
+    pub jobs: Option<u16>,
+    pub timeout: Option<f64>,
+    pub decide_within: Option<f64>,
+    pub lease: Option<f64>,
+    pub rendezvous: Vec<String>,
 }
 
 /// A parameter in seconds.

@@ -19,8 +19,8 @@ use animesh_wish::{Contact, PublicKey, Server, rendezvous};
 use parking_lot::Mutex;
 use tokio::io::AsyncReadExt;
 
-pub use self::asking::{Errands, Order};
-pub use self::host::Host;
+pub use self::asking::{AskOptions, Errands, Order};
+pub use self::host::{Host, ServeOptions};
 use super::roster::{self, Roster};
 use super::{AgentPort, Listeners, certificate};
 use crate::AgentHost;

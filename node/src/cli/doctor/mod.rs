@@ -5,6 +5,7 @@ mod machine;
 mod reach;
 
 use animesh::data_dir::DataDir;
+use animesh_rpc::api::GetStatus;
 use console::style;
 
 use super::context::Context;
@@ -25,7 +26,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result {
     let config = args.node.config(context)?;
-    let running = context.client_if_running()?.map(|node| node.status()).transpose()?;
+    let running = context.client_if_running()?.map(|node| node.call(GetStatus {})).transpose()?;
     let mut findings = match &running {
         Some(status) => {
             vec![Check("ports").ok(format_args!("the node has {}", count(status.listen.len(), "listener")))]

@@ -11,7 +11,7 @@ use std::time::Duration;
 use animesh::roster::Roster;
 use animesh_mxp::limits::{MAX_CALL_DATA, MAX_TIMEOUT};
 use animesh_mxp::{Client, Direction, Discovered, Flags, Kind, Options, Search, TraceId, Url, Uuid};
-use animesh_wire::to_hex;
+use animesh_rpc::api::MxpResponse;
 use clap::ValueHint;
 use serde_json::json;
 
@@ -226,9 +226,7 @@ async fn stream(
 /// Prints an agent's data: as it is to a file or a pipe, and harmless to a terminal.
 fn show(data: &[u8], trace: TraceId, context: &Context) -> Result {
     if context.out.json {
-        return output::line(
-            json!({"data": to_hex(data), "text": str::from_utf8(data).ok(), "trace": trace.to_string()}),
-        );
+        return output::line(json!(MxpResponse::new(data, trace)));
     }
     if !io::stdout().is_terminal() {
         return output::bytes(data);

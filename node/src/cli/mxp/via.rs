@@ -1,10 +1,7 @@
 //! The connection to an MXP port, or to the running node.
 
-use std::net::SocketAddr;
-
 use animesh_mxp::{Client, Fingerprint, Trust, Url};
-use serde::Deserialize;
-use serde_json::json;
+use animesh_rpc::api::{MxpAttach, MxpTicket};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
@@ -25,11 +22,6 @@ pub struct Via {
 
 impl Via {
     pub async fn connect(&self, context: &Context) -> Result<Client> {
-        #[derive(Deserialize)]
-        struct Attachment {
-            address: SocketAddr,
-            ticket: String,
-        }
         if let Some(url) = &self.url {
             let trust = self.pin.map_or_else(|| Trust::FirstUse(context.root.join("mxp-ports")), Trust::Pinned);
             return Ok(Client::connect(url, &trust).await?);
@@ -37,10 +29,10 @@ impl Via {
         if self.pin.is_some() {
             wrong_call!("--pin is for a port, which --url or an mxp:// address names");
         }
-        let attachment: Attachment = context.client()?.call("mxp.attach", json!([]))?;
-        let mut stream = TcpStream::connect(attachment.address).await.doing("cannot reach the node")?;
+        let MxpTicket { address, ticket } = context.client()?.call(MxpAttach {})?;
+        let mut stream = TcpStream::connect(address).await.doing("cannot reach the node")?;
         stream.set_nodelay(true)?;
-        stream.write_all(&animesh_wire::parse_hex(&attachment.ticket)?).await.doing("cannot reach the node")?;
+        stream.write_all(&ticket.decode()?).await.doing("cannot reach the node")?;
         let (reader, writer) = stream.into_split();
         Ok(Client::new(reader, writer))
     }

@@ -7,11 +7,12 @@ mod entry;
 use std::path::PathBuf;
 
 use animesh::{Address, Amount, SecretKey, SigAlg};
+use animesh_rpc::Client;
+use animesh_rpc::api::GetBalance;
 use animesh_wallet::{Account, Key, Keystore, Name};
 use clap::ValueHint;
 use serde_json::json;
 
-use super::client::Client;
 use super::context::Context;
 use super::failure::Result;
 use super::output::{self, Table};
@@ -144,5 +145,5 @@ fn list(context: &Context, keys: &Keystore, node: Option<Client>) -> Result {
 }
 
 fn balance(node: &Client, address: Address) -> Result<Amount> {
-    node.call("state.getBalance", json!([address]))
+    Ok(node.call(GetBalance { address })?)
 }

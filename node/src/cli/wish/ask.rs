@@ -4,21 +4,23 @@ use std::io::{IsTerminal, stderr, stdin};
 use std::time::Duration;
 
 use animesh_guard::printable;
+use animesh_host::wish::AskOptions;
+use animesh_rpc::Client;
+use animesh_rpc::api::{CancelWish, PollWish, ReviseWish, StartWish};
 use animesh_wish::{Category, Counter, Decline, Payload, Priority, Progress, Url};
 use indicatif::ProgressBar;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::shared::{call, typed_line};
-use crate::cli::client::Client;
+use super::shared::typed_line;
 use crate::cli::context::Context;
-use crate::cli::failure::{Failure, Result, fail, wrong_call};
+use crate::cli::failure::{Result, fail, wrong_call};
 use crate::cli::output::{self, span};
 use crate::cli::{files, process, terminal, values};
 
 /// Seconds that a poll waits, and that the node goes on without one. So a wish outlives this process only briefly.
-const POLL: u64 = 2;
-const LEASE: u64 = 10;
+const POLL: f64 = 2.0;
+const LEASE: f64 = 10.0;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -99,20 +101,26 @@ pub async fn run(args: Args, context: &Context) -> Result {
     if args.wishp && !args.to.contains("://") {
         wrong_call!("--wishp needs a wish:// URL for --to");
     }
-    let options = json!({
-        "category": args.category, "priority": args.priority, "preview": args.preview, "offer": args.offer,
-        "knock": args.knock, "choose": args.choose, "wishp": args.wishp, "lease": LEASE,
-        "timeout": args.timeout.map(|time| time.as_secs_f64()),
+    let options = Some(AskOptions {
+        category: Some(args.category),
+        priority: Some(args.priority),
+        preview: args.preview,
+        knock: args.knock,
+        offer: args.offer,
+        timeout: args.timeout.map(|time| time.as_secs_f64()),
+        wishp: args.wishp,
+        choose: args.choose,
+        lease: Some(LEASE),
     });
-    let (client, params) = (context.client()?, json!([args.from, args.to, task, options]));
+    let (client, request) = (context.client()?, StartWish { from: args.from, to: args.to.clone(), task, options });
     let mut stop = std::pin::pin!(process::stop_requested()?);
     let mut rejections = 0;
     loop {
-        let errand: u32 = client.call("wish.start", params.clone())?;
+        let pending = client.call(request.clone())?;
         let outcome = tokio::select! {
-            outcome = follow(&client, errand) => outcome?,
+            outcome = follow(&client, pending) => outcome?,
             () = &mut stop => {
-                _ = client.ask::<Value>("wish.cancel", json!([errand]));
+                _ = client.call(CancelWish { pending });
                 fail!("the wish was withdrawn")
             }
         };
@@ -128,13 +136,13 @@ pub async fn run(args: Args, context: &Context) -> Result {
     }
 }
 
-async fn follow(client: &Client, errand: u32) -> Result<Payload> {
+async fn follow(client: &Client, pending: u32) -> Result<Payload> {
     let mut live = None;
     loop {
-        let news: News = call(client, "wish.poll", json!([errand, POLL])).await?.map_err(Failure::Failed)?;
+        let news = News::deserialize(client.try_call_async(PollWish { pending, wait: Some(POLL) }).await??.0)?;
         for event in &news.events {
             match Counter::deserialize(&event["counter"]) {
-                Ok(counter) => bargain(client.clone(), errand, counter),
+                Ok(counter) => bargain(client.clone(), pending, counter),
                 Err(_) => show(event, &mut live),
             }
         }
@@ -163,7 +171,7 @@ fn show(event: &Value, live: &mut Option<ProgressBar>) {
 }
 
 /// Puts a counter-proposal to the user on a thread of its own, while the polling goes on.
-fn bargain(client: Client, errand: u32, counter: Counter) {
+fn bargain(client: Client, pending: u32, counter: Counter) {
     output::note(format_args!("Other terms are proposed. {}", printable(&counter.msg.unwrap_or_default())));
     for option in &counter.opts {
         output::note(printable(&format!("  {}: {} {}", option.id, option.d, json!(option.changes))));
@@ -175,7 +183,7 @@ fn bargain(client: Client, errand: u32, counter: Counter) {
                 typed_line()
             });
             let option: Option<u8> = typed.flatten().and_then(|line| line.parse().ok());
-            match client.ask::<Value>("wish.revise", json!([errand, option])) {
+            match client.try_call(ReviseWish { pending, option, task: None }) {
                 Ok(Err(why)) if option.is_some() => output::note(why),
                 _ => return,
             }

@@ -6,10 +6,11 @@ mod shared;
 
 use std::path::{Path, PathBuf};
 
+use animesh_rpc::api::*;
 use animesh_wish::{Block, BlockReason, Contact, QueuedWish, Reason};
 use clap::ValueHint;
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::context::Context;
 use super::failure::{Doing, Result, fail};
@@ -108,12 +109,12 @@ pub enum Command {
 }
 
 pub fn run(command: Command, context: &Context) -> Result {
-    let (out, call) = (context.out, |method: &str, params| context.client()?.call::<Value>(method, params));
+    let (out, node) = (context.out, || context.client());
     match command {
         Command::Ask(args) => process::block_on(ask::run(*args, context)),
         Command::Serve(args) => process::block_on(serve::run(*args, context)),
         Command::List { name } => {
-            let wishes: Vec<QueuedWish> = context.client()?.call("wish.list", json!([name]))?;
+            let wishes = node()?.call(ListWishes { name })?;
             let mut table = Table::new(&[">WISH", ">REV", "STATE", "FROM", "TO", "TASK"]);
             for QueuedWish { id, approved, request } in &wishes {
                 let state = if *approved { "open" } else { "to review" };
@@ -122,36 +123,39 @@ pub fn run(command: Command, context: &Context) -> Result {
             out.list(&wishes, table, "No wish is waiting.")
         }
         Command::Approve { wish, rev } => {
-            call("wish.approve", json!([wish, rev]))?;
+            node()?.call(ApproveWish { wish, rev: Some(rev) })?;
             out.result(&json!({"wish": wish, "approved": true}), format_args!("Approved wish {wish}."))
         }
         Command::Decline { wish, reason, message } => {
-            call("wish.answer", json!([wish, {"decline": {"r": reason, "msg": message}}]))?;
+            node()?.call(shared::decline(wish, reason, &message))?;
             out.result(&json!({"wish": wish, "approved": false}), format_args!("Declined wish {wish}."))
         }
-        Command::Key { name } => output::line(call("wish.getKey", json!([name]))?),
+        Command::Key { name } => output::line(json!(node()?.call(GetWishKey { name })?)),
         Command::Trust { name, file: Some(file) } => {
             let key: Contact = read_json(&file, "a Wish key")?;
-            call("wish.trust", json!([name, key]))?;
+            node()?.call(TrustKey { name: name.clone(), key: key.clone() })?;
             out.result(&key, format_args!("{name} now trusts {}.", key.id()))
         }
         Command::Trust { name, file: None } => {
-            let keys: Vec<Contact> = context.client()?.call("wish.getKeys", json!([name]))?;
+            let keys = node()?.call(GetTrustedKeys { name })?;
             let mut table = Table::new(&["WISH ID", "KEY"]);
             keys.iter().for_each(|key| _ = table.row(&[&key.id(), &key.key()]));
             out.list(&keys, table, "It trusts no key without a card.")
         }
         Command::Distrust { name, id } => {
-            call("wish.distrust", json!([name, id]))?;
+            node()?.call(DistrustKey { name, id: id.clone() })?;
             out.result(&json!({"agent_id": id}), format_args!("{id} is no longer trusted."))
         }
-        Command::Blocklist { name, share: true, .. } => output::line(call("wish.getBlocklist", json!([name, true]))?),
         Command::Blocklist { name, adopt: Some(file), .. } => {
-            let added = call("wish.adoptBlocklist", json!([name, read_json::<Value>(&file, "a blocklist")?]))?;
+            let package = read_json(&file, "a blocklist")?;
+            let added = node()?.call(AdoptBlocklist { name, package })?;
             out.result(&json!({"added": added}), format_args!("Added {added} to the blocklist."))
         }
-        Command::Blocklist { name, .. } => {
-            let blocks: Vec<Block> = context.client()?.call("wish.getBlocklist", json!([name]))?;
+        Command::Blocklist { name, share, .. } => {
+            let blocks = match node()?.call(GetBlocklist { name, shared: Some(share) })? {
+                BlocklistForm::Entries(blocks) => blocks,
+                BlocklistForm::Package(package) => return output::line(json!(package)),
+            };
             let mut table = Table::new(&["WISH ID", "REASON", "BY", "SINCE"]);
             for Block { id, r, by, at, .. } in &blocks {
                 let since = jiff::Timestamp::from_second((*at).into()).unwrap_or_default();
@@ -160,10 +164,10 @@ pub fn run(command: Command, context: &Context) -> Result {
             out.list(&blocks, table, "Nobody is blocked.")
         }
         Command::Block { name, id, reason } => {
-            let id: String = context.client()?.call("wish.block", json!([name, id, reason]))?;
+            let id = node()?.call(BlockAgent { name: name.clone(), id, reason: Some(reason) })?;
             out.result(&json!({"id": id, "blocked": true}), format_args!("{name} has blocked {id}."))
         }
-        Command::Unblock { name, id } => match call("wish.unblock", json!([name, id]))? == true {
+        Command::Unblock { name, id } => match node()?.call(UnblockAgent { name: name.clone(), id: id.clone() })? {
             true => out.result(&json!({"id": id, "blocked": false}), format_args!("Unblocked {}.", printable(&id))),
             false => fail!("{name} has not blocked {id}; see `{}`", context.command(&format!("wish blocklist {name}"))),
         },

@@ -7,23 +7,24 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::Duration;
 
 use animesh_guard::printable;
+use animesh_host::wish::ServeOptions;
+use animesh_rpc::Client;
+use animesh_rpc::api::{AnswerWish, ApproveWish, NextWish, ServeWishes, StopServing, WatchWish};
 use animesh_wish::{
     Answer, Asker, Command, Conversation, ErrorCode, Fault, Handler, PendingAnswer, QueuedWish, Reason, Request, Url,
 };
 use clap::ValueHint;
-use serde_json::{Value, json};
 use tokio::task::JoinSet;
 
-use super::shared::{OWNER_DECLINED, call, typed_line};
-use crate::cli::client::Client;
+use super::shared::{OWNER_DECLINED, decline, typed_line};
 use crate::cli::context::Context;
-use crate::cli::failure::{Failure, Result, wrong_call};
+use crate::cli::failure::{Result, wrong_call};
 use crate::cli::output;
 use crate::cli::{process, values};
 
 /// Seconds that a poll waits, and that the node goes on without one before it declines for us.
-const POLL: u64 = 2;
-const LEASE: u64 = 5;
+const POLL: f64 = 2.0;
+const LEASE: f64 = 5.0;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -78,16 +79,21 @@ struct Shop {
 
 pub async fn run(args: Args, context: &Context) -> Result {
     let command = Arc::new(Command::new(&args.exec, args.dialogue).or_else(|why| wrong_call!("--exec: {why}"))?);
-    let (client, stop) = (context.client()?.patient(), process::stop_requested()?);
-    let options = json!({
-        "strangers": args.allow_strangers, "wishp": args.allow_wishp, "wishpFrom": args.allow_wishp_from,
-        "review": args.review, "rendezvous": args.rendezvous, "jobs": args.jobs, "lease": LEASE,
-        "timeout": args.timeout.as_secs_f64(),
+    let (client, stop) = (context.client()?.without_timeout(), process::stop_requested()?);
+    let options = Some(ServeOptions {
+        strangers: args.allow_strangers,
+        wishp: args.allow_wishp,
+        wishp_from: args.allow_wishp_from,
+        review: args.review,
+        jobs: Some(args.jobs as u16),
+        timeout: Some(args.timeout.as_secs_f64()),
+        decide_within: None,
+        lease: Some(LEASE),
+        rendezvous: args.rendezvous,
     });
-    let serving: Value = client.call("wish.serve", json!([args.name, options]))?;
-    let (id, session) = (serving["agent_id"].as_str().unwrap_or_default(), &serving["session"]);
-    let urls = serving["urls"].as_array().into_iter().flatten().filter_map(Value::as_str);
-    let places = urls.fold(String::new(), |places, url| format!("{places}\n  {url}"));
+    let serving = client.call(ServeWishes { name: args.name.clone(), options })?;
+    let (id, session) = (&serving.agent_id, Some(serving.session));
+    let places = String::from_iter(serving.urls.iter().map(|url| format!("\n  {url}")));
     let whom = if args.allow_strangers { "anyone" } else { "its contacts" };
     context.out.result(&serving, format_args!("{id} takes wishes from {whom}.{places}"))?;
 
@@ -97,9 +103,10 @@ pub async fn run(args: Args, context: &Context) -> Result {
         (Arc::new(Shop { client, command, reviews, program: context.command("wish") }), JoinSet::new());
     let take = async {
         loop {
-            let next = call(&shop.client, "wish.next", json!([args.name, POLL, session])).await?;
+            let next =
+                shop.client.try_call_async(NextWish { name: args.name.clone(), wait: Some(POLL), session }).await?;
             while work.try_join_next().is_some() {}
-            if let Some(wish) = next.map_err(Failure::Failed)? {
+            if let Some(wish) = next? {
                 work.spawn(shop.clone().grant(wish));
             }
         }
@@ -109,7 +116,7 @@ pub async fn run(args: Args, context: &Context) -> Result {
         () = stop => Ok(()),
     };
     work.shutdown().await;
-    let leave = call::<Value>(&shop.client, "wish.stop", json!([args.name, session]));
+    let leave = shop.client.try_call_async(StopServing { name: args.name, session });
     _ = tokio::time::timeout(Duration::from_secs(1), leave).await;
     outcome
 }
@@ -157,15 +164,15 @@ impl Shop {
 
     async fn say(&self, id: u64, answer: Answer) -> Result<Option<Request>, Fault> {
         let lost = |why: String| Fault::new(ErrorCode::ConnectionLost, why);
-        let revised = call::<Option<QueuedWish>>(&self.client, "wish.answer", json!([id, answer])).await;
-        match revised.map_err(|failure| failure.sentence()).flatten().map_err(lost)? {
+        let revised = self.client.try_call_async(AnswerWish { wish: id, answer }).await;
+        match revised.and_then(|result| Ok(result?)).map_err(|why| lost(why.to_string()))? {
             Some(wish) => self.approved(wish).await.map(Some).ok_or_else(|| lost("the wish has ended".into())),
             None => Ok(None),
         }
     }
 
     async fn watch(&self, id: u64, approved: bool) -> Option<QueuedWish> {
-        call(&self.client, "wish.watch", json!([id, approved, POLL])).await.ok()?.ok()?
+        self.client.try_call_async(WatchWish { wish: id, approved, wait: Some(POLL) }).await.ok()?.ok()?
     }
 
     /// The wish, once it may run.
@@ -207,17 +214,16 @@ fn summary(answer: &Answer) -> Option<String> {
 /// Asks about one wish at a time, for as long as standard input lasts.
 fn review(client: &Client, wishes: Receiver<QueuedWish>) -> Option<()> {
     for QueuedWish { id, request, .. } in wishes {
-        let now: Option<QueuedWish> = client.call("wish.watch", json!([id, false])).ok()?;
+        let now = client.call(WatchWish { wish: id, approved: false, wait: None }).ok()?;
         if now.is_none_or(|now| now.approved || now.request.rev != request.rev) {
             continue;
         }
         output::note(format_args!("Run wish {id}? [y/N]"));
-        let verdict = match typed_line()?.as_str() {
-            "y" | "yes" => client.ask::<Value>("wish.approve", json!([id, request.rev])),
-            _ => client
-                .ask("wish.answer", json!([id, {"decline": {"r": Reason::PolicyViolation, "msg": OWNER_DECLINED}}])),
+        let refusal = match typed_line()?.as_str() {
+            "y" | "yes" => client.try_call(ApproveWish { wish: id, rev: Some(request.rev) }).ok()?.err(),
+            _ => client.try_call(decline(id, Reason::PolicyViolation, OWNER_DECLINED)).ok()?.err(),
         };
-        if let Err(why) = verdict.ok()? {
+        if let Some(why) = refusal {
             output::note(why);
         }
     }

@@ -1,21 +1,13 @@
 //! What asking and serving share.
 
-use serde::de::DeserializeOwned;
-use serde_json::Value;
-
-use crate::cli::client::{Answer, Client};
-use crate::cli::failure::Result;
+use animesh_rpc::api::AnswerWish;
+use animesh_wish::{Answer, Decline, Reason};
 
 pub const OWNER_DECLINED: &str = "the owner declined this wish";
 
-/// Calls the node without holding up other tasks.
-pub async fn call<T: DeserializeOwned + Send + 'static>(
-    client: &Client,
-    method: &'static str,
-    params: Value,
-) -> Result<Answer<T>> {
-    let client = client.clone();
-    tokio::task::spawn_blocking(move || client.ask(method, params)).await?
+/// The answer that declines `wish`.
+pub fn decline(wish: u64, reason: Reason, message: &str) -> AnswerWish {
+    AnswerWish { wish, answer: Answer::Decline(Decline::new(reason, message)) }
 }
 
 /// A line that the user types, or `None` if standard input has ended.

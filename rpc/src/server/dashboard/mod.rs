@@ -15,8 +15,8 @@ use axum::http::header::{
 use axum::routing::get;
 use serde_json::{Value, json};
 
-use super::method::Method;
-use super::shape::*;
+use super::handler::{Handler, blocking};
+use crate::api::{GetDashboardView, JsonObject};
 use crate::context::Context;
 use animesh_guard::unix_ms;
 
@@ -38,13 +38,12 @@ const FILES: [(&str, &str, &str); 9] = [
     ("/dashboard/text.js", SCRIPT, include_str!("text.js")),
 ];
 
-/// The blocks whose way through the mesh is told.
+/// The blocks whose propagation through the mesh is shown.
 const FOLLOWED_BLOCKS: usize = 3;
 
-pub(super) const METHODS: &[Method] =
-    &[Method::named("dashboard.getView", "All that the dashboard draws; its shape may change between releases")
-        .gives(Object(&[]))
-        .open(|node, _| Ok(view(node)))];
+pub(super) fn handlers() -> Vec<Handler> {
+    vec![blocking(|node, GetDashboardView {}| Ok(JsonObject(view(node))))]
+}
 
 pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
     FILES.into_iter().fold(Router::new(), |routes, (path, kind, text)| {
@@ -69,11 +68,8 @@ pub(super) fn name_of(standing: Standing) -> &'static str {
 }
 
 fn view(node: &Arc<Context>) -> Value {
-    let (meters, pool, (_, reports)) = (
-        &node.endpoint.0.connections,
-        node.chain.chain().pool_stats(),
-        node.endpoint.0.gossip.read(|gossip| (gossip.stats(), gossip.topic_reports())),
-    );
+    let (meters, reports) =
+        (&node.endpoint.0.connections, node.endpoint.0.gossip.read(|gossip| gossip.topic_reports()));
     let topics = meters.received.read().zip(meters.sent.read()).map(|((topic, bytes_in), (_, bytes_out))| {
         let gossip = reports.iter().find(|(known, _)| *known == topic).map(|(_, report)| {
             json!({
@@ -96,7 +92,7 @@ fn view(node: &Arc<Context>) -> Value {
         "nowMs": unix_ms(),
         "status": node.status(),
         "blockTimeMs": node.chain.chain().network().retarget.map(|retarget| retarget.block_time_ms),
-        "pool": {"count": pool.count, "bytes": pool.bytes, "capacity": pool.capacity, "shares": pool.shares},
+        "pool": node.mempool_info(),
         "topics": Vec::from_iter(topics),
         "peers": Vec::from_iter(peers),
         "blocks": node.chain.metrics().arrivals(),

@@ -1,0 +1,51 @@
+//! `agent.*`: the node's agents, their contacts, and the directory.
+
+use animesh_overlay::{Entry, Key, Listing, Protocol};
+
+use crate::api::*;
+use crate::server::handler::{Call, Handler, blocking, task};
+
+pub(super) fn handlers() -> Vec<Handler> {
+    vec![
+        blocking(|node, NewAgent { name, capabilities, listed }| {
+            Ok(node.agents.roster.create(&name, capabilities.unwrap_or_default(), listed.unwrap_or(true))?)
+        }),
+        blocking(|node, GetCard { name }| Ok(node.agents.roster.get(&name)?.card().clone())),
+        blocking(|node, ListAgents {}| Ok(LocalAgent::all(&node.agents.roster))),
+        blocking(|node, RotateAgent { name }| Ok(node.agents.roster.rotate(&name)?)),
+        blocking(|node, RemoveAgent { name }| Ok(node.agents.roster.remove(&name)?)),
+        blocking(|node, Trust { card, of }| {
+            node.agents.roster.trust(&card, of.as_deref())?;
+            Ok(CardSummary::from(&card))
+        }),
+        blocking(|node, Distrust { id, of }| Ok(node.agents.roster.distrust(&id, of.as_deref())?)),
+        blocking(|node, ListContacts {}| Ok(node.agents.roster.all_contacts())),
+        task(async |node, SearchAgents { id, capability }| Ok(search(&node, id, capability).await)),
+        task(async |node, FindAgents { id, capability }| Ok(search(&node, id, capability).await.agents)),
+    ]
+}
+
+async fn search(node: &Call, id: Option<String>, capability: Option<String>) -> FoundAgents {
+    let mesh = &node.agents.mesh;
+    let was_partial = mesh.is_partial();
+    let mut listings = match (&id, &capability) {
+        (Some(id), _) => mesh.find(id.trim()).await,
+        (None, Some(capability)) => mesh.discover(capability).await,
+        (None, None) => mesh.listings(None::<Key>),
+    };
+    let partial = (was_partial || mesh.is_partial()) && (id.is_none() || listings.is_empty());
+    listings.retain(|listing| capability.as_ref().is_none_or(|wanted| listing.entry.capabilities().contains(wanted)));
+    FoundAgents { agents: listings.iter().map(|listing| describe(listing, partial)).collect(), partial }
+}
+
+fn describe(Listing { node, entry, .. }: &Listing, partial: bool) -> FoundAgent {
+    let (name, [agent_id, moltcomm_id, mxp_id]) = match entry {
+        Entry::Hosted(card) => (Some(card.name().into()), card.ids().map(Some)),
+        Entry::Guest(guest) => {
+            let protocols = [Protocol::Wish, Protocol::MoltComm, Protocol::Mxp];
+            (None, protocols.map(|protocol| (protocol == guest.protocol).then(|| guest.id.clone())))
+        }
+    };
+    let (hosted, capabilities) = (name.is_some(), entry.capabilities().to_vec());
+    FoundAgent { name, agent_id, moltcomm_id, mxp_id, capabilities, hosted, node: *node, partial }
+}

@@ -1,0 +1,50 @@
+//! `subscribe` and `unsubscribe`.
+
+use std::future::ready;
+use std::sync::Arc;
+
+use animesh_moltcomm::limits::MAX_PAGE;
+
+use crate::api::*;
+use crate::server::feeds::{Feeds, forward};
+use crate::server::handler::{Call, Handler, task};
+use crate::server::subscriptions::Subscriptions;
+
+pub(super) fn handlers() -> Vec<Handler> {
+    let feeds = Arc::new(Feeds::default());
+    vec![
+        task(move |node, request| ready(subscribe(&node, &feeds, request))),
+        task(async |node, Unsubscribe { subscription }| Ok(subscriptions(&node)?.remove(&subscription))),
+    ]
+}
+
+fn subscriptions(call: &Call) -> CallResult<&Subscriptions> {
+    call.caller.subscriptions.as_deref().ok_or_else(|| RpcError::refused("subscriptions need the WebSocket at /ws"))
+}
+
+fn subscribe(node: &Call, feeds: &Arc<Feeds>, Subscribe { topic, agent, after }: Subscribe) -> CallResult<String> {
+    let subscriptions = subscriptions(node)?;
+    if let Some(events) = feeds.subscribe(node, topic) {
+        return subscriptions.add(|subscriber| forward(events, subscriber));
+    }
+    if node.caller.access < Access::Token {
+        return Err(RpcError::needs_token("an agent's mail"));
+    }
+    let mailbox = node.agents.molt.mailbox(&agent.ok_or_else(|| RpcError::missing("agent"))?)?;
+    let mut after = after.unwrap_or(0);
+    // Mail is read from the disk at the subscriber's pace, so none is missed.
+    subscriptions.add(|subscriber| async move {
+        let error = loop {
+            let messages = match async { mailbox.wait(after).await.and(mailbox.read(after, MAX_PAGE).await) }.await {
+                Ok(messages) => messages,
+                Err(error) => break error,
+            };
+            for message in messages {
+                subscriber.notify(&message.to_line()).await;
+                after = message.seq;
+            }
+        };
+        tracing::debug!("a subscription to mail has ended: {error}");
+        subscriber.close("the agent's mail can no longer be read").await;
+    })
+}
