@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use animesh_gossip::limits::{PARKED_BYTES, PEER_OFFERS};
-use animesh_gossip::{Action, Config, Gossip, Host, Pressure, Usage, Verdict};
+use animesh_gossip::limits::{PARKED_BYTES, MAX_PEER_ANNOUNCEMENTS};
+use animesh_gossip::{Action, Config, Context, Gossip, Host, Pressure, Scores, Usage, Verdict};
 use animesh_wire::limits::MAX_INV;
 use animesh_wire::mesh::{Mesh, ShortId, Update};
 use animesh_wire::*;
@@ -35,17 +35,17 @@ static BURST: LazyLock<Vec<Object>> = LazyLock::new(|| (100..200).map(|nonce| Ob
 
 #[derive(Default)]
 struct Node {
-    pool: BTreeMap<Hash, Object>,
+    mempool: BTreeMap<Hash, Object>,
     queued: BTreeMap<ConnectionId, usize>,
 }
 
 impl Host for Node {
     fn get(&self, topic: Topic, id: Hash) -> Option<Object> {
-        self.pool.get(&id).filter(|object| object.topic() == topic).cloned()
+        self.mempool.get(&id).filter(|object| object.topic() == topic).cloned()
     }
 
     fn pending(&self, topic: Topic) -> Vec<Hash> {
-        self.pool.values().filter(|object| object.topic() == topic).map(Object::id).collect()
+        self.mempool.values().filter(|object| object.topic() == topic).map(Object::id).collect()
     }
 
     fn queued_bytes(&self, peer: ConnectionId, _: Lane) -> usize {
@@ -55,24 +55,25 @@ impl Host for Node {
 
 struct World {
     gossip: Gossip,
+    scores: Scores,
     node: Node,
     now: Instant,
     /// The credits that each connected peer has given us and we have not spent.
     credits: BTreeMap<ConnectionId, BTreeMap<Topic, u64>>,
     connections: u64,
-    checking: Vec<Object>,
+    validating: Vec<Object>,
     passed: BTreeSet<ShortId>,
     asked: BTreeSet<(ConnectionId, ShortId)>,
 }
 
 pub fn run(input: &mut Input) {
-    let (now, (node, credits, checking, passed, asked)) = (Instant::now(), Default::default());
-    let gossip = Gossip::new(Config::default(), input.byte().into(), now);
-    let mut world = World { gossip, node, now, credits, connections: 0, checking, passed, asked };
+    let (now, (node, credits, validating, passed, asked)) = (Instant::now(), Default::default());
+    let gossip = Gossip::new(Config { topics: TopicSpec::CHAIN.to_vec() }, input.byte().into(), now);
+    let mut world = World { gossip, scores: Scores::new(0), node, now, credits, connections: 0, validating, passed, asked };
     for number in 0..input.pick(&[4, 1, 14, 30]) {
         let peer =
             world.connect(number, if number % 4 == 3 { Features::NONE } else { Features::MESH }, number % 2 == 0);
-        world.say(peer, Message::Subscribe(Topic::ALL.to_vec()));
+        world.receive(peer, Message::Subscribe(Topic::ALL.to_vec()));
     }
     for _ in 0..400 {
         if !input.is_empty() {
@@ -95,7 +96,7 @@ impl World {
             1 => self.disconnect(peer),
             2 => self.publish(input.pick(&OBJECTS)),
             3 => BURST[..input.below(BURST.len())].iter().for_each(|object| self.publish(object.clone())),
-            4 | 5 => self.judge(
+            4 | 5 => self.validate(
                 input.below(4) * 30 + 1,
                 input.pick(&[
                     Verdict::Accept,
@@ -106,96 +107,93 @@ impl World {
                     Verdict::Invalid,
                 ]),
             ),
-            6 => self.gossip.set_pressure(
-                topic(input),
-                input.pick(&[Pressure::None, Pressure::High, Pressure::Paused]),
-                &self.node,
-                now,
-            ),
-            7 => self.gossip.penalize(peer, input.byte().into(), "it was chosen", &self.node, now),
-            8 => self.gossip.handle_malformed(peer, Some(topic(input)), &self.node, now),
+            6 => {
+ let (topic, pressure) = (topic(input), input.pick(&[Pressure::None, Pressure::High, Pressure::Paused]));
+ self.act(|gossip, cx| gossip.set_pressure(topic, pressure, cx));
+ }
+            7 => {
+self.scores.penalize(peer, input.byte().into(), "it was chosen", now);
+self.act(|gossip, cx| gossip.handle_penalty(peer, cx));
+}
+            8 => self.act(|gossip, cx| gossip.handle_malformed(peer, Some(topic(input)), cx)),
             9 => self.gossip.handle_rtt(peer, input.pause() - Duration::from_millis(1)),
             10 => drop(self.node.queued.insert(peer, input.pick(&[0, 0, 100_000, 1_000_000]))),
-            11 => drop(self.node.pool.remove(&input.pick(&OBJECTS).id())),
+            11 => drop(self.node.mempool.remove(&input.pick(&OBJECTS).id())),
             12 => {
-                BURST[..input.below(BURST.len())].iter().for_each(|object| self.say(peer, pushed(object.clone(), 0, 0)))
+                BURST[..input.below(BURST.len())].iter().for_each(|object| self.receive(peer, pushed(object.clone(), 0, 0)))
             }
             13..=16 => self.wait(input.pause().min(Duration::from_secs(16))),
-            _ => self.say(peer, message(input)),
+            _ => self.receive(peer, message(input)),
         }
-        self.act();
         let usage = self.gossip.usage();
         assert!(
-            usage.parked_bytes <= PARKED_BYTES && usage.wanted <= PEER_OFFERS * (self.credits.len() + 1),
+            usage.parked_bytes <= PARKED_BYTES && usage.wanted <= MAX_PEER_ANNOUNCEMENTS * (self.credits.len() + 1),
             "{usage:?}"
         );
     }
 
     fn finish(mut self) {
         self.node.queued.clear();
-        self.judge(usize::MAX, Verdict::Ignore);
-        self.gossip.set_pressure(Topic::TXS, Pressure::None, &self.node, self.now);
+        self.validate(usize::MAX, Verdict::Ignore);
+        self.act(|gossip, cx| gossip.set_pressure(Topic::TXS, Pressure::None, cx));
         let (honest, fresh) = (self.connect(u64::MAX, Features::NONE, false), hash(u64::MAX));
-        self.say(honest, Message::Inv { kind: Kind::TX, hashes: vec![fresh] });
+        self.receive(honest, Message::Inv { kind: Kind::TX, hashes: vec![fresh] });
         self.wait(Duration::from_secs(1));
         assert!(self.asked.contains(&(honest, fresh.into())), "an honest newcomer is not asked for what it offers");
 
         self.credits.clone().into_keys().for_each(|peer| self.disconnect(peer));
-        self.judge(usize::MAX, Verdict::Ignore);
+        self.validate(usize::MAX, Verdict::Ignore);
         for _ in 0..2 {
             self.now += Duration::from_secs(400);
-            self.gossip.handle_timeout(&self.node, self.now);
+            self.act(Gossip::handle_timeout);
         }
         assert_eq!((self.gossip.usage(), self.gossip.poll_timeout()), (Usage::default(), None));
         // Its tables and its queue of actions keep the room that they have needed.
-        keeps_at_most(256 << 10, self.gossip);
+        keeps_at_most(256 << 10, (self.gossip, self.scores));
     }
 
     fn connect(&mut self, name: u64, features: Features, outbound: bool) -> ConnectionId {
         self.connections += 1;
         let peer = ConnectionId(self.connections);
         self.credits.insert(peer, Topic::ALL.map(|topic| (topic, topic.initial_credits().into())).into());
-        self.gossip.handle_connected(peer, node(name), features, outbound, self.now);
-        self.act();
+        self.scores.handle_connected(peer, node(name), self.now);
+        self.act(|gossip, cx| gossip.handle_connected(peer, node(name), features, outbound, cx));
         peer
     }
 
     fn disconnect(&mut self, peer: ConnectionId) {
         self.credits.remove(&peer);
-        self.gossip.handle_disconnected(peer, &self.node, self.now);
-        self.act();
+        self.scores.handle_disconnected(peer, self.now);
+        self.act(|gossip, cx| gossip.handle_disconnected(peer, cx.now));
     }
 
-    fn say(&mut self, peer: ConnectionId, message: Message) {
+    fn receive(&mut self, peer: ConnectionId, message: Message) {
         let (topic, granted) = match &message {
             Message::Credits { topic, credits } => (*topic, *credits),
             Message::Mesh(Mesh::Update(update)) => (update.topic, update.credits),
             _ => (Topic::TXS, 0),
         };
         self.credits.entry(peer).and_modify(|credits| *credits.entry(topic).or_default() += u64::from(granted));
-        self.gossip.handle_message(peer, message, &self.node, self.now);
-        self.act();
+        self.act(|gossip, cx| gossip.handle_message(peer, message, cx));
     }
 
     fn keep(&mut self, object: &Object) {
         self.passed.insert(object.id().into());
-        self.node.pool.insert(object.id(), object.clone());
+        self.node.mempool.insert(object.id(), object.clone());
     }
 
     fn publish(&mut self, object: Object) {
         self.keep(&object);
-        self.gossip.publish(object, &self.node, self.now);
-        self.act();
+        self.act(|gossip, cx| gossip.publish(object, cx));
     }
 
-    fn judge(&mut self, most: usize, verdict: Verdict) {
+    fn validate(&mut self, most: usize, verdict: Verdict) {
         for _ in 0..most {
-            let Some(object) = self.checking.pop() else { return };
+            let Some(object) = self.validating.pop() else { return };
             if verdict == Verdict::Accept {
                 self.keep(&object);
             }
-            self.gossip.handle_verdict(object.topic(), object.id(), verdict, &self.node, self.now);
-            self.act();
+            self.act(|gossip, cx| gossip.handle_verdict(object.topic(), object.id(), verdict, cx));
         }
     }
 
@@ -204,38 +202,46 @@ impl World {
         let (end, mut wakes) = (self.now + time, 0);
         while let Some(at) = self.gossip.poll_timeout().filter(|&at| at <= end) {
             (self.now, wakes) = (if wakes < 12 { self.now.max(at) } else { end }, wakes + 1);
-            self.gossip.handle_timeout(&self.node, self.now);
-            self.act();
+            self.act(Gossip::handle_timeout);
             assert!(self.gossip.poll_timeout().is_none_or(|at| at > self.now), "the timer would spin");
         }
         self.now = end;
     }
 
-    fn act(&mut self) {
+    fn act(&mut self, event: impl FnOnce(&mut Gossip, &mut Context)) {
+        event(&mut self.gossip, &mut Context { host: &self.node, scores: &mut self.scores, now: self.now });
         while let Some(action) = self.gossip.poll_action() {
             match action {
                 Action::Send(peer, message) => self.sent(&[peer], &message),
                 Action::Broadcast(peers, message) => self.sent(&peers, &message),
                 Action::Validate { object, .. } => {
-                    assert!(!self.checking.contains(&object), "{object:?} is checked twice at once");
-                    self.checking.push(object);
+                    assert!(!self.validating.contains(&object), "{object:?} is checked twice at once");
+                    self.validating.push(object);
                 }
-                Action::Close(peer, _) => assert!(self.credits.remove(&peer).is_some(), "{peer:?} is closed twice"),
-                Action::Deliver { .. } | Action::Ban(..) => {}
+                Action::Close(peer, _) => self.close(peer),
+                Action::Deliver { .. } => {}
             }
         }
+        while let Some(ban) = self.scores.poll_ban() {
+            self.close(ban.connection);
+        }
+    }
+
+    fn close(&mut self, peer: ConnectionId) {
+        assert!(self.credits.remove(&peer).is_some(), "{peer:?} is closed twice");
+        self.scores.handle_disconnected(peer, self.now);
     }
 
     fn sent(&mut self, peers: &[ConnectionId], message: &Message) {
         let shorten = |hashes: &[Hash]| hashes.iter().map(|&id| id.into()).collect();
-        let (told, asked): (Vec<ShortId>, Vec<ShortId>) = match message {
+        let (relayed, asked): (Vec<ShortId>, Vec<ShortId>) = match message {
             Message::Gossip { object, .. } => (shorten(&[object.id()]), Vec::new()),
             Message::Inv { hashes, .. } => (shorten(hashes), Vec::new()),
             Message::GetData { hashes, .. } => (Vec::new(), shorten(hashes)),
             Message::Mesh(Mesh::Update(update)) => (update.have.clone(), update.want.clone()),
             _ => Default::default(),
         };
-        assert!(told.iter().all(|id| self.passed.contains(id)), "{message:?} relays what has passed no check");
+        assert!(relayed.iter().all(|id| self.passed.contains(id)), "{message:?} relays what has passed no check");
         if message.charged_topic().is_none() {
             arrives(message, Features::NONE);
         }

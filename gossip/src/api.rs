@@ -1,37 +1,38 @@
 //! What goes into the machine and what comes out.
 
-use std::time::Duration;
+use std::time::Instant;
 
-use animesh_wire::{Bye, ConnectionId, Hash, Lane, Message, Object, Topic};
+use animesh_wire::{Bye, ConnectionId, Hash, Lane, Message, Object, Topic, TopicSpec};
 
-/// What an operator may choose.
-#[derive(Clone, Debug)]
+use crate::score::Scores;
+
+/// What the machine carries. The default is nothing.
+#[derive(Clone, Debug, Default)]
 pub struct Config {
-    /// The topics that we subscribe to. `da-blobs` is asked only of peers that have its feature bit.
-    pub topics: Vec<Topic>,
-}
-
-impl Default for Config {
-    fn default() -> Self {
-        Self { topics: Topic::ALL.to_vec() }
-    }
+    /// The topics that we subscribe to, and how each is spread. Messages about any other are ignored.
+    pub topics: Vec<TopicSpec>,
 }
 
 /// What the machine may look up in the node around it. Every answer comes from memory, at once.
 pub trait Host {
-    /// Whether the pool holds this transaction or share.
-    fn has(&self, topic: Topic, id: Hash) -> bool {
-        self.get(topic, id).is_some()
-    }
-
-    /// A pooled transaction or share, or the announcement of a blob that we hold.
+    /// An object that the node has accepted or published, and still holds.
     fn get(&self, topic: Topic, id: Hash) -> Option<Object>;
 
-    /// What a new subscriber to `txs`, `shares` or `da-blobs` should hear of, in the order to announce it.
+    /// The ids to announce to a new subscriber, in order.
     fn pending(&self, topic: Topic) -> Vec<Hash>;
 
     /// The bytes that wait in one of a peer's send queues.
     fn queued_bytes(&self, peer: ConnectionId, lane: Lane) -> usize;
+}
+
+/// What comes with every event.
+pub struct Context<'a> {
+    /// The node.
+    pub host: &'a dyn Host,
+    /// The endpoint's peer scores.
+    pub scores: &'a mut Scores,
+    /// The time, which never runs backwards.
+    pub now: Instant,
 }
 
 /// What the node is to do.
@@ -41,35 +42,33 @@ pub enum Action {
     Send(ConnectionId, Message),
     /// Encode this once and send it to each of these.
     Broadcast(Vec<ConnectionId>, Message),
-    /// Check a transaction or share, and answer with exactly one [`Gossip::handle_verdict`](crate::Gossip).
+    /// Validate an object of a pulled topic, and answer with exactly one [`Gossip::handle_verdict`](crate::Gossip).
     Validate {
-        /// Who sent it. It may have left since.
+        /// Who sent it. It may have disconnected since.
         from: ConnectionId,
         /// The object.
         object: Object,
     },
-    /// Hand a block, header or blob announcement, or an INV of these, to whoever fetches and checks them. It is
-    /// relayed only if it comes back through [`Gossip::publish`](crate::Gossip::publish).
+    /// Hand an object of any other topic, or an INV of these, to whoever fetches and validates them. It is relayed only
+    /// if it comes back through [`Gossip::publish`](crate::Gossip::publish).
     Deliver {
         /// Who sent it.
         from: ConnectionId,
-        /// NEWBLOCK, NEWHEAD, GOSSIP or INV.
+        /// The message, as it came.
         message: Message,
     },
     /// End the connection. The machine has already forgotten it.
     Close(ConnectionId, Bye),
-    /// Refuse this peer's node for so long. A [`Action::Close`] follows.
-    Ban(ConnectionId, Duration),
 }
 
-/// What a check found.
+/// The result of validating an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    /// It is in the pool now: relay it.
+    /// The node holds it now: relay it.
     Accept,
-    /// It is stale, known or not wanted, and nobody is to blame.
+    /// It is stale, known or not wanted, and its sender is not at fault.
     Ignore,
-    /// It may be valid after a block that we lack. It is checked again after each of the next few.
+    /// It may depend on a latest value that we lack, such as a block. It is validated again after each of the next few.
     Retry,
     /// The same, and the node calls [`Gossip::refetch`](crate::Gossip::refetch) once it can take it. Until then,
     /// announcements of it are ignored.
@@ -81,65 +80,37 @@ pub enum Verdict {
 /// How much of a topic the node can take.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Pressure {
-    /// As much as it can check.
+    /// As much as it can validate.
     #[default]
     None,
-    /// A trickle from each peer, as when the pool is full.
+    /// A few objects a second from each peer, as when a mempool is full.
     High,
     /// Nothing for now, as while syncing or behind a slow disk. Peers hold back what they have until it ends.
     Paused,
 }
 
-/// What a peer's score has earned it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Standing {
-    /// Above −50.
-    #[default]
-    Good,
-    /// Out of the mesh, and asked for an object only when nobody better offers it.
-    Greylisted,
-    /// From −200: its announcements are ignored, its credits trickle, and it is told of blocks only.
-    Quarantined,
-    /// From −500: refused for an hour.
-    Banned,
-}
-
-/// One peer, for people to look at.
-#[derive(Clone, Debug, PartialEq)]
-pub struct PeerReport {
-    /// The sum of its scores.
-    pub score: f64,
-    /// Its score on each topic. What belongs to no topic is only in the sum.
-    pub topic_scores: [(Topic, f64); 5],
-    /// What follows from the sum.
-    pub standing: Standing,
-    /// What it subscribes to.
-    pub subscribed: Vec<Topic>,
-    /// The topics on which it is in our mesh.
-    pub mesh: Vec<Topic>,
-}
-
-/// Counts since the start, of transactions and shares.
+/// Counts since the start, over all topics.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stats {
-    /// Copies that arrived.
+    /// Objects that failed validation.
+    pub invalid: u64,
+    /// Requests that took so long that another announcer could be asked.
+    pub overdue: u64,
+}
+
+/// One topic, over all peers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TopicReport {
+    /// Copies of objects that have arrived since the start.
     pub received: u64,
     /// Those of them that we already had.
     pub duplicates: u64,
-    /// Objects that passed their check.
-    pub accepted: u64,
-    /// Objects that broke a rule.
-    pub invalid: u64,
-    /// Copies sent without being asked for.
-    pub pushed: u64,
-    /// Ids announced.
-    pub announced: u64,
-    /// Ids asked for.
-    pub pulled: u64,
-    /// Requests that took so long that another announcer could be asked.
-    pub overdue: u64,
-    /// Frames of announcements, requests and credits sent.
-    pub control_frames: u64,
+    /// Credits that peers have granted us, and we have not spent.
+    pub credits_held: u64,
+    /// Credits that we have granted, and peers have not spent.
+    pub credits_granted: u64,
+    /// The peers in our mesh.
+    pub mesh_peers: u64,
 }
 
 /// What the machine holds for its peers right now. Each has a bound in [`crate::limits`].
@@ -148,9 +119,9 @@ pub struct Usage {
     /// Ids that were announced and have not arrived.
     pub wanted: usize,
     /// Ids in the duplicate filters.
-    pub remembered: usize,
-    /// Bytes of objects that are being checked.
-    pub checking_bytes: usize,
-    /// Bytes of objects that wait for a block.
+    pub seen: usize,
+    /// Bytes of objects that are being validated.
+    pub validating_bytes: usize,
+    /// Bytes of objects that wait to be validated again.
     pub parked_bytes: usize,
 }

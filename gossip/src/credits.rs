@@ -1,121 +1,162 @@
-//! The credits that we grant.
+//! Flow control on one topic: subscriptions, pauses, and credits in both directions.
 //!
-//! A credit comes back only when its message has been dealt with, so a peer can never have more in our queues than
+//! A credit goes back only when its message has been dealt with, so a peer can never have more in our queues than
 //! its window. The window doubles whenever half of it is spent within one round trip while we keep up.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use animesh_wire::{Bye, ByeCode, ConnectionId, Message, Topic};
+use animesh_wire::{Message, TopicSpec};
 
-use crate::limits::{MAX_OVERSPENT, MAX_WINDOW, TRICKLE};
-use crate::machine::{Gossip, Turn};
-use crate::tuning::{CREDIT_DELAY, EXCESS, WINDOW_RATE};
-use crate::{Action, Pressure, Standing};
+use crate::api::Pressure;
+use crate::limits::{MAX_WINDOW, THROTTLED_RATE};
+use crate::peers::{Peer, PeerKey, Peers, PerPeer};
+use crate::score::Standing;
+use crate::shared::Shared;
+use crate::tuning::{CREDIT_DELAY, WINDOW_RATE};
 
-/// What one peer may send us on one topic.
-#[derive(Debug)]
-pub(crate) struct Window {
-    pub size: u32,
-    /// Granted and not yet spent.
-    pub held: u32,
-    /// Spent on objects that are being checked.
-    pub busy: u32,
-    /// Spent since `round` began.
+/// One topic on one connection.
+pub(crate) struct Channel {
+    pub subscribed: bool,
+    pub paused: bool,
+    /// What the peer has granted us.
+    pub credits: u32,
+    /// Of the peer's credits, those spent on objects that are being validated.
+    pub validating: u32,
+    window: u32,
+    /// What we have granted, and the peer has not spent.
+    granted: u32,
+    /// What it has spent since `round` began.
     spent: u32,
     round: Instant,
 }
 
-impl Window {
-    pub fn new(topic: Topic, now: Instant) -> Self {
-        let size = topic.initial_credits();
-        Self { size, held: size, busy: 0, spent: 0, round: now }
+impl Channel {
+    pub fn window(&self) -> usize {
+        self.window as usize
     }
 
-    fn spend(&mut self, cost: u32, rtt: Duration, now: Instant) -> bool {
-        let Some(held) = self.held.checked_sub(cost) else { return false };
-        self.held = held;
-        if now > self.round + rtt {
-            (self.round, self.spent) = (now, 0);
+    fn owed(&self, window: u32) -> u32 {
+        window.saturating_sub(self.granted + self.validating)
+    }
+
+    /// Whether so much is owed that it is worth a frame of its own.
+    fn is_refill_due(&self) -> bool {
+        self.owed(self.window) >= self.window / 2
+    }
+
+    fn grant_up_to(&mut self, window: u32) -> u32 {
+        let owed = self.owed(window);
+        self.granted += owed;
+        owed
+    }
+}
+
+pub(crate) struct FlowControl {
+    spec: TopicSpec,
+    pub pressure: Pressure,
+    /// There for each peer that has the topic's feature.
+    pub channels: PerPeer<Channel>,
+}
+
+impl FlowControl {
+    pub fn new(spec: TopicSpec) -> Self {
+        Self { spec, pressure: Pressure::None, channels: PerPeer::new() }
+    }
+
+    pub fn on_connected(&mut self, peer: &Peer) {
+        let credits = self.spec.topic.initial_credits();
+        self.channels.get_or_insert_with(peer.key, || Channel {
+            subscribed: false,
+            paused: false,
+            credits,
+            validating: 0,
+            window: self.spec.mesh_window.filter(|_| peer.supports_mesh).unwrap_or(credits),
+            granted: credits,
+            spent: 0,
+            round: peer.connected_at,
+        });
+    }
+
+    /// Whether the topic exists on this connection, and the connection still does.
+    pub fn contains(&self, peer: PeerKey) -> bool {
+        self.channels.get(peer).is_some()
+    }
+
+    pub fn on_credits(&mut self, peer: PeerKey, credits: u32) {
+        let channel = &mut self.channels[peer];
+        channel.credits = channel.credits.saturating_add(credits);
+    }
+
+    /// Whether the peer may be sent objects and announcements now.
+    pub fn is_open(&self, peer: &Peer) -> bool {
+        self.channels.get(peer.key).is_some_and(|channel| channel.subscribed && !channel.paused)
+            && (peer.standing < Standing::Quarantined || self.spec.propagation.is_latest_only())
+    }
+
+    /// Takes the credits for a message to the peer, if it has granted them.
+    pub fn spend(&mut self, peer: PeerKey) -> bool {
+        let channel = &mut self.channels[peer];
+        let Some(left) = channel.credits.checked_sub(self.spec.topic.cost()) else { return false };
+        channel.credits = left;
+        true
+    }
+
+    /// Takes the credits for a message from the peer, if we have granted them.
+    pub fn charge(&mut self, peer: &Peer, now: Instant) -> bool {
+        let (channel, cost) = (&mut self.channels[peer.key], self.spec.topic.cost());
+        let Some(left) = channel.granted.checked_sub(cost) else { return false };
+        channel.granted = left;
+        if now > channel.round + peer.min_rtt {
+            (channel.round, channel.spent) = (now, 0);
         }
-        self.spent += cost;
-        if self.spent > self.size / 2 {
-            self.spent = 0;
-            let widest = MAX_WINDOW.min((rtt.as_secs_f64() * WINDOW_RATE) as u32);
-            if self.busy <= self.size * 3 / 4 {
-                self.size = self.size.max(widest.min(self.size * 2));
+        channel.spent += cost;
+        if channel.spent > channel.window / 2 {
+            channel.spent = 0;
+            let widest = MAX_WINDOW.min((peer.min_rtt.as_secs_f64() * WINDOW_RATE) as u32);
+            if channel.validating <= channel.window * 3 / 4 {
+                channel.window = channel.window.max(widest.min(channel.window * 2));
             }
         }
         true
     }
 
-    fn owed(&self, size: u32) -> u32 {
-        size.saturating_sub(self.held + self.busy)
-    }
-
-    /// Whether so much is owed that it is worth a frame of its own.
-    pub fn is_due(&self) -> bool {
-        self.owed(self.size) >= self.size / 2
-    }
-
-    /// Grants what is owed.
-    pub fn refill(&mut self) -> u32 {
-        self.refill_to(self.size)
-    }
-
-    fn refill_to(&mut self, size: u32) -> u32 {
-        let owed = self.owed(size);
-        self.held += owed;
-        owed
-    }
-}
-
-impl Gossip {
-    /// Charges a peer for a message. One that it had no credit for is to be dropped.
-    pub(crate) fn charge(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) -> bool {
-        let Some(link) = self.links.get_mut(&peer) else { return false };
-        if link.channels[topic].window.spend(topic.cost(), link.least_rtt, turn.now) {
-            return true;
-        }
-        link.overspent += 1;
-        let too_often = link.overspent >= MAX_OVERSPENT;
-        self.punish(peer, Some(topic), EXCESS, "it sent without credit", turn);
-        if too_often {
-            let reason = format!("{MAX_OVERSPENT} messages were sent without credit, the last on {topic}");
-            self.close(peer, Bye::new(ByeCode::RATE_LIMIT, reason), turn);
-        }
-        false
+    /// Whether the peer gets only [`THROTTLED_RATE`] credits a second.
+    fn is_throttled(&self, peer: &Peer) -> bool {
+        !self.spec.propagation.is_latest_only()
+            && (self.pressure != Pressure::None || peer.standing >= Standing::Quarantined)
     }
 
     /// Has credits go back soon if the peer is running low.
-    pub(crate) fn plan_refill(&mut self, peer: ConnectionId, topic: Topic, now: Instant) {
-        let Some(link) = self.links.get_mut(&peer) else { return };
-        if link.channels[topic].window.is_due() && !link.is_throttled(topic, self.pressure[topic]) {
-            self.timers.wake(link, now + CREDIT_DELAY);
+    pub fn schedule_refill(&self, peer: PeerKey, peers: &mut Peers, now: Instant) {
+        if self.channels.get(peer).is_some_and(Channel::is_refill_due) && !self.is_throttled(&peers[peer]) {
+            peers.wake(peer, now + CREDIT_DELAY);
         }
     }
 
-    /// Sends CREDITS if they are due. At a heartbeat, throttled peers get their trickle, and peers without feature
-    /// bit 17, whose credits have no other frame to ride on, get whatever is owed.
-    pub(crate) fn refill(&mut self, peer: ConnectionId, topic: Topic, heartbeat: bool) {
-        let Some(link) = self.links.get_mut(&peer) else { return };
-        let (throttled, plain) = (link.is_throttled(topic, self.pressure[topic]), !link.meshes);
-        let window = &mut link.channels[topic].window;
+    /// Grants what is owed, for a frame that is sent anyway.
+    pub fn piggyback(&mut self, peer: &Peer) -> u32 {
+        let (throttled, channel) = (self.is_throttled(peer), &mut self.channels[peer.key]);
+        if throttled { 0 } else { channel.grant_up_to(channel.window) }
+    }
+
+    /// Sends CREDITS if they are due. At a heartbeat, throttled peers get their few, and peers without the mesh
+    /// feature, whose credits have no other frame to ride on, get whatever is owed.
+    pub fn refill(&mut self, key: PeerKey, heartbeat: bool, shared: &mut Shared) {
+        let peer = &shared.peers[key];
+        let (throttled, channel) = (self.is_throttled(peer), &mut self.channels[key]);
         let credits = match throttled {
-            true if heartbeat => window.refill_to(TRICKLE),
-            false if window.is_due() || heartbeat && plain => window.refill(),
+            true if heartbeat => channel.grant_up_to(THROTTLED_RATE),
+            false if channel.is_refill_due() || heartbeat && !peer.supports_mesh => channel.grant_up_to(channel.window),
             _ => 0,
         };
         if credits > 0 {
-            self.stats.control_frames += 1;
-            self.actions.push_back(Action::Send(peer, Message::Credits { topic, credits }));
+            shared.send(key, Message::Credits { topic: self.spec.topic, credits });
         }
     }
-}
 
-impl crate::link::Link {
-    /// Whether this peer's credits only trickle back. Those of blocks and headers never do.
-    pub fn is_throttled(&self, topic: Topic, pressure: Pressure) -> bool {
-        !matches!(topic, Topic::BLOCKS | Topic::HEADERS)
-            && (pressure != Pressure::None || self.standing >= Standing::Quarantined)
+    /// The unspent credits that we hold, and that we have granted.
+    pub fn totals(&self) -> (u64, u64) {
+        let sum = |part: fn(&Channel) -> u32| self.channels.values().map(|channel| u64::from(part(channel))).sum();
+        (sum(|channel| channel.credits), sum(|channel| channel.granted))
     }
 }

@@ -1,38 +1,36 @@
-//! Who is sent what: the mesh, announce and pull, scores and credits, as one state machine with no I/O.
+//! Who is sent what, for any topic: state machines with no I/O, which know ids, bytes and verdicts.
 //!
-//! A node downloads each transaction about once. Its origin pushes it, as do the next few hops of a large network,
-//! where a second copy is unlikely. From there on it is announced by short id and pulled from one announcer at a
-//! time. Blocks, headers and small shares are pushed at once. A peer without feature bit 17 gets the same objects
-//! through the specification's own messages.
+//! [`Gossip`] spreads the objects of the topics in its [`Config`]. The mesh is gossipsub's (Vyzovitis et al., 2020), but
+//! a node downloads each object about once: the origin and the next few hops push it, and from there on it is announced
+//! by short id and pulled from one announcer at a time. A peer without the mesh feature gets the same objects through
+//! the specification's own messages. [`Scores`] are the endpoint's; gossip consults them and reports to them.
 //!
 //! Nothing is relayed before [`Verdict::Accept`] or [`Gossip::publish`], no peer is sent more than it granted, and
 //! all that a peer can make us hold has a bound in [`limits`].
 
+mod announce;
 mod api;
-mod blocks;
-mod counts;
 mod credits;
-mod intake;
+mod estimates;
+mod latest;
 pub mod limits;
-mod link;
-mod log;
 mod machine;
 mod mesh;
-mod offers;
-mod pace;
-mod promises;
+mod peers;
 mod pull;
 mod push;
-mod refetch;
+mod respond;
 mod score;
-mod tell;
+mod seen;
+mod shared;
+mod topic;
 pub mod tuning;
+mod validation;
+mod wanted;
 
-pub use api::{Action, Config, Host, PeerReport, Pressure, Standing, Stats, Usage, Verdict};
-pub use counts::TopicReport;
+pub use api::{Action, Config, Context, Host, Pressure, Stats, TopicReport, Usage, Verdict};
 pub use machine::Gossip;
-
-use foldhash::fast::FixedState;
+pub use score::{Ban, Scores, Standing};
 
 /// A map whose hasher is keyed from the machine's seed. Nothing depends on the order of its entries.
-type Map<K, V> = std::collections::HashMap<K, V, FixedState>;
+type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;

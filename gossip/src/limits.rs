@@ -11,7 +11,7 @@ pub const MESH_HIGH: usize = 12;
 /// How long after a prune neither side grafts the other. A GRAFT in that time costs score.
 pub const BACKOFF: Duration = Duration::from_secs(60);
 /// Changes of subscription or mesh by one peer. Each further one costs score.
-pub const CHANGES: Rate = Rate::per_second(1, 64);
+pub const CONTROL_RATE: Rate = Rate::per_second(1, 64);
 
 // Pushing.
 
@@ -24,13 +24,13 @@ pub const QUEUE_FULL: usize = 256 << 10;
 
 /// Ids that each topic remembers; the oldest is forgotten.
 ///
-/// They take about 6 MiB. The pool stands behind them as a second filter.
+/// They take about 6 MiB. The host stands behind them as a second filter.
 pub const LOG_ENTRIES: usize = 65_536;
 /// How long a topic remembers an id.
 pub const LOG_AGE: Duration = Duration::from_secs(300);
-/// Pending ids that a new subscriber is told of, the best-paying first.
+/// Pending ids that are announced to a new subscriber, in the host's order.
 ///
-/// A full pool of the default size has 25,000.
+/// A full mempool of the default size has 25,000.
 pub const MAX_PENDING: usize = 32_768;
 
 // Pulling.
@@ -38,47 +38,47 @@ pub const MAX_PENDING: usize = 32_768;
 /// Ids from one peer that wait to be asked for. More are dropped, and cost score.
 ///
 /// That is its whole list of pending ones.
-pub const PEER_OFFERS: usize = MAX_PENDING;
-/// Ids from all peers that wait on one topic. Past it each peer has only [`FAIR_OFFERS`].
+pub const MAX_PEER_ANNOUNCEMENTS: usize = MAX_PENDING;
+/// Ids from all peers that wait on one topic. Past it each peer has only [`MIN_PEER_ANNOUNCEMENTS`].
 ///
 /// They take about 40 MiB at worst.
-pub const NODE_OFFERS: usize = 131_072;
+pub const MAX_TOPIC_ANNOUNCEMENTS: usize = 131_072;
 /// Ids that a peer may always have waiting, so that a flood from others does not shut it out.
-pub const FAIR_OFFERS: usize = 256;
+pub const MIN_PEER_ANNOUNCEMENTS: usize = 256;
 /// The longest that one announcer can keep us from asking another.
-pub const MAX_PATIENCE: Duration = Duration::from_secs(3);
+pub const MAX_REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a peer that is heard from, and delivers nothing else, may leave a request unanswered. Then it costs score.
-pub const PROMISE: Duration = Duration::from_secs(8);
+pub const PROMISE_TIMEOUT: Duration = Duration::from_secs(8);
 /// How long after a peer's last delivery, of any kind, it loses no score for being late or refusing a request.
 ///
 /// On a slow link, a request can wait long behind others. The largest frame takes this long at 70 kbit/s.
 pub const DELIVERY_GRACE: Duration = Duration::from_secs(30);
 /// How long we wait for an object from a peer that is delivering others. Then the request is dropped, at no cost.
-pub const SLOW_PROMISE: Duration = Duration::from_secs(120);
-/// Broken promises that count against a peer in one heartbeat, so that a line that comes back slowly can catch up.
-pub const MAX_BROKEN: usize = 16;
-/// Refused requests that are remembered for each peer, to see whether a block excuses them.
-pub const MAX_DENIED: usize = 256;
-/// Refusals of what a peer announced that need no block to excuse them. Each further one costs score.
+pub const SLOW_PROMISE_TIMEOUT: Duration = Duration::from_secs(120);
+/// Broken promises that count against a peer in one heartbeat, so that a link that comes back slowly can catch up.
+pub const MAX_BROKEN_PROMISES: usize = 16;
+/// Refused requests that are remembered for each peer, to see whether the object is settled soon after.
+pub const MAX_NOT_FOUND: usize = 256;
+/// Refusals of what a peer announced, and nothing has settled. Each further one costs score.
 ///
-/// Pools do evict and replace.
-pub const EXCUSES: Rate = Rate::per_second(1, 64);
+/// Mempools do evict and replace.
+pub const NOT_FOUND_RATE: Rate = Rate::per_second(1, 64);
 /// Requests from one peer that wait for its credits or its queue. More are dropped, and cost score.
 ///
 /// It never has reason to exceed its own window.
 pub const MAX_REQUESTS: usize = 2 * MAX_WINDOW as usize;
 
-// Checking.
+// Validation.
 
-/// Bytes of objects being checked, past which we ask for no more.
-pub const CHECKING_BUSY: usize = 4 << 20;
-/// Bytes of objects being checked, past which one that is pushed counts only as an announcement.
-pub const CHECKING_FULL: usize = 32 << 20;
-/// The bytes of objects that wait for a block. The oldest make room.
+/// Bytes of objects being validated, past which we ask for no more.
+pub const VALIDATION_BUSY: usize = 4 << 20;
+/// Bytes of objects being validated, past which one that is pushed counts only as an announcement.
+pub const VALIDATION_FULL: usize = 32 << 20;
+/// The bytes of objects that wait to be validated again, after the next block. The oldest make room.
 pub const PARKED_BYTES: usize = 2 << 20;
-/// The blocks after which an object that waits for one is given up.
-pub const PARKED_BLOCKS: u8 = 3;
-/// The time after which an object that waits for a block is given up.
+/// How often such an object is validated again before it is dropped.
+pub const MAX_RETRIES: u8 = 3;
+/// The time after which such an object is dropped.
 pub const PARKED_AGE: Duration = Duration::from_secs(60);
 
 // Credits.
@@ -87,8 +87,8 @@ pub const PARKED_AGE: Duration = Duration::from_secs(60);
 ///
 /// That is 5 MiB of transfers, enough for 250 Mbit/s at 150 ms.
 pub const MAX_WINDOW: u32 = 1024;
-/// Credits a second for a peer in quarantine, or while the pool is full.
-pub const TRICKLE: u32 = 8;
+/// Credits a second for a peer in quarantine, or while the mempool is full.
+pub const THROTTLED_RATE: u32 = 8;
 /// Messages without credit that end a connection, with BYE 440. One is forgiven each second.
 pub const MAX_OVERSPENT: u8 = 16;
 
@@ -96,11 +96,11 @@ pub const MAX_OVERSPENT: u8 = 16;
 
 /// The score at which a peer leaves the mesh.
 pub const GREYLIST: f64 = -50.0;
-/// The score at which a peer is told of nothing but blocks.
+/// The score at which a peer is sent nothing but latest values, such as blocks.
 pub const QUARANTINE: f64 = -200.0;
 /// The score at which a peer is banned.
 pub const BAN: f64 = -500.0;
 /// How long a ban lasts.
 pub const BAN_TIME: Duration = Duration::from_millis(3_600_000);
-/// Peers that have left whose bad scores are kept. The mildest make room.
-pub const MAX_GRUDGES: usize = 8_192;
+/// Disconnected peers whose bad scores are kept. The mildest make room.
+pub const MAX_RETAINED_SCORES: usize = 8_192;

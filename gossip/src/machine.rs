@@ -1,74 +1,49 @@
-//! The machine's state, and the way from each event to the part that deals with it.
+//! The way from each event to the machines that deal with it.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use animesh_wire::mesh::{Mesh, Update};
-use animesh_wire::{Bye, ByeCode, ConnectionId, Features, Hash, Item, Message, NodeId, Object, Topic};
+use animesh_wire::{
+    Bye, ByeCode, ConnectionId, Features, Hash, Item, Message, NodeId, Object, Propagation, RelayHint, Topic,
+};
 use foldhash::fast::FixedState;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::blocks::Tip;
-use crate::counts::Counts;
-use crate::intake::{Checks, Route};
-use crate::limits::{BAN_TIME, MAX_PATIENCE};
-use crate::link::{ByTopic, LOGGED, Link, POOLED, Timers};
-use crate::log::Log;
-use crate::offers::Wants;
-use crate::pace::{Mean, Meter};
-use crate::score::Scores;
-use crate::tuning::{BLOCK_WINDOW, HEARTBEAT, INVALID};
-use crate::{Action, Config, Host, Map, PeerReport, Pressure, Standing, Stats, Usage};
+use crate::api::{Action, Config, Context, Pressure, Stats, TopicReport, Usage, Verdict};
+use crate::estimates::Estimates;
+use crate::latest::Latest;
+use crate::limits::MAX_OVERSPENT;
+use crate::mesh::{MeshEvent, Role};
+use crate::peers::{PeerKey, Peers};
+use crate::score::{Penalty, Standing};
+use crate::shared::Shared;
+use crate::topic::TopicState;
+use crate::tuning::{EXCESS, HEARTBEAT, INVALID};
+use crate::validation::Validator;
 
 /// The reason in our PAUSE. The specification assigns none.
 const BUSY: u8 = 1;
 
-/// What comes with every event.
-#[derive(Clone, Copy)]
-pub(crate) struct Turn<'a> {
-    pub host: &'a dyn Host,
-    pub now: Instant,
-}
-
-/// What is kept for one topic.
-pub(crate) struct Feeds {
-    pub log: Log,
-    /// The peers that have a [`Feed`](crate::link::Feed). Work for an object is in proportion to these.
-    pub audience: Vec<ConnectionId>,
-    /// The last list of pending ids, the log's end when it was made, and the time.
-    pub pending: Option<(Arc<[Hash]>, u64, Instant)>,
-    pub mesh: Vec<ConnectionId>,
-    /// The peers that we chose to follow.
-    pub followed: Vec<ConnectionId>,
-}
-
-/// One node's gossip. After each call, take the actions from [`Self::poll_action`] and look at [`Self::poll_timeout`].
+/// One endpoint's gossip. It has no socket, clock or thread, and the same seed and events give the same actions.
+///
+/// # Driving it
+///
+/// 1. Pass on what the network does, with the `handle_` methods. A connection goes to
+///    [`Scores::handle_connected`](crate::Scores::handle_connected) before it comes here.
+/// 2. Pass on what the node does, with [`publish`](Self::publish), [`announce`](Self::announce),
+///    [`settle`](Self::settle), [`refetch`](Self::refetch) and [`set_pressure`](Self::set_pressure).
+/// 3. After each call, carry out the actions of [`poll_action`](Self::poll_action) in order, and the bans of
+///    [`Scores::poll_ban`](crate::Scores::poll_ban).
+/// 4. Call [`handle_timeout`](Self::handle_timeout) at the time that [`poll_timeout`](Self::poll_timeout) gives, which
+///    any call may move.
 pub struct Gossip {
-    pub(crate) config: Config,
-    pub(crate) rng: Xoshiro256PlusPlus,
-    pub(crate) born: Instant,
-    pub(crate) links: Map<ConnectionId, Box<Link>>,
-    /// The keys of `links`, oldest first.
-    pub(crate) peers: Vec<ConnectionId>,
-    pub(crate) topics: ByTopic<Feeds>,
-    pub(crate) wants: ByTopic<Wants>,
-    pub(crate) pressure: ByTopic<Pressure>,
-    pub(crate) checks: Checks,
-    pub(crate) scores: Scores,
-    pub(crate) tip: Option<Tip>,
-    /// The links that an object crosses to reach us.
-    pub(crate) depth: Mean,
-    /// The seconds that a pull takes beyond the round trip.
-    pub(crate) lag: Mean,
-    /// The bytes of new objects.
-    pub(crate) traffic: Meter,
-    pub(crate) timers: Timers,
-    pub(crate) next_heartbeat: Instant,
-    pub(crate) actions: VecDeque<Action>,
-    pub(crate) stats: Stats,
-    pub(crate) counts: Counts,
+    shared: Shared,
+    /// In the order of the configuration. A `usize` called `topic` is an index into this.
+    topics: Vec<TopicState>,
+    latest: Vec<Latest>,
+    next_heartbeat: Instant,
 }
 
 impl Gossip {
@@ -76,334 +51,514 @@ impl Gossip {
     pub fn new(config: Config, seed: u64, now: Instant) -> Self {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
         let hasher = FixedState::with_seed(rng.random());
+        let summary_of =
+            |topic| config.topics.iter().position(|spec| spec.propagation == Propagation::SummaryOf(topic));
+        let latest = config.topics.iter().enumerate().filter(|(_, spec)| spec.propagation == Propagation::Latest);
         Self {
-            config,
-            born: now,
-            links: Map::with_hasher(hasher.clone()),
-            peers: Vec::new(),
-            topics: ByTopic::new(|_| Feeds {
-                log: Log::new(hasher.clone(), now),
-                audience: Vec::new(),
-                pending: None,
-                mesh: Vec::new(),
-                followed: Vec::new(),
-            }),
-            wants: ByTopic::new(|_| Wants::new(hasher.clone())),
-            pressure: ByTopic::default(),
-            checks: Checks::new(hasher.clone()),
-            scores: Scores::new(hasher),
-            tip: None,
-            depth: Mean::guess(0.0),
-            lag: Mean::guess(0.1),
-            traffic: Meter::new(now),
-            timers: Timers::default(),
+            topics: config.topics.iter().map(|&spec| TopicState::new(spec, &hasher, now)).collect(),
+            latest: latest.map(|(topic, spec)| Latest::new(topic, summary_of(spec.topic))).collect(),
             next_heartbeat: now + HEARTBEAT.mul_f32(rng.random()),
-            actions: VecDeque::new(),
-            stats: Stats::default(),
-            counts: Counts::default(),
-            rng,
+            shared: Shared {
+                peers: Peers::new(hasher.clone(), now),
+                validator: Validator::new(hasher),
+                estimates: Estimates::new(now),
+                rng,
+                actions: VecDeque::new(),
+                stats: Stats::default(),
+            },
         }
+    }
+
+    fn index(&self, topic: Topic) -> Option<usize> {
+        self.topics.iter().position(|state| state.spec.topic == topic)
+    }
+
+    /// The index of a topic that exists on this connection.
+    fn index_for(&self, peer: PeerKey, topic: Topic) -> Option<usize> {
+        self.index(topic).filter(|&topic| self.topics[topic].flow.contains(peer))
+    }
+
+    fn is_pulled(&self, topic: usize) -> bool {
+        self.topics[topic].spec.propagation == Propagation::Pull
     }
 
     /// A connection is ready, with these agreed `features`.
     pub fn handle_connected(
         &mut self,
-        peer: ConnectionId,
+        id: ConnectionId,
         node: NodeId,
         features: Features,
         outbound: bool,
-        now: Instant,
+        cx: &mut Context,
     ) {
-        let mut link = Box::new(Link::new(peer, node, features, outbound, now));
-        link.standing = self.scores.connect(node, now).min(Standing::Quarantined);
-        let topics: Vec<_> = self.config.topics.iter().copied().filter(|&topic| link.knows(topic)).collect();
-        let paused: Vec<_> = topics.iter().copied().filter(|&topic| self.pressure[topic] == Pressure::Paused).collect();
+        let peer = self.shared.peers.insert(id, node, features, outbound, cx.now);
+        self.shared.peers[peer].standing = cx.scores.standing(id, cx.now).min(Standing::Quarantined);
+        let (mut topics, mut paused) = (Vec::new(), Vec::new());
+        for state in self.topics.iter_mut().filter(|state| features.has(state.spec.feature)) {
+            state.flow.on_connected(&self.shared.peers[peer]);
+            topics.push(state.spec.topic);
+            paused.extend((state.flow.pressure == Pressure::Paused).then_some(state.spec.topic));
+        }
         if !paused.is_empty() {
-            self.send(peer, Message::Pause { topics: paused, reason: BUSY });
+            self.shared.send(peer, Message::Pause { topics: paused, reason: BUSY });
         }
         if !topics.is_empty() {
-            self.send(peer, Message::Subscribe(topics));
+            self.shared.send(peer, Message::Subscribe(topics));
         }
-        if link.meshes {
-            link.channels[Topic::BLOCKS].window.size = BLOCK_WINDOW;
+        for state in self.topics.iter_mut().filter(|state| state.flow.contains(peer)) {
+            state.flow.refill(peer, false, &mut self.shared);
         }
-        self.links.insert(peer, link);
-        self.peers.push(peer);
-        self.refill(peer, Topic::BLOCKS, false);
     }
 
-    /// A connection has ended. What we had asked of it is asked of others.
-    pub fn handle_disconnected(&mut self, peer: ConnectionId, host: &dyn Host, now: Instant) {
-        let turn = Turn { host, now };
-        for topic in Topic::ALL {
-            self.unsubscribe(peer, topic, turn);
+    /// A connection has ended. What we had requested of it is requested of others.
+    pub fn handle_disconnected(&mut self, id: ConnectionId, now: Instant) {
+        let Some(peer) = self.shared.peers.key(id) else { return };
+        for state in &mut self.topics {
+            state.on_disconnected(peer, &mut self.shared, now);
         }
-        let Some(mut link) = self.links.remove(&peer) else { return };
-        self.peers.retain(|&other| other != peer);
-        self.scores.disconnect(link.node, now);
-        for topic in POOLED {
-            if let Some(pulls) = link.channels[topic].pulls.take() {
-                self.abandon(peer, topic, *pulls, turn);
-            }
+        for latest in &mut self.latest {
+            latest.on_disconnected(peer);
         }
+        self.shared.peers.remove(peer);
     }
 
     /// A round trip was measured.
-    pub fn handle_rtt(&mut self, peer: ConnectionId, rtt: Duration) {
-        if let Some(link) = self.links.get_mut(&peer) {
-            link.measure(rtt.min(MAX_PATIENCE));
-            link.pulse.heard = true;
+    pub fn handle_rtt(&mut self, id: ConnectionId, rtt: Duration) {
+        if let Some(peer) = self.shared.peers.key(id) {
+            self.shared.peers[peer].on_rtt(rtt);
         }
     }
 
-    /// A message came. Those that are not about gossip are ignored.
-    pub fn handle_message(&mut self, peer: ConnectionId, message: Message, host: &dyn Host, now: Instant) {
-        let turn = Turn { host, now };
-        let Some(link) = self.links.get_mut(&peer) else { return };
-        link.pulse.heard = true;
-        let known = |topics: Vec<Topic>| Topic::ALL.map(|t| Some(t).filter(|&t| topics.contains(&t) && link.knows(t)));
+    /// A message came. Those that are not about our topics are ignored.
+    pub fn handle_message(&mut self, id: ConnectionId, message: Message, cx: &mut Context) {
+        let Some(peer) = self.shared.peers.key(id) else { return };
+        self.shared.peers[peer].is_active = true;
         if let Some(topic) = message.charged_topic() {
-            if link.knows(topic) && self.charge(peer, topic, turn) {
+            let Some(topic) = self.index_for(peer, topic) else { return };
+            if self.charge(peer, topic, cx) {
                 match message {
-                    _ if !self.config.topics.contains(&topic) && topic == Topic::BLOBS => {}
-                    Message::Gossip { object, hint } if POOLED.contains(&topic) => {
-                        self.receive(peer, object, Route::Gossip(hint), turn);
+                    Message::Gossip { object, hint } if self.is_pulled(topic) => {
+                        self.on_object(peer, topic, object, Some(hint), cx)
                     }
-                    message => self.deliver(peer, message),
+                    message => self.deliver(peer, topic, message),
                 }
-                self.plan_refill(peer, topic, now);
+                self.topics[topic].flow.schedule_refill(peer, &mut self.shared.peers, cx.now);
             }
             return;
         }
         match message {
-            Message::Inv { kind, hashes } => match kind.topic().filter(|&topic| link.knows(topic)) {
-                Some(topic) if POOLED.contains(&topic) => {
-                    self.offered(peer, topic, hashes.into_iter().map(|id| (id.into(), Some(id))), turn);
-                    self.attend(peer, topic, turn);
+            Message::Inv { kind, hashes } => match kind.topic().and_then(|topic| self.index_for(peer, topic)) {
+                Some(topic) if self.is_pulled(topic) => {
+                    let ids = hashes.into_iter().map(|id| (id.into(), Some(id)));
+                    let result = self.topics[topic].on_have(peer, ids, &mut self.shared, cx);
+                    self.penalize_if(result, peer, topic, cx);
+                    self.flush(peer, topic, false, cx);
                 }
-                Some(_) => self.deliver(peer, Message::Inv { kind, hashes }),
+                Some(topic) => self.deliver(peer, topic, Message::Inv { kind, hashes }),
                 None => {}
             },
             Message::Data { items, .. } => {
                 for item in items {
-                    if let Item::Object(object @ (Object::Tx(_) | Object::Share(_))) = item {
-                        self.receive(peer, object, Route::Data, turn);
+                    if let Item::Object(object) = item
+                        && let Some(topic) = self.index_for(peer, object.topic()).filter(|&topic| self.is_pulled(topic))
+                    {
+                        self.on_object(peer, topic, object, None, cx);
                     }
                 }
             }
             Message::NotFound { kind, hashes } => {
-                if let Some(topic) = kind.topic().filter(|topic| POOLED.contains(topic)) {
-                    self.denied(peer, topic, hashes.into_iter().map(Into::into), turn);
-                    self.attend(peer, topic, turn);
+                if let Some(topic) = kind.topic().and_then(|topic| self.index(topic)).filter(|&it| self.is_pulled(it)) {
+                    let ids = hashes.into_iter().map(Into::into);
+                    self.topics[topic].puller.on_not_found(peer, ids, &mut self.shared.peers, cx.now);
+                    self.flush(peer, topic, false, cx);
                 }
             }
-            Message::Subscribe(topics) => {
-                known(topics).into_iter().flatten().for_each(|topic| self.subscribe(peer, topic, turn));
+            Message::Subscribe(topics) => self.for_each(peer, &topics, |this, it| this.on_subscribe(peer, it, cx)),
+            Message::Unsubscribe(topics) => self.for_each(peer, &topics, |this, it| this.on_unsubscribe(peer, it, cx)),
+            Message::Pause { topics, .. } => self.for_each(peer, &topics, |this, it| this.on_pause(peer, it, true, cx)),
+            Message::Resume(topics) => self.for_each(peer, &topics, |this, it| this.on_pause(peer, it, false, cx)),
+            Message::Credits { topic, credits } => {
+                if let Some(topic) = self.index_for(peer, topic) {
+                    self.topics[topic].flow.on_credits(peer, credits);
+                    self.flush(peer, topic, false, cx);
+                }
             }
-            Message::Unsubscribe(topics) => {
-                known(topics).into_iter().flatten().for_each(|topic| self.unsubscribe(peer, topic, turn));
-            }
-            Message::Pause { topics, .. } => {
-                known(topics).into_iter().flatten().for_each(|topic| self.paused(peer, topic, true, turn));
-            }
-            Message::Resume(topics) => {
-                known(topics).into_iter().flatten().for_each(|topic| self.paused(peer, topic, false, turn));
-            }
-            Message::Credits { topic, credits } if link.knows(topic) => {
-                self.credited(peer, topic, credits);
-                self.attend(peer, topic, turn);
-            }
-            Message::Mesh(message) if link.meshes => match message {
-                Mesh::Graft(topic) => self.grafted(peer, topic, turn),
-                Mesh::Prune(topic) => self.pruned(peer, topic, turn),
-                Mesh::Follow(topic) => self.followed(peer, topic, false, turn),
-                Mesh::Rely(topic) => self.followed(peer, topic, true, turn),
-                Mesh::Update(update) if POOLED.contains(&update.topic) => self.updated(peer, *update, turn),
-                Mesh::Update(_) => {}
-            },
+            Message::Mesh(message) if self.shared.peers[peer].supports_mesh => self.on_mesh(peer, message, cx),
             _ => {}
         }
     }
 
-    fn updated(&mut self, peer: ConnectionId, update: Update, turn: Turn) {
-        let Update { topic, credits, have, coming, want, skip, gone } = update;
-        self.credited(peer, topic, credits);
-        self.coming(peer, topic, &coming, turn.now);
-        self.offered(peer, topic, have.into_iter().map(|short| (short, None)), turn);
-        self.denied(peer, topic, gone.into_iter(), turn);
-        self.requested(peer, topic, want, skip, turn);
-        self.attend(peer, topic, turn);
-    }
-
-    fn credited(&mut self, peer: ConnectionId, topic: Topic, credits: u32) {
-        if let Some(link) = self.links.get_mut(&peer) {
-            link.channels[topic].credits = link.channels[topic].credits.saturating_add(credits);
+    /// Calls `handle` once for each of our topics that a peer has listed, while the peer is connected.
+    fn for_each(&mut self, peer: PeerKey, listed: &[Topic], mut handle: impl FnMut(&mut Self, usize)) {
+        for topic in 0..self.topics.len() {
+            if self.topics[topic].flow.contains(peer) && listed.contains(&self.topics[topic].spec.topic) {
+                handle(self, topic);
+            }
         }
     }
 
-    fn paused(&mut self, peer: ConnectionId, topic: Topic, paused: bool, turn: Turn) {
-        if let Some(link) = self.links.get_mut(&peer) {
-            link.channels[topic].paused = paused;
-            self.attend(peer, topic, turn);
+    /// DATA, which has no `hint`, takes no credit, and so counts only if the object is wanted.
+    fn on_object(&mut self, peer: PeerKey, topic: usize, object: Object, hint: Option<RelayHint>, cx: &mut Context) {
+        let (state, short) = (&mut self.topics[topic], object.id().into());
+        let is_requested = state.puller.on_object(peer, short, object.size(), &mut self.shared, cx);
+        if is_requested || hint.is_some() || state.puller.wants(short) {
+            let result = state.on_object(peer, object, hint, &mut self.shared, cx);
+            self.penalize_if(result, peer, topic, cx);
+        }
+        if is_requested {
+            self.topics[topic].puller.requeue(&[short], &mut self.shared.peers, cx.now);
+            self.topics[topic].request_more(peer, &mut self.shared, cx);
+        }
+    }
+
+    fn deliver(&mut self, peer: PeerKey, topic: usize, message: Message) {
+        if let Some(id) = message.object_id() {
+            self.topics[topic].count_delivery(id);
+        }
+        let id = if let Message::Inv { hashes, .. } = &message { hashes.last().copied() } else { message.object_id() };
+        if let (Some(id), Some(latest)) = (id, carrying(&mut self.latest, topic)) {
+            latest.on_have(peer, id);
+        }
+        self.shared.actions.push_back(Action::Deliver { from: peer.id, message });
+    }
+
+    fn on_subscribe(&mut self, peer: PeerKey, topic: usize, cx: &mut Context) {
+        if self.topics[topic].flow.channels[peer].subscribed || !self.allows_control(peer, cx) {
+            return;
+        }
+        self.topics[topic].flow.channels[peer].subscribed = true;
+        self.topics[topic].mesh.on_subscribe(peer, &mut self.shared, cx);
+        self.drain_mesh(topic, cx);
+        if let Some(latest) = carrying(&mut self.latest, topic) {
+            latest.on_subscription(&self.shared.peers[peer], topic, true);
+        }
+        self.set_role(peer, topic, self.topics[topic].mesh.role(peer), cx);
+    }
+
+    fn on_unsubscribe(&mut self, peer: PeerKey, topic: usize, cx: &mut Context) {
+        let state = &mut self.topics[topic];
+        state.flow.channels[peer].subscribed = false;
+        state.responder.remove(peer);
+        state.mesh.on_unsubscribe(peer);
+        if let Some(latest) = carrying(&mut self.latest, topic) {
+            latest.on_subscription(&self.shared.peers[peer], topic, false);
+        }
+        self.drain_mesh(topic, cx);
+    }
+
+    fn on_pause(&mut self, peer: PeerKey, topic: usize, paused: bool, cx: &mut Context) {
+        self.topics[topic].flow.channels[peer].paused = paused;
+        self.flush(peer, topic, false, cx);
+    }
+
+    fn on_mesh(&mut self, peer: PeerKey, message: Mesh, cx: &mut Context) {
+        let topic = match message {
+            Mesh::Update(update) => return self.on_update(peer, *update, cx),
+            Mesh::Graft(topic) | Mesh::Prune(topic) | Mesh::Follow(topic) | Mesh::Rely(topic) => topic,
+        };
+        let (true, Some(topic)) = (self.allows_control(peer, cx), self.index_for(peer, topic)) else { return };
+        let mesh = &mut self.topics[topic].mesh;
+        match message {
+            Mesh::Graft(_) => {
+                let result = mesh.on_graft(peer, &mut self.shared, cx);
+                self.penalize_if(result, peer, topic, cx);
+            }
+            Mesh::Prune(_) => mesh.on_prune(peer, cx.now),
+            _ => mesh.on_follow(peer, matches!(message, Mesh::Rely(_))),
+        }
+        self.drain_mesh(topic, cx);
+    }
+
+    fn on_update(&mut self, peer: PeerKey, update: Update, cx: &mut Context) {
+        let Update { topic, credits, have, coming, want, skip, gone } = update;
+        let Some(topic) = self.index_for(peer, topic).filter(|&topic| self.is_pulled(topic)) else { return };
+        let state = &mut self.topics[topic];
+        state.flow.on_credits(peer, credits);
+        state.on_coming(peer, &coming, &mut self.shared, cx.now);
+        let result = state.on_have(peer, have.into_iter().map(|short| (short, None)), &mut self.shared, cx);
+        self.penalize_if(result, peer, topic, cx);
+        if self.shared.peers.contains(peer) {
+            let state = &mut self.topics[topic];
+            state.puller.on_not_found(peer, gone.into_iter(), &mut self.shared.peers, cx.now);
+            state.on_skip(peer, skip, &mut self.shared);
+            let result = state.on_want(peer, want, &self.shared, cx.now);
+            self.penalize_if(result, peer, topic, cx);
+            self.flush(peer, topic, false, cx);
+        }
+    }
+
+    fn drain_mesh(&mut self, topic: usize, cx: &mut Context) {
+        while let Some(event) = self.topics[topic].mesh.poll_event() {
+            match event {
+                MeshEvent::Send(peer, message) => self.shared.send(peer, Message::Mesh(message)),
+                MeshEvent::RoleChanged(peer, role) => self.set_role(peer, topic, role, cx),
+            }
+        }
+    }
+
+    fn set_role(&mut self, peer: PeerKey, topic: usize, role: Role, cx: &mut Context) {
+        let state = &mut self.topics[topic];
+        state.announcer.set_role(&self.shared.peers[peer], role, &mut state.log, cx);
+        if role.subscribed {
+            self.flush(peer, topic, false, cx);
+        }
+    }
+
+    /// Sends what is due on one topic, if the peer is still connected.
+    fn flush(&mut self, peer: PeerKey, topic: usize, heartbeat: bool, cx: &mut Context) {
+        if !self.topics[topic].flow.contains(peer) {
+            return;
+        }
+        if let Some(latest) = carrying(&mut self.latest, topic) {
+            latest.flush(peer, &mut self.topics, &mut self.shared, cx);
+            self.topics[topic].flow.refill(peer, false, &mut self.shared);
+        } else {
+            self.topics[topic].flush(peer, heartbeat, &mut self.shared, cx);
         }
     }
 
     /// A message did not decode. It costs the credits of the topic that it was `charged` to, if that could be told.
-    pub fn handle_malformed(&mut self, peer: ConnectionId, charged: Option<Topic>, host: &dyn Host, now: Instant) {
-        let turn = Turn { host, now };
-        let topic = charged.filter(|&topic| self.links.get(&peer).is_some_and(|link| link.knows(topic)));
-        if let Some(topic) = topic.filter(|&topic| self.charge(peer, topic, turn)) {
-            self.plan_refill(peer, topic, now);
+    pub fn handle_malformed(&mut self, id: ConnectionId, charged: Option<Topic>, cx: &mut Context) {
+        let Some(peer) = self.shared.peers.key(id) else { return };
+        let topic = charged.and_then(|topic| self.index_for(peer, topic));
+        if let Some(topic) = topic
+            && self.charge(peer, topic, cx)
+        {
+            self.topics[topic].flow.schedule_refill(peer, &mut self.shared.peers, cx.now);
         }
-        self.punish(peer, topic, INVALID, "it sent messages that do not decode", turn);
+        self.penalize(Penalty(INVALID, "it sent messages that do not decode"), peer, topic, cx);
     }
 
-    /// Takes `points` from a peer's score, for a fault that another part found.
-    pub fn penalize(&mut self, peer: ConnectionId, points: f64, reason: &str, host: &dyn Host, now: Instant) {
-        self.punish(peer, None, points.abs(), reason, Turn { host, now });
+    /// Charges a peer for a message. One that it had no credit for is to be dropped.
+    fn charge(&mut self, peer: PeerKey, topic: usize, cx: &mut Context) -> bool {
+        if self.topics[topic].flow.charge(&self.shared.peers[peer], cx.now) {
+            return true;
+        }
+        let is_too_often = self.shared.peers[peer].overspend();
+        self.penalize(Penalty(EXCESS, "it sent without credit"), peer, Some(topic), cx);
+        if is_too_often && self.shared.peers.contains(peer) {
+            let topic = self.topics[topic].spec.topic;
+            let reason = format!("{MAX_OVERSPENT} messages were sent without credit, the last on {topic}");
+            self.handle_disconnected(peer.id, cx.now);
+            self.shared.actions.push_back(Action::Close(peer.id, Bye::new(ByeCode::RATE_LIMIT, reason)));
+        }
+        false
     }
 
-    /// The same for a request that the peer did not answer in time, which costs nothing while it delivers other things.
-    pub fn penalize_timeout(&mut self, peer: ConnectionId, points: f64, reason: &str, host: &dyn Host, now: Instant) {
-        if self.links.get(&peer).is_some_and(|link| !link.grace.covers(now)) {
-            self.penalize(peer, points, reason, host, now);
+    fn allows_control(&mut self, peer: PeerKey, cx: &mut Context) -> bool {
+        let is_allowed = self.shared.peers[peer].allows_control(cx.now);
+        if !is_allowed {
+            self.penalize(Penalty(EXCESS, "it flooded us with subscriptions or grafts"), peer, None, cx);
+        }
+        is_allowed
+    }
+
+    fn penalize_if(&mut self, result: Result<(), Penalty>, peer: PeerKey, topic: usize, cx: &mut Context) {
+        if let Err(penalty) = result {
+            self.penalize(penalty, peer, Some(topic), cx);
         }
     }
 
-    /// A peer has sent what another part asked it for: blocks, their contents, or a blob's chunks.
-    pub fn handle_delivery(&mut self, peer: ConnectionId, now: Instant) {
-        if let Some(link) = self.links.get_mut(&peer) {
-            link.grace.renew(now);
+    /// The peer may be banned, and so gone, afterwards.
+    fn penalize(&mut self, Penalty(points, reason): Penalty, peer: PeerKey, topic: Option<usize>, cx: &mut Context) {
+        if self.shared.peers.contains(peer) {
+            cx.scores.penalize_on(topic.map(|topic| self.topics[topic].spec.topic), peer.id, points, reason, cx.now);
+            self.handle_penalty(peer.id, cx);
         }
     }
 
-    pub(crate) fn punish(&mut self, peer: ConnectionId, topic: Option<Topic>, points: f64, reason: &str, turn: Turn) {
-        let Some(link) = self.links.get_mut(&peer) else { return };
-        link.standing = self.scores.punish(link.node, topic, points, turn.now);
-        match link.standing {
+    /// A peer has lost score. If it is greylisted it leaves the mesh, and if it is banned it is forgotten.
+    pub fn handle_penalty(&mut self, id: ConnectionId, cx: &mut Context) {
+        let (Some(peer), standing) = (self.shared.peers.key(id), cx.scores.standing(id, cx.now)) else { return };
+        self.shared.peers[peer].standing = standing;
+        match standing {
             Standing::Good => {}
-            Standing::Greylisted | Standing::Quarantined => self.demote(peer, turn),
-            Standing::Banned => {
-                self.actions.push_back(Action::Ban(peer, BAN_TIME));
-                self.close(
-                    peer,
-                    Bye::new(ByeCode::GENERIC, format!("this node is banned for an hour: {reason}")),
-                    turn,
-                );
+            Standing::Greylisted | Standing::Quarantined => {
+                for topic in 0..self.topics.len() {
+                    if standing == Standing::Quarantined {
+                        self.topics[topic].puller.remove(peer, &mut self.shared.peers, cx.now);
+                    }
+                    self.topics[topic].mesh.demote(peer, cx.now);
+                    self.drain_mesh(topic, cx);
+                }
+            }
+            Standing::Banned => self.handle_disconnected(id, cx.now),
+        }
+    }
+
+    /// The answer to an [`Action::Validate`].
+    pub fn handle_verdict(&mut self, topic: Topic, id: Hash, verdict: Verdict, cx: &mut Context) {
+        let (Some(index), Some(candidate)) = (self.index(topic), self.shared.validator.finish(topic, id, cx.now))
+        else {
+            return;
+        };
+        let (peer, node) = (candidate.from, candidate.node);
+        match self.topics[index].on_verdict(candidate, verdict, &mut self.shared, cx) {
+            Err(Penalty(points, _)) if !self.shared.peers.contains(peer) => {
+                cx.scores.penalize_node(Some(topic), node, points, cx.now)
+            }
+            result => self.penalize_if(result, peer, index, cx),
+        }
+        self.topics[index].flow.schedule_refill(peer, &mut self.shared.peers, cx.now);
+        for (peer, topic) in self.shared.validator.take_unblocked() {
+            if let Some(topic) = self.index(topic)
+                && self.topics[topic].puller.unblock(peer)
+            {
+                self.flush(peer, topic, false, cx);
             }
         }
     }
 
-    pub(crate) fn close(&mut self, peer: ConnectionId, bye: Bye, turn: Turn) {
-        if self.links.contains_key(&peer) {
-            self.handle_disconnected(peer, turn.host, turn.now);
-            self.actions.push_back(Action::Close(peer, bye));
+    /// Spreads an object that the node vouches for. A latest value also [settles](Self::settle) what it names, and has
+    /// the objects that got [`Verdict::Retry`] validated again.
+    pub fn publish(&mut self, object: Object, cx: &mut Context) {
+        let Some(topic) = self.index(object.topic()) else { return };
+        let propagation = self.topics[topic].spec.propagation;
+        if let Some(latest) = carrying(&mut self.latest, topic) {
+            latest.publish(topic, object.clone(), &mut self.topics, &mut self.shared, cx);
+        }
+        match propagation {
+            Propagation::Pull => self.topics[topic].publish(object, &mut self.shared, cx),
+            Propagation::Flood => self.topics[topic].announce(&[object.id()], &mut self.shared, cx),
+            Propagation::Latest => {
+                self.settle(&object, cx.now);
+                self.shared.validator.retry_all(&mut self.shared.actions, cx.now);
+            }
+            Propagation::SummaryOf(_) => {}
         }
     }
 
-    /// Says how much of a topic we can take. Blocks and headers are never held back.
-    pub fn set_pressure(&mut self, topic: Topic, pressure: Pressure, host: &dyn Host, now: Instant) {
-        if !LOGGED.contains(&topic) || self.pressure[topic] == pressure {
+    /// Announces objects that the host holds, to everyone and without pushing them: most peers may well have them.
+    pub fn announce(&mut self, topic: Topic, ids: &[Hash], cx: &mut Context) {
+        if let Some(topic) = self.index(topic).filter(|&topic| !self.topics[topic].spec.propagation.is_latest_only()) {
+            self.topics[topic].announce(ids, &mut self.shared, cx);
+        }
+    }
+
+    /// Nobody needs the objects that `object` [settles](Object::settles) from us, and we need them from nobody.
+    pub fn settle(&mut self, object: &Object, now: Instant) {
+        for (topic, ids) in object.settles() {
+            let Some(topic) = self.index(topic) else { continue };
+            for &id in ids {
+                self.topics[topic].log.mark_settled(id, now);
+                self.topics[topic].puller.finish(id, 0, &mut self.shared.peers, now);
+            }
+        }
+    }
+
+    /// Fetches objects that the node dropped or deferred, in this order and ahead of what is announced. Peers are asked
+    /// one at a time: those known to have had the object, or else all. One that does not have it loses no score.
+    pub fn refetch(&mut self, topic: Topic, ids: &[Hash], cx: &mut Context) {
+        if let Some(topic) = self.index(topic).filter(|&topic| self.is_pulled(topic)) {
+            self.topics[topic].refetch(ids, &mut self.shared, cx);
+        }
+    }
+
+    /// Says how much of a topic we can take. Latest values are never held back.
+    pub fn set_pressure(&mut self, topic: Topic, pressure: Pressure, cx: &mut Context) {
+        let Some(state) = self.index(topic).map(|topic| &mut self.topics[topic]) else { return };
+        if state.spec.propagation.is_latest_only() || state.flow.pressure == pressure {
             return;
         }
-        let before = std::mem::replace(&mut self.pressure[topic], pressure);
-        let peers: Vec<_> = self.peers.iter().copied().filter(|peer| self.links[peer].knows(topic)).collect();
+        let before = std::mem::replace(&mut state.flow.pressure, pressure);
+        let peers: Vec<_> =
+            self.shared.peers.keys().iter().copied().filter(|&peer| state.flow.contains(peer)).collect();
         if pressure == Pressure::Paused {
-            self.broadcast(peers.clone(), Message::Pause { topics: vec![topic], reason: BUSY });
+            self.shared.broadcast(peers.clone(), Message::Pause { topics: vec![topic], reason: BUSY });
         } else if before == Pressure::Paused {
-            self.broadcast(peers.clone(), Message::Resume(vec![topic]));
+            self.shared.broadcast(peers.clone(), Message::Resume(vec![topic]));
         }
-        peers.into_iter().for_each(|peer| self.attend(peer, topic, Turn { host, now }));
-    }
-
-    /// Does what was due by `now`.
-    pub fn handle_timeout(&mut self, host: &dyn Host, now: Instant) {
-        let turn = Turn { host, now };
-        if now >= self.next_heartbeat {
-            self.next_heartbeat = now + HEARTBEAT;
-            self.heartbeat(turn);
-        }
-        while let Some(peer) = self.timers.pop(&mut self.links, now) {
-            Topic::ALL.into_iter().for_each(|topic| self.attend(peer, topic, turn));
+        for peer in peers {
+            state.flush(peer, false, &mut self.shared, cx);
         }
     }
 
-    fn heartbeat(&mut self, turn: Turn) {
-        self.expire_parked(turn.now);
-        for peer in self.peers.clone() {
-            let Some(link) = self.links.get_mut(&peer) else { continue };
-            if link.standing != Standing::Good {
-                link.standing = Standing::of(self.scores.total(link.node, turn.now)).min(link.standing);
-            }
-            link.overspent = link.overspent.saturating_sub(1);
-            link.pulse.heartbeat(turn.now);
-            POOLED.into_iter().for_each(|topic| self.judge_promises(peer, topic, turn));
-            for topic in Topic::ALL {
-                self.refill(peer, topic, true);
-                self.attend_at_heartbeat(peer, topic, turn);
+    /// Does what is due.
+    pub fn handle_timeout(&mut self, cx: &mut Context) {
+        if cx.now >= self.next_heartbeat {
+            self.next_heartbeat = cx.now + HEARTBEAT;
+            self.heartbeat(cx);
+        }
+        while let Some(peer) = self.shared.peers.pop_due(cx.now) {
+            for topic in 0..self.topics.len() {
+                self.flush(peer, topic, false, cx);
             }
         }
-        for topic in Topic::ALL {
-            self.topics[topic].log.expire(turn.now);
-            self.topics[topic].pending = None;
-            self.wants[topic].release_memory();
-            self.tend_mesh(topic, turn);
+    }
+
+    fn heartbeat(&mut self, cx: &mut Context) {
+        self.shared.validator.heartbeat(cx.now);
+        for key in self.shared.peers.keys().to_vec() {
+            let peer = &mut self.shared.peers[key];
+            if peer.standing != Standing::Good {
+                peer.standing = cx.scores.standing(key.id, cx.now).min(peer.standing);
+            }
+            peer.heartbeat(cx.now);
+            for topic in 0..self.topics.len() {
+                let state = &mut self.topics[topic];
+                let result = state.puller.check_promises(key, &state.log, &mut self.shared.peers, cx);
+                self.penalize_if(result, key, topic, cx);
+            }
+            for topic in 0..self.topics.len() {
+                if self.topics[topic].flow.contains(key) {
+                    self.topics[topic].flow.refill(key, true, &mut self.shared);
+                    self.flush(key, topic, true, cx);
+                }
+            }
+        }
+        for topic in 0..self.topics.len() {
+            let state = &mut self.topics[topic];
+            state.log.expire(cx.now);
+            state.announcer.heartbeat();
+            state.puller.heartbeat();
+            state.mesh.heartbeat(&mut self.shared, cx);
+            self.drain_mesh(topic, cx);
         }
     }
 
     /// When [`Self::handle_timeout`] is next due. With no peers and nothing to forget, never.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let idle = self.peers.is_empty() && self.usage() == Usage::default();
-        (!idle).then(|| self.timers.next().map_or(self.next_heartbeat, |at| at.min(self.next_heartbeat)))
+        let is_idle = self.shared.peers.keys().is_empty() && self.usage() == Usage::default();
+        (!is_idle).then(|| self.shared.peers.next_timer().map_or(self.next_heartbeat, |at| at.min(self.next_heartbeat)))
     }
 
     /// The next thing to do.
     pub fn poll_action(&mut self) -> Option<Action> {
-        self.actions.pop_front()
+        self.shared.actions.pop_front()
     }
 
-    pub(crate) fn send(&mut self, peer: ConnectionId, message: Message) {
-        self.actions.push_back(Action::Send(peer, message));
-    }
-
-    pub(crate) fn broadcast(&mut self, peers: Vec<ConnectionId>, message: Message) {
-        if !peers.is_empty() {
-            self.actions.push_back(Action::Broadcast(peers, message));
-        }
-    }
-
-    /// A connected peer's score.
-    pub fn score(&self, peer: ConnectionId, now: Instant) -> Option<f64> {
-        self.links.get(&peer).map(|link| self.scores.total(link.node, now))
-    }
-
-    /// A connected peer's scores, subscriptions and places in the mesh.
-    pub fn report(&self, peer: ConnectionId, now: Instant) -> Option<PeerReport> {
-        let link = self.links.get(&peer)?;
-        let score = self.scores.get(link.node, now)?;
-        Some(PeerReport {
-            score: score.total(),
-            topic_scores: Topic::ALL.map(|topic| (topic, score.topics[topic])),
-            standing: link.standing,
-            subscribed: Topic::ALL.into_iter().filter(|&topic| link.channels[topic].subscribed).collect(),
-            mesh: Topic::ALL.into_iter().filter(|&topic| link.channels[topic].in_mesh).collect(),
-        })
+    /// Whether a peer is in a topic's mesh.
+    pub fn is_in_mesh(&self, id: ConnectionId, topic: Topic) -> bool {
+        self.shared
+            .peers
+            .key(id)
+            .zip(self.index(topic))
+            .is_some_and(|(peer, it)| self.topics[it].mesh.role(peer).in_mesh)
     }
 
     /// What has happened since the start.
     pub fn stats(&self) -> Stats {
-        let copies = POOLED.map(|topic| &self.counts[topic]);
-        let received = copies.iter().map(|copies| copies.received).sum();
-        Stats { received, duplicates: copies.iter().map(|copies| copies.duplicates).sum(), ..self.stats }
+        self.shared.stats
+    }
+
+    /// The counts and credits of each topic.
+    pub fn topic_reports(&self) -> Vec<(Topic, TopicReport)> {
+        self.topics.iter().map(|state| (state.spec.topic, state.report())).collect()
     }
 
     /// What is held now.
     pub fn usage(&self) -> Usage {
+        let (validating_bytes, parked_bytes) = self.shared.validator.bytes();
+        let sum = |count: fn(&TopicState) -> usize| self.topics.iter().map(count).sum();
         Usage {
-            wanted: self.wants.0.iter().map(Wants::len).sum(),
-            remembered: self.topics.0.iter().map(|topic| topic.log.len()).sum(),
-            checking_bytes: self.checks.bytes,
-            parked_bytes: self.checks.parked_bytes,
+            wanted: sum(|state| state.puller.len()),
+            seen: sum(|state| state.log.len()),
+            validating_bytes,
+            parked_bytes,
         }
     }
+}
+
+fn carrying(latest: &mut [Latest], topic: usize) -> Option<&mut Latest> {
+    latest.iter_mut().find(|latest| latest.carries(topic))
 }

@@ -1,255 +1,290 @@
-//! Who is told of a topic, and how urgently.
+//! Which subscribers of one topic get its announcements, and how urgently.
 //!
-//! A subscriber without feature bit 17 is always told. One with it is told if it is in our mesh, or if either of us
-//! follows the other. Each node follows a fixed number of peers, so announcements do not grow with its connections.
-//! Among near peers, where a hop takes no time and a frame still takes CPU, it relies on just two for speed.
-//! Headers and blobs are rare and go to every subscriber, so they have no mesh.
+//! A subscriber with the mesh feature gets them if it is in our mesh, or if either of us follows the other. Each node
+//! follows a fixed number of peers, so announcements do not grow with its connections. Among near peers, where a hop
+//! takes no time and a frame still takes CPU, it relies on just two for speed.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use animesh_wire::mesh::Mesh;
-use animesh_wire::{ConnectionId, Message, Topic};
+use animesh_wire::mesh::Mesh as Control;
+use animesh_wire::{Propagation, TopicSpec};
 use rand::seq::SliceRandom;
 
-use crate::Standing;
-use crate::limits::{BACKOFF, CHANGES, MESH_HIGH};
-use crate::link::{Link, POOLED};
-use crate::machine::{Gossip, Turn};
+use crate::api::Context;
+use crate::limits::{BACKOFF, MESH_HIGH};
+use crate::peers::{Peer, PeerKey, Peers, PerPeer};
+use crate::score::{Penalty, Standing};
+use crate::shared::Shared;
 use crate::tuning::{EXCESS, FOLLOWED, FOLLOWED_OUTBOUND, MESH_DEGREE, MESH_LOW, MESH_OUTBOUND, RELIED_ON};
 
-const MESHED: [Topic; 3] = [Topic::TXS, Topic::SHARES, Topic::BLOCKS];
 /// We wait this much longer than the backoff, since the peer's began later than ours.
 const BACKOFF_SLACK: Duration = Duration::from_secs(5);
 
-impl Link {
-    fn is_candidate(&self, topic: Topic) -> bool {
-        self.meshes && self.channels[topic].subscribed && self.standing == Standing::Good
+/// What a peer is to us on one topic.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Role {
+    pub subscribed: bool,
+    pub in_mesh: bool,
+    pub we_follow: bool,
+    pub follows_us: bool,
+    pub relies_on_us: bool,
+}
+
+#[derive(Default)]
+struct Member {
+    role: Role,
+    we_rely: bool,
+    backoff: Option<Instant>,
+    /// Whether a graft of the peer's may have crossed our prune.
+    graft_may_cross: bool,
+}
+
+impl Member {
+    fn is_candidate(&self, peer: &Peer) -> bool {
+        peer.supports_mesh && self.role.subscribed && peer.standing == Standing::Good
     }
 
-    fn can_be_grafted(&self, topic: Topic, now: Instant) -> bool {
-        let channel = &self.channels[topic];
-        self.is_candidate(topic) && !channel.in_mesh && channel.backoff.is_none_or(|end| now >= end + BACKOFF_SLACK)
+    fn can_be_grafted(&self, peer: &Peer, now: Instant) -> bool {
+        self.is_candidate(peer) && !self.role.in_mesh && self.backoff.is_none_or(|end| now >= end + BACKOFF_SLACK)
     }
 
-    fn can_be_followed(&self, topic: Topic) -> bool {
-        self.meshes && self.standing == Standing::Good && !self.channels[topic].we_follow
+    fn can_be_followed(&self, peer: &Peer) -> bool {
+        self.is_candidate(peer) && !self.role.we_follow
     }
 }
 
-impl Gossip {
-    pub(crate) fn subscribe(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
-        if self.links.get(&peer).is_none_or(|link| link.channels[topic].subscribed) {
-            return;
+pub(crate) enum MeshEvent {
+    Send(PeerKey, Control),
+    RoleChanged(PeerKey, Role),
+}
+
+/// After each call, take the events from [`Self::poll_event`].
+pub(crate) struct Mesh {
+    spec: TopicSpec,
+    members: PerPeer<Member>,
+    grafted: Vec<PeerKey>,
+    followed: Vec<PeerKey>,
+    events: VecDeque<MeshEvent>,
+}
+
+impl Mesh {
+    pub fn new(spec: TopicSpec) -> Self {
+        Self { spec, members: PerPeer::new(), grafted: Vec::new(), followed: Vec::new(), events: VecDeque::new() }
+    }
+
+    pub fn poll_event(&mut self) -> Option<MeshEvent> {
+        self.events.pop_front()
+    }
+
+    pub fn len(&self) -> usize {
+        self.grafted.len()
+    }
+
+    pub fn role(&self, peer: PeerKey) -> Role {
+        self.members.get(peer).map(|member| member.role).unwrap_or_default()
+    }
+
+    /// Flooded objects and summaries go to every subscriber, so they need no mesh.
+    fn is_enabled(&self) -> bool {
+        matches!(self.spec.propagation, Propagation::Pull | Propagation::Latest)
+    }
+
+    fn member(&mut self, peer: PeerKey) -> &mut Member {
+        self.members.get_or_insert_with(peer, Member::default)
+    }
+
+    pub fn on_subscribe(&mut self, key: PeerKey, shared: &mut Shared, cx: &Context) {
+        let (peer, member) = (&shared.peers[key], self.member(key));
+        member.role.subscribed = true;
+        let (outbound, graftable) = (peer.outbound, member.can_be_grafted(peer, cx.now));
+        let needed = self.len() < MESH_LOW || outbound && count_outbound(&self.grafted, &shared.peers) < MESH_OUTBOUND;
+        if graftable && needed && self.is_enabled() {
+            self.graft(key, shared, cx);
         }
-        let Some(link) = self.change(peer, turn) else { return };
-        link.channels[topic].subscribed = true;
-        let (outbound, graftable) = (link.outbound, link.can_be_grafted(topic, turn.now));
-        let mesh = &self.topics[topic].mesh;
-        let needed = mesh.len() < MESH_LOW || outbound && self.count_outbound(mesh) < MESH_OUTBOUND;
-        if graftable && needed && self.has_mesh(topic) {
-            self.graft(peer, topic, turn);
-        }
-        self.consider_following(peer, topic, turn);
+        self.try_follow(key, &shared.peers);
         if outbound {
-            self.consider_relying(peer, topic);
+            self.try_rely(key);
         }
-        self.owe_recent_tip(peer, topic);
-        self.review_feed(peer, topic, turn);
     }
 
-    pub(crate) fn unsubscribe(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
-        let Some(link) = self.links.get_mut(&peer) else { return };
-        let channel = &mut link.channels[topic];
-        (channel.subscribed, channel.owed_tip, channel.we_follow, channel.we_rely) = (false, false, false, false);
-        channel.requests.clear();
-        self.topics[topic].followed.retain(|&other| other != peer);
-        self.leave_mesh(peer, topic, turn);
+    pub fn on_unsubscribe(&mut self, peer: PeerKey) {
+        self.member(peer).role.subscribed = false;
+        self.unfollow(peer);
+        self.leave(peer);
     }
 
-    pub(crate) fn grafted(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
-        let (wanted, size) = (self.has_mesh(topic), MESHED.contains(&topic).then(|| self.topics[topic].mesh.len()));
-        let (Some(link), Some(size)) = (self.change(peer, turn), size) else { return };
-        let welcome = wanted && link.is_candidate(topic) && (size < MESH_HIGH || link.outbound);
-        let channel = &mut link.channels[topic];
-        if channel.backoff.is_some_and(|end| turn.now < end) {
-            if !std::mem::take(&mut channel.graft_may_cross) {
-                self.punish(peer, Some(topic), EXCESS, "it grafted during its backoff", turn);
+    pub fn on_disconnected(&mut self, peer: PeerKey) {
+        self.members.remove(peer);
+        self.grafted.retain(|&other| other != peer);
+        self.followed.retain(|&other| other != peer);
+    }
+
+    pub fn on_graft(&mut self, key: PeerKey, shared: &mut Shared, cx: &Context) -> Result<(), Penalty> {
+        if !self.is_enabled() {
+            return Ok(());
+        }
+        let peer = &shared.peers[key];
+        let (has_room, member) = (self.len() < MESH_HIGH || peer.outbound, self.member(key));
+        if member.backoff.is_some_and(|end| cx.now < end) {
+            if !std::mem::take(&mut member.graft_may_cross) {
+                return Err(Penalty(EXCESS, "it grafted during its backoff"));
             }
-        } else if channel.in_mesh {
+        } else if member.role.in_mesh {
             // The two grafts crossed.
-        } else if welcome {
-            self.join_mesh(peer, topic, turn);
+        } else if has_room && member.is_candidate(peer) {
+            self.join(key, shared, cx);
         } else {
-            self.prune(peer, topic, turn);
+            self.prune(key, cx.now);
+        }
+        Ok(())
+    }
+
+    pub fn on_prune(&mut self, peer: PeerKey, now: Instant) {
+        if self.is_enabled() {
+            self.member(peer).backoff = Some(now + BACKOFF);
+            self.leave(peer);
         }
     }
 
-    pub(crate) fn pruned(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
-        if let Some(link) = self.change(peer, turn).filter(|_| MESHED.contains(&topic)) {
-            link.channels[topic].backoff = Some(turn.now + BACKOFF);
-            self.leave_mesh(peer, topic, turn);
+    /// FOLLOW, or RELY, which implies it.
+    pub fn on_follow(&mut self, peer: PeerKey, relies: bool) {
+        if self.spec.propagation == Propagation::Pull {
+            self.change(peer, |role| (role.follows_us, role.relies_on_us) = (true, role.relies_on_us || relies));
         }
     }
 
-    pub(crate) fn followed(&mut self, peer: ConnectionId, topic: Topic, relies: bool, turn: Turn) {
-        if let Some(link) = self.change(peer, turn).filter(|_| POOLED.contains(&topic)) {
-            link.channels[topic].follows_us = true;
-            link.channels[topic].relies_on_us |= relies;
-            self.review_feed(peer, topic, turn);
+    /// Prunes a peer whose score is bad, and frees its place among the followed.
+    pub fn demote(&mut self, peer: PeerKey, now: Instant) {
+        // It still gets announcements, since there is no message that takes FOLLOW back.
+        let role = &mut self.member(peer).role;
+        role.follows_us |= role.we_follow;
+        self.unfollow(peer);
+        if self.role(peer).in_mesh {
+            self.prune(peer, now);
         }
     }
 
-    /// The link of a peer that may make one more change. One too many is punished.
-    fn change(&mut self, peer: ConnectionId, turn: Turn) -> Option<&mut Link> {
-        if self.links.get_mut(&peer)?.changes.take(CHANGES, 1, turn.now).is_err() {
-            self.punish(peer, None, EXCESS, "it flooded us with subscriptions or grafts", turn);
-            return None;
-        }
-        self.links.get_mut(&peer).map(|link| &mut **link)
-    }
-
-    /// Takes a peer's places from it, now that its score is bad.
-    pub(crate) fn demote(&mut self, peer: ConnectionId, turn: Turn) {
-        for topic in MESHED {
-            let Some(link) = self.links.get_mut(&peer) else { return };
-            let (quarantined, channel) = (link.standing >= Standing::Quarantined, &mut link.channels[topic]);
-            // It stays in the audience, since it has been told that we follow it, but another is followed too.
-            channel.follows_us |= std::mem::take(&mut channel.we_follow);
-            channel.we_rely = false;
-            self.topics[topic].followed.retain(|&other| other != peer);
-            let (in_mesh, pulls) = (channel.in_mesh, channel.pulls.take_if(|_| quarantined));
-            if let Some(pulls) = pulls {
-                self.abandon(peer, topic, *pulls, turn);
-            }
-            if in_mesh {
-                self.prune(peer, topic, turn);
-            }
-        }
-    }
-
-    /// Fills a mesh that is too small or too inbound, and the places of followed peers that have gone.
-    pub(crate) fn tend_mesh(&mut self, topic: Topic, turn: Turn) {
-        if !self.has_mesh(topic) {
+    /// Fills a mesh that is too small or too inbound, and replaces followed peers that have gone.
+    pub fn heartbeat(&mut self, shared: &mut Shared, cx: &Context) {
+        if !self.is_enabled() {
             return;
         }
-        let lacking = MESH_OUTBOUND.saturating_sub(self.count_outbound(&self.topics[topic].mesh));
-        for peer in self.choose(lacking, turn.now, |link| link.outbound && link.can_be_grafted(topic, turn.now)) {
-            self.graft(peer, topic, turn);
+        let graftable = |member: &Member, peer: &Peer| member.can_be_grafted(peer, cx.now);
+        let lacking = MESH_OUTBOUND.saturating_sub(count_outbound(&self.grafted, &shared.peers));
+        for peer in self.choose(lacking, shared, cx, |member, peer| peer.outbound && graftable(member, peer)) {
+            self.graft(peer, shared, cx);
         }
-        let size = self.topics[topic].mesh.len();
-        let lacking = if size < MESH_LOW { MESH_DEGREE - size } else { 0 };
-        for peer in self.choose(lacking, turn.now, |link| link.can_be_grafted(topic, turn.now)) {
-            self.graft(peer, topic, turn);
+        let lacking = if self.len() < MESH_LOW { MESH_DEGREE - self.len() } else { 0 };
+        for peer in self.choose(lacking, shared, cx, graftable) {
+            self.graft(peer, shared, cx);
         }
-        if POOLED.contains(&topic) {
-            for outbound in [true, false] {
-                let fits = |link: &Link| link.outbound == outbound && link.channels[topic].subscribed;
-                let places = self.places_to_follow(topic, outbound);
-                for peer in self.choose(places, turn.now, |link| fits(link) && link.can_be_followed(topic)) {
-                    self.consider_following(peer, topic, turn);
-                }
-                let places = self.places_to_rely(topic);
-                let free = |link: &Link| link.channels[topic].we_follow && !link.channels[topic].we_rely;
-                for peer in self.choose(places, turn.now, |link| fits(link) && free(link)) {
-                    self.consider_relying(peer, topic);
-                }
+        for outbound in [true, false] {
+            let followable = |member: &Member, peer: &Peer| peer.outbound == outbound && member.can_be_followed(peer);
+            for peer in self.choose(self.follow_slots(outbound, &shared.peers), shared, cx, followable) {
+                self.try_follow(peer, &shared.peers);
+            }
+            let fits =
+                |member: &Member, peer: &Peer| peer.outbound == outbound && member.role.we_follow && !member.we_rely;
+            for peer in self.choose(self.rely_slots(), shared, cx, fits) {
+                self.try_rely(peer);
             }
         }
     }
 
-    /// Up to `count` of the peers that `fit`: at random, but those with a negative score last.
-    fn choose(&mut self, count: usize, now: Instant, fit: impl Fn(&Link) -> bool) -> Vec<ConnectionId> {
+    /// Up to `count` of the peers that fit: at random, but those with a negative score last.
+    fn choose(
+        &self,
+        count: usize,
+        shared: &mut Shared,
+        cx: &Context,
+        fits: impl Fn(&Member, &Peer) -> bool,
+    ) -> Vec<PeerKey> {
         if count == 0 {
             return Vec::new();
         }
-        let mut peers: Vec<_> = self.peers.iter().copied().filter(|peer| fit(&self.links[peer])).collect();
-        peers.shuffle(&mut self.rng);
-        peers.sort_by_cached_key(|peer| self.scores.total(self.links[peer].node, now) < 0.0);
+        let fits = |&peer: &PeerKey| self.members.get(peer).is_some_and(|member| fits(member, &shared.peers[peer]));
+        let mut peers: Vec<_> = shared.peers.keys().iter().copied().filter(fits).collect();
+        peers.shuffle(&mut shared.rng);
+        peers.sort_by_cached_key(|&peer| cx.scores.of_node(shared.peers[peer].node, cx.now) < 0.0);
         peers.truncate(count);
         peers
     }
 
-    fn has_mesh(&self, topic: Topic) -> bool {
-        MESHED.contains(&topic) && self.config.topics.contains(&topic)
+    fn follow_slots(&self, outbound: bool, peers: &Peers) -> usize {
+        let reserved =
+            if outbound { 0 } else { FOLLOWED_OUTBOUND.saturating_sub(count_outbound(&self.followed, peers)) };
+        let most = if self.spec.propagation == Propagation::Pull { FOLLOWED } else { 0 };
+        most.saturating_sub(self.followed.len() + reserved)
     }
 
-    fn count_outbound(&self, peers: &[ConnectionId]) -> usize {
-        peers.iter().filter(|peer| self.links[peer].outbound).count()
+    fn try_follow(&mut self, peer: PeerKey, peers: &Peers) {
+        if self.members[peer].can_be_followed(&peers[peer]) && self.follow_slots(peers[peer].outbound, peers) > 0 {
+            self.followed.push(peer);
+            self.events.push_back(MeshEvent::Send(peer, Control::Follow(self.spec.topic)));
+            self.change(peer, |role| role.we_follow = true);
+        }
     }
 
-    fn places_to_follow(&self, topic: Topic, outbound: bool) -> usize {
-        let followed = &self.topics[topic].followed;
-        let kept = if outbound { 0 } else { FOLLOWED_OUTBOUND.saturating_sub(self.count_outbound(followed)) };
-        FOLLOWED.saturating_sub(followed.len() + kept)
+    fn unfollow(&mut self, peer: PeerKey) {
+        let member = self.member(peer);
+        (member.role.we_follow, member.we_rely) = (false, false);
+        self.followed.retain(|&other| other != peer);
     }
 
-    fn consider_following(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
-        let Some(link) = self.links.get(&peer).filter(|_| POOLED.contains(&topic)) else { return };
-        if !link.can_be_followed(topic) || self.places_to_follow(topic, link.outbound) == 0 {
+    fn rely_slots(&self) -> usize {
+        RELIED_ON.saturating_sub(self.followed.iter().filter(|&&peer| self.members[peer].we_rely).count())
+    }
+
+    fn try_rely(&mut self, peer: PeerKey) {
+        if self.role(peer).we_follow && self.rely_slots() > 0 {
+            self.members[peer].we_rely = true;
+            self.events.push_back(MeshEvent::Send(peer, Control::Rely(self.spec.topic)));
+        }
+    }
+
+    fn graft(&mut self, peer: PeerKey, shared: &mut Shared, cx: &Context) {
+        self.events.push_back(MeshEvent::Send(peer, Control::Graft(self.spec.topic)));
+        self.join(peer, shared, cx);
+    }
+
+    fn prune(&mut self, peer: PeerKey, now: Instant) {
+        let member = self.member(peer);
+        (member.backoff, member.graft_may_cross) = (Some(now + BACKOFF), true);
+        self.events.push_back(MeshEvent::Send(peer, Control::Prune(self.spec.topic)));
+        self.leave(peer);
+    }
+
+    /// Adds a peer. A mesh that is then too large goes back to the degree: the best scores stay, and the outbound quota.
+    fn join(&mut self, peer: PeerKey, shared: &mut Shared, cx: &Context) {
+        self.grafted.push(peer);
+        self.change(peer, |role| role.in_mesh = true);
+        if self.len() <= MESH_HIGH {
             return;
         }
-        if let Some(link) = self.links.get_mut(&peer) {
-            link.channels[topic].we_follow = true;
-        }
-        self.topics[topic].followed.push(peer);
-        self.send(peer, Message::Mesh(Mesh::Follow(topic)));
-        self.review_feed(peer, topic, turn);
-    }
-
-    fn places_to_rely(&self, topic: Topic) -> usize {
-        let followed = self.topics[topic].followed.iter();
-        RELIED_ON.saturating_sub(followed.filter(|peer| self.links[peer].channels[topic].we_rely).count())
-    }
-
-    fn consider_relying(&mut self, peer: ConnectionId, topic: Topic) {
-        let places = self.places_to_rely(topic);
-        if let Some(link) = self.links.get_mut(&peer).filter(|link| places > 0 && link.channels[topic].we_follow) {
-            link.channels[topic].we_rely = true;
-            self.send(peer, Message::Mesh(Mesh::Rely(topic)));
-        }
-    }
-
-    fn graft(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
-        self.send(peer, Message::Mesh(Mesh::Graft(topic)));
-        self.join_mesh(peer, topic, turn);
-    }
-
-    fn prune(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
-        let Some(link) = self.links.get_mut(&peer) else { return };
-        link.channels[topic].backoff = Some(turn.now + BACKOFF);
-        link.channels[topic].graft_may_cross = true;
-        self.send(peer, Message::Mesh(Mesh::Prune(topic)));
-        self.leave_mesh(peer, topic, turn);
-    }
-
-    fn join_mesh(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
-        let Some(link) = self.links.get_mut(&peer) else { return };
-        link.channels[topic].in_mesh = true;
-        self.topics[topic].mesh.push(peer);
-        self.review_feed(peer, topic, turn);
-        if self.topics[topic].mesh.len() > MESH_HIGH {
-            self.shrink_mesh(topic, turn);
-        }
-    }
-
-    fn leave_mesh(&mut self, peer: ConnectionId, topic: Topic, turn: Turn) {
-        let Some(link) = self.links.get_mut(&peer) else { return };
-        link.channels[topic].in_mesh = false;
-        self.topics[topic].mesh.retain(|&other| other != peer);
-        self.review_feed(peer, topic, turn);
-    }
-
-    /// Goes back to the degree: the best scores stay, and the share of outbound peers.
-    fn shrink_mesh(&mut self, topic: Topic, turn: Turn) {
-        let mut peers = self.topics[topic].mesh.clone();
-        peers.shuffle(&mut self.rng);
-        let score = |peer| self.scores.total(self.links[&peer].node, turn.now);
+        let mut peers = self.grafted.clone();
+        peers.shuffle(&mut shared.rng);
+        let score = |peer| cx.scores.of_node(shared.peers[peer].node, cx.now);
         peers.sort_by(|&a, &b| score(b).total_cmp(&score(a)));
-        let outbound = peers.iter().copied().filter(|peer| self.links[peer].outbound);
-        let kept: Vec<_> = outbound.take(MESH_OUTBOUND).collect();
+        let kept: Vec<_> =
+            peers.iter().copied().filter(|&peer| shared.peers[peer].outbound).take(MESH_OUTBOUND).collect();
         peers.retain(|peer| !kept.contains(peer));
         for peer in peers.split_off(MESH_DEGREE - kept.len()) {
-            self.prune(peer, topic, turn);
+            self.prune(peer, cx.now);
         }
     }
+
+    fn leave(&mut self, peer: PeerKey) {
+        self.grafted.retain(|&other| other != peer);
+        self.change(peer, |role| role.in_mesh = false);
+    }
+
+    fn change(&mut self, peer: PeerKey, change: impl FnOnce(&mut Role)) {
+        change(&mut self.member(peer).role);
+        self.events.push_back(MeshEvent::RoleChanged(peer, self.role(peer)));
+    }
+}
+
+fn count_outbound(keys: &[PeerKey], peers: &Peers) -> usize {
+    keys.iter().filter(|&&peer| peers[peer].outbound).count()
 }

@@ -10,13 +10,13 @@ pub const MESH_DEGREE: usize = 6;
 pub const MESH_LOW: usize = 4;
 /// Mesh peers that we dialled ourselves, so that those who dial us cannot take every place.
 pub const MESH_OUTBOUND: usize = 2;
-/// The time between two rounds of upkeep.
+/// The time between two rounds of maintenance.
 pub const HEARTBEAT: Duration = Duration::from_secs(1);
 /// The peers that we ask to announce to us. With 30% of all nodes silent, all of them are once in 200 million times.
 pub const FOLLOWED: usize = 16;
 /// Of those, the places that are kept for peers that we dialled.
 pub const FOLLOWED_OUTBOUND: usize = 8;
-/// Of those, the peers that we ask to tell us at once even if they are [`NEAR`]. With one, rings would form that no
+/// Of those, the peers that we ask to announce at once even if they are [`NEAR`]. With one, rings would form that no
 /// object enters.
 pub const RELIED_ON: usize = 2;
 
@@ -28,9 +28,9 @@ pub const SMALL_OBJECT: usize = 1 << 10;
 pub const LARGE_OBJECT: usize = 32 << 10;
 /// The most peers that an origin pushes to.
 pub const PUSH_PEERS: usize = 24;
-/// The peers that a block is pushed to while it is small: the mesh, and then the nearest. With twelve it can be later
+/// The peers that a latest value is pushed to while it is small: the mesh, and then the nearest. With twelve it can be later
 /// than in an eager mesh.
-pub const BLOCK_PEERS: usize = 24;
+pub const LATEST_PEERS: usize = 24;
 /// The bytes that one node pushes of one object, if that is at least two copies: 40 ms at 50 Mbit/s.
 pub const PUSH_BYTES: usize = 256 << 10;
 /// The most hops after the origin's that push. Three reach about a quarter of 10,000 nodes.
@@ -41,9 +41,9 @@ pub const PULL_HOPS: f32 = 2.2;
 pub const QUIET_PULL_HOPS: f32 = 1.6;
 /// Below this many bytes of new objects a second, 1% of 50 Mbit/s, a few duplicates are a fair price for speed.
 pub const QUIET_RATE: usize = 64 << 10;
-/// Peers without feature bit 17 that get a copy of each object. The others get an INV.
+/// Peers without the mesh feature that get a copy of each object. The others get an INV.
 pub const PLAIN_FANOUT: usize = 6;
-/// With this much queued for a peer, it is neither pushed to nor told of more, and finds a quicker source.
+/// With this much queued for a peer, it is sent neither pushes nor announcements, and finds a quicker source.
 pub const QUEUE_BUSY: usize = 64 << 10;
 /// The first wait for a full queue. It doubles up to a heartbeat.
 pub const QUEUE_RETRY: Duration = Duration::from_millis(4);
@@ -64,24 +64,24 @@ pub const LAZY_BURST: u64 = 4;
 /// announces once in each [`LAZY_BATCH`], and any other at the heartbeat.
 pub const NEAR: Duration = Duration::from_millis(10);
 /// A peer that pulls an object this long after we had it, beyond the usual delay, was failed by its quicker links.
-pub const STRANDED: Duration = Duration::from_millis(100);
-/// How long such a peer is then told at once.
-pub const USEFUL_FOR: Duration = Duration::from_secs(5);
+pub const LATE_REQUEST: Duration = Duration::from_millis(100);
+/// How long announcements then go to such a peer at once.
+pub const EAGER_FOR: Duration = Duration::from_secs(5);
 /// How long one list of pending ids serves all who subscribe.
-pub const PENDING_SHARED_FOR: Duration = Duration::from_secs(1);
+pub const PENDING_CACHE_TTL: Duration = Duration::from_secs(1);
 
 // Pulling.
 
 /// The bytes that we ask one peer for at a time, going by the size of recent objects.
 pub const PULL_BYTES: usize = 1 << 20;
 /// What a request may take beyond two round trips and the delay that is usual now, before another peer is asked.
-pub const PATIENCE: Duration = Duration::from_millis(120);
+pub const REQUEST_SLACK: Duration = Duration::from_millis(120);
 /// While the network is quiet, a later announcer is asked as well if its copy would come this much sooner.
 pub const SHORTCUT: Duration = Duration::from_millis(30);
-/// How long the offer of a peer that has just failed us waits for a better one.
+/// How long the announcement of a peer that has just failed us waits for a better one.
 pub const SUSPECT_WAIT: Duration = Duration::from_millis(250);
 
-// Checking.
+// Validation.
 
 /// What an object counts for beyond its own bytes, so that tiny ones are bounded in number too.
 pub const OBJECT_OVERHEAD: usize = 512;
@@ -90,8 +90,6 @@ pub const OBJECT_OVERHEAD: usize = 512;
 
 /// A window is never wider than this many messages a second need at the link's round trip.
 pub const WINDOW_RATE: f64 = 10_000.0;
-/// The `blocks` window of a peer with feature bit 17: eight blocks, where the specification starts with two.
-pub const BLOCK_WINDOW: u32 = 32;
 /// How long credits wait for a frame to ride on. A burst that ignores its window runs out within this time.
 pub const CREDIT_DELAY: Duration = Duration::from_millis(1);
 
@@ -101,7 +99,7 @@ pub const CREDIT_DELAY: Duration = Duration::from_millis(1);
 pub const HALF_LIFE: Duration = Duration::from_secs(600);
 /// What the first copy of a valid object earns.
 pub const REWARD: f64 = 0.1;
-/// The most that a topic earns, so that good conduct cannot pay for much bad.
+/// The most that a topic earns, so that good behaviour cannot pay for much bad.
 pub const MAX_REWARD: f64 = 10.0;
 /// The cost of an invalid object or a message that does not decode.
 pub const INVALID: f64 = 20.0;
@@ -109,5 +107,5 @@ pub const INVALID: f64 = 20.0;
 pub const EXCESS: f64 = 10.0;
 /// The cost of an announced object that never came.
 pub const BROKEN_PROMISE: f64 = 1.0;
-/// The cost of an announced object that was refused with no excuse.
-pub const DENIED: f64 = 0.25;
+/// The cost of an announced object that was refused, beyond the allowed rate.
+pub const NOT_FOUND: f64 = 0.25;

@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 
 use animesh_chain::testing::NOW_MS;
 use animesh_chain::{Blame, Chain, ChainOptions, FullBlock, Imported, Network, Origin};
-use animesh_gossip::{Config, Gossip, Host, Verdict};
+use animesh_gossip::{Config, Context, Gossip, Host, Scores, Verdict};
 use animesh_sync::{Action, JobId, Locator, Lookup, Now, Status, Syncer, resolve_locators};
 use animesh_wire::limits::{MAX_BLOCKS, MAX_PAYLOAD};
 use animesh_wire::{
     Address, ConnectionId, Features, Hash, Head, Identify, Item, Kind, Lane, Message, NodeId, Object, Rates, Share,
-    Topic, Tx,
+    Topic, TopicSpec, Tx,
 };
 
 use crate::sim::{Event, Io, Node};
@@ -33,7 +33,7 @@ enum Job {
 
 /// A node that follows the chain, relays, serves its peers and mines when it is told to.
 pub struct FullNode {
-    /// Its blocks and pools.
+    /// Its blocks and mempools.
     pub chain: Arc<Chain>,
     /// The points that its sync machine has taken from peers.
     pub penalties: u32,
@@ -41,14 +41,15 @@ pub struct FullNode {
     pub body_requests: usize,
     syncer: Syncer<Arc<Chain>>,
     gossip: Gossip,
+    scores: Scores,
     jobs: BTreeMap<(Instant, JobId), Job>,
     workers_free: Instant,
 }
 
 /// What gossip may look up. Queues are left to the simulated links.
-struct Pools(Arc<Chain>);
+struct Mempools(Arc<Chain>);
 
-impl Host for Pools {
+impl Host for Mempools {
     fn get(&self, topic: Topic, id: Hash) -> Option<Object> {
         match topic {
             Topic::TXS => self.0.pooled_tx(id).map(|tx| Object::Tx(tx.into_tx())),
@@ -86,7 +87,8 @@ impl FullNode {
     pub fn over(chain: Arc<Chain>, seed: u64, now: Instant) -> Self {
         Self {
             syncer: Syncer::new(chain.network().clone(), chain.clone(), Locator::read(&chain), seed),
-            gossip: Gossip::new(Config::default(), seed, now),
+            gossip: Gossip::new(Config { topics: TopicSpec::CHAIN.to_vec() }, seed, now),
+            scores: Scores::new(seed),
             chain,
             penalties: 0,
             body_requests: 0,
@@ -100,7 +102,7 @@ impl FullNode {
         self.syncer.status()
     }
 
-    /// Mines a block with what is in the pools, and returns its hash.
+    /// Mines a block with what is in the mempools, and returns its hash.
     pub fn mine(&mut self, coinbase: Address, io: &mut Io<'_>) -> Hash {
         let block = self.chain.template(coinbase, now(io).unix_ms).mine();
         let hash = block.hash();
@@ -113,28 +115,32 @@ impl FullNode {
     /// Takes a transaction from its user.
     pub fn submit(&mut self, tx: Tx, io: &mut Io<'_>) {
         self.chain.admit_tx(tx.clone(), Origin::Local, now(io).unix_ms).expect("the test's transaction is valid");
-        self.gossip.publish(Object::Tx(tx), &self.pools(), io.now());
+        self.gossip(io, |gossip, cx| gossip.publish(Object::Tx(tx), cx));
         self.drain(io);
     }
 
-    fn pools(&self) -> Pools {
-        Pools(self.chain.clone())
+    fn gossip(&mut self, io: &Io<'_>, event: impl FnOnce(&mut Gossip, &mut Context)) {
+        event(
+            &mut self.gossip,
+            &mut Context { host: &Mempools(self.chain.clone()), scores: &mut self.scores, now: io.now() },
+        );
     }
 
     fn import(&mut self, blocks: Vec<FullBlock>, io: &Io<'_>) -> Imported {
-        let (imported, pools) =
-            (self.chain.import(blocks, now(io).unix_ms).expect("memory does not fail"), self.pools());
+        let imported = self.chain.import(blocks, now(io).unix_ms).expect("memory does not fail");
         if let Some(Ok(Some(block))) = imported.tip.map(|tip| self.chain.block(tip.hash())) {
-            self.gossip.publish(Object::Block(block), &pools, io.now());
-            self.gossip.announce(Topic::TXS, &Vec::from_iter(imported.returned.iter().map(Tx::hash)), &pools, io.now());
+            self.gossip(io, |gossip, cx| gossip.publish(Object::Block(block), cx));
+            self.gossip(io, |gossip, cx| {
+                gossip.announce(Topic::TXS, &Vec::from_iter(imported.returned.iter().map(Tx::hash)), cx)
+            });
             let shares = Vec::from_iter(imported.returned_shares.iter().map(Share::id));
-            self.gossip.announce(Topic::SHARES, &shares, &pools, io.now());
+            self.gossip(io, |gossip, cx| gossip.announce(Topic::SHARES, &shares, cx));
         }
         imported
     }
 
     fn receive(&mut self, from: ConnectionId, message: Message, io: &mut Io<'_>) {
-        let (now, pools) = (now(io), self.pools());
+        let now = now(io);
         match message {
             Message::Identify(identify) => {
                 let stored = Lookup::of_hash(&identify.head.hash).read(&self.chain);
@@ -152,14 +158,14 @@ impl FullNode {
                 let stored = Lookup::of_items(&items).read(&self.chain);
                 let items = self.syncer.handle_data(from, items, stored, now);
                 if !items.is_empty() {
-                    self.gossip.handle_message(from, Message::Data { kind, items }, &pools, now.instant);
+                    self.gossip(io, |gossip, cx| gossip.handle_message(from, Message::Data { kind, items }, cx));
                 }
             }
             Message::NotFound { .. } => {
                 self.pass_to_sync(from, message.clone(), now);
-                self.gossip.handle_message(from, message, &pools, now.instant);
+                self.gossip(io, |gossip, cx| gossip.handle_message(from, message, cx));
             }
-            message => self.gossip.handle_message(from, message, &pools, now.instant),
+            message => self.gossip(io, |gossip, cx| gossip.handle_message(from, message, cx)),
         }
     }
 
@@ -204,7 +210,7 @@ impl FullNode {
         }
     }
 
-    fn ring(&mut self, io: &mut Io<'_>) {
+    fn handle_timeout(&mut self, io: &mut Io<'_>) {
         let now = now(io);
         while let Some(job) = self.jobs.first_entry().filter(|job| job.key().0 <= now.instant) {
             match job.remove() {
@@ -222,7 +228,7 @@ impl FullNode {
             self.syncer.handle_timeout(now);
         }
         if self.gossip.poll_timeout().is_some_and(|at| at <= now.instant) {
-            self.gossip.handle_timeout(&self.pools(), now.instant);
+            self.gossip(io, Gossip::handle_timeout);
         }
     }
 
@@ -233,6 +239,8 @@ impl FullNode {
                 self.work_for_sync(action, io);
             } else if let Some(action) = self.gossip.poll_action() {
                 self.work_for_gossip(action, io);
+            } else if let Some(ban) = self.scores.poll_ban() {
+                io.close(ban.connection);
             } else {
                 return;
             }
@@ -256,7 +264,8 @@ impl FullNode {
             }
             Action::Penalize { peer, points, reason } => {
                 self.penalties += points;
-                self.gossip.penalize(peer, points.into(), &reason, &self.pools(), io.now());
+                self.scores.penalize(peer, points.into(), &reason, io.now());
+                self.gossip(io, |gossip, cx| gossip.handle_penalty(peer, cx));
             }
         }
     }
@@ -280,11 +289,10 @@ impl FullNode {
                     },
                     |()| Verdict::Accept,
                 );
-                self.gossip.handle_verdict(object.topic(), object.id(), verdict, &self.pools(), io.now());
+                self.gossip(io, |gossip, cx| gossip.handle_verdict(object.topic(), object.id(), verdict, cx));
             }
             Action::Deliver { from, message } => self.pass_to_sync(from, message, now(io)),
             Action::Close(peer, _) => io.close(peer),
-            Action::Ban(..) => {}
         }
     }
 
@@ -309,15 +317,17 @@ impl Node for FullNode {
             Event::Connected { peer, outbound, rtt } => {
                 let node = NodeId(Hash::of(&io.remote(peer).to_be_bytes()).0);
                 io.send(peer, Message::Identify(self.identify()));
-                self.gossip.handle_connected(peer, node, Features::MESH, outbound, io.now());
+                self.scores.handle_connected(peer, node, io.now());
+                self.gossip(io, |gossip, cx| gossip.handle_connected(peer, node, Features::MESH, outbound, cx));
                 self.gossip.handle_rtt(peer, rtt);
             }
             Event::Message(from, message) => self.receive(from, message, io),
             Event::Disconnected(peer) => {
-                self.gossip.handle_disconnected(peer, &self.pools(), io.now());
+                self.scores.handle_disconnected(peer, io.now());
+                self.gossip.handle_disconnected(peer, io.now());
                 self.syncer.handle_disconnected(peer, now(io));
             }
-            Event::Timeout => self.ring(io),
+            Event::Timeout => self.handle_timeout(io),
             Event::DialFailed(_) => {}
         }
         self.drain(io);

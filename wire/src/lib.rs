@@ -19,6 +19,7 @@ mod network;
 mod newtype;
 mod objects;
 mod peer_addr;
+mod topics;
 
 pub use address::{Address, AddressError};
 pub use amount::{Amount, AmountError};
@@ -36,3 +37,4 @@ pub use objects::{
     BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, Block, Header, HeaderFields, Share, Tx, TxFields, TxSummary,
 };
 pub use peer_addr::{Host, IpFamily, PeerAddr, PeerAddrError, Transport};
+pub use topics::{Propagation, TopicSpec};

@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use animesh_chain::Network;
 use animesh_chain::testing::Builder;
-use animesh_gossip::{Config, Gossip, Host, limits::PEER_OFFERS};
+use animesh_gossip::{Config, Context, Gossip, Host, Scores, limits::MAX_PEER_ANNOUNCEMENTS};
 use animesh_wire::limits::{MAX_BLOCK_TXS, MAX_INV};
-use animesh_wire::{ConnectionId, Features, Hash, Kind, Lane, Message, MessageId, NodeId, Object, Topic};
+use animesh_wire::{ConnectionId, Features, Hash, Kind, Lane, Message, MessageId, NodeId, Object, Topic, TopicSpec};
 
 use crate::{Case, Work, case};
 
@@ -27,7 +27,7 @@ pub const CASES: &[Case] = &[
     case("P2P: items nested 30 deep", 8000, |count| {
         ack_with(&[&[0x00, 0x9f][..], &[[0x81; 29].as_slice(), &[0]].concat().repeat(count), &[0xff]].concat())
     }),
-    case("gossip: ids that two peers announce, and then leave", PEER_OFFERS, announced),
+    case("gossip: ids that two peers announce, and then leave", MAX_PEER_ANNOUNCEMENTS, announced),
     case("gossip: peers that join, announce one id and leave", 1000, churn),
     case("seeds: addresses in a list", 4096, |count| {
         let list = String::from_iter((0..count).map(|n| format!("127.0.{}.{}:30334\n", n / 256, n % 256)));
@@ -71,22 +71,27 @@ impl Host for EmptyNode {
 
 /// Each of `peers` joins and announces `ids`; some seconds later, each leaves.
 fn visit(peers: usize, ids: Vec<Hash>) -> Work {
-    let (mut now, names) = (Instant::now(), self::ids(peers));
+    let (now, names) = (Instant::now(), self::ids(peers));
     Box::new(move || {
-        let mut gossip = Gossip::new(Config::default(), 1, now);
+        let mut gossip = Gossip::new(Config { topics: TopicSpec::CHAIN.to_vec() }, 1, now);
+        let cx = &mut Context { host: &EmptyNode, scores: &mut Scores::new(1), now };
         for (peer, name) in (0..).map(ConnectionId).zip(names) {
-            gossip.handle_connected(peer, NodeId(name.0), Features::NONE, false, now);
-            gossip.handle_message(peer, Message::Subscribe(Topic::ALL.to_vec()), &EmptyNode, now);
+            cx.scores.handle_connected(peer, NodeId(name.0), now);
+            gossip.handle_connected(peer, NodeId(name.0), Features::NONE, false, cx);
+            gossip.handle_message(peer, Message::Subscribe(Topic::ALL.to_vec()), cx);
             for hashes in ids.chunks(MAX_INV).map(Vec::from) {
-                gossip.handle_message(peer, Message::Inv { kind: Kind::TX, hashes }, &EmptyNode, now);
+                gossip.handle_message(peer, Message::Inv { kind: Kind::TX, hashes }, cx);
             }
         }
         assert_eq!(gossip.usage().wanted, ids.len());
         for _ in 0..5 {
-            now += Duration::from_secs(1);
-            gossip.handle_timeout(&EmptyNode, now);
+            cx.now += Duration::from_secs(1);
+            gossip.handle_timeout(cx);
         }
-        (0..peers as u64).for_each(|peer| gossip.handle_disconnected(ConnectionId(peer), &EmptyNode, now));
+        for peer in (0..peers as u64).map(ConnectionId) {
+            cx.scores.handle_disconnected(peer, cx.now);
+            gossip.handle_disconnected(peer, cx.now);
+        }
     })
 }
 

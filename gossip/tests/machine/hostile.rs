@@ -1,6 +1,8 @@
 //! Floods and lies stay within their bounds and cost their sender.
 
-use animesh_gossip::limits::{CHECKING_FULL, FAIR_OFFERS, NODE_OFFERS, PARKED_BYTES, PEER_OFFERS};
+use animesh_gossip::limits::{
+    MAX_PEER_ANNOUNCEMENTS, MAX_TOPIC_ANNOUNCEMENTS, MIN_PEER_ANNOUNCEMENTS, PARKED_BYTES, VALIDATION_FULL,
+};
 use animesh_gossip::{Pressure, Usage, Verdict};
 use animesh_wire::limits::MAX_PAYLOAD;
 use animesh_wire::mesh::{Mesh, ShortId, Update};
@@ -12,7 +14,7 @@ use crate::rig::*;
 /// Announces 2,048 ids that nobody has, and that no other `batch` names.
 fn flood(rig: &mut Rig, peer: ConnectionId, batch: u64) {
     let have = (0..2048).map(|n| ShortId(peer.0 << 32 | batch << 11 | n)).collect();
-    rig.say(peer, Message::Mesh(Mesh::Update(Box::new(Update { have, ..Update::new(TXS) }))));
+    rig.receive(peer, Message::Mesh(Mesh::Update(Box::new(Update { have, ..Update::new(TXS) }))));
 }
 
 #[test]
@@ -22,7 +24,7 @@ fn a_flood_of_ids_is_bounded_and_ends_in_a_ban() {
     for batch in 0..120 {
         flood(&mut rig, peer, batch);
         rig.wait(ms(10));
-        assert!(rig.gossip.usage().wanted <= PEER_OFFERS + 64);
+        assert!(rig.gossip.usage().wanted <= MAX_PEER_ANNOUNCEMENTS + 64);
     }
     assert!(rig.is_banned(peer));
     assert_eq!(rig.gossip.usage().wanted, 0);
@@ -35,17 +37,17 @@ fn floods_from_many_leave_room_for_an_honest_peer() {
         let peer = rig.meshed();
         (0..16).for_each(|batch| flood(&mut rig, peer, batch));
     }
-    assert!(rig.gossip.usage().wanted <= NODE_OFFERS + 6 * (FAIR_OFFERS + 64));
+    assert!(rig.gossip.usage().wanted <= MAX_TOPIC_ANNOUNCEMENTS + 6 * (MIN_PEER_ANNOUNCEMENTS + 64));
     let honest = rig.meshed();
-    rig.say(honest, have(&tx(0)));
-    assert_eq!(rig.heard(honest).asked.len(), 1);
+    rig.receive(honest, have(&tx(0)));
+    assert_eq!(rig.sent_to(honest).asked.len(), 1);
 }
 
 #[test]
 fn a_flood_of_grafts_ends_in_a_ban() {
     let mut rig = Rig::new();
     let peer = rig.meshed();
-    (0..200).for_each(|_| rig.say(peer, Message::Mesh(Mesh::Graft(TXS))));
+    (0..200).for_each(|_| rig.receive(peer, Message::Mesh(Mesh::Graft(TXS))));
     assert!(rig.is_banned(peer));
 }
 
@@ -55,8 +57,8 @@ fn a_flood_of_invalid_objects_ends_in_a_ban_even_if_it_is_one_object() {
         let mut rig = Rig::new();
         let peer = rig.plain();
         for nonce in 0..25 {
-            rig.say(peer, gossip(&tx(nonce % distinct)));
-            rig.judge(Verdict::Invalid);
+            rig.receive(peer, gossip(&tx(nonce % distinct)));
+            rig.validate(Verdict::Invalid);
         }
         assert!(rig.is_banned(peer));
     }
@@ -66,9 +68,9 @@ fn a_flood_of_invalid_objects_ends_in_a_ban_even_if_it_is_one_object() {
 fn leaving_before_the_verdict_does_not_escape_it() {
     let mut rig = Rig::new();
     let peer = rig.connect(7, Features::NONE, false);
-    (0..5).for_each(|nonce| rig.say(peer, gossip(&tx(nonce))));
+    (0..5).for_each(|nonce| rig.receive(peer, gossip(&tx(nonce))));
     rig.disconnect(peer);
-    rig.judge(Verdict::Invalid);
+    rig.validate(Verdict::Invalid);
     let peer = rig.connect(7, Features::NONE, false);
     assert_eq!(rig.report(peer).score, -100.0);
 }
@@ -79,15 +81,15 @@ fn another_object_or_a_false_id_does_not_keep_the_true_one_out() {
     let [liar, honest] = [rig.plain(), rig.plain()];
     let mut lookalike = tx(0).id();
     lookalike.0[31] ^= 1;
-    rig.say(liar, Message::Inv { kind: Kind::TX, hashes: vec![lookalike] });
-    rig.say(liar, gossip(&tx(1)));
-    rig.judge(Verdict::Invalid);
-    rig.say(honest, inv(&tx(0)));
+    rig.receive(liar, Message::Inv { kind: Kind::TX, hashes: vec![lookalike] });
+    rig.receive(liar, gossip(&tx(1)));
+    rig.validate(Verdict::Invalid);
+    rig.receive(honest, inv(&tx(0)));
     rig.wait(ms(600));
     let asks = |message: &Message| matches!(message, Message::GetData { hashes, .. } if hashes[..] == [tx(0).id()]);
-    assert!(rig.heard(honest).messages.iter().any(asks));
-    rig.say(honest, gossip(&tx(0)));
-    assert_eq!(rig.judge(Verdict::Accept), 1);
+    assert!(rig.sent_to(honest).messages.iter().any(asks));
+    rig.receive(honest, gossip(&tx(0)));
+    assert_eq!(rig.validate(Verdict::Accept), 1);
 }
 
 #[test]
@@ -95,12 +97,12 @@ fn objects_that_wait_are_bounded_in_bytes_and_the_overflow_is_fetched_later() {
     let mut rig = Rig::new();
     let peers: Vec<_> = (0..5).map(|_| rig.plain()).collect();
     for nonce in 0..300 {
-        rig.say(peers[nonce % 5], gossip(&tx_of(nonce as u64, 128 * 1024)));
+        rig.receive(peers[nonce % 5], gossip(&tx_of(nonce as u64, 128 * 1024)));
     }
-    assert!(rig.gossip.usage().checking_bytes < CHECKING_FULL + MAX_PAYLOAD);
-    assert_eq!(rig.gossip.usage().wanted + rig.judge(Verdict::Retry), 300);
+    assert!(rig.gossip.usage().validating_bytes < VALIDATION_FULL + MAX_PAYLOAD);
+    assert_eq!(rig.gossip.usage().wanted + rig.validate(Verdict::Retry), 300);
     assert!(rig.gossip.usage().parked_bytes <= PARKED_BYTES);
-    assert!(!rig.heard(peers[0]).asked.is_empty());
+    assert!(!rig.sent_to(peers[0]).asked.is_empty());
     rig.wait(ms(62_000));
     assert_eq!(rig.gossip.usage().parked_bytes, 0);
 }
@@ -147,12 +149,12 @@ proptest! {
         let mut peers = [rig.plain(), rig.meshed(), rig.meshed(), rig.subscriber(Features::MESH, true)];
         for (kind, who, topic, picks) in steps {
             match kind {
-                ..18 => rig.say(peers[who], message(kind, topic, &picks, &objects)),
+                ..18 => rig.receive(peers[who], message(kind, topic, &picks, &objects)),
                 18 => rig.publish(&objects[picks[0]]),
-                19 => drop(rig.judge([Verdict::Accept, Verdict::Ignore, Verdict::Retry, Verdict::Invalid][who])),
-                20 => rig.press([Pressure::None, Pressure::None, Pressure::High, Pressure::Paused][who]),
-                21 => rig.gossip.penalize(peers[who], f64::from(topic) * 30.0, "a test", &rig.node, rig.now),
-                22 => rig.gossip.handle_malformed(peers[who], Some(Topic(topic)), &rig.node, rig.now),
+                19 => drop(rig.validate([Verdict::Accept, Verdict::Ignore, Verdict::Retry, Verdict::Invalid][who])),
+                20 => rig.set_pressure([Pressure::None, Pressure::None, Pressure::High, Pressure::Paused][who]),
+                21 => rig.penalize(peers[who], f64::from(topic) * 30.0),
+                22 => rig.step(|gossip, cx| gossip.handle_malformed(peers[who], Some(Topic(topic)), cx)),
                 23 => {
                     rig.disconnect(peers[who]);
                     rig.rtt = ms(picks[0] as u64 * 20);
@@ -162,7 +164,7 @@ proptest! {
             }
         }
         peers.into_iter().for_each(|peer| rig.disconnect(peer));
-        rig.judge(Verdict::Ignore);
+        rig.validate(Verdict::Ignore);
         rig.wait(ms(400_000));
         prop_assert_eq!((rig.gossip.usage(), rig.gossip.poll_timeout()), (Usage::default(), None));
     }

@@ -8,3 +8,4 @@ mod pulling;
 mod refetching;
 mod rig;
 mod spreading;
+mod topics;

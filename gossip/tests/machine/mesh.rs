@@ -23,22 +23,22 @@ fn a_mesh_that_falls_below_four_is_filled_to_six() {
 fn those_who_dial_us_cannot_take_every_place() {
     let mut rig = Rig::new();
     let mut peers: Vec<_> = (0..40).map(|_| rig.meshed()).collect();
-    peers.iter().for_each(|&peer| rig.say(peer, GRAFT));
+    peers.iter().for_each(|&peer| rig.receive(peer, GRAFT));
     assert_eq!(rig.in_mesh(&peers).len(), 12);
-    assert!(rig.heard(peers[39]).messages.contains(&PRUNE));
+    assert!(rig.sent_to(peers[39]).messages.contains(&PRUNE));
 
     let outbound: Vec<_> = (0..8).map(|_| rig.subscriber(Features::MESH, true)).collect();
     rig.wait(ms(1_000));
     peers.extend(&outbound);
     assert!(rig.in_mesh(&outbound).len() >= 2 && rig.in_mesh(&peers).len() <= 12);
-    assert!(outbound.iter().all(|&peer| rig.heard(peer).messages.contains(&Message::Mesh(Mesh::Follow(TXS)))));
+    assert!(outbound.iter().all(|&peer| rig.sent_to(peer).messages.contains(&Message::Mesh(Mesh::Follow(TXS)))));
 }
 
 #[test]
 fn we_rely_on_two_peers_outbound_first_and_replace_one_that_leaves() {
     let mut rig = Rig::new();
     let peers = [false, true, true, true].map(|outbound| rig.subscriber(Features::MESH, outbound));
-    let relied = |rig: &mut Rig| peers.map(|peer| rig.heard(peer).messages.contains(&Message::Mesh(Mesh::Rely(TXS))));
+    let relied = |rig: &mut Rig| peers.map(|peer| rig.sent_to(peer).messages.contains(&Message::Mesh(Mesh::Rely(TXS))));
     assert_eq!(relied(&mut rig), [false, true, true, false]);
     rig.disconnect(peers[1]);
     rig.wait(ms(1_000));
@@ -49,14 +49,14 @@ fn we_rely_on_two_peers_outbound_first_and_replace_one_that_leaves() {
 fn after_a_prune_we_wait_a_minute_and_so_must_the_peer() {
     let mut rig = Rig::new();
     let [patient, eager] = [rig.meshed(), rig.meshed()];
-    [patient, eager].into_iter().for_each(|peer| rig.say(peer, PRUNE));
-    rig.heard(patient);
-    rig.say(eager, GRAFT);
+    [patient, eager].into_iter().for_each(|peer| rig.receive(peer, PRUNE));
+    rig.sent_to(patient);
+    rig.receive(eager, GRAFT);
     assert_eq!(rig.report(eager).score, -10.0);
     rig.wait(ms(60_000));
     assert!(rig.in_mesh(&[patient, eager]).is_empty());
     rig.wait(ms(6_000));
-    assert!(rig.heard(patient).messages.contains(&GRAFT));
+    assert!(rig.sent_to(patient).messages.contains(&GRAFT));
 }
 
 #[test]
@@ -65,18 +65,18 @@ fn a_peer_without_the_feature_hears_nothing_of_the_mesh() {
     let peer = rig.subscriber(Features::NONE, true);
     rig.publish(&tx_of(0, 100_000));
     (1..100).for_each(|nonce| rig.publish(&tx(nonce)));
-    rig.say(peer, inv(&tx(100)));
+    rig.receive(peer, inv(&tx(100)));
     rig.wait(ms(20_000));
-    assert!(!rig.heard(peer).messages.iter().any(|message| matches!(message, Message::Mesh(_))));
+    assert!(!rig.sent_to(peer).messages.iter().any(|message| matches!(message, Message::Mesh(_))));
 }
 
 #[test]
 fn a_score_takes_a_peer_down_step_by_step_survives_a_reconnect_and_fades() {
     let mut rig = Rig::new();
     let mut peer = rig.connect(7, Features::MESH, false);
-    rig.say(peer, Message::Subscribe(vec![TXS]));
+    rig.receive(peer, Message::Subscribe(vec![TXS]));
     for (points, standing) in [(49.0, Standing::Good), (1.0, Standing::Greylisted), (150.0, Standing::Quarantined)] {
-        rig.gossip.penalize(peer, points, "a test", &rig.node, rig.now);
+        rig.penalize(peer, points);
         assert_eq!((rig.report(peer).standing, rig.in_mesh(&[peer]).is_empty()), (standing, standing > Standing::Good));
     }
     rig.disconnect(peer);
@@ -84,7 +84,6 @@ fn a_score_takes_a_peer_down_step_by_step_survives_a_reconnect_and_fades() {
     assert_eq!(rig.report(peer).standing, Standing::Quarantined);
     rig.wait(ms(600_000));
     assert_eq!((rig.report(peer).score.round(), rig.report(peer).standing), (-100.0, Standing::Greylisted));
-    rig.gossip.penalize(peer, 401.0, "a test", &rig.node, rig.now);
-    rig.drain();
-    assert!(rig.is_banned(peer) && rig.gossip.report(peer, rig.now).is_none());
+    rig.penalize(peer, 401.0);
+    assert!(rig.is_banned(peer) && rig.scores.score(peer, rig.now).is_none());
 }

@@ -1,13 +1,13 @@
-//! The machine with a pool, and ways to see what it did.
+//! The machine with a mempool, and ways to see what it did.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use animesh_gossip::{Action, Config, Gossip, Host, PeerReport, Pressure, Verdict};
+use animesh_gossip::{Action, Ban, Config, Context, Gossip, Host, Pressure, Scores, Standing, Verdict};
 use animesh_wire::mesh::{Mesh, ShortId, Update};
 use animesh_wire::{
     Address, Amount, Block, ConnectionId, Features, Hash, Header, HeaderFields, Height, Item, Kind, Lane, Message,
-    NodeId, Object, RelayHint, Share, SigAlg, Topic, Tx, TxFields, merkle_root,
+    NodeId, Object, RelayHint, Share, SigAlg, Topic, TopicSpec, Tx, TxFields, merkle_root,
 };
 
 pub const TXS: Topic = Topic::TXS;
@@ -71,24 +71,24 @@ pub fn have(object: &Object) -> Message {
 }
 
 /// Ids of objects that do not exist.
-pub fn ghosts(numbers: std::ops::Range<u64>) -> Vec<Hash> {
+pub fn unknown_ids(numbers: std::ops::Range<u64>) -> Vec<Hash> {
     numbers.map(|number| Hash::of(&number.to_be_bytes())).collect()
 }
 
 #[derive(Default)]
 pub struct Node {
-    pub pool: BTreeMap<Hash, Object>,
+    pub mempool: BTreeMap<Hash, Object>,
     /// What each peer's topic lanes hold.
     pub queued: BTreeMap<ConnectionId, usize>,
 }
 
 impl Host for Node {
     fn get(&self, _: Topic, id: Hash) -> Option<Object> {
-        self.pool.get(&id).cloned()
+        self.mempool.get(&id).cloned()
     }
 
     fn pending(&self, topic: Topic) -> Vec<Hash> {
-        self.pool.values().filter(|object| object.topic() == topic).map(Object::id).collect()
+        self.mempool.values().filter(|object| object.topic() == topic).map(Object::id).collect()
     }
 
     fn queued_bytes(&self, peer: ConnectionId, lane: Lane) -> usize {
@@ -98,7 +98,7 @@ impl Host for Node {
 
 /// What one peer has been sent.
 #[derive(Debug, Default)]
-pub struct Heard {
+pub struct Sent {
     pub messages: Vec<Message>,
     pub objects: Vec<Hash>,
     pub announced: Vec<ShortId>,
@@ -107,14 +107,22 @@ pub struct Heard {
     pub credits: u32,
 }
 
+#[derive(Debug)]
+pub struct Report {
+    pub score: f64,
+    pub standing: Standing,
+}
+
 pub struct Rig {
     pub gossip: Gossip,
+    pub scores: Scores,
     pub node: Node,
     pub now: Instant,
     /// The round trip of the peers that connect from now on.
     pub rtt: Duration,
-    pub checking: Vec<Object>,
-    /// Deliveries, closes and bans.
+    pub validating: Vec<Object>,
+    bans: Vec<Ban>,
+    /// Deliveries and closes.
     pub others: Vec<Action>,
     sent: BTreeMap<ConnectionId, Vec<Message>>,
     peers: u64,
@@ -122,27 +130,36 @@ pub struct Rig {
 
 impl Rig {
     pub fn new() -> Self {
-        let (now, (node, checking, others, sent)) = (Instant::now(), Default::default());
+        Self::with_topics(&TopicSpec::CHAIN)
+    }
+
+    pub fn with_topics(topics: &[TopicSpec]) -> Self {
+        let (now, (node, validating, others, sent)) = (Instant::now(), Default::default());
         Self {
-            gossip: Gossip::new(Config::default(), 1, now),
+            gossip: Gossip::new(Config { topics: topics.to_vec() }, 1, now),
+            scores: Scores::new(1),
+            bans: Vec::new(),
             node,
             now,
             rtt: ms(40),
-            checking,
+            validating,
             others,
             sent,
             peers: 0,
         }
     }
 
-    pub fn drain(&mut self) {
+    /// Gives the machine an event, and records what it does.
+    pub fn step(&mut self, event: impl FnOnce(&mut Gossip, &mut Context)) {
+        event(&mut self.gossip, &mut Context { host: &self.node, scores: &mut self.scores, now: self.now });
+        self.bans.extend(self.scores.poll_ban());
         while let Some(action) = self.gossip.poll_action() {
             match action {
                 Action::Send(peer, message) => self.sent.entry(peer).or_default().push(message),
                 Action::Broadcast(peers, message) => {
                     peers.into_iter().for_each(|peer| self.sent.entry(peer).or_default().push(message.clone()));
                 }
-                Action::Validate { object, .. } => self.checking.push(object),
+                Action::Validate { object, .. } => self.validating.push(object),
                 other => self.others.push(other),
             }
         }
@@ -152,59 +169,62 @@ impl Rig {
     pub fn connect(&mut self, name: u64, features: Features, outbound: bool) -> ConnectionId {
         self.peers += 1;
         let peer = ConnectionId(self.peers);
-        self.gossip.handle_connected(peer, NodeId(Hash::of(&name.to_be_bytes()).0), features, outbound, self.now);
+        let node = NodeId(Hash::of(&name.to_be_bytes()).0);
+        self.scores.handle_connected(peer, node, self.now);
+        self.step(|gossip, cx| gossip.handle_connected(peer, node, features, outbound, cx));
         self.gossip.handle_rtt(peer, self.rtt);
-        self.drain();
         peer
     }
 
     pub fn subscriber(&mut self, features: Features, outbound: bool) -> ConnectionId {
         let peer = self.connect(1_000_000 + self.peers, features, outbound);
-        self.say(peer, Message::Subscribe(Topic::ALL.to_vec()));
+        self.receive(peer, Message::Subscribe(Topic::ALL.to_vec()));
         peer
     }
 
-    /// A subscriber without feature bit 17.
+    /// A subscriber without the mesh feature.
     pub fn plain(&mut self) -> ConnectionId {
         self.subscriber(Features::NONE, false)
     }
 
-    /// A subscriber with feature bit 17, which dialled us.
+    /// A subscriber with the mesh feature, which dialled us.
     pub fn meshed(&mut self) -> ConnectionId {
         self.subscriber(Features::MESH, false)
     }
 
     pub fn disconnect(&mut self, peer: ConnectionId) {
-        self.gossip.handle_disconnected(peer, &self.node, self.now);
-        self.drain();
+        self.scores.handle_disconnected(peer, self.now);
+        self.step(|gossip, cx| gossip.handle_disconnected(peer, cx.now));
     }
 
-    pub fn say(&mut self, peer: ConnectionId, message: Message) {
-        self.gossip.handle_message(peer, message, &self.node, self.now);
-        self.drain();
+    /// Reports a peer as another protocol would.
+    pub fn penalize(&mut self, peer: ConnectionId, points: f64) {
+        self.scores.penalize(peer, points, "a test", self.now);
+        self.step(|gossip, cx| gossip.handle_penalty(peer, cx));
+    }
+
+    pub fn receive(&mut self, peer: ConnectionId, message: Message) {
+        self.step(|gossip, cx| gossip.handle_message(peer, message, cx));
     }
 
     pub fn publish(&mut self, object: &Object) {
-        self.node.pool.insert(object.id(), object.clone());
-        self.gossip.publish(object.clone(), &self.node, self.now);
-        self.drain();
+        self.node.mempool.insert(object.id(), object.clone());
+        self.step(|gossip, cx| gossip.publish(object.clone(), cx));
     }
 
-    pub fn press(&mut self, pressure: Pressure) {
-        self.gossip.set_pressure(TXS, pressure, &self.node, self.now);
-        self.drain();
+    pub fn set_pressure(&mut self, pressure: Pressure) {
+        self.step(|gossip, cx| gossip.set_pressure(TXS, pressure, cx));
     }
 
     /// Gives every object that is being checked this verdict, and says how many there were.
-    pub fn judge(&mut self, verdict: Verdict) -> usize {
-        let objects = std::mem::take(&mut self.checking);
+    pub fn validate(&mut self, verdict: Verdict) -> usize {
+        let objects = std::mem::take(&mut self.validating);
         for object in &objects {
             if verdict == Verdict::Accept {
-                self.node.pool.insert(object.id(), object.clone());
+                self.node.mempool.insert(object.id(), object.clone());
             }
-            self.gossip.handle_verdict(object.topic(), object.id(), verdict, &self.node, self.now);
+            self.step(|gossip, cx| gossip.handle_verdict(object.topic(), object.id(), verdict, cx));
         }
-        self.drain();
         objects.len()
     }
 
@@ -213,8 +233,7 @@ impl Rig {
         let (end, mut wakes) = (self.now + time, 0);
         while let Some(at) = self.gossip.poll_timeout().filter(|&at| at <= end) {
             self.now = self.now.max(at);
-            self.gossip.handle_timeout(&self.node, self.now);
-            self.drain();
+            self.step(Gossip::handle_timeout);
             wakes += 1;
         }
         self.now = end;
@@ -222,34 +241,35 @@ impl Rig {
     }
 
     /// What a peer has been sent since it was last asked.
-    pub fn heard(&mut self, peer: ConnectionId) -> Heard {
-        let mut heard = Heard { messages: self.sent.remove(&peer).unwrap_or_default(), ..Heard::default() };
-        for message in &heard.messages {
+    pub fn sent_to(&mut self, peer: ConnectionId) -> Sent {
+        let mut sent = Sent { messages: self.sent.remove(&peer).unwrap_or_default(), ..Sent::default() };
+        for message in &sent.messages {
             match message {
-                Message::Gossip { object, .. } => heard.objects.push(object.id()),
-                Message::Inv { hashes, .. } => heard.announced.extend(hashes.iter().map(|&id| ShortId::from(id))),
-                Message::GetData { hashes, .. } => heard.asked.extend(hashes.iter().map(|&id| ShortId::from(id))),
-                Message::Credits { topic: TXS, credits } => heard.credits += credits,
+                Message::Gossip { object, .. } => sent.objects.push(object.id()),
+                Message::Inv { hashes, .. } => sent.announced.extend(hashes.iter().map(|&id| ShortId::from(id))),
+                Message::GetData { hashes, .. } => sent.asked.extend(hashes.iter().map(|&id| ShortId::from(id))),
+                Message::Credits { topic: TXS, credits } => sent.credits += credits,
                 Message::Mesh(Mesh::Update(update)) => {
-                    heard.announced.extend(&update.have);
-                    heard.asked.extend(&update.want);
-                    heard.credits += if update.topic == TXS { update.credits } else { 0 };
+                    sent.announced.extend(&update.have);
+                    sent.asked.extend(&update.want);
+                    sent.credits += if update.topic == TXS { update.credits } else { 0 };
                 }
                 _ => {}
             }
         }
-        heard
+        sent
     }
 
-    pub fn report(&self, peer: ConnectionId) -> PeerReport {
-        self.gossip.report(peer, self.now).expect("the peer is connected")
+    pub fn report(&self, peer: ConnectionId) -> Report {
+        let score = self.scores.score(peer, self.now).expect("the peer is connected");
+        Report { score, standing: self.scores.standing(peer, self.now) }
     }
 
     pub fn in_mesh(&self, peers: &[ConnectionId]) -> Vec<ConnectionId> {
-        peers.iter().copied().filter(|&peer| self.report(peer).mesh.contains(&TXS)).collect()
+        peers.iter().copied().filter(|&peer| self.gossip.is_in_mesh(peer, TXS)).collect()
     }
 
     pub fn is_banned(&self, peer: ConnectionId) -> bool {
-        self.others.contains(&Action::Ban(peer, Duration::from_secs(3600)))
+        self.bans.iter().any(|ban| (ban.connection, ban.duration) == (peer, Duration::from_secs(3600)))
     }
 }

@@ -1,13 +1,13 @@
-//! A simulated node: the gossip machine, a pool, and one core that checks objects in turn.
+//! A simulated node: the gossip machine, a mempool, and one core that checks objects in turn.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use animesh_gossip::{Action, Config, Gossip, Host, Verdict};
+use animesh_gossip::{Action, Config, Context, Gossip, Host, Scores, Verdict};
 use animesh_wire::mesh::Mesh;
-use animesh_wire::{ConnectionId, Features, Hash, Item, Kind, Lane, Message, NodeId, Object, Topic, Want};
+use animesh_wire::{ConnectionId, Features, Hash, Item, Kind, Lane, Message, NodeId, Object, Topic, TopicSpec, Want};
 
 use super::catalogue::Catalogue;
 use super::eager::Eager;
@@ -17,7 +17,7 @@ use crate::sim::{Event, Io, Node};
 const CHECK_TIME: Duration = Duration::from_micros(100);
 /// Hashing, for each byte.
 const BYTE_TIME: Duration = Duration::from_nanos(8);
-/// Connecting a block whose transactions are in the pool.
+/// Connecting a block whose transactions are in the mempool.
 const IMPORT_TIME: Duration = Duration::from_millis(5);
 
 /// How a node behaves.
@@ -25,7 +25,7 @@ const IMPORT_TIME: Duration = Duration::from_millis(5);
 pub enum Conduct {
     /// It runs the machine as it is.
     Honest,
-    /// It is honest and has no feature bit 17.
+    /// It is honest and lacks the mesh feature.
     Plain,
     /// It keeps its places in the mesh, and neither announces nor sends anything.
     Silent,
@@ -61,13 +61,13 @@ pub(super) struct World {
     pub conducts: Vec<Conduct>,
 }
 
-struct Pool {
+struct Mempool {
     world: Rc<RefCell<World>>,
     /// For each object's number, the microseconds from its publication to its acceptance here.
     delays: Vec<Option<u32>>,
 }
 
-impl Pool {
+impl Mempool {
     fn get(&self, id: Hash) -> Option<Object> {
         let catalogue = &self.world.borrow().catalogue;
         let number = catalogue.number(id)?;
@@ -87,7 +87,7 @@ impl Pool {
     }
 }
 
-struct View<'a, 'b>(&'a Pool, &'a Io<'b>);
+struct View<'a, 'b>(&'a Mempool, &'a Io<'b>);
 
 impl Host for View<'_, '_> {
     fn get(&self, _: Topic, id: Hash) -> Option<Object> {
@@ -109,6 +109,8 @@ impl Host for View<'_, '_> {
 pub struct Relay {
     /// Its machine.
     pub gossip: Gossip,
+    /// Its peers' scores.
+    pub scores: Scores,
     /// How it behaves.
     pub conduct: Conduct,
     /// Each connection, the node at its other end, and whether this one dialled.
@@ -118,7 +120,7 @@ pub struct Relay {
     /// The nodes that it is dialling.
     pub(super) dialling: Vec<usize>,
     pub(super) eager: Eager,
-    pool: Pool,
+    mempool: Mempool,
     /// What is being checked, with the time when each is done.
     checks: VecDeque<(Instant, Object)>,
     /// The block that was last asked for, and the one that was last taken in.
@@ -129,13 +131,14 @@ impl Relay {
     pub(super) fn new(world: &Rc<RefCell<World>>, conduct: Conduct, seed: u64, now: Instant) -> Self {
         world.borrow_mut().conducts.push(conduct);
         Self {
-            gossip: Gossip::new(Config::default(), seed, now),
+            gossip: Gossip::new(Config { topics: TopicSpec::CHAIN.to_vec() }, seed, now),
+            scores: Scores::new(seed),
             conduct,
             peers: Vec::new(),
             banned: Vec::new(),
             dialling: Vec::new(),
             eager: Eager::default(),
-            pool: Pool { world: Rc::clone(world), delays: Vec::new() },
+            mempool: Mempool { world: Rc::clone(world), delays: Vec::new() },
             checks: VecDeque::new(),
             blocks: [None; 2],
         }
@@ -143,15 +146,22 @@ impl Relay {
 
     /// How long the object with this number took to be accepted here.
     pub fn delay(&self, number: usize) -> Option<Duration> {
-        self.pool.delays.get(number)?.map(|micros| Duration::from_micros(micros.into()))
+        self.mempool.delays.get(number)?.map(|micros| Duration::from_micros(micros.into()))
+    }
+
+    fn step(&mut self, io: &Io<'_>, event: impl FnOnce(&mut Gossip, &mut Context)) {
+        event(
+            &mut self.gossip,
+            &mut Context { host: &View(&self.mempool, io), scores: &mut self.scores, now: io.now() },
+        );
     }
 
     pub(super) fn publish(&mut self, object: Object, io: &mut Io<'_>) {
-        self.pool.admit(object.id(), io.elapsed());
+        self.mempool.admit(object.id(), io.elapsed());
         if self.conduct == Conduct::Eager {
             self.eager.send(self.peers.iter().map(|&(peer, ..)| peer).collect(), object);
         } else {
-            self.gossip.publish(object, &View(&self.pool, io), io.now());
+            self.step(io, |gossip, cx| gossip.publish(object, cx));
         }
         self.drain(io);
     }
@@ -164,10 +174,11 @@ impl Relay {
         }
         self.peers.push((peer, remote, outbound));
         if self.conduct != Conduct::Eager {
-            let plain = [self.conduct, self.pool.world.borrow().conducts[remote]].contains(&Conduct::Plain);
+            let plain = [self.conduct, self.mempool.world.borrow().conducts[remote]].contains(&Conduct::Plain);
             let (node, features) =
                 (Hash::of(&remote.to_be_bytes()), if plain { Features::NONE } else { Features::MESH });
-            self.gossip.handle_connected(peer, NodeId(node.0), features, outbound, io.now());
+            self.scores.handle_connected(peer, NodeId(node.0), io.now());
+            self.step(io, |gossip, cx| gossip.handle_connected(peer, NodeId(node.0), features, outbound, cx));
             self.gossip.handle_rtt(peer, rtt);
         }
     }
@@ -175,13 +186,13 @@ impl Relay {
     fn received(&mut self, peer: ConnectionId, message: Message, io: &mut Io<'_>) {
         match message {
             Message::Gossip { object, .. } if self.conduct == Conduct::Eager => {
-                if self.pool.get(object.id()).is_none() {
+                if self.mempool.get(object.id()).is_none() {
                     self.eager.receive(peer, object);
                 }
             }
             Message::GetData { kind, hashes, .. } => {
-                let items: Vec<_> = hashes.iter().filter_map(|&id| self.pool.get(id)).map(Item::Object).collect();
-                let hashes: Vec<_> = hashes.into_iter().filter(|&id| self.pool.get(id).is_none()).collect();
+                let items: Vec<_> = hashes.iter().filter_map(|&id| self.mempool.get(id)).map(Item::Object).collect();
+                let hashes: Vec<_> = hashes.into_iter().filter(|&id| self.mempool.get(id).is_none()).collect();
                 items.into_iter().for_each(|item| self.send(peer, Message::Data { kind, items: vec![item] }, io));
                 if !hashes.is_empty() {
                     self.send(peer, Message::NotFound { kind, hashes }, io);
@@ -192,7 +203,7 @@ impl Relay {
                     self.import(block, io);
                 }
             }
-            message => self.gossip.handle_message(peer, message, &View(&self.pool, io), io.now()),
+            message => self.step(io, |gossip, cx| gossip.handle_message(peer, message, cx)),
         }
     }
 
@@ -204,7 +215,7 @@ impl Relay {
             Message::Inv { hashes, .. } => hashes[0],
             _ => return,
         };
-        if !self.blocks.contains(&Some(hash)) && self.pool.get(hash).is_none() {
+        if !self.blocks.contains(&Some(hash)) && self.mempool.get(hash).is_none() {
             self.blocks[0] = Some(hash);
             self.send(from, Message::GetData { kind: Kind::BLOCK, hashes: vec![hash], want: Want::ALL }, io);
         }
@@ -227,13 +238,12 @@ impl Relay {
     }
 
     fn checked(&mut self, object: Object, io: &Io<'_>) {
-        let verdict = self.pool.admit(object.id(), io.elapsed());
-        let host = View(&self.pool, io);
+        let verdict = self.mempool.admit(object.id(), io.elapsed());
         match object {
             _ if self.conduct == Conduct::Eager => self.eager.relay(object),
-            Object::Block(_) if verdict == Verdict::Accept => self.gossip.publish(object, &host, io.now()),
+            Object::Block(_) if verdict == Verdict::Accept => self.step(io, |gossip, cx| gossip.publish(object, cx)),
             Object::Block(_) => {}
-            _ => self.gossip.handle_verdict(object.topic(), object.id(), verdict, &host, io.now()),
+            _ => self.step(io, |gossip, cx| gossip.handle_verdict(object.topic(), object.id(), verdict, cx)),
         }
     }
 
@@ -257,8 +267,11 @@ impl Relay {
                 Action::Validate { object, .. } => self.check(object, io),
                 Action::Deliver { from, message } => self.delivered(from, message, io),
                 Action::Close(peer, _) => io.close(peer),
-                Action::Ban(peer, _) => self.banned.push(io.remote(peer)),
             }
+        }
+        while let Some(ban) = self.scores.poll_ban() {
+            self.banned.push(io.remote(ban.connection));
+            io.close(ban.connection);
         }
     }
 }
@@ -271,7 +284,8 @@ impl Node for Relay {
             Event::Message(peer, message) => self.received(peer, message, io),
             Event::Disconnected(peer) => {
                 self.peers.retain(|&(other, ..)| other != peer);
-                self.gossip.handle_disconnected(peer, &View(&self.pool, io), io.now());
+                self.scores.handle_disconnected(peer, io.now());
+                self.gossip.handle_disconnected(peer, io.now());
             }
             Event::Timeout => {
                 while let Some((_, object)) = self.checks.pop_front_if(|(done, _)| *done <= io.now()) {
@@ -279,7 +293,7 @@ impl Node for Relay {
                     self.drain(io);
                 }
                 if self.gossip.poll_timeout().is_some_and(|at| at <= io.now()) {
-                    self.gossip.handle_timeout(&View(&self.pool, io), io.now());
+                    self.step(io, Gossip::handle_timeout);
                 }
             }
         }

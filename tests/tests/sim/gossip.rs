@@ -23,7 +23,7 @@ fn spread(swarm: &mut Swarm, cargo: Cargo, count: usize, per_second: f64) -> Out
 fn scores(swarm: &Swarm, fits: impl Fn(Conduct) -> bool) -> Vec<f64> {
     let (nodes, now) = (swarm.sim.nodes(), swarm.sim.now());
     let links = nodes.iter().filter(|node| node.conduct.is_honest()).flat_map(|node| {
-        node.peers.iter().filter(|link| fits(nodes[link.1].conduct)).filter_map(|link| node.gossip.score(link.0, now))
+        node.peers.iter().filter(|link| fits(nodes[link.1].conduct)).filter_map(|link| node.scores.score(link.0, now))
     });
     links.collect()
 }
@@ -48,7 +48,7 @@ fn meshes_are_mutual_and_between_four_and_twelve() {
     for_each_seed(2, |seed| {
         let swarm = Swarm::new(seed, Setup::of(100));
         let meshes = swarm.sim.nodes().iter().map(|node| {
-            let in_mesh = |peer| node.gossip.report(peer, swarm.sim.now()).unwrap().mesh.contains(&Topic::TXS);
+            let in_mesh = |peer| node.gossip.is_in_mesh(peer, Topic::TXS);
             node.peers.iter().filter(|link| in_mesh(link.0)).map(|link| link.1).collect()
         });
         let meshes: Vec<Vec<usize>> = meshes.collect();
@@ -75,7 +75,7 @@ fn a_busy_node_downloads_each_transaction_about_once() {
 #[test]
 fn beside_an_eager_mesh_blocks_are_no_later_and_transfers_sooner_under_load() {
     for_each_seed(1, |seed| {
-        // A fifth of the usual line is loaded by a fifth of the transfers.
+        // A fifth of the usual link is loaded by a fifth of the transfers.
         let setup =
             Setup { conditions: Conditions { bits_per_second: 10_000_000, ..Conditions::INTERNET }, ..Setup::of(100) };
         let [ours, eager] = [setup, setup.eager()].map(|setup| {
@@ -163,7 +163,7 @@ fn both_sides_of_a_partition_catch_up_whether_or_not_their_connections_outlive_i
 }
 
 #[test]
-fn a_slow_line_falls_behind_without_holding_up_the_others_or_a_block() {
+fn a_slow_link_falls_behind_without_holding_up_the_others_or_a_block() {
     for_each_seed(1, |seed| {
         let mut swarm = Swarm::new(seed, Setup::of(30));
         (swarm.sim.place(0).upload, swarm.sim.place(0).download) = (2_000_000, 2_000_000);

@@ -49,6 +49,17 @@ impl Object {
         }
     }
 
+    /// A short form with the same id: a block's header.
+    pub fn summary(&self) -> Option<Self> {
+        if let Self::Block(block) = self { Some(Self::Header(Box::new(*block.header()))) } else { None }
+    }
+
+    /// The objects of other topics that need no more gossip once this one is accepted: a block's contents.
+    pub fn settles(&self) -> impl Iterator<Item = (Topic, &[Hash])> {
+        let block = if let Self::Block(block) = self { Some(block) } else { None };
+        block.into_iter().flat_map(|block| [(Topic::TXS, block.txids()), (Topic::SHARES, block.proofids())])
+    }
+
     /// The length of its CBOR: exact for a transaction or a share, a little over for the others.
     pub fn size(&self) -> usize {
         match self {

@@ -101,4 +101,23 @@ impl Message {
             _ => None,
         }
     }
+
+    /// The message that pushes `object`.
+    pub fn pushing(object: Object) -> Self {
+        match object {
+            Object::Block(block) => Self::NewBlock(block),
+            Object::Header(header) => Self::NewHead(*header),
+            object => Self::Gossip { object, hint: RelayHint::default() },
+        }
+    }
+
+    /// The id of the object that it pushes.
+    pub fn object_id(&self) -> Option<Hash> {
+        match self {
+            Self::Gossip { object, .. } => Some(object.id()),
+            Self::NewBlock(block) => Some(block.hash()),
+            Self::NewHead(header) => Some(header.hash()),
+            _ => None,
+        }
+    }
 }

@@ -2,7 +2,7 @@
 //!
 //! The log is the duplicate filter, the table of short ids and every peer's queue of announcements at once: a peer
 //! has only a cursor into it, so one that is slow or paused costs no memory. An id enters only when we have held
-//! bytes that hash to it, or a valid block has named it.
+//! bytes that hash to it, or the node has settled it.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -16,21 +16,21 @@ use crate::limits::{LOG_AGE, LOG_ENTRIES};
 
 /// What became of an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fate {
+pub(crate) enum SeenStatus {
     Relayed,
     Ignored,
     Deferred,
     Invalid,
-    Mined,
+    /// Nobody needs it any more, as when a block has taken a transaction.
+    Settled,
 }
 
-#[derive(Debug)]
 pub(crate) struct Entry {
     pub id: Hash,
-    pub fate: Fate,
-    /// The links that it crossed to reach us.
+    pub status: SeenStatus,
+    /// The hops that it took to reach us.
     pub hops: u8,
-    /// A bit for each [`Seat`] whose peer has the object or has been sent it.
+    /// The [`HolderBit`] of each peer that has the object or has been sent it.
     holders: u64,
     /// Milliseconds from the log's start.
     added: u64,
@@ -38,23 +38,23 @@ pub(crate) struct Entry {
 
 /// A peer's bit in each entry from `since` on. Once all 64 are taken a peer has none, and may hear of what it has.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Seat {
+pub(crate) struct HolderBit {
     bit: u64,
     since: u64,
 }
 
-pub(crate) struct Log {
+pub(crate) struct SeenLog {
     entries: VecDeque<Entry>,
     /// The number of the first entry.
     start: u64,
     numbers: Map<ShortId, u64>,
-    seats: u64,
-    born: Instant,
+    used_bits: u64,
+    started: Instant,
 }
 
-impl Log {
+impl SeenLog {
     pub fn new(hasher: FixedState, now: Instant) -> Self {
-        Self { entries: VecDeque::new(), start: 0, numbers: Map::with_hasher(hasher), seats: 0, born: now }
+        Self { entries: VecDeque::new(), start: 0, numbers: Map::with_hasher(hasher), used_bits: 0, started: now }
     }
 
     pub fn start(&self) -> u64 {
@@ -70,12 +70,12 @@ impl Log {
         self.entries.len()
     }
 
-    pub fn append(&mut self, id: Hash, fate: Fate, hops: u8, now: Instant) -> u64 {
+    pub fn append(&mut self, id: Hash, status: SeenStatus, hops: u8, now: Instant) -> u64 {
         if self.entries.len() == LOG_ENTRIES {
             self.drop_oldest();
         }
         let (number, added) = (self.end(), self.clock(now));
-        self.entries.push_back(Entry { id, fate, hops, holders: 0, added });
+        self.entries.push_back(Entry { id, status, hops, holders: 0, added });
         self.numbers.insert(id.into(), number);
         number
     }
@@ -94,19 +94,23 @@ impl Log {
         self.get(number).filter(|entry| full.is_none_or(|id| id == entry.id)).map(|entry| (number, entry))
     }
 
+    pub fn find_id(&self, id: Hash) -> Option<(u64, &Entry)> {
+        self.find(id.into(), Some(id))
+    }
+
     /// The entry with this id, unless the object may yet be taken.
-    pub fn find_settled(&self, id: Hash) -> Option<(u64, &Entry)> {
-        self.find(id.into(), Some(id)).filter(|(_, entry)| entry.fate != Fate::Deferred)
+    pub fn find_final(&self, id: Hash) -> Option<(u64, &Entry)> {
+        self.find_id(id).filter(|(_, entry)| entry.status != SeenStatus::Deferred)
     }
 
     pub fn age(&self, entry: &Entry, now: Instant) -> Duration {
         Duration::from_millis(self.clock(now).saturating_sub(entry.added))
     }
 
-    pub fn mark_mined(&mut self, id: Hash, now: Instant) {
-        match self.find(id.into(), Some(id)).map(|(number, _)| number).and_then(|number| self.get_mut(number)) {
-            Some(entry) => entry.fate = Fate::Mined,
-            None => drop(self.append(id, Fate::Mined, 0, now)),
+    pub fn mark_settled(&mut self, id: Hash, now: Instant) {
+        match self.find_id(id).map(|(number, _)| number).and_then(|number| self.get_mut(number)) {
+            Some(entry) => entry.status = SeenStatus::Settled,
+            None => drop(self.append(id, SeenStatus::Settled, 0, now)),
         }
     }
 
@@ -115,32 +119,32 @@ impl Log {
         self.numbers.remove(&short);
     }
 
-    /// Whether the peer in `seat` has the object of entry `number`, or has been sent it.
-    pub fn is_held(&self, number: u64, seat: Seat) -> bool {
-        number >= seat.since && self.get(number).is_some_and(|entry| entry.holders & seat.bit != 0)
+    /// Whether the peer with `holder` has the object of entry `number`, or has been sent it.
+    pub fn is_held(&self, number: u64, holder: HolderBit) -> bool {
+        number >= holder.since && self.get(number).is_some_and(|entry| entry.holders & holder.bit != 0)
     }
 
-    pub fn mark_holder(&mut self, number: u64, seat: Seat) {
-        if let Some(entry) = self.get_mut(number).filter(|_| number >= seat.since) {
-            entry.holders |= seat.bit;
+    pub fn mark_holder(&mut self, number: u64, holder: HolderBit) {
+        if let Some(entry) = self.get_mut(number).filter(|_| number >= holder.since) {
+            entry.holders |= holder.bit;
         }
     }
 
-    /// The id of entry `number`, if it would be news to the peer in `seat`.
-    pub fn news(&self, number: u64, seat: Seat) -> Option<Hash> {
+    /// The id of entry `number`, if it is to be announced to the peer with `holder`.
+    pub fn to_announce(&self, number: u64, holder: HolderBit) -> Option<Hash> {
         let entry = self.get(number)?;
-        let held = number >= seat.since && entry.holders & seat.bit != 0;
-        (entry.fate == Fate::Relayed && !held).then_some(entry.id)
+        let held = number >= holder.since && entry.holders & holder.bit != 0;
+        (entry.status == SeenStatus::Relayed && !held).then_some(entry.id)
     }
 
-    pub fn take_seat(&mut self) -> Seat {
-        let bit = !self.seats & self.seats.wrapping_add(1);
-        self.seats |= bit;
-        Seat { bit, since: self.end() }
+    pub fn allocate_bit(&mut self) -> HolderBit {
+        let bit = !self.used_bits & self.used_bits.wrapping_add(1);
+        self.used_bits |= bit;
+        HolderBit { bit, since: self.end() }
     }
 
-    pub fn free_seat(&mut self, seat: Seat) {
-        self.seats &= !seat.bit;
+    pub fn free_bit(&mut self, holder: HolderBit) {
+        self.used_bits &= !holder.bit;
     }
 
     pub fn expire(&mut self, now: Instant) {
@@ -163,7 +167,7 @@ impl Log {
     }
 
     fn clock(&self, now: Instant) -> u64 {
-        now.saturating_duration_since(self.born).as_millis() as u64
+        now.saturating_duration_since(self.started).as_millis() as u64
     }
 }
 
@@ -172,15 +176,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_seat_does_not_inherit_what_its_last_peer_held() {
+    fn a_holder_bit_does_not_inherit_what_its_last_peer_held() {
         let now = Instant::now();
-        let mut log = Log::new(FixedState::default(), now);
-        let first = log.take_seat();
-        let number = log.append(Hash::of(b"a"), Fate::Relayed, 1, now);
+        let mut log = SeenLog::new(FixedState::default(), now);
+        let first = log.allocate_bit();
+        let number = log.append(Hash::of(b"a"), SeenStatus::Relayed, 1, now);
         log.mark_holder(number, first);
-        assert_eq!(log.news(number, first), None);
-        log.free_seat(first);
-        let second = log.take_seat();
-        assert_eq!((second.bit, log.news(number, second)), (first.bit, Some(Hash::of(b"a"))));
+        assert_eq!(log.to_announce(number, first), None);
+        log.free_bit(first);
+        let second = log.allocate_bit();
+        assert_eq!((second.bit, log.to_announce(number, second)), (first.bit, Some(Hash::of(b"a"))));
     }
 }

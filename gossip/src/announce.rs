@@ -1,0 +1,268 @@
+//! Announcing one topic's objects.
+//!
+//! A frame that is a packet of its own costs about a tenth of a signature check, so announcements go at once only
+//! while a link is quiet. Under load they wait for a batch, and any frame that goes anyway takes them along.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use animesh_guard::{Rate, TokenBucket};
+use animesh_wire::limits::MAX_INV;
+use animesh_wire::mesh::ShortId;
+use animesh_wire::{Hash, Lane, Message, Propagation, TopicSpec};
+
+use crate::api::Context;
+use crate::credits::FlowControl;
+use crate::limits::MAX_PENDING;
+use crate::mesh::Role;
+use crate::peers::{Peer, PeerKey, PerPeer};
+use crate::seen::{HolderBit, SeenLog};
+use crate::shared::Shared;
+use crate::tuning::{
+    EAGER_FOR, LAZY_BATCH, LAZY_BURST, MAX_BATCH, MESH_BURST, MIN_BATCH, PENDING_CACHE_TTL, QUEUE_BUSY,
+};
+
+const BATCH_GRANULARITY: Duration = Duration::from_millis(2);
+
+/// When a peer's announcements are worth a frame of their own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pacing {
+    /// At once, within a mean gap and a burst.
+    RateLimited(Rate),
+    /// When the oldest has waited for [`LAZY_BATCH`].
+    Periodic,
+    Heartbeat,
+}
+
+/// A peer that gets announcements, and how far they have got.
+struct Recipient {
+    role: Role,
+    /// The first entry of the log that has not been announced to it.
+    cursor: u64,
+    bit: HolderBit,
+    /// What was pending when it joined, and how much of that has been announced.
+    backlog: Option<(Arc<[Hash]>, usize)>,
+    batches: TokenBucket,
+    /// Until when it is treated as if it relied on us.
+    eager_until: Instant,
+    /// Whether its next batch holds something that should not wait.
+    is_urgent: bool,
+}
+
+impl Recipient {
+    /// Moves past what need not be announced, and says whether anything is left.
+    fn has_unannounced(&mut self, log: &SeenLog) -> bool {
+        while (log.start()..log.end()).contains(&self.cursor) && log.to_announce(self.cursor, self.bit).is_none() {
+            self.cursor += 1;
+        }
+        self.backlog.is_some() || self.cursor < log.end()
+    }
+
+    fn take_ids(&mut self, log: &SeenLog, count: usize) -> Vec<Hash> {
+        if let Some((list, done)) = self.backlog.take() {
+            let end = list.len().min(done + count);
+            let ids = list[done..end].to_vec();
+            self.backlog = (end < list.len()).then_some((list, end));
+            return ids;
+        }
+        let mut ids = Vec::new();
+        while self.cursor < log.end() && ids.len() < count {
+            ids.extend(log.to_announce(self.cursor, self.bit));
+            self.cursor += 1;
+        }
+        ids
+    }
+
+    /// Whether announcements go to it at once.
+    fn is_eager(&self, peer: &Peer) -> bool {
+        if peer.is_near() { self.role.relies_on_us } else { self.role.in_mesh }
+    }
+
+    fn pacing(&self, peer: &Peer, is_flooded: bool, load: Duration, now: Instant) -> Pacing {
+        let is_urgent = self.is_urgent || now < self.eager_until || self.backlog.is_some();
+        if self.is_eager(peer) || !peer.supports_mesh || is_flooded || is_urgent {
+            Pacing::RateLimited(eager_rate(peer, load))
+        } else if !peer.is_near() {
+            Pacing::RateLimited(Rate::every(LAZY_BATCH, LAZY_BURST))
+        } else if self.role.in_mesh {
+            Pacing::Periodic
+        } else {
+            Pacing::Heartbeat
+        }
+    }
+}
+
+/// The rate of batches to an eager peer. Their gap is small beside what the hop takes anyway.
+fn eager_rate(peer: &Peer, load: Duration) -> Rate {
+    Rate::every((peer.min_rtt / 4).max(2 * load).clamp(MIN_BATCH, MAX_BATCH), MESH_BURST)
+}
+
+pub(crate) struct Announcer {
+    spec: TopicSpec,
+    recipients: PerPeer<Box<Recipient>>,
+    oldest_first: Vec<PeerKey>,
+    /// The host's last list of pending ids, the log's end when it was made, and the time.
+    pending: Option<(Arc<[Hash]>, u64, Instant)>,
+}
+
+impl Announcer {
+    pub fn new(spec: TopicSpec) -> Self {
+        Self { spec, recipients: PerPeer::new(), oldest_first: Vec::new(), pending: None }
+    }
+
+    /// The peers that get announcements. Work for an object is in proportion to these.
+    pub fn recipients(&self) -> &[PeerKey] {
+        &self.oldest_first
+    }
+
+    fn is_flooded(&self) -> bool {
+        self.spec.propagation == Propagation::Flood
+    }
+
+    /// Starts or stops announcing to a peer, as its role now calls for.
+    pub fn set_role(&mut self, peer: &Peer, role: Role, log: &mut SeenLog, cx: &Context) {
+        let chosen = !peer.supports_mesh || self.is_flooded() || role.in_mesh || role.we_follow || role.follows_us;
+        if !role.subscribed || !chosen || self.spec.propagation.is_latest_only() {
+            self.remove(peer.key, log);
+        } else if let Some(recipient) = self.recipients.get_mut(peer.key) {
+            recipient.role = role;
+        } else {
+            let (bit, batches, eager_until) = (log.allocate_bit(), TokenBucket::default(), cx.now);
+            let recipient = Recipient { role, cursor: 0, bit, backlog: None, batches, eager_until, is_urgent: false };
+            self.recipients.get_or_insert_with(peer.key, || Box::new(recipient));
+            self.oldest_first.push(peer.key);
+            self.restart(peer.key, log, cx);
+        }
+    }
+
+    pub fn remove(&mut self, peer: PeerKey, log: &mut SeenLog) {
+        if let Some(recipient) = self.recipients.remove(peer) {
+            log.free_bit(recipient.bit);
+            self.oldest_first.retain(|&other| other != peer);
+        }
+    }
+
+    /// Announces all that is pending to a peer, and goes on from there.
+    fn restart(&mut self, peer: PeerKey, log: &SeenLog, cx: &Context) {
+        // A short list is cheap to make again, and an old one would name what has been settled since.
+        self.pending
+            .take_if(|(list, end, at)| list.len() < MAX_INV || *end < log.start() || cx.now > *at + PENDING_CACHE_TTL);
+        let (list, end, _) = self.pending.get_or_insert_with(|| {
+            (cx.host.pending(self.spec.topic).into_iter().take(MAX_PENDING).collect(), log.end(), cx.now)
+        });
+        let recipient = &mut self.recipients[peer];
+        (recipient.cursor, recipient.backlog) = (*end, (!list.is_empty()).then(|| (Arc::clone(list), 0)));
+    }
+
+    pub fn heartbeat(&mut self) {
+        self.pending = None;
+    }
+
+    /// Notes that a peer has the object of entry `number`.
+    pub fn mark_holder(&mut self, peer: PeerKey, number: u64, log: &mut SeenLog) {
+        if let Some(recipient) = self.recipients.get_mut(peer) {
+            log.mark_holder(number, recipient.bit);
+            recipient.cursor += u64::from(recipient.cursor == number);
+        }
+    }
+
+    pub fn is_holder(&self, peer: PeerKey, number: u64, log: &SeenLog) -> bool {
+        self.recipients.get(peer).is_some_and(|recipient| log.is_held(number, recipient.bit))
+    }
+
+    /// Whether a recipient lacks the object of entry `number`, and has heard of all that was pending before it.
+    pub fn can_push(&self, peer: PeerKey, number: u64, log: &SeenLog) -> bool {
+        self.recipients[peer].backlog.is_none() && !self.is_holder(peer, number, log)
+    }
+
+    /// Whether the peer is eager and could be sent a batch now, so that a small object may take its place.
+    pub fn can_send_batch(&self, peer: &Peer, load: Duration, now: Instant) -> bool {
+        let recipient = &self.recipients[peer.key];
+        recipient.is_eager(peer) && recipient.batches.wait_for(eager_rate(peer, load), 1, now).is_none()
+    }
+
+    pub fn count_batch(&mut self, peer: &Peer, load: Duration, now: Instant) {
+        _ = self.recipients[peer.key].batches.take(eager_rate(peer, load), 1, now);
+    }
+
+    /// Has the whole mesh hear of entry `number` soon: only we have it, or a frame is nothing beside it.
+    pub fn expedite(&mut self, number: u64, log: &SeenLog) {
+        for &peer in &self.oldest_first {
+            let recipient = &mut self.recipients[peer];
+            recipient.is_urgent |= recipient.role.in_mesh && !log.is_held(number, recipient.bit);
+        }
+    }
+
+    /// Announces to a peer at once for a while.
+    pub fn make_eager(&mut self, peer: PeerKey, now: Instant) {
+        if let Some(recipient) = self.recipients.get_mut(peer) {
+            recipient.eager_until = now + EAGER_FOR;
+        }
+    }
+
+    /// Whether a peer is to be sent announcements now, which `force` frees from pacing. If not yet, its timer is set.
+    pub fn is_due(&mut self, key: PeerKey, force: bool, log: &SeenLog, shared: &mut Shared, cx: &Context) -> bool {
+        let is_flooded = self.is_flooded();
+        let Some(recipient) = self.recipients.get_mut(key) else { return false };
+        let pacing = recipient.pacing(&shared.peers[key], is_flooded, shared.validator.latency(), cx.now);
+        if pacing == Pacing::Heartbeat && !force || !recipient.has_unannounced(log) {
+            return false;
+        }
+        let wait = match pacing {
+            Pacing::RateLimited(rate) if !force => recipient.batches.take(rate, 1, cx.now).err(),
+            Pacing::Periodic if !force => {
+                let waited = log.get(recipient.cursor).map_or(LAZY_BATCH, |oldest| log.age(oldest, cx.now));
+                LAZY_BATCH.checked_sub(waited).filter(|left| !left.is_zero())
+            }
+            _ => None,
+        };
+        if let Some(wait) = wait {
+            shared.peers.wake_coarsely(key, cx.now + wait, BATCH_GRANULARITY);
+            return false;
+        }
+        // A peer whose queue is deep would only ask us for what it can get sooner from another.
+        if [Lane::Control, Lane::Topic(self.spec.topic)]
+            .iter()
+            .any(|&lane| cx.host.queued_bytes(key.id, lane) >= QUEUE_BUSY)
+        {
+            shared.peers.back_off(key, cx.now);
+            return false;
+        }
+        shared.peers[key].stalls = 0;
+        true
+    }
+
+    /// Takes the batch that is due. What can go by short id is returned, and the rest is sent.
+    pub fn take_batch(
+        &mut self,
+        peer: PeerKey,
+        log: &SeenLog,
+        flow: &mut FlowControl,
+        shared: &mut Shared,
+        cx: &Context,
+    ) -> Vec<ShortId> {
+        if self.recipients[peer].backlog.is_none() && self.recipients[peer].cursor < log.start() {
+            // The peer was paused or stalled for longer than the log remembers.
+            self.restart(peer, log, cx);
+        }
+        let (topic, is_flooded, recipient) = (self.spec.topic, self.is_flooded(), &mut self.recipients[peer]);
+        let count = if is_flooded { MAX_INV.min(flow.channels[peer].credits as usize) } else { MAX_INV };
+        let (is_backlog, ids) = (recipient.backlog.is_some(), recipient.take_ids(log, count));
+        recipient.is_urgent = false;
+        if count > 0 && recipient.has_unannounced(log) {
+            shared.peers.wake(peer, cx.now + MIN_BATCH);
+        }
+        if is_flooded {
+            for object in ids.into_iter().filter_map(|id| cx.host.get(topic, id)) {
+                flow.spend(peer);
+                shared.send(peer, Message::pushing(object));
+            }
+        } else if shared.peers[peer].supports_mesh && !is_backlog {
+            // Only the log resolves short ids, and the backlog may be older than it.
+            return ids.into_iter().map(ShortId::from).collect();
+        } else if let Some(kind) = topic.kind().filter(|_| !ids.is_empty()) {
+            shared.send(peer, Message::Inv { kind, hashes: ids });
+        }
+        Vec::new()
+    }
+}

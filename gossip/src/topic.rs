@@ -1,0 +1,374 @@
+//! One topic: its machines, and the way of an object through them.
+
+use std::time::Instant;
+
+use animesh_wire::mesh::{self, ShortId, Update};
+use animesh_wire::{Hash, Lane, Message, Object, RelayHint, TopicSpec, Want};
+use foldhash::fast::FixedState;
+use rand::seq::SliceRandom;
+
+use crate::announce::Announcer;
+use crate::api::{Context, TopicReport, Verdict};
+use crate::credits::FlowControl;
+use crate::limits::MIN_PEER_ANNOUNCEMENTS;
+use crate::mesh::Mesh;
+use crate::peers::PeerKey;
+use crate::pull::Puller;
+use crate::push::{self, PushBudget};
+use crate::respond::Responder;
+use crate::score::{Penalty, Standing};
+use crate::seen::{SeenLog, SeenStatus};
+use crate::shared::Shared;
+use crate::tuning::{EXCESS, INVALID, LARGE_OBJECT, LATE_REQUEST, NEAR, QUEUE_BUSY, SMALL_OBJECT};
+use crate::validation::Candidate;
+
+const INVALID_OBJECT: Penalty = Penalty(INVALID, "it sent invalid objects");
+
+pub(crate) struct TopicState {
+    pub spec: TopicSpec,
+    pub flow: FlowControl,
+    pub mesh: Mesh,
+    pub log: SeenLog,
+    pub announcer: Announcer,
+    pub puller: Puller,
+    pub responder: Responder,
+    received: u64,
+    duplicates: u64,
+    /// The last few objects that were delivered, to count their later copies as duplicates.
+    delivered: [ShortId; 8],
+}
+
+impl TopicState {
+    pub fn new(spec: TopicSpec, hasher: &FixedState, now: Instant) -> Self {
+        Self {
+            spec,
+            flow: FlowControl::new(spec),
+            mesh: Mesh::new(spec),
+            log: SeenLog::new(hasher.clone(), now),
+            announcer: Announcer::new(spec),
+            puller: Puller::new(spec.topic, hasher.clone()),
+            responder: Responder::new(spec.topic),
+            received: 0,
+            duplicates: 0,
+            delivered: Default::default(),
+        }
+    }
+
+    pub fn on_disconnected(&mut self, peer: PeerKey, shared: &mut Shared, now: Instant) {
+        self.flow.channels.remove(peer);
+        self.mesh.on_disconnected(peer);
+        self.announcer.remove(peer, &mut self.log);
+        self.responder.remove(peer);
+        self.puller.remove(peer, &mut shared.peers, now);
+    }
+
+    /// Whether we have an object, noting that `peer` has it too.
+    fn is_known(&mut self, peer: PeerKey, short: ShortId, full: Option<Hash>, shared: &mut Shared) -> bool {
+        let Some((number, _)) = self.log.find(short, full) else {
+            return shared.validator.add_holder(self.spec.topic, short, full, peer);
+        };
+        self.announcer.mark_holder(peer, number, &mut self.log);
+        true
+    }
+
+    /// An INV, or the short ids of an update.
+    pub fn on_have(
+        &mut self,
+        peer: PeerKey,
+        ids: impl Iterator<Item = (ShortId, Option<Hash>)>,
+        shared: &mut Shared,
+        cx: &Context,
+    ) -> Result<(), Penalty> {
+        let mut excess = 0;
+        for (short, full) in ids {
+            if !self.is_known(peer, short, full, shared)
+                && full.is_none_or(|id| cx.host.get(self.spec.topic, id).is_none())
+            {
+                excess += usize::from(self.puller.on_have(peer, short, full, shared, cx));
+            }
+        }
+        if excess < MIN_PEER_ANNOUNCEMENTS { Ok(()) } else { Err(Penalty(EXCESS, "it flooded us with announcements")) }
+    }
+
+    pub fn on_coming(&mut self, peer: PeerKey, ids: &[ShortId], shared: &mut Shared, now: Instant) {
+        for &short in ids {
+            // The object has a lane of its own, and may have overtaken this.
+            if !self.is_known(peer, short, None, shared) && shared.peers[peer].standing == Standing::Good {
+                self.puller.on_coming(peer, short, self.flow.channels[peer].window(), now);
+            }
+        }
+    }
+
+    pub fn on_skip(&mut self, peer: PeerKey, ids: Vec<ShortId>, shared: &mut Shared) {
+        let gone = self.responder.on_skip(peer, ids);
+        self.send_update(peer, Update { gone, ..Update::new(self.spec.topic) }, shared);
+    }
+
+    pub fn on_want(&mut self, peer: PeerKey, ids: Vec<ShortId>, shared: &Shared, now: Instant) -> Result<(), Penalty> {
+        let Some(&first) = ids.first() else { return Ok(()) };
+        self.responder.on_want(peer, ids)?;
+        let usual = shared.peers[peer].rtt + 4 * shared.estimates.lag.duration();
+        if self.log.find(first, None).is_some_and(|(_, entry)| self.log.age(entry, now) > LATE_REQUEST + usual) {
+            self.announcer.make_eager(peer, now);
+        }
+        Ok(())
+    }
+
+    /// An object of a pulled topic came: with a `hint` as GOSSIP, or without as DATA.
+    pub fn on_object(
+        &mut self,
+        peer: PeerKey,
+        object: Object,
+        hint: Option<RelayHint>,
+        shared: &mut Shared,
+        cx: &mut Context,
+    ) -> Result<(), Penalty> {
+        let (topic, id, short) = (self.spec.topic, object.id(), object.id().into());
+        self.received += 1;
+        if let Some((number, entry)) = self.log.find_final(id) {
+            let is_invalid = entry.status == SeenStatus::Invalid;
+            self.duplicates += 1;
+            self.announcer.mark_holder(peer, number, &mut self.log);
+            if is_invalid {
+                return Err(INVALID_OBJECT);
+            }
+        } else if shared.validator.add_holder(topic, short, Some(id), peer) {
+            self.duplicates += 1;
+        } else if shared.validator.contains(topic, short) {
+            // Another object with this short id is being validated. It takes 2^32 hashes to make such a pair, and
+            // both are then their maker's own.
+        } else if shared.validator.is_full() {
+            self.on_have(peer, [(short, Some(id))].into_iter(), shared, cx)?;
+            self.flush(peer, false, shared, cx);
+        } else {
+            let mut holders = self.puller.finish(id, object.size(), &mut shared.peers, cx.now);
+            holders.push(peer);
+            // The sender's credit stays spent until the verdict.
+            self.flow.channels[peer].validating += u32::from(hint.is_some());
+            let candidate = Candidate::new(object, &shared.peers[peer], hint, holders, cx.now);
+            shared.validator.start(candidate, &mut shared.actions, cx.now);
+        }
+        Ok(())
+    }
+
+    /// Counts an object that is delivered rather than validated.
+    pub fn count_delivery(&mut self, id: Hash) {
+        self.received += 1;
+        if self.delivered.contains(&id.into()) || self.log.find_id(id).is_some() {
+            self.duplicates += 1;
+        } else {
+            self.delivered.rotate_right(1);
+            self.delivered[0] = id.into();
+        }
+    }
+
+    pub fn on_verdict(
+        &mut self,
+        candidate: Candidate,
+        verdict: Verdict,
+        shared: &mut Shared,
+        cx: &mut Context,
+    ) -> Result<(), Penalty> {
+        let (id, now) = (candidate.object.id(), cx.now);
+        if let Some(channel) = self.flow.channels.get_mut(candidate.from) {
+            channel.validating -= u32::from(candidate.is_charged);
+        }
+        if verdict == Verdict::Accept {
+            cx.scores.handle_delivery(candidate.from.id, now);
+        }
+        match verdict {
+            Verdict::Invalid => {
+                shared.stats.invalid += 1;
+                self.log.append(id, SeenStatus::Invalid, 0, now);
+                return Err(INVALID_OBJECT);
+            }
+            // It was settled or published in the meantime.
+            _ if self.log.find_final(id).is_some() => {}
+            Verdict::Accept => {
+                let Candidate { object, node, hint, holders, .. } = candidate;
+                cx.scores.reward(node, self.spec.topic, now);
+                // Zero hops is a peer that does not count them.
+                if hint.hops > 0 && object.size() > SMALL_OBJECT {
+                    shared.estimates.depth.add(hint.hops.into());
+                }
+                self.relay(object, RelayHint { hops: hint.hops.max(1), ..hint }, &holders, shared, cx);
+            }
+            Verdict::Ignore => _ = self.log.append(id, SeenStatus::Ignored, 0, now),
+            Verdict::Retry => shared.validator.retry_later(candidate, &mut shared.actions, now),
+            Verdict::Defer => {
+                let known = self.log.find_id(id).map(|(number, _)| number);
+                let number = known.unwrap_or_else(|| self.log.append(id, SeenStatus::Deferred, 0, now));
+                for &peer in &candidate.holders {
+                    self.announcer.mark_holder(peer, number, &mut self.log);
+                }
+                shared.validator.retry_later(candidate, &mut shared.actions, now);
+            }
+        }
+        Ok(())
+    }
+
+    /// Spreads an object of a pulled topic from here.
+    pub fn publish(&mut self, object: Object, shared: &mut Shared, cx: &Context) {
+        if self.log.find_id(object.id()).is_some_and(|(_, entry)| entry.status == SeenStatus::Relayed) {
+            return self.announce(&[object.id()], shared, cx);
+        }
+        let holders = self.puller.finish(object.id(), object.size(), &mut shared.peers, cx.now);
+        self.relay(object, push::origin_hint(&shared.estimates, cx.now), &holders, shared, cx);
+    }
+
+    pub fn announce(&mut self, ids: &[Hash], shared: &mut Shared, cx: &Context) {
+        for &id in ids {
+            self.puller.finish(id, 0, &mut shared.peers, cx.now);
+            self.log.append(id, SeenStatus::Relayed, 1, cx.now);
+        }
+        if !ids.is_empty() {
+            self.announcer.expedite(self.log.end() - 1, &self.log);
+        }
+        self.flush_announcements(shared, cx);
+    }
+
+    fn relay(&mut self, object: Object, hint: RelayHint, holders: &[PeerKey], shared: &mut Shared, cx: &Context) {
+        let (topic, id, size) = (self.spec.topic, object.id(), object.size());
+        let number = self.log.append(id, SeenStatus::Relayed, hint.hops, cx.now);
+        shared.estimates.add_traffic(size, cx.now);
+        for &peer in holders {
+            self.announcer.mark_holder(peer, number, &mut self.log);
+        }
+        let pushed = self.choose_pushes(number, size, hint, shared, cx);
+        for &peer in &pushed {
+            self.announcer.mark_holder(peer, number, &mut self.log);
+            // A push that is slow to arrive would be overtaken by another peer's announcement, and pulled as well.
+            let is_slow =
+                || shared.estimates.lag.duration() > NEAR || cx.host.queued_bytes(peer.id, Lane::Topic(topic)) > 0;
+            if shared.peers[peer].supports_mesh && (size >= LARGE_OBJECT || size > SMALL_OBJECT && is_slow()) {
+                let update = Update { coming: vec![id.into()], ..Update::new(topic) };
+                shared.send(peer, Message::Mesh(mesh::Mesh::Update(Box::new(update))));
+            }
+        }
+        if hint.hops == 0 || size >= LARGE_OBJECT {
+            self.announcer.expedite(number, &self.log);
+        }
+        let hint = RelayHint { hops: hint.hops.saturating_add(1), pushes: hint.pushes.saturating_sub(1) };
+        shared.broadcast(pushed, Message::Gossip { object, hint });
+        self.flush_announcements(shared, cx);
+    }
+
+    /// Picks the peers that are pushed entry `number`, and takes their credits.
+    fn choose_pushes(
+        &mut self,
+        number: u64,
+        size: usize,
+        hint: RelayHint,
+        shared: &mut Shared,
+        cx: &Context,
+    ) -> Vec<PeerKey> {
+        let (mut budget, load) = (PushBudget::new(size, hint, &shared.estimates, cx.now), shared.validator.latency());
+        let mut peers = self.announcer.recipients().to_vec();
+        if budget.has_copies() {
+            peers.shuffle(&mut shared.rng);
+            peers.sort_by_key(|&peer| shared.peers[peer].min_rtt);
+        }
+        peers.retain(|&key| {
+            let peer = &shared.peers[key];
+            let is_budgeted = budget.covers(peer);
+            // Once batches are rate-limited, a small object joins the next as an id.
+            let replaces_batch = || size <= SMALL_OBJECT && self.announcer.can_send_batch(peer, load, cx.now);
+            let is_chosen = (is_budgeted || replaces_batch())
+                && peer.standing == Standing::Good
+                && self.flow.is_open(peer)
+                && self.flow.channels[key].credits > 0
+                && self.announcer.can_push(key, number, &self.log)
+                && cx.host.queued_bytes(key.id, Lane::Topic(self.spec.topic)) < QUEUE_BUSY;
+            if is_chosen && is_budgeted {
+                budget.spend(peer);
+            } else if is_chosen {
+                self.announcer.count_batch(peer, load, cx.now);
+            }
+            is_chosen && self.flow.spend(key)
+        });
+        peers
+    }
+
+    /// Asks for objects that no peer will announce again. The request is a GETDATA, which takes no credit.
+    pub fn refetch(&mut self, ids: &[Hash], shared: &mut Shared, cx: &mut Context) {
+        let mut missing = Vec::new();
+        for &id in ids {
+            if !shared.validator.retry(self.spec.topic, id, &mut shared.actions, cx.now) {
+                missing.push(id);
+            }
+        }
+        let mut peers = shared.peers.keys().to_vec();
+        peers.retain(|&peer| self.flow.contains(peer) && shared.peers[peer].standing == Standing::Good);
+        peers.sort_by_key(|&peer| shared.peers[peer].rtt);
+        for &id in missing.iter().rev() {
+            let entry = self.log.find_id(id);
+            if entry.is_some_and(|(_, entry)| entry.status == SeenStatus::Invalid) || self.puller.wants(id.into()) {
+                continue;
+            }
+            let mut holders = Vec::new();
+            if let Some((number, _)) = entry {
+                holders.extend(peers.iter().filter(|&&peer| self.announcer.is_holder(peer, number, &self.log)));
+                self.log.forget(id.into());
+            }
+            for &peer in if holders.is_empty() { &peers } else { &holders } {
+                self.puller.refetch(peer, id, cx.now);
+            }
+        }
+        for peer in peers {
+            self.request_more(peer, shared, cx);
+        }
+    }
+
+    pub fn request_more(&mut self, peer: PeerKey, shared: &mut Shared, cx: &mut Context) {
+        if self.puller.has_queued(peer) {
+            self.flush(peer, false, shared, cx);
+        }
+    }
+
+    /// Sends a peer all that is due, in as few frames as will do, and sets its timer for the rest. At a `heartbeat`
+    /// that includes the announcements that were not worth a frame sooner.
+    pub fn flush(&mut self, peer: PeerKey, heartbeat: bool, shared: &mut Shared, cx: &mut Context) {
+        let gone = self.responder.serve(peer, &self.log, &mut self.flow, shared, cx);
+        let requests = self.puller.poll(peer, &self.flow, shared, cx);
+        if !requests.full.is_empty()
+            && let Some(kind) = self.spec.topic.kind()
+        {
+            shared.send(peer, Message::GetData { kind, hashes: requests.full, want: Want::ALL });
+        }
+        let mut update =
+            Update { want: requests.short, skip: requests.cancelled, gone, ..Update::new(self.spec.topic) };
+        update.have = self.take_announcements(peer, heartbeat || !update.is_empty(), shared, cx);
+        self.send_update(peer, update, shared);
+        self.flow.refill(peer, false, shared);
+    }
+
+    fn flush_announcements(&mut self, shared: &mut Shared, cx: &Context) {
+        for index in 0..self.announcer.recipients().len() {
+            let peer = self.announcer.recipients()[index];
+            let have = self.take_announcements(peer, false, shared, cx);
+            if !have.is_empty() {
+                self.send_update(peer, Update { have, ..Update::new(self.spec.topic) }, shared);
+            }
+        }
+    }
+
+    fn take_announcements(&mut self, peer: PeerKey, force: bool, shared: &mut Shared, cx: &Context) -> Vec<ShortId> {
+        if self.flow.is_open(&shared.peers[peer]) && self.announcer.is_due(peer, force, &self.log, shared, cx) {
+            return self.announcer.take_batch(peer, &self.log, &mut self.flow, shared, cx);
+        }
+        Vec::new()
+    }
+
+    /// Sends an update that says anything, with the credits that are owed.
+    fn send_update(&mut self, peer: PeerKey, mut update: Update, shared: &mut Shared) {
+        if !update.is_empty() {
+            update.credits = self.flow.piggyback(&shared.peers[peer]);
+            shared.send(peer, Message::Mesh(mesh::Mesh::Update(Box::new(update))));
+        }
+    }
+
+    pub fn report(&self) -> TopicReport {
+        let ((credits_held, credits_granted), mesh_peers) = (self.flow.totals(), self.mesh.len() as u64);
+        TopicReport { received: self.received, duplicates: self.duplicates, credits_held, credits_granted, mesh_peers }
+    }
+}
