@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use animesh_chain::blobs::{BlobError, BlobStatus, BlobStore, Payment, manifest_of, paid_by};
 use animesh_p2p::workers::catch_panic;
 use animesh_p2p::{Connection, Stopped};
-use animesh_sync::blobs::limits::{MAX_INBOX, MAX_TOLD};
+use animesh_sync::blobs::limits::{MAX_INBOX, MAX_ANNOUNCED_BLOBS};
 use animesh_sync::blobs::{BlobAction, BlobFetcher, FetchError};
 use animesh_wire::{BlobAnnouncement, Block, ConnectionId, Features, Hash, Item, Message, Object, Tx, Want};
 use parking_lot::Mutex;
@@ -118,7 +118,7 @@ impl Blobs {
     }
 
     pub(crate) fn announced(&self) -> Vec<Hash> {
-        self.store.announcements(MAX_TOLD).iter().map(|held| held.info.commitment).collect()
+        self.store.announcements(MAX_ANNOUNCED_BLOBS).iter().map(|held| held.info.commitment).collect()
     }
 
     /// The answer to one hash of a GETDATA. It waits for the disk.

@@ -326,6 +326,7 @@ impl World<'_> {
                 }
                 Action::Verify { job, txs, .. } => self.verifying.push((job, txs)),
                 Action::Import { job, blocks } => assert!(self.importing.replace((job, blocks)).is_none()),
+                Action::Delivered(_) => {}
                 Action::Penalize { peer, reason, .. } => {
                     self.remotes.entry(peer).and_modify(|it| it.blame.push(reason));
                 }

@@ -1,5 +1,8 @@
 //! What goes into and comes out of the machine, besides messages.
 
+use std::collections::VecDeque;
+use std::time::Instant;
+
 use animesh_chain::FullBlock;
 use animesh_wire::{ConnectionId, Height, Message, Tx};
 
@@ -35,6 +38,8 @@ pub enum Action {
         /// Each is the child of the one before, and the first one's parent is stored.
         blocks: Vec<FullBlock>,
     },
+    /// The peer has sent what it was asked for: new headers, or a block's parts.
+    Delivered(ConnectionId),
     /// Lower a peer's score.
     Penalize {
         /// Who is at fault.
@@ -44,6 +49,34 @@ pub enum Action {
         /// What it did, as a sentence for the log.
         reason: String,
     },
+}
+
+/// The machine's actions, and when it next wants to be woken.
+#[derive(Default)]
+pub(crate) struct Outbox {
+    pub actions: VecDeque<Action>,
+    pub wake: Option<Instant>,
+}
+
+impl Outbox {
+    pub fn send(&mut self, peer: ConnectionId, message: Message) {
+        self.actions.push_back(Action::Send(peer, message));
+    }
+
+    pub fn penalize(&mut self, peer: ConnectionId, points: u32, reason: impl Into<String>) {
+        self.actions.push_back(Action::Penalize { peer, points, reason: reason.into() });
+    }
+
+    /// One report stands for all the parts in a message.
+    pub fn delivered(&mut self, peer: ConnectionId) {
+        if !matches!(self.actions.back(), Some(Action::Delivered(last)) if *last == peer) {
+            self.actions.push_back(Action::Delivered(peer));
+        }
+    }
+
+    pub fn wake_at(&mut self, times: impl IntoIterator<Item = Option<Instant>>) {
+        self.wake = times.into_iter().chain([self.wake]).flatten().min();
+    }
 }
 
 /// How far the node is. No peer's unproven word makes it `syncing`.

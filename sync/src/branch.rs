@@ -13,7 +13,7 @@ use animesh_wire::{Hash, Head, Height};
 use crate::limits::{LOOKAHEAD, MAX_ANNOUNCED};
 
 /// A validated header.
-pub(crate) type Link = Arc<HeaderInfo>;
+pub(crate) type HeaderRef = Arc<HeaderInfo>;
 
 /// Orders tips: more work first, then the lower hash.
 pub(crate) type Rank = (Work, Reverse<Hash>);
@@ -28,14 +28,14 @@ pub(crate) fn head(info: &HeaderInfo) -> Head {
 
 /// Headers in order, each the child of the one before.
 #[derive(Clone, Default)]
-pub(crate) struct Branch(VecDeque<Link>);
+pub(crate) struct Branch(VecDeque<HeaderRef>);
 
 impl Branch {
-    pub fn first(&self) -> Option<&Link> {
+    pub fn first(&self) -> Option<&HeaderRef> {
         self.0.front()
     }
 
-    pub fn last(&self) -> Option<&Link> {
+    pub fn last(&self) -> Option<&HeaderRef> {
         self.0.back()
     }
 
@@ -43,22 +43,22 @@ impl Branch {
         self.0.len()
     }
 
-    pub fn at(&self, height: Height) -> Option<&Link> {
+    pub fn at(&self, height: Height) -> Option<&HeaderRef> {
         self.0.get(self.index(height)?)
     }
 
-    pub fn find(&self, head: Head) -> Option<&Link> {
-        self.at(head.height).filter(|link| link.header.hash() == head.hash)
+    pub fn find(&self, head: Head) -> Option<&HeaderRef> {
+        self.at(head.height).filter(|info| info.header.hash() == head.hash)
     }
 
     /// One of the last few headers, for an announcement that names no height.
-    pub fn find_recent(&self, hash: Hash) -> Option<&Link> {
-        self.0.iter().rev().take(MAX_ANNOUNCED).find(|link| link.hash() == hash)
+    pub fn find_recent(&self, hash: Hash) -> Option<&HeaderRef> {
+        self.0.iter().rev().take(MAX_ANNOUNCED).find(|info| info.hash() == hash)
     }
 
     /// The height of the last header that both branches have.
     pub fn common_height(&self, other: &Self) -> Option<Height> {
-        let shared = self.0.partition_point(|link| other.find(head(link)).is_some());
+        let shared = self.0.partition_point(|info| other.find(head(info)).is_some());
         Some(self.0.get(shared.checked_sub(1)?)?.header.height)
     }
 
@@ -68,11 +68,11 @@ impl Branch {
     }
 
     /// Appends a run of headers, and keeps at most `before` of those that it had, if the run follows them.
-    pub fn advance(&mut self, links: &[Link], before: usize) {
-        let Some(first) = links.first() else { return };
+    pub fn advance(&mut self, infos: &[HeaderRef], before: usize) {
+        let Some(first) = infos.first() else { return };
         let follows = self.last().is_some_and(|last| last.hash() == first.header.parent);
         self.0.drain(..self.len().saturating_sub(if follows { before } else { 0 }));
-        self.0.extend(links.iter().cloned());
+        self.0.extend(infos.iter().cloned());
     }
 
     fn index(&self, height: Height) -> Option<usize> {
@@ -86,7 +86,7 @@ pub(crate) struct Branches(pub Vec<Branch>);
 
 impl Branches {
     /// The longest branch that has `head`, and the header.
-    pub fn find(&self, head: Head) -> Option<(&Branch, &Link)> {
+    pub fn find(&self, head: Head) -> Option<(&Branch, &HeaderRef)> {
         let branch = &self.0[self.position(head)?];
         Some((branch, branch.find(head)?))
     }
@@ -97,7 +97,7 @@ impl Branches {
     }
 
     /// One of the last few headers of a branch, for an announcement that names no height.
-    pub fn find_recent(&self, hash: Hash) -> Option<&Link> {
+    pub fn find_recent(&self, hash: Hash) -> Option<&HeaderRef> {
         self.0.iter().find_map(|branch| branch.find_recent(hash))
     }
 
@@ -115,26 +115,26 @@ impl Branches {
 
     /// Adds a run of new headers whose parent is stored or in a branch, as far as there is room.
     /// Returns the last one that was taken.
-    pub fn insert(&mut self, parent: Head, links: Vec<Link>) -> Option<Link> {
-        let mut links = VecDeque::from(links);
-        links.truncate(self.room_after(parent));
-        let last = links.back()?.clone();
+    pub fn insert(&mut self, parent: Head, infos: Vec<HeaderRef>) -> Option<HeaderRef> {
+        let mut infos = VecDeque::from(infos);
+        infos.truncate(self.room_after(parent));
+        let last = infos.back()?.clone();
         if let Some(branch) = self.0.iter_mut().find(|branch| branch.last().is_some_and(|tip| head(tip) == parent)) {
-            branch.0.append(&mut links);
+            branch.0.append(&mut infos);
         } else {
             let mut fork = self.find(parent).map(|(branch, _)| branch.clone()).unwrap_or_default();
             fork.cut(parent.height.next());
-            fork.0.append(&mut links);
+            fork.0.append(&mut infos);
             self.0.push(fork);
         }
         Some(last)
     }
 
     /// Drops the run of headers whose blocks have just been stored, and their ancestors.
-    pub fn drop_stored(&mut self, stored: &[Link]) {
+    pub fn drop_stored(&mut self, stored: &[HeaderRef]) {
         for branch in &mut self.0 {
-            let last = stored.iter().rfind(|link| branch.find(head(link)).is_some());
-            if let Some(index) = last.and_then(|link| branch.index(link.height())) {
+            let last = stored.iter().rfind(|info| branch.find(head(info)).is_some());
+            if let Some(index) = last.and_then(|info| branch.index(info.height())) {
                 branch.0.drain(..=index);
             }
         }

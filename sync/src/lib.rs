@@ -9,17 +9,21 @@
 
 mod action;
 pub mod blobs;
+mod bodies;
 mod branch;
-mod invalid;
+mod headers;
 #[doc(hidden)]
 pub mod limits;
 mod locator;
-mod pace;
+mod low_work;
 mod peer;
-mod reading;
+mod progress;
+mod recent;
 mod requests;
 mod stored;
 mod syncer;
+mod timing;
+mod tree;
 #[doc(hidden)]
 pub mod tuning;
 mod view;

@@ -10,20 +10,20 @@ pub const LOOKAHEAD: usize = 16 * 1024;
 ///
 /// Honest peers make two or three in a race.
 pub const MAX_BRANCHES: usize = 6;
-/// Headers that do not lead to more work yet, of all peers together. A longer branch is read twice.
+/// Headers that do not lead to more work yet, of all peers together. A longer branch is presynced.
 ///
 /// They take 3 MiB.
-pub const MAX_WEAK_HEADERS: usize = 8 * 1024;
+pub const MAX_LOW_WORK_HEADERS: usize = 8 * 1024;
 /// Headers that do not lead to more work yet, which each peer may have whatever the others hold.
 ///
 /// So a flood cannot slow a race at the tip.
-pub const OWN_WEAK_HEADERS: usize = 8;
+pub const MIN_LOW_WORK_HEADERS: usize = 8;
 /// Commitments to one peer's long branch, one for each 1,024 headers. A branch that needs more is not taken.
 ///
 /// They take 1 MiB, and span 33 million blocks, which is two years of a two-second chain.
-pub const MAX_MARKS: usize = 32 * 1024;
-/// Peers whose long branches are read at once. The others wait.
-pub const MAX_LONG_READINGS: usize = 8;
+pub const MAX_COMMITMENTS: usize = 32 * 1024;
+/// Peers whose long branches are presynced at once. The others wait.
+pub const MAX_PRESYNCS: usize = 8;
 /// Blocks that are being fetched, and so the most in one commit.
 pub const WINDOW_BLOCKS: usize = 4096;
 /// Bytes of transactions and shares between request and commit. The first block is always let in.
@@ -42,14 +42,14 @@ pub const WINDOW_IDS: usize = 32 * 1024;
 ///
 /// Only hash shares may be in a block, and theirs is smaller.
 pub const MAX_SHARE_BYTES: usize = 1 << 10;
-/// Announced blocks that we keep until their turn comes. Others are fetched again.
+/// Announced blocks that we keep until the window reaches them. Others are fetched again.
 ///
 /// They take 2.3 MiB at most.
 pub const MAX_ANNOUNCED: usize = 16;
 /// Invalid blocks that we remember. One that is forgotten is found invalid again, at its sender's cost.
 pub const MAX_INVALID: usize = 4096;
 /// Blocks of one INV that we ask for. If it names more, we are behind, and headers come first.
-pub const MAX_INQUIRY: usize = 4;
+pub const MAX_INV_BLOCKS: usize = 4;
 /// Requests for bodies that are open to one peer.
 pub const MAX_REQUESTS: usize = 32;
 /// The time that a peer whose speed we do not know has for headers. Then another is asked.

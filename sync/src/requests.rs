@@ -1,7 +1,7 @@
 //! The bodies that one peer was asked for, and how much more it may be asked.
 //!
-//! A peer's share is what it has been seen to deliver in two round trips and a little slack. While that is less than
-//! its link carries, the share doubles with each round trip; then it settles, with a short queue. So a request to a
+//! A peer's quota is what it has been seen to deliver in two round trips and a little slack. While that is less than
+//! its link carries, the quota doubles with each round trip; then it settles, with a short queue. So a request to a
 //! slow peer takes about as long as one to a fast peer, and is only smaller.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -11,8 +11,8 @@ use animesh_wire::{Hash, Kind};
 use foldhash::fast::FixedState;
 
 use crate::limits::{BODY_TIMEOUT, MAX_REQUESTS};
-use crate::pace::Latency;
-use crate::tuning::{FIRST_SHARE, MAX_SHARE, MIN_SHARE, SHARE_SLACK};
+use crate::timing::Latency;
+use crate::tuning::{FIRST_QUOTA, MAX_QUOTA, MIN_QUOTA, QUOTA_SLACK};
 
 /// A block's lists, a transaction or a share.
 pub(crate) type PartId = (Kind, Hash);
@@ -34,12 +34,12 @@ pub(crate) struct Requests {
     open: BTreeMap<u64, Request>,
     next: u64,
     asked: HashMap<PartId, u64, FixedState>,
-    /// What was open at the last timeout. It may still come, and is then no unasked gift.
+    /// What was open at the last timeout. It may still come, and then counts as requested.
     overdue: HashSet<PartId, FixedState>,
     expected_bytes: usize,
     delivered: usize,
     last_answer: Option<Instant>,
-    share: usize,
+    quota: usize,
     round_trip: Option<Duration>,
     pub latency: Latency,
 }
@@ -54,17 +54,17 @@ impl Requests {
             expected_bytes: 0,
             delivered: 0,
             last_answer: None,
-            share: FIRST_SHARE,
+            quota: FIRST_QUOTA,
             round_trip: None,
             latency: Latency::default(),
         }
     }
 
-    /// The bytes that the next request may ask for. Requests are a quarter of the share, so that they are few and the
+    /// The bytes that the next request may ask for. Requests are a quarter of the quota, so that they are few and the
     /// peer is never without one.
     pub fn room(&self) -> Option<usize> {
-        let batch = self.share / 4;
-        (self.expected_bytes + batch <= self.share && self.open.len() < MAX_REQUESTS && !self.is_behind())
+        let batch = self.quota / 4;
+        (self.expected_bytes + batch <= self.quota && self.open.len() < MAX_REQUESTS && !self.is_behind())
             .then_some(batch)
     }
 
@@ -91,7 +91,7 @@ impl Requests {
             ids,
             item_bytes,
             delivered_before: self.delivered,
-            saturated: self.expected_bytes * 2 >= self.share,
+            saturated: self.expected_bytes * 2 >= self.quota,
             released: false,
         };
         self.open.insert(self.next, request);
@@ -124,13 +124,13 @@ impl Requests {
 
     fn measure(&mut self, request: &Request, taken: Duration) {
         self.latency.record(taken);
-        let horizon = self.round_trip.unwrap_or(taken) * 2 + SHARE_SLACK;
+        let horizon = self.round_trip.unwrap_or(taken) * 2 + QUOTA_SLACK;
         let rate = (self.delivered - request.delivered_before) as f64 / taken.as_secs_f64().max(1e-6);
-        let share = ((rate * horizon.as_secs_f64()) as usize).clamp(MIN_SHARE, MAX_SHARE);
-        if share > self.share {
-            self.share = share.min(self.share * 2);
+        let quota = ((rate * horizon.as_secs_f64()) as usize).clamp(MIN_QUOTA, MAX_QUOTA);
+        if quota > self.quota {
+            self.quota = quota.min(self.quota * 2);
         } else if request.saturated {
-            self.share = (self.share * 3 + share) / 4;
+            self.quota = (self.quota * 3 + quota) / 4;
         }
     }
 
@@ -168,7 +168,7 @@ impl Requests {
         self.overdue.extend(self.asked.drain().map(|(id, _)| id));
         self.open.clear();
         self.expected_bytes = 0;
-        self.share = (self.share / 4).max(MIN_SHARE);
+        self.quota = (self.quota / 4).max(MIN_QUOTA);
         ids
     }
 }

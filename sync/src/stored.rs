@@ -4,7 +4,7 @@ use animesh_chain::HeaderInfo;
 use animesh_wire::{Hash, Header, Item, Kind, Message, Object};
 
 use crate::HeaderStore;
-use crate::limits::MAX_INQUIRY;
+use crate::limits::MAX_INV_BLOCKS;
 
 /// The blocks that one event names, and that the machine will want to know about.
 #[derive(Default)]
@@ -37,7 +37,7 @@ impl<'a> Lookup<'a> {
         match message {
             Message::Headers(headers) => Self { hashes: &[], runs: vec![headers] },
             Message::Inv { kind: Kind::BLOCK | Kind::HEADER, hashes } => {
-                Self { hashes: &hashes[hashes.len().saturating_sub(MAX_INQUIRY)..], runs: Vec::new() }
+                Self { hashes: &hashes[hashes.len().saturating_sub(MAX_INV_BLOCKS)..], runs: Vec::new() }
             }
             Message::NewHead(header) => Self::of_headers([header]),
             Message::NewBlock(block) => Self::of_headers([block.header()]),
@@ -59,7 +59,7 @@ impl<'a> Lookup<'a> {
         Self { hashes: &[], runs: headers.into_iter().map(std::slice::from_ref).collect() }
     }
 
-    /// The answer, if it takes no more than `tip`. That is so for news of the tip and of its child.
+    /// The answer, if it takes no more than `tip`. That is so for announcements of the tip and of its child.
     pub fn without_reading(&self, tip: HeaderInfo) -> Option<Stored> {
         let is_at_tip = |run: &&[Header]| {
             run.first().is_none_or(|first| first.parent == tip.hash()) || run[run.len() - 1].hash() == tip.hash()

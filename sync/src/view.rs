@@ -5,15 +5,15 @@ use std::sync::Arc;
 use animesh_chain::{Chain, HeaderInfo, VerifiedTx};
 use animesh_wire::{Hash, Height, Share};
 
-/// The tip and the pool. Every answer comes from memory, and another thread may change either between two calls.
+/// The tip and the mempool. Every answer comes from memory, and another thread may change either between two calls.
 pub trait ChainView {
     /// The best block.
     fn tip(&self) -> HeaderInfo;
     /// The height of the last block that no reorganisation may replace.
     fn final_height(&self) -> Height;
-    /// A transaction in the pool.
+    /// A transaction in the mempool.
     fn pooled_tx(&self, hash: Hash) -> Option<VerifiedTx>;
-    /// A share in the pool.
+    /// A share in the mempool.
     fn pooled_share(&self, id: Hash) -> Option<Share>;
 }
 

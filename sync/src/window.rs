@@ -1,7 +1,7 @@
-//! The next blocks on the way to the target, from their headers until they are whole.
+//! The next blocks on the path to the target, from their headers until they are whole.
 //!
 //! The window knows what is missing and how much room there is, and nothing of peers. Every part is named by a hash
-//! that the header commits to, so a part that arrives is the right one, and one that breaks a rule condemns its block.
+//! that the header commits to, so a part that arrives is the right one, and one that breaks a rule invalidates its block.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::RangeInclusive;
@@ -12,7 +12,7 @@ use animesh_wire::{Block, Hash, Head, Height, Kind, Object, Share, Tx};
 use foldhash::fast::FixedState;
 
 use crate::ChainView;
-use crate::branch::{Link, head};
+use crate::branch::{HeaderRef, head};
 use crate::limits::{MAX_SHARE_BYTES, WINDOW_BLOCKS, WINDOW_BYTES, WINDOW_IDS, WINDOW_OVERSHOOT};
 use crate::requests::PartId;
 
@@ -26,13 +26,13 @@ const TRANSFER_BYTES: usize = 5500;
 pub(crate) type Place = (Height, usize);
 
 /// A block that can never be valid.
-pub(crate) struct Condemned {
+pub(crate) struct InvalidBlock {
     pub block: Head,
     pub reason: String,
 }
 
 struct Slot {
-    link: Link,
+    info: HeaderRef,
     block: Option<Block>,
     txs: Vec<Option<VerifiedTx>>,
     shares: Vec<Option<Share>>,
@@ -53,14 +53,14 @@ impl Slot {
         self.txs.len() + self.shares.len()
     }
 
-    fn condemn(&self, reason: impl ToString) -> Condemned {
-        Condemned { block: head(&self.link), reason: reason.to_string() }
+    fn invalidate(&self, reason: impl ToString) -> InvalidBlock {
+        InvalidBlock { block: head(&self.info), reason: reason.to_string() }
     }
 
-    fn count_tx(&mut self, tx: &Tx) -> Result<(), Condemned> {
+    fn count_tx(&mut self, tx: &Tx) -> Result<(), InvalidBlock> {
         self.tx_bytes += tx.size();
         if self.tx_bytes > MAX_BLOCK_TX_BYTES {
-            return Err(self.condemn(format!("its transactions have more than {MAX_BLOCK_TX_BYTES} bytes")));
+            return Err(self.invalidate(format!("its transactions have more than {MAX_BLOCK_TX_BYTES} bytes")));
         }
         Ok(())
     }
@@ -129,12 +129,12 @@ impl Window {
     }
 
     pub fn first(&self) -> Option<Head> {
-        self.slots.front().map(|slot| head(&slot.link))
+        self.slots.front().map(|slot| head(&slot.info))
     }
 
     /// The height of the next block to open, if there is a first one.
     pub fn end(&self) -> Option<Height> {
-        self.slots.back().map(|slot| slot.link.height().next())
+        self.slots.back().map(|slot| slot.info.height().next())
     }
 
     pub fn free_slots(&self) -> usize {
@@ -142,7 +142,7 @@ impl Window {
     }
 
     pub fn has(&self, block: Head) -> bool {
-        self.index(block.height).is_some_and(|index| self.slots[index].link.hash() == block.hash)
+        self.index(block.height).is_some_and(|index| self.slots[index].info.hash() == block.hash)
     }
 
     pub fn misses(&mut self, (kind, id): &PartId) -> bool {
@@ -152,23 +152,23 @@ impl Window {
     /// The first block and how much of it has come, if nothing but the network holds it up.
     pub fn awaited(&self) -> Option<(Head, usize)> {
         let slot = self.slots.front().filter(|slot| !slot.has_arrived() && self.importing.is_none())?;
-        Some((head(&slot.link), slot.bytes + slot.ids() * ID_BYTES))
+        Some((head(&slot.info), slot.bytes + slot.ids() * ID_BYTES))
     }
 
     /// Appends a block. One with empty roots is whole at once.
-    pub fn open(&mut self, link: Link) {
-        let block = Block::empty(link.header);
+    pub fn open(&mut self, info: HeaderRef) {
+        let block = Block::empty(info.header);
         if block.is_none() {
-            self.lists.insert(link.hash(), (link.height(), 0));
+            self.lists.insert(info.hash(), (info.height(), 0));
         }
         let (txs, shares) = (Vec::new(), Vec::new());
-        self.slots.push_back(Slot { link, block, txs, shares, absent: 0, unverified: 0, bytes: 0, tx_bytes: 0 });
+        self.slots.push_back(Slot { info, block, txs, shares, absent: 0, unverified: 0, bytes: 0, tx_bytes: 0 });
     }
 
     /// Keeps the leading blocks for which `keep` holds. Returns whether any went.
     pub fn retain(&mut self, keep: impl Fn(Head) -> bool) -> bool {
-        let kept = self.slots.partition_point(|slot| keep(head(&slot.link)));
-        let Some(end) = self.slots.get(kept).map(|slot| slot.link.height()) else { return false };
+        let kept = self.slots.partition_point(|slot| keep(head(&slot.info)));
+        let Some(end) = self.slots.get(kept).map(|slot| slot.info.height()) else { return false };
         for slot in self.slots.drain(kept..) {
             self.bytes -= slot.bytes;
             self.ids -= slot.ids();
@@ -239,7 +239,7 @@ impl Window {
     }
 
     /// Takes a block's lists, a transaction or a share, if it is missing and there is room.
-    pub fn receive(&mut self, object: &Object, chain: &impl ChainView) -> Result<(), Condemned> {
+    pub fn receive(&mut self, object: &Object, chain: &impl ChainView) -> Result<(), InvalidBlock> {
         let (kind, has_room) = match object {
             Object::Block(_) => (Kind::BLOCK, self.ids < 2 * WINDOW_IDS),
             Object::Tx(_) => (Kind::TX, self.held() < WINDOW_BYTES + WINDOW_OVERSHOOT),
@@ -259,7 +259,7 @@ impl Window {
         self.missing(kind).remove(id);
         let slot = &mut self.slots[index];
         match object {
-            Object::Block(block) => return self.fill_from_pool(index, block, chain),
+            Object::Block(block) => return self.fill_from_mempool(index, block, chain),
             Object::Tx(tx) => {
                 slot.count_tx(tx)?;
                 slot.unverified += 1;
@@ -268,7 +268,7 @@ impl Window {
             Object::Share(share) if share.proof_type() == Share::HASH_TYPE && size <= MAX_SHARE_BYTES => {
                 slot.shares[place.1] = Some(share.clone());
             }
-            _ => return Err(slot.condemn(format!("its share {id} is not a hash share"))),
+            _ => return Err(slot.invalidate(format!("its share {id} is not a hash share"))),
         }
         slot.absent -= 1;
         slot.bytes += size;
@@ -276,7 +276,7 @@ impl Window {
         Ok(())
     }
 
-    fn fill_from_pool(&mut self, index: usize, block: &Block, chain: &impl ChainView) -> Result<(), Condemned> {
+    fn fill_from_mempool(&mut self, index: usize, block: &Block, chain: &impl ChainView) -> Result<(), InvalidBlock> {
         let (slot, height) = (&mut self.slots[index], block.header().height);
         slot.txs = block.txids().iter().map(|&id| chain.pooled_tx(id)).collect();
         slot.shares = block.proofids().iter().map(|&id| chain.pooled_share(id)).collect();
@@ -295,10 +295,10 @@ impl Window {
                 // Nothing can be included twice, and it is the later block that repeats it.
                 let later = missing.places.get(&id).map_or(height, |other| other.0.max(height));
                 let later = self.index(later).unwrap_or(index);
-                let condemned = self.slots[later].condemn(format!("it includes {id} a second time"));
-                // This block is only half set up, so it starts anew even if it is the innocent one.
+                let invalid = self.slots[later].invalidate(format!("it includes {id} a second time"));
+                // This block is only half set up, so it starts anew even if it is the valid one.
                 self.retain(|block| block.height < height);
-                return Err(condemned);
+                return Err(invalid);
             }
         }
         Ok(())
@@ -310,14 +310,19 @@ impl Window {
     }
 
     /// Takes a worker's finding on transaction `id`, unless its block has left the window meanwhile.
-    pub fn verified(&mut self, place: Place, id: Hash, result: Result<VerifiedTx, Rejection>) -> Result<(), Condemned> {
+    pub fn verified(
+        &mut self,
+        place: Place,
+        id: Hash,
+        result: Result<VerifiedTx, Rejection>,
+    ) -> Result<(), InvalidBlock> {
         let Some(index) = self.index(place.0) else { return Ok(()) };
         let slot = &mut self.slots[index];
         let listed = slot.block.as_ref().is_some_and(|block| block.txids().get(place.1) == Some(&id));
         if !listed || slot.txs[place.1].is_some() || self.txs.places.contains_key(&id) {
             return Ok(());
         }
-        slot.txs[place.1] = Some(result.map_err(|rule| slot.condemn(rule.in_tx(id)))?);
+        slot.txs[place.1] = Some(result.map_err(|rule| slot.invalidate(rule.in_tx(id)))?);
         slot.unverified -= 1;
         self.unverified.remove(&place);
         Ok(())
@@ -325,25 +330,25 @@ impl Window {
 
     /// The block that `place` is in.
     pub fn block_of(&self, place: Place) -> Option<Head> {
-        Some(head(&self.slots[self.index(place.0)?].link))
+        Some(head(&self.slots[self.index(place.0)?].info))
     }
 
     /// Removes the leading blocks that are whole, unless an import is under way.
-    pub fn take_whole(&mut self) -> Option<(Vec<Link>, Vec<FullBlock>)> {
+    pub fn take_whole(&mut self) -> Option<(Vec<HeaderRef>, Vec<FullBlock>)> {
         let is_whole = |slot: &&Slot| slot.has_arrived() && slot.unverified == 0;
         let count = if self.importing.is_none() { self.slots.iter().take_while(is_whole).count() } else { 0 };
-        let (mut links, mut blocks, mut bytes) = (Vec::with_capacity(count), Vec::with_capacity(count), 0);
+        let (mut infos, mut blocks, mut bytes) = (Vec::with_capacity(count), Vec::with_capacity(count), 0);
         for slot in self.slots.drain(..count) {
             bytes += slot.bytes;
             self.ids -= slot.ids();
             let (txs, shares) = (slot.txs.into_iter().flatten().collect(), slot.shares.into_iter().flatten().collect());
             blocks.extend(slot.block.map(|block| FullBlock { block, txs, shares }));
-            links.push(slot.link);
+            infos.push(slot.info);
         }
         self.bytes -= bytes;
         (count > 0).then(|| {
             self.importing = Some(bytes);
-            (links, blocks)
+            (infos, blocks)
         })
     }
 

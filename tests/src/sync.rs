@@ -262,6 +262,7 @@ impl FullNode {
                 self.jobs
                     .insert((io.now() + COMMIT_TIME.0 + COMMIT_TIME.1 * items as u32, job), Job::Import(job, blocks));
             }
+            Action::Delivered(peer) => self.scores.handle_delivery(peer, io.now()),
             Action::Penalize { peer, points, reason } => {
                 self.penalties += points;
                 self.scores.penalize(peer, points.into(), &reason, io.now());

@@ -10,23 +10,23 @@ pub const MAX_JOBS: usize = 16;
 pub const MAX_JOBS_OF_PEER: usize = 4;
 /// Offers of blobs that are kept of one peer, paid and unpaid ones each. The oldest is forgotten.
 ///
-/// That is twice what a node tells a new subscriber.
+/// That is twice what a node announces to a new subscriber.
 pub const MAX_OFFERS: usize = 512;
 /// Payments for blobs that are remembered. The oldest is forgotten.
 ///
 /// An announcement names its transaction, so only an INV depends on an old one being here.
 pub const MAX_PAYMENTS: usize = 16_384;
-/// How long a peer that owes chunks may send none. Then it loses 5 points and rests.
+/// How long a peer that owes chunks may send none. Then it loses 5 points, and we back off.
 ///
 /// A chunk takes this long at 70 kbit/s.
 pub const STALL: Duration = Duration::from_secs(15);
 /// How long a peer that stalled is asked for no blob.
-pub const REST: Duration = Duration::from_secs(30);
+pub const BACKOFF: Duration = Duration::from_secs(30);
 /// Stalls of one peer in a row. Then its offers of blobs are forgotten.
 pub const MAX_STALLS: u32 = 3;
 /// Bytes of peers' messages about blobs that wait for the disk. Further ones are dropped.
 ///
 /// They are the full windows of sixteen holders.
 pub const MAX_INBOX: usize = 64 << 20;
-/// Blobs that a new subscriber is told of, the newest. It gets older ones only by asking.
-pub const MAX_TOLD: usize = 256;
+/// Blobs that are announced to a new subscriber, the newest. It gets older ones only by asking.
+pub const MAX_ANNOUNCED_BLOBS: usize = 256;

@@ -2,7 +2,7 @@
 //!
 //! - A peer's word starts a download only once a transaction is known to pay for that commitment and size.
 //! - Only chunks that were asked for and that hash to a leaf of the commitment reach the store.
-//! - A holder that stalls or lies delays a blob by about a second, as long as another one is honest.
+//! - A holder that stalls or sends false data delays a blob by about a second, as long as another one is honest.
 //!
 //! The machine writes to its [`BlobStore`] as it goes, so drive it from a thread that may wait for the disk.
 
@@ -21,9 +21,10 @@ use std::time::Instant;
 use animesh_chain::blobs::{BlobError, BlobStore, Payment};
 use animesh_wire::{BlobAnnouncement, BlobChunk, BlobManifest, ConnectionId, Hash, Item, Kind, Message, Object, Tx};
 
+use crate::recent::Recent;
 use job::Job;
 use limits::{MAX_JOBS, MAX_STALLS};
-use offers::{Offers, Recent};
+use offers::Offers;
 use source::{Asked, Source};
 
 /// Unfinished blobs that each new peer is asked for.
@@ -31,7 +32,7 @@ const MAX_RESUMED: usize = 16;
 /// Blobs remembered as fetched. Without this, a full store would fetch what it evicted from each new peer again.
 const MAX_FETCHED: usize = 16_384;
 const STALL_PENALTY: u32 = 5;
-const LIE_PENALTY: u32 = 50;
+const INVALID_PENALTY: u32 = 50;
 
 /// Why a blob was not fetched.
 #[derive(Debug, thiserror::Error)]
@@ -52,7 +53,7 @@ pub enum FetchError {
 pub enum BlobAction {
     /// Send this request.
     Send(ConnectionId, Message),
-    /// Tell subscribers that we hold this blob.
+    /// Announce to subscribers that we hold this blob.
     Announce(BlobAnnouncement),
     /// The peer has sent a chunk that was asked of it.
     Delivered(ConnectionId),
@@ -69,8 +70,8 @@ pub struct BlobFetcher {
     offers: Offers,
     jobs: BTreeMap<Hash, Job>,
     fetched: Recent<Hash, ()>,
-    /// The peer whose offer was last taken up; they take turns.
-    turn: ConnectionId,
+    /// The peer whose offer was last taken up; they are served round-robin.
+    last_served: ConnectionId,
     actions: VecDeque<BlobAction>,
 }
 
@@ -84,7 +85,7 @@ impl BlobFetcher {
             offers: Offers::new(),
             jobs,
             fetched: Recent::new(MAX_FETCHED),
-            turn: ConnectionId(0),
+            last_served: ConnectionId(0),
             actions,
         }
     }
@@ -103,7 +104,7 @@ impl BlobFetcher {
         self.advance(now);
     }
 
-    /// Takes an announcement, or an INV, DATA or NOTFOUND of blobs. `find_tx` looks in the pool and the chain.
+    /// Takes an announcement, or an INV, DATA or NOTFOUND of blobs. `find_tx` looks in the mempool and the chain.
     pub fn handle_message(
         &mut self,
         peer: ConnectionId,
@@ -129,12 +130,12 @@ impl BlobFetcher {
     /// A peer sent what does not decode, as a false chunk or manifest does not. What it owes is asked of others.
     pub fn handle_malformed(&mut self, peer: ConnectionId, now: Instant) {
         if self.peers.get(&peer).is_some_and(|source| !source.is_idle()) {
-            self.rest(peer, now);
+            self.back_off(peer, now);
             self.advance(now);
         }
     }
 
-    /// A transaction that pays for a blob has entered the pool, or a block if `mined`.
+    /// A transaction that pays for a blob has entered the mempool, or a block if `mined`.
     pub fn handle_paid(&mut self, paid: Payment, mined: bool, now: Instant) {
         self.paid(paid, mined);
         self.advance(now);
@@ -159,19 +160,19 @@ impl BlobFetcher {
     pub fn handle_timeout(&mut self, now: Instant) {
         let mut stalled = Vec::new();
         for (&peer, source) in &mut self.peers {
-            source.rests_until.take_if(|until| *until <= now);
+            source.backoff_until.take_if(|until| *until <= now);
             stalled.extend(source.stalls_at().filter(|at| *at <= now).map(|_| peer));
         }
         for peer in stalled {
             self.actions.push_back(BlobAction::Penalize(peer, STALL_PENALTY, "it did not answer a request for a blob"));
-            self.rest(peer, now);
+            self.back_off(peer, now);
         }
         self.advance(now);
     }
 
     /// When time alone will next change something.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let peers = self.peers.values().filter_map(|source| source.rests_until.or(source.stalls_at()));
+        let peers = self.peers.values().filter_map(|source| source.backoff_until.or(source.stalls_at()));
         peers.chain(self.jobs.values().filter_map(|job| job.next_takeover(&self.peers))).min()
     }
 
@@ -193,7 +194,7 @@ impl BlobFetcher {
         if self.offers.payment(info.commitment, info.size).map(|paid| paid.blob) != Some(*claim) {
             match find_tx(&claim.tx).as_ref().map(Payment::of) {
                 Some(Some(paid)) if paid.blob == *claim => self.paid(paid, false),
-                Some(_) => return self.lied(peer, "it announced a blob that its transaction does not pay for"),
+                Some(_) => return self.on_invalid(peer, "it announced a blob that its transaction does not pay for"),
                 None => {}
             }
         }
@@ -218,7 +219,7 @@ impl BlobFetcher {
         match (self.jobs.get_mut(&commitment), self.store.status(&commitment)) {
             (Some(job), _) => job.add_candidate(peer),
             (None, Some(held)) if !held.complete => self.offers.add(peer, commitment, true),
-            (None, None) if self.fetched.get(&commitment).is_none() => {
+            (None, None) if !self.fetched.map().contains_key(&commitment) => {
                 self.offers.add(peer, commitment, self.offers.is_paid(commitment));
             }
             _ => {}
@@ -269,16 +270,16 @@ impl BlobFetcher {
             Ok(false) => drop(missing.remove(place)),
             // The chunk is the committed one, so it is the manifest's size that is false.
             Err(BlobError::Misfit(_)) => {
-                for liar in job.sources().collect::<Vec<_>>() {
-                    self.lied(liar, "it sent a blob's manifest with a false size");
+                for source in job.sources().collect::<Vec<_>>() {
+                    self.on_invalid(source, "it sent a blob's manifest with a false size");
                 }
             }
             Err(error) => self.finish(commitment, Err(error.into())),
         }
     }
 
-    fn lied(&mut self, peer: ConnectionId, reason: &'static str) {
-        self.actions.push_back(BlobAction::Penalize(peer, LIE_PENALTY, reason));
+    fn on_invalid(&mut self, peer: ConnectionId, reason: &'static str) {
+        self.actions.push_back(BlobAction::Penalize(peer, INVALID_PENALTY, reason));
         self.drop_peer(peer);
     }
 
@@ -288,15 +289,15 @@ impl BlobFetcher {
     }
 
     /// Takes a peer off its jobs for a while. It may be the only holder, so its offers stand.
-    fn rest(&mut self, peer: ConnectionId, now: Instant) {
+    fn back_off(&mut self, peer: ConnectionId, now: Instant) {
         let Some(source) = self.peers.get_mut(&peer) else { return };
-        source.rest(now);
+        source.back_off(now);
         if source.stalls >= MAX_STALLS {
             return self.drop_peer(peer);
         }
         for job in self.jobs.values_mut() {
-            let had_a_part = job.remove(peer);
-            job.candidates.extend(had_a_part.then_some(peer));
+            let was_involved = job.remove(peer);
+            job.candidates.extend(was_involved.then_some(peer));
         }
     }
 }

@@ -6,36 +6,7 @@ use animesh_chain::blobs::Payment;
 use animesh_wire::{BlobInfo, ConnectionId, Hash};
 
 use super::limits::{MAX_OFFERS, MAX_PAYMENTS};
-
-/// A map that forgets its oldest key when it is full.
-pub(super) struct Recent<K, V> {
-    values: BTreeMap<K, V>,
-    order: VecDeque<K>,
-    limit: usize,
-}
-
-impl<K: Ord + Copy, V> Recent<K, V> {
-    pub fn new(limit: usize) -> Self {
-        Self { values: BTreeMap::new(), order: VecDeque::new(), limit }
-    }
-
-    pub fn insert(&mut self, key: K, value: V) {
-        if self.values.insert(key, value).is_none() {
-            self.order.push_back(key);
-        }
-        if let Some(oldest) = overflow(&mut self.order, self.limit) {
-            self.values.remove(&oldest);
-        }
-    }
-
-    pub fn get(&self, key: &K) -> Option<&V> {
-        self.values.get(key)
-    }
-}
-
-fn overflow<T>(queue: &mut VecDeque<T>, limit: usize) -> Option<T> {
-    if queue.len() > limit { queue.pop_front() } else { None }
-}
+use crate::recent::Recent;
 
 /// One peer's offers, the oldest first.
 #[derive(Default)]
@@ -57,11 +28,11 @@ impl Offers {
     }
 
     pub fn payment(&self, commitment: Hash, size: u64) -> Option<Payment> {
-        self.payments.get(&(commitment, size)).copied()
+        self.payments.map().get(&(commitment, size)).copied()
     }
 
     pub fn is_paid(&self, commitment: Hash) -> bool {
-        self.payments.values.range((commitment, 0)..=(commitment, u64::MAX)).next().is_some()
+        self.payments.map().range((commitment, 0)..=(commitment, u64::MAX)).next().is_some()
     }
 
     pub fn add_payment(&mut self, paid: Payment) {
@@ -80,7 +51,9 @@ impl Offers {
             let queues = self.by_peer.entry(peer).or_default();
             let queue = if paid { &mut queues.paid } else { &mut queues.unpaid };
             queue.push_back(commitment);
-            if let Some(oldest) = overflow(queue, MAX_OFFERS) {
+            if queue.len() > MAX_OFFERS
+                && let Some(oldest) = queue.pop_front()
+            {
                 self.by_blob.remove(&(oldest, peer));
             }
         }

@@ -51,14 +51,14 @@ impl BlobFetcher {
             return false;
         }
         let parts = |peer| self.jobs.values().filter(move |job| job.involves(peer) || job.candidates.contains(&peer));
-        let after = ConnectionId(self.turn.0.saturating_add(1));
+        let after = ConnectionId(self.last_served.0.saturating_add(1));
         let next = self.peers.range(after..).chain(self.peers.range(..after)).find_map(|(&peer, source)| {
             let commitment = self.offers.next_of(peer)?;
             let may_start = source.takes_more() && source.owes(&commitment).is_none();
             (may_start && parts(peer).count() < MAX_JOBS_OF_PEER).then_some((peer, commitment))
         });
         let Some((peer, commitment)) = next else { return false };
-        self.turn = peer;
+        self.last_served = peer;
         let candidates = self.offers.take(commitment).into_iter().collect();
         if !self.holds(&commitment) {
             self.jobs.insert(commitment, Job { candidates, ..Job::default() });

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use animesh_wire::Hash;
 
-use super::limits::{REST, STALL};
+use super::limits::{BACKOFF, STALL};
 
 /// A chunk that takes longer is late: its peer's window shrinks, and an idle holder is asked for it too.
 pub(super) const LATE: Duration = Duration::from_secs(1);
@@ -30,12 +30,12 @@ pub(super) struct Source {
     progress: Instant,
     /// Stalls since its last chunk.
     pub stalls: u32,
-    pub rests_until: Option<Instant>,
+    pub backoff_until: Option<Instant>,
 }
 
 impl Source {
     pub fn new(now: Instant) -> Self {
-        Self { owed: BTreeMap::new(), window: FIRST_WINDOW, progress: now, stalls: 0, rests_until: None }
+        Self { owed: BTreeMap::new(), window: FIRST_WINDOW, progress: now, stalls: 0, backoff_until: None }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -49,7 +49,7 @@ impl Source {
 
     /// Whether it owes so little that it may be asked for a manifest.
     pub fn takes_more(&self) -> bool {
-        self.rests_until.is_none() && self.owed.len() < 2 * MAX_WINDOW
+        self.backoff_until.is_none() && self.owed.len() < 2 * MAX_WINDOW
     }
 
     pub fn owes(&self, hash: &Hash) -> Option<Asked> {
@@ -79,7 +79,7 @@ impl Source {
     }
 
     /// Writes off what it owes.
-    pub fn rest(&mut self, now: Instant) {
-        *self = Self { stalls: self.stalls + 1, rests_until: Some(now + REST), ..Self::new(now) };
+    pub fn back_off(&mut self, now: Instant) {
+        *self = Self { stalls: self.stalls + 1, backoff_until: Some(now + BACKOFF), ..Self::new(now) };
     }
 }

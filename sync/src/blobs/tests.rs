@@ -4,7 +4,7 @@ use animesh_chain::blobs::{manifest_of, paid_by};
 use animesh_wire::limits::BLOB_CHUNK;
 use animesh_wire::{Address, Amount, BlobInfo, RelayHint, SigAlg, TxFields, Want, cbor};
 
-use super::limits::{MAX_OFFERS, REST, STALL};
+use super::limits::{BACKOFF, MAX_OFFERS, STALL};
 use super::source::LATE;
 use super::*;
 
@@ -186,7 +186,7 @@ fn a_transaction_pays_only_for_its_own_blob_and_size() {
     world.announce(peer, BlobAnnouncement { info: other.manifest.info, tx: paid.tx.hash() });
     world.announce_paid(peer, &payment(BlobInfo { size: 1, ..other.manifest.info }));
     world.settle();
-    assert_eq!((world.store.list(), world.penalties), (vec![], vec![(peer, LIE_PENALTY)]));
+    assert_eq!((world.store.list(), world.penalties), (vec![], vec![(peer, INVALID_PENALTY)]));
 }
 
 #[test]
@@ -215,9 +215,9 @@ fn a_lone_holder_that_stalls_is_tried_three_times_and_its_chunks_are_kept_for_th
     world.announce_paid(peer, &blob.tx);
     world.settle();
     assert_eq!(world.penalties, [(peer, STALL_PENALTY); 3]);
-    assert!(world.now >= start + 3 * STALL + 2 * REST);
+    assert!(world.now >= start + 3 * STALL + 2 * BACKOFF);
 
-    // A new fetcher knows of no payment and hears no announcement, as after a restart.
+    // A new fetcher knows of no payment and hears no announcement, as after a backoffart.
     let mut world = World::around(world.store);
     let peer = world.connect(Manner::Honest, [&blob]);
     world.settle();

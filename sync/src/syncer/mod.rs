@@ -1,27 +1,34 @@
 //! The machine's inputs and outputs. Each input changes what we know; [`Syncer::advance`] then does all that follows.
 
-mod bodies;
-mod headers;
-mod progress;
 mod replies;
 mod target;
 
-use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
+use std::collections::VecDeque;
 use std::time::Instant;
 
-use animesh_chain::{Blame, HeaderInfo, Imported, Network, Rejection, VerifiedTx};
-use animesh_wire::{Block, ConnectionId, Features, Hash, Head, Identify, Item, Kind, Message, Object};
+use animesh_chain::{Blame, Imported, Network, Rejection, VerifiedTx};
+use animesh_wire::{Block, ConnectionId, Features, Head, Identify, Item, Kind, Message, Object};
 use foldhash::fast::FixedState;
 
-use self::progress::Progress;
-use self::target::{Target, Watch};
-use crate::branch::{Branch, Branches, Link, head};
-use crate::invalid::InvalidBlocks;
+use crate::action::Outbox;
+use crate::bodies::Downloader;
+use crate::branch::{Branch, head};
+use crate::headers::HeaderRequester;
 use crate::limits::MAX_ANNOUNCED;
-use crate::peer::Peer;
-use crate::window::{Place, Window};
+use crate::peer::{Peer, Peers};
+use crate::progress::{Progress, peer_sync};
+use crate::tree::HeaderTree;
+use crate::window::Window;
 use crate::{Action, ChainView, JobId, Locator, Now, PeerSync, Status, Stored};
+
+/// The progress of the block that all others wait for.
+struct StallTimer {
+    block: Head,
+    since: Instant,
+    bytes: usize,
+    last_progress: Instant,
+    deadline: Instant,
+}
 
 /// Follows the chain with most work. After each `handle_*`, drain [`Self::poll_action`] and heed
 /// [`Self::poll_timeout`].
@@ -29,35 +36,17 @@ pub struct Syncer<C> {
     network: Network,
     chain: C,
     hasher: FixedState,
-    /// Our best block, as of the last import.
-    tip: HeaderInfo,
-    locator: Locator,
-    /// The stored headers that the last event named.
-    stored: Vec<Link>,
-    /// The last import and a few blocks before it, which a lookup that ran beside the import may have missed.
-    imported: Branch,
-    peers: BTreeMap<ConnectionId, Peer>,
-    branches: Branches,
-    invalid: InvalidBlocks,
     /// The latest blocks that were announced with their lists.
     announced: VecDeque<Block>,
-
-    target: Option<Target>,
+    peers: Peers,
+    tree: HeaderTree,
+    headers: HeaderRequester,
+    bodies: Downloader,
     /// Something happened that may change the target, or who can serve it.
     retarget: bool,
-    watch: Option<Watch>,
-    window: Window,
-    verifying: BTreeMap<JobId, Vec<(Place, Hash)>>,
-    importing: Option<(JobId, Vec<Link>)>,
-    jobs: u64,
-
-    /// When a peer is next asked for news, and who was last.
-    poll: (Option<Instant>, ConnectionId),
+    stall: Option<StallTimer>,
     progress: Progress,
-    /// See [`Syncer::take_delivery`].
-    has_delivery: bool,
-    wake: Option<Instant>,
-    actions: VecDeque<Action>,
+    out: Outbox,
 }
 
 impl<C: ChainView> Syncer<C> {
@@ -67,26 +56,15 @@ impl<C: ChainView> Syncer<C> {
         Self {
             network,
             chain,
-            has_delivery: false,
-            tip,
-            locator,
-            stored: Vec::new(),
-            imported: Branch::default(),
-            peers: BTreeMap::new(),
-            branches: Branches::default(),
-            invalid: InvalidBlocks::default(),
             announced: VecDeque::new(),
-            target: None,
+            peers: Peers::new(),
+            tree: HeaderTree::new(tip),
+            headers: HeaderRequester::new(locator),
+            bodies: Downloader::new(Window::new(&hasher)),
             retarget: false,
-            watch: None,
-            window: Window::new(&hasher),
-            verifying: BTreeMap::new(),
-            importing: None,
-            jobs: 0,
-            poll: (None, ConnectionId(0)),
+            stall: None,
             progress: Progress::new(tip.height()),
-            wake: None,
-            actions: VecDeque::new(),
+            out: Outbox::default(),
             hasher,
         }
     }
@@ -100,10 +78,10 @@ impl<C: ChainView> Syncer<C> {
         stored: Stored,
         now: Now,
     ) {
-        self.note_stored(stored);
+        self.tree.note_stored(stored);
         let mut peer = Peer::new(identify, features, self.hasher.clone());
-        peer.shown = self.known(identify.head);
-        if peer.shown.as_ref().is_some_and(|shown| !shown.is_better_than(&self.tip)) {
+        peer.shown = self.tree.known(identify.head);
+        if peer.shown.as_ref().is_some_and(|shown| !shown.is_better_than(&self.tree.tip)) {
             peer.sync = PeerSync::CaughtUp;
         }
         self.peers.insert(id, peer);
@@ -114,7 +92,7 @@ impl<C: ChainView> Syncer<C> {
     /// A peer is gone. What it owed is asked of others.
     pub fn handle_disconnected(&mut self, id: ConnectionId, now: Now) {
         if let Some(mut peer) = self.peers.remove(&id) {
-            self.window.unassign(peer.requests.give_up(now.instant));
+            self.bodies.window.unassign(peer.requests.give_up(now.instant));
             self.retarget = true;
             self.advance(now);
         }
@@ -122,10 +100,8 @@ impl<C: ChainView> Syncer<C> {
 
     /// Takes HEADERS, BLOCKS, NOTFOUND, and announcements of blocks in any form. Other messages are ignored.
     pub fn handle_message(&mut self, from: ConnectionId, message: Message, stored: Stored, now: Now) {
-        self.note_stored(stored);
-        if !self.peers.contains_key(&from) {
-            return;
-        }
+        self.tree.note_stored(stored);
+        let Some(peer) = self.peers.get_mut(&from) else { return };
         let changed = match message {
             Message::Headers(headers) => {
                 self.on_headers(from, &headers, now);
@@ -137,7 +113,7 @@ impl<C: ChainView> Syncer<C> {
                 }
                 true
             }
-            Message::NotFound { kind, hashes } => self.on_not_found(from, kind, &hashes, now),
+            Message::NotFound { kind, hashes } => self.bodies.on_not_found(peer, kind, &hashes, now),
             Message::Inv { kind: kind @ (Kind::BLOCK | Kind::HEADER), hashes } => self.on_inv(from, kind, &hashes, now),
             Message::NewHead(header) => self.on_announcement(from, header, now),
             Message::NewBlock(block) => self.on_new_block(from, block, now),
@@ -150,14 +126,9 @@ impl<C: ChainView> Syncer<C> {
         }
     }
 
-    /// Whether the message that was just handled brought what we had asked its sender for: new headers, or a block's parts.
-    pub fn take_delivery(&mut self) -> bool {
-        std::mem::take(&mut self.has_delivery)
-    }
-
     /// Takes a DATA's blocks and headers, and the items that this machine asked `from` for. Returns the others.
     pub fn handle_data(&mut self, from: ConnectionId, mut items: Vec<Item>, stored: Stored, now: Now) -> Vec<Item> {
-        self.note_stored(stored);
+        self.tree.note_stored(stored);
         let count = items.len();
         items.retain(|item| match item {
             Item::Object(object @ Object::Tx(_)) => !self.on_part(from, Kind::TX, object, now),
@@ -172,7 +143,7 @@ impl<C: ChainView> Syncer<C> {
             }
             _ => true,
         });
-        if items.len() < count || self.watch.is_some() {
+        if items.len() < count || self.stall.is_some() {
             self.advance(now);
         }
         items
@@ -182,16 +153,16 @@ impl<C: ChainView> Syncer<C> {
     /// so others are asked too. It says nothing about any block.
     pub fn handle_malformed(&mut self, from: ConnectionId, now: Now) {
         if let Some(peer) = self.peers.get_mut(&from).filter(|peer| !peer.requests.is_idle()) {
-            self.window.unassign(peer.requests.release(now.instant));
+            self.bodies.window.unassign(peer.requests.release(now.instant));
             self.advance(now);
         }
     }
 
     /// The results of an [`Action::Verify`].
     pub fn handle_verified(&mut self, job: JobId, results: Vec<Result<VerifiedTx, Rejection>>, now: Now) {
-        for ((place, id), result) in self.verifying.remove(&job).into_iter().flatten().zip(results) {
-            if let Err(condemned) = self.window.verified(place, id, result) {
-                self.condemn(condemned.block, &condemned.reason, now);
+        for ((place, id), result) in self.bodies.verifying.remove(&job).into_iter().flatten().zip(results) {
+            if let Err(invalid) = self.bodies.window.verified(place, id, result) {
+                self.invalidate(invalid.block, &invalid.reason, now);
             }
         }
         self.advance(now);
@@ -200,11 +171,11 @@ impl<C: ChainView> Syncer<C> {
     /// An [`Action::Verify`] or [`Action::Import`] has no result, through no fault of its blocks. They are fetched again
     /// after a while.
     pub fn handle_failed(&mut self, job: JobId, now: Now) {
-        let places = self.verifying.remove(&job).into_iter().flatten();
-        let mut blocks: Vec<_> = places.filter_map(|(place, _)| self.window.block_of(place)).collect();
-        if let Some((_, links)) = self.importing.take_if(|(importing, _)| *importing == job) {
-            self.window.imported();
-            blocks.extend(links.first().map(|link| head(link)));
+        let places = self.bodies.verifying.remove(&job).into_iter().flatten();
+        let mut blocks: Vec<_> = places.filter_map(|(place, _)| self.bodies.window.block_of(place)).collect();
+        if let Some((_, infos)) = self.bodies.importing.take_if(|(importing, _)| *importing == job) {
+            self.bodies.window.imported();
+            blocks.extend(infos.first().map(|info| head(info)));
         }
         if let Some(&first) = blocks.iter().min_by_key(|block| block.height) {
             self.abandon(first, "this node failed while it was checking a block; see its log", now);
@@ -215,37 +186,37 @@ impl<C: ChainView> Syncer<C> {
 
     /// The result of an [`Action::Import`], and the best chain after it.
     pub fn handle_imported(&mut self, job: JobId, imported: &Imported, locator: Locator, now: Now) {
-        let Some((_, links)) = self.importing.take_if(|(importing, _)| *importing == job) else { return };
-        self.window.imported();
-        match (&imported.refused, links.first()) {
+        let Some((_, infos)) = self.bodies.importing.take_if(|(importing, _)| *importing == job) else { return };
+        self.bodies.window.imported();
+        match (&imported.refused, infos.first()) {
             (Some(refused), Some(first)) => {
                 // The block at fault may be an ancestor that was stored earlier, beside the best chain.
-                let block = head(links.iter().find(|link| link.hash() == refused.hash).unwrap_or(first));
+                let block = head(infos.iter().find(|info| info.hash() == refused.hash).unwrap_or(first));
                 if refused.rule.blame() == Blame::Invalid {
-                    self.invalid.insert(refused.hash);
-                    self.imported = Branch::default();
-                    self.condemn(block, &refused.rule.to_string(), now);
+                    self.tree.invalid.insert(refused.hash, ());
+                    self.tree.imported = Branch::default();
+                    self.invalidate(block, &refused.rule.to_string(), now);
                 } else {
                     self.abandon(block, &refused.rule.to_string(), now);
                 }
             }
-            (None, Some(first)) => self.trust_again(head(first)),
+            (None, Some(first)) => self.clear_stalls(head(first)),
             (_, None) => {}
         }
         self.progress.imported(imported.stored, now.instant);
         let stored = match &imported.refused {
-            Some(refused) => links.iter().position(|link| link.hash() == refused.hash).unwrap_or(0),
-            None => links.len(),
+            Some(refused) => infos.iter().position(|info| info.hash() == refused.hash).unwrap_or(0),
+            None => infos.len(),
         };
-        self.branches.drop_stored(&links[..stored]);
-        self.imported.advance(&links[..stored], MAX_ANNOUNCED);
+        self.tree.branches.drop_stored(&infos[..stored]);
+        self.tree.imported.advance(&infos[..stored], MAX_ANNOUNCED);
         self.handle_tip(locator, now);
     }
 
-    /// Our best block changed by another's hand: we mined one.
+    /// Our best block changed without the machine: we mined one.
     pub fn handle_tip(&mut self, locator: Locator, now: Now) {
-        (self.tip, self.locator) = (self.chain.tip(), locator);
-        self.poll.0 = None;
+        self.tree.tip = self.chain.tip();
+        self.headers.on_tip(locator);
         self.retarget = true;
         self.advance(now);
     }
@@ -253,30 +224,47 @@ impl<C: ChainView> Syncer<C> {
     /// The time from [`Self::poll_timeout`] has come.
     pub fn handle_timeout(&mut self, now: Now) {
         self.retarget = true;
-        self.expire_headers(now);
-        self.expire_bodies(now);
-        self.expire_watch(now);
+        for (peer, header) in self.headers.expire(&mut self.peers, &mut self.out, now) {
+            self.on_announcement(peer, header, now);
+        }
+        self.bodies.expire(&mut self.peers, &mut self.out, now);
+        self.expire_stall(now);
         self.advance(now);
     }
 
     /// When to call [`Self::handle_timeout`].
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.wake
+        self.out.wake
     }
 
     /// The next thing to do.
     pub fn poll_action(&mut self) -> Option<Action> {
-        self.actions.pop_front()
+        self.out.actions.pop_front()
     }
 
     /// How far we are.
     pub fn status(&self) -> Status {
-        self.progress.status()
+        self.progress.status
+    }
+
+    /// How our chain stands to each peer's.
+    pub fn peer_syncs(&self, now: Instant) -> Vec<(ConnectionId, PeerSync)> {
+        self.peers.iter().map(|(&id, peer)| (id, peer_sync(peer, &self.tree.tip, now))).collect()
+    }
+
+    /// Whether we have caught up with any peer since the start.
+    pub fn was_caught_up(&self) -> bool {
+        self.progress.was_caught_up
+    }
+
+    /// Whether a peer has given us a block since the start.
+    pub fn has_imported(&self) -> bool {
+        self.progress.blocks > 0
     }
 
     fn advance(&mut self, now: Now) {
-        self.wake = None;
-        // Filling the window can condemn a block, which changes the target again.
+        self.out.wake = None;
+        // Filling the window can invalidate a block, which changes the target again.
         loop {
             if std::mem::take(&mut self.retarget) {
                 self.choose_target(now);
@@ -286,47 +274,30 @@ impl<C: ChainView> Syncer<C> {
                 break;
             }
         }
-        self.verify();
-        self.import();
-        self.ask_for_headers(now);
-        self.ask_for_bodies(now);
-        self.watch_target(now);
-        self.report(now);
+        self.bodies.start_jobs(&self.tree, &mut self.out);
+        self.headers.request(&mut self.peers, &self.tree, &mut self.out, now);
+        self.bodies.request(&mut self.peers, &mut self.out, now);
+        self.set_stall_timer(now);
+        self.progress.update(&mut self.peers, &self.tree, now);
     }
 
-    fn note_stored(&mut self, stored: Stored) {
-        self.stored.clear();
-        self.stored.extend(stored.0.into_iter().map(Arc::new));
+    /// Returns whether we asked this peer for it. It is used either way.
+    fn on_part(&mut self, from: ConnectionId, kind: Kind, object: &Object, now: Now) -> bool {
+        let Some(peer) = self.peers.get_mut(&from) else { return false };
+        let asked = peer.requests.answer(&(kind, object.id()), object.size(), now.instant);
+        if asked && kind != Kind::BLOCK && !peer.body_backoff.is_active(now.instant) && !peer.requests.is_behind() {
+            peer.body_backoff.reset();
+        }
+        self.receive(object, now);
+        if asked {
+            self.out.delivered(from);
+        }
+        asked
     }
 
-    /// A header that is in a branch, or is known to be stored.
-    fn known(&self, header: Head) -> Option<Link> {
-        let in_branch = self.branches.find(header).map(|(_, link)| link.clone());
-        in_branch.or_else(|| self.imported.find(header).cloned()).or_else(|| self.find_stored(header.hash))
-    }
-
-    /// A stored header that is recent, or that the last event named.
-    fn find_stored(&self, hash: Hash) -> Option<Link> {
-        let link = self.stored.iter().find(|link| link.hash() == hash).or_else(|| self.imported.find_recent(hash));
-        let link = link.cloned().or_else(|| (hash == self.tip.hash()).then(|| Arc::new(self.tip)))?;
-        (!self.invalid.contains(hash)).then_some(link)
-    }
-
-    /// How many of a run of headers we have. Only the last of them need be known, since it vouches for its ancestors.
-    fn count_known(&self, run: impl DoubleEndedIterator<Item = Head>) -> usize {
-        run.rev().skip_while(|&header| self.known(header).is_none()).count()
-    }
-
-    fn wake_at(&mut self, times: impl IntoIterator<Item = Option<Instant>>) {
-        self.wake = times.into_iter().chain([self.wake]).flatten().min();
-    }
-
-    fn next_job(&mut self) -> JobId {
-        self.jobs += 1;
-        JobId(self.jobs)
-    }
-
-    fn penalize(&mut self, peer: ConnectionId, points: u32, reason: impl Into<String>) {
-        self.actions.push_back(Action::Penalize { peer, points, reason: reason.into() });
+    fn receive(&mut self, object: &Object, now: Now) {
+        if let Err(invalid) = self.bodies.window.receive(object, &self.chain) {
+            self.invalidate(invalid.block, &invalid.reason, now);
+        }
     }
 }

@@ -7,14 +7,17 @@ use animesh_chain::{HeaderError, MAX_FUTURE_MS, is_from_the_future};
 use animesh_wire::{Block, ConnectionId, Hash, Head, Header, Height, Kind, Message, Object, Want};
 
 use super::Syncer;
-use crate::branch::{Link, head, rank};
+use crate::branch::{HeaderRef, head, rank};
 use crate::limits::{
-    HEADER_TIMEOUT, MAX_ANNOUNCED, MAX_INQUIRY, MAX_LONG_READINGS, MAX_TIMEOUT, MAX_WEAK_HEADERS, OWN_WEAK_HEADERS,
+    HEADER_TIMEOUT, MAX_ANNOUNCED, MAX_INV_BLOCKS, MAX_LOW_WORK_HEADERS, MAX_PRESYNCS, MAX_TIMEOUT,
+    MIN_LOW_WORK_HEADERS,
 };
-use crate::peer::{Ask, Peer, Start};
-use crate::reading::{Abandoned, Reading};
-use crate::tuning::{HEADERS_PER_ASK, INVALID_POINTS, LONG_REST, MAX_HEADER_ASKS, REST, STANDBY, USELESS_POINTS};
-use crate::{Action, ChainView, Now};
+use crate::low_work::{Abandoned, LowWorkChain};
+use crate::peer::{HeaderRequest, Peer, Start};
+use crate::tuning::{
+    BACKOFF, HEADERS_PER_REQUEST, INVALID_POINTS, LONG_BACKOFF, MAX_HEADER_REQUESTS, STANDBY, USELESS_POINTS,
+};
+use crate::{ChainView, Now};
 
 /// What a run of headers came to.
 #[derive(PartialEq, Eq)]
@@ -24,7 +27,7 @@ enum Outcome {
     /// They are new, and are known to lead to more work than our chain has.
     Better,
     /// They are new, and do not lead to more work so far.
-    Weak,
+    LowWork,
     /// They run ahead of our clock.
     Early,
     /// We do not know the first one's parent.
@@ -47,18 +50,20 @@ impl<C: ChainView> Syncer<C> {
     pub(super) fn on_headers(&mut self, from: ConnectionId, headers: &[Header], now: Now) {
         self.retarget = true;
         self.with_peer(from, |this, peer| {
-            let ask = peer.asks.pop_front();
-            if let Some(ask) = &ask {
-                peer.header_latency.record(now.instant - ask.at);
-                peer.requests.saw_round_trip(now.instant - ask.at);
+            let request = peer.in_flight.pop_front();
+            if let Some(request) = &request {
+                peer.header_latency.record(now.instant - request.at);
+                peer.requests.saw_round_trip(now.instant - request.at);
             }
-            match (headers.last(), ask) {
-                (Some(&last), ask) => this.on_reply(from, peer, headers, last, ask, now),
-                (None, Some(Ask { start: Start::Height(_), .. })) => (peer.more, peer.asked_to) = (true, None),
-                (None, Some(_)) => (peer.leads, peer.depth, peer.asked_to) = (false, 1, None),
+            match (headers.last(), request) {
+                (Some(&last), request) => this.on_reply(from, peer, headers, last, request, now),
+                (None, Some(HeaderRequest { start: Start::Height(_), .. })) => {
+                    (peer.more, peer.requested_to) = (true, None)
+                }
+                (None, Some(_)) => (peer.leads, peer.depth, peer.requested_to) = (false, 1, None),
                 (None, None) => {}
             }
-            this.reread_if_better(peer);
+            this.redownload_if_better(peer);
         });
     }
 
@@ -68,58 +73,60 @@ impl<C: ChainView> Syncer<C> {
         peer: &mut Peer,
         headers: &[Header],
         last: Header,
-        ask: Option<Ask>,
+        request: Option<HeaderRequest>,
         now: Now,
     ) {
-        let before = peer.cursor().map(|link| rank(link));
+        let before = peer.cursor().map(|info| rank(info));
         let outcome = self.take_headers(peer, headers, now);
-        let advanced = peer.cursor().map(|link| rank(link)) > before;
-        self.has_delivery |= advanced && ask.is_some();
+        let advanced = peer.cursor().map(|info| rank(info)) > before;
+        if advanced && request.is_some() {
+            self.out.delivered(from);
+        }
         if last.height > peer.claim.height {
             peer.claim = Head { height: last.height, hash: last.hash() };
         }
-        let pipelined = match ask.as_ref().map(|ask| &ask.start) {
+        let pipelined = match request.as_ref().map(|request| &request.start) {
             Some(Start::Height(height)) => {
                 peer.by_height &= headers[0].height == height.next();
                 true
             }
             _ => false,
         };
-        let is_new = matches!(outcome, Outcome::Better | Outcome::Weak);
-        if !is_new || !advanced || headers.len() as u64 != HEADERS_PER_ASK {
-            peer.asked_to = None;
+        let is_new = matches!(outcome, Outcome::Better | Outcome::LowWork);
+        if !is_new || !advanced || headers.len() as u64 != HEADERS_PER_REQUEST {
+            peer.requested_to = None;
         }
         peer.leads = outcome == Outcome::Better && headers.len() > 1;
         peer.more |= outcome != Outcome::Early;
         match outcome {
-            Outcome::Better | Outcome::Weak if advanced => {
-                peer.depth = (peer.depth * 2).clamp(1, MAX_HEADER_ASKS);
+            Outcome::Better | Outcome::LowWork if advanced => {
+                peer.depth = (peer.depth * 2).clamp(1, MAX_HEADER_REQUESTS);
                 if outcome == Outcome::Better {
-                    peer.header_rest.forgive();
+                    peer.header_backoff.reset();
                 }
             }
-            Outcome::Known if ask.as_ref().is_some_and(|ask| ask.top != self.top().hash) => {
-                let turns = 2 * (1 + self.peers.len() as u32 / 4);
-                let pause = peer.header_latency.get().unwrap_or_default().saturating_mul(turns);
-                peer.header_rest.pause(now.instant + pause.clamp(STANDBY.0, STANDBY.1));
+            Outcome::Known if request.as_ref().is_some_and(|request| request.top != self.tree.top().hash) => {
+                let round_trips = 2 * (1 + self.peers.len() as u32 / 4);
+                let pause = peer.header_latency.get().unwrap_or_default().saturating_mul(round_trips);
+                peer.header_backoff.pause(now.instant + pause.clamp(STANDBY.0, STANDBY.1));
                 peer.depth = 0;
             }
             Outcome::Known if advanced => peer.depth = 1,
             Outcome::Early => {}
             // It followed a reply that was short, or a chain that has changed since.
             Outcome::Unconnected | Outcome::Known if pipelined => peer.depth = 1,
-            Outcome::Unconnected | Outcome::Known | Outcome::Better | Outcome::Weak => {
-                let astray =
+            Outcome::Unconnected | Outcome::Known | Outcome::Better | Outcome::LowWork => {
+                let is_unrelated =
                     |start: &Start| matches!(start, Start::Locators(ours) if !ours.contains(&headers[0].parent));
-                if outcome == Outcome::Unconnected && ask.is_some_and(|ask| astray(&ask.start)) {
-                    self.penalize(from, USELESS_POINTS, "it sent headers that follow none of our locators");
+                if outcome == Outcome::Unconnected && request.is_some_and(|request| is_unrelated(&request.start)) {
+                    self.out.penalize(from, USELESS_POINTS, "it sent headers that follow none of our locators");
                 }
-                peer.header_rest.strike(REST, now.instant);
+                peer.header_backoff.fail(BACKOFF, now.instant);
             }
-            Outcome::Refused => peer.header_rest.strike(LONG_REST, now.instant),
+            Outcome::Refused => peer.header_backoff.fail(LONG_BACKOFF, now.instant),
             Outcome::Invalid(reason) => {
-                peer.header_rest.strike(LONG_REST, now.instant);
-                self.penalize(from, INVALID_POINTS, reason);
+                peer.header_backoff.fail(LONG_BACKOFF, now.instant);
+                self.out.penalize(from, INVALID_POINTS, reason);
             }
         }
     }
@@ -128,49 +135,49 @@ impl<C: ChainView> Syncer<C> {
     pub(super) fn on_announcement(&mut self, from: ConnectionId, header: Header, now: Now) -> bool {
         let announced = Head { height: header.height, hash: header.hash() };
         let changed = self.with_peer(from, |this, peer| {
-            peer.inquiry.take_if(|(hashes, _)| {
+            peer.inv_request.take_if(|(hashes, _)| {
                 hashes.retain(|&hash| hash != announced.hash);
                 hashes.is_empty()
             });
-            if let Some(link) = this.known(announced) {
-                return this.on_known_announcement(peer, link);
+            if let Some(info) = this.tree.known(announced) {
+                return this.on_known_announcement(peer, info);
             }
-            if peer.reading.as_ref().is_some_and(|reading| reading.holds(announced)) {
+            if peer.low_work.as_ref().is_some_and(|low_work| low_work.holds(announced)) {
                 return false;
             }
             peer.claim = announced;
-            // A long reading is driven by requests alone, until it is at the peer's tip.
-            if peer.reading.as_ref().is_some_and(Reading::is_long) && peer.is_unfinished() {
+            // A presync is driven by requests alone, until it is at the peer's tip.
+            if peer.low_work.as_ref().is_some_and(LowWorkChain::is_presynced) && peer.is_unfinished() {
                 peer.more = true;
                 return true;
             }
             match this.take_headers(peer, &[header], now) {
                 Outcome::Unconnected => peer.more = true,
-                Outcome::Invalid(reason) => this.penalize(from, INVALID_POINTS, reason),
-                Outcome::Better => peer.header_rest.forgive(),
-                Outcome::Known | Outcome::Weak | Outcome::Early | Outcome::Refused => {}
+                Outcome::Invalid(reason) => this.out.penalize(from, INVALID_POINTS, reason),
+                Outcome::Better => peer.header_backoff.reset(),
+                Outcome::Known | Outcome::LowWork | Outcome::Early | Outcome::Refused => {}
             }
-            this.reread_if_better(peer);
+            this.redownload_if_better(peer);
             true
         });
         self.retarget |= changed;
         changed
     }
 
-    fn on_known_announcement(&mut self, peer: &mut Peer, link: Link) -> bool {
-        if peer.cursor().is_some_and(|cursor| !link.is_better_than(cursor)) {
+    fn on_known_announcement(&mut self, peer: &mut Peer, info: HeaderRef) -> bool {
+        if peer.cursor().is_some_and(|cursor| !info.is_better_than(cursor)) {
             return false;
         }
-        let in_branch = self.branches.find(head(&link)).is_some();
-        (peer.claim, peer.reading) = (head(&link), None);
-        peer.header_rest.forgive();
-        peer.show(link);
-        in_branch || self.target.is_some()
+        let in_branch = self.tree.branches.find(head(&info)).is_some();
+        (peer.claim, peer.low_work) = (head(&info), None);
+        peer.header_backoff.reset();
+        peer.show(info);
+        in_branch || self.tree.target.is_some()
     }
 
     pub(super) fn on_new_block(&mut self, from: ConnectionId, block: Block, now: Now) -> bool {
         let changed = self.on_announcement(from, *block.header(), now);
-        if self.find_stored(block.hash()).is_some() || self.invalid.contains(block.hash()) {
+        if self.tree.find_stored(block.hash()).is_some() || self.tree.is_invalid(block.hash()) {
             return changed;
         }
         if self.announced.iter().all(|kept| kept.hash() != block.hash()) {
@@ -183,21 +190,21 @@ impl<C: ChainView> Syncer<C> {
 
     pub(super) fn on_inv(&mut self, from: ConnectionId, kind: Kind, hashes: &[Hash], now: Now) -> bool {
         let changed = self.with_peer(from, |this, peer| {
-            let (mut unknown, mut changed) = (Vec::new(), hashes.len() > MAX_INQUIRY);
+            let (mut unknown, mut changed) = (Vec::new(), hashes.len() > MAX_INV_BLOCKS);
             peer.more |= changed;
-            for &hash in hashes.iter().rev().take(MAX_INQUIRY).rev() {
-                match this.branches.find_recent(hash).cloned().or_else(|| this.find_stored(hash)) {
-                    Some(link) => changed |= this.on_known_announcement(peer, link),
-                    None if this.invalid.contains(hash) || unknown.contains(&hash) => {}
+            for &hash in hashes.iter().rev().take(MAX_INV_BLOCKS).rev() {
+                match this.tree.branches.find_recent(hash).cloned().or_else(|| this.tree.find_stored(hash)) {
+                    Some(info) => changed |= this.on_known_announcement(peer, info),
+                    None if this.tree.is_invalid(hash) || unknown.contains(&hash) => {}
                     None => unknown.push(hash),
                 }
             }
             changed |= !unknown.is_empty();
-            if let Some((asked, _)) = &peer.inquiry {
+            if let Some((asked, _)) = &peer.inv_request {
                 peer.more |= unknown.iter().any(|hash| !asked.contains(hash));
             } else if !unknown.is_empty() {
-                peer.inquiry = Some((unknown.clone(), now.instant + peer.header_latency.timeout(HEADER_TIMEOUT)));
-                this.actions.push_back(Action::Send(from, Message::GetData { kind, hashes: unknown, want: Want::ALL }));
+                peer.inv_request = Some((unknown.clone(), now.instant + peer.header_latency.timeout(HEADER_TIMEOUT)));
+                this.out.send(from, Message::GetData { kind, hashes: unknown, want: Want::ALL });
             }
             changed
         });
@@ -221,36 +228,37 @@ impl<C: ChainView> Syncer<C> {
         let named = |header: &Header| Head { height: header.height, hash: header.hash() };
         let (Some(first), Some(last)) = (headers.first(), headers.last()) else { return Outcome::Known };
         let parent = Head { height: Height(first.height.0.saturating_sub(1)), hash: first.parent };
-        let rereading = peer.reading.as_ref().is_some_and(|reading| reading.proven().is_some());
-        if !rereading && let Some(link) = self.known(named(last)) {
-            peer.reading = None;
-            peer.show(link);
+        let redownloading = peer.low_work.as_ref().is_some_and(|low_work| low_work.proven().is_some());
+        if !redownloading && let Some(info) = self.tree.known(named(last)) {
+            peer.low_work = None;
+            peer.show(info);
             return Outcome::Known;
         }
-        let (parent, headers, continues) = match peer.reading.as_mut().and_then(|reading| reading.rewind_to(parent)) {
+        let (parent, headers, continues) = match peer.low_work.as_mut().and_then(|low_work| low_work.rewind_to(parent))
+        {
             Some(parent) => (parent, headers, true),
             None => {
-                let known = self.count_known(headers.iter().map(named));
+                let known = self.tree.count_known(headers.iter().map(named));
                 let parent = known.checked_sub(1).map_or(parent, |index| named(&headers[index]));
-                if self.invalid.contains(parent.hash) {
+                if self.tree.is_invalid(parent.hash) {
                     return Outcome::Invalid(format!("it sent a child of the invalid block {}", parent.hash));
                 }
-                let Some(parent) = self.known(parent) else { return Outcome::Unconnected };
+                let Some(parent) = self.tree.known(parent) else { return Outcome::Unconnected };
                 if parent.height() < self.chain.final_height() {
                     return Outcome::Refused;
                 }
                 (parent, &headers[known..], false)
             }
         };
-        let (links, early) = match self.validate(&parent, headers, now) {
+        let (infos, early) = match self.validate(&parent, headers, now) {
             Ok(valid) => valid,
             Err(outcome) => return outcome,
         };
-        if !continues && !links.is_empty() {
+        if !continues && !infos.is_empty() {
             peer.show(parent.clone());
-            peer.reading = Some(Reading::new(parent));
+            peer.low_work = Some(LowWorkChain::new(parent));
         }
-        let outcome = if links.is_empty() { Outcome::Known } else { self.read(peer, links, now) };
+        let outcome = if infos.is_empty() { Outcome::Known } else { self.extend_low_work(peer, infos, now) };
         let Some(header) = early.filter(|_| !matches!(outcome, Outcome::Invalid(_))) else { return outcome };
         // It is looked at again now and then even if it is far ahead, since our clock may be put right.
         let wait = Duration::from_millis(header.timestamp - now.unix_ms - MAX_FUTURE_MS).min(MAX_TIMEOUT);
@@ -261,83 +269,89 @@ impl<C: ChainView> Syncer<C> {
     }
 
     /// The headers as children of `parent`, up to the first that is ahead of our clock, and that one.
-    fn validate(&self, parent: &Link, headers: &[Header], now: Now) -> Result<(Vec<Link>, Option<Header>), Outcome> {
-        let mut links: Vec<Link> = Vec::with_capacity(headers.len());
+    fn validate(
+        &self,
+        parent: &HeaderRef,
+        headers: &[Header],
+        now: Now,
+    ) -> Result<(Vec<HeaderRef>, Option<Header>), Outcome> {
+        let mut infos: Vec<HeaderRef> = Vec::with_capacity(headers.len());
         for &header in headers {
-            if self.invalid.contains(header.hash()) {
+            if self.tree.is_invalid(header.hash()) {
                 return Err(Outcome::Invalid(format!("it sent the header of the invalid block {}", header.hash())));
             }
-            let info = links.last().unwrap_or(parent).child(&self.network, header);
+            let info = infos.last().unwrap_or(parent).child(&self.network, header);
             let info = info.map_err(|rule| match rule {
                 // Checkpoints are no part of a network's identity, so an honest peer may lack ours.
                 HeaderError::Checkpoint(_) => Outcome::Refused,
                 rule => Outcome::Invalid(format!("its header {} is invalid: {rule}", header.hash())),
             })?;
             if is_from_the_future(&header, now.unix_ms) {
-                return Ok((links, Some(header)));
+                return Ok((infos, Some(header)));
             }
-            links.push(Arc::new(info));
+            infos.push(Arc::new(info));
         }
-        Ok((links, None))
+        Ok((infos, None))
     }
 
-    /// Adds valid headers to the peer's reading, and moves what that lets through into a branch.
-    fn read(&mut self, peer: &mut Peer, links: Vec<Link>, now: Now) -> Outcome {
-        let Some(mut reading) = peer.reading.take() else { return Outcome::Known };
-        let released = match reading.extend(links, rank(&self.tip)) {
+    /// Adds valid headers to the peer's low-work chain, and moves what that releases into a branch.
+    fn extend_low_work(&mut self, peer: &mut Peer, infos: Vec<HeaderRef>, now: Now) -> Outcome {
+        let Some(mut low_work) = peer.low_work.take() else { return Outcome::Known };
+        let released = match low_work.extend(infos, rank(&self.tree.tip)) {
             Ok(released) => released,
             Err(Abandoned) => return Outcome::Refused,
         };
-        let better = released.is_some() || reading.proven().is_some();
-        if let Some((parent, mut links)) = released {
+        let better = released.is_some() || low_work.proven().is_some();
+        if let Some((parent, mut infos)) = released {
             // Another peer may have brought some of them while they were held.
-            let known = self.count_known(links.iter().chain(reading.held()).map(|link| head(link))).min(links.len());
-            let last_known = links.drain(..known).next_back();
-            let parent = last_known.as_ref().map_or(parent, |link| head(link));
-            if let Some(link) = self.branches.insert(parent, links).or(last_known) {
-                peer.show(link);
+            let known =
+                self.tree.count_known(infos.iter().chain(low_work.held()).map(|info| head(info))).min(infos.len());
+            let last_known = infos.drain(..known).next_back();
+            let parent = last_known.as_ref().map_or(parent, |info| head(info));
+            if let Some(info) = self.tree.branches.insert(parent, infos).or(last_known) {
+                peer.show(info);
             }
-            if peer.shown.as_ref() != Some(reading.base()) {
+            if peer.shown.as_ref() != Some(low_work.base()) {
                 peer.more = true;
                 return Outcome::Better;
             }
         }
-        if reading.weak_headers() > OWN_WEAK_HEADERS {
-            let others = self.peers.values().filter_map(|other| other.reading.as_ref());
-            if reading.weak_headers() + others.clone().map(Reading::weak_headers).sum::<usize>() > MAX_WEAK_HEADERS {
-                self.make_room_for_long_reading(now);
-                reading.make_long();
+        if low_work.buffered() > MIN_LOW_WORK_HEADERS {
+            let others = self.peers.values().filter_map(|other| other.low_work.as_ref());
+            if low_work.buffered() + others.clone().map(LowWorkChain::buffered).sum::<usize>() > MAX_LOW_WORK_HEADERS {
+                self.make_room_for_presync(now);
+                low_work.start_presync();
             }
         }
-        peer.reading = Some(reading).filter(|reading| !reading.is_over());
-        if better { Outcome::Better } else { Outcome::Weak }
+        peer.low_work = Some(low_work).filter(|low_work| !low_work.is_over());
+        if better { Outcome::Better } else { Outcome::LowWork }
     }
 
-    /// If there are too many long readings, ends one that stands still, or else the one that has shown least work.
-    /// Its peer starts again after a rest.
-    fn make_room_for_long_reading(&mut self, now: Now) {
+    /// If there are too many presyncs, ends one that stands still, or else the one that has shown least work.
+    /// Its peer starts again after a backoff.
+    fn make_room_for_presync(&mut self, now: Now) {
         let work = |peer: &Peer| {
-            let reading = peer.reading.as_ref().filter(|reading| reading.is_long())?;
+            let low_work = peer.low_work.as_ref().filter(|low_work| low_work.is_presynced())?;
             Some((
-                peer.is_unfinished() && !peer.header_rest.has_strikes(),
-                rank(reading.proven().unwrap_or(reading.tip())),
+                peer.is_unfinished() && !peer.header_backoff.has_failed(),
+                rank(low_work.proven().unwrap_or(low_work.tip())),
             ))
         };
         let mut long: Vec<_> = self.peers.values_mut().filter_map(|peer| Some((work(peer)?, peer))).collect();
-        if long.len() >= MAX_LONG_READINGS
+        if long.len() >= MAX_PRESYNCS
             && let Some((_, weakest)) = long.iter_mut().min_by_key(|(work, _)| *work)
         {
-            (weakest.reading, weakest.asked_to) = (None, None);
-            weakest.header_rest.strike(LONG_REST, now.instant);
+            (weakest.low_work, weakest.requested_to) = (None, None);
+            weakest.header_backoff.fail(LONG_BACKOFF, now.instant);
         }
     }
 
-    /// Starts the second reading once the first has got past all that we know of, or ends above our chain.
-    fn reread_if_better(&self, peer: &mut Peer) {
-        let target = self.target.as_ref().filter(|_| peer.is_unfinished()).map(|target| target.rank);
-        let rival = target.unwrap_or(rank(&self.tip)).max(rank(&self.tip));
-        if peer.reading.as_mut().is_some_and(|reading| reading.reread_if_above(rival)) {
-            (peer.more, peer.asked_to) = (true, None);
+    /// Starts the redownload once the presync has got past all that we know of, or ends above our chain.
+    fn redownload_if_better(&self, peer: &mut Peer) {
+        let target = self.tree.target.as_ref().filter(|_| peer.is_unfinished()).map(|target| target.rank);
+        let rival = target.unwrap_or(rank(&self.tree.tip)).max(rank(&self.tree.tip));
+        if peer.low_work.as_mut().is_some_and(|low_work| low_work.redownload_if_above(rival)) {
+            (peer.more, peer.requested_to) = (true, None);
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use animesh_chain::testing::NOW_MS;
 use animesh_chain::{FullBlock, Origin, Target, solve};
 use animesh_sync::limits::WINDOW_BYTES;
-use animesh_sync::tuning::MAX_SHARE;
+use animesh_sync::tuning::MAX_QUOTA;
 use animesh_wire::{Block, Hash, HeaderFields, Item, Kind, Message, Object, Share, Tx, TxFields, merkle_root};
 
 use crate::remote::Remote;
@@ -97,7 +97,7 @@ fn a_very_slow_peer_alone_is_enough_and_is_not_blamed() {
 }
 
 #[test]
-fn what_is_in_the_pool_is_neither_fetched_nor_verified() {
+fn what_is_in_the_mempool_is_neither_fetched_nor_verified() {
     let mut world = World::new(&[]);
     for tx in &BUSY[0].txs[..20] {
         world.chain.admit_tx(tx.tx().clone(), Origin::Peer, NOW_MS).unwrap();
@@ -130,7 +130,7 @@ fn peers_that_deny_one_transaction() {
 }
 
 #[test]
-fn bad_copies_of_transactions_do_not_condemn_the_block() {
+fn bad_copies_of_transactions_do_not_invalidate_the_block() {
     let world = does_not_hold_up(|| {
         editing(|items| {
             let forge = |item| match item {
@@ -144,7 +144,7 @@ fn bad_copies_of_transactions_do_not_condemn_the_block() {
 }
 
 #[test]
-fn lists_that_fail_their_roots_do_not_condemn_the_header() {
+fn lists_that_fail_their_roots_do_not_invalidate_the_header() {
     does_not_hold_up(|| {
         let spoil = |reply| if matches!(reply, Message::Blocks(_)) { Message::Ack(0) } else { reply };
         remote(&BUSY).link(2, 1e8).script(move |_, replies| replies.into_iter().map(spoil).collect())
@@ -246,7 +246,7 @@ fn behind_a_slow_disk_the_window_stays_within_its_bytes() {
     let peer = world.connect(remote(&blocks).link(20, 1e8));
     world.run(90 * SECOND);
     let asked = world.record(peer).asked(Kind::TX).len() * blocks[0].txs[0].size() as usize;
-    assert!((WINDOW_BYTES - MAX_SHARE..WINDOW_BYTES + MAX_SHARE).contains(&asked), "{asked}");
+    assert!((WINDOW_BYTES - MAX_QUOTA..WINDOW_BYTES + MAX_QUOTA).contains(&asked), "{asked}");
     assert!(world.record(peer).points == 0 && world.syncer.status().syncing);
 }
 

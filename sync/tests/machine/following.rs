@@ -26,7 +26,7 @@ fn pool(world: &World, block: &FullBlock) {
 }
 
 #[test]
-fn a_block_whose_contents_are_in_the_pool_needs_no_round_trip() {
+fn a_block_whose_contents_are_in_the_mempool_needs_no_round_trip() {
     let (mut world, peer) = settled();
     pool(&world, &BUSY[0]);
     world.new_block(peer, &BUSY[0]);

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use animesh_chain::{ChainOptions, FullBlock, HeaderInfo, Network, Target, solve};
-use animesh_sync::limits::{MAX_BRANCHES, MAX_LONG_READINGS, MAX_WEAK_HEADERS};
+use animesh_sync::limits::{MAX_BRANCHES, MAX_LOW_WORK_HEADERS, MAX_PRESYNCS};
 use animesh_wire::{Height, Kind, Message};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -13,7 +13,7 @@ use crate::remote::Remote;
 use crate::world::{BUSY, LONG, SECOND, World, builder, busy_block, network, remote};
 
 /// More blocks than are held in memory while they lead to no more work.
-const DEEP: usize = MAX_WEAK_HEADERS + 1000;
+const DEEP: usize = MAX_LOW_WORK_HEADERS + 1000;
 
 #[test]
 fn a_shorter_chain_with_more_work_wins() {
@@ -53,7 +53,7 @@ fn a_tie_goes_to_the_lower_hash() {
 }
 
 #[test]
-fn a_long_weak_branch_is_read_once_and_never_stored_until_it_gets_ahead() {
+fn a_long_low_work_branch_is_presynced_once_and_never_stored_until_it_gets_ahead() {
     let mut world = World::new(&LONG[..DEEP + 1]);
     let mut builder = builder().miner(9);
     let mut blocks = builder.empty(DEEP);
@@ -81,10 +81,10 @@ fn two_peers_bring_a_deep_reorganisation() {
 }
 
 #[test]
-fn more_peers_than_can_be_read_at_once_bring_one_too() {
+fn more_peers_than_can_be_presynced_at_once_bring_one_too() {
     let mut world = World::new(&builder().miner(9).empty(3000));
     let blocks = &LONG[..3500];
-    for n in 0..2 * MAX_LONG_READINGS as u64 {
+    for n in 0..2 * MAX_PRESYNCS as u64 {
         world.connect(remote(blocks).plain().link(20 + n, 5e6));
     }
     assert!(world.reach(blocks) < 2 * SECOND);
@@ -92,7 +92,7 @@ fn more_peers_than_can_be_read_at_once_bring_one_too() {
 }
 
 #[test]
-fn the_second_reading_cannot_differ_from_the_first() {
+fn the_redownload_cannot_differ_from_the_presync() {
     let mut world = World::new(&LONG[..DEEP]);
     let (shown, cheap) = (builder().miner(8).empty(DEEP + 10), builder().miner(9).empty(3000));
     let (mut second, starts) = (remote(&cheap), Rc::new(Cell::new(0)));
@@ -161,7 +161,7 @@ fn a_withheld_block_on_the_honest_chain_does_not_hide_the_honest_tip() {
 
 /// The branches have equal work, so their hashes set the order in which they are tried. Each round has other hashes.
 #[test]
-fn a_crowd_of_withheld_branches_only_delays_the_honest_one() {
+fn many_withheld_branches_only_delay_the_honest_one() {
     for round in 0..30 {
         let mut world = World::new(&[]);
         for n in 0..2 * MAX_BRANCHES as u8 {

@@ -62,10 +62,10 @@ fn only_what_was_asked_for_is_a_delivery() {
     let mut world = World::new(&[]);
     let peer = world.connect(remote(&BUSY[..1]));
     world.until(|world| world.has(&BUSY[0]));
-    assert!(world.syncer.take_delivery());
+    assert!(world.records[&peer].deliveries > 0);
     world.run(SECOND);
-    world.syncer.take_delivery();
+    let before = world.records[&peer].deliveries;
     world.receive(peer, Message::Headers(vec![*BUSY[0].header(); 40]));
     world.receive(peer, Message::Blocks(vec![BUSY[0].block.clone()]));
-    assert!(!world.syncer.take_delivery());
+    assert_eq!(world.records[&peer].deliveries, before);
 }

@@ -53,6 +53,7 @@ pub struct Record {
     pub requests: Vec<Message>,
     pub headers: usize,
     pub points: u32,
+    pub deliveries: usize,
     pub reasons: Vec<String>,
     busy_until: Duration,
 }
@@ -252,6 +253,7 @@ impl World {
                 Action::Import { job, blocks } => {
                     self.schedule(self.elapsed + self.commit_time, Event::Import(job, blocks))
                 }
+                Action::Delivered(peer) => self.records.get_mut(&peer).unwrap().deliveries += 1,
                 Action::Penalize { peer, points, reason } => {
                     let record = self.records.get_mut(&peer).unwrap();
                     record.points += points;

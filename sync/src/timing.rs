@@ -1,4 +1,4 @@
-//! How fast a peer answers, and how long it rests when it does not.
+//! How fast a peer answers, and how long we back off when it does not.
 
 use std::time::{Duration, Instant};
 
@@ -27,14 +27,14 @@ impl Latency {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Backoff {
     until: Option<Instant>,
-    strikes: u32,
+    failures: u32,
 }
 
 impl Backoff {
-    pub fn strike(&mut self, (first, most): (Duration, Duration), now: Instant) {
-        if !self.holds(now) {
-            self.until = Some(now + first.saturating_mul(2u32.saturating_pow(self.strikes)).min(most));
-            self.strikes = self.strikes.saturating_add(1);
+    pub fn fail(&mut self, (first, most): (Duration, Duration), now: Instant) {
+        if !self.is_active(now) {
+            self.until = Some(now + first.saturating_mul(2u32.saturating_pow(self.failures)).min(most));
+            self.failures = self.failures.saturating_add(1);
         }
     }
 
@@ -44,16 +44,16 @@ impl Backoff {
     }
 
     /// Lets the next pause be a first one again.
-    pub fn forgive(&mut self) {
-        self.strikes = 0;
+    pub fn reset(&mut self) {
+        self.failures = 0;
     }
 
-    /// Whether it was struck since it was last forgiven.
-    pub fn has_strikes(self) -> bool {
-        self.strikes > 0
+    /// Whether it has failed since the last reset.
+    pub fn has_failed(self) -> bool {
+        self.failures > 0
     }
 
-    pub fn holds(self, now: Instant) -> bool {
+    pub fn is_active(self, now: Instant) -> bool {
         self.ends(now).is_some()
     }
 
