@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use animesh_chain::blobs::{BlobError, BlobStatus, BlobStore, Payment, manifest_of, paid_by};
 use animesh_p2p::workers::catch_panic;
 use animesh_p2p::{Connection, Stopped};
-use animesh_sync::blobs::limits::{MAX_INBOX, MAX_ANNOUNCED_BLOBS};
+use animesh_sync::blobs::limits::{MAX_ANNOUNCED_BLOBS, MAX_INBOX};
 use animesh_sync::blobs::{BlobAction, BlobFetcher, FetchError};
 use animesh_wire::{BlobAnnouncement, Block, ConnectionId, Features, Hash, Item, Message, Object, Tx, Want};
 use parking_lot::Mutex;
@@ -153,7 +153,7 @@ impl Blobs {
     }
 
     fn announce(&self, held: BlobAnnouncement) {
-        self.shared.endpoint.0.gossip.step(|gossip, host, now| gossip.publish(Object::Blob(Box::new(held)), host, now));
+        self.shared.endpoint.0.gossip.step(|gossip, cx| gossip.publish(Object::Blob(Box::new(held)), cx));
     }
 
     /// Keeps `data`, has `submit` take the transaction that pays for it, and announces it. If either fails, neither is kept.

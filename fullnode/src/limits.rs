@@ -25,8 +25,11 @@ const _: () = {
     use animesh_wire::limits as wire;
     // What a node of ours asks for or announces, another takes.
     assert!(sync::MAX_REQUESTS * (wire::MAX_GETDATA + REQUEST_WEIGHT) <= MAX_WAITING);
-    assert!(gossip::MAX_PENDING <= gossip::PEER_OFFERS && gossip::MAX_PENDING <= gossip::LOG_ENTRIES);
-    assert!(gossip::PEER_OFFERS <= gossip::NODE_OFFERS && gossip::MAX_WINDOW as usize <= gossip::MAX_REQUESTS);
+    assert!(gossip::MAX_PENDING <= gossip::MAX_PEER_ANNOUNCEMENTS && gossip::MAX_PENDING <= gossip::LOG_ENTRIES);
+    assert!(
+        gossip::MAX_PEER_ANNOUNCEMENTS <= gossip::MAX_TOPIC_ANNOUNCEMENTS
+            && gossip::MAX_WINDOW as usize <= gossip::MAX_REQUESTS
+    );
     // The largest block fits in the sync window.
     assert!(wire::MAX_BLOCK_TX_BYTES as usize + wire::MAX_BLOCK_SHARES * sync::MAX_SHARE_BYTES <= sync::WINDOW_BYTES);
     assert!(wire::MAX_BLOCK_TXS + wire::MAX_BLOCK_SHARES <= sync::WINDOW_IDS && sync::WINDOW_BLOCKS <= sync::LOOKAHEAD);

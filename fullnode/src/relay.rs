@@ -53,15 +53,15 @@ impl Relay {
     }
 
     pub(crate) fn publish(&self, object: Object) {
-        self.gossip().step(|gossip, host, now| gossip.publish(object, host, now));
+        self.gossip().step(|gossip, cx| gossip.publish(object, cx));
     }
 
     /// Announces what is in the mempool, and peers may lack.
     pub(crate) fn announce(&self, txs: &[Tx], shares: &[Share]) {
         let (txs, shares) = (Vec::from_iter(txs.iter().map(Tx::hash)), Vec::from_iter(shares.iter().map(Share::id)));
-        self.gossip().step(|gossip, host, now| {
-            gossip.announce(Topic::TXS, &txs, host, now);
-            gossip.announce(Topic::SHARES, &shares, host, now);
+        self.gossip().step(|gossip, cx| {
+            gossip.announce(Topic::TXS, &txs, cx);
+            gossip.announce(Topic::SHARES, &shares, cx);
         });
     }
 
@@ -87,7 +87,7 @@ impl Relay {
         // While we are behind, most of them are in blocks that we have yet to see.
         let due = if self.shared.is_syncing() { Vec::new() } else { self.shared.chain.txs_to_refetch(unix_ms()) };
         if !due.is_empty() {
-            self.gossip().step(|gossip, host, now| gossip.refetch(Topic::TXS, &due, host, now));
+            self.gossip().step(|gossip, cx| gossip.refetch(Topic::TXS, &due, cx));
         }
     }
 
@@ -128,7 +128,7 @@ impl Relay {
             }
             None => Verdict::Ignore,
         };
-        self.gossip().step(|gossip, host, now| gossip.handle_verdict(object.topic(), object.id(), verdict, host, now));
+        self.gossip().step(|gossip, cx| gossip.handle_verdict(object.topic(), object.id(), verdict, cx));
         if verdict == Verdict::Accept {
             self.shared.endpoint.0.peers.on_useful(from);
         } else if admitted == Some(Err(Rejection::PoolFull)) {
@@ -144,9 +144,9 @@ impl Relay {
             false if pool.is_congested => (Pressure::High, Pressure::None),
             false => (Pressure::None, Pressure::None),
         };
-        self.gossip().step(|gossip, host, now| {
-            gossip.set_pressure(Topic::TXS, txs, host, now);
-            gossip.set_pressure(Topic::SHARES, shares, host, now);
+        self.gossip().step(|gossip, cx| {
+            gossip.set_pressure(Topic::TXS, txs, cx);
+            gossip.set_pressure(Topic::SHARES, shares, cx);
         });
     }
 }
@@ -155,7 +155,7 @@ impl ChainListener for Relay {
     fn on_block_connected(&self, block: &Block, _: &[Payment], is_head: bool) {
         // Gossip learns of the head's contents when it is published.
         if !is_head && (!block.txids().is_empty() || !block.proofids().is_empty()) {
-            self.gossip().step(|gossip, _, now| gossip.handle_mined(block, now));
+            self.gossip().step(|gossip, cx| gossip.settle(&Object::Block(block.clone()), cx.now));
         }
     }
 

@@ -66,7 +66,8 @@ impl ChainService {
             sync,
             shared,
         });
-        endpoint.0.gossip.subscribe(animesh_gossip::Config::default(), Arc::downgrade(&this) as Weak<Self>);
+        let topics = animesh_wire::TopicSpec::CHAIN.to_vec();
+        endpoint.0.gossip.subscribe(animesh_gossip::Config { topics }, Arc::downgrade(&this) as Weak<Self>);
         builder.register_animica(this.clone());
         let journal = this.journal.clone();
         this.shared.blocking(move || journal.rebroadcast()).await?;
@@ -181,7 +182,7 @@ impl Service for ChainService {
 
     fn message(&self, peer: &Connection, message: animesh_p2p::Message) {
         let (id, gossip) = (peer.id(), &self.shared.endpoint.0.gossip);
-        let to_gossip = |message| gossip.step(|gossip, host, now| gossip.handle_message(id, message, host, now));
+        let to_gossip = |message| gossip.step(|gossip, cx| gossip.handle_message(id, message, cx));
         match message.0 {
             message @ (Message::Data { kind: Kind::BLOB, .. } | Message::NotFound { kind: Kind::BLOB, .. }) => {
                 self.blobs.on_message(id, message);

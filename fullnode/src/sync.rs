@@ -56,21 +56,13 @@ impl SyncDriver {
 
     pub(crate) fn on_message(self: &Arc<Self>, from: ConnectionId, message: Message) {
         let stored = self.find_stored(&Lookup::of_message(&message));
-        self.step_from(from, |syncer, now| syncer.handle_message(from, message, stored, now));
+        self.step(|syncer, now| syncer.handle_message(from, message, stored, now));
     }
 
     /// Returns the items that are not for sync.
     pub(crate) fn on_data(self: &Arc<Self>, from: ConnectionId, items: Vec<Item>) -> Vec<Item> {
         let stored = self.find_stored(&Lookup::of_items(&items));
-        self.step_from(from, |syncer, now| syncer.handle_data(from, items, stored, now))
-    }
-
-    fn step_from<T>(self: &Arc<Self>, from: ConnectionId, handle: impl FnOnce(&mut Machine, Now) -> T) -> T {
-        let (result, is_delivery) = self.step(|syncer, now| (handle(syncer, now), syncer.take_delivery()));
-        if is_delivery {
-            self.shared.endpoint.report_delivery(from);
-        }
-        result
+        self.step(|syncer, now| syncer.handle_data(from, items, stored, now))
     }
 
     /// Imports blocks that were mined here, and says whether they became the best chain.
@@ -141,6 +133,7 @@ impl SyncDriver {
                 };
                 self.shared.endpoint.0.tasks.runtime.spawn_blocking(import);
             }
+            Action::Delivered(peer) => self.shared.endpoint.report_delivery(peer),
             Action::Penalize { peer, points, reason } => self.shared.report(peer, points, &reason),
             Action::Send(..) => {}
         }

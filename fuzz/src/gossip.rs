@@ -157,7 +157,7 @@ self.act(|gossip, cx| gossip.handle_penalty(peer, cx));
         let peer = ConnectionId(self.connections);
         self.credits.insert(peer, Topic::ALL.map(|topic| (topic, topic.initial_credits().into())).into());
         self.scores.handle_connected(peer, node(name), self.now);
-        self.act(|gossip, cx| gossip.handle_connected(peer, node(name), features, outbound, cx));
+        self.act(|gossip, cx| gossip.handle_connected(peer, features, outbound, cx));
         peer
     }
 

@@ -4,9 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use animesh_wire::mesh::{Mesh, Update};
-use animesh_wire::{
-    Bye, ByeCode, ConnectionId, Features, Hash, Item, Message, NodeId, Object, Propagation, RelayHint, Topic,
-};
+use animesh_wire::{Bye, ByeCode, ConnectionId, Features, Hash, Item, Message, Object, Propagation, RelayHint, Topic};
 use foldhash::fast::FixedState;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -83,15 +81,9 @@ impl Gossip {
     }
 
     /// A connection is ready, with these agreed `features`.
-    pub fn handle_connected(
-        &mut self,
-        id: ConnectionId,
-        node: NodeId,
-        features: Features,
-        outbound: bool,
-        cx: &mut Context,
-    ) {
-        let peer = self.shared.peers.insert(id, node, features, outbound, cx.now);
+    pub fn handle_connected(&mut self, id: ConnectionId, features: Features, outbound: bool, cx: &mut Context) {
+        let Some(node) = cx.scores.node(id) else { return };
+        let peer = self.shared.peers.add(id, node, features, outbound, cx.now);
         self.shared.peers[peer].standing = cx.scores.standing(id, cx.now).min(Standing::Quarantined);
         let (mut topics, mut paused) = (Vec::new(), Vec::new());
         for state in self.topics.iter_mut().filter(|state| features.has(state.spec.feature)) {

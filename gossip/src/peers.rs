@@ -150,14 +150,7 @@ impl Peers {
         Self { keys: Map::with_hasher(hasher), peers: PerPeer::new(), oldest_first, free_slots, timers, started: now }
     }
 
-    pub fn insert(
-        &mut self,
-        id: ConnectionId,
-        node: NodeId,
-        features: Features,
-        outbound: bool,
-        now: Instant,
-    ) -> PeerKey {
+    pub fn add(&mut self, id: ConnectionId, node: NodeId, features: Features, outbound: bool, now: Instant) -> PeerKey {
         let key = PeerKey { id, slot: self.free_slots.pop_first().unwrap_or(self.oldest_first.len()) };
         self.keys.insert(id, key);
         self.oldest_first.push(key);

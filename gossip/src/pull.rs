@@ -148,11 +148,8 @@ impl Puller {
         false
     }
 
-    /// A peer is pushing an object that we lack, which is as if we had requested it.
+    /// A peer is pushing an object that nobody has announced, which is as if we had requested it.
     pub fn on_coming(&mut self, peer: PeerKey, short: ShortId, window: usize, now: Instant) {
-        if self.wants(short) {
-            return;
-        }
         let source = self.sources.get_or_insert_with(peer, Box::default);
         if !source.is_suspect && source.outstanding() < window {
             source.in_flight.push_back((short, now));

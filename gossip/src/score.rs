@@ -146,7 +146,7 @@ impl Scores {
         reason: &str,
         now: Instant,
     ) -> Standing {
-        let Some(&(node, _)) = self.connections.get(&connection) else { return Standing::Banned };
+        let Some(node) = self.node(connection) else { return Standing::Banned };
         self.penalize_node(topic, node, points, now);
         let standing = self.standing(connection, now);
         if standing == Standing::Banned {
@@ -176,7 +176,7 @@ impl Scores {
 
     /// A connected peer's score.
     pub fn score(&self, connection: ConnectionId, now: Instant) -> Option<f64> {
-        self.connections.get(&connection).map(|&(node, _)| self.of_node(node, now))
+        self.node(connection).map(|node| self.of_node(node, now))
     }
 
     /// What follows from a peer's score. A connection that has ended counts as banned.
@@ -187,6 +187,10 @@ impl Scores {
             Some(..=GREYLIST) => Standing::Greylisted,
             Some(_) => Standing::Good,
         }
+    }
+
+    pub(crate) fn node(&self, connection: ConnectionId) -> Option<NodeId> {
+        self.connections.get(&connection).map(|&(node, _)| node)
     }
 
     pub(crate) fn of_node(&self, node: NodeId, now: Instant) -> f64 {

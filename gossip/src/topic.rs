@@ -93,7 +93,8 @@ impl TopicState {
     pub fn on_coming(&mut self, peer: PeerKey, ids: &[ShortId], shared: &mut Shared, now: Instant) {
         for &short in ids {
             // The object has a lane of its own, and may have overtaken this.
-            if !self.is_known(peer, short, None, shared) && shared.peers[peer].standing == Standing::Good {
+            if !self.is_known(peer, short, None, shared) && !self.puller.wants(short) {
+                let Standing::Good = shared.peers[peer].standing else { return };
                 self.puller.on_coming(peer, short, self.flow.channels[peer].window(), now);
             }
         }

@@ -1,14 +1,14 @@
-//! Driving the gossip machine: its sends, its bans, and its calls to the service that owns the topics.
+//! Driving the gossip machine: its sends, and its calls to the service that owns the topics.
 
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Instant;
 
-use animesh_gossip::{Action, Config, Gossip, Host};
+use animesh_gossip::{Action, Config, Context, Gossip, Host};
 use animesh_guard::Driven;
 use animesh_wire::{ConnectionId, Hash, Lane, Message, Object, Topic};
 
 use crate::connections::Connections;
-use crate::peers::Peers;
+use crate::scores::ScoreDriver;
 
 /// What gossip needs of the service whose topics it carries. Lookups are answered from memory, under gossip's lock.
 pub trait TopicHandler: Send + Sync + 'static {
@@ -16,7 +16,7 @@ pub trait TopicHandler: Send + Sync + 'static {
     fn get(&self, topic: Topic, id: Hash) -> Option<Object>;
     /// What a new subscriber should hear of, in the order to announce it.
     fn pending(&self, topic: Topic) -> Vec<Hash>;
-    /// Starts to check an object, and answers with exactly one [`Gossip::handle_verdict`].
+    /// Starts to validate an object, and answers with exactly one [`Gossip::handle_verdict`].
     fn validate(&self, from: ConnectionId, object: Object);
     /// Takes a message that is relayed only if the service publishes it.
     fn deliver(&self, from: ConnectionId, message: Message);
@@ -27,7 +27,7 @@ pub struct GossipDriver {
     machine: Driven<Gossip>,
     handler: OnceLock<Weak<dyn TopicHandler>>,
     connections: Arc<Connections>,
-    peers: Arc<Peers>,
+    scores: Arc<ScoreDriver>,
 }
 
 struct Lookups<'a> {
@@ -50,9 +50,16 @@ impl Host for Lookups<'_> {
 }
 
 impl GossipDriver {
-    pub(crate) fn new(connections: Arc<Connections>, peers: Arc<Peers>) -> Self {
-        let machine = Gossip::new(Config { topics: Vec::new() }, rand::random(), Instant::now());
-        Self { machine: Driven::new(machine, Gossip::poll_timeout), handler: OnceLock::new(), connections, peers }
+    pub(crate) fn new(connections: Arc<Connections>, scores: Arc<ScoreDriver>) -> Arc<Self> {
+        let machine = Driven::new(Gossip::new(Config::default(), rand::random(), Instant::now()), Gossip::poll_timeout);
+        let this = Arc::new(Self { machine, handler: OnceLock::new(), connections, scores });
+        let weak = Arc::downgrade(&this);
+        _ = this.scores.on_bad_standing.set(Box::new(move |peer| {
+            if let Some(this) = weak.upgrade() {
+                this.step(|gossip, cx| gossip.handle_penalty(peer, cx));
+            }
+        }));
+        this
     }
 
     /// Subscribes to the topics of `config`, for `handler`. Call it once, before the endpoint starts.
@@ -71,10 +78,14 @@ impl GossipDriver {
     }
 
     /// Gives the machine an event, and does what it asks. Sends happen under its lock, which keeps them in order.
-    pub fn step<T>(&self, event: impl FnOnce(&mut Gossip, &dyn Host, Instant) -> T) -> T {
-        let (handler, mut after) = (self.handler.get().and_then(Weak::upgrade), Vec::new());
-        let result = self.machine.step(|gossip, now| {
-            let result = event(gossip, &Lookups { handler: handler.as_deref(), connections: &self.connections }, now);
+    pub fn step(&self, event: impl FnOnce(&mut Gossip, &mut Context)) {
+        let (handler, mut after, mut bans) = (self.handler.get().and_then(Weak::upgrade), Vec::new(), Vec::new());
+        let host = &Lookups { handler: handler.as_deref(), connections: &self.connections };
+        self.machine.step(|gossip, now| {
+            let mut scores = self.scores.lock();
+            event(gossip, &mut Context { host, scores: &mut scores, now });
+            bans.extend(std::iter::from_fn(|| scores.poll_ban()));
+            drop(scores);
             while let Some(action) = gossip.poll_action() {
                 match action {
                     Action::Send(peer, message) => self.connections.send(&[peer], &message),
@@ -82,22 +93,15 @@ impl GossipDriver {
                     action => after.push(action),
                 }
             }
-            result
         });
         for action in after {
             match (action, &handler) {
                 (Action::Validate { from, object }, Some(handler)) => handler.validate(from, object),
                 (Action::Deliver { from, message }, Some(handler)) => handler.deliver(from, message),
                 (Action::Close(peer, bye), _) => self.connections.close(peer, bye),
-                (Action::Ban(peer, duration), _) => self.peers.ban_for_score(peer, duration),
                 _ => {}
             }
         }
-        result
-    }
-
-    pub(crate) fn penalize(&self, peer: ConnectionId, points: u32, reason: &str) {
-        tracing::debug!(peer = peer.0, points, "{reason}");
-        self.step(|gossip, host, now| gossip.penalize(peer, points.into(), reason, host, now));
+        bans.into_iter().for_each(|ban| self.scores.ban(ban));
     }
 }

@@ -1,10 +1,11 @@
 //! What a service acts through.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::Instant;
 
-use animesh_gossip::PeerReport;
+use animesh_gossip::{Scores, Standing};
 use animesh_handshake::SecretKey;
 use animesh_net::{Net, Peer};
 use animesh_overlay::Mesh;
@@ -21,6 +22,7 @@ use crate::gossip::GossipDriver;
 use crate::nat::NatDriver;
 use crate::overlay;
 use crate::peers::Peers;
+use crate::scores::ScoreDriver;
 use crate::tasks::Tasks;
 
 /// One connection: an entry of `p2p.listPeers`.
@@ -58,6 +60,7 @@ pub struct Parts {
     pub connections: Arc<Connections>,
     pub nat: Arc<NatDriver>,
     pub peers: Arc<Peers>,
+    pub scores: Arc<ScoreDriver>,
     pub gossip: Arc<GossipDriver>,
     pub overlay: Mesh,
     /// What IDENTIFY says: the head, and how many bodies are kept unless all are.
@@ -78,10 +81,11 @@ impl Handle {
         let (connections, manager) = (Arc::<Connections>::default(), Peers::load(&config, &key).await?);
         let nat = Arc::new(NatDriver::new(&config, &tasks, &net, &connections, &manager));
         let peers = Arc::new(Peers::new(&config, &key, &tasks, &net, &connections, &nat, manager));
-        let gossip = Arc::new(GossipDriver::new(connections.clone(), peers.clone()));
-        let overlay = overlay::new(&config, &key, &tasks, &connections, &peers, &gossip);
+        let scores = Arc::new(ScoreDriver::new(connections.clone(), peers.clone()));
+        let gossip = GossipDriver::new(connections.clone(), scores.clone());
+        let overlay = overlay::new(&config, &key, &tasks, &connections, &peers, &scores);
         let head = Mutex::new((Head { hash: config.network.genesis, ..Head::default() }, None));
-        Ok(Self(Arc::new(Parts { config, key, tasks, net, connections, nat, peers, gossip, overlay, head })))
+        Ok(Self(Arc::new(Parts { config, key, tasks, net, connections, nat, peers, scores, gossip, overlay, head })))
     }
 
     /// The endpoint's own id.
@@ -118,7 +122,7 @@ impl Handle {
     /// Takes `points` from the peer's score, which recovers by half in ten minutes. At −50 the peer is greylisted, and
     /// at −500 it is banned for an hour. An invalid message usually costs 20.
     pub fn report(&self, connection: ConnectionId, points: u32, reason: &str) {
-        self.0.gossip.penalize(connection, points, reason);
+        self.0.scores.report(Scores::penalize, connection, points, reason);
     }
 
     /// The same for a request that was not answered in time. That may only be a slow link, so it costs nothing while
@@ -126,17 +130,14 @@ impl Handle {
     #[doc(hidden)]
     pub fn report_timeout(&self, connection: ConnectionId, points: u32, reason: &str) {
         if !self.0.connections.is_still_silent(connection) {
-            tracing::debug!(peer = connection.0, points, "{reason}");
-            self.0
-                .gossip
-                .step(|gossip, host, now| gossip.penalize_timeout(connection, points.into(), reason, host, now));
+            self.0.scores.report(Scores::penalize_timeout, connection, points, reason);
         }
     }
 
     /// The peer has sent what it was asked for. Its other answers may be waiting behind that.
     #[doc(hidden)]
     pub fn report_delivery(&self, connection: ConnectionId) {
-        self.0.gossip.step(|gossip, _, now| gossip.handle_delivery(connection, now));
+        self.0.scores.lock().handle_delivery(connection, Instant::now());
     }
 
     /// Ends a connection, and tells the peer why. It may connect again.
@@ -174,7 +175,7 @@ impl Parts {
                 inbound: info.inbound,
                 agent: info.identify.agent.clone(),
                 rtt_ms: peer.rtt().map(|rtt| rtt.as_micros() as f64 / 1000.0),
-                score: self.gossip.read(|gossip| gossip.score(peer.id(), Instant::now())).unwrap_or_default(),
+                score: self.scores.lock().score(peer.id(), Instant::now()).unwrap_or_default(),
                 bytes_in: traffic.bytes_received,
                 bytes_out: traffic.bytes_sent,
             }
@@ -182,14 +183,10 @@ impl Parts {
         self.open_connections().iter().map(describe).collect()
     }
 
-    /// What gossip makes of each connected node, in the order of their ids.
-    pub fn peer_reports(&self) -> Vec<(NodeId, PeerReport)> {
+    /// The standing of each connected node, in the order of their ids.
+    pub fn peer_standings(&self) -> BTreeMap<NodeId, Standing> {
         let (peers, now) = (self.connections.all(), Instant::now());
-        let mut reports: Vec<_> = self.gossip.read(|gossip| {
-            peers.iter().filter_map(|peer| Some((peer.info().node_id, gossip.report(peer.id(), now)?))).collect()
-        });
-        reports.sort_by_key(|(node, _)| *node);
-        reports.dedup_by_key(|(node, _)| *node);
-        reports
+        let standings = peers.iter().map(|peer| (peer.info().node_id, self.scores.lock().standing(peer.id(), now)));
+        standings.filter(|&(_, standing)| standing != Standing::Banned).collect()
     }
 }

@@ -17,6 +17,7 @@ mod nat;
 mod overlay;
 mod peers;
 mod router;
+mod scores;
 mod service;
 mod tasks;
 mod topic_bytes;

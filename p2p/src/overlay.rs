@@ -4,6 +4,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use animesh_gossip::Scores;
 use animesh_guard::{Rate, SeenCache, TokenBucket};
 use animesh_handshake::SecretKey;
 use animesh_overlay::{Host, Mesh, MeshConfig, Relaying};
@@ -12,8 +13,8 @@ use parking_lot::Mutex;
 
 use crate::config::EndpointConfig;
 use crate::connections::Connections;
-use crate::gossip::GossipDriver;
 use crate::peers::Peers;
+use crate::scores::ScoreDriver;
 use crate::tasks::Tasks;
 use crate::workers::{self, Priority};
 
@@ -29,7 +30,7 @@ struct OverlayHost {
     tasks: Tasks,
     connections: Arc<Connections>,
     peers: Arc<Peers>,
-    gossip: Arc<GossipDriver>,
+    scores: Arc<ScoreDriver>,
 }
 
 pub(crate) fn new(
@@ -38,7 +39,7 @@ pub(crate) fn new(
     tasks: &Tasks,
     connections: &Arc<Connections>,
     peers: &Arc<Peers>,
-    gossip: &Arc<GossipDriver>,
+    scores: &Arc<ScoreDriver>,
 ) -> Mesh {
     let relaying = |cap: u64| cap.try_into().map_or(Relaying::Never, Relaying::Capped);
     let settings = MeshConfig {
@@ -54,7 +55,7 @@ pub(crate) fn new(
         tasks: tasks.clone(),
         connections: connections.clone(),
         peers: peers.clone(),
-        gossip: gossip.clone(),
+        scores: scores.clone(),
     };
     Mesh::new(settings, host)
 }
@@ -72,7 +73,7 @@ impl Host for OverlayHost {
     }
 
     fn penalize(&self, peer: ConnectionId, points: u32, reason: &str) {
-        self.gossip.penalize(peer, points, reason);
+        self.scores.report(Scores::penalize, peer, points, reason);
     }
 
     fn approach(&self, node: NodeId, addrs: Vec<PeerAddr>) {

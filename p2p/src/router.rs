@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use animesh_guard::Now;
 use animesh_net::{CloseReason, Handler, Liveness, Peer};
@@ -76,9 +76,8 @@ impl Handler for Router {
         debug!(peer = %info.node_id.short(), addr = %info.addr, inbound = info.inbound, "connected");
         parts.connections.insert(peer.clone());
         parts.peers.on_connected(&peer);
-        parts
-            .gossip
-            .step(|gossip, _, now| gossip.handle_connected(id, info.node_id, info.features, !info.inbound, now));
+        parts.scores.lock().handle_connected(id, info.node_id, Instant::now());
+        parts.gossip.step(|gossip, cx| gossip.handle_connected(id, info.features, !info.inbound, cx));
         parts.nat.on_connected(&peer);
         if info.features.has(Features::AGENTS) {
             parts.overlay.connected(id, info.node_id);
@@ -112,20 +111,20 @@ impl Handler for Router {
             Message::Credits { topic, credits } if Topic::OF_AGENTS.contains(&topic) => {
                 parts.overlay.credits(id, topic, credits);
             }
-            message => parts.gossip.step(|gossip, host, now| gossip.handle_message(id, message, host, now)),
+            message => parts.gossip.step(|gossip, cx| gossip.handle_message(id, message, cx)),
         }
     }
 
     fn malformed(&self, peer: &Peer, error: DecodeError, charged: Option<Topic>) {
         let Some(routes) = self.0.upgrade() else { return };
         debug!(peer = %peer.info().node_id.short(), "dropped a message: {error}");
-        routes.parts.gossip.step(|gossip, host, now| gossip.handle_malformed(peer.id(), charged, host, now));
+        routes.parts.gossip.step(|gossip, cx| gossip.handle_malformed(peer.id(), charged, cx));
         routes.notify(peer, |service, connection| service.malformed(connection));
     }
 
     fn round_trip(&self, peer: &Peer, rtt: Duration) {
         let Some(routes) = self.0.upgrade() else { return };
-        routes.parts.gossip.step(|gossip, _, _| gossip.handle_rtt(peer.id(), rtt));
+        routes.parts.gossip.step(|gossip, _| gossip.handle_rtt(peer.id(), rtt));
         routes.parts.overlay.round_trip(peer.id(), rtt);
         routes.parts.peers.on_round_trip(peer.id(), rtt);
     }
@@ -155,7 +154,8 @@ impl Handler for Router {
         let (parts, id, why) = (&routes.parts, peer.id(), reason.to_string());
         debug!(peer = %peer.info().node_id.short(), "disconnected: {why}");
         parts.connections.remove(id);
-        parts.gossip.step(|gossip, host, now| gossip.handle_disconnected(id, host, now));
+        parts.gossip.step(|gossip, cx| gossip.handle_disconnected(id, cx.now));
+        parts.scores.lock().handle_disconnected(id, Instant::now());
         parts.nat.step(|nat, now| nat.handle_disconnected(id, now));
         parts.overlay.disconnected(id);
         parts.peers.step(|manager, now| match &reason {

@@ -319,7 +319,7 @@ impl Node for FullNode {
                 let node = NodeId(Hash::of(&io.remote(peer).to_be_bytes()).0);
                 io.send(peer, Message::Identify(self.identify()));
                 self.scores.handle_connected(peer, node, io.now());
-                self.gossip(io, |gossip, cx| gossip.handle_connected(peer, node, Features::MESH, outbound, cx));
+                self.gossip(io, |gossip, cx| gossip.handle_connected(peer, Features::MESH, outbound, cx));
                 self.gossip.handle_rtt(peer, rtt);
             }
             Event::Message(from, message) => self.receive(from, message, io),

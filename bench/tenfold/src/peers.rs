@@ -77,7 +77,7 @@ fn visit(peers: usize, ids: Vec<Hash>) -> Work {
         let cx = &mut Context { host: &EmptyNode, scores: &mut Scores::new(1), now };
         for (peer, name) in (0..).map(ConnectionId).zip(names) {
             cx.scores.handle_connected(peer, NodeId(name.0), now);
-            gossip.handle_connected(peer, NodeId(name.0), Features::NONE, false, cx);
+            gossip.handle_connected(peer, Features::NONE, false, cx);
             gossip.handle_message(peer, Message::Subscribe(Topic::ALL.to_vec()), cx);
             for hashes in ids.chunks(MAX_INV).map(Vec::from) {
                 gossip.handle_message(peer, Message::Inv { kind: Kind::TX, hashes }, cx);

@@ -171,7 +171,7 @@ impl Rig {
         let peer = ConnectionId(self.peers);
         let node = NodeId(Hash::of(&name.to_be_bytes()).0);
         self.scores.handle_connected(peer, node, self.now);
-        self.step(|gossip, cx| gossip.handle_connected(peer, node, features, outbound, cx));
+        self.step(|gossip, cx| gossip.handle_connected(peer, features, outbound, cx));
         self.gossip.handle_rtt(peer, self.rtt);
         peer
     }

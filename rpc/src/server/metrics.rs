@@ -103,7 +103,7 @@ fn chain(out: &mut Scrape, node: &Context, status: &Status) {
 }
 
 fn peers(out: &mut Scrape, node: &Context, status: &Status) {
-    let (peers, reports) = (node.endpoint.0.peer_statuses(), node.endpoint.0.peer_reports());
+    let (peers, reports) = (node.endpoint.0.peer_statuses(), node.endpoint.0.peer_standings());
     let transports =
         [(Transport::Quic, "quic"), (Transport::Tcp, "tcp"), (Transport::Ws, "ws"), (Transport::Wss, "wss")];
     let kinds = transports.map(|(transport, name)| {
@@ -114,7 +114,7 @@ fn peers(out: &mut Scrape, node: &Context, status: &Status) {
     });
     out.gauges("peers", "Connected peers", kinds.into_iter().flatten());
     let standings = [Standing::Good, Standing::Greylisted, Standing::Quarantined].map(|standing| {
-        let count = reports.iter().filter(|(_, report)| report.standing == standing).count();
+        let count = reports.values().filter(|&&other| other == standing).count();
         (label("standing", super::dashboard::name_of(standing)), count as u64)
     });
     out.gauges("peer_standings", "Connected peers, by what their score has earned them", standings);
@@ -149,7 +149,8 @@ fn gossip(out: &mut Scrape, node: &Context, _: &Status) {
     let by_topic = |(topic, value)| (label("topic", topic), value);
     let (meters, (stats, reports)) =
         (&node.endpoint.0.connections, node.endpoint.0.gossip.read(|gossip| (gossip.stats(), gossip.topic_reports())));
-    let each = |pick: fn(TopicReport) -> u64| reports.map(|(topic, report)| by_topic((topic, pick(report))));
+    let each =
+        |pick: fn(TopicReport) -> u64| reports.iter().map(move |&(topic, report)| by_topic((topic, pick(report))));
     out.counters("topic_received_bytes", "Frames received, by topic", meters.received.read().map(by_topic));
     out.counters("topic_sent_bytes", "Frames sent, before compression, by topic", meters.sent.read().map(by_topic));
     out.counters("gossip_copies", "Copies of objects that arrived", each(|topic| topic.received));

@@ -178,7 +178,7 @@ impl Relay {
             let (node, features) =
                 (Hash::of(&remote.to_be_bytes()), if plain { Features::NONE } else { Features::MESH });
             self.scores.handle_connected(peer, NodeId(node.0), io.now());
-            self.step(io, |gossip, cx| gossip.handle_connected(peer, NodeId(node.0), features, outbound, cx));
+            self.step(io, |gossip, cx| gossip.handle_connected(peer, features, outbound, cx));
             self.gossip.handle_rtt(peer, rtt);
         }
     }

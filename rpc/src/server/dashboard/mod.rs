@@ -81,8 +81,7 @@ fn view(node: &Arc<Context>) -> Value {
         });
         json!({"name": topic.to_string(), "bytesIn": bytes_in, "bytesOut": bytes_out, "gossip": gossip})
     });
-    let standings: BTreeMap<_, _> =
-        node.endpoint.0.peer_reports().into_iter().map(|(id, report)| (id, report.standing)).collect();
+    let standings: BTreeMap<_, _> = node.endpoint.0.peer_standings();
     let peers = node.endpoint.0.peer_statuses().into_iter().map(|peer| {
         let mut row = json!(peer);
         row["standing"] = name_of(standings.get(&peer.node_id).copied().unwrap_or_default()).into();
@@ -114,7 +113,7 @@ fn mesh(node: &Arc<Context>) -> Value {
     let mut places: BTreeMap<NodeId, usize> = members.iter().map(|member| member.endpoint.id()).zip(0..).collect();
     let mut links = BTreeSet::new();
     for (here, member) in members.iter().enumerate() {
-        for (peer, _) in member.endpoint.0.peer_reports() {
+        for peer in member.endpoint.0.peer_standings().into_keys() {
             let there = *places.entry(peer).or_insert_with(|| {
                 nodes.push(json!({"nodeId": peer}));
                 nodes.len() - 1
