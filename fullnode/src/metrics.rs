@@ -1,7 +1,6 @@
 //! What the service counts as it works, for `/metrics` and the dashboard. Nothing here changes what it does.
 
 use std::collections::VecDeque;
-use std::time::{Duration, SystemTime};
 
 use animesh_wire::{Block, Hash, Height, NodeId};
 use parking_lot::Mutex;
@@ -49,7 +48,7 @@ impl Metrics {
     /// `block` is the head, and the last `dropped` blocks before it have left the best chain.
     pub(crate) fn record_head(&self, block: &Block, dropped: u64, from: Option<NodeId>) {
         let (height, hash) = (block.header().height, block.hash());
-        let at_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or(Duration::ZERO).as_micros() as f64 / 1000.0;
+        let at_ms = animesh_guard::unix_time().as_micros() as f64 / 1000.0;
         let mut arrivals = self.arrivals.lock();
         if dropped > 0 {
             self.reorg_depth.observe(dropped as f64);

@@ -37,7 +37,7 @@ pub use budget::Budget;
 pub use driven::Driven;
 #[cfg(feature = "tokio")]
 pub use listener::Listener;
-pub use now::{Now, unix_ms};
+pub use now::{Now, unix_ms, unix_time};
 #[cfg(feature = "tokio")]
 pub use pending::{PendingLimiter, Permit};
 pub use rate::{Rate, RateLimiter, TokenBucket};

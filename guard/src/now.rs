@@ -3,9 +3,14 @@
 use std::ops::Add;
 use std::time::{Duration, Instant, SystemTime};
 
-/// The wall clock in Unix milliseconds, or 0 if it is set before 1970.
+/// The wall clock as the time since 1970, or 0 if it is set earlier.
+pub fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// The same in milliseconds.
 pub fn unix_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+    unix_time().as_millis() as u64
 }
 
 /// One moment on both clocks. Timers run on the first. Headers, records and bans are dated by the second, which can be

@@ -37,8 +37,8 @@ pub enum Error {
     Kdf { memory_kib: u32, why: argon2::Error },
     #[error("{} does not have an account's name", .0.display())]
     Misnamed(PathBuf),
-    #[error("there is no account named {name} in {}", dir.display())]
-    NoSuchAccount { name: Name, dir: PathBuf, similar: Option<Name> },
+    #[error("there is no account named {name} in {}; {advice}", dir.display())]
+    NoSuchAccount { name: Name, dir: PathBuf, advice: String },
     #[error("the wallet in {} has no key for {address}", dir.display())]
     NoSuchKey { address: Address, dir: PathBuf },
     #[error("{name} is a public account of devnet and regtest, not of {network}")]

@@ -105,7 +105,11 @@ impl Keystore {
             let distance = |other: &Name| strsim::damerau_levenshtein(&other.to_string(), &name.to_string());
             let known = self.accounts()?.into_iter().flatten().map(|(known, _)| known);
             let similar = known.filter(|known| distance(known) <= 2).min_by_key(distance);
-            return Err(Error::NoSuchAccount { name: name.clone(), dir: self.dir.clone(), similar });
+            let advice = match similar {
+                Some(similar) => format!("did you mean {similar}?"),
+                None => "give an account's name, or an address that starts with anim1".into(),
+            };
+            return Err(Error::NoSuchAccount { name: name.clone(), dir: self.dir.clone(), advice });
         }
         read_stored(&self.path(name))
     }

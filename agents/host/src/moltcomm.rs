@@ -172,8 +172,9 @@ fn read_manifest(path: &Path, config: &HostConfig) -> Result<Manifest, HostError
         |path: &Path| files::read(path)?.ok_or_else(|| FileError::io("read", path, io::ErrorKind::NotFound.into()));
     let file = read(path)?;
     let beside = [path.with_added_extension("sig"), path.with_extension("sig")];
-    let signature = read(beside.iter().find(|path| path.symlink_metadata().is_ok()).unwrap_or(&beside[0]))?;
-    let signature = animesh_guard::decode_text(&signature).unwrap_or_default();
+    let beside = beside.iter().find(|path| path.symlink_metadata().is_ok()).unwrap_or(&beside[0]);
+    let signature = animesh_guard::decode_text(&read(beside)?)
+        .map_err(|why| FileError::io("read", beside, io::Error::other(why)))?;
     Manifest::verify(&file, &signature, &config.moltcomm_manifest_keys, unix_ms())
         .map_err(|source| HostError::Manifest { path: path.into(), source })
 }

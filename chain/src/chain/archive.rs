@@ -158,7 +158,7 @@ impl<'p> Reader<'p> {
         match reader.array() {
             Ok(MAGIC) => {}
             Err(error @ StoreError::Io { .. }) => return Err(error),
-            _ => return Err(reader.bad("it is not a file that `animesh db export` wrote".into())),
+            _ => return Err(reader.bad("it is not an exported chain".into())),
         }
         match u32::from_be_bytes(reader.array()?) {
             VERSION => {}

@@ -15,13 +15,12 @@ pub enum StoreError {
     #[error("the disk is full, so {path} cannot be written; nothing is lost: make room and start again")]
     Full { path: PathBuf },
     #[error(
-        "the database {path} is damaged ({what}); it is left as it is: move it away, then sync again or run \
-         `animesh db import` on an export"
+        "the database {path} is damaged ({what}); it is left as it is: move it away, then sync again or import an export"
     )]
     Damaged { path: PathBuf, what: String },
     #[error("the database {path} is in use by another process; stop that one first")]
     Locked { path: PathBuf },
-    #[error("{path} belongs to the network {found}, not to {wanted}; choose that network, or another data directory")]
+    #[error("{path} belongs to the network {found}, not to {wanted}")]
     OtherNetwork { path: PathBuf, found: String, wanted: String },
     #[error("{path} has format version {found}, and this program reads up to {supported}; upgrade animesh")]
     Newer { path: PathBuf, found: u32, supported: u32 },

@@ -63,7 +63,7 @@ fn a_damaged_file_changes_nothing_and_is_not_overwritten() {
         refused(&sound[..at], "it ends too early");
     }
     refused(&[&sound[..], b"x"].concat(), "there is more after the last block");
-    refused(b"some other file, of some length", "not a file that `animesh db export` wrote");
+    refused(b"some other file, of some length", "not an exported chain");
     refused(&[&sound[..19], &[2], &sound[20..]].concat(), "has format version 2");
 
     fs::write(&file, sound).unwrap();

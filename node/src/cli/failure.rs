@@ -8,8 +8,6 @@ use animesh::Error;
 use animesh_chain::StoreError;
 use clap::error::{ContextKind, ErrorKind};
 
-use super::hints;
-
 pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
 
 #[derive(Debug)]
@@ -38,8 +36,8 @@ impl<E: std::error::Error + 'static> From<E> for Failure {
     fn from(error: E) -> Self {
         use animesh_wallet::Error::{BuiltIn, NoSuchAccount, NotFunded};
         match (&error as &dyn std::error::Error).downcast_ref() {
-            Some(BuiltIn(_) | NoSuchAccount { .. } | NotFunded { .. }) => Self::WrongCall(hints::describe(&error)),
-            _ => Self::Failed(hints::describe(&error)),
+            Some(BuiltIn(_) | NoSuchAccount { .. } | NotFunded { .. }) => Self::WrongCall(error.to_string()),
+            _ => Self::Failed(error.to_string()),
         }
     }
 }

@@ -1,53 +1,63 @@
-//! The flags and commands that resolve a library's errors. The libraries know of neither.
+//! The flags and commands that resolve the libraries' errors, which name neither.
+//!
+//! An error is known by a phrase of its message, since many arrive as text: over the RPC, in a status, or in the log.
 
-use std::error::Error;
+const HINTS: &[(&str, &str)] = &[
+    (" is not a directory", "give another with --data-dir"),
+    ("is locked, in use by a running node", "stop that one, or give another --data-dir"),
+    ("in use by another mailbox server", "--data-dir sets the path"),
+    ("belongs to the network", "give that --network, or another --data-dir"),
+    ("the node's key in", "leave --sig-alg out, or give another --data-dir"),
+    ("the network does not allow", "choose another algorithm with --sig-alg"),
+    ("without deleting its first line", "--network then names the network"),
+    ("then sync again or import an export", "`animesh db import` does that"),
+    ("it is not an exported chain", "`animesh db export` writes one"),
+    ("the depth limit or pruning has made final", "--max-reorg-depth sets that limit"),
+    ("add a peer that does not", "`animesh peers add` does that"),
+    ("it has no address to dial", "give it --seeds or --peer"),
+    ("net.core.rmem_max and net.core.wmem_max to", "`animesh doctor` shows how"),
+    ("must have its signature checked", "give it with --seeds-key"),
+    ("a publisher's key asks for a signed", "leave --seeds-key out to read it"),
+    ("signed by another key than the publisher's", "check --seeds-key"),
+    ("Try again once it has caught up", "`tx send` and `blob put` do not wait if given --nonce"),
+    ("It may have been taken all the same", "`tx get` does that"),
+    ("this node has no agent named", "`animesh agent list` shows those it has"),
+    ("there is no contact with the id or name", "`animesh agent contacts` shows them"),
+    ("is a contact of all the node's agents", "without --for, it is distrusted for all"),
+    ("expected an exported key, a backup", "`wallet export` and `wallet backup` write such files"),
+    ("is a backup of a whole wallet", "`wallet restore` reads it"),
+    ("does not have an account's name", "move it out of the wallet, and add it with `wallet import`"),
+    ("give an account's name, or an address", "`wallet list` shows the names"),
+    ("has no key for ", "see `wallet import`"),
+];
 
-use animesh_rpc::ClientError;
-use animesh_rpc::api::{Cause, RpcError};
-use animesh_rpc::payment::PaymentError;
-
-/// The message of `error`, and what to type about it.
-pub fn describe(error: &(dyn Error + 'static)) -> String {
-    let hint = error.downcast_ref().and_then(for_wallet).or_else(|| for_payment(error.downcast_ref()?));
-    match hint.or_else(|| for_agents(error)) {
-        Some(hint) => format!("{error}; {hint}"),
-        None => error.to_string(),
+/// `message`, and what to type about it.
+pub fn with_hint(message: &str) -> String {
+    if let Some((port, _)) = message.strip_prefix("cannot listen for ").and_then(|rest| rest.split_once(" on ")) {
+        return format!("{message}; choose another address with --{}-listen", port.to_ascii_lowercase());
+    }
+    match HINTS.iter().find(|(phrase, _)| message.contains(phrase)) {
+        Some((_, hint)) => format!("{message}; {hint}"),
+        None => message.into(),
     }
 }
 
-fn for_payment(error: &PaymentError) -> Option<String> {
-    match error {
-        PaymentError::Behind(_) => Some("`tx send` and `blob put` do not wait if given --nonce".into()),
-        PaymentError::Unacknowledged { .. } => Some("`tx get` does that".into()),
-        _ => None,
+/// A message that is reworded must not lose its hint unnoticed.
+#[test]
+fn each_phrase_is_in_a_library_s_source() {
+    fn source(path: &std::path::Path) -> String {
+        match std::fs::read_dir(path) {
+            Ok(_) if path.ends_with("cli") => String::new(),
+            Ok(entries) => entries.map(|entry| source(&entry.unwrap().path())).collect(),
+            Err(_) => std::fs::read_to_string(path).unwrap_or_default(),
+        }
     }
-}
-
-/// The same refusals come from the agents' files and from a running node.
-fn for_agents(error: &(dyn Error + 'static)) -> Option<String> {
-    let cause = match (error.downcast_ref(), error.downcast_ref()) {
-        (Some(ClientError::Refused(RpcError { data, .. })), _) | (_, Some(RpcError { data, .. })) => *data,
-        _ => Cause::of(error.downcast_ref()?),
-    };
-    let hint = match cause? {
-        Cause::NoSuchAgent => "`animesh agent list` shows those it has",
-        Cause::NoSuchContact => "`animesh agent contacts` shows them",
-        Cause::TrustedByAll => "without --for, `agent distrust` is for all",
-        Cause::Other => return None,
-    };
-    Some(hint.into())
-}
-
-fn for_wallet(error: &animesh_wallet::Error) -> Option<String> {
-    use animesh_wallet::Error::*;
-    let hint = match error {
-        NotAKey { .. } => "`wallet export` and `wallet backup` write such files",
-        IsBackup(_) => "`wallet restore` reads it",
-        Misnamed(_) => "move it out of the wallet, and add it with `wallet import`",
-        NoSuchAccount { similar: Some(similar), .. } => return Some(format!("did you mean {similar}?")),
-        NoSuchAccount { .. } => "give a name from `wallet list`, or an address that starts with anim1",
-        NoSuchKey { .. } => "see `wallet import`",
-        _ => return None,
-    };
-    Some(hint.into())
+    let crates =
+        ["node", "p2p", "fullnode", "chain", "sync", "seeds", "wallet", "rpc", "agents/host", "agents/mailbox"];
+    let all = crates.map(|name| source(format!("{}/../{name}/src", env!("CARGO_MANIFEST_DIR")).as_ref())).concat();
+    for phrase in
+        HINTS.iter().map(|(phrase, _)| *phrase).chain(["cannot listen for {service} on", "cannot listen for RPC on"])
+    {
+        assert!(all.contains(phrase), "{phrase}");
+    }
 }

@@ -15,6 +15,7 @@ use tracing_subscriber::fmt::format::{FormatFields, debug_fn};
 use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::prelude::*;
 
+use super::hints::with_hint;
 use super::line_queue::AboveBars;
 
 /// Short names for `--log`, each with the crates and modules that do that job.
@@ -81,7 +82,7 @@ pub fn start(filter: Targets, format: Format) {
 
 fn text_fields() -> impl for<'a> FormatFields<'a> + Send + Sync {
     let field = debug_fn(|out, field, value| match (field.name(), printable(&format!("{value:?}"))) {
-        ("message", text) => out.write_str(&text),
+        ("message", text) => out.write_str(&with_hint(&text)),
         (name, text) => write!(out, "{name}={text}"),
     });
     field.delimited(" ")
@@ -141,6 +142,7 @@ impl Visit for Fields {
         let text = format!("{value:?}");
         match text.parse::<u64>() {
             Ok(height) if field.name() == "height" => self.put(field, height),
+            _ if field.name() == "message" => self.put(field, with_hint(&text)),
             _ => self.put(field, text),
         }
     }

@@ -13,7 +13,7 @@ use console::{Alignment, measure_text_width, pad_str, style};
 use serde::Serialize;
 
 use super::failure::{Doing, Failure, Result};
-use super::{line_queue, logs};
+use super::{hints, line_queue, logs};
 
 static IS_CLOSED: AtomicBool = AtomicBool::new(false);
 
@@ -90,6 +90,7 @@ pub fn report(failure: Failure) -> ExitCode {
             return ExitCode::from(if error.use_stderr() { 2 } else { 0 });
         }
     };
+    let message = hints::with_hint(&message);
     line_queue::STDERR.admit_last_lines();
     if logs::is_json() {
         logs::write_unfiltered(tracing::Level::ERROR, &message);

@@ -13,6 +13,7 @@ use serde_json::json;
 
 use super::context::Context;
 use super::failure::{Result, fail, wrong_call};
+use super::hints::with_hint;
 use super::output::{Table, printable, span};
 use super::short_id::{SHORTEST_PREFIX, id_prefix};
 use super::values;
@@ -174,5 +175,5 @@ fn list_bans(node: &Client, context: &Context) -> Result {
 }
 
 fn lines(text: &str) -> String {
-    text.lines().map(printable).collect::<Vec<_>>().join("\n")
+    text.lines().map(|line| printable(&with_hint(line))).collect::<Vec<_>>().join("\n")
 }

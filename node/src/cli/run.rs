@@ -20,7 +20,7 @@ use super::terminal::Progress;
 /// How often the sync's progress is looked at.
 const TICK: Duration = Duration::from_millis(250);
 /// Peers and the head are looked at once a second.
-const TICKS_PER_NEWS: u64 = 4;
+const TICKS_PER_REPORT: u64 = 4;
 
 #[derive(clap::Args)]
 #[command(after_help = "Each flag is also a variable (--rpc-listen is ANIMESH_RPC_LISTEN) and a key of --config.")]
@@ -99,7 +99,7 @@ pub async fn run(args: Args, context: &Context) -> Result {
         tokio::select! {
             () = stop => Ok(()),
             error = node.failed() => Err(error.into()),
-            () = narrate(&node, own_miner) => Ok(()),
+            () = log_progress(&node, own_miner) => Ok(()),
         }
     }
     .await;
@@ -124,7 +124,7 @@ fn announce(node: &Node, context: &Context) -> Result {
 }
 
 /// Shows the progress of a sync, and otherwise logs what has changed: at most two lines a second, however busy it is.
-async fn narrate(node: &Node, own_miner: Option<Address>) {
+async fn log_progress(node: &Node, own_miner: Option<Address>) {
     let (mut progress, mut peers, mut head) = (None, 0, node.head());
     for tick in 1_u64.. {
         tokio::time::sleep(TICK).await;
@@ -135,7 +135,7 @@ async fn narrate(node: &Node, own_miner: Option<Address>) {
             head = node.head();
             info!(height = %head.height, hash = %head.hash().short(), "the sync has ended");
         }
-        if !tick.is_multiple_of(TICKS_PER_NEWS) {
+        if !tick.is_multiple_of(TICKS_PER_REPORT) {
             continue;
         }
         let status = node.status();

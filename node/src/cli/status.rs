@@ -10,6 +10,7 @@ use serde_json::json;
 use super::block::age;
 use super::context::Context;
 use super::failure::Result;
+use super::hints::with_hint;
 use super::output::{Table, count, span};
 
 pub fn run(context: &Context) -> Result {
@@ -27,7 +28,7 @@ pub fn run(context: &Context) -> Result {
     table.fields("Pruned", status.pruned_height.map(|height| format!("it has only headers up to height {height}")));
     table.field("Sync", sync(&status)).field("Mempool", count(status.pending_txs, "transaction"));
     table.field("Peers", format_args!("{peers} ({} out, {inbound} in)", peers.saturating_sub(inbound)));
-    table.fields("", status.why_no_peers.iter().flat_map(|why| why.lines()));
+    table.fields("", status.why_no_peers.iter().flat_map(|why| why.lines().map(with_hint)));
     table.field("Traffic", format_args!("{} in, {} out", HumanBytes(status.bytes_in), HumanBytes(status.bytes_out)));
     table.field("Node", status.node_id).fields("Listening", &status.listen).field("RPC", node.url());
     table.field("Dialable", dialable(&status)).fields("Advertised", &status.nat.addrs);
@@ -55,7 +56,9 @@ fn sync(status: &Status) -> String {
     match Duration::try_from_secs_f64(target.0.saturating_sub(height.0) as f64 / rate) {
         _ if !syncing && status.peers == 0 && status.why_not_ready.is_some() => "not ready: it has no peers".to_owned(),
         _ if !syncing && status.peers == 0 => "no peer to compare with".to_owned(),
-        _ if !syncing => status.why_not_ready.as_ref().map_or("up to date".into(), |why| format!("not ready: {why}")),
+        _ if !syncing => {
+            status.why_not_ready.as_ref().map_or("up to date".into(), |why| format!("not ready: {}", with_hint(why)))
+        }
         Ok(left) => format!("{height} of {target} blocks, {rate:.0} a second, {} left", span(left)),
         Err(_) => format!("{height} of {target} blocks"),
     }

@@ -25,12 +25,12 @@ pub(super) fn read(path: &Path) -> Result<Option<Network>, Error> {
     }
     let read = || {
         let content = animesh_guard::files::read(path, LIMIT)?.unwrap_or_default();
-        let text = animesh_guard::decode_text(&content).map_err(io::Error::other)?;
+        let text = animesh_guard::decode_toml(&content).map_err(io::Error::other)?;
         if let Some(rest) = text.strip_prefix(HEADING)
             && rest.split_once('\n').is_none_or(|(stated, rest)| stated.trim() != checksum(rest.as_bytes()))
         {
             return Err(io::Error::other(
-                "it is damaged, or was edited without deleting its first line; restore it, or delete it and give --network",
+                "it is damaged, or was edited without deleting its first line; restore it, or delete it",
             ));
         }
         Network::from_toml(&text).map_err(io::Error::other)

@@ -63,7 +63,9 @@ pub(crate) fn write_token(dir: &Path, token: &str) -> Result<(), FileError> {
 pub(super) fn read_token(dir: &Path) -> Result<Option<String>, FileError> {
     let path = dir.join(TOKEN);
     let Some(content) = files::read(&path)? else { return Ok(None) };
-    let token = animesh_guard::decode_text(&content).unwrap_or_default().trim().to_owned();
+    let text =
+        animesh_guard::decode_text(&content).map_err(|why| FileError::io("read", &path, std::io::Error::other(why)));
+    let token = text?.trim().to_owned();
     let fits_a_header = !token.is_empty() && token.bytes().all(|byte| matches!(byte, b' '..=b'~'));
     if fits_a_header { Ok(Some(token)) } else { Err(FileError::Damaged(path)) }
 }

@@ -75,7 +75,8 @@ fn a_node_that_cannot_take_its_peers_chain_says_why() {
     let node = forked.regtest("--max-reorg-depth 2");
     forked.ok("mine 5");
     node.rpc().call("p2p.addPeer", json!([hub_node.address()]));
-    becomes_unready(&forked, &node, "--max-reorg-depth");
+    becomes_unready(&forked, &node, "the depth limit");
+    assert!(forked.ok("status").contains("--max-reorg-depth"));
     let node = late.regtest(&format!("--peer {}", hub_node.address()));
     becomes_unready(&late, &node, "does not prune");
     becomes_ready(&hub, &hub_node);
@@ -124,7 +125,7 @@ fn a_peer_that_is_stuck_too_does_not_hide_the_named_peer_s_chain() {
     let node = user.regtest("--max-reorg-depth 2 --seeds seeds.txt");
     becomes_ready(&user, &node);
     node.rpc().call("p2p.addPeer", json!([hub_node.address()]));
-    becomes_unready(&user, &node, "--max-reorg-depth");
+    becomes_unready(&user, &node, "the depth limit");
 }
 
 #[test]

@@ -2,7 +2,6 @@
 
 use std::fmt::Display;
 
-use animesh_host::HostError;
 use serde::{Deserialize, Serialize};
 
 use crate::limits::MAX_ERROR;
@@ -17,31 +16,6 @@ pub struct RpcError {
     #[serde(default)]
     pub code: i32,
     pub message: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub data: Option<Cause>,
-}
-
-/// The refusals to which a client may want to add advice of its own.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Cause {
-    NoSuchAgent,
-    NoSuchContact,
-    TrustedByAll,
-    /// One that a later release has added.
-    #[serde(other)]
-    Other,
-}
-
-impl Cause {
-    pub fn of(error: &HostError) -> Option<Self> {
-        match error {
-            HostError::NoSuchAgent(_) => Some(Self::NoSuchAgent),
-            HostError::NoSuchContact(_) => Some(Self::NoSuchContact),
-            HostError::TrustedByAll(_) => Some(Self::TrustedByAll),
-            _ => None,
-        }
-    }
 }
 
 impl RpcError {
@@ -54,7 +28,7 @@ impl RpcError {
     pub(crate) const NEEDS_TOKEN: i32 = -32001;
 
     pub(crate) fn new(code: i32, message: impl Display) -> Self {
-        Self { code, message: message.to_string().chars().take(MAX_ERROR).collect(), data: None }
+        Self { code, message: message.to_string().chars().take(MAX_ERROR).collect() }
     }
 
     pub(crate) fn needs_token(what: &str) -> Self {

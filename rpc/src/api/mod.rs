@@ -14,7 +14,7 @@ mod wish;
 
 pub use agents::*;
 pub use chain::*;
-pub use error::{CallResult, Cause, RpcError};
+pub use error::{CallResult, RpcError};
 pub use method::Method;
 pub(crate) use method::{Access, Signature};
 pub use node::*;

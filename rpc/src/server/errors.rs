@@ -4,7 +4,7 @@ use animesh_chain::StoreError;
 use animesh_fullnode::ChainError;
 use animesh_host::HostError;
 
-use crate::api::{Cause, RpcError};
+use crate::api::RpcError;
 
 impl From<StoreError> for RpcError {
     fn from(error: StoreError) -> Self {
@@ -20,6 +20,6 @@ impl From<ChainError> for RpcError {
 
 impl From<HostError> for RpcError {
     fn from(error: HostError) -> Self {
-        Self { data: Cause::of(&error), ..Self::refused(error) }
+        Self::refused(error)
     }
 }

@@ -218,7 +218,7 @@ impl PeerManager {
         });
         lines.extend(barred.take(MAX_RESULTS));
         if lines.is_empty() {
-            lines.push("it has no address to dial, and no node has dialled it; give it --seeds or --peer".into());
+            lines.push("it has no address to dial, and no node has dialled it".into());
         }
         lines
     }

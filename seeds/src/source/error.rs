@@ -63,15 +63,17 @@ pub enum Problem {
     FromTheFuture(String),
     #[error("the document's expiresAt must be after its generatedAt, by at most 14 days")]
     Validity,
-    #[error("a document from a URL must have its signature checked; give the publisher's key with --seeds-key")]
+    #[error("a document from a URL must have its signature checked, which takes the publisher's key")]
     NoKey,
-    #[error("it is a plain list, which has no signature, but --seeds-key asks for a signed JSON document")]
+    #[error("it is a plain list, which has no signature, but a publisher's key asks for a signed JSON document")]
     PlainList,
     #[error("the document's signature {place} is missing or unusable: {cause}")]
     NoSignature { place: String, cause: Box<Problem> },
     #[error("the document's signature is not 64 bytes in base64")]
     MalformedSignature,
-    #[error("the signature does not match: the document was changed, or was signed by another key than --seeds-key")]
+    #[error(
+        "the signature does not match: the document was changed, or was signed by another key than the publisher's"
+    )]
     WrongSignature,
     #[error("this is not an Ed25519 {0} key: give 32 bytes in hex or base64, or a file that holds those or PEM")]
     NotAKey(&'static str),

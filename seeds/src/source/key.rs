@@ -41,7 +41,7 @@ impl FromStr for SeedsKey {
         match Self::from_text(text) {
             Some(key) => Ok(key),
             None if Path::new(text).symlink_metadata().is_ok() => read_key(Path::new(text), "public", Self::from_text),
-            None => Err(SeedError::new("--seeds-key", Problem::NotAKey("public"))),
+            None => Err(SeedError::new("the publisher's key", Problem::NotAKey("public"))),
         }
     }
 }
@@ -86,7 +86,7 @@ impl SigningKey {
         Zeroizing::new(["-----BEGIN PRIVATE KEY-----\n", &base64, "\n-----END PRIVATE KEY-----\n", &comment].concat())
     }
 
-    /// The key to give to `--seeds-key`.
+    /// The key with which nodes check its signatures.
     pub fn public_key(&self) -> SeedsKey {
         SeedsKey(self.pair().public_key().as_ref().try_into().expect("an Ed25519 public key has 32 bytes"))
     }

@@ -73,7 +73,7 @@ async fn a_document_from_a_url_must_be_signed_by_the_given_key() {
         async |path, keys| addrs(&format!("{base}{path}"), &FetchOptions { keys, ..FetchOptions::default() }).await;
     assert_eq!(get("/s.json?v=1", vec![key.public_key()]).await.unwrap(), [ADDR]);
     assert_refused(get("/s.json?v=1", vec![SigningKey::generate().public_key()]).await, "signature does not match");
-    assert_refused(get("/s.json?v=1", vec![]).await, "--seeds-key");
+    assert_refused(get("/s.json?v=1", vec![]).await, "the publisher's key");
     assert_refused(get("/unsigned.json", vec![key.public_key()]).await, "unsigned.json.sig is missing");
     assert_refused(get("/list", vec![key.public_key()]).await, "plain list");
 }

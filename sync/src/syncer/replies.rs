@@ -217,8 +217,9 @@ impl<C: ChainView> Syncer<C> {
         let outcome = self.place_headers(peer, headers, now);
         match &outcome {
             Outcome::Invalid(reason) => peer.refuse(reason),
-            Outcome::Refused => peer
-                .refuse("it leaves ours below a block that a checkpoint, --max-reorg-depth or pruning has made final"),
+            Outcome::Refused => {
+                peer.refuse("it leaves ours below a block that a checkpoint, the depth limit or pruning has made final")
+            }
             _ => {}
         }
         outcome

@@ -2,6 +2,8 @@
 
 use serde::Serialize;
 
+use crate::cli::hints::with_hint;
+
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
@@ -26,7 +28,7 @@ pub struct Check(pub &'static str);
 
 impl Check {
     pub fn ok(self, found: impl ToString) -> Finding {
-        Finding { check: self.0, status: Verdict::Ok, found: found.to_string(), advice: None }
+        Finding { check: self.0, status: Verdict::Ok, found: with_hint(&found.to_string()), advice: None }
     }
 
     pub fn skipped(self, why: &str) -> Finding {

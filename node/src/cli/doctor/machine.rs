@@ -120,6 +120,6 @@ pub fn files(config: &Config) -> Finding {
     const FILES: Check = Check("files");
     match animesh::Node::check_files(config) {
         Ok(()) => FILES.ok("nothing in the data directory stands in the way of a start"),
-        Err(error) => FILES.fail(error, "Until that is mended, the node does not start."),
+        Err(error) => FILES.fail(error, "Until that is fixed, the node does not start."),
     }
 }

@@ -259,7 +259,7 @@ fn the_lan_gets_a_few_extra_connections_and_no_outbound_slot() {
 #[test]
 fn a_node_without_peers_says_what_each_address_answered() {
     let mut rig = Rig::new(|config| config.seed_sources.clear());
-    assert!(rig.why_no_peers().contains("--seeds or --peer"));
+    assert!(rig.why_no_peers().contains("no address to dial"));
 
     rig = Rig::new(|_| {});
     assert_eq!(rig.why_no_peers(), "the seed source seeds.txt has not answered yet");
