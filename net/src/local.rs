@@ -26,6 +26,7 @@ pub(crate) struct LocalNode {
     pub(crate) hello: Hello,
     /// Drawn at the start, for IDENTIFY.
     instance: u64,
+    pub(crate) started: Instant,
     pub(crate) own_dials: OwnDials,
     pub(crate) sockets: Sockets,
     pub(crate) admission: Admission,
@@ -65,6 +66,7 @@ impl LocalNode {
                 features: config.features,
             },
             instance: rand::random(),
+            started: now,
             own_dials: OwnDials::default(),
             sockets: Sockets::bind(&config)?,
             admission: Admission::new(config.spare_sockets, now),

@@ -146,7 +146,7 @@ impl Connection {
         self.dispatch.handler.connected(peer.clone());
         // After that, so that the handler can tell by a PONG that the older connection has outlived this one's start.
         local.probe_liveness(peer.info().node_id, Some(peer.id()));
-        self.monitor = self.link.path_stats().map(|path| Monitor::new(path, Instant::now()));
+        self.monitor = self.link.path_stats().map(|path| Monitor::new(path, local.started, Instant::now()));
         local.spawn(async move {
             if let Event::Closed(reason) = self.run().await {
                 Box::pin(self.close(reason)).await;
