@@ -122,7 +122,7 @@ fn spawn_handshake(
                 }
             }
             Some(Err(why)) => tracing::debug!("a {transport} connection from {remote} failed: {why}"),
-            None => owned.admission.count_evicted(),
+            None => owned.admission.counts.lock().displaced += 1,
         }
     });
 }

@@ -6,8 +6,6 @@
 
 use std::net::IpAddr;
 use std::num::NonZero;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use animesh_guard::{PendingLimiter, Permit, RateLimiter, address_block};
@@ -49,11 +47,12 @@ pub(crate) struct Admission {
     /// A permit for each core, so that no more than so many handshakes are ever ahead of a peer's task.
     cores: Semaphore,
     rates: Mutex<RateLimiter<IpAddr>>,
-    unvalidated: Mutex<Unvalidated>,
-    displaced: AtomicU64,
-    retries: AtomicU64,
-    unproved_handshakes: AtomicU64,
-    handshakes: AtomicU64,
+    /// The QUIC attempts that have not validated their address, as a leaky bucket: the time at which it will be empty.
+    ///
+    /// Counting those under way would not do: one that ends itself at once has cost as much. And unlike a token bucket,
+    /// this counts the attempts that it refuses, so a flood gets nothing at all for as long as it lasts.
+    unvalidated: Mutex<Instant>,
+    pub(crate) counts: Mutex<PendingConnections>,
 }
 
 impl Admission {
@@ -68,11 +67,8 @@ impl Admission {
             closing: PendingLimiter::new(fitted(LINGERING), usize::MAX),
             cores: Semaphore::new(std::thread::available_parallelism().map_or(1, NonZero::get)),
             rates: Mutex::new(RateLimiter::new(HANDSHAKES_PER_ADDRESS, RATED_ADDRESSES)),
-            unvalidated: Mutex::new(Unvalidated { empty_at: now }),
-            displaced: 0.into(),
-            retries: 0.into(),
-            unproved_handshakes: 0.into(),
-            handshakes: 0.into(),
+            unvalidated: Mutex::new(now),
+            counts: Mutex::default(),
         }
     }
 
@@ -85,14 +81,20 @@ impl Admission {
     /// Counts a QUIC attempt that only claims to come from `ip`, and says whether to go on without a Retry.
     pub(crate) fn accepts_unvalidated(&self, ip: IpAddr, now: Instant) -> bool {
         let under_way = self.connecting.taken() + self.waiting.taken() + self.answered.taken();
-        let accepted = self.unvalidated.lock().add(now) && under_way < RETRY_THRESHOLD && self.connecting.has_room(ip);
-        if accepted { &self.unproved_handshakes } else { &self.retries }.fetch_add(1, Relaxed);
+        let (mut empty_at, tolerated) = (self.unvalidated.lock(), UNVALIDATED_ATTEMPTS * UNVALIDATED_DECAY);
+        let level = empty_at.saturating_duration_since(now) + UNVALIDATED_DECAY;
+        *empty_at = now + level.min(tolerated + RETRY_PERIOD);
+        let accepted = level <= tolerated && under_way < RETRY_THRESHOLD && self.connecting.has_room(ip);
+        let mut counts = self.counts.lock();
+        counts.unproved_handshakes += u64::from(accepted);
+        counts.retries += u64::from(!accepted);
         accepted
     }
 
     /// An attempt that was accepted without a Retry has validated its address.
     pub(crate) fn on_validated(&self, now: Instant) {
-        self.unvalidated.lock().remove(now);
+        let mut empty_at = self.unvalidated.lock();
+        *empty_at = now + empty_at.saturating_duration_since(now).saturating_sub(UNVALIDATED_DECAY);
     }
 
     /// Waits for a core on which to answer the M1 of the connection that holds `permit`.
@@ -104,12 +106,8 @@ impl Admission {
             tokio::task::yield_now().await;
         }
         permit.move_to(&self.answered);
-        self.handshakes.fetch_add(1, Relaxed);
+        self.counts.lock().handshakes += 1;
         core
-    }
-
-    pub(crate) fn count_evicted(&self) {
-        self.displaced.fetch_add(1, Relaxed);
     }
 
     fn stages(&self) -> [&PendingLimiter; 4] {
@@ -124,33 +122,8 @@ impl Admission {
     pub(crate) fn report(&self) -> PendingConnections {
         PendingConnections {
             present: self.stages().into_iter().map(PendingLimiter::taken).sum(),
-            displaced: self.displaced.load(Relaxed),
-            retries: self.retries.load(Relaxed),
-            unproved_handshakes: self.unproved_handshakes.load(Relaxed),
-            handshakes: self.handshakes.load(Relaxed),
+            ..*self.counts.lock()
         }
-    }
-}
-
-/// The QUIC attempts that have not validated their address, as a leaky bucket: the time at which it will be empty.
-///
-/// Counting those under way would not do: one that ends itself at once has cost as much. And unlike a token bucket,
-/// this counts the attempts that it refuses, so a flood gets nothing at all for as long as it lasts.
-struct Unvalidated {
-    empty_at: Instant,
-}
-
-impl Unvalidated {
-    fn add(&mut self, now: Instant) -> bool {
-        let level = self.empty_at.saturating_duration_since(now) + UNVALIDATED_DECAY;
-        let tolerated = UNVALIDATED_ATTEMPTS * UNVALIDATED_DECAY;
-        self.empty_at = now + level.min(tolerated + RETRY_PERIOD);
-        level <= tolerated
-    }
-
-    fn remove(&mut self, now: Instant) {
-        let level = self.empty_at.saturating_duration_since(now);
-        self.empty_at = now + level.saturating_sub(UNVALIDATED_DECAY);
     }
 }
 

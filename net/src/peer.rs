@@ -37,44 +37,24 @@ pub struct PeerInfo {
     pub aead: Aead,
 }
 
-/// Records and their bytes, without the transport's own headers.
+/// The bytes of records, without the transport's own headers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the names say it")]
 pub struct Traffic {
     pub bytes_sent: u64,
     pub bytes_received: u64,
-    pub messages_sent: u64,
-    pub messages_received: u64,
 }
 
 /// Counts [`Traffic`].
 #[derive(Default)]
 pub(crate) struct Meter {
-    pub(crate) sent: Counter,
-    pub(crate) received: Counter,
-}
-
-#[derive(Default)]
-pub(crate) struct Counter {
-    messages: AtomicU64,
-    bytes: AtomicU64,
-}
-
-impl Counter {
-    pub(crate) fn add(&self, messages: usize, bytes: usize) {
-        self.messages.fetch_add(messages as u64, Relaxed);
-        self.bytes.fetch_add(bytes as u64, Relaxed);
-    }
+    pub(crate) sent: AtomicU64,
+    pub(crate) received: AtomicU64,
 }
 
 impl Meter {
     pub(crate) fn read(&self) -> Traffic {
-        Traffic {
-            bytes_sent: self.sent.bytes.load(Relaxed),
-            bytes_received: self.received.bytes.load(Relaxed),
-            messages_sent: self.sent.messages.load(Relaxed),
-            messages_received: self.received.messages.load(Relaxed),
-        }
+        Traffic { bytes_sent: self.sent.load(Relaxed), bytes_received: self.received.load(Relaxed) }
     }
 }
 

@@ -20,6 +20,9 @@ pub(crate) enum Listener {
     Stream(TcpListener, Transport),
 }
 
+/// A listener and its real address.
+type Bound = (Listener, SocketAddr);
+
 pub(crate) struct Sockets {
     addrs: Vec<PeerAddr>,
     /// Those that nobody accepts from yet.
@@ -97,12 +100,7 @@ fn reaches(from: IpAddr, target: IpAddr) -> bool {
 }
 
 /// Listens on `addr`. For port 0, it first tries the port that the other IP family has `already`.
-fn listen_beside(
-    addr: &PeerAddr,
-    already: &[PeerAddr],
-    config: &NetConfig,
-    limits: &QuicLimits,
-) -> io::Result<(Listener, SocketAddr)> {
+fn listen_beside(addr: &PeerAddr, already: &[PeerAddr], config: &NetConfig, limits: &QuicLimits) -> io::Result<Bound> {
     let socket = match &addr.host {
         Host::Ip(ip) => SocketAddr::new(*ip, addr.port),
         Host::Dns(name, family) => (name.as_str(), addr.port)
@@ -118,12 +116,7 @@ fn listen_beside(
         .map_or_else(|| listen(socket, addr.transport, config, limits), Ok)
 }
 
-fn listen(
-    addr: SocketAddr,
-    transport: Transport,
-    config: &NetConfig,
-    limits: &QuicLimits,
-) -> io::Result<(Listener, SocketAddr)> {
+fn listen(addr: SocketAddr, transport: Transport, config: &NetConfig, limits: &QuicLimits) -> io::Result<Bound> {
     match transport {
         Transport::Quic => {
             let socket = QuicSocket::new(bound(addr, Type::DGRAM)?.into(), true, config, limits)?;

@@ -8,22 +8,6 @@ use sha3::{Digest, Sha3_256};
 use crate::newtype::{serde_as_text, transparent};
 use crate::{DecodeError, SigAlg};
 
-/// SHA3-256 over input that comes in parts.
-#[derive(Clone, Default)]
-pub struct Hasher(Sha3_256);
-
-impl Hasher {
-    /// Adds bytes.
-    pub fn update(&mut self, bytes: &[u8]) {
-        self.0.update(bytes);
-    }
-
-    /// The hash of all that was added.
-    pub fn finish(self) -> Hash {
-        Hash(self.0.finalize().into())
-    }
-}
-
 /// Why text is not the hex that was asked for.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -126,9 +110,7 @@ impl Hash {
 
     /// The hash of `parts`, joined.
     pub fn of_parts(parts: &[&[u8]]) -> Self {
-        let mut hasher = Hasher::default();
-        parts.iter().for_each(|part| hasher.update(part));
-        hasher.finish()
+        Self(parts.iter().fold(Sha3_256::new(), Sha3_256::chain_update).finalize().into())
     }
 
     /// Refuses a `stated` hash that is not this one.

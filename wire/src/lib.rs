@@ -26,7 +26,7 @@ pub use amount::{Amount, AmountError};
 pub use compress::Codec;
 pub use error::DecodeError;
 pub use frame::{Encoded, Flags, FrameHeader, Lane, Payload, RelayHint};
-pub use hash::{Hash, Hasher, HexError, NodeId, parse_hex, to_hex};
+pub use hash::{Hash, HexError, NodeId, parse_hex, to_hex};
 pub use ids::{ByeCode, ConnectionId, Features, Height, Kind, MessageId, SigAlg, Topic};
 pub use merkle::{merkle_leaf, merkle_root, merkle_root_of_leaves};
 pub use message::{

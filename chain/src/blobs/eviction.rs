@@ -34,15 +34,8 @@ impl Eviction {
         Self { least_weight: budget / MAX_BLOBS as u64, unprotected, payers, by_weight, by_end }
     }
 
-    pub fn add(&mut self, entry: &Entry) {
-        self.set(entry, true);
-    }
-
-    pub fn take_out(&mut self, entry: &Entry) {
-        self.set(entry, false);
-    }
-
-    fn set(&mut self, entry: &Entry, is_in: bool) {
+    /// Adds `entry`, or takes it out.
+    pub fn set(&mut self, entry: &Entry, is_in: bool) {
         fn mark<T: Ord>(set: &mut BTreeSet<T>, member: T, is_in: bool) {
             _ = if is_in { set.insert(member) } else { set.remove(&member) };
         }

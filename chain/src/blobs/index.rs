@@ -85,13 +85,13 @@ impl Index {
     fn count(&mut self, entry: &Entry) {
         self.used_by_own += entry.own_charge();
         self.pinned += entry.pinned_charge();
-        self.eviction.add(entry);
+        self.eviction.set(entry, true);
     }
 
     fn discount(&mut self, entry: &Entry) {
         self.used_by_own -= entry.own_charge();
         self.pinned -= entry.pinned_charge();
-        self.eviction.take_out(entry);
+        self.eviction.set(entry, false);
     }
 
     pub fn end_protections(&mut self, now: Instant) {

@@ -185,16 +185,12 @@ impl BlobStore {
         let BlobInfo { commitment, size, .. } = manifest.info;
         check_size(size)?;
         let _changing = self.changing.lock();
+        let status = BlobStatus { info: manifest.info, tx, own: false, complete: false };
         // A commitment does not fix the size, so an earlier manifest may have been a false one.
         match self.status(&commitment) {
             Some(old) if old.info.size == size || old.complete => {}
             Some(old) if old.own => return Err(BlobError::Misfit(commitment)),
-            _ => self.create(
-                manifest,
-                BlobStatus { info: manifest.info, tx, own: false, complete: false },
-                protection,
-                &[],
-            )?,
+            _ => self.create(manifest, status, protection, &[])?,
         }
         let entry = self.change(&commitment, |entry| entry.fetching = !entry.status.complete)?;
         self.finish_if_whole(&entry)?;

@@ -55,17 +55,25 @@ impl Chain {
         let io = |error| StoreError::io(path, &error);
         let draft = Draft::new(path, Secrecy::Public).map_err(io)?;
         let (mut summary, total) = (Summary::new(snapshot.tip), snapshot.tip.height().0);
-        let mut out = Writer::new(draft.file()).map_err(io)?;
-        out.record(&[&total.to_be_bytes(), self.network.to_toml().as_bytes()].concat()).map_err(io)?;
+        let (mut file, mut records) = (BufWriter::new(draft.file()), 0);
+        file.write_all(&[&MAGIC[..], &VERSION.to_be_bytes()].concat()).map_err(io)?;
+        let mut record = |bytes: &[u8]| {
+            let (length, checksum) = (bytes.len() as u32, xxh3_64_with_seed(bytes, records));
+            records += 1;
+            [&length.to_be_bytes(), bytes, &checksum.to_be_bytes()]
+                .into_iter()
+                .try_for_each(|part| file.write_all(part))
+        };
+        record(&[&total.to_be_bytes(), self.network.to_toml().as_bytes()].concat()).map_err(io)?;
         for done in 1..=total {
             let full = self.store.guard(|| snapshot.tables.full_block(&snapshot.tables.best_at(Height(done))?))?;
-            out.record(&cbor::encode(&full.block)).map_err(io)?;
+            record(&cbor::encode(&full.block)).map_err(io)?;
             let items = full.txs.iter().map(|tx| tx.cbor()).chain(full.shares.iter().map(Share::cbor));
-            items.into_iter().try_for_each(|item| out.record(&item)).map_err(io)?;
+            items.into_iter().try_for_each(|item| record(&item)).map_err(io)?;
             summary.count(full.txs.len(), full.shares.len());
             progress(Progress { done, total });
         }
-        out.finish().map_err(io)?;
+        file.into_inner().map_err(|error| io(error.into_error()))?;
         draft.rename().and_then(|written| sync_parent(&written)).map_err(io)?;
         Ok(summary)
     }
@@ -114,32 +122,6 @@ impl Chain {
             genesis if genesis == self.genesis => Ok(()),
             genesis => Err(StoreError::other_network(path, &network.name, genesis, &self.network)),
         }
-    }
-}
-
-struct Writer<'f> {
-    file: BufWriter<&'f File>,
-    records: u64,
-}
-
-impl<'f> Writer<'f> {
-    fn new(file: &'f File) -> io::Result<Self> {
-        let mut file = BufWriter::new(file);
-        file.write_all(&MAGIC)?;
-        file.write_all(&VERSION.to_be_bytes())?;
-        Ok(Self { file, records: 0 })
-    }
-
-    fn record(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.file.write_all(&(bytes.len() as u32).to_be_bytes())?;
-        self.file.write_all(bytes)?;
-        self.file.write_all(&xxh3_64_with_seed(bytes, self.records).to_be_bytes())?;
-        self.records += 1;
-        Ok(())
-    }
-
-    fn finish(mut self) -> io::Result<()> {
-        self.file.flush()
     }
 }
 

@@ -13,6 +13,7 @@ mod verify;
 
 use std::path::Path;
 
+use animesh_store::{Check, Database, Mode, Options};
 use animesh_wire::{ConnectionId, Hash, Share, Tx, cbor};
 use redb::StorageBackend;
 use redb::backends::InMemoryBackend;
@@ -24,7 +25,7 @@ use self::pools::Pools;
 pub use self::query::{PoolStats, TxStatus};
 pub use self::verify::{Progress, Summary};
 use crate::rules::share::share_header;
-use crate::store::Store;
+use crate::store::{self, Store};
 use crate::{
     ChainOptions, FullBlock, Network, Origin, Rejection, StoreError, TxVerifier, VerifiedTx, is_from_the_future,
 };
@@ -43,13 +44,14 @@ impl Chain {
     /// Opens the database file at `path`, or makes it. A file that is refused, or only read, is left as it was.
     pub fn open(path: impl AsRef<Path>, network: Network, options: ChainOptions) -> Result<Self, StoreError> {
         network.check()?;
-        Self::new(Store::open(path.as_ref(), &network, options.cache_bytes)?, network, options)
+        let db = Database::open_or_create(path.as_ref(), db_options(&options), |txn| store::init(txn, &network))?;
+        Self::new(db, network, options)
     }
 
     /// Opens a database file that is there, with no need of the right to write to it. Every commit is refused.
     pub fn open_read_only(path: impl AsRef<Path>, network: Network, options: ChainOptions) -> Result<Self, StoreError> {
         network.check()?;
-        Self::new(Store::open_read_only(path.as_ref(), &network, options.cache_bytes)?, network, options)
+        Self::new(Database::open(path.as_ref(), Mode::ReadOnly, db_options(&options))?, network, options)
     }
 
     /// A chain that is gone when it is dropped.
@@ -61,10 +63,13 @@ impl Chain {
     #[doc(hidden)]
     pub fn on_backend(file: impl StorageBackend, network: Network, options: ChainOptions) -> Result<Self, StoreError> {
         network.check()?;
-        Self::new(Store::on(file, Path::new("(memory)"), &network, options.cache_bytes)?, network, options)
+        let db =
+            Database::on_backend(file, Path::new("(memory)"), db_options(&options), |txn| store::init(txn, &network))?;
+        Self::new(db, network, options)
     }
 
-    fn new(store: Store, network: Network, options: ChainOptions) -> Result<Self, StoreError> {
+    fn new(db: Database, network: Network, options: ChainOptions) -> Result<Self, StoreError> {
+        let store = Store::new(db, &network)?;
         for (&height, &pinned) in network.checkpoints.range(..=store.snapshot().tip.height()) {
             if store.read(|snapshot| snapshot.tables.best_at(height))?.info.hash() != pinned {
                 return Err(StoreError::Checkpoint { path: store.path().into(), height });
@@ -194,4 +199,8 @@ fn least_fee(tx: &Tx) -> u64 {
     let bytes = |fee: u64| cbor::encode(&fee).len() as u64;
     let rest = tx.size() - bytes(tx.fee.0);
     rest + bytes(rest + bytes(rest))
+}
+
+fn db_options(options: &ChainOptions) -> Options {
+    Options { cache_bytes: options.cache_bytes, check: Check::OnRead }
 }

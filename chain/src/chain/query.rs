@@ -116,11 +116,6 @@ impl Chain {
         self.store.read(|snapshot| Ok(snapshot.at(height)?.map(|block| block.info)))
     }
 
-    /// Whether the block is the tip or one of its ancestors.
-    pub fn is_on_best_chain(&self, hash: Hash) -> Result<bool, StoreError> {
-        self.store.read(|snapshot| Ok(snapshot.find_best(hash)?.is_some()))
-    }
-
     /// At most 32 hashes of the best chain, from the tip back to genesis.
     pub fn locator(&self) -> Result<Vec<Hash>, StoreError> {
         self.store.read(|snapshot| {

@@ -14,10 +14,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub(crate) use animesh_store::{Access, Fault, ReadTxn, WriteTxn};
-use animesh_store::{Check, Database, Mode, ONLY, Options};
+use animesh_store::{Database, ONLY};
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
-use redb::StorageBackend;
 
 pub use self::error::StoreError;
 pub(crate) use self::read::Tables;
@@ -55,27 +54,8 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    /// Opens and locks the file, which is made first if there is none.
-    pub(crate) fn open(path: &Path, network: &Network, cache_bytes: usize) -> Result<Self, StoreError> {
-        Self::of(Database::open_or_create(path, options(cache_bytes), |access| start(access, network))?, network)
-    }
-
-    pub(crate) fn open_read_only(path: &Path, network: &Network, cache_bytes: usize) -> Result<Self, StoreError> {
-        Self::of(Database::open(path, Mode::ReadOnly, options(cache_bytes))?, network)
-    }
-
-    /// Opens what `file` holds, or starts `network`'s chain in it if it is empty.
-    pub(crate) fn on(
-        file: impl StorageBackend,
-        path: &Path,
-        network: &Network,
-        cache_bytes: usize,
-    ) -> Result<Self, StoreError> {
-        Self::of(Database::on_backend(file, path, options(cache_bytes), |access| start(access, network))?, network)
-    }
-
     /// Refuses a database of a newer format, or of another network.
-    fn of(db: Database, network: &Network) -> Result<Self, StoreError> {
+    pub(crate) fn new(db: Database, network: &Network) -> Result<Self, StoreError> {
         let Owner { genesis, name } = db.read(|access| {
             access.version(FORMAT)?.ok_or_else(|| Fault::damaged("it has no format version"))?;
             Table::open(access, "owner")?.require(ONLY)
@@ -133,11 +113,8 @@ impl Store {
     }
 }
 
-fn options(cache_bytes: usize) -> Options {
-    Options { cache_bytes, check: Check::OnRead }
-}
-
-fn start(access: &WriteTxn<'_>, network: &Network) -> Result<(), Fault> {
+/// Starts `network`'s chain in an empty database.
+pub(crate) fn init(access: &WriteTxn<'_>, network: &Network) -> Result<(), Fault> {
     let info = HeaderInfo::genesis(network);
     let owner = Owner { genesis: info.hash(), name: Bytes::from(network.name.clone()) };
     access.set_version(FORMAT)?;

@@ -4,7 +4,7 @@ use animesh_chain::testing::{Builder, NOW_MS, key};
 use animesh_chain::{Account, Blame, Chain, ChainOptions, FullBlock, Network, Origin, Rejection, TxStatus};
 use animesh_wire::{Amount, Height};
 
-use crate::{RECIPIENT, assert_refused, import, mine, regtest, regtest_with, tx, verified};
+use crate::{RECIPIENT, assert_refused, import, is_on_best_chain, mine, regtest, regtest_with, tx, verified};
 
 pub fn refusal(chain: &Chain, blocks: Vec<FullBlock>) -> Result<(), Rejection> {
     chain.import(blocks, NOW_MS).unwrap().refused.map_or(Ok(()), |refused| Err(refused.rule))
@@ -60,10 +60,7 @@ fn balances_rewards_indexes_and_pools_follow_there_and_back() {
     assert_eq!([old.coinbase(), finder.coinbase()].map(|miner| chain.account(miner).unwrap()), [Account::default(); 2]);
     assert_eq!(chain.tx_status(shared.hash()), Ok(TxStatus::Mined { height: Height(2), block: branch[1].hash() }));
     assert_eq!(chain.tx_status(outspent.hash()), Ok(TxStatus::Unknown));
-    assert_eq!(
-        (chain.is_on_best_chain(first.hash()), chain.block(first.hash())),
-        (Ok(false), Ok(Some(first.block.clone())))
-    );
+    assert_eq!((is_on_best_chain(&chain, &first), chain.block(first.hash())), (false, Ok(Some(first.block.clone()))));
     chain.verify(|_| ()).unwrap();
 
     assert_eq!(import(&chain, old.empty(2)).reorg_depth, 2);

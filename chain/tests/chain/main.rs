@@ -88,3 +88,7 @@ fn assert_says<T: Debug, E: ToString>(result: Result<T, E>, words: &str) {
 fn seeds(count: u64) -> std::ops::Range<u64> {
     0..std::env::var("ANIMESH_SWEEP").map_or(count, |text| text.parse().expect("ANIMESH_SWEEP is a number"))
 }
+
+fn is_on_best_chain(chain: &Chain, block: &FullBlock) -> bool {
+    chain.header_at(block.header().height).unwrap().is_some_and(|info| info.hash() == block.hash())
+}

@@ -149,7 +149,7 @@ proptest! {
         let best = best(&nodes, &batches);
         for block in batches.iter().flatten() {
             let (height, on_best): (Height, _) = (block.header().height, best.path.contains(block));
-            prop_assert_eq!(chain.is_on_best_chain(block.hash()), Ok(on_best));
+            prop_assert_eq!(crate::is_on_best_chain(&chain, block), on_best);
             for tx in &block.txs {
                 let mined = chain.tx_status(tx.hash()) == Ok(TxStatus::Mined { height, block: block.hash() });
                 prop_assert_eq!(mined, on_best);

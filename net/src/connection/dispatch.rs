@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use animesh_guard::unix_ms;
@@ -37,8 +38,8 @@ pub(super) struct Dispatch {
 
 impl Dispatch {
     pub(super) fn frame(&mut self, frame: &[u8], now: Instant) -> ControlFlow<Event> {
-        self.shared.meter.received.add(1, frame.len() + RECORD_OVERHEAD);
-        self.local.meter.received.add(1, frame.len() + RECORD_OVERHEAD);
+        self.shared.meter.received.fetch_add((frame.len() + RECORD_OVERHEAD) as u64, Relaxed);
+        self.local.meter.received.fetch_add((frame.len() + RECORD_OVERHEAD) as u64, Relaxed);
         let (header, carried) = match FrameHeader::split(frame) {
             Ok(parts) => parts,
             Err(error) => return self.malformed(error, None, now),

@@ -3,6 +3,7 @@
 //! A frame gets its `seq` and is sealed only when its stream has taken everything before it. So at most one batch a
 //! stream is ever committed, and all else can still be overtaken.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
@@ -100,8 +101,8 @@ impl Writer {
                     break;
                 }
                 let bytes = stream.seal(&batch, &mut self.seq, self.features, now);
-                shared.meter.sent.add(batch.len(), bytes);
-                local.meter.sent.add(batch.len(), bytes);
+                shared.meter.sent.fetch_add(bytes as u64, Relaxed);
+                local.meter.sent.fetch_add(bytes as u64, Relaxed);
                 sealed += bytes;
             }
         }

@@ -67,12 +67,12 @@ async fn an_idle_connection_to_a_node_that_has_restarted_is_reset_before_its_nex
     // With the way cut, the BYE is lost, as if the process had been killed.
     nat.forwarded.send_replace(None);
     b.net.shutdown(normal("unheard")).await;
-    let sent = old.traffic().messages_sent;
+    let sent = old.traffic().bytes_sent;
     let _b = Node::with(2, |config| config.listen = b.net.listen_addrs().to_vec());
     nat.forwarded.send_replace(Some(0));
 
     assert_eq!(a.disconnected().await, CloseReason::Lost("the peer has restarted".into()));
-    assert!(old.is_closed() && old.traffic().messages_sent == sent);
+    assert!(old.is_closed() && old.traffic().bytes_sent == sent);
 }
 
 #[tokio::test]

@@ -148,7 +148,9 @@ impl<const N: usize> Encode for [u8; N] {
 impl<T: Encode> Encode for [T] {
     fn encode(&self, out: &mut Writer) {
         out.head(Header::Array(Some(self.len())));
-        self.iter().for_each(|item| item.encode(out));
+        for item in self {
+            item.encode(out);
+        }
     }
 }
 
