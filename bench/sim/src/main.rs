@@ -7,7 +7,7 @@ mod plot;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use animesh_tests::gossip::{Cargo, Conduct, Outcome, Setup, Swarm};
+use animesh_tests::gossip::{Behaviour, Outcome, Setup, Swarm, Workload};
 use animesh_tests::sim::Conditions;
 use anyhow::{Context, Result, ensure};
 use bench_common::Table;
@@ -58,12 +58,12 @@ fn millis(time: Duration) -> f64 {
 /// A network whose nodes have seen enough to know how deep it is.
 fn warm(seed: u64, setup: Setup) -> Swarm {
     let mut swarm = Swarm::new(seed, setup);
-    spread(&mut swarm, Cargo::Transfer, 8, 4.0);
+    spread(&mut swarm, Workload::Transfer, 8, 4.0);
     swarm
 }
 
-fn spread(swarm: &mut Swarm, cargo: Cargo, count: usize, per_second: f64) -> Outcome {
-    swarm.load(cargo, count, per_second);
+fn spread(swarm: &mut Swarm, workload: Workload, count: usize, per_second: f64) -> Outcome {
+    swarm.load(workload, count, per_second);
     swarm.finish(LIMIT)
 }
 
@@ -89,17 +89,17 @@ impl Options {
 
     fn scale(&self) -> Result<()> {
         let cases = [
-            ("block of 200 transactions", Cargo::Block(200), 9, 1.0),
-            ("share, idle", Cargo::Share, 9, 3.0),
-            ("transfer, idle", Cargo::Transfer, 21, 3.0),
-            ("128 KiB transaction, idle", Cargo::LargeTx, 3, 0.5),
+            ("block of 200 transactions", Workload::Block(200), 9, 1.0),
+            ("share, idle", Workload::Share, 9, 3.0),
+            ("transfer, idle", Workload::Transfer, 21, 3.0),
+            ("128 KiB transaction, idle", Workload::LargeTx, 3, 0.5),
         ];
         let (mut table, mut runs) = (comparison("object"), Vec::new());
         for &nodes in &self.nodes {
             let setup = Setup::of(nodes as usize);
             let sides = [setup, setup.eager()].map(|setup| {
                 let mut swarm = warm(self.seed, setup);
-                cases.map(|(_, cargo, count, rate)| spread(&mut swarm, cargo, count, rate))
+                cases.map(|(_, workload, count, rate)| spread(&mut swarm, workload, count, rate))
             });
             for (case, (name, ..)) in cases.iter().enumerate() {
                 compare(&mut table, name, nodes, [&sides[0][case], &sides[1][case]])?;
@@ -140,7 +140,7 @@ impl Options {
         let setup = Setup::of(nodes as usize);
         let sides = [setup, setup.eager()].map(|setup| {
             let mut swarm = warm(self.seed, setup);
-            rates.map(|rate| spread(&mut swarm, Cargo::Transfer, 2 * rate as usize, rate))
+            rates.map(|rate| spread(&mut swarm, Workload::Transfer, 2 * rate as usize, rate))
         });
         let mut table = comparison("transfers a second");
         for (at, rate) in rates.iter().enumerate() {
@@ -160,13 +160,15 @@ impl Options {
         let mut missing = 0;
         for &nodes in &self.nodes {
             let honest = Setup::of(nodes as usize);
-            let silent = Setup { conduct: |n| if n % 10 < 3 { Conduct::Silent } else { Conduct::Honest }, ..honest };
-            let teasing = Setup { conduct: |n| if n % 10 < 3 { Conduct::Teaser } else { Conduct::Honest }, ..honest };
+            let silent =
+                Setup { behaviour: |n| if n % 10 < 3 { Behaviour::Silent } else { Behaviour::Honest }, ..honest };
+            let withholding =
+                Setup { behaviour: |n| if n % 10 < 3 { Behaviour::Withholding } else { Behaviour::Honest }, ..honest };
             let lossy = Setup { conditions: Conditions { loss: 0.01, ..Conditions::INTERNET }, ..honest };
-            let steady = |setup| spread(&mut Swarm::new(self.seed, setup), Cargo::Transfer, 15, 2.0);
+            let steady = |setup| spread(&mut Swarm::new(self.seed, setup), Workload::Transfer, 15, 2.0);
             for (name, outcome) in [
                 ("30% say and send nothing", steady(silent)),
-                ("30% announce and do not send", steady(teasing)),
+                ("30% announce and do not send", steady(withholding)),
                 ("1% of packets lost", steady(lossy)),
                 ("10% replaced in a minute", self.churn(honest)),
             ] {
@@ -186,7 +188,7 @@ impl Options {
     fn churn(&self, setup: Setup) -> Outcome {
         let mut swarm = Swarm::new(self.seed, setup);
         for _ in 0..20 {
-            swarm.load(Cargo::Transfer, 1, 5.0);
+            swarm.load(Workload::Transfer, 1, 5.0);
             swarm.churn(setup.nodes.div_ceil(200));
             swarm.sim.run_for(Duration::from_millis(2_800));
         }
@@ -195,7 +197,7 @@ impl Options {
 
     fn loopback(&self) {
         let mut swarm = warm(self.seed, Setup { conditions: Conditions::LOOPBACK, ..Setup::of(16) });
-        let outcome = spread(&mut swarm, Cargo::Transfer, 4 * usize::from(self.rate), self.rate.into());
+        let outcome = spread(&mut swarm, Workload::Transfer, 4 * usize::from(self.rate), self.rate.into());
         let mut table = Table::new(["bytes a byte", "frames a delivery", "median, ms", "p99, ms"]);
         let [median, tail] = [0.5, 0.99].map(|share| millis(outcome.quantile(share)));
         table.row([outcome.bytes_per_byte, outcome.frames, median, tail].map(|figure| format!("{figure:.2}")));

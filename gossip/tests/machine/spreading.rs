@@ -12,7 +12,7 @@ use crate::rig::*;
 fn an_object_is_checked_once_and_relayed_only_then_and_only_to_those_who_lack_it() {
     let mut rig = Rig::new();
     let [first, second, plain, meshed] = [rig.plain(), rig.meshed(), rig.plain(), rig.meshed()];
-    let stranger = rig.connect(0, Features::NONE, false);
+    let unsubscribed = rig.connect(0, Features::NONE, false);
     rig.receive(first, gossip(&tx(0)));
     rig.receive(second, gossip(&tx(0)));
     rig.wait(ms(2_000));
@@ -22,7 +22,7 @@ fn an_object_is_checked_once_and_relayed_only_then_and_only_to_those_who_lack_it
     assert_eq!(rig.sent_to(plain).objects, [tx(0).id()]);
     assert_eq!(rig.sent_to(meshed).announced, [tx(0).id().into()]);
     rig.wait(ms(2_000));
-    for peer in [first, second, plain, meshed, stranger] {
+    for peer in [first, second, plain, meshed, unsubscribed] {
         let sent = rig.sent_to(peer);
         assert!(sent.objects.is_empty() && sent.announced.is_empty(), "{sent:?}");
     }
@@ -128,8 +128,8 @@ fn a_thousand_peers_are_told_no_more_than_fifty_unless_they_ask() {
     rig.receive(peers[0], gossip(&tx(0)));
     rig.validate(Verdict::Accept);
     rig.wait(ms(2_000));
-    let told: Vec<_> = peers.into_iter().filter(|&peer| !rig.sent_to(peer).announced.is_empty()).collect();
-    assert!(told.len() <= FOLLOWED + 1 && told.last().unwrap().0 == 1000, "{told:?}");
+    let recipients: Vec<_> = peers.into_iter().filter(|&peer| !rig.sent_to(peer).announced.is_empty()).collect();
+    assert!(recipients.len() <= FOLLOWED + 1 && recipients.last().unwrap().0 == 1000, "{recipients:?}");
 }
 
 #[test]

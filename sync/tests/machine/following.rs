@@ -16,7 +16,7 @@ fn settled() -> (World, ConnectionId) {
     (world, peer)
 }
 
-fn pool(world: &World, block: &FullBlock) {
+fn fill_mempool(world: &World, block: &FullBlock) {
     for tx in &block.txs {
         world.chain.admit_tx(tx.tx().clone(), Origin::Peer, NOW_MS).unwrap();
     }
@@ -28,7 +28,7 @@ fn pool(world: &World, block: &FullBlock) {
 #[test]
 fn a_block_whose_contents_are_in_the_mempool_needs_no_round_trip() {
     let (mut world, peer) = settled();
-    pool(&world, &BUSY[0]);
+    fill_mempool(&world, &BUSY[0]);
     world.new_block(peer, &BUSY[0]);
     assert!(!world.syncer.status().syncing);
     assert_eq!(world.reach(&BUSY[..1]), world.commit_time);

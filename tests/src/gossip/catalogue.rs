@@ -14,18 +14,18 @@ const SIGNATURE: [u8; 3309] = [0; 3309];
 
 /// A kind of object to spread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cargo {
+pub enum Workload {
     /// A hash share.
     Share,
     /// A transaction with no payload.
     Transfer,
     /// A transaction with a payload of 128 KiB.
     LargeTx,
-    /// A compact block that names this many transactions, all of them in every pool.
+    /// A compact block that names this many transactions, all of them in every mempool.
     Block(usize),
 }
 
-impl Cargo {
+impl Workload {
     /// An object of this kind that differs from that of any other `number`.
     pub fn make(self, number: u64) -> Object {
         match self {
@@ -77,8 +77,8 @@ pub(super) struct Catalogue {
 }
 
 impl Catalogue {
-    pub fn add(&mut self, cargo: Cargo, now: Duration) -> Object {
-        let object = cargo.make(self.objects.len() as u64);
+    pub fn add(&mut self, workload: Workload, now: Duration) -> Object {
+        let object = workload.make(self.objects.len() as u64);
         self.numbers.insert(object.id().into(), self.objects.len());
         self.objects.push((object.clone(), now));
         object

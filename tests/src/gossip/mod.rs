@@ -5,6 +5,6 @@ mod eager;
 mod relay;
 mod swarm;
 
-pub use catalogue::Cargo;
-pub use relay::{Conduct, Relay};
+pub use catalogue::Workload;
+pub use relay::{Behaviour, Relay};
 pub use swarm::{Outcome, Setup, Swarm};

@@ -22,7 +22,7 @@ const IMPORT_TIME: Duration = Duration::from_millis(5);
 
 /// How a node behaves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Conduct {
+pub enum Behaviour {
     /// It runs the machine as it is.
     Honest,
     /// It is honest and lacks the mesh feature.
@@ -30,15 +30,15 @@ pub enum Conduct {
     /// It keeps its places in the mesh, and neither announces nor sends anything.
     Silent,
     /// It announces everything and sends nothing.
-    Teaser,
+    Withholding,
     /// It is honest and runs the eager mesh, as every other node then must.
     Eager,
 }
 
-impl Conduct {
+impl Behaviour {
     /// Whether it passes objects on.
     pub fn is_honest(self) -> bool {
-        !matches!(self, Self::Silent | Self::Teaser)
+        !matches!(self, Self::Silent | Self::Withholding)
     }
 
     /// What becomes of a message that the machine wants sent.
@@ -58,7 +58,7 @@ impl Conduct {
 #[derive(Default)]
 pub(super) struct World {
     pub catalogue: Catalogue,
-    pub conducts: Vec<Conduct>,
+    pub behaviours: Vec<Behaviour>,
 }
 
 struct Mempool {
@@ -112,7 +112,7 @@ pub struct Relay {
     /// Its peers' scores.
     pub scores: Scores,
     /// How it behaves.
-    pub conduct: Conduct,
+    pub behaviour: Behaviour,
     /// Each connection, the node at its other end, and whether this one dialled.
     pub peers: Vec<(ConnectionId, usize, bool)>,
     /// The nodes that it has banned.
@@ -128,12 +128,12 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub(super) fn new(world: &Rc<RefCell<World>>, conduct: Conduct, seed: u64, now: Instant) -> Self {
-        world.borrow_mut().conducts.push(conduct);
+    pub(super) fn new(world: &Rc<RefCell<World>>, behaviour: Behaviour, seed: u64, now: Instant) -> Self {
+        world.borrow_mut().behaviours.push(behaviour);
         Self {
             gossip: Gossip::new(Config { topics: TopicSpec::CHAIN.to_vec() }, seed, now),
             scores: Scores::new(seed),
-            conduct,
+            behaviour,
             peers: Vec::new(),
             banned: Vec::new(),
             dialling: Vec::new(),
@@ -158,7 +158,7 @@ impl Relay {
 
     pub(super) fn publish(&mut self, object: Object, io: &mut Io<'_>) {
         self.mempool.admit(object.id(), io.elapsed());
-        if self.conduct == Conduct::Eager {
+        if self.behaviour == Behaviour::Eager {
             self.eager.send(self.peers.iter().map(|&(peer, ..)| peer).collect(), object);
         } else {
             self.step(io, |gossip, cx| gossip.publish(object, cx));
@@ -173,8 +173,8 @@ impl Relay {
             return io.close(peer);
         }
         self.peers.push((peer, remote, outbound));
-        if self.conduct != Conduct::Eager {
-            let plain = [self.conduct, self.mempool.world.borrow().conducts[remote]].contains(&Conduct::Plain);
+        if self.behaviour != Behaviour::Eager {
+            let plain = [self.behaviour, self.mempool.world.borrow().behaviours[remote]].contains(&Behaviour::Plain);
             let (node, features) =
                 (Hash::of(&remote.to_be_bytes()), if plain { Features::NONE } else { Features::MESH });
             self.scores.handle_connected(peer, NodeId(node.0), io.now());
@@ -185,7 +185,7 @@ impl Relay {
 
     fn received(&mut self, peer: ConnectionId, message: Message, io: &mut Io<'_>) {
         match message {
-            Message::Gossip { object, .. } if self.conduct == Conduct::Eager => {
+            Message::Gossip { object, .. } if self.behaviour == Behaviour::Eager => {
                 if self.mempool.get(object.id()).is_none() {
                     self.eager.receive(peer, object);
                 }
@@ -240,7 +240,7 @@ impl Relay {
     fn checked(&mut self, object: Object, io: &Io<'_>) {
         let verdict = self.mempool.admit(object.id(), io.elapsed());
         match object {
-            _ if self.conduct == Conduct::Eager => self.eager.relay(object),
+            _ if self.behaviour == Behaviour::Eager => self.eager.relay(object),
             Object::Block(_) if verdict == Verdict::Accept => self.step(io, |gossip, cx| gossip.publish(object, cx)),
             Object::Block(_) => {}
             _ => self.step(io, |gossip, cx| gossip.handle_verdict(object.topic(), object.id(), verdict, cx)),
@@ -248,7 +248,7 @@ impl Relay {
     }
 
     fn send(&self, peer: ConnectionId, message: Message, io: &mut Io<'_>) {
-        if let Some(message) = self.conduct.censor(message) {
+        if let Some(message) = self.behaviour.censor(message) {
             io.send(peer, message);
         }
     }
@@ -258,7 +258,7 @@ impl Relay {
             match action {
                 Action::Send(peer, message) => self.send(peer, message, io),
                 Action::Broadcast(peers, message) => {
-                    let Some(message) = self.conduct.censor(message) else { continue };
+                    let Some(message) = self.behaviour.censor(message) else { continue };
                     let encoded = message.encode();
                     for peer in peers {
                         io.send_as(peer, message.clone(), encoded.lane, encoded.frame_len());

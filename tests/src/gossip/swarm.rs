@@ -10,7 +10,7 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::relay::World;
-use super::{Cargo, Conduct, Relay};
+use super::{Behaviour, Relay, Workload};
 use crate::sim::{Conditions, Sim, SimRng};
 
 /// Long enough to connect, graft, and have a heartbeat or two.
@@ -28,18 +28,18 @@ pub struct Setup {
     /// Its links.
     pub conditions: Conditions,
     /// How the node with each index behaves.
-    pub conduct: fn(usize) -> Conduct,
+    pub behaviour: fn(usize) -> Behaviour,
 }
 
 impl Setup {
     /// Honest nodes on the internet, with eight dials each.
     pub fn of(nodes: usize) -> Self {
-        Self { nodes, dials: 8, conditions: Conditions::INTERNET, conduct: |_| Conduct::Honest }
+        Self { nodes, dials: 8, conditions: Conditions::INTERNET, behaviour: |_| Behaviour::Honest }
     }
 
     /// The same network with the eager mesh. With the same seed it has the same links and the same origins.
     pub fn eager(self) -> Self {
-        Self { conduct: |_| Conduct::Eager, ..self }
+        Self { behaviour: |_| Behaviour::Eager, ..self }
     }
 }
 
@@ -85,7 +85,7 @@ impl Swarm {
         let (sim, rng) = (Sim::new(seed, setup.conditions), SimRng::seed_from_u64(!seed));
         let mut swarm = Self { sim, setup, world: Rc::default(), rng, mark: (0, 0, 0), origins: Vec::new() };
         for index in 0..setup.nodes {
-            swarm.add((setup.conduct)(index));
+            swarm.add((setup.behaviour)(index));
         }
         swarm.redial();
         swarm.sim.run_for(SETTLING);
@@ -95,8 +95,8 @@ impl Swarm {
     }
 
     /// Adds a node with no connections, and returns its index.
-    pub fn add(&mut self, conduct: Conduct) -> usize {
-        self.sim.add(Relay::new(&self.world, conduct, self.rng.random(), self.sim.now()))
+    pub fn add(&mut self, behaviour: Behaviour) -> usize {
+        self.sim.add(Relay::new(&self.world, behaviour, self.rng.random(), self.sim.now()))
     }
 
     fn running(&self) -> Vec<usize> {
@@ -124,7 +124,7 @@ impl Swarm {
 
     /// Gives each eager node a mesh of six, and of more where a neighbour could not have six otherwise.
     fn form_eager_mesh(&mut self) {
-        let eager = self.sim.nodes().iter().enumerate().filter(|(_, node)| node.conduct == Conduct::Eager);
+        let eager = self.sim.nodes().iter().enumerate().filter(|(_, node)| node.behaviour == Behaviour::Eager);
         let mut links: Vec<_> = eager.flat_map(|(a, node)| node.peers.iter().map(move |&(_, b, _)| (a, b))).collect();
         links.retain(|(a, b)| a < b);
         links.shuffle(&mut SimRng::seed_from_u64(self.rng.random()));
@@ -143,27 +143,27 @@ impl Swarm {
     }
 
     /// Publishes an object at one node.
-    pub fn publish_at(&mut self, origin: usize, cargo: Cargo) {
-        let object = self.world.borrow_mut().catalogue.add(cargo, self.sim.elapsed());
+    pub fn publish_at(&mut self, origin: usize, workload: Workload) {
+        let object = self.world.borrow_mut().catalogue.add(workload, self.sim.elapsed());
         self.origins.push(origin);
         self.sim.act(origin, |node, io| node.publish(object, io));
     }
 
     /// Publishes an object at an honest node that has peers.
-    pub fn publish(&mut self, cargo: Cargo) {
+    pub fn publish(&mut self, workload: Workload) {
         loop {
             let origin = self.rng.random_range(0..self.sim.nodes().len());
             let node = &self.sim.nodes()[origin];
-            if self.sim.is_up(origin) && node.conduct.is_honest() && !node.peers.is_empty() {
-                return self.publish_at(origin, cargo);
+            if self.sim.is_up(origin) && node.behaviour.is_honest() && !node.peers.is_empty() {
+                return self.publish_at(origin, workload);
             }
         }
     }
 
     /// Publishes `count` objects, `per_second` of them a second.
-    pub fn load(&mut self, cargo: Cargo, count: usize, per_second: f64) {
+    pub fn load(&mut self, workload: Workload, count: usize, per_second: f64) {
         for _ in 0..count {
-            self.publish(cargo);
+            self.publish(workload);
             self.sim.run_for(Duration::from_secs_f64(1.0 / per_second));
         }
     }
@@ -177,7 +177,7 @@ impl Swarm {
         running.shuffle(&mut self.rng);
         for &index in &running[..count] {
             self.sim.stop(index);
-            self.add(self.sim.nodes()[index].conduct);
+            self.add(self.sim.nodes()[index].behaviour);
         }
         self.redial();
     }
@@ -194,9 +194,9 @@ impl Swarm {
         self.mark = (self.published(), bytes, frames);
     }
 
-    fn audience(&self) -> Vec<&Relay> {
+    fn honest_nodes(&self) -> Vec<&Relay> {
         let running = self.running().into_iter().map(|index| &self.sim.nodes()[index]);
-        running.filter(|node| node.conduct.is_honest()).collect()
+        running.filter(|node| node.behaviour.is_honest()).collect()
     }
 
     /// Runs until every honest node has every object, or for `limit`, and then until late copies have landed.
@@ -205,7 +205,7 @@ impl Swarm {
         let ((first, bytes, frames), end) = (self.mark, self.sim.elapsed() + limit);
         let numbers = first..self.published();
         let has_all = |node: &&Relay| numbers.clone().rev().all(|number| node.delay(number).is_some());
-        while self.sim.elapsed() < end && !self.audience().iter().all(has_all) {
+        while self.sim.elapsed() < end && !self.honest_nodes().iter().all(has_all) {
             self.sim.run_for(LOOK);
         }
         self.sim.run_for(Duration::from_secs(1));
@@ -220,13 +220,13 @@ impl Swarm {
 
     /// The delays of the objects with these numbers. Traffic cannot be told apart by object, and is left at zero.
     pub fn outcome(&self, numbers: Range<usize>) -> Outcome {
-        let audience = self.audience();
+        let honest_nodes = self.honest_nodes();
         let (mut delays, mut reaches, mut missing) = (Vec::new(), Vec::new(), 0);
         for number in numbers {
-            let mut times: Vec<_> = audience.iter().filter_map(|node| node.delay(number)).collect();
+            let mut times: Vec<_> = honest_nodes.iter().filter_map(|node| node.delay(number)).collect();
             times.sort_unstable();
-            missing += audience.len() - times.len();
-            reaches.push(times.get((audience.len() * 99).div_ceil(100) - 1).copied().unwrap_or(Duration::MAX));
+            missing += honest_nodes.len() - times.len();
+            reaches.push(times.get((honest_nodes.len() * 99).div_ceil(100) - 1).copied().unwrap_or(Duration::MAX));
             delays.extend(times.into_iter().filter(|time| !time.is_zero()));
         }
         delays.sort_unstable();

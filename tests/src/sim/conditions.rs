@@ -1,4 +1,4 @@
-//! How far apart nodes are and how good their lines are.
+//! How far apart nodes are and how good their links are.
 
 use std::time::Duration;
 
@@ -42,7 +42,7 @@ pub struct Conditions {
 }
 
 impl Conditions {
-    /// Six regions, 20 to 150 ms apart, on lines of 50 Mbit/s.
+    /// Six regions, 20 to 150 ms apart, on links of 50 Mbit/s.
     pub const INTERNET: Self = Self { latency: Latency::Regions, bits_per_second: 50_000_000, loss: 0.0 };
     /// One machine.
     pub const LOOPBACK: Self =

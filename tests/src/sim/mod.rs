@@ -16,7 +16,7 @@ use rand::SeedableRng;
 
 pub use conditions::{Conditions, Latency, Place};
 pub use network::Traffic;
-use network::{Happening, Network};
+use network::{Network, NodeEvent};
 pub use seeds::for_each_seed;
 
 /// The simulator's random numbers, the same on every platform.
@@ -148,7 +148,7 @@ impl<N: Node> Sim<N> {
         index
     }
 
-    /// Where a node is and how fast its line is, to read or change. Connections keep the latency that they began with.
+    /// Where a node is and how fast its link is, to read or change. Connections keep the latency that they began with.
     pub fn place(&mut self, index: usize) -> &mut Place {
         self.network.place(index)
     }
@@ -222,7 +222,7 @@ impl<N: Node> Sim<N> {
     }
 
     fn step(&mut self, end: Duration) -> bool {
-        let Some(Happening { index, event }) = self.network.next(end) else { return false };
+        let Some(NodeEvent { index, event }) = self.network.next(end) else { return false };
         self.act(index, |node, io| node.handle(event, io));
         true
     }

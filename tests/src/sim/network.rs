@@ -17,12 +17,12 @@ const RECORD_OVERHEAD: usize = 20;
 const PACKET: usize = 1400;
 /// IP, UDP and QUIC headers and tag, and the packet's share of an acknowledgement.
 const PACKET_OVERHEAD: usize = 66;
-/// What a connection sends in one turn: five packets, which hold a transfer.
+/// What a connection sends in one round: five packets, which hold a transfer.
 const CHUNK: usize = 5 * PACKET;
 /// The round trips from a dial to READY: QUIC's, the handshake's and IDENTIFY's.
 const DIAL_ROUND_TRIPS: u32 = 3;
 
-/// What one node has put on its line and taken off it, packet headers included.
+/// What one node has put on its link and taken off it, packet headers included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
     /// Bytes sent.
@@ -33,42 +33,42 @@ pub struct Traffic {
     pub frames: u64,
 }
 
-pub(super) struct Happening {
+pub(super) struct NodeEvent {
     pub index: usize,
     pub event: Event,
 }
 
 #[derive(Clone, Copy)]
-enum Way {
+enum Direction {
     Up = 0,
     Down = 1,
 }
 
 enum Due {
     Timer(usize),
-    /// A dial by a host in one of its lives has had its round trips.
+    /// A dial by a host of one generation has had its round trips.
     Dialled {
         from: usize,
-        life: u32,
+        generation: u32,
         to: usize,
         delay: Duration,
     },
     DialFailed {
         from: usize,
-        life: u32,
+        generation: u32,
         to: usize,
     },
     Open(usize),
     Closed(usize),
     Arrive(usize, Chunk),
-    Turn(usize, Way),
+    Dequeue(usize, Direction),
     CutOff(u32),
 }
 
 struct Host {
     place: Place,
     up: bool,
-    life: u32,
+    generation: u32,
     side: bool,
     timer: Option<Duration>,
     pipes: [Pipe; 2],
@@ -138,7 +138,7 @@ impl Network {
     pub fn add_host(&mut self) -> usize {
         let place = self.conditions.place(&mut self.rng);
         let (pipes, ends, traffic) = Default::default();
-        self.hosts.push(Host { place, up: true, life: 0, side: false, timer: None, pipes, ends, traffic });
+        self.hosts.push(Host { place, up: true, generation: 0, side: false, timer: None, pipes, ends, traffic });
         self.hosts.len() - 1
     }
 
@@ -160,8 +160,8 @@ impl Network {
 
     pub fn queued_bytes(&self, peer: ConnectionId, lane: Lane) -> usize {
         let end = peer.0 as usize;
-        self.ends[end].backlogs[Way::Up as usize].bytes(lane)
-            + self.ends[end ^ 1].backlogs[Way::Down as usize].bytes(lane)
+        self.ends[end].backlogs[Direction::Up as usize].bytes(lane)
+            + self.ends[end ^ 1].backlogs[Direction::Down as usize].bytes(lane)
     }
 
     pub fn set_timer(&mut self, index: usize, at: Option<Instant>) {
@@ -174,9 +174,9 @@ impl Network {
     }
 
     pub fn dial(&mut self, from: usize, to: usize) {
-        let (place, life) = (self.hosts[from].place, self.hosts[from].life);
+        let (place, generation) = (self.hosts[from].place, self.hosts[from].generation);
         let delay = self.conditions.delay(place, self.hosts.get(to).map_or(place, |host| host.place), &mut self.rng);
-        self.schedule(self.elapsed + 2 * DIAL_ROUND_TRIPS * delay, Due::Dialled { from, life, to, delay });
+        self.schedule(self.elapsed + 2 * DIAL_ROUND_TRIPS * delay, Due::Dialled { from, generation, to, delay });
     }
 
     pub fn close(&mut self, peer: ConnectionId) {
@@ -187,7 +187,7 @@ impl Network {
 
     pub fn stop(&mut self, index: usize) {
         let host = &mut self.hosts[index];
-        (host.up, host.life) = (false, host.life + 1);
+        (host.up, host.generation) = (false, host.generation + 1);
         for end in std::mem::take(&mut host.ends) {
             self.ends[end].open = false;
             self.close(ConnectionId(end as u64));
@@ -223,54 +223,54 @@ impl Network {
             let bytes = left.min(CHUNK);
             left -= bytes;
             let wire_bytes = (bytes + bytes.div_ceil(PACKET) * PACKET_OVERHEAD) as u32;
-            self.enter(end, Way::Up, Chunk { lane, wire_bytes, message: message.take_if(|_| left == 0) });
+            self.enter(end, Direction::Up, Chunk { lane, wire_bytes, message: message.take_if(|_| left == 0) });
         }
     }
 
-    /// A chunk reaches a pipe, and passes it now or takes its turn.
-    fn enter(&mut self, end: usize, way: Way, chunk: Chunk) -> Option<Happening> {
+    /// A chunk reaches a pipe, and passes it now or is queued.
+    fn enter(&mut self, end: usize, direction: Direction, chunk: Chunk) -> Option<NodeEvent> {
         let index = Some(&self.ends[end]).filter(|end| end.open)?.host;
-        let pipe = &mut self.hosts[index].pipes[way as usize];
+        let pipe = &mut self.hosts[index].pipes[direction as usize];
         if pipe.is_idle(self.elapsed) {
-            return self.pass(end, way, chunk);
+            return self.pass(end, direction, chunk);
         }
-        if self.ends[end].backlogs[way as usize].push(chunk) {
-            pipe.turns.push_back(end);
-            if let (1, at) = (pipe.turns.len(), pipe.free_at) {
-                self.schedule(at, Due::Turn(index, way));
+        if self.ends[end].backlogs[direction as usize].push(chunk) {
+            pipe.backlogged.push_back(end);
+            if let (1, at) = (pipe.backlogged.len(), pipe.free_at) {
+                self.schedule(at, Due::Dequeue(index, direction));
             }
         }
         None
     }
 
-    fn take_turn(&mut self, index: usize, way: Way) -> Option<Happening> {
-        let turns = &mut self.hosts[index].pipes[way as usize].turns;
-        let end = turns.pop_front()?;
+    fn dequeue(&mut self, index: usize, direction: Direction) -> Option<NodeEvent> {
+        let backlogged = &mut self.hosts[index].pipes[direction as usize].backlogged;
+        let end = backlogged.pop_front()?;
         let End { open, backlogs, .. } = &mut self.ends[end];
-        let backlog = &mut backlogs[way as usize];
+        let backlog = &mut backlogs[direction as usize];
         if !*open {
             *backlog = Backlog::default();
         }
         let chunk = backlog.pop();
         if !backlog.is_empty() {
-            turns.push_back(end);
+            backlogged.push_back(end);
         }
-        let happening = chunk.and_then(|chunk| self.pass(end, way, chunk));
-        let pipe = &self.hosts[index].pipes[way as usize];
-        if !pipe.turns.is_empty() {
-            self.schedule(pipe.free_at.max(self.elapsed), Due::Turn(index, way));
+        let event = chunk.and_then(|chunk| self.pass(end, direction, chunk));
+        let pipe = &self.hosts[index].pipes[direction as usize];
+        if !pipe.backlogged.is_empty() {
+            self.schedule(pipe.free_at.max(self.elapsed), Due::Dequeue(index, direction));
         }
-        happening
+        event
     }
 
     /// A chunk passes a pipe. At the receiver it takes no further time, since it came in as it was sent.
-    fn pass(&mut self, end: usize, way: Way, chunk: Chunk) -> Option<Happening> {
+    fn pass(&mut self, end: usize, direction: Direction, chunk: Chunk) -> Option<NodeEvent> {
         let index = self.ends[end].host;
         let Host { place, pipes: [up, down], traffic, .. } = &mut self.hosts[index];
-        if let Way::Down = way {
+        if let Direction::Down = direction {
             down.occupy(&chunk, place.download, self.elapsed);
             traffic.received += u64::from(chunk.wire_bytes);
-            return Some(Happening { index, event: Event::Message(ConnectionId(end as u64), *chunk.message?) });
+            return Some(NodeEvent { index, event: Event::Message(ConnectionId(end as u64), *chunk.message?) });
         }
         up.occupy(&chunk, place.upload, self.elapsed);
         traffic.sent += u64::from(chunk.wire_bytes);
@@ -292,13 +292,13 @@ impl Network {
         None
     }
 
-    fn finish_dial(&mut self, from: usize, life: u32, to: usize, delay: Duration) {
-        if self.hosts[from].life != life {
+    fn finish_dial(&mut self, from: usize, generation: u32, to: usize, delay: Duration) {
+        if self.hosts[from].generation != generation {
             return;
         }
         if from == to || !self.hosts.get(to).is_some_and(|host| host.up && host.side == self.hosts[from].side) {
             let wait = HANDSHAKE_TIMEOUT.saturating_sub(2 * DIAL_ROUND_TRIPS * delay);
-            return self.schedule(self.elapsed + wait, Due::DialFailed { from, life, to });
+            return self.schedule(self.elapsed + wait, Due::DialFailed { from, generation, to });
         }
         for host in [from, to] {
             let end = self.ends.len();
@@ -308,19 +308,19 @@ impl Network {
         }
     }
 
-    fn happen(&mut self, due: Due) -> Option<Happening> {
+    fn happen(&mut self, due: Due) -> Option<NodeEvent> {
         let (index, event) = match due {
             Due::Timer(index) => {
                 let host = &mut self.hosts[index];
                 host.timer.take_if(|at| *at == self.elapsed).filter(|_| host.up)?;
                 (index, Event::Timeout)
             }
-            Due::Dialled { from, life, to, delay } => {
-                self.finish_dial(from, life, to, delay);
+            Due::Dialled { from, generation, to, delay } => {
+                self.finish_dial(from, generation, to, delay);
                 return None;
             }
-            Due::DialFailed { from, life, to } => {
-                (self.hosts[from].life == life).then_some((from, Event::DialFailed(to)))?
+            Due::DialFailed { from, generation, to } => {
+                (self.hosts[from].generation == generation).then_some((from, Event::DialFailed(to)))?
             }
             Due::Open(end) => {
                 let End { host, delay, .. } = *Some(&self.ends[end]).filter(|end| end.open)?;
@@ -335,8 +335,8 @@ impl Network {
                 self.stopped.push((end, chunk));
                 return None;
             }
-            Due::Arrive(end, chunk) => return self.enter(end, Way::Down, chunk),
-            Due::Turn(index, way) => return self.take_turn(index, way),
+            Due::Arrive(end, chunk) => return self.enter(end, Direction::Down, chunk),
+            Due::Dequeue(index, direction) => return self.dequeue(index, direction),
             Due::CutOff(partition) => {
                 for end in 0..self.ends.len() {
                     if partition == self.partitions && self.is_cut(end) {
@@ -346,18 +346,18 @@ impl Network {
                 return None;
             }
         };
-        Some(Happening { index, event })
+        Some(NodeEvent { index, event })
     }
 
     /// Moves the clock to the next event for a node, or to `end` if there is none by then.
-    pub fn next(&mut self, end: Duration) -> Option<Happening> {
+    pub fn next(&mut self, end: Duration) -> Option<NodeEvent> {
         let end_nanos = end.as_nanos() as u64;
         while let Some(&Reverse((at, _, slot))) = self.queue.peek().filter(|next| next.0.0 <= end_nanos) {
             self.queue.pop();
             self.elapsed = Duration::from_nanos(at);
             self.free.push(slot);
-            if let Some(happening) = self.dues[slot as usize].take().and_then(|due| self.happen(due)) {
-                return Some(happening);
+            if let Some(event) = self.dues[slot as usize].take().and_then(|due| self.happen(due)) {
+                return Some(event);
             }
         }
         self.elapsed = end;

@@ -1,4 +1,4 @@
-//! One direction of a node's line. Connections take turns, and within a connection the highest lane goes first.
+//! One direction of a node's link. Connections are served round-robin, and within a connection the highest lane goes first.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -59,13 +59,13 @@ impl Backlog {
 pub(super) struct Pipe {
     /// When the chunk that is passing has passed.
     pub free_at: Duration,
-    /// The ends that have a backlog here, in the order of their turns.
-    pub turns: VecDeque<usize>,
+    /// The ends that have a backlog here, in the order in which they are served.
+    pub backlogged: VecDeque<usize>,
 }
 
 impl Pipe {
     pub fn is_idle(&self, now: Duration) -> bool {
-        self.turns.is_empty() && self.free_at <= now
+        self.backlogged.is_empty() && self.free_at <= now
     }
 
     pub fn occupy(&mut self, chunk: &Chunk, bits_per_second: u64, now: Duration) {

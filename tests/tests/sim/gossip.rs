@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use animesh_gossip::limits::MESH_HIGH;
 use animesh_gossip::tuning::MESH_LOW;
-use animesh_tests::gossip::{Cargo, Conduct, Outcome, Setup, Swarm};
+use animesh_tests::gossip::{Behaviour, Outcome, Setup, Swarm, Workload};
 use animesh_tests::sim::{Conditions, for_each_seed};
 use animesh_wire::mesh::{Mesh, ShortId, Update};
 use animesh_wire::{Message, RelayHint, Topic};
@@ -12,24 +12,24 @@ use animesh_wire::{Message, RelayHint, Topic};
 const LIMIT: Duration = Duration::from_secs(30);
 
 /// Publishes objects, and returns once every honest node has all of them.
-fn spread(swarm: &mut Swarm, cargo: Cargo, count: usize, per_second: f64) -> Outcome {
-    swarm.load(cargo, count, per_second);
+fn spread(swarm: &mut Swarm, workload: Workload, count: usize, per_second: f64) -> Outcome {
+    swarm.load(workload, count, per_second);
     let outcome = swarm.finish(LIMIT);
-    assert_eq!(outcome.missing, 0, "deliveries of {cargo:?} are missing");
+    assert_eq!(outcome.missing, 0, "deliveries of {workload:?} are missing");
     outcome
 }
 
 /// The scores that honest nodes give to the peers for which `fits` holds.
-fn scores(swarm: &Swarm, fits: impl Fn(Conduct) -> bool) -> Vec<f64> {
+fn scores(swarm: &Swarm, fits: impl Fn(Behaviour) -> bool) -> Vec<f64> {
     let (nodes, now) = (swarm.sim.nodes(), swarm.sim.now());
-    let links = nodes.iter().filter(|node| node.conduct.is_honest()).flat_map(|node| {
-        node.peers.iter().filter(|link| fits(nodes[link.1].conduct)).filter_map(|link| node.scores.score(link.0, now))
+    let links = nodes.iter().filter(|node| node.behaviour.is_honest()).flat_map(|node| {
+        node.peers.iter().filter(|link| fits(nodes[link.1].behaviour)).filter_map(|link| node.scores.score(link.0, now))
     });
     links.collect()
 }
 
 fn assert_nobody_honest_lost_score(swarm: &Swarm) {
-    let lowest = scores(swarm, Conduct::is_honest).into_iter().fold(0.0, f64::min);
+    let lowest = scores(swarm, Behaviour::is_honest).into_iter().fold(0.0, f64::min);
     assert_eq!(lowest, 0.0);
 }
 
@@ -37,8 +37,8 @@ fn assert_nobody_honest_lost_score(swarm: &Swarm) {
 fn a_seed_replays_exactly() {
     for_each_seed(1, |seed| {
         let lossy = Setup { conditions: Conditions { loss: 0.02, ..Conditions::INTERNET }, ..Setup::of(30) };
-        let [first, second, other] =
-            [seed, seed, seed + 1].map(|seed| spread(&mut Swarm::new(seed, lossy), Cargo::Transfer, 10, 50.0).delays);
+        let [first, second, other] = [seed, seed, seed + 1]
+            .map(|seed| spread(&mut Swarm::new(seed, lossy), Workload::Transfer, 10, 50.0).delays);
         assert!(first == second && first != other);
     });
 }
@@ -64,8 +64,8 @@ fn a_busy_node_downloads_each_transaction_about_once() {
     for_each_seed(1, |seed| {
         for conditions in [Conditions::LOOPBACK, Conditions::INTERNET] {
             let mut swarm = Swarm::new(seed, Setup { conditions, ..Setup::of(50) });
-            let transfers = spread(&mut swarm, Cargo::Transfer, 150, 150.0).bytes_per_byte;
-            let large = spread(&mut swarm, Cargo::LargeTx, 10, 10.0).bytes_per_byte;
+            let transfers = spread(&mut swarm, Workload::Transfer, 150, 150.0).bytes_per_byte;
+            let large = spread(&mut swarm, Workload::LargeTx, 10, 10.0).bytes_per_byte;
             assert!(transfers <= 1.3 && large <= 1.15, "{transfers} and {large} bytes a byte");
             assert_nobody_honest_lost_score(&swarm);
         }
@@ -80,8 +80,8 @@ fn beside_an_eager_mesh_blocks_are_no_later_and_transfers_sooner_under_load() {
             Setup { conditions: Conditions { bits_per_second: 10_000_000, ..Conditions::INTERNET }, ..Setup::of(100) };
         let [ours, eager] = [setup, setup.eager()].map(|setup| {
             let mut swarm = Swarm::new(seed, setup);
-            [(Cargo::Block(50), 5, 1.0), (Cargo::Transfer, 7, 2.0), (Cargo::Transfer, 120, 80.0)]
-                .map(|(cargo, count, rate)| spread(&mut swarm, cargo, count, rate).reach.as_secs_f64())
+            [(Workload::Block(50), 5, 1.0), (Workload::Transfer, 7, 2.0), (Workload::Transfer, 120, 80.0)]
+                .map(|(workload, count, rate)| spread(&mut swarm, workload, count, rate).reach.as_secs_f64())
         });
         // Among so few, one pull across the world weighs more than among the thousand of the next test.
         assert!(ours[0] <= eager[0] && ours[1] <= 2.0 * eager[1] && ours[2] < eager[2], "{ours:?} beside {eager:?}");
@@ -95,8 +95,8 @@ fn among_a_thousand_an_idle_transfer_is_within_half_again_of_an_eager_mesh() {
         let [ours, eager] = [setup, setup.eager()].map(|setup| {
             let mut swarm = Swarm::new(seed, setup);
             // The first few teach the nodes how deep the network is.
-            spread(&mut swarm, Cargo::Transfer, 8, 4.0);
-            spread(&mut swarm, Cargo::Transfer, 21, 3.0).reach.as_secs_f64()
+            spread(&mut swarm, Workload::Transfer, 8, 4.0);
+            spread(&mut swarm, Workload::Transfer, 21, 3.0).reach.as_secs_f64()
         });
         assert!(ours <= 1.5 * eager, "{ours} beside {eager}");
     });
@@ -105,18 +105,18 @@ fn among_a_thousand_an_idle_transfer_is_within_half_again_of_an_eager_mesh() {
 #[test]
 fn with_three_in_ten_withholding_every_honest_node_gets_everything() {
     for_each_seed(2, |seed| {
-        let conduct = |index| match index % 10 {
-            0 => Conduct::Silent,
-            1 | 2 => Conduct::Teaser,
-            _ => Conduct::Honest,
+        let behaviour = |index| match index % 10 {
+            0 => Behaviour::Silent,
+            1 | 2 => Behaviour::Withholding,
+            _ => Behaviour::Honest,
         };
-        let mut swarm = Swarm::new(seed, Setup { conduct, ..Setup::of(80) });
-        for cargo in [Cargo::Transfer, Cargo::Share, Cargo::LargeTx, Cargo::Block(10)] {
-            spread(&mut swarm, cargo, 6, 1.0);
+        let mut swarm = Swarm::new(seed, Setup { behaviour, ..Setup::of(80) });
+        for workload in [Workload::Transfer, Workload::Share, Workload::LargeTx, Workload::Block(10)] {
+            spread(&mut swarm, workload, 6, 1.0);
         }
         assert_nobody_honest_lost_score(&swarm);
-        let teasers = scores(&swarm, |conduct| conduct == Conduct::Teaser);
-        assert!(teasers.iter().sum::<f64>() < 0.0 && teasers.iter().all(|&score| score <= 0.0));
+        let withholders = scores(&swarm, |behaviour| behaviour == Behaviour::Withholding);
+        assert!(withholders.iter().sum::<f64>() < 0.0 && withholders.iter().all(|&score| score <= 0.0));
     });
 }
 
@@ -125,8 +125,8 @@ fn with_a_tenth_replaced_again_and_again_old_and_new_nodes_get_everything() {
     for_each_seed(2, |seed| {
         let mut swarm = Swarm::new(seed, Setup::of(60));
         for _ in 0..6 {
-            swarm.load(Cargo::Transfer, 3, 3.0);
-            swarm.load(Cargo::Share, 1, 10.0);
+            swarm.load(Workload::Transfer, 3, 3.0);
+            swarm.load(Workload::Share, 1, 10.0);
             swarm.churn(6);
         }
         assert_eq!(swarm.finish(LIMIT).missing, 0);
@@ -137,11 +137,11 @@ fn with_a_tenth_replaced_again_and_again_old_and_new_nodes_get_everything() {
 #[test]
 fn nodes_without_the_mesh_feature_are_served_in_full_over_lossy_links() {
     for_each_seed(2, |seed| {
-        let conduct = |index| if index % 2 == 0 { Conduct::Plain } else { Conduct::Honest };
+        let behaviour = |index| if index % 2 == 0 { Behaviour::Plain } else { Behaviour::Honest };
         let conditions = Conditions { loss: 0.03, ..Conditions::INTERNET };
-        let mut swarm = Swarm::new(seed, Setup { conduct, conditions, ..Setup::of(30) });
-        spread(&mut swarm, Cargo::Transfer, 100, 400.0);
-        spread(&mut swarm, Cargo::Block(10), 3, 1.0);
+        let mut swarm = Swarm::new(seed, Setup { behaviour, conditions, ..Setup::of(30) });
+        spread(&mut swarm, Workload::Transfer, 100, 400.0);
+        spread(&mut swarm, Workload::Block(10), 3, 1.0);
         assert_nobody_honest_lost_score(&swarm);
     });
 }
@@ -152,7 +152,7 @@ fn both_sides_of_a_partition_catch_up_whether_or_not_their_connections_outlive_i
         for seconds in [3, 50] {
             let mut swarm = Swarm::new(seed, Setup::of(30));
             swarm.sim.partition(|index| index < 12);
-            (0..30).for_each(|origin| swarm.publish_at(origin, Cargo::Transfer));
+            (0..30).for_each(|origin| swarm.publish_at(origin, Workload::Transfer));
             swarm.sim.run_for(Duration::from_secs(seconds));
             assert_eq!(swarm.outcome(0..30).missing, 2 * 12 * 18);
             swarm.sim.heal();
@@ -167,9 +167,9 @@ fn a_slow_link_falls_behind_without_holding_up_the_others_or_a_block() {
     for_each_seed(1, |seed| {
         let mut swarm = Swarm::new(seed, Setup::of(30));
         (swarm.sim.place(0).upload, swarm.sim.place(0).download) = (2_000_000, 2_000_000);
-        (0..150).for_each(|number| swarm.publish_at(1 + number % 29, Cargo::Transfer));
+        (0..150).for_each(|number| swarm.publish_at(1 + number % 29, Workload::Transfer));
         swarm.sim.run_for(Duration::from_millis(800));
-        swarm.publish_at(1, Cargo::Block(10));
+        swarm.publish_at(1, Workload::Block(10));
         assert_eq!(swarm.finish(LIMIT).missing, 0);
         let slowest =
             |index: usize| (0..150).filter_map(|number| swarm.sim.nodes()[index].delay(number)).max().unwrap();
@@ -187,23 +187,23 @@ fn flooders_are_banned_and_delay_nobody_for_long() {
             Message::Mesh(Mesh::Update(Box::new(Update { have, ..Update::new(Topic::TXS) })))
         },
         |_| Message::Mesh(Mesh::Graft(Topic::TXS)),
-        |n| Message::Gossip { object: Cargo::Transfer.make(u64::MAX - n), hint: RelayHint::default() },
+        |n| Message::Gossip { object: Workload::Transfer.make(u64::MAX - n), hint: RelayHint::default() },
     ];
     for_each_seed(1, |seed| {
-        let conduct = |index| if index < 3 { Conduct::Teaser } else { Conduct::Honest };
-        let mut swarm = Swarm::new(seed, Setup { conduct, dials: 4, ..Setup::of(24) });
+        let behaviour = |index| if index < 3 { Behaviour::Withholding } else { Behaviour::Honest };
+        let mut swarm = Swarm::new(seed, Setup { behaviour, dials: 4, ..Setup::of(24) });
         for round in 0..200 {
             for (index, flood) in floods.iter().enumerate() {
                 swarm.sim.act(index, |node, io| node.peers.iter().for_each(|link| io.send(link.0, flood(round))));
             }
             if round % 10 == 0 {
-                swarm.publish(Cargo::Transfer);
+                swarm.publish(Workload::Transfer);
             }
             swarm.sim.run_for(Duration::from_millis(10));
         }
         let outcome = swarm.finish(LIMIT);
         assert!(outcome.missing == 0 && outcome.quantile(1.0) < Duration::from_secs(3), "{:?}", outcome.quantile(1.0));
-        assert!(scores(&swarm, |conduct| !conduct.is_honest()).is_empty(), "a flooder is still connected");
+        assert!(scores(&swarm, |behaviour| !behaviour.is_honest()).is_empty(), "a flooder is still connected");
         assert!(swarm.sim.nodes()[3..].iter().all(|node| node.banned.iter().all(|&index| index < 3)));
     });
 }

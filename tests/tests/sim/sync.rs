@@ -80,8 +80,8 @@ fn miners_that_race_on_lossy_links_agree_in_the_end() {
     for_each_seed(3, |seed| {
         let (mut sim, mut wallet) =
             (swarm(seed, Conditions { loss: 0.02, ..Conditions::INTERNET }), Builder::new(&network()));
-        for turn in 0..40 {
-            pay(&mut sim, &mut wallet, turn % 10, turn % 10..turn % 10 + 1);
+        for round in 0..40 {
+            pay(&mut sim, &mut wallet, round % 10, round % 10..round % 10 + 1);
             mine(&mut sim, 0..NODES);
             let pause = sim.rng().random_range(0..300);
             sim.run_for(SECOND * pause / 1000);
@@ -99,11 +99,11 @@ fn split_and_heal(seed: u64, blocks: usize) {
     let (winners, losers) = (0..NODES / 2, NODES / 2..NODES);
     sim.partition(|index| index < NODES / 2);
     let (mut paid, mut tip) = (Vec::new(), Hash::ZERO);
-    for turn in 0..blocks {
+    for round in 0..blocks {
         paid.extend([pay(&mut sim, &mut wallet, 0, winners.clone()), pay(&mut sim, &mut wallet, 1, losers.clone())]);
         sim.run_for(2 * SECOND);
         tip = mine(&mut sim, winners.clone());
-        if turn % 2 == 0 {
+        if round % 2 == 0 {
             mine(&mut sim, losers.clone());
         }
     }
@@ -135,7 +135,7 @@ fn a_partition_that_ends_the_connections_heals_too() {
     for_each_seed(1, |seed| split_and_heal(seed, 25));
 }
 
-/// The share of a 50 Mbit/s line, 100 ms from `peers` peers, that carries `blocks` to a new node. It counts each
+/// The share of a 50 Mbit/s link, 100 ms from `peers` peers, that carries `blocks` to a new node. It counts each
 /// block's own bytes once, and all the time from the end of the handshake to the last commit.
 fn line_used(blocks: &[FullBlock], peers: usize) -> f64 {
     let conditions = Conditions { latency: Latency::Fixed(SECOND / 20), ..Conditions::INTERNET };
@@ -157,7 +157,7 @@ fn line_used(blocks: &[FullBlock], peers: usize) -> f64 {
     let bits = 8 * blocks.iter().map(bytes).sum::<usize>();
     let used = bits as f64 / (sim.elapsed() - began).as_secs_f64() / conditions.bits_per_second as f64;
     println!(
-        "{} blocks from {peers} peers: {:.1}% of the line, {:.2?}",
+        "{} blocks from {peers} peers: {:.1}% of the link, {:.2?}",
         blocks.len(),
         used * 100.0,
         sim.elapsed() - began
