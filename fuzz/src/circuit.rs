@@ -5,10 +5,52 @@
 
 use std::collections::VecDeque;
 
-use animesh_overlay::fuzzing::End;
+use animesh_overlay::window::{Frame, Window};
 
 use crate::input::Input;
 pub use crate::samples::noise as seeds;
+
+/// One end of a circuit without its path and its encryption.
+#[derive(Default)]
+struct End(Window);
+
+fn cell(frame: Frame) -> Vec<u8> {
+    let (head, data) = frame.parts();
+    [&head, data].concat()
+}
+
+impl End {
+    /// The cell that carries `data`, if the window has room.
+    fn write(&mut self, data: Vec<u8>) -> Option<Vec<u8>> {
+        self.0.can_send().then(|| cell(self.0.send(data.into())))
+    }
+
+    /// Moves up to `most` bytes to `out`, and gives the acknowledgement that is due.
+    fn read(&mut self, most: usize, out: &mut Vec<u8>) -> Option<Vec<u8>> {
+        let unread = self.0.unread()?;
+        let count = unread.len().min(most);
+        out.extend(&unread[..count]);
+        self.0.consume(count);
+        self.0.owes_ack().then(|| cell(self.0.ack()))
+    }
+
+    /// The first cells on a new path.
+    fn begin(&mut self) -> [Vec<u8>; 2] {
+        [Frame::resume(0, self.0.received()), self.0.ack()].map(cell)
+    }
+
+    /// The cells to send in answer, or `None` if the circuit ends.
+    fn receive(&mut self, bytes: Vec<u8>) -> Option<Vec<Vec<u8>>> {
+        match Frame::read(bytes.into())? {
+            Frame::Begin { received, .. } => return Some(self.0.replay(received).ok()?.map(cell).collect()),
+            Frame::Data(data) => self.0.on_data(data).ok()?,
+            Frame::Ack(consumed) => _ = self.0.on_ack(consumed).ok()?,
+            Frame::Probe => {}
+            Frame::Reset | Frame::Unsupported => return None,
+        }
+        Some(Vec::new())
+    }
+}
 
 #[derive(Default)]
 struct Side {
@@ -21,12 +63,12 @@ struct Side {
 pub fn run(input: &mut Input) {
     let [mut a, mut b] = <[Side; 2]>::default();
     let is_honest = input.flag();
-    for turn in 0..200 {
+    for step in 0..200 {
         let (near, far) = if input.flag() { (&mut a, &mut b) } else { (&mut b, &mut a) };
         match input.below(8) {
             _ if input.is_empty() => break,
             0 | 1 => {
-                let data = vec![turn; input.pick(&[1, 1, 9, 9, 300, 300, 32 << 10, 0])];
+                let data = vec![step; input.pick(&[1, 1, 9, 9, 300, 300, 32 << 10, 0])];
                 for _ in 0..input.pick(&[1, 1, 1, 40]) {
                     far.incoming.extend(near.end.write(data.clone()).inspect(|_| near.written.extend(&data)));
                 }
@@ -36,9 +78,9 @@ pub fn run(input: &mut Input) {
             4 => {
                 // What was on its way is lost, and nothing else is sent until both ends have spoken on the new path.
                 (near.incoming, far.incoming) = (far.end.begin().into(), near.end.begin().into());
-                let first_words =
-                    [(); 2].map(|()| hear(near, far)).into_iter().chain([(); 2].map(|()| hear(far, near)));
-                if !Vec::from_iter(first_words).iter().all(Option::is_some) {
+                let first_frames =
+                    [(); 2].map(|()| receive(near, far)).into_iter().chain([(); 2].map(|()| receive(far, near)));
+                if !Vec::from_iter(first_frames).iter().all(Option::is_some) {
                     return assert!(!is_honest);
                 }
             }
@@ -47,13 +89,13 @@ pub fn run(input: &mut Input) {
                 let cells = [input.bytes(20), &[&[2], &number[..]].concat(), &[&[0; 10], &number[..]].concat()];
                 near.incoming.push_front(input.pick(&cells).to_vec());
             }
-            _ if (0..input.pick(&[1, 50])).all(|_| hear(near, far).is_some()) => {}
+            _ if (0..input.pick(&[1, 50])).all(|_| receive(near, far).is_some()) => {}
             _ => return assert!(!is_honest, "an honest end is cut off"),
         }
     }
     for _ in 0..if is_honest { 2 } else { 0 } {
         while !a.incoming.is_empty() || !b.incoming.is_empty() {
-            hear(&mut a, &mut b).and(hear(&mut b, &mut a)).expect("an honest end is cut off");
+            receive(&mut a, &mut b).and(receive(&mut b, &mut a)).expect("an honest end is cut off");
         }
         while a.read.len() < b.written.len() {
             let before = a.read.len();
@@ -65,9 +107,9 @@ pub fn run(input: &mut Input) {
     }
 }
 
-fn hear(near: &mut Side, far: &mut Side) -> Option<()> {
+fn receive(near: &mut Side, far: &mut Side) -> Option<()> {
     if let Some(cell) = near.incoming.pop_front() {
-        far.incoming.extend(near.end.hear(cell)?);
+        far.incoming.extend(near.end.receive(cell)?);
     }
     Some(())
 }

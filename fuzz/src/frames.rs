@@ -2,7 +2,7 @@
 //!
 //! Reading it holds memory in proportion to its payload, and what is read arrives unchanged when it is passed on.
 
-use animesh_wire::agents::{Agents, Cell, Have, Open, Page, PathId};
+use animesh_wire::overlay::{OverlayMessage, Cell, Have, Open, Page, PathId};
 use animesh_wire::discovery::{Claim, Discovery, Record};
 use animesh_wire::limits::MAX_PAYLOAD;
 use animesh_wire::mesh::{Mesh, Update};
@@ -160,19 +160,19 @@ fn messages() -> Vec<Message> {
     ];
     let page = Page { origin: node, number: 0 };
     let agents = [
-        Agents::Have(vec![Have { page, issued: 1, hops: 1 }]),
-        Agents::Want(vec![page]),
-        Agents::Record { note: "note".into(), hops: 1, query: Some(1) },
-        Agents::Find { query: 1, key: hash(1), hops: 1 },
-        Agents::Open(Open { path, topic: Topic::WISH, to: node, hops: 1, budget: 9, detour: false }),
-        Agents::Taken(path),
-        Agents::Opened { path, hops: 1 },
-        Agents::Refused { path, budget: 1 },
-        Agents::Cell(Cell::new(path, Topic::MXP, b"cell")),
+        OverlayMessage::Have(vec![Have { page, issued: 1, hops: 1 }]),
+        OverlayMessage::Want(vec![page]),
+        OverlayMessage::Record { record: "note".into(), hops: 1, query: Some(1) },
+        OverlayMessage::Find { query: 1, key: hash(1), hops: 1 },
+        OverlayMessage::Open(Open { path, topic: Topic::WISH, to: node, hops: 1, budget: 9, detour: false }),
+        OverlayMessage::Taken(path),
+        OverlayMessage::Opened { path, hops: 1 },
+        OverlayMessage::Refused { path, budget: 1 },
+        OverlayMessage::Cell(Cell::new(path, Topic::MXP, b"cell")),
     ];
     all.into_iter()
         .chain(nat.map(Message::Nat))
-        .chain(agents.map(Message::Agents))
+        .chain(agents.map(Message::Overlay))
         .chain([Message::Service { name: "chat/1".into(), payload: "hello".into() }])
         .collect()
 }

@@ -1,4 +1,4 @@
-//! The mesh's router, under any order of notes, searches, paths, cells, credits and time.
+//! The overlay's router, under any order of records, searches, paths, cells, credits and time.
 //!
 //! It sends only what a strict peer reads, only to peers that are there and within their credits. Its timer advances,
 //! and once its peers have left it holds no path and no queued byte.
@@ -8,8 +8,9 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use animesh_chain::testing::key;
-use animesh_overlay::{Action, DirectoryRecord, Key, Now, Protocol, RecordError, Relaying, Router};
-use animesh_wire::agents::{Agents, Cell, Have, MAX_CELL, Open, Page, PathId};
+use animesh_host::directory::hosted_entry;
+use animesh_overlay::{Action, DirectoryRecord, Key, Now, RecordError, Relaying, Router};
+use animesh_wire::overlay::{OverlayMessage, Cell, Have, MAX_CELL, Open, Page, PathId};
 use animesh_wire::{ConnectionId, Features, Hash, Message, NodeId, Topic};
 use bytes::Bytes;
 
@@ -23,11 +24,12 @@ pub use crate::samples::noise as seeds;
 const NODES: usize = 6;
 
 /// Of each node: current, newer, on another page, expired and from the future.
-static NOTES: LazyLock<Vec<DirectoryRecord>> = LazyLock::new(|| {
+static RECORDS: LazyLock<Vec<DirectoryRecord>> = LazyLock::new(|| {
     let versions = [(0, NOW_MS), (0, NOW_MS + 1), (1, NOW_MS), (0, 1), (0, u64::MAX)];
     let of = |node| {
         versions.map(|(page, issued)| {
-            DirectoryRecord::of_agents(key(node), Hash::ZERO, page, issued, &vec![AGENT.clone(); page.into()])
+            let entries = vec![hosted_entry(AGENT.clone()).into(); page.into()];
+            DirectoryRecord::sign(key(node), Hash::ZERO, page, issued, &[], &entries)
         })
     };
     (0..NODES).flat_map(of).collect()
@@ -57,6 +59,9 @@ pub fn run(input: &mut Input) {
         (Router::new(key(0).node_id(), relaying, [0; 32]), Now { instant: Instant::now(), unix_ms: NOW_MS });
     let (credits, checking, paths, own) = Default::default();
     let mut world = World { router, now, credits, connections: 0, checking, paths, own, queries: vec![0] };
+    if input.byte() == 1 {
+        world.router.disable_entry_lookups();
+    }
     (1..4).for_each(|node| world.connect(key(node).node_id()));
     for _ in 0..400 {
         if !input.is_empty() {
@@ -92,25 +97,25 @@ impl World {
             _ => (peer, PathId(input.number()), input.pick(&Topic::CIRCUITS)),
         };
         let message = match event {
-            0 => Agents::Have(input.list(4, |input| Have {
+            0 => OverlayMessage::Have(input.list(4, |input| Have {
                 page: page(input),
-                issued: input.pick(&NOTES).issued(),
+                issued: input.pick(&RECORDS).issued(),
                 hops: hops(input),
             })),
-            1 => Agents::Want(input.list(4, page)),
-            2 | 3 => Agents::Record {
-                note: input.pick(&NOTES).bytes().clone(),
+            1 => OverlayMessage::Want(input.list(4, page)),
+            2 | 3 => OverlayMessage::Record {
+                record: input.pick(&RECORDS).bytes().clone(),
                 hops: hops(input),
                 query: input.flag().then(|| input.pick(&self.queries)),
             },
             4 => {
                 let key = input.pick(&[Hash::of(b"capability echo"), Hash::of_parts(&[b"node ", &key(4).node_id().0])]);
-                Agents::Find { query: input.number(), key, hops: hops(input) }
+                OverlayMessage::Find { query: input.number(), key, hops: hops(input) }
             }
             5..=7 => {
                 let (path, topic) = (PathId(input.below(8) as u64), input.pick(&Topic::CIRCUITS));
                 self.paths.push((peer, path, topic));
-                Agents::Open(Open {
+                OverlayMessage::Open(Open {
                     path,
                     topic,
                     to: node(input),
@@ -119,12 +124,12 @@ impl World {
                     detour: input.flag(),
                 })
             }
-            8 => Agents::Taken(path(input).1),
-            9 | 10 => Agents::Opened { path: path(input).1, hops: hops(input) },
-            11 => Agents::Refused { path: path(input).1, budget: input.byte() },
+            8 => OverlayMessage::Taken(path(input).1),
+            9 | 10 => OverlayMessage::Opened { path: path(input).1, hops: hops(input) },
+            11 => OverlayMessage::Refused { path: path(input).1, budget: input.byte() },
             12..=14 => {
                 let ((_, path, topic), size) = (path(input), input.pick(&[9, 9, 0, MAX_CELL]));
-                let cell = Agents::Cell(Cell::new(path, topic, &vec![0; size]));
+                let cell = OverlayMessage::Cell(Cell::new(path, topic, &vec![0; size]));
                 (1..input.pick(&[1, 1, 1, 40])).for_each(|_| self.router.handle_message(peer, cell.clone(), now));
                 cell
             }
@@ -145,14 +150,14 @@ impl World {
             }
             18 | 19 if !self.checking.is_empty() => {
                 let (job, bytes) = self.checking.remove(input.below(self.checking.len()));
-                let note = NOTES.iter().find(|note| *note.bytes() == bytes).filter(|_| input.byte() != 1);
-                self.router.handle_checked(job, note.cloned().ok_or(RecordError::Signature), now);
+                let record = RECORDS.iter().find(|record| *record.bytes() == bytes).filter(|_| input.byte() != 1);
+                self.router.handle_checked(job, record.cloned().ok_or(RecordError::Signature), now);
             }
-            20 => self.router.publish(input.pick(&NOTES[..3]), now),
+            20 => self.router.publish(input.pick(&RECORDS[..3]), now),
             21 => _ = self.router.find(Key::node(node(input)), now),
             22 => self.own.push(self.router.open(
                 node(input),
-                input.pick(&[Protocol::Wish, Protocol::Mxp]),
+                input.pick(&[Topic::WISH, Topic::MXP]),
                 input.flag(),
                 now.instant,
             )),
@@ -198,8 +203,8 @@ impl World {
             match action {
                 Action::Send(peer, message) => self.sent(peer, &message),
                 Action::Close(peer, _) => closed.push(peer),
-                Action::Check { job, note } => self.checking.push((job, note)),
-                Action::Incoming(path, _) => self.own.push(path),
+                Action::Check(job, record) => self.checking.push((job, record)),
+                Action::Incoming(path, ..) => self.own.push(path),
                 _ => {}
             }
         }
@@ -212,9 +217,9 @@ impl World {
             credits.insert(topic, credits[&topic].checked_sub(1).expect("a message is sent without credit"));
         }
         match message {
-            Message::Agents(Agents::Open(open)) => self.paths.push((peer, open.path, open.topic)),
-            Message::Agents(Agents::Find { query, .. }) => self.queries.push(*query),
-            Message::Agents(Agents::Cell(_) | Agents::Record { .. }) => return,
+            Message::Overlay(OverlayMessage::Open(open)) => self.paths.push((peer, open.path, open.topic)),
+            Message::Overlay(OverlayMessage::Find { query, .. }) => self.queries.push(*query),
+            Message::Overlay(OverlayMessage::Cell(_) | OverlayMessage::Record { .. }) => return,
             _ => {}
         }
         arrives(message, Features::NONE);

@@ -4,7 +4,7 @@
 //! not signed this very exchange with the key behind the id in its HELLO. Whether that peer is on our chain is left to
 //! the caller, who can then refuse it in a sealed message. Both ids are visible to whoever can read the transport.
 
-use animesh_wire::{Hash, Hello, NodeId, SigAlg};
+use animesh_wire::{Features, Hash, Hello, NodeId, SigAlg};
 
 use crate::kem::{DhSecret, KemSecret, encapsulate};
 use crate::messages::{Answer, Offer, Proof};
@@ -68,6 +68,11 @@ impl Exchange {
         let transcript = Hash::of_parts(&[m1, &m2]);
         let keys = Keys::derive(Role::Listener, aead, &transcript, &kem, &dh);
         Ok((m2, Self { own_id: hello.node_id, hello: offer.hello, transcript, keys }))
+    }
+
+    /// The features that M1 offers, for a listener whose own HELLO depends on them.
+    pub fn offered_features(m1: &[u8]) -> Result<Features, HandshakeError> {
+        Ok(Offer::read(m1)?.hello.features)
     }
 
     /// Who the peer says it is. Anyone can say anything here.

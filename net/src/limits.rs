@@ -129,10 +129,10 @@ const _: () = {
     // The largest message of each kind fits in a frame, and a frame in a record.
     assert!(wire::MAX_INV * HASH < wire::MAX_PAYLOAD);
     assert!((wire::MAX_BLOCK_TXS + wire::MAX_BLOCK_SHARES) * HASH < wire::MAX_PAYLOAD);
-    assert!(wire::MAX_NOTE < wire::MAX_PAYLOAD);
+    assert!(wire::MAX_DIRECTORY_RECORD < wire::MAX_PAYLOAD);
     assert!(wire::MAX_TX_PAYLOAD < wire::MAX_PAYLOAD && wire::BLOB_CHUNK < wire::MAX_PAYLOAD);
     assert!(wire::MAX_PAYLOAD + wire::MAX_EXPANSION < MAX_RECORD && MAX_RECORD <= OWN_BYTES);
     // All that a peer's credits allow fits in its lane: 16 directory records, or 64 cells.
-    assert!(16 * wire::MAX_NOTE < AGENT_LANE && 64 * wire::MAX_CELL < AGENT_LANE);
+    assert!(16 * wire::MAX_DIRECTORY_RECORD < AGENT_LANE && 64 * wire::MAX_CELL < AGENT_LANE);
     assert!(OWN_BYTES <= SHARED_BYTES_PER_ADDRESS && SHARED_BYTES_PER_ADDRESS <= SHARED_BYTES);
 };

@@ -177,7 +177,7 @@ impl Config {
         (config.relay_limit, config.peer_buckets) = (this.relay_limit, this.peer_buckets);
         #[cfg(feature = "agents")]
         {
-            config.guest_check = animesh_host::guest_check;
+            config.entry_check = Some(animesh_host::directory::check_entry);
         }
         Ok(config)
     }

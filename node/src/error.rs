@@ -69,7 +69,7 @@ pub enum Error {
     AmbiguousName(String),
     #[error(transparent)]
     #[cfg(feature = "agents")]
-    Card(#[from] animesh_overlay::CardError),
+    Card(#[from] animesh_host::card::CardError),
     #[error(transparent)]
     #[cfg(feature = "agents")]
     Mail(#[from] animesh_moltcomm::MailError),

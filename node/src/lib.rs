@@ -50,6 +50,7 @@ pub mod p2p {
 }
 
 pub use animesh_handshake::SecretKey;
+pub use animesh_overlay::{Listener, Stream};
 #[doc(hidden)]
 pub use animesh_p2p::workers;
 pub use animesh_p2p::{Endpoint, EndpointConfig, EndpointError, NatStatus, PeerStatus};

@@ -262,7 +262,7 @@ impl Node {
     }
 
     #[doc(hidden)]
-    pub fn mesh(&self) -> &animesh_overlay::Mesh {
+    pub fn overlay(&self) -> &animesh_overlay::Overlay {
         &self.endpoint.handle().0.overlay
     }
 

@@ -3,24 +3,12 @@
 use std::time::Duration;
 
 use animesh_guard::Rate;
-use animesh_wire::limits::MAX_NOTE;
+use animesh_wire::limits::MAX_DIRECTORY_RECORD;
 
-use crate::note::{MAX_ENVELOPE, MAX_HOSTED_WEIGHT};
-
-/// Characters in an agent's name. A card with more is refused.
-pub const MAX_NAME: usize = 32;
-/// Capabilities of one agent. A card with more is refused.
-pub const MAX_CAPABILITIES: usize = 32;
-/// Bytes in a capability, and in a guest's id. A card or note with more is refused.
-pub const MAX_LABEL: usize = 128;
-/// Bytes that a guest's protocol attaches to its listing. A note with more is refused.
-pub const MAX_GUEST_DETAIL: usize = 4 << 10;
-/// Addresses in a note. One with more is refused.
+/// Addresses in a record. One with more is refused.
 pub const MAX_ADDRS: usize = 8;
 
-/// Agents of one node that always fit in its pages, whatever their capabilities. Further ones are listed while there is room.
-pub const LISTED_AGENTS: usize = 640;
-/// Directory pages of one node, for its agents and for thousands of guests. What does not fit is not listed.
+/// Directory pages of one node. What does not fit is not listed.
 pub const MAX_PAGES: u8 = 128;
 /// Bytes of entries on one of our pages. The next entry starts another.
 ///
@@ -28,19 +16,21 @@ pub const MAX_PAGES: u8 = 128;
 pub const PAGE_BYTES: usize = 48 << 10;
 /// The same once all pages are in use, with the index of the entries' keys.
 pub const MAX_PAGE_BYTES: usize = 84 << 10;
+/// Bytes that each key of an entry counts as, for its place in the index.
+pub const KEY_WEIGHT: usize = 64;
 /// Entries on a page. One with more is refused.
 ///
 /// Each may cost a signature check.
 pub const MAX_PAGE_ENTRIES: usize = 128;
-/// Bytes of one node's notes in a directory. Further ones are left out.
+/// Bytes of one node's records in a directory. Further ones are left out.
 ///
 /// All that a node of ours can publish fits.
 pub const MAX_ORIGIN_BYTES: usize = 12 << 20;
-/// Bytes of notes in a directory: some 1,800 agents. Past it, the peer that brought the most gives way.
+/// Bytes of records in a directory. Past it, the oldest of the peer that sent the most is evicted.
 pub const MAX_DIRECTORY_BYTES: usize = 16 << 20;
-/// How long a note holds. Then its agents are no longer listed.
-pub const NOTE_LIFE: Duration = Duration::from_secs(30 * 60);
-/// How far ahead of our clock a note may be dated. A later one is ignored.
+/// How long a record is valid. Then its entries are no longer listed.
+pub const RECORD_TTL: Duration = Duration::from_secs(30 * 60);
+/// How far ahead of our clock a record may be dated. A later one is ignored.
 pub const CLOCK_SLACK: Duration = Duration::from_secs(10 * 60);
 /// Pages of one origin that are taken. Further ones wait.
 ///
@@ -48,7 +38,7 @@ pub const CLOCK_SLACK: Duration = Duration::from_secs(10 * 60);
 /// announcements would keep the true ones out.
 pub const ORIGIN_RATE: Rate = Rate::per_second(10, 128);
 /// Pages that are asked of one peer, and answers to FINDs that are taken from it, each. Pages wait; answers are dropped.
-pub const NOTE_RATE: Rate = Rate::per_second(20, 2048);
+pub const RECORD_RATE: Rate = Rate::per_second(20, 2048);
 /// Pages that one peer may ask for. Further requests are ignored.
 ///
 /// It is twice what a node of ours asks, so that delay on the way does not matter.
@@ -71,17 +61,17 @@ pub const FIND_RATE: Rate = Rate::per_second(10, 100);
 /// FINDs that this node starts. Past it, a search is answered from the directory alone.
 pub const OWN_FIND_RATE: Rate = Rate::per_second(2, 20);
 /// How long a FIND is remembered. A later answer is dropped.
-pub const FIND_MEMORY: Duration = Duration::from_secs(30);
+pub const FIND_TTL: Duration = Duration::from_secs(30);
 /// FINDs that are remembered. The oldest is forgotten early.
 pub const MAX_FINDS: usize = 8192;
 /// Answers that are passed back for one FIND. Further ones are dropped.
 pub const MAX_ANSWERS: u8 = 128;
-/// How long the asker of a FIND waits for answers.
+/// How long the sender of a FIND waits for answers.
 ///
 /// That is a round trip across some ten slow links.
 pub const FIND_WAIT: Duration = Duration::from_secs(2);
 
-/// Links in a path, and the reach of a FIND. A longer path is refused.
+/// Hops in a path, and the reach of a FIND. A longer path is refused.
 pub const MAX_HOPS: u8 = 16;
 /// Nodes that the search for one path may visit. Then it is refused.
 pub const SEARCH_BUDGET: u8 = 64;
@@ -118,30 +108,38 @@ pub const WINDOW: usize = 1 << 20;
 pub const MAX_PATH_QUEUE: usize = 1280 << 10;
 /// Bytes of one peer's cells that wait here. Past it, that peer is given credit only once a second.
 ///
-/// That pushes back hop by hop. With no credit at all, whoever stalls two paths would stall a whole link behind them.
-pub const PUSH_BACK_FROM: usize = 2 << 20;
+/// That is backpressure, hop by hop. With no credit at all, whoever stalls two paths would stall a whole link behind them.
+pub const BACKPRESSURE_FROM: usize = 2 << 20;
 /// The same bytes. Past it, each path of that peer whose next cell cannot leave at once is ended.
 pub const MAX_BACKLOG: usize = 16 << 20;
 /// Bytes of cells that wait here in all. Past it, each relayed path whose next cell cannot leave at once is ended.
 pub const MAX_RELAY_QUEUE: usize = 64 << 20;
 /// How long a path's cells may wait without one of them moving. Then it is ended.
 pub const MAX_STALL: Duration = Duration::from_secs(10);
-/// Messages about agents that a peer may send without credit. Then BYE 440.
+/// Overlay messages that a peer may send without credit. Then BYE 440.
 pub const MAX_OVERSPENT: u32 = 16;
 
-/// Circuits that other nodes have open to this one. Past it, the neighbour that brought the most loses its newest.
+/// Characters in a protocol name. A longer one is refused.
+pub const MAX_PROTOCOL_NAME: usize = 128;
+/// Protocols that one node listens on. A further `listen` fails.
+pub const MAX_LISTENERS: usize = 256;
+/// How long `connect` on a custom protocol goes on looking for a path. Then it fails.
+///
+/// That covers a first connection and the arrival of the other node's record.
+pub const ROUTE_WAIT: Duration = Duration::from_secs(10);
+/// Circuits that other nodes have open to this one. Past it, the newest of the peer that carries the most is evicted.
 ///
 /// Each holds up to a [`WINDOW`] in each direction.
 pub const MAX_INCOMING_CIRCUITS: usize = 512;
-/// Those of one far node. Further ones are refused.
+/// Those of one remote node. Further ones are refused.
 pub const MAX_CIRCUITS_PER_NODE: usize = 256;
 /// Circuits that we are opening to one node at a time. Further ones wait.
 ///
 /// A burst of ours would otherwise displace its own handshakes at the other end.
 pub const MAX_OPENING_PER_NODE: usize = 32;
-/// Handshakes of incoming paths at one time. Past it, the neighbour that brought the most loses its oldest.
-pub const MAX_GREETINGS: usize = 256;
-/// How long a circuit's opener waits for the answer to a probe, and up to five times that later. Then it takes another path.
+/// Handshakes of incoming paths at one time. Past it, the oldest of the peer that carries the most is evicted.
+pub const MAX_PENDING_HANDSHAKES: usize = 256;
+/// How long a circuit's initiator waits for the answer to a probe, and up to five times that later. Then it takes another path.
 pub const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a circuit may be without a path. Then it fails.
 pub const RESUME_TIMEOUT: Duration = Duration::from_secs(60);
@@ -149,18 +147,18 @@ pub const RESUME_TIMEOUT: Duration = Duration::from_secs(60);
 pub const LINGER: Duration = Duration::from_secs(60);
 
 const _: () = {
+    // Bytes of a record beside its entries: a SPHINCS+ signature, which is the longest, the key, and the addresses.
+    const MAX_ENVELOPE: usize = 12 << 10;
     let pages = MAX_PAGES as usize;
     // What a node may publish, others take, fetch and pass on.
-    assert!(MAX_PAGE_BYTES / MAX_HOSTED_WEIGHT * pages >= LISTED_AGENTS && PAGE_BYTES <= MAX_PAGE_BYTES);
-    assert!(MAX_PAGE_BYTES + MAX_ENVELOPE <= MAX_NOTE);
+    assert!(PAGE_BYTES <= MAX_PAGE_BYTES && MAX_PAGE_BYTES + MAX_ENVELOPE <= MAX_DIRECTORY_RECORD);
     assert!((MAX_PAGE_BYTES + MAX_ENVELOPE) * pages <= MAX_ORIGIN_BYTES);
-    assert!(MAX_ORIGIN_BYTES <= crate::directory::NEARLY_FULL);
     assert!(pages <= RESERVED_WANTED && pages <= MAX_ANSWERS as usize && pages <= MAX_DIRECTORY_QUEUE);
     assert!(RESERVED_WANTED <= MAX_WANTED_PER_PEER && MAX_WANTED_PER_PEER <= MAX_WANTED);
-    assert!(FIND_WAIT.as_millis() < FIND_MEMORY.as_millis());
+    assert!(FIND_WAIT.as_millis() < FIND_TTL.as_millis());
     // Each circuit has a path, and a second one while it moves.
     assert!(MAX_CIRCUITS_PER_NODE <= MAX_INCOMING_CIRCUITS && 2 * MAX_INCOMING_CIRCUITS <= MAX_PATHS_PER_PEER);
-    assert!(MAX_OPENING_PER_NODE < MAX_GREETINGS && MAX_PATHS_PER_PEER <= MAX_PATHS);
-    assert!(WINDOW < MAX_PATH_QUEUE && MAX_PATH_QUEUE <= PUSH_BACK_FROM);
-    assert!(PUSH_BACK_FROM < MAX_BACKLOG && MAX_BACKLOG <= MAX_RELAY_QUEUE);
+    assert!(MAX_OPENING_PER_NODE < MAX_PENDING_HANDSHAKES && MAX_PATHS_PER_PEER <= MAX_PATHS);
+    assert!(WINDOW < MAX_PATH_QUEUE && MAX_PATH_QUEUE <= BACKPRESSURE_FROM);
+    assert!(BACKPRESSURE_FROM < MAX_BACKLOG && MAX_BACKLOG <= MAX_RELAY_QUEUE);
 };

@@ -1,89 +1,102 @@
-//! This node's own pages: which agent is on which, and which pages must be signed again.
+//! This node's own pages: which entry is on which, and which pages must be signed again.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use animesh_wire::PeerAddr;
 
-use crate::limits::{MAX_PAGE_BYTES, MAX_PAGE_ENTRIES, MAX_PAGES, PAGE_BYTES};
-use crate::note::Own;
+use crate::limits::{KEY_WEIGHT, MAX_PAGE_BYTES, MAX_PAGE_ENTRIES, MAX_PAGES, PAGE_BYTES};
+use crate::record::LocalEntry;
 
-/// An agent could not be listed.
+/// The page that is published even while it is empty, to make the node routable. It is the last to be given entries,
+/// so that nodes that cannot check entries relay it too.
+const ROUTING_PAGE: u8 = MAX_PAGES - 1;
+
+/// An entry could not be listed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("it does not fit in this node's part of the directory")]
 pub struct DirectoryFull;
 
-/// What a page is to say.
+/// Names one of this node's entries. It is never sent.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct EntryId {
+    /// Groups share no page while any is free, so that entries that change often do not resend those that do not.
+    pub group: u8,
+    /// Its name within the group.
+    pub name: Vec<u8>,
+}
+
+/// One page's content.
+#[derive(Clone, Default)]
 pub(crate) struct Draft {
-    pub(crate) number: u8,
+    pub(crate) entries: BTreeMap<EntryId, Arc<LocalEntry>>,
     pub(crate) issued: u64,
-    pub(crate) addrs: Vec<PeerAddr>,
-    pub(crate) entries: Vec<Own>,
 }
 
-/// Hosted agents and guests have pages apart while any is free, since guests come and go and each change sends a page again.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Name {
-    Hosted(animesh_wire::Hash),
-    Guest(crate::Protocol, String),
-}
+impl Draft {
+    fn others(&self, id: &EntryId) -> impl Iterator<Item = &LocalEntry> {
+        self.entries.iter().filter(move |(other, _)| *other != id).map(|(_, entry)| &**entry)
+    }
 
-#[derive(Default)]
-struct Sheet {
-    entries: BTreeMap<Name, Own>,
-    issued: u64,
+    /// Whether it is within the limits with `entry` on it.
+    fn fits(&self, id: &EntryId, entry: &LocalEntry) -> bool {
+        let weights = self.others(id).chain([entry]).map(|entry| entry.size + KEY_WEIGHT * entry.parsed.keys.len());
+        self.others(id).count() < MAX_PAGE_ENTRIES && weights.sum::<usize>() <= MAX_PAGE_BYTES
+    }
+
+    /// Whether it also stays small, and of one group.
+    fn fits_well(&self, id: &EntryId, entry: &LocalEntry) -> bool {
+        self.entries.keys().all(|other| other.group == id.group)
+            && self.others(id).chain([entry]).map(|entry| entry.size).sum::<usize>() <= PAGE_BYTES
+            && self.fits(id, entry)
+    }
 }
 
 #[derive(Default)]
 pub(crate) struct Publisher {
-    pages: BTreeMap<u8, Sheet>,
-    places: BTreeMap<Name, u8>,
+    pages: BTreeMap<u8, Draft>,
+    page_of: BTreeMap<EntryId, u8>,
     stale: BTreeSet<u8>,
-    addrs: Vec<PeerAddr>,
-}
-
-impl Sheet {
-    fn others(&self, name: &Name) -> impl Iterator<Item = &Own> {
-        self.entries.iter().filter(move |(other, _)| *other != name).map(|(_, own)| own)
-    }
-
-    /// Whether it is within the limits with `own` on it.
-    fn fits(&self, name: &Name, own: &Own) -> bool {
-        self.others(name).count() < MAX_PAGE_ENTRIES
-            && self.others(name).chain([own]).map(Own::weight).sum::<usize>() <= MAX_PAGE_BYTES
-    }
-
-    /// Whether it also stays small, and of one kind.
-    fn suits(&self, name: &Name, own: &Own) -> bool {
-        self.others(name).all(|other| std::mem::discriminant(other) == std::mem::discriminant(own))
-            && self.others(name).chain([own]).map(Own::size).sum::<usize>() <= PAGE_BYTES
-            && self.fits(name, own)
-    }
+    pub(crate) addrs: Vec<PeerAddr>,
+    /// Listeners that need the routing page.
+    listeners: usize,
 }
 
 impl Publisher {
-    /// Lists an agent, or changes what is listed under its name.
-    pub(crate) fn put(&mut self, name: Name, own: Own) -> Result<(), DirectoryFull> {
-        let first_that = |takes: fn(&Sheet, &Name, &Own) -> bool| {
-            let mut numbers = self.places.get(&name).copied().into_iter().chain(0..MAX_PAGES);
-            numbers.find(|number| self.pages.get(number).is_none_or(|sheet| takes(sheet, &name, &own)))
+    /// Lists an entry, in place of any with the same id.
+    pub(crate) fn insert(&mut self, id: EntryId, entry: LocalEntry) -> Result<(), DirectoryFull> {
+        let first_that = |fits: fn(&Draft, &EntryId, &LocalEntry) -> bool| {
+            let mut numbers = self.page_of.get(&id).copied().into_iter().chain(0..MAX_PAGES);
+            numbers.find(|number| fits(self.pages.get(number).unwrap_or(&Draft::default()), &id, &entry))
         };
-        let number = first_that(Sheet::suits).or_else(|| first_that(Sheet::fits)).ok_or(DirectoryFull)?;
-        self.remove(&name);
-        self.places.insert(name.clone(), number);
-        self.pages.entry(number).or_default().entries.insert(name, own);
-        self.stale.insert(number);
+        let number = first_that(Draft::fits_well).or_else(|| first_that(Draft::fits)).ok_or(DirectoryFull)?;
+        self.remove(&id);
+        self.page_of.insert(id.clone(), number);
+        self.edit(number).entries.insert(id, Arc::new(entry));
         Ok(())
     }
 
-    pub(crate) fn remove(&mut self, name: &Name) {
-        if let Some(number) = self.places.remove(name) {
-            self.pages.entry(number).or_default().entries.remove(name);
-            self.stale.insert(number);
+    pub(crate) fn remove(&mut self, id: &EntryId) {
+        if let Some(number) = self.page_of.remove(id) {
+            self.edit(number).entries.remove(id);
         }
     }
 
-    pub(crate) fn addrs(&self) -> &[PeerAddr] {
-        &self.addrs
+    /// A page, which will be signed again.
+    fn edit(&mut self, number: u8) -> &mut Draft {
+        self.stale.insert(number);
+        self.pages.entry(number).or_default()
+    }
+
+    pub(crate) fn add_listener(&mut self) {
+        self.listeners += 1;
+        if self.listeners == 1 {
+            self.stale.insert(ROUTING_PAGE);
+        }
+    }
+
+    pub(crate) fn remove_listener(&mut self) {
+        self.listeners -= 1;
     }
 
     pub(crate) fn set_addrs(&mut self, addrs: Vec<PeerAddr>) {
@@ -93,26 +106,24 @@ impl Publisher {
         }
     }
 
-    /// Has every page with anyone on it signed again. An empty one is left to expire.
+    /// Has every page in use signed again. The others are left to expire.
     pub(crate) fn refresh(&mut self) {
-        self.stale.extend(self.pages.iter().filter(|(_, sheet)| !sheet.entries.is_empty()).map(|(number, _)| number));
+        self.stale.extend(self.page_of.values().copied().chain((self.listeners > 0).then_some(ROUTING_PAGE)));
     }
 
     pub(crate) fn supersede(&mut self, number: u8, issued: u64) {
-        let sheet = self.pages.entry(number).or_default();
-        sheet.issued = sheet.issued.max(issued);
-        self.stale.insert(number);
+        let page = self.edit(number);
+        page.issued = page.issued.max(issued);
     }
 
-    pub(crate) fn next_draft(&mut self, now_ms: u64) -> Option<Draft> {
-        let number = self.stale.pop_first()?;
-        let sheet = self.pages.entry(number).or_default();
-        sheet.issued = now_ms.max(sheet.issued + 1);
-        Some(Draft {
-            number,
-            issued: sheet.issued,
-            addrs: self.addrs.clone(),
-            entries: sheet.entries.values().cloned().collect(),
-        })
+    /// The pages to sign now, by number.
+    pub(crate) fn take_stale(&mut self, now_ms: u64) -> Vec<(u8, Draft)> {
+        let mut drafts = Vec::new();
+        while let Some(number) = self.stale.pop_first() {
+            let page = self.pages.entry(number).or_default();
+            page.issued = now_ms.max(page.issued + 1);
+            drafts.push((number, page.clone()));
+        }
+        drafts
     }
 }

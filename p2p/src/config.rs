@@ -70,9 +70,9 @@ pub struct EndpointConfig {
     /// More seed sources, whose files need not be there at the start.
     #[doc(hidden)]
     pub network_seeds: Vec<SeedSource>,
-    /// How the proofs of guests in directory records are judged.
+    /// How the entries of directory records are checked. Without it, only records with no entries are relayed.
     #[doc(hidden)]
-    pub guest_check: fn(&animesh_overlay::Guest, NodeId, u64) -> bool,
+    pub entry_check: Option<animesh_overlay::EntryCheck>,
 }
 
 impl EndpointConfig {
@@ -102,7 +102,7 @@ impl EndpointConfig {
             peer_buckets: Buckets::default(),
             has_chain: false,
             network_seeds: Vec::new(),
-            guest_check: |_, _, _| true,
+            entry_check: None,
         }
     }
 

@@ -1,8 +1,10 @@
 //! Starting and stopping an endpoint.
 
+use std::io;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use animesh_overlay::{Listener, Stream};
 use animesh_wire::limits::MAX_SERVICE_NAME;
 use animesh_wire::{Bye, ByeCode, NodeId, PeerAddr};
 use tokio::sync::oneshot;
@@ -60,6 +62,23 @@ impl Endpoint {
     /// Its connections.
     pub fn peers(&self) -> Vec<PeerStatus> {
         self.parts().peer_statuses()
+    }
+
+    /// Opens a stream to the endpoint `node`, which must listen on the protocol `name`, such as `"chat/1"`. The stream
+    /// goes through relays if it must, and moves to another path when one is lost.
+    ///
+    /// The error's kind is `Unsupported` if `node` does not listen on that name, `ResourceBusy` if it is overloaded, and
+    /// `HostUnreachable` if no path to it turns up within ten seconds.
+    pub async fn connect(&self, node: NodeId, name: &str) -> io::Result<Stream> {
+        self.parts().overlay.connect(node, name).await
+    }
+
+    /// Accepts the streams that any node opens for the protocol `name`: 1 to 128 printable ASCII characters without
+    /// spaces. The error's kind is `AddrInUse` if the name has a listener.
+    ///
+    /// While it listens, the endpoint publishes its id and addresses to the network, so that relays can route to it.
+    pub fn listen(&self, name: &str) -> io::Result<Listener> {
+        self.parts().overlay.listen(name)
     }
 
     /// Dials `address`, and again whenever the connection is lost.

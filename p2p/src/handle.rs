@@ -8,7 +8,7 @@ use std::time::Instant;
 use animesh_gossip::{Scores, Standing};
 use animesh_handshake::SecretKey;
 use animesh_net::{Net, Peer};
-use animesh_overlay::Mesh;
+use animesh_overlay::Overlay;
 use animesh_wire::limits::{MAX_SERVICE_NAME, MAX_SERVICE_PAYLOAD};
 use animesh_wire::{Bye, ByeCode, ConnectionId, Features, Head, Message, NodeId, PeerAddr, Transport};
 use futures_util::FutureExt;
@@ -62,7 +62,7 @@ pub struct Parts {
     pub peers: Arc<Peers>,
     pub scores: Arc<ScoreDriver>,
     pub gossip: Arc<GossipDriver>,
-    pub overlay: Mesh,
+    pub overlay: Overlay,
     /// What IDENTIFY says: the head, and how many bodies are kept unless all are.
     pub head: Mutex<(Head, Option<u64>)>,
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use animesh_gossip::Scores;
 use animesh_guard::{Rate, SeenCache, TokenBucket};
 use animesh_handshake::SecretKey;
-use animesh_overlay::{Host, Mesh, MeshConfig, Relaying};
+use animesh_overlay::{Host, Overlay, OverlayConfig, Relaying};
 use animesh_wire::{Bye, ConnectionId, Encoded, Lane, NodeId, PeerAddr};
 use parking_lot::Mutex;
 
@@ -40,14 +40,14 @@ pub(crate) fn new(
     connections: &Arc<Connections>,
     peers: &Arc<Peers>,
     scores: &Arc<ScoreDriver>,
-) -> Mesh {
+) -> Overlay {
     let relaying = |cap: u64| cap.try_into().map_or(Relaying::Never, Relaying::Capped);
-    let settings = MeshConfig {
+    let settings = OverlayConfig {
         key: key.clone(),
         chain_id: config.network.chain_id,
         genesis: config.network.genesis,
         relaying: config.relay_limit.map_or(Relaying::Freely, relaying),
-        guest_check: Arc::new(config.guest_check),
+        entry_check: config.entry_check,
     };
     let host = OverlayHost {
         discover: config.discover,
@@ -57,7 +57,7 @@ pub(crate) fn new(
         peers: peers.clone(),
         scores: scores.clone(),
     };
-    Mesh::new(settings, host)
+    Overlay::new(settings, host)
 }
 
 impl Host for OverlayHost {
@@ -76,7 +76,7 @@ impl Host for OverlayHost {
         self.scores.report(Scores::penalize, peer, points, reason);
     }
 
-    fn approach(&self, node: NodeId, addrs: Vec<PeerAddr>) {
+    fn dial_direct(&self, node: NodeId, addrs: Vec<PeerAddr>) {
         let ((dialed, allowance), now) = (&mut *self.dialed.lock(), Instant::now());
         if self.discover && dialed.get_mut(&node, now).is_none() && allowance.take(DIAL_RATE, 1, now).is_ok() {
             dialed.insert(node, (), now);

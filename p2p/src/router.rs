@@ -107,7 +107,7 @@ impl Handler for Router {
             }
             Message::Discovery(message) => parts.peers.step(|manager, now| manager.handle_message(id, message, now)),
             Message::Nat(message) => parts.nat.step(|nat, now| nat.handle_message(id, message, now)),
-            Message::Agents(message) => parts.overlay.message(id, message),
+            Message::Overlay(message) => parts.overlay.message(id, message),
             Message::Credits { topic, credits } if Topic::OF_AGENTS.contains(&topic) => {
                 parts.overlay.credits(id, topic, credits);
             }

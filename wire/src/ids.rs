@@ -208,10 +208,12 @@ impl Features {
     pub const MESH: Self = Self(1 << 17);
     /// The messages in [`crate::discovery`].
     pub const DISCOVERY: Self = Self(1 << 18);
-    /// The messages in [`crate::agents`].
+    /// The messages in [`crate::overlay`].
     pub const AGENTS: Self = Self(1 << 19);
     /// [`Message::Service`](crate::Message::Service).
     pub const SERVICES: Self = Self(1 << 20);
+    /// A circuit's first frame names its protocol. It is offered only in a circuit's own HELLO.
+    pub const NAMED_STREAMS: Self = Self(1 << 21);
     /// Only canonical CBOR is accepted.
     pub const STRICT_CBOR: Self = Self(1 << 32);
 

@@ -30,7 +30,7 @@ pub use hash::{Hash, HexError, NodeId, parse_hex, to_hex};
 pub use ids::{ByeCode, ConnectionId, Features, Height, Kind, MessageId, SigAlg, Topic};
 pub use merkle::{merkle_leaf, merkle_root, merkle_root_of_leaves};
 pub use message::{
-    Bye, Head, Hello, Identify, Item, Message, Object, Ping, Rates, Version, Want, agents, discovery, mesh, nat,
+    Bye, Head, Hello, Identify, Item, Message, Object, Ping, Rates, Version, Want, discovery, mesh, nat, overlay,
 };
 pub use network::{AgentPort, NetworkId};
 pub use objects::{

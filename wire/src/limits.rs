@@ -42,9 +42,9 @@ pub const BLOB_CHUNK: usize = 128 << 10;
 pub const MAX_BLOB: u64 = 32 << 20;
 
 /// Entries in one HAVE or WANT.
-pub const MAX_NOTE_REFS: usize = 512;
-/// Bytes in a note: eight cards with their proofs, or a page of guests, and the node's key and signature.
-pub const MAX_NOTE: usize = 128 << 10;
+pub const MAX_PAGE_REFS: usize = 512;
+/// Bytes in a directory record: a page of entries, and the node's key and signature.
+pub const MAX_DIRECTORY_RECORD: usize = 128 << 10;
 /// Bytes in a cell: 32 KiB of a circuit's stream, and its sealing.
 pub const MAX_CELL: usize = (32 << 10) + 64;
 /// Records in one PEERS.

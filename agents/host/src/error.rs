@@ -29,7 +29,7 @@ pub enum HostError {
     #[error("more than one agent goes by {0:?}; give its MoltComm or MXP id")]
     AmbiguousName(String),
     #[error(transparent)]
-    Card(#[from] animesh_overlay::CardError),
+    Card(#[from] crate::card::CardError),
     #[error(transparent)]
     Mail(#[from] animesh_moltcomm::MailError),
     #[error("the MoltComm manifest {} is refused: {source}", path.display())]

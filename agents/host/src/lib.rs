@@ -1,9 +1,11 @@
-//! The agents that a node hosts, and the protocols that they speak, on their own ports and over the mesh.
+//! The agents that a node hosts, and the protocols that they speak, on their own ports and over the overlay.
 
 #![allow(missing_docs)]
 
+pub mod card;
 mod certificate;
 mod config;
+pub mod directory;
 mod error;
 pub mod limits;
 mod listeners;
@@ -18,9 +20,8 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
-use animesh_overlay::{Entry, Guest, Key, Mesh, Protocol};
-use animesh_p2p::{EndpointBuilder, Handle, Service};
-use animesh_wire::{AgentPort, Host, NodeId};
+use animesh_p2p::{EndpointBuilder, EndpointError, Handle, Service};
+use animesh_wire::{AgentPort, Host};
 use tracing::warn;
 
 pub use self::config::HostConfig;
@@ -28,10 +29,11 @@ pub use self::error::HostError;
 use self::listeners::Listeners;
 pub use self::mailbox::MAILBOX;
 use self::roster::{Contact, Roster};
+use crate::directory::{AgentDirectory, Entry};
 
 /// The agents of one endpoint.
 pub struct AgentHost {
-    pub mesh: Mesh,
+    pub overlay: AgentDirectory,
     pub molt: moltcomm::Molt,
     pub mxp: OnceLock<mxp::Mxp>,
     pub roster: Arc<Roster>,
@@ -49,20 +51,10 @@ pub struct HostBuilder {
     roster: Arc<Roster>,
 }
 
-/// Whether a guest's proof holds. Every node of a network must judge alike.
-pub fn guest_check(guest: &Guest, node: NodeId, issued_ms: u64) -> bool {
-    match guest.protocol {
-        // An outside MXP agent has no key. Its node's word is all there is, and it never outranks a card.
-        Protocol::Mxp => true,
-        Protocol::MoltComm => moltcomm::guest_check(guest, node, issued_ms),
-        Protocol::Wish => false,
-    }
-}
-
 /// The IP addresses and names of the node's own addresses, each once and the best first. Loopback is left out.
-pub fn external_hosts(mesh: &Mesh) -> Vec<String> {
+pub fn external_hosts(overlay: &AgentDirectory) -> Vec<String> {
     let mut hosts = Vec::new();
-    for addr in mesh.addrs() {
+    for addr in overlay.addrs() {
         let host = match addr.host {
             Host::Ip(ip) if ip.is_loopback() => continue,
             Host::Ip(ip) => ip.to_string(),
@@ -95,13 +87,13 @@ impl HostBuilder {
     /// Starts each protocol, on the overlay and on its port if that is open.
     pub fn register(self, builder: &mut EndpointBuilder) -> Result<Arc<AgentHost>, HostError> {
         let (Self { config, mut listeners, roster }, endpoint) = (self, builder.handle().clone());
-        let mesh = endpoint.0.overlay.clone();
+        let overlay = AgentDirectory(endpoint.0.overlay.clone());
         let host = Arc::new(AgentHost {
-            molt: moltcomm::Molt::new(&endpoint.0.key, mesh.clone(), roster.clone()),
+            molt: moltcomm::Molt::new(&endpoint.0.key, overlay.clone(), roster.clone()),
             mxp: OnceLock::new(),
             wish: wish::Wishes::new(roster.clone()),
             ports: listeners.addrs.clone(),
-            mesh,
+            overlay,
             roster,
             config,
             endpoint,
@@ -117,6 +109,12 @@ impl HostBuilder {
     }
 }
 
+impl AgentHost {
+    fn listen(&self, protocol: &str) -> Result<animesh_overlay::Listener, EndpointError> {
+        self.overlay.listen(protocol).map_err(|_| EndpointError::ServiceName(protocol.into()))
+    }
+}
+
 impl Service for AgentHost {
     fn stopped(&self) {
         self.molt.stop();
@@ -125,17 +123,17 @@ impl Service for AgentHost {
 
 /// Keeps the directory in step with the roster.
 async fn list_roster(node: Arc<AgentHost>) {
-    let AgentHost { mesh, roster, .. } = &*node;
+    let AgentHost { overlay, roster, .. } = &*node;
     // Each listed agent's identity, and the date of its card.
     let (mut changes, mut listed) = (roster.changes(), BTreeMap::new());
     loop {
         let agents = roster.all().into_iter().filter(|agent| agent.is_listed);
         let agents = BTreeMap::from_iter(agents.map(|agent| (agent.card().identity(), agent)));
         let gone = listed.extract_if(.., |identity, _| !agents.contains_key(identity));
-        gone.for_each(|(identity, _)| mesh.unlist(identity));
+        gone.for_each(|(identity, _)| overlay.unlist_hosted(identity));
         for (identity, agent) in agents {
             if listed.get(&identity) != Some(&agent.card().issued()) {
-                match mesh.list(agent.key.clone()) {
+                match overlay.list_hosted(agent.key.clone()) {
                     Ok(()) => _ = listed.insert(identity, agent.card().issued()),
                     Err(why) => warn!("{} is not listed: {why}", agent.card().name()),
                 }
@@ -149,11 +147,11 @@ async fn list_roster(node: Arc<AgentHost>) {
 
 /// A contact that rotates its keys shows its new card in the directory, under the ML-DSA key that was trusted.
 async fn follow_rotations(node: Arc<AgentHost>) {
-    let AgentHost { mesh, roster, .. } = &*node;
-    let mut changes = mesh.changes();
+    let AgentHost { overlay, roster, .. } = &*node;
+    let mut changes = overlay.changes();
     while changes.changed().await.is_ok() {
         for Contact { card: known, .. } in roster.all_contacts() {
-            for listing in mesh.listings(Some(Key::id(&known.mxp_id().to_string()))) {
+            for listing in overlay.lookup(&known.mxp_id().to_string()) {
                 if let Entry::Hosted(card) = listing.entry
                     && card.identity() == known.identity()
                     && card.issued() > known.issued()

@@ -1,4 +1,4 @@
-//! The ports on which programs that know nothing of the mesh reach a node.
+//! The ports on which programs that know nothing of the overlay reach a node.
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, UdpSocket};

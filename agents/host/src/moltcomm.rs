@@ -1,4 +1,4 @@
-//! MoltComm in the node: one station that hosts the roster's agents, and whose network is the mesh.
+//! MoltComm in the node: one station that hosts the roster's agents, and whose network is the overlay.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -11,8 +11,8 @@ use animesh_moltcomm::{
     Agent, Draft, Id, Identity, Letter, Mailbox, Manifest, Network, Place, Receipt, Relay, Sighting, Station, Stream,
     Task, presence,
 };
-use animesh_overlay::{Card, Entry, Guest, Key, Mesh, Protocol};
-use animesh_wire::{Hash, NodeId};
+use animesh_overlay::protocol;
+use animesh_wire::{Hash, NodeId, Topic};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tracing::{info, warn};
@@ -21,7 +21,9 @@ use zeroize::Zeroizing;
 use super::roster::Roster;
 use super::{AgentPort, Listeners};
 use crate::AgentHost;
+use crate::card::Card;
 use crate::config::HostConfig;
+use crate::directory::{AgentDirectory, Entry, ExternalAgent};
 use crate::error::HostError;
 use animesh_guard::files::stored::{self as files, FileError};
 use animesh_guard::unix_ms;
@@ -43,18 +45,13 @@ struct Hosting {
     agents: BTreeMap<Hash, Agent>,
 }
 
-/// Whether a guest's PONG names `node`, and was fresh when the note was issued.
-pub(super) fn guest_check(guest: &Guest, node: NodeId, issued_ms: u64) -> bool {
-    guest.capabilities.is_empty() && presence::check(&guest.detail, &guest.id, &node.to_string(), issued_ms)
-}
-
 impl Molt {
-    pub fn new(key: &SecretKey, mesh: Mesh, roster: Arc<Roster>) -> Self {
+    pub fn new(key: &SecretKey, overlay: AgentDirectory, roster: Arc<Roster>) -> Self {
         let seed = Zeroizing::new(Hash::of_parts(&[KEY_DOMAIN, key.secret()]).0);
         let mut changes = roster.changes();
         changes.mark_changed();
         Self {
-            station: Station::new(Identity::from_seed(&seed), Some(Box::new(OverMesh(mesh)))),
+            station: Station::new(Identity::from_seed(&seed), Some(Box::new(OverlayNetwork(overlay)))),
             hosting: Mutex::new(Hosting { changes, agents: BTreeMap::new() }),
             roster,
         }
@@ -130,7 +127,7 @@ pub(super) fn check(config: &HostConfig) -> Result<(), HostError> {
 }
 
 pub(super) fn start(node: &Arc<AgentHost>, listeners: &mut Listeners) -> Result<(), HostError> {
-    let (molt, mesh) = (&node.molt, &node.mesh);
+    let (molt, overlay) = (&node.molt, &node.overlay);
     let manifest = node.config.moltcomm_manifest.as_deref().map(|path| read_manifest(path, &node.config));
     let manifest = manifest.transpose()?;
     molt.station.set_relays(relays(&node.config, manifest.as_ref()));
@@ -143,14 +140,14 @@ pub(super) fn start(node: &Arc<AgentHost>, listeners: &mut Listeners) -> Result<
         node.endpoint.spawn(follow_manifest(node.clone(), manifest));
     }
     let (mut circuits, mut directory, mut roster) =
-        (mesh.listen(Protocol::MoltComm), mesh.changes(), molt.roster.changes());
+        (node.listen(protocol::MOLTCOMM)?, overlay.changes(), molt.roster.changes());
     let node = node.clone();
     node.endpoint.clone().spawn(async move {
         let molt = &node.molt;
         loop {
             tokio::select! {
-                Some(circuit) = circuits.recv() => {
-                    let place = Place(circuit.node().0);
+                Some(circuit) = circuits.accept() => {
+                    let place = Place(circuit.remote_id().0);
                     molt.station.serve_station(circuit, place);
                 }
                 Ok(()) = directory.changed() => molt.station.directory_changed(),
@@ -195,36 +192,36 @@ async fn follow_manifest(node: Arc<AgentHost>, mut held: Manifest) {
     }
 }
 
-struct OverMesh(Mesh);
+struct OverlayNetwork(AgentDirectory);
 
-impl Network for OverMesh {
+impl Network for OverlayNetwork {
     fn name(&self) -> String {
         self.0.node_id().to_string()
     }
 
     /// An agent's own node comes first. Among guests the latest PONG does, whatever date a node puts on its note.
     fn sightings(&self, id: &Id) -> Vec<Sighting> {
-        let mut listings = self.0.listings(Some(Key::id(id.as_str())));
+        let mut listings = self.0.lookup(id.as_str());
         listings.retain(|listing| match &listing.entry {
             _ if listing.node == self.0.node_id() => false,
             Entry::Hosted(card) => card.moltcomm_id() == id.as_str(),
-            Entry::Guest(guest) => guest.protocol == Protocol::MoltComm,
+            Entry::External(guest) => guest.topic == Topic::MOLTCOMM,
         });
         listings.sort_by_cached_key(|listing| match &listing.entry {
             Entry::Hosted(_) => None,
-            Entry::Guest(guest) => Some(std::cmp::Reverse(presence::signed_at(&guest.detail))),
+            Entry::External(guest) => Some(std::cmp::Reverse(presence::signed_at(&guest.detail))),
         });
         listings.iter().map(|listing| Sighting { place: Place(listing.node.0), issued: listing.issued }).collect()
     }
 
     fn search(&self, id: &Id) -> Task<()> {
-        let (mesh, id) = (self.0.clone(), id.clone());
-        Box::pin(async move { _ = mesh.find(id.as_str()).await })
+        let (overlay, id) = (self.0.clone(), id.clone());
+        Box::pin(async move { _ = overlay.find(id.as_str()).await })
     }
 
     fn open(&self, place: Place) -> Task<io::Result<Box<dyn Stream>>> {
-        let mesh = self.0.clone();
-        Box::pin(async move { Ok(Box::new(mesh.open(NodeId(place.0), Protocol::MoltComm).await?) as _) })
+        let overlay = self.0.clone();
+        Box::pin(async move { Ok(Box::new(overlay.connect(NodeId(place.0), protocol::MOLTCOMM).await?) as _) })
     }
 
     fn external_hosts(&self) -> Vec<String> {
@@ -232,10 +229,14 @@ impl Network for OverMesh {
     }
 
     fn list(&self, id: &Id, proof: Option<Vec<u8>>) {
-        let Some(proof) = proof else { return self.0.unlist_guest(Protocol::MoltComm, id.as_str()) };
-        let guest =
-            Guest { protocol: Protocol::MoltComm, id: id.to_string(), capabilities: Vec::new(), detail: proof.into() };
-        if let Err(why) = self.0.list_guest(guest) {
+        let Some(proof) = proof else { return self.0.unlist_external(Topic::MOLTCOMM, id.as_str()) };
+        let guest = ExternalAgent {
+            topic: Topic::MOLTCOMM,
+            id: id.to_string(),
+            capabilities: Vec::new(),
+            detail: proof.into(),
+        };
+        if let Err(why) = self.0.list_external(guest) {
             warn!("the MoltComm client {id} can be reached at this node only: {why}");
         }
     }

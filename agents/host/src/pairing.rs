@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use animesh_mailbox::{PairError, Pairing};
-use animesh_overlay::Card;
+
+use crate::card::Card;
 
 /// How long a code is good for.
 pub const TIME_TO_READ_OUT: Duration = Duration::from_secs(10 * 60);

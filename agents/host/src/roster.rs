@@ -16,13 +16,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use animesh_guard::files::{is_hash_name, json};
-use animesh_overlay::{AgentKey, Card};
 use animesh_wire::Hash;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use zeroize::{Zeroize, Zeroizing};
 
+use crate::card::{AgentKey, Card};
 use crate::error::HostError;
 use animesh_guard::files::stored::{self as files, FileError, Secrecy, write_atomically};
 use animesh_guard::unix_ms;

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
+use animesh_host::card::Card;
 use animesh_mailbox::MailboxUrl;
-use animesh_overlay::Card;
 use animesh_rpc::Client;
 
 use crate::error::Result;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
 use animesh_host::HostError;
+use animesh_host::card::Card;
 use animesh_host::roster::Roster;
-use animesh_overlay::Card;
 use animesh_rpc::Client;
 use animesh_rpc::api::{CallResult, Method};
 use parking_lot::Mutex;

@@ -2,8 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use animesh::{Config, Event, Network, Node};
-use animesh_overlay::{Circuit, Protocol};
+use animesh::{Config, Event, Network, Node, Stream};
 use anyhow::{Context, Result, ensure};
 use bench_common::{Spread, Table, cpu_time, machine, memory, peak_memory, quantile, reset_peak_memory};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -14,7 +13,7 @@ const ROUNDS: usize = 3;
 const CAP: u64 = 50_000_000 / 8;
 const BLOCKS: usize = 100;
 
-/// Nodes that each know only their neighbours in the line. Each has a listed agent, and so can be found.
+/// Nodes that each know only their neighbours in the line.
 async fn line(length: usize, upload_limit: Option<u64>) -> Result<Vec<Node>> {
     let mut nodes: Vec<Node> = Vec::new();
     for _ in 0..length {
@@ -23,23 +22,16 @@ async fn line(length: usize, upload_limit: Option<u64>) -> Result<Vec<Node>> {
         config.upload_limit = upload_limit;
         config.peers = nodes.last().map(Node::listen_addrs).unwrap_or_default();
         nodes.push(Node::start(config).await?);
-        nodes[nodes.len() - 1].roster().create("agent", Vec::new(), true)?;
-    }
-    for node in &nodes {
-        let mut changes = node.mesh().changes();
-        while node.mesh().listings(None).len() < length {
-            changes.changed().await?;
-        }
     }
     Ok(nodes)
 }
 
-async fn circuit(from: &Node, to: &Node) -> Result<(Circuit, Circuit)> {
-    let mut incoming = to.mesh().listen(Protocol::Wish);
-    Ok((from.mesh().open(to.id(), Protocol::Wish).await?, incoming.recv().await.context("no circuit came")?))
+async fn circuit(from: &Node, to: &Node) -> Result<(Stream, Stream)> {
+    let mut incoming = to.overlay().listen("bench/1")?;
+    Ok((from.overlay().connect(to.id(), "bench/1").await?, incoming.accept().await.context("no circuit came")?))
 }
 
-async fn stream((mut writer, reader): (Circuit, Circuit), bytes: u64) -> Result<()> {
+async fn stream((mut writer, reader): (Stream, Stream), bytes: u64) -> Result<()> {
     let write = async {
         let chunk = vec![7; MIB as usize];
         for _ in 0..bytes / MIB {
@@ -53,15 +45,15 @@ async fn stream((mut writer, reader): (Circuit, Circuit), bytes: u64) -> Result<
     Ok(())
 }
 
-/// Milliseconds of CPU for each link that a gift crosses, and the most KiB that waited at a relay.
-async fn gift(nodes: &[Node], bytes: u64) -> Result<(f64, f64)> {
+/// Milliseconds of CPU for each link that a transfer crosses, and the most KiB that waited at a relay.
+async fn transfer(nodes: &[Node], bytes: u64) -> Result<(f64, f64)> {
     let (start, mut most) = (cpu_time(), 0);
     let sending = stream(circuit(&nodes[0], &nodes[nodes.len() - 1]).await?, bytes);
     let watch = async {
         loop {
             tokio::time::sleep(Duration::from_millis(5)).await;
             most =
-                nodes[1..nodes.len() - 1].iter().map(|relay| relay.mesh().stats().queued_bytes).fold(most, usize::max);
+                nodes[1..nodes.len() - 1].iter().map(|relay| relay.overlay().stats().queued_bytes).fold(most, usize::max);
         }
     };
     tokio::select! {
@@ -106,7 +98,7 @@ async fn main() -> Result<()> {
         ("the same with each node's upload at 50 Mbit/s", Vec::new()),
     ];
     for _ in 0..ROUNDS {
-        rows[0].1.push([gift(&pair, 20 * MIB).await?.0, gift(&four, 20 * MIB).await?.0]);
+        rows[0].1.push([transfer(&pair, 20 * MIB).await?.0, transfer(&four, 20 * MIB).await?.0]);
         rows[2].1.push(idle_and_full(&capped).await?);
         rows[1].1.push(idle_and_full(&four).await?);
     }
@@ -118,7 +110,7 @@ async fn main() -> Result<()> {
     println!("{}\n\n{table}", machine());
     for size in [20, 200] {
         reset_peak_memory();
-        let (before, (_, waiting)) = (memory(), gift(&four, size * MIB).await?);
+        let (before, (_, waiting)) = (memory(), transfer(&four, size * MIB).await?);
         let grown = peak_memory().saturating_sub(before) / 1024;
         println!("{size} MiB: the four nodes grow by {grown} KiB, and at most {waiting:.0} KiB wait at a relay.");
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use animesh::data_dir::DataDir;
 use animesh::roster::Roster;
-use animesh_overlay::Card;
+use animesh_host::card::Card;
 use animesh_rpc::api::*;
 use clap::ValueHint;
 use serde::Serialize;

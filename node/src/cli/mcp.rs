@@ -2,9 +2,9 @@
 
 use animesh::Amount;
 use animesh::roster::Roster;
+use animesh_host::card::Card;
 use animesh_mailbox::MailboxUrl;
 use animesh_mcp::{Config, Error, LocalNode, SpendLimit};
-use animesh_overlay::Card;
 use animesh_rpc::Client;
 use animesh_wallet::{Account, Payer};
 

@@ -22,6 +22,8 @@ use tempfile::TempDir;
 
 use crate::harness::{PROGRAM, Process, User, until};
 
+#[path = "../../examples/echo.rs"]
+mod echo;
 #[path = "../../examples/two_nodes.rs"]
 mod two_nodes;
 
@@ -206,6 +208,12 @@ fn the_library_guide_shows_the_example() {
     for block in shown {
         assert!(example.contains(&unindented(block.code)), "this is not in the example:\n{}", block.code);
     }
+}
+
+#[test]
+fn the_echo_example_runs_and_fits_in_thirty_lines() {
+    echo::main().unwrap();
+    assert!(read("node/examples/echo.rs").lines().count() <= 30);
 }
 
 #[test]

@@ -1,132 +1,126 @@
-//! Circuits: byte streams between two nodes, sealed from end to end, that outlive the paths they run on.
+//! Circuits: byte streams between two nodes, encrypted from end to end, that outlive the paths they run on.
 //!
-//! Each path gets a handshake of its own ([`tunnel`]). On it the two ends name the circuit and say how much they have
-//! received, and each sends again what the other lacks ([`stream`]). A task per end does the waiting ([`pump`]).
+//! Each path gets a handshake of its own ([`secure`]). On it the two ends name the circuit and say how much they have
+//! received, and each retransmits what the other lacks ([`window`]). Each end has a [`task`].
 
-#[doc(hidden)]
-pub mod fuzzing;
-mod places;
-mod pump;
+mod listener;
+mod secure;
+mod slots;
 mod stream;
-mod tunnel;
+mod task;
+#[doc(hidden)]
+pub mod window;
 
 use std::collections::HashMap;
-use std::io;
-use std::pin::Pin;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::io::{self, ErrorKind};
 use std::sync::{Arc, Weak};
-use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use animesh_guard::RateLimiter;
 use animesh_wire::limits::HANDSHAKE_TIMEOUT;
-use animesh_wire::{ConnectionId, NodeId, Topic};
+use animesh_wire::{ConnectionId, NodeId};
+use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio::sync::Semaphore;
 use tokio::sync::mpsc::{self, error::TrySendError};
+use tokio::time::{Instant, sleep, timeout};
 
-use self::places::{Loser, Place, Places};
-use self::pump::{Pump, Role};
-use self::stream::Frame;
-use self::tunnel::Tunnel;
-pub(crate) use self::tunnel::{Inlet, PathEnd, PathEvent};
-use crate::limits::{
-    MAX_CIRCUITS_PER_NODE, MAX_GREETINGS, MAX_INCOMING_CIRCUITS, MAX_OPENING_PER_NODE, MAX_PATHS, OWN_OPEN_RATE,
-};
-use crate::{Mesh, Protocol};
+pub use self::listener::Listener;
+use self::listener::{Listeners, stopped};
+use self::secure::{DialError, Dialing, Resumption, SecurePath};
+use self::slots::{Evict, FairSlots, Slot};
+pub use self::stream::Stream;
+use self::task::{Circuit, Role};
+use self::window::Frame;
+use crate::driver::{Driver, IncomingPath};
+use crate::limits::*;
+use crate::protocol::{CUSTOM_TOPIC, built_in_name, built_in_topic, check_name};
 
-/// Bytes between a circuit's user and its task, in each direction: two cells.
-const BUFFER: usize = 64 * 1024;
-
-/// A byte stream to another node, whose id the handshake has proved.
-///
-/// Reading ends cleanly only when the other side has finished writing. If the circuit is lost for good, reading fails.
-/// What was written is still delivered after this is dropped, for as long as the other side goes on reading.
-#[derive(Debug)]
-pub struct Circuit {
-    node: NodeId,
-    pipe: DuplexStream,
-    /// Set before the pipe is closed, if that is the stream's true end.
-    is_whole: Arc<AtomicBool>,
-}
-
-impl Circuit {
-    /// The node at the other end.
-    pub fn node(&self) -> NodeId {
-        self.node
-    }
-
-    fn new(node: NodeId) -> (Self, DuplexStream, Arc<AtomicBool>) {
-        let ((pipe, far), is_whole) = (tokio::io::duplex(BUFFER), Arc::new(AtomicBool::new(false)));
-        (Self { node, pipe, is_whole: is_whole.clone() }, far, is_whole)
-    }
-}
-
-impl AsyncRead for Circuit {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let room = buf.remaining();
-        ready!(Pin::new(&mut self.pipe).poll_read(cx, buf))?;
-        if room > 0 && buf.remaining() == room && !self.is_whole.load(Ordering::Acquire) {
-            let lost = format!("the circuit to node {} was lost", self.node.short());
-            return Poll::Ready(Err(io::Error::new(io::ErrorKind::ConnectionReset, lost)));
-        }
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl AsyncWrite for Circuit {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.pipe).poll_write(cx, buf)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.pipe).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.pipe).poll_shutdown(cx)
-    }
-}
-
-/// A new path for a circuit that another node opened, with the number of frames that node has received.
-type Resumption = (Tunnel, u64);
+/// The first and the longest pause between two searches for a route that may be on its way.
+const ROUTE_BACKOFF: [Duration; 2] = [Duration::from_millis(5), Duration::from_millis(500)];
 
 /// The circuits that other nodes have opened to us, and those that we are opening.
-pub(crate) struct Table {
-    listeners: Mutex<HashMap<Protocol, mpsc::Sender<Circuit>>>,
+pub(crate) struct Circuits {
+    driver: Arc<Driver>,
+    pub(crate) listeners: Arc<Listeners>,
     incoming: Mutex<HashMap<(NodeId, u64), mpsc::Sender<Resumption>>>,
-    greetings: Places,
-    circuits: Places,
+    handshake_slots: FairSlots,
+    circuit_slots: FairSlots,
     opening: Mutex<HashMap<NodeId, Weak<Semaphore>>>,
-    opened: Mutex<RateLimiter<NodeId>>,
+    open_rates: Mutex<RateLimiter<NodeId>>,
 }
 
-impl Default for Table {
-    fn default() -> Self {
-        Self {
-            listeners: Mutex::default(),
+impl Circuits {
+    pub(crate) fn new(driver: Arc<Driver>) -> Arc<Self> {
+        Arc::new(Self {
+            listeners: Listeners::new(driver.clone()),
+            driver,
             incoming: Mutex::default(),
-            greetings: Places::new(MAX_GREETINGS, Loser::Oldest),
-            circuits: Places::new(MAX_INCOMING_CIRCUITS, Loser::Newest),
+            handshake_slots: FairSlots::new(MAX_PENDING_HANDSHAKES, Evict::Oldest),
+            circuit_slots: FairSlots::new(MAX_INCOMING_CIRCUITS, Evict::Newest),
             opening: Mutex::default(),
-            opened: RateLimiter::new(OWN_OPEN_RATE, MAX_PATHS).into(),
+            open_rates: RateLimiter::new(OWN_OPEN_RATE, MAX_PATHS).into(),
+        })
+    }
+
+    pub(crate) async fn connect(&self, node: NodeId, name: &str) -> io::Result<Stream> {
+        check_name(name)?;
+        let is_local = node == self.driver.config.key.node_id();
+        let result = if is_local { self.connect_local(node, name) } else { self.connect_remote(node, name).await };
+        result.map_err(|error| {
+            let node = node.short();
+            let (kind, why) = match error {
+                _ if self.listeners.is_closed() => return stopped(),
+                DialError::Unsupported => {
+                    (ErrorKind::Unsupported, format!("node {node} does not know the protocol {name}"))
+                }
+                DialError::Refused => (ErrorKind::ResourceBusy, format!("node {node} refused the circuit: it is full")),
+                DialError::Handshake => (
+                    ErrorKind::ResourceBusy,
+                    format!("node {node} takes paths, but has no room or time for their handshakes"),
+                ),
+                DialError::Unreachable => (ErrorKind::HostUnreachable, format!("no path leads to node {node}")),
+            };
+            io::Error::new(kind, why)
+        })
+    }
+
+    fn connect_local(&self, node: NodeId, name: &str) -> Result<Stream, DialError> {
+        let (near, far) = Stream::pair(node, true);
+        self.listeners.get(name).ok_or(DialError::Unsupported)?.try_send(far).map_err(|_| DialError::Refused)?;
+        Ok(near)
+    }
+
+    async fn connect_remote(&self, node: NodeId, name: &str) -> Result<Stream, DialError> {
+        let (built_in, deadline) = (built_in_topic(name), Instant::now() + ROUTE_WAIT);
+        let permits = self.opening_permits(node);
+        let _permit = permits.acquire().await;
+        let take_rate = || self.open_rates.lock().take(node, 1, Instant::now().into_std());
+        while let Err(wait) = take_rate() {
+            sleep(wait).await;
         }
+        let (id, new_peers) = (rand::random(), self.driver.new_peers.subscribe());
+        let (topic, is_named) = (built_in.unwrap_or(CUSTOM_TOPIC), built_in.is_none());
+        let name = if is_named { Bytes::copy_from_slice(name.as_bytes()) } else { Bytes::new() };
+        let begin = Frame::Begin { id, received: 0, is_new: true, name };
+        let (mut dialing, mut pause) = (Dialing { node, topic, is_named, may_find: true }, ROUTE_BACKOFF[0]);
+        let path = loop {
+            match dialing.dial(&self.driver, &begin, false).await {
+                // A node that has just started may still be connecting, or fetching the other's record.
+                Err(DialError::Unreachable) if is_named && Instant::now() < deadline && !self.listeners.is_closed() => {
+                    sleep(pause).await;
+                    pause = (2 * pause).min(ROUTE_BACKOFF[1]);
+                }
+                result => break result?,
+            }
+        };
+        let (near, far) = Stream::pair(node, false);
+        let circuit = Circuit::new(self.driver.clone(), id, Role::Initiator { dialing, new_peers }, far);
+        self.driver.host.spawn(Box::pin(circuit.run(path)));
+        Ok(near)
     }
-}
 
-impl Table {
-    pub(crate) fn listen(&self, protocol: Protocol) -> mpsc::Receiver<Circuit> {
-        let (sender, receiver) = mpsc::channel(MAX_INCOMING_CIRCUITS);
-        self.listeners.lock().insert(protocol, sender);
-        receiver
-    }
-
-    fn hand_over(&self, protocol: Protocol, circuit: Circuit) -> bool {
-        self.listeners.lock().get(&protocol).is_some_and(|listener| listener.try_send(circuit).is_ok())
-    }
-
-    /// The permits to open a circuit to `node`.
-    fn opening(&self, node: NodeId) -> Arc<Semaphore> {
+    fn opening_permits(&self, node: NodeId) -> Arc<Semaphore> {
         let mut opening = self.opening.lock();
         opening.retain(|_, permits| permits.strong_count() > 0);
         let permits = opening.get(&node).and_then(Weak::upgrade);
@@ -135,73 +129,50 @@ impl Table {
         permits
     }
 
-    /// Makes room for a new circuit that has come through `peer`, if there is any.
-    fn admit(&self, node: NodeId, id: u64, peer: ConnectionId) -> Option<(Place, mpsc::Receiver<Resumption>)> {
+    /// Answers the handshake on a path that another node has opened, and gives the path to its circuit.
+    pub(crate) fn accept(self: &Arc<Self>, (end, topic, peer): IncomingPath) {
+        let (Some(slot), this) = (self.handshake_slots.acquire(peer), self.clone()) else { return };
+        self.driver.host.spawn(Box::pin(async move {
+            let answered = timeout(2 * HANDSHAKE_TIMEOUT, slot.hold(SecurePath::answer(end))).await;
+            let Ok(Some(Some((mut path, node, Frame::Begin { id, received, is_new, name })))) = answered else {
+                return;
+            };
+            let known = this.incoming.lock().get(&(node, id)).cloned();
+            if let Some(circuit) = known {
+                // A path that finds others waiting is dropped, and its initiator tries again.
+                if let Err(TrySendError::Closed((mut path, _))) = circuit.try_send((path, received)) {
+                    path.send(&Frame::Reset);
+                }
+                return;
+            }
+            if !is_new {
+                return path.send(&Frame::Reset);
+            }
+            let name = if path.is_named { str::from_utf8(&name).ok() } else { built_in_name(topic) };
+            let Some(listener) = name.and_then(|name| this.listeners.get(name)) else {
+                return path.send(&Frame::Unsupported);
+            };
+            let (near, far) = Stream::pair(node, false);
+            let Some((slot, paths)) = this.admit(node, id, peer) else { return path.send(&Frame::Reset) };
+            if listener.try_send(near).is_err() {
+                return path.send(&Frame::Reset);
+            }
+            // A sender that outlived the table would keep `Listener::accept` waiting.
+            drop(listener);
+            let circuit = Circuit::new(this.driver.clone(), id, Role::Responder { paths }, far);
+            slot.hold(circuit.run((path, received))).await;
+        }));
+    }
+
+    /// Registers a new circuit that has come through `peer`, if there is room.
+    fn admit(&self, node: NodeId, id: u64, peer: ConnectionId) -> Option<(Slot, mpsc::Receiver<Resumption>)> {
         let mut incoming = self.incoming.lock();
         incoming.retain(|_, circuit| !circuit.is_closed());
         if incoming.keys().filter(|(other, _)| *other == node).count() >= MAX_CIRCUITS_PER_NODE {
             return None;
         }
-        let (place, (sender, receiver)) = (self.circuits.enter(peer)?, mpsc::channel(2));
+        let (slot, (sender, receiver)) = (self.circuit_slots.acquire(peer)?, mpsc::channel(2));
         incoming.insert((node, id), sender);
-        Some((place, receiver))
+        Some((slot, receiver))
     }
-}
-
-fn refused(node: NodeId) -> io::Error {
-    let why = format!("node {} refused the circuit: it is full, or does not serve that protocol", node.short());
-    io::Error::new(io::ErrorKind::ResourceBusy, why)
-}
-
-pub(crate) async fn open(mesh: &Mesh, node: NodeId, protocol: Protocol) -> io::Result<Circuit> {
-    let (circuit, far, is_whole) = Circuit::new(node);
-    if node == mesh.node_id() {
-        is_whole.store(true, Ordering::Release);
-        let other = Circuit { node, pipe: far, is_whole };
-        return if mesh.0.circuits.hand_over(protocol, other) { Ok(circuit) } else { Err(refused(node)) };
-    }
-    let permits = mesh.0.circuits.opening(node);
-    let _permit = permits.acquire().await;
-    let count = || mesh.0.circuits.opened.lock().take(node, 1, tokio::time::Instant::now().into_std());
-    while let Err(wait) = count() {
-        tokio::time::sleep(wait).await;
-    }
-    let (id, neighbours) = (rand::random(), mesh.0.neighbours.subscribe());
-    let reached = tunnel::reach(mesh, node, protocol, Frame::Begin { id, received: 0, is_new: true }, false).await;
-    let (tunnel, received) = reached.map_err(|error| match error.kind() {
-        io::ErrorKind::TimedOut => io::Error::new(io::ErrorKind::ResourceBusy, error),
-        _ => error,
-    })?;
-    let pump = Pump::new(mesh.clone(), node, Role::Opener { id, protocol, neighbours }, far, is_whole);
-    mesh.0.host.spawn(Box::pin(pump.run(tunnel, received)));
-    Ok(circuit)
-}
-
-/// Greets a path that another node has opened to us through `peer`, and gives it to its circuit.
-pub(crate) fn accept(mesh: &Mesh, end: PathEnd, topic: Topic, peer: ConnectionId) {
-    let (Some(turn), Some(protocol)) = (mesh.0.circuits.greetings.enter(peer), Protocol::of(topic)) else { return };
-    let (host, mesh) = (&mesh.0.host, mesh.clone());
-    host.spawn(Box::pin(async move {
-        let greeted = tokio::time::timeout(2 * HANDSHAKE_TIMEOUT, turn.hold(Tunnel::answer(end))).await;
-        let Some((mut tunnel, node, Frame::Begin { id, received, is_new })) = greeted.ok().flatten().flatten() else {
-            return;
-        };
-        let table = &mesh.0.circuits;
-        let known = table.incoming.lock().get(&(node, id)).cloned();
-        if let Some(circuit) = known {
-            // A path that finds others waiting is dropped, and its opener tries again.
-            if let Err(TrySendError::Closed((mut tunnel, _))) = circuit.try_send((tunnel, received)) {
-                tunnel.send(&Frame::Reset);
-            }
-            return;
-        }
-        let (circuit, far, is_whole) = Circuit::new(node);
-        match is_new.then(|| table.admit(node, id, peer)).flatten().filter(|_| table.hand_over(protocol, circuit)) {
-            Some((place, paths)) => {
-                let pump = Pump::new(mesh.clone(), node, Role::Acceptor { id, paths }, far, is_whole);
-                place.hold(pump.run(tunnel, received)).await;
-            }
-            None => tunnel.send(&Frame::Reset),
-        }
-    }));
 }

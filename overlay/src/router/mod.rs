@@ -1,78 +1,33 @@
-//! The state machine: neighbours and their credits, the spreading of notes, and paths.
+//! The overlay's state machine: record gossip ([`records`]), path search ([`search`]) and cell forwarding ([`relay`]).
 
-mod link;
-mod notes;
-mod paths;
+mod action;
+mod peers;
+mod records;
 mod relay;
+mod search;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
 use animesh_guard::Now;
-use animesh_wire::agents::{Agents, PathId};
-use animesh_wire::{Bye, ByeCode, ConnectionId, Message, NodeId, PeerAddr, Topic};
-use bytes::Bytes;
-use rand::SeedableRng;
+use animesh_wire::overlay::{Open, OverlayMessage, PathId};
+use animesh_wire::{Bye, ByeCode, ConnectionId, NodeId, Topic};
 use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 
-use self::link::Link;
+pub use self::action::Action;
+use self::peers::{Peer, Peers};
+use self::records::Records;
+pub use self::relay::Relaying;
+use self::search::Paths;
 use crate::directory::Directory;
-use crate::{Key, Listing};
+use crate::limits::{MAX_OVERSPENT, SEARCH_BUDGET};
+use crate::record::{DirectoryRecord, Key, RecordError};
 
-/// Whether a node carries other nodes' circuits.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Relaying {
-    /// As fast as its links allow, after chain traffic.
-    #[default]
-    Freely,
-    /// Up to this many bytes a second in all.
-    Capped(NonZeroU64),
-    /// Not at all.
-    Never,
-}
-
-/// What the driver is to do.
-#[derive(Debug)]
-#[allow(clippy::large_enum_variant, reason = "nearly every action is a send")]
-pub enum Action {
-    /// Send this.
-    Send(ConnectionId, Message),
-    /// End the connection.
-    Close(ConnectionId, Bye),
-    /// Lower a peer's score by so many points, for this reason.
-    Penalize(ConnectionId, u32, String),
-    /// Check a note with [`DirectoryRecord::check`](crate::DirectoryRecord::check), and answer with [`Router::handle_checked`].
-    Check {
-        /// The name to return.
-        job: u64,
-        /// The note.
-        note: Bytes,
-    },
-    /// The network holds this page of ours from before a restart. Sign one that is later than `issued`.
-    Supersede {
-        /// The page's number.
-        page: u8,
-        /// The date of the one that is about.
-        issued: u64,
-    },
-    /// The directory has changed, or a FIND of ours was answered.
-    Changed,
-    /// A path that we asked for is whole, and is so many links long.
-    Opened(PathId, u8),
-    /// Another node has opened a path to us.
-    Incoming(PathId, Topic),
-    /// Bytes arrived on a path that ends here.
-    Data(PathId, Bytes),
-    /// A path that ends here is gone, or was never found.
-    Closed(PathId),
-}
-
-/// What the machine holds and has done.
+/// The router's gauges and counters.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stats {
-    /// Notes in the directory.
-    pub notes: usize,
+    /// Records in the directory.
+    pub records: usize,
     /// Their weight in bytes.
     pub directory_bytes: usize,
     /// Paths that start, end or pass here.
@@ -85,142 +40,157 @@ pub struct Stats {
 
 /// The directory and the paths of one node. Drain [`Router::poll_action`] after every event.
 pub struct Router {
-    own: NodeId,
-    relaying: Relaying,
-    links: BTreeMap<ConnectionId, Link>,
-    by_node: BTreeSet<(NodeId, ConnectionId)>,
-    directory: Directory,
-    notes: notes::Spreading,
-    paths: paths::Paths,
-    actions: VecDeque<Action>,
+    peers: Peers,
+    records: Records,
+    paths: Paths,
     random: StdRng,
 }
 
 impl Router {
-    /// The machine of the node `own`. Path names come from `seed`, so on a real network it must be secret.
+    /// The router of the node `own`. Path ids come from `seed`, so on a real network it must be secret.
     pub fn new(own: NodeId, relaying: Relaying, seed: [u8; 32]) -> Self {
-        Self {
-            own,
-            relaying,
-            links: BTreeMap::new(),
-            by_node: BTreeSet::new(),
-            directory: Directory::default(),
-            notes: notes::Spreading::new(own),
-            paths: paths::Paths::default(),
-            actions: VecDeque::new(),
-            random: StdRng::from_seed(seed),
-        }
+        let mut random = StdRng::from_seed(seed);
+        let paths = Paths::new(own, relaying, StdRng::from_seed(random.random()));
+        Self { peers: Peers::default(), records: Records::new(own), paths, random }
     }
 
-    /// A connection with feature bit 19 is ready.
+    /// Says that this node cannot check entries, so that it passes on no FIND whose answers it would have to drop.
+    pub fn disable_entry_lookups(&mut self) {
+        self.records.relays_entries = false;
+    }
+
+    /// A connection with the overlay feature is ready.
     pub fn handle_connected(&mut self, peer: ConnectionId, node: NodeId) {
-        self.links.insert(peer, Link::new(node));
-        self.by_node.insert((node, peer));
-        self.send_directory(peer);
+        self.peers.connected.insert(peer, Peer::new(node));
+        self.paths.by_node.insert((node, peer));
+        self.records.flush(&mut self.peers, peer);
     }
 
     /// A connection has ended.
     pub fn handle_disconnected(&mut self, peer: ConnectionId, now: Now) {
-        let Some(link) = self.links.remove(&peer) else { return };
-        self.by_node.remove(&(link.node, peer));
-        self.directory.forget_hints_of(peer);
-        self.forget_announcer(peer, now);
-        self.drop_paths_of(peer, now.instant);
+        let Some(state) = self.peers.connected.remove(&peer) else { return };
+        self.paths.by_node.remove(&(state.node, peer));
+        self.records.on_disconnected(&mut self.peers, peer, now);
+        self.paths.on_disconnected(&mut self.peers, peer, now.instant);
     }
 
     /// A connection's round trip was measured.
     pub fn handle_rtt(&mut self, peer: ConnectionId, rtt: Duration) {
-        if let Some(link) = self.links.get_mut(&peer) {
-            (link.rtt, link.is_suspect) = (rtt, false);
+        if let Some(state) = self.peers.get(peer) {
+            (state.rtt, state.is_unresponsive) = (rtt, false);
         }
     }
 
-    /// A peer has granted credits on one of our topics.
+    /// A peer has granted credits on one of the overlay's topics.
     pub fn handle_credits(&mut self, peer: ConnectionId, topic: Topic, credits: u32, now: Now) {
-        let Some(channel) = self.links.get_mut(&peer).and_then(|link| link.channel(topic)) else { return };
-        channel.grant(credits);
-        if topic == Topic::AGENTS { self.send_directory(peer) } else { self.pump(peer, topic, now.instant) }
+        let Some(flow) = self.peers.flow(peer, topic) else { return };
+        flow.grant(credits);
+        if topic == Topic::AGENTS {
+            self.records.flush(&mut self.peers, peer);
+        } else {
+            self.paths.relay.flush(&mut self.peers, peer, topic, now.instant);
+        }
     }
 
     /// A message has arrived.
-    pub fn handle_message(&mut self, peer: ConnectionId, message: Agents, now: Now) {
-        let Some(link) = self.links.get_mut(&peer) else { return };
-        link.is_suspect = false;
+    pub fn handle_message(&mut self, peer: ConnectionId, message: OverlayMessage, now: Now) {
+        let Self { peers, records, paths, .. } = self;
+        let Some(state) = peers.get(peer) else { return };
+        state.is_unresponsive = false;
         if let Some(topic) = message.charged_topic()
-            && let Err(is_too_often) = link.charge(topic)
+            && !state.flow(topic).is_some_and(|flow| flow.charge())
         {
-            self.actions.push_back(match is_too_often {
-                true => {
-                    Action::Close(peer, Bye::new(ByeCode::RATE_LIMIT, format!("messages on {topic} without credit")))
-                }
-                false => Action::Penalize(peer, 10, format!("it sent on {topic} without credit")),
-            });
-            return;
+            state.overspent += 1;
+            let action = if state.overspent > MAX_OVERSPENT {
+                Action::Close(peer, Bye::new(ByeCode::RATE_LIMIT, format!("messages on {topic} without credit")))
+            } else {
+                Action::Penalize(peer, 10, format!("it sent on {topic} without credit"))
+            };
+            return peers.actions.push_back(action);
         }
+        let (directory, instant) = (&mut records.directory, now.instant);
         match message {
-            Agents::Have(pages) => self.on_have(peer, pages, now),
-            Agents::Want(pages) => self.on_want(peer, pages, now.instant),
-            Agents::Record { note, hops, query } => self.on_note(peer, note, hops, query, now),
-            Agents::Find { query, key, hops } => self.on_find(peer, query, Key(key), hops, now),
-            Agents::Open(open) => self.on_open(peer, open, now.instant),
-            Agents::Taken(path) => self.on_taken(peer, path),
-            Agents::Opened { path, hops } => self.on_opened(peer, path, hops, now.instant),
-            Agents::Refused { path, budget } => self.on_refused(peer, path, budget, now.instant),
-            Agents::Cell(cell) => self.on_cell(peer, cell, now.instant),
+            OverlayMessage::Have(pages) => records.on_have(peers, peer, pages, now),
+            OverlayMessage::Want(pages) => records.on_want(peers, peer, pages, instant),
+            OverlayMessage::Record { record, hops, query } => records.on_record(peers, peer, record, hops, query, now),
+            OverlayMessage::Find { query, key, hops } => records.on_find(peers, peer, query, Key(key), hops, instant),
+            OverlayMessage::Open(open) => paths.on_open(peers, directory, peer, open, instant),
+            OverlayMessage::Taken(path) => paths.on_taken(peer, path),
+            OverlayMessage::Opened { path, hops } => paths.on_opened(peers, directory, peer, path, hops, instant),
+            OverlayMessage::Refused { path, budget } => paths.on_refused(peers, directory, peer, path, budget, instant),
+            OverlayMessage::Cell(cell) => paths.relay.on_cell(peers, peer, cell, instant),
         }
+    }
+
+    /// The result of an [`Action::Check`].
+    pub fn handle_checked(&mut self, job: u64, result: Result<DirectoryRecord, RecordError>, now: Now) {
+        self.records.on_checked(&mut self.peers, job, result, now);
     }
 
     /// The time of [`Router::poll_timeout`] has come.
     pub fn handle_timeout(&mut self, now: Now) {
-        self.notes_timeout(now);
-        self.paths_timeout(now.instant);
+        self.records.on_timeout(&mut self.peers, now);
+        self.paths.on_timeout(&mut self.peers, &mut self.records.directory, now.instant);
     }
 
-    /// When to call [`Router::handle_timeout`]. A node that knows of no agent is never woken.
+    /// When to call [`Router::handle_timeout`]. A node with no record and no path is never woken.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.notes.next_timeout().into_iter().chain(self.paths.next_timeout()).min()
+        self.records.next_timeout().into_iter().chain(self.paths.next_timeout()).min()
     }
 
     /// The next thing to do.
     pub fn poll_action(&mut self) -> Option<Action> {
-        self.actions.pop_front()
+        self.peers.actions.pop_front()
     }
 
-    /// The agents under `key`, or all that the directory holds; the latest word first.
-    pub fn listings(&self, key: Option<Key>) -> Vec<Listing> {
-        self.directory.listings(key)
+    /// Stores and announces a record of our own.
+    pub fn publish(&mut self, record: DirectoryRecord, now: Now) {
+        self.records.store(&mut self.peers, record, None, now);
+        self.records.flush_all(&mut self.peers);
     }
 
-    /// Whether the directory has had to leave out notes that may still hold.
-    pub fn is_partial(&self, now: Now) -> bool {
-        self.directory.is_partial(now.unix_ms)
+    /// Asks the whole network for what is listed under `key`. False if there is no peer, or we ask too often.
+    pub fn find(&mut self, key: Key, now: Now) -> bool {
+        self.records.find(&mut self.peers, self.random.random(), key, now.instant)
     }
 
-    /// Where `node` says that it can be dialled.
-    pub(crate) fn addrs_of(&self, node: NodeId) -> Vec<PeerAddr> {
-        self.directory.addrs_of(node)
+    /// Starts a path to `to`. [`Action::Opened`] or [`Action::Closed`] follows.
+    ///
+    /// Ask for a `detour` after a path that opened and then carried nothing: some relay on the best route is lying.
+    pub fn open(&mut self, to: NodeId, topic: Topic, detour: bool, now: Instant) -> PathId {
+        let open = Open { path: PathId(self.random.random()), topic, to, hops: 0, budget: SEARCH_BUDGET, detour };
+        self.paths.search(&mut self.peers, &self.records.directory, None, open, now);
+        open.path
     }
 
-    /// What the machine holds and has done.
+    /// Sends up to `MAX_CELL` bytes on a path that starts or ends here. The caller keeps within the window.
+    pub fn send_on(&mut self, path: PathId, data: &[u8], now: Instant) {
+        self.paths.relay.send(&mut self.peers, path, data, now);
+    }
+
+    /// Ends a path that starts or ends here, after what was sent on it.
+    pub fn close(&mut self, path: PathId, now: Instant) {
+        self.paths.close(&mut self.peers, path, now);
+    }
+
+    /// The records that this node holds.
+    pub fn directory(&self) -> &Directory {
+        &self.records.directory
+    }
+
+    /// Whether pages have been announced of which no version is held yet.
+    pub(crate) fn is_fetching(&self) -> bool {
+        self.records.is_fetching()
+    }
+
+    /// The gauges and counters.
     pub fn stats(&self) -> Stats {
-        Stats { notes: self.directory.len(), directory_bytes: self.directory.bytes(), ..self.paths.stats() }
-    }
-
-    fn send(&mut self, peer: ConnectionId, message: Agents) {
-        self.actions.push_back(Action::Send(peer, Message::Agents(message)));
-    }
-
-    /// One message of `peer` on `topic` has been dealt with.
-    fn return_credit(&mut self, peer: ConnectionId, topic: Topic) {
-        if let Some(channel) = self.links.get_mut(&peer).and_then(|link| link.channel(topic)) {
-            channel.dealt_with();
-        }
-        self.send_credits(peer, topic);
-    }
-
-    fn send_credits(&mut self, peer: ConnectionId, topic: Topic) {
-        if let Some(credits) = self.links.get_mut(&peer).and_then(|link| link.credits_to_return(topic)) {
-            self.actions.push_back(Action::Send(peer, Message::Credits { topic, credits }));
+        Stats {
+            records: self.directory().len(),
+            directory_bytes: self.directory().bytes(),
+            paths: self.paths.len(),
+            queued_bytes: self.paths.relay.queued_bytes,
+            relayed_bytes: self.paths.relay.relayed_bytes,
         }
     }
 }

@@ -3,10 +3,10 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use animesh_host::card::Card;
 use animesh_host::roster::{Contact, Roster};
 use animesh_moltcomm::{Addr, InboxMessage, Receipt};
 use animesh_mxp::{Search, Stats};
-use animesh_overlay::Card;
 use animesh_wire::NodeId;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};

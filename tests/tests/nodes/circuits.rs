@@ -1,21 +1,15 @@
 //! The agents' directory and circuits, between whole nodes.
 
-use animesh::Node;
-use animesh_overlay::{Circuit, Key, Protocol};
+use animesh::{Node, Stream};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::harness::*;
 
-/// A circuit from `near` to `far`, once the first has heard of an agent at the second.
-async fn circuit(near: &Node, far: &Node) -> (Circuit, Circuit) {
-    let (mut incoming, mut changes) = (far.mesh().listen(Protocol::Wish), near.mesh().changes());
-    let id = far.roster().create("far", Vec::new(), true).unwrap().agent_id();
-    while near.mesh().listings(Some(Key::id(&id))).is_empty() {
-        within("the listing", changes.changed()).await.unwrap();
-    }
-    (near.mesh().open(far.id(), Protocol::Wish).await.unwrap(), incoming.recv().await.unwrap())
+async fn circuit(near: &Node, far: &Node) -> (Stream, Stream) {
+    let mut listener = far.overlay().listen("test/1").unwrap();
+    (near.overlay().connect(far.id(), "test/1").await.unwrap(), listener.accept().await.unwrap())
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -26,25 +20,25 @@ async fn a_stream_arrives_whole_although_its_relay_stops_half_way() {
         connect(&far, relay).await;
     }
     let (mut reader, mut writer) = circuit(&near, &far).await;
-    let mut gift = vec![0; 6 << 20];
-    StdRng::seed_from_u64(1).fill_bytes(&mut gift);
-    let copy = gift.clone();
+    let mut data = vec![0; 6 << 20];
+    StdRng::seed_from_u64(1).fill_bytes(&mut data);
+    let copy = data.clone();
     tokio::spawn(async move { writer.write_all(&copy).await.unwrap() });
 
     let mut arrived = vec![0; 2 << 20];
     within("the first part", reader.read_exact(&mut arrived)).await.unwrap();
-    relays.sort_by_key(|relay| relay.mesh().stats().relayed_bytes);
+    relays.sort_by_key(|relay| relay.overlay().stats().relayed_bytes);
     relays.pop().unwrap().shutdown().await.unwrap();
     within("the rest", reader.read_to_end(&mut arrived)).await.unwrap();
-    assert!(arrived == gift);
-    assert!(relays[0].mesh().stats().relayed_bytes > 2 << 20);
+    assert!(arrived == data);
+    assert!(relays[0].overlay().stats().relayed_bytes > 2 << 20);
     assert_eq!(near.peers().len(), 1, "on regtest the ends do not dial each other");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn ends_that_can_reach_each_other_connect_and_leave_the_relay() {
     let (relay, mut near, mut far) = (node().await, config(), config());
-    // Seeds let a regtest node make connections of its own; no outbound places keep it from making any but this one.
+    // Seeds let a regtest node make connections of its own; no outbound slots keep it from making any but this one.
     near.seeds = vec![relay.listen_addrs()[0].to_string().parse().unwrap()];
     near.max_outbound = 0;
     far.peers = relay.listen_addrs();
@@ -55,7 +49,7 @@ async fn ends_that_can_reach_each_other_connect_and_leave_the_relay() {
 
     tokio::spawn(async move { opened.write_all(&vec![7; 4 << 20]).await.unwrap() });
     assert_eq!(within("the stream", accepted.read_to_end(&mut Vec::new())).await.unwrap(), 4 << 20);
-    assert!(relay.mesh().stats().relayed_bytes < 2 << 20);
+    assert!(relay.overlay().stats().relayed_bytes < 2 << 20);
 }
 
 #[tokio::test(flavor = "multi_thread")]

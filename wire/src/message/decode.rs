@@ -2,10 +2,10 @@
 
 use std::borrow::Cow;
 
-use super::agents::Agents;
 use super::discovery::Discovery;
 use super::mesh::Mesh;
 use super::nat::Nat;
+use super::overlay::OverlayMessage;
 use super::{Item, Message, Object, Want};
 use crate::cbor::{Decode, Field, Value, is_canonical};
 use crate::limits::{MAX_BLOCKS, MAX_GETDATA, MAX_HEADERS, MAX_INV, MAX_LOCATORS, MAX_TOPICS};
@@ -32,7 +32,7 @@ impl Message {
                 kept.inherit_checksum(carried, header.checksum);
             }
         }
-        if let Some(Self::Agents(Agents::Cell(cell))) = &message {
+        if let Some(Self::Overlay(OverlayMessage::Cell(cell))) = &message {
             cell.payload().inherit_checksum(carried, header.checksum);
         }
         Ok(message)
@@ -116,7 +116,9 @@ impl Message {
             Id(80..88) if features.has(Features::DISCOVERY) => {
                 return Ok(Discovery::read(id, payload)?.map(Self::Discovery));
             }
-            Id(96..112) if features.has(Features::AGENTS) => return Ok(Agents::read(id, payload)?.map(Self::Agents)),
+            Id(96..112) if features.has(Features::AGENTS) => {
+                return Ok(OverlayMessage::read(id, payload)?.map(Self::Overlay));
+            }
             Id(88..96) if features.has(Features::DISCOVERY) => return Ok(Nat::read(id, payload)?.map(Self::Nat)),
             _ => return Ok(None),
         }))

@@ -1,6 +1,6 @@
 //! Messages to bytes.
 
-use super::agents::{Agents, CELL};
+use super::overlay::{CELL, OverlayMessage};
 use super::{Item, Message, Object};
 use crate::cbor::{Encode, Map, Writer};
 use crate::objects::COMPRESSIBLE_FROM;
@@ -14,7 +14,7 @@ impl Message {
     pub fn encode(&self) -> Encoded {
         let (kept, hint) = match self {
             Self::Gossip { object, hint } => (object.kept_payload().map(|kept| (Id::GOSSIP, kept)), *hint),
-            Self::Agents(Agents::Cell(cell)) => (Some((CELL, cell.payload())), RelayHint::default()),
+            Self::Overlay(OverlayMessage::Cell(cell)) => (Some((CELL, cell.payload())), RelayHint::default()),
             _ => (None, RelayHint::default()),
         };
         let (id, payload) = match kept {
@@ -93,8 +93,8 @@ impl Message {
             Self::Mesh(mesh) => mesh.write(out),
             Self::Discovery(discovery) => discovery.write(out),
             Self::Nat(nat) => nat.write(out),
-            Self::Agents(agents) => agents.write(out),
             Self::Service { name, payload } => put(Id::SERVICE, &Map([("name", name), ("payload", payload)])),
+            Self::Overlay(message) => message.write(out),
         }
     }
 }

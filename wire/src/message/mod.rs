@@ -1,12 +1,12 @@
 //! The message catalogue.
 
-pub mod agents;
 mod decode;
 pub mod discovery;
 mod encode;
 mod item;
 pub mod mesh;
 pub mod nat;
+pub mod overlay;
 mod session;
 
 pub use item::{Item, Object};
@@ -84,8 +84,8 @@ pub enum Message {
     Discovery(discovery::Discovery),
     /// Getting through NAT, under the `DISCOVERY` feature.
     Nat(nat::Nat),
-    /// The agents' directory and circuits, under the `AGENTS` feature.
-    Agents(agents::Agents),
+    /// The overlay's directory and paths, under the `AGENTS` feature.
+    Overlay(overlay::OverlayMessage),
     /// Bytes for the peer's service of this name, under [`Features::SERVICES`](crate::Features::SERVICES).
     Service { name: String, payload: bytes::Bytes },
 }
@@ -97,7 +97,7 @@ impl Message {
             Self::Gossip { object, .. } => Some(object.topic()),
             Self::NewBlock(_) => Some(Topic::BLOCKS),
             Self::NewHead(_) => Some(Topic::HEADERS),
-            Self::Agents(message) => message.charged_topic(),
+            Self::Overlay(message) => message.charged_topic(),
             _ => None,
         }
     }

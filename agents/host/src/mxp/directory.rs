@@ -1,4 +1,4 @@
-//! The mesh as the hub's network.
+//! The overlay as the hub's network.
 //!
 //! Whatever registers here is listed as a guest, with its record as the detail. A guest with a card's id counts only
 //! at that card's node, where it says that the agent is being served.
@@ -11,10 +11,12 @@ use std::time::{Duration, UNIX_EPOCH};
 use animesh_mxp::limits::MAX_DISCOVERED;
 use animesh_mxp::{Claim, Code, Fault, Network, Pipe, Record, Registration, Status, Task, Uuid};
 use animesh_overlay::limits::FIND_WAIT;
-use animesh_overlay::{Card, Entry, Guest, Key, Listing, Mesh, Protocol};
-use animesh_wire::NodeId;
+use animesh_overlay::protocol;
+use animesh_wire::{NodeId, Topic};
 use tokio::time::timeout;
 
+use crate::card::Card;
+use crate::directory::{AgentDirectory, Entry, ExternalAgent, Listing};
 use crate::roster::Roster;
 
 /// How long an unknown id is waited for when the directory has room for everything: a new note's time to arrive.
@@ -23,7 +25,7 @@ const SHORT_SEARCH: Duration = Duration::from_millis(500);
 const SMALL_DIRECTORY: usize = 2 << 20;
 
 pub(super) struct Directory {
-    pub(super) mesh: Mesh,
+    pub(super) overlay: AgentDirectory,
     pub(super) roster: Arc<Roster>,
     /// Our port, which is where an SDK agent reaches those that have cards.
     pub(super) address: Option<SocketAddr>,
@@ -37,15 +39,15 @@ struct Claims {
 
 impl Directory {
     fn claims(&self, id: Uuid) -> Claims {
-        let (id, own) = (id.to_string(), self.mesh.node_id());
+        let (id, own) = (id.to_string(), self.overlay.node_id());
         let mut card = self.roster.by_id(&id).map(|agent| (own, agent.card().clone()));
         let mut guests = Vec::<Listing>::new();
-        for listing in self.mesh.listings(Some(Key::id(&id))).into_iter().filter(|listing| listing.node != own) {
+        for listing in self.overlay.lookup(&id).into_iter().filter(|listing| listing.node != own) {
             match &listing.entry {
                 Entry::Hosted(found) => card = card.or_else(|| Some((listing.node, found.clone()))),
-                Entry::Guest(guest) if guest.protocol != Protocol::Mxp => {}
-                Entry::Guest(_) if guests.iter().any(|other| other.node == listing.node) => {}
-                Entry::Guest(_) => guests.push(listing),
+                Entry::External(guest) if guest.topic != Topic::MXP => {}
+                Entry::External(_) if guests.iter().any(|other| other.node == listing.node) => {}
+                Entry::External(_) => guests.push(listing),
             }
         }
         Claims { card, guests }
@@ -55,7 +57,7 @@ impl Directory {
     fn records(&self, id: Uuid, here: Option<&Record>) -> Vec<Record> {
         let Claims { card, guests } = self.claims(id);
         let afar = guests.iter().filter_map(|listing| Some((listing.node, guest_record(id, listing)?)));
-        let mut registered = here.map(|record| (self.mesh.node_id(), record.clone())).into_iter().chain(afar);
+        let mut registered = here.map(|record| (self.overlay.node_id(), record.clone())).into_iter().chain(afar);
         let at = |node: NodeId, record| Record { node: Some(node.to_string()), ..record };
         let Some((home, card)) = card else {
             let ambiguous = guests.len() + usize::from(here.is_some()) > 1;
@@ -75,7 +77,7 @@ impl Directory {
 
 /// A node lists an agent again when its status changes, and not for each heartbeat.
 fn guest_record(id: Uuid, listing: &Listing) -> Option<Record> {
-    let Entry::Guest(guest) = &listing.entry else { return None };
+    let Entry::External(guest) = &listing.entry else { return None };
     let record = serde_json::from_slice(&guest.detail).ok()?;
     Some(Record { id, capabilities: guest.capabilities.clone(), ambiguous: false, ..record })
 }
@@ -83,7 +85,7 @@ fn guest_record(id: Uuid, listing: &Listing) -> Option<Record> {
 fn id_of(listing: &Listing) -> Option<Uuid> {
     match &listing.entry {
         Entry::Hosted(card) => Some(card.mxp_id()),
-        Entry::Guest(guest) => guest.id.parse().ok().filter(|_| guest.protocol == Protocol::Mxp),
+        Entry::External(guest) => guest.id.parse().ok().filter(|_| guest.topic == Topic::MXP),
     }
 }
 
@@ -91,7 +93,7 @@ impl Network for Directory {
     fn claim(&self, id: Uuid) -> Claim {
         let Claims { card, guests } = self.claims(id);
         match (card, &guests[..]) {
-            (Some((node, _)), _) if node == self.mesh.node_id() => Claim::CardHere,
+            (Some((node, _)), _) if node == self.overlay.node_id() => Claim::CardHere,
             (Some((node, _)), _) => Claim::CardAt(node.0),
             (None, []) => Claim::Nobody,
             (None, [only]) => Claim::GuestAt(only.node.0),
@@ -101,14 +103,14 @@ impl Network for Directory {
 
     fn search(&self, id: Uuid) -> Task<'_, Claim> {
         Box::pin(async move {
-            let has_room = self.mesh.stats().directory_bytes < SMALL_DIRECTORY;
-            _ = timeout(if has_room { SHORT_SEARCH } else { FIND_WAIT }, self.mesh.find(&id.to_string())).await;
+            let has_room = self.overlay.stats().directory_bytes < SMALL_DIRECTORY;
+            _ = timeout(if has_room { SHORT_SEARCH } else { FIND_WAIT }, self.overlay.find(&id.to_string())).await;
             self.claim(id)
         })
     }
 
     fn open(&self, node: animesh_mxp::NodeId) -> Task<'_, std::io::Result<Box<dyn Pipe>>> {
-        Box::pin(async move { Ok(Box::new(self.mesh.open(NodeId(node), Protocol::Mxp).await?) as Box<dyn Pipe>) })
+        Box::pin(async move { Ok(Box::new(self.overlay.connect(NodeId(node), protocol::MXP).await?) as Box<dyn Pipe>) })
     }
 
     fn list(&self, record: &Record) -> Result<(), Fault> {
@@ -118,16 +120,16 @@ impl Network for Directory {
         }
         let detail = serde_json::to_vec(&Record { capabilities: Vec::new(), ..record.clone() }).unwrap_or_default();
         let guest =
-            Guest { protocol: Protocol::Mxp, id, capabilities: record.capabilities.clone(), detail: detail.into() };
-        self.mesh.list_guest(guest).map_err(|why| Fault::new(Code::BUSY, why))
+            ExternalAgent { topic: Topic::MXP, id, capabilities: record.capabilities.clone(), detail: detail.into() };
+        self.overlay.list_external(guest).map_err(|why| Fault::new(Code::BUSY, why))
     }
 
     fn unlist(&self, id: Uuid) {
-        self.mesh.unlist_guest(Protocol::Mxp, &id.to_string());
+        self.overlay.unlist_external(Topic::MXP, &id.to_string());
     }
 
     fn is_partial(&self) -> bool {
-        self.mesh.is_partial()
+        self.overlay.is_partial()
     }
 
     /// A card is listed at a node only under its own signature. An outside agent has the contacts that all agents share.
@@ -136,7 +138,7 @@ impl Network for Directory {
         self.roster.contacts(agent.as_ref().map_or("", |agent| agent.card().name())).iter().any(|contact| {
             let is_contact =
                 |entry: &Entry| matches!(entry, Entry::Hosted(card) if card.identity() == contact.identity());
-            let listings = self.mesh.listings(Some(Key::id(&contact.mxp_id().to_string())));
+            let listings = self.overlay.lookup(&contact.mxp_id().to_string());
             listings.iter().any(|listing| listing.node.0 == node && is_contact(&listing.entry))
         })
     }
@@ -148,10 +150,10 @@ impl Network for Directory {
     ) -> Task<'a, Vec<Record>> {
         Box::pin(async move {
             let listings = match capability {
-                "" => self.mesh.listings(None),
-                _ => self.mesh.discover(capability).await,
+                "" => self.overlay.listings(None),
+                _ => self.overlay.discover(capability).await,
             };
-            let (own, agents, here) = (self.mesh.node_id(), self.roster.all(), here());
+            let (own, agents, here) = (self.overlay.node_id(), self.roster.all(), here());
             let hosted = agents.iter().filter(|agent| agent.is_listed).map(|agent| agent.card().mxp_id());
             let afar = listings.iter().filter(|listing| listing.node != own).filter_map(id_of);
             let mut seen = BTreeSet::new();

@@ -1,4 +1,4 @@
-//! MXP in the node: one hub, which its port, the mesh and the node's own user all reach.
+//! MXP in the node: one hub, which its port, the overlay and the node's own user all reach.
 
 mod directory;
 
@@ -10,7 +10,7 @@ use std::sync::Arc;
 use animesh_guard::files::stored::FileError;
 use animesh_guard::{Listener, PendingLimiter};
 use animesh_mxp::{Certificate, Client, Fingerprint, Hub, Port, Url};
-use animesh_overlay::Protocol;
+use animesh_overlay::protocol;
 use animesh_wire::Hash;
 use parking_lot::Mutex;
 use tokio::io::AsyncReadExt;
@@ -38,10 +38,10 @@ pub(super) fn check(config: &HostConfig, dir: &Path) -> Result<(), HostError> {
 }
 
 pub(super) fn start(node: &Arc<AgentHost>, listeners: &mut Listeners) -> Result<(), HostError> {
-    let (mesh, roster) = (node.mesh.clone(), node.roster.clone());
+    let (overlay, roster) = (node.overlay.clone(), node.roster.clone());
     let address = listeners.addrs.get(&AgentPort::Mxp).copied();
-    let (mut circuits, mut notes, mut cards) = (mesh.listen(Protocol::Mxp), mesh.changes(), roster.changes());
-    let (hub, running) = Hub::new(Directory { mesh, roster, address });
+    let (mut circuits, mut notes, mut cards) = (node.listen(protocol::MXP)?, overlay.changes(), roster.changes());
+    let (hub, running) = Hub::new(Directory { overlay, roster, address });
     let mut port = None;
     if let Some((socket, address)) = listeners.take_udp(AgentPort::Mxp).zip(address) {
         let certificate =
@@ -57,9 +57,9 @@ pub(super) fn start(node: &Arc<AgentHost>, listeners: &mut Listeners) -> Result<
     node.endpoint.clone().spawn(async move {
         loop {
             tokio::select! {
-                Some(circuit) = circuits.recv() => {
+                Some(circuit) = circuits.accept() => {
                     let hub = hub.clone();
-                    node.endpoint.spawn(async move { hub.serve_hub(circuit.node().0, circuit).await });
+                    node.endpoint.spawn(async move { hub.serve_hub(circuit.remote_id().0, circuit).await });
                 }
                 Ok(()) = notes.changed() => hub.directory_changed(),
                 Ok(()) = cards.changed() => hub.directory_changed(),

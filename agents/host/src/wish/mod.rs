@@ -12,7 +12,7 @@ use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
-use animesh_overlay::{Card, Circuit, Protocol};
+use animesh_overlay::{Stream, protocol};
 use animesh_wish::limits::CONNECT_TIME;
 use animesh_wish::tls::Certificate;
 use animesh_wish::{Contact, PublicKey, Server, rendezvous};
@@ -24,6 +24,7 @@ pub use self::host::{Host, ServeOptions};
 use super::roster::{self, Roster};
 use super::{AgentPort, Listeners, certificate};
 use crate::AgentHost;
+use crate::card::Card;
 use crate::config::HostConfig;
 use crate::error::HostError;
 use animesh_guard::files::stored::{self as files, FileError, Secrecy, write_atomically};
@@ -115,16 +116,16 @@ pub(super) fn start(node: &Arc<AgentHost>, listeners: &mut Listeners) -> Result<
     if let Some(listener) = listeners.take_tcp(AgentPort::Rendezvous) {
         node.endpoint.spawn(rendezvous::serve(listener, wishes.certificate().clone()));
     }
-    let (mut circuits, node) = (node.mesh.listen(Protocol::Wish), node.clone());
+    let (mut circuits, node) = (node.listen(protocol::WISH)?, node.clone());
     node.endpoint.clone().spawn(async move {
-        while let Some(circuit) = circuits.recv().await {
+        while let Some(circuit) = circuits.accept().await {
             node.endpoint.spawn(answer(node.wish.server.clone(), circuit));
         }
     });
     Ok(())
 }
 
-async fn answer(server: Server, mut circuit: Circuit) {
+async fn answer(server: Server, mut circuit: Stream) {
     let name = async {
         let mut name = vec![0; circuit.read_u8().await?.into()];
         circuit.read_exact(&mut name).await.map(|_| name)

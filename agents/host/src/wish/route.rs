@@ -5,7 +5,7 @@
 use std::io;
 use std::time::Duration;
 
-use animesh_overlay::{Entry, Key, Listing, Protocol};
+use animesh_overlay::protocol;
 use animesh_wire::NodeId;
 use animesh_wish::limits::PUNCH_TIME;
 use animesh_wish::{Contact, Peer, Url, rendezvous, tls};
@@ -13,8 +13,9 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 
 use super::{Host, contact_of};
 use crate::AgentHost;
+use crate::directory::{Entry, Listing};
 
-/// How long a hole is punched when the mesh stands ready as the other way.
+/// How long a hole is punched when the overlay stands ready as the other way.
 const BRIEF_PUNCH: Duration = Duration::from_secs(5);
 /// Nodes that are tried for an agent that has moved and is still listed where it was.
 const MAX_NODES: usize = 3;
@@ -30,7 +31,7 @@ pub(super) async fn identify(node: &AgentHost, from: &Host, text: &str) -> io::R
     let mut found = Vec::from_iter(card.iter().map(contact_of).chain(bare));
     let is_trusted = !found.is_empty();
     if !is_trusted {
-        found.extend(node.mesh.find(text).await.iter().filter_map(listed));
+        found.extend(node.overlay.find(text).await.iter().filter_map(listed));
     }
     match found.first() {
         Some(first) if found.iter().all(|other| other == first) => Ok((first.clone(), is_trusted)),
@@ -45,7 +46,7 @@ fn listed(listing: &Listing) -> Option<Contact> {
     if let Entry::Hosted(card) = &listing.entry { Some(contact_of(card)) } else { None }
 }
 
-/// Reaches `peer` at `url`, or over the mesh if there is none or a rendezvous fails. Says which way it took.
+/// Reaches `peer` at `url`, or over the overlay if there is none or a rendezvous fails. Says which way it took.
 pub(super) async fn reach(
     node: &AgentHost,
     from: &Host,
@@ -58,7 +59,7 @@ pub(super) async fn reach(
     if !is_rendezvous {
         return Ok((Box::new(tls::connect(address, peer.id()).await.map_err(explain)?), "direct"));
     }
-    let is_listed = !node.mesh.listings(Some(Key::id(peer.id()))).is_empty();
+    let is_listed = !node.overlay.lookup(peer.id()).is_empty();
     match rendezvous::connect(address, from.me().id(), peer, if is_listed { BRIEF_PUNCH } else { PUNCH_TIME }).await {
         Ok(stream) => Ok((Box::new(stream), "rendezvous")),
         Err(why) => match circuit(node, peer).await {
@@ -69,15 +70,17 @@ pub(super) async fn reach(
 }
 
 async fn circuit(node: &AgentHost, peer: &Peer) -> io::Result<Box<dyn Stream>> {
-    let (mesh, id) = (&node.mesh, peer.id());
+    let (overlay, id) = (&node.overlay, peer.id());
     let Peer::Known(contact) = peer else { return Err(io::Error::other("the wishp dialect needs a wish:// URL")) };
     let nodes: Vec<NodeId> = match node.roster.by_id(id) {
-        Some(ours) if contact_of(ours.card()) == *contact => vec![mesh.node_id()],
-        _ => mesh.find(id).await.iter().filter(|it| listed(it).as_ref() == Some(contact)).map(|it| it.node).collect(),
+        Some(ours) if contact_of(ours.card()) == *contact => vec![overlay.node_id()],
+        _ => {
+            overlay.find(id).await.iter().filter(|it| listed(it).as_ref() == Some(contact)).map(|it| it.node).collect()
+        }
     };
     let mut failure = io::Error::other("no node lists it; it is offline, unlisted or on another network");
     for place in nodes.into_iter().take(MAX_NODES) {
-        match mesh.open(place, Protocol::Wish).await {
+        match overlay.connect(place, protocol::WISH).await {
             Ok(mut circuit) => {
                 circuit.write_all(&[&[id.len() as u8], id.as_bytes()].concat()).await?;
                 return Ok(Box::new(circuit));

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use animesh_host::card::Card;
 use animesh_host::pairing::{TIME_TO_JOIN, TIME_TO_READ_OUT, swap_cards};
 use animesh_mailbox::{Code, MailboxUrl, PairError, Pairing};
-use animesh_overlay::Card;
 use animesh_rpc::api::CardSummary;
 use schemars::JsonSchema;
 use serde::Deserialize;

@@ -96,7 +96,7 @@ fn view(node: &Arc<Context>) -> Value {
         "peers": Vec::from_iter(peers),
         "blocks": node.chain.metrics().arrivals(),
         "mesh": mesh(node),
-        "directoryBytes": node.agents.mesh.stats().directory_bytes,
+        "directoryBytes": node.agents.overlay.stats().directory_bytes,
     })
 }
 

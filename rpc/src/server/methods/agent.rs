@@ -1,6 +1,7 @@
 //! `agent.*`: the node's agents, their contacts, and the directory.
 
-use animesh_overlay::{Entry, Key, Listing, Protocol};
+use animesh_host::directory::{Entry, Listing};
+use animesh_wire::Topic;
 
 use crate::api::*;
 use crate::server::handler::{Call, Handler, blocking, task};
@@ -26,14 +27,14 @@ pub(super) fn handlers() -> Vec<Handler> {
 }
 
 async fn search(node: &Call, id: Option<String>, capability: Option<String>) -> FoundAgents {
-    let mesh = &node.agents.mesh;
-    let was_partial = mesh.is_partial();
+    let overlay = &node.agents.overlay;
+    let was_partial = overlay.is_partial();
     let mut listings = match (&id, &capability) {
-        (Some(id), _) => mesh.find(id.trim()).await,
-        (None, Some(capability)) => mesh.discover(capability).await,
-        (None, None) => mesh.listings(None::<Key>),
+        (Some(id), _) => overlay.find(id.trim()).await,
+        (None, Some(capability)) => overlay.discover(capability).await,
+        (None, None) => overlay.listings(None),
     };
-    let partial = (was_partial || mesh.is_partial()) && (id.is_none() || listings.is_empty());
+    let partial = (was_partial || overlay.is_partial()) && (id.is_none() || listings.is_empty());
     listings.retain(|listing| capability.as_ref().is_none_or(|wanted| listing.entry.capabilities().contains(wanted)));
     FoundAgents { agents: listings.iter().map(|listing| describe(listing, partial)).collect(), partial }
 }
@@ -41,9 +42,9 @@ async fn search(node: &Call, id: Option<String>, capability: Option<String>) -> 
 fn describe(Listing { node, entry, .. }: &Listing, partial: bool) -> FoundAgent {
     let (name, [agent_id, moltcomm_id, mxp_id]) = match entry {
         Entry::Hosted(card) => (Some(card.name().into()), card.ids().map(Some)),
-        Entry::Guest(guest) => {
-            let protocols = [Protocol::Wish, Protocol::MoltComm, Protocol::Mxp];
-            (None, protocols.map(|protocol| (protocol == guest.protocol).then(|| guest.id.clone())))
+        Entry::External(agent) => {
+            let protocols = [Topic::WISH, Topic::MOLTCOMM, Topic::MXP];
+            (None, protocols.map(|protocol| (protocol == agent.topic).then(|| agent.id.clone())))
         }
     };
     let (hosted, capabilities) = (name.is_some(), entry.capabilities().to_vec());

@@ -4,9 +4,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use animesh_host::directory::Entry;
 use animesh_host::limits::MAX_WISH_WAIT;
 use animesh_host::wish::{Host, Order};
-use animesh_overlay::{Entry, Key};
 use animesh_wish::{BlockReason, Blocklist, BlocklistError, Fingerprint, PublicKey, Url, WishQueueError};
 
 use crate::api::*;
@@ -151,7 +151,7 @@ fn external_urls(node: &Context, host: &Host) -> Vec<Url> {
         Ok(ip) => Some(SocketAddr::new(ip, bound.port()).to_string()),
         Err(_) => Some(format!("{name}:{}", bound.port())),
     };
-    let addresses = animesh_host::external_hosts(&node.agents.mesh).into_iter().filter_map(address);
+    let addresses = animesh_host::external_hosts(&node.agents.overlay).into_iter().filter_map(address);
     addresses.map(|address| Url { agent: host.me().id().into(), address, is_rendezvous: false }).collect()
 }
 
@@ -162,7 +162,7 @@ fn known(node: &Context, host: &Host, text: &str) -> CallResult<(String, Option<
     }
     let bare = host.keys().into_iter().filter(|key| key.id() == text).map(|key| key.key());
     let waiting = host.desk.list().into_iter().map(|wish| wish.request.asker).filter(|asker| asker.from == text);
-    let listed = node.agents.mesh.listings(Some(Key::id(text))).into_iter().filter_map(|listing| match listing.entry {
+    let listed = node.agents.overlay.lookup(text).into_iter().filter_map(|listing| match listing.entry {
         Entry::Hosted(card) if card.agent_id() == text => Some(PublicKey(card.x25519())),
         _ => None,
     });

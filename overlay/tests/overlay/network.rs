@@ -1,4 +1,4 @@
-//! Any number of meshes, and links between them that a test can cut, freeze or listen in on.
+//! Any number of overlays, and links between them that a test can cut, freeze or listen in on.
 
 use std::collections::HashSet;
 use std::pin::Pin;
@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use animesh_handshake::SecretKey;
-use animesh_overlay::{AgentKey, Host, Key, Mesh, MeshConfig, Relaying};
+use animesh_overlay::{EntryCheck, Host, Key, Overlay, OverlayConfig, Relaying};
 use animesh_wire::{Bye, ConnectionId, Encoded, Features, Hash, Message, NodeId, PeerAddr};
 use tokio::sync::mpsc;
 
@@ -24,7 +24,7 @@ pub struct Wires {
 }
 
 pub struct Network {
-    pub nodes: Vec<Mesh>,
+    pub nodes: Vec<Overlay>,
     pub wires: Arc<Mutex<Wires>>,
 }
 
@@ -43,7 +43,7 @@ impl Host for TestHost {
         self.2.lock().unwrap().penalties.push((self.0, peer, reason.into()));
     }
 
-    fn approach(&self, _: NodeId, _: Vec<PeerAddr>) {}
+    fn dial_direct(&self, _: NodeId, _: Vec<PeerAddr>) {}
 
     fn spawn(&self, task: Pin<Box<dyn Future<Output = ()> + Send>>) {
         tokio::spawn(task);
@@ -58,28 +58,24 @@ pub fn node_key(index: usize) -> SecretKey {
     SecretKey::from_seed(&[index as u8; 32])
 }
 
-pub fn agent(name: &str, seed: u8) -> Arc<AgentKey> {
-    Arc::new(AgentKey::from_seeds(name, vec!["translate".into()], &[seed; 32], &[seed; 32], 1).unwrap())
-}
-
 pub async fn within<T>(future: impl Future<Output = T>) -> T {
     tokio::time::timeout(Duration::from_secs(300), future).await.expect("it happens in time")
 }
 
 impl Network {
-    pub fn new(count: usize, links: &[(usize, usize)]) -> Self {
-        Self::relaying(count, links, Relaying::Freely)
-    }
-
-    pub fn relaying(count: usize, links: &[(usize, usize)], relaying: Relaying) -> Self {
+    pub fn with(
+        count: usize,
+        links: &[(usize, usize)],
+        relaying: Relaying,
+        check_at: impl Fn(usize) -> Option<EntryCheck>,
+    ) -> Self {
         let ((post, mut posted), wires) = (mpsc::unbounded_channel(), Arc::<Mutex<Wires>>::default());
         let start = |index| {
-            let (key, guest_check) =
-                (Arc::new(node_key(index)), Arc::new(|guest: &animesh_overlay::Guest, _, _| guest.detail == "proof"));
-            let config = MeshConfig { key, chain_id: 1, genesis: GENESIS, relaying, guest_check };
-            let mesh = Mesh::new(config, TestHost(index, post.clone(), wires.clone()));
-            tokio::spawn(mesh.clone().run());
-            mesh
+            let (key, entry_check) = (Arc::new(node_key(index)), check_at(index));
+            let config = OverlayConfig { key, chain_id: 1, genesis: GENESIS, relaying, entry_check };
+            let overlay = Overlay::new(config, TestHost(index, post.clone(), wires.clone()));
+            tokio::spawn(overlay.clone().run());
+            overlay
         };
         let network = Self { nodes: (0..count).map(start).collect(), wires: wires.clone() };
         let nodes = network.nodes.clone();
@@ -92,7 +88,7 @@ impl Network {
                 seen.sent.push((from, encoded.clone()));
                 drop(seen);
                 match Message::from_payload(encoded.id, encoded.payload.bytes(), Features::AGENTS).unwrap().unwrap() {
-                    Message::Agents(message) => nodes[to].message(ConnectionId(from as u64), message),
+                    Message::Overlay(message) => nodes[to].message(ConnectionId(from as u64), message),
                     Message::Credits { topic, credits } => nodes[to].credits(ConnectionId(from as u64), topic, credits),
                     other => panic!("{other:?}"),
                 }
@@ -117,9 +113,9 @@ impl Network {
     }
 
     /// Waits until node `at` holds `count` listings under `key`.
-    pub async fn lists(&self, at: usize, key: Option<Key>, count: usize) {
+    pub async fn holds<T: Clone + 'static>(&self, at: usize, key: Option<Key>, count: usize) {
         let mut changes = self.nodes[at].changes();
-        while self.nodes[at].listings(key).len() != count {
+        while self.nodes[at].listings::<T>(key).len() != count {
             within(changes.changed()).await.unwrap();
         }
     }

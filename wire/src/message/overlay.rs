@@ -1,16 +1,16 @@
-//! The agents' directory and circuits: message ids 96 to 111, on topics 16 to 19, under the `AGENTS` feature.
+//! The overlay's directory and paths: message ids 96 to 111, on topics 16 to 19, under the `AGENTS` feature.
 
 use std::borrow::Cow;
 
 use bytes::Bytes;
 
 use crate::cbor::{self, ByteString, Decode, Encode, Map, Value, Writer};
-pub use crate::limits::{MAX_CELL, MAX_NOTE, MAX_NOTE_REFS};
+pub use crate::limits::{MAX_CELL, MAX_DIRECTORY_RECORD, MAX_PAGE_REFS};
 use crate::{DecodeError, Hash, MessageId, NodeId, Payload, Topic};
 
 const HAVE: MessageId = MessageId(96);
 const WANT: MessageId = MessageId(97);
-const NOTE: MessageId = MessageId(98);
+const RECORD: MessageId = MessageId(98);
 const FIND: MessageId = MessageId(99);
 const OPEN: MessageId = MessageId(100);
 const TAKEN: MessageId = MessageId(101);
@@ -18,7 +18,7 @@ const OPENED: MessageId = MessageId(102);
 const REFUSED: MessageId = MessageId(103);
 pub(super) const CELL: MessageId = MessageId(104);
 
-/// Names a path at every one of its hops. Its opener draws it at random.
+/// Names a path at every one of its hops. Its initiator draws it at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PathId(pub u64);
 
@@ -38,24 +38,24 @@ pub struct Have {
     pub page: Page,
     /// When it was signed, in Unix milliseconds.
     pub issued: u64,
-    /// Links between the sender and the origin.
+    /// Hops between the sender and the origin.
     pub hops: u8,
 }
 
 /// A request for a path to a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Open {
-    /// The path's name.
+    /// The path's id.
     pub path: PathId,
     /// What it will carry.
     pub topic: Topic,
     /// Where it leads.
     pub to: NodeId,
-    /// Links crossed so far.
+    /// Hops crossed so far.
     pub hops: u8,
     /// How many more nodes the search may visit.
     pub budget: u8,
-    /// Whether the shortest way has failed before, so that relays should choose at random.
+    /// Whether the shortest route has failed before, so that relays should choose at random.
     pub detour: bool,
 }
 
@@ -108,18 +108,18 @@ impl PartialEq for Cell {
 
 impl Eq for Cell {}
 
-/// A message about agents.
+/// A message of the overlay.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Agents {
+pub enum OverlayMessage {
     /// I hold these pages.
     Have(Vec<Have>),
     /// Send me these.
     Want(Vec<Page>),
     /// A page, as its origin signed it.
     Record {
-        /// The note's CBOR.
-        note: Bytes,
-        /// Links between the sender and the origin.
+        /// The record's CBOR.
+        record: Bytes,
+        /// Hops between the sender and the origin.
         hops: u8,
         /// The FIND that it answers, if any.
         query: Option<u64>,
@@ -128,23 +128,23 @@ pub enum Agents {
     Find {
         /// Drawn at random, so that repeats are dropped and answers find their way back.
         query: u64,
-        /// The hash of a node id, an agent's id or a capability.
+        /// The hash of a node id, or of what an entry is found by.
         key: Hash,
-        /// Links crossed so far.
+        /// Hops crossed so far.
         hops: u8,
     },
     /// Extend this path.
     Open(Open),
-    /// I am alive, and am looking for a way on.
+    /// I am alive, and am looking for a next hop.
     Taken(PathId),
-    /// The path is whole.
+    /// The path is open.
     Opened {
         /// The path.
         path: PathId,
-        /// Its length in links.
+        /// Its length in hops.
         hops: u8,
     },
-    /// There is no way through me.
+    /// There is no route through me.
     Refused {
         /// The path.
         path: PathId,
@@ -155,7 +155,7 @@ pub enum Agents {
     Cell(Cell),
 }
 
-impl Agents {
+impl OverlayMessage {
     /// The topic of which this spends one credit. Messages that set paths up spend none.
     pub fn charged_topic(&self) -> Option<Topic> {
         match self {
@@ -173,7 +173,9 @@ impl Agents {
         match self {
             Self::Have(pages) => put(HAVE, &Map([("pages", pages)])),
             Self::Want(pages) => put(WANT, &Map([("pages", pages)])),
-            Self::Record { note, hops, query } => put(NOTE, &Map([("note", note), ("hops", hops), ("query", query)])),
+            Self::Record { record, hops, query } => {
+                put(RECORD, &Map([("note", record), ("hops", hops), ("query", query)]))
+            }
             Self::Find { query, key, hops } => put(FIND, &Map([("query", query), ("key", key), ("hops", hops)])),
             Self::Open(Open { path, topic, to, hops, budget, detour }) => put(
                 OPEN,
@@ -197,7 +199,7 @@ impl Agents {
         if !(HAVE..=CELL).contains(&id) {
             return Ok(None);
         }
-        let [pages, note, hops, query, key, path, topic, to, budget, detour, data] = Value::parse(payload)?
+        let [pages, record, hops, query, key, path, topic, to, budget, detour, data] = Value::parse(payload)?
             .fields(["pages", "note", "hops", "query", "key", "path", "topic", "to", "budget", "detour", "data"])?;
         let path = || path.get().map(PathId);
         let circuit_topic = || {
@@ -205,12 +207,12 @@ impl Agents {
             if Topic::CIRCUITS.contains(&topic) { Ok(topic) } else { Err(DecodeError::Expected("a circuit's topic")) }
         };
         Ok(Some(match id {
-            HAVE => Self::Have(pages.list(MAX_NOTE_REFS)?),
-            WANT => Self::Want(pages.list(MAX_NOTE_REFS)?),
-            NOTE => {
-                let note: Bytes = note.get()?;
-                DecodeError::within("the note", note.len(), MAX_NOTE)?;
-                Self::Record { note, hops: hops.get()?, query: query.optional()? }
+            HAVE => Self::Have(pages.list(MAX_PAGE_REFS)?),
+            WANT => Self::Want(pages.list(MAX_PAGE_REFS)?),
+            RECORD => {
+                let record: Bytes = record.get()?;
+                DecodeError::within("the record", record.len(), MAX_DIRECTORY_RECORD)?;
+                Self::Record { record, hops: hops.get()?, query: query.optional()? }
             }
             FIND => Self::Find { query: query.get()?, key: key.get()?, hops: hops.get()? },
             OPEN => Self::Open(Open {

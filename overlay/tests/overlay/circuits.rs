@@ -3,43 +3,45 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use animesh_overlay::{Circuit, Protocol, Relaying};
+use animesh_overlay::protocol::{MXP, WISH};
+use animesh_overlay::{Relaying, Stream};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+use crate::entries::*;
 use crate::network::*;
 
-const MIB: usize = 1 << 20;
+pub const MIB: usize = 1 << 20;
 /// Two ways from node 0 to node 3.
-const DIAMOND: &[(usize, usize)] = &[(0, 1), (1, 3), (0, 2), (2, 3)];
+pub const DIAMOND: &[(usize, usize)] = &[(0, 1), (1, 3), (0, 2), (2, 3)];
 
 /// A circuit from the first node, which is unlisted, to the last.
-pub async fn ends(network: &Network) -> (Circuit, Circuit) {
+pub async fn ends(network: &Network) -> (Stream, Stream) {
     let (near, far) = (&network.nodes[0], network.nodes.last().unwrap());
-    let mut incoming = far.listen(Protocol::Wish);
-    far.list(agent("secret-name", 1)).unwrap();
+    let mut incoming = far.listen(WISH).unwrap();
+    far.publish("secret-name");
     network.lists(0, None, 1).await;
-    let opened = within(near.open(far.node_id(), Protocol::Wish)).await.unwrap();
-    let accepted = incoming.recv().await.unwrap();
-    assert_eq!((opened.node(), accepted.node()), (far.node_id(), near.node_id()));
+    let opened = within(near.connect(far.node_id(), WISH)).await.unwrap();
+    let accepted = incoming.accept().await.unwrap();
+    assert_eq!((opened.remote_id(), accepted.remote_id()), (far.node_id(), near.node_id()));
     (opened, accepted)
 }
 
 /// Sends random bytes, calls `midway` once a part of them has arrived, and checks that all do.
-async fn transfer(mut from: Circuit, mut to: Circuit, size: usize, midway: impl FnOnce()) {
-    let mut gift = vec![0; size];
-    StdRng::seed_from_u64(1).fill_bytes(&mut gift);
-    let copy = gift.clone();
+pub async fn transfer(mut from: Stream, mut to: Stream, size: usize, midway: impl FnOnce()) {
+    let mut data = vec![0; size];
+    StdRng::seed_from_u64(1).fill_bytes(&mut data);
+    let copy = data.clone();
     tokio::spawn(async move { from.write_all(&copy).await.unwrap() });
     let mut arrived = vec![0; size / 4];
     within(to.read_exact(&mut arrived)).await.unwrap();
     midway();
     within(to.read_to_end(&mut arrived)).await.unwrap();
-    assert!(arrived == gift, "{} of {size} bytes arrived, or other bytes", arrived.len());
+    assert!(arrived == data, "{} of {size} bytes arrived, or other bytes", arrived.len());
 }
 
-fn busy_relay(network: &Network) -> usize {
+pub fn busy_relay(network: &Network) -> usize {
     (1..3).max_by_key(|&relay| network.nodes[relay].stats().relayed_bytes).unwrap()
 }
 
@@ -97,13 +99,13 @@ async fn a_cap_on_relaying_holds() {
 #[tokio::test(start_paused = true)]
 async fn what_cannot_be_reached_or_is_lost_is_an_error_and_not_an_end() {
     let network = Network::relaying(3, &[(0, 1), (1, 2)], Relaying::Never);
-    network.nodes[2].list(agent("far", 1)).unwrap();
+    network.nodes[2].publish("far");
     network.lists(0, None, 1).await;
-    let open = async |to: usize| network.nodes[0].open(network.nodes[to].node_id(), Protocol::Mxp).await;
+    let open = async |to: usize| network.nodes[0].connect(network.nodes[to].node_id(), MXP).await;
     assert_eq!(open(2).await.unwrap_err().kind(), ErrorKind::HostUnreachable);
-    assert_eq!(open(1).await.unwrap_err().kind(), ErrorKind::ResourceBusy);
+    assert_eq!(open(1).await.unwrap_err().kind(), ErrorKind::Unsupported);
 
-    let _incoming = network.nodes[1].listen(Protocol::Mxp);
+    let _incoming = network.nodes[1].listen(MXP).unwrap();
     let mut circuit = open(1).await.unwrap();
     network.cut(0, 1);
     assert_eq!(within(circuit.read_u8()).await.unwrap_err().kind(), ErrorKind::ConnectionReset);

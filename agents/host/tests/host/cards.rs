@@ -1,10 +1,10 @@
 //! Cards, and what cannot be done to one.
 
-use animesh_overlay::{AgentKey, Card, CardError};
+use animesh_host::card::{AgentKey, Card, CardError};
 use animesh_wire::cbor;
 use serde_json::json;
 
-use crate::network::agent;
+use crate::directory::agent;
 
 #[test]
 fn a_card_reads_back_from_json_and_cbor() {

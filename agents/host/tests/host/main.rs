@@ -1,0 +1,7 @@
+//! Cards, and agents in the directory of overlays that are joined by channels.
+
+mod cards;
+mod directory;
+#[path = "../../../../overlay/tests/overlay/network.rs"]
+#[allow(dead_code, reason = "the overlay's own tests use the rest")]
+mod network;

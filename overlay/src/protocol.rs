@@ -1,0 +1,34 @@
+//! Protocol names. A built-in protocol has a topic of its own, and its name is never sent. Any other is custom.
+
+use std::io;
+
+use animesh_wire::Topic;
+
+use crate::limits::MAX_PROTOCOL_NAME;
+
+/// The built-in protocol on topic 17.
+pub const WISH: &str = "wish/1";
+/// The built-in protocol on topic 18.
+pub const MOLTCOMM: &str = "moltcomm/1";
+/// The built-in protocol on topic 19.
+pub const MXP: &str = "mxp/1";
+
+const BUILT_IN: [(&str, Topic); 3] = [(WISH, Topic::WISH), (MOLTCOMM, Topic::MOLTCOMM), (MXP, Topic::MXP)];
+/// Relays carry only the built-in topics, so custom protocols share the one that already has bulk transfers.
+pub(crate) const CUSTOM_TOPIC: Topic = Topic::WISH;
+
+pub(crate) fn built_in_topic(name: &str) -> Option<Topic> {
+    BUILT_IN.into_iter().find(|&(other, _)| other == name).map(|(_, topic)| topic)
+}
+
+pub(crate) fn built_in_name(topic: Topic) -> Option<&'static str> {
+    BUILT_IN.into_iter().find(|&(_, other)| other == topic).map(|(name, _)| name)
+}
+
+pub(crate) fn check_name(name: &str) -> io::Result<()> {
+    if (1..=MAX_PROTOCOL_NAME).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Ok(());
+    }
+    let why = format!("a protocol name is 1 to {MAX_PROTOCOL_NAME} printable ASCII characters without spaces");
+    Err(io::Error::new(io::ErrorKind::InvalidInput, why))
+}
