@@ -27,7 +27,7 @@ mod store;
 #[doc(hidden)]
 pub mod testing;
 
-pub use chain::{Chain, Imported, PoolStats, Progress, Refused, Summary, TxStatus, network_of_export};
+pub use chain::{Chain, Imported, MempoolStats, Progress, Refused, Summary, TxStatus, network_of_export};
 pub use limits::MAX_FUTURE_MS;
 pub use mempool::{Delay, Origin};
 pub use mining::{Template, solve};

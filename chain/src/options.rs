@@ -14,9 +14,9 @@ use crate::limits::{
 /// The bounds and policies of one node's chain.
 #[derive(Clone, Debug)]
 pub struct ChainOptions {
-    /// The sum of the sizes of the pool's transactions.
+    /// The sum of the sizes of the mempool's transactions.
     pub pool_bytes: usize,
-    /// One sender's transactions in the pool.
+    /// One sender's transactions in the mempool.
     pub pool_txs_per_sender: usize,
     /// Hash shares in the pool.
     pub pool_shares: usize,

@@ -8,12 +8,20 @@ use crate::{HeaderError, StoreError};
 /// What a refusal means for the sender.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Blame {
-    /// No honest node sends this: punish it.
+    /// No honest node sends this: penalise it.
     Invalid,
-    /// Known already, overtaken by the chain, or against our own policy. No blame, and no use in asking for it again.
-    Stale,
-    /// It may be taken later. No blame, and it has to be checked again then.
-    Later,
+    /// Known already, overtaken by the chain, or against our own policy. No penalty, and no use in asking for it again.
+    Ignore,
+    /// It may be taken later. No penalty, and it has to be checked again then.
+    Retry,
+}
+
+#[allow(missing_docs, non_upper_case_globals, reason = "they stand for variants")]
+impl Blame {
+    #[deprecated(note = "renamed to `Ignore`")]
+    pub const Stale: Self = Self::Ignore;
+    #[deprecated(note = "renamed to `Retry`")]
+    pub const Later: Self = Self::Retry;
 }
 
 /// The rule that an object breaks. Each message starts with the rule's name.
@@ -61,7 +69,7 @@ pub enum Rejection {
     Replacement { nonce: u64, least: u64 },
     #[error("too many pending transactions: a sender may have {0}; wait for a block")]
     SenderLimit(usize),
-    #[error("pool full: wait for a block, or pay a higher fee")]
+    #[error("mempool full: wait for a block, or pay a higher fee")]
     PoolFull,
 
     #[error("unknown proof type: {0} is not one of 0 to 4")]
@@ -120,7 +128,7 @@ impl Rejection {
         use Rejection::*;
         match self {
             // Verifiers and checkpoints are our own settings, which an honest peer may lack.
-            Proof(_) | Header(HeaderError::Checkpoint(_)) => Blame::Stale,
+            Proof(_) | Header(HeaderError::Checkpoint(_)) => Blame::Ignore,
             ChainId { .. }
             | Algorithm(_)
             | PayloadSize(_)
@@ -147,7 +155,7 @@ impl Rejection {
             | ShareParent
             | SharePaid
             | NullifierSeen
-            | TooDeep { .. } => Blame::Stale,
+            | TooDeep { .. } => Blame::Ignore,
             NonceGap { .. }
             | Balance { .. }
             | DoubleSpend { .. }
@@ -159,7 +167,7 @@ impl Rejection {
             | UnknownParent
             | Future
             | Contents
-            | Store(_) => Blame::Later,
+            | Store(_) => Blame::Retry,
         }
     }
 

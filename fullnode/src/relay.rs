@@ -121,9 +121,9 @@ impl Relay {
                 debug!(topic = %object.topic(), id = %object.id(), "refused: {rule}");
                 match rule.blame() {
                     Blame::Invalid => Verdict::Invalid,
-                    Blame::Stale => Verdict::Ignore,
-                    Blame::Later if object.topic() == Topic::TXS => Verdict::Defer,
-                    Blame::Later => Verdict::Retry,
+                    Blame::Ignore => Verdict::Ignore,
+                    Blame::Retry if object.topic() == Topic::TXS => Verdict::Defer,
+                    Blame::Retry => Verdict::Retry,
                 }
             }
             None => Verdict::Ignore,
@@ -138,7 +138,7 @@ impl Relay {
 
     /// Tells peers to hold back while we are far behind, and to go slowly while the mempool is full.
     pub(crate) fn update_pressure(&self) {
-        let pool = self.shared.chain.pool_stats();
+        let pool = self.shared.chain.mempool_stats();
         let (txs, shares) = match self.shared.is_syncing() {
             true => (Pressure::Paused, Pressure::Paused),
             false if pool.is_congested => (Pressure::High, Pressure::None),

@@ -159,7 +159,7 @@ impl ChainService {
             why_no_peers: peers.is_empty().then(|| endpoint.peers.dial_report()),
             why_not_ready: self.readiness().err().map(|why| why.reason),
             clock_offset_ms: endpoint.connections.clock_offset_ms(),
-            pending_txs: chain.pool_stats().count,
+            pending_txs: chain.mempool_stats().count,
             bytes_in: traffic.bytes_received,
             bytes_out: traffic.bytes_sent,
             uptime_secs: self.started.elapsed().as_secs(),
@@ -218,8 +218,8 @@ impl Service for ChainService {
 impl TopicHandler for ChainService {
     fn get(&self, topic: Topic, id: Hash) -> Option<Object> {
         match topic {
-            Topic::TXS => self.chain().pooled_tx(id).map(|tx| Object::Tx(tx.into_tx())),
-            Topic::SHARES => self.chain().pooled_share(id).map(Object::Share),
+            Topic::TXS => self.chain().mempool_tx(id).map(|tx| Object::Tx(tx.into_tx())),
+            Topic::SHARES => self.chain().pending_share(id).map(Object::Share),
             Topic::BLOBS => self.blobs.announcement(id),
             _ => None,
         }

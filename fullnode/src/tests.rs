@@ -94,7 +94,7 @@ async fn until(holds: impl Fn() -> bool) {
 async fn a_transaction_is_not_relayed_before_it_is_on_disk() {
     let (dir, peer) = (tempfile::tempdir().unwrap(), start(None, None, false).await);
     let node = start(Some(dir.path()), Some(&peer), false).await;
-    let has = |tx: &Tx| peer.chain().pooled_tx(tx.hash()).is_some();
+    let has = |tx: &Tx| peer.chain().mempool_tx(tx.hash()).is_some();
     let [first, held, marker] = [0, 1, 2].map(payment);
     node.journal.submit(Object::Tx(first.clone()), None).await.unwrap();
     until(|| has(&first) && !node.journal.waiting.lock().being_written).await;

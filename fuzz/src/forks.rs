@@ -68,14 +68,14 @@ impl ChainView for &Store {
         Height(0)
     }
 
-    fn pooled_tx(&self, hash: Hash) -> Option<VerifiedTx> {
+    fn mempool_tx(&self, hash: Hash) -> Option<VerifiedTx> {
         match TREE.objects.get(&(Kind::TX, hash)) {
             Some(Object::Tx(tx)) if tx.nonce % 4 == 0 => Some(unsigned(tx.clone())),
             _ => None,
         }
     }
 
-    fn pooled_share(&self, _: Hash) -> Option<Share> {
+    fn pending_share(&self, _: Hash) -> Option<Share> {
         None
     }
 }

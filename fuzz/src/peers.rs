@@ -163,7 +163,7 @@ impl World {
             }
             18 => _ = self.manager.unban(target(input), now),
             19 => self.manager.ban_peer(peer, input.pause(), "it was chosen", now),
-            20 => self.manager.handle_neighbour(node(input), input.list(2, addr), now),
+            20 => self.manager.handle_lan_peer(node(input), input.list(2, addr), now),
             21 => self.manager.set_own_addresses(input.list(2, addr), now),
             22 => {
                 self.manager.handle_round_trip(peer, input.pause(), now);

@@ -32,7 +32,7 @@ pub struct PendingConnections {
     /// QUIC attempts that were sent a Retry to validate their address.
     pub retries: u64,
     /// TLS handshakes, each a key exchange and a signature, that were begun for an address that was not validated.
-    pub unproved_handshakes: u64,
+    pub unvalidated_handshakes: u64,
     /// M1s that were answered, each with a key exchange and a signature. Their addresses have always been validated.
     pub handshakes: u64,
 }
@@ -86,7 +86,7 @@ impl Admission {
         *empty_at = now + level.min(tolerated + RETRY_PERIOD);
         let accepted = level <= tolerated && under_way < RETRY_THRESHOLD && self.connecting.has_room(ip);
         let mut counts = self.counts.lock();
-        counts.unproved_handshakes += u64::from(accepted);
+        counts.unvalidated_handshakes += u64::from(accepted);
         counts.retries += u64::from(!accepted);
         accepted
     }
@@ -145,7 +145,7 @@ mod tests {
         let accepted =
             Vec::from_iter((0..60_000).filter(|&ms| admission.accepts_unvalidated(LOOPBACK, start + ms * MILLISECOND)));
         assert_eq!(accepted, Vec::from_iter(0..UNVALIDATED_ATTEMPTS));
-        assert_eq!((admission.report().unproved_handshakes, admission.report().retries), (burst, 60_000 - burst));
+        assert_eq!((admission.report().unvalidated_handshakes, admission.report().retries), (burst, 60_000 - burst));
         assert!(admission.accepts_unvalidated(LOOPBACK, start + 61_000 * MILLISECOND + RETRY_PERIOD));
     }
 

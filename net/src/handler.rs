@@ -12,7 +12,7 @@ use crate::{CloseReason, Peer};
 pub enum Liveness {
     /// They do.
     #[default]
-    Heard,
+    Alive,
     /// None has for a few seconds, not even a keep-alive. The connection stays open, since it may yet recover.
     Silent {
         /// Where its packets seem to come from instead. Nothing authenticates this.
@@ -62,7 +62,7 @@ pub trait Handler: Send + Sync + 'static {
     /// A NAT has changed the peer's port, and [`Peer::socket`] is now `socket`. It is noticed at the next PONG.
     fn moved(&self, _peer: &Peer, _socket: SocketAddr) {}
 
-    /// A QUIC connection has fallen silent, or is heard again.
+    /// A QUIC connection has fallen silent, or is alive again.
     fn liveness(&self, _peer: &Peer, _liveness: Liveness) {}
 
     /// Another process has dialled us from `remote`, and proved that it has our key.

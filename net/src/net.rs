@@ -80,7 +80,7 @@ impl Net {
     }
 
     /// What inbound connections have cost before they were READY.
-    pub fn strangers(&self) -> PendingConnections {
+    pub fn pending_connections(&self) -> PendingConnections {
         self.local().admission.report()
     }
 

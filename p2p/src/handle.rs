@@ -160,7 +160,7 @@ impl Parts {
     /// The open connections, the oldest first, and one to each node.
     pub fn open_connections(&self) -> Vec<Peer> {
         let mut peers = self.connections.all();
-        self.peers.read(|manager| peers.retain(|peer| !peer.is_closed() && !manager.has_later_twin(peer.id())));
+        self.peers.read(|manager| peers.retain(|peer| !peer.is_closed() && !manager.has_newer_duplicate(peer.id())));
         peers.sort_by_key(Peer::id);
         peers
     }

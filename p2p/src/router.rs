@@ -139,7 +139,7 @@ impl Handler for Router {
         let Some(routes) = self.0.upgrade() else { return };
         debug!(peer = %peer.info().node_id.short(), ?liveness, "the connection's state has changed");
         routes.parts.peers.step(|manager, now| match liveness {
-            Liveness::Heard => manager.handle_recovered(peer.id()),
+            Liveness::Alive => manager.handle_recovered(peer.id()),
             Liveness::Silent { moved_to } => manager.handle_silent(peer.id(), moved_to, now),
         });
     }

@@ -48,7 +48,7 @@ impl Context {
     }
 
     pub(crate) fn mempool_info(&self) -> MempoolInfo {
-        let stats = self.chain.chain().pool_stats();
+        let stats = self.chain.chain().mempool_stats();
         MempoolInfo { count: stats.count, bytes: stats.bytes, capacity: stats.capacity, shares: stats.shares }
     }
 }

@@ -1,4 +1,4 @@
-//! Finding neighbours on the LAN by multicast DNS.
+//! Finding peers on the LAN by multicast DNS.
 //!
 //! A node announces its id and ports under its network's genesis hash, and only on the interfaces that it listens on.
 //! An announcement proves nothing: the id is checked by the handshake, like any other.
@@ -18,7 +18,7 @@ const TRANSPORTS: [Transport; 3] = [Transport::Quic, Transport::Tcp, Transport::
 
 /// Why mDNS cannot be used.
 #[derive(Debug, thiserror::Error)]
-#[error("cannot look for neighbours by mDNS: {0}")]
+#[error("cannot look for peers by mDNS: {0}")]
 pub struct MdnsError(#[from] mdns_sd::Error);
 
 /// Announces this node and hears of others, until it is dropped.
@@ -65,12 +65,12 @@ impl Mdns {
     }
 
     /// The next node of our network that announces itself; `None` if the responder has stopped.
-    pub async fn next_neighbour(&self) -> Option<(NodeId, Vec<PeerAddr>)> {
+    pub async fn next_peer(&self) -> Option<(NodeId, Vec<PeerAddr>)> {
         loop {
             if let ServiceEvent::ServiceResolved(service) = self.events.recv_async().await.ok()?
-                && let Some(neighbour) = self.read(&service)
+                && let Some(peer) = self.read(&service)
             {
-                return Some(neighbour);
+                return Some(peer);
             }
         }
     }
@@ -134,7 +134,7 @@ mod tests {
         let start = |n, genesis| Mdns::start_on(port, NodeId([n; 32]), genesis, &listeners(n.into())).unwrap();
         let (_other_network, a, b) = (start(3, Hash([9; 32])), start(1, Hash::ZERO), start(2, Hash::ZERO));
         for (node, other) in [(&a, 2), (&b, 1)] {
-            let found = tokio::time::timeout(Duration::from_secs(20), node.next_neighbour()).await.unwrap();
+            let found = tokio::time::timeout(Duration::from_secs(20), node.next_peer()).await.unwrap();
             assert_eq!(found, Some((NodeId([other; 32]), listeners(other.into()))));
         }
     }

@@ -12,9 +12,9 @@ pub trait ChainView {
     /// The height of the last block that no reorganisation may replace.
     fn final_height(&self) -> Height;
     /// A transaction in the mempool.
-    fn pooled_tx(&self, hash: Hash) -> Option<VerifiedTx>;
+    fn mempool_tx(&self, hash: Hash) -> Option<VerifiedTx>;
     /// A share in the mempool.
-    fn pooled_share(&self, id: Hash) -> Option<Share>;
+    fn pending_share(&self, id: Hash) -> Option<Share>;
 }
 
 /// The stored headers. An answer may wait for the disk, so the machine never asks: see [`Stored`](crate::Stored).
@@ -34,12 +34,12 @@ impl ChainView for Arc<Chain> {
         Chain::final_height(self)
     }
 
-    fn pooled_tx(&self, hash: Hash) -> Option<VerifiedTx> {
-        Chain::pooled_tx(self, hash)
+    fn mempool_tx(&self, hash: Hash) -> Option<VerifiedTx> {
+        Chain::mempool_tx(self, hash)
     }
 
-    fn pooled_share(&self, id: Hash) -> Option<Share> {
-        Chain::pooled_share(self, id)
+    fn pending_share(&self, id: Hash) -> Option<Share> {
+        Chain::pending_share(self, id)
     }
 }
 

@@ -278,8 +278,8 @@ impl Window {
 
     fn fill_from_mempool(&mut self, index: usize, block: &Block, chain: &impl ChainView) -> Result<(), InvalidBlock> {
         let (slot, height) = (&mut self.slots[index], block.header().height);
-        slot.txs = block.txids().iter().map(|&id| chain.pooled_tx(id)).collect();
-        slot.shares = block.proofids().iter().map(|&id| chain.pooled_share(id)).collect();
+        slot.txs = block.txids().iter().map(|&id| chain.mempool_tx(id)).collect();
+        slot.shares = block.proofids().iter().map(|&id| chain.pending_share(id)).collect();
         slot.block = Some(block.clone());
         slot.tx_bytes = slot.txs.iter().flatten().map(|tx| tx.size()).sum();
         slot.bytes = slot.tx_bytes as usize + slot.shares.iter().flatten().count() * SMALL_OBJECT;

@@ -52,8 +52,8 @@ struct Mempools(Arc<Chain>);
 impl Host for Mempools {
     fn get(&self, topic: Topic, id: Hash) -> Option<Object> {
         match topic {
-            Topic::TXS => self.0.pooled_tx(id).map(|tx| Object::Tx(tx.into_tx())),
-            Topic::SHARES => self.0.pooled_share(id).map(Object::Share),
+            Topic::TXS => self.0.mempool_tx(id).map(|tx| Object::Tx(tx.into_tx())),
+            Topic::SHARES => self.0.pending_share(id).map(Object::Share),
             _ => None,
         }
     }
@@ -285,8 +285,8 @@ impl FullNode {
                 let verdict = admitted.map_or_else(
                     |rule| match rule.blame() {
                         Blame::Invalid => Verdict::Invalid,
-                        Blame::Stale => Verdict::Ignore,
-                        Blame::Later => Verdict::Retry,
+                        Blame::Ignore => Verdict::Ignore,
+                        Blame::Retry => Verdict::Retry,
                     },
                     |()| Verdict::Accept,
                 );

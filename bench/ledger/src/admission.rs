@@ -53,6 +53,6 @@ fn round(network: &Network, txs: &[Tx], new: bool) -> Result<(f64, f64)> {
                 .try_for_each(|(.., bytes)| Ok(chain.admit_tx(Tx::from_cbor(bytes)?, Origin::Peer, NOW_MS)?))
         })?;
     }
-    ensure!(chain.pool_stats().count == txs.len());
+    ensure!(chain.mempool_stats().count == txs.len());
     Ok((ours, floor))
 }

@@ -57,7 +57,7 @@ fn direct(network: &Network, txs: &[Vec<Vec<u8>>]) -> Result<f64> {
     let rate = rate(txs, |txs| {
         txs.iter().try_for_each(|tx| Ok(chain.admit_tx(Tx::from_cbor(tx)?, Origin::Local, NOW_MS)?))
     })?;
-    ensure!(chain.pool_stats().count == SENDERS * EACH);
+    ensure!(chain.mempool_stats().count == SENDERS * EACH);
     Ok(rate)
 }
 

@@ -22,7 +22,7 @@ pub use self::archive::network_of_export;
 pub use self::batch::Refused;
 pub use self::import::Imported;
 use self::pools::Pools;
-pub use self::query::{PoolStats, TxStatus};
+pub use self::query::{MempoolStats, TxStatus};
 pub use self::verify::{Progress, Summary};
 use crate::rules::share::share_header;
 use crate::store::{self, Store};
@@ -100,7 +100,7 @@ impl Chain {
 
     /// Checks the rules that do not depend on the ledger, and the signature, unless the mempool has done so.
     pub fn verify_tx(&self, tx: Tx) -> Result<VerifiedTx, Rejection> {
-        self.pooled_tx(tx.hash()).map_or_else(|| self.verifier.verify(tx), Ok)
+        self.mempool_tx(tx.hash()).map_or_else(|| self.verifier.verify(tx), Ok)
     }
 
     /// Takes a transaction into the mempool. A peer's signature is checked last, so that a useless one costs little.

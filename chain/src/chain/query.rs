@@ -16,7 +16,7 @@ const DENSE_LOCATORS: usize = 8;
 
 /// How full the pools are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct PoolStats {
+pub struct MempoolStats {
     /// Pending transactions.
     pub count: usize,
     /// The sum of their sizes.
@@ -202,7 +202,7 @@ impl Chain {
 
     /// A share from the pool or from any stored block.
     pub fn share(&self, id: Hash) -> Result<Option<Share>, StoreError> {
-        match self.pooled_share(id) {
+        match self.pending_share(id) {
             Some(share) => Ok(Some(share)),
             None => self.store.read(|snapshot| snapshot.tables.find_share(id)),
         }
@@ -236,20 +236,20 @@ impl Chain {
     }
 
     /// A pending transaction. This never reads the disk.
-    pub fn pooled_tx(&self, hash: Hash) -> Option<VerifiedTx> {
+    pub fn mempool_tx(&self, hash: Hash) -> Option<VerifiedTx> {
         self.pools.txs.lock().get(hash).cloned()
     }
 
     /// A pending share or a held envelope. This never reads the disk.
-    pub fn pooled_share(&self, id: Hash) -> Option<Share> {
+    pub fn pending_share(&self, id: Hash) -> Option<Share> {
         self.pools.share(id).map(|held| held.share)
     }
 
     /// How full the pools are.
-    pub fn pool_stats(&self) -> PoolStats {
+    pub fn mempool_stats(&self) -> MempoolStats {
         let txs = self.pools.txs.lock();
         let shares = self.pools.shares.lock().len();
-        PoolStats {
+        MempoolStats {
             count: txs.len(),
             bytes: txs.bytes(),
             capacity: self.options.pool_bytes,

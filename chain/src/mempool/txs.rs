@@ -129,7 +129,7 @@ impl Mempool {
 
     /// Remembers a peer's transaction that was refused by `rule`, if that may pass.
     pub(crate) fn on_refusal(&mut self, tx: &Tx, account: Account, rule: &Rejection, now_ms: u64) {
-        if rule.blame() == Blame::Later {
+        if rule.blame() == Blame::Retry {
             self.deferred.insert(tx, account, now_ms);
         }
     }

@@ -52,8 +52,8 @@ fn header_rules() {
     refused(|header| header.theta_micro -= 1, "wrong difficulty", Blame::Invalid);
     refused(|header| header.timestamp -= 2_001, "timestamp too early", Blame::Invalid);
     refused(|header| header.da_root = Hash([1; 32]), "wrong daRoot", Blame::Invalid);
-    refused(|header| header.parent = Hash([1; 32]), "unknown parent", Blame::Later);
-    refused(|header| header.timestamp = NOW_MS + 60_001, "timestamp in the future", Blame::Later);
+    refused(|header| header.parent = Hash([1; 32]), "unknown parent", Blame::Retry);
+    refused(|header| header.timestamp = NOW_MS + 60_001, "timestamp in the future", Blame::Retry);
     let weak = FullBlock::empty(Header::from_cbor(builder.clone().share().body()).unwrap()).unwrap();
     assert_block_refused(&chain, weak, "too little proof of work", Blame::Invalid);
 
@@ -99,7 +99,7 @@ fn wrong_contents_leave_the_true_block_acceptable() {
     let block = builder.block(txs, vec![]);
     let mut swapped = block.clone();
     swapped.txs.reverse();
-    assert_block_refused(&chain, swapped, "wrong contents", Blame::Later);
+    assert_block_refused(&chain, swapped, "wrong contents", Blame::Retry);
     import(&chain, [block]);
 }
 

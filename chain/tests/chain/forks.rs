@@ -137,7 +137,7 @@ fn an_operator_can_limit_the_depth() {
     assert_refused(
         refusal(&chain, too_deep.empty(9)),
         "below height 2, which the depth limit makes final",
-        Blame::Stale,
+        Blame::Ignore,
     );
     assert_eq!(import(&chain, allowed.empty(4)).reorg_depth, 3);
 }
@@ -148,9 +148,9 @@ fn a_checkpoint_pins_its_block_and_all_before() {
     let (other, blocks) = (builder.clone().miner(1).empty(9), builder.empty(3));
     let network = Network { checkpoints: [(Height(3), blocks[2].hash())].into(), ..Network::regtest() };
     let open = || Chain::in_memory(network.clone(), ChainOptions::default()).unwrap();
-    assert_refused(refusal(&open(), other.clone()), "checkpoint missed", Blame::Stale);
+    assert_refused(refusal(&open(), other.clone()), "checkpoint missed", Blame::Ignore);
 
     let chain = open();
     import(&chain, blocks);
-    assert_refused(refusal(&chain, other), "a checkpoint makes final", Blame::Stale);
+    assert_refused(refusal(&chain, other), "a checkpoint makes final", Blame::Ignore);
 }

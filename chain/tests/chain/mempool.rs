@@ -57,15 +57,15 @@ fn each_rule_is_named() {
     refused(Tx::new(fields.clone(), alg, good.public_key(), b""), "bad signature", Blame::Invalid);
     let altered = TxFields { value: anm(1), ..fields };
     refused(Tx::new(altered, alg, good.public_key(), good.signature()), "bad signature", Blame::Invalid);
-    refused(paying(0, 0, good.size() - 1), "fee too low", Blame::Stale);
-    refused(tx(0, 0, |tx| tx.value = anm(1_000_000)), "insufficient balance", Blame::Later);
-    assert_eq!(chain.pool_stats().count, 0);
+    refused(paying(0, 0, good.size() - 1), "fee too low", Blame::Ignore);
+    refused(tx(0, 0, |tx| tx.value = anm(1_000_000)), "insufficient balance", Blame::Retry);
+    assert_eq!(chain.mempool_stats().count, 0);
 
     admit(&chain, &paying(1, 0, good.size())).unwrap();
     admit(&chain, &good).unwrap();
-    refused(good.clone(), "already known", Blame::Stale);
+    refused(good.clone(), "already known", Blame::Ignore);
     mine(&chain);
-    refused(good, "nonce too low", Blame::Stale);
+    refused(good, "nonce too low", Blame::Ignore);
 }
 
 #[test]
@@ -90,7 +90,7 @@ fn a_later_nonce_waits_for_the_gap() {
     admit(&chain, &second).unwrap();
     assert_eq!(chain.next_nonce(first.from), Ok(3));
     assert_eq!(mine(&chain).block.txids(), hashes([&second, &third]));
-    assert_eq!((chain.pool_stats().bytes, chain.next_nonce(first.from)), (0, Ok(3)));
+    assert_eq!((chain.mempool_stats().bytes, chain.next_nonce(first.from)), (0, Ok(3)));
 }
 
 #[test]
@@ -108,7 +108,7 @@ fn a_replacement_pays_a_tenth_more() {
     let (chain, _) = regtest();
     let (old, new) = (paying(0, 0, 10_000), paying(0, 0, 11_000));
     admit(&chain, &old).unwrap();
-    assert_refused(admit(&chain, &paying(0, 0, 10_999)), "a fee 10% higher, at least 0.000011 ANM", Blame::Stale);
+    assert_refused(admit(&chain, &paying(0, 0, 10_999)), "a fee 10% higher, at least 0.000011 ANM", Blame::Ignore);
     admit(&chain, &new).unwrap();
     assert_eq!((chain.pending_txs(), chain.tx_status(old.hash())), (hashes([&new]), Ok(TxStatus::Unknown)));
 }
@@ -119,7 +119,7 @@ fn the_same_coins_are_pending_only_once() {
     let most = |dev, nonce| tx(dev, nonce, |tx| tx.value = anm(600_000));
     let (first, earlier) = (most(0, 0), most(1, 0));
     admit(&chain, &first).unwrap();
-    assert_refused(admit(&chain, &most(0, 1)), "a double spend", Blame::Later);
+    assert_refused(admit(&chain, &most(0, 1)), "a double spend", Blame::Retry);
     // In the other order, the nonce that can be mined wins.
     admit(&chain, &most(1, 1)).unwrap();
     admit(&chain, &earlier).unwrap();
@@ -131,7 +131,7 @@ fn a_sender_has_a_bounded_queue_whose_gap_can_still_fill() {
     let (chain, _) = regtest_with(ChainOptions { pool_txs_per_sender: 2, ..ChainOptions::default() });
     let txs = [0, 1, 2, 3].map(|nonce| tx(0, nonce, |_| ()));
     txs[1..3].iter().for_each(|tx| admit(&chain, tx).unwrap());
-    assert_refused(admit(&chain, &txs[3]), "too many pending transactions", Blame::Later);
+    assert_refused(admit(&chain, &txs[3]), "too many pending transactions", Blame::Retry);
     admit(&chain, &txs[0]).unwrap();
     assert_eq!(chain.pending_txs(), hashes([&txs[0], &txs[1]]));
 }
@@ -145,7 +145,7 @@ fn a_full_mempool_drops_gaps_then_low_fees_and_never_the_users_own() {
     let (middle, high) = (paying(3, 0, 8_000), paying(4, 0, 9_000));
     admit(&chain, &middle).unwrap();
     assert_eq!(chain.pending_txs(), hashes([&middle, &low, &own]));
-    assert_refused(admit(&chain, &paying(5, 0, 7_000)), "pool full", Blame::Later);
+    assert_refused(admit(&chain, &paying(5, 0, 7_000)), "mempool full", Blame::Retry);
     admit(&chain, &high).unwrap();
 
     // This one outbids `middle` but needs the room of `high` too, so neither goes.
@@ -153,11 +153,11 @@ fn a_full_mempool_drops_gaps_then_low_fees_and_never_the_users_own() {
         payload(vec![0; 5_000])(tx);
         tx.fee = Amount(16_500);
     });
-    assert_refused(admit(&chain, &large), "pool full", Blame::Later);
+    assert_refused(admit(&chain, &large), "mempool full", Blame::Retry);
     assert_eq!(chain.pending_txs(), hashes([&high, &middle, &own]));
 
     (1..3).for_each(|nonce| chain.admit_tx(paying(0, nonce, 6_000), Origin::Local, 0).unwrap());
-    assert_refused(chain.admit_tx(paying(7, 0, 900_000), Origin::Local, 0), "pool full", Blame::Later);
+    assert_refused(chain.admit_tx(paying(7, 0, 900_000), Origin::Local, 0), "mempool full", Blame::Retry);
 }
 
 #[test]
@@ -165,16 +165,16 @@ fn the_users_transactions_behind_a_gap_keep_nothing_minable_out() {
     let chain = small_pool(3);
     let waiting = [1, 2, 3].map(|nonce| paying(0, nonce, 900_000));
     waiting.iter().for_each(|tx| chain.admit_tx(tx.clone(), Origin::Local, 0).unwrap());
-    assert!(!chain.pool_stats().is_congested);
+    assert!(!chain.mempool_stats().is_congested);
     let (theirs, own) = (paying(1, 0, 6_000), paying(2, 0, 6_000));
     admit(&chain, &theirs).unwrap();
     chain.admit_tx(own.clone(), Origin::Local, 0).unwrap();
     assert_eq!(mine(&chain).block.txids(), hashes([&theirs, &own]));
-    assert_eq!(chain.pool_stats().count, 3);
+    assert_eq!(chain.mempool_stats().count, 3);
 
     let first = paying(0, 0, 6_000);
     chain.admit_tx(first.clone(), Origin::Local, 0).unwrap();
-    assert!(chain.pool_stats().is_congested);
+    assert!(chain.mempool_stats().is_congested);
     assert_eq!(mine(&chain).block.txids(), hashes([&first, &waiting[0], &waiting[1]]));
     assert_eq!(mine(&chain).block.txids(), hashes([&waiting[2]]));
 }
@@ -183,7 +183,7 @@ fn the_users_transactions_behind_a_gap_keep_nothing_minable_out() {
 fn the_fee_that_a_refusal_names_is_enough() {
     let (chain, _) = regtest();
     let Err(Rejection::FeeFloor { least, .. }) = admit(&chain, &paying(0, 0, 1)) else { panic!("it is taken") };
-    assert_refused(admit(&chain, &paying(0, 0, least - 1)), &format!("is {} ANM", Amount(least)), Blame::Stale);
+    assert_refused(admit(&chain, &paying(0, 0, least - 1)), &format!("is {} ANM", Amount(least)), Blame::Ignore);
     admit(&chain, &paying(0, 0, least)).unwrap();
 }
 
@@ -198,7 +198,7 @@ fn only_a_peers_transactions_expire() {
     assert_eq!(chain.admit_tx(adopted.clone(), Origin::Local, 0), Err(Rejection::Known));
 
     chain.expire(HALF_HOUR_MS - 1);
-    assert_eq!(chain.pool_stats().count, 4);
+    assert_eq!(chain.mempool_stats().count, 4);
     chain.expire(HALF_HOUR_MS);
     assert_eq!(chain.pending_txs(), hashes([&later, &own, &adopted]));
     chain.expire(u64::MAX);
@@ -221,7 +221,7 @@ fn admission_races_commits_and_loses_nothing() {
         }
     });
     mine(&chain);
-    assert_eq!((chain.account(RECIPIENT).unwrap().balance, chain.pool_stats().count), (Amount(300), 0));
+    assert_eq!((chain.account(RECIPIENT).unwrap().balance, chain.mempool_stats().count), (Amount(300), 0));
 }
 
 proptest! {
@@ -236,14 +236,14 @@ proptest! {
             let tx = tx(dev, nonce, |tx| (tx.fee, tx.value) = (Amount(FEE.0 * fees), anm(value)));
             let before = chain.pending_txs();
             match chain.admit_tx(tx.clone(), if kind == 1 { Origin::Local } else { Origin::Peer }, 0) {
-                Ok(()) => prop_assert!(chain.pooled_tx(tx.hash()).is_some()),
+                Ok(()) => prop_assert!(chain.mempool_tx(tx.hash()).is_some()),
                 Err(_) => prop_assert_eq!(chain.pending_txs(), before),
             }
             if kind == 0 {
                 mine(&chain);
             }
-            let sizes: Vec<_> = chain.pending_txs().into_iter().map(|hash| chain.pooled_tx(hash).unwrap().size()).collect();
-            let stats = chain.pool_stats();
+            let sizes: Vec<_> = chain.pending_txs().into_iter().map(|hash| chain.mempool_tx(hash).unwrap().size()).collect();
+            let stats = chain.mempool_stats();
             prop_assert_eq!((stats.count, stats.bytes as u64), (sizes.len(), sizes.iter().sum()));
             prop_assert!(stats.bytes <= stats.capacity);
         }

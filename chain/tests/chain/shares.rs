@@ -26,14 +26,14 @@ fn a_share_pays_its_finder_and_its_miner_once() {
     let mut finder = builder.miner(1);
     let share = finder.share();
     admit(&chain, &share).unwrap();
-    assert_refused(admit(&chain, &share), "already known", Blame::Stale);
+    assert_refused(admit(&chain, &share), "already known", Blame::Ignore);
 
     let block = mine(&chain);
     assert_eq!(block.shares, std::slice::from_ref(&share));
     assert_eq!(chain.account(finder.coinbase()).unwrap().balance, Amount(250_000_000));
     assert_eq!(chain.account(block.header().coinbase).unwrap().balance.0, anm(5).0 + 31_250_000);
-    assert_eq!((chain.pooled_share(share.id()), chain.share(share.id())), (None, Ok(Some(share.clone()))));
-    assert_refused(admit(&chain, &share), "share already paid", Blame::Stale);
+    assert_eq!((chain.pending_share(share.id()), chain.share(share.id())), (None, Ok(Some(share.clone()))));
+    assert_refused(admit(&chain, &share), "share already paid", Blame::Ignore);
 }
 
 #[test]
@@ -58,16 +58,16 @@ fn each_rule_holds_in_the_pool_and_in_a_block() {
     refused(Share::new(0, oldest.body(), &[1; 32]), "wrong nullifier", Blame::Invalid);
     refused(share_with(&builder, |header| header.theta_micro -= 1), "wrong difficulty", Blame::Invalid);
     refused(share_with(&builder, |header| header.mix_seed = Hash::ZERO), "wrong mixSeed", Blame::Invalid);
-    refused(too_old, "stale share", Blame::Stale);
-    refused(paid, "share already paid", Blame::Stale);
-    refused(Share::of_header(&builder.tip().header), "share already paid", Blame::Stale);
+    refused(too_old, "stale share", Blame::Ignore);
+    refused(paid, "share already paid", Blame::Ignore);
+    refused(Share::of_header(&builder.tip().header), "share already paid", Blame::Ignore);
     assert_refused(
         admit(&chain, &share_with(&builder, |header| header.parent.0[0] = 1)),
         "unknown parent",
-        Blame::Later,
+        Blame::Retry,
     );
     let early = share_with(&builder, |header| header.timestamp = NOW_MS + 60_001);
-    assert_refused(admit(&chain, &early), "timestamp in the future", Blame::Later);
+    assert_refused(admit(&chain, &early), "timestamp in the future", Blame::Retry);
 
     let any_roots = share_with(&builder, |header| header.tx_root = Hash([1; 32]));
     [&any_roots, &oldest].iter().for_each(|share| admit(&chain, share).unwrap());
@@ -89,7 +89,7 @@ fn the_pool_is_bounded_and_forgets_stale_shares() {
     let (chain, mut builder) = regtest_with(ChainOptions { pool_shares: 2, ..ChainOptions::default() });
     let [first, second, third] = std::array::from_fn(|_| builder.share());
     [&first, &second].iter().for_each(|share| admit(&chain, share).unwrap());
-    assert_refused(admit(&chain, &third), "share pool full", Blame::Later);
+    assert_refused(admit(&chain, &third), "share pool full", Blame::Retry);
     chain.admit_share(third.clone(), None, NOW_MS).unwrap();
 
     import(&chain, builder.empty(1));
@@ -114,17 +114,17 @@ fn other_proofs_are_relayed_once_per_nullifier_and_never_mined() {
     let (chain, _) = regtest_with(ChainOptions { verifiers, ..ChainOptions::default() });
     let (unchecked, checked) = (Share::new(1, b"anything", b"a"), Share::new(4, b"true", b"b"));
     admit(&chain, &unchecked).unwrap();
-    assert_refused(admit(&chain, &Share::new(2, b"again", b"a")), "nullifier already seen", Blame::Stale);
-    assert_refused(admit(&chain, &Share::new(5, b"", b"c")), "unknown proof type", Blame::Stale);
+    assert_refused(admit(&chain, &Share::new(2, b"again", b"a")), "nullifier already seen", Blame::Ignore);
+    assert_refused(admit(&chain, &Share::new(5, b"", b"c")), "unknown proof type", Blame::Ignore);
     // A false proof does not use up the true one's nullifier.
-    assert_refused(admit(&chain, &Share::new(4, b"false", b"b")), "it is false", Blame::Stale);
+    assert_refused(admit(&chain, &Share::new(4, b"false", b"b")), "it is false", Blame::Ignore);
     admit(&chain, &checked).unwrap();
 
     assert_eq!(mine(&chain).shares, []);
     assert_eq!(chain.pending_shares(), [unchecked.id(), checked.id()]);
     chain.expire(NOW_MS + 30 * 60 * 1000);
-    assert_eq!(chain.pooled_share(checked.id()), None);
-    assert_refused(admit(&chain, &checked), "nullifier already seen", Blame::Stale);
+    assert_eq!(chain.pending_share(checked.id()), None);
+    assert_refused(admit(&chain, &checked), "nullifier already seen", Blame::Ignore);
 }
 
 #[test]

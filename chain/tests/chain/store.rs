@@ -156,7 +156,7 @@ fn pruning_keeps_headers_the_ledger_and_recent_bodies() {
     assert_eq!(chain.verify(|_| ()).unwrap().txs, 20);
     assert_says(chain.export(scratch().1, |_| ()), "is pruned up to height 8");
 
-    assert_refused(refusal(&chain, forks[15].empty(9)), "which pruning makes final", Blame::Stale);
+    assert_refused(refusal(&chain, forks[15].empty(9)), "which pruning makes final", Blame::Ignore);
     assert_eq!(import(&chain, forks[16].empty(5)).returned.len(), 4);
     chain.verify(|_| ()).unwrap();
 }

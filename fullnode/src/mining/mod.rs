@@ -185,7 +185,7 @@ impl Miner {
             let news = async {
                 while !matches!(events.recv().await, Ok(Event::Tx(_) | Event::Head(_)) | Err(RecvError::Lagged(_))) {}
             };
-            match self.shared.chain.pool_stats().count {
+            match self.shared.chain.mempool_stats().count {
                 0 => news.await,
                 _ => _ = tokio::time::timeout(5 * SLICE, news).await,
             }

@@ -109,7 +109,7 @@ impl Dispatch {
     pub(super) fn report(&self, liveness: Liveness, now: Instant) {
         let Some(peer) = &self.peer else { return };
         let mut timing = self.shared.timing.lock();
-        timing.is_silent = liveness != Liveness::Heard;
+        timing.is_silent = liveness != Liveness::Alive;
         if !timing.is_silent {
             timing.recovered_at = Some(now);
         }

@@ -26,7 +26,7 @@ pub(super) struct Monitor {
 
 impl Monitor {
     pub(super) fn new(path: PathStats, epoch: Instant, now: Instant) -> Self {
-        let (liveness, received) = (Liveness::Heard, path.received);
+        let (liveness, received) = (Liveness::Alive, path.received);
         Self { liveness, received, is_late: false, progress_at: now, epoch, next_check: now + KEEP_ALIVE }
     }
 
@@ -36,7 +36,7 @@ impl Monitor {
 
     /// A silent connection is checked at every chance, so that its recovery is known at once.
     pub(super) fn wants_check(&self, now: Instant) -> bool {
-        now >= self.next_check || self.liveness != Liveness::Heard
+        now >= self.next_check || self.liveness != Liveness::Alive
     }
 
     /// Returns what has changed.
@@ -44,13 +44,13 @@ impl Monitor {
         let (liveness, pause) = if std::mem::replace(&mut self.received, path.received) != path.received {
             (self.is_late, self.progress_at) = (false, now);
             let past_tick = (now - self.epoch).as_nanos() % KEEP_ALIVE.as_nanos();
-            (Liveness::Heard, KEEP_ALIVE - Duration::from_nanos(past_tick as u64))
+            (Liveness::Alive, KEEP_ALIVE - Duration::from_nanos(past_tick as u64))
         } else if now < self.progress_at + KEEP_ALIVE {
-            (Liveness::Heard, self.progress_at + KEEP_ALIVE - now)
+            (Liveness::Alive, self.progress_at + KEEP_ALIVE - now)
         } else if std::mem::replace(&mut self.is_late, true) || path.moved_to.is_some() {
             (Liveness::Silent { moved_to: path.moved_to }, RECHECK)
         } else {
-            (Liveness::Heard, RECHECK + 2 * path.rtt)
+            (Liveness::Alive, RECHECK + 2 * path.rtt)
         };
         self.next_check = now + pause;
         (std::mem::replace(&mut self.liveness, liveness) != liveness).then_some(liveness)
@@ -78,7 +78,7 @@ mod tests {
     #[test]
     fn an_outage_is_reported_within_five_seconds_and_so_is_its_end() {
         let received = |time: Duration| if (9..30).contains(&time.as_secs()) { 9 } else { time.as_secs() };
-        assert_eq!(reports(Duration::ZERO, Duration::ZERO, received), [(13, SILENT), (30, Liveness::Heard)]);
+        assert_eq!(reports(Duration::ZERO, Duration::ZERO, received), [(13, SILENT), (30, Liveness::Alive)]);
     }
 
     #[test]

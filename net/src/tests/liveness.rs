@@ -93,7 +93,7 @@ async fn a_connection_outlasts_an_outage_and_the_dial_that_was_to_replace_it() {
     nat.forwarded.send_replace(Some(0));
     let failed = a.net.dial(vec![nat.addr(0)]).await.unwrap_err();
     assert_eq!(failed.attempts, [(nat.addr(0), DialFailure::Recovered)]);
-    a.reports(Liveness::Heard).await;
+    a.reports(Liveness::Alive).await;
     assert_eq!(b.number().await, 7);
     assert!(a.heard_nothing() && b.heard_nothing());
 }

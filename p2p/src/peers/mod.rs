@@ -235,8 +235,8 @@ impl Peers {
     }
 
     async fn follow_mdns(self: Arc<Self>, mdns: Mdns) {
-        while let Some((node, addrs)) = mdns.next_neighbour().await {
-            self.step(|manager, now| manager.handle_neighbour(node, addrs, now));
+        while let Some((node, addrs)) = mdns.next_peer().await {
+            self.step(|manager, now| manager.handle_lan_peer(node, addrs, now));
         }
     }
 
@@ -268,7 +268,7 @@ impl Peers {
     pub(crate) fn ban_for_score(self: &Arc<Self>, peer: ConnectionId, time: Duration) {
         if let Some(peer) = self.connections.get(peer) {
             let (node, ip) = (peer.info().node_id, peer.info().socket.ip());
-            self.step(|manager, now| manager.ban_culprit(node, ip, time, "it kept breaking the rules", now));
+            self.step(|manager, now| manager.ban_node(node, ip, time, "it kept breaking the rules", now));
         }
     }
 

@@ -80,7 +80,7 @@ fn general(out: &mut Scrape, node: &Context, status: &Status) {
 }
 
 fn chain(out: &mut Scrape, node: &Context, status: &Status) {
-    let (meters, pool, head) = (node.chain.metrics(), node.chain.chain().pool_stats(), &status.head);
+    let (meters, pool, head) = (node.chain.metrics(), node.chain.chain().mempool_stats(), &status.head);
     out.gauge("chain_height", "The height of the best chain", head.height.0 as f64);
     out.gauge("chain_head_timestamp_seconds", "The Unix time in the head's header", head.timestamp as f64 / 1e3);
     if let Some(retarget) = &node.chain.chain().network().retarget {
@@ -128,15 +128,15 @@ fn peers(out: &mut Scrape, node: &Context, status: &Status) {
         "Connections that have ended",
         node.endpoint.0.connections.ended.load(Ordering::Relaxed),
     );
-    let strangers = node.endpoint.0.net.strangers();
-    out.gauge("strangers", "Inbound connections that have not finished their handshake", strangers.present as f64);
-    out.counter("strangers_displaced", "Unfinished handshakes that were closed to make room", strangers.displaced);
-    out.counter("handshakes", "Inbound handshakes that were answered with a signature", strangers.handshakes);
-    out.counter("quic_retries", "QUIC attempts that were told to prove their address first", strangers.retries);
+    let pending = node.endpoint.0.net.pending_connections();
+    out.gauge("strangers", "Inbound connections that have not finished their handshake", pending.present as f64);
+    out.counter("strangers_displaced", "Unfinished handshakes that were closed to make room", pending.displaced);
+    out.counter("handshakes", "Inbound handshakes that were answered with a signature", pending.handshakes);
+    out.counter("quic_retries", "QUIC attempts that were told to prove their address first", pending.retries);
     out.counter(
         "quic_unproved_handshakes",
         "TLS handshakes begun for an address that had not proved itself",
-        strangers.unproved_handshakes,
+        pending.unvalidated_handshakes,
     );
     if let Some(offset) = status.clock_offset_ms {
         out.gauge("clock_offset_seconds", "How far the peers' median clock is ahead of ours", offset as f64 / 1e3);

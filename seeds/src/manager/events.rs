@@ -261,7 +261,7 @@ impl PeerManager {
     }
 
     /// mDNS has found a node. Only addresses that the network allows peers to name are taken.
-    pub fn handle_neighbour(&mut self, node: NodeId, addrs: Vec<PeerAddr>, now: Now) {
+    pub fn handle_lan_peer(&mut self, node: NodeId, addrs: Vec<PeerAddr>, now: Now) {
         if self.targets.of(Origin::Lan).count() >= MAX_LAN_PEERS {
             let idle = self.targets.of(Origin::Lan).filter(|(_, it)| !self.dials.is_in_use(it, &self.connections));
             let Some((worst, _)) = idle.max_by_key(|(_, target)| target.backoff.attempts()) else { return };

@@ -52,12 +52,12 @@ impl PeerManager {
     /// Bans a peer that misbehaved: its node id, and its IP address unless that is loopback.
     pub fn ban_peer(&mut self, peer: ConnectionId, time: Duration, reason: &str, now: Now) {
         if let Some(state) = self.connections.all.get(&peer) {
-            self.ban_culprit(state.node, state.remote.ip(), time, reason, now);
+            self.ban_node(state.node, state.remote.ip(), time, reason, now);
         }
     }
 
     /// The same, for a peer whose connection may have ended already. A longer ban that is in force stays.
-    pub fn ban_culprit(&mut self, node: NodeId, ip: IpAddr, time: Duration, reason: &str, now: Now) {
+    pub fn ban_node(&mut self, node: NodeId, ip: IpAddr, time: Duration, reason: &str, now: Now) {
         tracing::info!("{} at {ip} is banned for {} s: {reason}", node.short(), time.as_secs());
         let until = now.unix().saturating_add(time.as_secs());
         for target in [BanTarget::NodeId(node), BanTarget::Ip(ip)] {
@@ -125,7 +125,7 @@ impl PeerManager {
     }
 
     /// Whether a later connection to the same node is about to replace this one, or to give way to it.
-    pub fn has_later_twin(&self, peer: ConnectionId) -> bool {
+    pub fn has_newer_duplicate(&self, peer: ConnectionId) -> bool {
         self.connections.newer_duplicate(peer).is_some()
     }
 

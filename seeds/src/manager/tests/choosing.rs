@@ -248,7 +248,7 @@ fn the_lan_gets_a_few_extra_connections_and_no_outbound_slot() {
     for (allow_private, expected) in [(true, 4), (false, 0)] {
         let mut rig = Rig::new(|config| config.allow_private = allow_private);
         for n in 1..200 {
-            rig.handle(|manager, now| manager.handle_neighbour(id(n), vec![at(&format!("192.168.1.{n}:30334"))], now));
+            rig.handle(|manager, now| manager.handle_lan_peer(id(n), vec![at(&format!("192.168.1.{n}:30334"))], now));
             rig.answer_all();
         }
         assert_eq!((rig.manager.counts().outbound, rig.outbound().len()), (expected, 0));

@@ -43,7 +43,7 @@ fn a_restarted_node_is_let_in_beside_its_dead_connection() {
         rig.manager.config.max_inbound = 1;
         let dead = if we_dialled { rig.answer(other) } else { rig.inbound(other) };
         let fresh = rig.inbound(other);
-        assert!(rig.manager.role(dead).is_none() || rig.manager.has_later_twin(dead));
+        assert!(rig.manager.role(dead).is_none() || rig.manager.has_newer_duplicate(dead));
         rig.pass(SECOND * 2);
         assert_eq!((rig.closed, Vec::from_iter(rig.manager.connections.all.into_keys())), (vec![dead], vec![fresh]));
     }
@@ -148,7 +148,7 @@ fn an_ipv6_ban_covers_its_64_and_the_operators_ban_outlasts_a_flood_of_others() 
     let target: BanTarget = "2a00:1:2:3::4".parse().unwrap();
     rig.manager.ban(target, None, "by the operator", rig.now).unwrap();
     for n in 0..5000 {
-        rig.manager.ban_culprit(id(n), "2a00:1:2:3::5".parse().unwrap(), HOUR, "it lied", rig.now);
+        rig.manager.ban_node(id(n), "2a00:1:2:3::5".parse().unwrap(), HOUR, "it lied", rig.now);
     }
     assert_eq!(rig.manager.bans(rig.now).len(), 4096);
     let later = rig.now + HOUR * 2;
