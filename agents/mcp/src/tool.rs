@@ -1,4 +1,6 @@
-//! One tool: what the client is told of it, and the function behind it. Its arguments' type is its schema.
+//! One tool: what the client is told of it, and the function behind it.
+//!
+//! Its arguments' type gives its schema, and that type's doc comment is the description that the model reads.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,7 +8,6 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use rmcp::model::{self, JsonObject, ToolAnnotations};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -36,14 +37,14 @@ pub struct Tool {
 }
 
 impl Tool {
-    pub fn new<A, F>(name: &'static str, effect: Effect, about: &'static str, run: fn(Arc<Session>, A) -> F) -> Self
+    pub fn new<A, F>(name: &'static str, effect: Effect, run: fn(Arc<Session>, A) -> F) -> Self
     where
         A: DeserializeOwned + JsonSchema + 'static,
         F: Future<Output = Result<Reply>> + Send + 'static,
     {
         let start: Start =
             Box::new(move |session, arguments| Ok(Box::pin(run(session, serde_json::from_value(arguments)?))));
-        Self { listing: listing(name, effect, about, A::json_schema(&mut SchemaGenerator::default())), start }
+        Self { listing: listing(name, effect, A::json_schema(&mut SchemaGenerator::default())), start }
     }
 
     pub async fn run(&self, session: Arc<Session>, mut arguments: JsonObject) -> Reply {
@@ -55,8 +56,10 @@ impl Tool {
     }
 }
 
-fn listing(name: &'static str, effect: Effect, about: &'static str, schema: Schema) -> model::Tool {
+fn listing(name: &'static str, effect: Effect, schema: Schema) -> model::Tool {
     let mut schema = schema.as_object().expect("arguments are a struct").clone();
+    let about = schema.remove("description");
+    let about = about.as_ref().and_then(Value::as_str).expect("arguments have a doc comment").replace('\n', " ");
     schema::simplify(&mut schema);
     // Some clients refuse a schema without it.
     schema.entry("properties").or_insert(JsonObject::new().into());
@@ -68,9 +71,6 @@ fn listing(name: &'static str, effect: Effect, about: &'static str, schema: Sche
     let title = name[..1].to_uppercase() + &name[1..].replace('_', " ");
     model::Tool::new(name, about, schema).with_title(title).with_annotations(hints)
 }
-
-#[derive(Deserialize, JsonSchema)]
-pub struct NoArguments {}
 
 /// A `wait` argument, or else `usual` seconds, within [`MAX_WAIT`].
 pub fn bounded_wait(wait: Option<f64>, usual: f64) -> Duration {

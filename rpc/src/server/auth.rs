@@ -3,8 +3,7 @@
 use std::net::IpAddr;
 
 use animesh_wire::Hash;
-use axum::http::header::{AUTHORIZATION, HOST, ORIGIN};
-use axum::http::{HeaderMap, HeaderValue};
+use hyper::header::{AUTHORIZATION, HOST, HeaderMap, HeaderValue, ORIGIN};
 
 use crate::api::Access;
 

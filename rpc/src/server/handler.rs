@@ -3,8 +3,8 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use axum::http::HeaderValue;
 use futures_util::future::BoxFuture;
+use hyper::header::HeaderValue;
 use serde::Serialize;
 use serde_json::Value;
 

@@ -1,23 +1,19 @@
 //! The HTTP server around the calls, with `/healthz`, `/readyz`, `/metrics` and the dashboard.
 
+use std::convert::Infallible;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use animesh_guard::Listener;
-use axum::body::{Body, HttpBody};
-use axum::extract::{Request, State};
-use axum::http::StatusCode;
-use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
-use axum::middleware::{self, Next};
-use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Extension, Router};
 use bytes::Bytes;
-use futures_util::StreamExt;
-use hyper::service::{Service, service_fn};
+use futures_util::FutureExt;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use hyper::header::{ALLOW, CONTENT_TYPE, HOST, WWW_AUTHENTICATE};
+use hyper::service::service_fn;
+use hyper::{Request, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
@@ -25,6 +21,7 @@ use super::auth::Authenticator;
 use super::connections::{Class, Connection, ConnectionLimits, HeldBytes};
 use super::dispatch::{self, Dispatcher};
 use super::handler::Caller;
+use super::response::{Response, respond, text};
 use super::socket::Sockets;
 use super::{dashboard, methods, metrics};
 use crate::api::Access;
@@ -32,6 +29,8 @@ use crate::context::Context;
 use crate::limits::{
     ANSWER_TIMEOUT, BODY_TIMEOUT, HEAD_TIMEOUT, MAX_HEAD, MAX_OPEN_BODY, MAX_TOKEN_BODIES, MAX_TOKEN_BODY, SMALL,
 };
+
+const JSON: &str = "application/json";
 
 /// The RPC's socket, bound but not yet answering.
 pub struct Server {
@@ -71,20 +70,11 @@ impl Server {
             bodies: Semaphore::new(MAX_TOKEN_BODIES),
             sockets: Sockets::default(),
         });
-        let routes = Router::new()
-            .route("/rpc", post(rpc))
-            .route("/ws", get(socket))
-            .route("/healthz", get(async || "ok\n"))
-            .route("/readyz", get(ready))
-            .route("/metrics", get(scrape))
-            .merge(dashboard::routes())
-            .layer(middleware::from_fn_with_state(shared.clone(), authenticate))
-            .with_state(shared);
-        node.endpoint.spawn(accept(self.listener, routes, node.clone()));
+        node.endpoint.spawn(accept(self.listener, shared));
     }
 }
 
-async fn accept(listener: TcpListener, routes: Router, node: Arc<Context>) {
+async fn accept(listener: TcpListener, shared: Arc<Shared>) {
     let limits = ConnectionLimits::new();
     let mut listener = Listener::new(listener, "RPC", &limits.anonymous);
     let mut http = hyper::server::conn::http1::Builder::new();
@@ -92,13 +82,11 @@ async fn accept(listener: TcpListener, routes: Router, node: Arc<Context>) {
     loop {
         let (stream, remote) = listener.accept().await;
         let connection = limits.accept(remote.ip());
-        let (routes, ours) = (TowerToHyperService::new(routes.clone()), connection.clone());
-        let service = service_fn(move |mut request: hyper::Request<_>| {
-            request.extensions_mut().insert(ours.clone());
-            routes.call(request)
-        });
+        let (state, ours) = (shared.clone(), connection.clone());
+        // Boxed, so that an idle connection is small.
+        let service = service_fn(move |it| route(state.clone(), ours.clone(), it).map(Ok::<_, Infallible>).boxed());
         let served = http.serve_connection(TokioIo::new(stream), service).with_upgrades();
-        node.endpoint.spawn(async move {
+        shared.dispatcher.node.endpoint.spawn(async move {
             tokio::select! {
                 _ = connection.serve(served) => {}
                 () = connection.stalled(ANSWER_TIMEOUT) => {}
@@ -107,72 +95,61 @@ async fn accept(listener: TcpListener, routes: Router, node: Arc<Context>) {
     }
 }
 
-async fn socket(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Caller>, request: Request) -> Response {
-    match caller.access {
-        Access::None => needs_token(dispatch::without_token()),
-        _ => shared.sockets.upgrade(&shared.dispatcher, caller, request),
+async fn route(shared: Arc<Shared>, connection: Arc<Connection>, request: Request<Incoming>) -> Response {
+    let access = match shared.auth.authenticate(request.headers()) {
+        Ok(access) => access,
+        Err(why) => return text(StatusCode::FORBIDDEN, why),
+    };
+    if access == Access::Token {
+        connection.promote(Class::Authenticated);
+    }
+    // Any request shows that the client has read the answer to its last one.
+    drop(connection.begin_call());
+    let caller = Caller { access, connection, host: request.headers().get(HOST).cloned(), subscriptions: None };
+    let (node, path) = (&shared.dispatcher.node, request.uri().path());
+    let allowed = if path == "/rpc" { "POST" } else { "GET,HEAD" };
+    if !allowed.split(',').any(|method| request.method() == method) {
+        return respond(StatusCode::METHOD_NOT_ALLOWED, &[(ALLOW, allowed)], Bytes::new());
+    }
+    match path {
+        "/rpc" | "/ws" | "/metrics" if access == Access::None => needs_token(dispatch::without_token()),
+        "/rpc" => rpc(&shared, &caller, request.into_body()).await,
+        "/ws" => shared.sockets.upgrade(&shared.dispatcher, caller, request),
+        "/metrics" => scrape(node, &caller).await,
+        "/healthz" => text(StatusCode::OK, "ok"),
+        "/readyz" => ready(node, access),
+        _ => dashboard::file(path).unwrap_or_else(|| respond(StatusCode::NOT_FOUND, &[], Bytes::new())),
     }
 }
-
-const JSON: [(axum::http::HeaderName, &str); 1] = [(CONTENT_TYPE, "application/json")];
 
 fn needs_token(body: Bytes) -> Response {
-    (StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Bearer")], JSON, body).into_response()
+    respond(StatusCode::UNAUTHORIZED, &[(WWW_AUTHENTICATE, "Bearer"), (CONTENT_TYPE, JSON)], body)
 }
 
-async fn authenticate(
-    State(shared): State<Arc<Shared>>,
-    Extension(connection): Extension<Arc<Connection>>,
-    mut request: Request,
-    next: Next,
-) -> Response {
-    match shared.auth.authenticate(request.headers()) {
-        Ok(access) => {
-            if access == Access::Token {
-                connection.promote(Class::Authenticated);
-            }
-            // Any request shows that the client has read the answer to its last one.
-            drop(connection.begin_call());
-            let host = request.headers().get(axum::http::header::HOST).cloned();
-            request.extensions_mut().insert(Caller { access, connection, host, subscriptions: None });
-            next.run(request).await
-        }
-        Err(why) => (StatusCode::FORBIDDEN, format!("{why}\n")).into_response(),
-    }
-}
-
-async fn ready(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Caller>) -> (StatusCode, String) {
-    let Err(why) = shared.dispatcher.node.chain.readiness() else { return (StatusCode::OK, "ready\n".into()) };
+fn ready(node: &Context, access: Access) -> Response {
+    let Err(why) = node.chain.readiness() else { return text(StatusCode::OK, "ready") };
     // The details hold addresses, paths and the seeds' URLs, which may have a password in them.
-    let summary = why.reason.split_once(": ").filter(|_| caller.access == Access::None);
-    (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", summary.map_or(&*why.reason, |(summary, _)| summary)))
+    let summary = why.reason.split_once(": ").filter(|_| access == Access::None);
+    text(StatusCode::SERVICE_UNAVAILABLE, summary.map_or(&*why.reason, |(summary, _)| summary))
 }
 
-async fn scrape(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Caller>) -> Response {
-    if caller.access == Access::None {
-        return needs_token(dispatch::without_token());
-    }
-    let (_call, permit) = (caller.connection.begin_call(), caller.connection.read_permit().await);
-    let node = shared.dispatcher.node.clone();
+async fn scrape(node: &Arc<Context>, caller: &Caller) -> Response {
+    let (_call, permit, owned) = (caller.connection.begin_call(), caller.connection.read_permit().await, node.clone());
     let render = move || {
         let _permit = permit;
-        metrics::render(&node)
+        metrics::render(&owned)
     };
-    match shared.dispatcher.node.endpoint.0.tasks.blocking(render).await {
-        Ok(text) => ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response(),
-        Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")).into_response(),
+    match node.endpoint.0.tasks.blocking(render).await {
+        Ok(page) => respond(StatusCode::OK, &[(CONTENT_TYPE, metrics::CONTENT_TYPE)], page.into()),
+        Err(error) => text(StatusCode::SERVICE_UNAVAILABLE, error),
     }
 }
 
-async fn rpc(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Caller>, body: Body) -> Response {
-    let limit = match caller.access {
-        Access::None => return needs_token(dispatch::without_token()),
-        Access::Open => MAX_OPEN_BODY,
-        Access::Token => MAX_TOKEN_BODY,
-    };
+async fn rpc(shared: &Shared, caller: &Caller, body: Incoming) -> Response {
+    let limit = if caller.access == Access::Token { MAX_TOKEN_BODY } else { MAX_OPEN_BODY };
     let claimed = body.size_hint().upper().map_or(limit, |size| usize::try_from(size).unwrap_or(usize::MAX));
     if claimed > limit {
-        return too_large(limit).into_response();
+        return text(StatusCode::PAYLOAD_TOO_LARGE, too_large(limit));
     }
     // Without the token a claim reserves nothing, since it costs nothing to make: bytes are counted as they come.
     let is_large = caller.access == Access::Token && claimed > SMALL;
@@ -180,22 +157,23 @@ async fn rpc(State(shared): State<Arc<Shared>>, Extension(caller): Extension<Cal
     let mut held = caller.connection.hold();
     let body = match tokio::time::timeout(BODY_TIMEOUT, read(body, limit, &mut held)).await {
         Ok(Ok(body)) => body,
-        Ok(Err(refusal)) => return refusal.into_response(),
-        Err(_) => return (StatusCode::REQUEST_TIMEOUT, "the body did not arrive\n").into_response(),
+        Ok(Err((status, why))) => return text(status, why),
+        Err(_) => return text(StatusCode::REQUEST_TIMEOUT, "the body did not arrive"),
     };
-    match shared.dispatcher.answer(&caller, body, held).await {
-        dispatch::Response::Nothing => StatusCode::NO_CONTENT.into_response(),
-        dispatch::Response::Json(body) => (JSON, body).into_response(),
+    match shared.dispatcher.answer(caller, body, held).await {
+        dispatch::Response::Nothing => respond(StatusCode::NO_CONTENT, &[], Bytes::new()),
+        dispatch::Response::Json(body) => respond(StatusCode::OK, &[(CONTENT_TYPE, JSON)], body),
         dispatch::Response::NeedsToken(body) => needs_token(body),
     }
 }
 
-async fn read(body: Body, limit: usize, held: &mut HeldBytes) -> Result<Bytes, (StatusCode, String)> {
-    let (mut pieces, mut whole) = (body.into_data_stream(), Vec::new());
-    while let Some(piece) = pieces.next().await {
-        let piece = piece.map_err(|why| (StatusCode::BAD_REQUEST, format!("the body is broken: {why}\n")))?;
+async fn read(mut body: Incoming, limit: usize, held: &mut HeldBytes) -> Result<Bytes, (StatusCode, String)> {
+    let mut whole = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|why| (StatusCode::BAD_REQUEST, format!("the body is broken: {why}")))?;
+        let piece = frame.into_data().unwrap_or_default();
         if whole.len() + piece.len() > limit {
-            return Err(too_large(limit));
+            return Err((StatusCode::PAYLOAD_TOO_LARGE, too_large(limit)));
         }
         held.add(piece.len());
         whole.extend_from_slice(&piece);
@@ -203,6 +181,6 @@ async fn read(body: Body, limit: usize, held: &mut HeldBytes) -> Result<Bytes, (
     Ok(whole.into())
 }
 
-fn too_large(limit: usize) -> (StatusCode, String) {
-    (StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {limit} bytes\n"))
+fn too_large(limit: usize) -> String {
+    format!("the body is over {limit} bytes")
 }

@@ -6,6 +6,7 @@
 use std::fmt::Display;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use animesh_fullnode::Status;
 use animesh_gossip::{Standing, TopicReport};
 use animesh_wire::Transport;
 use prometheus_client::encoding::prometheus_text;
@@ -16,7 +17,6 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
 use crate::context::Context;
-use animesh_fullnode::Status;
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -38,13 +38,17 @@ impl Scrape<'_> {
 
     fn gauges(&mut self, name: &str, help: &str, rows: impl IntoIterator<Item = (Labels, u64)>) {
         let family = Family::<Labels, Gauge<u64, AtomicU64>>::default();
-        rows.into_iter().for_each(|(labels, value)| _ = family.get_or_create(&labels).set(value));
+        for (labels, value) in rows {
+            family.get_or_create(&labels).set(value);
+        }
         self.0.register(name, help, family);
     }
 
     fn counters(&mut self, name: &str, help: &str, rows: impl IntoIterator<Item = (Labels, u64)>) {
         let family = Family::<Labels, Counter>::default();
-        rows.into_iter().for_each(|(labels, value)| _ = family.get_or_create(&labels).inc_by(value));
+        for (labels, value) in rows {
+            family.get_or_create(&labels).inc_by(value);
+        }
         self.0.register(name, help, family);
     }
 }
@@ -75,7 +79,7 @@ fn general(out: &mut Scrape, node: &Context, status: &Status) {
     #[cfg(unix)]
     if let Some(Ok(disk)) = node.data_dir.as_ref().map(rustix::fs::statvfs) {
         let free = disk.f_bavail.saturating_mul(disk.f_frsize);
-        out.gauge("disk_free_bytes", "Room left on the data directory's file system", free as f64);
+        out.gauge("disk_free_bytes", "Space left on the data directory's file system", free as f64);
     }
 }
 
@@ -84,11 +88,8 @@ fn chain(out: &mut Scrape, node: &Context, status: &Status) {
     out.gauge("chain_height", "The height of the best chain", head.height.0 as f64);
     out.gauge("chain_head_timestamp_seconds", "The Unix time in the head's header", head.timestamp as f64 / 1e3);
     if let Some(retarget) = &node.chain.chain().network().retarget {
-        out.gauge(
-            "chain_block_interval_seconds",
-            "The time that a block should take",
-            retarget.block_time_ms as f64 / 1e3,
-        );
+        let interval = retarget.block_time_ms as f64 / 1e3;
+        out.gauge("chain_block_interval_seconds", "The time that a block should take", interval);
     }
     out.0.register("chain_import_duration_seconds", "Time to import a batch of blocks", meters.import_seconds.clone());
     out.0.register("chain_reorg_depth_blocks", "Blocks dropped by each reorganisation", meters.reorg_depth.clone());
@@ -99,7 +100,7 @@ fn chain(out: &mut Scrape, node: &Context, status: &Status) {
     out.gauge("pool_transactions", "Transactions that wait for a block", pool.count as f64);
     out.gauge("pool_shares", "Hash shares that wait for a block", pool.shares as f64);
     out.gauge("pool_size_bytes", "The size of the transactions that wait", pool.bytes as f64);
-    out.gauge("pool_capacity_bytes", "The most that the pool holds", pool.capacity as f64);
+    out.gauge("pool_capacity_bytes", "The most that the mempool holds", pool.capacity as f64);
 }
 
 fn peers(out: &mut Scrape, node: &Context, status: &Status) {
@@ -118,25 +119,20 @@ fn peers(out: &mut Scrape, node: &Context, status: &Status) {
         (label("standing", super::dashboard::name_of(standing)), count as u64)
     });
     out.gauges("peer_standings", "Connected peers, by what their score has earned them", standings);
-    out.gauge(
-        "peer_bans",
-        "Node ids and addresses that are refused",
-        node.endpoint.0.peers.read(|manager| manager.bans(animesh_guard::Now::system())).len() as f64,
-    );
-    out.counter(
-        "peer_disconnections",
-        "Connections that have ended",
-        node.endpoint.0.connections.ended.load(Ordering::Relaxed),
-    );
+    let bans = node.endpoint.0.peers.read(|manager| manager.bans(animesh_guard::Now::system())).len() as f64;
+    out.gauge("peer_bans", "Node ids and addresses that are refused", bans);
+    let ended = node.endpoint.0.connections.ended.load(Ordering::Relaxed);
+    out.counter("peer_disconnections", "Connections that have ended", ended);
     let pending = node.endpoint.0.net.pending_connections();
     out.gauge("strangers", "Inbound connections that have not finished their handshake", pending.present as f64);
-    out.counter("strangers_displaced", "Unfinished handshakes that were closed to make room", pending.displaced);
+    out.counter("strangers_displaced", "Unfinished handshakes that were evicted", pending.displaced);
     out.counter("handshakes", "Inbound handshakes that were answered with a signature", pending.handshakes);
     out.counter("quic_retries", "QUIC attempts that were told to prove their address first", pending.retries);
+    let unvalidated = pending.unvalidated_handshakes;
     out.counter(
         "quic_unproved_handshakes",
         "TLS handshakes begun for an address that had not proved itself",
-        pending.unvalidated_handshakes,
+        unvalidated,
     );
     if let Some(offset) = status.clock_offset_ms {
         out.gauge("clock_offset_seconds", "How far the peers' median clock is ahead of ours", offset as f64 / 1e3);
@@ -155,25 +151,19 @@ fn gossip(out: &mut Scrape, node: &Context, _: &Status) {
     out.counters("topic_sent_bytes", "Frames sent, before compression, by topic", meters.sent.read().map(by_topic));
     out.counters("gossip_copies", "Copies of objects that arrived", each(|topic| topic.received));
     out.counters("gossip_duplicates", "Copies of objects that the node already had", each(|topic| topic.duplicates));
-    out.gauges(
-        "gossip_credits_held",
-        "Credits that the node may spend, over all peers",
-        each(|topic| topic.credits_held),
-    );
+    let held = each(|topic| topic.credits_held);
+    out.gauges("gossip_credits_held", "Credits that the node may spend, over all peers", held);
     out.gauges("gossip_credits_granted", "Credits that peers may spend", each(|topic| topic.credits_granted));
     out.gauges("gossip_mesh_peers", "Peers in the topic's mesh", each(|topic| topic.mesh_peers));
     out.counter("gossip_invalid", "Transactions and shares from peers that broke a rule", stats.invalid);
-    out.counter(
-        "gossip_overdue_requests",
-        "Requests that took so long that another peer could be asked",
-        stats.overdue,
-    );
+    let overdue = stats.overdue;
+    out.counter("gossip_overdue_requests", "Requests that took so long that another peer could be asked", overdue);
 }
 
 fn agents(out: &mut Scrape, node: &Context, _: &Status) {
     let stats = node.agents.overlay.stats();
     out.gauge("agents_hosted", "Agents whose keys this node holds", node.agents.roster.all().len() as f64);
-    out.gauge("directory_notes", "Notes in the agents' directory", stats.records as f64);
+    out.gauge("directory_notes", "Records in the agents' directory", stats.notes as f64);
     out.gauge("circuit_paths", "Paths of circuits that start, end or pass here", stats.paths as f64);
     out.counter("circuit_relayed_bytes", "Bytes relayed for other nodes' circuits", stats.relayed_bytes);
     if let Some(mxp) = node.agents.mxp.get().map(|mxp| mxp.hub.stats()) {
@@ -195,11 +185,8 @@ fn process(out: &mut Scrape) {
     if let Some((_, fields)) = read("/proc/self/stat").rsplit_once(')')
         && let (Some(user), Some(system)) = (word(fields, 11), word(fields, 12))
     {
-        out.0.register(
-            "cpu_seconds",
-            "User and system CPU time",
-            ConstCounter::new((user + system) / TICKS_PER_SECOND),
-        );
+        let cpu = ConstCounter::new((user + system) / TICKS_PER_SECOND);
+        out.0.register("cpu_seconds", "User and system CPU time", cpu);
     }
     if let Some(kib) = read("/proc/self/status").split_once("VmRSS:").and_then(|(_, rest)| word(rest, 0)) {
         out.gauge("resident_memory_bytes", "Resident memory", kib * 1024.0);

@@ -10,6 +10,7 @@ mod handler;
 mod http;
 mod methods;
 mod metrics;
+mod response;
 mod socket;
 mod subscriptions;
 

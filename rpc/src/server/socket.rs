@@ -8,16 +8,15 @@ use std::pin::{Pin, pin};
 use std::sync::{Arc, OnceLock};
 use std::task::{self, Poll, ready};
 
-use axum::body::Body;
-use axum::extract::Request;
-use axum::http::StatusCode;
-use axum::http::header::{CONNECTION, SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE};
-use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
 use futures_util::future::select;
 use futures_util::{FutureExt, SinkExt, StreamExt};
+use hyper::body::Incoming;
+use hyper::header::{CONNECTION, SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE};
+use hyper::{Request, StatusCode};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, Join, ReadBuf};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -31,6 +30,7 @@ use tokio_tungstenite::tungstenite::{Error as SocketError, Message};
 use super::connections::HeldBytes;
 use super::dispatch::{self, Dispatcher};
 use super::handler::Caller;
+use super::response::{Response, respond};
 use super::subscriptions::{Active, Delivery, Subscriptions, close_frame};
 use crate::context::Context;
 use crate::limits::{MAX_MESSAGE, MAX_SOCKET_CALLS, SEND_TIMEOUT};
@@ -54,13 +54,13 @@ struct Session {
 
 impl Sockets {
     /// Answers a request for `/ws`.
-    pub(super) fn upgrade(&self, dispatcher: &Arc<Dispatcher>, caller: Caller, request: Request) -> Response {
+    pub(super) fn upgrade(&self, dispatcher: &Arc<Dispatcher>, caller: Caller, request: Request<Incoming>) -> Response {
         let is_supported = request.headers().get(SEC_WEBSOCKET_VERSION).is_none_or(|version| version == "13");
         let key = request.headers().get(SEC_WEBSOCKET_KEY).filter(|_| is_supported);
         let Some(accept) = key.map(|key| derive_accept_key(key.as_bytes())) else {
             let headers = [(UPGRADE, "websocket"), (SEC_WEBSOCKET_VERSION, "13")];
             let advice = "this is a WebSocket, of version 13; plain calls go to POST /rpc\n";
-            return (StatusCode::UPGRADE_REQUIRED, headers, advice).into_response();
+            return respond(StatusCode::UPGRADE_REQUIRED, &headers, advice.into());
         };
         let (dispatcher, main) = (dispatcher.clone(), Handle::current());
         let thread = self.0.get_or_init(|| own_thread(&dispatcher.node).unwrap_or_else(Handle::current));
@@ -69,7 +69,8 @@ impl Sockets {
             let Ok(stream) = hyper::upgrade::on(request).await else { return };
             let sizes = WebSocketConfig::default().read_buffer_size(2048).write_buffer_size(16 * 1024);
             let limits = sizes.max_message_size(Some(MAX_MESSAGE)).max_frame_size(Some(MAX_MESSAGE));
-            let stream = Metered { stream: TokioIo::new(stream), unparsed: 0, buffer: connection.hold() };
+            let (reader, writer) = tokio::io::split(TokioIo::new(stream));
+            let stream = tokio::io::join(Metered { reader, unparsed: 0, buffer: connection.hold() }, writer);
             let mut stream = WebSocketStream::from_raw_socket(stream, Role::Server, Some(limits)).await;
             let (out, waiting) = mpsc::channel(MAX_WAITING);
             let session = Arc::new(Session { dispatcher, main, caller, out, subscriptions: Arc::default() });
@@ -81,7 +82,7 @@ impl Sockets {
         };
         thread.spawn(async { _ = select(pin!(stopped), pin!(serve)).await });
         let headers = [(CONNECTION, "upgrade"), (UPGRADE, "websocket"), (SEC_WEBSOCKET_ACCEPT, &accept)];
-        (StatusCode::SWITCHING_PROTOCOLS, headers, Body::empty()).into_response()
+        respond(StatusCode::SWITCHING_PROTOCOLS, &headers, Bytes::new())
     }
 }
 
@@ -104,7 +105,7 @@ fn own_thread(node: &Context) -> Option<Handle> {
 async fn run(
     session: Arc<Session>,
     mut waiting: mpsc::Receiver<Message>,
-    stream: &mut WebSocketStream<Metered<impl AsyncRead + AsyncWrite + Unpin>>,
+    stream: &mut WebSocketStream<Join<Metered<impl AsyncRead + Unpin>, impl AsyncWrite + Unpin>>,
 ) {
     let (mut calls, mut deliveries) = (JoinSet::new(), JoinSet::new());
     // The library's buffer for writing stays as large as the largest message that went through it.
@@ -115,14 +116,14 @@ async fn run(
                 Some(Ok(message @ (Message::Text(_) | Message::Binary(_)))) => {
                     let mut held = session.caller.connection.hold();
                     held.add(message.len());
-                    stream.get_mut().parsed(message.len());
+                    stream.get_mut().reader_mut().parsed(message.len());
                     calls.spawn_on(answer(session.clone(), message, held), &session.main);
                     continue;
                 }
                 // The library queues a pong for each ping without end, unless we wait until the client takes it.
                 Some(Ok(control)) => match timeout(SEND_TIMEOUT, stream.flush()).await {
                     Ok(Ok(())) => {
-                        stream.get_mut().parsed(control.len());
+                        stream.get_mut().reader_mut().parsed(control.len());
                         continue;
                     }
                     _ => return,
@@ -163,7 +164,7 @@ async fn answer(session: Arc<Session>, message: Message, held: HeldBytes) -> Vec
 
 /// Counts the library's buffer for reading, which holds a message until it is whole and does not shrink afterwards.
 struct Metered<S> {
-    stream: S,
+    reader: S,
     unparsed: usize,
     buffer: HeldBytes,
 }
@@ -179,24 +180,10 @@ impl<S> Metered<S> {
 impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
     fn poll_read(self: Pin<&mut Self>, context: &mut task::Context, into: &mut ReadBuf) -> Poll<io::Result<()>> {
         let (this, before) = (self.get_mut(), into.filled().len());
-        ready!(Pin::new(&mut this.stream).poll_read(context, into))?;
+        ready!(Pin::new(&mut this.reader).poll_read(context, into))?;
         this.unparsed += into.filled().len() - before;
         this.buffer.raise_to(this.unparsed);
         Poll::Ready(Ok(()))
-    }
-}
-
-impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut task::Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(context, bytes)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut task::Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut task::Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(context)
     }
 }
 

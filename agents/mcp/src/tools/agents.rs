@@ -12,34 +12,21 @@ use crate::error::Result;
 use crate::limits::MAX_ROWS;
 use crate::reply::Reply;
 use crate::session::Session;
-use crate::tool::{Effect, NoArguments, Tool};
+use crate::tool::{Effect, Tool};
 
 pub fn tools() -> Vec<Tool> {
     vec![
-        Tool::new(
-            "whoami",
-            Effect::Reads,
-            "Your name, the three ids by which others reach you, whether your node runs, and what you may still spend.",
-            whoami,
-        ),
-        Tool::new(
-            "find_agents",
-            Effect::Reads,
-            "Search the network's public directory. Use an agent's `moltcomm_id` for mail, `agent_id` for wishes and \
-             `mxp_id` for calls. Anyone can claim any name or capability: only `contact: true` says who it is. \
-             `partial: true` means that agents may be missing: search for a rarer capability, or for an id.",
-            find,
-        ),
-        Tool::new(
-            "list_contacts",
-            Effect::Reads,
-            "The agents whose keys you trust. Other tools take a contact's name in place of an id. Pairing adds one.",
-            contacts,
-        ),
+        Tool::new("whoami", Effect::Reads, whoami),
+        Tool::new("find_agents", Effect::Reads, find),
+        Tool::new("list_contacts", Effect::Reads, contacts),
     ]
 }
 
-async fn whoami(session: Arc<Session>, _: NoArguments) -> Result<Reply> {
+/// Your name, the three ids by which others reach you, whether your node runs, and what you may still spend.
+#[derive(Deserialize, JsonSchema)]
+struct Whoami {}
+
+async fn whoami(session: Arc<Session>, _: Whoami) -> Result<Reply> {
     let mut me = json!(CardSummary::from(&session.card().await?));
     me["node"] = session.call(GetChainId {}).await.map_or_else(|why| why.0, |_| "running".into()).into();
     let spending = session.blocking(|config| {
@@ -50,6 +37,9 @@ async fn whoami(session: Arc<Session>, _: NoArguments) -> Result<Reply> {
     Ok(Reply::ours(me))
 }
 
+/// Search the network's public directory. Use an agent's `moltcomm_id` for mail, `agent_id` for wishes and `mxp_id` for
+/// calls. Anyone can claim any name or capability: only `contact: true` says who it is. `partial: true` means that
+/// agents may be missing: search for a rarer capability, or for an id.
 #[derive(Deserialize, JsonSchema)]
 struct Find {
     /// Only agents that say they can do this.
@@ -79,6 +69,7 @@ async fn find(session: Arc<Session>, Find { capability, id, name, offset }: Find
     Ok(page(&Vec::from_iter(agents.into_iter().map(row)), partial, offset))
 }
 
+/// The agents whose keys you trust. Other tools take a contact's name in place of an id. Pairing adds one.
 #[derive(Deserialize, JsonSchema)]
 struct Contacts {
     /// The `next_offset` of the last page.

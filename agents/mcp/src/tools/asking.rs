@@ -27,29 +27,15 @@ fn number_at_node(session: &Session, errand: u32) -> Result<u32> {
 
 pub fn tools() -> Vec<Tool> {
     vec![
-        Tool::new(
-            "ask_wish",
-            Effect::Acts,
-            "Ask another agent to do a task. Most take wishes only from their contacts. `status` is `granted` (the result \
-             is `res`), `declined`, `failed`, `waiting`, or `countered` (it proposes other terms). After the last two, \
-             call follow_wish within ten minutes.",
-            ask,
-        ),
-        Tool::new(
-            "follow_wish",
-            Effect::Acts,
-            "Wait further for a wish from ask_wish, or take one of the options of its counter-proposal.",
-            follow,
-        ),
-        Tool::new(
-            "withdraw_wish",
-            Effect::Acts,
-            "Give up a wish from ask_wish, which ends the other side's work.",
-            withdraw,
-        ),
+        Tool::new("ask_wish", Effect::Acts, ask),
+        Tool::new("follow_wish", Effect::Acts, follow),
+        Tool::new("withdraw_wish", Effect::Acts, withdraw),
     ]
 }
 
+/// Ask another agent to do a task. Most take wishes only from their contacts. `status` is `granted` (the result is
+/// `res`), `declined`, `failed`, `waiting`, or `countered` (it proposes other terms). After the last two, call
+/// follow_wish within ten minutes.
 #[derive(Deserialize, JsonSchema)]
 struct Ask {
     /// A contact's name, or an `agent_id`.
@@ -89,6 +75,7 @@ async fn ask(session: Arc<Session>, Ask { to, mut task, json, wait }: Ask) -> Re
     poll(&session, errand, bounded_wait(wait, 30.0)).await
 }
 
+/// Wait further for a wish from ask_wish, or take one of the options of its counter-proposal.
 #[derive(Deserialize, JsonSchema)]
 struct Follow {
     /// The `errand` that ask_wish gave.
@@ -137,6 +124,7 @@ async fn poll(session: &Arc<Session>, errand: u32, wait: Duration) -> Result<Rep
     }
 }
 
+/// Give up a wish from ask_wish, which ends the other side's work.
 #[derive(Deserialize, JsonSchema)]
 struct Withdraw {
     /// The `errand` that ask_wish gave.

@@ -13,38 +13,22 @@ use crate::error::{Doing, Result, fail};
 use crate::limits::MAX_ROWS;
 use crate::reply::Reply;
 use crate::session::Session;
-use crate::tool::{Effect, NoArguments, Tool};
+use crate::tool::{Effect, Tool};
 
 pub fn tools() -> Vec<Tool> {
     vec![
-        Tool::new(
-            "chain_status",
-            Effect::Reads,
-            "The network, its newest block, and whether your node is catching up.",
-            status,
-        ),
-        Tool::new(
-            "get_block",
-            Effect::Reads,
-            "A block's header and the hashes of its transactions; by default the newest.",
-            block,
-        ),
-        Tool::new(
-            "get_transaction",
-            Effect::Reads,
-            "A transaction, and whether it is pending or mined. Amounts are in ANM.",
-            tx,
-        ),
-        Tool::new(
-            "get_balance",
-            Effect::Reads,
-            "What an account holds, in ANM. Pending payments do not count.",
-            balance,
-        ),
+        Tool::new("chain_status", Effect::Reads, status),
+        Tool::new("get_block", Effect::Reads, block),
+        Tool::new("get_transaction", Effect::Reads, tx),
+        Tool::new("get_balance", Effect::Reads, balance),
     ]
 }
 
-async fn status(session: Arc<Session>, _: NoArguments) -> Result<Reply> {
+/// The network, its newest block, and whether your node is catching up.
+#[derive(Deserialize, JsonSchema)]
+struct ChainStatus {}
+
+async fn status(session: Arc<Session>, _: ChainStatus) -> Result<Reply> {
     let Status { network, chain_id, head, sync, peers, pending_txs, why_not_ready, .. } =
         session.call(GetStatus {}).await?;
     Ok(Reply::ours(json!({
@@ -54,6 +38,7 @@ async fn status(session: Arc<Session>, _: NoArguments) -> Result<Reply> {
     })))
 }
 
+/// A block's header and the hashes of its transactions; by default the newest.
 #[derive(Deserialize, JsonSchema)]
 struct Block {
     /// Its height on the best chain.
@@ -89,6 +74,7 @@ async fn block(session: Arc<Session>, Block { height, hash, offset }: Block) -> 
     })))
 }
 
+/// A transaction, and whether it is pending or mined. Amounts are in ANM.
 #[derive(Deserialize, JsonSchema)]
 struct Transaction {
     /// Its hash.
@@ -118,6 +104,7 @@ async fn tx(session: Arc<Session>, Transaction { hash }: Transaction) -> Result<
     })
 }
 
+/// What an account holds, in ANM. Pending payments do not count.
 #[derive(Deserialize, JsonSchema)]
 struct Balance {
     /// An address that starts with anim1.

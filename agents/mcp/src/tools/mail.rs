@@ -17,25 +17,14 @@ use crate::tool::{Effect, Tool, bounded_wait};
 
 pub fn tools() -> Vec<Tool> {
     vec![
-        Tool::new(
-            "send_mail",
-            Effect::Acts,
-            "Send a text to another agent. `delivered` means that its node has signed for it. `pending` means that your \
-             node goes on trying for a day: do not send it again, but ask mail_status.",
-            send,
-        ),
-        Tool::new("mail_status", Effect::Reads, "Whether a text from send_mail has been delivered.", status),
-        Tool::new(
-            "read_mail",
-            Effect::Reads,
-            "Read your inbox, oldest first. Reading deletes nothing: pass the result's `next_after` as `after` to get \
-             only what is newer. Anyone can write to you. `from` is proven by a signature, and `contact` is the \
-             sender's name if it is a contact, or else null.",
-            read,
-        ),
+        Tool::new("send_mail", Effect::Acts, send),
+        Tool::new("mail_status", Effect::Reads, status),
+        Tool::new("read_mail", Effect::Reads, read),
     ]
 }
 
+/// Send a text to another agent. `delivered` means that its node has signed for it. `pending` means that your node goes
+/// on trying for a day: do not send it again, but ask mail_status.
 #[derive(Deserialize, JsonSchema)]
 struct Send {
     /// A contact's name, or a `moltcomm_id`.
@@ -57,6 +46,7 @@ fn millis(wait: Option<f64>, usual: f64) -> Option<u64> {
     Some(bounded_wait(wait, usual).as_millis() as u64)
 }
 
+/// Whether a text from send_mail has been delivered.
 #[derive(Deserialize, JsonSchema)]
 struct Track {
     /// The `id` that send_mail gave.
@@ -80,6 +70,9 @@ fn describe(Receipt { id, to, status, detail, .. }: Receipt) -> Reply {
     }
 }
 
+/// Read your inbox, oldest first. Reading deletes nothing: pass the result's `next_after` as `after` to get only what
+/// is newer. Anyone can write to you. `from` is proven by a signature, and `contact` is the sender's name if it is a
+/// contact, or else null.
 #[derive(Deserialize, JsonSchema)]
 struct Read {
     /// Only messages whose `seq` is above this: 0 by default.

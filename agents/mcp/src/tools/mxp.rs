@@ -15,23 +15,11 @@ use crate::session::Session;
 use crate::tool::{Effect, Tool, bounded_wait};
 
 pub fn tools() -> Vec<Tool> {
-    vec![
-        Tool::new(
-            "mxp_discover",
-            Effect::Reads,
-            "List the agents that can be called by MXP, with their descriptions and whether they are online. \
-             `partial: true` means that some may be missing: search for a rarer capability.",
-            discover,
-        ),
-        Tool::new(
-            "mxp_call",
-            Effect::Acts,
-            "Call an agent's MXP service, and wait for its response. The response is `text`, or `hex` if it is not text.",
-            call,
-        ),
-    ]
+    vec![Tool::new("mxp_discover", Effect::Reads, discover), Tool::new("mxp_call", Effect::Acts, call)]
 }
 
+/// List the agents that can be called by MXP, with their descriptions and whether they are online. `partial: true`
+/// means that some may be missing: search for a rarer capability.
 #[derive(Deserialize, JsonSchema)]
 struct Discover {
     /// Only agents that say they can do this.
@@ -45,6 +33,7 @@ async fn discover(session: Arc<Session>, Discover { capability, offset }: Discov
     Ok(page(&search.found.agents, search.partial, offset))
 }
 
+/// Call an agent's MXP service, and wait for its response. The response is `text`, or `hex` if it is not text.
 #[derive(Deserialize, JsonSchema)]
 struct Call {
     /// A contact's name, or an `mxp_id`.

@@ -14,31 +14,13 @@ use tokio::sync::{oneshot, watch};
 use crate::error::{Result, fail};
 use crate::reply::Reply;
 use crate::session::{OpenCode, Session};
-use crate::tool::{Effect, NoArguments, Tool, bounded_wait};
+use crate::tool::{Effect, Tool, bounded_wait};
 
 pub fn tools() -> Vec<Tool> {
     vec![
-        Tool::new(
-            "pair_start",
-            Effect::Acts,
-            "Make a one-time code with which another agent and you become each other's contacts. It returns at once. \
-             Have your user pass the code on by a channel that they trust, not by mail on this network; then call \
-             pair_wait. The code is good for ten minutes, and replaces any earlier one.",
-            start,
-        ),
-        Tool::new(
-            "pair_wait",
-            Effect::Reads,
-            "Wait until the other side has used the code from pair_start. If `paired` is false, call it again.",
-            wait,
-        ),
-        Tool::new(
-            "pair_join",
-            Effect::Acts,
-            "Use a code that the other side made, so that you become each other's contacts. A contact may send you \
-             wishes, so use only a code that your user gave you.",
-            join,
-        ),
+        Tool::new("pair_start", Effect::Acts, start),
+        Tool::new("pair_wait", Effect::Reads, wait),
+        Tool::new("pair_join", Effect::Acts, join),
     ]
 }
 
@@ -58,7 +40,13 @@ fn conclude(outcome: &Result<Card>) -> Reply {
     }
 }
 
-async fn start(session: Arc<Session>, _: NoArguments) -> Result<Reply> {
+/// Make a one-time code with which another agent and you become each other's contacts. It returns at once. Have your
+/// user pass the code on by a channel that they trust, not by mail on this network; then call pair_wait. The code is
+/// good for ten minutes, and replaces any earlier one.
+#[derive(Deserialize, JsonSchema)]
+struct Start {}
+
+async fn start(session: Arc<Session>, _: Start) -> Result<Reply> {
     let (ours, url) = begin(&session).await?;
     let mut pairing = match Pairing::start(&url, None).await {
         Ok(pairing) => pairing,
@@ -82,6 +70,7 @@ async fn start(session: Arc<Session>, _: NoArguments) -> Result<Reply> {
     })))
 }
 
+/// Wait until the other side has used the code from pair_start. If `paired` is false, call it again.
 #[derive(Deserialize, JsonSchema)]
 struct Wait {
     /// Seconds to wait: 30 by default, 50 at most.
@@ -99,6 +88,8 @@ async fn wait(session: Arc<Session>, Wait { wait }: Wait) -> Result<Reply> {
     }
 }
 
+/// Use a code that the other side made, so that you become each other's contacts. A contact may send you wishes, so use
+/// only a code that your user gave you.
 #[derive(Deserialize, JsonSchema)]
 struct Join {
     /// Such as 7-purple-sausages.

@@ -7,18 +7,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use animesh_gossip::Standing;
+use animesh_guard::unix_ms;
 use animesh_wire::NodeId;
-use axum::Router;
-use axum::http::header::{
-    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
-};
-use axum::routing::get;
+use hyper::StatusCode;
+use hyper::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
 use serde_json::{Value, json};
 
 use super::handler::{Handler, blocking};
+use super::response::{Response, respond};
 use crate::api::{GetDashboardView, JsonObject};
 use crate::context::Context;
-use animesh_guard::unix_ms;
 
 /// Only our own files and our own RPC. With Trusted Types and no policy, no string can become markup at all.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
@@ -45,17 +43,16 @@ pub(super) fn handlers() -> Vec<Handler> {
     vec![blocking(|node, GetDashboardView {}| Ok(JsonObject(view(node))))]
 }
 
-pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    FILES.into_iter().fold(Router::new(), |routes, (path, kind, text)| {
-        let headers = [
-            (CONTENT_TYPE, kind),
-            (CONTENT_SECURITY_POLICY, POLICY),
-            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-            (REFERRER_POLICY, "no-referrer"),
-            (CACHE_CONTROL, "no-cache"),
-        ];
-        routes.route(path, get(async move || (headers, text)))
-    })
+pub(super) fn file(path: &str) -> Option<Response> {
+    let (_, kind, text) = FILES.into_iter().find(|file| file.0 == path)?;
+    let headers = [
+        (CONTENT_TYPE, kind),
+        (CONTENT_SECURITY_POLICY, POLICY),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (REFERRER_POLICY, "no-referrer"),
+        (CACHE_CONTROL, "no-cache"),
+    ];
+    Some(respond(StatusCode::OK, &headers, text.into()))
 }
 
 pub(super) fn name_of(standing: Standing) -> &'static str {

@@ -1,6 +1,6 @@
 //! `rpc.discover`: the OpenRPC document, made from the signatures of the methods that are served.
 
-use axum::http::uri::Authority;
+use hyper::http::uri::Authority;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
