@@ -1,6 +1,6 @@
 //! What counts as one address.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 /// What a limit on one address counts against: an IPv4 address, or the /64 of an IPv6 one, since a household has all of
 /// that. `None` for loopback, which all the programs of a machine share.
@@ -10,6 +10,14 @@ pub fn address_block(ip: IpAddr) -> Option<IpAddr> {
         IpAddr::V6(ip) => Some(Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into()),
         ip => Some(ip),
     }
+}
+
+/// Where a program on this machine reaches a socket that is bound to `address`, which may be the unspecified one.
+pub fn local_address(mut address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+    }
+    address
 }
 
 #[cfg(test)]

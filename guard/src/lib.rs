@@ -30,7 +30,7 @@ pub mod tls;
 #[cfg(feature = "websocket")]
 pub mod websocket;
 
-pub use address::address_block;
+pub use address::{address_block, local_address};
 #[cfg(feature = "tokio")]
 pub use budget::Budget;
 #[cfg(feature = "tokio")]

@@ -1,6 +1,5 @@
 //! `animesh pair`: two agents swap cards by a short spoken code.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use animesh::roster::Roster;
@@ -74,13 +73,8 @@ pub fn default_mailbox(network: Network, context: &Context) -> Result<MailboxUrl
     }
     for dir in [context.dir(), context.root.clone()] {
         let Some(node) = client_in(&dir)? else { continue };
-        if let Some(mut address) = node.call(GetStatus {})?.services.get(&AgentPort::Mailbox).copied() {
-            match address.ip() {
-                IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
-                IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
-                _ => {}
-            }
-            return Ok(address.to_string().parse()?);
+        if let Some(address) = node.call(GetStatus {})?.services.get(&AgentPort::Mailbox).copied() {
+            return Ok(animesh_guard::local_address(address).to_string().parse()?);
         }
     }
     fail!(

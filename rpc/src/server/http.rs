@@ -2,10 +2,10 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use animesh_guard::Listener;
+use animesh_guard::{Listener, local_address};
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http_body_util::BodyExt;
@@ -55,11 +55,7 @@ impl Server {
 
     /// Where a program on this machine sends its calls.
     pub fn url(&self) -> String {
-        let mut address = self.bound;
-        if address.ip().is_unspecified() {
-            address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
-        }
-        format!("http://{address}/rpc")
+        format!("http://{}/rpc", local_address(self.bound))
     }
 
     /// Answers until the node stops.

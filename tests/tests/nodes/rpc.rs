@@ -233,3 +233,36 @@ async fn peers_are_added_listed_banned_and_removed() {
     peers(0).await;
     assert!(rpc.refusal("p2p.banPeer", json!(["127.0.0.1"])).contains("loopback"));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_path_takes_only_its_methods() {
+    let rpc = Client::start().await;
+    let url = |path| rpc.node.rpc_url().unwrap().replace("/rpc", path);
+    let head = Client::agent().head(url("/healthz")).call().unwrap();
+    assert_eq!((head.status().as_u16(), head.headers()["content-length"].to_str().unwrap()), (200, "3"));
+    let get = Client::agent().get(url("/rpc")).call().unwrap();
+    assert_eq!((get.status().as_u16(), get.headers()["allow"].to_str().unwrap()), (405, "POST"));
+    assert_eq!(Client::agent().post(url("/metrics")).send("").unwrap().status(), 405);
+    assert_eq!(Client::agent().get(url("/dashboard/none.js")).call().unwrap().status(), 404);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_typed_call_means_the_same_as_named_or_positional_json() {
+    use animesh_rpc::api::{GetBlockByNumber, Mine};
+    let rpc = Client::start().await;
+    let client = animesh_rpc::Client::new(rpc._dir.path().into(), rpc.node.rpc_url().unwrap().into(), &rpc.token);
+    let head = client.call(Mine { count: None, coinbase: None }).unwrap();
+    let block = json!(client.call(GetBlockByNumber::at(head.height)).unwrap());
+    for params in [json!([1]), json!({"height": "0x1"}), json!(["latest"])] {
+        assert_eq!(rpc.call("chain.getBlockByNumber", params), block);
+    }
+    assert_eq!(rpc.call("miner.mine", json!({"count": null}))["height"], 2);
+    for (method, params, words) in [
+        ("miner.mine", json!([null, 7]), "`coinbase`: invalid type"),
+        ("chain.getBlockByNumber", json!([true]), "`height`: it must be a number"),
+        ("miner.submitWork", json!({"nonce": 1}), "`workId` is missing"),
+    ] {
+        let error = rpc.try_call(method, params)["error"].take();
+        assert!(error["code"] == -32602 && error["message"].as_str().unwrap().contains(words), "{error}");
+    }
+}

@@ -1,6 +1,6 @@
 //! `wish.*`: asking, serving, reviewing, and an agent's bare keys and blocklist. A `wait` is in seconds.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -134,10 +134,7 @@ fn holder(node: &Context, id: u64) -> CallResult<Arc<Host>> {
 }
 
 fn own_url(node: &Context, host: &Host) -> Option<Url> {
-    let mut address = *node.agents.wish.address.get()?;
-    if address.ip().is_unspecified() {
-        address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
-    }
+    let address = animesh_guard::local_address(*node.agents.wish.address.get()?);
     Some(Url { agent: host.me().id().into(), address: address.to_string(), is_rendezvous: false })
 }
 
