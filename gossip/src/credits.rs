@@ -7,12 +7,11 @@ use std::time::Instant;
 
 use animesh_wire::{Message, TopicSpec};
 
-use crate::api::Pressure;
 use crate::limits::{MAX_WINDOW, THROTTLED_RATE};
 use crate::peers::{Peer, PeerKey, Peers, PerPeer};
-use crate::score::Standing;
 use crate::shared::Shared;
 use crate::tuning::{CREDIT_DELAY, WINDOW_RATE};
+use crate::{Pressure, Standing};
 
 /// One topic on one connection.
 pub(crate) struct Channel {

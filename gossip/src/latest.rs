@@ -10,13 +10,12 @@ use animesh_wire::mesh::ShortId;
 use animesh_wire::{Hash, Lane, Message, Object};
 use rand::seq::SliceRandom;
 
-use crate::api::Context;
 use crate::limits::QUEUE_FULL;
 use crate::peers::{Peer, PeerKey, PerPeer};
-use crate::score::Standing;
 use crate::shared::Shared;
 use crate::topic::TopicState;
 use crate::tuning::{LATEST_PEERS, PUSH_BYTES};
+use crate::{Context, Standing};
 
 // The two forms of a value, as indexes.
 const FULL: usize = 0;

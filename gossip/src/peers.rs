@@ -11,10 +11,9 @@ use animesh_guard::TokenBucket;
 use animesh_wire::{ConnectionId, Features, NodeId};
 use foldhash::fast::FixedState;
 
-use crate::Map;
 use crate::limits::{CONTROL_RATE, MAX_OVERSPENT, MAX_REQUEST_TIMEOUT};
-use crate::score::Standing;
 use crate::tuning::{HEARTBEAT, NEAR, QUEUE_RETRY};
+use crate::{Map, Standing};
 
 /// The round trip that we assume until one is measured.
 const INITIAL_RTT: Duration = Duration::from_millis(100);

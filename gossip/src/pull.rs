@@ -19,8 +19,6 @@ use animesh_wire::mesh::ShortId;
 use animesh_wire::{Hash, Topic};
 use foldhash::fast::FixedState;
 
-use crate::Map;
-use crate::api::{Context, Pressure};
 use crate::credits::FlowControl;
 use crate::estimates::MovingAverage;
 use crate::limits::*;
@@ -30,6 +28,7 @@ use crate::seen::{SeenLog, SeenStatus};
 use crate::shared::Shared;
 use crate::tuning::{BROKEN_PROMISE, HEARTBEAT, LARGE_OBJECT, NOT_FOUND, PULL_BYTES, REQUEST_SLACK, SUSPECT_WAIT};
 use crate::wanted::{Announcement, RequestState, Wanted};
+use crate::{Context, Map, Pressure};
 
 const TIMEOUT_GRANULARITY: Duration = Duration::from_millis(32);
 /// The size that we expect before we have seen an object: one with a post-quantum key and signature.

@@ -10,12 +10,11 @@ use animesh_wire::mesh::ShortId;
 use animesh_wire::{Hash, NodeId, Object, RelayHint, Topic};
 use foldhash::fast::FixedState;
 
-use crate::Map;
-use crate::api::Action;
 use crate::estimates::MovingAverage;
 use crate::limits::{MAX_RETRIES, PARKED_AGE, PARKED_BYTES, VALIDATION_BUSY, VALIDATION_FULL};
 use crate::peers::{Peer, PeerKey};
 use crate::tuning::OBJECT_OVERHEAD;
+use crate::{Action, Map};
 
 type Key = (Topic, ShortId);
 

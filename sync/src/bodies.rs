@@ -19,6 +19,9 @@ use crate::tuning::{
 };
 use crate::window::{Place, Window};
 
+/// Peers with their latency, the quickest first.
+type ByLatency = [(Duration, ConnectionId)];
+
 pub(crate) struct Downloader {
     pub window: Window,
     pub verifying: BTreeMap<JobId, Vec<(Place, Hash)>>,
@@ -51,7 +54,7 @@ impl Downloader {
     }
 
     /// Hands out requests round-robin, until no peer has room or nothing is left.
-    fn assign(&mut self, usable: &[(Duration, ConnectionId)], peers: &mut Peers, out: &mut Outbox, now: Now) {
+    fn assign(&mut self, usable: &ByLatency, peers: &mut Peers, out: &mut Outbox, now: Now) {
         let mut round: Vec<ConnectionId> = usable.iter().map(|&(_, id)| id).collect();
         while !round.is_empty() {
             round.retain(|&id| self.request_from(id, peers, out, now).is_some());
@@ -78,13 +81,7 @@ impl Downloader {
 
     /// Frees the requests that another peer would have answered three times over. While all others are busy, a peer
     /// also gets twice its usual time: it adds to our speed, however slow it is. Returns whether any were freed.
-    fn take_over(
-        &mut self,
-        usable: &[(Duration, ConnectionId)],
-        peers: &mut Peers,
-        out: &mut Outbox,
-        now: Now,
-    ) -> bool {
+    fn take_over(&mut self, usable: &ByLatency, peers: &mut Peers, out: &mut Outbox, now: Now) -> bool {
         let alternatives = usable.iter().filter_map(|&(latency, id)| {
             let requests = &peers.get(&id)?.requests;
             (latency < Duration::MAX && !requests.is_behind()).then_some((latency, id, requests.is_idle()))

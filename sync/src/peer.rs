@@ -55,7 +55,7 @@ pub(crate) struct Peer {
     /// Its last "no more" referred to headers that are not stored, and means nothing if we drop them.
     pub done_provisionally: bool,
     pub in_flight: VecDeque<HeaderRequest>,
-    /// How many requests for headers may be open. None means that it is on standby, and gets a small one now and then.
+    /// How many requests for headers may be open. Zero means that it is on standby, and gets a small one now and then.
     pub depth: usize,
     /// The height at which the replies to the open requests will end, if they are all full.
     pub requested_to: Option<Height>,

@@ -50,14 +50,8 @@ impl<C: ChainView> Syncer<C> {
         let too_many = order.len() > MAX_BRANCHES;
         let mut ends = vec![Height(0); self.tree.branches.0.len()];
         order.iter().take(MAX_BRANCHES).for_each(|&(index, support)| ends[index] = support.end);
-        if self
-            .tree
-            .branches
-            .0
-            .iter()
-            .zip(&ends)
-            .any(|(branch, &end)| branch.last().is_some_and(|tip| tip.height() >= end))
-        {
+        let is_cut = |(branch, &end): (&Branch, &Height)| branch.last().is_some_and(|tip| tip.height() >= end);
+        if self.tree.branches.0.iter().zip(&ends).any(is_cut) {
             let lost = self.cut(|index, _| Some(ends[index]));
             for (_, peer) in self.peers.iter_mut().filter(|(id, _)| too_many && lost.contains(id)) {
                 peer.header_backoff.pause(peer.stalling.ends(now.instant).unwrap_or(now.instant + STANDBY.1));
@@ -198,11 +192,8 @@ impl<C: ChainView> Syncer<C> {
 
     pub(super) fn fill_window(&mut self, now: Now) {
         let Some((branch, start, end)) = self.path() else { return };
-        let heights = self.bodies.window.end().unwrap_or(start).0..=end.0;
-        let infos: Vec<HeaderRef> = heights
-            .take(self.bodies.window.free_slots())
-            .filter_map(|height| branch.at(Height(height)).cloned())
-            .collect();
+        let heights = (self.bodies.window.end().unwrap_or(start).0..=end.0).take(self.bodies.window.free_slots());
+        let infos: Vec<_> = heights.filter_map(|height| branch.at(Height(height)).cloned()).collect();
         if infos.is_empty() {
             return;
         }
@@ -244,20 +235,17 @@ impl<C: ChainView> Syncer<C> {
         if now.instant > stall.deadline + LATE_TIMER {
             return;
         }
-        let peers_with = self.peers_with(stall.block);
+        let stalling = self.peers_with(stall.block);
         for (id, peer) in &mut self.peers {
-            if !peers_with.contains(id) {
+            if !stalling.contains(id) {
                 // Its own branch may have hidden behind this one's locators.
                 peer.more |= std::mem::take(&mut peer.done_provisionally);
                 continue;
             }
             let again = peer.stalling.has_failed() && !peer.stalling.is_active(now.instant);
             if again && peer.body_backoff.has_failed() && peer.serves().contains(&stall.block.height) {
-                self.out.penalize(
-                    *id,
-                    USELESS_POINTS,
-                    format!("it withholds the block {} that it offered", stall.block.hash),
-                );
+                let reason = format!("it withholds the block {} that it offered", stall.block.hash);
+                self.out.penalize(*id, USELESS_POINTS, reason);
             }
             peer.stalling.fail(STALL_BACKOFF, now.instant);
             peer.stalled_since.get_or_insert(now.instant);
