@@ -1,9 +1,9 @@
 //! Who is sent what, for any topic: state machines with no I/O, which know ids, bytes and verdicts.
 //!
-//! [`Gossip`] spreads the objects of the topics in its [`Config`]. The mesh is gossipsub's (Vyzovitis et al., 2020), but
-//! a node downloads each object about once: the origin and the next few hops push it, and from there on it is announced
-//! by short id and pulled from one announcer at a time. A peer without the mesh feature gets the same objects through
-//! the specification's own messages. [`Scores`] are the endpoint's; gossip consults them and reports to them.
+//! [`Gossip`] spreads the objects of the topics in its [`Config`]. The mesh is gossipsub's (Vyzovitis et al., 2020),
+//! but a node downloads each object about once: the origin and the next few hops push it, and from there on it is
+//! announced by short id and pulled from one announcer at a time. A peer without the mesh feature gets the same objects
+//! through the specification's own messages. [`Scores`] are the endpoint's; gossip consults them and reports to them.
 //!
 //! Nothing is relayed before [`Verdict::Accept`] or [`Gossip::publish`], no peer is sent more than it granted, and
 //! all that a peer can make us hold has a bound in [`limits`].

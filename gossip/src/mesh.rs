@@ -255,7 +255,8 @@ impl Mesh {
         self.leave(peer);
     }
 
-    /// Adds a peer. A mesh that is then too large goes back to the degree: the best scores stay, and the outbound quota.
+    /// Adds a peer. A mesh that is then too large goes back to the degree: the best scores stay, and the outbound
+    /// quota.
     fn join(&mut self, peer: PeerKey, shared: &mut Shared, cx: &Context) {
         self.grafted.push(peer);
         self.change(peer, |role| role.in_mesh = true);

@@ -1,6 +1,7 @@
 //! The connected peers, and their timers.
 //!
-//! A connection's id is hashed once for each event, to a [`PeerKey`]. That indexes each machine's own [`PerPeer`] table.
+//! A connection's id is hashed once for each event, to a [`PeerKey`]. That indexes each machine's own [`PerPeer`]
+//! table.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap};

@@ -28,8 +28,8 @@ pub const SMALL_OBJECT: usize = 1 << 10;
 pub const LARGE_OBJECT: usize = 32 << 10;
 /// The most peers that an origin pushes to.
 pub const PUSH_PEERS: usize = 24;
-/// The peers that a latest value is pushed to while it is small: the mesh, and then the nearest. With twelve it can be later
-/// than in an eager mesh.
+/// The peers that a latest value is pushed to while it is small: the mesh, and then the nearest. With twelve it can be
+/// later than in an eager mesh.
 pub const LATEST_PEERS: usize = 24;
 /// The bytes that one node pushes of one object, if that is at least two copies: 40 ms at 50 Mbit/s.
 pub const PUSH_BYTES: usize = 256 << 10;

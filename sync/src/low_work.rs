@@ -1,8 +1,8 @@
 //! One peer's branch while it does not lead to more work than ours.
 //!
 //! A short one is held in memory. A long one is presynced, as in Bitcoin Core's `headerssync`: we keep only the last
-//! header, whose total work is all that matters, and every [`COMMITMENT_PERIOD`]th hash as a commitment. If it turns out
-//! better it is redownloaded, and a header is released only once a later one has matched a commitment. So what is
+//! header, whose total work is all that matters, and every [`COMMITMENT_PERIOD`]th hash as a commitment. If it turns
+//! out better it is redownloaded, and a header is released only once a later one has matched a commitment. So what is
 //! released is exactly what was added up: a peer cannot show work first and then feed our disk something cheap.
 
 use std::collections::VecDeque;

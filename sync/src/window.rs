@@ -1,7 +1,8 @@
 //! The next blocks on the path to the target, from their headers until they are whole.
 //!
 //! The window knows what is missing and how much room there is, and nothing of peers. Every part is named by a hash
-//! that the header commits to, so a part that arrives is the right one, and one that breaks a rule invalidates its block.
+//! that the header commits to, so a part that arrives is the right one, and one that breaks a rule invalidates its
+//! block.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::RangeInclusive;

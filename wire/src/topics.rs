@@ -11,7 +11,8 @@ pub enum Propagation {
     Flood,
     /// Only the latest matters. It is pushed at once, and never held back by pressure or a bad score.
     Latest,
-    /// The [summary](crate::Object::summary) of that topic's latest value, for subscribers that are not pushed the whole.
+    /// The [summary](crate::Object::summary) of that topic's latest value, for subscribers that are not pushed the
+    /// whole.
     SummaryOf(Topic),
 }
 

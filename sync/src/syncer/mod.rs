@@ -168,8 +168,8 @@ impl<C: ChainView> Syncer<C> {
         self.advance(now);
     }
 
-    /// An [`Action::Verify`] or [`Action::Import`] has no result, through no fault of its blocks. They are fetched again
-    /// after a while.
+    /// An [`Action::Verify`] or [`Action::Import`] has no result, through no fault of its blocks. They are fetched
+    /// again after a while.
     pub fn handle_failed(&mut self, job: JobId, now: Now) {
         let places = self.bodies.verifying.remove(&job).into_iter().flatten();
         let mut blocks: Vec<_> = places.filter_map(|(place, _)| self.bodies.window.block_of(place)).collect();
