@@ -184,10 +184,8 @@ impl Config {
 
     #[cfg(feature = "agents")]
     pub(crate) fn agents(&self) -> animesh_host::HostConfig {
-        animesh_host::HostConfig {
-            data_dir: self.data_dir.clone(),
-            services: self.services.clone(),
-            ..self.host.clone()
-        }
+        let mut host = self.host.clone();
+        (host.data_dir, host.services) = (self.data_dir.clone(), self.services.clone());
+        host
     }
 }

@@ -73,6 +73,9 @@ pub enum Error {
     #[error(transparent)]
     #[cfg(feature = "agents")]
     Mail(#[from] animesh_moltcomm::MailError),
+    #[error(transparent)]
+    #[cfg(feature = "agents")]
+    Agent(animesh_host::HostError),
     #[error("the MoltComm manifest {} is refused: {source}", path.display())]
     #[cfg(feature = "agents")]
     Manifest { path: PathBuf, source: animesh_moltcomm::ManifestError },
@@ -154,6 +157,7 @@ impl From<animesh_host::HostError> for Error {
             Host::Manifest { path, source } => Self::Manifest { path, source },
             Host::Mailbox(error) => error.into(),
             Host::Stopped(_) => Self::Stopped,
+            other => Self::Agent(other),
         }
     }
 }

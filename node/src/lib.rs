@@ -43,6 +43,19 @@ mod error;
 #[cfg(feature = "chain")]
 mod node;
 
+/// Agents in your own program: mail, wishes and calls, with no RPC in between.
+///
+/// An [`AgentHost`](agents::AgentHost) comes from `Node::agents`, or with no chain from
+/// [`AgentHost::start`](agents::AgentHost::start). `examples/two_agents.rs` shows all three protocols.
+#[cfg(feature = "agents")]
+pub mod agents {
+    pub use animesh_host::card::Card;
+    pub use animesh_host::wish::WishServer;
+    pub use animesh_host::{Agent, AgentHost, Callers, HostConfig, HostError};
+    #[doc(no_inline)]
+    pub use {animesh_moltcomm as moltcomm, animesh_mxp as mxp, animesh_wish as wish};
+}
+
 /// What it takes to run a protocol of your own on an [`Endpoint`].
 pub mod p2p {
     pub use animesh_p2p::{Connection, EndpointBuilder, Handle, Message, Service};

@@ -19,7 +19,7 @@ pub struct Node {
     endpoint: Endpoint,
     chain: Arc<ChainService>,
     #[cfg(feature = "agents")]
-    agents: Arc<animesh_host::AgentHost>,
+    agents: animesh_host::AgentHost,
     #[cfg(feature = "rpc")]
     rpc: Arc<animesh_rpc::Context>,
     rpc_url: Option<String>,
@@ -131,6 +131,12 @@ impl Node {
     /// The endpoint that it runs on, for named streams.
     pub fn endpoint(&self) -> &Endpoint {
         &self.endpoint
+    }
+
+    /// The host of its agents, which makes and opens them.
+    #[cfg(feature = "agents")]
+    pub fn agents(&self) -> &animesh_host::AgentHost {
+        &self.agents
     }
 
     /// The node's id.

@@ -20,7 +20,7 @@ pub static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 pub struct Context {
     pub(crate) endpoint: Handle,
     pub(crate) chain: Arc<ChainService>,
-    pub(crate) agents: Arc<AgentHost>,
+    pub(crate) agents: AgentHost,
     pub(crate) data_dir: Option<PathBuf>,
     /// By the names in the method table.
     pub(crate) calls: Family<[(&'static str, &'static str); 2], Counter>,
@@ -30,7 +30,7 @@ pub struct Context {
 
 impl Context {
     /// The context of a node whose files are in `data_dir`.
-    pub fn new(endpoint: Handle, chain: Arc<ChainService>, agents: Arc<AgentHost>, data_dir: Option<PathBuf>) -> Self {
+    pub fn new(endpoint: Handle, chain: Arc<ChainService>, agents: AgentHost, data_dir: Option<PathBuf>) -> Self {
         Self { endpoint, chain, agents, data_dir, calls: Family::default(), companions: Mutex::default() }
     }
 

@@ -143,11 +143,13 @@ impl Card {
     }
 
     /// The key that signs its MoltComm messages.
+    #[doc(hidden)]
     pub fn ed25519(&self) -> [u8; 32] {
         self.0.claims.ed25519
     }
 
     /// The same key in X25519 form, for Wish.
+    #[doc(hidden)]
     pub fn x25519(&self) -> [u8; 32] {
         self.0.x25519
     }
@@ -169,6 +171,7 @@ impl Card {
     }
 
     /// Its three ids, as text.
+    #[doc(hidden)]
     pub fn ids(&self) -> [String; 3] {
         [self.agent_id(), self.moltcomm_id(), self.mxp_id().to_string()]
     }

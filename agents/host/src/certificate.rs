@@ -3,10 +3,9 @@
 use std::path::Path;
 
 use animesh_guard::files::json;
+use animesh_guard::files::stored::{self as files, FileError, Secrecy};
 use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, Zeroizing};
-
-use animesh_guard::files::stored::{self as files, FileError, Secrecy};
 
 #[derive(Serialize, Deserialize)]
 struct KeyFile {

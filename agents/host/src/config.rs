@@ -8,6 +8,7 @@ use animesh_wire::AgentPort;
 
 /// The settings of an [`AgentHost`](crate::AgentHost). By default it keeps nothing on disk and opens no port.
 #[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub struct HostConfig {
     /// Where the agents' keys, contacts and mail are kept.
     pub data_dir: Option<PathBuf>,

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use animesh_moltcomm::presence;
 use animesh_overlay::{DirectoryFull, EntryId, Key, LocalEntry, Overlay, ParsedEntry, RecordError};
 use animesh_wire::cbor::{self, ByteString, Map, Value};
-use animesh_wire::{Hash, NodeId, Topic};
+use animesh_wire::{Hash, Host, NodeId, Topic};
 use bytes::Bytes;
 
 use crate::card::{AgentKey, Card, are_capabilities, is_label};
@@ -176,6 +176,22 @@ impl AgentDirectory {
     /// Withdraws an external agent.
     pub fn unlist_external(&self, topic: Topic, id: &str) {
         self.unlist(&external_id(topic, id));
+    }
+
+    /// The IP addresses and names of the node's own addresses, each once and the best first. Loopback is left out.
+    pub fn external_hosts(&self) -> Vec<String> {
+        let mut hosts = Vec::new();
+        for addr in self.addrs() {
+            let host = match addr.host {
+                Host::Ip(ip) if ip.is_loopback() => continue,
+                Host::Ip(ip) => ip.to_string(),
+                Host::Dns(name, _) => name,
+            };
+            if !hosts.contains(&host) {
+                hosts.push(host);
+            }
+        }
+        hosts
     }
 
     /// What the directory holds for a Wish id, a MoltComm id, or an MXP id as a lower-case UUID with hyphens. A Wish id

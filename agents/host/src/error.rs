@@ -8,11 +8,13 @@ use animesh_guard::files::stored::FileError;
 use animesh_p2p::{EndpointError, Stopped};
 use animesh_wire::AgentPort;
 
-/// A failure of an [`AgentHost`](crate::AgentHost).
+/// A failure of an [`AgentHost`](crate::AgentHost) or an [`Agent`](crate::Agent).
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs, reason = "the messages say it")]
+#[non_exhaustive]
 pub enum HostError {
     #[error(transparent)]
+    #[doc(hidden)]
     File(#[from] FileError),
     #[error(transparent)]
     Endpoint(#[from] EndpointError),
@@ -33,9 +35,19 @@ pub enum HostError {
     #[error(transparent)]
     Mail(#[from] animesh_moltcomm::MailError),
     #[error("the MoltComm manifest {} is refused: {source}", path.display())]
+    #[doc(hidden)]
     Manifest { path: PathBuf, source: animesh_moltcomm::ManifestError },
     #[error(transparent)]
+    #[doc(hidden)]
     Mailbox(#[from] animesh_mailbox::StoreError),
     #[error(transparent)]
     Stopped(#[from] Stopped),
+    #[error("{0}")]
+    UnknownRecipient(String),
+    #[error("{0}")]
+    InvalidWish(String),
+    #[error(transparent)]
+    Wish(#[from] animesh_wish::Fault),
+    #[error(transparent)]
+    Mxp(#[from] animesh_mxp::Fault),
 }

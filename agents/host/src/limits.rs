@@ -18,7 +18,7 @@ pub(crate) const HOSTED_BYTES: usize = 8800;
 /// Wishes that `wish.start` has under way, or whose outcome is not yet fetched. One more is refused.
 ///
 /// Each may hold a gift.
-pub(super) const MAX_ERRANDS: usize = 256;
+pub(super) const MAX_PENDING_WISHES: usize = 256;
 
 /// Keys without cards that one agent trusts for Wish. One more is refused.
 ///
@@ -42,10 +42,10 @@ pub const MAX_WISH_WAIT: Duration = Duration::from_secs(60);
 pub const MAX_MAIL_WAIT: Duration = Duration::from_secs(300);
 
 /// How long the address that `mxp.attach` gives waits for its ticket. Then it is closed.
-pub(super) const MXP_DOOR_TIME: Duration = Duration::from_secs(10);
+pub(super) const MXP_ATTACH_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Connections to that address that have not shown the ticket. Another displaces the oldest.
-pub(super) const MXP_DOOR_SEATS: usize = 16;
+/// Connections to that address that have not shown the ticket. Past it, the oldest is evicted.
+pub(super) const MAX_MXP_ATTACH_PENDING: usize = 16;
 
 const _: () = {
     use animesh_mxp::limits as mxp;
@@ -53,7 +53,7 @@ const _: () = {
     let heaviest = HOSTED_BYTES + MAX_CAPABILITIES * (MAX_LABEL + 2) + (3 + MAX_CAPABILITIES) * overlay::KEY_WEIGHT;
     assert!(overlay::MAX_PAGE_BYTES / heaviest * overlay::MAX_PAGES as usize >= LISTED_AGENTS);
     // Each wish has a circuit of its own, and an MXP registration becomes an entry in the directory.
-    assert!(MAX_ERRANDS <= overlay::MAX_CIRCUITS_PER_NODE);
+    assert!(MAX_PENDING_WISHES <= overlay::MAX_CIRCUITS_PER_NODE);
     assert!(mxp::MAX_LABEL <= MAX_LABEL && mxp::MAX_CAPABILITIES == MAX_CAPABILITIES);
     assert!(2 * (2 * mxp::MAX_LABEL + mxp::MAX_DESCRIPTION) + 512 <= MAX_EXTERNAL_DETAIL);
     assert!(LISTED_AGENTS <= mxp::MAX_DISCOVERED && LISTED_AGENTS <= mxp::MAX_AGENTS);

@@ -1,16 +1,16 @@
 //! The wormhole mailbox server and transit relay, which use nothing of the node but its data directory.
 
 use std::path::Path;
-use std::sync::Arc;
 
+use animesh_guard::files::stored::{self as files, FileError};
 use animesh_mailbox::{Mailbox, Relay};
+use animesh_wire::AgentPort;
 use tracing::error;
 
-use super::{AgentPort, Listeners};
-use crate::AgentHost;
 use crate::config::HostConfig;
+use crate::context::HostContext;
 use crate::error::HostError;
-use animesh_guard::files::stored::{self as files, FileError};
+use crate::listeners::Listeners;
 
 /// The database of the wormhole mailbox server.
 pub const MAILBOX: &str = "mailbox.redb";
@@ -24,19 +24,19 @@ pub(super) fn check(config: &HostConfig, dir: &Path) -> Result<(), HostError> {
     Ok(())
 }
 
-pub(super) fn start(node: &Arc<AgentHost>, listeners: &mut Listeners) -> Result<(), HostError> {
-    let config = &node.config;
-    if let Some(listener) = listeners.take_tcp(AgentPort::Mailbox) {
+pub(super) fn start(cx: &HostContext, listeners: &mut Listeners) -> Result<(), HostError> {
+    let config = &cx.config;
+    if let Some(listener) = listeners.tcp.remove(&AgentPort::Mailbox) {
         let path = config.data_dir.as_ref().map(|dir| dir.join(MAILBOX));
         let mailbox = Mailbox::open(path.as_deref(), config.wormhole.clone())?;
-        node.endpoint.spawn(async move {
+        cx.endpoint.spawn(async move {
             let why = mailbox.serve(listener).await;
             error!("the mailbox server has stopped, and its port is closed: {why}");
         });
     }
-    if let Some(listener) = listeners.take_tcp(AgentPort::Transit) {
+    if let Some(listener) = listeners.tcp.remove(&AgentPort::Transit) {
         let relay = Relay::new(&config.wormhole);
-        node.endpoint.spawn(async move { _ = relay.serve(listener).await });
+        cx.endpoint.spawn(async move { _ = relay.serve(listener).await });
     }
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! MoltComm in the node: one station that hosts the roster's agents, and whose network is the overlay.
+//! MoltComm in the node: one server that hosts the roster's agents, and whose network is the overlay.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -6,35 +6,35 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use animesh_handshake::SecretKey;
+use animesh_guard::files::stored::{self as files, FileError};
+use animesh_guard::unix_ms;
 use animesh_moltcomm::{
-    Agent, Draft, Id, Identity, Letter, Mailbox, Manifest, Network, Place, Receipt, Relay, Sighting, Station, Stream,
-    Task, presence,
+    Agent, Id, Identity, Mailbox, Manifest, Network, ProviderRecord, Relay, Server, ServerId, Stream, Task, presence,
 };
 use animesh_overlay::protocol;
-use animesh_wire::{Hash, NodeId, Topic};
+use animesh_p2p::Service;
+use animesh_wire::{AgentPort, Hash, NodeId, Topic};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tracing::{info, warn};
 use zeroize::Zeroizing;
 
-use super::roster::Roster;
-use super::{AgentPort, Listeners};
-use crate::AgentHost;
 use crate::card::Card;
 use crate::config::HostConfig;
+use crate::context::HostContext;
 use crate::directory::{AgentDirectory, Entry, ExternalAgent};
 use crate::error::HostError;
-use animesh_guard::files::stored::{self as files, FileError};
-use animesh_guard::unix_ms;
+use crate::listeners::Listeners;
+use crate::roster::Roster;
 
-/// The station's key follows from the node's, so that a manifest can pin it and there is no other secret to keep.
+/// The server's key follows from the node's, so that a manifest can pin it and there is no other secret to keep.
 const KEY_DOMAIN: &[u8] = b"animesh/1 moltcomm key";
 /// How often the manifest's file is read again.
 const MANIFEST_CHECK: Duration = Duration::from_secs(60);
 
-pub struct Molt {
-    station: Station,
+/// The MoltComm server of a host.
+pub(crate) struct MailService {
+    pub(crate) server: Server,
     roster: Arc<Roster>,
     hosting: Mutex<Hosting>,
 }
@@ -45,47 +45,48 @@ struct Hosting {
     agents: BTreeMap<Hash, Agent>,
 }
 
-impl Molt {
-    pub fn new(key: &SecretKey, overlay: AgentDirectory, roster: Arc<Roster>) -> Self {
-        let seed = Zeroizing::new(Hash::of_parts(&[KEY_DOMAIN, key.secret()]).0);
-        let mut changes = roster.changes();
+impl MailService {
+    pub(crate) fn start(cx: &Arc<HostContext>, listeners: &mut Listeners) -> Result<Arc<Self>, HostError> {
+        let seed = Zeroizing::new(Hash::of_parts(&[KEY_DOMAIN, cx.endpoint.0.key.secret()]).0);
+        let mut changes = cx.roster.changes();
         changes.mark_changed();
-        Self {
-            station: Station::new(Identity::from_seed(&seed), Some(Box::new(OverlayNetwork(overlay)))),
+        let molt = Arc::new(Self {
+            server: Server::new(Identity::from_seed(&seed), Some(Box::new(OverlayNetwork(cx.overlay.clone())))),
             hosting: Mutex::new(Hosting { changes, agents: BTreeMap::new() }),
-            roster,
+            roster: cx.roster.clone(),
+        });
+        let manifest = cx.config.moltcomm_manifest.as_deref().map(|path| read_manifest(path, &cx.config));
+        let manifest = manifest.transpose()?;
+        molt.server.set_relays(relays(&cx.config, manifest.as_ref()));
+        molt.follow_roster();
+        if let Some(listener) = listeners.tcp.remove(&AgentPort::MoltComm) {
+            info!("the MoltComm port answers as {}", molt.server.identity().id());
+            molt.server.listen(listener);
         }
+        if let Some(manifest) = manifest {
+            cx.endpoint.spawn(follow_manifest(cx.clone(), molt.server.clone(), manifest));
+        }
+        let (mut streams, mut directory, mut roster) =
+            (cx.listen(protocol::MOLTCOMM)?, cx.overlay.changes(), cx.roster.changes());
+        let this = molt.clone();
+        cx.endpoint.spawn(async move {
+            loop {
+                tokio::select! {
+                    Some(stream) = streams.accept() => {
+                        let peer = ServerId(stream.remote_id().0);
+                        this.server.serve_peer(stream, peer);
+                    }
+                    Ok(()) = directory.changed() => this.server.directory_changed(),
+                    Ok(()) = roster.changed() => this.follow_roster(),
+                    else => return,
+                }
+            }
+        });
+        Ok(molt)
     }
 
-    /// Puts a message in the outbox of the agent `from`.
-    pub async fn send(&self, from: &str, draft: Draft) -> Result<Receipt, HostError> {
-        Ok(self.station.send(self.agent(from)?.identity.id(), draft).await?)
-    }
-
-    /// What became of a message, after waiting up to `wait` for its end.
-    pub async fn receipt(&self, from: &str, id: &str, wait: Duration) -> Result<Option<Receipt>, HostError> {
-        Ok(self.station.receipt(self.agent(from)?.identity.id(), id, wait).await?)
-    }
-
-    /// Up to `limit` letters whose `seq` is above `after`.
-    pub async fn inbox(&self, name: &str, after: u64, limit: usize) -> Result<Vec<Letter>, HostError> {
-        Ok(self.mailbox(name)?.read(after, limit).await?)
-    }
-
-    /// Waits until there is a letter whose `seq` is above `after`.
-    pub async fn wait_for_mail(&self, name: &str, after: u64) -> Result<(), HostError> {
-        Ok(self.mailbox(name)?.wait(after).await?)
-    }
-
-    pub fn mailbox(&self, name: &str) -> Result<Mailbox, HostError> {
-        Ok(self.agent(name)?.mailbox)
-    }
-
-    pub(crate) fn stop(&self) {
-        self.station.stop();
-    }
-
-    fn agent(&self, name: &str) -> Result<Agent, HostError> {
+    /// The key and the mailbox of the agent `name`.
+    pub(crate) fn agent(&self, name: &str) -> Result<Agent, HostError> {
         let identity = self.roster.get(name)?.card().identity();
         self.follow_roster();
         self.hosting.lock().agents.get(&identity).cloned().ok_or_else(|| HostError::NoSuchAgent(name.into()))
@@ -107,7 +108,7 @@ impl Molt {
             mailbox.set_contacts(contacts.iter().filter_map(id_of).chain(neighbours.iter().cloned()));
             agents.insert(card.identity(), Agent { identity, mailbox, is_listed: agent.is_listed });
         }
-        self.station.host(agents.values().cloned().collect());
+        self.server.host(agents.values().cloned().collect());
     }
 }
 
@@ -115,48 +116,21 @@ fn id_of(card: &Card) -> Option<Id> {
     card.moltcomm_id().parse().ok()
 }
 
+impl Service for MailService {
+    fn stopped(&self) {
+        self.server.stop();
+    }
+}
+
 /// For a start that fails before the endpoint runs.
-impl Drop for Molt {
+impl Drop for MailService {
     fn drop(&mut self) {
-        self.station.stop();
+        self.server.stop();
     }
 }
 
 pub(super) fn check(config: &HostConfig) -> Result<(), HostError> {
     config.moltcomm_manifest.iter().try_for_each(|path| read_manifest(path, config).map(drop))
-}
-
-pub(super) fn start(node: &Arc<AgentHost>, listeners: &mut Listeners) -> Result<(), HostError> {
-    let (molt, overlay) = (&node.molt, &node.overlay);
-    let manifest = node.config.moltcomm_manifest.as_deref().map(|path| read_manifest(path, &node.config));
-    let manifest = manifest.transpose()?;
-    molt.station.set_relays(relays(&node.config, manifest.as_ref()));
-    molt.follow_roster();
-    if let Some(listener) = listeners.take_tcp(AgentPort::MoltComm) {
-        info!("the MoltComm port answers as {}", molt.station.identity().id());
-        molt.station.listen(listener);
-    }
-    if let Some(manifest) = manifest {
-        node.endpoint.spawn(follow_manifest(node.clone(), manifest));
-    }
-    let (mut circuits, mut directory, mut roster) =
-        (node.listen(protocol::MOLTCOMM)?, overlay.changes(), molt.roster.changes());
-    let node = node.clone();
-    node.endpoint.clone().spawn(async move {
-        let molt = &node.molt;
-        loop {
-            tokio::select! {
-                Some(circuit) = circuits.accept() => {
-                    let place = Place(circuit.remote_id().0);
-                    molt.station.serve_station(circuit, place);
-                }
-                Ok(()) = directory.changed() => molt.station.directory_changed(),
-                Ok(()) = roster.changed() => molt.follow_roster(),
-                else => return,
-            }
-        }
-    });
-    Ok(())
 }
 
 fn relays(config: &HostConfig, manifest: Option<&Manifest>) -> Vec<Relay> {
@@ -177,18 +151,18 @@ fn read_manifest(path: &Path, config: &HostConfig) -> Result<Manifest, HostError
 }
 
 /// Takes up a newer manifest when one is put in the old one's place, and lets relays go when they expire.
-async fn follow_manifest(node: Arc<AgentHost>, mut held: Manifest) {
-    let (Some(path), mut was_sound) = (&node.config.moltcomm_manifest, true) else { return };
+async fn follow_manifest(cx: Arc<HostContext>, server: Server, mut held: Manifest) {
+    let (Some(path), mut was_sound) = (&cx.config.moltcomm_manifest, true) else { return };
     loop {
         tokio::time::sleep(MANIFEST_CHECK).await;
-        let (path, host) = (path.clone(), node.clone());
-        let Ok(read) = node.endpoint.0.tasks.blocking(move || read_manifest(&path, &host.config)).await else { return };
+        let (path, host) = (path.clone(), cx.clone());
+        let Ok(read) = cx.endpoint.0.tasks.blocking(move || read_manifest(&path, &host.config)).await else { return };
         match (std::mem::replace(&mut was_sound, read.is_ok()), read) {
             (_, Ok(read)) if read.generated_ts() >= held.generated_ts() => held = read,
             (true, Err(error)) => warn!("{error}"),
             _ => {}
         }
-        node.molt.station.set_relays(relays(&node.config, Some(&held)));
+        server.set_relays(relays(&cx.config, Some(&held)));
     }
 }
 
@@ -199,19 +173,23 @@ impl Network for OverlayNetwork {
         self.0.node_id().to_string()
     }
 
-    /// An agent's own node comes first. Among guests the latest PONG does, whatever date a node puts on its note.
-    fn sightings(&self, id: &Id) -> Vec<Sighting> {
+    /// An agent's own node comes first. Among external agents the latest PONG does, whatever date a node puts on its
+    /// record.
+    fn sightings(&self, id: &Id) -> Vec<ProviderRecord> {
         let mut listings = self.0.lookup(id.as_str());
         listings.retain(|listing| match &listing.entry {
             _ if listing.node == self.0.node_id() => false,
             Entry::Hosted(card) => card.moltcomm_id() == id.as_str(),
-            Entry::External(guest) => guest.topic == Topic::MOLTCOMM,
+            Entry::External(external) => external.topic == Topic::MOLTCOMM,
         });
         listings.sort_by_cached_key(|listing| match &listing.entry {
             Entry::Hosted(_) => None,
-            Entry::External(guest) => Some(std::cmp::Reverse(presence::signed_at(&guest.detail))),
+            Entry::External(external) => Some(std::cmp::Reverse(presence::signed_at(&external.detail))),
         });
-        listings.iter().map(|listing| Sighting { place: Place(listing.node.0), issued: listing.issued }).collect()
+        listings
+            .iter()
+            .map(|listing| ProviderRecord { place: ServerId(listing.node.0), issued: listing.issued })
+            .collect()
     }
 
     fn search(&self, id: &Id) -> Task<()> {
@@ -219,24 +197,24 @@ impl Network for OverlayNetwork {
         Box::pin(async move { _ = overlay.find(id.as_str()).await })
     }
 
-    fn open(&self, place: Place) -> Task<io::Result<Box<dyn Stream>>> {
+    fn open(&self, peer: ServerId) -> Task<io::Result<Box<dyn Stream>>> {
         let overlay = self.0.clone();
-        Box::pin(async move { Ok(Box::new(overlay.connect(NodeId(place.0), protocol::MOLTCOMM).await?) as _) })
+        Box::pin(async move { Ok(Box::new(overlay.connect(NodeId(peer.0), protocol::MOLTCOMM).await?) as _) })
     }
 
     fn external_hosts(&self) -> Vec<String> {
-        super::external_hosts(&self.0)
+        self.0.external_hosts()
     }
 
     fn list(&self, id: &Id, proof: Option<Vec<u8>>) {
         let Some(proof) = proof else { return self.0.unlist_external(Topic::MOLTCOMM, id.as_str()) };
-        let guest = ExternalAgent {
+        let external = ExternalAgent {
             topic: Topic::MOLTCOMM,
             id: id.to_string(),
             capabilities: Vec::new(),
             detail: proof.into(),
         };
-        if let Err(why) = self.0.list_external(guest) {
+        if let Err(why) = self.0.list_external(external) {
             warn!("the MoltComm client {id} can be reached at this node only: {why}");
         }
     }

@@ -15,7 +15,9 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use animesh_guard::files::stored::{self as files, FileError, Secrecy, write_atomically};
 use animesh_guard::files::{is_hash_name, json};
+use animesh_guard::unix_ms;
 use animesh_wire::Hash;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
@@ -24,8 +26,6 @@ use zeroize::{Zeroize, Zeroizing};
 
 use crate::card::{AgentKey, Card};
 use crate::error::HostError;
-use animesh_guard::files::stored::{self as files, FileError, Secrecy, write_atomically};
-use animesh_guard::unix_ms;
 
 const VERSION: u32 = 1;
 const AGENT_FILE: &str = "agent.json";
@@ -33,14 +33,14 @@ const CONTACTS: &str = "contacts";
 
 /// One of the node's agents.
 #[derive(Debug)]
-pub struct Agent {
+pub struct HostedAgent {
     /// Its keys and card.
     pub key: Arc<AgentKey>,
     /// Whether it is in the directory. One that is not can only call out.
     pub is_listed: bool,
 }
 
-impl Agent {
+impl HostedAgent {
     /// Its card.
     pub fn card(&self) -> &Card {
         self.key.card()
@@ -79,14 +79,14 @@ type Owner = Option<String>;
 
 #[derive(Default)]
 struct Entries {
-    agents: BTreeMap<String, Arc<Agent>>,
+    agents: BTreeMap<String, Arc<HostedAgent>>,
     /// Each of the agents' three ids.
-    by_id: BTreeMap<String, Arc<Agent>>,
+    by_id: BTreeMap<String, Arc<HostedAgent>>,
     contacts: BTreeMap<(Owner, Hash), Card>,
 }
 
 impl Entries {
-    fn put(&mut self, agent: Arc<Agent>) {
+    fn put(&mut self, agent: Arc<HostedAgent>) {
         let name = agent.card().name().to_ascii_lowercase();
         self.take(&name);
         self.by_id.extend(agent.card().ids().map(|id| (id, agent.clone())));
@@ -142,24 +142,24 @@ impl Roster {
         Ok(files::list(&dir.join("agents"), is_folder_name)?)
     }
 
-    /// Tells of each change to the agents or their contacts.
+    /// Signals each change to the agents or their contacts.
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }
 
     /// Every agent, by name.
-    pub fn all(&self) -> Vec<Arc<Agent>> {
+    pub fn all(&self) -> Vec<Arc<HostedAgent>> {
         self.entries.read().agents.values().cloned().collect()
     }
 
     /// The agent with this name.
-    pub fn get(&self, name: &str) -> Result<Arc<Agent>, HostError> {
+    pub fn get(&self, name: &str) -> Result<Arc<HostedAgent>, HostError> {
         let agent = self.entries.read().agents.get(&name.trim().to_ascii_lowercase()).cloned();
         agent.ok_or_else(|| HostError::NoSuchAgent(name.chars().take(64).collect()))
     }
 
     /// The agent with this Wish, MoltComm or MXP id.
-    pub fn by_id(&self, id: &str) -> Option<Arc<Agent>> {
+    pub fn by_id(&self, id: &str) -> Option<Arc<HostedAgent>> {
         self.entries.read().by_id.get(id).cloned()
     }
 
@@ -194,17 +194,17 @@ impl Roster {
     pub fn resolve(&self, from: &str, text: &str) -> Result<Option<Card>, HostError> {
         let mut cards = self.contacts(from);
         cards.extend(self.all().iter().map(|agent| agent.card().clone()));
-        the_one(cards, text)
+        unique(cards, text)
     }
 
     /// Makes a new agent.
     pub fn create(&self, name: &str, capabilities: Vec<String>, is_listed: bool) -> Result<Card, HostError> {
         let key = AgentKey::generate(name, capabilities, unix_ms())?;
-        let _alone = self.changing.lock();
+        let _exclusive = self.changing.lock();
         if self.get(name).is_ok() {
             return Err(HostError::AgentExists(name.to_owned()));
         }
-        self.keep(key, is_listed, files::create).map_err(|error| match error {
+        self.save(key, is_listed, files::create).map_err(|error| match error {
             HostError::File(FileError::Io { source, path, .. })
                 if source.kind() == ErrorKind::AlreadyExists && path.ends_with(AGENT_FILE) =>
             {
@@ -216,12 +216,12 @@ impl Roster {
 
     /// Gives an agent a fresh Ed25519 key. Its identity stays, so contacts take its new card without asking.
     pub fn rotate(&self, name: &str) -> Result<Card, HostError> {
-        let _alone = self.changing.lock();
+        let _exclusive = self.changing.lock();
         let agent = self.get(name)?;
-        self.keep(agent.key.rotated(unix_ms()), agent.is_listed, write_atomically)
+        self.save(agent.key.rotated(unix_ms()), agent.is_listed, write_atomically)
     }
 
-    fn keep(
+    fn save(
         &self,
         key: AgentKey,
         is_listed: bool,
@@ -234,57 +234,57 @@ impl Roster {
             files::create_dir(&folder)?;
             write(&folder.join(AGENT_FILE), &json::encode(&file), Secrecy::Secret)?;
         }
-        self.change(|entries| entries.put(Arc::new(Agent { key: Arc::new(key), is_listed })));
+        self.change(|entries| entries.put(Arc::new(HostedAgent { key: Arc::new(key), is_listed })));
         Ok(card)
     }
 
     /// Takes an agent off the node. Its keys and mail are moved aside, not deleted; this says where to.
     pub fn remove(&self, name: &str) -> Result<Option<PathBuf>, HostError> {
-        let _alone = self.changing.lock();
+        let _exclusive = self.changing.lock();
         let name = self.get(name)?.card().name().to_ascii_lowercase();
-        let attic = self.dir.as_ref().map(|dir| dir.join("removed-agents").join(format!("{name}-{}", unix_ms())));
-        if let (Some(folder), Some(attic)) = (self.folder(&name), &attic) {
-            attic.parent().into_iter().try_for_each(files::create_dir)?;
-            fs::rename(&folder, attic).map_err(|error| FileError::io("move", &folder, error))?;
+        let removed = self.dir.as_ref().map(|dir| dir.join("removed-agents").join(format!("{name}-{}", unix_ms())));
+        if let (Some(folder), Some(removed)) = (self.folder(&name), &removed) {
+            removed.parent().into_iter().try_for_each(files::create_dir)?;
+            fs::rename(&folder, removed).map_err(|error| FileError::io("move", &folder, error))?;
         }
         self.change(|entries| {
             entries.take(&name);
             entries.contacts.retain(|(owner, _), _| owner.as_ref() != Some(&name));
         });
-        Ok(attic)
+        Ok(removed)
     }
 
     /// Makes `card` a contact of the agent `of`, or of all. An older card never replaces a newer one.
     pub fn trust(&self, card: &Card, of: Option<&str>) -> Result<(), HostError> {
-        let _alone = self.changing.lock();
+        let _exclusive = self.changing.lock();
         let known = self
             .all_contacts()
             .into_iter()
             .map(|contact| contact.card)
             .filter(|other| other.identity() == card.identity());
         let latest = known.chain([card.clone()]).max_by_key(Card::issued);
-        self.keep_contact(self.owner(of)?, latest.as_ref().unwrap_or(card))?;
+        self.save_contact(self.owner(of)?, latest.as_ref().unwrap_or(card))?;
         self.replace_older(card)
     }
 
     /// Puts `card` in the place of each older one of its identity.
     pub fn renew(&self, card: &Card) -> Result<(), HostError> {
-        let _alone = self.changing.lock();
+        let _exclusive = self.changing.lock();
         self.replace_older(card)
     }
 
     fn replace_older(&self, card: &Card) -> Result<(), HostError> {
         let is_older = |other: &Card| other.identity() == card.identity() && other.issued() < card.issued();
         let mut older = self.all_contacts().into_iter().filter(|contact| is_older(&contact.card));
-        older.try_for_each(|contact| self.keep_contact(contact.of, card))
+        older.try_for_each(|contact| self.save_contact(contact.of, card))
     }
 
     /// Ends the trust in the contact with this id or name: that of the agent `of`, or everyone's.
     pub fn distrust(&self, text: &str, of: Option<&str>) -> Result<Card, HostError> {
-        let _alone = self.changing.lock();
+        let _exclusive = self.changing.lock();
         let owner = self.owner(of)?;
         let mut contacts = self.all_contacts();
-        let card = the_one(contacts.iter().map(|contact| contact.card.clone()).collect(), text)?;
+        let card = unique(contacts.iter().map(|contact| contact.card.clone()).collect(), text)?;
         let card = card.ok_or_else(|| HostError::NoSuchContact(text.chars().take(64).collect()))?;
         contacts.retain(|contact| contact.card.identity() == card.identity());
         if owner.is_some() && contacts.iter().any(|contact| contact.of.is_none()) {
@@ -308,7 +308,7 @@ impl Roster {
         Some(folder.join(CONTACTS).join(hex::encode(card.identity())).with_extension("json"))
     }
 
-    fn keep_contact(&self, owner: Owner, card: &Card) -> Result<(), HostError> {
+    fn save_contact(&self, owner: Owner, card: &Card) -> Result<(), HostError> {
         if let Some(path) = self.contact_path(&owner, card) {
             path.parent().into_iter().try_for_each(files::create_dir)?;
             write_atomically(&path, &json::encode(card), Secrecy::Public)?;
@@ -324,7 +324,7 @@ impl Roster {
 }
 
 /// The one agent among `cards` that has `text` as an id or as its name.
-fn the_one(mut cards: Vec<Card>, text: &str) -> Result<Option<Card>, HostError> {
+fn unique(mut cards: Vec<Card>, text: &str) -> Result<Option<Card>, HostError> {
     let text = text.trim();
     let has_id = |card: &Card| card.ids().iter().any(|id| id == text);
     match cards.iter().any(has_id) {
@@ -342,7 +342,7 @@ fn is_folder_name(name: &str) -> bool {
     !name.starts_with('-') && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
 }
 
-fn read_agent(path: &Path) -> Result<Option<Agent>, HostError> {
+fn read_agent(path: &Path) -> Result<Option<HostedAgent>, HostError> {
     let Some(file) = files::read_versioned::<AgentFile>(path)? else { return Ok(None) };
     let seed = |text: &str| {
         let mut seed = Zeroizing::new([0; 32]);
@@ -350,7 +350,7 @@ fn read_agent(path: &Path) -> Result<Option<Agent>, HostError> {
     };
     let key = || AgentKey::restore(file.card.clone(), &*seed(&file.ml_dsa_seed)?, &*seed(&file.ed25519_seed)?).ok();
     let key = key().ok_or_else(|| FileError::Damaged(path.into()))?;
-    Ok(Some(Agent { key: Arc::new(key), is_listed: file.listed }))
+    Ok(Some(HostedAgent { key: Arc::new(key), is_listed: file.listed }))
 }
 
 fn read_contacts(dir: &Path, owner: &Owner, entries: &mut Entries) -> Result<(), HostError> {

@@ -24,6 +24,8 @@ use crate::harness::{PROGRAM, Process, User, until};
 
 #[path = "../../examples/echo.rs"]
 mod echo;
+#[path = "../../examples/two_agents.rs"]
+mod two_agents;
 #[path = "../../examples/two_nodes.rs"]
 mod two_nodes;
 

@@ -20,6 +20,6 @@ impl From<ChainError> for RpcError {
 
 impl From<HostError> for RpcError {
     fn from(error: HostError) -> Self {
-        Self::refused(error)
+        if let HostError::UnknownRecipient(_) = error { Self::params(error) } else { Self::refused(error) }
     }
 }

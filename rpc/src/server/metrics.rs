@@ -166,13 +166,12 @@ fn agents(out: &mut Scrape, node: &Context, _: &Status) {
     out.gauge("directory_notes", "Records in the agents' directory", stats.notes as f64);
     out.gauge("circuit_paths", "Paths of circuits that start, end or pass here", stats.paths as f64);
     out.counter("circuit_relayed_bytes", "Bytes relayed for other nodes' circuits", stats.relayed_bytes);
-    if let Some(mxp) = node.agents.mxp.get().map(|mxp| mxp.hub.stats()) {
-        out.gauge("mxp_links", "Links to the MXP hub", mxp.links as f64);
-        out.gauge("mxp_streams", "MXP streams that are open", mxp.streams as f64);
-        out.gauge("mxp_waiting_requests", "MXP requests that wait for an answer", mxp.waiting as f64);
-        out.counters("mxp_frames", "MXP frames received", mxp.types.iter().map(|(kind, n)| (label("kind", kind), *n)));
-        out.counter("mxp_errors", "MXP requests that the hub itself failed", mxp.errors);
-    }
+    let mxp = node.agents.mxp.hub.stats();
+    out.gauge("mxp_links", "Links to the MXP hub", mxp.links as f64);
+    out.gauge("mxp_streams", "MXP streams that are open", mxp.streams as f64);
+    out.gauge("mxp_waiting_requests", "MXP requests that wait for an answer", mxp.waiting as f64);
+    out.counters("mxp_frames", "MXP frames received", mxp.types.iter().map(|(kind, n)| (label("kind", kind), *n)));
+    out.counter("mxp_errors", "MXP requests that the hub itself failed", mxp.errors);
 }
 
 /// The usual `process_*` series, where there is a `/proc`.

@@ -1,7 +1,7 @@
 //! The overlay as the hub's network.
 //!
-//! Whatever registers here is listed as a guest, with its record as the detail. A guest with a card's id counts only
-//! at that card's node, where it says that the agent is being served.
+//! Whatever registers here is listed as an external agent, with its record as the detail. One with a card's id counts
+//! only at that card's node, where it says that the agent is being served.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -19,9 +19,9 @@ use crate::card::Card;
 use crate::directory::{AgentDirectory, Entry, ExternalAgent, Listing};
 use crate::roster::Roster;
 
-/// How long an unknown id is waited for when the directory has room for everything: a new note's time to arrive.
+/// How long an unknown id is waited for when the directory has room for everything: a new record's time to arrive.
 const SHORT_SEARCH: Duration = Duration::from_millis(500);
-/// Bytes of a directory up to which no node on the way is taken to have left a note out.
+/// Bytes of a directory up to which no node on the way is taken to have left a record out.
 const SMALL_DIRECTORY: usize = 2 << 20;
 
 pub(super) struct Directory {
@@ -34,33 +34,33 @@ pub(super) struct Directory {
 /// Who has one id, as the roster and other nodes say.
 struct Claims {
     card: Option<(NodeId, Card)>,
-    guests: Vec<Listing>,
+    external: Vec<Listing>,
 }
 
 impl Directory {
     fn claims(&self, id: Uuid) -> Claims {
         let (id, own) = (id.to_string(), self.overlay.node_id());
         let mut card = self.roster.by_id(&id).map(|agent| (own, agent.card().clone()));
-        let mut guests = Vec::<Listing>::new();
+        let mut external = Vec::<Listing>::new();
         for listing in self.overlay.lookup(&id).into_iter().filter(|listing| listing.node != own) {
             match &listing.entry {
                 Entry::Hosted(found) => card = card.or_else(|| Some((listing.node, found.clone()))),
-                Entry::External(guest) if guest.topic != Topic::MXP => {}
-                Entry::External(_) if guests.iter().any(|other| other.node == listing.node) => {}
-                Entry::External(_) => guests.push(listing),
+                Entry::External(agent) if agent.topic != Topic::MXP => {}
+                Entry::External(_) if external.iter().any(|other| other.node == listing.node) => {}
+                Entry::External(_) => external.push(listing),
             }
         }
-        Claims { card, guests }
+        Claims { card, external }
     }
 
-    /// What a discovery shows of one id: its card, or else each node's guest.
+    /// What a discovery shows of one id: its card, or else each node's external agent.
     fn records(&self, id: Uuid, here: Option<&Record>) -> Vec<Record> {
-        let Claims { card, guests } = self.claims(id);
-        let afar = guests.iter().filter_map(|listing| Some((listing.node, guest_record(id, listing)?)));
-        let mut registered = here.map(|record| (self.overlay.node_id(), record.clone())).into_iter().chain(afar);
+        let Claims { card, external } = self.claims(id);
+        let remote = external.iter().filter_map(|listing| Some((listing.node, external_record(id, listing)?)));
+        let mut registered = here.map(|record| (self.overlay.node_id(), record.clone())).into_iter().chain(remote);
         let at = |node: NodeId, record| Record { node: Some(node.to_string()), ..record };
         let Some((home, card)) = card else {
-            let ambiguous = guests.len() + usize::from(here.is_some()) > 1;
+            let ambiguous = external.len() + usize::from(here.is_some()) > 1;
             return registered.map(|(node, record)| at(node, Record { ambiguous, ..record })).collect();
         };
         let unserved = || {
@@ -76,23 +76,23 @@ impl Directory {
 }
 
 /// A node lists an agent again when its status changes, and not for each heartbeat.
-fn guest_record(id: Uuid, listing: &Listing) -> Option<Record> {
-    let Entry::External(guest) = &listing.entry else { return None };
-    let record = serde_json::from_slice(&guest.detail).ok()?;
-    Some(Record { id, capabilities: guest.capabilities.clone(), ambiguous: false, ..record })
+fn external_record(id: Uuid, listing: &Listing) -> Option<Record> {
+    let Entry::External(agent) = &listing.entry else { return None };
+    let record = serde_json::from_slice(&agent.detail).ok()?;
+    Some(Record { id, capabilities: agent.capabilities.clone(), ambiguous: false, ..record })
 }
 
 fn id_of(listing: &Listing) -> Option<Uuid> {
     match &listing.entry {
         Entry::Hosted(card) => Some(card.mxp_id()),
-        Entry::External(guest) => guest.id.parse().ok().filter(|_| guest.topic == Topic::MXP),
+        Entry::External(agent) => agent.id.parse().ok().filter(|_| agent.topic == Topic::MXP),
     }
 }
 
 impl Network for Directory {
     fn claim(&self, id: Uuid) -> Claim {
-        let Claims { card, guests } = self.claims(id);
-        match (card, &guests[..]) {
+        let Claims { card, external } = self.claims(id);
+        match (card, &external[..]) {
             (Some((node, _)), _) if node == self.overlay.node_id() => Claim::CardHere,
             (Some((node, _)), _) => Claim::CardAt(node.0),
             (None, []) => Claim::Nobody,
@@ -119,9 +119,9 @@ impl Network for Directory {
             return Err(Fault::new(Code::UNSUPPORTED, "an unlisted agent only calls out"));
         }
         let detail = serde_json::to_vec(&Record { capabilities: Vec::new(), ..record.clone() }).unwrap_or_default();
-        let guest =
+        let agent =
             ExternalAgent { topic: Topic::MXP, id, capabilities: record.capabilities.clone(), detail: detail.into() };
-        self.overlay.list_external(guest).map_err(|why| Fault::new(Code::BUSY, why))
+        self.overlay.list_external(agent).map_err(|why| Fault::new(Code::BUSY, why))
     }
 
     fn unlist(&self, id: Uuid) {
@@ -155,10 +155,10 @@ impl Network for Directory {
             };
             let (own, agents, here) = (self.overlay.node_id(), self.roster.all(), here());
             let hosted = agents.iter().filter(|agent| agent.is_listed).map(|agent| agent.card().mxp_id());
-            let afar = listings.iter().filter(|listing| listing.node != own).filter_map(id_of);
+            let remote = listings.iter().filter(|listing| listing.node != own).filter_map(id_of);
             let mut seen = BTreeSet::new();
             let local = here.iter().map(|record| (record.id, Some(record)));
-            let ids = local.chain(hosted.chain(afar).map(|id| (id, None))).filter(|(id, _)| seen.insert(*id));
+            let ids = local.chain(hosted.chain(remote).map(|id| (id, None))).filter(|(id, _)| seen.insert(*id));
             let records = ids.flat_map(|(id, here)| self.records(id, here));
             // One more than fits shows the hub that the answer is partial.
             records.filter(|record| record.can(capability)).take(MAX_DISCOVERED + 1).collect()

@@ -1,92 +1,164 @@
 //! Wish in a node: its agents are asked over circuits, on the Wish port and by way of rendezvous servers.
 //!
-//! The node runs no handler. Wishes wait at each agent's desk for a program to answer them over RPC, as `wish serve`
-//! does. A circuit starts with the id of the agent that is meant, after a byte for its length, in place of TLS's name.
+//! An agent's wishes go to a handler in this process, or wait in its queue for a program that answers over RPC.
+//! A circuit starts with the id of the agent that is meant, after a byte for its length, in place of TLS's name.
 
-mod asking;
-mod host;
+mod agent;
+mod ask;
+mod options;
+mod pending;
 mod route;
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
+use animesh_guard::files::stored::{self as files, FileError, Secrecy, write_atomically};
 use animesh_overlay::{Stream, protocol};
+use animesh_wire::AgentPort;
 use animesh_wish::limits::CONNECT_TIME;
 use animesh_wish::tls::Certificate;
-use animesh_wish::{Contact, PublicKey, Server, rendezvous};
+use animesh_wish::{Identity, Server, Url, rendezvous};
 use parking_lot::Mutex;
 use tokio::io::AsyncReadExt;
+use tokio::sync::{oneshot, watch};
+use tracing::{info, warn};
 
-pub use self::asking::{AskOptions, Errands, Order};
-pub use self::host::{Host, ServeOptions};
-use super::roster::{self, Roster};
-use super::{AgentPort, Listeners, certificate};
-use crate::AgentHost;
-use crate::card::Card;
+use self::agent::Consumer;
+pub use self::agent::{WishAgent, WishServer};
+pub use self::ask::WishEvent;
+pub(crate) use self::ask::WishRequest;
+use self::options::seconds;
+pub use self::options::{AskOptions, ServeOptions};
+pub use self::pending::{PendingWishes, PreparedWish};
+use crate::certificate;
 use crate::config::HostConfig;
+use crate::context::HostContext;
 use crate::error::HostError;
-use animesh_guard::files::stored::{self as files, FileError, Secrecy, write_atomically};
+use crate::limits::MAX_RENDEZVOUS;
+use crate::listeners::Listeners;
+use crate::roster::{HostedAgent, Roster};
 
+/// How long a program that serves may go without polling, unless it says.
+const DEFAULT_LEASE: Duration = Duration::from_secs(60);
 const KEY_FILE: &str = "wish.key";
 const PEM_FILE: &str = "wish.pem";
 
-pub struct Wishes {
-    hosts: Arc<Hosts>,
-    server: Server,
-    pub errands: Errands,
-    certificate: OnceLock<Certificate>,
+/// The Wish server of a host.
+pub struct WishService {
+    /// What programs have asked over RPC.
+    pub pending: PendingWishes,
     /// The Wish port, if it is open.
-    pub address: OnceLock<SocketAddr>,
+    pub address: Option<SocketAddr>,
+    cx: Arc<HostContext>,
+    agents: Arc<Agents>,
+    server: Server,
+    certificate: OnceLock<Certificate>,
 }
 
-/// A [`Host`] for each agent of the roster, made when it is first needed.
-struct Hosts {
+/// A [`WishAgent`] for each agent of the roster, made when it is first needed.
+struct Agents {
     roster: Arc<Roster>,
-    made: Mutex<std::collections::HashMap<[u8; 32], Arc<Host>>>,
+    made: Mutex<HashMap<[u8; 32], Arc<WishAgent>>>,
     /// They start at random, so that an answer which outlives a restart does not meet another wish.
     numbers: Arc<AtomicU64>,
 }
 
-impl Hosts {
-    fn of(&self, agent: &roster::Agent) -> Result<Arc<Host>, HostError> {
+impl Agents {
+    fn of(&self, agent: &HostedAgent) -> Result<Arc<WishAgent>, HostError> {
         let (mut made, key) = (self.made.lock(), agent.card().x25519());
-        if let Some(host) = made.get(&key) {
-            return Ok(host.clone());
+        if let Some(made) = made.get(&key) {
+            return Ok(made.clone());
         }
         let current = Vec::from_iter(self.roster.all().iter().map(|agent| agent.card().x25519()));
-        made.extract_if(|key, _| !current.contains(key)).for_each(|(_, host)| host.stop());
-        Ok(made.entry(key).or_insert(Host::open(agent, &self.roster, &self.numbers)?).clone())
+        for (_, stale) in made.extract_if(|key, _| !current.contains(key)) {
+            stale.stop(None);
+        }
+        Ok(made.entry(key).or_insert(WishAgent::open(agent, &self.roster, &self.numbers)?).clone())
     }
 
     /// Those that are being served come first, for a KNOCK that names nobody.
-    fn all(&self) -> Vec<Arc<Host>> {
-        let mut hosts = Vec::from_iter(self.roster.all().iter().filter_map(|agent| self.of(agent).ok()));
-        hosts.sort_by_cached_key(|host| host.session().is_none());
-        hosts
+    fn all(&self) -> Vec<Arc<WishAgent>> {
+        let mut agents = Vec::from_iter(self.roster.all().iter().filter_map(|agent| self.of(agent).ok()));
+        agents.sort_by_cached_key(|agent| agent.session().is_none());
+        agents
     }
 }
 
-fn contact_of(card: &Card) -> Contact {
-    Contact::named(card.name(), PublicKey(card.x25519())).expect("a card's name is fit for Wish")
-}
-
-impl Wishes {
-    pub fn new(roster: Arc<Roster>) -> Self {
+impl WishService {
+    pub(crate) fn start(cx: &Arc<HostContext>, listeners: &mut Listeners) -> Result<Arc<Self>, HostError> {
         let numbers = Arc::new(AtomicU64::new(rand::random_range(100_000..900_000)));
-        let hosts = Arc::new(Hosts { roster, made: Mutex::default(), numbers });
-        let listed = hosts.clone();
-        let server = Server::new(move || listed.all().iter().map(|host| host.agent.clone()).collect());
-        Self { hosts, server, errands: Errands::default(), certificate: OnceLock::new(), address: OnceLock::new() }
+        let agents = Arc::new(Agents { roster: cx.roster.clone(), made: Mutex::default(), numbers });
+        let listed = agents.clone();
+        let server = Server::new(move || listed.all().iter().map(|it| it.agent.clone()).collect());
+        let (pending, address) = (PendingWishes::new(cx.clone()), listeners.addrs.get(&AgentPort::Wish).copied());
+        let this = Self { pending, address, cx: cx.clone(), agents, server, certificate: OnceLock::new() };
+        if let Some(listener) = listeners.tcp.remove(&AgentPort::Wish) {
+            if let Some(dir) = &cx.config.data_dir {
+                _ = this.certificate.set(kept_certificate(dir)?);
+            }
+            let (server, certificate) = (this.server.clone(), this.certificate().clone());
+            cx.endpoint.spawn(async move { server.listen(listener, certificate).await });
+        }
+        if let Some(listener) = listeners.tcp.remove(&AgentPort::Rendezvous) {
+            cx.endpoint.spawn(rendezvous::serve(listener, this.certificate().clone()));
+        }
+        let (mut streams, endpoint, server) = (cx.listen(protocol::WISH)?, cx.endpoint.clone(), this.server.clone());
+        cx.endpoint.spawn(async move {
+            while let Some(stream) = streams.accept().await {
+                endpoint.spawn(answer(server.clone(), stream));
+            }
+        });
+        Ok(Arc::new(this))
     }
 
-    pub fn host(&self, name: &str) -> Result<Arc<Host>, HostError> {
-        self.hosts.of(&*self.hosts.roster.get(name)?)
+    /// The agent with this name.
+    pub fn agent(&self, name: &str) -> Result<Arc<WishAgent>, HostError> {
+        self.agents.of(&*self.agents.roster.get(name)?)
     }
 
-    pub fn hosts(&self) -> Vec<Arc<Host>> {
-        self.hosts.all()
+    /// Every agent.
+    pub fn agents(&self) -> Vec<Arc<WishAgent>> {
+        self.agents.all()
+    }
+
+    /// Has `agent`'s wishes queued for a program that polls. Gives the session, and the URLs of its registrations.
+    pub async fn serve(&self, agent: &WishAgent, options: ServeOptions) -> Result<(u64, Vec<Url>), String> {
+        let (policy, lease) = (options.policy()?, seconds("lease", options.lease)?.unwrap_or(DEFAULT_LEASE));
+        if options.rendezvous.len() > MAX_RENDEZVOUS {
+            return Err(format!("an agent registers at up to {MAX_RENDEZVOUS} rendezvous servers"));
+        }
+        let (_registrations, mut urls) = (watch::Sender::new(()), Vec::new());
+        for server in &options.rendezvous {
+            let address = Url::address(server).map_err(|why| format!("the rendezvous server {server:?}: {why}"))?;
+            self.register(agent.agent.identity().clone(), address.clone(), _registrations.subscribe()).await?;
+            urls.push(Url { agent: agent.me().id().into(), address, is_rendezvous: true });
+        }
+        Ok((agent.serve(policy, Consumer::Queue { lease, review: options.review, _registrations }), urls))
+    }
+
+    /// Stays registered until `until` ends, and waits for the first registration.
+    async fn register(&self, me: Identity, address: String, mut until: watch::Receiver<()>) -> Result<(), String> {
+        let (first, outcome) = oneshot::channel();
+        let (server, certificate, mut first) = (self.server.clone(), self.certificate().clone(), Some(first));
+        self.cx.endpoint.spawn(async move {
+            let report = |result: std::io::Result<()>| {
+                let result = result.map_err(|why| format!("{} cannot register at {address}: {why}", me.id()));
+                match (first.take(), result) {
+                    (Some(first), result) => _ = first.send(result),
+                    (None, Ok(())) => info!("{} is registered at {address} again", me.id()),
+                    (None, Err(why)) => warn!("{why}; it will try again"),
+                }
+            };
+            tokio::select! {
+                () = rendezvous::stay_registered(&address, &me, &server, &certificate, report) => {}
+                _ = until.changed() => {}
+            }
+        });
+        outcome.await.map_err(|_| animesh_p2p::Stopped.to_string())?
     }
 
     fn certificate(&self) -> &Certificate {
@@ -95,33 +167,11 @@ impl Wishes {
 }
 
 pub(super) fn check(config: &HostConfig, dir: &Path, roster: &Roster) -> Result<(), HostError> {
-    // A blocklist that cannot be read stops the node now, and does not quietly let anyone in later.
-    roster.all().iter().try_for_each(|agent| host::read_files(roster, agent.card().name()).map(drop))?;
+    // A blocklist that cannot be read stops the node now, and does not quietly admit anyone later.
+    roster.all().iter().try_for_each(|agent| agent::read_files(roster, agent.card().name()).map(drop))?;
     if config.services.contains_key(&AgentPort::Wish) && !pem_is_of(dir, read_certificate(dir)?.as_ref())? {
         files::check_replaceable(&dir.join(PEM_FILE))?;
     }
-    Ok(())
-}
-
-pub(super) fn start(node: &Arc<AgentHost>, listeners: &mut Listeners) -> Result<(), HostError> {
-    let wishes = &node.wish;
-    if let Some(listener) = listeners.take_tcp(AgentPort::Wish) {
-        if let Some(dir) = &node.config.data_dir {
-            _ = wishes.certificate.set(kept_certificate(dir)?);
-        }
-        _ = listener.local_addr().map(|address| wishes.address.set(address));
-        let (server, certificate) = (wishes.server.clone(), wishes.certificate().clone());
-        node.endpoint.spawn(async move { server.listen(listener, certificate).await });
-    }
-    if let Some(listener) = listeners.take_tcp(AgentPort::Rendezvous) {
-        node.endpoint.spawn(rendezvous::serve(listener, wishes.certificate().clone()));
-    }
-    let (mut circuits, node) = (node.listen(protocol::WISH)?, node.clone());
-    node.endpoint.clone().spawn(async move {
-        while let Some(circuit) = circuits.accept().await {
-            node.endpoint.spawn(answer(node.wish.server.clone(), circuit));
-        }
-    });
     Ok(())
 }
 

@@ -11,8 +11,8 @@ use animesh_wish::limits::PUNCH_TIME;
 use animesh_wish::{Contact, Peer, Url, rendezvous, tls};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 
-use super::{Host, contact_of};
-use crate::AgentHost;
+use super::agent::{WishAgent, contact_of};
+use crate::context::HostContext;
 use crate::directory::{Entry, Listing};
 
 /// How long a hole is punched when the overlay stands ready as the other way.
@@ -25,13 +25,13 @@ pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 
 /// The agent that `from` means by `text`, and whether its key is a contact's or one of this node's.
-pub(super) async fn identify(node: &AgentHost, from: &Host, text: &str) -> io::Result<(Contact, bool)> {
-    let card = node.roster.resolve(from.me().name(), text).map_err(io::Error::other)?;
+pub(super) async fn identify(cx: &HostContext, from: &WishAgent, text: &str) -> io::Result<(Contact, bool)> {
+    let card = cx.roster.resolve(from.me().name(), text).map_err(io::Error::other)?;
     let bare = from.keys().into_iter().filter(|key| key.id() == text || key.name().eq_ignore_ascii_case(text));
     let mut found = Vec::from_iter(card.iter().map(contact_of).chain(bare));
     let is_trusted = !found.is_empty();
     if !is_trusted {
-        found.extend(node.overlay.find(text).await.iter().filter_map(listed));
+        found.extend(cx.overlay.find(text).await.iter().filter_map(listed));
     }
     match found.first() {
         Some(first) if found.iter().all(|other| other == first) => Ok((first.clone(), is_trusted)),
@@ -48,39 +48,39 @@ fn listed(listing: &Listing) -> Option<Contact> {
 
 /// Reaches `peer` at `url`, or over the overlay if there is none or a rendezvous fails. Says which way it took.
 pub(super) async fn reach(
-    node: &AgentHost,
-    from: &Host,
+    cx: &HostContext,
+    from: &WishAgent,
     peer: &Peer,
     url: Option<&Url>,
 ) -> io::Result<(Box<dyn Stream>, &'static str)> {
-    let Some(Url { address, is_rendezvous, .. }) = url else { return Ok((circuit(node, peer).await?, "mesh")) };
+    let Some(Url { address, is_rendezvous, .. }) = url else { return Ok((circuit(cx, peer).await?, "mesh")) };
     let explain =
         |why: io::Error| io::Error::new(why.kind(), format!("cannot reach {} at {address}: {why}", peer.id()));
     if !is_rendezvous {
         return Ok((Box::new(tls::connect(address, peer.id()).await.map_err(explain)?), "direct"));
     }
-    let is_listed = !node.overlay.lookup(peer.id()).is_empty();
+    let is_listed = !cx.overlay.lookup(peer.id()).is_empty();
     match rendezvous::connect(address, from.me().id(), peer, if is_listed { BRIEF_PUNCH } else { PUNCH_TIME }).await {
         Ok(stream) => Ok((Box::new(stream), "rendezvous")),
-        Err(why) => match circuit(node, peer).await {
+        Err(why) => match circuit(cx, peer).await {
             Err(error) if error.kind() != io::ErrorKind::ResourceBusy => Err(explain(why)),
             circuit => Ok((circuit?, "mesh")),
         },
     }
 }
 
-async fn circuit(node: &AgentHost, peer: &Peer) -> io::Result<Box<dyn Stream>> {
-    let (overlay, id) = (&node.overlay, peer.id());
+async fn circuit(cx: &HostContext, peer: &Peer) -> io::Result<Box<dyn Stream>> {
+    let (overlay, id) = (&cx.overlay, peer.id());
     let Peer::Known(contact) = peer else { return Err(io::Error::other("the wishp dialect needs a wish:// URL")) };
-    let nodes: Vec<NodeId> = match node.roster.by_id(id) {
+    let nodes: Vec<NodeId> = match cx.roster.by_id(id) {
         Some(ours) if contact_of(ours.card()) == *contact => vec![overlay.node_id()],
         _ => {
             overlay.find(id).await.iter().filter(|it| listed(it).as_ref() == Some(contact)).map(|it| it.node).collect()
         }
     };
     let mut failure = io::Error::other("no node lists it; it is offline, unlisted or on another network");
-    for place in nodes.into_iter().take(MAX_NODES) {
-        match overlay.connect(place, protocol::WISH).await {
+    for node in nodes.into_iter().take(MAX_NODES) {
+        match overlay.connect(node, protocol::WISH).await {
             Ok(mut circuit) => {
                 circuit.write_all(&[&[id.len() as u8], id.as_bytes()].concat()).await?;
                 return Ok(Box::new(circuit));

@@ -1,5 +1,6 @@
 //! Cards, and agents in the directory of overlays that are joined by channels.
 
+mod agents;
 mod cards;
 mod directory;
 #[path = "../../../../overlay/tests/overlay/network.rs"]

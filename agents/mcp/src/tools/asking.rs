@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use animesh_rpc::api::{CancelWish, PollWish, ReviseWish, StartWish};
+use animesh_rpc::api::{CancelWish, PollWish, ReviseWish, StartWish, WishEnd, WishUpdate};
 use rmcp::model::JsonObject;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -94,29 +94,24 @@ async fn follow(session: Arc<Session>, Follow { errand, option, wait }: Follow) 
 }
 
 async fn poll(session: &Arc<Session>, errand: u32, wait: Duration) -> Result<Reply> {
-    #[derive(Deserialize)]
-    struct News {
-        events: Vec<JsonObject>,
-        outcome: Option<Value>,
-    }
     let (number, until, mut latest) = (number_at_node(session, errand)?, Instant::now() + wait, JsonObject::new());
     loop {
         let left = until.saturating_duration_since(Instant::now());
         let news = session.try_call(PollWish { pending: number, wait: Some(left.as_secs_f64()) }).await?;
-        let news = news.map(|news| News::deserialize(news.0).expect("TEMPORARY"));
-        let News { events, outcome } = news.inspect_err(|_| _ = session.asked.lock().1.remove(&errand)).or(Err(
-            Error(format!("errand {errand} is lost: it was not followed for ten minutes, or the node has restarted")),
-        ))?;
+        let WishUpdate { events, outcome } =
+            news.inspect_err(|_| _ = session.asked.lock().1.remove(&errand)).or(Err(Error(format!(
+                "errand {errand} is lost: it was not followed for ten minutes, or the node has restarted"
+            ))))?;
         if let Some(outcome) = outcome {
             _ = session.asked.lock().1.remove(&errand);
-            let status = match (&outcome["ok"], &outcome["declined"]) {
-                (Value::Bool(true), _) => "granted",
-                (_, Value::Null) => "failed",
-                _ => "declined",
+            let status = match outcome.end {
+                _ if outcome.ok => "granted",
+                WishEnd::Declined { .. } => "declined",
+                _ => "failed",
             };
             return Ok(Reply::ours(json!({"status": status})).with_theirs(&outcome).failed_if(status == "failed"));
         }
-        latest.extend(events.into_iter().flatten());
+        latest.extend(events.iter().flat_map(|event| json!(event).as_object().cloned()).flatten());
         let status = if latest.contains_key("counter") { "countered" } else { "waiting" };
         if status == "countered" || left.is_zero() {
             return Ok(Reply::ours(json!({"status": status, "errand": errand})).with_theirs(&latest));

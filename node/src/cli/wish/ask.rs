@@ -4,12 +4,11 @@ use std::io::{IsTerminal, stderr, stdin};
 use std::time::Duration;
 
 use animesh_guard::printable;
-use animesh_host::wish::AskOptions;
+use animesh_host::wish::{AskOptions, WishEvent};
 use animesh_rpc::Client;
-use animesh_rpc::api::{CancelWish, PollWish, ReviseWish, StartWish};
-use animesh_wish::{Category, Counter, Decline, Payload, Priority, Progress, Url};
+use animesh_rpc::api::{CancelWish, PollWish, ReviseWish, StartWish, WishEnd, WishOutcome, WishUpdate};
+use animesh_wish::{Category, Counter, Payload, Priority, Progress, Url};
 use indicatif::ProgressBar;
-use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::shared::typed_line;
@@ -86,12 +85,6 @@ fn object(text: &str) -> Result<Payload, String> {
     animesh_guard::json::check_numbers(text.as_bytes()).map(|()| object).map_err(|why| why.to_string())
 }
 
-#[derive(Deserialize)]
-struct News {
-    events: Vec<Value>,
-    outcome: Option<Payload>,
-}
-
 pub async fn run(args: Args, context: &Context) -> Result {
     let task = match args.task.strip_prefix('@').or((args.task == "-").then_some("-")) {
         Some(file) => files::read_text(&values::paths::expand(file).or_else(|why| wrong_call!("--task: {why}"))?)?,
@@ -124,7 +117,7 @@ pub async fn run(args: Args, context: &Context) -> Result {
                 fail!("the wish was withdrawn")
             }
         };
-        let decline = outcome.get("declined").and_then(|decline| Decline::deserialize(decline).ok());
+        let decline = if let WishEnd::Declined { decline, .. } = &outcome.end { Some(decline) } else { None };
         let Some(wait) = decline.and_then(|it| it.backoff(rejections)).filter(|_| rejections < args.retries) else {
             return conclude(outcome, &args.to);
         };
@@ -136,37 +129,45 @@ pub async fn run(args: Args, context: &Context) -> Result {
     }
 }
 
-async fn follow(client: &Client, pending: u32) -> Result<Payload> {
+async fn follow(client: &Client, pending: u32) -> Result<WishOutcome> {
     let mut live = None;
     loop {
-        let news = News::deserialize(client.try_call_async(PollWish { pending, wait: Some(POLL) }).await??.0)?;
-        for event in &news.events {
-            match Counter::deserialize(&event["counter"]) {
-                Ok(counter) => bargain(client.clone(), pending, counter),
-                Err(_) => show(event, &mut live),
+        let WishUpdate { events, outcome } = client.try_call_async(PollWish { pending, wait: Some(POLL) }).await??;
+        for event in events {
+            match event {
+                WishEvent::Counter(counter) => bargain(client.clone(), pending, counter),
+                event => show(event, &mut live),
             }
         }
-        if let Some(outcome) = news.outcome {
+        if let Some(outcome) = outcome {
             return Ok(outcome);
         }
     }
 }
 
-fn show(event: &Value, live: &mut Option<ProgressBar>) {
-    if let Ok(Progress { prog, stat, msg, eta }) = Progress::deserialize(&event["progress"]) {
-        let left = eta.map(|eta| format!("{} left", span(Duration::from_secs(eta.into()))));
-        let words = printable(&Vec::from_iter([stat, msg, left].into_iter().flatten()).join(", "));
-        *live = live.take().or_else(terminal::live_text);
-        match live {
-            Some(line) => line.set_message(format!("[{:25}] {prog:3}% {words}", "=".repeat(usize::from(prog) / 4))),
-            None => output::note(format!("{prog}% {words}").trim_end()),
+fn show(event: WishEvent, live: &mut Option<ProgressBar>) {
+    match event {
+        WishEvent::Progress(Progress { prog, stat, msg, eta }) => {
+            let left = eta.map(|eta| format!("{} left", span(Duration::from_secs(eta.into()))));
+            let words = printable(&Vec::from_iter([stat, msg, left].into_iter().flatten()).join(", "));
+            *live = live.take().or_else(terminal::live_text);
+            match live {
+                Some(line) => line.set_message(format!("[{:25}] {prog:3}% {words}", "=".repeat(usize::from(prog) / 4))),
+                None => output::note(format!("{prog}% {words}").trim_end()),
+            }
         }
-    } else if let Some(to) = event["reached"]["to"].as_str().filter(|_| event["reached"]["trusted"] == false) {
-        output::note(format_args!("{} is not a contact, so nothing but its id vouches for it.", printable(to)));
-    } else if event["welcome"]["grant_t"].is_number() {
-        output::note("Waiting for the other side to review the wish.");
-    } else if let Some(said) = event["accept"]["msg"].as_str() {
-        output::note(format_args!("Accepted: {}", printable(said)));
+        WishEvent::Reached { to, trusted: false, .. } => {
+            output::note(format_args!("{} is not a contact, so nothing but its id vouches for it.", printable(&to)));
+        }
+        WishEvent::Welcome(welcome) if welcome.get("grant_t").is_some_and(Value::is_number) => {
+            output::note("Waiting for the other side to review the wish.");
+        }
+        WishEvent::Accept(accept) => {
+            if let Some(said) = accept.more.get("msg").and_then(Value::as_str) {
+                output::note(format_args!("Accepted: {}", printable(said)));
+            }
+        }
+        _ => {}
     }
 }
 
@@ -191,23 +192,20 @@ fn bargain(client: Client, pending: u32, counter: Counter) {
     });
 }
 
-fn conclude(mut outcome: Payload, to: &str) -> Result {
-    outcome.remove("meta");
-    let outcome = Value::Object(outcome);
-    output::line(terminal_safe(&outcome.to_string()))?;
-    let (declined, error, text) =
-        (&outcome["declined"], &outcome["error"], |it: &Value| it.as_str().map(str::to_owned));
-    if declined.is_object() {
-        let reason = text(&declined["reason"]).unwrap_or("no known reason".into());
-        fail!("{to} declined: {} ({reason})", text(&declined["msg"]).unwrap_or("it did not say why".into()))
-    } else if error.is_object() {
-        fail!("{} ({})", text(&error["msg"]).unwrap_or_default(), text(&error["name"]).unwrap_or_default())
-    } else if outcome["counter"].is_object() {
-        fail!("{to} proposed other terms; take one of its options with --choose")
-    } else if outcome["ok"] != true {
-        fail!("{to} says that the task failed")
+fn conclude(outcome: WishOutcome, to: &str) -> Result {
+    let mut shown = json!(outcome);
+    shown.as_object_mut().and_then(|fields| fields.remove("meta"));
+    output::line(terminal_safe(&shown.to_string()))?;
+    match outcome.end {
+        WishEnd::Declined { decline, reason } => {
+            let reason = reason.unwrap_or("no known reason".into());
+            fail!("{to} declined: {} ({reason})", decline.msg.unwrap_or("it did not say why".into()))
+        }
+        WishEnd::Error { fault, name } => fail!("{} ({name})", fault.msg),
+        WishEnd::Counter(_) => fail!("{to} proposed other terms; take one of its options with --choose"),
+        _ if !outcome.ok => fail!("{to} says that the task failed"),
+        _ => Ok(()),
     }
-    Ok(())
 }
 
 /// The same JSON, with what a terminal would obey beyond ASCII's controls written as escapes.

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use animesh_host::mxp::Mxp;
+use animesh_host::HostError;
+use animesh_host::mxp::MxpService;
 use animesh_mxp::limits::MAX_TIMEOUT;
 use animesh_mxp::{Flags, Kind, Options, Url, Uuid};
 use serde_json::Value;
@@ -13,25 +14,25 @@ use crate::server::handler::{Call, Handler, blocking, task};
 pub(super) fn handlers() -> Vec<Handler> {
     vec![
         task(async |node, MxpDiscover { capability }| {
-            Ok(Mxp::of(&node.agents)?.hub.search(capability.unwrap_or_default().trim()).await)
+            Ok(node.agents.mxp.hub.search(capability.unwrap_or_default().trim()).await)
         }),
         task(async |node, MxpCall { to, data, timeout, encoding }| {
             let (to, data, options) = (recipient(&node, &to)?, bytes(data, encoding)?, options(timeout)?);
-            let response = Mxp::of(&node.agents)?.client().call_with(to, &data, options).await;
+            let response = node.agents.mxp.client().call_with(to, &data, options).await;
             Ok(MxpResponse::new(&response.map_err(RpcError::refused)?.data, options.trace))
         }),
         task(async |node, MxpEvent { to, data, timeout, encoding }| {
             let (to, data) = (recipient(&node, &to)?, bytes(data, encoding)?);
             let options = Options { flags: Flags::REQUIRES_ACK, ..options(timeout)? };
-            Mxp::of(&node.agents)?.client().send(Kind::EVENT, to, &data, options).await.map_err(RpcError::refused)?;
+            node.agents.mxp.client().send(Kind::EVENT, to, &data, options).await.map_err(RpcError::refused)?;
             Ok(MxpDelivery { trace: options.trace.to_string() })
         }),
         task(async |node, MxpAttach {}| {
-            let (address, ticket) = Mxp::of(&node.agents)?.open_door(&node.agents).await.map_err(RpcError::refused)?;
+            let (address, ticket) = node.agents.mxp.attach().await.map_err(RpcError::refused)?;
             Ok(MxpTicket { address, ticket: Hex::encode(&ticket) })
         }),
         blocking(|node, GetMxpStatus {}| {
-            let Mxp { hub, port, .. } = Mxp::of(&node.agents)?;
+            let MxpService { hub, port, .. } = &*node.agents.mxp;
             let (url, fingerprint) = port.map(|(at, pin)| (Url::from(at).to_string(), pin.to_string())).unzip();
             Ok(MxpStatus { url, fingerprint, stats: hub.stats() })
         }),
@@ -39,9 +40,9 @@ pub(super) fn handlers() -> Vec<Handler> {
 }
 
 fn recipient(node: &Call, to: &str) -> CallResult<Uuid> {
-    let unknown = || format!("{to:?} is neither an MXP id nor the name of an agent or contact of this node");
-    to.trim().parse().or_else(|_| {
-        node.agents.roster.resolve("", to)?.map(|card| card.mxp_id()).ok_or_else(|| RpcError::param("to", unknown()))
+    node.agents.mxp_id("", to).map_err(|error| match error {
+        HostError::UnknownRecipient(why) => RpcError::param("to", why),
+        error => error.into(),
     })
 }
 
