@@ -35,7 +35,7 @@ pub(super) const MAX_RENDEZVOUS: usize = 8;
 /// It is the longest that a task can be announced to take.
 pub(super) const MAX_WISH_TIME: Duration = Duration::from_secs(65_535);
 
-/// How long a `wish.*` call waits for news. A longer `wait` is cut to it.
+/// How long a `wish.*` call waits for an event. A longer `wait` is cut to it.
 pub const MAX_WISH_WAIT: Duration = Duration::from_secs(60);
 
 /// How long a `molt.*` call waits for mail or a receipt. A longer `wait` is cut to it.

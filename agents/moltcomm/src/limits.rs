@@ -25,7 +25,7 @@ pub const CLOCK_SLACK: Duration = Duration::from_secs(10 * 60);
 /// Messages other than DIRECTs that are remembered for `REPLAY`, each for 20 minutes. Past it, the oldest is forgotten.
 pub const MAX_SEEN: usize = 200_000;
 
-/// Messages from one sender by one way in. More is `RATE_LIMIT`.
+/// Messages from one sender and one origin. More is `RATE_LIMIT`.
 pub const SENDER_RATE: Rate = Rate::per_second(500, 1000);
 /// Messages from one address beyond loopback, or one other node, counted before any is verified. More is `RATE_LIMIT`.
 pub const ORIGIN_RATE: Rate = Rate::per_second(5000, 10_000);

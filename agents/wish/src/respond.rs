@@ -21,7 +21,7 @@ use crate::pack::{self, Payload, payload};
 use crate::payload::{Accept, Counter, Decline, Knock, Progress, read};
 use crate::wipe::Plain;
 
-/// Messages up to which every report of progress is sent. Later ones must be news, or a while apart.
+/// Messages up to which every report of progress is sent. Later ones must show progress, or a while apart.
 const EVERY_REPORT: u32 = 40;
 /// Messages that are kept for the GIFT, an ERROR and the two THANKs.
 const CLOSING_MESSAGES: u32 = 4;

@@ -5,24 +5,21 @@
 use std::io;
 use std::time::Duration;
 
+use animesh_mxp::Pipe;
 use animesh_overlay::protocol;
 use animesh_wire::NodeId;
 use animesh_wish::limits::PUNCH_TIME;
 use animesh_wish::{Contact, Peer, Url, rendezvous, tls};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 
 use super::agent::{WishAgent, contact_of};
 use crate::context::HostContext;
 use crate::directory::{Entry, Listing};
 
-/// How long a hole is punched when the overlay stands ready as the other way.
+/// How long a hole is punched when the overlay stands ready as the fallback.
 const BRIEF_PUNCH: Duration = Duration::from_secs(5);
 /// Nodes that are tried for an agent that has moved and is still listed where it was.
 const MAX_NODES: usize = 3;
-
-pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 
 /// The agent that `from` means by `text`, and whether its key is a contact's or one of this node's.
 pub(super) async fn identify(cx: &HostContext, from: &WishAgent, text: &str) -> io::Result<(Contact, bool)> {
@@ -46,13 +43,13 @@ fn listed(listing: &Listing) -> Option<Contact> {
     if let Entry::Hosted(card) = &listing.entry { Some(contact_of(card)) } else { None }
 }
 
-/// Reaches `peer` at `url`, or over the overlay if there is none or a rendezvous fails. Says which way it took.
+/// Reaches `peer` at `url`, or over the overlay if there is none or a rendezvous fails. Says which route it took.
 pub(super) async fn reach(
     cx: &HostContext,
     from: &WishAgent,
     peer: &Peer,
     url: Option<&Url>,
-) -> io::Result<(Box<dyn Stream>, &'static str)> {
+) -> io::Result<(Box<dyn Pipe>, &'static str)> {
     let Some(Url { address, is_rendezvous, .. }) = url else { return Ok((circuit(cx, peer).await?, "mesh")) };
     let explain =
         |why: io::Error| io::Error::new(why.kind(), format!("cannot reach {} at {address}: {why}", peer.id()));
@@ -69,7 +66,7 @@ pub(super) async fn reach(
     }
 }
 
-async fn circuit(cx: &HostContext, peer: &Peer) -> io::Result<Box<dyn Stream>> {
+async fn circuit(cx: &HostContext, peer: &Peer) -> io::Result<Box<dyn Pipe>> {
     let (overlay, id) = (&cx.overlay, peer.id());
     let Peer::Known(contact) = peer else { return Err(io::Error::other("the wishp dialect needs a wish:// URL")) };
     let nodes: Vec<NodeId> = match cx.roster.by_id(id) {

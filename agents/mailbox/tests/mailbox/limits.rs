@@ -53,10 +53,10 @@ async fn those_who_never_read_are_dropped_once_the_budget_is_spent() {
     resident.enter("1").await;
     // It comes back in the ack, in the error and in the error's `orig`.
     let echoed = [json!({"type": "list", "id": "x".repeat(MAX_COMMAND - 100)}).to_string()];
-    let mut crowd = Vec::new();
+    let mut flood = Vec::new();
     for (from, budget, more) in [([192, 0, 2, 1], MAX_BUFFERED_PER_ADDRESS, 15), ([127, 0, 0, 1], MAX_BUFFERED, 50)] {
         for _ in 0..more {
-            crowd.push(piped(&server, from, &echoed).await);
+            flood.push(piped(&server, from, &echoed).await);
         }
         until(|| server.mailbox.usage().connections <= 1 + budget / (3 * MAX_COMMAND)).await;
     }

@@ -38,7 +38,7 @@ pub(super) struct Registry {
     by_serial: BTreeMap<u64, Id>,
     last_serial: u64,
     pub(super) origins: RateLimiter<Origin>,
-    /// With the way in as part of the key, so that whoever replays a sender's frames elsewhere cannot use up its rate.
+    /// With the origin as part of the key, so that whoever replays a sender's frames elsewhere cannot use up its rate.
     pub(super) senders: RateLimiter<(Option<Origin>, u128)>,
 }
 
@@ -95,11 +95,11 @@ impl Registry {
             _ => None,
         };
         for echo in [request.id()].into_iter().chain(other) {
-            let (key, way) = (fingerprint([request.from().as_str(), echo]), (request.ts(), Arc::downgrade(conn)));
+            let (key, path) = (fingerprint([request.from().as_str(), echo]), (request.ts(), Arc::downgrade(conn)));
             match self.return_paths.get_mut(&key, now) {
-                Some((ts, held)) if *ts >= way.0 && held.upgrade().is_some_and(|held| held.is_open()) => {}
-                Some(held) => *held = way,
-                None => _ = self.return_paths.insert(key, way, now),
+                Some((ts, held)) if *ts >= path.0 && held.upgrade().is_some_and(|held| held.is_open()) => {}
+                Some(held) => *held = path,
+                None => _ = self.return_paths.insert(key, path, now),
             }
         }
     }

@@ -69,12 +69,12 @@ pub(super) enum Waiter {
 }
 
 /// What both halves of a stream watch.
-pub(super) struct StreamWindow {
+pub(super) struct StreamCredit {
     pub(super) window: Semaphore,
     pub(super) fault: SetOnce<Fault>,
 }
 
-impl StreamWindow {
+impl StreamCredit {
     pub(super) fn fault(&self) -> Fault {
         self.fault.get().cloned().unwrap_or_else(closed)
     }
@@ -83,15 +83,15 @@ impl StreamWindow {
 /// An open stream, as its client knows it.
 pub(super) struct StreamState {
     pub(super) open: Header,
-    pub(super) gauge: Arc<StreamWindow>,
+    pub(super) credit: Arc<StreamCredit>,
     pub(super) arrivals: Option<mpsc::UnboundedSender<(Message, QueuePermit)>>,
     pub(super) halves: usize,
 }
 
 impl StreamState {
     pub(super) fn fail(self, fault: &Fault) {
-        _ = self.gauge.fault.set(fault.clone());
-        self.gauge.window.close();
+        _ = self.credit.fault.set(fault.clone());
+        self.credit.window.close();
     }
 }
 
@@ -128,7 +128,7 @@ impl State {
     }
 
     pub(super) fn acknowledged(&self, stream: Uuid) {
-        self.streams.get(&stream).inspect(|flow| flow.gauge.window.add_permits(1));
+        self.streams.get(&stream).inspect(|flow| flow.credit.window.add_permits(1));
     }
 
     pub(super) fn take_piece(&mut self, outbox: &Outbox, stream: Uuid, piece: Result<(Message, QueuePermit), Fault>) {

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use tokio::sync::{OwnedSemaphorePermit as QueuePermit, Semaphore, SetOnce, mpsc};
 use uuid::Uuid;
 
-use super::state::{ClientState, Message, Options, StreamState, StreamWindow, Waiter, send};
+use super::state::{ClientState, Message, Options, StreamCredit, StreamState, Waiter, send};
 use crate::limits::{CHUNK, MAX_STREAMS, WINDOW};
 use crate::session::Flush;
 use crate::{Code, Fault, Flags, Header, Kind, TraceId};
@@ -17,7 +17,7 @@ struct Half {
     client: Weak<ClientState>,
     stream: Uuid,
     trace: TraceId,
-    gauge: Arc<StreamWindow>,
+    credit: Arc<StreamCredit>,
     is_done: bool,
 }
 
@@ -66,14 +66,14 @@ impl ClientState {
         if streams.len() >= MAX_STREAMS || streams.contains_key(&stream) {
             return Err(Fault::new(Code::BUSY, "too many streams are open, or that one is"));
         }
-        let gauge = Arc::new(StreamWindow { window: Semaphore::new(WINDOW), fault: SetOnce::new() });
+        let credit = Arc::new(StreamCredit { window: Semaphore::new(WINDOW), fault: SetOnce::new() });
         let half =
-            || Half { client: Arc::downgrade(self), stream, trace: open.trace, gauge: gauge.clone(), is_done: false };
+            || Half { client: Arc::downgrade(self), stream, trace: open.trace, credit: credit.clone(), is_done: false };
         let (queue, arrivals) = mpsc::unbounded_channel();
         let sender = sends.then(|| StreamSender { half: half(), flags: Flags::NONE });
         let receiver = receives.then(|| StreamReceiver { half: half(), arrivals });
         let halves = usize::from(sends) + usize::from(receives);
-        streams.insert(stream, StreamState { open, gauge, arrivals: receives.then_some(queue), halves });
+        streams.insert(stream, StreamState { open, credit, arrivals: receives.then_some(queue), halves });
         Ok((sender, receiver))
     }
 }
@@ -90,10 +90,10 @@ impl StreamSender {
     /// Closes this direction, and waits until the other side has taken everything.
     pub async fn finish(mut self) -> Result<(), Fault> {
         self.put(Kind::STREAM_CLOSE, &[]).await?;
-        let gauge = self.half.gauge.clone();
+        let credit = self.half.credit.clone();
         // What was acknowledged counts even if the stream has failed since.
-        if gauge.window.acquire_many(WINDOW as u32).await.is_err() && gauge.window.available_permits() < WINDOW {
-            return Err(gauge.fault());
+        if credit.window.acquire_many(WINDOW as u32).await.is_err() && credit.window.available_permits() < WINDOW {
+            return Err(credit.fault());
         }
         self.half.is_done = true;
         Ok(())
@@ -105,14 +105,14 @@ impl StreamSender {
     }
 
     pub(super) async fn put(&mut self, kind: Kind, data: &[u8]) -> Result<(), Fault> {
-        let Half { client, stream, trace, gauge, .. } = &self.half;
-        gauge.window.acquire().await.map_err(|_| gauge.fault())?.forget();
+        let Half { client, stream, trace, credit, .. } = &self.half;
+        credit.window.acquire().await.map_err(|_| credit.fault())?.forget();
         let options = Options { flags: self.flags | Flags::REQUIRES_ACK, trace: *trace, ..Options::default() };
-        let client = client.upgrade().ok_or_else(|| gauge.fault())?;
+        let client = client.upgrade().ok_or_else(|| credit.fault())?;
         let header = {
             let mut state = client.state.lock();
             if !state.streams.contains_key(stream) {
-                return Err(gauge.fault());
+                return Err(credit.fault());
             }
             let header = state.header(kind, options)?;
             state.waiting.insert(header.id, Waiter::Stream(*stream));
@@ -127,7 +127,7 @@ impl StreamReceiver {
     /// The next chunk, or `None` once the other side has closed the stream. One that is cut short gives an error.
     pub async fn next(&mut self) -> Result<Option<Message>, Fault> {
         while !self.half.is_done {
-            let (message, _) = self.arrivals.recv().await.ok_or_else(|| self.half.gauge.fault())?;
+            let (message, _) = self.arrivals.recv().await.ok_or_else(|| self.half.credit.fault())?;
             self.half.client.upgrade().inspect(|client| client.outbox.acknowledge(message.header));
             self.half.is_done = message.header.kind == Kind::STREAM_CLOSE || message.header.flags.has(Flags::FINAL);
             if !message.data.is_empty() {
@@ -139,8 +139,8 @@ impl StreamReceiver {
 
     /// Ends if the stream fails, even when nothing is being read or sent.
     pub fn failure(&self) -> impl Future<Output = Fault> + use<> {
-        let gauge = self.half.gauge.clone();
-        async move { gauge.fault.wait().await.clone() }
+        let credit = self.half.credit.clone();
+        async move { credit.fault.wait().await.clone() }
     }
 
     /// The trace id that the stream was opened with.

@@ -25,7 +25,7 @@ fn largest_header() -> Vec<u8> {
     [&frame(Kind::CALL, Flags::NONE, 7, &[])[..24], &(MAX_PAYLOAD as u64).to_le_bytes()].concat()
 }
 
-async fn last_words(mut session: DuplexStream) -> Fault {
+async fn final_error(mut session: DuplexStream) -> Fault {
     let mut bytes = Vec::new();
     soon(session.read_to_end(&mut bytes)).await.unwrap();
     serde_json::from_slice(Frame::decode(&bytes).unwrap().payload).unwrap()
@@ -48,21 +48,21 @@ fn dial(address: SocketAddr) -> quinn::Connecting {
 
 #[tokio::test]
 async fn frames_that_are_never_finished_give_way_to_one_that_is() {
-    let (Site { hub, .. }, payload, mut crowd) = (Site::new(), vec![0; MAX_PAYLOAD], Vec::new());
+    let (Site { hub, .. }, payload, mut flood) = (Site::new(), vec![0; MAX_PAYLOAD], Vec::new());
     for _ in 0..MAX_BUFFERED / MAX_PAYLOAD + 2 {
         let mut session = pipe(&hub);
         session.write_all(&largest_header()).await.unwrap();
         session.write_all(&payload).await.unwrap();
         assert!(hub.stats().buffered <= MAX_BUFFERED);
-        crowd.push(session);
+        flood.push(session);
     }
     a_large_call_passes(&hub).await;
-    assert_eq!(last_words(crowd.remove(0)).await.code, Code::BUSY);
+    assert_eq!(final_error(flood.remove(0)).await.code, Code::BUSY);
 }
 
 #[tokio::test]
 async fn agents_that_do_not_read_are_sent_a_bounded_amount_and_the_first_gives_way() {
-    let (Site { hub, .. }, mut crowd) = (Site::new(), Vec::new());
+    let (Site { hub, .. }, mut flood) = (Site::new(), Vec::new());
     let (sender, data) = (hub.client(), vec![0; MAX_CALL_DATA]);
     let send = async |id| sender.send(Kind::EVENT, id, &data, with(Flags::REQUIRES_ACK)).await.map_err(|why| why.code);
     for _ in 0..=MAX_BUFFERED / MAX_QUEUE + 1 {
@@ -72,10 +72,10 @@ async fn agents_that_do_not_read_are_sent_a_bounded_amount_and_the_first_gives_w
         deaf.read_u8().await.unwrap();
         assert_eq!([send(id).await, send(id).await, send(id).await], [Ok(()), Ok(()), Err(Code::BUSY)]);
         assert!(hub.stats().buffered <= MAX_BUFFERED);
-        crowd.push((deaf, id));
+        flood.push((deaf, id));
     }
     a_large_call_passes(&hub).await;
-    assert_eq!(send(crowd[0].1).await, Err(Code::AGENT_GONE));
+    assert_eq!(send(flood[0].1).await, Err(Code::AGENT_GONE));
 }
 
 #[tokio::test(start_paused = true)]
@@ -122,16 +122,16 @@ async fn a_new_connection_may_send_a_narrow_window_on_four_sessions() {
 
 #[tokio::test]
 async fn only_so_many_connections_that_carry_much_get_a_wide_window() {
-    let (site, chunk, mut crowd) = (Site::new(), frame(Kind::STREAM_CHUNK, Flags::NONE, 1, &[&[0; CHUNK]]), Vec::new());
+    let (site, chunk, mut flood) = (Site::new(), frame(Kind::STREAM_CHUNK, Flags::NONE, 1, &[&[0; CHUNK]]), Vec::new());
     for _ in 0..=MAX_WIDE {
         let (mut writer, mut reader) = dial(site.address).await.unwrap().open_bi().await.unwrap();
         writer.write_all(&chunk).await.unwrap();
         reader.read_u8().await.unwrap();
-        crowd.push((writer, reader));
+        flood.push((writer, reader));
     }
     let much = vec![0; WIDE_WINDOW as usize];
     for (place, is_wide) in [(MAX_WIDE, false), (0, true)] {
-        assert_eq!(crowd[place].0.write(&much).await.unwrap() > NARROW_WINDOW as usize, is_wide);
+        assert_eq!(flood[place].0.write(&much).await.unwrap() > NARROW_WINDOW as usize, is_wide);
     }
 }
 
