@@ -24,6 +24,8 @@ use crate::harness::{PROGRAM, Process, User, until};
 
 #[path = "../../examples/echo.rs"]
 mod echo;
+#[path = "../../examples/service.rs"]
+mod service;
 #[path = "../../examples/two_agents.rs"]
 mod two_agents;
 #[path = "../../examples/two_nodes.rs"]
@@ -202,13 +204,21 @@ pages! {
 const LIBRARY: &str = "docs/guides/library.md";
 
 #[test]
-fn the_library_guide_shows_the_example() {
+fn the_service_example_runs() {
+    service::main().unwrap();
+}
+
+#[test]
+fn the_rust_in_the_readme_and_the_library_guide_is_from_the_examples() {
     let unindented = |code: &str| code.lines().map(str::trim).collect::<Vec<_>>().join("\n");
-    let (page, example) = (read(LIBRARY), unindented(&read("node/examples/two_nodes.rs")));
-    let shown: Vec<_> = blocks(&page).into_iter().filter(|block| block.language == "rust").collect();
-    assert!(!shown.is_empty());
-    for block in shown {
-        assert!(example.contains(&unindented(block.code)), "this is not in the example:\n{}", block.code);
+    let files = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/examples")).unwrap();
+    let examples: Vec<_> = files.map(|file| unindented(&fs::read_to_string(file.unwrap().path()).unwrap())).collect();
+    for page in ["README.md", LIBRARY].map(read) {
+        let shown: Vec<_> = blocks(&page).into_iter().filter(|block| block.language == "rust").collect();
+        assert!(!shown.is_empty());
+        for Block { code, .. } in shown {
+            assert!(examples.iter().any(|example| example.contains(&unindented(code))), "in no example:\n{code}");
+        }
     }
 }
 
