@@ -163,7 +163,7 @@ fn gossip(out: &mut Scrape, node: &Context, _: &Status) {
 fn agents(out: &mut Scrape, node: &Context, _: &Status) {
     let stats = node.agents.overlay.stats();
     out.gauge("agents_hosted", "Agents whose keys this node holds", node.agents.roster.all().len() as f64);
-    out.gauge("directory_notes", "Records in the agents' directory", stats.notes as f64);
+    out.gauge("directory_notes", "Records in the agents' directory", stats.records as f64);
     out.gauge("circuit_paths", "Paths of circuits that start, end or pass here", stats.paths as f64);
     out.counter("circuit_relayed_bytes", "Bytes relayed for other nodes' circuits", stats.relayed_bytes);
     let mxp = node.agents.mxp.hub.stats();
