@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use animesh::data_dir::{DataDir, MAILBOX};
 use animesh::{AgentPort, Error};
 use animesh_guard::Listener;
-use animesh_mailbox::{Mailbox, Relay, StoreError};
+use animesh_mailbox::{Mailbox, Relay};
 use serde_json::json;
 use tokio::net::TcpListener;
 
@@ -47,11 +47,7 @@ pub async fn run(args: Args, context: &Context) -> Result {
     DataDir::network_of(&context.dir())?;
     let (options, path) = (args.wormhole.options(), context.dir().join(MAILBOX));
     let relay = Relay::new(&options);
-    let mailbox = mailbox_listener.is_some().then(|| Mailbox::open(Some(&path), options)).transpose();
-    let mailbox = mailbox.map_err(|error| match error {
-        StoreError::Locked(_) => Failure::from(error).and(" with --data-dir"),
-        error => error.into(),
-    })?;
+    let mailbox = mailbox_listener.is_some().then(|| Mailbox::open(Some(&path), options)).transpose()?;
 
     let mut table = Table::labelled();
     if let Some(address) = services.get(&AgentPort::Mailbox) {

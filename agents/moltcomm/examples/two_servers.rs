@@ -1,6 +1,6 @@
 //! Two servers with no mesh between them: one agent dials the other's TCP port, and its message is signed for.
 //!
-//! `cargo run -p animesh-moltcomm --example two_agents`
+//! `cargo run -p animesh-moltcomm --example two_servers`
 
 use std::time::Duration;
 
