@@ -210,7 +210,8 @@ fn the_service_example_runs() {
 
 #[test]
 fn the_rust_in_the_readme_and_the_library_guide_is_from_the_examples() {
-    let unindented = |code: &str| code.lines().map(str::trim).collect::<Vec<_>>().join("\n");
+    // An example's `main` is visible only so that a test can run it.
+    let unindented = |code: &str| code.lines().map(str::trim).collect::<Vec<_>>().join("\n").replace("pub(crate) ", "");
     let files = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/examples")).unwrap();
     let examples: Vec<_> = files.map(|file| unindented(&fs::read_to_string(file.unwrap().path()).unwrap())).collect();
     for page in ["README.md", LIBRARY].map(read) {
