@@ -36,7 +36,7 @@ impl Budget {
         let mut bytes = Vec::new();
         fill(stream, &mut bytes, length.min(FIRST_BUFFER)).await?;
         if bytes.len() < length {
-            let reservation = self.claim(from);
+            let reservation = self.reserve(from);
             let rest = async {
                 while bytes.len() < length {
                     let size = length.min(2 * bytes.len());
@@ -53,7 +53,7 @@ impl Budget {
     }
 
     /// An empty reservation, for a reader that keeps a buffer of its own.
-    pub fn claim(&self, from: Option<IpAddr>) -> Reservation {
+    pub fn reserve(&self, from: Option<IpAddr>) -> Reservation {
         self.0.reserve(from)
     }
 

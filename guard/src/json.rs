@@ -25,6 +25,20 @@ pub fn check_numbers(json: &[u8]) -> Result<(), InexactNumber> {
     Err(InexactNumber(format!("{}{rest}", number[..number.len().min(QUOTED)].escape_ascii())))
 }
 
+/// Compact `json` with the characters that `must_escape` picks written as `\u` escapes. It must pick none that can stand
+/// outside a string.
+pub fn escape(json: &str, must_escape: impl Fn(char) -> bool) -> String {
+    let mut escaped = String::with_capacity(json.len());
+    for c in json.chars() {
+        if must_escape(c) {
+            escaped.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped
+}
+
 /// The text of each item of a well-formed JSON array.
 pub fn array_items(json: &[u8]) -> impl Iterator<Item = &[u8]> {
     let (mut depth, mut start) = (0_usize, 0);

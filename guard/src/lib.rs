@@ -44,4 +44,4 @@ pub use rate::{Rate, RateLimiter, TokenBucket};
 pub use seen::SeenCache;
 #[cfg(feature = "tokio")]
 pub use semaphore::Reservation;
-pub use text::{NotText, decode_lossy, decode_text, decode_toml, printable, unfenced};
+pub use text::{NotText, decode_lossy, decode_text, decode_toml, printable, steers_terminal, unfenced};

@@ -57,7 +57,7 @@ impl Listener {
     }
 
     /// Adds a later stage that anyone can reach, and in which a flood could so take every descriptor.
-    pub fn or_else(self, later: &PendingLimiter) -> Self {
+    pub fn with_stage(self, later: &PendingLimiter) -> Self {
         register(&LATER, later);
         self
     }

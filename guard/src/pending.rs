@@ -18,19 +18,19 @@ impl PendingLimiter {
     }
 
     /// Counts a new connection. An address at its limit loses its own oldest; if all permits are in use, the oldest goes.
-    pub fn enter(&self, ip: IpAddr) -> Permit {
+    pub fn acquire(&self, ip: IpAddr) -> Permit {
         let reservation = self.0.reserve(Some(ip));
         reservation.resize(1);
         Permit(reservation)
     }
 
     /// Whether a connection from `ip` would evict nobody.
-    pub fn has_room(&self, ip: IpAddr) -> bool {
+    pub fn has_capacity(&self, ip: IpAddr) -> bool {
         self.0.fits(ip, 1)
     }
 
     /// The permits in use.
-    pub fn taken(&self) -> usize {
+    pub fn in_use(&self) -> usize {
         self.0.held()
     }
 
@@ -50,7 +50,7 @@ impl Permit {
     }
 
     /// Stops counting an authenticated connection. Work under [`Permit::hold`] goes on, and can no longer be evicted.
-    pub fn leave(&self) {
+    pub fn release(&self) {
         self.0.resize(0);
     }
 
@@ -70,39 +70,39 @@ impl Permit {
 mod tests {
     use super::*;
 
-    fn enter<const N: usize>(limiter: &PendingLimiter, ips: [&str; N]) -> [Permit; N] {
-        ips.map(|ip| limiter.enter(ip.parse().unwrap()))
+    fn acquire<const N: usize>(limiter: &PendingLimiter, ips: [&str; N]) -> [Permit; N] {
+        ips.map(|ip| limiter.acquire(ip.parse().unwrap()))
     }
 
     #[test]
     fn an_address_evicts_only_its_own() {
         let limiter = PendingLimiter::new(3, 2);
-        let permits = enter(&limiter, ["192.0.2.1", "2001:db8::1", "2001:db8::2", "2001:db8::3"]);
+        let permits = acquire(&limiter, ["192.0.2.1", "2001:db8::1", "2001:db8::2", "2001:db8::3"]);
         assert_eq!(permits.each_ref().map(|permit| permit.0.is_evicted()), [false, true, false, false]);
         drop(permits);
-        assert_eq!(limiter.taken(), 0);
+        assert_eq!(limiter.in_use(), 0);
     }
 
     #[test]
     fn a_flood_does_not_evict_a_later_stage() {
         let (silent, started) = (PendingLimiter::new(1, 1), PendingLimiter::new(1, 1));
-        let [first] = enter(&silent, ["::1"]);
+        let [first] = acquire(&silent, ["::1"]);
         first.move_to(&started);
-        let [late, second] = enter(&silent, ["::1"; 2]);
+        let [late, second] = acquire(&silent, ["::1"; 2]);
         late.move_to(&started);
         assert!(!first.0.is_evicted() && late.0.is_evicted());
         second.move_to(&started);
-        assert!(first.0.is_evicted() && (silent.taken(), started.taken()) == (0, 1));
+        assert!(first.0.is_evicted() && (silent.in_use(), started.in_use()) == (0, 1));
     }
 
     #[tokio::test]
     async fn on_loopback_the_oldest_is_evicted_unless_it_is_released_or_in_use() {
         let limiter = PendingLimiter::new(3, 1);
-        let [authenticated, busy, idle] = enter(&limiter, ["::1"; 3]);
-        assert!(!limiter.has_room([127, 0, 0, 1].into()));
-        authenticated.leave();
+        let [authenticated, busy, idle] = acquire(&limiter, ["::1"; 3]);
+        assert!(!limiter.has_capacity([127, 0, 0, 1].into()));
+        authenticated.release();
         busy.renew();
-        let _newer = enter(&limiter, ["::1"; 2]);
+        let _newer = acquire(&limiter, ["::1"; 2]);
         assert_eq!(idle.hold(std::future::pending::<()>()).await, None);
         assert_eq!(busy.hold(async {}).await, Some(()));
         limiter.clear();

@@ -50,7 +50,7 @@ impl TokenBucket {
     #[inline]
     pub fn take(&mut self, rate: Rate, tokens: u64, now: Instant) -> Result<(), Duration> {
         let mut after = *self;
-        if let Some(wait) = after.book(rate, tokens, now) {
+        if let Some(wait) = after.reserve(rate, tokens, now) {
             return Err(wait);
         }
         *self = after;
@@ -59,7 +59,7 @@ impl TokenBucket {
 
     /// Spends `tokens` whether or not they are there. If they are not, says how long until they will have come.
     #[inline]
-    pub fn book(&mut self, rate: Rate, tokens: u64, now: Instant) -> Option<Duration> {
+    pub fn reserve(&mut self, rate: Rate, tokens: u64, now: Instant) -> Option<Duration> {
         let debt = self.debt(now) + rate.time_for(tokens);
         self.0 = Some(now + debt.min(MAX_DEBT));
         debt.checked_sub(rate.time_for(rate.burst)).filter(|wait| !wait.is_zero())
@@ -68,7 +68,7 @@ impl TokenBucket {
     /// How long until there are `tokens`, if there are not that many now. Nothing is spent.
     #[inline]
     pub fn wait_for(mut self, rate: Rate, tokens: u64, now: Instant) -> Option<Duration> {
-        self.book(rate, tokens, now)
+        self.reserve(rate, tokens, now)
     }
 
     /// How long until the bucket is full.
@@ -118,12 +118,15 @@ mod tests {
     }
 
     #[test]
-    fn bookings_queue_behind_one_another_and_asking_spends_nothing() {
+    fn reservations_queue_behind_one_another_and_asking_spends_nothing() {
         let (gap, now, mut bucket) = (Duration::from_secs(2), Instant::now(), TokenBucket::default());
         let rate = Rate::every(gap, 2);
         assert_eq!([bucket.wait_for(rate, 2, now), bucket.wait_for(rate, 3, now)], [None, Some(gap)]);
-        assert_eq!([1, 1, 1, 2].map(|tokens| bucket.book(rate, tokens, now)), [None, None, Some(gap), Some(3 * gap)]);
-        assert!((0..1000).all(|_| bucket.book(rate, u64::MAX, now).is_some()));
+        assert_eq!(
+            [1, 1, 1, 2].map(|tokens| bucket.reserve(rate, tokens, now)),
+            [None, None, Some(gap), Some(3 * gap)]
+        );
+        assert!((0..1000).all(|_| bucket.reserve(rate, u64::MAX, now).is_some()));
     }
 
     #[test]

@@ -103,7 +103,7 @@ fn spawn_handshake(
     link: impl Future<Output = Result<(Box<dyn Link>, SocketAddr), StreamError>> + Send + 'static,
 ) {
     let stage = if transport == Transport::Quic { &local.admission.connecting } else { &local.admission.silent };
-    let (permit, owned) = (stage.enter(remote.ip()), local.clone());
+    let (permit, owned) = (stage.acquire(remote.ip()), local.clone());
     local.spawn(async move {
         let secure = async {
             let (link, socket) = link.await?;

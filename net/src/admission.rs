@@ -80,11 +80,11 @@ impl Admission {
 
     /// Counts a QUIC attempt that only claims to come from `ip`, and says whether to go on without a Retry.
     pub(crate) fn accepts_unvalidated(&self, ip: IpAddr, now: Instant) -> bool {
-        let under_way = self.connecting.taken() + self.waiting.taken() + self.answered.taken();
+        let under_way = self.connecting.in_use() + self.waiting.in_use() + self.answered.in_use();
         let (mut empty_at, tolerated) = (self.unvalidated.lock(), UNVALIDATED_ATTEMPTS * UNVALIDATED_DECAY);
         let level = empty_at.saturating_duration_since(now) + UNVALIDATED_DECAY;
         *empty_at = now + level.min(tolerated + RETRY_PERIOD);
-        let accepted = level <= tolerated && under_way < RETRY_THRESHOLD && self.connecting.has_room(ip);
+        let accepted = level <= tolerated && under_way < RETRY_THRESHOLD && self.connecting.has_capacity(ip);
         let mut counts = self.counts.lock();
         counts.unvalidated_handshakes += u64::from(accepted);
         counts.retries += u64::from(!accepted);
@@ -121,7 +121,7 @@ impl Admission {
 
     pub(crate) fn report(&self) -> PendingConnections {
         PendingConnections {
-            present: self.stages().into_iter().map(PendingLimiter::taken).sum(),
+            present: self.stages().into_iter().map(PendingLimiter::in_use).sum(),
             ..*self.counts.lock()
         }
     }
@@ -163,9 +163,9 @@ mod tests {
     fn an_unvalidated_attempt_evicts_nobody() {
         let (now, ip) = (Instant::now(), IpAddr::from([192, 0, 2, 1]));
         let admission = Admission::new(SOCKET_PERMITS, now);
-        let mut permits = Vec::from_iter((0..MAX_PENDING_PER_ADDRESS).map(|_| admission.connecting.enter(ip)));
+        let mut permits = Vec::from_iter((0..MAX_PENDING_PER_ADDRESS).map(|_| admission.connecting.acquire(ip)));
         assert!(!admission.accepts_unvalidated(ip, now) && admission.accepts_unvalidated(LOOPBACK, now));
-        permits.extend((permits.len()..RETRY_THRESHOLD).map(|_| admission.connecting.enter(LOOPBACK)));
+        permits.extend((permits.len()..RETRY_THRESHOLD).map(|_| admission.connecting.acquire(LOOPBACK)));
         assert!(!admission.accepts_unvalidated(LOOPBACK, now));
     }
 
@@ -185,9 +185,9 @@ mod tests {
     #[tokio::test]
     async fn a_flood_of_silent_connections_does_not_evict_one_that_has_sent_m1() {
         let admission = Admission::new(SOCKET_PERMITS, Instant::now());
-        let honest = admission.silent.enter(LOOPBACK);
+        let honest = admission.silent.acquire(LOOPBACK);
         drop(admission.signing_permit(&honest).await);
-        let flood = Vec::from_iter((0..=MAX_PENDING_TCP).map(|_| admission.silent.enter(LOOPBACK)));
+        let flood = Vec::from_iter((0..=MAX_PENDING_TCP).map(|_| admission.silent.acquire(LOOPBACK)));
         let is_held = |permit: &Permit| permit.hold(async {}).now_or_never().flatten().is_some();
         assert!(is_held(&honest) && !is_held(&flood[0]) && is_held(&flood[1]));
     }

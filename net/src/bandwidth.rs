@@ -82,11 +82,11 @@ impl Cap {
         let held = ticket.take().or_else(|| {
             let tokens = bytes as u64 + bytes as u64 / BYTES_PER_HEADER_BYTE;
             for below in &mut tiers[class as usize + 1..] {
-                below.bucket.book(below.rate, tokens, now);
+                below.bucket.reserve(below.rate, tokens, now);
                 below.overtaken += below.rate.time_for(tokens);
             }
             let own = &mut tiers[class as usize];
-            Some(Ticket { class, due: now + own.bucket.book(own.rate, tokens, now)?, overtaken: own.overtaken })
+            Some(Ticket { class, due: now + own.bucket.reserve(own.rate, tokens, now)?, overtaken: own.overtaken })
         })?;
         let due = held.due + (tiers[held.class as usize].overtaken - held.overtaken);
         *ticket = (due > now).then_some(held);

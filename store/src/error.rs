@@ -40,13 +40,13 @@ impl Error {
         matches!(&self.kind, ErrorKind::Io(error) if matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem))
     }
 
-    /// Whether a write found no room.
+    /// Whether a write ran out of space.
     pub fn is_out_of_space(&self) -> bool {
         matches!(&self.kind, ErrorKind::Io(error) if is_out_of_space(error))
     }
 }
 
-/// Whether the disk, a quota or a limit on files left no room.
+/// Whether the disk, a quota or a limit on files left no space.
 pub fn is_out_of_space(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge)
 }

@@ -75,7 +75,7 @@ impl Inbound<'_> {
         }
         self.agent.handler.welcome(&self.asker, knock)?;
         match self.permit {
-            Some(permit) if self.asker.contact => permit.leave(),
+            Some(permit) if self.asker.contact => permit.release(),
             Some(permit) => permit.move_to(self.welcomed),
             None => {}
         }
@@ -91,7 +91,7 @@ impl Inbound<'_> {
             let full = |_| Decline::for_now(Reason::Overloaded, "there is no room for another large wish just now");
             slot.memory = Some(self.quota.memory.clone().try_acquire_many_owned(weight as u32).map_err(full)?);
         }
-        self.permit.inspect(|permit| permit.leave());
+        self.permit.inspect(|permit| permit.release());
         self.unless_evicted(async {}).await
     }
 

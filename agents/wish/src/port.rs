@@ -21,7 +21,7 @@ impl Server {
     }
 
     pub(crate) fn listener(&self, socket: TcpListener) -> Listener {
-        Listener::new(socket, "Wish", &self.0.pending).or_else(&self.0.welcomed).or_else(&self.0.evicted)
+        Listener::new(socket, "Wish", &self.0.pending).with_stage(&self.0.welcomed).with_stage(&self.0.evicted)
     }
 
     /// Counts a connection as pending at once, and gives the work of answering it.
@@ -31,7 +31,7 @@ impl Server {
         remote: SocketAddr,
         certificate: &Certificate,
     ) -> impl Future<Output = ()> + Send + use<> {
-        let (server, certificate, permit) = (self.clone(), certificate.clone(), self.0.pending.enter(remote.ip()));
+        let (server, certificate, permit) = (self.clone(), certificate.clone(), self.0.pending.acquire(remote.ip()));
         async move {
             let mut answer = std::pin::pin!(async {
                 let Ok(stream) = certificate.accept(stream).await else { return };
@@ -39,7 +39,7 @@ impl Server {
                 Box::pin(server.answer_with_permit(stream, name.as_deref(), Some(&permit))).await;
             });
             if permit.hold(&mut answer).await.is_none() {
-                _ = timeout(LINGER, server.0.evicted.enter(remote.ip()).hold(answer)).await;
+                _ = timeout(LINGER, server.0.evicted.acquire(remote.ip()).hold(answer)).await;
             }
         }
     }

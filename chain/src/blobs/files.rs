@@ -12,7 +12,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
-use animesh_guard::files::{self, Draft, Secrecy};
+use animesh_guard::files::{self, AtomicFile, Secrecy};
 use animesh_wire::limits::BLOB_CHUNK;
 use animesh_wire::{BlobChunk, BlobInfo, Hash, merkle_root_of_leaves};
 use parking_lot::Mutex;
@@ -75,7 +75,7 @@ impl Files {
         let mut head = status_bytes(entry);
         head.extend(entry.leaves.iter().flat_map(|leaf| leaf.0));
         let write = || {
-            let draft = Draft::new(&path, Secrecy::Public)?;
+            let draft = AtomicFile::new(&path, Secrecy::Public)?;
             draft.file().write_all(&head)?;
             draft.file().write_all(data)?;
             let written = draft.rename()?;

@@ -8,7 +8,7 @@ use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::Path;
 
-use animesh_guard::files::{Draft, Secrecy, sync_parent};
+use animesh_guard::files::{AtomicFile, Secrecy, sync_parent};
 use animesh_wire::limits::MAX_PAYLOAD;
 use animesh_wire::{Block, Height, Share, Tx, cbor};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -53,7 +53,7 @@ impl Chain {
             return Err(StoreError::Io { path: path.into(), what });
         }
         let io = |error| StoreError::io(path, &error);
-        let draft = Draft::new(path, Secrecy::Public).map_err(io)?;
+        let draft = AtomicFile::new(path, Secrecy::Public).map_err(io)?;
         let (mut summary, total) = (Summary::new(snapshot.tip), snapshot.tip.height().0);
         let (mut file, mut records) = (BufWriter::new(draft.file()), 0);
         file.write_all(&[&MAGIC[..], &VERSION.to_be_bytes()].concat()).map_err(io)?;

@@ -52,7 +52,7 @@ pub(super) fn not_a_file() -> io::Error {
 /// The content of a file of up to `limit` bytes, or `None` if it is absent. It is zeroed when dropped.
 pub fn read(path: &Path, limit: u64) -> io::Result<Option<Zeroizing<Vec<u8>>>> {
     let Some(file) = open(path)? else { return Ok(None) };
-    // With room for all of it, no copy of a secret is left behind by growing.
+    // With capacity for all of it, no copy of a secret is left behind by growing.
     let mut content = Zeroizing::new(Vec::with_capacity(file.metadata()?.len().min(limit) as usize + 1));
     if file.take(limit + 1).read_to_end(&mut content)? as u64 > limit {
         return Err(io::Error::new(ErrorKind::FileTooLarge, format!("it is too large: the limit is {limit} bytes")));

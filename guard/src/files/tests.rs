@@ -49,7 +49,7 @@ fn only_drafts_are_removed_and_nothing_is_set_aside_over_another_file() {
         fs::write(&file, "").unwrap();
         assert_eq!(&set_aside(&file, &aside).unwrap(), expected);
     }
-    std::mem::forget(Draft::new(&file, Secrecy::Public).unwrap());
+    std::mem::forget(AtomicFile::new(&file, Secrecy::Public).unwrap());
     remove_drafts(dir.path());
     assert_eq!(list(dir.path(), |_| true).unwrap(), [aside, second]);
 }

@@ -21,12 +21,12 @@ pub enum Secrecy {
 }
 
 /// A temporary file that is to take the place of another. Dropping it deletes it.
-pub struct Draft {
+pub struct AtomicFile {
     file: NamedTempFile,
     target: PathBuf,
 }
 
-impl Draft {
+impl AtomicFile {
     /// Starts the next content of `path`, or of the file that it links to.
     pub fn new(path: &Path, secrecy: Secrecy) -> io::Result<Self> {
         check_replaceable(path)?;
@@ -65,7 +65,7 @@ pub fn check_replaceable(path: &Path) -> io::Result<()> {
 
 /// Writes a file. After a crash at any moment, it holds either the old content or the new.
 pub fn replace(path: &Path, content: &[u8], secrecy: Secrecy) -> io::Result<()> {
-    let draft = Draft::new(path, secrecy)?;
+    let draft = AtomicFile::new(path, secrecy)?;
     draft.file().write_all(content)?;
     sync_parent(&draft.rename()?)
 }
@@ -75,7 +75,7 @@ pub fn create(path: &Path, content: &[u8], secrecy: Secrecy) -> io::Result<()> {
     if exists(path)? {
         return Err(io::Error::new(ErrorKind::AlreadyExists, "it already exists"));
     }
-    let draft = Draft::new(path, secrecy)?;
+    let draft = AtomicFile::new(path, secrecy)?;
     draft.file().write_all(content)?;
     draft.file().sync_all()?;
     draft.file.persist_noclobber(path)?;

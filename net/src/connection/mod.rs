@@ -157,7 +157,7 @@ impl Connection {
 
     /// Serves a READY peer, for as long as the node has room for what it holds.
     async fn run(&mut self) -> Event {
-        let (claim, mut claimed) = (self.dispatch.local.budget.claim(Some(self.ip)), 0);
+        let (claim, mut claimed) = (self.dispatch.local.budget.reserve(Some(self.ip)), 0);
         let serve = poll_fn(|cx| {
             let event = self.poll(cx);
             self.count_held(&claim, &mut claimed);
@@ -190,10 +190,10 @@ impl Connection {
         self.dispatch.session.forget_gaps();
         if bye.is_some() {
             let Dispatch { local, shared, .. } = &self.dispatch;
-            let permit = local.admission.closing.enter(self.ip);
+            let permit = local.admission.closing.acquire(self.ip);
             if local.handler().is_none() {
                 // At a shutdown all connections close at once, and no new one is accepted.
-                permit.leave();
+                permit.release();
             }
             permit.hold(graceful_close::run(&mut *self.link, &mut self.writer, local, shared)).await;
         }

@@ -63,10 +63,11 @@ impl ReadState {
 
     /// Pays for a record from the peer's buckets, and returns when they allow it. Before READY that is at once, or a
     /// small bucket would make IDENTIFY late; what may come until then has bounds of its own.
-    fn book(&mut self, length: usize, now: Instant) -> Instant {
+    fn reserve(&mut self, length: usize, now: Instant) -> Instant {
         let ((byte_rate, bytes), (message_rate, messages)) = (&mut self.bytes, &mut self.messages);
         let for_txs = self.txs.and_then(|(rate, txs)| txs.wait_for(rate, 0, now));
-        let wait = bytes.book(*byte_rate, length as u64, now).max(messages.book(*message_rate, 1, now)).max(for_txs);
+        let wait =
+            bytes.reserve(*byte_rate, length as u64, now).max(messages.reserve(*message_rate, 1, now)).max(for_txs);
         let due = wait.filter(|_| self.is_ready).map(|wait| now + wait);
         self.stalled_until = self.stalled_until.max(due);
         due.unwrap_or(now)
@@ -75,7 +76,7 @@ impl ReadState {
     /// Charges the next records for the transactions that a frame turned out to hold.
     pub(super) fn book_txs(&mut self, count: u64, now: Instant) {
         if let Some((rate, txs)) = &mut self.txs {
-            txs.book(*rate, count, now);
+            txs.reserve(*rate, count, now);
         }
     }
 
@@ -85,7 +86,7 @@ impl ReadState {
         let packed = FrameHeader::split(frame).ok().filter(|(header, _)| header.flags.has(Flags::COMPRESSED));
         let Some((codec, (_, packed))) = self.codec.zip(packed) else { return 0 };
         let added = codec.most_unpacked(packed).saturating_sub(packed.len());
-        self.bytes.1.book(self.bytes.0, added as u64, now);
+        self.bytes.1.reserve(self.bytes.0, added as u64, now);
         added
     }
 }
@@ -155,7 +156,7 @@ impl Reader {
         };
         let max_record = if state.is_ready { MAX_RECORD } else { PENDING_RECORD };
         let length = ready!(self.input.poll_record(cx, link, slot, max_record)).map_err(|end| stop(slot, end))?;
-        if *self.due.get_or_insert_with(|| state.book(length, now)) > now {
+        if *self.due.get_or_insert_with(|| state.reserve(length, now)) > now {
             return Poll::Pending;
         }
         self.due = cap.and_then(|cap| cap.wait(&mut self.ticket, class(*id, length), length, now));

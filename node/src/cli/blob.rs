@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use animesh::data_dir::Secrecy;
 use animesh::{Amount, BlobStatus, Hash, Tx};
@@ -72,13 +71,8 @@ pub struct PutArgs {
     #[arg(long, value_name = "N", value_parser = values::number(0..=u64::MAX))]
     nonce: Option<u64>,
 
-    /// Wait until the payment is in a block
-    #[arg(long)]
-    wait: bool,
-
-    /// How long --wait waits
-    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = values::duration)]
-    timeout: Duration,
+    #[command(flatten)]
+    wait: tx::Wait,
 }
 
 pub fn run(command: Command, context: &Context) -> Result {
@@ -115,7 +109,7 @@ fn put(args: PutArgs, context: &Context) -> Result {
     };
     let tx = payment::submit(&node, &mut payer, args.nonce, sign, "blob", send)?;
 
-    let (hash, status) = (tx.hash(), tx::outcome(context, &node, &tx, args.wait.then_some(args.timeout))?);
+    let (hash, status) = (tx.hash(), tx::outcome(context, &node, &tx, args.wait)?);
     if !context.out.json {
         output::note(format_args!("The node holds {}, paid for by transaction {hash}.", HumanBytes(info.size)));
     }

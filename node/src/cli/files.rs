@@ -72,7 +72,3 @@ fn written(path: &Path, outcome: io::Result<()>) -> Result {
         (outcome, _) => outcome.doing(format_args!("cannot write {}", path.display())),
     }
 }
-
-pub fn create_private_dir(path: &Path) -> Result {
-    files::create_dir(path).doing(format_args!("cannot create the directory {}", path.display()))
-}

@@ -2,10 +2,10 @@
 //!
 //! Every event is exactly one line, and nothing in it can steer a terminal, whoever wrote the text that it quotes.
 
-use std::fmt::{Debug, Write};
+use std::fmt::Debug;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use animesh_guard::printable;
+use animesh_guard::{json, printable, steers_terminal};
 use serde_json::{Map, Value};
 use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
@@ -32,7 +32,7 @@ const PARTS: [(&str, &[&str]); 10] = [
         "agents",
         &["animesh_host", "animesh_overlay", "animesh_wish", "animesh_moltcomm", "animesh_mxp", "animesh_mailbox"],
     ),
-    ("cli", &["animesh::cli"]),
+    ("cli", &["animesh::cli", "animesh_wallet", "animesh_mcp"]),
 ];
 
 static IS_JSON: AtomicBool = AtomicBool::new(false);
@@ -117,16 +117,8 @@ fn json_line(level: Level, target: &str, mut fields: Map<String, Value>) -> Stri
     fields.insert("timestamp".into(), format!("{:.6}", jiff::Timestamp::now()).into());
     fields.insert("level".into(), level.as_str().into());
     fields.insert("target".into(), target.into());
-    // JSON escapes only the first 32 controls. The others can stand nowhere but in strings, where `\u` means the same.
-    let mut line = String::new();
-    for c in Value::Object(fields).to_string().chars() {
-        if (' '..='~').contains(&c) || printable(c.encode_utf8(&mut [0; 4])).starts_with(c) {
-            line.push(c);
-        } else {
-            let _ = write!(line, "\\u{:04x}", u32::from(c));
-        }
-    }
-    line + "\n"
+    // JSON itself escapes only the first 32 controls.
+    json::escape(&Value::Object(fields).to_string(), steers_terminal) + "\n"
 }
 
 struct Fields(Map<String, Value>);

@@ -18,7 +18,7 @@ use super::failure::{Doing, Result, fail};
 use super::output::{self, printable};
 use super::{files, molt_bridge, process, values};
 
-/// How long one call waits at the node, which is within the client's patience.
+/// How long one call waits at the node, which is within the client's timeout.
 const LONG_POLL: Duration = Duration::from_secs(30);
 
 #[derive(clap::Subcommand)]

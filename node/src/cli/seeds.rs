@@ -119,7 +119,7 @@ fn sign(file: &Path, named_key: Option<PathBuf>, context: &Context) -> Result {
     let key = if is_new { SigningKey::generate() } else { SigningKey::read(&key_file)? };
     let signed = sign_document(&file.to_string_lossy(), &files::read(file, MAX_DOCUMENT)?, &key, unix_ms() / 1000)?;
     if is_new {
-        files::create_private_dir(&context.root)?;
+        animesh_guard::files::stored::create_dir(&context.root)?;
         files::create(&key_file, key.to_pem().as_bytes(), Secrecy::Secret)?;
         output::note(format_args!("Made a signing key in {}. Keep it, and keep it secret.", key_file.display()));
     }

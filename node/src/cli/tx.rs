@@ -59,7 +59,14 @@ pub struct SendArgs {
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     payload: Option<PathBuf>,
 
-    /// Wait until it is in a block
+    #[command(flatten)]
+    wait: Wait,
+}
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Wait {
+    /// Wait until the payment is in a block
     #[arg(long)]
     wait: bool,
 
@@ -94,7 +101,7 @@ fn send(args: SendArgs, context: &Context) -> Result {
     let sign = |payer: &mut Payer| payer.sign(Some(to), args.value, payload.clone(), fee);
     let send = |tx: &Tx| node.try_call(SendRawTransaction::of(tx));
     let tx = payment::submit(&node, &mut payer, args.nonce, sign, "transaction", send)?;
-    let (payment, report) = (Payment::from(&tx), outcome(context, &node, &tx, args.wait.then_some(args.timeout))?);
+    let (payment, report) = (Payment::from(&tx), outcome(context, &node, &tx, args.wait)?);
     show(context, &payment, &payment, report)
 }
 
@@ -106,16 +113,13 @@ pub fn payer(node: &Client, key: SecretKey, fixed: Option<u64>) -> Result<Payer>
     Ok(Payer::new(key, node.call(GetChainId {})?, nonce))
 }
 
-/// What has come of a transaction that the node has just acknowledged, after waiting for its block if told how long.
-pub fn outcome(context: &Context, node: &Client, tx: &Tx, wait: Option<Duration>) -> Result<TxReport> {
+/// What has come of a transaction that the node has just acknowledged, after waiting for its block if asked to.
+pub fn outcome(context: &Context, node: &Client, tx: &Tx, Wait { wait, timeout }: Wait) -> Result<TxReport> {
     let reason = payment::delay(node, tx.hash());
     if let Some(reason) = &reason {
         output::warn(format_args!("it cannot be mined yet: {reason}"));
     }
-    match wait {
-        Some(timeout) => wait_for_block(context, node, tx, timeout),
-        None => Ok(TxReport { status: TxStatus::Pending, reason }),
-    }
+    if wait { wait_for_block(context, node, tx, timeout) } else { Ok(TxReport { status: TxStatus::Pending, reason }) }
 }
 
 /// Only a spent nonce is a failure. Until then the transaction can be mined, whatever has become of it here.

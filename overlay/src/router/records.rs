@@ -141,7 +141,7 @@ impl Records {
         if self.directory.insert(record, source, now.unix_ms) {
             self.origin_rates.insert(origin, TokenBucket::default(), now.instant);
             if let Some(rate) = self.origin_rates.get_mut(&origin, now.instant) {
-                rate.book(ORIGIN_RATE, 1, now.instant);
+                rate.reserve(ORIGIN_RATE, 1, now.instant);
             }
             self.sweep.get_or_insert(now.instant + SWEEP);
             peers.actions.push_back(Action::Changed);

@@ -44,7 +44,7 @@ impl ConnectionLimits {
 
     pub(super) fn accept(self: &Arc<Self>, ip: IpAddr) -> Arc<Connection> {
         let state = State { class: Class::Anonymous, calls: 0, since: Instant::now(), held: 0 };
-        let (permit, reservation) = (self.anonymous.enter(ip), self.bytes.claim(None));
+        let (permit, reservation) = (self.anonymous.acquire(ip), self.bytes.reserve(None));
         Arc::new(Connection { limits: self.clone(), permit, reservation, state: Mutex::new(state) })
     }
 }

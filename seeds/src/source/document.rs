@@ -3,7 +3,6 @@
 //! What is signed is the canonical JSON: keys sorted, no white space, UTF-8. So a document may be reformatted, and
 //! fields that we do not know are covered too.
 
-use std::fmt::Write;
 use std::time::Duration;
 
 use animesh_guard::{NotText, decode_lossy};
@@ -193,11 +192,5 @@ fn number(value: &Value) -> Option<u32> {
 
 /// The same JSON as Python writes it by default. It is the only way in which common canonical forms differ.
 fn escape_non_ascii(json: &str) -> String {
-    json.encode_utf16().fold(String::new(), |mut escaped, unit| {
-        match u8::try_from(unit) {
-            Ok(ascii @ ..0x7f) => escaped.push(ascii.into()),
-            _ => drop(write!(escaped, "\\u{unit:04x}")),
-        }
-        escaped
-    })
+    animesh_guard::json::escape(json, |c| c >= '\u{7f}')
 }

@@ -117,7 +117,7 @@ async fn admit(listener: TcpListener, ticket: Hash) -> TcpStream {
     loop {
         tokio::select! {
             (mut stream, remote) = listener.accept() => {
-                let permit = pending.enter(remote.ip());
+                let permit = pending.acquire(remote.ip());
                 attempts.spawn(async move {
                     let mut shown = [0; 32];
                     permit.hold(stream.read_exact(&mut shown)).await?.ok()?;

@@ -92,7 +92,7 @@ impl Relay {
     /// Serves the clients of `listener`, until it is dropped.
     pub async fn serve(&self, listener: TcpListener) -> Infallible {
         let Shared { pending, unpaired, pairs, .. } = &*self.0;
-        let listener = Listener::new(listener, "transit", pending).or_else(unpaired).or_else(pairs);
+        let listener = Listener::new(listener, "transit", pending).with_stage(unpaired).with_stage(pairs);
         admission::accept(listener, |stream, remote| self.clone().serve_one(stream, remote)).await
     }
 
@@ -106,7 +106,7 @@ impl Relay {
         let Some(admitted) = self.0.admission.admit(remote) else { return Ok(()) };
         // A transfer may be silent for long, so only the kernel can tell that a side has vanished.
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(PING_INTERVAL))?;
-        let permit = self.0.pending.enter(remote.ip());
+        let permit = self.0.pending.acquire(remote.ip());
         let opened = Box::pin(permit.hold(timeout(HANDSHAKE_TIMEOUT, self.handshake(stream, admitted)))).await;
         let Some(Ok(Ok(Some((end, line))))) = opened else { return Ok(()) };
         match parse(&line) {

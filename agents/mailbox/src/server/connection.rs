@@ -28,12 +28,12 @@ const ABOUT: &str = "This is a magic-wormhole mailbox server. Its WebSocket is a
 const READ_AT_ONCE: usize = 16 << 10;
 
 pub(super) async fn serve(shared: Arc<Shared>, mut stream: impl AsyncRead + AsyncWrite + Unpin, remote: SocketAddr) {
-    let permit = shared.pending.enter(remote.ip());
+    let permit = shared.pending.acquire(remote.ip());
     // Boxed, so that what the handshake needs is not part of a waiting client's task.
     let opened = Box::pin(permit.hold(timeout(HANDSHAKE_TIMEOUT, handshake(shared, &mut stream, remote)))).await;
     let Some(Ok(Ok(Some(mut connection)))) = opened else { return };
     permit.move_to(&connection.shared.unopened);
-    let claim = connection.shared.budget.claim(Some(connection.admitted.address.ip()));
+    let claim = connection.shared.budget.reserve(Some(connection.admitted.address.ip()));
     let mut ping = pin!(sleep(PING_INTERVAL));
     let work = pin!(std::future::poll_fn(|cx| {
         let progress = connection.poll(cx, Pin::new(&mut stream), ping.as_mut(), &permit, &claim);

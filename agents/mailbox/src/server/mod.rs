@@ -89,7 +89,7 @@ impl Mailbox {
     /// Serves the clients of `listener`. It returns only if the disk fails, other than by being full.
     pub async fn serve(&self, listener: TcpListener) -> StoreError {
         let Shared { pending, unopened, listening, .. } = &*self.shared;
-        let listener = Listener::new(listener, "mailbox", pending).or_else(unopened).or_else(listening);
+        let listener = Listener::new(listener, "mailbox", pending).with_stage(unopened).with_stage(listening);
         tokio::select! {
             Some(error) = async { self.failure.lock().await.recv().await } => error,
             never = admission::accept(listener, |stream, remote| self.serve_one(stream, remote)) => match never {},

@@ -27,14 +27,7 @@ impl InboxMessage {
     /// One line of JSON, in which whatever a terminal would obey is escaped.
     pub fn to_line(&self) -> String {
         let json = serde_json::to_string(self).expect("a message has only text keys");
-        json.chars().fold(String::with_capacity(json.len()), |mut line, c| {
-            if matches!(c, ' '..='~') || !animesh_guard::printable(c.encode_utf8(&mut [0; 4])).starts_with('\\') {
-                line.push(c);
-            } else {
-                line.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
-            }
-            line
-        })
+        animesh_guard::json::escape(&json, animesh_guard::steers_terminal)
     }
 }
 

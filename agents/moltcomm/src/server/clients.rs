@@ -25,7 +25,7 @@ impl ClientLimits {
     }
 
     pub(super) fn admit(&self, local: Option<SocketAddr>, remote: IpAddr) -> Inbound {
-        Inbound { remote, local, permit: self.pending.enter(remote), stage: Mutex::new(Stage::Pending) }
+        Inbound { remote, local, permit: self.pending.acquire(remote), stage: Mutex::new(Stage::Pending) }
     }
 }
 
@@ -61,7 +61,7 @@ impl Inbound {
     /// It has answered a challenge.
     pub(super) fn on_proof(&self, limits: &ClientLimits) {
         let (mut stage, clients) = (self.stage.lock(), limits.clients.lock());
-        if *stage != Stage::Client && clients.has_room(self.remote) {
+        if *stage != Stage::Client && clients.has_capacity(self.remote) {
             self.permit.move_to(&clients);
             *stage = Stage::Client;
         }

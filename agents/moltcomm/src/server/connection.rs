@@ -93,7 +93,7 @@ impl Connection {
         Self {
             id: NEXT_ID.fetch_add(1, Relaxed),
             identity,
-            claim: queues.claim(kind.remote()),
+            claim: queues.reserve(kind.remote()),
             kind,
             binding: Mutex::default(),
             hello_answer: watch::Sender::new(None),
@@ -170,7 +170,7 @@ impl Connection {
         self.close();
         *self.queue.lock() = Queue::default();
         self.claim.resize(0);
-        self.inbound().inspect(|inbound| inbound.permit.leave());
+        self.inbound().inspect(|inbound| inbound.permit.release());
     }
 
     /// Runs `work`, unless the connection is evicted first.

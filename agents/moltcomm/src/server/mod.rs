@@ -99,7 +99,7 @@ impl Server {
     /// Serves whoever connects to `listener`.
     pub fn listen(&self, listener: TcpListener) {
         let (server, clients) = (self.clone(), &self.0.clients);
-        let mut listener = Listener::new(listener, "MoltComm", &clients.pending).or_else(&clients.senders);
+        let mut listener = Listener::new(listener, "MoltComm", &clients.pending).with_stage(&clients.senders);
         self.0.spawn(async move {
             loop {
                 let (stream, remote) = listener.accept().await;

@@ -37,7 +37,7 @@ impl PortLimits {
 
     /// Counts a connection as pending at once. The future does its handshake and serves it.
     pub(super) fn admit(self: &Arc<Self>, incoming: Incoming) -> impl Future<Output = ()> + use<> {
-        let (limits, permit) = (self.clone(), Arc::new(self.pending.enter(incoming.remote_address().ip())));
+        let (limits, permit) = (self.clone(), Arc::new(self.pending.acquire(incoming.remote_address().ip())));
         async move {
             let Some(Ok(connection)) = permit.hold(incoming.into_future()).await else { return };
             // Kept until the connection is closed, so that its sessions do not end first, with no reason given.
@@ -111,7 +111,9 @@ impl Transport for PortConnection {
         if *stage == Stage::Agent {
             return;
         }
-        if let Some(agents) = has_agents.then(|| self.limits.agents.lock()).filter(|agents| agents.has_room(self.ip)) {
+        if let Some(agents) =
+            has_agents.then(|| self.limits.agents.lock()).filter(|agents| agents.has_capacity(self.ip))
+        {
             self.permit.move_to(&agents);
             *stage = Stage::Agent;
         } else if std::mem::replace(&mut *stage, Stage::Caller) == Stage::Pending {

@@ -86,7 +86,7 @@ pub(crate) struct Drain(Arc<Queue>);
 
 impl Outbox {
     pub(crate) fn queued(budget: &Budget, to: Option<IpAddr>) -> (Self, Drain) {
-        let queue = Arc::new(Queue { state: Mutex::default(), ready: Notify::new(), claim: budget.claim(to) });
+        let queue = Arc::new(Queue { state: Mutex::default(), ready: Notify::new(), claim: budget.reserve(to) });
         (Self(Arc::new(Sink::Queue(queue.clone()))), Drain(queue))
     }
 

@@ -52,7 +52,7 @@ pub(crate) async fn read_frames(
     timeout: Option<Duration>,
     take: impl FnMut(&mut Frames<'_>),
 ) -> Result<(), ReadFailure> {
-    let (mut buffer, claim) = (Vec::new(), budget.claim(transport.address()));
+    let (mut buffer, claim) = (Vec::new(), budget.reserve(transport.address()));
     let outcome = claim.hold(read_into(&mut buffer, from, &claim, transport, timeout, take)).await;
     outcome.unwrap_or_else(|| Err(ReadFailure::by(&buffer, evicted())))
 }

@@ -197,7 +197,7 @@ async fn hold(
                 }
                 Signal::Incoming { from_ep, .. } => {
                     if let Some(remote) = connection.dialable(from_ep) {
-                        let (permit, work) = (holes.enter(remote.ip()), timeout(CONNECT_TIME, punch(connection.local, remote)));
+                        let (permit, work) = (holes.acquire(remote.ip()), timeout(CONNECT_TIME, punch(connection.local, remote)));
                         punches.spawn(async move { Some((permit.hold(work).await?.ok()?.ok()?, remote)) });
                     }
                 }

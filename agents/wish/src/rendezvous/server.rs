@@ -34,7 +34,7 @@ struct Shared {
 pub async fn serve(listener: TcpListener, certificate: Certificate) {
     let [pending, registered] =
         [MAX_PENDING, MAX_REGISTERED].map(|it| PendingLimiter::new(it, MAX_CONNECTIONS_PER_ADDRESS));
-    let listener = Listener::new(listener, "rendezvous", &pending).or_else(&registered);
+    let listener = Listener::new(listener, "rendezvous", &pending).with_stage(&registered);
     let shared = Arc::new(Shared { broker: Broker::new(certificate.fingerprint()).into(), certificate, registered });
     let sweep = async {
         loop {
@@ -43,7 +43,7 @@ pub async fn serve(listener: TcpListener, certificate: Certificate) {
         }
     };
     let serve_one =
-        |stream, address: SocketAddr| shared.clone().serve_one(stream, address, pending.enter(address.ip()));
+        |stream, address: SocketAddr| shared.clone().serve_one(stream, address, pending.acquire(address.ip()));
     tokio::select! {
         () = accept_all(listener, serve_one) => {}
         () = sweep => {}

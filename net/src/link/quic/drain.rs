@@ -98,7 +98,7 @@ impl Runtime for DrainRuntime {
                 () = &mut task => return,
                 wide = dropped => wide,
             };
-            let permit = closed.enter(ip);
+            let permit = closed.acquire(ip);
             tokio::select! {
                 biased;
                 () = &mut task => {}

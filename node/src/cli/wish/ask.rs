@@ -3,7 +3,7 @@
 use std::io::{IsTerminal, stderr, stdin};
 use std::time::Duration;
 
-use animesh_guard::printable;
+use animesh_guard::{json, printable, steers_terminal};
 use animesh_host::wish::{AskOptions, WishEvent};
 use animesh_rpc::Client;
 use animesh_rpc::api::{CancelWish, PollWish, ReviseWish, StartWish, WishEnd, WishOutcome, WishUpdate};
@@ -82,7 +82,7 @@ fn target(text: &str) -> Result<String, String> {
 
 fn object(text: &str) -> Result<Payload, String> {
     let object = serde_json::from_str(text).map_err(|why| format!("not a JSON object: {why}"))?;
-    animesh_guard::json::check_numbers(text.as_bytes()).map(|()| object).map_err(|why| why.to_string())
+    json::check_numbers(text.as_bytes()).map(|()| object).map_err(|why| why.to_string())
 }
 
 pub async fn run(args: Args, context: &Context) -> Result {
@@ -135,7 +135,7 @@ async fn follow(client: &Client, pending: u32) -> Result<WishOutcome> {
         let WishUpdate { events, outcome } = client.try_call_async(PollWish { pending, wait: Some(POLL) }).await??;
         for event in events {
             match event {
-                WishEvent::Counter(counter) => bargain(client.clone(), pending, counter),
+                WishEvent::Counter(counter) => prompt_for_option(client.clone(), pending, counter),
                 event => show(event, &mut live),
             }
         }
@@ -172,7 +172,7 @@ fn show(event: WishEvent, live: &mut Option<ProgressBar>) {
 }
 
 /// Puts a counter-proposal to the user on a thread of its own, while the polling goes on.
-fn bargain(client: Client, pending: u32, counter: Counter) {
+fn prompt_for_option(client: Client, pending: u32, counter: Counter) {
     output::note(format_args!("Other terms are proposed. {}", printable(&counter.msg.unwrap_or_default())));
     for option in &counter.opts {
         output::note(printable(&format!("  {}: {} {}", option.id, option.d, json!(option.changes))));
@@ -195,7 +195,7 @@ fn bargain(client: Client, pending: u32, counter: Counter) {
 fn conclude(outcome: WishOutcome, to: &str) -> Result {
     let mut shown = json!(outcome);
     shown.as_object_mut().and_then(|fields| fields.remove("meta"));
-    output::line(terminal_safe(&shown.to_string()))?;
+    output::line(json::escape(&shown.to_string(), steers_terminal))?;
     match outcome.end {
         WishEnd::Declined { decline, reason } => {
             let reason = reason.unwrap_or("no known reason".into());
@@ -206,17 +206,4 @@ fn conclude(outcome: WishOutcome, to: &str) -> Result {
         _ if !outcome.ok => fail!("{to} says that the task failed"),
         _ => Ok(()),
     }
-}
-
-/// The same JSON, with what a terminal would obey beyond ASCII's controls written as escapes.
-fn terminal_safe(json: &str) -> String {
-    json.chars().fold(String::with_capacity(json.len()), |mut safe, c| {
-        match c {
-            '\u{7f}'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
-                safe += &format!("\\u{:04x}", c as u32)
-            }
-            _ => safe.push(c),
-        }
-        safe
-    })
 }

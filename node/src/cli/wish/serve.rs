@@ -69,7 +69,7 @@ pub struct Args {
 }
 
 /// What the work on each wish shares.
-struct Shop {
+struct ServeContext {
     client: Client,
     command: Arc<Command>,
     reviews: Sender<QueuedWish>,
@@ -99,15 +99,15 @@ pub async fn run(args: Args, context: &Context) -> Result {
 
     let ((reviews, to_review), reviewer) = (channel(), client.clone());
     std::thread::spawn(move || review(&reviewer, to_review));
-    let (shop, mut work) =
-        (Arc::new(Shop { client, command, reviews, program: context.command("wish") }), JoinSet::new());
+    let (shared, mut work) =
+        (Arc::new(ServeContext { client, command, reviews, program: context.command("wish") }), JoinSet::new());
     let take = async {
         loop {
             let next =
-                shop.client.try_call_async(NextWish { name: args.name.clone(), wait: Some(POLL), session }).await?;
+                shared.client.try_call_async(NextWish { name: args.name.clone(), wait: Some(POLL), session }).await?;
             while work.try_join_next().is_some() {}
             if let Some(wish) = next? {
-                work.spawn(shop.clone().grant(wish));
+                work.spawn(shared.clone().grant(wish));
             }
         }
     };
@@ -116,7 +116,7 @@ pub async fn run(args: Args, context: &Context) -> Result {
         () = stop => Ok(()),
     };
     work.shutdown().await;
-    let leave = shop.client.try_call_async(StopServing { name: args.name, session });
+    let leave = shared.client.try_call_async(StopServing { name: args.name, session });
     _ = tokio::time::timeout(Duration::from_secs(1), leave).await;
     outcome
 }
@@ -124,20 +124,20 @@ pub async fn run(args: Args, context: &Context) -> Result {
 pub fn who(asker: &Asker) -> String {
     let standing = match asker {
         Asker { contact: true, .. } => "",
-        Asker { proven: true, .. } => " (a stranger)",
+        Asker { proven: true, .. } => " (not a contact)",
         _ => " (unproven)",
     };
     format!("{}{standing}", asker.from)
 }
 
-impl Shop {
+impl ServeContext {
     async fn grant(self: Arc<Self>, wish: QueuedWish) {
         let (id, from) = (wish.id, who(&wish.request.asker));
         let work = async {
-            let (conversation, mut turns) = Conversation::new(self.approved(wish).await?);
+            let (conversation, mut answers) = Conversation::new(self.approved(wish).await?);
             let relay = async {
                 let mut refusal = None;
-                while let Some(PendingAnswer { answer, done }) = turns.recv().await {
+                while let Some(PendingAnswer { answer, done }) = answers.recv().await {
                     let (summary, said) = (summary(&answer), self.say(id, answer).await);
                     match (summary, said) {
                         (Some(summary), Ok(_)) => return Some(summary),
@@ -149,7 +149,7 @@ impl Shop {
                 }
                 refusal
             };
-            // The wish is off the desk a moment before we hear that our last answer went out.
+            // The wish leaves the queue a moment before we hear that our last answer went out.
             let (mut relay, handler) = (std::pin::pin!(relay), self.command.clone().handle(conversation));
             tokio::select! {
                 summary = &mut relay => return summary,
@@ -201,7 +201,7 @@ impl Shop {
     }
 }
 
-/// What the owner is told of a last answer.
+/// What is printed for a last answer.
 fn summary(answer: &Answer) -> Option<String> {
     match answer {
         Answer::Gift(_) => Some("granted".into()),
