@@ -134,6 +134,19 @@ impl Node {
     }
 
     /// The host of its agents, which makes and opens them.
+    ///
+    /// ```
+    /// # #[tokio::main]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let mut config = animesh::Config::new(animesh::Network::regtest());
+    /// # config.listen = Some(vec!["127.0.0.1:0".parse()?]);
+    /// let node = animesh::Node::start(config).await?;
+    /// let (alice, bob) = (node.agents().create("alice", &[]).await?, node.agents().create("bob", &[]).await?);
+    /// alice.send_mail("bob", "hello").await?;
+    /// assert_eq!(bob.read_mail(0).await?[0].msg, "hello");
+    /// # Ok(node.shutdown().await?)
+    /// # }
+    /// ```
     #[cfg(feature = "agents")]
     pub fn agents(&self) -> &animesh_host::AgentHost {
         &self.agents
