@@ -84,7 +84,7 @@ fn general(out: &mut Scrape, node: &Context, status: &Status) {
 }
 
 fn chain(out: &mut Scrape, node: &Context, status: &Status) {
-    let (meters, pool, head) = (node.chain.metrics(), node.chain.chain().mempool_stats(), &status.head);
+    let (meters, mempool, head) = (node.chain.metrics(), node.chain.chain().mempool_stats(), &status.head);
     out.gauge("chain_height", "The height of the best chain", head.height.0 as f64);
     out.gauge("chain_head_timestamp_seconds", "The Unix time in the head's header", head.timestamp as f64 / 1e3);
     if let Some(retarget) = &node.chain.chain().network().retarget {
@@ -97,10 +97,10 @@ fn chain(out: &mut Scrape, node: &Context, status: &Status) {
     out.gauge("ready", "1 while /readyz answers 200", f64::from(status.why_not_ready.is_none()));
     out.gauge("sync_active", "1 while the node is catching up", f64::from(status.sync.syncing));
     out.gauge("sync_target_height", "The height that the node is heading for", status.sync.target.0 as f64);
-    out.gauge("pool_transactions", "Transactions that wait for a block", pool.count as f64);
-    out.gauge("pool_shares", "Hash shares that wait for a block", pool.shares as f64);
-    out.gauge("pool_size_bytes", "The size of the transactions that wait", pool.bytes as f64);
-    out.gauge("pool_capacity_bytes", "The most that the mempool holds", pool.capacity as f64);
+    out.gauge("pool_transactions", "Transactions that wait for a block", mempool.count as f64);
+    out.gauge("pool_shares", "Hash shares that wait for a block", mempool.shares as f64);
+    out.gauge("pool_size_bytes", "The size of the transactions that wait", mempool.bytes as f64);
+    out.gauge("pool_capacity_bytes", "The most that the mempool holds", mempool.capacity as f64);
 }
 
 fn peers(out: &mut Scrape, node: &Context, status: &Status) {
