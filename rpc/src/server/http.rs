@@ -103,7 +103,13 @@ async fn route(shared: Arc<Shared>, connection: Arc<Connection>, request: Reques
     drop(connection.begin_call());
     let caller = Caller { access, connection, host: request.headers().get(HOST).cloned(), subscriptions: None };
     let (node, path) = (&shared.dispatcher.node, request.uri().path());
-    let allowed = if path == "/rpc" { "POST" } else { "GET,HEAD" };
+    let not_found = || respond(StatusCode::NOT_FOUND, &[], Bytes::new());
+    let allowed = match path {
+        "/rpc" => "POST",
+        "/ws" | "/metrics" | "/healthz" | "/readyz" => "GET,HEAD",
+        _ if dashboard::file(path).is_some() => "GET,HEAD",
+        _ => return not_found(),
+    };
     if !allowed.split(',').any(|method| request.method() == method) {
         return respond(StatusCode::METHOD_NOT_ALLOWED, &[(ALLOW, allowed)], Bytes::new());
     }
@@ -114,7 +120,7 @@ async fn route(shared: Arc<Shared>, connection: Arc<Connection>, request: Reques
         "/metrics" => scrape(node, &caller).await,
         "/healthz" => text(StatusCode::OK, "ok"),
         "/readyz" => ready(node, access),
-        _ => dashboard::file(path).unwrap_or_else(|| respond(StatusCode::NOT_FOUND, &[], Bytes::new())),
+        _ => dashboard::file(path).unwrap_or_else(not_found),
     }
 }
 

@@ -243,6 +243,7 @@ async fn each_path_takes_only_its_methods() {
     let get = Client::agent().get(url("/rpc")).call().unwrap();
     assert_eq!((get.status().as_u16(), get.headers()["allow"].to_str().unwrap()), (405, "POST"));
     assert_eq!(Client::agent().post(url("/metrics")).send("").unwrap().status(), 405);
+    assert_eq!(Client::agent().post(url("/nowhere")).send("").unwrap().status(), 404);
     assert_eq!(Client::agent().get(url("/dashboard/none.js")).call().unwrap().status(), 404);
 }
 
