@@ -15,6 +15,8 @@ ROOT = Path(__file__).resolve().parents[2]
 # Kept between runs, so that the release is built once.
 WORK = ROOT / "target/compat" / RELEASE[:7]
 RELEASED_TARGET = WORK / "target"
+# Built together, they share their dependencies with each other and with `cargo test --workspace`.
+CURRENT_TARGETS = ("--workspace", "--bin", "animesh", "--example", "compat-endpoints")
 
 
 def cargo(folder: Path, *args: object, env: dict[str, str] | None = None) -> tuple[bool, list[Any]]:
@@ -51,13 +53,13 @@ def released_sources() -> Path:
     return sources
 
 
-def executable(variable: str, folder: Path, *args: object, env: dict[str, str] | None = None) -> Path:
-    """The program that `variable` names, or else the one that `cargo build ARGS` makes."""
+def executable(variable: str, name: str, folder: Path, *args: object, env: dict[str, str] | None = None) -> Path:
+    """The program that `variable` names, or else the one called `name` that `cargo build ARGS` makes."""
     if given := os.environ.get(variable):
         check(Path(given).is_file(), f"{variable} names {given}, which is not a file")
         return Path(given).resolve()
     messages = checked_cargo(folder, "build", "--locked", *args, env=env)
-    return Path([message["executable"] for message in messages if message.get("executable")][-1])
+    return next(Path(m["executable"]) for m in messages if m.get("executable") and m["target"]["name"] == name)
 
 
 def current_target() -> Path:
@@ -70,14 +72,14 @@ def released_env() -> dict[str, str]:
 
 @functools.cache
 def released() -> Path:
-    return executable("COMPAT_RELEASED", released_sources(), "--bin", "animesh", env=released_env())
+    return executable("COMPAT_RELEASED", "animesh", released_sources(), "--bin", "animesh", env=released_env())
 
 
 @functools.cache
 def current() -> Path:
-    return executable("COMPAT_CURRENT", ROOT, "--bin", "animesh")
+    return executable("COMPAT_CURRENT", "animesh", ROOT, *CURRENT_TARGETS)
 
 
 @functools.cache
 def endpoints() -> Path:
-    return executable("COMPAT_ENDPOINTS", ROOT, "--workspace", "--example", "compat-endpoints")
+    return executable("COMPAT_ENDPOINTS", "compat-endpoints", ROOT, *CURRENT_TARGETS)
