@@ -101,7 +101,7 @@ mod tests {
 
     use super::*;
 
-    fn shake_hands(server: ServerConfig, signature: Signature) -> Result<(), Error> {
+    fn handshake(server: ServerConfig, signature: Signature) -> Result<(), Error> {
         let client = Arc::new(client(default_provider().into(), signature));
         let mut from = Connection::from(ClientConnection::new(client, "other".try_into().unwrap())?);
         let mut to = Connection::from(ServerConnection::new(server.into())?);
@@ -123,11 +123,11 @@ mod tests {
         let (provider, (ours, key), (theirs, _)) = (Arc::new(default_provider()), self_signed("a"), self_signed("b"));
         assert!(server(provider.clone(), &theirs, &key).is_err());
         let mut config = server(provider.clone(), &ours, &key).unwrap();
-        assert_eq!(shake_hands(config.clone(), Signature::Checked), Ok(()));
+        assert_eq!(handshake(config.clone(), Signature::Checked), Ok(()));
 
         let key = provider.key_provider.load_private_key(PrivatePkcs8KeyDer::from(key.to_vec()).into()).unwrap();
         config.cert_resolver = Arc::new(SingleCertAndKey::from(CertifiedKey::new(vec![theirs.into()], key)));
-        assert!(shake_hands(config.clone(), Signature::Checked).is_err());
-        assert_eq!(shake_hands(config, Signature::Ignored), Ok(()));
+        assert!(handshake(config.clone(), Signature::Checked).is_err());
+        assert_eq!(handshake(config, Signature::Ignored), Ok(()));
     }
 }

@@ -185,7 +185,7 @@ impl Config {
     #[cfg(feature = "agents")]
     pub(crate) fn agents(&self) -> animesh_host::HostConfig {
         let mut host = self.host.clone();
-        (host.data_dir, host.services) = (self.data_dir.clone(), self.services.clone());
+        (host.data_dir, host.ports) = (self.data_dir.clone(), self.services.clone());
         host
     }
 }

@@ -146,7 +146,7 @@ impl From<animesh_host::HostError> for Error {
         match error {
             Host::File(error) => error.into(),
             Host::Endpoint(error) => error.into(),
-            Host::ServiceListen { service, address, source } => Self::ServiceListen { service, address, source },
+            Host::PortListen { port: service, address, source } => Self::ServiceListen { service, address, source },
             Host::NoSuchAgent(name) => Self::NoSuchAgent(name),
             Host::AgentExists(name) => Self::AgentExists(name),
             Host::NoSuchContact(name) => Self::NoSuchContact(name),
@@ -156,7 +156,7 @@ impl From<animesh_host::HostError> for Error {
             Host::Mail(error) => error.into(),
             Host::Manifest { path, source } => Self::Manifest { path, source },
             Host::Mailbox(error) => error.into(),
-            Host::Stopped(_) => Self::Stopped,
+            Host::Stopped => Self::Stopped,
             other => Self::Agent(other),
         }
     }

@@ -49,7 +49,7 @@ mod node;
 /// [`AgentHost::start`](agents::AgentHost::start). `examples/two_agents.rs` shows all three protocols.
 #[cfg(feature = "agents")]
 pub mod agents {
-    pub use animesh_host::card::Card;
+    pub use animesh_host::card::{Card, CardError};
     pub use animesh_host::wish::WishServer;
     pub use animesh_host::{Agent, AgentHost, Callers, HostConfig, HostError};
     #[doc(no_inline)]

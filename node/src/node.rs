@@ -1,6 +1,6 @@
 //! A running node, as the program that embeds it sees it.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use animesh_chain::blobs::BlobStatus;
 use animesh_chain::{Chain, Network};
@@ -76,15 +76,9 @@ impl Node {
         let rpc_url = server.as_ref().map(animesh_rpc::Server::url);
         #[cfg(not(feature = "rpc"))]
         let rpc_url = None;
-        if let Some(dir) = dir.map(Arc::new) {
+        if let Some(dir) = dir {
             dir.advertise(rpc_url.as_deref())?;
-            let tasks = &builder.handle().0.tasks;
-            tasks.share_with_guards(Arc::downgrade(&dir) as Weak<DataDir>);
-            let stopped = tasks.stopped();
-            tasks.spawn_to_end(async move {
-                stopped.await;
-                dir.withdraw();
-            });
+            builder.handle().0.tasks.hold(dir, DataDir::withdraw);
         }
 
         #[cfg(feature = "agents")]

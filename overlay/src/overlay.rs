@@ -151,6 +151,11 @@ impl Overlay {
         self.circuits.listeners.add(name)
     }
 
+    /// Waits until the other ends have all that was written to the custom streams that were shut down or dropped here.
+    pub async fn delivered(&self) {
+        self.circuits.undelivered.closed().await;
+    }
+
     /// The gauges and counters.
     pub fn stats(&self) -> Stats {
         self.driver.read(Router::stats)

@@ -25,10 +25,28 @@ pub(crate) fn built_in_name(topic: Topic) -> Option<&'static str> {
     BUILT_IN.into_iter().find(|&(_, other)| other == topic).map(|(name, _)| name)
 }
 
+/// The name that an initiator has sent, unless it would bring a built-in protocol past its own topic's limits.
+pub(crate) fn custom_name(topic: Topic, name: &[u8]) -> Option<&str> {
+    str::from_utf8(name).ok().filter(|name| topic == CUSTOM_TOPIC && built_in_topic(name).is_none())
+}
+
+/// Refuses the name of a built-in protocol.
+pub fn check_custom(name: &str) -> io::Result<()> {
+    let reserved =
+        || io::Error::new(io::ErrorKind::InvalidInput, format!("the protocol {name} is reserved for agents"));
+    if built_in_topic(name).is_some() { Err(reserved()) } else { Ok(()) }
+}
+
 pub(crate) fn check_name(name: &str) -> io::Result<()> {
     if (1..=MAX_PROTOCOL_NAME).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_graphic()) {
         return Ok(());
     }
     let why = format!("a protocol name is 1 to {MAX_PROTOCOL_NAME} printable ASCII characters without spaces");
     Err(io::Error::new(io::ErrorKind::InvalidInput, why))
+}
+
+#[test]
+fn a_sent_name_counts_only_if_it_is_custom_and_on_the_custom_topic() {
+    assert_eq!(custom_name(CUSTOM_TOPIC, b"echo/1"), Some("echo/1"));
+    assert_eq!([custom_name(Topic::MXP, b"echo/1"), custom_name(CUSTOM_TOPIC, MXP.as_bytes())], [None; 2]);
 }

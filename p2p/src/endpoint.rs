@@ -4,6 +4,7 @@ use std::io;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use animesh_overlay::protocol::check_custom;
 use animesh_overlay::{Listener, Stream};
 use animesh_wire::limits::MAX_SERVICE_NAME;
 use animesh_wire::{Bye, ByeCode, NodeId, PeerAddr};
@@ -16,7 +17,9 @@ use crate::router::{Router, Routes};
 use crate::service::{ANIMICA, Service};
 use crate::workers::catch_panic;
 
-/// How long a shutdown waits, in all. A commit that takes longer is atomic all the same.
+/// How long a shutdown first waits for finished streams to be acknowledged. Then their rest is thrown away.
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long it then waits for the tasks to end. A commit that takes longer is atomic all the same.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// A node's place on a network, on the current Tokio runtime. It listens, finds and keeps peers, gets through NAT and
@@ -34,6 +37,9 @@ pub struct EndpointBuilder {
 
 impl Endpoint {
     /// Listens, and starts to look for peers.
+    ///
+    /// Such an endpoint cannot check agents' directory records, so it does not pass them on. Agents need a chain of
+    /// endpoints between them that were started by `AgentHost::start`, or as a `Node` with the feature `agents`.
     pub async fn start(config: EndpointConfig) -> Result<Self, EndpointError> {
         Ok(Self::builder(config).await?.start())
     }
@@ -68,16 +74,20 @@ impl Endpoint {
     /// goes through relays if it must, and moves to another path when one is lost.
     ///
     /// The error's kind is `Unsupported` if `node` does not listen on that name, `ResourceBusy` if it is overloaded, and
-    /// `HostUnreachable` if no path to it turns up within ten seconds.
+    /// `HostUnreachable` if no path to it turns up within ten seconds. Relays know no path to an endpoint that has
+    /// neither a listener nor an agent.
     pub async fn connect(&self, node: NodeId, name: &str) -> io::Result<Stream> {
+        check_custom(name)?;
         self.parts().overlay.connect(node, name).await
     }
 
     /// Accepts the streams that any node opens for the protocol `name`: 1 to 128 printable ASCII characters without
-    /// spaces. The error's kind is `AddrInUse` if the name has a listener.
+    /// spaces, other than the agents' `wish/1`, `moltcomm/1` and `mxp/1`. The error's kind is `AddrInUse` if the name
+    /// has a listener.
     ///
     /// While it listens, the endpoint publishes its id and addresses to the network, so that relays can route to it.
     pub fn listen(&self, name: &str) -> io::Result<Listener> {
+        check_custom(name)?;
         self.parts().overlay.listen(name)
     }
 
@@ -97,8 +107,11 @@ impl Endpoint {
     }
 
     /// Says BYE to every peer, ends its tasks and frees its ports. After a timeout it goes on stopping in the background.
+    ///
+    /// Streams that were shut down or dropped first get up to five seconds to deliver what was written to them.
     pub async fn shutdown(self) -> Result<(), EndpointError> {
-        let tasks = &self.parts().tasks;
+        let Parts { tasks, overlay, .. } = self.parts();
+        _ = tokio::time::timeout(DELIVERY_TIMEOUT, overlay.delivered()).await;
         tasks.stop();
         let closed = tokio::time::timeout(SHUTDOWN_TIMEOUT, tasks.closed()).await;
         closed.map_err(|_| EndpointError::ShutdownTimeout(SHUTDOWN_TIMEOUT))

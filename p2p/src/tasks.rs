@@ -36,9 +36,14 @@ impl Tasks {
         ShutdownGuard { _resource: self.resource.get().and_then(Weak::upgrade), _count: self.guards.subscribe() }
     }
 
-    /// Has every later guard share `resource`, such as the lock on a directory, which so outlives all that uses it.
-    pub fn share_with_guards(&self, resource: Weak<dyn Any + Send + Sync>) {
-        _ = self.resource.set(resource);
+    /// Keeps `resource`, such as the lock on a directory, until `on_stop` has run and every later guard is dropped.
+    pub fn hold<T: Send + Sync + 'static>(&self, resource: T, on_stop: fn(&T)) {
+        let (resource, stopped) = (Arc::new(resource), self.stopped());
+        _ = self.resource.set(Arc::downgrade(&resource) as Weak<T>);
+        self.spawn_to_end(async move {
+            stopped.await;
+            on_stop(&resource);
+        });
     }
 
     /// Runs `task` until it ends or the endpoint stops.

@@ -44,3 +44,31 @@ async fn a_stream_crosses_a_middle_endpoint_right_after_the_start() {
     assert!(listener.accept().await.is_none());
     assert_eq!(accepted.write_u8(0).await.unwrap_err().kind(), ErrorKind::BrokenPipe);
 }
+
+#[tokio::test]
+async fn a_shutdown_first_delivers_the_streams_that_are_finished() {
+    for is_dropped in [false, true] {
+        let far = endpoint(None).await;
+        let (near, mut listener) = (endpoint(Some(&far)).await, far.listen("upload/1").unwrap());
+        let (mut stream, _idle) =
+            (near.connect(far.id(), "upload/1").await.unwrap(), near.connect(far.id(), "upload/1").await.unwrap());
+        let upload = async {
+            stream.write_all(&[7; 200_000]).await.unwrap();
+            if is_dropped {
+                drop(stream)
+            } else {
+                stream.shutdown().await.unwrap()
+            }
+            near.shutdown().await.unwrap();
+        };
+        let receive = async { tokio::io::copy(&mut listener.accept().await.unwrap(), &mut tokio::io::sink()).await };
+        assert_eq!(tokio::join!(upload, receive).1.unwrap(), 200_000);
+    }
+}
+
+#[tokio::test]
+async fn the_agents_protocols_are_reserved() {
+    let own = endpoint(None).await;
+    assert_eq!(own.listen("mxp/1").unwrap_err().kind(), ErrorKind::InvalidInput);
+    assert_eq!(own.connect(own.id(), "wish/1").await.unwrap_err().kind(), ErrorKind::InvalidInput);
+}

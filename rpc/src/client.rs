@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::api::{CallResult, Method, RpcError};
+use crate::api::{CallResult, FindAgents, FoundAgents, Method, RpcError, SearchAgents};
 
 /// The longest response that is read: room for the largest MXP response, both in hex and as text in which every byte
 /// is an escape. The largest gift and the largest blob take less.
@@ -73,6 +73,28 @@ impl Client {
     /// Makes a call.
     pub fn call<M: Method<Response: DeserializeOwned>>(&self, request: M) -> Result<M::Response> {
         Ok(self.try_call(request)??)
+    }
+
+    /// Makes a call that a node of an earlier release may not know, which gives `None`.
+    pub(crate) fn call_if_known<M: Method<Response: DeserializeOwned>>(
+        &self,
+        request: M,
+    ) -> Result<Option<M::Response>> {
+        match self.try_call(request)? {
+            Err(RpcError { code: RpcError::NO_SUCH_METHOD, .. }) => Ok(None),
+            response => Ok(Some(response?)),
+        }
+    }
+
+    /// Searches the directory, also of a node that has only `agent.find`.
+    pub fn search_agents(&self, search: SearchAgents) -> Result<FoundAgents> {
+        if let Some(found) = self.call_if_known(search.clone())? {
+            return Ok(found);
+        }
+        Ok(FoundAgents {
+            agents: self.call(FindAgents { id: search.id, capability: search.capability })?,
+            partial: false,
+        })
     }
 
     /// Makes a call, and keeps the node's refusal apart from a failure after which the outcome is unknown.

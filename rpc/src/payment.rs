@@ -40,8 +40,7 @@ pub enum PaymentError {
 pub fn check_sender(node: &Client, address: Address, fixed: Option<u64>) -> Result<Vec<String>, PaymentError> {
     let started = Instant::now();
     loop {
-        // A node of an earlier release does not have the method.
-        let SenderReport { behind, warnings } = node.try_call(CheckSender { address })?.unwrap_or_default();
+        let SenderReport { behind, warnings } = node.call_if_known(CheckSender { address })?.unwrap_or_default();
         let Some(why) = behind.filter(|_| fixed.is_none()) else { return Ok(warnings) };
         if started.elapsed() >= SYNC_WAIT {
             return Err(PaymentError::Behind(why));

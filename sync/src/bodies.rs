@@ -17,14 +17,14 @@ use crate::tree::HeaderTree;
 use crate::tuning::{
     BACKOFF, LATE_TIMER, MAX_VERIFY_JOBS, MIN_TAKEOVER, NEAR_TIP, SILENT_POINTS, URGENT_VERIFY_BATCH, VERIFY_BATCH,
 };
-use crate::window::{Place, Window};
+use crate::window::{Position, Window};
 
 /// Peers with their latency, the quickest first.
 type ByLatency = [(Duration, ConnectionId)];
 
 pub(crate) struct Downloader {
     pub window: Window,
-    pub verifying: BTreeMap<JobId, Vec<(Place, Hash)>>,
+    pub verifying: BTreeMap<JobId, Vec<(Position, Hash)>>,
     pub importing: Option<(JobId, Vec<HeaderRef>)>,
     jobs: u64,
 }
@@ -135,7 +135,7 @@ impl Downloader {
                 break;
             }
             let job = self.next_job();
-            self.verifying.insert(job, batch.iter().map(|(place, tx)| (*place, tx.hash())).collect());
+            self.verifying.insert(job, batch.iter().map(|(position, tx)| (*position, tx.hash())).collect());
             out.actions.push_back(Action::Verify { job, txs: batch.into_iter().map(|(_, tx)| tx).collect(), urgent });
         }
         if let Some((infos, blocks)) = self.window.take_whole() {

@@ -24,7 +24,7 @@ const ID_BYTES: usize = 34;
 const TRANSFER_BYTES: usize = 5500;
 
 /// A block's height, and a position in its list of transactions or shares.
-pub(crate) type Place = (Height, usize);
+pub(crate) type Position = (Height, usize);
 
 /// A block that can never be valid.
 pub(crate) struct InvalidBlock {
@@ -69,36 +69,36 @@ impl Slot {
 
 /// The missing parts of one kind.
 struct Missing {
-    places: HashMap<Hash, Place, FixedState>,
+    positions: HashMap<Hash, Position, FixedState>,
     /// Those that no peer is working on.
-    unasked: BTreeMap<Place, Hash>,
+    unasked: BTreeMap<Position, Hash>,
     /// The size that one is expected to have.
     item_bytes: usize,
 }
 
 impl Missing {
     fn new(hasher: &FixedState, item_bytes: usize) -> Self {
-        Self { places: HashMap::with_hasher(hasher.clone()), unasked: BTreeMap::new(), item_bytes }
+        Self { positions: HashMap::with_hasher(hasher.clone()), unasked: BTreeMap::new(), item_bytes }
     }
 
-    /// Returns false if it is missing in another place too.
-    fn insert(&mut self, id: Hash, place: Place) -> bool {
-        let new = !self.places.contains_key(&id);
+    /// Returns false if it is missing at another position too.
+    fn insert(&mut self, id: Hash, position: Position) -> bool {
+        let new = !self.positions.contains_key(&id);
         if new {
-            self.places.insert(id, place);
-            self.unasked.insert(place, id);
+            self.positions.insert(id, position);
+            self.unasked.insert(position, id);
         }
         new
     }
 
     fn remove(&mut self, id: Hash) {
-        if let Some(place) = self.places.remove(&id) {
-            self.unasked.remove(&place);
+        if let Some(position) = self.positions.remove(&id) {
+            self.unasked.remove(&position);
         }
     }
 
     fn bytes_under_way(&self) -> usize {
-        (self.places.len() - self.unasked.len()) * self.item_bytes
+        (self.positions.len() - self.unasked.len()) * self.item_bytes
     }
 }
 
@@ -107,7 +107,7 @@ pub(crate) struct Window {
     lists: Missing,
     txs: Missing,
     shares: Missing,
-    unverified: BTreeMap<Place, Tx>,
+    unverified: BTreeMap<Position, Tx>,
     /// The bytes of the slots' transactions and shares.
     bytes: usize,
     ids: usize,
@@ -147,7 +147,7 @@ impl Window {
     }
 
     pub fn misses(&mut self, (kind, id): &PartId) -> bool {
-        self.missing(*kind).places.contains_key(id)
+        self.missing(*kind).positions.contains_key(id)
     }
 
     /// The first block and how much of it has come, if nothing but the network holds it up.
@@ -175,7 +175,7 @@ impl Window {
             self.ids -= slot.ids();
         }
         for missing in [&mut self.lists, &mut self.txs, &mut self.shares] {
-            missing.places.retain(|_, place| place.0 < end);
+            missing.positions.retain(|_, position| position.0 < end);
             missing.unasked.split_off(&(end, 0));
         }
         self.unverified.split_off(&(end, 0));
@@ -216,11 +216,11 @@ impl Window {
         };
         let missing = self.missing(kind);
         let count = (bytes / missing.item_bytes).clamp(1, count.min(MAX_GETDATA));
-        let unasked = missing.unasked.range((*heights.start(), 0)..).take_while(|(place, _)| place.0 <= last);
+        let unasked = missing.unasked.range((*heights.start(), 0)..).take_while(|(position, _)| position.0 <= last);
         let picked: Vec<_> =
-            unasked.map(|(&place, &id)| (place, (kind, id))).filter(|(_, id)| !skip(id)).take(count).collect();
-        for (place, _) in &picked {
-            missing.unasked.remove(place);
+            unasked.map(|(&position, &id)| (position, (kind, id))).filter(|(_, id)| !skip(id)).take(count).collect();
+        for (position, _) in &picked {
+            missing.unasked.remove(position);
         }
         (!picked.is_empty()).then(|| (picked.into_iter().map(|(_, id)| id).collect(), missing.item_bytes))
     }
@@ -229,8 +229,8 @@ impl Window {
     pub fn unassign(&mut self, ids: impl IntoIterator<Item = PartId>) {
         for (kind, id) in ids {
             let missing = self.missing(kind);
-            if let Some(&place) = missing.places.get(&id) {
-                missing.unasked.insert(place, id);
+            if let Some(&position) = missing.positions.get(&id) {
+                missing.unasked.insert(position, id);
             }
         }
     }
@@ -249,10 +249,10 @@ impl Window {
         };
         let (id, size) = (object.id(), object.size());
         let missing = self.missing(kind);
-        let Some(&place) = missing.places.get(&id) else { return Ok(()) };
+        let Some(&position) = missing.positions.get(&id) else { return Ok(()) };
         let weight = if kind == Kind::BLOCK { 2 } else { 8 };
         missing.item_bytes = (missing.item_bytes * (weight - 1) + size).div_ceil(weight);
-        let Some(index) = self.index(place.0) else { return Ok(()) };
+        let Some(index) = self.index(position.0) else { return Ok(()) };
         if !has_room && (index > 0 || self.importing.is_some()) {
             self.unassign([(kind, id)]);
             return Ok(());
@@ -264,10 +264,10 @@ impl Window {
             Object::Tx(tx) => {
                 slot.count_tx(tx)?;
                 slot.unverified += 1;
-                self.unverified.insert(place, tx.clone());
+                self.unverified.insert(position, tx.clone());
             }
             Object::Share(share) if share.proof_type() == Share::HASH_TYPE && size <= MAX_SHARE_BYTES => {
-                slot.shares[place.1] = Some(share.clone());
+                slot.shares[position.1] = Some(share.clone());
             }
             _ => return Err(slot.invalidate(format!("its share {id} is not a hash share"))),
         }
@@ -294,7 +294,7 @@ impl Window {
             let missing = self.missing(kind);
             if !missing.insert(id, (height, at)) {
                 // Nothing can be included twice, and it is the later block that repeats it.
-                let later = missing.places.get(&id).map_or(height, |other| other.0.max(height));
+                let later = missing.positions.get(&id).map_or(height, |other| other.0.max(height));
                 let later = self.index(later).unwrap_or(index);
                 let invalid = self.slots[later].invalidate(format!("it includes {id} a second time"));
                 // This block is only half set up, so it starts anew even if it is the valid one.
@@ -306,32 +306,32 @@ impl Window {
     }
 
     /// The earliest transactions that wait for a worker.
-    pub fn take_unverified(&mut self, count: usize) -> Vec<(Place, Tx)> {
+    pub fn take_unverified(&mut self, count: usize) -> Vec<(Position, Tx)> {
         std::iter::from_fn(|| self.unverified.pop_first()).take(count).collect()
     }
 
     /// Takes a worker's finding on transaction `id`, unless its block has left the window meanwhile.
     pub fn verified(
         &mut self,
-        place: Place,
+        position: Position,
         id: Hash,
         result: Result<VerifiedTx, Rejection>,
     ) -> Result<(), InvalidBlock> {
-        let Some(index) = self.index(place.0) else { return Ok(()) };
+        let Some(index) = self.index(position.0) else { return Ok(()) };
         let slot = &mut self.slots[index];
-        let listed = slot.block.as_ref().is_some_and(|block| block.txids().get(place.1) == Some(&id));
-        if !listed || slot.txs[place.1].is_some() || self.txs.places.contains_key(&id) {
+        let listed = slot.block.as_ref().is_some_and(|block| block.txids().get(position.1) == Some(&id));
+        if !listed || slot.txs[position.1].is_some() || self.txs.positions.contains_key(&id) {
             return Ok(());
         }
-        slot.txs[place.1] = Some(result.map_err(|rule| slot.invalidate(rule.in_tx(id)))?);
+        slot.txs[position.1] = Some(result.map_err(|rule| slot.invalidate(rule.in_tx(id)))?);
         slot.unverified -= 1;
-        self.unverified.remove(&place);
+        self.unverified.remove(&position);
         Ok(())
     }
 
-    /// The block that `place` is in.
-    pub fn block_of(&self, place: Place) -> Option<Head> {
-        Some(head(&self.slots[self.index(place.0)?].info))
+    /// The block that `position` is in.
+    pub fn block_of(&self, position: Position) -> Option<Head> {
+        Some(head(&self.slots[self.index(position.0)?].info))
     }
 
     /// Removes the leading blocks that are whole, unless an import is under way.

@@ -11,28 +11,28 @@ use crate::name::Name;
 
 pub(crate) type Result<T = (), E = Error> = std::result::Result<T, E>;
 
-/// A failure. A `place` is a file, or one key of a backup.
+/// A failure. A `origin` is a file, or one key of a backup.
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs, reason = "the messages say it")]
 pub enum Error {
     #[error("cannot {action} {}: {source}", path.display())]
     File { action: &'static str, path: PathBuf, source: io::Error },
-    #[error("cannot read {place}: {source}")]
-    NotText { place: String, source: NotText },
-    #[error("{place} is {why}; expected an exported key, a backup, or a seed in hex")]
-    NotAKey { place: String, why: String },
-    #[error("{place} holds {digits} hex digits, and an ML-DSA-65 seed has 64")]
-    SeedLength { place: String, digits: usize },
+    #[error("cannot read {origin}: {source}")]
+    NotText { origin: String, source: NotText },
+    #[error("{origin} is {why}; expected an exported key, a backup, or a seed in hex")]
+    NotAKey { origin: String, why: String },
+    #[error("{origin} holds {digits} hex digits, and an ML-DSA-65 seed has 64")]
+    SeedLength { origin: String, digits: usize },
     #[error("{0} is a backup of a whole wallet")]
     IsBackup(String),
-    #[error("{place} is damaged: {why}; use another copy of it, such as a backup")]
-    Damaged { place: String, why: &'static str },
+    #[error("{origin} is damaged: {why}; use another copy of it, such as a backup")]
+    Damaged { origin: String, why: &'static str },
     #[error("{0} names an algorithm other than ml-dsa-65, dilithium3 and sphincs")]
     UnknownAlgorithm(String),
     #[error("{0} asks for more memory or time to open it than any key may")]
     TooCostly(String),
-    #[error("{place} has format version {found}, and this animesh knows only up to {known}; upgrade animesh")]
-    NewerVersion { place: String, found: u64, known: u64 },
+    #[error("{origin} has format version {found}, and this animesh knows only up to {known}; upgrade animesh")]
+    NewerVersion { origin: String, found: u64, known: u64 },
     #[error("cannot stretch the passphrase in {memory_kib} KiB of memory: {why}")]
     Kdf { memory_kib: u32, why: argon2::Error },
     #[error("{} does not have an account's name", .0.display())]

@@ -88,13 +88,13 @@ impl KeyFile {
         Self { version, name: Some(name.to_string()), algorithm, address, secret, encrypted }
     }
 
-    fn checked(&self, place: String) -> Found {
-        Found { name: self.name.as_ref().and_then(|name| name.parse().ok()), key: self.key(place) }
+    fn checked(&self, origin: String) -> Found {
+        Found { name: self.name.as_ref().and_then(|name| name.parse().ok()), key: self.key(origin) }
     }
 
-    fn key(&self, place: String) -> Result<Key> {
-        must_be_known(self.version, &place)?;
-        let Some(algorithm) = SigAlg::from_name(&self.algorithm) else { return Err(Error::UnknownAlgorithm(place)) };
+    fn key(&self, origin: String) -> Result<Key> {
+        must_be_known(self.version, &origin)?;
+        let Some(algorithm) = SigAlg::from_name(&self.algorithm) else { return Err(Error::UnknownAlgorithm(origin)) };
         let why = match (self.address.parse(), &self.secret, &self.encrypted) {
             (Err(_), ..) => "its address is not one",
             (Ok(address), Some(secret), None) => {
@@ -106,11 +106,11 @@ impl KeyFile {
             (Ok(address), None, Some(fields)) => match Sealed::from_fields(algorithm, address, fields) {
                 Ok(sealed) => return Ok(Key::Encrypted(sealed)),
                 Err(Invalid::Damaged) => "it does not match its checksum, so no passphrase will open it",
-                Err(Invalid::TooCostly) => return Err(Error::TooCostly(place)),
+                Err(Invalid::TooCostly) => return Err(Error::TooCostly(origin)),
             },
             _ => "it must hold one of `secret` and `encrypted`",
         };
-        Err(Error::Damaged { place, why })
+        Err(Error::Damaged { origin, why })
     }
 }
 
@@ -153,48 +153,48 @@ pub enum Content {
     Backup(Vec<Found>),
 }
 
-/// Reads what [`encode`] or [`encode_backup`] wrote, or the seed of an ML-DSA-65 key in hex. Errors call it `place`.
-pub fn decode(bytes: &[u8], place: String) -> Result<Content> {
+/// Reads what [`encode`] or [`encode_backup`] wrote, or the seed of an ML-DSA-65 key in hex. Errors call it `origin`.
+pub fn decode(bytes: &[u8], origin: String) -> Result<Content> {
     #[derive(Deserialize)]
     struct Outline {
         version: u64,
         keys: Option<IgnoredAny>,
     }
-    let text = animesh_guard::decode_text(bytes).map_err(|source| Error::NotText { place: place.clone(), source })?;
+    let text = animesh_guard::decode_text(bytes).map_err(|source| Error::NotText { origin: origin.clone(), source })?;
     let text = Zeroizing::new(animesh_guard::unfenced(text));
     let text = text.trim();
     if text.is_empty() {
-        return Err(Error::NotAKey { place, why: "empty".into() });
+        return Err(Error::NotAKey { origin, why: "empty".into() });
     }
     if let Ok(seed) = parse_hex(text.trim_matches('"')).map(Zeroizing::new) {
-        let seed = seed.as_slice().try_into().map_err(|_| Error::SeedLength { place, digits: 2 * seed.len() })?;
+        let seed = seed.as_slice().try_into().map_err(|_| Error::SeedLength { origin, digits: 2 * seed.len() })?;
         return Ok(Content::Key(Found { name: None, key: Ok(Key::Plain(SecretKey::from_seed(seed))) }.into()));
     }
-    let outline: Outline = parse(text, &place)?;
-    must_be_known(outline.version, &place)?;
+    let outline: Outline = parse(text, &origin)?;
+    must_be_known(outline.version, &origin)?;
     if outline.keys.is_none() {
-        return Ok(Content::Key(parse::<KeyFile>(text, &place)?.checked(place).into()));
+        return Ok(Content::Key(parse::<KeyFile>(text, &origin)?.checked(origin).into()));
     }
-    let Backup { keys, .. } = parse(text, &place)?;
-    Ok(Content::Backup(keys.iter().zip(1..).map(|(key, at)| key.checked(format!("key {at} of {place}"))).collect()))
+    let Backup { keys, .. } = parse(text, &origin)?;
+    Ok(Content::Backup(keys.iter().zip(1..).map(|(key, at)| key.checked(format!("key {at} of {origin}"))).collect()))
 }
 
 /// Reads a file that holds one key, and the name that it gives.
-pub fn decode_key(bytes: &[u8], place: String) -> Result<(Option<Name>, Key)> {
-    match decode(bytes, place.clone())? {
+pub fn decode_key(bytes: &[u8], origin: String) -> Result<(Option<Name>, Key)> {
+    match decode(bytes, origin.clone())? {
         Content::Key(found) => Ok((found.name, found.key?)),
-        Content::Backup(_) => Err(Error::IsBackup(place)),
+        Content::Backup(_) => Err(Error::IsBackup(origin)),
     }
 }
 
-fn parse<T: DeserializeOwned>(text: &str, place: &str) -> Result<T> {
+fn parse<T: DeserializeOwned>(text: &str, origin: &str) -> Result<T> {
     serde_json::from_str(text).map_err(|error| {
         let cut = if error.is_eof() { "it is cut short at " } else { "" };
         let why = format!("damaged or not a key ({cut}line {}, column {})", error.line(), error.column());
-        Error::NotAKey { place: place.into(), why }
+        Error::NotAKey { origin: origin.into(), why }
     })
 }
 
-fn must_be_known(found: u64, place: &str) -> Result {
-    if found > ENCRYPTED { Err(Error::NewerVersion { place: place.into(), found, known: ENCRYPTED }) } else { Ok(()) }
+fn must_be_known(found: u64, origin: &str) -> Result {
+    if found > ENCRYPTED { Err(Error::NewerVersion { origin: origin.into(), found, known: ENCRYPTED }) } else { Ok(()) }
 }

@@ -75,8 +75,8 @@ impl Sealed {
         for form in std::iter::once(&passphrase.normal).chain(&passphrase.legacy) {
             let (mut buffer, nonce) = (Zeroizing::new(self.ciphertext.clone()), Nonce::from(&self.nonce));
             if let Ok(secret) = self.cipher(form)?.open_in_place(nonce, Aad::from(self.address.0), &mut buffer) {
-                let (place, why) = (format!("the key of {}", self.address), "its secret is not that of its address");
-                return key_of(self.address, self.algorithm, secret).map(Some).ok_or(Error::Damaged { place, why });
+                let (origin, why) = (format!("the key of {}", self.address), "its secret is not that of its address");
+                return key_of(self.address, self.algorithm, secret).map(Some).ok_or(Error::Damaged { origin, why });
             }
         }
         Ok(None)

@@ -100,18 +100,18 @@ impl Agent {
         Ok(self.mailbox()?.trim(through).await?)
     }
 
-    /// Asks for a task, and waits for the outcome. `to` may also be a `wish://` URL. `observer` follows the progress and
-    /// answers counter-proposals; `&mut ()` does neither. Dropping the future withdraws the wish.
+    /// Asks a contact for a task, and waits for the outcome. `to` may also be its `wish://` URL. `observer` follows the
+    /// progress and answers counter-proposals; `&mut ()` does neither. Dropping the future withdraws the wish.
     pub async fn ask(&self, to: &str, wish: Wish, observer: &mut impl Observer) -> Result<Outcome, HostError> {
         let from = self.host.wish.agent(self.name()?)?;
         let request = WishRequest::new(from, to, wish, false).map_err(HostError::InvalidWish)?;
+        request.check_contact(&self.host.cx)?;
         self.until_stopped(request.send(&self.host.cx, drop, observer)).await
     }
 
     /// Gives each wish that `policy` admits to `handler`, in place of any other handler or program. The agent's
     /// contacts are added to the policy's. Serving also ends if the agent's keys are rotated.
     pub fn serve_wishes(&self, policy: Policy, handler: impl Handler) -> Result<WishServer, HostError> {
-        let _in_runtime = self.host.cx.endpoint.0.tasks.runtime.enter();
         Ok(WishServer::start(self.host.wish.agent(self.name()?)?, policy, Arc::new(handler)))
     }
 

@@ -13,8 +13,8 @@ pub struct HostConfig {
     /// Where the agents' keys, contacts and mail are kept.
     pub data_dir: Option<PathBuf>,
     /// The agent protocols that get a port of their own, and where.
-    pub services: BTreeMap<AgentPort, SocketAddr>,
-    /// How the wormhole mailbox server and transit relay behave, if they are among the services.
+    pub ports: BTreeMap<AgentPort, SocketAddr>,
+    /// How the wormhole mailbox server and transit relay behave, if their ports are open.
     #[doc(hidden)]
     pub wormhole: animesh_mailbox::Options,
     /// MoltComm relays at which the listed agents stay registered.

@@ -18,8 +18,10 @@ pub enum HostError {
     File(#[from] FileError),
     #[error(transparent)]
     Endpoint(#[from] EndpointError),
-    #[error("cannot listen for {service} on {address}: {source}")]
-    ServiceListen { service: AgentPort, address: SocketAddr, source: io::Error },
+    #[error("the data directory {} is in use by another host or node", .0.display())]
+    Locked(PathBuf),
+    #[error("cannot listen for {port} on {address}: {source}")]
+    PortListen { port: AgentPort, address: SocketAddr, source: io::Error },
     #[error("this node has no agent named {0:?}")]
     NoSuchAgent(String),
     #[error("there is already an agent named {0:?}; choose another name")]
@@ -40,8 +42,8 @@ pub enum HostError {
     #[error(transparent)]
     #[doc(hidden)]
     Mailbox(#[from] animesh_mailbox::StoreError),
-    #[error(transparent)]
-    Stopped(#[from] Stopped),
+    #[error("the node has stopped")]
+    Stopped,
     #[error("{0}")]
     UnknownRecipient(String),
     #[error("{0}")]
@@ -50,4 +52,10 @@ pub enum HostError {
     Wish(#[from] animesh_wish::Fault),
     #[error(transparent)]
     Mxp(#[from] animesh_mxp::Fault),
+}
+
+impl From<Stopped> for HostError {
+    fn from(_: Stopped) -> Self {
+        Self::Stopped
+    }
 }

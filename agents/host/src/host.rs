@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use animesh_guard::files::stored as files;
 use animesh_p2p::{Endpoint, EndpointBuilder, EndpointConfig};
 use animesh_wire::AgentPort;
 
@@ -39,10 +40,15 @@ pub struct AgentHost {
 }
 
 impl AgentHost {
-    /// Starts an endpoint that hosts agents and has no chain. Nothing else may use the same data directory meanwhile.
+    /// Starts an endpoint that hosts agents and has no chain. It locks the data directory, as a node does.
     pub async fn start(mut endpoint: EndpointConfig, config: HostConfig) -> Result<(Endpoint, Self), HostError> {
         endpoint.entry_check = Some(check_entry);
         let mut builder = Endpoint::builder(endpoint).await?;
+        if let Some(dir) = &config.data_dir {
+            files::create_dir(dir)?;
+            let lock = files::lock_dir(dir)?.ok_or_else(|| HostError::Locked(dir.clone()))?;
+            builder.handle().0.tasks.hold(lock, |_| ());
+        }
         let host = HostBuilder::bind(config)?.register(&mut builder)?;
         Ok((builder.start(), host))
     }
@@ -58,7 +64,7 @@ pub struct HostBuilder {
 impl HostBuilder {
     /// Binds the ports, and checks the files.
     pub fn bind(config: HostConfig) -> Result<Self, HostError> {
-        Ok(Self { listeners: Listeners::bind(&config.services)?, roster: Arc::new(check_files(&config)?), config })
+        Ok(Self { listeners: Listeners::bind(&config.ports)?, roster: Arc::new(check_files(&config)?), config })
     }
 
     /// Starts each protocol, on the overlay and on its port if that is open.

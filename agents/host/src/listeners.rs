@@ -9,7 +9,7 @@ use tokio::net::TcpListener;
 
 use crate::error::HostError;
 
-/// The sockets of the services that are on, bound but not yet answering.
+/// The sockets of the ports that are open, bound but not yet answering.
 #[derive(Default)]
 pub(crate) struct Listeners {
     pub tcp: BTreeMap<AgentPort, TcpListener>,
@@ -18,20 +18,20 @@ pub(crate) struct Listeners {
 }
 
 impl Listeners {
-    pub fn bind(services: &BTreeMap<AgentPort, SocketAddr>) -> Result<Self, HostError> {
+    pub fn bind(ports: &BTreeMap<AgentPort, SocketAddr>) -> Result<Self, HostError> {
         let mut listeners = Self::default();
-        for (&service, &address) in services {
-            let failed = |source| HostError::ServiceListen { service, address, source };
-            let bound = listeners.bind_one(service, address).map_err(failed)?;
-            listeners.addrs.insert(service, bound);
+        for (&port, &address) in ports {
+            let failed = |source| HostError::PortListen { port, address, source };
+            let bound = listeners.bind_one(port, address).map_err(failed)?;
+            listeners.addrs.insert(port, bound);
         }
         Ok(listeners)
     }
 
-    fn bind_one(&mut self, service: AgentPort, address: SocketAddr) -> std::io::Result<SocketAddr> {
-        if service == AgentPort::Mxp {
-            return self.udp.entry(service).or_insert(UdpSocket::bind(address)?).local_addr();
+    fn bind_one(&mut self, port: AgentPort, address: SocketAddr) -> std::io::Result<SocketAddr> {
+        if port == AgentPort::Mxp {
+            return self.udp.entry(port).or_insert(UdpSocket::bind(address)?).local_addr();
         }
-        self.tcp.entry(service).or_insert(Listener::bind(address)?).local_addr()
+        self.tcp.entry(port).or_insert(Listener::bind(address)?).local_addr()
     }
 }

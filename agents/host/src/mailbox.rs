@@ -17,7 +17,7 @@ pub const MAILBOX: &str = "mailbox.redb";
 
 pub(super) fn check(config: &HostConfig, dir: &Path) -> Result<(), HostError> {
     let path = dir.join(MAILBOX);
-    if config.services.contains_key(&AgentPort::Mailbox) && files::exists(&path)? {
+    if config.ports.contains_key(&AgentPort::Mailbox) && files::exists(&path)? {
         Mailbox::verify(&path)?;
         std::fs::File::options().write(true).open(&path).map_err(|error| FileError::io("write", &path, error))?;
     }

@@ -98,14 +98,14 @@ impl MailService {
             return;
         }
         let mut before = std::mem::take(agents);
-        let neighbours = Vec::from_iter(self.roster.all().iter().filter_map(|agent| id_of(agent.card())));
+        let local_agents = Vec::from_iter(self.roster.all().iter().filter_map(|agent| id_of(agent.card())));
         for agent in self.roster.all() {
             let (card, identity) = (agent.card(), Identity::from_seed(agent.key.ed25519_seed()));
             let mailbox = before.remove(&card.identity()).map(|before| before.mailbox);
             let dir = self.roster.dir_of(card.name()).map(|dir| dir.join("moltcomm"));
             let mailbox = mailbox.unwrap_or_else(|| Mailbox::new(dir));
             let contacts = self.roster.contacts(card.name());
-            mailbox.set_contacts(contacts.iter().filter_map(id_of).chain(neighbours.iter().cloned()));
+            mailbox.set_contacts(contacts.iter().filter_map(id_of).chain(local_agents.iter().cloned()));
             agents.insert(card.identity(), Agent { identity, mailbox, is_listed: agent.is_listed });
         }
         self.server.host(agents.values().cloned().collect());

@@ -3,7 +3,7 @@
 //! A KNOCK that is stale, seen before or sealed for nobody here gets no answer, and is held against nobody.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use animesh_guard::{PendingLimiter, Permit};
 use bytes::BytesMut;
@@ -30,6 +30,9 @@ use crate::message::{Fault, Message};
 use crate::pack::payload;
 use crate::payload::Decline;
 use crate::respond::respond;
+
+/// The longest that a policy's times are taken to be.
+const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// Answers conversations for any number of agents. Clones share it.
 #[derive(Clone)]
@@ -97,7 +100,9 @@ impl Server {
             channel.report(&message.err().unwrap_or_else(nobody)).await;
             return channel.close().await;
         };
-        let policy = (agent.policy)();
+        let mut policy = (agent.policy)();
+        // A deadline that is `Duration::MAX` away cannot be represented.
+        (policy.decision_time, policy.task_time) = (policy.decision_time.min(YEAR), policy.task_time.min(YEAR));
         let asker = policy.recognise(&from, key);
         let quota = if asker.contact { &self.0.contacts } else { &self.0.non_contacts };
         let inbound = Inbound { agent, asker, policy, quota, welcomed: &self.0.welcomed, permit };

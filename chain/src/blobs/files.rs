@@ -56,7 +56,7 @@ impl Files {
         }
         // Version 0.1.0 named its temporary files so.
         list(dir, ".new")?.iter().for_each(|draft| _ = fs::remove_file(draft));
-        files::remove_drafts(dir);
+        files::remove_temp_files(dir);
         Ok(())
     }
 

@@ -15,7 +15,7 @@ mod write;
 pub use self::json::checksum;
 pub use self::read::{exists, explain, is_hash_name, list, open, read};
 pub use self::write::{
-    AtomicFile, Secrecy, check_replaceable, create, create_dir, remove_drafts, replace, set_aside, sync_parent,
+    AtomicFile, Secrecy, check_replaceable, create, create_dir, remove_temp_files, replace, set_aside, sync_parent,
 };
 
 #[cfg(all(test, unix))]

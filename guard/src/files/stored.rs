@@ -1,7 +1,9 @@
 //! The small files of a data directory, with errors that name them.
 
+use std::fs::{File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
@@ -13,6 +15,11 @@ use crate::files::{self, json};
 pub const VERSION: u32 = 1;
 /// The largest of these files is a full blocklist, at about 500 KiB.
 const MAX_FILE: u64 = 4 << 20;
+/// The file whose lock stands for that of its directory.
+pub const LOCK: &str = "lock";
+/// A command that looks for a running node holds the lock for an instant, so a node tries more than once.
+const LOCK_TRIES: u32 = 10;
+const LOCK_PAUSE: Duration = Duration::from_millis(10);
 
 /// A file that cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -51,6 +58,23 @@ pub fn check_replaceable(path: &Path) -> Result<(), FileError> {
 /// Makes a folder and those above it.
 pub fn create_dir(path: &Path) -> Result<(), FileError> {
     files::create_dir(path).map_err(|error| FileError::io("create the directory", path, error))
+}
+
+/// Locks a directory until the result is dropped. `None` if another has locked it.
+pub fn lock_dir(dir: &Path) -> Result<Option<File>, FileError> {
+    let path = dir.join(LOCK);
+    let opened = File::options().write(true).create(true).truncate(false).open(&path);
+    // Reading is enough for a lock, so a command that only reads needs no right to write.
+    let opened = opened.or_else(|error| File::open(&path).map_err(|_| error));
+    let file = opened.map_err(|error| FileError::io("open the lock", &path, error))?;
+    for _ in 0..LOCK_TRIES {
+        match file.try_lock() {
+            Ok(()) => return Ok(Some(file)),
+            Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_PAUSE),
+            Err(TryLockError::Error(error)) => return Err(FileError::io("lock", &path, error)),
+        }
+    }
+    Ok(None)
 }
 
 /// Whether there is something at `path`. A dangling link is an error.

@@ -50,7 +50,7 @@ fn only_drafts_are_removed_and_nothing_is_set_aside_over_another_file() {
         assert_eq!(&set_aside(&file, &aside).unwrap(), expected);
     }
     std::mem::forget(AtomicFile::new(&file, Secrecy::Public).unwrap());
-    remove_drafts(dir.path());
+    remove_temp_files(dir.path());
     assert_eq!(list(dir.path(), |_| true).unwrap(), [aside, second]);
 }
 

@@ -9,7 +9,7 @@ use tempfile::NamedTempFile;
 use super::read::{exists, list, metadata, not_a_file};
 
 /// How the name of each temporary file starts.
-const DRAFT_PREFIX: &str = ".animesh-draft-";
+const TEMP_PREFIX: &str = ".animesh-draft-";
 
 /// Who may read a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +35,7 @@ impl AtomicFile {
         #[cfg(unix)]
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, if secrecy == Secrecy::Secret { 0o600 } else { 0o666 });
         options.read(true).write(true).create_new(true);
-        let file = tempfile::Builder::new().prefix(DRAFT_PREFIX).make_in(parent(&target), |it| options.open(it))?;
+        let file = tempfile::Builder::new().prefix(TEMP_PREFIX).make_in(parent(&target), |it| options.open(it))?;
         Ok(Self { file, target })
     }
 
@@ -65,9 +65,9 @@ pub fn check_replaceable(path: &Path) -> io::Result<()> {
 
 /// Writes a file. After a crash at any moment, it holds either the old content or the new.
 pub fn replace(path: &Path, content: &[u8], secrecy: Secrecy) -> io::Result<()> {
-    let draft = AtomicFile::new(path, secrecy)?;
-    draft.file().write_all(content)?;
-    sync_parent(&draft.rename()?)
+    let temp = AtomicFile::new(path, secrecy)?;
+    temp.file().write_all(content)?;
+    sync_parent(&temp.rename()?)
 }
 
 /// Writes a new file, whole or not at all. Of two processes that try at once, one gets [`ErrorKind::AlreadyExists`].
@@ -75,10 +75,10 @@ pub fn create(path: &Path, content: &[u8], secrecy: Secrecy) -> io::Result<()> {
     if exists(path)? {
         return Err(io::Error::new(ErrorKind::AlreadyExists, "it already exists"));
     }
-    let draft = AtomicFile::new(path, secrecy)?;
-    draft.file().write_all(content)?;
-    draft.file().sync_all()?;
-    draft.file.persist_noclobber(path)?;
+    let temp = AtomicFile::new(path, secrecy)?;
+    temp.file().write_all(content)?;
+    temp.file().sync_all()?;
+    temp.file.persist_noclobber(path)?;
     sync_parent(path)
 }
 
@@ -112,9 +112,9 @@ pub fn set_aside(path: &Path, name: &Path) -> io::Result<PathBuf> {
 }
 
 /// Deletes the temporary files that a crash left in `dir`. The caller holds the folder's lock.
-pub fn remove_drafts(dir: &Path) {
-    let drafts = list(dir, |name| name.starts_with(DRAFT_PREFIX)).unwrap_or_default();
-    drafts.iter().for_each(|draft| _ = fs::remove_file(draft));
+pub fn remove_temp_files(dir: &Path) {
+    let temps = list(dir, |name| name.starts_with(TEMP_PREFIX)).unwrap_or_default();
+    temps.iter().for_each(|temp| _ = fs::remove_file(temp));
 }
 
 fn parent(path: &Path) -> &Path {

@@ -126,10 +126,10 @@ pub fn run(command: Command, context: &Context) -> Result {
             )
         }
         Command::Remove { name } => {
-            let attic =
+            let moved_to =
                 change(context, RemoveAgent { name: name.clone() }, |roster| roster.remove(&name))?.unwrap_or_default();
-            let text = format!("Removed {name}. Its keys and mail are in {}.", attic.display());
-            context.out.result(&json!({"name": name, "movedTo": attic}), text)
+            let text = format!("Removed {name}. Its keys and mail are in {}.", moved_to.display());
+            context.out.result(&json!({"name": name, "movedTo": moved_to}), text)
         }
         Command::List => {
             let agents = LocalAgent::all(&read()?);
@@ -150,7 +150,7 @@ pub fn run(command: Command, context: &Context) -> Result {
             context.out.list(&rows, table, "There are no contacts.")
         }
         Command::Find { id, capability } => {
-            let FoundAgents { agents, partial } = context.client()?.call(SearchAgents { id, capability })?;
+            let FoundAgents { agents, partial } = context.client()?.search_agents(SearchAgents { id, capability })?;
             if partial {
                 output::note(PARTIAL);
             }

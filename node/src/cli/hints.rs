@@ -36,7 +36,8 @@ pub fn with_hint(message: &str) -> String {
     if let Some((port, _)) = message.strip_prefix("cannot listen for ").and_then(|rest| rest.split_once(" on ")) {
         return format!("{message}; choose another address with --{}-listen", port.to_ascii_lowercase());
     }
-    match HINTS.iter().find(|(phrase, _)| message.contains(phrase)) {
+    // The errors of a node of version 0.1.0 come with their hints.
+    match HINTS.iter().find(|(phrase, hint)| message.contains(phrase) && !message.contains(hint)) {
         Some((_, hint)) => format!("{message}; {hint}"),
         None => message.into(),
     }
@@ -56,7 +57,7 @@ fn each_phrase_is_in_a_library_s_source() {
         ["node", "p2p", "fullnode", "chain", "sync", "seeds", "wallet", "rpc", "agents/host", "agents/mailbox"];
     let all = crates.map(|name| source(format!("{}/../{name}/src", env!("CARGO_MANIFEST_DIR")).as_ref())).concat();
     for phrase in
-        HINTS.iter().map(|(phrase, _)| *phrase).chain(["cannot listen for {service} on", "cannot listen for RPC on"])
+        HINTS.iter().map(|(phrase, _)| *phrase).chain(["cannot listen for {port} on", "cannot listen for RPC on"])
     {
         assert!(all.contains(phrase), "{phrase}");
     }

@@ -22,26 +22,26 @@ const ASK_EVERY: Duration = Duration::from_millis(500);
 const ASK_AT_ONCE: usize = 500;
 
 /// What ends a round.
-enum Setback {
+enum BridgeError {
     /// The node is away or has no room, which passes.
     Node(Failure),
     /// The files cannot be used, which does not.
     Files(Failure),
 }
 
-impl From<ClientError> for Setback {
+impl From<ClientError> for BridgeError {
     fn from(error: ClientError) -> Self {
         Self::Node(error.into())
     }
 }
 
-impl From<animesh_moltcomm::bridge::Error> for Setback {
+impl From<animesh_moltcomm::bridge::Error> for BridgeError {
     fn from(error: animesh_moltcomm::bridge::Error) -> Self {
         Self::Files(error.into())
     }
 }
 
-struct Carrier {
+struct Forwarder {
     name: String,
     outbox: String,
     bridge: Bridge,
@@ -53,11 +53,11 @@ pub fn run(name: &str, dir: &Path, once: bool, context: &Context) -> Result {
     let (mut client, agent) = (context.client()?, Roster::open(Some(&context.dir()))?.get(name)?);
     let bridge = Bridge::open(dir, &agent.card().mxp_id().to_string())?;
     let outbox = dir.join("outbox.ndjson").display().to_string();
-    let mut carrier = Carrier { name: name.into(), outbox, bridge, asked: None, bad_lines: 0 };
+    let mut forwarder = Forwarder { name: name.into(), outbox, bridge, asked: None, bad_lines: 0 };
     if once {
-        carrier.round(&client, true).map_err(|(Setback::Node(failure) | Setback::Files(failure))| failure)?;
-        if carrier.bad_lines > 0 {
-            fail!("{} of {} could not be sent", output::count(carrier.bad_lines, "line"), carrier.outbox);
+        forwarder.round(&client, true).map_err(|(BridgeError::Node(failure) | BridgeError::Files(failure))| failure)?;
+        if forwarder.bad_lines > 0 {
+            fail!("{} of {} could not be sent", output::count(forwarder.bad_lines, "line"), forwarder.outbox);
         }
         return Ok(());
     }
@@ -67,16 +67,16 @@ pub fn run(name: &str, dir: &Path, once: bool, context: &Context) -> Result {
         let (mut stop, mut has_complained) = (std::pin::pin!(process::stop_requested()?), false);
         loop {
             let node = client.clone();
-            let round = tokio::task::spawn_blocking(move || (carrier.round(&node, false), carrier));
+            let round = tokio::task::spawn_blocking(move || (forwarder.round(&node, false), forwarder));
             let outcome;
-            (outcome, carrier) = tokio::select! {
+            (outcome, forwarder) = tokio::select! {
                 ended = round => ended?,
                 () = &mut stop => return Ok(()),
             };
             match outcome {
                 Ok(()) => has_complained = false,
-                Err(Setback::Files(failure)) => return Err(failure),
-                Err(Setback::Node(failure)) => {
+                Err(BridgeError::Files(failure)) => return Err(failure),
+                Err(BridgeError::Node(failure)) => {
                     if !std::mem::replace(&mut has_complained, true) {
                         output::note(format_args!("Waiting: {}", printable(&failure.sentence())));
                     }
@@ -88,12 +88,12 @@ pub fn run(name: &str, dir: &Path, once: bool, context: &Context) -> Result {
     })
 }
 
-impl Carrier {
-    fn round(&mut self, client: &Client, is_last: bool) -> Result<(), Setback> {
+impl Forwarder {
+    fn round(&mut self, client: &Client, is_last: bool) -> Result<(), BridgeError> {
         // An outbox that is full must not keep mail from coming in.
         let sent = self.send(client, is_last);
         if self.asked.is_none_or(|asked| asked.elapsed() >= ASK_EVERY) {
-            self.settle(client)?;
+            self.collect_receipts(client)?;
         }
         let wait = (!is_last).then_some(LOOK_EVERY.as_millis() as u64);
         loop {
@@ -106,7 +106,7 @@ impl Carrier {
         }
     }
 
-    fn send(&mut self, client: &Client, is_last: bool) -> Result<(), Setback> {
+    fn send(&mut self, client: &Client, is_last: bool) -> Result<(), BridgeError> {
         let lines = self.bridge.collect(is_last)?;
         for Draft { to, msg, id, .. } in lines.iter().flat_map(|line| &line.draft) {
             let (from, to, msg, id) = (self.name.clone(), to.to_string(), msg.clone(), id.clone());
@@ -119,7 +119,7 @@ impl Carrier {
         Ok(self.bridge.take(&lines)?)
     }
 
-    fn settle(&mut self, client: &Client) -> Result<(), Setback> {
+    fn collect_receipts(&mut self, client: &Client) -> Result<(), BridgeError> {
         let (ids, mut ended) = (Vec::from_iter(self.bridge.unsettled().clone()), Vec::new());
         for some in ids.chunks(ASK_AT_ONCE) {
             let requests =

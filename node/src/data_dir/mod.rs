@@ -8,7 +8,6 @@ pub(crate) mod secrets;
 
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use animesh_chain::{Chain, ChainOptions, Network};
 use animesh_guard::files::json;
@@ -18,16 +17,11 @@ use serde::{Deserialize, Serialize};
 pub use animesh_guard::files::stored::{self as files, Secrecy, write_atomically};
 #[cfg(feature = "agents")]
 pub use animesh_host::MAILBOX;
-use files::VERSION;
+use files::{LOCK, VERSION};
 
 use crate::error::Error;
 
-/// A command that looks for a running node holds the lock for an instant, so a node tries more than once.
-const LOCK_TRIES: u32 = 10;
-const LOCK_PAUSE: Duration = Duration::from_millis(10);
-
 const LAYOUT: &str = "layout.json";
-const LOCK: &str = "lock";
 const NETWORK: &str = "network.toml";
 const RUNNING: &str = "running.json";
 const STORE: &str = "chain.redb";
@@ -142,7 +136,7 @@ impl DataDir {
         if Self::network_of(&self.path)?.as_ref() != Some(network) {
             write_atomically(&self.path.join(NETWORK), network::encode(network).as_bytes(), Secrecy::Public)?;
         }
-        animesh_guard::files::remove_drafts(&self.path);
+        animesh_guard::files::remove_temp_files(&self.path);
         // One that a killed node left would name a port that someone else may have by now.
         self.withdraw();
         Ok(())
@@ -176,22 +170,8 @@ impl DataDir {
     }
 
     fn take_lock(&mut self) -> Result<(), Error> {
-        let path = self.path.join(LOCK);
-        let opened = File::options().write(true).create(true).truncate(false).open(&path);
-        // Reading is enough for a lock, so a command that only reads needs no right to write.
-        let opened = opened.or_else(|error| File::open(&path).map_err(|_| error));
-        let file = opened.map_err(|error| Error::file("open the lock", &path, error))?;
-        for _ in 0..LOCK_TRIES {
-            match file.try_lock() {
-                Ok(()) => {
-                    self.lock = Some(file);
-                    return Ok(());
-                }
-                Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_PAUSE),
-                Err(TryLockError::Error(error)) => return Err(Error::file("lock", &path, error)),
-            }
-        }
-        Err(Error::Locked(self.path.clone()))
+        self.lock = Some(files::lock_dir(&self.path)?.ok_or_else(|| Error::Locked(self.path.clone()))?);
+        Ok(())
     }
 }
 

@@ -25,8 +25,8 @@ fn cards_are_made_and_trusted_with_no_node_and_outlive_its_start() {
     bob.ok("agent distrust alice");
     bob.finish(&mut bob.command("agent distrust alice")).refused(1, &["no contact", "animesh agent contacts"]);
     assert!(bob.lines("agent contacts").is_empty());
-    let attic = alice.json("agent remove alice");
-    assert!(alice.path(text(&attic["movedTo"])).join("agent.json").exists());
+    let removed = alice.json("agent remove alice");
+    assert!(alice.path(text(&removed["movedTo"])).join("agent.json").exists());
     until("the withdrawal", || bob.lines("agent find").is_empty().then_some(()));
 }
 

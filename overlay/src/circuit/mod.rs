@@ -21,8 +21,8 @@ use animesh_wire::limits::HANDSHAKE_TIMEOUT;
 use animesh_wire::{ConnectionId, NodeId};
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
 use tokio::sync::mpsc::{self, error::TrySendError};
+use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 pub use self::listener::Listener;
@@ -34,7 +34,7 @@ use self::task::{Circuit, Role};
 use self::window::Frame;
 use crate::driver::{Driver, IncomingPath};
 use crate::limits::*;
-use crate::protocol::{CUSTOM_TOPIC, built_in_name, built_in_topic, check_name};
+use crate::protocol::{CUSTOM_TOPIC, built_in_name, built_in_topic, check_name, custom_name};
 
 /// The first and the longest pause between two searches for a route that may be on its way.
 const ROUTE_BACKOFF: [Duration; 2] = [Duration::from_millis(5), Duration::from_millis(500)];
@@ -48,6 +48,8 @@ pub(crate) struct Circuits {
     circuit_slots: FairSlots,
     opening: Mutex<HashMap<NodeId, Weak<Semaphore>>>,
     open_rates: Mutex<RateLimiter<NodeId>>,
+    /// It has a receiver for each stream of a custom protocol that is finished here and not yet acknowledged.
+    pub(crate) undelivered: watch::Sender<()>,
 }
 
 impl Circuits {
@@ -60,6 +62,7 @@ impl Circuits {
             circuit_slots: FairSlots::new(MAX_INCOMING_CIRCUITS, Evict::Newest),
             opening: Mutex::default(),
             open_rates: RateLimiter::new(OWN_OPEN_RATE, MAX_PATHS).into(),
+            undelivered: watch::Sender::new(()),
         })
     }
 
@@ -114,8 +117,9 @@ impl Circuits {
                 result => break result?,
             }
         };
-        let (near, far) = Stream::pair(node, false);
-        let circuit = Circuit::new(self.driver.clone(), id, Role::Initiator { dialing, new_peers }, far);
+        let (mut near, far) = Stream::pair(node, false);
+        let undelivered = is_named.then(|| near.count_in(&self.undelivered));
+        let circuit = Circuit::new(self.driver.clone(), id, Role::Initiator { dialing, new_peers }, far, undelivered);
         self.driver.host.spawn(Box::pin(circuit.run(path)));
         Ok(near)
     }
@@ -148,18 +152,19 @@ impl Circuits {
             if !is_new {
                 return path.send(&Frame::Reset);
             }
-            let name = if path.is_named { str::from_utf8(&name).ok() } else { built_in_name(topic) };
+            let name = if path.is_named { custom_name(topic, &name) } else { built_in_name(topic) };
             let Some(listener) = name.and_then(|name| this.listeners.get(name)) else {
                 return path.send(&Frame::Unsupported);
             };
-            let (near, far) = Stream::pair(node, false);
+            let (mut near, far) = Stream::pair(node, false);
+            let undelivered = path.is_named.then(|| near.count_in(&this.undelivered));
             let Some((slot, paths)) = this.admit(node, id, peer) else { return path.send(&Frame::Reset) };
             if listener.try_send(near).is_err() {
                 return path.send(&Frame::Reset);
             }
             // A sender that outlived the table would keep `Listener::accept` waiting.
             drop(listener);
-            let circuit = Circuit::new(this.driver.clone(), id, Role::Responder { paths }, far);
+            let circuit = Circuit::new(this.driver.clone(), id, Role::Responder { paths }, far, undelivered);
             slot.hold(circuit.run((path, received))).await;
         }));
     }

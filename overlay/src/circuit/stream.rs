@@ -8,6 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use animesh_wire::NodeId;
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
+use tokio::sync::{oneshot, watch};
 
 /// Bytes between a stream's user and its circuit's task, in each direction: two cells.
 const BUFFER: usize = 64 * 1024;
@@ -23,6 +24,23 @@ pub struct Stream {
     pub(super) pipe: DuplexStream,
     /// Set before the pipe is closed, if the other side has finished writing.
     pub(super) is_finished: Arc<AtomicBool>,
+    pub(super) writing: Option<Writing>,
+}
+
+/// Held by a stream until its user has finished writing. From then on, the stream counts as undelivered until its
+/// circuit drops the [`Undelivered`].
+#[derive(Debug)]
+pub(super) struct Writing {
+    count: watch::Sender<()>,
+    circuit: Option<oneshot::Sender<watch::Receiver<()>>>,
+}
+
+pub(super) type Undelivered = oneshot::Receiver<watch::Receiver<()>>;
+
+impl Drop for Writing {
+    fn drop(&mut self) {
+        _ = self.circuit.take().map(|circuit| circuit.send(self.count.subscribe()));
+    }
 }
 
 impl Stream {
@@ -34,7 +52,15 @@ impl Stream {
     /// The two ends of one pipe.
     pub(super) fn pair(remote: NodeId, is_finished: bool) -> (Self, Self) {
         let ((near, far), is_finished) = (tokio::io::duplex(BUFFER), Arc::new(AtomicBool::new(is_finished)));
-        (Self { remote, pipe: near, is_finished: is_finished.clone() }, Self { remote, pipe: far, is_finished })
+        let end = |pipe| Self { remote, pipe, is_finished: is_finished.clone(), writing: None };
+        (end(near), end(far))
+    }
+
+    /// Has `count` include this stream, from the end of its writing until the result is dropped.
+    pub(super) fn count_in(&mut self, count: &watch::Sender<()>) -> Undelivered {
+        let (circuit, undelivered) = oneshot::channel();
+        self.writing = Some(Writing { count: count.clone(), circuit: Some(circuit) });
+        undelivered
     }
 }
 
@@ -60,6 +86,7 @@ impl AsyncWrite for Stream {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.writing = None;
         Pin::new(&mut self.pipe).poll_shutdown(cx)
     }
 }

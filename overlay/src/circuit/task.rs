@@ -13,7 +13,7 @@ use tokio::sync::{broadcast, mpsc};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::secure::{DialError, Dialing, Resumption, SecurePath};
-use super::stream::Stream;
+use super::stream::{Stream, Undelivered};
 use super::window::{CHUNK, Frame, Violation, Window};
 use crate::driver::Driver;
 use crate::limits::{LINGER, PATH_IDLE, PROBE_TIMEOUT, RESUME_TIMEOUT};
@@ -59,6 +59,7 @@ pub(super) struct Circuit {
     timeouts: u32,
     /// Since when the other end has had something of ours to consume, and has consumed nothing.
     stalled_since: Option<Instant>,
+    undelivered: Option<Undelivered>,
 }
 
 struct User {
@@ -105,10 +106,10 @@ impl Role {
 }
 
 impl Circuit {
-    pub(super) fn new(driver: Arc<Driver>, id: u64, role: Role, Stream { pipe, is_finished, .. }: Stream) -> Self {
-        let (from_user, pipe) = tokio::io::split(pipe);
-        let to_user = User { pipe, is_finished, has_dropped: false };
-        Self { driver, id, role, window: Window::default(), from_user, to_user, timeouts: 0, stalled_since: None }
+    pub(super) fn new(driver: Arc<Driver>, id: u64, role: Role, far: Stream, undelivered: Option<Undelivered>) -> Self {
+        let (from_user, pipe) = tokio::io::split(far.pipe);
+        let (window, to_user) = (Window::default(), User { pipe, is_finished: far.is_finished, has_dropped: false });
+        Self { driver, id, role, window, from_user, to_user, timeouts: 0, stalled_since: None, undelivered }
     }
 
     pub(super) async fn run(mut self, first: Resumption) {
@@ -129,7 +130,7 @@ impl Circuit {
             };
         }
         // Paths that come from now on are refused. What has arrived is still the user's.
-        drop(self.role);
+        drop((self.role, self.undelivered));
         let drain = async {
             while self.window.unread().is_some() {
                 let taken = self.to_user.take(&self.window).await;
@@ -142,6 +143,7 @@ impl Circuit {
     /// Whether both directions have ended, or our user has dropped the stream and no more of its data will be consumed.
     async fn is_closed(&mut self) -> bool {
         if self.window.is_delivered() {
+            self.undelivered = None;
             return self.window.has_read_all() || self.to_user.is_gone().await;
         }
         self.stalled_since.is_some_and(|since| since.elapsed() >= LINGER) && self.to_user.is_gone().await

@@ -84,7 +84,7 @@ impl From<&Card> for CardSummary {
     }
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct LocalAgent {
     #[serde(flatten)]
     pub card: CardSummary,
@@ -103,7 +103,7 @@ pub struct FoundAgents {
     pub partial: bool,
 }
 
-/// An agent in the directory. A guest, which reached some node by a protocol's own port, has that protocol's id alone.
+/// An agent in the directory. One that is not `hosted`, but reached some node by a protocol's own port, has that protocol's id alone.
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct FoundAgent {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -143,7 +143,7 @@ impl MxpResponse {
     }
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct MxpDelivery {
     pub trace: String,
 }
@@ -154,7 +154,7 @@ pub struct MxpTicket {
     pub ticket: Hex,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct MxpStatus {
     pub url: Option<String>,
     pub fingerprint: Option<String>,

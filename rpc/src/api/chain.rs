@@ -147,7 +147,7 @@ pub struct TxInfo {
     pub signature: Hex,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct MempoolInfo {
     pub count: usize,
     pub bytes: usize,
@@ -155,7 +155,7 @@ pub struct MempoolInfo {
     pub shares: usize,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Work {
     pub work_id: Hash,
@@ -165,10 +165,10 @@ pub struct Work {
     pub nonce: u64,
     pub target: Hash,
     pub share_target: Hash,
-    pub how: &'static str,
+    pub how: String,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct AcceptedBlock {
     pub hash: Hash,
     pub height: Height,

@@ -18,5 +18,5 @@ pub use error::{CallResult, RpcError};
 pub use method::Method;
 pub(crate) use method::{Access, Signature};
 pub use node::*;
-pub use values::{Hex, JsonObject};
+pub use values::{Hex, JsonObject, Lazy};
 pub use wish::*;

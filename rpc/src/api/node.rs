@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::method::methods;
 use super::values::JsonObject;
+use super::values::Lazy;
 
 methods! {
     /// The node's id, network, listeners, head and traffic
@@ -29,7 +30,7 @@ methods! {
     Token "p2p.unbanPeer" UnbanPeer { target as "nodeId": String } -> bool;
 
     /// Starts a subscription on /ws and gives its id; `agent` and `after` are for mail, which needs the token
-    Open "subscribe" Subscribe { topic: Feed, agent: Option<String>, after: Option<u64> } -> String;
+    Open "subscribe" Subscribe { topic: Feed, agent: Lazy<Option<String>>, after: Lazy<Option<u64>> } -> String;
     /// Ends a subscription, and says whether there was one
     Open "unsubscribe" Unsubscribe { subscription: String } -> bool;
     /// This document

@@ -1,7 +1,10 @@
 //! Types that several groups of methods share.
 
+use std::marker::PhantomData;
+
 use animesh_wire::{HexError, parse_hex, to_hex};
 use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -31,3 +34,15 @@ impl Hex {
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[schemars(with = "Map<String, Value>")]
 pub struct JsonObject(pub Value);
+
+/// A parameter whose type is checked only if it is used. Clients of Ethereum's RPC send options after any topic.
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(transparent)]
+#[schemars(with = "T", bound = "T: JsonSchema", inline)]
+pub struct Lazy<T>(Value, #[serde(skip)] PhantomData<T>);
+
+impl<T: DeserializeOwned> Lazy<T> {
+    pub(crate) fn get(self, name: &str) -> CallResult<T> {
+        T::deserialize(self.0).map_err(|why| RpcError::param(name, why))
+    }
+}

@@ -160,8 +160,8 @@ impl<C: ChainView> Syncer<C> {
 
     /// The results of an [`Action::Verify`].
     pub fn handle_verified(&mut self, job: JobId, results: Vec<Result<VerifiedTx, Rejection>>, now: Now) {
-        for ((place, id), result) in self.bodies.verifying.remove(&job).into_iter().flatten().zip(results) {
-            if let Err(invalid) = self.bodies.window.verified(place, id, result) {
+        for ((position, id), result) in self.bodies.verifying.remove(&job).into_iter().flatten().zip(results) {
+            if let Err(invalid) = self.bodies.window.verified(position, id, result) {
                 self.invalidate(invalid.block, &invalid.reason, now);
             }
         }
@@ -171,8 +171,8 @@ impl<C: ChainView> Syncer<C> {
     /// An [`Action::Verify`] or [`Action::Import`] has no result, through no fault of its blocks. They are fetched
     /// again after a while.
     pub fn handle_failed(&mut self, job: JobId, now: Now) {
-        let places = self.bodies.verifying.remove(&job).into_iter().flatten();
-        let mut blocks: Vec<_> = places.filter_map(|(place, _)| self.bodies.window.block_of(place)).collect();
+        let positions = self.bodies.verifying.remove(&job).into_iter().flatten();
+        let mut blocks: Vec<_> = positions.filter_map(|(position, _)| self.bodies.window.block_of(position)).collect();
         if let Some((_, infos)) = self.bodies.importing.take_if(|(importing, _)| *importing == job) {
             self.bodies.window.imported();
             blocks.extend(infos.first().map(|info| head(info)));

@@ -24,6 +24,8 @@ async fn a_subscription_to_mail_needs_the_token_and_resumes_from_a_seq() {
     send("missed").await;
 
     assert_eq!(stranger.call("subscribe", json!(["mail", "ann"])).await["error"]["code"], -32001);
+    assert_eq!(reader.call("subscribe", json!(["mail", "ann", "1"])).await["error"]["code"], -32602);
+    assert!(stranger.call("subscribe", json!(["shares", {}])).await["result"].is_string());
     let mail = reader.call("subscribe", json!(["mail", "ann", 1])).await["result"].take();
     send("new").await;
     for (seq, text) in [(2, "missed"), (3, "new")] {

@@ -40,7 +40,7 @@ pub struct MxpService {
 }
 
 pub(super) fn check(config: &HostConfig, dir: &Path) -> Result<(), HostError> {
-    if config.services.contains_key(&AgentPort::Mxp) { Ok(read_certificate(dir).map(drop)?) } else { Ok(()) }
+    if config.ports.contains_key(&AgentPort::Mxp) { Ok(read_certificate(dir).map(drop)?) } else { Ok(()) }
 }
 
 /// The port's certificate, which stays the same from one start to the next because clients remember it.
@@ -65,7 +65,7 @@ impl MxpService {
         if let Some((socket, address)) = listeners.udp.remove(&AgentPort::Mxp).zip(address) {
             let certificate =
                 cx.config.data_dir.as_deref().map_or_else(|| Ok(Certificate::generate()), kept_certificate)?;
-            let failed = |source| HostError::ServiceListen { service: AgentPort::Mxp, address, source };
+            let failed = |source| HostError::PortListen { port: AgentPort::Mxp, address, source };
             cx.endpoint.spawn(Port::new(hub.clone(), socket, &certificate).map_err(failed)?.run());
             tracing::info!("MXP is at {}, with the certificate {}", Url::from(address), certificate.fingerprint());
             port = Some((address, certificate.fingerprint()));

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use animesh_guard::files::json;
 use animesh_guard::files::stored::{self as files, FileError, Secrecy, write_atomically};
+use animesh_p2p::Handle;
 use animesh_wish::{
     Agent, Asker, Blocklist, BlocklistError, Contact, Conversation, Decline, Handler, Identity, Knock, Policy,
     PublicKey, WishQueue, Work,
@@ -97,6 +98,7 @@ impl WishAgent {
         of: &HostedAgent,
         roster: &Arc<Roster>,
         numbers: &Arc<AtomicU64>,
+        endpoint: &Handle,
     ) -> Result<Arc<Self>, HostError> {
         let name = of.card().name().to_owned();
         let identity = Identity::new(&name, &of.key.x25519_secret()).expect("a card's name is fit for Wish");
@@ -114,7 +116,7 @@ impl WishAgent {
         agent.blocklist().send_replace(blocklist.clone());
         let (roster, numbers, changes) = (roster.clone(), numbers.clone(), agent.blocklist().subscribe());
         let agent = Arc::new(Self { agent, queue, roster, numbers, state, saved: Mutex::new(blocklist) });
-        tokio::spawn(save_blocklist_on_change(Arc::downgrade(&agent), changes));
+        endpoint.spawn(save_blocklist_on_change(endpoint.clone(), Arc::downgrade(&agent), changes));
         Ok(agent)
     }
 
@@ -240,11 +242,11 @@ fn read_blocklist(path: PathBuf) -> Result<Blocklist, FileError> {
 }
 
 /// Saves automatic blocks, at most once a second however many keys an attacker uses.
-async fn save_blocklist_on_change(agent: Weak<WishAgent>, mut changes: watch::Receiver<Blocklist>) {
+async fn save_blocklist_on_change(endpoint: Handle, agent: Weak<WishAgent>, mut changes: watch::Receiver<Blocklist>) {
     while changes.changed().await.is_ok()
         && let Some(agent) = agent.upgrade()
     {
-        if let Ok(Err(error)) = tokio::task::spawn_blocking(move || agent.save_blocklist()).await {
+        if let Ok(Err(error)) = endpoint.0.tasks.blocking(move || agent.save_blocklist()).await {
             warn!("a block holds only until the node stops: {error}");
         }
         tokio::time::sleep(Duration::from_secs(1)).await;

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::agent::WishAgent;
 use super::route;
 use crate::context::HostContext;
+use crate::error::HostError;
 
 /// A step of a conversation.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -44,6 +45,16 @@ impl WishRequest {
         let to = url.as_ref().map_or(to.trim(), |url| &url.agent).to_owned();
         wish.check(from.me().id(), &to).map_err(|fault| fault.to_string())?;
         Ok(Self { from, to, url, wish, is_wishp })
+    }
+
+    /// Refuses a recipient whose key would have to come from the directory, where anyone can claim its short id.
+    pub fn check_contact(&self, cx: &HostContext) -> Result<(), HostError> {
+        let why = || format!("{:?} is not a contact of {}; trust its card first", self.to, self.from.me().name());
+        if route::trusted(cx, &self.from, &self.to)?.is_empty() {
+            Err(HostError::UnknownRecipient(why()))
+        } else {
+            Ok(())
+        }
     }
 
     /// Holds the conversation. `on_reached` gets the [`WishEvent::Reached`], and `observer` all that follows.

@@ -61,7 +61,7 @@ pub struct WishService {
 
 /// A [`WishAgent`] for each agent of the roster, made when it is first needed.
 struct Agents {
-    roster: Arc<Roster>,
+    cx: Arc<HostContext>,
     made: Mutex<HashMap<[u8; 32], Arc<WishAgent>>>,
     /// They start at random, so that an answer which outlives a restart does not meet another wish.
     numbers: Arc<AtomicU64>,
@@ -73,16 +73,19 @@ impl Agents {
         if let Some(made) = made.get(&key) {
             return Ok(made.clone());
         }
-        let current = Vec::from_iter(self.roster.all().iter().map(|agent| agent.card().x25519()));
+        let current = Vec::from_iter(self.cx.roster.all().iter().map(|agent| agent.card().x25519()));
         for (_, stale) in made.extract_if(|key, _| !current.contains(key)) {
             stale.stop(None);
         }
-        Ok(made.entry(key).or_insert(WishAgent::open(agent, &self.roster, &self.numbers)?).clone())
+        Ok(made
+            .entry(key)
+            .or_insert(WishAgent::open(agent, &self.cx.roster, &self.numbers, &self.cx.endpoint)?)
+            .clone())
     }
 
     /// Those that are being served come first, for a KNOCK that names nobody.
     fn all(&self) -> Vec<Arc<WishAgent>> {
-        let mut agents = Vec::from_iter(self.roster.all().iter().filter_map(|agent| self.of(agent).ok()));
+        let mut agents = Vec::from_iter(self.cx.roster.all().iter().filter_map(|agent| self.of(agent).ok()));
         agents.sort_by_cached_key(|agent| agent.session().is_none());
         agents
     }
@@ -91,7 +94,7 @@ impl Agents {
 impl WishService {
     pub(crate) fn start(cx: &Arc<HostContext>, listeners: &mut Listeners) -> Result<Arc<Self>, HostError> {
         let numbers = Arc::new(AtomicU64::new(rand::random_range(100_000..900_000)));
-        let agents = Arc::new(Agents { roster: cx.roster.clone(), made: Mutex::default(), numbers });
+        let agents = Arc::new(Agents { cx: cx.clone(), made: Mutex::default(), numbers });
         let listed = agents.clone();
         let server = Server::new(move || listed.all().iter().map(|it| it.agent.clone()).collect());
         let (pending, address) = (PendingWishes::new(cx.clone()), listeners.addrs.get(&AgentPort::Wish).copied());
@@ -117,7 +120,7 @@ impl WishService {
 
     /// The agent with this name.
     pub fn agent(&self, name: &str) -> Result<Arc<WishAgent>, HostError> {
-        self.agents.of(&*self.agents.roster.get(name)?)
+        self.agents.of(&*self.cx.roster.get(name)?)
     }
 
     /// Every agent.
@@ -169,7 +172,7 @@ impl WishService {
 pub(super) fn check(config: &HostConfig, dir: &Path, roster: &Roster) -> Result<(), HostError> {
     // A blocklist that cannot be read stops the node now, and does not quietly admit anyone later.
     roster.all().iter().try_for_each(|agent| agent::read_files(roster, agent.card().name()).map(drop))?;
-    if config.services.contains_key(&AgentPort::Wish) && !pem_is_of(dir, read_certificate(dir)?.as_ref())? {
+    if config.ports.contains_key(&AgentPort::Wish) && !pem_is_of(dir, read_certificate(dir)?.as_ref())? {
         files::check_replaceable(&dir.join(PEM_FILE))?;
     }
     Ok(())

@@ -15,17 +15,23 @@ use tokio::io::AsyncWriteExt;
 use super::agent::{WishAgent, contact_of};
 use crate::context::HostContext;
 use crate::directory::{Entry, Listing};
+use crate::error::HostError;
 
 /// How long a hole is punched when the overlay stands ready as the fallback.
 const BRIEF_PUNCH: Duration = Duration::from_secs(5);
 /// Nodes that are tried for an agent that has moved and is still listed where it was.
 const MAX_NODES: usize = 3;
 
+/// The contacts of `from`, and the agents of this node, that go by `text`.
+pub(super) fn trusted(cx: &HostContext, from: &WishAgent, text: &str) -> Result<Vec<Contact>, HostError> {
+    let card = cx.roster.resolve(from.me().name(), text)?;
+    let bare = from.keys().into_iter().filter(|key| key.id() == text || key.name().eq_ignore_ascii_case(text));
+    Ok(card.iter().map(contact_of).chain(bare).collect())
+}
+
 /// The agent that `from` means by `text`, and whether its key is a contact's or one of this node's.
 pub(super) async fn identify(cx: &HostContext, from: &WishAgent, text: &str) -> io::Result<(Contact, bool)> {
-    let card = cx.roster.resolve(from.me().name(), text).map_err(io::Error::other)?;
-    let bare = from.keys().into_iter().filter(|key| key.id() == text || key.name().eq_ignore_ascii_case(text));
-    let mut found = Vec::from_iter(card.iter().map(contact_of).chain(bare));
+    let mut found = trusted(cx, from, text).map_err(io::Error::other)?;
     let is_trusted = !found.is_empty();
     if !is_trusted {
         found.extend(cx.overlay.find(text).await.iter().filter_map(listed));

@@ -21,11 +21,15 @@ use tokio::sync::mpsc;
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 async fn start(peer: Option<&Endpoint>, dir: Option<&Path>) -> (Endpoint, AgentHost) {
+    try_start(peer, dir).await.unwrap()
+}
+
+async fn try_start(peer: Option<&Endpoint>, dir: Option<&Path>) -> Result<(Endpoint, AgentHost), HostError> {
     let (mut endpoint, mut config) = (EndpointConfig::new(NetworkId::named("test")), HostConfig::default());
     endpoint.listen = Some(vec!["127.0.0.1:0".parse().unwrap()]);
     endpoint.peers = peer.map(Endpoint::listen_addrs).unwrap_or_default();
     config.data_dir = dir.map(Into::into);
-    AgentHost::start(endpoint, config).await.unwrap()
+    AgentHost::start(endpoint, config).await
 }
 
 /// Alice and Bob, each in the other's directory. Alice trusts Bob, and Bob trusts nobody.
@@ -116,6 +120,7 @@ async fn an_agent_is_made_once_and_opened_with_its_contacts_and_mail_after_a_res
     alice.trust(&bob.1.create("bob", &[]).await.unwrap().card()).await.unwrap();
     alice.send_mail("alice", "a reminder").await.unwrap();
     let inbox = soon(alice.read_mail(0)).await.unwrap();
+    assert!(matches!(try_start(None, Some(dir.path())).await, Err(HostError::Locked(_))));
     endpoint.shutdown().await.unwrap();
 
     let (_endpoint, host) = start(None, Some(dir.path())).await;
@@ -173,6 +178,14 @@ async fn wishes_are_granted_only_to_contacts_and_only_while_they_are_served() {
     assert_eq!(ask(&alice).await, Ok(json!("hi")));
     drop(serving);
     assert_eq!(ask(&alice).await, Err(Reason::ResourceUnavailable));
+}
+
+#[tokio::test]
+async fn a_policy_may_give_its_handler_all_the_time_there_is() {
+    let Pair { alice, bob, endpoints: _running, .. } = pair().await;
+    let _serving =
+        bob.serve_wishes(Policy { decision_time: Duration::MAX, task_time: Duration::MAX, ..for_anyone() }, echo);
+    assert_eq!(ask(&alice).await, Ok(json!("hi")));
 }
 
 #[tokio::test]
@@ -257,7 +270,9 @@ async fn a_wish_that_is_malformed_misaddressed_or_dropped_by_its_handler_says_wh
     assert!(matches!(ask("bob", json!("x".repeat(1 << 20))).await, HostError::InvalidWish(_)));
     assert!(matches!(ask("wish://", json!(1)).await, HostError::InvalidWish(_)));
     assert!(matches!(ask("bob", json!(1)).await, HostError::Wish(fault) if fault.code == ErrorCode::InternalError));
-    assert!(ask("carol", json!(1)).await.to_string().contains("neither a contact nor in the directory"));
+    assert!(matches!(ask("carol", json!(1)).await, HostError::UnknownRecipient(_)));
+    let listed = bob.ask(&alice.card().agent_id(), wish(json!(1)), &mut ()).await;
+    assert!(matches!(listed, Err(HostError::UnknownRecipient(why)) if why.contains("not a contact of bob")));
 }
 
 #[tokio::test]
@@ -320,9 +335,9 @@ async fn a_shutdown_waits_for_no_agent_and_ends_what_each_is_doing() {
     };
     let (read, called, ()) = soon(async { tokio::join!(alice.read_mail(0), alice.call("bob", b"hi"), stop) }).await;
     assert!(matches!(read, Err(HostError::Mail(MailError::Closed))));
-    assert!(matches!(called, Err(HostError::Stopped(_))));
+    assert!(matches!(called, Err(HostError::Stopped)));
     assert!(soon(served.next()).await.is_err());
     assert!(matches!(alice.send_mail("bob", "hi").await, Err(HostError::Mail(MailError::Closed))));
-    assert!(matches!(alice.ask("bob", wish(json!(1)), &mut ()).await, Err(HostError::Stopped(_))));
-    assert!(matches!(host.create("carol", &[]).await, Err(HostError::Stopped(_))));
+    assert!(matches!(alice.ask("bob", wish(json!(1)), &mut ()).await, Err(HostError::Stopped)));
+    assert!(matches!(host.create("carol", &[]).await, Err(HostError::Stopped)));
 }

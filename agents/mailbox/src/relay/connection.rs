@@ -137,12 +137,12 @@ pub(super) fn is_whole(line: &[u8]) -> bool {
 /// Says `ok` to both, and relays until both directions have ended.
 pub(super) async fn join(mut a: Connection, mut b: Connection, meter: &Meter<'_>) {
     if a.sink.get_mut().send(b"ok\n").await.is_ok() && b.sink.get_mut().send(b"ok\n").await.is_ok() {
-        tokio::join!(pump(&mut a.source, &a.sink, &b.sink, meter), pump(&mut b.source, &b.sink, &a.sink, meter));
+        tokio::join!(forward(&mut a.source, &a.sink, &b.sink, meter), forward(&mut b.source, &b.sink, &a.sink, meter));
     }
 }
 
 /// Relays one direction, and passes its end on.
-async fn pump(from: &mut Source, back: &Mutex<Sink>, to: &Mutex<Sink>, meter: &Meter<'_>) {
+async fn forward(from: &mut Source, back: &Mutex<Sink>, to: &Mutex<Sink>, meter: &Meter<'_>) {
     _ = copy(from, back, to, meter).await;
     // A WebSocket cannot be half closed, and its answer must not wait for the other side to read.
     let answer = async {

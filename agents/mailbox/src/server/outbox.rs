@@ -12,7 +12,7 @@ use crate::limits::MAX_UNSENT;
 /// Replies are framed until this much is ready to be written.
 const WRITE_AT_ONCE: usize = 64 << 10;
 /// What a reply takes beyond its text.
-const PLACE: usize = 64;
+const ENTRY_OVERHEAD: usize = 64;
 
 /// A JSON object that lacks its closing brace, since `server_tx` is added as it leaves.
 pub(super) type Reply = Arc<str>;
@@ -32,9 +32,9 @@ impl Outbox {
     /// Queues `reply`, to be sent once `batch` is on disk.
     pub(super) fn push(&self, batch: u64, reply: Reply) {
         let mut queue = self.0.lock();
-        queue.has_overflowed |= queue.bytes + reply.len() + PLACE > MAX_UNSENT;
+        queue.has_overflowed |= queue.bytes + reply.len() + ENTRY_OVERHEAD > MAX_UNSENT;
         if !queue.has_overflowed {
-            queue.bytes += reply.len() + PLACE;
+            queue.bytes += reply.len() + ENTRY_OVERHEAD;
             queue.replies.push_back((batch, reply));
         }
     }
@@ -67,7 +67,7 @@ impl Outbox {
         while out.len() < WRITE_AT_ONCE
             && let Some((_, reply)) = queue.replies.pop_front_if(|(batch, _)| *batch <= committed)
         {
-            queue.bytes -= reply.len() + PLACE;
+            queue.bytes -= reply.len() + ENTRY_OVERHEAD;
             let now = now.get_or_insert_with(timestamp);
             websocket::write_frame(out, TEXT, &[reply.as_bytes(), b",\"server_tx\":", now.as_bytes(), b"}"]);
         }

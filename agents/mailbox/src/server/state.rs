@@ -328,7 +328,7 @@ impl State {
         Ok(mailbox)
     }
 
-    /// Ends the visitor's claim and, given a mood, its open. Someone who is not one of the sides changes nothing.
+    /// Ends the client's claim and, given a mood, its open. Someone who is not one of the sides changes nothing.
     fn leave(&mut self, serial: Option<Serial>, requester: &Requester<'_>, mood: Option<Mood>) {
         let Some((serial, mailbox)) = serial.and_then(|serial| Some((serial, self.mailboxes.get_mut(&serial)?))) else {
             return;

@@ -59,7 +59,8 @@ async fn find(session: Arc<Session>, Find { capability, id, name, offset }: Find
         agent: FoundAgent,
         contact: bool,
     }
-    let FoundAgents { mut agents, partial } = session.call(SearchAgents { id, capability }).await?;
+    let search = session.blocking(|config| Ok(config.node.client()?.search_agents(SearchAgents { id, capability })?));
+    let FoundAgents { mut agents, partial } = search.await?;
     if let Some(wanted) = name.map(|name| name.to_lowercase()) {
         agents.retain(|agent| agent.name.as_ref().is_some_and(|name| name.to_lowercase().contains(&wanted)));
     }

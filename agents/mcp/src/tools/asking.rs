@@ -57,7 +57,7 @@ async fn ask(session: Arc<Session>, Ask { to, mut task, json, wait }: Ask) -> Re
     if let Some(text) = task.get("data").and_then(Value::as_str).filter(|_| json) {
         task.insert("data".into(), schema::parse("data", text)?);
     }
-    // A URL would let whoever has the model's ear make the node dial any host.
+    // A URL would let a prompt injection make the node dial any host.
     if to.contains("://") {
         fail!("`to` is a contact's name or an agent's id, not a URL");
     }
@@ -97,9 +97,9 @@ async fn poll(session: &Arc<Session>, errand: u32, wait: Duration) -> Result<Rep
     let (number, until, mut latest) = (number_at_node(session, errand)?, Instant::now() + wait, JsonObject::new());
     loop {
         let left = until.saturating_duration_since(Instant::now());
-        let news = session.try_call(PollWish { pending: number, wait: Some(left.as_secs_f64()) }).await?;
+        let update = session.try_call(PollWish { pending: number, wait: Some(left.as_secs_f64()) }).await?;
         let WishUpdate { events, outcome } =
-            news.inspect_err(|_| _ = session.asked.lock().1.remove(&errand)).or(Err(Error(format!(
+            update.inspect_err(|_| _ = session.asked.lock().1.remove(&errand)).or(Err(Error(format!(
                 "errand {errand} is lost: it was not followed for ten minutes, or the node has restarted"
             ))))?;
         if let Some(outcome) = outcome {

@@ -25,7 +25,7 @@ pub(crate) enum Change {
     Receive(InboxMessage),
     /// A message for the outbox.
     Post(OutboxMessage),
-    /// The end of the outbox message at this place.
+    /// The end of the outbox message at this position.
     Settle(u64, Receipt),
 }
 
@@ -117,7 +117,7 @@ impl Store {
                         state.receive(tables, message, room)?
                     }
                     Change::Post(outgoing) => state.post(tables, &outgoing)?,
-                    Change::Settle(place, receipt) => state.settle(tables, place, receipt)?,
+                    Change::Settle(position, receipt) => state.settle(tables, position, receipt)?,
                 });
             }
             let has_changed = outcomes.iter().any(|outcome| matches!(outcome, Outcome::Done));
@@ -165,8 +165,8 @@ impl Store {
     pub(super) fn outbox_messages(&self, after: u64) -> Result<Vec<(u64, OutboxMessage)>, Error> {
         let mut outbox_messages = Vec::new();
         self.read(|tables| {
-            tables.outbox.each_from((after + 1).to_be_bytes(), |place, outgoing| {
-                outbox_messages.push((u64::from_be_bytes(place), outgoing));
+            tables.outbox.each_from((after + 1).to_be_bytes(), |position, outgoing| {
+                outbox_messages.push((u64::from_be_bytes(position), outgoing));
                 Ok(())
             })
         })?;
@@ -243,12 +243,12 @@ impl State {
         Ok(Outcome::Done)
     }
 
-    fn settle(&mut self, tables: &mut Tables<WriteTxn<'_>>, place: u64, receipt: Receipt) -> Result<Outcome, Fault> {
+    fn settle(&mut self, tables: &mut Tables<WriteTxn<'_>>, position: u64, receipt: Receipt) -> Result<Outcome, Fault> {
         let key = sent_key(&receipt.id);
         let Some(before) = tables.sent.get(key)?.filter(|sent| sent.receipt.status == Status::Pending) else {
             return Ok(Outcome::Repeat);
         };
-        tables.outbox.remove(place.to_be_bytes())?;
+        tables.outbox.remove(position.to_be_bytes())?;
         self.counters.outbox_bytes = self.counters.outbox_bytes.saturating_sub(before.weight);
         tables.sent.put(key, &Sent { receipt, ..before })?;
         Ok(Outcome::Done)

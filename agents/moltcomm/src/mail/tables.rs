@@ -92,7 +92,7 @@ pub(super) fn convert_v1(old: &ReadTxn, new: &WriteTxn<'_>) -> Result<(), Fault>
         tables.inbox.put(seq.to_be_bytes(), &json.to_vec())
     })?;
     each_v1::<u128, u64>(old, "ids", |key, received_ts| tables.ids.put(key.to_be_bytes(), &received_ts))?;
-    each_v1::<u64, &[u8]>(old, "outbox", |place, json| tables.outbox.put(place.to_be_bytes(), &parse(json)?))?;
+    each_v1::<u64, &[u8]>(old, "outbox", |position, json| tables.outbox.put(position.to_be_bytes(), &parse(json)?))?;
     each_v1::<&str, &[u8]>(old, "sent", |id, json| tables.sent.put(sent_key(id), &parse(json)?))?;
     counters.trimmed = first.map_or(counters.last_seq, |seq| seq.saturating_sub(1));
     tables.counters.put(ONLY, &counters)

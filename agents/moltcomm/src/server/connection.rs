@@ -141,7 +141,7 @@ impl Connection {
 
     pub(super) fn origin(&self) -> Option<Origin> {
         match self.kind {
-            Kind::Server(place) => Some(Origin::Server(place)),
+            Kind::Server(server) => Some(Origin::Server(server)),
             _ => self.remote().and_then(address_block).map(Origin::Address),
         }
     }

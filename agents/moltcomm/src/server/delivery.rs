@@ -69,11 +69,11 @@ impl AgentContext {
                     continue;
                 }
             };
-            for (place, outgoing) in outbox_messages {
-                if let Some(key) = self.hosted.enqueue(place, outgoing) {
+            for (position, outgoing) in outbox_messages {
+                if let Some(key) = self.hosted.enqueue(position, outgoing) {
                     self.state.spawn_for(&self.hosted, self.clone().run_queue(key));
                 }
-                after = place;
+                after = position;
             }
             failures = 0;
             self.hosted.outbox.posted.notified().await;
@@ -145,7 +145,7 @@ impl AgentContext {
                 .providers(to)
                 .into_iter()
                 .take(MAX_ROUTES)
-                .map(|ProviderRecord { place, .. }| Route::Server(place)),
+                .map(|ProviderRecord { place: server, .. }| Route::Server(server)),
         );
         if let Some(known) = self.state.registry.lock().record(to, unix_ms()) {
             let addrs = known.record.addrs.iter().filter_map(|addr| addr.parse().ok());
@@ -165,7 +165,7 @@ impl AgentContext {
             let conn = match route {
                 Route::Hosted(recipient) => return deliver_locally(outbox, window, &recipient).await,
                 Route::Client(conn) => Ok(conn),
-                Route::Server(place) => self.state.connect_to_server(place).await,
+                Route::Server(server) => self.state.connect_to_server(server).await,
                 Route::Address(addr, scope) => self.connect_to_address(&addr, scope).await,
                 Route::Relay(relay) => self.connect_to_relay(&relay).await,
             };

@@ -118,8 +118,8 @@ impl Server {
     }
 
     /// Serves a stream that another server of the network has opened.
-    pub fn serve_peer(&self, stream: impl Stream, place: ServerId) {
-        self.0.spawn(self.0.attach(Kind::Server(place), stream).1);
+    pub fn serve_peer(&self, stream: impl Stream, server: ServerId) {
+        self.0.spawn(self.0.attach(Kind::Server(server), stream).1);
     }
 
     /// Says that the network's directory has changed, so that mail for whoever has returned is retried at once.

@@ -39,7 +39,7 @@ pub trait Network: Send + Sync + 'static {
     /// Searches for `id`, and ends when it is found or that is unlikely.
     fn search(&self, id: &Id) -> Task<()>;
     /// Opens a stream to another server.
-    fn open(&self, place: ServerId) -> Task<io::Result<Box<dyn Stream>>>;
+    fn open(&self, server: ServerId) -> Task<io::Result<Box<dyn Stream>>>;
     /// Lists a client by its proof, or with `None` takes it out.
     fn list(&self, id: &Id, proof: Option<Vec<u8>>);
     /// The IP addresses and DNS names by which this machine is reached from outside its NAT, the best first.

@@ -31,9 +31,9 @@ pub(super) struct Entry {
 
 #[derive(Default)]
 struct RecipientQueue {
-    /// By place in the outbox.
+    /// By position in the outbox.
     outbox_messages: BTreeMap<u64, Arc<OutboxMessage>>,
-    /// When each must end, with its place.
+    /// When each must end, with its position.
     ends: BTreeSet<(u64, u64)>,
     wake: Arc<Notify>,
 }
@@ -133,13 +133,13 @@ pub(super) struct HostedAgent {
 
 impl HostedAgent {
     /// Puts an outbox message that is on disk into its queue. A queue that is new is returned, and needs a task.
-    pub(super) fn enqueue(&self, place: u64, outgoing: OutboxMessage) -> Option<QueueKey> {
+    pub(super) fn enqueue(&self, position: u64, outgoing: OutboxMessage) -> Option<QueueKey> {
         let (key, outgoing) = ((outgoing.to.clone(), outgoing.via.clone()), Arc::new(outgoing));
         let Unsettled { entries, queues } = &mut *self.outbox.pending.lock();
         let is_new = !queues.contains_key(&key);
         let queue = queues.entry(key.clone()).or_default();
-        queue.outbox_messages.insert(place, outgoing.clone());
-        queue.ends.insert((self.end_of(&outgoing), place));
+        queue.outbox_messages.insert(position, outgoing.clone());
+        queue.ends.insert((self.end_of(&outgoing), position));
         queue.wake.notify_one();
         let entry = Entry { queue: queue.wake.clone(), outgoing, sent_on: None, is_delivered: false, last_error: None };
         entries.insert(entry.outgoing.id.clone(), entry);
@@ -170,9 +170,9 @@ impl HostedAgent {
         let ended: Vec<_> = {
             let (pending, now) = (self.outbox.pending.lock(), unix_ms());
             let Some(RecipientQueue { outbox_messages, ends, .. }) = pending.queues.get(key) else { return Ok(()) };
-            let overdue = ends.range(..=(now, u64::MAX)).map(|&(_, place)| place);
-            let end = |place: u64| {
-                let outgoing = outbox_messages.get(&place)?;
+            let overdue = ends.range(..=(now, u64::MAX)).map(|&(_, position)| position);
+            let end = |position: u64| {
+                let outgoing = outbox_messages.get(&position)?;
                 let receipt = match pending.entries.get(&outgoing.id)? {
                     Entry { is_delivered: true, .. } => outgoing.receipt(Status::Delivered, None),
                     _ if outgoing.from != *self.agent.identity.id() => {
@@ -184,20 +184,20 @@ impl HostedAgent {
                     }
                     _ => return None,
                 };
-                Some((place, outgoing.clone(), self.agent.mailbox.change(Change::Settle(place, receipt))))
+                Some((position, outgoing.clone(), self.agent.mailbox.change(Change::Settle(position, receipt))))
             };
             BTreeSet::from_iter(outbox_messages.keys().copied().take(WINDOW).chain(overdue))
                 .into_iter()
                 .filter_map(end)
                 .collect()
         };
-        for (place, outgoing, committed) in ended {
+        for (position, outgoing, committed) in ended {
             committed.await?;
             let mut pending = self.outbox.pending.lock();
             pending.entries.remove(&outgoing.id);
             if let Some(queue) = pending.queues.get_mut(key) {
-                queue.outbox_messages.remove(&place);
-                queue.ends.remove(&(self.end_of(&outgoing), place));
+                queue.outbox_messages.remove(&position);
+                queue.ends.remove(&(self.end_of(&outgoing), position));
             }
             self.outbox.settled.send_replace(());
         }

@@ -125,15 +125,15 @@ impl State {
         }
     }
 
-    pub(super) async fn connect_to_server(self: &Arc<Self>, place: ServerId) -> Opened {
+    pub(super) async fn connect_to_server(self: &Arc<Self>, server: ServerId) -> Opened {
         let open = async {
             let network = self.network.as_ref().ok_or("there is no network")?;
-            let stream = network.open(place).await.map_err(|error| error.to_string())?;
-            let (conn, serving) = self.attach(Kind::Server(place), stream);
+            let stream = network.open(server).await.map_err(|error| error.to_string())?;
+            let (conn, serving) = self.attach(Kind::Server(server), stream);
             self.spawn(serving);
             Ok(conn)
         };
-        let opened = self.dial(Target::Server(place), open).await;
+        let opened = self.dial(Target::Server(server), open).await;
         opened.map_err(|why| format!("cannot reach the recipient's node: {why}"))
     }
 

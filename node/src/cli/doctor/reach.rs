@@ -41,7 +41,7 @@ pub async fn check(config: &Config, running: Option<&Status>) -> Result<Vec<Find
             status.clock_offset_ms
         }
         None => {
-            let offset_ms = shake_hands(config, [config.peers.clone(), seeds].concat(), &mut findings).await?;
+            let offset_ms = handshake_all(config, [config.peers.clone(), seeds].concat(), &mut findings).await?;
             findings.push(REACHABILITY.skipped("only a running node can be dialled back; start it, and ask again"));
             offset_ms
         }
@@ -80,7 +80,7 @@ async fn read_seeds(config: &Config) -> Result<(Vec<Finding>, Vec<PeerAddr>)> {
 }
 
 /// Dials `addresses` as the node would, and gives the median of how far their clocks are ahead.
-async fn shake_hands(config: &Config, addresses: Vec<PeerAddr>, findings: &mut Vec<Finding>) -> Result<Option<i64>> {
+async fn handshake_all(config: &Config, addresses: Vec<PeerAddr>, findings: &mut Vec<Finding>) -> Result<Option<i64>> {
     if addresses.is_empty() {
         findings.push(match config.seeds.is_empty() && config.network.seeds.is_empty() {
             true => PEERS.skipped("no node is running, and there is no --peer or seed to dial"),

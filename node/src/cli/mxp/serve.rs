@@ -73,7 +73,7 @@ pub async fn run(args: Args, context: &Context) -> Result {
             let incoming = client.next().await?;
             while jobs.try_join_next().is_some() {}
             if jobs.len() < args.max_jobs as usize {
-                jobs.spawn(attend(program.clone(), incoming));
+                jobs.spawn(handle(program.clone(), incoming));
             } else {
                 refuse(incoming, Fault::new(Code::BUSY, "the agent is running as many commands as it may"));
             }
@@ -99,7 +99,7 @@ fn refuse(incoming: Incoming, fault: Fault) {
     }
 }
 
-async fn attend(program: Arc<Program>, incoming: Incoming) {
+async fn handle(program: Arc<Program>, incoming: Incoming) {
     let (kind, trace) = match &incoming {
         Incoming::Call(call) => ("call", call.message.header.trace),
         Incoming::Event { message, .. } => ("event", message.header.trace),

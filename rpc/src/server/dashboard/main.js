@@ -41,7 +41,7 @@ function concern({ status, blockTimeMs, nowMs, pool }) {
   if (Math.abs(status.clockOffsetMs ?? 0) > MAX_CLOCK_OFFSET_MS) return "Clock differs from peers'";
   if (status.whyNotReady) return "Not following the network";
   if (blockTimeMs && nowMs - status.head.timestamp > STALLED_AFTER * blockTimeMs) return "No new blocks";
-  return pool.bytes > 0.95 * pool.capacity ? "Pool is full" : "";
+  return pool.bytes > 0.95 * pool.capacity ? "Mempool is full" : "";
 }
 
 /** @param {View} view */
@@ -113,7 +113,7 @@ function showAgents() {
     const name = agent.agent_id ?? agent.moltcomm_id ?? agent.mxp_id ?? "";
     return {
       key: agent.node + name,
-      cells: [long(agent.name ?? "(guest)"), long(name), long(agent.capabilities.join(", ")), id(agent.node)],
+      cells: [long(agent.name ?? "(not hosted)"), long(name), long(agent.capabilities.join(", ")), id(agent.node)],
     };
   });
   const ifNone = wanted ? "No agent matches." : "None yet. `animesh agent new NAME` makes one.";

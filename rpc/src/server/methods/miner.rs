@@ -51,7 +51,8 @@ fn get_work(node: &Call, GetWork { coinbase }: GetWork) -> CallResult<Work> {
         share_target: template.share_target().highest_hash(),
         how: "Count up from `nonce`, or use any from 2^32 to 2^64 - 1. \
               If SHA3-256(prefix, the nonce as 8 big-endian bytes, suffix) is at most `target`, \
-              call miner.submitWork [workId, nonce]; if only at most `shareTarget`, miner.submitShare [workId, nonce].",
+              call miner.submitWork [workId, nonce]; if only at most `shareTarget`, miner.submitShare [workId, nonce]."
+            .into(),
     })
 }
 

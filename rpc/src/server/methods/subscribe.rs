@@ -30,8 +30,8 @@ fn subscribe(node: &Call, feeds: &Arc<Feeds>, Subscribe { topic, agent, after }:
     if node.caller.access < Access::Token {
         return Err(RpcError::needs_token("an agent's mail"));
     }
-    let mailbox = node.agents.open(&agent.ok_or_else(|| RpcError::missing("agent"))?)?.mailbox()?;
-    let mut after = after.unwrap_or(0);
+    let mailbox = node.agents.open(&agent.get("agent")?.ok_or_else(|| RpcError::missing("agent"))?)?.mailbox()?;
+    let mut after = after.get("after")?.unwrap_or(0);
     // Mail is read from the disk at the subscriber's pace, so none is missed.
     subscriptions.add(|subscriber| async move {
         let error = loop {
