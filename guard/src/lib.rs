@@ -45,3 +45,6 @@ pub use seen::SeenCache;
 #[cfg(feature = "tokio")]
 pub use semaphore::Reservation;
 pub use text::{NotText, decode_lossy, decode_text, decode_toml, printable, steers_terminal, unfenced};
+
+/// An `async fn` is compiled again in each crate that awaits it. A function that returns this is compiled once.
+pub type BoxFuture<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + Send + 'a>>;

@@ -1,12 +1,11 @@
 //! Drives the router: gives it the time, carries out its actions, and signs this node's records.
 
 use std::collections::HashMap;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Driven, Now, unix_ms};
+use animesh_guard::{BoxFuture, Driven, Now, unix_ms};
 use animesh_handshake::SecretKey;
 use animesh_wire::overlay::{OverlayMessage, PathId};
 use animesh_wire::{Bye, ConnectionId, Encoded, Hash, NodeId, PeerAddr, Topic};
@@ -36,7 +35,7 @@ pub trait Host: Send + Sync + 'static {
     /// A circuit to `node` is relayed. If a direct connection to it can be made, the circuit moves there.
     fn dial_direct(&self, node: NodeId, addrs: Vec<PeerAddr>);
     /// Runs a task until the node stops.
-    fn spawn(&self, task: Pin<Box<dyn Future<Output = ()> + Send>>);
+    fn spawn(&self, task: BoxFuture<'static, ()>);
     /// Runs a job that signs or verifies, off the event loop.
     fn work(&self, job: Box<dyn FnOnce() + Send>);
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use animesh_guard::unix_ms;
+use animesh_guard::{BoxFuture, unix_ms};
 use animesh_wire::overlay::OverlayMessage;
 use animesh_wire::{ConnectionId, NodeId, PeerAddr, Topic};
 use tokio::sync::watch;
@@ -141,8 +141,8 @@ impl Overlay {
     /// The error's kind is `Unsupported` if the node does not listen on that name, `ResourceBusy` if it is overloaded,
     /// `HostUnreachable` if no path leads to it, and `InvalidInput` for an invalid name. A custom protocol waits up to
     /// [`ROUTE_WAIT`](crate::limits::ROUTE_WAIT) for a path; a built-in one does not.
-    pub async fn connect(&self, node: NodeId, name: &str) -> io::Result<Stream> {
-        self.circuits.connect(node, name).await
+    pub fn connect<'a>(&'a self, node: NodeId, name: &'a str) -> BoxFuture<'a, io::Result<Stream>> {
+        Box::pin(self.circuits.connect(node, name))
     }
 
     /// Accepts the streams that others open for the protocol `name`. The error's kind is `AddrInUse` if the name has a

@@ -1,11 +1,10 @@
 //! What the overlay needs of the endpoint: its connections, its workers, and a dial now and then.
 
-use std::pin::Pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use animesh_gossip::Scores;
-use animesh_guard::{Rate, SeenCache, TokenBucket};
+use animesh_guard::{BoxFuture, Rate, SeenCache, TokenBucket};
 use animesh_handshake::SecretKey;
 use animesh_overlay::{Host, Overlay, OverlayConfig, Relaying};
 use animesh_wire::{Bye, ConnectionId, Encoded, Lane, NodeId, PeerAddr};
@@ -84,7 +83,7 @@ impl Host for OverlayHost {
         }
     }
 
-    fn spawn(&self, task: Pin<Box<dyn Future<Output = ()> + Send>>) {
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
         self.tasks.spawn(task);
     }
 

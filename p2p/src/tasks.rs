@@ -3,8 +3,9 @@
 use std::any::Any;
 use std::sync::{Arc, OnceLock, Weak};
 
+use animesh_guard::BoxFuture;
 use tokio::runtime::Handle;
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 
 /// The endpoint stopped before a job was done.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
@@ -48,20 +49,22 @@ impl Tasks {
 
     /// Runs `task` until it ends or the endpoint stops.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let stopped = self.stopped();
-        self.spawn_to_end(async move {
-            tokio::select! {
-                () = task => {}
-                () = stopped => {}
-            }
-        });
+        self.spawn_boxed(Box::pin(task), true);
     }
 
     /// Runs `task` to its end, which a shutdown waits for.
     pub fn spawn_to_end(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let guard = self.guard();
+        self.spawn_boxed(Box::pin(task), false);
+    }
+
+    /// Not generic, so that Tokio's task code is compiled once and not for each caller.
+    fn spawn_boxed(&self, task: BoxFuture<'static, ()>, ends_on_stop: bool) {
+        let (guard, stopped) = (self.guard(), self.stopped());
         self.runtime.spawn(async move {
-            task.await;
+            tokio::select! {
+                () = task => {}
+                () = stopped, if ends_on_stop => {}
+            }
             drop(guard);
         });
     }
@@ -71,12 +74,12 @@ impl Tasks {
         &self,
         job: F,
     ) -> impl Future<Output = Result<T, Stopped>> + use<T, F> {
-        let guard = self.guard();
-        let job = self.runtime.spawn_blocking(move || {
+        let (guard, (done, result)) = (self.guard(), oneshot::channel());
+        self.runtime.spawn_blocking(Box::new(move || {
             let _guard = guard;
-            job()
-        });
-        async { job.await.map_err(|_| Stopped) }
+            _ = done.send(job());
+        }) as Box<dyn FnOnce() + Send>);
+        async { result.await.map_err(|_| Stopped) }
     }
 
     pub fn stop(&self) {

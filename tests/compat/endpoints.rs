@@ -63,7 +63,7 @@ async fn echo(client: &Endpoint, server: &Endpoint) -> Result<()> {
 
 async fn assert_refused(client: &Endpoint, node: NodeId) {
     let started = Instant::now();
-    let error = client.connect(node, "unknown/1").await.err().expect("an unknown name was accepted");
+    let error = client.connect(node, "unknown/1").await.expect_err("an unknown name was accepted");
     assert_eq!(error.kind(), ErrorKind::Unsupported, "{error}");
     assert!(started.elapsed() < AT_ONCE, "the refusal took {:?}", started.elapsed());
 }

@@ -1,6 +1,7 @@
 //! The process: its runtime, its limits, and the signals that end it.
 
 use std::io::{self, IsTerminal};
+use std::pin::Pin;
 use std::time::Duration;
 
 use animesh::{Error, Node};
@@ -38,7 +39,7 @@ pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     let runtime = Builder::new_multi_thread().enable_all().build().doing("cannot start threads")?;
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     runtime.spawn(super::heap::give_back_steadily());
-    let outcome = runtime.block_on(work);
+    let outcome = runtime.block_on(Box::pin(work) as Pin<Box<dyn Future<Output = _> + '_>>);
     runtime.shutdown_background();
     outcome
 }

@@ -154,7 +154,7 @@ pub struct MxpTicket {
     pub ticket: Hex,
 }
 
-#[derive(Serialize, Deserialize, JsonSchema)]
+#[derive(Serialize, JsonSchema)]
 pub struct MxpStatus {
     pub url: Option<String>,
     pub fingerprint: Option<String>,

@@ -10,6 +10,7 @@ use std::pin::pin;
 use std::str::FromStr;
 use std::time::Duration;
 
+use animesh_guard::BoxFuture;
 use animesh_handshake::SecretKey;
 use animesh_wire::{Hash, PeerAddr, Transport};
 use crab_nat::{InternetProtocol, PortMapping, PortMappingOptions, PortMappingType, TimeoutConfig, natpmp, pcp};
@@ -83,11 +84,11 @@ pub async fn keep_mapped(
         (IpAddr::V4(ip), port) => Some(Listener { ip, port, transport: addr.transport }),
         _ => None,
     });
-    let mut leases: Vec<(Listener, Option<Lease>)> = listeners.map(|listener| (listener, None)).collect();
+    let mut leases: Leases = listeners.map(|listener| (listener, None)).collect();
     let mut stop = pin!(stop);
     let keep = async {
         loop {
-            let (mapped, pause) = round(gateway, key, &mut leases).await;
+            let (mapped, pause) = boxed_round(gateway, key, &mut leases).await;
             report(mapped);
             sleep(pause).await;
         }
@@ -96,12 +97,21 @@ pub async fn keep_mapped(
         () = &mut stop => {}
         () = keep => {}
     }
-    let release = async {
+    _ = timeout(RELEASE, release_all(leases)).await;
+}
+
+type Leases = Vec<(Listener, Option<Lease>)>;
+
+fn boxed_round<'a>(gateway: Gateway, key: &'a SecretKey, leases: &'a mut Leases) -> BoxFuture<'a, (Mapped, Duration)> {
+    Box::pin(round(gateway, key, leases))
+}
+
+fn release_all(leases: Leases) -> BoxFuture<'static, ()> {
+    Box::pin(async {
         for (listener, lease) in leases.into_iter().filter_map(|(listener, lease)| Some((listener, lease?))) {
             lease.release(listener).await;
         }
-    };
-    _ = timeout(RELEASE, release).await;
+    })
 }
 
 /// Renews or makes each mapping, and says when to do so again.

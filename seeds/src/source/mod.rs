@@ -18,6 +18,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use animesh_guard::BoxFuture;
 use animesh_wire::PeerAddr;
 
 pub use self::dns::{DnsSeed, parse_name_server, to_zone};
@@ -45,7 +46,11 @@ pub enum SeedSource {
 
 impl SeedSource {
     /// Reads the source.
-    pub async fn fetch(&self, options: &FetchOptions) -> Result<Vec<Seed>, SeedError> {
+    pub fn fetch<'a>(&'a self, options: &'a FetchOptions) -> BoxFuture<'a, Result<Vec<Seed>, SeedError>> {
+        Box::pin(self.read(options))
+    }
+
+    async fn read(&self, options: &FetchOptions) -> Result<Vec<Seed>, SeedError> {
         let seeds = match self {
             Self::Dns(name) => name.look_up(options).await,
             Self::Addrs(addrs) => Ok(addrs.iter().cloned().map(Seed::from).collect()),

@@ -137,14 +137,20 @@ impl WishService {
         let (_registrations, mut urls) = (watch::Sender::new(()), Vec::new());
         for server in &options.rendezvous {
             let address = Url::address(server).map_err(|why| format!("the rendezvous server {server:?}: {why}"))?;
-            self.register(agent.agent.identity().clone(), address.clone(), _registrations.subscribe()).await?;
+            let first = self.register(agent.agent.identity().clone(), address.clone(), _registrations.subscribe());
+            first.await.map_err(|_| animesh_p2p::Stopped.to_string())??;
             urls.push(Url { agent: agent.me().id().into(), address, is_rendezvous: true });
         }
         Ok((agent.serve(policy, Consumer::Queue { lease, review: options.review, _registrations }), urls))
     }
 
-    /// Stays registered until `until` ends, and waits for the first registration.
-    async fn register(&self, me: Identity, address: String, mut until: watch::Receiver<()>) -> Result<(), String> {
+    /// Stays registered until `until` ends, and gives the outcome of the first registration.
+    fn register(
+        &self,
+        me: Identity,
+        address: String,
+        mut until: watch::Receiver<()>,
+    ) -> oneshot::Receiver<Result<(), String>> {
         let (first, outcome) = oneshot::channel();
         let (server, certificate, mut first) = (self.server.clone(), self.certificate().clone(), Some(first));
         self.cx.endpoint.spawn(async move {
@@ -161,7 +167,7 @@ impl WishService {
                 _ = until.changed() => {}
             }
         });
-        outcome.await.map_err(|_| animesh_p2p::Stopped.to_string())?
+        outcome
     }
 
     fn certificate(&self) -> &Certificate {

@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use animesh_guard::BoxFuture;
 use animesh_wish::limits::REVIEW_TIME;
 use animesh_wish::{Counter, Fault, Notice, Observer, Outcome, Payload, Revision};
 use parking_lot::Mutex;
@@ -98,8 +99,8 @@ impl PendingWishes {
     }
 
     /// Holds a conversation to its end.
-    pub async fn ask(&self, wish: PreparedWish) -> Result<Outcome, Fault> {
-        wish.send(&self.cx, None).await
+    pub fn ask(&self, wish: PreparedWish) -> BoxFuture<'_, Result<Outcome, Fault>> {
+        Box::pin(wish.send(&self.cx, None))
     }
 
     /// Starts a conversation, and gives the number by which to poll it.

@@ -14,7 +14,7 @@ use crate::{Fault, Frame, Header, Kind};
 const LOG_RATE: Rate = Rate::per_second(50, 1000);
 
 /// What a hub holds and has done.
-#[derive(Clone, Debug, Default, Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, Default, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Stats {
     /// QUIC connections that are open.

@@ -11,7 +11,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Instant;
 
-use animesh_guard::PendingLimiter;
+use animesh_guard::{BoxFuture, PendingLimiter};
 use quinn::{AsyncTimer, AsyncUdpSocket, Runtime, TokioRuntime};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::timeout;
@@ -89,7 +89,7 @@ impl Drop for DrainGuard {
 pub(super) struct DrainRuntime;
 
 impl Runtime for DrainRuntime {
-    fn spawn(&self, mut task: Pin<Box<dyn Future<Output = ()> + Send>>) {
+    fn spawn(&self, mut task: BoxFuture<'static, ()>) {
         let Some(DrainHandle { dropped, closed, ip }) = NEXT.take() else { return TokioRuntime.spawn(task) };
         tokio::spawn(async move {
             // The task goes first, so it has sent its CONNECTION_CLOSE by the time that it can be ended.
