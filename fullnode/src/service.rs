@@ -49,6 +49,14 @@ impl ChainService {
         chain: Chain,
         blobs: BlobStore,
     ) -> Result<Arc<Self>, ChainError> {
+        let this = Self::new(builder, config, chain, blobs);
+        let journal = this.journal.clone();
+        this.shared.blocking(move || journal.rebroadcast()).await?;
+        this.spawn_tasks();
+        Ok(this)
+    }
+
+    fn new(builder: &mut EndpointBuilder, config: ChainConfig, chain: Chain, blobs: BlobStore) -> Arc<Self> {
         let endpoint = builder.handle().clone();
         let shared = Arc::new(Shared::new(config, chain, endpoint.clone()));
         let (blobs, templates) = (Arc::new(Blobs::new(shared.clone(), blobs)), Arc::<WorkTemplates>::default());
@@ -69,17 +77,19 @@ impl ChainService {
         let topics = animesh_wire::TopicSpec::CHAIN.to_vec();
         endpoint.0.gossip.subscribe(animesh_gossip::Config { topics }, Arc::downgrade(&this) as Weak<Self>);
         builder.register_animica(this.clone());
-        let journal = this.journal.clone();
-        this.shared.blocking(move || journal.rebroadcast()).await?;
+        this
+    }
 
-        endpoint.spawn(this.relay.clone().run());
-        endpoint.spawn(this.sync.clone().run());
-        endpoint.spawn(this.blobs.clone().run());
-        endpoint.spawn(this.journal.clone().maintenance());
+    /// In an `async fn`, these tasks would be compiled in the crate that awaits it, and at that crate's `opt-level`.
+    fn spawn_tasks(&self) {
+        let Shared { endpoint, config, .. } = &*self.shared;
+        endpoint.spawn(self.relay.clone().run());
+        endpoint.spawn(self.sync.clone().run());
+        endpoint.spawn(self.blobs.clone().run());
+        endpoint.spawn(self.journal.clone().maintenance());
         if config.mine {
-            endpoint.spawn(this.miner.clone().run());
+            endpoint.spawn(self.miner.clone().run());
         }
-        Ok(this)
     }
 
     /// The ledger, its store and the mempool.

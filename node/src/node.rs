@@ -293,7 +293,9 @@ impl Node {
 
     /// Says BYE to every peer, finishes what is being written, and lets go of the ports and the data directory.
     ///
-    /// If that takes too long, as behind a slow disk or verifier, the error is [`Error::ShutdownTimeout`], and the node
+    /// Your finished streams are delivered first, as by [`Endpoint::shutdown`].
+    ///
+    /// If stopping takes too long, as behind a slow disk or verifier, the error is [`Error::ShutdownTimeout`], and the node
     /// goes on stopping in the background.
     pub async fn shutdown(self) -> Result<(), Error> {
         // The services are dropped first, since the shutdown waits for them.

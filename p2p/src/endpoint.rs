@@ -75,7 +75,7 @@ impl Endpoint {
     ///
     /// The error's kind is `Unsupported` if `node` does not listen on that name, `ResourceBusy` if it is overloaded, and
     /// `HostUnreachable` if no path to it turns up within ten seconds. Relays know no path to an endpoint that has
-    /// neither a listener nor an agent.
+    /// neither a listener nor an agent. A name that [`listen`](Self::listen) refuses is `InvalidInput`.
     pub async fn connect(&self, node: NodeId, name: &str) -> io::Result<Stream> {
         check_custom(name)?;
         self.parts().overlay.connect(node, name).await
@@ -108,7 +108,8 @@ impl Endpoint {
 
     /// Says BYE to every peer, ends its tasks and frees its ports. After a timeout it goes on stopping in the background.
     ///
-    /// Streams that were shut down or dropped first get up to five seconds to deliver what was written to them.
+    /// Streams that were shut down or dropped first get up to five seconds to deliver what was written to them. One whose
+    /// path is lost takes all of that time.
     pub async fn shutdown(self) -> Result<(), EndpointError> {
         let Parts { tasks, overlay, .. } = self.parts();
         _ = tokio::time::timeout(DELIVERY_TIMEOUT, overlay.delivered()).await;

@@ -11,7 +11,7 @@ use crate::name::Name;
 
 pub(crate) type Result<T = (), E = Error> = std::result::Result<T, E>;
 
-/// A failure. A `origin` is a file, or one key of a backup.
+/// A failure. An `origin` is a file, or one key of a backup.
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs, reason = "the messages say it")]
 pub enum Error {

@@ -1,7 +1,9 @@
 //! Starting the agents' protocols on an endpoint.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 
 use animesh_guard::files::stored as files;
@@ -44,14 +46,20 @@ impl AgentHost {
     pub async fn start(mut endpoint: EndpointConfig, config: HostConfig) -> Result<(Endpoint, Self), HostError> {
         endpoint.entry_check = Some(check_entry);
         let mut builder = Endpoint::builder(endpoint).await?;
-        if let Some(dir) = &config.data_dir {
-            files::create_dir(dir)?;
-            let lock = files::lock_dir(dir)?.ok_or_else(|| HostError::Locked(dir.clone()))?;
-            builder.handle().0.tasks.hold(lock, |_| ());
-        }
-        let host = HostBuilder::bind(config)?.register(&mut builder)?;
+        let lock = config.data_dir.as_deref().map(lock_dir).transpose()?;
+        let host = HostBuilder::bind(config)?;
+        builder.handle().0.tasks.hold(lock, |_| ());
+        let host = host.register(&mut builder)?;
         Ok((builder.start(), host))
     }
+}
+
+fn lock_dir(dir: &Path) -> Result<File, HostError> {
+    files::create_dir(dir)?;
+    let lock = files::lock_dir(dir)?.ok_or_else(|| HostError::Locked(dir.into()))?;
+    // Commands believe it while the directory is locked, and one that a killed node left names a port that is not ours.
+    _ = std::fs::remove_file(dir.join(files::RUNNING));
+    Ok(lock)
 }
 
 /// A host whose ports are bound and whose files are read. It has written nothing.

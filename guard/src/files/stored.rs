@@ -17,6 +17,8 @@ pub const VERSION: u32 = 1;
 const MAX_FILE: u64 = 4 << 20;
 /// The file whose lock stands for that of its directory.
 pub const LOCK: &str = "lock";
+/// Where the node that holds that lock says how to reach it.
+pub const RUNNING: &str = "running.json";
 /// A command that looks for a running node holds the lock for an instant, so a node tries more than once.
 const LOCK_TRIES: u32 = 10;
 const LOCK_PAUSE: Duration = Duration::from_millis(10);

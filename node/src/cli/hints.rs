@@ -23,7 +23,7 @@ const HINTS: &[(&str, &str)] = &[
     ("It may have been taken all the same", "`tx get` does that"),
     ("this node has no agent named", "`animesh agent list` shows those it has"),
     ("there is no contact with the id or name", "`animesh agent contacts` shows them"),
-    ("is a contact of all the node's agents", "without --for, it is distrusted for all"),
+    ("is a contact of all the node's agents", "leave --for out"),
     ("expected an exported key, a backup", "`wallet export` and `wallet backup` write such files"),
     ("is a backup of a whole wallet", "`wallet restore` reads it"),
     ("does not have an account's name", "move it out of the wallet, and add it with `wallet import`"),

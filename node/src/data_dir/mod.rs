@@ -17,13 +17,12 @@ use serde::{Deserialize, Serialize};
 pub use animesh_guard::files::stored::{self as files, Secrecy, write_atomically};
 #[cfg(feature = "agents")]
 pub use animesh_host::MAILBOX;
-use files::{LOCK, VERSION};
+use files::{LOCK, RUNNING, VERSION};
 
 use crate::error::Error;
 
 const LAYOUT: &str = "layout.json";
 const NETWORK: &str = "network.toml";
-const RUNNING: &str = "running.json";
 const STORE: &str = "chain.redb";
 
 #[derive(Serialize, Deserialize)]

@@ -103,7 +103,7 @@ pub struct FoundAgents {
     pub partial: bool,
 }
 
-/// An agent in the directory. One that is not `hosted`, but reached some node by a protocol's own port, has that protocol's id alone.
+/// An agent in the directory. One that is not `hosted` came by a protocol's own port, and has only that protocol's id.
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct FoundAgent {
     #[serde(skip_serializing_if = "Option::is_none")]

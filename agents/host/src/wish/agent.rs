@@ -246,9 +246,13 @@ async fn save_blocklist_on_change(endpoint: Handle, agent: Weak<WishAgent>, mut 
     while changes.changed().await.is_ok()
         && let Some(agent) = agent.upgrade()
     {
-        if let Ok(Err(error)) = endpoint.0.tasks.blocking(move || agent.save_blocklist()).await {
-            warn!("a block holds only until the node stops: {error}");
-        }
+        save_blocklist(&endpoint, agent).await;
         tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+pub(super) async fn save_blocklist(endpoint: &Handle, agent: Arc<WishAgent>) {
+    if let Ok(Err(error)) = endpoint.0.tasks.blocking(move || agent.save_blocklist()).await {
+        warn!("a block holds only until the node stops: {error}");
     }
 }

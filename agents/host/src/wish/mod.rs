@@ -83,6 +83,15 @@ impl Agents {
             .clone())
     }
 
+    /// Saves the blocks that are too recent to be on disk when the endpoint stops.
+    async fn save_at_stop(self: Arc<Self>) {
+        self.cx.endpoint.0.tasks.stopped().await;
+        let made = Vec::from_iter(self.made.lock().values().cloned());
+        for agent in made {
+            agent::save_blocklist(&self.cx.endpoint, agent).await;
+        }
+    }
+
     /// Those that are being served come first, for a KNOCK that names nobody.
     fn all(&self) -> Vec<Arc<WishAgent>> {
         let mut agents = Vec::from_iter(self.cx.roster.all().iter().filter_map(|agent| self.of(agent).ok()));
@@ -95,6 +104,7 @@ impl WishService {
     pub(crate) fn start(cx: &Arc<HostContext>, listeners: &mut Listeners) -> Result<Arc<Self>, HostError> {
         let numbers = Arc::new(AtomicU64::new(rand::random_range(100_000..900_000)));
         let agents = Arc::new(Agents { cx: cx.clone(), made: Mutex::default(), numbers });
+        cx.endpoint.0.tasks.spawn_to_end(agents.clone().save_at_stop());
         let listed = agents.clone();
         let server = Server::new(move || listed.all().iter().map(|it| it.agent.clone()).collect());
         let (pending, address) = (PendingWishes::new(cx.clone()), listeners.addrs.get(&AgentPort::Wish).copied());

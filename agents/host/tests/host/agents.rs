@@ -121,9 +121,12 @@ async fn an_agent_is_made_once_and_opened_with_its_contacts_and_mail_after_a_res
     alice.send_mail("alice", "a reminder").await.unwrap();
     let inbox = soon(alice.read_mail(0)).await.unwrap();
     assert!(matches!(try_start(None, Some(dir.path())).await, Err(HostError::Locked(_))));
+    let blocklist = host.wish.agent("alice").unwrap().agent.blocklist().clone();
+    blocklist.send_modify(|list| _ = list.block("mallory-12345678", None, animesh_wish::BlockReason::ManualBlock));
     endpoint.shutdown().await.unwrap();
 
     let (_endpoint, host) = start(None, Some(dir.path())).await;
+    assert_eq!(host.wish.agent("alice").unwrap().agent.blocklist().borrow().entries().len(), 1);
     let again = host.open("Alice").unwrap();
     assert_eq!((again.card(), soon(again.read_mail(0)).await.unwrap()), (alice.card(), inbox));
     assert_eq!(again.send_mail("bob", "hi").await.unwrap().status, Status::Pending);

@@ -11,7 +11,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use animesh_guard::{Listener, PendingLimiter, Permit};
+use animesh_guard::{BoxFuture, Listener, PendingLimiter, Permit};
 use parking_lot::Mutex;
 use serde::Serialize;
 use socket2::{SockRef, TcpKeepalive};
@@ -91,9 +91,13 @@ impl Relay {
 
     /// Serves the clients of `listener`, until it is dropped.
     pub async fn serve(&self, listener: TcpListener) -> Infallible {
+        self.accept(listener).await
+    }
+
+    fn accept(&self, listener: TcpListener) -> BoxFuture<'_, Infallible> {
         let Shared { pending, unpaired, pairs, .. } = &*self.0;
         let listener = Listener::new(listener, "transit", pending).with_stage(unpaired).with_stage(pairs);
-        admission::accept(listener, |stream, remote| self.clone().serve_one(stream, remote)).await
+        Box::pin(admission::accept(listener, |stream, remote| self.clone().serve_one(stream, remote)))
     }
 
     /// The counts so far.

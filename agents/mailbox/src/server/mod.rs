@@ -22,7 +22,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Budget, Listener, PendingLimiter};
+use animesh_guard::{BoxFuture, Budget, Listener, PendingLimiter};
 use parking_lot::{Condvar, Mutex};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
@@ -88,12 +88,16 @@ impl Mailbox {
 
     /// Serves the clients of `listener`. It returns only if the disk fails, other than by being full.
     pub async fn serve(&self, listener: TcpListener) -> StoreError {
-        let Shared { pending, unopened, listening, .. } = &*self.shared;
-        let listener = Listener::new(listener, "mailbox", pending).with_stage(unopened).with_stage(listening);
         tokio::select! {
             Some(error) = async { self.failure.lock().await.recv().await } => error,
-            never = admission::accept(listener, |stream, remote| self.serve_one(stream, remote)) => match never {},
+            never = self.accept(listener) => match never {},
         }
+    }
+
+    fn accept(&self, listener: TcpListener) -> BoxFuture<'_, std::convert::Infallible> {
+        let Shared { pending, unopened, listening, .. } = &*self.shared;
+        let listener = Listener::new(listener, "mailbox", pending).with_stage(unopened).with_stage(listening);
+        Box::pin(admission::accept(listener, |stream, remote| self.serve_one(stream, remote)))
     }
 
     /// Serves one client at `remote`, from its HTTP request on.

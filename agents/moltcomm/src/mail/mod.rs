@@ -164,7 +164,7 @@ impl Mailbox {
         self.with(move |store| store.receipt(&id)).await
     }
 
-    /// The outbox after the place `after`, in the order of sending. An agent that never had mail gets no file for this.
+    /// The outbox after the position `after`, in the order of sending. An agent that never had mail gets no file for this.
     pub(crate) async fn outbox_messages(&self, after: u64) -> Result<Vec<(u64, OutboxMessage)>, MailError> {
         if self.0.dir.as_ref().is_some_and(|dir| matches!(animesh_store::exists(dir), Ok(false))) {
             return Ok(Vec::new());
