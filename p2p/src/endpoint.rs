@@ -109,10 +109,12 @@ impl Endpoint {
     /// Says BYE to every peer, ends its tasks and frees its ports. After a timeout it goes on stopping in the background.
     ///
     /// Streams that were shut down or dropped first get up to five seconds to deliver what was written to them. One whose
-    /// path is lost takes all of that time.
+    /// path is lost, or whose reader is slow, takes all of that time and is logged as a warning.
     pub async fn shutdown(self) -> Result<(), EndpointError> {
         let Parts { tasks, overlay, .. } = self.parts();
-        _ = tokio::time::timeout(DELIVERY_TIMEOUT, overlay.delivered()).await;
+        if tokio::time::timeout(DELIVERY_TIMEOUT, overlay.delivered()).await.is_err() {
+            tracing::warn!("stopping although the other end of a stream has not read all that was written to it");
+        }
         tasks.stop();
         let closed = tokio::time::timeout(SHUTDOWN_TIMEOUT, tasks.closed()).await;
         closed.map_err(|_| EndpointError::ShutdownTimeout(SHUTDOWN_TIMEOUT))

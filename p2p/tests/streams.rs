@@ -2,6 +2,7 @@
 
 use std::io::ErrorKind;
 
+use animesh_overlay::limits::RESUME_TIMEOUT;
 use animesh_p2p::{Endpoint, EndpointConfig};
 use animesh_wire::NetworkId;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -71,4 +72,17 @@ async fn the_agents_protocols_are_reserved() {
     let own = endpoint(None).await;
     assert_eq!(own.listen("mxp/1").unwrap_err().kind(), ErrorKind::InvalidInput);
     assert_eq!(own.connect(own.id(), "wish/1").await.unwrap_err().kind(), ErrorKind::InvalidInput);
+}
+
+#[tokio::test]
+async fn what_has_arrived_can_be_read_while_a_lost_path_is_waited_for() {
+    let far = endpoint(None).await;
+    let (near, mut listener) = (endpoint(Some(&far)).await, far.listen("upload/1").unwrap());
+    let mut stream = near.connect(far.id(), "upload/1").await.unwrap();
+    stream.write_all(&[7; 100_000]).await.unwrap();
+    drop(stream);
+    near.shutdown().await.unwrap();
+    let (mut accepted, mut sink) = (listener.accept().await.unwrap(), tokio::io::sink());
+    let read = tokio::time::timeout(RESUME_TIMEOUT / 2, tokio::io::copy(&mut accepted, &mut sink));
+    assert_eq!(read.await.unwrap().unwrap(), 100_000);
 }

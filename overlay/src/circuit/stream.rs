@@ -17,7 +17,8 @@ const BUFFER: usize = 64 * 1024;
 ///
 /// `shutdown` ends the writing half alone, and writing waits while the other side does not read. Reading ends cleanly
 /// only when the other side has finished writing; if no path to it is left, reading fails with `ConnectionReset`.
-/// What was written is still delivered after this is dropped, while this node runs and the other side goes on reading.
+/// Dropping it finishes the writing too, as for TCP. What was written is still delivered, while this node runs and the
+/// other side goes on reading.
 #[derive(Debug)]
 pub struct Stream {
     pub(super) remote: NodeId,

@@ -2,6 +2,7 @@
 //!
 //! Only the initiator looks for paths, since the other end may have no way to find it: a node need not have a record.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -91,6 +92,20 @@ impl User {
 }
 
 impl Role {
+    async fn next_path(&mut self, driver: &Arc<Driver>, begin: &Frame, is_slow: bool) -> Option<Resumption> {
+        let dialing = match self {
+            Self::Responder { paths } => return paths.recv().await,
+            Self::Initiator { dialing, .. } => dialing,
+        };
+        loop {
+            dialing.may_find = true;
+            match dialing.dial(driver, begin, is_slow).await {
+                Err(DialError::Unreachable | DialError::Handshake) => sleep(RETRY).await,
+                result => return result.ok(),
+            }
+        }
+    }
+
     /// Waits for a reason to leave the present path.
     async fn better_path(&mut self, is_relayed: bool) -> PathExit {
         match self {
@@ -149,17 +164,14 @@ impl Circuit {
         self.stalled_since.is_some_and(|since| since.elapsed() >= LINGER) && self.to_user.is_gone().await
     }
 
+    /// Meanwhile our user can go on reading what has arrived.
     async fn next_path(&mut self) -> Option<Resumption> {
-        let dialing = match &mut self.role {
-            Role::Responder { paths } => return paths.recv().await,
-            Role::Initiator { dialing, .. } => dialing,
-        };
         let begin = Frame::resume(self.id, self.window.received());
+        let mut path = pin!(self.role.next_path(&self.driver, &begin, self.timeouts > 1));
         loop {
-            dialing.may_find = true;
-            match dialing.dial(&self.driver, &begin, self.timeouts > 1).await {
-                Err(DialError::Unreachable | DialError::Handshake) => sleep(RETRY).await,
-                result => return result.ok(),
+            tokio::select! {
+                path = &mut path => return path,
+                taken = self.to_user.take(&self.window) => self.window.consume(taken),
             }
         }
     }
