@@ -45,7 +45,8 @@ fn signed(body: &[u8]) -> Bytes {
 }
 
 fn record(bytes: Bytes) {
-    let read = holds_at_most((128 << 10) + 64 * bytes.len(), || DirectoryRecord::check(bytes, Hash::ZERO, Some(check_entry)));
+    let read =
+        holds_at_most((128 << 10) + 64 * bytes.len(), || DirectoryRecord::check(bytes, Hash::ZERO, Some(check_entry)));
     let Ok(record) = read.map_err(is_one_line) else { return };
     assert_eq!(record.page().origin, key(0).node_id());
     for listing in record.listings::<Entry>(None) {

@@ -2,11 +2,11 @@
 //!
 //! Reading it holds memory in proportion to its payload, and what is read arrives unchanged when it is passed on.
 
-use animesh_wire::overlay::{OverlayMessage, Cell, Have, Open, Page, PathId};
 use animesh_wire::discovery::{Claim, Discovery, Record};
 use animesh_wire::limits::MAX_PAYLOAD;
 use animesh_wire::mesh::{Mesh, Update};
 use animesh_wire::nat::Nat;
+use animesh_wire::overlay::{Cell, Have, Open, OverlayMessage, Page, PathId};
 use animesh_wire::*;
 use ciborium::Value;
 

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use animesh_gossip::limits::{PARKED_BYTES, MAX_PEER_ANNOUNCEMENTS};
+use animesh_gossip::limits::{MAX_PEER_ANNOUNCEMENTS, PARKED_BYTES};
 use animesh_gossip::{Action, Config, Context, Gossip, Host, Pressure, Scores, Usage, Verdict};
 use animesh_wire::limits::MAX_INV;
 use animesh_wire::mesh::{Mesh, ShortId, Update};
@@ -69,7 +69,8 @@ struct World {
 pub fn run(input: &mut Input) {
     let (now, (node, credits, validating, passed, asked)) = (Instant::now(), Default::default());
     let gossip = Gossip::new(Config { topics: TopicSpec::CHAIN.to_vec() }, input.byte().into(), now);
-    let mut world = World { gossip, scores: Scores::new(0), node, now, credits, connections: 0, validating, passed, asked };
+    let mut world =
+        World { gossip, scores: Scores::new(0), node, now, credits, connections: 0, validating, passed, asked };
     for number in 0..input.pick(&[4, 1, 14, 30]) {
         let peer =
             world.connect(number, if number % 4 == 3 { Features::NONE } else { Features::MESH }, number % 2 == 0);
@@ -108,20 +109,20 @@ impl World {
                 ]),
             ),
             6 => {
- let (topic, pressure) = (topic(input), input.pick(&[Pressure::None, Pressure::High, Pressure::Paused]));
- self.act(|gossip, cx| gossip.set_pressure(topic, pressure, cx));
- }
+                let (topic, pressure) = (topic(input), input.pick(&[Pressure::None, Pressure::High, Pressure::Paused]));
+                self.act(|gossip, cx| gossip.set_pressure(topic, pressure, cx));
+            }
             7 => {
-self.scores.penalize(peer, input.byte().into(), "it was chosen", now);
-self.act(|gossip, cx| gossip.handle_penalty(peer, cx));
-}
+                self.scores.penalize(peer, input.byte().into(), "it was chosen", now);
+                self.act(|gossip, cx| gossip.handle_penalty(peer, cx));
+            }
             8 => self.act(|gossip, cx| gossip.handle_malformed(peer, Some(topic(input)), cx)),
             9 => self.gossip.handle_rtt(peer, input.pause() - Duration::from_millis(1)),
             10 => drop(self.node.queued.insert(peer, input.pick(&[0, 0, 100_000, 1_000_000]))),
             11 => drop(self.node.mempool.remove(&input.pick(&OBJECTS).id())),
-            12 => {
-                BURST[..input.below(BURST.len())].iter().for_each(|object| self.receive(peer, pushed(object.clone(), 0, 0)))
-            }
+            12 => BURST[..input.below(BURST.len())]
+                .iter()
+                .for_each(|object| self.receive(peer, pushed(object.clone(), 0, 0))),
             13..=16 => self.wait(input.pause().min(Duration::from_secs(16))),
             _ => self.receive(peer, message(input)),
         }

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use animesh_mxp::{Standalone, Flags, Frame, Header, Hub, Kind, TraceId, Uuid};
+use animesh_mxp::{Flags, Frame, Header, Hub, Kind, Standalone, TraceId, Uuid};
 use animesh_wire::Codec;
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex, split};

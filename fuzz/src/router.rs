@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use animesh_chain::testing::key;
 use animesh_host::directory::hosted_entry;
 use animesh_overlay::{Action, DirectoryRecord, Key, Now, RecordError, Relaying, Router};
-use animesh_wire::overlay::{OverlayMessage, Cell, Have, MAX_CELL, Open, Page, PathId};
+use animesh_wire::overlay::{Cell, Have, MAX_CELL, Open, OverlayMessage, Page, PathId};
 use animesh_wire::{ConnectionId, Features, Hash, Message, NodeId, Topic};
 use bytes::Bytes;
 

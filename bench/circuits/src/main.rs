@@ -52,8 +52,10 @@ async fn transfer(nodes: &[Node], bytes: u64) -> Result<(f64, f64)> {
     let watch = async {
         loop {
             tokio::time::sleep(Duration::from_millis(5)).await;
-            most =
-                nodes[1..nodes.len() - 1].iter().map(|relay| relay.overlay().stats().queued_bytes).fold(most, usize::max);
+            most = nodes[1..nodes.len() - 1]
+                .iter()
+                .map(|relay| relay.overlay().stats().queued_bytes)
+                .fold(most, usize::max);
         }
     };
     tokio::select! {

@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
-use animesh_mxp::{Standalone, Certificate, Client, Hub, Incoming, Port, Registration, Trust, random_id};
+use animesh_mxp::{Certificate, Client, Hub, Incoming, Port, Registration, Standalone, Trust, random_id};
 use anyhow::{Result, ensure};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
