@@ -123,13 +123,14 @@ impl EndpointConfig {
                 .map(|transport| PeerAddr::new(SocketAddr::new(ip, port(transport)), transport))
                 .to_vec()
         };
-        let own = Features::MESH | Features::DISCOVERY | Features::AGENTS | Features::SERVICES;
+        let own = Features::MESH | Features::DISCOVERY | Features::AGENTS | Features::SERVICES | Features::TOPICS;
         let mut net = NetConfig::new(key.clone(), self.network.chain_id, self.network.genesis);
         net.sig_algs = self.network.sig_algs.clone();
         net.features = net.features | own;
         if self.has_chain {
             net.features = net.features | Features::BLOBS;
         } else {
+            net.features = net.features | Features::NO_CHAIN;
             net.topics.clear();
         }
         net.topics.extend(Topic::OF_AGENTS);

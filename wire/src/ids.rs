@@ -214,6 +214,10 @@ impl Features {
     pub const SERVICES: Self = Self(1 << 20);
     /// A circuit's first frame names its protocol. It is offered only in a circuit's own HELLO.
     pub const NAMED_STREAMS: Self = Self(1 << 21);
+    /// Named topics: the messages in [`crate::pubsub`].
+    pub const TOPICS: Self = Self(1 << 22);
+    /// The sender keeps no chain. This describes one side, so it counts whether or not the other offers it.
+    pub const NO_CHAIN: Self = Self(1 << 23);
     /// Only canonical CBOR is accepted.
     pub const STRICT_CBOR: Self = Self(1 << 32);
 
