@@ -27,7 +27,7 @@ pub struct PeerInfo {
     pub dialed: Option<PeerAddr>,
     /// Whether it dialled us.
     pub inbound: bool,
-    /// The features that both sides offer.
+    /// The features that both sides offer, and `NO_CHAIN` if the peer does.
     pub features: Features,
     /// What it said of itself.
     pub identify: Identify,

@@ -17,7 +17,7 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use animesh_guard::Reservation;
-use animesh_wire::{Bye, ByeCode, Codec, ConnectionId, Message, PeerAddr, Transport};
+use animesh_wire::{Bye, ByeCode, Codec, ConnectionId, Features, Message, PeerAddr, Transport};
 use tokio::time::{Sleep, sleep_until};
 
 use self::dispatch::{Dispatch, Event};
@@ -109,7 +109,7 @@ impl Connection {
 
     fn new(local: Arc<LocalNode>, handler: Arc<dyn Handler>, secured: Secured, m4: Vec<u8>, ip: IpAddr) -> Box<Self> {
         let (Secured { link, input, peer }, now) = (secured, Instant::now());
-        let features = local.hello.features & peer.hello.features;
+        let features = (local.hello.features | Features::NO_CHAIN) & peer.hello.features;
         let session = Session::new(local.config.genesis, rand::random(), now);
         Box::new(Self {
             link,
