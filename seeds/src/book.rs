@@ -4,6 +4,7 @@
 //! A secret key assigns buckets. Whatever the peers in one network prefix tell us lands in at most 16 of the 256 new
 //! buckets, and the nodes in one prefix fill at most 4 of the 64 tried ones. Choices are made by bucket first, so ten
 //! thousand identities weigh no more than the prefixes that they come from, and they push out no entry that works.
+//! Nodes without a chain may fill a bucket, but give up half of it to full nodes.
 
 use std::collections::BTreeMap;
 
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use crate::backoff::Backoff;
 use crate::limits::{BUCKET_SIZE, NEW_BUCKETS_PER_SOURCE, TRIED_BUCKETS_PER_GROUP};
 use crate::netgroup::{Location, NetGroup};
+use crate::records::lacks_chain;
 
 const NEW_BUCKETS: usize = 256;
 const TRIED_BUCKETS: usize = 64;
@@ -40,6 +42,9 @@ pub(crate) struct Entry {
     /// Of the address that answered, or else of the first.
     pub group: NetGroup,
     pub asn: Option<u32>,
+    /// Whether it keeps no chain, by its record or its last handshake with us.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub no_chain: bool,
     failures: u32,
     bucket: usize,
     #[serde(skip)]
@@ -63,8 +68,8 @@ pub(crate) struct Reached {
 
 impl Entry {
     fn new(group: NetGroup, bucket: usize) -> Self {
-        let (addrs, issued, reached, asn, failures, record, backoff, was_outbound) = Default::default();
-        Self { addrs, issued, reached, group, asn, failures, bucket, record, backoff, was_outbound }
+        let (addrs, issued, reached, asn, no_chain, failures, record, backoff, was_outbound) = Default::default();
+        Self { addrs, issued, reached, group, asn, no_chain, failures, bucket, record, backoff, was_outbound }
     }
 
     /// Every address, the one that answered first.
@@ -126,6 +131,11 @@ impl AddressBook {
         &self.entries
     }
 
+    /// Whether `node` is known to keep no chain.
+    pub fn lacks_chain(&self, node: NodeId) -> bool {
+        self.entries.get(&node).is_some_and(|entry| entry.no_chain)
+    }
+
     pub fn backoff_of(&mut self, node: NodeId) -> Option<&mut Backoff> {
         self.entries.get_mut(&node).map(|entry| &mut entry.backoff)
     }
@@ -151,15 +161,16 @@ impl AddressBook {
         unix: u64,
     ) -> bool {
         let (node, Some(group)) = (record.node_id(), addrs.first().map(NetGroup::of)) else { return false };
+        let no_chain = lacks_chain(record);
         if !self.entries.contains_key(&node) {
             let bucket = self.new_bucket(group, source);
-            if !self.make_space(bucket, unix) {
+            if !self.make_space(bucket, no_chain, unix) {
                 return false;
             }
             self.insert(node, Entry::new(group, bucket));
         }
         let Some(entry) = self.entries.get_mut(&node) else { return false };
-        let is_news = entry.addrs != addrs;
+        let is_news = std::mem::replace(&mut entry.no_chain, no_chain) != no_chain || entry.addrs != addrs;
         if is_news && !entry.addrs.is_empty() {
             entry.backoff = Backoff::default();
         }
@@ -177,18 +188,20 @@ impl AddressBook {
 
     /// Notes a successful dial that ended in `group`. The node always gets an entry: a tried one, unless its bucket is
     /// full of nodes that still answer.
-    pub fn mark_good(&mut self, node: NodeId, reached: Reached, Location { group, asn }: Location) {
+    pub fn mark_good(&mut self, node: NodeId, reached: Reached, Location { group, asn }: Location, no_chain: bool) {
         let known = self.remove(node);
         let mut bucket = self.tried_bucket(node, group);
-        if !self.make_space(bucket, reached.at) {
+        if !self.make_space(bucket, no_chain, reached.at) {
             bucket = self.new_bucket(group, group);
-            if !self.make_space(bucket, reached.at) {
+            if !self.make_space(bucket, no_chain, reached.at) {
                 self.remove(self.buckets[bucket][0]);
             }
         }
-        let known = known.unwrap_or_else(|| Entry::new(group, bucket));
+        let mut known = known.unwrap_or_else(|| Entry::new(group, bucket));
+        // A record from before the node changed its kind is not to be passed on.
+        known.record.take_if(|record| lacks_chain(record) != no_chain);
         let asn = asn.or(known.asn);
-        self.insert(node, Entry { reached: Some(reached), group, asn, failures: 0, bucket, ..known });
+        self.insert(node, Entry { reached: Some(reached), group, asn, no_chain, failures: 0, bucket, ..known });
         self.trim_records(node);
     }
 
@@ -249,23 +262,27 @@ impl AddressBook {
         self.entries.insert(node, entry);
     }
 
-    /// Whether `bucket` has room, if need be at the cost of an entry that is failing or stale.
-    fn make_space(&mut self, bucket: usize, unix: u64) -> bool {
+    /// Whether `bucket` has room, if need be at the cost of an entry that is failing or stale. A full node also takes
+    /// the place of one without a chain, while those have over half of the bucket.
+    fn make_space(&mut self, bucket: usize, no_chain: bool, unix: u64) -> bool {
         if self.buckets[bucket].len() < BUCKET_SIZE {
             return true;
         }
         let is_poor = |entry: &Entry| entry.is_failing() || entry.is_stale(unix);
         let poor = self.buckets[bucket].iter().find(|node| self.entries.get(node).is_some_and(is_poor));
-        poor.copied().and_then(|node| self.remove(node)).is_some()
+        let surplus = || self.buckets[bucket].iter().filter(|&&node| self.lacks_chain(node)).nth(BUCKET_SIZE / 2);
+        poor.or_else(|| surplus().filter(|_| !no_chain)).copied().and_then(|node| self.remove(node)).is_some()
     }
 
-    /// Drops the oldest other record in `node`'s bucket if that holds too many.
+    /// Drops the oldest other record in `node`'s bucket if that holds too many, of the kind of node that has more.
     fn trim_records(&mut self, node: NodeId) {
         let Some(bucket) = self.entries.get(&node).map(|entry| &self.buckets[entry.bucket]) else { return };
         let issued = |&other: &NodeId| Some((self.entries.get(&other)?.record.as_ref()?.claim().issued, other));
         let holders: Vec<_> = bucket.iter().filter_map(issued).collect();
+        let no_chain = 2 * holders.iter().filter(|&&(_, other)| self.lacks_chain(other)).count() > holders.len();
         if holders.len() > RECORDS_PER_BUCKET
-            && let Some((_, oldest)) = holders.into_iter().filter(|&(_, other)| other != node).min()
+            && let Some((_, oldest)) =
+                holders.into_iter().filter(|&(_, other)| other != node && self.lacks_chain(other) == no_chain).min()
             && let Some(entry) = self.entries.get_mut(&oldest)
         {
             entry.record = None;

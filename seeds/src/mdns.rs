@@ -11,6 +11,9 @@ use mdns_sd::{IfKind, Receiver, ResolvedService, ServiceDaemon, ServiceEvent, Se
 use crate::netgroup::Scope;
 
 const SERVICE: &str = "_animica._udp.local.";
+/// The TXT key of a full node's id, and that of a node without a chain, which version 0.1.0 therefore ignores.
+const ID: &str = "id";
+const NO_CHAIN_ID: &str = "nochain";
 const MDNS_PORT: u16 = 5353;
 /// Seconds between looks at the interfaces, which are all that wakes the responder on a quiet LAN.
 const INTERFACE_CHECK: u32 = 30;
@@ -32,13 +35,24 @@ pub struct Mdns {
 
 impl Mdns {
     /// Announces `listeners`. Gives `None`, and sends nothing, if they are all on loopback.
-    pub fn start(node: NodeId, genesis: Hash, listeners: &[PeerAddr]) -> Result<Option<Self>, MdnsError> {
+    pub fn start(
+        node: NodeId,
+        has_chain: bool,
+        genesis: Hash,
+        listeners: &[PeerAddr],
+    ) -> Result<Option<Self>, MdnsError> {
         let on_lan = listeners.iter().filter(|addr| addr.ip().is_some_and(|ip| !ip.is_loopback()));
         let on_lan: Vec<_> = on_lan.cloned().collect();
-        (!on_lan.is_empty()).then(|| Self::start_on(MDNS_PORT, node, genesis, &on_lan)).transpose()
+        (!on_lan.is_empty()).then(|| Self::start_on(MDNS_PORT, node, has_chain, genesis, &on_lan)).transpose()
     }
 
-    fn start_on(port: u16, node: NodeId, genesis: Hash, listeners: &[PeerAddr]) -> Result<Self, MdnsError> {
+    fn start_on(
+        port: u16,
+        node: NodeId,
+        has_chain: bool,
+        genesis: Hash,
+        listeners: &[PeerAddr],
+    ) -> Result<Self, MdnsError> {
         let daemon = ServiceDaemon::new_with_port(port)?;
         let start = || {
             daemon.set_ip_check_interval(INTERFACE_CHECK)?;
@@ -50,7 +64,8 @@ impl Mdns {
                     ip => IfKind::Addr(ip),
                 })?;
             }
-            let mut text = vec![("id".to_owned(), hex::encode(node)), ("genesis".to_owned(), hex::encode(genesis))];
+            let id_key = if has_chain { ID } else { NO_CHAIN_ID };
+            let mut text = vec![(id_key.to_owned(), hex::encode(node)), ("genesis".to_owned(), hex::encode(genesis))];
             text.extend(TRANSPORTS.iter().filter_map(|&transport| {
                 let listener = listeners.iter().find(|addr| addr.transport == transport)?;
                 Some((transport.to_string(), listener.port.to_string()))
@@ -77,7 +92,7 @@ impl Mdns {
 
     fn read(&self, service: &ResolvedService) -> Option<(NodeId, Vec<PeerAddr>)> {
         let value = |key: &str| service.get_property_val_str(key);
-        let node = value("id")?.parse().ok().filter(|&node| node != self.node)?;
+        let node = value(ID).or(value(NO_CHAIN_ID))?.parse().ok().filter(|&node| node != self.node)?;
         value("genesis")?.parse().ok().filter(|genesis: &Hash| *genesis == self.genesis)?;
         let mut ips: Vec<_> = service.get_addresses().iter().map(|ip| ip.to_ip_addr()).collect();
         ips.retain(|&ip| Scope::of(ip) != Scope::Special);
@@ -123,7 +138,7 @@ mod tests {
 
     #[test]
     fn a_node_that_listens_only_on_loopback_announces_nothing() {
-        assert!(Mdns::start(NodeId([1; 32]), Hash::ZERO, &listeners(1)).unwrap().is_none());
+        assert!(Mdns::start(NodeId([1; 32]), true, Hash::ZERO, &listeners(1)).unwrap().is_none());
     }
 
     #[tokio::test]
@@ -131,7 +146,8 @@ mod tests {
         let Ok(port) = port_with_loopback_multicast() else {
             return writeln!(std::io::stderr(), "SKIPPED mDNS: this machine has no multicast on loopback").unwrap();
         };
-        let start = |n, genesis| Mdns::start_on(port, NodeId([n; 32]), genesis, &listeners(n.into())).unwrap();
+        // Node 2 has no chain.
+        let start = |n, genesis| Mdns::start_on(port, NodeId([n; 32]), n != 2, genesis, &listeners(n.into())).unwrap();
         let (_other_network, a, b) = (start(3, Hash([9; 32])), start(1, Hash::ZERO), start(2, Hash::ZERO));
         for (node, other) in [(&a, 2), (&b, 1)] {
             let found = tokio::time::timeout(Duration::from_secs(20), node.next_peer()).await.unwrap();

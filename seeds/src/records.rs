@@ -2,9 +2,27 @@
 
 use animesh_handshake::{KeyError, PublicKey, SecretKey};
 use animesh_wire::discovery::{Claim, Record};
-use animesh_wire::{ConnectionId, Hash};
+use animesh_wire::{ConnectionId, Hash, PeerAddr};
 
 use crate::netgroup::NetGroup;
+
+/// What a node without a chain writes before each address in its record. Version 0.1.0 cannot read such an address, so
+/// it neither dials that node nor passes the record on.
+pub(crate) const NO_CHAIN: &str = "/no-chain";
+
+/// Whether the record's node keeps no chain.
+pub(crate) fn lacks_chain(record: &Record) -> bool {
+    record.claim().addrs.first().is_some_and(|addr| addr.starts_with(NO_CHAIN))
+}
+
+/// Those of a record's addresses that we can read, without node ids.
+pub(crate) fn addrs_of(record: &Record) -> Vec<PeerAddr> {
+    if !lacks_chain(record) {
+        return record.addrs().to_vec();
+    }
+    let addrs = record.claim().addrs.iter().filter_map(|text| text.strip_prefix(NO_CHAIN)?.parse::<PeerAddr>().ok());
+    addrs.map(|addr| addr.pinned(None)).collect()
+}
 
 /// Signs our own record. With SPHINCS+ this takes about a second.
 pub fn sign_record(claim: Claim, key: &SecretKey, genesis: Hash) -> Record {

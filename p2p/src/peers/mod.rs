@@ -79,6 +79,7 @@ impl Peers {
             outbound: config.max_outbound,
             max_inbound: descriptors::fit_inbound(config.max_inbound),
             seed_mode: config.seed_mode,
+            has_chain: config.has_chain,
             allow: (!config.allow.is_empty()).then(|| config.allow.iter().copied().collect()),
             seed_sources: sources(config).map(SeedSource::to_string).collect(),
         };
@@ -119,7 +120,7 @@ impl Peers {
         }
         // On a public network nobody else may send us to a private address, and so neither may the LAN.
         if config.mdns && config.allow_private {
-            match Mdns::start(self.key.node_id(), config.network.genesis, self.net.listen_addrs()) {
+            match Mdns::start(self.key.node_id(), config.has_chain, config.network.genesis, self.net.listen_addrs()) {
                 Ok(Some(mdns)) => self.tasks.spawn(self.clone().follow_mdns(mdns)),
                 Ok(None) => {}
                 Err(error) => warn!("{error}"),

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use animesh_wire::{ConnectionId, NodeId, PeerAddr};
+use animesh_wire::{ConnectionId, Features, NodeId, PeerAddr};
 
 use super::targets::Key;
 use super::{Connection, Role};
@@ -28,6 +28,7 @@ pub(super) struct ConnectionState {
     pub addr: PeerAddr,
     pub remote: SocketAddr,
     pub inbound: bool,
+    pub features: Features,
     /// If we dialled: the address as it was given, and where it was allowed to lead.
     pub dialed: Option<(PeerAddr, Reach)>,
     pub instance: Option<u64>,
@@ -48,6 +49,10 @@ pub(super) struct ConnectionState {
 }
 
 impl ConnectionState {
+    pub fn has_chain(&self) -> bool {
+        !self.features.has(Features::NO_CHAIN)
+    }
+
     pub fn location(&self) -> Location {
         Location { group: NetGroup::of_socket(self.remote), asn: self.asn }
     }
@@ -79,12 +84,13 @@ pub(super) struct Connections {
 
 impl Connections {
     pub fn insert(&mut self, connection: &Connection, reach: Reach, now: Instant) {
-        let &Connection { peer, node_id: node, remote, inbound, instance, .. } = connection;
+        let &Connection { peer, node_id: node, remote, inbound, features, instance, .. } = connection;
         let state = ConnectionState {
             node,
             addr: connection.addr.clone().pinned(None),
             remote,
             inbound,
+            features,
             dialed: (!inbound).then(|| (connection.addr.clone(), reach)),
             instance,
             role: Role::Inbound,
@@ -140,6 +146,12 @@ impl Connections {
 
     pub fn outbound_locations(&self) -> Vec<Location> {
         self.outbound.iter().map(|peer| self.all[peer].location()).collect()
+    }
+
+    /// The same for the full nodes among them.
+    pub fn full_outbound_locations(&self) -> Vec<Location> {
+        let states = self.outbound.iter().map(|peer| &self.all[peer]);
+        states.filter(|state| state.has_chain()).map(ConnectionState::location).collect()
     }
 
     pub fn close_at(&mut self, peer: ConnectionId, at: Instant) {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use animesh_wire::discovery::{Discovery, Record};
 use animesh_wire::{Bye, ByeCode, ConnectionId, Features, NodeId, PeerAddr, Transport};
 
-use super::connections::DUPLICATE;
+use super::connections::{Connections, DUPLICATE};
 use super::dials::Dial;
 use super::targets::{Name, Origin};
 use super::{Connection, DialFailure, DialId, MANUAL_STABLE_AFTER, PeerManager, Role, STABLE_AFTER, eviction};
@@ -26,9 +26,7 @@ impl PeerManager {
         self.detect_sleep(now);
         let &Connection { peer, node_id: node, remote, inbound, features, .. } = connection;
         self.connections.insert(connection, self.policy.reach, now.instant);
-        if features.has(Features::DISCOVERY) {
-            self.exchange.peers.entry(peer).or_default();
-        }
+        self.exchange.on_connected(peer, features);
         // A ban may have begun during the handshake, and a dialled name may have led to a banned address.
         if let Err(reason) = self.admits(node, now) {
             return self.close_with(peer, Bye::new(ByeCode::GENERIC, reason), now);
@@ -127,7 +125,7 @@ impl PeerManager {
     /// The node is judged by the address that answered, not by those that it listed.
     pub fn handle_dialed(&mut self, id: DialId, connection: &Connection, now: Now) {
         let Some(dial) = self.finish_dial(id, now) else { return };
-        let (peer, node) = (connection.peer, connection.node_id);
+        let (peer, node, no_chain) = (connection.peer, connection.node_id, connection.features.has(Features::NO_CHAIN));
         if let Some(old) = dial.replaces {
             // The node at that address may have come back with a new key.
             self.replace_if_silent(old, now);
@@ -144,12 +142,14 @@ impl PeerManager {
             let before = self.book.entries().get(&node).and_then(|entry| entry.reached.as_ref());
             let was_vouched = before.is_some_and(|it| it.vouched && it.addr == addr);
             let vouched = dial.reach == Reach::Anywhere && (dial.target.is_some() || was_vouched);
-            self.book.mark_good(node, Reached { addr, at: now.unix(), vouched }, location);
+            self.book.mark_good(node, Reached { addr, at: now.unix(), vouched }, location, no_chain);
             self.unsaved.book = true;
         }
 
         let taken = self.connections.outbound_locations();
-        let has_slot = taken.len() < self.config.outbound && location.is_diverse(&taken);
+        let full = self.connections.full_outbound_locations();
+        let has_slot = taken.len() < self.config.outbound && location.is_diverse(&taken)
+            || !no_chain && full.len() < self.config.full_outbound() && location.is_diverse(&full);
         let Some(state) = self.connections.all.get_mut(&peer) else {
             return self.back_off(&dial.target, Some(node), false, now);
         };
@@ -157,11 +157,13 @@ impl PeerManager {
         (state.role, state.asn, state.target) = (role, location.asn, dial.target);
         state.dialed = Some((connection.addr.clone(), dial.reach));
         match role {
-            Role::Outbound => self.assign_slot(peer),
+            Role::Outbound => self.assign_slot(peer, now),
             Role::Feeler => self.connections.close_at(peer, now.instant + FEELER_TIME),
             _ => {}
         }
-        if self.config.discover && (role != Role::Feeler || self.config.seed_mode) {
+        // A seed without a chain may be all that leads to a full node.
+        let seeks_full = no_chain && self.config.has_chain && full.len() < self.config.outbound;
+        if self.config.discover && (role != Role::Feeler || self.config.seed_mode || seeks_full) {
             self.actions.extend(self.exchange.request_from_new(peer, now.instant, &mut self.rng));
         }
     }
@@ -209,16 +211,17 @@ impl PeerManager {
         let Some(&latest) = self.connections.outbound.last() else { return };
         let (all, mut others) = (&self.connections.all, self.connections.outbound_locations());
         others.pop();
-        let feeler = all.iter().find(|(_, state)| state.role == Role::Feeler && state.location().is_diverse(&others));
+        let mut feelers = all.iter().filter(|(_, state)| state.role == Role::Feeler && state.has_chain());
+        let feeler = feelers.find(|(_, state)| state.location().is_diverse(&others));
         let Some((&peer, _)) = feeler.filter(|_| all[&latest].since + STABLE_AFTER <= now.instant) else { return };
         self.close(latest, "this node has found a peer with a better chain", now);
         self.connections.all.entry(peer).and_modify(|state| (state.role, state.closes_at) = (Role::Outbound, None));
-        self.assign_slot(peer);
+        self.assign_slot(peer, now);
     }
 
     /// Sets where others can dial us, best first. Addresses that the network does not allow are left out.
     pub fn set_own_addresses(&mut self, addrs: Vec<PeerAddr>, now: Now) {
-        self.exchange.set_own_addresses(addrs, self.policy.reach);
+        self.exchange.set_own_addresses(addrs, self.policy.reach, self.config.has_chain);
         self.replan(now);
     }
 
@@ -247,7 +250,9 @@ impl PeerManager {
         }
         if self.exchange.on_checked(checked, &mut self.book, self.policy.reach, now) {
             self.unsaved.book = true;
-            if self.connections.outbound.len() < self.config.outbound {
+            if self.connections.outbound.len() < self.config.outbound
+                || self.connections.full_outbound_locations().len() < self.config.full_outbound()
+            {
                 self.replan(now);
             }
         }
@@ -280,12 +285,20 @@ impl PeerManager {
         }
     }
 
-    /// Gives an open connection an outbound slot.
-    fn assign_slot(&mut self, peer: ConnectionId) {
+    /// Gives an open connection an outbound slot: a free one, or else that of the latest peer without a chain.
+    fn assign_slot(&mut self, peer: ConnectionId, now: Now) {
+        let Connections { all, outbound, .. } = &self.connections;
+        if outbound.len() >= self.config.outbound
+            && let Some(&latest) = outbound.iter().rfind(|peer| !all[peer].has_chain())
+        {
+            self.close(latest, "this node needs the slot for a peer with a chain", now);
+        }
         let connections = &mut self.connections;
         connections.outbound.push(peer);
         self.book.mark_outbound(connections.all[&peer].node);
-        self.anchors = connections.outbound.iter().take(ANCHORS).map(|peer| connections.all[peer].node).collect();
+        let mut peers = Vec::from_iter(connections.outbound.iter().map(|peer| &connections.all[peer]));
+        peers.sort_by_key(|state| !state.has_chain());
+        self.anchors = peers.iter().take(ANCHORS).map(|state| state.node).collect();
     }
 
     fn finish_dial(&mut self, id: DialId, now: Now) -> Option<Dial> {

@@ -3,6 +3,7 @@
 //! A new connection is let in, so that whoever came first cannot lock others out. Over half of the peers are protected
 //! for what is hard to fake: having brought something new, a long uptime, a low round-trip time. Of the rest, the
 //! netgroup with the most connections loses its newest, so that a flood from a few prefixes only displaces itself.
+//! While nodes without a chain have over half of the slots, one of those goes.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -37,6 +38,10 @@ pub(super) fn select(
     }
     let (newest, mut candidates): (Vec<_>, Vec<_>) =
         inbound.filter(|(_, state)| !manual.contains(&state.node)).partition(|&(peer, _)| peer == new);
+    let no_chain = candidates.iter().chain(&newest).filter(|(_, state)| !state.has_chain()).count();
+    if 2 * no_chain > candidates.len() + newest.len() {
+        candidates.retain(|(_, state)| !state.has_chain());
+    }
     let count = candidates.len();
     protect(&mut candidates, count / PROTECT_USEFUL, |state| state.last_useful.map(Reverse));
     protect(&mut candidates, count / PROTECT_OLDEST, |state| Some(state.since));

@@ -2,13 +2,15 @@
 //!
 //! No record is kept or passed on before its signature is checked, and none is checked unless it was asked for, is
 //! in date, is news, and names an address that this network allows.
+//!
+//! The record of a node without a chain goes only to peers that can tell such a node apart.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use animesh_guard::{Rate, TokenBucket};
 use animesh_wire::discovery::{Claim, Discovery, MAX_RECORD_ADDRS, MAX_RECORDS, Record};
-use animesh_wire::{ConnectionId, PeerAddr};
+use animesh_wire::{ConnectionId, Features, PeerAddr};
 use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
 use rand::{Rng, SeedableRng};
@@ -20,7 +22,7 @@ use crate::backoff::{Backoff, Delays, Schedule};
 use crate::book::AddressBook;
 use crate::limits::{ADVERTISE_RATE, GETPEERS_RATE, MAX_RECORD_LIFETIME, MAX_RECORD_SKEW, MAX_UNCHECKED_RECORDS};
 use crate::netgroup::{NetGroup, Scope};
-use crate::records::RecordSource;
+use crate::records::{NO_CHAIN, RecordSource, addrs_of, lacks_chain};
 use crate::{Checked, Now, Reach, Unchecked};
 
 /// Seconds for which our record holds. It is renewed at half time.
@@ -35,9 +37,10 @@ const REQUEST_IN_NEED: Delays = Delays { initial: Duration::from_millis(500), ma
 /// Between requests otherwise, which keep the address book fresh.
 const REFRESH: Delays = Delays { initial: Duration::from_secs(1200), max: Duration::from_secs(1200) };
 
-/// The rate limits of the exchange with one peer.
+/// What one peer may be sent, and the rate limits of the exchange with it.
 #[derive(Debug, Default)]
 pub(super) struct PeerLimits {
+    knows_no_chain: bool,
     unanswered: u8,
     requests: TokenBucket,
     responses: TokenBucket,
@@ -57,10 +60,17 @@ pub(super) struct PeerExchange {
 }
 
 impl PeerExchange {
-    pub fn set_own_addresses(&mut self, addrs: Vec<PeerAddr>, reach: Reach) {
+    pub fn on_connected(&mut self, peer: ConnectionId, features: Features) {
+        if features.has(Features::DISCOVERY) {
+            // Both came with the same version.
+            self.peers.entry(peer).or_default().knows_no_chain = features.has(Features::TOPICS);
+        }
+    }
+
+    pub fn set_own_addresses(&mut self, addrs: Vec<PeerAddr>, reach: Reach, has_chain: bool) {
         self.own_addrs.clear();
         for addr in addrs.into_iter().filter(|addr| reach.covers(addr)) {
-            let text = addr.pinned(None).to_string();
+            let text = format!("{}{}", if has_chain { "" } else { NO_CHAIN }, addr.pinned(None));
             if !self.own_addrs.contains(&text) && self.own_addrs.len() < MAX_RECORD_ADDRS {
                 self.own_addrs.push(text);
             }
@@ -92,7 +102,8 @@ impl PeerExchange {
     }
 
     pub fn advertise(&self, peer: ConnectionId) -> Option<Action> {
-        let record = self.own_record.clone().filter(|_| self.peers.contains_key(&peer))?;
+        let knows_no_chain = self.peers.get(&peer)?.knows_no_chain;
+        let record = self.own_record.clone().filter(|record| knows_no_chain || !lacks_chain(record))?;
         Some(Action::Send(peer, Discovery::Advertise(record)))
     }
 
@@ -109,7 +120,15 @@ impl PeerExchange {
         let (mut records, first_hand) = match message {
             Discovery::GetPeers if limits.responses.take(GETPEERS_RATE, 1, now.instant).is_ok() => {
                 let fits = |record: &Record| record.node_id() != state.node && is_acceptable(record, policy, now);
-                let records = book.sample(MAX_RECORDS, &mut StdRng::from_rng(rng), fits);
+                let rng = &mut StdRng::from_rng(rng);
+                let mut records = book.sample(MAX_RECORDS, rng, |record| !lacks_chain(record) && fits(record));
+                if limits.knows_no_chain {
+                    // Full nodes get half of the answer, and what the others leave.
+                    let most = MAX_RECORDS - records.len().min(MAX_RECORDS / 2);
+                    let others = book.sample(most, rng, |record| lacks_chain(record) && fits(record));
+                    records.truncate(MAX_RECORDS - others.len());
+                    records.extend(others);
+                }
                 return Some(Action::Send(peer, Discovery::Peers(records)));
             }
             Discovery::Peers(records) if limits.unanswered > 0 => {
@@ -132,7 +151,7 @@ impl PeerExchange {
         records.retain(|record| {
             is_acceptable(record, policy, now)
                 && is_news(record, source, book)
-                && usable_addrs(record, source, policy.reach).next().is_some()
+                && !usable_addrs(record, source, policy.reach).is_empty()
         });
         if records.is_empty() || self.unchecked + records.len() > MAX_UNCHECKED_RECORDS {
             return None;
@@ -148,8 +167,8 @@ impl PeerExchange {
         let mut has_new_addrs = false;
         for record in records.into_iter().flatten() {
             if is_news(&record, source, book) {
-                let may_relay = record.addrs().iter().all(|addr| reach.covers(addr));
-                let addrs = usable_addrs(&record, source, reach).cloned().collect();
+                let may_relay = addrs_of(&record).iter().all(|addr| reach.covers(addr));
+                let addrs = usable_addrs(&record, source, reach);
                 has_new_addrs |= book.add_record(&record, addrs, may_relay, source.group, now.unix());
             }
         }
@@ -210,7 +229,10 @@ fn is_news(record: &Record, source: RecordSource, book: &AddressBook) -> bool {
 }
 
 /// Loopback addresses mean something only when they come from this machine.
-fn usable_addrs(record: &Record, source: RecordSource, reach: Reach) -> impl Iterator<Item = &PeerAddr> {
+fn usable_addrs(record: &Record, source: RecordSource, reach: Reach) -> Vec<PeerAddr> {
     let is_loopback = |addr: &PeerAddr| addr.ip().is_some_and(|ip| Scope::of(ip) == Scope::Loopback);
-    record.addrs().iter().filter(move |addr| reach.covers(addr) && (source.is_loopback || !is_loopback(addr)))
+    addrs_of(record)
+        .into_iter()
+        .filter(|addr| reach.covers(addr) && (source.is_loopback || !is_loopback(addr)))
+        .collect()
 }

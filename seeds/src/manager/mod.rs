@@ -173,7 +173,7 @@ impl PeerManager {
         planner.dial_manual();
         if config.discover {
             planner.dial_lan();
-            let out_of_addresses = planner.fill_outbound(config.outbound);
+            let out_of_addresses = planner.fill_outbound(config);
             let needs_seeds = out_of_addresses || connections.outbound.is_empty() && config.outbound > 0;
             planner.actions.extend(planner.targets.fetch_seeds(needs_seeds, connections.all.is_empty(), schedule));
             planner.actions.extend(exchange.request_if_due(out_of_addresses, connections, schedule, planner.rng));

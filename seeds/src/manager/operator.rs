@@ -139,11 +139,11 @@ impl PeerManager {
         }
     }
 
-    /// The nodes that are fit for a seed list, the most lately reached first: all that have not failed us, at the
-    /// addresses that this network allows to be passed on.
+    /// The nodes that are fit for a seed list, the most lately reached first: the full nodes that have not failed us,
+    /// at the addresses that this network allows to be passed on. Version 0.1.0 takes every seed for a full node.
     pub fn known_seeds(&self, now: Now) -> Vec<Seed> {
         let mut entries: Vec<_> = self.book.entries().iter().collect();
-        entries.retain(|&(&node, entry)| !entry.is_failing() && self.policy.allows(node, now));
+        entries.retain(|&(&node, entry)| !entry.no_chain && !entry.is_failing() && self.policy.allows(node, now));
         entries.sort_by_key(|(_, entry)| std::cmp::Reverse(entry.reached.as_ref().map(|reached| reached.at)));
         let seeds = entries.into_iter().flat_map(|(&node, entry)| {
             entry.all_addrs().map(move |addr| Seed { asn: entry.asn, ..addr.clone().pinned(node).into() })
@@ -185,9 +185,10 @@ impl PeerManager {
         self.targets.is_manual(node)
     }
 
-    /// Whether we dial by ourselves, and know a node that has answered before and is not given up.
+    /// Whether we dial by ourselves, and know a full node that has answered before and is not given up.
     pub fn has_former_peers(&self) -> bool {
-        self.config.discover && self.book.entries().values().any(|it| it.reached.is_some() && !it.is_failing())
+        self.config.discover
+            && self.book.entries().values().any(|it| it.reached.is_some() && !it.no_chain && !it.is_failing())
     }
 
     /// What each seed source and each address that was tried has answered, a line each.

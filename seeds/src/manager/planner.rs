@@ -2,6 +2,7 @@
 //!
 //! The outbound slots go to the anchors, then to the address book and the seeds, at most one to a netgroup and two to
 //! an autonomous system. A dial that takes long stops holding its slot, so that dead addresses delay no others.
+//! Full nodes are dialled first, for the slots in which they displace nodes without a chain.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -16,7 +17,7 @@ use super::dials::{Dial, Dials};
 use super::duplicate_id::Conflicts;
 use super::policy::Policy;
 use super::targets::{Key, Name, Origin, Target, Targets};
-use super::{Action, Role};
+use super::{Action, PeerConfig, Role};
 use crate::Reach;
 use crate::backoff::{Delays, Schedule};
 use crate::book::{AddressBook, Entry, Table};
@@ -44,6 +45,16 @@ const REDIAL_ISOLATED: Delays = Delays { initial: Duration::from_millis(500), ma
 const LOST_ATTEMPTS: u32 = 240;
 /// Between dials to any other node while we have peers.
 const REDIAL: Delays = Delays { initial: Duration::from_secs(2), max: Duration::from_secs(600) };
+
+/// Whom slots are filled with.
+#[derive(Clone, Copy, PartialEq)]
+enum Candidates {
+    /// The full nodes in the address book.
+    KnownFull,
+    /// Those, and the seeds that are not known to lack a chain.
+    MaybeFull,
+    All,
+}
 
 /// What one plan reads, and what it changes by starting dials.
 pub(super) struct Planner<'a> {
@@ -96,24 +107,36 @@ impl Planner<'_> {
         }
     }
 
-    /// Dials for those of the outbound `slots` that are empty. Returns whether some stay so for want of addresses.
-    pub fn fill_outbound(&mut self, slots: usize) -> bool {
-        if self.connections.outbound.len() >= slots {
+    /// Dials for the outbound slots that are empty. Returns whether some stay so for want of addresses.
+    pub fn fill_outbound(&mut self, config: &PeerConfig) -> bool {
+        // A node without a chain does not search for full nodes, since its network may have none.
+        let candidates = if config.has_chain { Candidates::MaybeFull } else { Candidates::KnownFull };
+        let lacks_full = self.fill(config.full_outbound(), candidates) && config.has_chain;
+        self.fill(config.outbound, Candidates::All) || lacks_full
+    }
+
+    /// Dials until so many `slots` are held by `candidates`, and returns whether it ran out of them.
+    fn fill(&mut self, slots: usize, candidates: Candidates) -> bool {
+        let (book, only_full) = (self.book, candidates != Candidates::All);
+        let fits = |dial: &Dial| !only_full || !dial.node.is_some_and(|node| book.lacks_chain(node));
+        let mut taken =
+            if only_full { self.connections.full_outbound_locations() } else { self.connections.outbound_locations() };
+        if taken.len() >= slots {
             return false;
         }
-        let mut taken = self.connections.outbound_locations();
         let (is_bootstrapping, mut seed_dials) = (taken.is_empty(), 0);
         for (dial, started) in self.dials.in_flight.values() {
-            if dial.role == Role::Outbound && !self.schedule.is_due(*started + STALL) {
+            if dial.role == Role::Outbound && fits(dial) && !self.schedule.is_due(*started + STALL) {
                 match dial.target {
                     Some(_) if is_bootstrapping => seed_dials += 1,
                     _ => taken.push(dial.location),
                 }
             }
         }
-        let mut seeds = self.ready_seeds();
+        let mut seeds = if candidates == Candidates::KnownFull { Vec::new() } else { self.ready_seeds() };
+        seeds.retain(fits);
         while taken.len() < slots {
-            let mut dial = self.next_anchor(&taken).or_else(|| self.next_from_book(&taken));
+            let mut dial = self.next_anchor(&taken).or_else(|| self.next_from_book(&taken, only_full));
             if dial.is_none() && !is_bootstrapping {
                 dial = std::iter::from_fn(|| seeds.pop()).find(|dial| dial.location.is_diverse(&taken));
             }
@@ -136,7 +159,7 @@ impl Planner<'_> {
 
     /// Starts a feeler connection, to learn whether a node answers and whether it knows of a better chain.
     pub fn dial_feeler(&mut self) {
-        if let Some(dial) = self.next_from_book(&[]) {
+        if let Some(dial) = self.next_from_book(&[], false) {
             self.start(Dial { role: Role::Feeler, ..dial });
         }
     }
@@ -150,11 +173,13 @@ impl Planner<'_> {
         }
     }
 
-    fn next_from_book(&mut self, taken: &[Location]) -> Option<Dial> {
+    fn next_from_book(&mut self, taken: &[Location], only_full: bool) -> Option<Dial> {
         let tables = if self.rng.random() { [Table::Tried, Table::New] } else { [Table::New, Table::Tried] };
         tables.into_iter().find_map(|table| {
             let mut rng = StdRng::from_rng(self.rng);
-            self.book.choose(table, &mut rng, |node, entry| self.entry_dial(node, entry, taken))
+            self.book.choose(table, &mut rng, |node, entry| {
+                if only_full && entry.no_chain { None } else { self.entry_dial(node, entry, taken) }
+            })
         })
     }
 

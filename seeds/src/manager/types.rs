@@ -24,6 +24,8 @@ pub struct PeerConfig {
     pub max_inbound: usize,
     /// Whether to be a seed: hand out addresses, close each inbound connection soon, and keep checking known nodes.
     pub seed_mode: bool,
+    /// Whether this node keeps a chain, and so needs full nodes as its outbound peers.
+    pub has_chain: bool,
     /// The only nodes that may be peers, if the network is private.
     pub allow: Option<BTreeSet<NodeId>>,
     /// A name for each seed source. [`Action::FetchSeeds`] refers to them by position.
@@ -45,9 +47,16 @@ impl PeerConfig {
             outbound: Self::DEFAULT_OUTBOUND,
             max_inbound: Self::DEFAULT_MAX_INBOUND,
             seed_mode: false,
+            has_chain: true,
             allow: None,
             seed_sources: Vec::new(),
         }
+    }
+
+    /// The outbound slots in which a full node displaces a node without a chain. A node that has none itself keeps a few
+    /// full peers, so that the two kinds stay one network.
+    pub(super) fn full_outbound(&self) -> usize {
+        if self.has_chain { self.outbound } else { self.outbound.div_ceil(4) }
     }
 }
 
@@ -64,7 +73,7 @@ pub struct Connection {
     pub remote: SocketAddr,
     /// Whether the other side dialled.
     pub inbound: bool,
-    /// The features that both have.
+    /// The features that both have, and `NO_CHAIN` if the other side has that.
     pub features: Features,
     /// The number by which the other side tells its process from others with its key, if it states one.
     pub instance: Option<u64>,

@@ -4,6 +4,7 @@ mod choosing;
 mod duplicate_id;
 mod exchanging;
 mod keeping;
+mod no_chain;
 mod silence;
 
 use std::time::{Duration, Instant};
@@ -52,6 +53,7 @@ struct Rig {
     peers: u64,
     /// What the next connections state.
     instance: Option<u64>,
+    features: Features,
 }
 
 impl Rig {
@@ -76,6 +78,7 @@ impl Rig {
             disk,
             peers: 0,
             instance: None,
+            features: Features::DISCOVERY,
         };
         rig.pass(Duration::ZERO);
         rig
@@ -150,7 +153,7 @@ impl Rig {
             addr: addr.clone(),
             remote,
             inbound,
-            features: Features::DISCOVERY,
+            features: self.features,
             instance: self.instance,
         };
         self.manager.handle_connected(&connection, self.now);
