@@ -26,6 +26,8 @@ pub enum ChainError {
          this network would all but stop; to mine any number on demand, use the regtest network"
     )]
     TooManyBlocks { count: u64, most: u64 },
+    #[error("this node has no chain")]
+    NoChain,
     #[error(transparent)]
     Stopped(#[from] Stopped),
 }

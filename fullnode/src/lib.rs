@@ -1,8 +1,9 @@
 //! The chain as a service on an endpoint: import, sync, serving, the local journal, blobs and the miner.
 //!
 //! [`ChainService`] routes each message to the part that wants it. The parts share the chain and the endpoint, and
-//! learn of a new head as listeners of the importer.
+//! learn of a new head as listeners of the importer. A node without a chain has a [`Backend`] that only reports.
 
+mod backend;
 mod blobs;
 mod error;
 mod events;
@@ -21,6 +22,7 @@ mod sync;
 #[cfg(test)]
 mod tests;
 
+pub use backend::Backend;
 pub use blobs::open_blob_store;
 pub use error::ChainError;
 pub use metrics::Arrival;

@@ -6,6 +6,7 @@
 
 use std::time::Instant;
 
+use animesh_p2p::Handle;
 use animesh_seeds::{Joining, PeerManager};
 use animesh_sync::PeerSync;
 
@@ -18,6 +19,22 @@ pub struct NotReady {
     /// Whether the network may have blocks that the node never had a chance to see. False if it has merely lost its
     /// peers since it caught up.
     pub is_behind: bool,
+}
+
+/// A node without a chain has nothing to catch up with, so it only has to have joined.
+pub(crate) fn check_without_chain(endpoint: &Handle) -> Result<(), NotReady> {
+    let endpoint = &endpoint.0;
+    let (peers, joining) = (endpoint.open_connections(), endpoint.peers.read(PeerManager::joining));
+    let has_dialled = peers.iter().any(|peer| !peer.info().inbound);
+    let reason = match joining {
+        _ if endpoint.tasks.is_stopping() => "the node is stopping".into(),
+        Joining::Nobody => return Ok(()),
+        _ if peers.is_empty() => format!("no peers: {}", endpoint.peers.dial_report()),
+        Joining::Reached => return Ok(()),
+        Joining::Unreached if has_dialled => return Ok(()),
+        _ => format!("none of the nodes to join has been reached: {}", endpoint.peers.dial_report()),
+    };
+    Err(NotReady { reason, is_behind: false })
 }
 
 pub(crate) fn check(shared: &Shared, driver: &SyncDriver) -> Result<(), NotReady> {
@@ -57,6 +74,7 @@ pub(crate) fn check(shared: &Shared, driver: &SyncDriver) -> Result<(), NotReady
     let is_outside = is_locked_out || joining == Joining::Unreached && outbound.is_empty() && !has_imported;
     let peers = || outbound.iter().chain(&inbound);
     let reason = match peers().find(|state| state.is_obstacle()).or(peers().next()) {
+        None if !endpoint.open_connections().is_empty() => "no peers that keep a chain".into(),
         None => format!("no peers: {}", endpoint.peers.dial_report()),
         Some(_) if is_outside => {
             format!("none of the nodes to join has been reached: {}", endpoint.peers.dial_report())

@@ -110,7 +110,7 @@ impl Relay {
         if let (Ok(_), Object::Tx(tx)) = (&admitted, object) {
             self.blobs.on_mempool_tx(tx);
         }
-        admitted.map(|event| self.shared.emit(event))
+        admitted.map(|event| self.shared.events.emit(event))
     }
 
     pub(crate) fn validate(&self, from: ConnectionId, object: &Object) {

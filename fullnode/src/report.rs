@@ -2,9 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::time::Instant;
 
-use animesh_p2p::NatStatus;
-use animesh_wire::{AgentPort, Hash, Header, Height, NodeId, PeerAddr};
+use animesh_chain::Network;
+use animesh_handshake::alg_policy_root;
+use animesh_p2p::{Handle, NatStatus, USER_AGENT};
+use animesh_wire::{AgentPort, Features, Hash, Header, Height, NodeId, PeerAddr};
 use serde::{Deserialize, Serialize};
 
 /// Something that has just happened.
@@ -52,6 +55,9 @@ pub struct Status {
     pub nat: NatStatus,
     /// The ports that it has open for agents' protocols.
     pub services: BTreeMap<AgentPort, SocketAddr>,
+    /// Whether it keeps a chain. If not, its head is the genesis block, and it never syncs.
+    #[serde(default = "is_full_node")]
+    pub has_chain: bool,
     /// The tip of its best chain.
     pub head: Header,
     /// If it has ever pruned: the height up to which it has only headers.
@@ -62,6 +68,9 @@ pub struct Status {
     pub peers: usize,
     /// How many of them dialled it.
     pub inbound: usize,
+    /// How many of them keep no chain.
+    #[serde(default)]
+    pub peers_without_chain: usize,
     /// If it has no peers: each address that it tried, and what came of that.
     pub why_no_peers: Option<String>,
     /// If it is catching up, or cannot follow the network that it was told to join: why.
@@ -76,6 +85,44 @@ pub struct Status {
     pub bytes_out: u64,
     /// Seconds since it started.
     pub uptime_secs: u64,
+}
+
+/// Every node of version 0.1.0 is.
+fn is_full_node() -> bool {
+    true
+}
+
+impl Status {
+    /// All that does not depend on a chain.
+    pub(crate) fn of_endpoint(endpoint: &Handle, network: &Network, head: Header, started: Instant) -> Self {
+        let endpoint = &endpoint.0;
+        let (traffic, peers) = (endpoint.net.traffic(), endpoint.open_connections());
+        Self {
+            node_id: endpoint.key.node_id(),
+            agent: USER_AGENT.to_owned(),
+            network: network.name.clone(),
+            chain_id: network.chain_id,
+            alg_policy_root: alg_policy_root(&network.sig_algs),
+            genesis: endpoint.config.network.genesis,
+            listen: endpoint.listen_addrs(),
+            nat: endpoint.nat.status(),
+            services: BTreeMap::new(),
+            has_chain: false,
+            head,
+            pruned_height: None,
+            sync: SyncStatus::IDLE,
+            peers: peers.len(),
+            inbound: peers.iter().filter(|peer| peer.info().inbound).count(),
+            peers_without_chain: peers.iter().filter(|peer| peer.info().features.has(Features::NO_CHAIN)).count(),
+            why_no_peers: peers.is_empty().then(|| endpoint.peers.dial_report()),
+            why_not_ready: None,
+            clock_offset_ms: endpoint.connections.clock_offset_ms(),
+            pending_txs: 0,
+            bytes_in: traffic.bytes_received,
+            bytes_out: traffic.bytes_sent,
+            uptime_secs: started.elapsed().as_secs(),
+        }
+    }
 }
 
 /// The result of `sync.getStatus`.
@@ -94,6 +141,12 @@ pub struct SyncStatus {
     pub blocks_per_second: f64,
     /// The height of a better chain that it knows of, if no peer serves that chain's blocks.
     pub out_of_reach: Option<Height>,
+}
+
+impl SyncStatus {
+    /// That of a node without a chain.
+    pub(crate) const IDLE: Self =
+        Self { syncing: false, height: Height(0), target: Height(0), blocks_per_second: 0.0, out_of_reach: None };
 }
 
 /// The result of `tx.getStatus`.

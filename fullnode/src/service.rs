@@ -1,14 +1,12 @@
 //! The parts of the chain service, put together and registered with an endpoint.
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use animesh_chain::blobs::BlobStore;
 use animesh_chain::{Chain, StoreError};
-use animesh_handshake::alg_policy_root;
 use animesh_p2p::workers::{self, Priority};
-use animesh_p2p::{Connection, EndpointBuilder, Service, Stopped, TopicHandler, USER_AGENT};
+use animesh_p2p::{Connection, EndpointBuilder, Service, Stopped, TopicHandler};
 use animesh_sync::Lookup;
 use animesh_wire::{ConnectionId, Features, Hash, Header, Kind, Message, Object, Topic, Tx};
 use tokio::sync::{broadcast, oneshot};
@@ -104,7 +102,7 @@ impl ChainService {
 
     /// What happens from now on.
     pub fn subscribe(&self) -> broadcast::Receiver<Event> {
-        self.shared.subscribe()
+        self.shared.events.subscribe()
     }
 
     /// The tip of the best chain.
@@ -149,30 +147,14 @@ impl ChainService {
 
     /// The node at a glance, without the ports of other services.
     pub fn status(&self) -> Status {
-        let (endpoint, chain) = (&self.shared.endpoint.0, self.chain());
-        let (network, traffic, peers) = (chain.network(), endpoint.net.traffic(), endpoint.open_connections());
+        let chain = self.chain();
         Status {
-            node_id: endpoint.key.node_id(),
-            agent: USER_AGENT.to_owned(),
-            network: network.name.clone(),
-            chain_id: network.chain_id,
-            alg_policy_root: alg_policy_root(&network.sig_algs),
-            genesis: chain.genesis(),
-            listen: endpoint.listen_addrs(),
-            nat: endpoint.nat.status(),
-            services: BTreeMap::new(),
-            head: self.head(),
+            has_chain: true,
             pruned_height: chain.pruned_height(),
             sync: self.sync_status(),
-            peers: peers.len(),
-            inbound: peers.iter().filter(|peer| peer.info().inbound).count(),
-            why_no_peers: peers.is_empty().then(|| endpoint.peers.dial_report()),
             why_not_ready: self.readiness().err().map(|why| why.reason),
-            clock_offset_ms: endpoint.connections.clock_offset_ms(),
             pending_txs: chain.mempool_stats().count,
-            bytes_in: traffic.bytes_received,
-            bytes_out: traffic.bytes_sent,
-            uptime_secs: self.started.elapsed().as_secs(),
+            ..Status::of_endpoint(&self.shared.endpoint, chain.network(), self.head(), self.started)
         }
     }
 }
@@ -181,13 +163,13 @@ impl Service for ChainService {
     fn connected(&self, peer: &Connection) {
         let info = peer.0.info();
         // An endpoint without a chain must not pass for a peer that we have caught up with.
-        if !info.features.has(Features::SERVICES) || info.identify.topics.contains(&Topic::HEADERS) {
+        if !info.features.has(Features::NO_CHAIN) {
             let stored = self.sync.find_stored(&Lookup::of_hash(&info.identify.head.hash));
             self.sync
                 .step(|syncer, now| syncer.handle_connected(peer.id(), &info.identify, info.features, stored, now));
         }
         self.blobs.push_for(peer, BlobEvent::Connected);
-        self.shared.emit(Event::Connected(info.node_id));
+        self.shared.events.emit(Event::Connected(info.node_id));
     }
 
     fn message(&self, peer: &Connection, message: animesh_p2p::Message) {
@@ -221,7 +203,7 @@ impl Service for ChainService {
         self.server.on_disconnected(peer.id());
         self.sync.step(|syncer, now| syncer.handle_disconnected(peer.id(), now));
         self.blobs.push_for(peer, BlobEvent::Disconnected);
-        self.shared.emit(Event::Disconnected(peer.remote_id()));
+        self.shared.events.emit(Event::Disconnected(peer.remote_id()));
     }
 }
 

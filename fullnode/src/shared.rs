@@ -7,15 +7,11 @@ use animesh_chain::{Chain, Imported, StoreError};
 use animesh_p2p::{Handle, ShutdownGuard, Stopped};
 use animesh_sync::tuning::INVALID_POINTS;
 use animesh_wire::{Address, Block, ConnectionId, Hash, Header, Height};
-use tokio::sync::broadcast;
 
 use crate::error::ChainError;
-use crate::events::ChainListener;
+use crate::events::{ChainListener, Events};
 use crate::metrics::Metrics;
 use crate::report::{Event, TxStatus};
-
-/// How far a subscriber may fall behind the events: two full blocks' transactions.
-const EVENT_BACKLOG: usize = 8192;
 
 /// The settings of a [`ChainService`](crate::ChainService).
 #[derive(Clone, Copy, Debug)]
@@ -39,8 +35,7 @@ pub(crate) struct Shared {
     pub(crate) metrics: Metrics,
     /// The sync machine's state, for those who do not hold its lock.
     is_syncing: AtomicBool,
-    /// Made when first subscribed to, since its backlog is allocated whole.
-    events: OnceLock<broadcast::Sender<Event>>,
+    pub(crate) events: Events,
     pub(crate) failure: OnceLock<StoreError>,
     /// Last, so that a shutdown waits until the store is closed. Whoever else holds the chain drops it before this.
     _guard: ShutdownGuard,
@@ -74,16 +69,6 @@ impl Shared {
         self.is_syncing.swap(is_syncing, Relaxed) != is_syncing
     }
 
-    pub(crate) fn subscribe(&self) -> broadcast::Receiver<Event> {
-        self.events.get_or_init(|| broadcast::Sender::new(EVENT_BACKLOG)).subscribe()
-    }
-
-    pub(crate) fn emit(&self, event: Event) {
-        if let Some(events) = self.events.get() {
-            _ = events.send(event);
-        }
-    }
-
     /// Runs `job` on a thread that may wait for the disk.
     pub(crate) async fn blocking<T: Send + 'static>(
         &self,
@@ -114,9 +99,9 @@ impl Shared {
 impl ChainListener for Shared {
     fn on_new_head(&self, header: &Header, _: Option<&Block>, imported: &Imported) {
         if imported.reorg_depth > 0 {
-            self.emit(Event::Reorganised { depth: imported.reorg_depth });
+            self.events.emit(Event::Reorganised { depth: imported.reorg_depth });
         }
-        self.emit(Event::Head(Box::new(*header)));
-        imported.returned.iter().for_each(|tx| self.emit(Event::Tx(tx.hash())));
+        self.events.emit(Event::Head(Box::new(*header)));
+        imported.returned.iter().for_each(|tx| self.events.emit(Event::Tx(tx.hash())));
     }
 }

@@ -1,13 +1,13 @@
 //! What a node is started with.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
 
 use animesh_chain::{ChainOptions, Network};
 use animesh_p2p::EndpointConfig;
 use animesh_seeds::nat::Gateway;
 use animesh_seeds::{SeedSource, SeedsKey};
-use animesh_wire::{Address, Height, NodeId, PeerAddr, SigAlg};
+use animesh_wire::{Address, Height, NodeId, PeerAddr, SigAlg, Transport};
 
 use crate::error::Error;
 
@@ -28,7 +28,7 @@ impl RpcListen {
     pub(crate) fn bind(self) -> Result<Option<animesh_rpc::Server>, Error> {
         const DEFAULT_PORT: u16 = 8545;
         let at = |address| animesh_rpc::Server::bind(address).map_err(|source| Error::RpcListen { address, source });
-        let loopback = |port| at(SocketAddr::from((std::net::Ipv4Addr::LOCALHOST, port)));
+        let loopback = |port| at(SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
         match self {
             Self::Off => Ok(None),
             Self::At(address) => at(address).map(Some),
@@ -47,6 +47,9 @@ pub struct Config {
     pub data_dir: Option<PathBuf>,
     /// The algorithm of the node's key. `None` is that of the stored key, or ML-DSA-65 for a new one.
     pub sig_alg: Option<SigAlg>,
+    /// Whether to run without a ledger, a mempool, blobs or a miner: only peers, topics and agents. A chain in the data
+    /// directory is left as it is, and what needs one fails with [`Error::NoChain`].
+    pub no_chain: bool,
     /// Pruning, the depth of reorganisations, the mempool's size and verifiers of shares.
     pub chain: ChainOptions,
     /// The bytes that blobs may take. `None` is 1 GiB on disk, or 256 MiB of memory without a data directory.
@@ -121,6 +124,7 @@ impl Config {
             network,
             data_dir: None,
             sig_alg: None,
+            no_chain: false,
             chain: ChainOptions::default(),
             blob_budget: None,
             listen: None,
@@ -166,10 +170,10 @@ impl Config {
         config.mdns = this.mdns && discover;
         config.allow = [this.allow, this.network.allow].concat();
         config.allow_private = this.network.allow_private;
-        config.has_chain = true;
+        config.has_chain = !this.no_chain;
         config.peers_dir = this.data_dir;
         (config.listen, config.external_addrs, config.port_mapping) =
-            (this.listen, this.external_addrs, this.port_mapping);
+            (this.listen.or_else(|| this.no_chain.then(default_listeners)), this.external_addrs, this.port_mapping);
         (config.peers, config.seeds, config.seeds_keys) = (this.peers, this.seeds, this.seeds_keys);
         (config.dns_server, config.seed_mode) = (this.dns_server, this.seed_mode);
         (config.max_outbound, config.max_inbound) = (this.max_outbound, this.max_inbound);
@@ -188,4 +192,14 @@ impl Config {
         (host.data_dir, host.ports) = (self.data_dir.clone(), self.services.clone());
         host
     }
+}
+
+/// A full node's default listeners. An endpoint without a chain would take free ports.
+fn default_listeners() -> Vec<PeerAddr> {
+    let has_ipv6 = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
+    let ips = [Some(IpAddr::from(Ipv4Addr::UNSPECIFIED)), has_ipv6.then_some(Ipv6Addr::UNSPECIFIED.into())];
+    let on = |ip| {
+        [Transport::Quic, Transport::Tcp, Transport::Ws].map(|it| PeerAddr::new((ip, it.default_port()).into(), it))
+    };
+    ips.into_iter().flatten().flat_map(on).collect()
 }

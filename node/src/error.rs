@@ -91,6 +91,8 @@ pub enum Error {
     ShutdownTimeout(std::time::Duration),
     #[error("the node has stopped")]
     Stopped,
+    #[error("{}", ChainError::NoChain)]
+    NoChain,
     #[doc(hidden)]
     #[error(transparent)]
     Other(Box<dyn std::error::Error + Send + Sync>),
@@ -134,6 +136,7 @@ impl From<ChainError> for Error {
             ChainError::BlobFetch(error) => Self::BlobFetch(error),
             ChainError::BlobNotPaid => Self::BlobNotPaid,
             ChainError::TooManyBlocks { count, most } => Self::TooManyBlocks { count, most },
+            ChainError::NoChain => Self::NoChain,
             ChainError::Stopped(_) => Self::Stopped,
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use animesh_chain::blobs::BlobStatus;
 use animesh_chain::{Chain, Network};
-use animesh_fullnode::{ChainConfig, ChainService, Event, Status, SyncStatus, TxStatus, open_blob_store};
+use animesh_fullnode::{Backend, ChainConfig, ChainService, Event, Status, SyncStatus, TxStatus, open_blob_store};
 use animesh_handshake::SecretKey;
 use animesh_p2p::{Endpoint, EndpointBuilder, EndpointConfig, PeerStatus};
 use animesh_wire::{Address, Amount, Block, Hash, Header, Height, NodeId, Object, PeerAddr, Share, Tx};
@@ -14,10 +14,12 @@ use crate::config::Config;
 use crate::data_dir::{DataDir, files, secrets};
 use crate::error::Error;
 
-/// A full node on the current Tokio runtime. Dropping it stops it too, but without waiting.
+/// A node on the current Tokio runtime. Dropping it stops it too, but without waiting.
+///
+/// It is a full node unless [`Config::no_chain`] is set. Then its head stays the genesis block.
 pub struct Node {
     endpoint: Endpoint,
-    chain: Arc<ChainService>,
+    backend: Backend,
     #[cfg(feature = "agents")]
     agents: animesh_host::AgentHost,
     #[cfg(feature = "rpc")]
@@ -38,6 +40,9 @@ impl Node {
         config: Config,
         register: impl FnOnce(&mut EndpointBuilder) -> Result<(), animesh_p2p::EndpointError>,
     ) -> Result<Self, Error> {
+        if config.no_chain && config.mine {
+            return Err(Error::NoChain);
+        }
         let (path, mut settings) = (config.data_dir.as_deref(), config.endpoint()?);
         let mut dir = path.map(DataDir::claim).transpose()?;
         if let Some(dir) = &dir {
@@ -50,28 +55,31 @@ impl Node {
         let server = config.rpc.bind()?;
         #[cfg(feature = "agents")]
         let agents = animesh_host::HostBuilder::bind(config.agents())?;
-        let blobs = open_blob_store(path, config.blob_budget)?;
+        let blobs = (!config.no_chain).then(|| open_blob_store(path, config.blob_budget)).transpose()?;
         let held_token = path.map(secrets::check_token).transpose()?.flatten();
         let token = held_token.clone().unwrap_or_else(|| hex::encode(rand::random::<[u8; 32]>()));
         register(&mut builder)?;
 
         // The chain is the last that can refuse. Once it is open, writing begins.
         let (network, options) = (config.network.clone(), config.chain.clone());
-        let chain = match &mut dir {
-            None => Chain::in_memory(network, options)?,
-            Some(dir) => {
-                let chain = dir.open_chain(network, options)?;
-                if key_is_new {
-                    secrets::write_key(dir.path(), &key)?;
-                }
-                if held_token.is_none() {
-                    secrets::write_token(dir.path(), &token)?;
-                }
-                animesh_seeds::Saved::set_aside_damaged_book(dir.path())?;
-                chain
-            }
+        let chain = match (&mut dir, config.no_chain) {
+            (None, false) => Some(Chain::in_memory(network, options)?),
+            (None, true) => None,
+            (Some(dir), false) => Some(dir.open_chain(network, options)?),
+            (Some(dir), true) => dir.open_without_chain(&network).map(|()| None)?,
         };
-        blobs.tidy()?;
+        if let Some(path) = path {
+            if key_is_new {
+                secrets::write_key(path, &key)?;
+            }
+            if held_token.is_none() {
+                secrets::write_token(path, &token)?;
+            }
+            animesh_seeds::Saved::set_aside_damaged_book(path)?;
+        }
+        if let Some(blobs) = &blobs {
+            blobs.tidy()?;
+        }
         #[cfg(feature = "rpc")]
         let rpc_url = server.as_ref().map(animesh_rpc::Server::url);
         #[cfg(not(feature = "rpc"))]
@@ -86,15 +94,18 @@ impl Node {
         let (Config { mine, mine_until, hash_rate, .. }, coinbase) =
             (config.clone(), config.coinbase.unwrap_or(key.address()));
         let settings = ChainConfig { is_persistent: path.is_some(), mine, mine_until, hash_rate, coinbase };
-        let chain = ChainService::register(&mut builder, settings, chain, blobs).await?;
+        let backend = match chain.zip(blobs) {
+            Some((chain, blobs)) => ChainService::register(&mut builder, settings, chain, blobs).await?.into(),
+            None => Backend::without_chain(&mut builder, config.network.clone())?,
+        };
         let node = Self {
             #[cfg(feature = "rpc")]
-            rpc: animesh_rpc::Context::new(builder.handle().clone(), chain.clone(), agents.clone(), config.data_dir)
+            rpc: animesh_rpc::Context::new(builder.handle().clone(), backend.clone(), agents.clone(), config.data_dir)
                 .into(),
             #[cfg(feature = "agents")]
             agents,
             endpoint: builder.start(),
-            chain,
+            backend,
             rpc_url,
         };
         #[cfg(feature = "rpc")]
@@ -112,10 +123,13 @@ impl Node {
         dir.check_network(&config.network)?;
         identity(config, &config.endpoint()?)?;
         animesh_seeds::Saved::load(path)?;
-        open_blob_store(Some(path), config.blob_budget)?;
         secrets::check_token(path)?;
         #[cfg(feature = "agents")]
         animesh_host::check_files(&config.agents())?;
+        if config.no_chain {
+            return Ok(());
+        }
+        open_blob_store(Some(path), config.blob_budget)?;
         if files::exists(&dir.store_path())? {
             Chain::open_read_only(dir.store_path(), config.network.clone(), config.chain.clone())?;
         }
@@ -153,7 +167,7 @@ impl Node {
 
     /// The node's network.
     pub fn network(&self) -> &Network {
-        self.chain.chain().network()
+        self.backend.network()
     }
 
     /// The addresses that it listens on, each pinned to its id.
@@ -169,7 +183,7 @@ impl Node {
     /// The node at a glance.
     pub fn status(&self) -> Status {
         #[allow(unused_mut)]
-        let mut status = self.chain.status();
+        let mut status = self.backend.status();
         #[cfg(feature = "agents")]
         status.services.clone_from(&self.agents.ports);
         status
@@ -177,7 +191,7 @@ impl Node {
 
     /// How far it is behind its peers.
     pub fn sync_status(&self) -> SyncStatus {
-        self.chain.sync_status()
+        self.backend.sync_status()
     }
 
     /// Its connections.
@@ -187,66 +201,66 @@ impl Node {
 
     /// What happens from now on. A receiver that falls some thousands of events behind is told that it lagged.
     pub fn events(&self) -> broadcast::Receiver<Event> {
-        self.chain.subscribe()
+        self.backend.subscribe()
     }
 
     /// The tip of the best chain.
     pub fn head(&self) -> Header {
-        self.chain.head()
+        self.backend.head()
     }
 
     /// The best chain's header at `height`.
     pub fn header_at(&self, height: Height) -> Result<Option<Header>, Error> {
-        Ok(self.chain.chain().header_at(height)?.map(|info| info.header))
+        Ok(self.backend.chain()?.chain().header_at(height)?.map(|info| info.header))
     }
 
     /// A stored block.
     pub fn block(&self, hash: Hash) -> Result<Option<Block>, Error> {
-        Ok(self.chain.chain().block(hash)?)
+        Ok(self.backend.chain()?.chain().block(hash)?)
     }
 
     /// What `address` holds at the tip.
     pub fn balance(&self, address: Address) -> Result<Amount, Error> {
-        Ok(self.chain.chain().account(address)?.balance)
+        Ok(self.backend.chain()?.chain().account(address)?.balance)
     }
 
     /// The nonce of the next transaction of `address`, counting those that are pending. It may be spent already
     /// unless the node is ready: see [`Status::why_not_ready`].
     pub fn next_nonce(&self, address: Address) -> Result<u64, Error> {
-        Ok(self.chain.chain().next_nonce(address)?)
+        Ok(self.backend.chain()?.chain().next_nonce(address)?)
     }
 
     /// Where a transaction is.
     pub fn tx_status(&self, hash: Hash) -> Result<TxStatus, Error> {
-        Ok(self.chain.tx_status(hash)?)
+        Ok(self.backend.chain()?.tx_status(hash)?)
     }
 
     /// Checks a transaction and relays it. Once this returns, it survives a crash, and is offered to peers until it
     /// is mined or can no longer be.
     pub async fn submit_tx(&self, tx: Tx) -> Result<Hash, Error> {
-        Ok(self.chain.journal.submit(Object::Tx(tx), None).await?)
+        Ok(self.backend.chain()?.journal.submit(Object::Tx(tx), None).await?)
     }
 
     /// Checks a share and relays it.
     pub async fn submit_share(&self, share: Share) -> Result<Hash, Error> {
-        Ok(self.chain.journal.submit(Object::Share(share), None).await?)
+        Ok(self.backend.chain()?.journal.submit(Object::Share(share), None).await?)
     }
 
     /// Keeps `data` as a blob, submits `tx`, which pays for it, and offers it to peers. Returns its commitment.
     ///
     /// The payload of `tx` is [`blob_payload`], and it has no recipient.
     pub async fn put_blob(&self, tx: Tx, data: Vec<u8>) -> Result<Hash, Error> {
-        Ok(self.chain.put_blob(tx, data).await?)
+        Ok(self.backend.chain()?.put_blob(tx, data).await?)
     }
 
     /// A blob's bytes. If the node does not hold them all, it asks its peers.
     pub async fn get_blob(&self, commitment: Hash) -> Result<Vec<u8>, Error> {
-        Ok(self.chain.blobs.get(commitment).await?)
+        Ok(self.backend.chain()?.blobs.get(commitment).await?)
     }
 
     /// The blobs that it holds or is fetching, the oldest first.
     pub fn blobs(&self) -> Vec<BlobStatus> {
-        self.chain.blobs.store.list()
+        self.backend.chain().map(|chain| chain.blobs.store.list()).unwrap_or_default()
     }
 
     /// Mines `count` blocks now, with the mempool's transactions and shares, and returns the new head.
@@ -254,7 +268,8 @@ impl Node {
     /// Where the difficulty follows the pace of blocks, a count that would stall the network is refused at once, with
     /// [`Error::TooManyBlocks`].
     pub async fn mine(&self, count: u64) -> Result<Header, Error> {
-        Ok(self.chain.miner.mine(count, self.chain.miner.coinbase()).await?)
+        let miner = &self.backend.chain()?.miner;
+        Ok(miner.mine(count, miner.coinbase()).await?)
     }
 
     /// Dials `address`, and again whenever the connection is lost.
@@ -288,7 +303,11 @@ impl Node {
     /// Waits until the node has stopped by itself, as when its disk is full, and says why.
     pub async fn failed(&self) -> Error {
         self.endpoint.handle().0.tasks.stopped().await;
-        self.chain.failure().map_or(Error::Stopped, Error::from)
+        self.failure().unwrap_or(Error::Stopped)
+    }
+
+    fn failure(&self) -> Option<Error> {
+        self.backend.chain().ok()?.failure().map(Error::from)
     }
 
     /// Says BYE to every peer, finishes what is being written, and lets go of the ports and the data directory.
@@ -299,9 +318,9 @@ impl Node {
     /// goes on stopping in the background.
     pub async fn shutdown(self) -> Result<(), Error> {
         // The services are dropped first, since the shutdown waits for them.
-        let (failure, endpoint) = (self.chain.failure(), { self }.endpoint);
+        let (failure, endpoint) = (self.failure(), { self }.endpoint);
         let closed = endpoint.shutdown().await;
-        failure.map_or(closed.map_err(Error::from), |error| Err(error.into()))
+        failure.map_or(closed.map_err(Error::from), Err)
     }
 }
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import api
 import network
+import no_chain
 import storage
 import streams
 from build import RELEASE
@@ -19,6 +20,7 @@ from harness import Failed, RpcError
 # A part gets an empty folder and a stack that stops its processes. It yields what has held, and raises if anything fails.
 PARTS: dict[str, Callable[[Path, contextlib.ExitStack], Iterator[str]]] = {
     "network": network.checks,
+    "no-chain": no_chain.checks,
     "streams": streams.checks,
     "storage": storage.checks,
     "api": api.checks,

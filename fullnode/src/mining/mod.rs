@@ -169,7 +169,7 @@ impl Miner {
 
     /// On a network without a block time: one block whenever a transaction is ready for it.
     async fn mine_what_waits(self: &Arc<Self>) -> Result<(), ChainError> {
-        let mut events = self.shared.subscribe();
+        let mut events = self.shared.events.subscribe();
         loop {
             let has_work = || {
                 let shared = self.shared.clone();

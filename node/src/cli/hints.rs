@@ -14,6 +14,8 @@ const HINTS: &[(&str, &str)] = &[
     ("it is not an exported chain", "`animesh db export` writes one"),
     ("the depth limit or pruning has made final", "--max-reorg-depth sets that limit"),
     ("add a peer that does not", "`animesh peers add` does that"),
+    ("this node has no chain", "ask a full node, or start this one without --no-chain"),
+    ("no peers that keep a chain", "give it a full node with --peer or --seeds"),
     ("it has no address to dial", "give it --seeds or --peer"),
     ("net.core.rmem_max and net.core.wmem_max to", "`animesh doctor` shows how"),
     ("must have its signature checked", "give it with --seeds-key"),

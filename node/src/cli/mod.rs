@@ -77,7 +77,7 @@ struct Cli {
 enum Command {
     /// Start a network of several nodes on this machine, and watch it
     Devnet(devnet::Args),
-    /// Run a full node
+    /// Run a full node, or with --no-chain one for topics and agents only
     Run(Box<run::Args>),
     /// Show the running node's head, sync progress and peers
     Status,

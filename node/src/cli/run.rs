@@ -1,4 +1,4 @@
-//! `animesh run`: one full node, until it is told to stop.
+//! `animesh run`: one node, until it is told to stop.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -11,10 +11,11 @@ use tracing::info;
 
 use super::addresses::address_for_others;
 use super::context::Context;
-use super::failure::{Failure, Result};
+use super::failure::{Failure, Result, wrong_call};
 use super::flags::{ChainFlags, ListenFlags, MiningFlags, NetworkFlag, PeerFlags, RpcFlags, ServiceFlags};
 use super::output::{Table, count};
 use super::process;
+use super::status::NO_CHAIN;
 use super::terminal::Progress;
 
 /// How often the sync's progress is looked at.
@@ -43,6 +44,10 @@ pub struct Args {
 
 impl Args {
     pub fn config(self, context: &Context) -> Result<Config> {
+        let mut chain_only = self.mining.chain_only().into_iter().chain(self.chain.chain_only());
+        if let Some((name, _)) = chain_only.find(|&(_, is_set)| is_set && self.chain.is_no_chain()) {
+            wrong_call!("--{name} needs a chain, and with --no-chain this node has no chain; leave one of them out");
+        }
         let mut config = Config::new(self.network.or_remembered(context)?);
         config.data_dir = Some(context.dir());
         self.listen.apply(&mut config);
@@ -119,7 +124,10 @@ fn announce(node: &Node, context: &Context) -> Result {
     table.field("Join it", format_args!("--peer {}", address_for_others(node)));
     table.field("RPC", node.rpc_url().unwrap_or("off")).field("Dashboard", dashboard_url(node));
     table.fields("Services", listening.services.iter().map(|(service, address)| format!("{service} on {address}")));
-    table.field("Height", node.head().height);
+    match node.status().has_chain {
+        true => table.field("Height", node.head().height),
+        false => table.field("Chain", NO_CHAIN),
+    };
     context.out.result(&listening, table)
 }
 

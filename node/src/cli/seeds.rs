@@ -95,7 +95,7 @@ fn export(args: ExportArgs, context: &Context) -> Result {
     let node = context.client()?;
     let seeds = node.call(GetAddressBook {})?;
     if seeds.is_empty() {
-        fail!("the node knows no address that it could pass on; export again once it has had peers");
+        fail!("the node knows no address of a full node that it could pass on; export again once it has had peers");
     }
     let text = match &args.zone {
         Some(name) => to_zone(&seeds, name),

@@ -1,7 +1,7 @@
 //! The data directory: its lock, its format version, and the network that it remembers.
 //!
-//! Looking at a directory changes nothing. It is first written to by [`DataDir::open_chain`], which a node calls only
-//! when everything else that could stop it from starting has been tried.
+//! Looking at a directory changes nothing. It is first written to as it is opened, which a node does only when
+//! everything else that could stop it from starting has been tried.
 
 mod network;
 pub(crate) mod secrets;
@@ -150,6 +150,12 @@ impl DataDir {
         let chain = Chain::open(self.store_path(), network, options)?;
         self.establish(chain.network())?;
         Ok(chain)
+    }
+
+    /// Establishes the directory for a node that keeps no chain. A stored one is not opened.
+    pub(crate) fn open_without_chain(&mut self, network: &Network) -> Result<(), Error> {
+        self.check_writable(network)?;
+        self.establish(network)
     }
 
     /// The key in the directory at `path`, whoever holds it, unless no node has started there.

@@ -295,12 +295,21 @@ impl Rpc {
     /// The result, or `None` if the node is gone. A refusal fails the test.
     #[track_caller]
     pub fn call(&self, method: &str, params: Value) -> Option<Value> {
-        let body = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}).to_string();
-        let request = self.agent.post(&self.url).header("authorization", format!("Bearer {}", self.token));
-        let text = request.send(body).ok()?.body_mut().read_to_string().ok()?;
-        let mut answer: Value = serde_json::from_str(&text).unwrap();
+        let mut answer = self.answer(method, params)?;
         assert!(answer.get("error").is_none(), "{method}: {answer}");
         Some(answer["result"].take())
+    }
+
+    /// The whole answer, which may be a refusal.
+    pub fn answer(&self, method: &str, params: Value) -> Option<Value> {
+        let body = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}).to_string();
+        let request = self.agent.post(&self.url).header("authorization", format!("Bearer {}", self.token));
+        Some(serde_json::from_str(&request.send(body).ok()?.body_mut().read_to_string().ok()?).unwrap())
+    }
+
+    /// The text of `/metrics`.
+    pub fn metrics(&self) -> String {
+        self.agent.get(self.url.replace("/rpc", "/metrics")).call().unwrap().body_mut().read_to_string().unwrap()
     }
 }
 

@@ -16,6 +16,7 @@ mod harness;
 mod mcp;
 mod moltcomm;
 mod mxp;
+mod no_chain;
 mod pairing;
 mod passphrases;
 mod payments;

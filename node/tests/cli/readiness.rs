@@ -12,13 +12,13 @@ fn readyz(node: &Node) -> (u16, String) {
 }
 
 #[track_caller]
-fn becomes_ready(user: &User, node: &Node) {
+pub fn becomes_ready(user: &User, node: &Node) {
     until("it is ready", || (readyz(node).0 == 200).then_some(()));
     user.ok("doctor");
 }
 
 #[track_caller]
-fn becomes_unready(user: &User, node: &Node, why: &str) {
+pub fn becomes_unready(user: &User, node: &Node, why: &str) {
     until(&format!("/readyz says {why:?}"), || Some(readyz(node)).filter(|said| said.0 == 503 && said.1.contains(why)));
     let doctor = user.finish(&mut user.command("doctor"));
     assert!(doctor.status.code() == Some(1) && doctor.stdout.contains(why), "{doctor:#?}");

@@ -18,7 +18,7 @@ methods! {
     Open "p2p.listPeers" ListPeers {} -> Vec<PeerStatus>;
     /// The node ids and addresses that are refused
     Open "p2p.getBans" GetBans {} -> Vec<Ban>;
-    /// The nodes that this one knows of
+    /// The full nodes that this one knows of
     Token "p2p.getAddressBook" GetAddressBook {} -> Vec<Seed>;
     /// Keeps an address connected until the node stops
     Token "p2p.addPeer" AddPeer { addr: PeerAddr } -> bool;

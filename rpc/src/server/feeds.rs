@@ -34,7 +34,7 @@ impl Feeds {
     /// The events from now on, or `None` for mail, which is each agent's own.
     pub(super) fn subscribe(self: &Arc<Self>, node: &Arc<Context>, feed: Feed) -> Option<broadcast::Receiver<Item>> {
         let events = self.channels.get(feed as usize)?.get_or_init(|| broadcast::Sender::new(BACKLOG)).subscribe();
-        let run = || self.clone().run(node.clone(), node.chain.subscribe(), node.chain.head());
+        let run = || self.clone().run(node.clone(), node.backend.subscribe(), node.backend.head());
         self.started.get_or_init(|| node.endpoint.spawn(run()));
         Some(events)
     }
@@ -71,7 +71,7 @@ impl Feeds {
                     for channel in self.channels.iter().filter_map(OnceLock::get) {
                         _ = channel.send(None);
                     }
-                    (events, head, dropped) = (events.resubscribe(), node.chain.head(), 0);
+                    (events, head, dropped) = (events.resubscribe(), node.backend.head(), 0);
                 }
                 Err(RecvError::Closed) => return,
             }
@@ -81,7 +81,7 @@ impl Feeds {
     /// Publishes each block from where the chain left `old`'s branch up to `tip`. The first says what was dropped.
     async fn publish_heads(&self, node: &Arc<Context>, old: Header, tip: Header, dropped: u64) {
         let fork = Height(old.height.0.saturating_sub(dropped));
-        let chain = node.chain.clone();
+        let Ok(chain) = node.chain().cloned() else { return };
         let walk = move || {
             let mut headers = vec![tip];
             while let Some(last) =

@@ -129,7 +129,7 @@ fn needs_token(body: Bytes) -> Response {
 }
 
 fn ready(node: &Context, access: Access) -> Response {
-    let Err(why) = node.chain.readiness() else { return text(StatusCode::OK, "ready") };
+    let Err(why) = node.backend.readiness() else { return text(StatusCode::OK, "ready") };
     // The details hold addresses, paths and the seeds' URLs, which may have a password in them.
     let summary = why.reason.split_once(": ").filter(|_| access == Access::None);
     text(StatusCode::SERVICE_UNAVAILABLE, summary.map_or(&*why.reason, |(summary, _)| summary))

@@ -71,6 +71,8 @@ fn general(out: &mut Scrape, node: &Context, status: &Status) {
     let labels = [version, label("network", &status.network), label("chain_id", status.chain_id)].concat();
     out.gauges("build_info", "Always 1; the labels say what runs here", [(labels, 1)]);
     out.gauge("uptime_seconds", "Time since the node started", status.uptime_secs as f64);
+    out.gauge("ready", "1 while /readyz answers 200", f64::from(status.why_not_ready.is_none()));
+    out.gauge("has_chain", "1 unless the node runs without a chain", f64::from(status.has_chain));
     let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
     out.gauge("tasks", "Tasks that are alive on the node's runtime", tasks as f64);
     let dropped = crate::context::DROPPED_LINES.load(Ordering::Relaxed);
@@ -84,17 +86,17 @@ fn general(out: &mut Scrape, node: &Context, status: &Status) {
 }
 
 fn chain(out: &mut Scrape, node: &Context, status: &Status) {
-    let (meters, mempool, head) = (node.chain.metrics(), node.chain.chain().mempool_stats(), &status.head);
+    let Ok(chain) = node.chain() else { return };
+    let (meters, mempool, head) = (chain.metrics(), chain.chain().mempool_stats(), &status.head);
     out.gauge("chain_height", "The height of the best chain", head.height.0 as f64);
     out.gauge("chain_head_timestamp_seconds", "The Unix time in the head's header", head.timestamp as f64 / 1e3);
-    if let Some(retarget) = &node.chain.chain().network().retarget {
+    if let Some(retarget) = &chain.chain().network().retarget {
         let interval = retarget.block_time_ms as f64 / 1e3;
         out.gauge("chain_block_interval_seconds", "The time that a block should take", interval);
     }
     out.0.register("chain_import_duration_seconds", "Time to import a batch of blocks", meters.import_seconds.clone());
     out.0.register("chain_reorg_depth_blocks", "Blocks dropped by each reorganisation", meters.reorg_depth.clone());
     out.0.register("chain_refused_blocks", "Blocks that broke a rule of the ledger", meters.refused_blocks.clone());
-    out.gauge("ready", "1 while /readyz answers 200", f64::from(status.why_not_ready.is_none()));
     out.gauge("sync_active", "1 while the node is catching up", f64::from(status.sync.syncing));
     out.gauge("sync_target_height", "The height that the node is heading for", status.sync.target.0 as f64);
     out.gauge("pool_transactions", "Transactions that wait for a block", mempool.count as f64);
@@ -114,6 +116,7 @@ fn peers(out: &mut Scrape, node: &Context, status: &Status) {
         })
     });
     out.gauges("peers", "Connected peers", kinds.into_iter().flatten());
+    out.gauge("peers_without_chain", "Connected peers that keep no chain", status.peers_without_chain as f64);
     let standings = [Standing::Good, Standing::Greylisted, Standing::Quarantined].map(|standing| {
         let count = reports.values().filter(|&&other| other == standing).count();
         (label("standing", super::dashboard::name_of(standing)), count as u64)

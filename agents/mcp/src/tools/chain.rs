@@ -29,8 +29,14 @@ pub fn tools() -> Vec<Tool> {
 struct ChainStatus {}
 
 async fn status(session: Arc<Session>, _: ChainStatus) -> Result<Reply> {
-    let Status { network, chain_id, head, sync, peers, pending_txs, why_not_ready, .. } =
+    let Status { network, chain_id, head, sync, peers, pending_txs, why_not_ready, has_chain, .. } =
         session.call(GetStatus {}).await?;
+    if !has_chain {
+        return Ok(Reply::ours(json!({
+            "network": network, "chain_id": chain_id, "has_chain": false, "peers": peers,
+            "ready": why_not_ready.is_none(), "note": "this node has no chain, so it has no blocks, balances or payments",
+        })));
+    }
     Ok(Reply::ours(json!({
         "network": network, "chain_id": chain_id, "height": head.height, "hash": head.hash(),
         "syncing": sync.syncing, "target_height": sync.target, "peers": peers, "pending_transactions": pending_txs,

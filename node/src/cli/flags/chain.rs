@@ -1,12 +1,18 @@
 //! What the node stores.
 
 use animesh::Config;
+use clap::ArgAction;
 
 use crate::cli::values;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Storage")]
 pub struct ChainFlags {
+    /// Run with peers, topics and agents only: no ledger, mempool or miner. A stored chain is left as it is
+    #[arg(long, value_name = "BOOL", value_parser = values::switch, action = ArgAction::Set)]
+    #[arg(num_args = 0..=1, default_missing_value = "true")]
+    no_chain: Option<bool>,
+
     /// Keep the transactions of only this many recent blocks [default: of all]
     #[arg(long, value_name = "BLOCKS", value_parser = values::number(1..=u64::MAX))]
     prune: Option<u64>,
@@ -33,7 +39,24 @@ pub struct ChainFlags {
 }
 
 impl ChainFlags {
+    pub fn is_no_chain(&self) -> bool {
+        self.no_chain.unwrap_or_default()
+    }
+
+    /// The flags that need a chain, each with whether it is set.
+    pub fn chain_only(&self) -> [(&'static str, bool); 6] {
+        [
+            ("prune", self.prune.is_some()),
+            ("max-reorg-depth", self.max_reorg_depth.is_some()),
+            ("pool-size", self.pool_size.is_some()),
+            ("pool-per-sender", self.pool_per_sender.is_some()),
+            ("cache-size", self.cache_size.is_some()),
+            ("blob-budget", self.blob_budget.is_some()),
+        ]
+    }
+
     pub fn apply(self, config: &mut Config) {
+        config.no_chain = self.is_no_chain();
         config.blob_budget = self.blob_budget;
         let options = &mut config.chain;
         options.keep_bodies = self.prune;

@@ -26,6 +26,15 @@ pub struct MiningFlags {
 }
 
 impl MiningFlags {
+    /// The flags that need a chain, each with whether it is set.
+    pub fn chain_only(&self) -> [(&'static str, bool); 3] {
+        [
+            ("mine", self.mine == Some(true)),
+            ("coinbase", self.coinbase.is_some()),
+            ("hash-rate", self.hash_rate.is_some()),
+        ]
+    }
+
     pub fn apply(self, config: &mut Config, context: &Context) -> Result {
         let wallet = context.keystore_in(&context.root, config.network.clone());
         let coinbase = self.coinbase.filter(|account| !account.is_the_node());

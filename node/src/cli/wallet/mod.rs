@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use animesh::{Address, Amount, SecretKey, SigAlg};
 use animesh_rpc::Client;
-use animesh_rpc::api::GetBalance;
+use animesh_rpc::api::{GetBalance, GetStatus};
 use animesh_wallet::{Account, Key, Keystore, Name};
 use clap::ValueHint;
 use serde_json::json;
@@ -104,7 +104,10 @@ pub fn run(command: Command, context: &Context) -> Result {
             let passphrase = encrypt.then(|| context.passphrase.choose()).transpose()?;
             add(context, keys, name, &Key::new(SecretKey::generate(sig_alg)?, passphrase.as_ref())?)
         }
-        Command::List => list(context, keys, context.client_if_running()?),
+        Command::List => match context.client_if_running()? {
+            Some(node) if node.call(GetStatus {})?.has_chain => list(context, keys, Some(node)),
+            _ => list(context, keys, None),
+        },
         Command::Address { name } => {
             let key = keys.named(&name)?;
             context.out.result(&Entry::new(name, &key), key.address())

@@ -40,6 +40,7 @@ function concern({ status, blockTimeMs, nowMs, pool }) {
   if (status.sync.outOfReach) return "No peer serves the next block";
   if (Math.abs(status.clockOffsetMs ?? 0) > MAX_CLOCK_OFFSET_MS) return "Clock differs from peers'";
   if (status.whyNotReady) return "Not following the network";
+  if (!pool) return "";
   if (blockTimeMs && nowMs - status.head.timestamp > STALLED_AFTER * blockTimeMs) return "No new blocks";
   return pool.bytes > 0.95 * pool.capacity ? "Mempool is full" : "";
 }
@@ -51,6 +52,11 @@ function showSummary({ status, nowMs, pool }) {
     byId("identity"),
     `${status.network} · ${short(status.nodeId)} · ${status.agent} · up ${span(status.uptimeSecs * 1000)}`,
   );
+  put(byId("peer-count"), number(status.peers));
+  const withoutChain = status.peersWithoutChain ? `; ${status.peersWithoutChain} without a chain` : "";
+  put(byId("reach"), `${status.inbound} inbound, ${status.peers - status.inbound} outbound${withoutChain}`);
+  document.body.classList.toggle("without-chain", !status.hasChain);
+  if (!pool) return;
   put(byId("height"), number(head.height));
   put(byId("head"), ...(head.height ? [id(head.hash), `, ${span(nowMs - head.timestamp)} old`] : ["genesis"]));
   const target = sync.outOfReach ?? sync.target;
@@ -59,11 +65,10 @@ function showSummary({ status, nowMs, pool }) {
   const left = sync.blocksPerSecond
     ? `, ${span((1000 * (sync.target - sync.height)) / sync.blocksPerSecond)} left`
     : "";
-  put(byId("sync"), isBehind ? `${Math.floor(100 * done)}%` : status.peers ? "In step" : "Alone");
+  const hasFullPeers = status.peers > status.peersWithoutChain;
+  put(byId("sync"), isBehind ? `${Math.floor(100 * done)}%` : hasFullPeers ? "In step" : "Alone");
   put(byId("pace"), isBehind ? `${number(sync.height)} of ${number(target)}${left}` : "");
   byId("progress").setAttribute("value", String(done));
-  put(byId("peer-count"), number(status.peers));
-  put(byId("reach"), `${status.inbound} inbound, ${status.peers - status.inbound} outbound`);
   put(byId("pool"), number(pool.count));
   put(byId("pool-size"), `${bytes(pool.bytes)} of ${bytes(pool.capacity)}`);
 }

@@ -76,7 +76,8 @@ function follow(nodes) {
   const members = nodes.filter((node) => node.blocks).length;
   const arrivalsOf = (/** @type {string} */ hash) =>
     nodes.map((node) => node.blocks?.find((block) => block.hash === hash));
-  const own = nodes[0].blocks ?? [];
+  const own = nodes[0].blocks;
+  if (!own) return put(byId("spread"), `${count(nodes.length, "node")}.`);
   const block = own.find(({ hash }) => arrivalsOf(hash).filter(Boolean).length === members) ?? own[0];
   if (!block) return put(byId("spread"), `${count(nodes.length, "node")}. Waiting for a block.`);
   if (block.hash === replayed) return;

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use animesh_fullnode::Arrival;
 use animesh_gossip::Standing;
 use animesh_guard::unix_ms;
 use animesh_wire::NodeId;
@@ -87,14 +88,18 @@ fn view(node: &Arc<Context>) -> Value {
     json!({
         "nowMs": unix_ms(),
         "status": node.status(),
-        "blockTimeMs": node.chain.chain().network().retarget.map(|retarget| retarget.block_time_ms),
-        "pool": node.mempool_info(),
+        "blockTimeMs": node.backend.network().retarget.map(|retarget| retarget.block_time_ms),
+        "pool": node.mempool_info().ok(),
         "topics": Vec::from_iter(topics),
         "peers": Vec::from_iter(peers),
-        "blocks": node.chain.metrics().arrivals(),
+        "blocks": arrivals(node),
         "mesh": mesh(node),
         "directoryBytes": node.agents.overlay.stats().directory_bytes,
     })
+}
+
+fn arrivals(node: &Context) -> Vec<Arrival> {
+    node.chain().map(|chain| chain.metrics().arrivals()).unwrap_or_default()
 }
 
 /// This node, its companions and then their peers, with the links between them as pairs of places in that list.
@@ -102,9 +107,12 @@ fn mesh(node: &Arc<Context>) -> Value {
     let members =
         [vec![node.clone()], node.companions.lock().iter().filter_map(std::sync::Weak::upgrade).collect()].concat();
     let describe = |member: &Arc<Context>| {
-        let mut blocks = member.chain.metrics().arrivals();
+        let mut blocks = arrivals(member);
         blocks.truncate(FOLLOWED_BLOCKS);
-        json!({"nodeId": member.endpoint.id(), "height": member.chain.head().height, "blocks": blocks})
+        match member.chain() {
+            Ok(chain) => json!({"nodeId": member.endpoint.id(), "height": chain.head().height, "blocks": blocks}),
+            Err(_) => json!({"nodeId": member.endpoint.id()}),
+        }
     };
     let mut nodes: Vec<_> = members.iter().map(describe).collect();
     let mut places: BTreeMap<NodeId, usize> = members.iter().map(|member| member.endpoint.id()).zip(0..).collect();

@@ -11,9 +11,9 @@
  * @typedef {{nodeId: string, agent: string, network: string, peers: number, inbound: number, uptimeSecs: number,
  *   whyNoPeers: string | null, clockOffsetMs: number | null, head: {height: number, hash: string, timestamp: number},
  *   sync: {syncing: boolean, height: number, target: number, blocksPerSecond: number,
- *   outOfReach: number | null}, whyNotReady: string | null}} Status
+ *   outOfReach: number | null}, whyNotReady: string | null, hasChain: boolean, peersWithoutChain: number}} Status
  * @typedef {{nowMs: number, status: Status, blockTimeMs: number | null, topics: Topic[], peers: Peer[], mesh: Mesh,
- *   blocks: Arrival[], pool: {count: number, bytes: number, capacity: number}, directoryBytes: number}} View
+ *   blocks: Arrival[], pool: {count: number, bytes: number, capacity: number} | null, directoryBytes: number}} View
  * @typedef {{name?: string, agent_id?: string, moltcomm_id?: string, mxp_id?: string, capabilities: string[],
  *   node: string}} Listing
  */

@@ -8,17 +8,18 @@ use crate::server::handler::{Handler, blocking, task};
 pub(super) fn handlers() -> Vec<Handler> {
     vec![
         task(async |node, PutBlob { raw_tx, data }| {
+            let chain = node.chain()?;
             let data = spawn_blocking(move || data.decode_param("data")).await.map_err(RpcError::refused)??;
-            Ok(node.chain.put_blob(super::tx::parse(raw_tx)?, data).await?)
+            Ok(chain.put_blob(super::tx::parse(raw_tx)?, data).await?)
         }),
         task(async |node, GetBlob { commitment }| {
-            let data = node.chain.blobs.get(commitment).await?;
+            let data = node.chain()?.blobs.get(commitment).await?;
             spawn_blocking(move || Hex::encode(&data)).await.map_err(RpcError::refused)
         }),
-        blocking(|node, GetBlobStatus { commitment }| Ok(node.chain.blobs.store.status(&commitment))),
-        blocking(|node, ListBlobs {}| Ok(node.chain.blobs.store.list())),
+        blocking(|node, GetBlobStatus { commitment }| Ok(node.chain()?.blobs.store.status(&commitment))),
+        blocking(|node, ListBlobs {}| Ok(node.chain()?.blobs.store.list())),
         blocking(|node, RemoveBlob { commitment }| {
-            node.chain.blobs.store.remove(&commitment).map_err(RpcError::refused)
+            node.chain()?.blobs.store.remove(&commitment).map_err(RpcError::refused)
         }),
     ]
 }

@@ -16,15 +16,16 @@ const NONCE_AT: usize = 8;
 pub(super) fn handlers() -> Vec<Handler> {
     vec![
         task(async |node, Mine { count, coinbase }| {
-            Ok(node.chain.miner.mine(count.unwrap_or(1), coinbase.unwrap_or(node.chain.miner.coinbase())).await?)
+            Ok(node.chain()?.miner.mine(count.unwrap_or(1), coinbase.unwrap_or(node.chain()?.miner.coinbase())).await?)
         }),
         blocking(get_work),
         blocking(|node, SubmitWork { work_id, nonce }| {
             let (template, header) = solved(node, work_id, nonce)?;
-            let head = node.chain.miner.submit_work(&template, header)?;
+            let head = node.chain()?.miner.submit_work(&template, header)?;
             Ok(AcceptedBlock { hash: header.hash(), height: header.height, head })
         }),
         task(async |node, SubmitShare { share, nonce }| {
+            let chain = node.chain()?;
             let share = match nonce {
                 Some(nonce) => {
                     let work_id = share.0.parse().map_err(|why| RpcError::param("share", why))?;
@@ -33,13 +34,13 @@ pub(super) fn handlers() -> Vec<Handler> {
                 None => Share::from_cbor(&share.decode_param("share")?)
                     .map_err(|why| RpcError::params(format!("not a share: {why}")))?,
             };
-            Ok(node.chain.journal.submit(Object::Share(share), None).await?)
+            Ok(chain.journal.submit(Object::Share(share), None).await?)
         }),
     ]
 }
 
 fn get_work(node: &Call, GetWork { coinbase }: GetWork) -> CallResult<Work> {
-    let (work_id, template) = node.chain.miner.get_work(coinbase.unwrap_or(node.chain.miner.coinbase()));
+    let (work_id, template) = node.chain()?.miner.get_work(coinbase.unwrap_or(node.chain()?.miner.coinbase()));
     let bytes = template.fields.hashed_bytes();
     Ok(Work {
         work_id,
@@ -58,7 +59,7 @@ fn get_work(node: &Call, GetWork { coinbase }: GetWork) -> CallResult<Work> {
 
 fn solved(node: &Call, work_id: Hash, nonce: u64) -> CallResult<(Arc<Template>, Header)> {
     let unknown = || RpcError::refused("unknown work: it is too old, or not this node's; call miner.getWork again");
-    let (template, header) = node.chain.miner.templates.solved(work_id, nonce).ok_or_else(unknown)?;
+    let (template, header) = node.chain()?.miner.templates.solved(work_id, nonce).ok_or_else(unknown)?;
     if header.nonce < LEAST_NONCE && !template.share_target().is_met_by(header.hash()) {
         return Err(RpcError::refused(
             "too little proof of work: `prefix` and `suffix` hold only for a nonce from 2^32 to 2^64 - 1",

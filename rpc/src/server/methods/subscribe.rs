@@ -24,6 +24,9 @@ fn subscriptions(call: &Call) -> CallResult<&Subscriptions> {
 
 fn subscribe(node: &Call, feeds: &Arc<Feeds>, Subscribe { topic, agent, after }: Subscribe) -> CallResult<String> {
     let subscriptions = subscriptions(node)?;
+    if matches!(topic, Feed::NewHeads | Feed::PendingTxs | Feed::Shares) {
+        node.chain()?;
+    }
     if let Some(events) = feeds.subscribe(node, topic) {
         return subscriptions.add(|subscriber| forward(events, subscriber));
     }

@@ -9,19 +9,19 @@ use crate::server::handler::{Call, Handler, blocking, task};
 pub(super) fn handlers() -> Vec<Handler> {
     vec![
         task(async |node, SendRawTransaction { raw_tx }| {
-            let tx = parse(raw_tx)?;
+            let (chain, tx) = (node.chain()?, parse(raw_tx)?);
             let permit = node.caller.connection.submit_permit(tx.size() as usize).await;
-            Ok(node.chain.journal.submit(Object::Tx(tx), permit).await?)
+            Ok(chain.journal.submit(Object::Tx(tx), permit).await?)
         }),
         blocking(|node, GetTxStatus { hash }| {
-            let status = node.chain.tx_status(hash)?;
-            let delay = node.chain.chain().tx_delay(hash).filter(|_| status == TxStatus::Pending);
+            let status = node.chain()?.tx_status(hash)?;
+            let delay = node.chain()?.chain().tx_delay(hash).filter(|_| status == TxStatus::Pending);
             Ok(TxReport { status, reason: delay.map(|delay| delay.to_string()) })
         }),
         blocking(check_sender),
-        blocking(|node, GetTransaction { hash }| Ok(node.chain.chain().tx(hash)?.map(describe))),
-        blocking(|node, GetMempoolStats {}| Ok(node.mempool_info())),
-        blocking(|node, GetPendingTxs {}| Ok(node.chain.chain().pending_txs())),
+        blocking(|node, GetTransaction { hash }| Ok(node.chain()?.chain().tx(hash)?.map(describe))),
+        blocking(|node, GetMempoolStats {}| node.mempool_info()),
+        blocking(|node, GetPendingTxs {}| Ok(node.chain()?.chain().pending_txs())),
     ]
 }
 
@@ -31,15 +31,15 @@ pub(super) fn parse(raw_tx: Hex) -> CallResult<Tx> {
 
 fn check_sender(node: &Call, CheckSender { address }: CheckSender) -> CallResult<SenderReport> {
     let (mut behind, mut warnings) = (None, Vec::new());
-    match node.chain.readiness() {
+    match node.chain()?.readiness() {
         Err(why) if why.is_behind => behind = Some(why.reason),
         Err(why) => warnings.push(format!("the node is cut off from its network: {}", why.reason)),
-        Ok(()) if node.chain.misses_former_peers() => warnings.push(
+        Ok(()) if node.chain()?.misses_former_peers() => warnings.push(
             "the node has not caught up with any of its former peers since it started, so it may be behind".into(),
         ),
         Ok(()) => {}
     }
-    let delayed = node.chain.chain().delayed_txs(address);
+    let delayed = node.chain()?.chain().delayed_txs(address);
     if let Some((nonce, hash, delay)) = delayed.first() {
         let delay = delay.map_or("it is back in the mempool".into(), |delay| delay.to_string());
         let more = if delayed.len() > 1 { format!(" (and {} after it)", delayed.len() - 1) } else { String::new() };
