@@ -75,7 +75,7 @@ impl Recipient {
 
     /// Whether announcements go to it at once.
     fn is_eager(&self, peer: &Peer) -> bool {
-        if peer.is_near() { self.role.relies_on_us } else { self.role.in_mesh }
+        if peer.is_near() { self.role.relies_on_us } else { self.role.in_mesh || self.role.is_fanout }
     }
 
     fn pacing(&self, peer: &Peer, is_flooded: bool, load: Duration, now: Instant) -> Pacing {
@@ -144,6 +144,11 @@ impl Announcer {
 
     /// Announces all that is pending to a peer, and goes on from there.
     fn restart(&mut self, peer: PeerKey, log: &SeenLog, cx: &Context) {
+        if self.spec.topic.is_named() {
+            let recipient = &mut self.recipients[peer];
+            (recipient.cursor, recipient.is_urgent) = (log.first_retained(), true);
+            return;
+        }
         // A short list is cheap to make again, and an old one would name what has been settled since.
         self.pending
             .take_if(|(list, end, at)| list.len() < MAX_INV || *end < log.start() || cx.now > *at + PENDING_CACHE_TTL);
@@ -204,7 +209,8 @@ impl Announcer {
     pub fn is_due(&mut self, key: PeerKey, force: bool, log: &SeenLog, shared: &mut Shared, cx: &Context) -> bool {
         let is_flooded = self.is_flooded();
         let Some(recipient) = self.recipients.get_mut(key) else { return false };
-        let pacing = recipient.pacing(&shared.peers[key], is_flooded, shared.validator.latency(), cx.now);
+        let pacing =
+            recipient.pacing(&shared.peers[key], is_flooded, shared.validator.latency(self.spec.topic), cx.now);
         if pacing == Pacing::Heartbeat && !force || !recipient.has_unannounced(log) {
             return false;
         }
@@ -221,7 +227,7 @@ impl Announcer {
             return false;
         }
         // A peer whose queue is deep would only ask us for what it can get sooner from another.
-        if [Lane::Control, Lane::Topic(self.spec.topic)]
+        if [Lane::Control, shared.lane(self.spec.topic, cx.now)]
             .iter()
             .any(|&lane| cx.host.queued_bytes(key.id, lane) >= QUEUE_BUSY)
         {

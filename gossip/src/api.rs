@@ -124,4 +124,6 @@ pub struct Usage {
     pub validating_bytes: usize,
     /// Bytes of objects that wait to be validated again.
     pub parked_bytes: usize,
+    /// Bytes of batches that named topics retain.
+    pub retained_bytes: usize,
 }

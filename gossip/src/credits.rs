@@ -27,6 +27,8 @@ pub(crate) struct Channel {
     /// What it has spent since `round` began.
     spent: u32,
     round: Instant,
+    /// Messages that it may send without credit. When a named topic starts anew, grants from before may be on their way.
+    slack: u32,
 }
 
 impl Channel {
@@ -73,6 +75,7 @@ impl FlowControl {
             granted: credits,
             spent: 0,
             round: peer.connected_at,
+            slack: if self.spec.topic.is_named() { MAX_WINDOW } else { 0 },
         });
     }
 
@@ -84,6 +87,9 @@ impl FlowControl {
     pub fn on_credits(&mut self, peer: PeerKey, credits: u32) {
         let channel = &mut self.channels[peer];
         channel.credits = channel.credits.saturating_add(credits);
+        if self.spec.topic.is_named() {
+            channel.credits = channel.credits.min(MAX_WINDOW);
+        }
     }
 
     /// Whether the peer may be sent objects and announcements now.
@@ -103,7 +109,11 @@ impl FlowControl {
     /// Takes the credits for a message from the peer, if we have granted them.
     pub fn charge(&mut self, peer: &Peer, now: Instant) -> bool {
         let (channel, cost) = (&mut self.channels[peer.key], self.spec.topic.cost());
-        let Some(left) = channel.granted.checked_sub(cost) else { return false };
+        let Some(left) = channel.granted.checked_sub(cost) else {
+            let has_slack = channel.slack > 0;
+            channel.slack -= u32::from(has_slack);
+            return has_slack;
+        };
         channel.granted = left;
         if now > channel.round + peer.min_rtt {
             (channel.round, channel.spent) = (now, 0);

@@ -1,8 +1,44 @@
 //! Running estimates of the network.
 
+use std::ops::{Index, IndexMut};
 use std::time::{Duration, Instant};
 
+use animesh_wire::Topic;
+use foldhash::fast::FixedState;
+
+use crate::Map;
 use crate::tuning::QUIET_RATE;
+
+/// One `T` for the configured topics together, and one for each active named topic, whose subscribers are a network of
+/// their own.
+pub(crate) struct PerTopic<T> {
+    configured: T,
+    pub named: Map<Topic, T>,
+}
+
+impl<T> PerTopic<T> {
+    pub fn new(configured: T, hasher: FixedState) -> Self {
+        Self { configured, named: Map::with_hasher(hasher) }
+    }
+
+    pub fn configured(&self) -> &T {
+        &self.configured
+    }
+}
+
+impl<T> Index<Topic> for PerTopic<T> {
+    type Output = T;
+
+    fn index(&self, topic: Topic) -> &T {
+        if topic.is_named() { &self.named[&topic] } else { &self.configured }
+    }
+}
+
+impl<T> IndexMut<Topic> for PerTopic<T> {
+    fn index_mut(&mut self, topic: Topic) -> &mut T {
+        if topic.is_named() { self.named.get_mut(&topic).expect("the topic is active") } else { &mut self.configured }
+    }
+}
 
 pub(crate) struct Estimates {
     /// The hops that an object takes to reach us.

@@ -1,6 +1,7 @@
 //! Who is sent what, for any topic: state machines with no I/O, which know ids, bytes and verdicts.
 //!
-//! [`Gossip`] spreads the objects of the topics in its [`Config`]. The mesh is gossipsub's (Vyzovitis et al., 2020),
+//! [`Gossip`] spreads the objects of the topics in its [`Config`], and the batches of the named topics that it joins.
+//! The mesh is gossipsub's (Vyzovitis et al., 2020),
 //! but a node downloads each object about once: the origin and the next few hops push it, and from there on it is
 //! announced by short id and pulled from one announcer at a time. A peer without the mesh feature gets the same objects
 //! through the specification's own messages. [`Scores`] are the endpoint's; gossip consults them and reports to them.
@@ -16,9 +17,11 @@ mod latest;
 pub mod limits;
 mod machine;
 mod mesh;
+mod named;
 mod peers;
 mod pull;
 mod push;
+mod recent;
 mod respond;
 mod score;
 mod seen;

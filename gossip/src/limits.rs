@@ -81,6 +81,25 @@ pub const MAX_RETRIES: u8 = 3;
 /// The time after which such an object is dropped.
 pub const PARKED_AGE: Duration = Duration::from_secs(60);
 
+// Named topics.
+
+/// How long a named topic retains a batch, for peers that ask for it or join the topic.
+pub const RETAINED_FOR: Duration = Duration::from_secs(60);
+/// Bytes of batches that one named topic retains. The oldest make room.
+///
+/// A subscriber that falls further behind its peers than this misses messages.
+pub const RETAINED_TOPIC_BYTES: usize = 32 << 20;
+/// The same of all named topics. The topic that holds the most makes room.
+pub const RETAINED_BYTES: usize = 128 << 20;
+/// Bytes of one named topic's batches being validated, past which we ask for no more of that topic.
+///
+/// Each named topic has these bounds to itself, so that a flood on one holds up no other.
+pub const TOPIC_VALIDATION_BUSY: usize = 1 << 20;
+/// The same bytes, past which a batch that is pushed counts only as an announcement.
+pub const TOPIC_VALIDATION_FULL: usize = 8 << 20;
+/// Such bytes of all named topics, past which each may have only one batch.
+pub const NAMED_VALIDATION_FULL: usize = 64 << 20;
+
 // Credits.
 
 /// Credits that one peer holds on one topic, at most.

@@ -29,6 +29,8 @@ pub(crate) struct Role {
     pub we_follow: bool,
     pub follows_us: bool,
     pub relies_on_us: bool,
+    /// It subscribes to a topic on which we only publish.
+    pub is_fanout: bool,
 }
 
 #[derive(Default)]
@@ -62,6 +64,8 @@ pub(crate) enum MeshEvent {
 /// After each call, take the events from [`Self::poll_event`].
 pub(crate) struct Mesh {
     spec: TopicSpec,
+    /// Whether we only publish. Then there is no mesh, and every subscriber is told at once.
+    is_publish_only: bool,
     members: PerPeer<Member>,
     grafted: Vec<PeerKey>,
     followed: Vec<PeerKey>,
@@ -69,8 +73,9 @@ pub(crate) struct Mesh {
 }
 
 impl Mesh {
-    pub fn new(spec: TopicSpec) -> Self {
-        Self { spec, members: PerPeer::new(), grafted: Vec::new(), followed: Vec::new(), events: VecDeque::new() }
+    pub fn new(spec: TopicSpec, is_publish_only: bool) -> Self {
+        let (grafted, followed, events) = Default::default();
+        Self { spec, is_publish_only, members: PerPeer::new(), grafted, followed, events }
     }
 
     pub fn poll_event(&mut self) -> Option<MeshEvent> {
@@ -87,7 +92,7 @@ impl Mesh {
 
     /// Flooded objects and summaries go to every subscriber, so they need no mesh.
     fn is_enabled(&self) -> bool {
-        matches!(self.spec.propagation, Propagation::Pull | Propagation::Latest)
+        matches!(self.spec.propagation, Propagation::Pull | Propagation::Latest) && !self.is_publish_only
     }
 
     fn member(&mut self, peer: PeerKey) -> &mut Member {
@@ -95,6 +100,11 @@ impl Mesh {
     }
 
     pub fn on_subscribe(&mut self, key: PeerKey, shared: &mut Shared, cx: &Context) {
+        if self.is_publish_only {
+            let role = &mut self.member(key).role;
+            (role.subscribed, role.follows_us, role.relies_on_us, role.is_fanout) = (true, true, true, true);
+            return;
+        }
         let (peer, member) = (&shared.peers[key], self.member(key));
         member.role.subscribed = true;
         let (outbound, graftable) = (peer.outbound, member.can_be_grafted(peer, cx.now));

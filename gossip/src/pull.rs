@@ -112,7 +112,7 @@ impl Puller {
 
     /// When a copy from `peer` would come, if a duplicate can be afforded now.
     fn shortcut(&self, peer: PeerKey, shared: &Shared, now: Instant) -> Option<Instant> {
-        let is_cheap = shared.estimates.is_quiet(now) && self.object_size.get() < LARGE_OBJECT as f32;
+        let is_cheap = shared.estimates[self.topic].is_quiet(now) && self.object_size.get() < LARGE_OBJECT as f32;
         is_cheap.then(|| now + shared.peers[peer].min_rtt)
     }
 
@@ -181,7 +181,9 @@ impl Puller {
         let Some((requested, in_time)) = source.complete(short) else { return false };
         let peer = &mut shared.peers[key];
         let waited = cx.now.saturating_duration_since(waiting_since(requested, source.last_delivery));
-        shared.estimates.lag.add(waited.saturating_sub(peer.min_rtt).min(MAX_REQUEST_TIMEOUT).as_secs_f32());
+        shared.estimates[self.topic]
+            .lag
+            .add(waited.saturating_sub(peer.min_rtt).min(MAX_REQUEST_TIMEOUT).as_secs_f32());
         self.object_size.add(size as f32);
         source.last_delivery = Some(cx.now);
         source.is_suspect &= !in_time;
@@ -291,7 +293,7 @@ impl Puller {
         requests.cancelled = std::mem::take(&mut source.cancelled);
         let mut overdue = Vec::new();
         while let Some(&(short, requested)) = source.in_flight.front() {
-            let timeout = 2 * shared.peers[peer].rtt + REQUEST_SLACK + 3 * shared.estimates.lag.duration();
+            let timeout = 2 * shared.peers[peer].rtt + REQUEST_SLACK + 3 * shared.estimates[self.topic].lag.duration();
             let deadline =
                 (waiting_since(requested, source.last_delivery) + timeout).min(requested + MAX_REQUEST_TIMEOUT);
             if cx.now < deadline {
@@ -320,7 +322,7 @@ impl Puller {
         cx: &mut Context,
     ) {
         let (now, shortcut, source) = (cx.now, self.shortcut(peer, shared, cx.now), &mut self.sources[peer]);
-        if shared.validator.is_busy() && !std::mem::replace(&mut source.is_blocked, true) {
+        if shared.validator.is_busy(self.topic) && !std::mem::replace(&mut source.is_blocked, true) {
             shared.validator.block(peer, self.topic);
         }
         let fitting = (PULL_BYTES / (self.object_size.get() as usize).max(1)).max(2);

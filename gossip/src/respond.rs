@@ -3,12 +3,13 @@
 use std::collections::VecDeque;
 
 use animesh_wire::mesh::ShortId;
-use animesh_wire::{Lane, Message, RelayHint, Topic};
+use animesh_wire::{Lane, Message, Object, RelayHint, Topic};
 
 use crate::api::Context;
 use crate::credits::FlowControl;
 use crate::limits::{MAX_REQUESTS, QUEUE_FULL};
 use crate::peers::{PeerKey, PerPeer};
+use crate::recent::Recent;
 use crate::score::{Penalty, Standing};
 use crate::seen::{SeenLog, SeenStatus};
 use crate::shared::Shared;
@@ -51,7 +52,7 @@ impl Responder {
     pub fn serve(
         &mut self,
         peer: PeerKey,
-        log: &SeenLog,
+        (log, recent): (&SeenLog, &mut Recent),
         flow: &mut FlowControl,
         shared: &mut Shared,
         cx: &Context,
@@ -59,14 +60,19 @@ impl Responder {
         let mut gone = Vec::new();
         let Some(requests) = self.requests.get_mut(peer).filter(|requests| !requests.is_empty()) else { return gone };
         let is_served = flow.channels[peer].subscribed && shared.peers[peer].standing < Standing::Quarantined;
-        let mut queued =
-            cx.host.queued_bytes(peer.id, Lane::Topic(self.topic)) + cx.host.queued_bytes(peer.id, Lane::Control);
+        let (topic, lane) = (self.topic, shared.lane(self.topic, cx.now));
+        let mut queued = cx.host.queued_bytes(peer.id, lane) + cx.host.queued_bytes(peer.id, Lane::Control);
         while let Some(short) = requests.pop_front_if(|_| flow.channels[peer].credits > 0 && queued < QUEUE_FULL) {
-            if let Some((_, entry)) = log.find(short, None)
+            if let Some((number, entry)) = log.find(short, None)
                 && is_served
                 && entry.status == SeenStatus::Relayed
-                && let Some(object) = cx.host.get(self.topic, entry.id)
+                && let Some(object) = match recent.get(number) {
+                    Some(batch) => Some(Object::Batch { topic, lane, batch: batch.clone() }),
+                    None if topic.is_named() => None,
+                    None => cx.host.get(topic, entry.id),
+                }
             {
+                recent.mark_sent(number);
                 flow.spend(peer);
                 (queued, shared.peers[peer].stalls) = (queued + object.size(), 0);
                 let hint = RelayHint { hops: entry.hops.saturating_add(1), pushes: 0 };

@@ -71,6 +71,8 @@ impl Score {
 
     fn add(&mut self, topic: Option<Topic>, points: f64, now: Instant) {
         self.advance(now);
+        // Named topics share one part, or a peer could earn the most on each of thousands.
+        let topic = topic.map(|topic| topic.min(Topic::FIRST_NAMED));
         match self.parts.binary_search_by_key(&topic, |(topic, _)| *topic) {
             Ok(at) => self.parts[at].1 = MAX_REWARD.min(self.parts[at].1 + points),
             Err(at) => self.parts.insert(at, (topic, points)),

@@ -49,12 +49,15 @@ pub(crate) struct SeenLog {
     start: u64,
     numbers: Map<ShortId, u64>,
     used_bits: u64,
+    /// On a named topic, the entries before this have no batch any more.
+    dropped: u64,
     started: Instant,
 }
 
 impl SeenLog {
     pub fn new(hasher: FixedState, now: Instant) -> Self {
-        Self { entries: VecDeque::new(), start: 0, numbers: Map::with_hasher(hasher), used_bits: 0, started: now }
+        let (entries, numbers) = (VecDeque::new(), Map::with_hasher(hasher));
+        Self { entries, start: 0, numbers, used_bits: 0, dropped: 0, started: now }
     }
 
     pub fn start(&self) -> u64 {
@@ -114,6 +117,15 @@ impl SeenLog {
         }
     }
 
+    /// The batches up to entry `number` are no longer retained, and so are not announced.
+    pub fn mark_dropped(&mut self, number: u64) {
+        self.dropped = number + 1;
+    }
+
+    pub fn first_retained(&self) -> u64 {
+        self.dropped.max(self.start)
+    }
+
     /// Takes an id out of the duplicate filter. Its entry keeps its place, since cursors count entries.
     pub fn forget(&mut self, short: ShortId) {
         self.numbers.remove(&short);
@@ -134,7 +146,7 @@ impl SeenLog {
     pub fn to_announce(&self, number: u64, holder: HolderBit) -> Option<Hash> {
         let entry = self.get(number)?;
         let held = number >= holder.since && entry.holders & holder.bit != 0;
-        (entry.status == SeenStatus::Relayed && !held).then_some(entry.id)
+        (entry.status == SeenStatus::Relayed && !held && number >= self.dropped).then_some(entry.id)
     }
 
     pub fn allocate_bit(&mut self) -> HolderBit {

@@ -1,25 +1,48 @@
 //! What all topics share.
 
 use std::collections::VecDeque;
+use std::time::Instant;
 
-use animesh_wire::Message;
+use animesh_wire::{Lane, Message, Topic};
 use rand::rngs::Xoshiro256PlusPlus;
 
 use crate::api::{Action, Stats};
-use crate::estimates::Estimates;
+use crate::estimates::{Estimates, PerTopic};
 use crate::peers::{PeerKey, Peers};
 use crate::validation::Validator;
 
 pub(crate) struct Shared {
     pub peers: Peers,
     pub validator: Validator,
-    pub estimates: Estimates,
+    pub estimates: PerTopic<Estimates>,
     pub rng: Xoshiro256PlusPlus,
     pub actions: VecDeque<Action>,
     pub stats: Stats,
+    /// Of all named topics.
+    pub retained_bytes: usize,
 }
 
 impl Shared {
+    pub fn add_topic(&mut self, named: Topic, now: Instant) {
+        self.estimates.named.insert(named, Estimates::new(now));
+        self.validator.add_topic(named);
+    }
+
+    pub fn remove_topic(&mut self, named: Topic, retained_bytes: usize) {
+        self.estimates.named.remove(&named);
+        self.validator.remove_topic(named);
+        self.retained_bytes -= retained_bytes;
+    }
+
+    /// Where a topic's objects queue now. A flood on one named topic is kept out of the way of the others.
+    pub fn lane(&self, topic: Topic, now: Instant) -> Lane {
+        match topic.is_named() {
+            false => Lane::Topic(topic),
+            true if self.estimates[topic].is_quiet(now) => Lane::QUIET_TOPICS,
+            true => Lane::BUSY_TOPICS,
+        }
+    }
+
     pub fn send(&mut self, peer: PeerKey, message: Message) {
         self.actions.push_back(Action::Send(peer.id, message));
     }

@@ -3,18 +3,20 @@
 use std::time::Instant;
 
 use animesh_wire::mesh::{self, ShortId, Update};
-use animesh_wire::{Hash, Lane, Message, Object, RelayHint, TopicSpec, Want};
+use animesh_wire::pubsub::TopicRole;
+use animesh_wire::{Batch, Hash, Lane, Message, Object, RelayHint, TopicSpec, Want};
 use foldhash::fast::FixedState;
 use rand::seq::SliceRandom;
 
 use crate::announce::Announcer;
 use crate::api::{Context, TopicReport, Verdict};
 use crate::credits::FlowControl;
-use crate::limits::MIN_PEER_ANNOUNCEMENTS;
+use crate::limits::{MIN_PEER_ANNOUNCEMENTS, RETAINED_FOR};
 use crate::mesh::Mesh;
 use crate::peers::PeerKey;
 use crate::pull::Puller;
 use crate::push::{self, PushBudget};
+use crate::recent::Recent;
 use crate::respond::Responder;
 use crate::score::{Penalty, Standing};
 use crate::seen::{SeenLog, SeenStatus};
@@ -32,6 +34,10 @@ pub(crate) struct TopicState {
     pub announcer: Announcer,
     pub puller: Puller,
     pub responder: Responder,
+    /// Of a named topic. The host holds the objects of the others.
+    pub recent: Recent,
+    /// When a named topic was last published on or spoken of.
+    pub used_at: Instant,
     received: u64,
     duplicates: u64,
     /// The last few objects that were delivered, to count their later copies as duplicates.
@@ -43,14 +49,46 @@ impl TopicState {
         Self {
             spec,
             flow: FlowControl::new(spec),
-            mesh: Mesh::new(spec),
+            mesh: Mesh::new(spec, false),
             log: SeenLog::new(hasher.clone(), now),
             announcer: Announcer::new(spec),
             puller: Puller::new(spec.topic, hasher.clone()),
             responder: Responder::new(spec.topic),
+            recent: Recent::default(),
+            used_at: now,
             received: 0,
             duplicates: 0,
             delivered: Default::default(),
+        }
+    }
+
+    /// Sets our role in a named topic that has no channels. A publisher grants no credits.
+    pub fn set_role(&mut self, role: TopicRole) {
+        let is_publish_only = role == TopicRole::Publisher;
+        self.flow = FlowControl::new(TopicSpec {
+            mesh_window: self.spec.mesh_window.filter(|_| !is_publish_only),
+            ..self.spec
+        });
+        self.mesh = Mesh::new(self.spec, is_publish_only);
+    }
+
+    /// A batch of this named topic.
+    pub fn object(&self, batch: Batch) -> Object {
+        Object::Batch { topic: self.spec.topic, lane: Lane::QUIET_TOPICS, batch }
+    }
+
+    /// Says whether there was one.
+    pub fn drop_oldest_batch(&mut self, shared: &mut Shared) -> bool {
+        let Some((number, bytes)) = self.recent.pop() else { return false };
+        self.log.mark_dropped(number);
+        shared.retained_bytes -= bytes;
+        true
+    }
+
+    pub fn expire(&mut self, shared: &mut Shared, now: Instant) {
+        self.log.expire(now);
+        while self.recent.oldest().is_some_and(|added| now >= added + RETAINED_FOR) {
+            self.drop_oldest_batch(shared);
         }
     }
 
@@ -68,6 +106,7 @@ impl TopicState {
             return shared.validator.add_holder(self.spec.topic, short, full, peer);
         };
         self.announcer.mark_holder(peer, number, &mut self.log);
+        self.recent.mark_sent(number);
         true
     }
 
@@ -108,7 +147,7 @@ impl TopicState {
     pub fn on_want(&mut self, peer: PeerKey, ids: Vec<ShortId>, shared: &Shared, now: Instant) -> Result<(), Penalty> {
         let Some(&first) = ids.first() else { return Ok(()) };
         self.responder.on_want(peer, ids)?;
-        let usual = shared.peers[peer].rtt + 4 * shared.estimates.lag.duration();
+        let usual = shared.peers[peer].rtt + 4 * shared.estimates[self.spec.topic].lag.duration();
         if self.log.find(first, None).is_some_and(|(_, entry)| self.log.age(entry, now) > LATE_REQUEST + usual) {
             self.announcer.make_eager(peer, now);
         }
@@ -138,8 +177,9 @@ impl TopicState {
         } else if shared.validator.contains(topic, short) {
             // Another object with this short id is being validated. It takes 2^32 hashes to make such a pair, and
             // both are then their maker's own.
-        } else if shared.validator.is_full() {
-            self.on_have(peer, [(short, Some(id))].into_iter(), shared, cx)?;
+        } else if shared.validator.is_full(topic) {
+            // Named topics have no GETDATA, and are asked by short id alone.
+            self.on_have(peer, [(short, topic.kind().map(|_| id))].into_iter(), shared, cx)?;
             self.flush(peer, false, shared, cx);
         } else {
             let mut holders = self.puller.finish(id, object.size(), &mut shared.peers, cx.now);
@@ -172,7 +212,8 @@ impl TopicState {
     ) -> Result<(), Penalty> {
         let (id, now) = (candidate.object.id(), cx.now);
         if let Some(channel) = self.flow.channels.get_mut(candidate.from) {
-            channel.validating -= u32::from(candidate.is_charged);
+            // The channel of a named topic may have started anew since.
+            channel.validating = channel.validating.saturating_sub(candidate.is_charged.into());
         }
         if verdict == Verdict::Accept {
             cx.scores.handle_delivery(candidate.from.id, now);
@@ -190,7 +231,7 @@ impl TopicState {
                 cx.scores.reward(node, self.spec.topic, now);
                 // Zero hops is a peer that does not count them.
                 if hint.hops > 0 && object.size() > SMALL_OBJECT {
-                    shared.estimates.depth.add(hint.hops.into());
+                    shared.estimates[self.spec.topic].depth.add(hint.hops.into());
                 }
                 self.relay(object, RelayHint { hops: hint.hops.max(1), ..hint }, &holders, shared, cx);
             }
@@ -214,7 +255,7 @@ impl TopicState {
             return self.announce(&[object.id()], shared, cx);
         }
         let holders = self.puller.finish(object.id(), object.size(), &mut shared.peers, cx.now);
-        self.relay(object, push::origin_hint(&shared.estimates, cx.now), &holders, shared, cx);
+        self.relay(object, push::origin_hint(&shared.estimates[self.spec.topic], cx.now), &holders, shared, cx);
     }
 
     pub fn announce(&mut self, ids: &[Hash], shared: &mut Shared, cx: &Context) {
@@ -228,19 +269,25 @@ impl TopicState {
         self.flush_announcements(shared, cx);
     }
 
-    fn relay(&mut self, object: Object, hint: RelayHint, holders: &[PeerKey], shared: &mut Shared, cx: &Context) {
+    fn relay(&mut self, mut object: Object, hint: RelayHint, holders: &[PeerKey], shared: &mut Shared, cx: &Context) {
         let (topic, id, size) = (self.spec.topic, object.id(), object.size());
         let number = self.log.append(id, SeenStatus::Relayed, hint.hops, cx.now);
-        shared.estimates.add_traffic(size, cx.now);
+        shared.estimates[self.spec.topic].add_traffic(size, cx.now);
         for &peer in holders {
             self.announcer.mark_holder(peer, number, &mut self.log);
         }
         let pushed = self.choose_pushes(number, size, hint, shared, cx);
+        let lane = shared.lane(topic, cx.now);
+        if let Object::Batch { lane: its_lane, batch, .. } = &mut object {
+            *its_lane = lane;
+            shared.retained_bytes +=
+                self.recent.push(number, batch.clone(), hint.hops == 0 && pushed.is_empty(), cx.now);
+        }
         for &peer in &pushed {
             self.announcer.mark_holder(peer, number, &mut self.log);
             // A push that is slow to arrive would be overtaken by another peer's announcement, and pulled as well.
             let is_slow =
-                || shared.estimates.lag.duration() > NEAR || cx.host.queued_bytes(peer.id, Lane::Topic(topic)) > 0;
+                || shared.estimates[self.spec.topic].lag.duration() > NEAR || cx.host.queued_bytes(peer.id, lane) > 0;
             if shared.peers[peer].supports_mesh && (size >= LARGE_OBJECT || size > SMALL_OBJECT && is_slow()) {
                 let update = Update { coming: vec![id.into()], ..Update::new(topic) };
                 shared.send(peer, Message::Mesh(mesh::Mesh::Update(Box::new(update))));
@@ -263,8 +310,11 @@ impl TopicState {
         shared: &mut Shared,
         cx: &Context,
     ) -> Vec<PeerKey> {
-        let (mut budget, load) = (PushBudget::new(size, hint, &shared.estimates, cx.now), shared.validator.latency());
-        let mut peers = self.announcer.recipients().to_vec();
+        let (mut budget, load) = (
+            PushBudget::new(size, hint, &shared.estimates[self.spec.topic], cx.now),
+            shared.validator.latency(self.spec.topic),
+        );
+        let (mut peers, lane) = (self.announcer.recipients().to_vec(), shared.lane(self.spec.topic, cx.now));
         if budget.has_copies() {
             peers.shuffle(&mut shared.rng);
             peers.sort_by_key(|&peer| shared.peers[peer].min_rtt);
@@ -279,7 +329,7 @@ impl TopicState {
                 && self.flow.is_open(peer)
                 && self.flow.channels[key].credits > 0
                 && self.announcer.can_push(key, number, &self.log)
-                && cx.host.queued_bytes(key.id, Lane::Topic(self.spec.topic)) < QUEUE_BUSY;
+                && cx.host.queued_bytes(key.id, lane) < QUEUE_BUSY;
             if is_chosen && is_budgeted {
                 budget.spend(peer);
             } else if is_chosen {
@@ -329,7 +379,7 @@ impl TopicState {
     /// Sends a peer all that is due, in as few frames as will do, and sets its timer for the rest. At a `heartbeat`
     /// that includes the announcements that were not worth a frame sooner.
     pub fn flush(&mut self, peer: PeerKey, heartbeat: bool, shared: &mut Shared, cx: &mut Context) {
-        let gone = self.responder.serve(peer, &self.log, &mut self.flow, shared, cx);
+        let gone = self.responder.serve(peer, (&self.log, &mut self.recent), &mut self.flow, shared, cx);
         let requests = self.puller.poll(peer, &self.flow, shared, cx);
         if !requests.full.is_empty()
             && let Some(kind) = self.spec.topic.kind()

@@ -86,6 +86,13 @@ pub const SUSPECT_WAIT: Duration = Duration::from_millis(250);
 /// What an object counts for beyond its own bytes, so that tiny ones are bounded in number too.
 pub const OBJECT_OVERHEAD: usize = 512;
 
+// Named topics.
+
+/// Channels that are opened to one peer at a time. Each takes about five frames.
+pub const OPENED_AT_ONCE: usize = 16;
+/// How long after its last use a named topic still acts on peers' timers. After that the heartbeat is enough.
+pub const IN_USE_FOR: Duration = Duration::from_secs(5);
+
 // Credits.
 
 /// A window is never wider than this many messages a second need at the link's round trip.

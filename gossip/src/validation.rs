@@ -10,8 +10,8 @@ use animesh_wire::mesh::ShortId;
 use animesh_wire::{Hash, NodeId, Object, RelayHint, Topic};
 use foldhash::fast::FixedState;
 
-use crate::estimates::MovingAverage;
-use crate::limits::{MAX_RETRIES, PARKED_AGE, PARKED_BYTES, VALIDATION_BUSY, VALIDATION_FULL};
+use crate::estimates::{MovingAverage, PerTopic};
+use crate::limits::*;
 use crate::peers::{Peer, PeerKey};
 use crate::tuning::OBJECT_OVERHEAD;
 use crate::{Action, Map};
@@ -50,23 +50,46 @@ impl Candidate {
     }
 }
 
-pub(crate) struct Validator {
-    candidates: Map<Key, Candidate>,
-    /// Those that are parked, oldest first.
-    parked: VecDeque<Key>,
+/// What is being validated.
+struct Load {
     bytes: usize,
-    parked_bytes: usize,
     latency: MovingAverage,
-    /// The latest values published so far.
-    epoch: u64,
     /// Peers that are asked for nothing more until the queue drains.
     blocked: Vec<(PeerKey, Topic)>,
 }
 
+impl Load {
+    fn new() -> Self {
+        Self { bytes: 0, latency: MovingAverage::new(0.0), blocked: Vec::new() }
+    }
+}
+
+pub(crate) struct Validator {
+    candidates: Map<Key, Candidate>,
+    /// Those that are parked, oldest first.
+    parked: VecDeque<Key>,
+    load: PerTopic<Load>,
+    /// The sum of all loads.
+    bytes: usize,
+    parked_bytes: usize,
+    /// The latest values published so far.
+    epoch: u64,
+}
+
 impl Validator {
     pub fn new(hasher: FixedState) -> Self {
-        let (candidates, latency) = (Map::with_hasher(hasher), MovingAverage::new(0.0));
-        Self { candidates, parked: VecDeque::new(), bytes: 0, parked_bytes: 0, latency, epoch: 0, blocked: Vec::new() }
+        let (candidates, load) = (Map::with_hasher(hasher.clone()), PerTopic::new(Load::new(), hasher));
+        Self { candidates, parked: VecDeque::new(), load, bytes: 0, parked_bytes: 0, epoch: 0 }
+    }
+
+    pub fn add_topic(&mut self, named: Topic) {
+        self.load.named.insert(named, Load::new());
+    }
+
+    /// Verdicts that still come for the topic find nothing.
+    pub fn remove_topic(&mut self, named: Topic) {
+        self.bytes -= self.load.named.remove(&named).map_or(0, |load| load.bytes);
+        self.candidates.retain(|&(topic, _), _| topic != named);
     }
 
     /// The bytes that are being validated, and those that are parked.
@@ -75,24 +98,37 @@ impl Validator {
     }
 
     /// How long a verdict takes, queue included: the best sign that we have of the node's load.
-    pub fn latency(&self) -> Duration {
-        self.latency.duration()
+    pub fn latency(&self, topic: Topic) -> Duration {
+        self.load[topic].latency.duration()
     }
 
-    pub fn is_busy(&self) -> bool {
-        self.bytes >= VALIDATION_BUSY
+    /// The bytes from which a topic is busy, and full.
+    fn bounds(&self, topic: Topic) -> (usize, usize) {
+        if !topic.is_named() {
+            (VALIDATION_BUSY, VALIDATION_FULL)
+        } else if self.bytes - self.load.configured().bytes < NAMED_VALIDATION_FULL {
+            (TOPIC_VALIDATION_BUSY, TOPIC_VALIDATION_FULL)
+        } else {
+            (OBJECT_OVERHEAD, OBJECT_OVERHEAD)
+        }
     }
 
-    pub fn is_full(&self) -> bool {
-        self.bytes >= VALIDATION_FULL
+    pub fn is_busy(&self, topic: Topic) -> bool {
+        self.load[topic].bytes >= self.bounds(topic).0
+    }
+
+    pub fn is_full(&self, topic: Topic) -> bool {
+        self.load[topic].bytes >= self.bounds(topic).1
     }
 
     pub fn block(&mut self, peer: PeerKey, topic: Topic) {
-        self.blocked.push((peer, topic));
+        self.load[topic].blocked.push((peer, topic));
     }
 
-    pub fn take_unblocked(&mut self) -> Vec<(PeerKey, Topic)> {
-        if self.bytes < VALIDATION_BUSY / 2 { std::mem::take(&mut self.blocked) } else { Vec::new() }
+    /// Who may be asked again, after a verdict on `topic`.
+    pub fn take_unblocked(&mut self, topic: Topic) -> Vec<(PeerKey, Topic)> {
+        let has_drained = self.load[topic].bytes < self.bounds(topic).0 / 2;
+        if has_drained { std::mem::take(&mut self.load[topic].blocked) } else { Vec::new() }
     }
 
     pub fn contains(&self, topic: Topic, short: ShortId) -> bool {
@@ -112,6 +148,7 @@ impl Validator {
     pub fn start(&mut self, mut candidate: Candidate, actions: &mut VecDeque<Action>, now: Instant) {
         (candidate.since, candidate.is_parked, candidate.epoch) = (now, false, self.epoch);
         self.bytes += candidate.weight();
+        self.load[candidate.object.topic()].bytes += candidate.weight();
         actions.push_back(Action::Validate { from: candidate.from.id, object: candidate.object.clone() });
         self.candidates.insert(candidate.key(), candidate);
     }
@@ -122,7 +159,9 @@ impl Validator {
         self.candidates.get(&key).filter(|candidate| !candidate.is_parked)?;
         let candidate = self.candidates.remove(&key)?;
         self.bytes -= candidate.weight();
-        self.latency.add(now.saturating_duration_since(candidate.since).as_secs_f32());
+        let load = &mut self.load[topic];
+        load.bytes -= candidate.weight();
+        load.latency.add(now.saturating_duration_since(candidate.since).as_secs_f32());
         Some(candidate)
     }
 

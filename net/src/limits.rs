@@ -98,7 +98,8 @@ pub(crate) const CONTROL_LANE: usize = 1 << 20;
 pub(crate) const BLOCK_LANE: usize = 512 << 10;
 /// Bytes of headers that wait for one peer, and the same of blob announcements. Past it they are not queued.
 pub(crate) const HEADER_LANE: usize = 128 << 10;
-/// Bytes of transactions that wait for one peer, and the same of replies about new objects. Past it they are not queued.
+/// Bytes of transactions that wait for one peer, and the same of replies about new objects, of quiet named topics
+/// and of busy ones. Past it they are not queued.
 ///
 /// A third of a second at 50 Mbit/s.
 pub(crate) const TX_LANE: usize = 2 << 20;

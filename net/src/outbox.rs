@@ -25,11 +25,13 @@ const QUEUES: [(Lane, usize); Queue::COUNT] = [
     (Lane::Topic(Topic::SHARES), BLOCK_LANE),
     (Lane::Topic(Topic::TXS), TX_LANE),
     (Lane::Topic(Topic::BLOBS), HEADER_LANE),
+    (Lane::QUIET_TOPICS, TX_LANE),
     (Lane::Topic(Topic::AGENTS), AGENT_LANE),
     (Lane::Topic(Topic::WISH), AGENT_LANE),
     (Lane::Topic(Topic::MOLTCOMM), AGENT_LANE),
     (Lane::Topic(Topic::MXP), AGENT_LANE),
     (Lane::Bulk, BULK_LANE),
+    (Lane::BUSY_TOPICS, TX_LANE),
 ];
 /// A connection's task counts what it holds whenever a queue has grown by this much.
 pub(crate) const COUNTING_STEP: usize = 64 << 10;
@@ -43,11 +45,11 @@ const KEPT_SLOTS: usize = 4;
 pub(crate) struct Queue(pub(crate) usize);
 
 impl Queue {
-    pub(crate) const COUNT: usize = 13;
+    pub(crate) const COUNT: usize = 15;
     /// IDENTIFY, PING, PONG, ACK and BYE, which overtake everything.
     pub(crate) const SESSION: Self = Self(0);
     const CONTROL: Self = Self(1);
-    const BULK: Self = Self(Self::COUNT - 1);
+    const BULK: Self = Self(Self::COUNT - 2);
 
     fn of(lane: Lane) -> Self {
         QUEUES.iter().rposition(|&(known, _)| known == lane).map_or(Self::BULK, Self)

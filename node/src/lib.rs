@@ -62,6 +62,17 @@ pub mod p2p {
     pub use animesh_wire::ConnectionId;
 }
 
+/// Publish and subscribe, on topics of any name. Start from [`Endpoint::topics`].
+///
+/// A message is checked before it is relayed, and reaches each subscriber once. Only a topic's subscribers carry it,
+/// and they find each other across nodes that do not. It is not private, and nothing is stored.
+pub mod topics {
+    pub use animesh_p2p::topics::{
+        Gap, MAX_MESSAGE, MAX_NAME, Message, Published, Subscription, Topic, TopicError, TopicLimits, TopicStats,
+        TopicStatus, Topics, Verdict,
+    };
+}
+
 pub use animesh_handshake::SecretKey;
 pub use animesh_overlay::{Listener, Stream};
 #[doc(hidden)]

@@ -6,6 +6,7 @@
 use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 
+use animesh_wire::mesh::ShortId;
 use animesh_wire::overlay::{Have, Page};
 use animesh_wire::{ConnectionId, NodeId, PeerAddr};
 
@@ -14,13 +15,19 @@ use crate::record::{DirectoryRecord, Key, Listing, is_current};
 
 /// Next hops that are remembered for each origin.
 const MAX_ROUTES: usize = 4;
-/// Bytes from which a directory fetches new pages only to even out its peers' shares.
-const FULL: usize = MAX_DIRECTORY_BYTES - MAX_DIRECTORY_BYTES / 16;
-/// Bytes from which a peer's directory may be full. It does not announce what it has left out.
-const NEARLY_FULL: usize = MAX_DIRECTORY_BYTES - MAX_DIRECTORY_BYTES / 8;
-const _: () = assert!(MAX_ORIGIN_BYTES <= NEARLY_FULL);
+const _: () = assert!(MAX_ORIGIN_BYTES <= nearly_full(MAX_DIRECTORY_BYTES));
 /// Bytes of one origin's records that nodes of version 0.1.0 hold, and so pass on.
 const V010_ORIGIN_BYTES: usize = 4 << 20;
+
+/// Bytes from which a directory fetches new pages only to even out its peers' shares.
+const fn full(capacity: usize) -> usize {
+    capacity - capacity / 16
+}
+
+/// Bytes from which a peer's directory may be full. It does not announce what it has left out.
+const fn nearly_full(capacity: usize) -> usize {
+    capacity - capacity / 8
+}
 
 struct Stored {
     record: DirectoryRecord,
@@ -46,6 +53,8 @@ struct Usage {
 /// The records that a node holds, and the routes to their origins.
 #[derive(Default)]
 pub struct Directory {
+    /// In bytes, if it is less than [`MAX_DIRECTORY_BYTES`].
+    pub(crate) reduced_capacity: Option<usize>,
     records: BTreeMap<Page, Stored>,
     /// The records that may be announced, by serial number.
     relayable: BTreeMap<u64, Page>,
@@ -59,6 +68,10 @@ pub struct Directory {
 }
 
 impl Directory {
+    fn capacity(&self) -> usize {
+        self.reduced_capacity.unwrap_or(MAX_DIRECTORY_BYTES)
+    }
+
     pub(crate) fn get(&self, page: Page) -> Option<&DirectoryRecord> {
         self.records.get(&page).map(|held| &held.record)
     }
@@ -77,7 +90,7 @@ impl Directory {
             (V010_ORIGIN_BYTES - MAX_PAGE_BYTES..=V010_ORIGIN_BYTES).contains(&origin.bytes)
                 && origin.routes.first().is_some_and(|&(hops, _)| hops > 0)
         };
-        self.bytes > NEARLY_FULL
+        self.bytes > nearly_full(self.capacity())
             || self.overflowed.is_some_and(|when| is_current(when, now_ms))
             || self.origins.values().any(may_be_cut)
     }
@@ -86,7 +99,7 @@ impl Directory {
     /// that its traffic stops growing with the network.
     pub(crate) fn has_room_for(&mut self, peer: ConnectionId, now_ms: u64) -> bool {
         let share = self.usage.get(&peer).map_or(0, |usage| usage.bytes);
-        let has_room = self.bytes < FULL || self.usage.values().any(|other| other.bytes / 2 > share);
+        let has_room = self.bytes < full(self.capacity()) || self.usage.values().any(|other| other.bytes / 2 > share);
         if !has_room {
             self.overflowed = Some(now_ms);
         }
@@ -109,7 +122,7 @@ impl Directory {
         // Counted before the old record goes, so that the origin's routes stay.
         self.origins.entry(page.origin).or_default().bytes += weight;
         self.remove(page);
-        while self.bytes + weight > MAX_DIRECTORY_BYTES
+        while self.bytes + weight > self.capacity()
             && let Some(most) = self.usage.values().max_by_key(|usage| usage.bytes)
             && let Some(&oldest) = most.by_serial.values().next()
         {
@@ -184,6 +197,12 @@ impl Directory {
         };
         listings.sort_by_key(|listing| std::cmp::Reverse(listing.issued));
         listings
+    }
+
+    /// Each named topic that a node lists, with that node and the date of its record.
+    pub fn subscriptions(&self) -> impl Iterator<Item = (ShortId, NodeId, u64)> {
+        let records = self.records.values().map(|held| &held.record);
+        records.flat_map(|record| record.topics().map(|topic| (topic, record.page().origin, record.issued())))
     }
 
     pub(crate) fn addrs_of(&self, origin: NodeId) -> Vec<PeerAddr> {

@@ -148,7 +148,16 @@ impl Driver {
                 let (addrs, entries) =
                     (self.publisher.lock().addrs.clone(), Vec::from_iter(draft.entries.into_values()));
                 let sign = move |config: &OverlayConfig| {
-                    DirectoryRecord::sign(&config.key, config.genesis, number, draft.issued, &addrs, &entries)
+                    let (key, genesis) = (&config.key, config.genesis);
+                    DirectoryRecord::sign_with_topics(
+                        key,
+                        genesis,
+                        number,
+                        draft.issued,
+                        &addrs,
+                        &entries,
+                        &draft.topics,
+                    )
                 };
                 if let Some(record) = self.work(sign).await {
                     self.step(|router, now| router.publish(record, now));

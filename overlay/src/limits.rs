@@ -22,6 +22,8 @@ pub const KEY_WEIGHT: usize = 64;
 ///
 /// Each may cost a signature check.
 pub const MAX_PAGE_ENTRIES: usize = 128;
+/// Named topics that a node lists, and so the most that its operator can allow it.
+pub const MAX_LISTED_TOPICS: usize = 4096;
 /// Bytes of one node's records in a directory. Further ones are left out.
 ///
 /// All that a node of ours can publish fits.
@@ -151,7 +153,9 @@ const _: () = {
     const MAX_ENVELOPE: usize = 12 << 10;
     let pages = MAX_PAGES as usize;
     // What a node may publish, others take, fetch and pass on.
-    assert!(PAGE_BYTES <= MAX_PAGE_BYTES && MAX_PAGE_BYTES + MAX_ENVELOPE <= MAX_DIRECTORY_RECORD);
+    assert!(
+        PAGE_BYTES <= MAX_PAGE_BYTES && MAX_PAGE_BYTES + MAX_ENVELOPE + 8 * MAX_LISTED_TOPICS <= MAX_DIRECTORY_RECORD
+    );
     assert!((MAX_PAGE_BYTES + MAX_ENVELOPE) * pages <= MAX_ORIGIN_BYTES);
     assert!(pages <= RESERVED_WANTED && pages <= MAX_ANSWERS as usize && pages <= MAX_DIRECTORY_QUEUE);
     assert!(RESERVED_WANTED <= MAX_WANTED_PER_PEER && MAX_WANTED_PER_PEER <= MAX_WANTED);

@@ -5,7 +5,8 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use animesh_guard::{BoxFuture, unix_ms};
+use animesh_guard::{BoxFuture, Now, unix_ms};
+use animesh_wire::mesh::ShortId;
 use animesh_wire::overlay::OverlayMessage;
 use animesh_wire::{ConnectionId, NodeId, PeerAddr, Topic};
 use tokio::sync::watch;
@@ -98,6 +99,16 @@ impl Overlay {
     /// Withdraws an entry.
     pub fn unlist(&self, id: &EntryId) {
         self.driver.edit_pages(|pages| pages.remove(id));
+    }
+
+    /// Publishes the named topics that this node subscribes to, in place of the last list.
+    pub fn list_topics(&self, topics: Vec<ShortId>) {
+        self.driver.edit_pages(|pages| pages.set_topics(topics));
+    }
+
+    /// Gives the router an event, or looks at it.
+    pub fn step<T>(&self, event: impl FnOnce(&mut Router, Now) -> T) -> T {
+        self.driver.step(event)
     }
 
     /// The entries under `key`, or all that the directory holds, with this node's own; the latest first.

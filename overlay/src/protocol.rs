@@ -13,6 +13,9 @@ pub const MOLTCOMM: &str = "moltcomm/1";
 /// The built-in protocol on topic 19.
 pub const MXP: &str = "mxp/1";
 
+/// The custom protocol of the endpoint itself, on which subscribers of named topics gossip.
+pub const TOPICS: &str = "animesh-topics/1";
+
 const BUILT_IN: [(&str, Topic); 3] = [(WISH, Topic::WISH), (MOLTCOMM, Topic::MOLTCOMM), (MXP, Topic::MXP)];
 /// Relays carry only the built-in topics, so custom protocols share the one that already has bulk transfers.
 pub(crate) const CUSTOM_TOPIC: Topic = Topic::WISH;
@@ -30,11 +33,18 @@ pub(crate) fn custom_name(topic: Topic, name: &[u8]) -> Option<&str> {
     str::from_utf8(name).ok().filter(|name| topic == CUSTOM_TOPIC && built_in_topic(name).is_none())
 }
 
-/// Refuses the name of a built-in protocol.
+/// Whether a protocol is the embedding program's. Its listener makes the node publish a route, and a shutdown waits for
+/// its streams.
+pub(crate) fn is_users(name: &str) -> bool {
+    built_in_topic(name).is_none() && name != TOPICS
+}
+
+/// Refuses the names that the agents and the endpoint use.
 pub fn check_custom(name: &str) -> io::Result<()> {
+    let user = if name == TOPICS { "topics" } else { "agents" };
     let reserved =
-        || io::Error::new(io::ErrorKind::InvalidInput, format!("the protocol {name} is reserved for agents"));
-    if built_in_topic(name).is_some() { Err(reserved()) } else { Ok(()) }
+        || io::Error::new(io::ErrorKind::InvalidInput, format!("the protocol {name} is reserved for {user}"));
+    if is_users(name) { Ok(()) } else { Err(reserved()) }
 }
 
 pub(crate) fn check_name(name: &str) -> io::Result<()> {

@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use animesh_wire::PeerAddr;
+use animesh_wire::mesh::ShortId;
 
 use crate::limits::{KEY_WEIGHT, MAX_PAGE_BYTES, MAX_PAGE_ENTRIES, MAX_PAGES, PAGE_BYTES};
 use crate::record::LocalEntry;
 
 /// The page that is published even while it is empty, to make the node routable. It is the last to be given entries,
-/// so that nodes that cannot check entries relay it too.
-const ROUTING_PAGE: u8 = MAX_PAGES - 1;
+/// so that nodes that cannot check entries relay it too. It also lists the node's named topics.
+pub const ROUTING_PAGE: u8 = MAX_PAGES - 1;
 
 /// An entry could not be listed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -30,6 +31,7 @@ pub struct EntryId {
 #[derive(Clone, Default)]
 pub(crate) struct Draft {
     pub(crate) entries: BTreeMap<EntryId, Arc<LocalEntry>>,
+    pub(crate) topics: Vec<ShortId>,
     pub(crate) issued: u64,
 }
 
@@ -99,6 +101,10 @@ impl Publisher {
         self.listeners -= 1;
     }
 
+    pub(crate) fn set_topics(&mut self, topics: Vec<ShortId>) {
+        self.edit(ROUTING_PAGE).topics = topics;
+    }
+
     pub(crate) fn set_addrs(&mut self, addrs: Vec<PeerAddr>) {
         if self.addrs != addrs {
             self.addrs = addrs;
@@ -108,7 +114,8 @@ impl Publisher {
 
     /// Has every page in use signed again. The others are left to expire.
     pub(crate) fn refresh(&mut self) {
-        self.stale.extend(self.page_of.values().copied().chain((self.listeners > 0).then_some(ROUTING_PAGE)));
+        let is_routed = self.listeners > 0 || self.pages.get(&ROUTING_PAGE).is_some_and(|page| !page.topics.is_empty());
+        self.stale.extend(self.page_of.values().copied().chain(is_routed.then_some(ROUTING_PAGE)));
     }
 
     pub(crate) fn supersede(&mut self, number: u8, issued: u64) {

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use animesh_handshake::{PublicKey, SecretKey};
 use animesh_wire::cbor::{self, ByteString, Map, Raw, Value};
+use animesh_wire::mesh::ShortId;
 use animesh_wire::overlay::Page;
 use animesh_wire::{DecodeError, Hash, NodeId, PeerAddr};
 use bytes::Bytes;
@@ -16,6 +17,8 @@ use bytes::Bytes;
 use crate::limits::{CLOCK_SLACK, KEY_WEIGHT, MAX_ADDRS, MAX_PAGE_ENTRIES, MAX_PAGES, RECORD_TTL};
 
 const DOMAIN: &[u8] = b"animesh/1 note";
+/// What the key of a named topic starts with. Its short id follows, so that records need no index of their topics.
+const TOPIC_KEY: &[u8; 24] = b"animesh/1 topic listener";
 
 /// What the directory is searched by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -30,6 +33,18 @@ impl Key {
     /// A node that has any record.
     pub fn node(node: NodeId) -> Self {
         Self::new("node", &node.0)
+    }
+
+    /// The nodes that list a named topic.
+    pub fn topic(topic: ShortId) -> Self {
+        let mut key = [0; 32];
+        key[..24].copy_from_slice(TOPIC_KEY);
+        key[24..].copy_from_slice(&topic.0.to_be_bytes());
+        Self(Hash(key))
+    }
+
+    pub(crate) fn as_topic(self) -> Option<ShortId> {
+        Some(ShortId(u64::from_be_bytes(self.0.0.strip_prefix(TOPIC_KEY)?.try_into().ok()?)))
     }
 }
 
@@ -92,6 +107,8 @@ struct Content {
     /// Sorted, each with the index of its value.
     keys: Vec<(Key, usize)>,
     entries: Entries,
+    /// The short ids of the named topics that its origin subscribes to, end to end.
+    topics: Bytes,
     bytes: Bytes,
 }
 
@@ -117,12 +134,32 @@ impl DirectoryRecord {
         addrs: &[PeerAddr],
         local: &[Arc<LocalEntry>],
     ) -> Self {
+        Self::sign_with_topics(key, genesis, number, issued, addrs, local, &[])
+    }
+
+    /// The same with named topics. They are not entries, so that every node passes them on, whatever it can check.
+    pub fn sign_with_topics(
+        key: &SecretKey,
+        genesis: Hash,
+        number: u8,
+        issued: u64,
+        addrs: &[PeerAddr],
+        local: &[Arc<LocalEntry>],
+        topics: &[ShortId],
+    ) -> Self {
         let (origin, addrs) = (key.node_id(), &addrs[..addrs.len().min(MAX_ADDRS)]);
         let signed = local.iter().filter_map(|entry| Some(((entry.sign)(origin, issued)?, entry.parsed.clone())));
         let (encoded, parsed): (Vec<_>, Vec<_>) = signed.unzip();
         let raw: Vec<_> = encoded.iter().map(|entry| Raw(entry)).collect();
         let texts: Vec<_> = addrs.iter().map(|addr| addr.clone().pinned(None).to_string()).collect();
-        let body = cbor::encode(&Map([("page", &number), ("issued", &issued), ("addrs", &texts), ("entries", &raw)]));
+        let topics = Bytes::from_iter(topics.iter().flat_map(|topic| topic.0.to_be_bytes()));
+        let body = cbor::encode(&Map([
+            ("page", &number),
+            ("issued", &issued),
+            ("addrs", &texts),
+            ("entries", &raw),
+            ("topics", &Some(&topics).filter(|topics| !topics.is_empty())),
+        ]));
         let bytes = cbor::encode(&Map([
             ("body", &ByteString(&body)),
             ("sigAlg", &key.alg()),
@@ -130,7 +167,7 @@ impl DirectoryRecord {
             ("signature", &ByteString(&key.sign(&signed_bytes(genesis, &body)))),
         ]));
         let entries = if parsed.is_empty() { Entries::None } else { Entries::Checked };
-        Self::new(Page { origin, number }, issued, addrs.to_vec(), parsed, entries, bytes.into())
+        Self::new(Page { origin, number }, issued, addrs.to_vec(), parsed, entries, topics, bytes.into())
     }
 
     /// Checks a record, in up to some milliseconds. Without `entry_check` its entries are skipped, and if it has any,
@@ -149,7 +186,13 @@ impl DirectoryRecord {
             return Err(RecordError::Signature);
         }
         let origin = NodeId::of_key(alg, &public_key);
-        let [number, issued, addrs, listed] = Value::parse(&body)?.fields(["page", "issued", "addrs", "entries"])?;
+        let [number, issued, addrs, listed, topics] =
+            Value::parse(&body)?.fields(["page", "issued", "addrs", "entries", "topics"])?;
+        // Nodes that know no topics relay whatever is under this key, so nothing there can make a record invalid.
+        let topics = match (topics.get::<Cow<[u8]>>(), &body) {
+            (Ok(Cow::Borrowed(topics)), Cow::Borrowed(_)) => bytes.slice_ref(topics),
+            _ => Bytes::new(),
+        };
         let (number, issued) = (number.get()?, issued.get()?);
         if number >= MAX_PAGES {
             return Err(DecodeError::TooMany(MAX_PAGES.into()).into());
@@ -166,7 +209,7 @@ impl DirectoryRecord {
                 Entries::Checked
             }
         };
-        Ok(Self::new(Page { origin, number }, issued, addrs, parsed, entries, bytes.clone()))
+        Ok(Self::new(Page { origin, number }, issued, addrs, parsed, entries, topics, bytes.clone()))
     }
 
     fn new(
@@ -175,6 +218,7 @@ impl DirectoryRecord {
         addrs: Vec<PeerAddr>,
         parsed: Vec<ParsedEntry>,
         entries: Entries,
+        topics: Bytes,
         bytes: Bytes,
     ) -> Self {
         let (mut keys, mut values) = (Vec::new(), Vec::new());
@@ -184,7 +228,7 @@ impl DirectoryRecord {
         }
         keys.sort_unstable();
         keys.dedup();
-        Self(Arc::new(Content { page, issued, addrs, values, keys, entries, bytes }))
+        Self(Arc::new(Content { page, issued, addrs, values, keys, entries, topics, bytes }))
     }
 
     /// Which page it is.
@@ -204,6 +248,19 @@ impl DirectoryRecord {
 
     pub(crate) fn addrs(&self) -> &[PeerAddr] {
         &self.0.addrs
+    }
+
+    /// The named topics that its origin subscribes to.
+    pub fn topics(&self) -> impl Iterator<Item = ShortId> {
+        self.0.topics.as_chunks().0.iter().map(|short| ShortId(u64::from_be_bytes(*short)))
+    }
+
+    /// Whether it answers a FIND for `key`.
+    pub(crate) fn answers(&self, key: Key) -> bool {
+        match key.as_topic() {
+            Some(topic) => self.topics().any(|listed| listed == topic),
+            None => key == Key::node(self.0.page.origin) || self.keys().any(|other| other == key),
+        }
     }
 
     /// Whether all of it was checked. Peers penalize whoever relays a record with an invalid entry.

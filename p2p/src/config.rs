@@ -13,6 +13,7 @@ use animesh_wire::{Features, NetworkId, NodeId, PeerAddr, SigAlg, Topic, Transpo
 
 use crate::descriptors;
 use crate::error::EndpointError;
+use crate::topics::TopicLimits;
 
 /// The program and its version, as peers see them.
 pub const USER_AGENT: &str = concat!("animesh/", env!("CARGO_PKG_VERSION"));
@@ -25,7 +26,7 @@ pub struct EndpointConfig {
     pub network: NetworkId,
     /// The key that its id comes from. With `None` a fresh one is made.
     pub key: Option<Arc<SecretKey>>,
-    /// An existing directory in which to keep the address book and the bans.
+    /// An existing directory in which to keep the address book, the bans, and how far topics' sequence numbers have got.
     pub peers_dir: Option<PathBuf>,
     /// The listeners. `None` is QUIC, TCP and WebSocket on free ports, on every interface.
     pub listen: Option<Vec<PeerAddr>>,
@@ -61,6 +62,8 @@ pub struct EndpointConfig {
     pub download_limit: Option<u64>,
     /// A cap on the bytes a second of other nodes' circuits that it relays. With 0, it relays none.
     pub relay_limit: Option<u64>,
+    /// The bounds on named topics.
+    pub topic_limits: TopicLimits,
     /// How fast each peer is read.
     #[doc(hidden)]
     pub peer_buckets: Buckets,
@@ -99,6 +102,7 @@ impl EndpointConfig {
             upload_limit: None,
             download_limit: None,
             relay_limit: None,
+            topic_limits: TopicLimits::default(),
             peer_buckets: Buckets::default(),
             has_chain: false,
             network_seeds: Vec::new(),

@@ -8,6 +8,7 @@ use animesh_wire::{Bye, ByeCode, ConnectionId, Encoded, Lane, Message};
 use foldhash::HashMap;
 use parking_lot::RwLock;
 
+use crate::link::Link;
 use crate::topic_bytes::TopicBytes;
 
 struct Established {
@@ -20,6 +21,8 @@ struct Established {
 #[derive(Default)]
 pub struct Connections {
     established: RwLock<HashMap<ConnectionId, Established>>,
+    /// Only gossip sends on these.
+    links: RwLock<HashMap<ConnectionId, Arc<Link>>>,
     pub received: Arc<TopicBytes>,
     pub sent: TopicBytes,
     pub ended: AtomicU64,
@@ -35,6 +38,14 @@ impl Connections {
         self.ended.fetch_add(1, Relaxed);
     }
 
+    pub(crate) fn insert_link(&self, id: ConnectionId, link: Arc<Link>) {
+        self.links.write().insert(id, link);
+    }
+
+    pub(crate) fn remove_link(&self, id: ConnectionId) {
+        self.links.write().remove(&id);
+    }
+
     pub fn get(&self, id: ConnectionId) -> Option<Peer> {
         self.established.read().get(&id).map(|connection| connection.peer.clone())
     }
@@ -46,11 +57,14 @@ impl Connections {
     pub(crate) fn close(&self, id: ConnectionId, bye: Bye) {
         if let Some(peer) = self.get(id) {
             peer.close(bye);
+        } else if let Some(link) = self.links.read().get(&id) {
+            link.close.notify_one();
         }
     }
 
     pub(crate) fn queued_bytes(&self, id: ConnectionId, lane: Lane) -> usize {
-        self.established.read().get(&id).map_or(0, |connection| connection.peer.queued_bytes(lane))
+        let direct = self.established.read().get(&id).map(|connection| connection.peer.queued_bytes(lane));
+        direct.or_else(|| self.links.read().get(&id).map(|link| link.queued_bytes(lane))).unwrap_or(0)
     }
 
     /// Whether nothing has arrived on a connection since this was last asked.
@@ -76,9 +90,13 @@ impl Connections {
     /// The state machines keep the lanes short, so a peer whose lane is full does not read, and is disconnected.
     pub(crate) fn send_encoded(&self, ids: &[ConnectionId], message: &Encoded) {
         let established = self.established.read();
-        for Established { peer, .. } in ids.iter().filter_map(|id| established.get(id)) {
-            if !peer.send(message.clone()) && !peer.is_closed() {
-                peer.close(Bye::new(ByeCode::RATE_LIMIT, "you do not read what we send"));
+        for id in ids {
+            if let Some(Established { peer, .. }) = established.get(id) {
+                if !peer.send(message.clone()) && !peer.is_closed() {
+                    peer.close(Bye::new(ByeCode::RATE_LIMIT, "you do not read what we send"));
+                }
+            } else if let Some(link) = self.links.read().get(id) {
+                link.send(message.clone());
             }
         }
     }

@@ -15,6 +15,7 @@ use crate::error::EndpointError;
 use crate::handle::{Handle, Parts, PeerStatus};
 use crate::router::{Router, Routes};
 use crate::service::{ANIMICA, Service};
+use crate::topics::Topics;
 use crate::workers::catch_panic;
 
 /// How long a shutdown first waits for finished streams to be acknowledged. Then their rest is thrown away.
@@ -82,13 +83,19 @@ impl Endpoint {
     }
 
     /// Accepts the streams that any node opens for the protocol `name`: 1 to 128 printable ASCII characters without
-    /// spaces, other than the agents' `wish/1`, `moltcomm/1` and `mxp/1`. The error's kind is `AddrInUse` if the name
+    /// spaces, other than the agents' `wish/1`, `moltcomm/1` and `mxp/1`, and the topics' `animesh-topics/1`.
+    /// The error's kind is `AddrInUse` if the name
     /// has a listener.
     ///
     /// While it listens, the endpoint publishes its id and addresses to the network, so that relays can route to it.
     pub fn listen(&self, name: &str) -> io::Result<Listener> {
         check_custom(name)?;
         self.parts().overlay.listen(name)
+    }
+
+    /// Publish and subscribe.
+    pub fn topics(&self) -> Topics {
+        self.0.topics()
     }
 
     /// Dials `address`, and again whenever the connection is lost.
@@ -109,9 +116,11 @@ impl Endpoint {
     /// Says BYE to every peer, ends its tasks and frees its ports. After a timeout it goes on stopping in the background.
     ///
     /// Streams that were shut down or dropped first get up to five seconds to deliver what was written to them. One whose
-    /// path is lost, or whose reader is slow, takes all of that time and is logged as a warning.
+    /// path is lost, or whose reader is slow, takes all of that time and is logged as a warning. What was just published
+    /// on a topic gets up to one second.
     pub async fn shutdown(self) -> Result<(), EndpointError> {
-        let Parts { tasks, overlay, .. } = self.parts();
+        let Parts { tasks, overlay, topics, .. } = self.parts();
+        topics.flush().await;
         if tokio::time::timeout(DELIVERY_TIMEOUT, overlay.delivered()).await.is_err() {
             tracing::warn!("stopping although the other end of a stream has not read all that was written to it");
         }
@@ -152,12 +161,13 @@ impl EndpointBuilder {
     /// Starts to answer, and to look for peers.
     pub fn start(self) -> Endpoint {
         let parts = self.endpoint.0.0.clone();
-        let Parts { tasks, net, nat, peers, gossip, overlay, .. } = &*parts;
+        let Parts { tasks, net, nat, peers, gossip, overlay, topics, .. } = &*parts;
         let routes = Arc::new(Routes { parts: parts.clone(), services: self.services });
         net.serve(Arc::new(Router(Arc::downgrade(&routes), parts.connections.received.clone())));
         _ = self.started.send(routes);
         tasks.spawn(gossip.clone().run());
         tasks.spawn(overlay.clone().run());
+        topics.start();
         tasks.spawn(advertise(parts.clone()));
         nat.start(parts.config.port_mapping, parts.key.clone());
         peers.start();
@@ -183,6 +193,7 @@ async fn run(parts: Weak<Parts>, routes: oneshot::Receiver<Arc<Routes>>) {
         parts.tasks.stopped().await;
         _ = parts.peers.save().await;
     }
+    parts.topics.close();
     parts.net.shutdown(Bye::new(ByeCode::NORMAL, "shutting down")).await;
     for (_, service) in routes.iter().flat_map(|routes| &routes.services) {
         catch_panic(|| service.stopped());

@@ -16,6 +16,8 @@ pub enum EndpointError {
     Seeds(#[from] animesh_seeds::SeedError),
     #[error(transparent)]
     PeerFiles(#[from] animesh_seeds::StoreError),
+    #[error(transparent)]
+    SequenceFile(animesh_guard::files::stored::FileError),
     #[error("the network does not allow {0} keys")]
     AlgorithmNotAllowed(SigAlg),
     #[error("cannot register a service as {0:?}: it needs a name of its own, of 1 to {MAX_SERVICE_NAME} bytes")]

@@ -1,11 +1,14 @@
 //! Driving the gossip machine: its sends, and its calls to the service that owns the topics.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Instant;
 
 use animesh_gossip::{Action, Config, Context, Gossip, Host};
 use animesh_guard::Driven;
-use animesh_wire::{ConnectionId, Hash, Lane, Message, Object, Topic};
+use animesh_wire::pubsub::{Memberships, TopicId, TopicRole};
+use animesh_wire::{Batch, ConnectionId, Encoded, Features, Hash, Lane, Message, NodeId, Object, Topic};
+use tokio::sync::{Notify, watch};
 
 use crate::connections::Connections;
 use crate::scores::ScoreDriver;
@@ -22,10 +25,21 @@ pub trait TopicHandler: Send + Sync + 'static {
     fn deliver(&self, from: ConnectionId, message: Message);
 }
 
+/// The same for named topics.
+pub(crate) trait BatchHandler: Send + Sync + 'static {
+    /// Starts to validate a batch, and answers with [`Gossip::handle_batch_verdict`].
+    fn validate(&self, batch: Batch);
+}
+
 /// The gossip machine of one endpoint.
 pub struct GossipDriver {
     machine: Driven<Gossip>,
     handler: OnceLock<Weak<dyn TopicHandler>>,
+    batch_handler: OnceLock<Weak<dyn BatchHandler>>,
+    /// Signals that we or a peer may have joined or left a named topic.
+    pub(crate) members_changed: Notify,
+    /// The answers that each peer still owes to [`Self::wait_until_read`].
+    unread: watch::Sender<BTreeMap<ConnectionId, usize>>,
     connections: Arc<Connections>,
     scores: Arc<ScoreDriver>,
 }
@@ -52,7 +66,8 @@ impl Host for Lookups<'_> {
 impl GossipDriver {
     pub(crate) fn new(connections: Arc<Connections>, scores: Arc<ScoreDriver>) -> Arc<Self> {
         let machine = Driven::new(Gossip::new(Config::default(), rand::random(), Instant::now()), Gossip::poll_timeout);
-        let this = Arc::new(Self { machine, handler: OnceLock::new(), connections, scores });
+        let (handler, batch_handler, members_changed, unread) = Default::default();
+        let this = Arc::new(Self { machine, handler, batch_handler, members_changed, unread, connections, scores });
         let weak = Arc::downgrade(&this);
         _ = this.scores.on_bad_standing.set(Box::new(move |peer| {
             if let Some(this) = weak.upgrade() {
@@ -65,7 +80,63 @@ impl GossipDriver {
     /// Subscribes to the topics of `config`, for `handler`. Call it once, before the endpoint starts.
     pub fn subscribe(&self, config: Config, handler: Weak<dyn TopicHandler>) {
         _ = self.handler.set(handler);
-        self.machine.step(|gossip, now| *gossip = Gossip::new(config, rand::random(), now));
+        self.machine.step(|gossip, now| gossip.configure(config, now));
+    }
+
+    pub(crate) fn carry_named_topics(&self, max_per_peer: usize, handler: Weak<dyn BatchHandler>) {
+        _ = self.batch_handler.set(handler);
+        self.machine.step(|gossip, _| gossip.set_max_peer_topics(max_per_peer));
+    }
+
+    pub(crate) fn set_topic_role(&self, id: TopicId, role: TopicRole) {
+        self.step(|gossip, cx| _ = gossip.set_topic_role(id, role, cx.now));
+        self.members_changed.notify_one();
+    }
+
+    /// A connection or a link is ready.
+    pub(crate) fn connected(&self, id: ConnectionId, node: NodeId, features: Features, outbound: bool) {
+        self.step(|gossip, cx| {
+            cx.scores.handle_connected(id, node, cx.now);
+            gossip.handle_connected(id, features, outbound, cx);
+        });
+        self.members_changed.notify_one();
+    }
+
+    pub(crate) fn disconnected(&self, id: ConnectionId) {
+        self.step(|gossip, cx| {
+            gossip.handle_disconnected(id, cx.now);
+            cx.scores.handle_disconnected(id, cx.now);
+        });
+        self.unread.send_if_modified(|unread| unread.remove(&id).is_some());
+        self.members_changed.notify_one();
+    }
+
+    pub(crate) fn message(&self, id: ConnectionId, message: Message) {
+        let is_change = match &message {
+            Message::Topics(Memberships { topics, is_reply: true }) if topics.is_empty() => {
+                return self
+                    .unread
+                    .send_modify(|unread| _ = unread.entry(id).and_modify(|owed| *owed = owed.saturating_sub(1)));
+            }
+            message => matches!(message, Message::Topics(_)),
+        };
+        self.step(|gossip, cx| gossip.handle_message(id, message, cx));
+        if is_change {
+            self.members_changed.notify_one();
+        }
+    }
+
+    /// Waits until `peers` have read the batches that are queued for them, by asking behind those on each lane.
+    pub(crate) async fn wait_until_read(&self, peers: Vec<ConnectionId>) {
+        let lanes = [Lane::QUIET_TOPICS, Lane::BUSY_TOPICS];
+        let unread = BTreeMap::from_iter(peers.into_iter().map(|peer| (peer, lanes.len())));
+        let (peers, question) =
+            (Vec::from_iter(unread.keys().copied()), Memberships { topics: Vec::new(), is_reply: false });
+        self.unread.send_replace(unread);
+        for lane in lanes {
+            self.connections.send_encoded(&peers, &Encoded { lane, ..Message::Topics(question.clone()).encode() });
+        }
+        _ = self.unread.subscribe().wait_for(|unread| unread.values().all(|&owed| owed == 0)).await;
     }
 
     pub(crate) async fn run(self: Arc<Self>) {
@@ -96,6 +167,11 @@ impl GossipDriver {
         });
         for action in after {
             match (action, &handler) {
+                (Action::Validate { object: Object::Batch { batch, .. }, .. }, _) => {
+                    if let Some(handler) = self.batch_handler.get().and_then(Weak::upgrade) {
+                        handler.validate(batch);
+                    }
+                }
                 (Action::Validate { from, object }, Some(handler)) => handler.validate(from, object),
                 (Action::Deliver { from, message }, Some(handler)) => handler.deliver(from, message),
                 (Action::Close(peer, bye), _) => self.connections.close(peer, bye),

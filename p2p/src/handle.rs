@@ -24,6 +24,7 @@ use crate::overlay;
 use crate::peers::Peers;
 use crate::scores::ScoreDriver;
 use crate::tasks::Tasks;
+use crate::topics::{Links, Topics};
 
 /// One connection: an entry of `p2p.listPeers`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -63,6 +64,7 @@ pub struct Parts {
     pub scores: Arc<ScoreDriver>,
     pub gossip: Arc<GossipDriver>,
     pub overlay: Overlay,
+    pub topics: Topics,
     /// What IDENTIFY says: the head, and how many bodies are kept unless all are.
     pub head: Mutex<(Head, Option<u64>)>,
 }
@@ -84,13 +86,42 @@ impl Handle {
         let scores = Arc::new(ScoreDriver::new(connections.clone(), peers.clone()));
         let gossip = GossipDriver::new(connections.clone(), scores.clone());
         let overlay = overlay::new(&config, &key, &tasks, &connections, &peers, &scores);
+        let links = Links {
+            tasks: tasks.clone(),
+            connections: connections.clone(),
+            peers: peers.clone(),
+            scores: scores.clone(),
+            gossip: gossip.clone(),
+            overlay: overlay.clone(),
+            open: Mutex::default(),
+        };
+        let (limits, dir) = (config.topic_limits, config.peers_dir.as_deref());
+        let topics = Topics::new(&key, &config.network, limits, dir, links).map_err(EndpointError::SequenceFile)?;
         let head = Mutex::new((Head { hash: config.network.genesis, ..Head::default() }, None));
-        Ok(Self(Arc::new(Parts { config, key, tasks, net, connections, nat, peers, scores, gossip, overlay, head })))
+        Ok(Self(Arc::new(Parts {
+            config,
+            key,
+            tasks,
+            net,
+            connections,
+            nat,
+            peers,
+            scores,
+            gossip,
+            overlay,
+            topics,
+            head,
+        })))
     }
 
     /// The endpoint's own id.
     pub fn id(&self) -> NodeId {
         self.0.key.node_id()
+    }
+
+    /// The endpoint's topics.
+    pub fn topics(&self) -> Topics {
+        self.0.topics.clone()
     }
 
     /// Queues up to 255 KiB for the peer's service called `service`, waiting while the connection's queue is full.

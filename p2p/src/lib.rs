@@ -13,6 +13,7 @@ mod error;
 mod gossip;
 mod handle;
 mod limits;
+mod link;
 mod nat;
 mod overlay;
 mod peers;
@@ -21,6 +22,7 @@ mod scores;
 mod service;
 mod tasks;
 mod topic_bytes;
+pub mod topics;
 pub mod workers;
 
 pub use config::{EndpointConfig, USER_AGENT};

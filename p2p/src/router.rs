@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use animesh_guard::Now;
 use animesh_net::{CloseReason, Handler, Liveness, Peer};
@@ -76,11 +76,13 @@ impl Handler for Router {
         debug!(peer = %info.node_id.short(), addr = %info.addr, inbound = info.inbound, "connected");
         parts.connections.insert(peer.clone());
         parts.peers.on_connected(&peer);
-        parts.scores.lock().handle_connected(id, info.node_id, Instant::now());
-        parts.gossip.step(|gossip, cx| gossip.handle_connected(id, info.features, !info.inbound, cx));
+        parts.gossip.connected(id, info.node_id, info.features, !info.inbound);
         parts.nat.on_connected(&peer);
         if info.features.has(Features::AGENTS) {
             parts.overlay.connected(id, info.node_id);
+            if info.features.has(Features::TOPICS) {
+                parts.overlay.step(|router, _| router.handle_knows_topics(id));
+            }
         }
         routes.notify(&peer, |service, connection| service.connected(connection));
     }
@@ -111,7 +113,7 @@ impl Handler for Router {
             Message::Credits { topic, credits } if Topic::OF_AGENTS.contains(&topic) => {
                 parts.overlay.credits(id, topic, credits);
             }
-            message => parts.gossip.step(|gossip, cx| gossip.handle_message(id, message, cx)),
+            message => parts.gossip.message(id, message),
         }
     }
 
@@ -154,8 +156,7 @@ impl Handler for Router {
         let (parts, id, why) = (&routes.parts, peer.id(), reason.to_string());
         debug!(peer = %peer.info().node_id.short(), "disconnected: {why}");
         parts.connections.remove(id);
-        parts.gossip.step(|gossip, cx| gossip.handle_disconnected(id, cx.now));
-        parts.scores.lock().handle_disconnected(id, Instant::now());
+        parts.gossip.disconnected(id);
         parts.nat.step(|nat, now| nat.handle_disconnected(id, now));
         parts.overlay.disconnected(id);
         parts.peers.step(|manager, now| match &reason {

@@ -5,12 +5,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use animesh_wire::mesh::Mesh;
 use animesh_wire::{Message, Topic};
 
-/// Bytes on each of the nine topics, in the order of [`topics`].
+/// Bytes on each of the nine assigned topics and on all named ones together, in the order of [`topics`].
 #[derive(Default)]
-pub struct TopicBytes([AtomicU64; 9]);
+pub struct TopicBytes([AtomicU64; 10]);
 
 fn topics() -> impl Iterator<Item = Topic> {
-    Topic::ALL.into_iter().chain(Topic::OF_AGENTS)
+    Topic::ALL.into_iter().chain(Topic::OF_AGENTS).chain([Topic::FIRST_NAMED])
 }
 
 impl TopicBytes {
@@ -32,7 +32,7 @@ impl TopicBytes {
     }
 
     pub(crate) fn add_to(&self, topic: Topic, bytes: usize) {
-        if let Some(index) = topics().position(|known| known == topic) {
+        if let Some(index) = topics().position(|known| known == topic.min(Topic::FIRST_NAMED)) {
             self.0[index].fetch_add(bytes as u64, Relaxed);
         }
     }

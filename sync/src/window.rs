@@ -245,7 +245,7 @@ impl Window {
             Object::Block(_) => (Kind::BLOCK, self.ids < 2 * WINDOW_IDS),
             Object::Tx(_) => (Kind::TX, self.held() < WINDOW_BYTES + WINDOW_OVERSHOOT),
             Object::Share(_) => (Kind::SHARE, self.held() < WINDOW_BYTES + WINDOW_OVERSHOOT),
-            Object::Header(_) | Object::Blob(_) => return Ok(()),
+            Object::Header(_) | Object::Blob(_) | Object::Batch { .. } => return Ok(()),
         };
         let (id, size) = (object.id(), object.size());
         let missing = self.missing(kind);

@@ -56,7 +56,7 @@ pub struct FrameHeader {
     pub seq: u32,
     /// The flags.
     pub flags: Flags,
-    /// The first eight bytes of the hash of the payload as carried.
+    /// The first eight bytes of the hash of the payload as carried. A PUBLISH has zeros, since its id is such a hash.
     pub checksum: [u8; 8],
     /// The length of the payload as carried.
     pub payload_len: u32,
@@ -97,7 +97,11 @@ impl FrameHeader {
         if self.payload_len as usize != payload.len() {
             return Err(DecodeError::Length { expected: self.payload_len as usize, found: payload.len() });
         }
-        if checksum(payload) == self.checksum { Ok(()) } else { Err(DecodeError::Checksum) }
+        if self.id == MessageId::PUBLISH || checksum(payload) == self.checksum {
+            Ok(())
+        } else {
+            Err(DecodeError::Checksum)
+        }
     }
 }
 
@@ -177,6 +181,11 @@ pub enum Lane {
 }
 
 impl Lane {
+    /// The batches of named topics that carry little.
+    pub const QUIET_TOPICS: Self = Self::Topic(Topic::FIRST_NAMED);
+    /// Those of busy ones, which go after everything else.
+    pub const BUSY_TOPICS: Self = Self::Topic(Topic(Topic::FIRST_NAMED.0 + 1));
+
     /// The id that starts this lane's QUIC stream.
     pub fn stream_id(self) -> u16 {
         match self {
@@ -193,7 +202,7 @@ impl Lane {
             Self::Control | Self::Topic(Topic::BLOCKS | Topic::HEADERS) => 4,
             Self::Fresh => 3,
             Self::Topic(Topic::SHARES) => 2,
-            Self::Bulk | Self::Topic(Topic(16..=19)) => 0,
+            Self::Bulk | Self::BUSY_TOPICS | Self::Topic(Topic(16..=19)) => 0,
             Self::Topic(_) => 1,
         }
     }
@@ -226,7 +235,8 @@ impl Encoded {
             flags.0 |= Flags::COMPRESSED.0;
         }
         let form = compressed.unwrap_or(&self.payload.0.plain);
-        let checksum = *form.checksum.get_or_init(|| checksum(&form.bytes));
+        let checksum =
+            if self.id == MessageId::PUBLISH { [0; 8] } else { *form.checksum.get_or_init(|| checksum(&form.bytes)) };
         (FrameHeader { id: self.id, seq, flags, checksum, payload_len: form.bytes.len() as u32 }, &form.bytes)
     }
 }

@@ -73,6 +73,14 @@ impl Topic {
     /// The chain's topics.
     pub const ALL: [Self; 5] = [Self::TXS, Self::SHARES, Self::BLOCKS, Self::HEADERS, Self::BLOBS];
 
+    /// The first of the numbers that a node gives to the named topics that it joins.
+    pub const FIRST_NAMED: Self = Self(256);
+
+    /// Whether it is a node's own number for a named topic.
+    pub fn is_named(self) -> bool {
+        self >= Self::FIRST_NAMED
+    }
+
     /// The largest `msg` on this topic.
     pub fn size_limit(self) -> usize {
         match self {
@@ -117,6 +125,7 @@ impl fmt::Display for Topic {
             Self::WISH => f.pad("wish"),
             Self::MOLTCOMM => f.pad("moltcomm"),
             Self::MXP => f.pad("mxp"),
+            Self::FIRST_NAMED => f.pad("named"),
             Self(other) => write!(f, "topic {other}"),
         }
     }
@@ -305,6 +314,8 @@ impl MessageId {
     pub const RESUME: Self = Self(42);
     pub const ACK: Self = Self(43);
     pub const SERVICE: Self = Self(112);
+    pub const TOPICS: Self = Self(120);
+    pub const PUBLISH: Self = Self(121);
 
     /// Writes this message's payload, a map, and returns the id.
     pub(crate) fn write<const N: usize>(self, out: &mut Writer, entries: [(&str, &dyn Encode); N]) -> Self {

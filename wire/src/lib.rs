@@ -31,10 +31,12 @@ pub use ids::{ByeCode, ConnectionId, Features, Height, Kind, MessageId, SigAlg, 
 pub use merkle::{merkle_leaf, merkle_root, merkle_root_of_leaves};
 pub use message::{
     Bye, Head, Hello, Identify, Item, Message, Object, Ping, Rates, Version, Want, discovery, mesh, nat, overlay,
+    pubsub,
 };
 pub use network::{AgentPort, NetworkId};
 pub use objects::{
-    BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, Block, Header, HeaderFields, Share, Tx, TxFields, TxSummary,
+    Batch, BatchEntry, BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, Block, Header, HeaderFields, Position,
+    Proof, Share, Tx, TxFields, TxSummary,
 };
 pub use peer_addr::{Host, IpFamily, PeerAddr, PeerAddrError, Transport};
 pub use topics::{Propagation, TopicSpec};

@@ -63,6 +63,15 @@ pub const MAX_SERVICE_NAME: usize = 64;
 /// Bytes in one message to a service, so that it fits in a frame with its name. A longer one is not sent.
 pub const MAX_SERVICE_PAYLOAD: usize = 255 << 10;
 
+/// Entries in one TOPICS.
+pub const MAX_MEMBERSHIPS: usize = 2048;
+/// Messages in one PUBLISH.
+pub const MAX_BATCH_MESSAGES: usize = 256;
+/// Bytes of the messages in one PUBLISH, and so of one message. A longer one is refused to its publisher.
+pub const MAX_BATCH_BYTES: usize = 192 << 10;
+/// Bytes of the key and the signature in one PUBLISH. SPHINCS+ has the most, under 8 KiB.
+pub(crate) const MAX_BATCH_PROOF: usize = 12 << 10;
+
 /// The time that the four handshake messages have.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The time from the end of the handshake to the peer's IDENTIFY.

@@ -48,6 +48,12 @@ impl TopicSpec {
         Self { feature: Features::BLOBS, ..Self::new(Topic::BLOBS, Propagation::Flood) },
     ];
 
+    /// The named topic that we call `topic`. Its channels start without credits, so each side's first grant says that
+    /// it is ready.
+    pub const fn named(topic: Topic) -> Self {
+        Self { feature: Features::TOPICS, mesh_window: Some(64), ..Self::new(topic, Propagation::Pull) }
+    }
+
     /// A topic that exists on every connection.
     pub const fn new(topic: Topic, propagation: Propagation) -> Self {
         Self { topic, propagation, feature: Features::NONE, mesh_window: None }

@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 use super::stream::Stream;
 use crate::driver::Driver;
 use crate::limits::{MAX_INCOMING_CIRCUITS, MAX_LISTENERS};
-use crate::protocol::{built_in_topic, check_name};
+use crate::protocol::{check_name, is_users};
 use crate::publisher::Publisher;
 
 /// The incoming streams of one protocol. Dropping it frees the name; streams that it has accepted go on.
@@ -38,7 +38,7 @@ impl Drop for Listener {
         if let Some(by_name) = &mut *self.listeners.by_name.lock() {
             by_name.remove(&self.name);
         }
-        if built_in_topic(&self.name).is_none() {
+        if is_users(&self.name) {
             self.listeners.driver.edit_pages(Publisher::remove_listener);
         }
     }
@@ -75,7 +75,7 @@ impl Listeners {
         }
         let (sender, streams) = mpsc::channel(MAX_INCOMING_CIRCUITS);
         by_name.insert(name.into(), sender);
-        if built_in_topic(name).is_none() {
+        if is_users(name) {
             self.driver.edit_pages(Publisher::add_listener);
         }
         Ok(Listener { name: name.into(), streams, listeners: self.clone() })

@@ -34,7 +34,7 @@ use self::task::{Circuit, Role};
 use self::window::Frame;
 use crate::driver::{Driver, IncomingPath};
 use crate::limits::*;
-use crate::protocol::{CUSTOM_TOPIC, built_in_name, built_in_topic, check_name, custom_name};
+use crate::protocol::{CUSTOM_TOPIC, built_in_name, built_in_topic, check_name, custom_name, is_users};
 
 /// The first and the longest pause between two searches for a route that may be on its way.
 const ROUTE_BACKOFF: [Duration; 2] = [Duration::from_millis(5), Duration::from_millis(500)];
@@ -103,7 +103,7 @@ impl Circuits {
             sleep(wait).await;
         }
         let (id, new_peers) = (rand::random(), self.driver.new_peers.subscribe());
-        let (topic, is_named) = (built_in.unwrap_or(CUSTOM_TOPIC), built_in.is_none());
+        let (topic, is_named, is_awaited) = (built_in.unwrap_or(CUSTOM_TOPIC), built_in.is_none(), is_users(name));
         let name = if is_named { Bytes::copy_from_slice(name.as_bytes()) } else { Bytes::new() };
         let begin = Frame::Begin { id, received: 0, is_new: true, name };
         let (mut dialing, mut pause) = (Dialing { node, topic, is_named, may_find: true }, ROUTE_BACKOFF[0]);
@@ -118,7 +118,7 @@ impl Circuits {
             }
         };
         let (mut near, far) = Stream::pair(node, false);
-        let undelivered = is_named.then(|| near.count_in(&self.undelivered));
+        let undelivered = is_awaited.then(|| near.count_in(&self.undelivered));
         let circuit = Circuit::new(self.driver.clone(), id, Role::Initiator { dialing, new_peers }, far, undelivered);
         self.driver.host.spawn(Box::pin(circuit.run(path)));
         Ok(near)
@@ -157,7 +157,7 @@ impl Circuits {
                 return path.send(&Frame::Unsupported);
             };
             let (mut near, far) = Stream::pair(node, false);
-            let undelivered = path.is_named.then(|| near.count_in(&this.undelivered));
+            let undelivered = name.is_some_and(is_users).then(|| near.count_in(&this.undelivered));
             let Some((slot, paths)) = this.admit(node, id, peer) else { return path.send(&Frame::Reset) };
             if listener.try_send(near).is_err() {
                 return path.send(&Frame::Reset);

@@ -18,7 +18,7 @@ pub enum Action {
     Check(u64, Bytes),
     /// The network holds this page of ours from before a restart, with this date. Sign a later one.
     Supersede(u8, u64),
-    /// The directory has changed, or a FIND of ours was answered.
+    /// The directory has changed, a FIND of ours was answered, or one of our topics was asked for.
     Changed,
     /// A path that we asked for is open, and is so many hops long.
     Opened(PathId, u8),

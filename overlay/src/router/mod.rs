@@ -6,9 +6,11 @@ mod records;
 mod relay;
 mod search;
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use animesh_guard::Now;
+use animesh_wire::mesh::ShortId;
 use animesh_wire::overlay::{Open, OverlayMessage, PathId};
 use animesh_wire::{Bye, ByeCode, ConnectionId, NodeId, Topic};
 use rand::rngs::StdRng;
@@ -59,11 +61,28 @@ impl Router {
         self.records.relays_entries = false;
     }
 
+    /// Makes the directory smaller, for a simulation of more nodes than memory has room for whole ones.
+    pub fn reduce_directory(&mut self, bytes: usize) {
+        self.records.directory.reduced_capacity = Some(bytes);
+    }
+
     /// A connection with the overlay feature is ready.
     pub fn handle_connected(&mut self, peer: ConnectionId, node: NodeId) {
         self.peers.connected.insert(peer, Peer::new(node));
         self.paths.by_node.insert((node, peer));
         self.records.flush(&mut self.peers, peer);
+    }
+
+    /// A connected peer has the feature of named topics.
+    pub fn handle_knows_topics(&mut self, peer: ConnectionId) {
+        if let Some(state) = self.peers.get(peer) {
+            state.knows_topics = true;
+        }
+    }
+
+    /// The named topics that we list and that other nodes have asked for, since the last call.
+    pub fn take_sought(&mut self) -> BTreeSet<ShortId> {
+        std::mem::take(&mut self.records.sought)
     }
 
     /// A connection has ended.

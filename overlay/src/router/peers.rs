@@ -46,6 +46,8 @@ impl Flow {
 pub(super) struct Peer {
     pub(super) node: NodeId,
     pub(super) rtt: Duration,
+    /// Whether it knows named topics. If not, it drops the answers to a FIND for one.
+    pub(super) knows_topics: bool,
     /// It has left an OPEN unanswered, and has sent nothing since.
     pub(super) is_unresponsive: bool,
     flows: [Flow; 4],

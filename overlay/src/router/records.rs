@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use animesh_guard::{Now, SeenCache, TokenBucket};
+use animesh_wire::mesh::ShortId;
 use animesh_wire::overlay::{Have, MAX_PAGE_REFS, OverlayMessage, Page};
 use animesh_wire::{ConnectionId, NodeId, Topic};
 use bytes::Bytes;
@@ -15,6 +16,7 @@ use super::action::Action;
 use super::peers::Peers;
 use crate::directory::Directory;
 use crate::limits::*;
+use crate::publisher::ROUTING_PAGE;
 use crate::record::{DirectoryRecord, Key, RecordError, is_current};
 
 /// How often expired records are removed.
@@ -71,6 +73,8 @@ pub(super) struct Records {
     own_find_rate: TokenBucket,
     /// Our pages that we have signed again because an earlier run's were announced. Once each, as a peer may lie.
     superseded: BTreeSet<u8>,
+    /// The topics that we list and that another node has asked for, since this was last taken.
+    pub(super) sought: BTreeSet<ShortId>,
     sweep: Option<Instant>,
 }
 
@@ -93,6 +97,7 @@ impl Records {
             queries: SeenCache::new(FIND_TTL, MAX_FINDS),
             own_find_rate: TokenBucket::default(),
             superseded: BTreeSet::new(),
+            sought: BTreeSet::new(),
             sweep: None,
         }
     }
@@ -102,7 +107,7 @@ impl Records {
             return false;
         }
         self.queries.insert(query, Query { peer: None, key, answers: 0 }, now);
-        self.flood(peers, None, &OverlayMessage::Find { query, key: key.0, hops: 1 });
+        self.flood(peers, None, query, key, 1);
         true
     }
 
@@ -155,9 +160,11 @@ impl Records {
         }
     }
 
-    fn flood(&self, peers: &mut Peers, except: Option<ConnectionId>, message: &OverlayMessage) {
-        for (_, state) in peers.connected.iter_mut().filter(|(peer, _)| Some(**peer) != except) {
-            state.queue(message.clone());
+    fn flood(&self, peers: &mut Peers, except: Option<ConnectionId>, query: u64, key: Key, hops: u8) {
+        for (&peer, state) in &mut peers.connected {
+            if Some(peer) != except && (state.knows_topics || key.as_topic().is_none()) {
+                state.queue(OverlayMessage::Find { query, key: key.0, hops });
+            }
         }
         self.flush_all(peers);
     }
@@ -359,15 +366,26 @@ impl Records {
         for record in answers {
             self.send(peers, peer, message(record, 0, Some(query)));
         }
+        let topic = key.as_topic();
+        if let Some(topic) = topic
+            && let Some(record) = self.directory.get(Page { origin: self.own, number: ROUTING_PAGE })
+            && record.answers(key)
+        {
+            self.send(peers, peer, message(record, 0, Some(query)));
+            self.sought.insert(topic);
+            peers.actions.push_back(Action::Changed);
+        }
         // An origin answers only the first copy of a FIND, so that copy must not come by a node that drops the answer.
-        if hops < MAX_HOPS && (self.relays_entries || self.directory.pages_with(key).next().is_some()) {
-            self.flood(peers, Some(peer), &OverlayMessage::Find { query, key: key.0, hops: hops + 1 });
+        if hops < MAX_HOPS
+            && (self.relays_entries || topic.is_some() || self.directory.pages_with(key).next().is_some())
+        {
+            self.flood(peers, Some(peer), query, key, hops + 1);
         }
     }
 
     fn forward_answer(&mut self, peers: &mut Peers, id: u64, record: &DirectoryRecord, hops: u8, now: Instant) {
         let Some(query) = self.queries.get_mut(&id, now) else { return };
-        if query.key != Key::node(record.page().origin) && !record.keys().any(|key| key == query.key) {
+        if !record.answers(query.key) {
             return;
         }
         query.answers = query.answers.saturating_add(1);

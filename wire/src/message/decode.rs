@@ -6,10 +6,11 @@ use super::discovery::Discovery;
 use super::mesh::Mesh;
 use super::nat::Nat;
 use super::overlay::OverlayMessage;
+use super::pubsub::Memberships;
 use super::{Item, Message, Object, Want};
 use crate::cbor::{Decode, Field, Value, is_canonical};
 use crate::limits::{MAX_BLOCKS, MAX_GETDATA, MAX_HEADERS, MAX_INV, MAX_LOCATORS, MAX_TOPICS};
-use crate::{Codec, DecodeError, Features, Flags, FrameHeader, Kind, MessageId as Id, RelayHint, Topic};
+use crate::{Codec, DecodeError, Features, Flags, FrameHeader, Kind, Lane, MessageId as Id, RelayHint, Topic};
 
 type Result<T> = std::result::Result<T, DecodeError>;
 
@@ -111,6 +112,11 @@ impl Message {
             Id::SERVICE if features.has(Features::SERVICES) => {
                 let [name, payload] = value()?.fields(["name", "payload"])?;
                 Self::Service { name: name.get()?, payload: payload.get()? }
+            }
+            Id::TOPICS if features.has(Features::TOPICS) => Self::Topics(Memberships::read(value()?)?),
+            Id::PUBLISH if features.has(Features::TOPICS) => {
+                let (topic, lane, batch) = (Topic::FIRST_NAMED, Lane::QUIET_TOPICS, Decode::decode(value()?)?);
+                Self::Gossip { object: Object::Batch { topic, lane, batch }, hint: RelayHint::default() }
             }
             Id(64..80) if features.has(Features::MESH) => return Ok(Mesh::read(id, payload)?.map(Self::Mesh)),
             Id(80..88) if features.has(Features::DISCOVERY) => {

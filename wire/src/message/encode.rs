@@ -13,6 +13,7 @@ impl Message {
     /// The canonical payload, on the message's usual lane. A transaction's or share's GOSSIP is not encoded again.
     pub fn encode(&self) -> Encoded {
         let (kept, hint) = match self {
+            Self::Gossip { object: Object::Batch { batch, .. }, hint } => (Some((Id::PUBLISH, batch.payload())), *hint),
             Self::Gossip { object, hint } => (object.kept_payload().map(|kept| (Id::GOSSIP, kept)), *hint),
             Self::Overlay(OverlayMessage::Cell(cell)) => (Some((CELL, cell.payload())), RelayHint::default()),
             _ => (None, RelayHint::default()),
@@ -31,6 +32,7 @@ impl Message {
         match self {
             Self::Data { .. } | Self::Headers(_) | Self::Blocks(_) | Self::NotFound { .. } => Lane::Fresh,
             Self::Service { .. } => Lane::Bulk,
+            Self::Gossip { object: Object::Batch { lane, .. }, .. } => *lane,
             _ => self.charged_topic().map_or(Lane::Control, Lane::Topic),
         }
     }
@@ -95,6 +97,7 @@ impl Message {
             Self::Nat(nat) => nat.write(out),
             Self::Service { name, payload } => put(Id::SERVICE, &Map([("name", name), ("payload", payload)])),
             Self::Overlay(message) => message.write(out),
+            Self::Topics(memberships) => memberships.write(out),
         }
     }
 }

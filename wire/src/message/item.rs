@@ -2,8 +2,8 @@
 
 use crate::cbor::{Decode, Encode, Map, Value, Writer};
 use crate::{
-    BlobAnnouncement, BlobChunk, BlobManifest, Block, DecodeError, Hash, Header, Kind, Payload, Share, Topic, Tx,
-    TxSummary,
+    Batch, BlobAnnouncement, BlobChunk, BlobManifest, Block, DecodeError, Hash, Header, Kind, Lane, Payload, Share,
+    Topic, Tx, TxSummary,
 };
 
 /// More than a header's CBOR ever takes.
@@ -24,6 +24,15 @@ pub enum Object {
     Header(Box<Header>),
     /// On `da-blobs`.
     Blob(Box<BlobAnnouncement>),
+    /// On a named topic.
+    Batch {
+        /// Our number for the topic. Until gossip has looked that up, [`Topic::FIRST_NAMED`].
+        topic: Topic,
+        /// Where it queues.
+        lane: Lane,
+        /// The messages.
+        batch: Batch,
+    },
 }
 
 impl Object {
@@ -35,6 +44,7 @@ impl Object {
             Self::Block(_) => Topic::BLOCKS,
             Self::Header(_) => Topic::HEADERS,
             Self::Blob(_) => Topic::BLOBS,
+            Self::Batch { topic, .. } => *topic,
         }
     }
 
@@ -46,6 +56,7 @@ impl Object {
             Self::Block(block) => block.hash(),
             Self::Header(header) => header.hash(),
             Self::Blob(announcement) => announcement.info.commitment,
+            Self::Batch { batch, .. } => batch.id(),
         }
     }
 
@@ -60,13 +71,14 @@ impl Object {
         block.into_iter().flat_map(|block| [(Topic::TXS, block.txids()), (Topic::SHARES, block.proofids())])
     }
 
-    /// The length of its CBOR: exact for a transaction or a share, a little over for the others.
+    /// The length of its CBOR: exact for a transaction, a share or a batch, a little over for the others.
     pub fn size(&self) -> usize {
         match self {
             Self::Tx(tx) => tx.gossip_payload().bytes().len() - 12,
             Self::Share(share) => share.gossip_payload().bytes().len() - 12,
             Self::Block(block) => HEADER_SIZE + 32 + HASH_SIZE * (block.txids().len() + block.proofids().len()),
             Self::Header(_) | Self::Blob(_) => HEADER_SIZE,
+            Self::Batch { batch, .. } => batch.size(),
         }
     }
 
@@ -75,7 +87,7 @@ impl Object {
         match self {
             Self::Tx(tx) => Some(tx.gossip_payload()),
             Self::Share(share) => Some(share.gossip_payload()),
-            Self::Block(_) | Self::Header(_) | Self::Blob(_) => None,
+            Self::Block(_) | Self::Header(_) | Self::Blob(_) | Self::Batch { .. } => None,
         }
     }
 
@@ -101,6 +113,7 @@ impl Encode for Object {
             Self::Block(block) => block.encode(out),
             Self::Header(header) => header.encode(out),
             Self::Blob(announcement) => announcement.encode(out),
+            Self::Batch { batch, .. } => out.raw(batch.payload().bytes()),
         }
     }
 }

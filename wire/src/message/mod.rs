@@ -7,6 +7,7 @@ mod item;
 pub mod mesh;
 pub mod nat;
 pub mod overlay;
+pub mod pubsub;
 mod session;
 
 pub use item::{Item, Object};
@@ -88,6 +89,8 @@ pub enum Message {
     Overlay(overlay::OverlayMessage),
     /// Bytes for the peer's service of this name, under [`Features::SERVICES`](crate::Features::SERVICES).
     Service { name: String, payload: bytes::Bytes },
+    /// Our named topics, under the `TOPICS` feature. A PUBLISH is a `Gossip` of an [`Object::Batch`].
+    Topics(pubsub::Memberships),
 }
 
 impl Message {

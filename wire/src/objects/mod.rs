@@ -1,5 +1,6 @@
-//! The objects of the chain, as the wire carries them.
+//! The objects of the chain and of named topics, as the wire carries them.
 
+mod batch;
 mod blob;
 mod block;
 mod header;
@@ -7,6 +8,7 @@ mod in_gossip;
 mod share;
 mod tx;
 
+pub use batch::{Batch, BatchEntry, Position, Proof};
 pub use blob::{BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest};
 pub use block::Block;
 pub use header::{Header, HeaderFields};

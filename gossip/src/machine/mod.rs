@@ -1,5 +1,7 @@
 //! The way from each event to the machines that deal with it.
 
+mod membership;
+
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
@@ -10,15 +12,16 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use crate::api::{Action, Config, Context, Pressure, Stats, TopicReport, Usage, Verdict};
-use crate::estimates::Estimates;
+use crate::estimates::{Estimates, PerTopic};
 use crate::latest::Latest;
 use crate::limits::MAX_OVERSPENT;
 use crate::mesh::{MeshEvent, Role};
+use crate::named::NamedTopics;
 use crate::peers::{PeerKey, Peers};
 use crate::score::{Penalty, Standing};
 use crate::shared::Shared;
 use crate::topic::TopicState;
-use crate::tuning::{EXCESS, HEARTBEAT, INVALID};
+use crate::tuning::{EXCESS, HEARTBEAT, IN_USE_FOR, INVALID};
 use crate::validation::Validator;
 
 /// The reason in our PAUSE. The specification assigns none.
@@ -31,16 +34,24 @@ const BUSY: u8 = 1;
 /// 1. Pass on what the network does, with the `handle_` methods. A connection goes to
 ///    [`Scores::handle_connected`](crate::Scores::handle_connected) before it comes here.
 /// 2. Pass on what the node does, with [`publish`](Self::publish), [`announce`](Self::announce),
-///    [`settle`](Self::settle), [`refetch`](Self::refetch) and [`set_pressure`](Self::set_pressure).
+///    [`settle`](Self::settle), [`refetch`](Self::refetch) and [`set_pressure`](Self::set_pressure). Named topics have
+///    [`set_topic_role`](Self::set_topic_role) and [`publish_batch`](Self::publish_batch).
 /// 3. After each call, carry out the actions of [`poll_action`](Self::poll_action) in order, and the bans of
 ///    [`Scores::poll_ban`](crate::Scores::poll_ban).
 /// 4. Call [`handle_timeout`](Self::handle_timeout) at the time that [`poll_timeout`](Self::poll_timeout) gives, which
 ///    any call may move.
 pub struct Gossip {
     shared: Shared,
-    /// In the order of the configuration. A `usize` called `topic` is an index into this.
+    /// Those of the configuration, in its order, and then the active named ones. A `usize` called `topic` is an index
+    /// into this.
     topics: Vec<TopicState>,
+    /// How many are of the configuration.
+    configured: usize,
     latest: Vec<Latest>,
+    named: NamedTopics,
+    /// When we joined or left a named topic, if peers have not been told yet.
+    changed_at: Option<Instant>,
+    hasher: FixedState,
     next_heartbeat: Instant,
 }
 
@@ -49,26 +60,45 @@ impl Gossip {
     pub fn new(config: Config, seed: u64, now: Instant) -> Self {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
         let hasher = FixedState::with_seed(rng.random());
-        let summary_of =
-            |topic| config.topics.iter().position(|spec| spec.propagation == Propagation::SummaryOf(topic));
-        let latest = config.topics.iter().enumerate().filter(|(_, spec)| spec.propagation == Propagation::Latest);
-        Self {
-            topics: config.topics.iter().map(|&spec| TopicState::new(spec, &hasher, now)).collect(),
-            latest: latest.map(|(topic, spec)| Latest::new(topic, summary_of(spec.topic))).collect(),
+        let mut this = Self {
+            topics: Vec::new(),
+            configured: 0,
+            latest: Vec::new(),
+            named: NamedTopics::new(hasher.clone()),
+            changed_at: None,
+            hasher: hasher.clone(),
             next_heartbeat: now + HEARTBEAT.mul_f32(rng.random()),
             shared: Shared {
                 peers: Peers::new(hasher.clone(), now),
-                validator: Validator::new(hasher),
-                estimates: Estimates::new(now),
+                validator: Validator::new(hasher.clone()),
+                estimates: PerTopic::new(Estimates::new(now), hasher),
                 rng,
                 actions: VecDeque::new(),
                 stats: Stats::default(),
+                retained_bytes: 0,
             },
+        };
+        this.configure(config, now);
+        this
+    }
+
+    /// Replaces the configuration of a machine that has had no peer yet.
+    pub fn configure(&mut self, Config { topics }: Config, now: Instant) {
+        let summary_of = |topic| topics.iter().position(|spec| spec.propagation == Propagation::SummaryOf(topic));
+        let latest = topics.iter().enumerate().filter(|(_, spec)| spec.propagation == Propagation::Latest);
+        self.latest = latest.map(|(topic, spec)| Latest::new(topic, summary_of(spec.topic))).collect();
+        self.topics.splice(..self.configured, topics.iter().map(|&spec| TopicState::new(spec, &self.hasher, now)));
+        self.configured = topics.len();
+        for (index, state) in self.topics.iter().enumerate() {
+            self.named.set_index(state.spec.topic, index);
         }
     }
 
     fn index(&self, topic: Topic) -> Option<usize> {
-        self.topics.iter().position(|state| state.spec.topic == topic)
+        if topic.is_named() {
+            return self.named.get(topic)?.index.map(usize::from);
+        }
+        self.topics[..self.configured].iter().position(|state| state.spec.topic == topic)
     }
 
     /// The index of a topic that exists on this connection.
@@ -86,7 +116,7 @@ impl Gossip {
         let peer = self.shared.peers.add(id, node, features, outbound, cx.now);
         self.shared.peers[peer].standing = cx.scores.standing(id, cx.now).min(Standing::Quarantined);
         let (mut topics, mut paused) = (Vec::new(), Vec::new());
-        for state in self.topics.iter_mut().filter(|state| features.has(state.spec.feature)) {
+        for state in self.topics[..self.configured].iter_mut().filter(|state| features.has(state.spec.feature)) {
             state.flow.on_connected(&self.shared.peers[peer]);
             topics.push(state.spec.topic);
             paused.extend((state.flow.pressure == Pressure::Paused).then_some(state.spec.topic));
@@ -100,6 +130,9 @@ impl Gossip {
         for state in self.topics.iter_mut().filter(|state| state.flow.contains(peer)) {
             state.flow.refill(peer, false, &mut self.shared);
         }
+        if features.has(Features::TOPICS | Features::MESH) {
+            self.send_memberships(peer);
+        }
     }
 
     /// A connection has ended. What we had requested of it is requested of others.
@@ -111,6 +144,7 @@ impl Gossip {
         for latest in &mut self.latest {
             latest.on_disconnected(peer);
         }
+        self.named.on_disconnected(peer);
         self.shared.peers.remove(peer);
     }
 
@@ -125,6 +159,7 @@ impl Gossip {
     pub fn handle_message(&mut self, id: ConnectionId, message: Message, cx: &mut Context) {
         let Some(peer) = self.shared.peers.key(id) else { return };
         self.shared.peers[peer].is_active = true;
+        let Some(message) = self.translate(peer, message, cx) else { return };
         if let Some(topic) = message.charged_topic() {
             let Some(topic) = self.index_for(peer, topic) else { return };
             if self.charge(peer, topic, cx) {
@@ -176,13 +211,14 @@ impl Gossip {
                 }
             }
             Message::Mesh(message) if self.shared.peers[peer].supports_mesh => self.on_mesh(peer, message, cx),
+            Message::Topics(message) => self.on_memberships(peer, message, cx),
             _ => {}
         }
     }
 
     /// Calls `handle` once for each of our topics that a peer has listed, while the peer is connected.
     fn for_each(&mut self, peer: PeerKey, listed: &[Topic], mut handle: impl FnMut(&mut Self, usize)) {
-        for topic in 0..self.topics.len() {
+        for topic in 0..self.configured {
             if self.topics[topic].flow.contains(peer) && listed.contains(&self.topics[topic].spec.topic) {
                 handle(self, topic);
             }
@@ -215,9 +251,12 @@ impl Gossip {
     }
 
     fn on_subscribe(&mut self, peer: PeerKey, topic: usize, cx: &mut Context) {
-        if self.topics[topic].flow.channels[peer].subscribed || !self.allows_control(peer, cx) {
-            return;
+        if !self.topics[topic].flow.channels[peer].subscribed && self.allows_control(peer, cx) {
+            self.subscribe(peer, topic, cx);
         }
+    }
+
+    fn subscribe(&mut self, peer: PeerKey, topic: usize, cx: &mut Context) {
         self.topics[topic].flow.channels[peer].subscribed = true;
         self.topics[topic].mesh.on_subscribe(peer, &mut self.shared, cx);
         self.drain_mesh(topic, cx);
@@ -248,7 +287,9 @@ impl Gossip {
             Mesh::Update(update) => return self.on_update(peer, *update, cx),
             Mesh::Graft(topic) | Mesh::Prune(topic) | Mesh::Follow(topic) | Mesh::Rely(topic) => topic,
         };
-        let (true, Some(topic)) = (self.allows_control(peer, cx), self.index_for(peer, topic)) else { return };
+        // A peer may share thousands of named topics. The rate at which it is read bounds their control.
+        let is_allowed = topic.is_named() || self.allows_control(peer, cx);
+        let (true, Some(topic)) = (is_allowed, self.index_for(peer, topic)) else { return };
         let mesh = &mut self.topics[topic].mesh;
         match message {
             Mesh::Graft(_) => {
@@ -367,6 +408,9 @@ impl Gossip {
             Standing::Good => {}
             Standing::Greylisted | Standing::Quarantined => {
                 for topic in 0..self.topics.len() {
+                    if !self.topics[topic].flow.contains(peer) {
+                        continue;
+                    }
                     if standing == Standing::Quarantined {
                         self.topics[topic].puller.remove(peer, &mut self.shared.peers, cx.now);
                     }
@@ -392,7 +436,7 @@ impl Gossip {
             result => self.penalize_if(result, peer, index, cx),
         }
         self.topics[index].flow.schedule_refill(peer, &mut self.shared.peers, cx.now);
-        for (peer, topic) in self.shared.validator.take_unblocked() {
+        for (peer, topic) in self.shared.validator.take_unblocked(topic) {
             if let Some(topic) = self.index(topic)
                 && self.topics[topic].puller.unblock(peer)
             {
@@ -471,10 +515,20 @@ impl Gossip {
             self.next_heartbeat = cx.now + HEARTBEAT;
             self.heartbeat(cx);
         }
+        self.send_changes();
         while let Some(peer) = self.shared.peers.pop_due(cx.now) {
-            for topic in 0..self.topics.len() {
+            for topic in 0..self.configured {
                 self.flush(peer, topic, false, cx);
             }
+            // Named topics share their lanes, so none may always be the first to fill them.
+            let named = self.configured..self.topics.len();
+            let first = if named.len() > 1 { self.shared.rng.random_range(named.clone()) } else { named.start };
+            for topic in (first..named.end).chain(named.start..first) {
+                if cx.now < self.topics[topic].used_at + IN_USE_FOR {
+                    self.flush(peer, topic, false, cx);
+                }
+            }
+            self.open_some(peer, cx);
         }
     }
 
@@ -500,7 +554,7 @@ impl Gossip {
         }
         for topic in 0..self.topics.len() {
             let state = &mut self.topics[topic];
-            state.log.expire(cx.now);
+            state.expire(&mut self.shared, cx.now);
             state.announcer.heartbeat();
             state.puller.heartbeat();
             state.mesh.heartbeat(&mut self.shared, cx);
@@ -511,7 +565,8 @@ impl Gossip {
     /// When [`Self::handle_timeout`] is next due. With no peers and nothing to forget, never.
     pub fn poll_timeout(&self) -> Option<Instant> {
         let is_idle = self.shared.peers.keys().is_empty() && self.usage() == Usage::default();
-        (!is_idle).then(|| self.shared.peers.next_timer().map_or(self.next_heartbeat, |at| at.min(self.next_heartbeat)))
+        let heartbeat = (!is_idle).then_some(self.next_heartbeat);
+        [heartbeat, heartbeat.and(self.shared.peers.next_timer()), self.changed_at].into_iter().flatten().min()
     }
 
     /// The next thing to do.
@@ -533,9 +588,9 @@ impl Gossip {
         self.shared.stats
     }
 
-    /// The counts and credits of each topic.
+    /// The counts and credits of each topic of the configuration.
     pub fn topic_reports(&self) -> Vec<(Topic, TopicReport)> {
-        self.topics.iter().map(|state| (state.spec.topic, state.report())).collect()
+        self.topics[..self.configured].iter().map(|state| (state.spec.topic, state.report())).collect()
     }
 
     /// What is held now.
@@ -547,6 +602,7 @@ impl Gossip {
             seen: sum(|state| state.log.len()),
             validating_bytes,
             parked_bytes,
+            retained_bytes: self.shared.retained_bytes,
         }
     }
 }
