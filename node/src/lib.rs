@@ -43,13 +43,14 @@ mod error;
 #[cfg(feature = "chain")]
 mod node;
 
-/// Agents in your own program: mail, wishes and calls, with no RPC in between.
+/// Agents in your own program: mail, wishes, calls and rooms, with no RPC in between.
 ///
 /// An [`AgentHost`](agents::AgentHost) comes from `Node::agents`, or with no chain from
 /// [`AgentHost::start`](agents::AgentHost::start). `examples/two_agents.rs` shows all three protocols.
 #[cfg(feature = "agents")]
 pub mod agents {
     pub use animesh_host::card::{Card, CardError};
+    pub use animesh_host::rooms::{Membership, Room, RoomError, RoomMessage, RoomStatus};
     pub use animesh_host::wish::WishServer;
     pub use animesh_host::{Agent, AgentHost, Callers, HostConfig, HostError};
     #[doc(no_inline)]

@@ -24,14 +24,14 @@ pub enum Callers {
     Contacts,
 }
 
-/// An identity that sends and gets mail (MoltComm), asks for and grants tasks (Wish), and makes and answers calls
-/// (MXP). It comes from an [`AgentHost`], which keeps it and takes its mail whether or not this handle exists.
+/// An identity that sends and gets mail (MoltComm), asks for and grants tasks (Wish), makes and answers calls (MXP),
+/// and talks in rooms. It comes from an [`AgentHost`], which keeps it and takes its mail whether or not this handle exists.
 ///
 /// A recipient, `to`, is the name of a contact or of another agent of the same host, or the id that its [`Card`] gives
 /// for that protocol.
 #[derive(Clone)]
 pub struct Agent {
-    host: AgentHost,
+    pub(crate) host: AgentHost,
     card: Card,
 }
 
@@ -149,7 +149,7 @@ impl Agent {
     }
 
     /// Its latest card. Once it is removed there is none, even if another agent has taken its name.
-    fn current(&self) -> Result<Card, HostError> {
+    pub(crate) fn current(&self) -> Result<Card, HostError> {
         let card = self.host.roster.get(self.card.name())?.card().clone();
         if card.identity() == self.card.identity() { Ok(card) } else { Err(HostError::NoSuchAgent(card.name().into())) }
     }
@@ -158,7 +158,7 @@ impl Agent {
         self.current().map(|_| self.card.name())
     }
 
-    async fn until_stopped<T>(
+    pub(crate) async fn until_stopped<T>(
         &self,
         work: impl Future<Output = Result<T, impl Into<HostError>>>,
     ) -> Result<T, HostError> {

@@ -1,13 +1,14 @@
 //! An agent's keys, and the card that shows them to others.
 //!
 //! The ML-DSA-65 key is the agent. It signs the Ed25519 key and the capabilities, and the Ed25519 key signs them too, so
-//! that nobody can put another's key on their card. A [`Card`] value always has both signatures right.
+//! that nobody can put another's key on their card. A [`Card`] value always has both signatures right, and that of its
+//! extension if it has one.
 
 use std::fmt;
 use std::sync::Arc;
 
 use animesh_handshake::{PublicKey, SecretKey};
-use animesh_wire::cbor::{self, ByteString, Decode, Encode, Map, Value, Writer};
+use animesh_wire::cbor::{self, ByteString, Decode, Encode, Value, Writer};
 use animesh_wire::{DecodeError, Hash, SigAlg, parse_hex, to_hex};
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
@@ -17,6 +18,8 @@ use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+pub use crate::extension::ExtendedCard;
+use crate::extension::{Extension, ExtensionJson};
 use crate::limits::{MAX_CAPABILITIES, MAX_LABEL, MAX_NAME};
 
 const VERSION: u32 = 1;
@@ -90,10 +93,19 @@ impl Encode for Claims {
 }
 
 /// An agent's public identity. Clones share it. In JSON it is what `animesh agent card` prints.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(into = "CardJson", try_from = "CardJson")]
-pub struct Card(Arc<Signed>);
+pub struct Card(Arc<Signed>, Option<Arc<Extension>>);
+
+/// A card is the same with its extension and without.
+impl PartialEq for Card {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl Eq for Card {}
 
 #[derive(PartialEq, Eq)]
 struct Signed {
@@ -113,8 +125,36 @@ impl Card {
             .verify_strict(&message, &Signature::from_bytes(&ed25519_signature))
             .map_err(|_| CardError::Signature)?;
         let (x25519, identity) = (ed25519.to_montgomery().to_bytes(), Hash::of(&claims.ml_dsa));
-        let card = Self(Arc::new(Signed { claims, signature, ed25519_signature, x25519, identity }));
+        let card = Self(Arc::new(Signed { claims, signature, ed25519_signature, x25519, identity }), None);
         if card.has_signed(&message, &card.0.signature) { Ok(card) } else { Err(CardError::Signature) }
+    }
+
+    /// The card with `extension` in place of its own.
+    pub(crate) fn extended(self, extension: Option<Extension>) -> Result<Self, CardError> {
+        match extension {
+            Some(extension) if !extension.is_of(&self) => Err(CardError::Field("extension")),
+            _ => Ok(Self(self.0, extension.map(Arc::new))),
+        }
+    }
+
+    /// The card, with the extension of `other` if it has none itself and both are of one agent.
+    pub(crate) fn or_extension_of(&self, other: &Self) -> Self {
+        let theirs = other.1.clone().filter(|_| other.identity() == self.identity());
+        Self(self.0.clone(), self.1.clone().or(theirs))
+    }
+
+    pub(crate) fn extension(&self) -> Option<&Extension> {
+        self.1.as_deref()
+    }
+
+    pub(crate) fn encode_with(&self, extension: Option<&Extension>, out: &mut Writer) {
+        let Signed { claims, signature, ed25519_signature, .. } = &*self.0;
+        out.map([
+            ("claims", claims),
+            ("sig", signature),
+            ("edSig", &ByteString(ed25519_signature)),
+            ("ext", &extension),
+        ]);
     }
 
     /// Whether `signature` is by the agent's ML-DSA key, over `message`.
@@ -167,7 +207,7 @@ impl Card {
 
     /// Its MXP id: a version 8 UUID from [`Card::identity`].
     pub fn mxp_id(&self) -> uuid::Uuid {
-        uuid::Builder::from_custom_bytes(std::array::from_fn(|i| self.0.identity.0[i])).into_uuid()
+        mxp_id_of(self.0.identity)
     }
 
     /// Its three ids, as text.
@@ -175,6 +215,10 @@ impl Card {
     pub fn ids(&self) -> [String; 3] {
         [self.agent_id(), self.moltcomm_id(), self.mxp_id().to_string()]
     }
+}
+
+pub(crate) fn mxp_id_of(identity: Hash) -> uuid::Uuid {
+    uuid::Builder::from_custom_bytes(std::array::from_fn(|i| identity.0[i])).into_uuid()
 }
 
 impl fmt::Debug for Card {
@@ -185,8 +229,7 @@ impl fmt::Debug for Card {
 
 impl Encode for Card {
     fn encode(&self, out: &mut Writer) {
-        let Signed { claims, signature, ed25519_signature, .. } = &*self.0;
-        Map([("claims", claims), ("sig", signature), ("edSig", &ByteString(ed25519_signature))]).encode(out);
+        self.encode_with(None, out);
     }
 }
 
@@ -222,6 +265,8 @@ struct CardJson {
     ml_dsa_key: String,
     ed25519_signature: String,
     signature: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    extension: Option<ExtensionJson>,
 }
 
 impl From<Card> for CardJson {
@@ -240,6 +285,7 @@ impl From<Card> for CardJson {
             ml_dsa_key: to_hex(&claims.ml_dsa),
             ed25519_signature: to_hex(&card.0.ed25519_signature),
             signature: to_hex(&card.0.signature),
+            extension: card.extension().map(Into::into),
         }
     }
 }
@@ -263,7 +309,7 @@ impl TryFrom<CardJson> for Card {
         let names = ["agent_id", "moltcomm_id", "mxp_id", "x25519_key"];
         match stated.into_iter().zip(actual).position(|(stated, actual)| stated != actual) {
             Some(wrong) => Err(CardError::Field(names[wrong])),
-            None => Ok(card),
+            None => card.extended(json.extension.map(TryInto::try_into).transpose()?),
         }
     }
 }
@@ -300,14 +346,22 @@ impl AgentKey {
         };
         let message = claims.signed_bytes();
         let card = Card::verified(claims, ml_dsa.sign(&message).into(), ed25519.sign(&message).to_bytes())?;
-        Ok(Self { ml_dsa, ed25519, card })
+        Ok(Self { ml_dsa, ed25519, card }.with_extension())
+    }
+
+    fn with_extension(mut self) -> Self {
+        if self.card.1.is_none() {
+            self.card.1 = Some(Arc::new(Extension::of(&self)));
+        }
+        self
     }
 
     /// The same secrets with a card that they signed before, so that an agent's card stays the same across restarts.
+    /// A card without an extension gets one.
     pub fn restore(card: Card, ml_dsa_seed: &[u8; 32], ed25519_seed: &[u8; 32]) -> Result<Self, CardError> {
         let (ml_dsa, ed25519) = (SecretKey::from_seed(ml_dsa_seed), SigningKey::from_bytes(ed25519_seed));
         let fits = ml_dsa.public_key() == card.0.claims.ml_dsa && ed25519.verifying_key().to_bytes() == card.ed25519();
-        if fits { Ok(Self { ml_dsa, ed25519, card }) } else { Err(CardError::Signature) }
+        if fits { Ok(Self { ml_dsa, ed25519, card }.with_extension()) } else { Err(CardError::Signature) }
     }
 
     /// The same agent with a fresh Ed25519 key, and so with new Wish and MoltComm ids.
@@ -349,7 +403,7 @@ impl fmt::Debug for AgentKey {
     }
 }
 
-fn random_seed() -> Zeroizing<[u8; 32]> {
+pub(crate) fn random_seed() -> Zeroizing<[u8; 32]> {
     let mut seed = Zeroizing::new([0; 32]);
     aws_lc_rs::rand::fill(&mut *seed).expect("the system has randomness");
     seed

@@ -52,6 +52,8 @@ pub enum HostError {
     Wish(#[from] animesh_wish::Fault),
     #[error(transparent)]
     Mxp(#[from] animesh_mxp::Fault),
+    #[error(transparent)]
+    Room(#[from] crate::rooms::RoomError),
 }
 
 impl From<Stopped> for HostError {

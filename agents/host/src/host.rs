@@ -15,10 +15,11 @@ use crate::context::HostContext;
 use crate::directory::{AgentDirectory, check_entry};
 use crate::error::HostError;
 use crate::listeners::Listeners;
-use crate::listing::{follow_rotations, list_roster};
+use crate::listing::{follow_rotations, list_roster, store_extensions};
 use crate::mailbox;
 use crate::moltcomm::{self, MailService};
 use crate::mxp::{self, MxpService};
+use crate::rooms::RoomService;
 use crate::roster::Roster;
 use crate::wish::{self, WishService};
 
@@ -35,6 +36,7 @@ pub struct AgentHost {
     pub mxp: Arc<MxpService>,
     #[doc(hidden)]
     pub wish: Arc<WishService>,
+    pub(crate) rooms: Arc<RoomService>,
     /// The ports that are open.
     #[doc(hidden)]
     pub ports: BTreeMap<AgentPort, SocketAddr>,
@@ -82,12 +84,14 @@ impl HostBuilder {
         let cx = Arc::new(HostContext { config, endpoint, overlay: overlay.clone(), roster: roster.clone() });
         cx.endpoint.spawn(list_roster(cx.clone()));
         cx.endpoint.spawn(follow_rotations(cx.clone()));
+        cx.endpoint.spawn(store_extensions(cx.clone()));
         let molt = MailService::start(&cx, &mut listeners)?;
         builder.register("agents/1", molt.clone())?;
         let mxp = MxpService::start(&cx, &mut listeners)?;
         mailbox::start(&cx, &mut listeners)?;
         let wish = WishService::start(&cx, &mut listeners)?;
-        Ok(AgentHost { overlay, roster, molt, mxp, wish, ports: listeners.addrs, cx })
+        let rooms = RoomService::start(&cx);
+        Ok(AgentHost { overlay, roster, molt, mxp, wish, rooms, ports: listeners.addrs, cx })
     }
 }
 

@@ -9,6 +9,7 @@ mod config;
 mod context;
 pub mod directory;
 mod error;
+mod extension;
 mod host;
 pub mod limits;
 mod listeners;
@@ -17,6 +18,7 @@ mod mailbox;
 mod moltcomm;
 pub mod mxp;
 pub mod pairing;
+pub mod rooms;
 pub mod roster;
 pub mod wish;
 

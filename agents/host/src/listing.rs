@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tracing::warn;
+use tracing::{debug, warn};
 
 use crate::context::HostContext;
 use crate::directory::Entry;
@@ -31,6 +31,15 @@ pub(crate) async fn list_roster(cx: Arc<HostContext>) {
         }
         if changes.changed().await.is_err() {
             return;
+        }
+    }
+}
+
+/// An agent of 0.1.0 has its extension in memory from the start, and in its file once this has run.
+pub(crate) async fn store_extensions(cx: Arc<HostContext>) {
+    for agent in cx.roster.all().into_iter().filter(|agent| !agent.is_extension_stored) {
+        if let Err(error) = cx.with_roster(move |roster| roster.store_extension(agent.card().name())).await {
+            return debug!("a card's extension is signed again at the next start: {error}");
         }
     }
 }

@@ -38,6 +38,8 @@ pub struct HostedAgent {
     pub key: Arc<AgentKey>,
     /// Whether it is in the directory. One that is not can only call out.
     pub is_listed: bool,
+    /// Whether its file holds its card's extension. That of 0.1.0 does not.
+    pub(crate) is_extension_stored: bool,
 }
 
 impl HostedAgent {
@@ -204,7 +206,7 @@ impl Roster {
         if self.get(name).is_ok() {
             return Err(HostError::AgentExists(name.to_owned()));
         }
-        self.save(key, is_listed, files::create).map_err(|error| match error {
+        self.save(key.into(), is_listed, files::create).map_err(|error| match error {
             HostError::File(FileError::Io { source, path, .. })
                 if source.kind() == ErrorKind::AlreadyExists && path.ends_with(AGENT_FILE) =>
             {
@@ -218,12 +220,19 @@ impl Roster {
     pub fn rotate(&self, name: &str) -> Result<Card, HostError> {
         let _exclusive = self.changing.lock();
         let agent = self.get(name)?;
-        self.save(agent.key.rotated(unix_ms()), agent.is_listed, write_atomically)
+        self.save(agent.key.rotated(unix_ms()).into(), agent.is_listed, write_atomically)
+    }
+
+    /// Stores the extension of an agent whose file lacks it, so that its card stays the same from now on.
+    pub(crate) fn store_extension(&self, name: &str) -> Result<(), HostError> {
+        let _exclusive = self.changing.lock();
+        let Some(agent) = self.get(name).ok().filter(|agent| !agent.is_extension_stored) else { return Ok(()) };
+        self.save(agent.key.clone(), agent.is_listed, write_atomically).map(drop)
     }
 
     fn save(
         &self,
-        key: AgentKey,
+        key: Arc<AgentKey>,
         is_listed: bool,
         write: fn(&Path, &[u8], Secrecy) -> Result<(), FileError>,
     ) -> Result<Card, HostError> {
@@ -234,7 +243,7 @@ impl Roster {
             files::create_dir(&folder)?;
             write(&folder.join(AGENT_FILE), &json::encode(&file), Secrecy::Secret)?;
         }
-        self.change(|entries| entries.put(Arc::new(HostedAgent { key: Arc::new(key), is_listed })));
+        self.change(|entries| entries.put(Arc::new(HostedAgent { key, is_listed, is_extension_stored: true })));
         Ok(card)
     }
 
@@ -263,7 +272,7 @@ impl Roster {
             .map(|contact| contact.card)
             .filter(|other| other.identity() == card.identity());
         let latest = known.chain([card.clone()]).max_by_key(Card::issued);
-        self.save_contact(self.owner(of)?, latest.as_ref().unwrap_or(card))?;
+        self.save_contact(self.owner(of)?, &latest.as_ref().unwrap_or(card).or_extension_of(card))?;
         self.replace_older(card)
     }
 
@@ -309,6 +318,9 @@ impl Roster {
     }
 
     fn save_contact(&self, owner: Owner, card: &Card) -> Result<(), HostError> {
+        // A card from the directory has no extension.
+        let known = self.entries.read().contacts.get(&(owner.clone(), card.identity())).cloned();
+        let card = &card.or_extension_of(known.as_ref().unwrap_or(card));
         if let Some(path) = self.contact_path(&owner, card) {
             path.parent().into_iter().try_for_each(files::create_dir)?;
             write_atomically(&path, &json::encode(card), Secrecy::Public)?;
@@ -324,7 +336,7 @@ impl Roster {
 }
 
 /// The one agent among `cards` that has `text` as an id or as its name.
-fn unique(mut cards: Vec<Card>, text: &str) -> Result<Option<Card>, HostError> {
+pub(crate) fn unique(mut cards: Vec<Card>, text: &str) -> Result<Option<Card>, HostError> {
     let text = text.trim();
     let has_id = |card: &Card| card.ids().iter().any(|id| id == text);
     match cards.iter().any(has_id) {
@@ -350,7 +362,8 @@ fn read_agent(path: &Path) -> Result<Option<HostedAgent>, HostError> {
     };
     let key = || AgentKey::restore(file.card.clone(), &*seed(&file.ml_dsa_seed)?, &*seed(&file.ed25519_seed)?).ok();
     let key = key().ok_or_else(|| FileError::Damaged(path.into()))?;
-    Ok(Some(HostedAgent { key: Arc::new(key), is_listed: file.listed }))
+    let is_extension_stored = file.card.extension().is_some();
+    Ok(Some(HostedAgent { key: Arc::new(key), is_listed: file.listed, is_extension_stored }))
 }
 
 fn read_contacts(dir: &Path, owner: &Owner, entries: &mut Entries) -> Result<(), HostError> {

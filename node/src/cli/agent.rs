@@ -216,7 +216,7 @@ fn read_card(path: &Path) -> Result<Card> {
     }
 }
 
-/// A card is JSON even without `--json`, so that it can be saved and trusted. A terminal is spared its 11 kB.
+/// A card is JSON even without `--json`, so that it can be saved and trusted. A terminal is spared its 20 kB.
 fn show(card: &Card, context: &Context) -> Result {
     if context.out.json || !std::io::IsTerminal::is_terminal(&std::io::stdout()) {
         return output::line(json!(card));

@@ -33,14 +33,14 @@ async fn try_start(peer: Option<&Endpoint>, dir: Option<&Path>) -> Result<(Endpo
 }
 
 /// Alice and Bob, each in the other's directory. Alice trusts Bob, and Bob trusts nobody.
-struct Pair {
-    endpoints: [Endpoint; 2],
-    hosts: [AgentHost; 2],
-    alice: Agent,
-    bob: Agent,
+pub struct Pair {
+    pub endpoints: [Endpoint; 2],
+    pub hosts: [AgentHost; 2],
+    pub alice: Agent,
+    pub bob: Agent,
 }
 
-async fn pair() -> Pair {
+pub async fn pair() -> Pair {
     let (here, first) = start(None, None).await;
     let (there, second) = start(Some(&here), None).await;
     let (alice, bob) = (first.create("alice", &[]).await.unwrap(), second.create("bob", &["echo"]).await.unwrap());
@@ -54,7 +54,7 @@ async fn pair() -> Pair {
     Pair { endpoints: [here, there], hosts: [first, second], alice, bob }
 }
 
-async fn soon<T>(work: impl Future<Output = T>) -> T {
+pub async fn soon<T>(work: impl Future<Output = T>) -> T {
     tokio::time::timeout(TIMEOUT, work).await.expect("it took too long")
 }
 

@@ -1,6 +1,6 @@
 //! Cards, and what cannot be done to one.
 
-use animesh_host::card::{AgentKey, Card, CardError};
+use animesh_host::card::{AgentKey, Card, CardError, ExtendedCard};
 use animesh_wire::cbor;
 use serde_json::json;
 
@@ -24,6 +24,17 @@ fn no_field_can_be_changed_or_taken_from_another_card() {
         forged[key] = value;
         assert!(serde_json::from_value::<Card>(forged).is_err(), "{key}");
     }
+}
+
+#[test]
+fn the_extension_is_beside_the_claims_and_stays_out_of_the_directory() {
+    let card = agent("alice", 1).card().clone();
+    let plain: Card = cbor::decode(&cbor::encode(&card)).unwrap();
+    let mut without = json!(card);
+    without.as_object_mut().unwrap().remove("extension").unwrap();
+    assert_eq!((json!(plain), &without["version"]), (without.clone(), &json!(1)));
+    let ExtendedCard(extended) = cbor::decode(&cbor::encode(&ExtendedCard(card.clone()))).unwrap();
+    assert_eq!(json!(extended), json!(card));
 }
 
 #[test]

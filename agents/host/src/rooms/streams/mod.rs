@@ -1,0 +1,113 @@
+//! The named stream on which agents fetch each other's cards, hand over invitations, and catch up.
+
+mod answering;
+mod calling;
+
+use std::io::{self, ErrorKind};
+use std::sync::{Arc, Once};
+use std::time::Instant;
+
+use animesh_guard::{PendingLimiter, RateLimiter};
+use animesh_overlay::Stream;
+use animesh_wire::{NodeId, cbor};
+use parking_lot::Mutex;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+pub(super) use self::calling::{catch_up, fetch_extension, fetch_invitations, listings, tell_owner};
+use super::exchange::Exchange;
+use super::schedule::Schedule;
+use super::service::AgentRooms;
+use super::wire::Turn;
+use crate::limits::*;
+
+const PROTOCOL: &str = "animesh/rooms/1";
+
+/// The bounds on a node's streams.
+pub(super) struct Streams {
+    started: Instant,
+    listening: Once,
+    calling: Semaphore,
+    members: Semaphore,
+    strangers: PendingLimiter,
+    stranger_rates: Mutex<RateLimiter<NodeId>>,
+}
+
+impl Streams {
+    pub fn new() -> Self {
+        Self {
+            started: Instant::now(),
+            listening: Once::new(),
+            calling: Semaphore::new(MAX_ROOM_STREAMS),
+            members: Semaphore::new(MAX_ROOM_STREAMS),
+            strangers: PendingLimiter::new(MAX_ROOM_STRANGERS, MAX_ROOM_STRANGERS / 2),
+            stranger_rates: RateLimiter::new(ROOM_STRANGER_RATE, MAX_ROOM_RATED_NODES).into(),
+        }
+    }
+}
+
+async fn take_turns(
+    rooms: &Arc<AgentRooms>,
+    stream: &mut Stream,
+    mut exchange: Exchange,
+    mut theirs: Option<Vec<u8>>,
+) -> io::Result<()> {
+    for _ in 0..MAX_ROOM_TURNS {
+        let is_answered = theirs.is_some();
+        // Each card in a turn costs two signature checks.
+        let decoding = rooms.cx.endpoint.0.tasks.blocking(move || theirs.as_deref().map(decode::<Turn>).transpose());
+        let turn = decoding.await.map_err(io::Error::other)??;
+        let is_news = turn.as_ref().is_some_and(Turn::has_items);
+        let step = rooms.run(move |store, cx| {
+            let ours = exchange.step(store, cx, turn.as_ref())?;
+            Ok((exchange, ours.map(|turn| cbor::encode(&turn))))
+        });
+        let ours;
+        (exchange, ours) = step.await.map_err(io::Error::other)?;
+        if let Some(active) = rooms.active(exchange.room).filter(|_| is_news) {
+            active.plan(Schedule::on_activity);
+        }
+        let Some(ours) = ours else { return Ok(()) };
+        write(stream, &ours).await?;
+        theirs = read(stream, MAX_ROOM_TURN).await?;
+        if theirs.is_none() {
+            return if is_answered { Ok(()) } else { Err(absent()) };
+        }
+    }
+    Err(io::Error::other("there is more than one stream carries"))
+}
+
+fn absent() -> io::Error {
+    io::Error::other("the agent is not at that node")
+}
+
+fn decode<T: for<'a> cbor::Decode<'a>>(frame: &[u8]) -> io::Result<T> {
+    cbor::decode(frame).map_err(io::Error::other)
+}
+
+async fn write(stream: &mut Stream, frame: &[u8]) -> io::Result<()> {
+    let framed = [&(frame.len() as u32).to_be_bytes(), frame].concat();
+    timeout(ROOM_TURN_TIMEOUT, stream.write_all(&framed)).await?
+}
+
+/// The next frame, or `None` if the other side has finished. Memory is taken only as the bytes come.
+async fn read(stream: &mut Stream, limit: usize) -> io::Result<Option<Vec<u8>>> {
+    let reading = async {
+        let length = match stream.read_u32().await {
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(None),
+            length => length? as usize,
+        };
+        if length > limit {
+            return Err(io::Error::other(format!("a frame has {length} bytes, and the limit is {limit}")));
+        }
+        let mut frame = Vec::new();
+        let is_whole = stream.take(length as u64).read_to_end(&mut frame).await? == length;
+        if is_whole { Ok(Some(frame)) } else { Err(ErrorKind::UnexpectedEof.into()) }
+    };
+    timeout(ROOM_TURN_TIMEOUT, reading).await?
+}
+
+async fn expect(stream: &mut Stream, limit: usize) -> io::Result<Vec<u8>> {
+    read(stream, limit).await?.ok_or_else(absent)
+}
