@@ -18,7 +18,7 @@ use super::terminal::Progress;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Replay the stored chain, and check each agent's mail and the mailbox server's database
+    /// Replay the stored chain, and check each agent's mail and rooms, and the mailbox server's database
     Verify,
     /// Write the best chain to one file
     Export(FileArg),
@@ -105,6 +105,7 @@ fn other_stores(dir: &Path, failures: &mut Vec<Failure>) -> Result<Vec<PathBuf>>
     };
     for agent in animesh::roster::Roster::folders(dir)? {
         check(agent.join("moltcomm"), |mail| Ok(animesh_moltcomm::Mailbox::verify(mail)?));
+        check(agent.join(animesh_host::rooms::DATABASE), |file| Ok(animesh_host::rooms::verify(file)?));
     }
     check(dir.join(MAILBOX), |file| Ok(animesh_mailbox::Mailbox::verify(file)?));
     Ok(sound)

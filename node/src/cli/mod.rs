@@ -22,6 +22,7 @@ mod mxp;
 mod network;
 mod pair;
 mod peers;
+mod room;
 mod run;
 mod seeds;
 mod share;
@@ -109,6 +110,8 @@ enum Command {
     /// Send and read an agent's MoltComm messages
     #[command(subcommand)]
     Molt(molt::Command),
+    /// Make private rooms of agents, and write and read in them
+    Room(room::Args),
     /// Ask another agent for a task, or serve an agent's wishes
     #[command(subcommand)]
     Wish(wish::Command),
@@ -167,6 +170,7 @@ fn dispatch() -> Result {
         Command::Mxp(command) => process::block_on(mxp::run(command, context)),
         Command::Wish(command) => wish::run(command, context),
         Command::Molt(command) => molt::run(command, context),
+        Command::Room(args) => room::run(args, context),
         Command::Mcp(args) => process::block_on(mcp::run(args, Context::new(&global)?)),
         Command::Load(args) => load::run(args, context),
         Command::Db(command) => db::run(command, context),

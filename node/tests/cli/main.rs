@@ -23,6 +23,7 @@ mod payments;
 mod peers;
 mod readiness;
 mod reference;
+mod rooms;
 mod running;
 mod settings;
 mod storage;

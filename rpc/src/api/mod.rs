@@ -9,6 +9,7 @@ mod chain;
 mod error;
 mod method;
 mod node;
+mod rooms;
 mod values;
 mod wish;
 
@@ -18,5 +19,6 @@ pub use error::{CallResult, RpcError};
 pub use method::Method;
 pub(crate) use method::{Access, Signature};
 pub use node::*;
+pub use rooms::*;
 pub use values::{Hex, JsonObject, Lazy};
 pub use wish::*;

@@ -8,6 +8,7 @@ mod mail;
 mod mxp;
 mod pairing;
 mod pay;
+mod rooms;
 
 use std::sync::Arc;
 
@@ -20,8 +21,16 @@ use crate::session::Session;
 use crate::tool::{Effect, Tool};
 
 pub fn all(may_pay: bool) -> Vec<Tool> {
-    let groups =
-        [agents::tools, pairing::tools, mail::tools, asking::tools, answering::tools, mxp::tools, chain::tools];
+    let groups = [
+        agents::tools,
+        pairing::tools,
+        mail::tools,
+        rooms::tools,
+        asking::tools,
+        answering::tools,
+        mxp::tools,
+        chain::tools,
+    ];
     let read_more = Tool::new("read_more", Effect::Reads, read_more);
     groups.iter().flat_map(|group| group()).chain([read_more]).chain(may_pay.then(pay::tool)).collect()
 }

@@ -41,6 +41,7 @@ const FILES: &[(&str, &str, &[&str])] = &[
     ("contacts/*.json", "\"name\": \"carol", &["agent contacts"]),
     ("agents/alice/moltcomm/layout.json", "\"version\":", &["molt inbox alice --json"]),
     ("agents/alice/moltcomm/mail.redb", "pay 1", &["molt inbox alice --json"]),
+    ("agents/alice/rooms.redb", "at noon", &["room read ops --as alice"]),
     ("agents/alice/blocklist.msgpack", "mallory", &["wish blocklist alice --json"]),
     ("agents/alice/wish-keys.json", "\"agent_id\":\"carol", &["wish trust alice"]),
     ("agents/alice/spent.json", "\"spent\":\"0x2", &[MCP]),
@@ -106,12 +107,14 @@ impl Scene {
             "agent trust carol.json",
             "wish trust alice carol.key",
             "wish block alice mallory",
+            "room new ops",
             "peers ban 192.0.2.7",
             "tx send --from dev0 --to dev1 --value 1.5 --payload payload",
         ] {
             user.ok(command);
         }
         user.finish(user.command("molt send --from alice --to alice").arg("pay 100")).ok();
+        user.finish(user.command("room send ops").arg("deploy at noon")).ok();
         let payment = json!({"to": animesh::dev_key(1).address(), "value": "10"});
         assert!(call_tool(&user, user.command(MCP), "pay", payment).unwrap().contains("pending"));
         let blob = text(&user.json("blob put blob --from dev2")["commitment"]).to_owned();

@@ -8,6 +8,7 @@ mod miner;
 mod molt;
 mod mxp;
 mod p2p;
+mod room;
 mod subscribe;
 mod tx;
 mod wish;
@@ -27,6 +28,7 @@ pub(super) fn handlers() -> Vec<Handler> {
         molt::handlers,
         mxp::handlers,
         wish::handlers,
+        room::handlers,
     ];
     let mut handlers = Vec::from_iter(groups.into_iter().flat_map(|group| group()));
     handlers.push(discover::handler(&handlers));
