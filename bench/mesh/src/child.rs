@@ -11,7 +11,7 @@ use rustix::process::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::runs::{Floor, Hub, Idle, RemotePeers, Spread};
+use crate::runs::{Floor, Hub, Idle, IdleTopics, Messages, RemotePeers, Spread};
 
 static FAILED: AtomicUsize = AtomicUsize::new(0);
 
@@ -23,6 +23,8 @@ pub enum Run {
     Hub(Hub),
     Idle(Idle),
     RemotePeers(RemotePeers),
+    Messages(Messages),
+    IdleTopics(IdleTopics),
 }
 
 impl Run {
@@ -43,6 +45,8 @@ impl Run {
             Self::Hub(run) => serde_json::to_string(&run.perform().await?),
             Self::Idle(run) => serde_json::to_string(&run.perform().await?),
             Self::RemotePeers(run) => serde_json::to_string(&run.perform().await?),
+            Self::Messages(run) => serde_json::to_string(&[run.perform().await?]),
+            Self::IdleTopics(run) => serde_json::to_string(&run.perform().await?),
         }?)
     }
 }

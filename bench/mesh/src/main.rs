@@ -12,13 +12,16 @@ mod workload;
 use std::time::Instant;
 
 use anyhow::Result;
-use clap::{Parser, ValueEnum};
+use clap::{Parser, Subcommand, ValueEnum};
 
 use crate::workload::Objects;
 
 /// Measures gossip between real nodes, beside rust-libp2p and iroh.
 #[derive(Parser)]
+#[command(args_conflicts_with_subcommands = true)]
 struct Options {
+    #[command(subcommand)]
+    mode: Option<Mode>,
     /// The tables to print; all of them if none is named.
     #[arg(value_enum)]
     parts: Vec<Part>,
@@ -46,6 +49,12 @@ struct Options {
     /// The run that this process is, as JSON.
     #[arg(long, hide = true)]
     child: Option<String>,
+}
+
+#[derive(Subcommand)]
+enum Mode {
+    /// Measures named topics instead of the chain's gossip.
+    Topics(report::topics::Options),
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -76,6 +85,10 @@ fn main() -> Result<()> {
     let mut options = Options::parse();
     if let Some(run) = &options.child {
         child::be(run);
+    }
+    if let Some(Mode::Topics(options)) = &options.mode {
+        report::topics::print(options);
+        return child::all_finished();
     }
     if options.quick {
         options.rounds = 1;

@@ -1,6 +1,7 @@
 //! Which node has had which object, and how long it took.
 //!
-//! A delivery is an object that a node other than its publisher has validated and admitted. Each counts once.
+//! A delivery is an object that a node other than its publisher has validated and admitted, or a message that it
+//! has received. Each counts once.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -40,11 +41,15 @@ impl Tally {
         }
     }
 
+    pub fn count(&self) -> usize {
+        self.0.lock().latencies_ms.len()
+    }
+
     /// Waits for `count` deliveries in all, and says whether they came.
     pub async fn reaches(&self, count: usize) -> bool {
         let (mut before, mut moved) = (0, Instant::now());
         loop {
-            match self.0.lock().latencies_ms.len() {
+            match self.count() {
                 now if now >= count => return true,
                 now if now > before => (before, moved) = (now, Instant::now()),
                 _ if moved.elapsed() > TIMEOUT => return false,

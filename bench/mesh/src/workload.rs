@@ -1,4 +1,5 @@
-//! The chain that every side validates against, and objects for it, made before any meter starts.
+//! The chain that every side validates against, and objects for it, made before any meter starts. Also
+//! the messages for topics.
 
 use std::fmt;
 use std::sync::LazyLock;
@@ -77,8 +78,7 @@ pub fn make(objects: Objects, count: usize) -> Result<Vec<Object>> {
     let mut random = StdRng::seed_from_u64(0);
     let chain_id = network().chain_id;
     let mut tx = |n: usize, payload_len| {
-        let mut payload = vec![0; payload_len];
-        random.fill_bytes(&mut payload);
+        let payload = message(&mut random, payload_len);
         let key = &KEYS[n % SENDERS];
         Object::Tx(key.sign_tx(TxFields {
             chain_id,
@@ -120,6 +120,18 @@ pub fn cbor(object: &Object) -> Bytes {
         Object::Share(share) => share.cbor(),
         other => animesh_wire::cbor::encode(other).into(),
     }
+}
+
+/// Random bytes, which neither compress nor repeat.
+pub fn message(random: &mut StdRng, size: usize) -> Vec<u8> {
+    let mut message = vec![0; size];
+    random.fill_bytes(&mut message);
+    message
+}
+
+/// A message's first bytes, which tell it from every other at no cost to any side.
+pub fn message_id(message: &[u8]) -> Hash {
+    Hash(message.first_chunk().copied().unwrap_or_default())
 }
 
 /// A chain in memory, which validates for a rival's node exactly as ours does for itself.

@@ -19,6 +19,10 @@ impl Gossipsub {
         bail!("gossipsub needs a build with the feature `rivals`")
     }
 
+    pub async fn start_signing(validator: Validator) -> Result<Self> {
+        Self::start(None, validator).await
+    }
+
     pub fn address(&self) -> String {
         match self.0 {}
     }
@@ -27,11 +31,15 @@ impl Gossipsub {
         match self.0 {}
     }
 
-    pub fn publish(&self, _message: &[u8]) -> Result<()> {
+    pub fn subscribe(&self, _topic: &str) -> Result<()> {
         match self.0 {}
     }
 
-    pub async fn peers(&self) -> Result<usize> {
+    pub fn publish(&self, _topic: &str, _message: Vec<u8>) -> Result<()> {
+        match self.0 {}
+    }
+
+    pub async fn peers(&self) -> Result<Vec<usize>> {
         match self.0 {}
     }
 }

@@ -1,4 +1,4 @@
-//! rust-libp2p's gossipsub and iroh-gossip, each as one node on a loopback QUIC socket with one topic.
+//! rust-libp2p's gossipsub and iroh-gossip, each as one node on a loopback QUIC socket with one topic at first.
 //!
 //! This crate knows nothing of animesh: it moves bytes, and asks a [`Validator`] about them.
 
@@ -17,6 +17,9 @@ use bytes::Bytes;
 pub use self::absent::{Gossipsub, Iroh};
 #[cfg(feature = "libraries")]
 pub use self::{gossipsub::Gossipsub, iroh::Iroh};
+
+/// The topic that a gossipsub node follows from its start.
+pub const TOPIC: &str = "t";
 
 /// Is given each message that a node has not seen before, and answers later, from any thread.
 pub type Validator = Arc<dyn Fn(Bytes, Verdict) + Send + Sync>;

@@ -3,6 +3,7 @@
 mod gossip;
 mod one_node;
 mod samples;
+pub mod topics;
 
 pub use gossip::{degrees, gossip, transports};
 pub use one_node::{hub, idle, stall};

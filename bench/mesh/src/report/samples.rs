@@ -1,5 +1,7 @@
 //! Interleaved runs, and the figures that are drawn from them.
 
+use std::collections::BTreeMap;
+
 use bench_common::{MIB, Spread, Table};
 
 use crate::child::Run;
@@ -14,6 +16,7 @@ pub const BYTES: Figure =
     Figure("wire bytes per byte", |run| run.wire_bytes as f64 / (run.delivered as f64 * run.object_bytes));
 pub const PER_CPU: Figure = Figure("deliveries per CPU-second", |run| run.delivered as f64 / run.cpu_seconds);
 pub const PER_SECOND: Figure = Figure("deliveries a second", |run| run.delivered as f64 / run.seconds);
+pub const CORES: Figure = Figure("cores busy", |run| run.cpu_seconds / run.seconds);
 pub const P50: Figure = Figure("p50, ms", |run| run.p50_ms);
 pub const P99: Figure = Figure("p99, ms", |run| run.p99_ms);
 pub const MEMORY: Figure = Figure("peak memory, MiB", |run| run.peak_memory as f64 / MIB);
@@ -22,42 +25,76 @@ pub const MEMORY: Figure = Figure("peak memory, MiB", |run| run.peak_memory as f
 #[derive(Clone)]
 pub struct Samples {
     pub side: Side,
-    phases: Vec<Phase>,
+    /// By round.
+    phases: BTreeMap<u64, Phase>,
+    /// Runs that count towards nothing but the share delivered.
+    left_out: Vec<Phase>,
 }
 
 impl Samples {
     /// Runs `plan` for each side in turn, `rounds` times, on a new graph each round. Returns a list for each load.
     pub fn take(plan: &runs::Spread, sides: &[Side], rounds: u64) -> Vec<Vec<Self>> {
-        let mut loads =
-            vec![sides.iter().map(|&side| Self { side, phases: Vec::new() }).collect::<Vec<_>>(); plan.loads.len()];
-        for seed in 0..rounds {
+        let case = format!("{}, {} nodes", plan.objects, plan.nodes);
+        Self::interleave(&case, plan.loads.len(), sides, rounds, |side, seed| {
             // No ratio rests on iroh, so one run of it will do.
-            for (place, &side) in sides.iter().enumerate().filter(|&(_, &side)| side != Side::Iroh || seed == 0) {
-                eprintln!("{side}: {}, {} nodes, run {} of {rounds}", plan.objects, plan.nodes, seed + 1);
-                let phases: Option<Vec<Phase>> = Run::Spread(runs::Spread { side, seed, ..plan.clone() }).outcome();
-                for (load, phase) in loads.iter_mut().zip(phases.unwrap_or_default()) {
-                    load[place].phases.push(phase);
+            (side != Side::Iroh || seed == 0).then(|| Run::Spread(runs::Spread { side, seed, ..plan.clone() }))
+        })
+    }
+
+    /// The same for any run that reports a phase for each of its `loads`. `plan` is given the side and the round.
+    pub fn interleave(
+        case: &str,
+        loads: usize,
+        sides: &[Side],
+        rounds: u64,
+        plan: impl Fn(Side, u64) -> Option<Run>,
+    ) -> Vec<Vec<Self>> {
+        let empty = sides.iter().map(|&side| Self { side, phases: BTreeMap::new(), left_out: Vec::new() });
+        let mut loads = vec![Vec::from_iter(empty); loads];
+        for round in 0..rounds {
+            for (place, &side) in sides.iter().enumerate() {
+                let Some(run) = plan(side, round) else { continue };
+                eprintln!("{side}: {case}, run {} of {rounds}", round + 1);
+                for (load, phase) in loads.iter_mut().zip(run.outcome::<Vec<Phase>>().unwrap_or_default()) {
+                    load[place].phases.insert(round, phase);
                 }
             }
         }
         loads
     }
 
+    /// Leaves the runs that lost anything out of every figure.
+    pub fn without_losses(mut self) -> Self {
+        self.left_out = self.phases.values().filter(|run| run.delivered < run.expected).copied().collect();
+        self.phases.retain(|_, run| run.delivered == run.expected);
+        self
+    }
+
+    /// This side's figure over `other`'s, in each round that both have.
+    pub fn ratio(&self, other: &Self, Figure(_, of): Figure) -> Spread {
+        Spread::of(self.phases.iter().filter_map(|(round, run)| Some(of(run) / of(other.phases.get(round)?))))
+    }
+
     pub fn of(&self, figure: Figure) -> Spread {
-        Spread::of(self.phases.iter().map(figure.1))
+        Spread::of(self.phases.values().map(figure.1))
     }
 
     /// Whether there were runs, and each delivered everything.
     pub fn complete(&self) -> bool {
-        !self.phases.is_empty() && self.phases.iter().all(|run| run.delivered == run.expected)
+        !self.phases.is_empty() && self.phases.values().all(|run| run.delivered == run.expected)
     }
 
     /// The worst run's share of deliveries, rounded down.
     fn delivered(&self) -> String {
-        match self.phases.iter().map(|run| run.delivered * 1000 / run.expected).min() {
-            None => "failed".to_owned(),
-            Some(1000) => "100%".to_owned(),
-            Some(per_mille) => format!("{}.{}%", per_mille / 10, per_mille % 10),
+        let share =
+            match self.phases.values().chain(&self.left_out).map(|run| run.delivered * 1000 / run.expected).min() {
+                None => "failed".to_owned(),
+                Some(1000) => "100%".to_owned(),
+                Some(per_mille) => format!("{}.{}%", per_mille / 10, per_mille % 10),
+            };
+        match self.left_out.len() {
+            0 => share,
+            lossy => format!("{share}; {lossy} of {} runs left out", lossy + self.phases.len()),
         }
     }
 }
