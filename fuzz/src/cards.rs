@@ -49,6 +49,7 @@ fn record(bytes: Bytes) {
         holds_at_most((128 << 10) + 64 * bytes.len(), || DirectoryRecord::check(bytes, Hash::ZERO, Some(check_entry)));
     let Ok(record) = read.map_err(is_one_line) else { return };
     assert_eq!(record.page().origin, key(0).node_id());
+    assert!(8 * record.topics().count() < record.bytes().len());
     for listing in record.listings::<Entry>(None) {
         listing.entry.capabilities().iter().for_each(is_one_line);
         match listing.entry {
@@ -59,7 +60,8 @@ fn record(bytes: Bytes) {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let record = DirectoryRecord::sign(key(0), Hash::ZERO, 0, NOW_MS, &[], &[hosted_entry(AGENT.clone()).into()]);
+    let (entries, topics) = ([hosted_entry(AGENT.clone()).into()], [Hash::ZERO.into()]);
+    let record = DirectoryRecord::sign_with_topics(key(0), Hash::ZERO, 0, NOW_MS, &[], &entries, &topics);
     let body: Bytes = cbor::Value::parse(record.bytes()).unwrap().fields(["body"]).unwrap()[0].get().unwrap();
     let external =
         Map([("topic", &Topic::MXP), ("id", &"guest"), ("caps", &vec!["echo"]), ("detail", &ByteString(b"{}"))]);

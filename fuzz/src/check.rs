@@ -12,6 +12,7 @@ pub const STRICTEST: Features = Features(
         | Features::DISCOVERY.0
         | Features::AGENTS.0
         | Features::SERVICES.0
+        | Features::TOPICS.0
         | Features::STRICT_CBOR.0,
 );
 

@@ -7,6 +7,7 @@ use animesh_wire::limits::MAX_PAYLOAD;
 use animesh_wire::mesh::{Mesh, Update};
 use animesh_wire::nat::Nat;
 use animesh_wire::overlay::{Cell, Have, Open, OverlayMessage, Page, PathId};
+use animesh_wire::pubsub::{Membership, Memberships, TopicId, TopicRole};
 use animesh_wire::*;
 use ciborium::Value;
 
@@ -31,7 +32,7 @@ pub fn run(input: &mut Input) {
         (4, _) => return FrameHeader::split(&payload).map_or((), |(header, rest)| read(&header, rest, features)),
         _ => (Flags::default(), payload),
     };
-    let checksum = *Hash::of(&carried).0.first_chunk().unwrap();
+    let checksum = if id == MessageId::PUBLISH { [0; 8] } else { *Hash::of(&carried).0.first_chunk().unwrap() };
     let header = FrameHeader { id, seq: 1, flags: Flags(flags.0 | hint), checksum, payload_len: carried.len() as u32 };
     read(&header, &carried, features);
 }
@@ -136,6 +137,15 @@ fn messages() -> Vec<Message> {
     let update = Update { credits: 1, have: vec![hash(1).into()], want: vec![hash(2).into()], ..Update::new(topic) };
     all.extend([Mesh::Graft, Mesh::Prune, Mesh::Follow, Mesh::Rely].map(|change| Message::Mesh(change(topic))));
     all.push(Message::Mesh(Mesh::Update(update.into())));
+
+    let (id, number, entries) = (TopicId(hash(1)), Topic::FIRST_NAMED, ["one", "two"].map(BatchEntry::new));
+    let position = Position { run: 1, seq: 2, time: 4, previous: 3 };
+    let proof = Proof { position, sig_alg: SigAlg::ML_DSA_65, public_key: "key", signature: "signature" };
+    let batches = [Batch::new(id, &entries, None), Batch::new(id, &entries, Some(&proof)).keeping(&[false, true])];
+    let batches = batches.map(|batch| Object::Batch { topic: number, lane: Lane::QUIET_TOPICS, batch });
+    all.extend(batches.map(|object| Message::Gossip { object, hint: RelayHint::default() }));
+    let topics = vec![Membership { id, number, role: TopicRole::Subscriber }];
+    all.push(Message::Topics(Memberships { topics, is_reply: false }));
 
     let claim = Claim { addrs: vec!["/ip4/192.0.2.1/udp/1/quic-v1".into()], issued: 1, expires: 2 };
     let record = Record::new(claim, SigAlg::ML_DSA_65, "key".into(), "signature".into());

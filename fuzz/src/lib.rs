@@ -57,8 +57,8 @@ macro_rules! targets {
 }
 
 targets!(
-    frames, objects, handshake, text, network, gossip, sync, ledger, export, moltcomm, cards, rooms, peers, router,
-    session, seeds, circuit, transit, mailbox, wish, rendezvous, mxp, station, blobs
+    frames, objects, handshake, text, network, gossip, topics, sync, ledger, export, moltcomm, cards, rooms, peers,
+    router, session, seeds, circuit, transit, mailbox, wish, rendezvous, mxp, station, blobs
 );
 
 /// The whole of a program in `targets/`. Built without `cargo fuzz`, it replays the files that it is given.

@@ -19,7 +19,7 @@ pub fn try_seeds_findings_and_mutations(name: &str) {
     // An input to a machine is a long story, and takes as long as a hundred to a parser.
     let count = match name {
         "ledger" | "export" | "sync" | "gossip" | "router" | "peers" | "circuit" | "blobs" | "station" => 20,
-        "handshake" | "cards" | "wish" | "rendezvous" | "mxp" | "mailbox" => 150,
+        "topics" | "handshake" | "cards" | "wish" | "rendezvous" | "mxp" | "mailbox" => 150,
         _ => 2_000,
     };
     let mutations = Vec::from_iter((0..count).map(|_| mutation(&inputs, &mut random)));

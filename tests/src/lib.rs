@@ -3,3 +3,4 @@
 pub mod gossip;
 pub mod sim;
 pub mod sync;
+pub mod topics;

@@ -2,6 +2,7 @@
 //!
 //! The clock is simulated, so the figures depend on the seed alone and the machine need not be quiet.
 
+mod named;
 mod plot;
 
 use std::path::PathBuf;
@@ -49,6 +50,8 @@ enum Part {
     Faults,
     /// Sixteen nodes on one machine, to hold against a real run.
     Loopback,
+    /// Named topics of ten subscribers each, at each size.
+    Topics,
 }
 
 fn millis(time: Duration) -> f64 {
@@ -216,6 +219,7 @@ fn main() -> Result<()> {
             Part::Load => options.load()?,
             Part::Faults => options.faults()?,
             Part::Loopback => options.loopback(),
+            Part::Topics => named::print(options.seed, &options.nodes)?,
         }
     }
     Ok(())

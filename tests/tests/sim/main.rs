@@ -5,3 +5,4 @@ mod gossip;
 mod model;
 mod peering;
 mod sync;
+mod topics;

@@ -11,4 +11,5 @@ mod objects;
 mod properties;
 mod support;
 mod text;
+mod topics;
 mod vectors;

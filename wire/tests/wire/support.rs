@@ -9,7 +9,7 @@ pub use serde_cbor::Value as Cbor;
 
 /// Every feature that adds messages.
 pub const EXTENDED: Features =
-    Features(Features::BLOBS.0 | Features::MESH.0 | Features::DISCOVERY.0 | Features::SERVICES.0);
+    Features(Features::BLOBS.0 | Features::MESH.0 | Features::DISCOVERY.0 | Features::SERVICES.0 | Features::TOPICS.0);
 
 pub fn seeded() -> Config {
     let config = Config { failure_persistence: None, ..Config::default() };
