@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use animesh_chain::{ChainOptions, Network};
 use animesh_p2p::EndpointConfig;
+use animesh_p2p::topics::TopicLimits;
 use animesh_seeds::nat::Gateway;
 use animesh_seeds::{SeedSource, SeedsKey};
 use animesh_wire::{Address, Height, NodeId, PeerAddr, SigAlg, Transport};
@@ -86,6 +87,8 @@ pub struct Config {
     pub upload_limit: Option<u64>,
     /// A cap on bytes received a second.
     pub download_limit: Option<u64>,
+    /// The bounds on named topics.
+    pub topic_limits: TopicLimits,
     /// How fast each peer is read.
     #[doc(hidden)]
     pub peer_buckets: animesh_net::Buckets,
@@ -142,6 +145,7 @@ impl Config {
             max_inbound: 128,
             upload_limit: None,
             download_limit: None,
+            topic_limits: TopicLimits::default(),
             peer_buckets: Default::default(),
             #[cfg(feature = "rpc")]
             rpc: RpcListen::Off,
@@ -171,7 +175,7 @@ impl Config {
         config.allow = [this.allow, this.network.allow].concat();
         config.allow_private = this.network.allow_private;
         config.has_chain = !this.no_chain;
-        config.peers_dir = this.data_dir;
+        (config.peers_dir, config.topic_limits) = (this.data_dir, this.topic_limits);
         (config.listen, config.external_addrs, config.port_mapping) =
             (this.listen.or_else(|| this.no_chain.then(default_listeners)), this.external_addrs, this.port_mapping);
         (config.peers, config.seeds, config.seeds_keys) = (this.peers, this.seeds, this.seeds_keys);

@@ -136,7 +136,7 @@ impl Node {
         Ok(())
     }
 
-    /// The endpoint that it runs on, for named streams.
+    /// The endpoint that it runs on, for topics and named streams.
     pub fn endpoint(&self) -> &Endpoint {
         &self.endpoint
     }

@@ -1,11 +1,13 @@
 //! A blocking client of a node on this machine. Calls go straight to its address, never through a proxy.
 
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use tokio_tungstenite::tungstenite::{self, ClientRequestBuilder, Message, WebSocket, http::Uri};
 
 use crate::api::{CallResult, FindAgents, FoundAgents, Method, RpcError, SearchAgents};
 
@@ -121,6 +123,28 @@ impl Client {
         let calls = requests.into_iter().enumerate().map(|(id, request)| encode(method, id, request.into_params()));
         let responses: Vec<Response> = self.post(&calls.collect())?;
         responses.into_iter().map(|response| self.decode(method, response)).collect()
+    }
+
+    /// Opens a WebSocket whose further messages are the events of one subscription.
+    pub(crate) fn subscribe(&self, params: Value) -> Result<WebSocket<TcpStream>> {
+        let open = || -> std::result::Result<_, Box<dyn std::error::Error + Send + Sync>> {
+            let uri: Uri = self.url.parse()?;
+            let host = uri.authority().ok_or("it has no host")?.as_str();
+            let stream = TcpStream::connect(host)?;
+            stream.set_read_timeout(Some(TIMEOUT))?;
+            let request = ClientRequestBuilder::new(format!("ws://{host}/ws").parse()?);
+            let (mut socket, _) =
+                tungstenite::client(request.with_header("authorization", &self.authorization), stream)?;
+            let call = json!({"jsonrpc": "2.0", "id": 0, "method": "subscribe", "params": params});
+            socket.send(Message::text(call.to_string()))?;
+            let response = serde_json::from_slice(&socket.read()?.into_data())?;
+            socket.get_ref().set_read_timeout(None)?;
+            Ok((socket, response))
+        };
+        let lost = |why| ClientError::NoResponse { url: self.url.clone(), source: ureq::Error::Other(why) };
+        let (socket, response) = open().map_err(lost)?;
+        self.decode::<String>("subscribe", response)??;
+        Ok(socket)
     }
 
     async fn post_async(self, body: Value) -> Result<Response> {

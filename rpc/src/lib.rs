@@ -3,10 +3,12 @@
 pub mod api;
 mod client;
 mod context;
+mod follower;
 mod limits;
 pub mod payment;
 mod server;
 
 pub use client::{Client, ClientError};
 pub use context::{Context, DROPPED_LINES};
+pub use follower::{Followed, Follower};
 pub use server::Server;

@@ -93,11 +93,23 @@ pub(crate) const MAX_HEADS_PER_STEP: usize = 256;
 /// How long a WebSocket's client may leave a message unread. Then it is closed.
 pub(crate) const SEND_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// How long `topic.waitForListener` waits. A longer `wait` is shortened to this.
+pub(crate) const MAX_LISTENER_WAIT: Duration = Duration::from_secs(30);
+
+/// Publishers, or unsigned messages, that `topic sub` remembers, to drop repeats after a restart of its node. Past it,
+/// the oldest are forgotten.
+pub(crate) const MAX_REMEMBERED: usize = 65_536;
+
+/// Gaps of one publisher that `topic sub` lets a late message fill. Past it, the oldest is closed.
+pub(crate) const MAX_OPEN_GAPS: usize = 64;
+
 /// Blocks in an answer to `chain.findBlocks`. Older ones are left out.
 pub(crate) const MAX_FOUND: usize = 8;
 
 const _: () = {
     use animesh_wire::limits::{MAX_BLOB, MAX_BLOCK_TXS, MAX_PAYLOAD};
+    // As a JSON escape, a byte takes up to six.
+    assert!(6 * animesh_p2p::topics::MAX_MESSAGE + SMALL < MAX_MESSAGE);
     // In hex, each byte takes two.
     assert!(2 * MAX_PAYLOAD < MAX_OPEN_BODY && 2 * MAX_PAYLOAD < MAX_MESSAGE && MAX_OPEN_BODY <= MAX_HELD);
     assert!(2 * (MAX_BLOB as usize) < MAX_TOKEN_BODY && MAX_TOKEN_BODY <= MAX_TOKEN_BODIES);

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+use animesh_p2p::topics::TopicError;
 use serde::{Deserialize, Serialize};
 
 use crate::limits::MAX_ERROR;
@@ -35,6 +36,11 @@ impl RpcError {
         let message =
             format!("{what} needs `Authorization: Bearer` with the content of rpc.token in the data directory");
         Self::new(Self::NEEDS_TOKEN, message)
+    }
+
+    /// Whether a node that is just starting or stopping gives this: for a token that is out of date, or as it goes.
+    pub(crate) fn may_pass(&self) -> bool {
+        self.code == Self::NEEDS_TOKEN || self.message == TopicError::Stopped.to_string()
     }
 
     /// The parameters are malformed.

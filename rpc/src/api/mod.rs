@@ -10,6 +10,7 @@ mod error;
 mod method;
 mod node;
 mod rooms;
+mod topics;
 mod values;
 mod wish;
 
@@ -20,5 +21,6 @@ pub use method::Method;
 pub(crate) use method::{Access, Signature};
 pub use node::*;
 pub use rooms::*;
+pub use topics::*;
 pub use values::{Hex, JsonObject, Lazy};
 pub use wish::*;

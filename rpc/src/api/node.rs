@@ -29,8 +29,11 @@ methods! {
     /// Lifts a ban, and says whether there was one
     Token "p2p.unbanPeer" UnbanPeer { target as "nodeId": String } -> bool;
 
-    /// Starts a subscription on /ws and gives its id; `agent` and `after` are for mail, which needs the token
-    Open "subscribe" Subscribe { topic: Feed, agent: Lazy<Option<String>>, after: Lazy<Option<u64>> } -> String;
+    /// Starts a subscription on /ws and gives its id; ["mail", agent, after] and ["topic", name] need the token
+    Open "subscribe" Subscribe {
+        topic: Feed, agent: Lazy<Option<String>>, after: Lazy<Option<u64>>, name: Lazy<Option<String>>,
+        unsigned: Lazy<Option<bool>>, with_run as "withRun": Lazy<Option<bool>>
+    } -> String;
     /// Ends a subscription, and says whether there was one
     Open "unsubscribe" Unsubscribe { subscription: String } -> bool;
     /// This document
@@ -48,4 +51,5 @@ pub enum Feed {
     Shares,
     Peers,
     Mail,
+    Topic,
 }

@@ -3,6 +3,7 @@
 use animesh_chain::StoreError;
 use animesh_fullnode::ChainError;
 use animesh_host::HostError;
+use animesh_p2p::topics::TopicError;
 
 use crate::api::RpcError;
 
@@ -15,6 +16,12 @@ impl From<StoreError> for RpcError {
 impl From<ChainError> for RpcError {
     fn from(error: ChainError) -> Self {
         if let ChainError::Store(error) = error { error.into() } else { Self::refused(error) }
+    }
+}
+
+impl From<TopicError> for RpcError {
+    fn from(error: TopicError) -> Self {
+        if let TopicError::Name = error { Self::param("name", error) } else { Self::refused(error) }
     }
 }
 

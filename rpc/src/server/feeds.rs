@@ -18,7 +18,7 @@ type Item = Option<Arc<str>>;
 /// Nothing is allocated or run until someone subscribes.
 #[derive(Default)]
 pub(super) struct Feeds {
-    /// One for each [`Feed`] before mail, which is the last.
+    /// One for each [`Feed`] before mail.
     channels: [OnceLock<broadcast::Sender<Item>>; Feed::Mail as usize],
     started: OnceLock<()>,
 }
@@ -31,7 +31,7 @@ pub(super) async fn forward(mut events: broadcast::Receiver<Item>, subscriber: S
 }
 
 impl Feeds {
-    /// The events from now on, or `None` for mail, which is each agent's own.
+    /// The events from now on, or `None` for mail and named topics, which are each subscriber's own.
     pub(super) fn subscribe(self: &Arc<Self>, node: &Arc<Context>, feed: Feed) -> Option<broadcast::Receiver<Item>> {
         let events = self.channels.get(feed as usize)?.get_or_init(|| broadcast::Sender::new(BACKLOG)).subscribe();
         let run = || self.clone().run(node.clone(), node.backend.subscribe(), node.backend.head());

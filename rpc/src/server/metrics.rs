@@ -58,7 +58,7 @@ pub(super) fn render(node: &Context) -> String {
     let (mut registry, status) = (Registry::default(), node.status());
     process(&mut Scrape(registry.sub_registry_with_prefix("process")));
     let ours = &mut Scrape(registry.sub_registry_with_prefix("animesh"));
-    for part in [general, chain, peers, gossip, agents] {
+    for part in [general, chain, peers, gossip, pubsub, agents] {
         part(ours, node, &status);
     }
     let mut text = String::new();
@@ -161,6 +161,32 @@ fn gossip(out: &mut Scrape, node: &Context, _: &Status) {
     out.counter("gossip_invalid", "Transactions and shares from peers that broke a rule", stats.invalid);
     let overdue = stats.overdue;
     out.counter("gossip_overdue_requests", "Requests that took so long that another peer could be asked", overdue);
+}
+
+/// Named topics, all together: their names are users' words, and there may be thousands.
+fn pubsub(out: &mut Scrape, node: &Context, _: &Status) {
+    let stats = node.endpoint.topics().stats();
+    out.gauge(
+        "pubsub_topics",
+        "Named topics that this node subscribes to or has lately published on",
+        stats.topics as f64,
+    );
+    out.gauge("pubsub_links", "Circuits to other subscribers of named topics", stats.links as f64);
+    out.gauge(
+        "pubsub_retained_bytes",
+        "Recent messages that are kept for peers that join",
+        stats.retained_bytes as f64,
+    );
+    let outcomes = [
+        ("published", stats.published),
+        ("delivered", stats.delivered),
+        ("missed", stats.missed),
+        ("rejected", stats.rejected),
+        ("ignored", stats.ignored),
+        ("rate_limited", stats.rate_limited),
+    ];
+    let rows = outcomes.map(|(outcome, count)| (label("outcome", outcome), count));
+    out.counters("pubsub_messages", "Messages of named topics, by what became of them", rows);
 }
 
 fn agents(out: &mut Scrape, node: &Context, _: &Status) {

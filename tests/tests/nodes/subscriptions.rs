@@ -90,6 +90,29 @@ async fn transactions_shares_and_peers_are_told_until_unsubscribed() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_topic_needs_the_token_and_a_node_without_a_chain_has_only_its_peers_to_tell_of() {
+    let (dir, mut config) = (tempfile::tempdir().unwrap(), config());
+    (config.data_dir, config.no_chain) = (Some(dir.path().into()), true);
+    config.rpc = RpcListen::At("127.0.0.1:0".parse().unwrap());
+    let (bare, other) = (start(config).await, node().await);
+    let mut open = Socket::open(&bare, &[]).await.unwrap();
+    for (method, params) in [("subscribe", ["topic", "news"]), ("topic.publish", ["news", "hello"])] {
+        assert_eq!(open.call(method, json!(params)).await["error"]["code"], -32001);
+    }
+    assert_eq!(open.call("subscribe", json!(["newHeads"])).await["error"]["message"], "this node has no chain");
+    let peers = open.call("subscribe", json!(["peers"])).await["result"].take();
+    connect(&other, &bare).await;
+    assert_eq!(open.event(&peers).await, json!({"event": "connected", "nodeId": other.id()}));
+
+    let token = format!("Bearer {}", std::fs::read_to_string(dir.path().join("rpc.token")).unwrap().trim());
+    let mut socket = Socket::open(&bare, &[("authorization", &token)]).await.unwrap();
+    assert_eq!(socket.call("subscribe", json!(["topic"])).await["error"]["code"], -32602);
+    let news = socket.call("subscribe", json!(["topic", "news"])).await["result"].take();
+    let seq = other.endpoint().topics().publish("news", "hello").await.unwrap().seq;
+    assert_eq!(socket.event(&news).await, json!({"topic": "news", "from": other.id(), "seq": seq, "text": "hello"}));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_socket_has_the_same_guards_as_http() {
     let (node, mut socket) = with_rpc().await;
     assert_eq!(socket.call("miner.mine", json!([1])).await["error"]["code"], -32001);

@@ -91,6 +91,23 @@ function showBlocks({ blocks, nowMs }) {
 }
 
 /** @param {View} view */
+function showTopics({ namedTopics }) {
+  const rows = namedTopics.busiest.map((topic) => ({
+    key: `${topic.signed} ${topic.name}`,
+    cells: [
+      long(topic.name),
+      topic.signed ? "yes" : "no",
+      ...[topic.subscriptions, topic.peers, topic.listeners, topic.published, topic.delivered].map(number),
+      topic.missed ? html("b", { class: "bad" }, number(topic.missed)) : "0",
+    ],
+  }));
+  const headings = ["Name", "Signed", ">Subscriptions", ">Peers", ">Listeners", ">Published", ">Delivered", ">Missed"];
+  const more = namedTopics.count - rows.length;
+  const ifNone = rows.length ? "" : "None yet. `animesh topic sub NAME` subscribes to one.";
+  table("named", headings, rows, more ? `${count(more, "more topic")}: \`animesh topic list\` has all.` : ifNone);
+}
+
+/** @param {View} view */
 function showPeers({ peers, status }) {
   const rows = peers.map((peer) => ({
     key: peer.nodeId,
@@ -140,7 +157,7 @@ async function refresh() {
   const view = await call("dashboard.getView");
   const worry = concern(view);
   showHealth(worry ? "wait" : "good", worry || "Healthy");
-  for (const show of [showSummary, showBlocks, showPeers, showPlots]) show(view);
+  for (const show of [showSummary, showBlocks, showTopics, showPeers, showPlots]) show(view);
   showMesh(view.mesh);
   byId("login").hidden = true;
   if (main.hidden) {

@@ -39,6 +39,8 @@ const FILES: [(&str, &str, &str); 9] = [
 
 /// The blocks whose propagation through the mesh is shown.
 const FOLLOWED_BLOCKS: usize = 3;
+/// The named topics that are shown: the busiest.
+const SHOWN_TOPICS: usize = 100;
 
 pub(super) fn handlers() -> Vec<Handler> {
     vec![blocking(|node, GetDashboardView {}| Ok(JsonObject(view(node))))]
@@ -85,12 +87,15 @@ fn view(node: &Arc<Context>) -> Value {
         row["standing"] = name_of(standings.get(&peer.node_id).copied().unwrap_or_default()).into();
         row
     });
+    let mut named = node.endpoint.topics().list();
+    named.sort_by_key(|topic| std::cmp::Reverse(topic.published + topic.delivered));
     json!({
         "nowMs": unix_ms(),
         "status": node.status(),
         "blockTimeMs": node.backend.network().retarget.map(|retarget| retarget.block_time_ms),
         "pool": node.mempool_info().ok(),
         "topics": Vec::from_iter(topics),
+        "namedTopics": {"count": named.len(), "busiest": named[..named.len().min(SHOWN_TOPICS)]},
         "peers": Vec::from_iter(peers),
         "blocks": arrivals(node),
         "mesh": mesh(node),

@@ -6,6 +6,8 @@
  * @typedef {{nodes: Member[], links: [number, number][]}} Mesh
  * @typedef {{copies: number, duplicates: number, creditsHeld: number, creditsGranted: number}} Gossip
  * @typedef {{name: string, bytesIn: number, bytesOut: number, gossip: Gossip | null}} Topic
+ * @typedef {{name: string, signed: boolean, subscriptions: number, peers: number, listeners: number,
+ *   published: number, delivered: number, missed: number}} NamedTopic
  * @typedef {{nodeId: string, addr: string, inbound: boolean, agent: string, rttMs: number | null, score: number,
  *   standing: string, bytesIn: number, bytesOut: number}} Peer
  * @typedef {{nodeId: string, agent: string, network: string, peers: number, inbound: number, uptimeSecs: number,
@@ -13,7 +15,8 @@
  *   sync: {syncing: boolean, height: number, target: number, blocksPerSecond: number,
  *   outOfReach: number | null}, whyNotReady: string | null, hasChain: boolean, peersWithoutChain: number}} Status
  * @typedef {{nowMs: number, status: Status, blockTimeMs: number | null, topics: Topic[], peers: Peer[], mesh: Mesh,
- *   blocks: Arrival[], pool: {count: number, bytes: number, capacity: number} | null, directoryBytes: number}} View
+ *   blocks: Arrival[], pool: {count: number, bytes: number, capacity: number} | null, directoryBytes: number,
+ *   namedTopics: {count: number, busiest: NamedTopic[]}}} View
  * @typedef {{name?: string, agent_id?: string, moltcomm_id?: string, mxp_id?: string, capabilities: string[],
  *   node: string}} Listing
  */

@@ -10,6 +10,7 @@ mod mxp;
 mod p2p;
 mod room;
 mod subscribe;
+mod topic;
 mod tx;
 mod wish;
 
@@ -22,6 +23,7 @@ pub(super) fn handlers() -> Vec<Handler> {
         p2p::handlers,
         miner::handlers,
         blob::handlers,
+        topic::handlers,
         subscribe::handlers,
         super::dashboard::handlers,
         agent::handlers,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use animesh_moltcomm::limits::MAX_PAGE;
 
+use super::topic::{deliver, topic_of};
 use crate::api::*;
 use crate::server::feeds::{Feeds, forward};
 use crate::server::handler::{Call, Handler, task};
@@ -22,7 +23,8 @@ fn subscriptions(call: &Call) -> CallResult<&Subscriptions> {
     call.caller.subscriptions.as_deref().ok_or_else(|| RpcError::refused("subscriptions need the WebSocket at /ws"))
 }
 
-fn subscribe(node: &Call, feeds: &Arc<Feeds>, Subscribe { topic, agent, after }: Subscribe) -> CallResult<String> {
+fn subscribe(node: &Call, feeds: &Arc<Feeds>, request: Subscribe) -> CallResult<String> {
+    let Subscribe { topic, agent, after, name, unsigned, with_run } = request;
     let subscriptions = subscriptions(node)?;
     if matches!(topic, Feed::NewHeads | Feed::PendingTxs | Feed::Shares) {
         node.chain()?;
@@ -31,7 +33,14 @@ fn subscribe(node: &Call, feeds: &Arc<Feeds>, Subscribe { topic, agent, after }:
         return subscriptions.add(|subscriber| forward(events, subscriber));
     }
     if node.caller.access < Access::Token {
-        return Err(RpcError::needs_token("an agent's mail"));
+        return Err(RpcError::needs_token(if let Feed::Topic = topic { "a topic" } else { "an agent's mail" }));
+    }
+    if let Feed::Topic = topic {
+        // By position, the name comes second.
+        let name = name.get("name")?.or(agent.get("name")?).ok_or_else(|| RpcError::missing("name"))?;
+        let (topic, with_run) = (topic_of(&name, unsigned.get("unsigned")?), with_run.get("withRun")? == Some(true));
+        let messages = node.endpoint.topics().subscribe(topic)?;
+        return subscriptions.add(|subscriber| deliver(name, messages, with_run, subscriber));
     }
     let mailbox = node.agents.open(&agent.get("agent")?.ok_or_else(|| RpcError::missing("agent"))?)?.mailbox()?;
     let mut after = after.get("after")?.unwrap_or(0);
