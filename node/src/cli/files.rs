@@ -16,6 +16,15 @@ const MAX_TEXT: usize = 1024 * 1024;
 
 /// The content of `path`, or of standard input if that is `-`. It may be a secret, so it is zeroed when dropped.
 pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<Vec<u8>>> {
+    let content = read_start(path, limit + 1)?;
+    if content.len() > limit {
+        fail!("{} is too large: the limit is {limit} bytes", path.display());
+    }
+    Ok(content)
+}
+
+/// The same, up to the first `length` bytes.
+pub fn read_start(path: &Path, length: usize) -> Result<Zeroizing<Vec<u8>>> {
     /// Enough for any key, so that growing leaves no copy of one behind.
     const INITIAL_CAPACITY: usize = 32 << 10;
     let mut content = Zeroizing::new(Vec::with_capacity(INITIAL_CAPACITY));
@@ -26,11 +35,8 @@ pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<Vec<u8>>> {
         if path == "-" { Ok(Box::new(io::stdin())) } else { File::open(path).map(|file| Box::new(file) as _) };
     source
         .map_err(|error| files::explain(path, error))
-        .and_then(|source| source.take(limit as u64 + 1).read_to_end(&mut content))
+        .and_then(|source| source.take(length as u64).read_to_end(&mut content))
         .doing(format_args!("cannot read {}", path.display()))?;
-    if content.len() > limit {
-        fail!("{} is too large: the limit is {limit} bytes", path.display());
-    }
     Ok(content)
 }
 

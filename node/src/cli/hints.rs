@@ -16,6 +16,7 @@ const HINTS: &[(&str, &str)] = &[
     ("add a peer that does not", "`animesh peers add` does that"),
     ("this node has no chain", "ask a full node, or start this one without --no-chain"),
     ("no peers that keep a chain", "give it a full node with --peer or --seeds"),
+    ("this node has reached its limit of", "--max-topics sets it"),
     ("it has no address to dial", "give it --seeds or --peer"),
     ("net.core.rmem_max and net.core.wmem_max to", "`animesh doctor` shows how"),
     ("must have its signature checked", "give it with --seeds-key"),

@@ -27,6 +27,7 @@ mod run;
 mod seeds;
 mod share;
 mod status;
+mod topic;
 mod tx;
 mod wallet;
 mod wish;
@@ -84,6 +85,9 @@ enum Command {
     Status,
     /// List the running node's peers, or add, remove or ban one
     Peers(peers::Args),
+    /// Publish on a topic of any name, or subscribe to one
+    #[command(subcommand)]
+    Topic(topic::Command),
     /// Mine blocks now, with the mempool's transactions and shares
     Mine(mine::Args),
     /// Make, list, encrypt, back up and restore accounts
@@ -158,6 +162,7 @@ fn dispatch() -> Result {
         Command::Run(args) => process::block_on(run::run(*args, context)),
         Command::Status => status::run(context),
         Command::Peers(args) => peers::run(args, context),
+        Command::Topic(command) => topic::run(command, context),
         Command::Mine(args) => mine::run(args, context),
         Command::Wallet(command) => wallet::run(command, context),
         Command::Tx(command) => tx::run(command, context),

@@ -12,7 +12,7 @@ use tracing::info;
 use super::addresses::address_for_others;
 use super::context::Context;
 use super::failure::{Failure, Result, wrong_call};
-use super::flags::{ChainFlags, ListenFlags, MiningFlags, NetworkFlag, PeerFlags, RpcFlags, ServiceFlags};
+use super::flags::{ChainFlags, ListenFlags, MiningFlags, NetworkFlag, PeerFlags, RpcFlags, ServiceFlags, TopicFlags};
 use super::output::{Table, count};
 use super::process;
 use super::status::NO_CHAIN;
@@ -35,6 +35,8 @@ pub struct Args {
     #[command(flatten)]
     rpc: RpcFlags,
     #[command(flatten)]
+    topics: TopicFlags,
+    #[command(flatten)]
     services: ServiceFlags,
     #[command(flatten)]
     mining: MiningFlags,
@@ -53,6 +55,7 @@ impl Args {
         self.listen.apply(&mut config);
         self.peers.apply(&mut config);
         self.rpc.apply(&mut config);
+        self.topics.apply(&mut config);
         self.services.apply(&mut config);
         self.mining.apply(&mut config, context)?;
         self.chain.apply(&mut config);

@@ -193,6 +193,7 @@ macro_rules! pages {
 pages! {
     readme: "README.md",
     skill: "SKILL.md",
+    topics: "docs/topics.md",
     wallet: "docs/wallet.md",
     run_a_node: "docs/guides/run-a-node.md",
     own_network: "docs/guides/own-network.md",

@@ -27,6 +27,7 @@ mod rooms;
 mod running;
 mod settings;
 mod storage;
+mod topics;
 mod unread;
 mod wallet;
 mod wish;

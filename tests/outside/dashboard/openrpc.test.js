@@ -107,6 +107,14 @@ test("the peers' results fit", async () => {
   await checked("p2p.unbanPeer", { nodeId });
 });
 
+test("the topics' results fit", async () => {
+  const name = "news";
+  await checked("topic.publish", { name, text: "hello" });
+  await checked("topic.publishMany", { name, messages: [{ text: "one" }, { hex: "0xff" }] });
+  await checked("topic.waitForListener", { name, wait: 0 });
+  await checked("topic.list");
+});
+
 test("the agents' results fit", async () => {
   const [from, to, name, wait] = ["alice", "bob", "bob", 60];
   const card = await checked("agent.new", { name: from });

@@ -69,6 +69,17 @@ test("a devnet's page shows the whole mesh, blocks spreading, topics, peers and 
   await shoot(page, "dark");
 });
 
+test("a node without a chain shows its topics, whose names stay text, and nothing of the chain", async (t) => {
+  const node = await start("bare", ["run", "--network", "regtest", "--no-chain"]);
+  command("bare", "topic", "pub", MARKUP, "hello");
+  const page = await open(t, node);
+  await shows(page, "#named tbody tr", MARKUP);
+  await shows(page, ".tiles", "This node has no chain.");
+  for (const part of ["#height", "#pool", "#blocks", "#search"]) assert.ok(await page.locator(part).isHidden(), part);
+  assert.equal(await page.locator("#named img").count(), 0);
+  await shoot(page, "no-chain");
+});
+
 test("the keyboard alone finds a transaction, its block and an address", async (t) => {
   const { hash } = command("devnet", "tx", "send", "--from", "dev0", "--to", "dev1", "--value", "1.5", "--wait");
   const page = await open(t, devnet);

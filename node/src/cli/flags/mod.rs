@@ -8,6 +8,7 @@ mod network;
 mod peers;
 mod rpc;
 mod services;
+mod topics;
 mod wormhole;
 
 pub use chain::ChainFlags;
@@ -18,4 +19,5 @@ pub use network::NetworkFlag;
 pub use peers::{PeerFlags, SeedFlags};
 pub use rpc::RpcFlags;
 pub use services::ServiceFlags;
+pub use topics::TopicFlags;
 pub use wormhole::WormholeFlags;
