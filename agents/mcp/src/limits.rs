@@ -36,5 +36,11 @@ pub const MAX_WAITING: usize = 16;
 /// How long the model has to answer a wish. Then the asker is told of a timeout.
 pub const TIME_TO_ANSWER: Duration = Duration::from_secs(600);
 
+/// Topics that the model subscribes to. Past it, `read_topic` fails for a new one.
+pub const MAX_TOPICS: usize = 16;
+
+/// Bytes of one topic's messages that wait for `read_topic`. Past it, the oldest are dropped and counted as missed.
+pub const MAX_UNREAD: usize = 4 << 20;
+
 /// How long the server tries to withdraw its wishes as it exits. Then their leases end them.
 pub const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);

@@ -7,8 +7,8 @@ use std::sync::atomic::AtomicU32;
 use animesh_host::HostError;
 use animesh_host::card::Card;
 use animesh_host::roster::Roster;
-use animesh_rpc::Client;
 use animesh_rpc::api::{CallResult, Method};
+use animesh_rpc::{Client, Follower};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use tokio::sync::{oneshot, watch};
@@ -29,6 +29,8 @@ pub struct Session {
     pub lease: tokio::sync::Mutex<Option<Lease>>,
     /// The last number given to a wish that came in.
     pub last_received: AtomicU32,
+    /// The topics that the model reads, by name.
+    pub topics: Mutex<BTreeMap<String, Arc<Follower>>>,
 }
 
 pub struct OpenCode {
@@ -49,8 +51,8 @@ pub struct Lease {
 
 impl Session {
     pub fn new(config: Config) -> Self {
-        let (truncated, code, asked, lease, last_received) = Default::default();
-        Self { config, truncated, code, asked, lease, last_received }
+        let (truncated, code, asked, lease, last_received, topics) = Default::default();
+        Self { config, truncated, code, asked, lease, last_received, topics }
     }
 
     pub fn name(&self) -> String {

@@ -158,6 +158,14 @@ async def calls(alice: Model, _: Model) -> None:
     assert (await alice("mxp_call", fails=True, to="bob", wait=5)).theirs["reason"]
 
 
+async def topics(alice: Model, bob: Model) -> None:
+    assert (await bob("read_topic", name=FORGERY)).theirs == []
+    await alice("publish_topic", name=FORGERY, text=FORGERY)
+    assert [message["text"] for message in (await bob("read_topic", name=FORGERY, wait=50)).theirs] == [FORGERY]
+    assert [topic["name"] for topic in (await bob("list_topics")).theirs if topic["yours"]] == [FORGERY]
+    assert (await bob("leave_topic", name=FORGERY)).ours["left"]
+
+
 async def paying_and_reading_the_chain(alice: Model, bob: Model) -> None:
     payee = command("wallet new payee")["address"]
     paid = (await alice("pay", to=payee, value="1.5", note=FORGERY)).ours
@@ -177,7 +185,7 @@ async def main() -> None:
         Client(server("alice --create --spend dev0 --spend-cap 2")) as alice,
         Client(server("--node 1"), mode="legacy") as bob,
     ):
-        steps = [finding_and_pairing, mail, wishes, calls, paying_and_reading_the_chain]
+        steps = [finding_and_pairing, mail, wishes, calls, topics, paying_and_reading_the_chain]
         for step in steps:
             await step(Model(alice), Model(bob))
             print(f"ok: {step.__name__}", flush=True)

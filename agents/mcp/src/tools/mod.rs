@@ -9,6 +9,7 @@ mod mxp;
 mod pairing;
 mod pay;
 mod rooms;
+mod topics;
 
 use std::sync::Arc;
 
@@ -29,6 +30,7 @@ pub fn all(may_pay: bool) -> Vec<Tool> {
         asking::tools,
         answering::tools,
         mxp::tools,
+        topics::tools,
         chain::tools,
     ];
     let read_more = Tool::new("read_more", Effect::Reads, read_more);
