@@ -14,6 +14,7 @@ import network
 import no_chain
 import storage
 import streams
+import topics
 from build import RELEASE
 from harness import Failed, RpcError
 
@@ -21,6 +22,7 @@ from harness import Failed, RpcError
 PARTS: dict[str, Callable[[Path, contextlib.ExitStack], Iterator[str]]] = {
     "network": network.checks,
     "no-chain": no_chain.checks,
+    "topics": topics.checks,
     "streams": streams.checks,
     "storage": storage.checks,
     "api": api.checks,
