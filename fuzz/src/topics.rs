@@ -105,13 +105,16 @@ impl World {
             3 => Message::Credits { topic: number, credits: input.number() as u32 },
             4 => Message::Mesh(input.pick(&[Mesh::Graft, Mesh::Prune, Mesh::Follow, Mesh::Rely])(number)),
             5 => {
-                let object = Object::Batch { topic: Topic::FIRST_NAMED, lane: Lane::QUIET_TOPICS, batch: self.batch(topic) };
+                let object =
+                    Object::Batch { topic: Topic::FIRST_NAMED, lane: Lane::QUIET_TOPICS, batch: self.batch(topic) };
                 Message::Gossip { object, hint: RelayHint::default() }
             }
             _ => {
                 let mut update = Update { credits: input.pick(&[0, 1, u32::MAX]), ..Update::new(number) };
-                for list in [&mut update.have, &mut update.coming, &mut update.want, &mut update.skip, &mut update.gone] {
-                    let known = |input: &mut Input| self.batches.get(input.below(self.batches.len() + 1)).map(Batch::id);
+                for list in [&mut update.have, &mut update.coming, &mut update.want, &mut update.skip, &mut update.gone]
+                {
+                    let known =
+                        |input: &mut Input| self.batches.get(input.below(self.batches.len() + 1)).map(Batch::id);
                     list.extend(input.list(2, known).into_iter().map(|id| ShortId::from(id.unwrap_or(hash(99)))));
                 }
                 Message::Mesh(Mesh::Update(update.into()))
@@ -200,9 +203,11 @@ impl World {
     /// Lets time pass in a few steps, with nothing left on the way before each.
     fn settle(&mut self, time: Duration) {
         for pause in [Duration::from_millis(10), time / 8].into_iter().flat_map(|pause| [pause; 8]) {
-            while let Some(side) = self.sides.iter().position(|side| {
-                !side.validating.is_empty() || side.lanes.iter().any(|lane| !lane.is_empty())
-            }) {
+            while let Some(side) = self
+                .sides
+                .iter()
+                .position(|side| !side.validating.is_empty() || side.lanes.iter().any(|lane| !lane.is_empty()))
+            {
                 (0..2).for_each(|lane| self.deliver(side, lane, usize::MAX));
                 self.validate(side, usize::MAX);
             }

@@ -12,6 +12,7 @@ from pathlib import Path
 import api
 import network
 import no_chain
+import rooms
 import storage
 import streams
 import topics
@@ -23,6 +24,7 @@ PARTS: dict[str, Callable[[Path, contextlib.ExitStack], Iterator[str]]] = {
     "network": network.checks,
     "no-chain": no_chain.checks,
     "topics": topics.checks,
+    "rooms": rooms.checks,
     "streams": streams.checks,
     "storage": storage.checks,
     "api": api.checks,

@@ -33,7 +33,8 @@ pub fn print(seed: u64, sizes: &[u32]) -> Result<()> {
         faults += outcome.missing + outcome.stray;
         let counts = [nodes, topics, outcome.delays.iter().map(Vec::len).sum(), outcome.missing, outcome.stray];
         let times = outcome.delays.iter().map(|delays| {
-            let [median, last] = [delays.get(delays.len() / 2), delays.last()].map(|it| it.map_or(0.0, |&it| millis(it)));
+            let [median, last] =
+                [delays.get(delays.len() / 2), delays.last()].map(|it| it.map_or(0.0, |&it| millis(it)));
             format!("{median:.0}, {last:.0}")
         });
         delivery.row(counts.iter().map(usize::to_string).chain(times));
