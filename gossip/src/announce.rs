@@ -229,7 +229,7 @@ impl Announcer {
         // A peer whose queue is deep would only ask us for what it can get sooner from another.
         if [Lane::Control, shared.lane(self.spec.topic, cx.now)]
             .iter()
-            .any(|&lane| cx.host.queued_bytes(key.id, lane) >= QUEUE_BUSY)
+            .any(|&lane| shared.queued_bytes(key, lane, cx) >= QUEUE_BUSY)
         {
             shared.peers.back_off(key, cx.now);
             return false;

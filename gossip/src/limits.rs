@@ -41,7 +41,7 @@ pub const MAX_PENDING: usize = 32_768;
 pub const MAX_PEER_ANNOUNCEMENTS: usize = MAX_PENDING;
 /// Ids from all peers that wait on one topic. Past it each peer has only [`MIN_PEER_ANNOUNCEMENTS`].
 ///
-/// They take about 40 MiB at worst.
+/// They take about 40 MiB at worst. In both bounds, all named topics count as one.
 pub const MAX_TOPIC_ANNOUNCEMENTS: usize = 131_072;
 /// Ids that a peer may always have waiting, so that a flood from others does not shut it out.
 pub const MIN_PEER_ANNOUNCEMENTS: usize = 256;

@@ -9,7 +9,7 @@ use std::ops::{Index, IndexMut};
 use std::time::{Duration, Instant};
 
 use animesh_guard::TokenBucket;
-use animesh_wire::{ConnectionId, Features, NodeId};
+use animesh_wire::{ConnectionId, Features, NodeId, Topic};
 use foldhash::fast::FixedState;
 
 use crate::limits::{CONTROL_RATE, MAX_OVERSPENT, MAX_REQUEST_TIMEOUT};
@@ -98,6 +98,8 @@ pub(crate) struct Peer {
     pub alive_at: Instant,
     /// How many times in a row its send queue was found full.
     pub stalls: u8,
+    /// The ids in its queues of all named topics.
+    named_queued: usize,
     overspent: u8,
     control: TokenBucket,
     timer: Option<Instant>,
@@ -142,12 +144,21 @@ pub(crate) struct Peers {
     free_slots: BTreeSet<usize>,
     timers: BinaryHeap<Reverse<(Instant, PeerKey)>>,
     started: Instant,
+    named_queued: usize,
 }
 
 impl Peers {
     pub fn new(hasher: FixedState, now: Instant) -> Self {
-        let (oldest_first, free_slots, timers) = Default::default();
-        Self { keys: Map::with_hasher(hasher), peers: PerPeer::new(), oldest_first, free_slots, timers, started: now }
+        let (oldest_first, free_slots, timers, named_queued) = Default::default();
+        Self {
+            keys: Map::with_hasher(hasher),
+            peers: PerPeer::new(),
+            oldest_first,
+            free_slots,
+            timers,
+            started: now,
+            named_queued,
+        }
     }
 
     pub fn add(&mut self, id: ConnectionId, node: NodeId, features: Features, outbound: bool, now: Instant) -> PeerKey {
@@ -168,6 +179,7 @@ impl Peers {
             active_at: now,
             alive_at: now,
             stalls: 0,
+            named_queued: 0,
             overspent: 0,
             control: TokenBucket::default(),
             timer: None,
@@ -193,6 +205,20 @@ impl Peers {
 
     pub fn contains(&self, peer: PeerKey) -> bool {
         self.peers.get(peer).is_some()
+    }
+
+    /// The announced ids that wait on all named topics, which share their bounds: one peer's, and all peers'.
+    pub fn named_queued(&self, peer: PeerKey) -> (usize, usize) {
+        (self.peers[peer].named_queued, self.named_queued)
+    }
+
+    /// A peer's queue of announced ids on `topic` has changed in length.
+    pub fn count_queued(&mut self, topic: Topic, peer: PeerKey, change: isize) {
+        if topic.is_named() {
+            for count in [&mut self.peers[peer].named_queued, &mut self.named_queued] {
+                *count = count.saturating_add_signed(change);
+            }
+        }
     }
 
     /// Sets a peer's timer, unless it is set for earlier.

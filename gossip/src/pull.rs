@@ -110,6 +110,14 @@ impl Puller {
         self.sources.get(peer).is_some_and(|source| !source.queue.is_empty())
     }
 
+    pub fn is_suspect(&self, peer: PeerKey) -> bool {
+        self.sources.get(peer).is_some_and(|source| source.is_suspect)
+    }
+
+    pub fn suspect(&mut self, peer: PeerKey) {
+        self.sources.get_or_insert_with(peer, Box::default).is_suspect = true;
+    }
+
     /// When a copy from `peer` would come, if a duplicate can be afforded now.
     fn shortcut(&self, peer: PeerKey, shared: &Shared, now: Instant) -> Option<Instant> {
         let is_cheap = shared.estimates[self.topic].is_quiet(now) && self.object_size.get() < LARGE_OBJECT as f32;
@@ -122,7 +130,7 @@ impl Puller {
         peer: PeerKey,
         short: ShortId,
         full: Option<Hash>,
-        shared: &Shared,
+        shared: &mut Shared,
         cx: &Context,
     ) -> bool {
         if shared.peers[peer].standing >= Standing::Quarantined {
@@ -130,8 +138,9 @@ impl Puller {
         }
         let (shortcut, source) =
             (self.shortcut(peer, shared, cx.now), self.sources.get_or_insert_with(peer, Box::default));
-        let most = if self.queued < MAX_TOPIC_ANNOUNCEMENTS { MAX_PEER_ANNOUNCEMENTS } else { MIN_PEER_ANNOUNCEMENTS };
-        if source.queue.len() >= most {
+        let (theirs, all) =
+            if self.topic.is_named() { shared.peers.named_queued(peer) } else { (source.queue.len(), self.queued) };
+        if theirs >= if all < MAX_TOPIC_ANNOUNCEMENTS { MAX_PEER_ANNOUNCEMENTS } else { MIN_PEER_ANNOUNCEMENTS } {
             // A peer that delivers is only faster than we are.
             return source.is_suspect && !cx.scores.is_in_grace(peer.id, cx.now);
         }
@@ -142,6 +151,7 @@ impl Puller {
             if state == RequestState::Queued {
                 source.queue.push_back((short, cx.now));
                 self.queued += 1;
+                shared.peers.count_queued(self.topic, peer, 1);
             }
         }
         false
@@ -237,6 +247,7 @@ impl Puller {
     pub fn remove(&mut self, peer: PeerKey, peers: &mut Peers, now: Instant) {
         let Some(source) = self.sources.remove(peer) else { return };
         self.queued -= source.queue.len();
+        peers.count_queued(self.topic, peer, -(source.queue.len() as isize));
         let ids = source.in_flight.iter().chain(&source.overdue).chain(&source.queue).map(|&(short, _)| short);
         self.ask_others(peer, &Vec::from_iter(ids), peers, now);
     }
@@ -273,6 +284,7 @@ impl Puller {
                     announcement.state = RequestState::Queued;
                     source.queue.push_front((short, now));
                     self.queued += 1;
+                    peers.count_queued(self.topic, announcement.peer, 1);
                     peers.wake(announcement.peer, now);
                 }
                 true
@@ -360,6 +372,7 @@ impl Puller {
             }
             source.queue.pop_front();
             self.queued -= 1;
+            shared.peers.count_queued(self.topic, peer, -1);
         }
     }
 

@@ -61,7 +61,7 @@ impl Responder {
         let Some(requests) = self.requests.get_mut(peer).filter(|requests| !requests.is_empty()) else { return gone };
         let is_served = flow.channels[peer].subscribed && shared.peers[peer].standing < Standing::Quarantined;
         let (topic, lane) = (self.topic, shared.lane(self.topic, cx.now));
-        let mut queued = cx.host.queued_bytes(peer.id, lane) + cx.host.queued_bytes(peer.id, Lane::Control);
+        let mut queued = shared.queued_bytes(peer, lane, cx) + shared.queued_bytes(peer, Lane::Control, cx);
         while let Some(short) = requests.pop_front_if(|_| flow.channels[peer].credits > 0 && queued < QUEUE_FULL) {
             if let Some((number, entry)) = log.find(short, None)
                 && is_served

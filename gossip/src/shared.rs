@@ -3,12 +3,15 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use animesh_wire::{Lane, Message, Topic};
+use animesh_wire::mesh::Mesh;
+use animesh_wire::{ConnectionId, Lane, Message, Object, Topic};
 use rand::rngs::Xoshiro256PlusPlus;
 
-use crate::api::{Action, Stats};
+use crate::Map;
+use crate::api::{Action, Context, Stats};
 use crate::estimates::{Estimates, PerTopic};
 use crate::peers::{PeerKey, Peers};
+use crate::tuning::OBJECT_OVERHEAD;
 use crate::validation::Validator;
 
 pub(crate) struct Shared {
@@ -20,6 +23,8 @@ pub(crate) struct Shared {
     pub stats: Stats,
     /// Of all named topics.
     pub retained_bytes: usize,
+    /// The bytes of named topics' messages among the actions. Thousands of topics can send in one step, and share lanes.
+    pub unapplied: Map<(ConnectionId, Lane), usize>,
 }
 
 impl Shared {
@@ -43,7 +48,22 @@ impl Shared {
         }
     }
 
+    /// What a peer's lane will hold once the actions have been carried out.
+    pub fn queued_bytes(&self, peer: PeerKey, lane: Lane, cx: &Context) -> usize {
+        cx.host.queued_bytes(peer.id, lane) + self.unapplied.get(&(peer.id, lane)).unwrap_or(&0)
+    }
+
     pub fn send(&mut self, peer: PeerKey, message: Message) {
+        let named = match &message {
+            Message::Gossip { object: Object::Batch { lane, batch, .. }, .. } => Some((*lane, batch.size())),
+            Message::Mesh(Mesh::Update(it)) if it.topic.is_named() => {
+                Some((Lane::Control, 8 * (it.have.len() + it.want.len())))
+            }
+            _ => None,
+        };
+        if let Some((lane, bytes)) = named {
+            *self.unapplied.entry((peer.id, lane)).or_default() += bytes + OBJECT_OVERHEAD;
+        }
         self.actions.push_back(Action::Send(peer.id, message));
     }
 

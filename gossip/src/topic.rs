@@ -100,6 +100,15 @@ impl TopicState {
         self.puller.remove(peer, &mut shared.peers, now);
     }
 
+    /// Starts a named topic anew on one connection. A peer that has been failing us is not trusted for that.
+    pub fn restart_channel(&mut self, peer: PeerKey, shared: &mut Shared, now: Instant) {
+        let is_suspect = self.puller.is_suspect(peer);
+        self.on_disconnected(peer, shared, now);
+        if is_suspect {
+            self.puller.suspect(peer);
+        }
+    }
+
     /// Whether we have an object, noting that `peer` has it too.
     fn is_known(&mut self, peer: PeerKey, short: ShortId, full: Option<Hash>, shared: &mut Shared) -> bool {
         let Some((number, _)) = self.log.find(short, full) else {

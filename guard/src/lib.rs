@@ -20,6 +20,7 @@ mod listener;
 mod now;
 #[cfg(feature = "tokio")]
 mod pending;
+mod ranges;
 mod rate;
 mod seen;
 #[cfg(feature = "tokio")]
@@ -40,6 +41,7 @@ pub use listener::Listener;
 pub use now::{Now, unix_ms, unix_time};
 #[cfg(feature = "tokio")]
 pub use pending::{PendingLimiter, Permit};
+pub use ranges::MissingRanges;
 pub use rate::{Rate, RateLimiter, TokenBucket};
 pub use seen::SeenCache;
 #[cfg(feature = "tokio")]

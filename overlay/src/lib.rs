@@ -20,6 +20,6 @@ pub use circuit::{Listener, Stream};
 pub use directory::Directory;
 pub use driver::{Host, OverlayConfig};
 pub use overlay::Overlay;
-pub use publisher::{DirectoryFull, EntryId, ROUTING_PAGE};
-pub use record::{DirectoryRecord, EntryCheck, Key, Listing, LocalEntry, ParsedEntry, RecordError};
+pub use publisher::{DirectoryFull, EntryId};
+pub use record::{DirectoryRecord, EntryCheck, Key, Listing, LocalEntry, ParsedEntry, ROUTING_PAGE, RecordError};
 pub use router::{Action, Relaying, Router, Stats};

@@ -7,11 +7,7 @@ use animesh_wire::PeerAddr;
 use animesh_wire::mesh::ShortId;
 
 use crate::limits::{KEY_WEIGHT, MAX_PAGE_BYTES, MAX_PAGE_ENTRIES, MAX_PAGES, PAGE_BYTES};
-use crate::record::LocalEntry;
-
-/// The page that is published even while it is empty, to make the node routable. It is the last to be given entries,
-/// so that nodes that cannot check entries relay it too. It also lists the node's named topics.
-pub const ROUTING_PAGE: u8 = MAX_PAGES - 1;
+use crate::record::{LocalEntry, ROUTING_PAGE};
 
 /// An entry could not be listed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

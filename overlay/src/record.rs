@@ -14,9 +14,13 @@ use animesh_wire::overlay::Page;
 use animesh_wire::{DecodeError, Hash, NodeId, PeerAddr};
 use bytes::Bytes;
 
-use crate::limits::{CLOCK_SLACK, KEY_WEIGHT, MAX_ADDRS, MAX_PAGE_ENTRIES, MAX_PAGES, RECORD_TTL};
+use crate::limits::{CLOCK_SLACK, KEY_WEIGHT, MAX_ADDRS, MAX_LISTED_TOPICS, MAX_PAGE_ENTRIES, MAX_PAGES, RECORD_TTL};
 
 const DOMAIN: &[u8] = b"animesh/1 note";
+/// The page that is published even while it is empty, to make the node routable. It is the last to be given entries,
+/// so that nodes that cannot check entries relay it too. It also lists the node's named topics.
+pub const ROUTING_PAGE: u8 = MAX_PAGES - 1;
+
 /// What the key of a named topic starts with. Its short id follows, so that records need no index of their topics.
 const TOPIC_KEY: &[u8; 24] = b"animesh/1 topic listener";
 
@@ -252,7 +256,8 @@ impl DirectoryRecord {
 
     /// The named topics that its origin subscribes to.
     pub fn topics(&self) -> impl Iterator<Item = ShortId> {
-        self.0.topics.as_chunks().0.iter().map(|short| ShortId(u64::from_be_bytes(*short)))
+        let most = if self.0.page.number == ROUTING_PAGE { MAX_LISTED_TOPICS } else { 0 };
+        self.0.topics.as_chunks().0.iter().take(most).map(|short| ShortId(u64::from_be_bytes(*short)))
     }
 
     /// Whether it answers a FIND for `key`.

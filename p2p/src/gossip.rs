@@ -28,7 +28,7 @@ pub trait TopicHandler: Send + Sync + 'static {
 /// The same for named topics.
 pub(crate) trait BatchHandler: Send + Sync + 'static {
     /// Starts to validate a batch, and answers with [`Gossip::handle_batch_verdict`].
-    fn validate(&self, batch: Batch);
+    fn validate(&self, from: ConnectionId, batch: Batch);
 }
 
 /// The gossip machine of one endpoint.
@@ -167,9 +167,9 @@ impl GossipDriver {
         });
         for action in after {
             match (action, &handler) {
-                (Action::Validate { object: Object::Batch { batch, .. }, .. }, _) => {
+                (Action::Validate { from, object: Object::Batch { batch, .. } }, _) => {
                     if let Some(handler) = self.batch_handler.get().and_then(Weak::upgrade) {
-                        handler.validate(batch);
+                        handler.validate(from, batch);
                     }
                 }
                 (Action::Validate { from, object }, Some(handler)) => handler.validate(from, object),

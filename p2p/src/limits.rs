@@ -17,7 +17,7 @@ pub const MAX_NAME: usize = 256;
 pub(crate) const MAX_TOPICS: usize = 4096;
 /// Those of them that one peer may share, by default. Further ones are not carried on that connection.
 pub(crate) const MAX_PEER_SUBSCRIPTIONS: usize = 4096;
-/// Bytes a second of one publisher on one topic, by default. Our own publishing waits, and another node's excess is dropped.
+/// Bytes a second of one publisher on one topic, by default. Our own publishing waits, and another node's excess is a gap.
 ///
 /// Another node may send a minute's worth at once, since that much is retained for those who join.
 pub(crate) const PUBLISHER_RATE: u64 = 8 << 20;
@@ -39,11 +39,11 @@ pub(crate) const TOPIC_LINGER: Duration = Duration::from_secs(120);
 ///
 /// That is as long as one peer can keep gossip from asking another.
 pub(crate) const GAP_WAIT: Duration = Duration::from_secs(3);
-/// Bytes of one topic's messages that wait so. Past it, gaps are reported at once.
+/// Bytes of one topic's messages that wait so. Past it, the gaps of the publisher that has the most are reported at once.
 pub(crate) const HELD_BYTES: usize = 48 << 20;
 /// Gaps of one publisher that can still be filled. A message of an older one is dropped.
 pub(crate) const MAX_OPEN_GAPS: usize = 32;
-/// Publishers' runs that one topic remembers. The idler half is forgotten, and nothing as old as theirs is taken again.
+/// Publishers' runs that one topic remembers. The idler half is forgotten, and what is as old as theirs is reported as a gap.
 pub(crate) const MAX_RUNS: usize = 4096;
 /// Messages that an unsigned topic remembers by their hashes, for up to five minutes. The oldest is forgotten.
 pub(crate) const MAX_SEEN_CONTENT: usize = 65_536;

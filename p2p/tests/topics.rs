@@ -221,7 +221,7 @@ async fn a_topic_whose_validator_is_stuck_holds_up_no_other() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_publisher_over_the_rate_is_dropped_and_others_go_on() {
+async fn a_publisher_over_the_rate_leaves_a_gap_and_others_go_on() {
     let subscriber = endpoint_with(&[], |config| config.topic_limits.publisher_rate = 1000).await;
     let mut subscription = subscriber.topics().subscribe("t").unwrap();
     let (loud, quiet) = (endpoint(&[&subscriber]).await, endpoint(&[&subscriber]).await);
@@ -229,8 +229,15 @@ async fn a_publisher_over_the_rate_is_dropped_and_others_go_on() {
         loud.topics().publish("t", vec![0; MAX_MESSAGE]).await.unwrap();
     }
     until(|| subscriber.topics().stats().rate_limited == 4).await;
+    let (mut delivered, mut missed) = (0, 0);
+    while delivered + missed < 8 {
+        match event(&mut subscription).await {
+            Ok(_) => delivered += 1,
+            Err(gap) => missed += gap.missed,
+        }
+    }
     quiet.topics().publish("t", "hello").await.unwrap();
-    while !event(&mut subscription).await.is_ok_and(|message| message.from == Some(quiet.id())) {}
+    assert_eq!((missed, text(&mut subscription).await), (4, "hello".into()));
 }
 
 #[tokio::test]
@@ -281,4 +288,33 @@ async fn thousands_of_active_topics_reach_a_peer_that_connects_late() {
         assert_eq!(text(subscription).await, topic.name());
     }
     assert_eq!(a.handle().0.connections.ended.load(std::sync::atomic::Ordering::Relaxed), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn many_busy_topics_share_a_link_without_overflowing_it() {
+    let middle = endpoint(&[]).await;
+    let (a, b) = (endpoint(&[&middle]).await, endpoint(&[&middle]).await);
+    let topics = Vec::from_iter((0..16).map(|n| Topic::unsigned(&n.to_string())));
+    for (topic, n) in topics.iter().flat_map(|topic| (0..8).map(move |n| (topic, n))) {
+        a.topics().publish(topic, vec![n; 128 << 10]).await.unwrap();
+    }
+    for mut subscription in Vec::from_iter(topics.iter().map(|topic| b.topics().subscribe(topic).unwrap())) {
+        for _ in 0..8 {
+            event(&mut subscription).await.unwrap();
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_relay_without_a_validator_is_not_blamed_for_a_signed_message() {
+    let relay = endpoint(&[]).await;
+    let (_relaying, publisher) = (relay.topics().subscribe("t").unwrap(), endpoint(&[&relay]).await);
+    let judge = endpoint_with(&[&relay], |it| it.allow = vec![relay.id()]).await;
+    let verdict = |message: &Message| if message.data == "bad" { Verdict::Reject } else { Verdict::Accept };
+    let mut judged = judge.topics().subscribe_with("t", verdict).unwrap();
+    for data in ["bad", "good"] {
+        publisher.topics().publish("t", data).await.unwrap();
+    }
+    assert_eq!((text(&mut judged).await, judge.topics().stats().rejected), ("good".into(), 1));
+    assert_eq!(lowest_score(&judge), 0.0);
 }

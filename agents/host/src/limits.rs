@@ -61,6 +61,8 @@ pub const MAX_ROOM_MEMBERS: usize = 256;
 pub const MAX_ROOMS: usize = 256;
 /// Invitations that wait for one agent's answer. Past it, the oldest is dropped, until a member sends it again.
 pub const MAX_INVITATIONS: usize = 64;
+/// Members' cards that those invitations hold, of 5 to 10 kB each. Past it too, the oldest invitation is dropped.
+pub const MAX_INVITATION_CARDS: usize = 2 * MAX_ROOM_MEMBERS;
 /// Rooms that an agent remembers having left or declined. Past it, the oldest is forgotten, and could invite it again.
 pub const MAX_LEFT_ROOMS: usize = 1024;
 /// Bytes in a room's name. A longer one is refused.
@@ -91,19 +93,25 @@ pub const MAX_ROOM_REQUEST: usize = 64 << 10;
 pub const MAX_ROOM_TURNS: usize = 256;
 /// Streams on which this node catches up with members at one time, in each direction. Further ones wait.
 pub const MAX_ROOM_STREAMS: usize = 64;
+/// Those of them that one other node may have opened. Further ones wait.
+pub const MAX_ROOM_NODE_STREAMS: usize = 16;
 /// Streams from agents that are not known as members, such as those that bring invitations. Past it, or
 /// past half of it from one node, the oldest is evicted.
 pub const MAX_ROOM_STRANGERS: usize = 32;
 /// Such streams from one node. Further ones are ended, and tried again by that node.
 ///
-/// Each may cost a commit.
+/// Each may cost a commit for each turn.
 pub const ROOM_STRANGER_RATE: Rate = Rate::per_second(10, 1024);
+/// Turns on such a stream. Then it is ended; an agent that has joined meanwhile goes on as a member.
+pub const MAX_ROOM_STRANGER_TURNS: usize = 4;
 /// Nodes for which that rate is kept. Past it, the idler half is forgotten.
 pub const MAX_ROOM_RATED_NODES: usize = 4096;
 /// How long the other end of a stream for rooms may take for its turn. Then the stream is ended.
 pub const ROOM_TURN_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a change of members waits for those that are online to have it. Then the rest get it in the background.
 pub const ROOM_CHANGE_WAIT: Duration = Duration::from_secs(2);
+/// The least time between two epochs that one member's new cards cause. A later card waits.
+pub const ROOM_RENEWAL_PAUSE: Duration = Duration::from_secs(10 * 60);
 /// How long `room.read` waits for a message. A longer `wait` is cut to it.
 pub const MAX_ROOM_WAIT: Duration = Duration::from_secs(300);
 

@@ -12,7 +12,7 @@ use crate::api::{Context, Verdict};
 use crate::limits::{RETAINED_BYTES, RETAINED_TOPIC_BYTES};
 use crate::peers::PeerKey;
 use crate::topic::TopicState;
-use crate::tuning::{OPENED_AT_ONCE, QUEUE_BUSY, QUEUE_RETRY};
+use crate::tuning::{INVALID, OPENED_AT_ONCE, QUEUE_BUSY, QUEUE_RETRY};
 
 impl Gossip {
     /// Joins a named topic, changes our role in it, or leaves it. False if all topic numbers are taken.
@@ -47,7 +47,7 @@ impl Gossip {
         self.named.max_per_peer = most;
     }
 
-    /// Spreads a batch on a topic that we have joined: our own, or the accepted part of one that we were sent.
+    /// Spreads a batch of our own, on a topic that we have joined.
     pub fn publish_batch(&mut self, batch: Batch, cx: &mut Context) {
         let Some(topic) = self.named.number(batch.topic()).and_then(|number| self.activate(number, cx.now)) else {
             return;
@@ -56,6 +56,24 @@ impl Gossip {
         if state.log.find_id(batch.id()).is_none() {
             state.publish(state.object(batch), &mut self.shared, cx);
             self.trim_recent(topic, cx.now);
+        }
+    }
+
+    /// Spreads the accepted part of a batch that we were sent.
+    pub fn relay_batch(&mut self, part: Batch, cx: &mut Context) {
+        self.publish_batch(part.clone(), cx);
+        if let Some(topic) = self.named.number(part.topic()).and_then(|number| self.index(number))
+            && let Some((number, _)) = self.topics[topic].log.find_id(part.id())
+        {
+            self.topics[topic].recent.mark_sent(number);
+        }
+    }
+
+    /// A topic's validator has rejected a message that `peer` sent, which costs it points if it is the `signer`.
+    pub fn handle_rejection(&mut self, peer: ConnectionId, signer: NodeId, cx: &mut Context) {
+        if cx.scores.node(peer) == Some(signer) {
+            cx.scores.penalize_on(Some(Topic::FIRST_NAMED), peer, INVALID, "it published rejected messages", cx.now);
+            self.handle_penalty(peer, cx);
         }
     }
 
@@ -190,26 +208,34 @@ impl Gossip {
         }
         // The peer must know our numbers before we use them.
         self.send_changes();
-        let mut shared = Vec::new();
+        let mut answers = Vec::new();
         for &theirs in &message.topics {
             let Some(number) = self.named.number(theirs.id) else { continue };
-            if message.is_reply && self.named.role_of(peer, number) != TopicRole::None {
+            if message.is_reply && theirs.role != TopicRole::None && self.named.role_of(peer, number) != TopicRole::None
+            {
                 continue;
             }
             let active = self.index(number);
             self.named.remove(peer, number);
             if let Some(topic) = active {
-                self.topics[topic].on_disconnected(peer, &mut self.shared, cx.now);
+                self.topics[topic].restart_channel(peer, &mut self.shared, cx.now);
             }
-            if theirs.role != TopicRole::None && self.named.add(peer, number, theirs) {
-                shared.extend(self.named.get(number).map(|ours| Membership { id: ours.id, number, role: ours.role }));
-                if active.is_some() {
-                    self.named.queue_opening(peer, number);
-                }
+            if theirs.role == TopicRole::None {
+                continue;
+            }
+            let ours = |role| Membership { id: theirs.id, number, role };
+            if !self.named.add(peer, number, theirs) {
+                // Or it would count on us for the topic.
+                answers.push(ours(TopicRole::None));
+                continue;
+            }
+            answers.extend(self.named.get(number).filter(|_| !message.is_reply).map(|joined| ours(joined.role)));
+            if active.is_some() {
+                self.named.queue_opening(peer, number);
             }
         }
-        if !message.is_reply && (!shared.is_empty() || message.topics.is_empty()) {
-            self.shared.send(peer, Message::Topics(Memberships { topics: shared, is_reply: true }));
+        if !answers.is_empty() || !message.is_reply && message.topics.is_empty() {
+            self.shared.send(peer, Message::Topics(Memberships { topics: answers, is_reply: true }));
         }
         self.open_some(peer, cx);
     }

@@ -6,11 +6,14 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use animesh_wire::mesh::{Mesh, Update};
-use animesh_wire::{Bye, ByeCode, ConnectionId, Features, Hash, Item, Message, Object, Propagation, RelayHint, Topic};
+use animesh_wire::{
+    Bye, ByeCode, ConnectionId, Features, Hash, Item, Message, Object, Propagation, RelayHint, Topic, TopicSpec,
+};
 use foldhash::fast::FixedState;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use crate::Map;
 use crate::api::{Action, Config, Context, Pressure, Stats, TopicReport, Usage, Verdict};
 use crate::estimates::{Estimates, PerTopic};
 use crate::latest::Latest;
@@ -71,6 +74,7 @@ impl Gossip {
             shared: Shared {
                 peers: Peers::new(hasher.clone(), now),
                 validator: Validator::new(hasher.clone()),
+                unapplied: Map::with_hasher(hasher.clone()),
                 estimates: PerTopic::new(Estimates::new(now), hasher),
                 rng,
                 actions: VecDeque::new(),
@@ -116,7 +120,8 @@ impl Gossip {
         let peer = self.shared.peers.add(id, node, features, outbound, cx.now);
         self.shared.peers[peer].standing = cx.scores.standing(id, cx.now).min(Standing::Quarantined);
         let (mut topics, mut paused) = (Vec::new(), Vec::new());
-        for state in self.topics[..self.configured].iter_mut().filter(|state| features.has(state.spec.feature)) {
+        let is_carried = |spec: &TopicSpec| features.has(spec.feature) && !features.has(Features::NO_CHAIN);
+        for state in self.topics[..self.configured].iter_mut().filter(|state| is_carried(&state.spec)) {
             state.flow.on_connected(&self.shared.peers[peer]);
             topics.push(state.spec.topic);
             paused.extend((state.flow.pressure == Pressure::Paused).then_some(state.spec.topic));
@@ -571,6 +576,9 @@ impl Gossip {
 
     /// The next thing to do.
     pub fn poll_action(&mut self) -> Option<Action> {
+        if self.shared.actions.is_empty() {
+            self.shared.unapplied.clear();
+        }
         self.shared.actions.pop_front()
     }
 

@@ -4,6 +4,7 @@ mod blocks;
 mod credits;
 mod hostile;
 mod mesh;
+mod named;
 mod pulling;
 mod refetching;
 mod rig;

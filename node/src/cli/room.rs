@@ -61,7 +61,6 @@ enum Command {
         name: String,
     },
     /// Leave a room and delete its messages here, or decline an invitation
-    #[command(visible_alias = "decline")]
     Leave {
         /// The room, as `room list` shows it, or its id
         name: String,
@@ -169,10 +168,8 @@ fn read(mut request: ReadRoom, mut client: animesh_rpc::Client, context: &Contex
         for message in messages {
             let RoomMessage { seq, from, text, missed, .. } = &message;
             if *missed > 0 {
-                output::warn(format_args!(
-                    "missed {} of {from}, which no member keeps",
-                    output::count(*missed, "message")
-                ));
+                let missed = output::count(*missed, "message");
+                output::warn(format_args!("a gap: missed {missed} before {seq}, which the room no longer keeps"));
             }
             match is_for_person {
                 true => output::line(format_args!("{seq:>4}  {from}  {}", printable(text)))?,

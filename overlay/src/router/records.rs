@@ -16,8 +16,7 @@ use super::action::Action;
 use super::peers::Peers;
 use crate::directory::Directory;
 use crate::limits::*;
-use crate::publisher::ROUTING_PAGE;
-use crate::record::{DirectoryRecord, Key, RecordError, is_current};
+use crate::record::{DirectoryRecord, Key, ROUTING_PAGE, RecordError, is_current};
 
 /// How often expired records are removed.
 const SWEEP: Duration = Duration::from_secs(30);

@@ -14,7 +14,6 @@ use std::time::{Duration, Instant};
 use animesh_gossip::Gossip;
 use animesh_guard::Now;
 use animesh_overlay::Router;
-use animesh_overlay::limits::MAX_LISTED_TOPICS;
 use animesh_wire::NodeId;
 use animesh_wire::mesh::ShortId;
 use animesh_wire::pubsub::TopicRole;
@@ -85,7 +84,10 @@ impl View {
         }
         self.is_partial = router.directory().is_partial(now.unix_ms);
         for (short, node, issued) in router.directory().subscriptions().filter(|&(_, node, _)| node != own) {
-            self.topics.entry(short).and_modify(|topic| topic.listed.push((node, issued)));
+            // A record may list a topic twice.
+            if let Some(topic) = self.topics.get_mut(&short).filter(|it| it.listed.last() != Some(&(node, issued))) {
+                topic.listed.push((node, issued));
+            }
         }
         for short in sought {
             self.topics.entry(short).and_modify(|topic| topic.is_sought = true);
@@ -179,7 +181,6 @@ impl Finder {
             }
             self.topics.insert(short, progress);
         }
-        listed.truncate(MAX_LISTED_TOPICS);
         if listed != self.listed {
             self.listed.clone_from(&listed);
             steps.push(Step::List(listed));

@@ -22,9 +22,10 @@ use animesh_guard::BoxFuture;
 use animesh_guard::files::stored::FileError;
 use animesh_handshake::SecretKey;
 use animesh_overlay::Key;
+use animesh_overlay::limits::MAX_LISTED_TOPICS;
 use animesh_overlay::protocol::TOPICS;
 use animesh_wire::pubsub::TopicId;
-use animesh_wire::{Batch, NetworkId};
+use animesh_wire::{Batch, ConnectionId, NetworkId};
 use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -48,8 +49,6 @@ pub use crate::limits::MAX_NAME;
 /// The least time between two plans, and that as a multiple of the time that one takes.
 const PLAN_PAUSE: Duration = Duration::from_millis(20);
 const PLAN_PAUSE_FACTOR: u32 = 50;
-/// No operator's limit goes past the numbers that there are for topics.
-const MOST_TOPICS: usize = 16_384;
 
 /// An endpoint's topics. It does not keep the endpoint running. Clones share it.
 #[derive(Clone)]
@@ -192,7 +191,7 @@ impl Inner {
         if !(1..=MAX_NAME).contains(&topic.name().len()) {
             return Err(TopicError::Name);
         }
-        let (mut table, most) = (self.table.lock(), self.shared.limits.max_topics.min(MOST_TOPICS));
+        let (mut table, most) = (self.table.lock(), self.shared.limits.max_topics.min(MAX_LISTED_TOPICS));
         if self.shared.tasks.is_stopping() {
             return Err(TopicError::Stopped);
         }
@@ -272,11 +271,11 @@ impl Inner {
 }
 
 impl BatchHandler for Inner {
-    fn validate(&self, batch: Batch) {
+    fn validate(&self, from: ConnectionId, batch: Batch) {
         // Gossip has dropped the batches of a topic that we have left.
         let joined = self.table.lock().get(&batch.topic()).cloned();
         if let Some(joined) = joined {
-            joined.receive(batch, Source::Peer);
+            joined.receive(batch, Source::Peer(from));
         }
     }
 }

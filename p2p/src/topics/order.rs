@@ -3,12 +3,11 @@
 //! Gossip reorders batches, so one that is early waits for those before it. After [`GAP_WAIT`] they are reported as a
 //! gap, which a late message can still fill.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::ops::Range;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use animesh_gossip::limits::RETAINED_FOR;
-use animesh_guard::Now;
+use animesh_guard::{MissingRanges, Now};
 use animesh_wire::{NodeId, Position};
 use bytes::Bytes;
 
@@ -27,15 +26,16 @@ struct Held {
     data: Option<Bytes>,
     weight: usize,
     arrived: Instant,
-    /// The `previous` of its batch.
+    /// When the message before it was signed.
     previous: u64,
 }
 
 struct Run {
     next: u64,
-    /// Numbers below `next` that have not come, oldest first.
-    missing: VecDeque<Range<u64>>,
+    /// Numbers below `next` that have not come.
+    missing: MissingRanges<MAX_OPEN_GAPS>,
     held: BTreeMap<u64, Held>,
+    held_bytes: usize,
     /// When a message last came in order.
     progressed: Instant,
     /// The latest time that it has signed.
@@ -58,10 +58,15 @@ impl Order {
         Self { runs: BTreeMap::new(), waiting: BTreeSet::new(), held_bytes: 0, since, forgotten: 0 }
     }
 
-    /// Whether the message `seq` of a batch has not been seen.
+    /// Whether a batch is as old as runs that were forgotten, so that it cannot be told from a replay.
+    pub(super) fn is_forgotten(&self, from: NodeId, position: Position) -> bool {
+        position.time <= self.forgotten && !self.runs.contains_key(&(from, position.run))
+    }
+
+    /// Whether the message `seq` of a batch has surely not been seen.
     pub(super) fn is_new(&self, from: NodeId, position: Position, seq: u64) -> bool {
         let Some(run) = self.runs.get(&(from, position.run)) else { return position.time > self.forgotten };
-        if seq >= run.next { !run.held.contains_key(&seq) } else { run.missing.iter().any(|gap| gap.contains(&seq)) }
+        if seq >= run.next { !run.held.contains_key(&seq) } else { run.missing.contains(seq) }
     }
 
     /// Takes a batch's new messages by their numbers, without the data of those that are not to be delivered. Each
@@ -78,21 +83,23 @@ impl Order {
         if self.runs.len() >= MAX_RUNS && !self.runs.contains_key(&id) {
             self.forget_idle(now, out);
         }
-        let (missing, held) = Default::default();
-        let run =
-            self.runs.entry(id).or_insert(Run { next: position.run, missing, held, progressed: arrived, time: 0 });
+        let (missing, held, held_bytes, time) = Default::default();
+        let first = Run { next: position.run, missing, held, held_bytes, progressed: arrived, time };
+        let run = self.runs.entry(id).or_insert(first);
         // A time ahead of ours must not shut other publishers out once the run is forgotten.
         run.time = run.time.max(position.time.min(now.unix_ms));
         for (seq, data) in messages {
             if seq > run.next {
-                run.held.insert(seq, Held { data, weight, arrived, previous: position.previous });
+                let previous = if seq == position.seq { position.previous } else { position.time };
+                run.held.insert(seq, Held { data, weight, arrived, previous });
+                run.held_bytes += weight;
                 self.held_bytes += weight;
                 continue;
             }
             if seq == run.next {
                 (run.next, run.progressed) = (seq + 1, arrived);
             } else {
-                run.fill(seq);
+                run.missing.remove(seq);
             }
             out.extend(data.map(|data| delivery(id, seq, data, weight)));
             self.held_bytes -= run.release(id, out);
@@ -102,8 +109,13 @@ impl Order {
             return;
         }
         self.waiting.insert(id);
-        while self.waiting.contains(&id) && (self.held_bytes > HELD_BYTES || self.is_due(id, now)) {
+        while self.is_due(id, now) {
             self.skip_gap(id, out);
+        }
+        while self.held_bytes > HELD_BYTES
+            && let Some(&largest) = self.waiting.iter().max_by_key(|&id| self.runs[id].held_bytes)
+        {
+            self.skip_gap(largest, out);
         }
     }
 
@@ -114,7 +126,7 @@ impl Order {
 
     pub(super) fn handle_timeout(&mut self, now: Now, out: &mut Vec<Delivery>) {
         for id in self.waiting.clone() {
-            while self.waiting.contains(&id) && self.is_due(id, now) {
+            while self.is_due(id, now) {
                 self.skip_gap(id, out);
             }
         }
@@ -145,8 +157,7 @@ impl Order {
         if is_missed {
             out.push((Err(Gap { from: Some(id.0), missed: seq - run.next }), MESSAGE_OVERHEAD));
         }
-        run.missing.push_back(run.next..seq);
-        run.missing.drain(..run.missing.len().saturating_sub(MAX_OPEN_GAPS));
+        run.missing.push(run.next..seq);
         run.next = seq;
         self.held_bytes -= run.release(id, out);
         if run.held.is_empty() {
@@ -179,16 +190,8 @@ impl Run {
             out.extend(data.map(|data| delivery(id, self.next, data, weight)));
             (self.next, released) = (self.next + 1, released + weight);
         }
+        self.held_bytes -= released;
         released
-    }
-
-    fn fill(&mut self, seq: u64) {
-        let Some(at) = self.missing.iter().position(|gap| gap.contains(&seq)) else { return };
-        let Some(gap) = self.missing.remove(at) else { return };
-        for rest in [seq + 1..gap.end, gap.start..seq].into_iter().filter(|rest| !rest.is_empty()) {
-            self.missing.insert(at, rest);
-        }
-        self.missing.drain(..self.missing.len().saturating_sub(MAX_OPEN_GAPS));
     }
 }
 
@@ -257,5 +260,22 @@ mod tests {
         }
         assert!(rig.0.runs.len() <= MAX_RUNS && !rig.0.runs.contains_key(&(FROM, 100)));
         assert_eq!(rig.give(FROM, 150, SINCE + 1), []);
+        assert!(rig.0.is_forgotten(FROM, Position { run: 100, seq: 150, time: SINCE + 5, previous: 0 }));
+    }
+
+    #[test]
+    fn the_publisher_that_holds_most_makes_room() {
+        let (mut rig, other) = (Rig::new(), NodeId([2; 32]));
+        assert_eq!((101..101 + (HELD_BYTES as u64 >> 20)).flat_map(|seq| rig.give(FROM, seq, SINCE + 1)).count(), 0);
+        assert_eq!(rig.give(other, 101, SINCE + 1)[..2], [Err(1), Ok(101)]);
+        assert_eq!(rig.give(other, 100, SINCE + 1), [Ok(100), Ok(101)]);
+    }
+
+    #[test]
+    fn messages_that_a_relay_left_out_of_a_runs_first_batch_are_a_gap() {
+        let (mut rig, mut out) = (Rig::new(), Vec::new());
+        let position = Position { run: 100, seq: 100, time: SINCE + 5, previous: 0 };
+        rig.0.insert((FROM, position), [(102, Some(Bytes::new()))].into_iter(), 1, rig.1, &mut out);
+        assert_eq!((shown(out), rig.wait(GAP_WAIT)), (vec![], vec![Err(2), Ok(102)]));
     }
 }

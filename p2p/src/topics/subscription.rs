@@ -30,8 +30,17 @@ pub(super) struct Queue(Mutex<Waiting>);
 impl Queue {
     pub(super) fn push(&self, items: &[Delivery]) {
         let mut waiting = self.0.lock();
-        waiting.items.extend(items.iter().cloned());
-        waiting.bytes += items.iter().map(|(_, weight)| weight).sum::<usize>();
+        for item @ (next, weight) in items {
+            match (waiting.items.back_mut(), next) {
+                (Some((Err(last), _)), Err(gap)) if last.from == gap.from => {
+                    last.missed = last.missed.saturating_add(gap.missed);
+                }
+                _ => {
+                    waiting.items.push_back(item.clone());
+                    waiting.bytes += weight;
+                }
+            }
+        }
         while waiting.bytes > SUBSCRIPTION_BYTES
             && let Some((oldest, weight)) = waiting.items.pop_front()
         {

@@ -81,7 +81,7 @@ pub struct Message {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Gap {
-    /// The publisher whose messages did not come in time. `None` if the subscription was read too slowly.
+    /// The publisher whose messages did not come in time, or were beyond its rate. `None` if the subscription was read too slowly.
     pub from: Option<NodeId>,
     /// How many. At the start of a publisher's run, some of them may be older than the subscription.
     pub missed: u64,
@@ -104,7 +104,8 @@ impl std::error::Error for Gap {}
 pub enum Verdict {
     /// Deliver and relay it.
     Accept,
-    /// Drop it. No honest node would have relayed it, so the peer that did loses 20 points.
+    /// Drop it, and take 20 points from the peer that sent it. On a signed topic a peer loses them only for its own
+    /// messages, since a relay may have no validator. On an unsigned one, every subscriber must have the same.
     Reject,
     /// Drop it, at no cost to the peer.
     Ignore,
@@ -163,12 +164,12 @@ pub struct TopicStats {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TopicLimits {
-    /// Topics that this node subscribes to or publishes on at one time.
+    /// Topics that this node subscribes to or publishes on at one time. More than 4,096 count as that many.
     pub max_topics: usize,
     /// Those of them that one peer may share. Further ones are not carried on that connection.
     pub max_peer_subscriptions: usize,
     /// Bytes a second of one publisher on one topic, with 256 added for each message. Our own publishing waits for it,
-    /// and on a signed topic another node's excess is dropped.
+    /// and on a signed topic another node's excess is dropped, and reported as a gap.
     pub publisher_rate: u64,
 }
 

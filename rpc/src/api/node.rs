@@ -29,7 +29,7 @@ methods! {
     /// Lifts a ban, and says whether there was one
     Token "p2p.unbanPeer" UnbanPeer { target as "nodeId": String } -> bool;
 
-    /// Starts a subscription on /ws and gives its id; ["mail", agent, after] and ["topic", name] need the token
+    /// Starts a subscription on /ws and gives its id; ["mail", agent, after], ["room", agent, after, name] and ["topic", name] need the token
     Open "subscribe" Subscribe {
         topic: Feed, agent: Lazy<Option<String>>, after: Lazy<Option<u64>>, name: Lazy<Option<String>>,
         unsigned: Lazy<Option<bool>>, with_run as "withRun": Lazy<Option<bool>>
@@ -52,4 +52,5 @@ pub enum Feed {
     Peers,
     Mail,
     Topic,
+    Room,
 }

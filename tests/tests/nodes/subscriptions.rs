@@ -113,6 +113,28 @@ async fn a_topic_needs_the_token_and_a_node_without_a_chain_has_only_its_peers_t
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_room_is_followed_from_a_seq_on_with_the_token() {
+    let (dir, mut config) = (tempfile::tempdir().unwrap(), config());
+    (config.data_dir, config.rpc) = (Some(dir.path().into()), RpcListen::At("127.0.0.1:0".parse().unwrap()));
+    let node = start(config).await;
+    let alice = node.agents().create("alice", &[]).await.unwrap();
+    let room = alice.create_room("ops").await.unwrap();
+    for text in ["one", "two"] {
+        room.send(text).await.unwrap();
+    }
+    let params = json!({"topic": "room", "agent": "alice", "name": "ops", "after": 1});
+    let mut open = Socket::open(&node, &[]).await.unwrap();
+    assert_eq!(open.call("subscribe", params.clone()).await["error"]["code"], -32001);
+
+    let token = format!("Bearer {}", std::fs::read_to_string(dir.path().join("rpc.token")).unwrap().trim());
+    let mut socket = Socket::open(&node, &[("authorization", &token)]).await.unwrap();
+    let ops = socket.call("subscribe", params).await["result"].take();
+    assert_eq!(socket.event(&ops).await, json!({"seq": 2, "from": alice.card().agent_id(), "text": "two"}));
+    room.send("three").await.unwrap();
+    assert_eq!(socket.event(&ops).await["text"], "three");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_socket_has_the_same_guards_as_http() {
     let (node, mut socket) = with_rpc().await;
     assert_eq!(socket.call("miner.mine", json!([1])).await["error"]["code"], -32001);

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use animesh_wire::Hash;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, sleep_until, timeout};
 use tracing::{debug, warn};
@@ -21,7 +21,7 @@ use super::streams;
 use super::topic::RoomTopic;
 use crate::directory::{Entry, Listing};
 use crate::error::HostError;
-use crate::limits::{MAX_ROOM_BACKLOG, ROOM_CHANGE_WAIT};
+use crate::limits::{MAX_ROOM_BACKLOG, ROOM_CHANGE_WAIT, ROOM_RENEWAL_PAUSE};
 
 /// The directory may change many times a second.
 const DIRECTORY_PAUSE: Duration = Duration::from_millis(250);
@@ -36,6 +36,8 @@ pub(super) struct Active {
     schedule: Mutex<Schedule>,
     /// Signals each change to the schedule.
     planned: watch::Sender<()>,
+    /// At the owner, signals that a member has left.
+    departure: Notify,
     live: mpsc::Sender<Bytes>,
     topic: Arc<RoomTopic>,
 }
@@ -56,6 +58,7 @@ impl Active {
             cards: Mutex::default(),
             schedule,
             planned: <_>::default(),
+            departure: Notify::new(),
             live,
             topic,
         });
@@ -69,6 +72,7 @@ impl Active {
                 () = this.call_members(&rooms) => {}
                 () = this.take_live(&rooms, envelopes) => {}
                 () = this.watch_directory(&rooms) => {}
+                () = this.remove_departed(&rooms) => {}
             }
         });
         (active, wanted)
@@ -76,6 +80,9 @@ impl Active {
 
     /// Takes up the room's latest epoch, if it is new.
     pub fn follow(&self, replica: &Replica) {
+        if !replica.departed.is_empty() {
+            self.departure.notify_one();
+        }
         let latest = replica.latest();
         let before = self.epoch.lock().replace((latest.number, replica.latest_key().clone())).map(|(number, _)| number);
         if before == Some(latest.number) {
@@ -175,7 +182,7 @@ impl Active {
     }
 
     async fn watch_directory(&self, rooms: &Arc<AgentRooms>) {
-        let mut changes = rooms.cx.overlay.changes();
+        let (mut changes, mut renewed) = (rooms.cx.overlay.changes(), BTreeMap::new());
         loop {
             let peers = self.schedule.lock().unreached().into_iter();
             let date = |peer| Some((peer, streams::listings(&rooms.cx, peer).first()?.issued));
@@ -183,7 +190,7 @@ impl Active {
             self.plan(|schedule, now| {
                 dates.into_iter().for_each(|(peer, issued)| schedule.on_listed(peer, issued, now))
             });
-            self.follow_rotations(rooms).await;
+            self.follow_rotations(rooms, &mut renewed).await;
             sleep(DIRECTORY_PAUSE).await;
             if changes.changed().await.is_err() {
                 return;
@@ -191,15 +198,31 @@ impl Active {
         }
     }
 
+    /// The owner catches up before each epoch, since that voids the messages that it lacks, and it may lack epochs too.
+    async fn remove_departed(&self, rooms: &Arc<AgentRooms>) {
+        loop {
+            self.departure.notified().await;
+            rooms.catch_up(self.id).await;
+            let id = self.id;
+            if let Err(why) = rooms.run(move |store, cx| store.remove_departed(cx, id)).await {
+                debug!("a member that has left room {} stays on its list: {why}", id.short());
+            }
+        }
+    }
+
     /// A member that has rotated its keys has a new `agent_id`, which only a new epoch can give it in the room.
-    async fn follow_rotations(&self, rooms: &Arc<AgentRooms>) {
+    async fn follow_rotations(&self, rooms: &Arc<AgentRooms>, renewed: &mut BTreeMap<Hash, Instant>) {
         let (id, known) = (self.id, self.cards.lock().clone());
+        renewed.retain(|_, at| at.elapsed() < ROOM_RENEWAL_PAUSE);
         for (identity, issued) in known {
             if let Some(Listing { entry: Entry::Hosted(card), .. }) =
                 streams::listings(&rooms.cx, identity).into_iter().next()
                 && card.issued() > issued
+                && !renewed.contains_key(&identity)
             {
                 self.cards.lock().insert(identity, card.issued());
+                renewed.insert(identity, Instant::now());
+                rooms.catch_up(id).await;
                 if let Err(why) = rooms.run(move |store, cx| store.change(cx, id, Change::Renew(card))).await {
                     debug!("a member of room {} keeps its old card: {why}", id.short());
                 }

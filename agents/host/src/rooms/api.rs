@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use animesh_wire::Hash;
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout_at};
 
@@ -68,7 +69,7 @@ pub struct RoomMessage {
     pub from: String,
     /// What it says.
     pub text: String,
-    /// That member's messages just before this one that were deleted for their age before the reader could fetch them.
+    /// Messages before this one that were deleted for their age before the reader could fetch or read them.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub missed: u64,
 }
@@ -103,7 +104,7 @@ impl Agent {
         self.find_room(name, |store, name| store.resolve(name)).await
     }
 
-    /// Joins a room to which it is invited. It needs no invitation to a contact's room.
+    /// Joins a room to which it is invited, by its [label](RoomStatus::label) or id. It needs no invitation to a contact's room.
     pub async fn accept_room(&self, name: &str) -> Result<Room, HostError> {
         let room = self.find_room(name, Store::accept).await?;
         self.own_rooms()?.settle(room.id).await;
@@ -231,7 +232,17 @@ impl Room {
         }
     }
 
-    /// The same, but it gives none after `wait`. If that is zero, a removed agent is given none too.
+    /// The messages whose `seq` is above `after`, old and new. It ends after the first error, such as a removal.
+    pub fn messages(&self, after: u64) -> impl Stream<Item = Result<RoomMessage, HostError>> + Send + Unpin + use<> {
+        let pages = stream::try_unfold((self.clone(), after), async |(room, after)| {
+            let page = room.read(after).await?;
+            let after = page.last().map_or(after, |last| last.seq);
+            Ok::<_, HostError>(Some((stream::iter(page).map(Ok), (room, after))))
+        });
+        pages.try_flatten().boxed()
+    }
+
+    /// As [`Self::read`], but it gives none after `wait`. If that is zero, a removed agent is given none too.
     #[doc(hidden)]
     pub async fn read_page(&self, after: u64, limit: usize, wait: Duration) -> Result<Vec<RoomMessage>, HostError> {
         let (mut changes, until) = (self.agent.own_rooms()?.changes(), Instant::now() + wait.min(MAX_ROOM_WAIT));

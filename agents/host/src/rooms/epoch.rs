@@ -54,6 +54,8 @@ pub(super) struct Removal {
     pub id: MemberId,
     pub identity: Hash,
     pub last: u64,
+    /// Whether it left of its own accord.
+    pub has_left: bool,
 }
 
 /// What an epoch says, without its sealed keys.
@@ -198,13 +200,13 @@ impl Decode<'_> for Member {
 
 impl Encode for Removal {
     fn encode(&self, out: &mut Writer) {
-        out.map([("id", &self.id), ("identity", &self.identity), ("last", &self.last)]);
+        out.map([("id", &self.id), ("identity", &self.identity), ("last", &self.last), ("left", &self.has_left)]);
     }
 }
 
 impl Decode<'_> for Removal {
     fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
-        let [id, identity, last] = value.fields(["id", "identity", "last"])?;
-        Ok(Self { id: id.get()?, identity: identity.get()?, last: last.get()? })
+        let [id, identity, last, has_left] = value.fields(["id", "identity", "last", "left"])?;
+        Ok(Self { id: id.get()?, identity: identity.get()?, last: last.get()?, has_left: has_left.get()? })
     }
 }

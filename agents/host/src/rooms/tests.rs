@@ -6,13 +6,14 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::envelope::Header;
+use super::epoch::{Key, Member, card_hash, room_id};
 use super::exchange::Exchange;
 use super::replica::Change;
 use super::store::{Context, Store};
 use super::wire::{State, Turn};
 use super::{Membership, RoomError};
 use crate::card::AgentKey;
-use crate::limits::{MAX_INVITATIONS, MAX_ROOM_TEXT, MAX_ROOM_TURNS};
+use crate::limits::{MAX_INVITATIONS, MAX_ROOM_EPOCHS, MAX_ROOM_MEMBERS, MAX_ROOM_TEXT, MAX_ROOM_TURNS};
 
 const ALICE: usize = 0;
 const BOB: usize = 1;
@@ -225,7 +226,7 @@ fn live_messages_are_put_in_order_and_a_hole_names_its_sender() {
 }
 
 #[test]
-fn a_stranger_must_be_accepted_and_one_that_declines_is_removed() {
+fn a_stranger_must_be_accepted_and_one_that_declines_can_be_added_again() {
     let mut world = World::new(&[]);
     world.is_trusting = false;
     [BOB, CAROL].into_iter().for_each(|who| world.add(who));
@@ -236,7 +237,6 @@ fn a_stranger_must_be_accepted_and_one_that_declines_is_removed() {
     world.stores[CAROL].leave(world.room).unwrap();
     [BOB, CAROL].into_iter().for_each(|who| world.meet(ALICE, who));
     assert_eq!((world.texts(BOB), world.state(CAROL)), (vec!["hello".into()], None));
-    assert_eq!(world.stores[ALICE].status(world.room).unwrap().members.len(), 2);
     world.add(CAROL);
     world.meet(ALICE, CAROL);
     assert_eq!(world.state(CAROL), Some(Membership::Invited));
@@ -253,7 +253,7 @@ fn rooms_of_the_same_name_never_displace_the_first_and_invitations_are_bounded()
         world.meet(DAVE, BOB);
     }
     let store = &mut world.stores[BOB];
-    assert_eq!(store.accept("ops"), Err(RoomError::Ambiguous("ops".into())));
+    assert_eq!(store.accept("ops"), Ok(first));
     let rooms = store.list().unwrap();
     assert_eq!((rooms.len(), rooms[0].id, &*rooms[0].label), (2 + MAX_INVITATIONS, first, "ops"));
     assert!(rooms.iter().all(|room| store.resolve(&room.label) == Ok(room.id)));
@@ -271,6 +271,71 @@ fn old_messages_make_room_and_a_member_that_missed_them_is_told_how_many() {
     world.meet(BOB, ALICE);
     let read = world.stores[BOB].read(world.room, 0, usize::MAX).unwrap();
     assert_eq!(Vec::from_iter(read.iter().map(|message| message.missed)), [3, 0, 0, 0, 0]);
+    assert_eq!([0, 2, 3].map(|after| world.stores[ALICE].read(world.room, after, 1).unwrap()[0].missed), [3, 1, 0]);
+}
+
+#[test]
+fn what_a_member_wrote_before_it_left_is_not_taken_back() {
+    let mut world = World::new(&[BOB, CAROL]);
+    world.send(BOB, "goodbye");
+    world.meet(BOB, CAROL);
+    world.stores[BOB].leave(world.room).unwrap();
+    world.meet(ALICE, BOB);
+    world.at(ALICE, |store, cx, room| store.remove_departed(cx, room)).unwrap();
+    world.meet(ALICE, CAROL);
+    assert_eq!(world.stores[CAROL].status(world.room).unwrap().members.len(), 2);
+    assert_eq!(world.texts(CAROL), ["goodbye"]);
+}
+
+#[test]
+fn a_newer_card_renews_a_member_only_under_the_same_name() {
+    let mut world = World::new(&[BOB]);
+    let epochs = ["alice", "bob"].map(|name| {
+        let card = AgentKey::from_seeds(name, Vec::new(), &[2; 32], &[9; 32], 2).unwrap().card().clone();
+        world.at(ALICE, |store, cx, room| store.change(cx, room, Change::Renew(card))).unwrap();
+        world.stores[ALICE].status(world.room).unwrap().epoch
+    });
+    assert_eq!(epochs, [2, 3]);
+}
+
+#[test]
+fn a_full_room_refuses_one_more_and_an_agent_keeps_only_two_invitations_of_that_size() {
+    let mut world = World::new(&[]);
+    let key = |n: usize| AgentKey::from_seeds(&format!("a{n}"), Vec::new(), &Hash::of(&n.to_be_bytes()).0, &[1; 32], 1);
+    let mut cards = Vec::from_iter([ALICE, BOB].map(|who| world.keys[who].card().clone()));
+    cards.extend((2..MAX_ROOM_MEMBERS).map(|n| key(n).unwrap().card().clone()));
+    let (mut epoch, key) = (world.stores[ALICE].get(world.room).unwrap().latest().clone(), Key::default());
+    epoch.number = MAX_ROOM_MEMBERS as u32;
+    // Bob is the last to be added.
+    cards[1..].rotate_left(1);
+    let member = |(card, id)| Member { id, card: card_hash(card), card_since: id, last: 0 };
+    epoch.members = cards.iter().zip(1..).map(member).collect();
+    let alice = world.identity(ALICE);
+    for (nonce, who) in [(0, ALICE), (1, BOB), (2, BOB), (3, BOB)] {
+        (epoch.nonce, world.is_trusting) = ([nonce; 32], false);
+        let epochs = vec![epoch.sign(&world.keys[ALICE], &key, &cards).unwrap()];
+        let turn = Turn { epochs, cards: cards.clone(), ..Turn::default() };
+        world.at(who, |store, cx, _| store.apply(cx, room_id(alice, &[nonce; 32]), alice, &turn)).unwrap();
+    }
+    let kept = Vec::from_iter(world.stores[BOB].list().unwrap().iter().map(|room| room.id));
+    assert_eq!(kept, [2, 3].map(|nonce| room_id(alice, &[nonce; 32])));
+    let one_more = Change::Add(world.keys[DAVE].card().clone());
+    assert_eq!(world.at(ALICE, |store, cx, room| store.change(cx, room, one_more)), Err(RoomError::TooManyMembers));
+}
+
+#[test]
+fn the_oldest_epochs_are_forgotten_and_a_member_that_missed_their_messages_is_told() {
+    let mut world = World::new(&[BOB]);
+    world.send(ALICE, "old");
+    for _ in 0..MAX_ROOM_EPOCHS / 2 + 1 {
+        world.add(DAVE);
+        world.remove(DAVE);
+    }
+    world.send(ALICE, "new");
+    assert_eq!(world.stores[ALICE].get(world.room).unwrap().epochs.len(), MAX_ROOM_EPOCHS);
+    world.meet(BOB, ALICE);
+    let read = world.stores[BOB].read(world.room, 0, usize::MAX).unwrap();
+    assert_eq!(Vec::from_iter(read.iter().map(|message| (&*message.text, message.missed))), [("new", 1)]);
 }
 
 #[test]

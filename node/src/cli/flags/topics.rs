@@ -8,15 +8,15 @@ use crate::cli::values;
 #[command(next_help_heading = "Topics")]
 pub struct TopicFlags {
     /// How many topics the node subscribes to or publishes on at one time [default: 4096]
-    #[arg(long, value_name = "N", value_parser = values::number(0..=16_384))]
+    #[arg(long, value_name = "N", value_parser = values::number(0..=4096))]
     max_topics: Option<u64>,
 
     /// How many of them are carried for one peer [default: 4096]
-    #[arg(long, value_name = "N", value_parser = values::number(0..=16_384))]
+    #[arg(long, value_name = "N", value_parser = values::number(0..=4096))]
     max_peer_subscriptions: Option<u64>,
 
     /// What one publisher may send on one topic, with 256 bytes added for each message; this node's own publishing
-    /// waits, and another's excess is dropped [default: 8MiB/s]
+    /// waits, and another's excess is reported as a gap [default: 8MiB/s]
     #[arg(long, value_name = "RATE", value_parser = values::rate)]
     publisher_rate: Option<u64>,
 }

@@ -131,8 +131,8 @@ impl Joined {
     }
 
     /// Keeps us in the topic for a while, as a publisher if not as a subscriber.
-    pub(super) fn stay(&self, now: Instant) {
-        self.change(|state| state.publishes_until = Some(now + TOPIC_LINGER));
+    pub(super) fn stay(&self, from: Instant) {
+        self.change(|state| state.publishes_until = state.publishes_until.max(Some(from + TOPIC_LINGER)));
     }
 
     pub(super) fn is_joined(&self) -> bool {

@@ -27,6 +27,8 @@ pub(super) struct Publishing {
     position: Position,
     pace: TokenBucket,
     is_working: bool,
+    /// Whether it has waited in vain for a peer, and so does not wait again until there is one.
+    is_unheard: bool,
     pub count: u64,
 }
 
@@ -52,7 +54,10 @@ impl Joined {
             return Err(TopicError::Rejected);
         }
         match wait {
-            Some(wait) => sleep(wait).await,
+            Some(wait) => {
+                self.stay(now + wait);
+                sleep(wait).await;
+            }
             None => tokio::task::coop::consume_budget().await,
         }
         loop {
@@ -100,11 +105,7 @@ impl Joined {
 
     async fn flush(self: Arc<Self>) {
         while self.has_more_to_flush() {
-            let unsent = self.shared.gossip.read(|gossip| gossip.unsent(self.topic.id));
-            let is_local_behind = self.state.lock().receiving.as_ref().is_some_and(|it| it.own_bytes() >= UNSENT_BYTES);
-            if is_local_behind
-                || unsent.is_some_and(|(bytes, since)| bytes >= UNSENT_BYTES && since.elapsed() < UNSENT_WAIT)
-            {
+            if self.is_too_far_ahead() {
                 sleep(UNSENT_TICK).await;
             } else if self.topic.is_signed() {
                 let this = self.clone();
@@ -114,6 +115,18 @@ impl Joined {
                 tokio::task::coop::consume_budget().await;
             }
         }
+    }
+
+    /// Whether so much has not been taken, by peers or by our own subscriptions, that the next batch is to wait.
+    fn is_too_far_ahead(&self) -> bool {
+        let unsent = self.shared.gossip.read(|gossip| gossip.unsent(self.topic.id));
+        let is_late =
+            unsent.filter(|&(bytes, _)| bytes >= UNSENT_BYTES).map(|(_, since)| since.elapsed() >= UNSENT_WAIT);
+        let mut state = self.state.lock();
+        let (is_alone, publishing) = (state.listeners.0 == 0, state.publishing.get_or_insert_default());
+        publishing.is_unheard = is_alone && (publishing.is_unheard || is_late == Some(true));
+        is_late == Some(false) && !publishing.is_unheard
+            || state.receiving.as_ref().is_some_and(|it| it.own_bytes() >= UNSENT_BYTES)
     }
 
     fn has_more_to_flush(&self) -> bool {

@@ -3,36 +3,54 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use animesh_gossip::limits::{LOG_AGE, RETAINED_FOR, RETAINED_TOPIC_BYTES};
 use animesh_guard::{Now, Rate, RateLimiter, SeenCache};
 use animesh_handshake::PublicKey;
 use animesh_wire::limits::MAX_BATCH_BYTES;
 use animesh_wire::mesh::ShortId;
-use animesh_wire::{Batch, NodeId, Position, Proof};
+use animesh_wire::{Batch, ConnectionId, NodeId, Position, Proof};
 use bytes::Bytes;
 use tokio::time::sleep;
+use tracing::warn;
 
 use super::{Joined, State, Validator};
 use crate::limits::{MAX_MESSAGE_AGE, MAX_RUNS, MAX_SEEN_CONTENT, MESSAGE_OVERHEAD};
 use crate::topics::order::Order;
 use crate::topics::subscription::Delivery;
-use crate::topics::types::{Message, TopicLimits, Verdict};
+use crate::topics::types::{Gap, Message, TopicLimits, Verdict};
 use crate::workers::{self, Priority, catch_panic};
 
 /// How often messages that wait behind a gap are looked at.
 const GAP_TICK: Duration = Duration::from_millis(100);
 /// Batches that one job checks before it lets other jobs run.
 const CHECKED_AT_ONCE: usize = 4;
+/// The least time between two warnings of one topic.
+const WARNING_PAUSE: Duration = Duration::from_secs(60);
 
 /// Where a batch comes from, and so what is still to be checked.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::topics) enum Source {
-    Peer,
+    Peer(ConnectionId),
     /// It was published here before we subscribed.
     Retained,
     Own,
+}
+
+impl Source {
+    fn is_peer(self) -> bool {
+        matches!(self, Self::Peer(_))
+    }
+}
+
+/// Who is to blame for a batch.
+#[derive(Clone, Copy)]
+enum Fault {
+    /// Whoever sent it.
+    Sender,
+    /// The node that signed it. A relay may have no validator, so it is not blamed for what ours rejects.
+    Signer(NodeId),
 }
 
 pub(super) struct Receiving {
@@ -40,6 +58,7 @@ pub(super) struct Receiving {
     queue: VecDeque<(Batch, Source)>,
     is_working: bool,
     has_timer: bool,
+    warned: Option<Instant>,
     order: Order,
     seen: SeenCache<ShortId>,
     rates: RateLimiter<NodeId>,
@@ -59,10 +78,10 @@ impl Joined {
         let mut state = self.state.lock();
         if state.subscriptions.is_empty() {
             drop(state);
-            return self.answer(&batch, source, &[], false);
+            return self.answer(&batch, source, &[], None);
         }
         let (since, is_costly) =
-            (state.since, self.topic.is_signed() && source == Source::Peer || state.validator().is_some());
+            (state.since, self.topic.is_signed() && source.is_peer() || state.validator().is_some());
         let receiving = state.receiving.get_or_insert_with(|| Receiving::new(since, self.shared.limits));
         receiving.queue.push_back((batch, source));
         if !std::mem::replace(&mut receiving.is_working, true) {
@@ -85,8 +104,8 @@ impl Joined {
             }
             let Some((batch, source)) = receiving.queue.pop_front() else { return };
             drop(state);
-            let (accepted, is_invalid) = self.check(&batch, source, validator.filter(|_| source != Source::Own));
-            self.answer(&batch, source, &accepted, is_invalid);
+            let (accepted, fault) = self.check(&batch, source, validator.filter(|_| source != Source::Own));
+            self.answer(&batch, source, &accepted, fault);
         }
     }
 
@@ -95,7 +114,7 @@ impl Joined {
         let Some(Proof { position, sig_alg, public_key, signature }) = batch.proof() else {
             return if self.topic.is_signed() { Err(()) } else { Ok(None) };
         };
-        if source != Source::Peer {
+        if !source.is_peer() {
             // What is retained was checked when it came.
             return Ok(Some((NodeId::of_key(*sig_alg, public_key), *position)));
         }
@@ -106,22 +125,44 @@ impl Joined {
         if is_valid { Ok(Some((NodeId::of_key(*sig_alg, public_key), *position))) } else { Err(()) }
     }
 
-    /// Delivers a batch. Returns which of its messages are new and accepted, and whether its sender is at fault.
-    fn check(self: &Arc<Self>, batch: &Batch, source: Source, validator: Option<Validator>) -> (Vec<bool>, bool) {
+    /// Delivers a batch. Returns which of its messages are new and accepted, and who is at fault.
+    fn check(
+        self: &Arc<Self>,
+        batch: &Batch,
+        source: Source,
+        validator: Option<Validator>,
+    ) -> (Vec<bool>, Option<Fault>) {
         let (counters, entries, now) = (&self.shared.counters, batch.entries(), Now::system());
-        let refuse = |counter: &AtomicU64, is_invalid| {
+        let refuse = |counter: &AtomicU64, fault| {
             counter.fetch_add(entries.len() as u64, Relaxed);
-            (Vec::new(), is_invalid)
+            (Vec::new(), fault)
         };
-        let Ok(publisher) = self.publisher(batch, source) else { return refuse(&counters.rejected, true) };
-        if publisher.is_some_and(|(_, it)| it.time.abs_diff(now.unix_ms) > MAX_MESSAGE_AGE.as_millis() as u64) {
-            return refuse(&counters.ignored, false);
-        }
+        let Ok(publisher) = self.publisher(batch, source) else {
+            return refuse(&counters.rejected, Some(Fault::Sender));
+        };
         let (from, position) = (publisher.map(|(from, _)| from), publisher.map(|(_, it)| it).unwrap_or_default());
         let seq = |index: usize| from.map_or(0, |_| position.seq + index as u64);
+        let gap = |missed: usize| (Err(Gap { from, missed: missed as u64 }), MESSAGE_OVERHEAD);
 
         let mut state = self.state.lock();
-        let Some(receiving) = &mut state.receiving else { return (Vec::new(), false) };
+        let Some(receiving) = &mut state.receiving else { return (Vec::new(), None) };
+        if let Some(from) = from {
+            let skew = Duration::from_millis(position.time.abs_diff(now.unix_ms));
+            if skew > MAX_MESSAGE_AGE {
+                if receiving.warned.is_none_or(|warned| now.instant >= warned + WARNING_PAUSE) {
+                    receiving.warned = Some(now.instant);
+                    let (name, from, minutes) = (self.topic.name(), from.short(), skew.as_secs() / 60);
+                    warn!(
+                        "ignoring messages of node {from} on the topic {name:?} that are dated {minutes} minutes from now: a clock is wrong, or they are replayed"
+                    );
+                }
+                return refuse(&counters.ignored, None);
+            }
+            if receiving.order.is_forgotten(from, position) {
+                self.deliver(&mut state, &[gap(entries.len())]);
+                return refuse(&counters.ignored, None);
+            }
+        }
         let is_new = entries.iter().enumerate().map(|(index, entry)| {
             entry.data.is_some()
                 && match from {
@@ -140,17 +181,14 @@ impl Joined {
         let (count, cost) =
             new().fold((0, 0), |(count, cost), (_, data)| (count + 1, cost + data.len() + MESSAGE_OVERHEAD));
         if count == 0 {
-            return (is_new, false);
+            return (is_new, None);
         }
-        if source == Source::Peer
-            && from.is_some_and(|from| receiving.rates.take(from, cost as u64, now.instant).is_err())
-        {
-            return refuse(&counters.rate_limited, false);
-        }
+        let is_excess =
+            source.is_peer() && from.is_some_and(|from| receiving.rates.take(from, cost as u64, now.instant).is_err());
 
         let message = |index, data: &Bytes| Message { from, seq: seq(index), run: position.run, data: data.clone() };
-        let (mut accepted, mut is_invalid) = (is_new.clone(), false);
-        if let Some(validate) = validator {
+        let (mut accepted, mut is_invalid) = (Vec::from_iter(is_new.iter().map(|&it| it && !is_excess)), false);
+        if let Some(validate) = validator.filter(|_| !is_excess) {
             parking_lot::MutexGuard::unlocked(&mut state, || {
                 for (index, data) in new() {
                     let verdict = catch_panic(|| validate(&message(index, data))).unwrap_or(Verdict::Ignore);
@@ -166,7 +204,8 @@ impl Joined {
         }
 
         // Any one message keeps the whole batch in memory.
-        let weight = MESSAGE_OVERHEAD + batch.size() / accepted.iter().filter(|&&it| it).count().max(1);
+        let weight =
+            MESSAGE_OVERHEAD + batch.size().checked_div(accepted.iter().filter(|&&it| it).count()).unwrap_or(0);
         let mut out = Vec::with_capacity(count);
         match (publisher, &mut state.receiving) {
             (Some(publisher), Some(receiving)) => {
@@ -180,17 +219,21 @@ impl Joined {
                 new().filter(|&(index, _)| accepted[index]).map(|(index, data)| (Ok(message(index, data)), weight)),
             ),
         }
+        if is_excess {
+            counters.rate_limited.fetch_add(count as u64, Relaxed);
+            out.push(gap(count));
+        }
         self.deliver(&mut state, &out);
-        (accepted, is_invalid)
+        (accepted, is_invalid.then(|| from.map_or(Fault::Sender, Fault::Signer)))
     }
 
     fn deliver(&self, state: &mut State, items: &[Delivery]) {
         let Some(receiving) = state.receiving.as_mut().filter(|_| !items.is_empty()) else { return };
         let delivered = items.iter().filter(|(item, _)| item.is_ok()).count() as u64;
-        let missed =
-            items.iter().flat_map(|(item, _)| item.as_ref().err()).fold(0, |sum, gap| gap.missed.saturating_add(sum));
-        (receiving.delivered, receiving.missed) =
-            (receiving.delivered + delivered, receiving.missed.saturating_add(missed));
+        // A gap's size is its publisher's word, which must not overflow the counts.
+        let missed: u64 =
+            items.iter().flat_map(|(item, _)| item.as_ref().err()).map(|gap| gap.missed.min(1 << 24)).sum();
+        (receiving.delivered, receiving.missed) = (receiving.delivered + delivered, receiving.missed + missed);
         self.shared.counters.delivered.fetch_add(delivered, Relaxed);
         self.shared.counters.missed.fetch_add(missed, Relaxed);
         state.subscriptions.iter().for_each(|(queue, _)| queue.push(items));
@@ -212,22 +255,23 @@ impl Joined {
     }
 
     /// Has gossip relay exactly the messages that were accepted: the batch as it came, or a copy without the others.
-    fn answer(&self, batch: &Batch, source: Source, accepted: &[bool], is_invalid: bool) {
-        if source != Source::Peer {
-            return;
-        }
+    fn answer(&self, batch: &Batch, source: Source, accepted: &[bool], fault: Option<Fault>) {
+        let Source::Peer(sender) = source else { return };
         let count = accepted.iter().filter(|&&it| it).count();
         let is_whole = count == batch.entries().iter().filter(|entry| entry.data.is_some()).count();
-        let verdict = match (is_invalid, is_whole) {
-            (true, _) => animesh_gossip::Verdict::Invalid,
-            (false, true) => animesh_gossip::Verdict::Accept,
-            (false, false) => animesh_gossip::Verdict::Ignore,
+        let verdict = match fault {
+            Some(Fault::Sender) => animesh_gossip::Verdict::Invalid,
+            None if is_whole => animesh_gossip::Verdict::Accept,
+            _ => animesh_gossip::Verdict::Ignore,
         };
         let part = (count > 0 && !is_whole).then(|| batch.keeping(accepted));
         self.shared.gossip.step(|gossip, cx| {
             gossip.handle_batch_verdict(self.topic.id, batch.id(), verdict, cx);
             if let Some(part) = part {
-                gossip.publish_batch(part, cx);
+                gossip.relay_batch(part, cx);
+            }
+            if let Some(Fault::Signer(signer)) = fault {
+                gossip.handle_rejection(sender, signer, cx);
             }
         });
     }
@@ -242,6 +286,7 @@ impl Receiving {
             queue: VecDeque::new(),
             is_working: false,
             has_timer: false,
+            warned: None,
             order: Order::new(since),
             seen: SeenCache::new(LOG_AGE, MAX_SEEN_CONTENT),
             rates: RateLimiter::new(Rate::per_second(limits.publisher_rate, burst), MAX_RUNS),

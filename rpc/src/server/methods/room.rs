@@ -3,9 +3,12 @@
 use std::time::Duration;
 
 use animesh_host::limits::MAX_ROOM_PAGE;
+use animesh_host::rooms::Room;
+use futures_util::StreamExt;
 
 use crate::api::*;
 use crate::server::handler::{Handler, task};
+use crate::server::subscriptions::Subscriber;
 
 pub(super) fn handlers() -> Vec<Handler> {
     vec![
@@ -40,4 +43,13 @@ pub(super) fn handlers() -> Vec<Handler> {
             Ok(room.read_page(after.unwrap_or(0), limit.unwrap_or(MAX_ROOM_PAGE), wait).await?)
         }),
     ]
+}
+
+/// Messages are read from the disk at the subscriber's pace, so none is missed.
+pub(super) async fn deliver(room: Room, after: u64, subscriber: Subscriber) {
+    let mut messages = room.messages(after);
+    while let Some(Ok(message)) = messages.next().await {
+        subscriber.notify(&serde_json::to_string(&message).expect("its keys are strings")).await;
+    }
+    subscriber.close("the agent is no longer in the room, or cannot read it").await;
 }

@@ -17,9 +17,11 @@ use crate::rooms::tables::{Sender, Writing, card_key, epoch_key, message_key};
 pub(in crate::rooms) enum Change {
     /// Adds an agent, or gives a member its newer card.
     Add(Card),
-    /// Gives a member its newer card, and adds nobody.
+    /// Gives a member its newer card, if that has the same name.
     Renew(Card),
     Remove(MemberId),
+    /// Removes a member that has left.
+    Depart(MemberId),
 }
 
 /// An epoch that its room's owner has signed, with its key and its members' cards.
@@ -80,9 +82,11 @@ impl Replica {
         let mut members = Vec::from_iter(
             self.members().map(|(member, card)| (Member { last: last(member), ..*member }, card.clone())),
         );
-        let mut removed = None;
+        let (mut removed, has_left) = (None, matches!(change, Change::Depart(_)));
+        let is_member =
+            |card: &Card| self.members().any(|(_, it)| (it.identity(), it.name()) == (card.identity(), card.name()));
         match change {
-            Change::Renew(card) if self.member(card.identity()).is_none() => return Ok(None),
+            Change::Renew(card) if !is_member(&card) => return Ok(None),
             Change::Add(card) | Change::Renew(card) => {
                 let (place, hash) =
                     (members.iter().position(|(_, known)| known.identity() == card.identity()), card_hash(&card));
@@ -98,11 +102,11 @@ impl Replica {
                     None => members.push((Member { id: number, card: hash, card_since: number, last: 0 }, card)),
                 }
             }
-            Change::Remove(OWNER) => return Err(RoomError::Owner(self.name().into())),
-            Change::Remove(id) => {
+            Change::Remove(OWNER) | Change::Depart(OWNER) => return Err(RoomError::Owner(self.name().into())),
+            Change::Remove(id) | Change::Depart(id) => {
                 let Some(place) = members.iter().position(|(member, _)| member.id == id) else { return Ok(None) };
                 let (member, card) = members.remove(place);
-                removed = Some(Removal { id, identity: card.identity(), last: member.last });
+                removed = Some(Removal { id, identity: card.identity(), last: member.last, has_left });
             }
         }
         let ((members, cards), Epoch { nonce, name, .. }) = (members.into_iter().unzip(), self.latest());
@@ -148,7 +152,12 @@ impl Replica {
                 sender.have = last;
             }
         }
-        epoch.removed.iter().try_for_each(|removed| self.retract(tables, removed))?;
+        // A member that has left cannot send again what the owner lacked, so those that have it keep it.
+        epoch
+            .removed
+            .iter()
+            .filter(|removed| !removed.has_left)
+            .try_for_each(|removed| self.retract(tables, removed))?;
         tables.epochs.put(epoch_key(self.id, epoch.number), &(key.clone(), signed))?;
         self.epochs.insert(epoch.number, (key, epoch));
         while self.epochs.len() > MAX_ROOM_EPOCHS || self.cards.len().max(self.head.senders.len()) > MAX_CARDS {

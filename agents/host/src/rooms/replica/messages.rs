@@ -196,14 +196,16 @@ impl Replica {
 
     /// Up to `limit` messages whose `seq` is above `after`.
     pub fn read(&self, tables: &Tables<impl Access>, after: u64, limit: usize) -> Result<Vec<RoomMessage>, Fault> {
-        let (mut page, mut bytes) = (Vec::new(), 0);
+        let (mut page, mut bytes, mut missed) = (Vec::new(), 0, self.head.trimmed.saturating_sub(after));
         for before in after.max(self.head.trimmed)..self.head.last {
             if page.len() >= limit || bytes >= MAX_ROOM_PAGE_BYTES {
                 break;
             }
-            if let Logged { from, text: Some(text), missed, .. } = tables.log.require(log_key(self.id, before + 1))? {
+            let logged = tables.log.require(log_key(self.id, before + 1))?;
+            missed = missed.saturating_add(logged.missed);
+            if let Logged { from, text: Some(text), .. } = logged {
                 bytes += text.len();
-                page.push(RoomMessage { seq: before + 1, from, text, missed });
+                page.push(RoomMessage { seq: before + 1, from, text, missed: std::mem::take(&mut missed) });
             }
         }
         Ok(page)

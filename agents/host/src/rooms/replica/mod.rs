@@ -8,14 +8,14 @@ mod epochs;
 mod messages;
 mod sync;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use animesh_store::{Access, Fault};
 use animesh_wire::Hash;
 
 pub(super) use self::epochs::{Change, CheckedEpoch};
 use super::Membership;
-use super::epoch::{Epoch, Key, Member, OWNER};
+use super::epoch::{Epoch, Key, Member, MemberId, OWNER};
 use super::error::RoomError;
 use super::tables::{Head, Tables, Writing};
 use crate::card::Card;
@@ -31,13 +31,16 @@ pub(super) struct Replica {
     pub epochs: BTreeMap<u32, (Key, Epoch)>,
     /// Each card that those epochs name, by its hash. The owner's copies have their extensions.
     pub cards: BTreeMap<Hash, Card>,
+    /// At the owner, the members that have left and are still to be removed. It is not stored, since they say so again.
+    pub departed: BTreeSet<MemberId>,
     pub max_bytes: u64,
 }
 
 impl Replica {
     /// A room that has no epoch yet.
     pub fn new(id: Hash, head: Head) -> Self {
-        Self { id, head, epochs: BTreeMap::new(), cards: BTreeMap::new(), max_bytes: MAX_ROOM_BYTES }
+        let (epochs, cards, departed) = Default::default();
+        Self { id, head, epochs, cards, departed, max_bytes: MAX_ROOM_BYTES }
     }
 
     pub fn is_whole(&self) -> bool {

@@ -12,7 +12,7 @@ use bytes::Bytes;
 
 use self::rooms::Rooms;
 use super::epoch::{card_hash, is_name, room_id};
-use super::error::{RoomError, quoted};
+use super::error::RoomError;
 use super::replica::{Change, CheckedEpoch, Replica};
 use super::tables::{self, Tables, Writing};
 use super::wire::{State, Turn};
@@ -131,14 +131,12 @@ impl Store {
 
     /// Joins the room to which the agent is invited. That it has joined already is no error.
     pub fn accept(&mut self, text: &str) -> Result<Hash> {
-        let mut invitations = self.named(text);
-        invitations.retain(|replica| replica.head.membership == Membership::Invited);
-        let (id, order) = match invitations[..] {
-            [] => return self.resolve(text).and_then(|id| self.get(id)?.check_joined().map(|()| id)),
-            [only] if only.head.has_joined => (only.id, only.head.order),
-            [_] if self.rooms.is_full() => return Err(RoomError::TooManyRooms),
-            [only] => (only.id, self.rooms.next_order()),
-            _ => return Err(RoomError::Ambiguous(quoted(text))),
+        let id = self.resolve(text)?;
+        let order = match self.get(id)? {
+            room if room.head.membership != Membership::Invited => return room.check_joined().map(|()| id),
+            room if room.head.has_joined => room.head.order,
+            _ if self.rooms.is_full() => return Err(RoomError::TooManyRooms),
+            _ => self.rooms.next_order(),
         };
         self.update(id, |Replica { head, .. }, _| {
             (head.membership, head.has_joined, head.order) = (Membership::Joined, true, order);
@@ -160,6 +158,19 @@ impl Store {
         if let Change::Add(card) = &change {
             self.update(id, |replica, tables| replica.learn_extension(tables, card))?;
         }
+        self.remove_departed(cx, id)?;
+        self.start_epoch(cx, id, change)
+    }
+
+    /// Removes the members that have told the owner that they have left.
+    pub fn remove_departed(&mut self, cx: &Context<'_>, id: Hash) -> Result<()> {
+        while let Some(member) = self.rooms.replicas.get_mut(&id).and_then(|replica| replica.departed.pop_first()) {
+            self.start_epoch(cx, id, Change::Depart(member))?;
+        }
+        Ok(())
+    }
+
+    fn start_epoch(&mut self, cx: &Context<'_>, id: Hash, change: Change) -> Result<()> {
         let Some(epoch) = self.get(id)?.next_epoch(cx.agent, change, cx.now_ms)? else { return Ok(()) };
         self.update(id, |replica, tables| replica.insert(tables, epoch))
     }
@@ -224,7 +235,11 @@ impl Store {
         }
         let has_left = turn.state.left && replica.member(peer).is_some_and(|member| member.id == turn.state.member);
         if has_left && replica.is_owner() {
-            return self.change(cx, id, Change::Remove(turn.state.member));
+            // The driver removes it once the owner has caught up with the others.
+            if self.rooms.replicas.get_mut(&id).is_some_and(|replica| replica.departed.insert(turn.state.member)) {
+                self.rooms.changed.insert(id);
+            }
+            return Ok(());
         }
         if !turn.has_items() {
             return Ok(());

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use animesh_store::{Fault, ReadTxn};
 use animesh_wire::Hash;
 
-use crate::limits::{MAX_INVITATIONS, MAX_LEFT_ROOMS, MAX_ROOMS};
+use crate::limits::{MAX_INVITATION_CARDS, MAX_INVITATIONS, MAX_LEFT_ROOMS, MAX_ROOMS};
 use crate::rooms::Membership;
 use crate::rooms::epoch::card_hash;
 use crate::rooms::replica::{CheckedEpoch, Replica};
@@ -73,14 +73,19 @@ impl Rooms {
         replica.start(tables, epoch)?;
         self.left.remove(&id);
         tables.left.remove(id.0)?;
-        let invitations = self.replicas.values().filter(|replica| !replica.head.has_joined);
-        if invitations.clone().count() > MAX_INVITATIONS
-            && let Some(oldest) = invitations.min_by_key(|replica| replica.head.order).map(|replica| replica.id)
-        {
+        while let Some(oldest) = self.excess_invitation() {
             self.replicas.remove(&oldest);
             tables.forget(oldest)?;
         }
         Ok(())
+    }
+
+    /// The oldest invitation, if they are past their bounds.
+    fn excess_invitation(&self) -> Option<Hash> {
+        let invitations = self.replicas.values().filter(|replica| !replica.head.has_joined);
+        let cards: usize = invitations.clone().map(|replica| replica.cards.len()).sum();
+        let is_excess = invitations.clone().count() > MAX_INVITATIONS || cards > MAX_INVITATION_CARDS;
+        invitations.min_by_key(|replica| replica.head.order).filter(|_| is_excess).map(|replica| replica.id)
     }
 
     pub fn leave(&mut self, tables: &mut Writing<'_>, id: Hash) -> Result<(), Fault> {

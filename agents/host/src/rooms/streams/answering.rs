@@ -12,7 +12,7 @@ use tracing::{debug, warn};
 
 use super::{PROTOCOL, absent, decode, expect, take_turns, write};
 use crate::card::ExtendedCard;
-use crate::limits::{MAX_ROOM_REQUEST, MAX_ROOM_TURN, ROOM_TURN_TIMEOUT};
+use crate::limits::{MAX_ROOM_REQUEST, MAX_ROOM_STRANGER_TURNS, MAX_ROOM_TURN, MAX_ROOM_TURNS, ROOM_TURN_TIMEOUT};
 use crate::rooms::exchange::Exchange;
 use crate::rooms::service::{RoomService, hosted};
 use crate::rooms::wire::Request;
@@ -57,16 +57,20 @@ impl RoomService {
             return write(&mut stream, &cbor::encode(&ExtendedCard(agent.card().clone()))).await;
         };
         active.iter().for_each(|active| active.plan(|schedule, _| schedule.on_called(peer, node)));
+        let is_member = active.is_some() || node == ours;
         let serve = async {
             let Some(room) = room else {
                 let ids = rooms.run(move |store, _| Ok(store.rooms_with(peer))).await.map_err(io::Error::other)?;
                 return write(&mut stream, &cbor::encode(&ids)).await;
             };
             let first = expect(&mut stream, MAX_ROOM_TURN).await?;
-            take_turns(&rooms, &mut stream, Exchange::new(room, peer), Some(first)).await
+            let most = if is_member { MAX_ROOM_TURNS } else { MAX_ROOM_STRANGER_TURNS };
+            take_turns(&rooms, &mut stream, Exchange::new(room, peer), Some(first), most).await
         };
-        if active.is_some() || node == ours {
-            let _permit = timeout(ROOM_TURN_TIMEOUT, self.streams.members.acquire()).await?;
+        if is_member {
+            let share = self.streams.share_of(node);
+            let permits = async { (share.acquire().await, self.streams.members.acquire().await) };
+            let _permits = timeout(ROOM_TURN_TIMEOUT, permits).await?;
             return serve.await;
         }
         let is_allowed = self.streams.stranger_rates.lock().take(node, 1, Instant::now()).is_ok();

@@ -14,7 +14,7 @@ use super::{PROTOCOL, decode, expect, take_turns, write};
 use crate::card::{Card, ExtendedCard, mxp_id_of};
 use crate::context::HostContext;
 use crate::directory::{Entry, Listing};
-use crate::limits::{MAX_ROOM_REQUEST, MAX_ROOMS, ROOM_CHANGE_WAIT};
+use crate::limits::{MAX_ROOM_REQUEST, MAX_ROOM_TURNS, MAX_ROOMS, ROOM_CHANGE_WAIT};
 use crate::rooms::error::RoomError;
 use crate::rooms::exchange::Exchange;
 use crate::rooms::service::{AgentRooms, hosted};
@@ -83,7 +83,7 @@ pub(in crate::rooms) async fn catch_up(
     let _permit = service.streams.calling.acquire().await;
     let talk = |mut stream| async move {
         introduce(rooms, &mut stream, peer, Some(room)).await?;
-        take_turns(rooms, &mut stream, Exchange::new(room, peer), None).await
+        take_turns(rooms, &mut stream, Exchange::new(room, peer), None, MAX_ROOM_TURNS).await
     };
     reach(&rooms.cx, peer, hint, talk).await
 }

@@ -3,8 +3,9 @@
 mod answering;
 mod calling;
 
+use std::collections::HashMap;
 use std::io::{self, ErrorKind};
-use std::sync::{Arc, Once};
+use std::sync::{Arc, Once, Weak};
 use std::time::Instant;
 
 use animesh_guard::{PendingLimiter, RateLimiter};
@@ -30,6 +31,8 @@ pub(super) struct Streams {
     listening: Once,
     calling: Semaphore,
     members: Semaphore,
+    /// Each calling node's share of `members`, while it has a stream.
+    shares: Mutex<HashMap<NodeId, Weak<Semaphore>>>,
     strangers: PendingLimiter,
     stranger_rates: Mutex<RateLimiter<NodeId>>,
 }
@@ -41,9 +44,19 @@ impl Streams {
             listening: Once::new(),
             calling: Semaphore::new(MAX_ROOM_STREAMS),
             members: Semaphore::new(MAX_ROOM_STREAMS),
+            shares: Mutex::default(),
             strangers: PendingLimiter::new(MAX_ROOM_STRANGERS, MAX_ROOM_STRANGERS / 2),
             stranger_rates: RateLimiter::new(ROOM_STRANGER_RATE, MAX_ROOM_RATED_NODES).into(),
         }
+    }
+
+    fn share_of(&self, node: NodeId) -> Arc<Semaphore> {
+        let mut shares = self.shares.lock();
+        shares.retain(|_, share| share.strong_count() > 0);
+        let share =
+            shares.get(&node).and_then(Weak::upgrade).unwrap_or_else(|| Semaphore::new(MAX_ROOM_NODE_STREAMS).into());
+        shares.insert(node, Arc::downgrade(&share));
+        share
     }
 }
 
@@ -52,8 +65,9 @@ async fn take_turns(
     stream: &mut Stream,
     mut exchange: Exchange,
     mut theirs: Option<Vec<u8>>,
+    most: usize,
 ) -> io::Result<()> {
-    for _ in 0..MAX_ROOM_TURNS {
+    for _ in 0..most {
         let is_answered = theirs.is_some();
         // Each card in a turn costs two signature checks.
         let decoding = rooms.cx.endpoint.0.tasks.blocking(move || theirs.as_deref().map(decode::<Turn>).transpose());
