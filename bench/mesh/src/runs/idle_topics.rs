@@ -10,7 +10,7 @@ use rand::rngs::StdRng;
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
-use super::network::{DIALS, Network, SETTLING};
+use super::network::{DIALS, Network};
 use crate::member::{Member, Side};
 use crate::workload;
 
@@ -22,6 +22,8 @@ const SIZE: usize = 256;
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// From then until the heap is read: two of gossipsub's heartbeats, in which it grafts.
 const REST: Duration = Duration::from_secs(2);
+/// The heap is steady once it has changed by less than so many bytes in this time.
+const STEADY: (f64, Duration) = (100_000.0, Duration::from_secs(5));
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct IdleTopics {
@@ -34,8 +36,7 @@ impl IdleTopics {
     pub async fn perform(self) -> Result<[f64; 2]> {
         let names = Vec::from_iter((0..self.topics).map(|n| format!("topic-{n:04}")));
         let network = Network::start(self.side, NODES, 0).await?;
-        sleep(SETTLING).await;
-        let before = heap()?;
+        let before = steady_heap().await?;
         let per_topic = |heap: f64| (heap - before) / (NODES * self.topics) as f64;
 
         let mut subscriptions = Vec::new();
@@ -66,6 +67,20 @@ fn heap() -> Result<f64> {
         TotalType::Other => 0.0,
     });
     Ok(arenas.chain(corrections).sum())
+}
+
+/// The heap once what the start needed has been freed, such as the sockets of dial-backs.
+async fn steady_heap() -> Result<f64> {
+    let (started, mut before) = (Instant::now(), heap()?);
+    loop {
+        sleep(STEADY.1).await;
+        let now = heap()?;
+        if (now - before).abs() < STEADY.0 {
+            return Ok(now);
+        }
+        ensure!(started.elapsed() < TIMEOUT, "the heap of an idle network does not settle");
+        before = now;
+    }
 }
 
 /// Returns what must be kept to stay subscribed, which for gossipsub is nothing.
