@@ -22,7 +22,7 @@ use crate::session::Session;
 pub enum Effect {
     /// It changes nothing.
     Reads,
-    /// It says something to others, or makes a contact.
+    /// It says something to others, makes a contact, or takes messages that are then gone.
     Acts,
     /// It gives away what cannot be got back.
     Spends,

@@ -4,7 +4,7 @@ use std::io::IsTerminal;
 use std::path::Path;
 use std::time::Duration;
 
-use animesh::agents::{HostError, RoomMessage, RoomStatus};
+use animesh::agents::{HostError, Membership, RoomMessage, RoomStatus};
 use animesh::roster::Roster;
 use animesh_host::limits::MAX_ROOM_TEXT;
 use animesh_rpc::api::*;
@@ -34,7 +34,7 @@ pub struct Args {
 enum Command {
     /// Make a room, which the agent owns
     New {
-        /// Up to 128 bytes
+        /// Up to 128 bytes, without control characters
         name: String,
     },
     /// Add an agent, which reads what is written from now on
@@ -60,7 +60,12 @@ enum Command {
         /// The room, as `room list` shows it, or its id
         name: String,
     },
-    /// Leave a room and delete its messages here, or decline an invitation
+    /// Refuse such an invitation
+    Decline {
+        /// The room, as `room list` shows it, or its id
+        name: String,
+    },
+    /// Leave a room, and delete its messages here
     Leave {
         /// The room, as `room list` shows it, or its id
         name: String,
@@ -106,6 +111,15 @@ pub fn run(Args { command, actor }: Args, context: &Context) -> Result {
             show(client.call(RemoveFromRoom { actor, name, agent })?, &verb)
         }
         Command::Accept { name } => show(client.call(AcceptRoom { actor, name })?, "Joined"),
+        Command::Decline { name } => {
+            let mut rooms = client.call(ListRooms { actor: actor.clone() })?;
+            rooms.retain(|it| it.state == Membership::Invited && [&it.name, &it.label, &it.id.to_string()].contains(&&name));
+            let [room] = &rooms[..] else {
+                fail!("the agent has {} to {name:?}; see `{}`", output::count(rooms.len(), "invitation"), context.command("room list"))
+            };
+            let id = client.call(LeaveRoom { actor, name: room.id.to_string() })?;
+            out.result(&json!({"id": id}), format_args!("Declined the room {}.", printable(&room.label)))
+        }
         Command::Leave { name } => {
             let text = format!("Left the room {}.", printable(&name));
             out.result(&json!({"id": client.call(LeaveRoom { actor, name })?}), text)

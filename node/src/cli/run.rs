@@ -48,7 +48,7 @@ impl Args {
     pub fn config(self, context: &Context) -> Result<Config> {
         let mut chain_only = self.mining.chain_only().into_iter().chain(self.chain.chain_only());
         if let Some((name, _)) = chain_only.find(|&(_, is_set)| is_set && self.chain.is_no_chain()) {
-            wrong_call!("--{name} needs a chain, and with --no-chain this node has no chain; leave one of them out");
+            wrong_call!("--{name} needs a chain, and with --no-chain there is no chain; leave one of them out");
         }
         let mut config = Config::new(self.network.or_remembered(context)?);
         config.data_dir = Some(context.dir());

@@ -161,13 +161,17 @@ fn agents_of_one_node_share_a_room_and_one_without_an_extension_gets_it_at_the_n
     alice.is_refused("add ops nobody --as alice", "neither a contact");
     alice.room("add ops bob");
     until("bob is invited", || user.lines("room list --as bob").pop());
+    user.ok("room decline ops --as bob");
+    alice.room("add ops bob");
+    until("bob is invited again", || user.lines("room list --as bob").pop());
     user.ok("room accept ops --as bob");
+    alice.is_refused("decline ops --as bob", "0 invitations");
     let rpc = node.rpc();
     let texts = Vec::from_iter((0..50).map(|n| n.to_string()).chain(["x".repeat(188 << 10)]));
     texts.iter().for_each(|text| drop(rpc.call("room.send", json!(["bob", "ops", text]))));
     alice.reads(&Vec::from_iter(texts.iter().map(String::as_str)));
     let rotated = user.json("agent rotate bob");
-    until("bob has it", || (user.json("room list --as bob")["epoch"] == 3).then_some(()));
+    until("bob has it", || (user.json("room list --as bob")["epoch"] == 5).then_some(()));
     assert_eq!(user.json("room send ops hi --as bob")["from"], rotated["agent_id"]);
     user.ok("agent remove bob");
     alice.room("remove ops bob");

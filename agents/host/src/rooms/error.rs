@@ -13,7 +13,7 @@ pub enum RoomError {
     NoSuchRoom(String),
     #[error("the agent already has a room named {0:?}; choose another name")]
     Exists(String),
-    #[error("the agent has several invitations to rooms named {0:?}; give the id of one")]
+    #[error("more than one room has had the name {0:?}; give the label or the id that the list of rooms shows")]
     Ambiguous(String),
     #[error("the agent is invited to the room {0:?}, and must accept first")]
     NotAccepted(String),

@@ -23,9 +23,13 @@ pub(super) struct Head {
     pub has_joined: bool,
     /// Rooms are numbered as they are joined, and invitations as they come.
     pub order: u64,
+    /// Whether the agent had another room of this name when it joined. Then the name never comes to mean this one.
+    pub is_second: bool,
     pub me: MemberId,
     /// The epoch that removed the agent, or 0.
     pub removed_by: u32,
+    /// The last position of an earlier log, which the agent deleted by leaving.
+    pub start: u64,
     /// The log has exactly the positions above `trimmed`, up to `last`.
     pub trimmed: u64,
     pub last: u64,
@@ -35,9 +39,10 @@ pub(super) struct Head {
 }
 
 impl Head {
-    pub fn invited() -> Self {
-        let (has_joined, order, me, removed_by, trimmed, last, bytes, senders) = Default::default();
-        Self { membership: Membership::Invited, has_joined, order, me, removed_by, trimmed, last, bytes, senders }
+    pub fn invited(start: u64) -> Self {
+        let (has_joined, order, is_second, me, removed_by, bytes, senders) = Default::default();
+        let (membership, trimmed, last) = (Membership::Invited, start, start);
+        Self { membership, has_joined, order, is_second, me, removed_by, start, trimmed, last, bytes, senders }
     }
 }
 
@@ -77,6 +82,8 @@ pub(super) struct Stored {
 pub(super) struct Left {
     pub me: MemberId,
     pub order: u64,
+    /// The log's last position, so that a reader's `seq` still rises if the agent is added again.
+    pub last: u64,
 }
 
 pub(super) struct Json;

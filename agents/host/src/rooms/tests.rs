@@ -253,12 +253,15 @@ fn rooms_of_the_same_name_never_displace_the_first_and_invitations_are_bounded()
         world.meet(DAVE, BOB);
     }
     let store = &mut world.stores[BOB];
-    assert_eq!(store.accept("ops"), Ok(first));
+    assert_eq!(store.accept("ops"), Err(RoomError::Ambiguous("ops".into())));
     let rooms = store.list().unwrap();
     assert_eq!((rooms.len(), rooms[0].id, &*rooms[0].label), (2 + MAX_INVITATIONS, first, "ops"));
     assert!(rooms.iter().all(|room| store.resolve(&room.label) == Ok(room.id)));
     assert_eq!(store.accept(&world.room.to_string()), Ok(world.room));
     assert_eq!(store.resolve("ops"), Ok(first));
+    store.leave(first).unwrap();
+    assert_eq!(store.resolve("ops"), Err(RoomError::Ambiguous("ops".into())));
+    assert!(store.list().unwrap().iter().all(|room| room.label.starts_with("ops@")));
 }
 
 #[test]
@@ -275,7 +278,7 @@ fn old_messages_make_room_and_a_member_that_missed_them_is_told_how_many() {
 }
 
 #[test]
-fn what_a_member_wrote_before_it_left_is_not_taken_back() {
+fn what_a_member_wrote_before_it_left_is_not_taken_back_and_its_seq_rises_when_it_is_back() {
     let mut world = World::new(&[BOB, CAROL]);
     world.send(BOB, "goodbye");
     world.meet(BOB, CAROL);
@@ -285,6 +288,12 @@ fn what_a_member_wrote_before_it_left_is_not_taken_back() {
     world.meet(ALICE, CAROL);
     assert_eq!(world.stores[CAROL].status(world.room).unwrap().members.len(), 2);
     assert_eq!(world.texts(CAROL), ["goodbye"]);
+
+    world.add(BOB);
+    world.send(ALICE, "welcome back");
+    world.meet(ALICE, BOB);
+    let read = world.stores[BOB].read(world.room, 0, 2).unwrap();
+    assert_eq!(Vec::from_iter(read.iter().map(|message| (message.seq, message.missed))), [(2, 0)]);
 }
 
 #[test]

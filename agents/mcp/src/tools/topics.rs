@@ -20,7 +20,7 @@ const LISTENER_WAIT: u64 = 2000;
 pub fn tools() -> Vec<Tool> {
     vec![
         Tool::new("publish_topic", Effect::Acts, publish),
-        Tool::new("read_topic", Effect::Reads, read),
+        Tool::new("read_topic", Effect::Acts, read),
         Tool::new("leave_topic", Effect::Acts, leave),
         Tool::new("list_topics", Effect::Reads, list),
     ]

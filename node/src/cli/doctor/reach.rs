@@ -126,7 +126,7 @@ async fn handshake_all(config: &Config, addresses: Vec<PeerAddr>, findings: &mut
 
 fn chain(status: &Status) -> Finding {
     match &status.why_not_ready {
-        None if !status.has_chain => CHAIN.skipped("this node has no chain (--no-chain), and is ready"),
+        None if !status.has_chain => CHAIN.skipped("this node is ready, and has no chain (--no-chain)"),
         None => CHAIN.ok(format_args!("ready, at block {}", status.head.height)),
         Some(why) if why.starts_with("syncing") => {
             CHAIN.warn(why, "Wait for it; `animesh status` shows the time left.")

@@ -12,7 +12,7 @@ use bytes::Bytes;
 
 use self::rooms::Rooms;
 use super::epoch::{card_hash, is_name, room_id};
-use super::error::RoomError;
+use super::error::{RoomError, quoted};
 use super::replica::{Change, CheckedEpoch, Replica};
 use super::tables::{self, Tables, Writing};
 use super::wire::{State, Turn};
@@ -132,14 +132,16 @@ impl Store {
     /// Joins the room to which the agent is invited. That it has joined already is no error.
     pub fn accept(&mut self, text: &str) -> Result<Hash> {
         let id = self.resolve(text)?;
-        let order = match self.get(id)? {
-            room if room.head.membership != Membership::Invited => return room.check_joined().map(|()| id),
-            room if room.head.has_joined => room.head.order,
-            _ if self.rooms.is_full() => return Err(RoomError::TooManyRooms),
-            _ => self.rooms.next_order(),
+        let is_invited = |room: &&Replica| room.head.membership == Membership::Invited;
+        let (order, is_second) = match self.get(id)? {
+            room if is_invited(&room) && room.head.has_joined => (room.head.order, room.head.is_second),
+            room if is_invited(&room) && self.rooms.is_full() => return Err(RoomError::TooManyRooms),
+            room if is_invited(&room) => (self.rooms.next_order(), self.rooms.has_joined(room.name())),
+            _ if self.named(text).iter().any(is_invited) => return Err(RoomError::Ambiguous(quoted(text))),
+            room => return room.check_joined().map(|()| id),
         };
         self.update(id, |Replica { head, .. }, _| {
-            (head.membership, head.has_joined, head.order) = (Membership::Joined, true, order);
+            (head.membership, head.has_joined, head.order, head.is_second) = (Membership::Joined, true, order, is_second);
             Ok(id)
         })
     }

@@ -50,6 +50,11 @@ impl Rooms {
         self.replicas.values().filter(|replica| replica.head.has_joined).count() >= MAX_ROOMS
     }
 
+    /// Whether the agent has joined a room of this name, and not left it.
+    pub fn has_joined(&self, name: &str) -> bool {
+        self.replicas.values().any(|replica| replica.head.has_joined && replica.name() == name)
+    }
+
     pub fn next_order(&self) -> u64 {
         let orders = self.replicas.values().map(|replica| replica.head.order);
         orders.chain(self.left.values().map(|left| left.order)).max().unwrap_or(0) + 1
@@ -64,10 +69,11 @@ impl Rooms {
         is_trusted: bool,
     ) -> Result<(), Fault> {
         let (order, is_full) = (self.next_order(), self.is_full());
-        let replica = self.replicas.entry(id).or_insert_with(|| Replica::new(id, Head::invited()));
+        let (is_second, start) = (self.has_joined(epoch.name()), self.left.get(&id).map_or(0, |left| left.last));
+        let replica = self.replicas.entry(id).or_insert_with(|| Replica::new(id, Head::invited(start)));
         let joins = replica.is_joined() || (is_trusted && (replica.head.has_joined || !is_full));
         if !replica.head.has_joined {
-            (replica.head.has_joined, replica.head.order) = (joins, order);
+            (replica.head.has_joined, replica.head.order, replica.head.is_second) = (joins, order, is_second);
         }
         replica.head.membership = if joins { Membership::Joined } else { Membership::Invited };
         replica.start(tables, epoch)?;
@@ -90,7 +96,7 @@ impl Rooms {
 
     pub fn leave(&mut self, tables: &mut Writing<'_>, id: Hash) -> Result<(), Fault> {
         let (order, Some(replica)) = (self.next_order(), self.replicas.remove(&id)) else { return Ok(()) };
-        let left = Left { me: replica.head.me, order };
+        let left = Left { me: replica.head.me, order, last: replica.head.last };
         tables.forget(id)?;
         tables.left.put(id.0, &left)?;
         self.left.insert(id, left);
