@@ -23,7 +23,7 @@ const LIMIT: Duration = Duration::from_secs(60);
 /// Simulates gossip beside an eager mesh of degree 6.
 #[derive(Parser)]
 struct Options {
-    /// The tables to print; all of them if none is named.
+    /// The tables to print; all but `topics` if none is named.
     #[arg(value_enum)]
     parts: Vec<Part>,
     /// The sizes of the networks.
@@ -50,7 +50,7 @@ enum Part {
     Faults,
     /// Sixteen nodes on one machine, to hold against a real run.
     Loopback,
-    /// Named topics of ten subscribers each, at each size.
+    /// Named topics of ten subscribers each, at each size. It takes over twenty minutes.
     Topics,
 }
 
@@ -213,7 +213,8 @@ fn main() -> Result<()> {
     if let Some(directory) = &options.plots {
         std::fs::create_dir_all(directory).with_context(|| format!("cannot create {}", directory.display()))?;
     }
-    for part in Part::value_variants().iter().filter(|part| options.parts.is_empty() || options.parts.contains(part)) {
+    let is_wanted = |part: &&Part| options.parts.contains(part) || options.parts.is_empty() && **part != Part::Topics;
+    for part in Part::value_variants().iter().filter(is_wanted) {
         match part {
             Part::Scale => options.scale()?,
             Part::Load => options.load()?,

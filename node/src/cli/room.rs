@@ -113,9 +113,15 @@ pub fn run(Args { command, actor }: Args, context: &Context) -> Result {
         Command::Accept { name } => show(client.call(AcceptRoom { actor, name })?, "Joined"),
         Command::Decline { name } => {
             let mut rooms = client.call(ListRooms { actor: actor.clone() })?;
-            rooms.retain(|it| it.state == Membership::Invited && [&it.name, &it.label, &it.id.to_string()].contains(&&name));
+            rooms.retain(|it| {
+                it.state == Membership::Invited && [&it.name, &it.label, &it.id.to_string()].contains(&&name)
+            });
             let [room] = &rooms[..] else {
-                fail!("the agent has {} to {name:?}; see `{}`", output::count(rooms.len(), "invitation"), context.command("room list"))
+                fail!(
+                    "the agent has {} to {name:?}; see `{}`",
+                    output::count(rooms.len(), "invitation"),
+                    context.command("room list")
+                )
             };
             let id = client.call(LeaveRoom { actor, name: room.id.to_string() })?;
             out.result(&json!({"id": id}), format_args!("Declined the room {}.", printable(&room.label)))

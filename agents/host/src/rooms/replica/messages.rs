@@ -196,7 +196,8 @@ impl Replica {
 
     /// Up to `limit` messages whose `seq` is above `after`.
     pub fn read(&self, tables: &Tables<impl Access>, after: u64, limit: usize) -> Result<Vec<RoomMessage>, Fault> {
-        let (mut page, mut bytes, mut missed) = (Vec::new(), 0, self.head.trimmed.saturating_sub(after.max(self.head.start)));
+        let (mut page, mut bytes, mut missed) =
+            (Vec::new(), 0, self.head.trimmed.saturating_sub(after.max(self.head.start)));
         for before in after.max(self.head.trimmed)..self.head.last {
             if page.len() >= limit || bytes >= MAX_ROOM_PAGE_BYTES {
                 break;

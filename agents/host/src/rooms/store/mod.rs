@@ -141,7 +141,8 @@ impl Store {
             room => return room.check_joined().map(|()| id),
         };
         self.update(id, |Replica { head, .. }, _| {
-            (head.membership, head.has_joined, head.order, head.is_second) = (Membership::Joined, true, order, is_second);
+            (head.membership, head.has_joined, head.order, head.is_second) =
+                (Membership::Joined, true, order, is_second);
             Ok(id)
         })
     }

@@ -32,7 +32,9 @@ impl Store {
         match self.named(text)[..] {
             [] => Err(RoomError::NoSuchRoom(quoted(text))),
             [first, _, ..] if !first.head.has_joined => Err(RoomError::Ambiguous(quoted(text))),
-            [first, ..] if first.head.has_joined && first.head.is_second && first.name() == text.trim() => Err(RoomError::Ambiguous(quoted(text))),
+            [first, ..] if first.head.has_joined && first.head.is_second && first.name() == text.trim() => {
+                Err(RoomError::Ambiguous(quoted(text)))
+            }
             [first, ..] => Ok(first.id),
         }
     }
