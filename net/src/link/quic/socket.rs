@@ -8,6 +8,7 @@ use std::time::Duration;
 use animesh_wire::Hash;
 use animesh_wire::limits::PONG_TIMEOUT;
 use aws_lc_rs::hmac;
+use quinn::congestion::CubicConfig;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::crypto::{CryptoError, HmacKey};
 use quinn::{
@@ -38,6 +39,9 @@ const INITIAL_RTT: Duration = Duration::from_millis(100);
 /// Packets that a peer may leave unacknowledged, for up to 25 ms. Two transfers fit, so their ACK usually rides on
 /// other traffic; a first flight of ten does not, so slow start never waits.
 const UNACKNOWLEDGED_PACKETS: u32 = 8;
+/// The bytes of that first flight, as RFC 9002 allows. quinn's own 12,000 are only eight packets once the MTU has grown.
+const INITIAL_WINDOW: u64 = 14_720;
+const _: () = assert!(INITIAL_WINDOW / 1452 > UNACKNOWLEDGED_PACKETS as u64 + 1);
 /// After a restart, every former peer needs one stateless reset, and they all ask at once.
 const MIN_RESET_INTERVAL: Duration = Duration::from_millis(1);
 /// Datagrams in one punch, in case some are lost.
@@ -143,6 +147,8 @@ impl QuicSocket {
 fn transport(config: &NetConfig, keep_alive: Duration) -> Arc<TransportConfig> {
     let mut acks = AckFrequencyConfig::default();
     acks.ack_eliciting_threshold(UNACKNOWLEDGED_PACKETS.into());
+    let mut cubic = CubicConfig::default();
+    cubic.initial_window(INITIAL_WINDOW);
     let mut transport = TransportConfig::default();
     transport
         .max_concurrent_bidi_streams(1u32.into())
@@ -154,6 +160,7 @@ fn transport(config: &NetConfig, keep_alive: Duration) -> Arc<TransportConfig> {
         .keep_alive_interval(Some(keep_alive))
         .initial_rtt(INITIAL_RTT)
         .ack_frequency_config(Some(acks))
+        .congestion_controller_factory(Arc::new(cubic))
         .datagram_receive_buffer_size(None);
     Arc::new(transport)
 }
