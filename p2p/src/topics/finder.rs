@@ -93,15 +93,6 @@ impl View {
             self.topics.entry(short).and_modify(|topic| topic.is_sought = true);
         }
     }
-
-    /// How many other subscribers of a topic we gossip with, and how many are known.
-    pub(super) fn listeners(&self, topic: ShortId) -> (usize, usize) {
-        let Some(TopicView { members, listed, .. }) = self.topics.get(&topic) else { return (0, 0) };
-        let mut nodes = BTreeSet::from_iter(members);
-        let connected = nodes.len();
-        nodes.extend(listed.iter().map(|(node, _)| node));
-        (connected, nodes.len())
-    }
 }
 
 /// What the finder wants done.
@@ -190,6 +181,21 @@ impl Finder {
         self.link(targets.into_iter().map(|(_, target)| target), view, now, &mut steps);
         self.unlink(view, now, &mut steps);
         (steps, self.due)
+    }
+
+    /// How many other subscribers of a topic we gossip with, and how many are known. A record outlasts its node, so one
+    /// that a link has failed to reach does not count.
+    pub(super) fn listeners(&self, view: &View, topic: ShortId) -> (usize, usize) {
+        let Some(TopicView { members, listed, .. }) = view.topics.get(&topic) else { return (0, 0) };
+        let mut nodes = BTreeSet::from_iter(members);
+        let connected = nodes.len();
+        let has_failed = |node, issued| {
+            self.tried
+                .get(node)
+                .is_some_and(|it| it.issued >= issued && (it.pause > RETRY[0] || !is_connected(view, *node)))
+        };
+        nodes.extend(listed.iter().filter(|(node, issued)| !has_failed(node, *issued)).map(|(node, _)| node));
+        (connected, nodes.len())
     }
 
     /// Whether `time` has come. If not, we plan again then.
@@ -319,4 +325,17 @@ impl Finder {
 
 fn is_connected(view: &View, node: NodeId) -> bool {
     view.peers.contains(&node) || view.links.contains(&(node, true)) || view.links.contains(&(node, false))
+}
+
+#[test]
+fn a_listed_subscriber_is_a_listener_until_a_link_to_it_fails_and_again_with_a_later_record() {
+    let (short, node, mut finder) = (ShortId(1), NodeId([2; 32]), Finder::new(NodeId([1; 32]), 0));
+    let listed = |issued| {
+        let topics = [(short, TopicView { listed: vec![(node, issued)], ..TopicView::default() })].into();
+        View { topics, ..View::default() }
+    };
+    assert_eq!(finder.listeners(&listed(1), short), (0, 1));
+    assert_eq!(finder.plan(&listed(1), Instant::now()).0, [Step::Link(node)]);
+    let opening = View { links: [(node, true)].into(), ..listed(1) };
+    assert_eq!([opening, listed(1), listed(2)].map(|view| finder.listeners(&view, short).1), [1, 0, 1]);
 }

@@ -247,7 +247,7 @@ impl Inner {
             overlay.step(|router, now| view.read_directory(router, own, now));
             view.peers.extend(connections.all().iter().map(|peer| peer.info().node_id));
             view.links.extend(self.links.open.lock().keys());
-            self.all().iter().for_each(|joined| joined.set_listeners(view.listeners(joined.topic.id.short())));
+            self.all().iter().for_each(|joined| joined.set_listeners(finder.listeners(&view, joined.topic.id.short())));
             self.planned.send_replace(());
             let (steps, due) = finder.plan(&view, now);
             drop(view);
