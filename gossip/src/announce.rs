@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use animesh_guard::{Rate, TokenBucket};
 use animesh_wire::limits::MAX_INV;
 use animesh_wire::mesh::ShortId;
-use animesh_wire::{Hash, Lane, Message, Propagation, TopicSpec};
+use animesh_wire::{Hash, Lane, Message, Propagation, Topic, TopicSpec};
 
 use crate::api::Context;
 use crate::credits::FlowControl;
@@ -19,7 +19,7 @@ use crate::peers::{Peer, PeerKey, PerPeer};
 use crate::seen::{HolderBit, SeenLog};
 use crate::shared::Shared;
 use crate::tuning::{
-    EAGER_FOR, LAZY_BATCH, LAZY_BURST, MAX_BATCH, MESH_BURST, MIN_BATCH, PENDING_CACHE_TTL, QUEUE_BUSY,
+    EAGER_FOR, LAZY_BATCH, LAZY_BURST, MAX_BATCH, MESH_BURST, MIN_BATCH, MIN_NAMED_BATCH, PENDING_CACHE_TTL, QUEUE_BUSY,
 };
 
 const BATCH_GRANULARITY: Duration = Duration::from_millis(2);
@@ -78,10 +78,10 @@ impl Recipient {
         if peer.is_near() { self.role.relies_on_us } else { self.role.in_mesh || self.role.is_fanout }
     }
 
-    fn pacing(&self, peer: &Peer, is_flooded: bool, load: Duration, now: Instant) -> Pacing {
+    fn pacing(&self, peer: &Peer, is_flooded: bool, eager: Rate, now: Instant) -> Pacing {
         let is_urgent = self.is_urgent || now < self.eager_until || self.backlog.is_some();
         if self.is_eager(peer) || !peer.supports_mesh || is_flooded || is_urgent {
-            Pacing::RateLimited(eager_rate(peer, load))
+            Pacing::RateLimited(eager)
         } else if !peer.is_near() {
             Pacing::RateLimited(Rate::every(LAZY_BATCH, LAZY_BURST))
         } else if self.role.in_mesh {
@@ -93,8 +93,9 @@ impl Recipient {
 }
 
 /// The rate of batches to an eager peer. Their gap is small beside what the hop takes anyway.
-fn eager_rate(peer: &Peer, load: Duration) -> Rate {
-    Rate::every((peer.min_rtt / 4).max(2 * load).clamp(MIN_BATCH, MAX_BATCH), MESH_BURST)
+fn eager_rate(peer: &Peer, topic: Topic, load: Duration) -> Rate {
+    let least = if topic.is_named() { MIN_NAMED_BATCH } else { MIN_BATCH };
+    Rate::every((peer.min_rtt / 4).max(2 * load).clamp(least, MAX_BATCH), MESH_BURST)
 }
 
 pub(crate) struct Announcer {
@@ -183,11 +184,12 @@ impl Announcer {
     /// Whether the peer is eager and could be sent a batch now, so that a small object may take its place.
     pub fn can_send_batch(&self, peer: &Peer, load: Duration, now: Instant) -> bool {
         let recipient = &self.recipients[peer.key];
-        recipient.is_eager(peer) && recipient.batches.wait_for(eager_rate(peer, load), 1, now).is_none()
+        recipient.is_eager(peer)
+            && recipient.batches.wait_for(eager_rate(peer, self.spec.topic, load), 1, now).is_none()
     }
 
     pub fn count_batch(&mut self, peer: &Peer, load: Duration, now: Instant) {
-        _ = self.recipients[peer.key].batches.take(eager_rate(peer, load), 1, now);
+        _ = self.recipients[peer.key].batches.take(eager_rate(peer, self.spec.topic, load), 1, now);
     }
 
     /// Has the whole mesh hear of entry `number` soon: only we have it, or a frame is nothing beside it.
@@ -209,8 +211,8 @@ impl Announcer {
     pub fn is_due(&mut self, key: PeerKey, force: bool, log: &SeenLog, shared: &mut Shared, cx: &Context) -> bool {
         let is_flooded = self.is_flooded();
         let Some(recipient) = self.recipients.get_mut(key) else { return false };
-        let pacing =
-            recipient.pacing(&shared.peers[key], is_flooded, shared.validator.latency(self.spec.topic), cx.now);
+        let eager = eager_rate(&shared.peers[key], self.spec.topic, shared.validator.latency(self.spec.topic));
+        let pacing = recipient.pacing(&shared.peers[key], is_flooded, eager, cx.now);
         if pacing == Pacing::Heartbeat && !force || !recipient.has_unannounced(log) {
             return false;
         }

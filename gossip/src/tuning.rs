@@ -52,6 +52,8 @@ pub const QUEUE_RETRY: Duration = Duration::from_millis(4);
 
 /// The least mean time between two batches of announcements on a mesh link.
 pub const MIN_BATCH: Duration = Duration::from_millis(10);
+/// The same on a named topic, whose messages are waited for, and are already batched by their publishers under load.
+pub const MIN_NAMED_BATCH: Duration = Duration::from_millis(4);
 /// The most, however busy we are and however far the peer.
 pub const MAX_BATCH: Duration = Duration::from_millis(100);
 /// Batches that a mesh link may send without a pause between them.
