@@ -18,7 +18,6 @@ use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-pub use crate::extension::ExtendedCard;
 use crate::extension::{Extension, ExtensionJson};
 use crate::limits::{MAX_CAPABILITIES, MAX_LABEL, MAX_NAME};
 
@@ -132,7 +131,11 @@ impl Card {
     /// The card with `extension` in place of its own.
     pub(crate) fn extended(self, extension: Option<Extension>) -> Result<Self, CardError> {
         match extension {
-            Some(extension) if !extension.is_of(&self) => Err(CardError::Field("extension")),
+            Some(extension)
+                if !extension.is_of(self.identity(), |bytes, signature| self.has_signed(bytes, signature)) =>
+            {
+                Err(CardError::Field("extension"))
+            }
             _ => Ok(Self(self.0, extension.map(Arc::new))),
         }
     }
@@ -147,7 +150,11 @@ impl Card {
         self.1.as_deref()
     }
 
-    pub(crate) fn encode_with(&self, extension: Option<&Extension>, out: &mut Writer) {
+    pub(crate) fn has_kem_key(&self) -> bool {
+        self.extension().and_then(Extension::kem_key).is_some()
+    }
+
+    fn encode_with(&self, extension: Option<&Extension>, out: &mut Writer) {
         let Signed { claims, signature, ed25519_signature, .. } = &*self.0;
         out.map([
             ("claims", claims),
@@ -250,6 +257,23 @@ impl Decode<'_> for Card {
     }
 }
 
+/// A card that has its extension in CBOR too. A plain [`Card`] leaves it out, as the directory needs.
+pub struct ExtendedCard(pub Card);
+
+impl Encode for ExtendedCard {
+    fn encode(&self, out: &mut Writer) {
+        self.0.encode_with(self.0.extension(), out);
+    }
+}
+
+impl Decode<'_> for ExtendedCard {
+    fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
+        let [extension] = value.fields(["ext"])?;
+        let card = Card::decode(value)?.extended(extension.optional()?);
+        card.map(Self).map_err(|_| DecodeError::Expected("an extension that the card's key has signed"))
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 struct CardJson {
@@ -309,7 +333,9 @@ impl TryFrom<CardJson> for Card {
         let names = ["agent_id", "moltcomm_id", "mxp_id", "x25519_key"];
         match stated.into_iter().zip(actual).position(|(stated, actual)| stated != actual) {
             Some(wrong) => Err(CardError::Field(names[wrong])),
-            None => card.extended(json.extension.map(TryInto::try_into).transpose()?),
+            None => {
+                card.extended(json.extension.map(|it| it.parse().ok_or(CardError::Field("extension"))).transpose()?)
+            }
         }
     }
 }
@@ -351,7 +377,8 @@ impl AgentKey {
 
     fn with_extension(mut self) -> Self {
         if self.card.1.is_none() {
-            self.card.1 = Some(Arc::new(Extension::of(&self)));
+            let extension = Extension::new(self.card.identity(), self.ml_dsa_seed(), |bytes| self.sign(bytes));
+            self.card.1 = Some(Arc::new(extension));
         }
         self
     }

@@ -7,7 +7,7 @@ use animesh_wire::Hash;
 use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use bytes::Bytes;
 
-use super::epoch::{Key, MemberId};
+use super::epoch::{Key, MAX_SEQ, MemberId};
 use crate::card::{AgentKey, Card};
 use crate::limits::MAX_ROOM_TEXT;
 
@@ -20,8 +20,6 @@ const SIGNATURE: usize = 3309;
 const HEADER: usize = 16;
 /// Bytes of an envelope beside its text: the epoch, two nonces and tags, the header and the signature.
 pub(super) const OVERHEAD: usize = 4 + 2 * (NONCE_LEN + 16) + HEADER + SIGNATURE;
-/// Sequence numbers stay exact in JSON, and far from overflow.
-pub(super) const MAX_SEQ: u64 = 1 << 53;
 
 #[derive(Clone, Copy)]
 pub(super) struct Header {

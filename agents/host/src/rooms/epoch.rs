@@ -10,6 +10,7 @@ use zeroize::Zeroizing;
 
 use super::error::RoomError;
 use crate::card::{AgentKey, Card};
+use crate::extension;
 use crate::limits::{MAX_ROOM_MEMBERS, MAX_ROOM_NAME};
 
 const ROOM_DOMAIN: &[u8] = b"animesh/1 room id";
@@ -22,6 +23,8 @@ const MAX_BODY: usize = MAX_ROOM_MEMBERS * 1300 + (16 << 10);
 pub(super) type MemberId = u32;
 /// The first epoch adds the owner.
 pub(super) const OWNER: MemberId = 1;
+/// Sequence numbers stay exact in JSON, and far from overflow.
+pub(super) const MAX_SEQ: u64 = 1 << 53;
 /// The key of an epoch's messages.
 pub(super) type Key = Zeroizing<[u8; 32]>;
 
@@ -87,7 +90,8 @@ impl Epoch {
         let room = room_id(owner.card().identity(), &self.nonce);
         let seal = |card: &Card| {
             let why = "its card has no extension here; add it again".into();
-            card.seal(&key_info(room, self.number), &**key)
+            card.extension()
+                .and_then(|extension| extension.seal(&key_info(room, self.number), &**key))
                 .map(Bytes::from)
                 .ok_or(RoomError::NoKey { agent: card.agent_id(), why })
         };
@@ -111,7 +115,7 @@ impl Epoch {
             && ids.first() == Some(&OWNER)
             && ids.is_sorted_by(|a, b| a < b)
             && ids.last() <= Some(&self.number)
-            && self.members.iter().all(|member| member.last <= super::envelope::MAX_SEQ)
+            && self.members.iter().all(|member| member.last <= MAX_SEQ)
     }
 }
 
@@ -153,7 +157,7 @@ impl SignedEpoch {
         let [keys] = Value::parse(&self.body).ok()?.fields(["keys"]).ok()?;
         let place = self.epoch.members.iter().position(|member| member.id == id)?;
         let keys = keys.list::<Bytes>(MAX_ROOM_MEMBERS).ok()?;
-        let key = agent.unseal(&key_info(room, self.epoch.number), keys.get(place)?)?;
+        let key = extension::unseal(agent.ml_dsa_seed(), &key_info(room, self.epoch.number), keys.get(place)?)?;
         key[..].try_into().ok().map(Zeroizing::new)
     }
 }

@@ -4,6 +4,7 @@
 //! There is no forward secrecy: an agent's secret opens every epoch that it was in.
 
 mod active;
+mod agent_rooms;
 mod api;
 mod envelope;
 mod epoch;
@@ -15,21 +16,23 @@ mod replica;
 mod schedule;
 mod service;
 mod store;
+mod stream_limits;
 mod streams;
 mod tables;
+mod task;
 #[cfg(test)]
 mod tests;
 mod topic;
+mod types;
 mod wire;
 
 use std::path::Path;
 
-pub use self::api::{Membership, Room, RoomMessage, RoomStatus};
+pub use self::api::Room;
 pub use self::error::RoomError;
 pub(crate) use self::service::RoomService;
-
-/// The database of an agent's rooms, in its folder.
-pub const DATABASE: &str = "rooms.redb";
+pub use self::tables::DATABASE;
+pub use self::types::{Membership, RoomMessage, RoomStatus};
 
 /// Checks every page and record of such a database, and changes nothing.
 pub fn verify(path: &Path) -> Result<(), crate::HostError> {

@@ -13,6 +13,8 @@ use super::Membership;
 use super::epoch::{Key, MemberId, SignedEpoch};
 use crate::card::ExtendedCard;
 
+/// The database of an agent's rooms, in its folder.
+pub const DATABASE: &str = "rooms.redb";
 pub(super) const VERSION: u32 = 1;
 
 /// What changes with every message.

@@ -6,10 +6,9 @@ use std::time::Duration;
 
 use animesh_p2p::topics::{MAX_MESSAGE, Message, Topic, TopicError, Topics, Verdict};
 use animesh_wire::Hash;
-use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tracing::warn;
 
 use super::active::Active;
@@ -19,8 +18,6 @@ use crate::context::HostContext;
 use crate::limits::MAX_ROOM_TEXT;
 
 const NAME_DOMAIN: &[u8] = b"animesh/1 room topic";
-/// How long a message waits for a topic that is held back. Then members fetch it instead.
-const PUBLISH_WAIT: Duration = Duration::from_secs(1);
 /// The pause before a subscription that was refused is tried again.
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -30,8 +27,7 @@ const _: () = assert!(MAX_ROOM_TEXT + OVERHEAD <= MAX_MESSAGE);
 pub(super) struct RoomTopics(Mutex<HashMap<Hash, Weak<RoomTopic>>>);
 
 pub(super) struct RoomTopic {
-    topics: Topics,
-    topic: Topic,
+    pub topic: Topic,
     members: Mutex<Vec<Weak<Active>>>,
     /// Dropping this ends the subscription.
     _wanted: oneshot::Sender<()>,
@@ -47,8 +43,7 @@ impl RoomTopics {
         }
         let name = format!("room/{}", hex::encode(Hash::of_parts(&[NAME_DOMAIN, &room.0])));
         let (topics, topic, (_wanted, dropped)) = (cx.endpoint.topics(), Topic::unsigned(&name), oneshot::channel());
-        let shared =
-            Arc::new(RoomTopic { topics: topics.clone(), topic: topic.clone(), members: Mutex::default(), _wanted });
+        let shared = Arc::new(RoomTopic { topic: topic.clone(), members: Mutex::default(), _wanted });
         let weak = Arc::downgrade(&shared);
         followed.insert(room, weak.clone());
         cx.endpoint.spawn(async move {
@@ -66,10 +61,6 @@ impl RoomTopic {
         let mut members = self.members.lock();
         members.retain(|member| member.strong_count() > 0);
         members.push(Arc::downgrade(member));
-    }
-
-    pub async fn publish(&self, envelope: Bytes) {
-        _ = timeout(PUBLISH_WAIT, self.topics.publish(&self.topic, envelope)).await;
     }
 }
 

@@ -6,8 +6,7 @@ use animesh_wire::cbor::{Decode, Encode, Field, Value, Writer};
 use animesh_wire::{DecodeError, Hash, NodeId};
 use bytes::Bytes;
 
-use super::envelope::MAX_SEQ;
-use super::epoch::{MemberId, SignedEpoch};
+use super::epoch::{MAX_SEQ, MemberId, SignedEpoch};
 use super::replica::MAX_CARDS;
 use crate::card::{AgentKey, Card};
 use crate::limits::{MAX_ROOM_EPOCHS, MAX_ROOM_PAGE};

@@ -1,36 +1,22 @@
 //! From a topic's publishers at this node to gossip: pacing, numbering, batching and signing.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use animesh_guard::{Rate, TokenBucket, unix_ms};
+use animesh_guard::{Rate, unix_ms};
 use animesh_wire::limits::{MAX_BATCH_BYTES, MAX_BATCH_MESSAGES};
 use animesh_wire::{Batch, BatchEntry, Position, Proof};
 use bytes::Bytes;
 use tokio::time::sleep;
 
-use super::{Joined, Shared, Source};
+use super::state::{Joined, Shared, Source};
 use crate::limits::{MESSAGE_OVERHEAD, UNSENT_BYTES, UNSENT_WAIT};
 use crate::topics::types::{Message, Published, TopicError, Verdict};
 use crate::workers::{self, Priority};
 
 /// How often messages that no peer has taken are looked at.
 pub(in crate::topics) const UNSENT_TICK: Duration = Duration::from_millis(2);
-
-#[derive(Default)]
-pub(super) struct Publishing {
-    queue: VecDeque<Bytes>,
-    bytes: usize,
-    /// The number of the first message in the queue, and the time of the last batch.
-    position: Position,
-    pace: TokenBucket,
-    is_working: bool,
-    /// Whether it has waited in vain for a peer, and so does not wait again until there is one.
-    is_unheard: bool,
-    pub count: u64,
-}
 
 impl Joined {
     /// `None` if we have not published lately, or else whether gossip has been given all of it.

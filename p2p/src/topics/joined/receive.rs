@@ -3,19 +3,18 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use animesh_gossip::limits::{LOG_AGE, RETAINED_FOR, RETAINED_TOPIC_BYTES};
 use animesh_guard::{Now, Rate, RateLimiter, SeenCache};
 use animesh_handshake::PublicKey;
 use animesh_wire::limits::MAX_BATCH_BYTES;
-use animesh_wire::mesh::ShortId;
-use animesh_wire::{Batch, ConnectionId, NodeId, Position, Proof};
+use animesh_wire::{Batch, NodeId, Position, Proof};
 use bytes::Bytes;
 use tokio::time::sleep;
 use tracing::warn;
 
-use super::{Joined, State, Validator};
+use super::state::{Joined, Receiving, Source, State, Validator};
 use crate::limits::{MAX_MESSAGE_AGE, MAX_RUNS, MAX_SEEN_CONTENT, MESSAGE_OVERHEAD};
 use crate::topics::order::Order;
 use crate::topics::subscription::Delivery;
@@ -29,21 +28,6 @@ const CHECKED_AT_ONCE: usize = 4;
 /// The least time between two warnings of one topic.
 const WARNING_PAUSE: Duration = Duration::from_secs(60);
 
-/// Where a batch comes from, and so what is still to be checked.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::topics) enum Source {
-    Peer(ConnectionId),
-    /// It was published here before we subscribed.
-    Retained,
-    Own,
-}
-
-impl Source {
-    fn is_peer(self) -> bool {
-        matches!(self, Self::Peer(_))
-    }
-}
-
 /// Who is to blame for a batch.
 #[derive(Clone, Copy)]
 enum Fault {
@@ -51,19 +35,6 @@ enum Fault {
     Sender,
     /// The node that signed it. A relay may have no validator, so it is not blamed for what ours rejects.
     Signer(NodeId),
-}
-
-pub(super) struct Receiving {
-    /// Peers' batches are bounded by gossip's validator, and our own by the wait in [`Joined::flush`].
-    queue: VecDeque<(Batch, Source)>,
-    is_working: bool,
-    has_timer: bool,
-    warned: Option<Instant>,
-    order: Order,
-    seen: SeenCache<ShortId>,
-    rates: RateLimiter<NodeId>,
-    pub delivered: u64,
-    pub missed: u64,
 }
 
 impl Joined {

@@ -1,17 +1,18 @@
-//! Making epochs, and taking them in.
+//! What a room's epochs say, making new ones, and taking them in.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use animesh_store::Fault;
+use animesh_store::{Access, Fault};
 use animesh_wire::Hash;
 
 use super::{MAX_CARDS, Replica};
 use crate::card::{AgentKey, Card, ExtendedCard, random_seed};
-use crate::limits::{MAX_ROOM_EPOCHS, MAX_ROOM_MEMBERS};
+use crate::limits::{MAX_ROOM_BYTES, MAX_ROOM_EPOCHS, MAX_ROOM_MEMBERS};
+use crate::rooms::Membership;
 use crate::rooms::envelope::epoch_of;
 use crate::rooms::epoch::{Epoch, Key, Member, MemberId, OWNER, Removal, SignedEpoch, are_distinct, card_hash};
 use crate::rooms::error::RoomError;
-use crate::rooms::tables::{Sender, Writing, card_key, epoch_key, message_key};
+use crate::rooms::tables::{Head, Sender, Tables, Writing, card_key, epoch_key, log_key, message_key};
 
 /// What the owner does to the members.
 pub(in crate::rooms) enum Change {
@@ -74,6 +75,81 @@ impl CheckedEpoch {
 }
 
 impl Replica {
+    /// A room that has no epoch yet.
+    pub fn new(id: Hash, head: Head) -> Self {
+        let (epochs, cards, departed) = Default::default();
+        Self { id, head, epochs, cards, departed, max_bytes: MAX_ROOM_BYTES }
+    }
+
+    pub fn is_whole(&self) -> bool {
+        let mut members = self.epochs.values().flat_map(|(_, epoch)| &epoch.members);
+        !self.epochs.is_empty() && members.all(|member| self.cards.contains_key(&member.card))
+    }
+
+    pub fn save(&self, tables: &mut Writing<'_>) -> Result<(), Fault> {
+        tables.rooms.put(self.id.0, &self.head)
+    }
+
+    pub fn latest(&self) -> &Epoch {
+        &self.epochs.values().next_back().expect("a room has an epoch").1
+    }
+
+    pub fn latest_key(&self) -> &Key {
+        &self.epochs[&self.latest().number].0
+    }
+
+    pub(super) fn first(&self) -> &Epoch {
+        &self.epochs.values().next().expect("a room has an epoch").1
+    }
+
+    pub fn name(&self) -> &str {
+        &self.latest().name
+    }
+
+    /// The members of the latest epoch, the owner first.
+    pub fn members(&self) -> impl Iterator<Item = (&Member, &Card)> {
+        self.latest().members.iter().map(|member| (member, &self.cards[&member.card]))
+    }
+
+    pub fn member(&self, identity: Hash) -> Option<&Member> {
+        self.members().find(|(_, card)| card.identity() == identity).map(|(member, _)| member)
+    }
+
+    pub fn owner(&self) -> &Card {
+        &self.cards[&self.latest().members[0].card]
+    }
+
+    pub fn is_owner(&self) -> bool {
+        self.head.me == OWNER
+    }
+
+    pub fn is_joined(&self) -> bool {
+        self.head.membership == Membership::Joined
+    }
+
+    pub fn check_joined(&self) -> Result<(), RoomError> {
+        match self.head.membership {
+            Membership::Joined => Ok(()),
+            Membership::Invited => Err(RoomError::NotAccepted(self.name().into())),
+            Membership::Removed => Err(RoomError::Removed(self.name().into())),
+        }
+    }
+
+    pub fn check_owner(&self) -> Result<(), RoomError> {
+        if self.is_owner() { Ok(()) } else { Err(RoomError::NotOwner(self.name().into())) }
+    }
+
+    /// Whether the agent has messages in the latest epoch.
+    pub fn has_spoken(&self) -> bool {
+        self.head.senders.get(&self.head.me).map(|me| me.have) > self.latest().last_of(self.head.me)
+    }
+
+    /// Reads every message that the head promises.
+    pub fn verify(&self, tables: &Tables<impl Access>) -> Result<(), Fault> {
+        let mut positions = self.head.trimmed + 1..=self.head.last;
+        positions.try_for_each(|position| tables.log.require(log_key(self.id, position)).map(drop))
+    }
+
     /// The epoch that makes `change`, or `None` if that changes nothing.
     pub fn next_epoch(&self, owner: &AgentKey, change: Change, now_ms: u64) -> Result<Option<CheckedEpoch>, RoomError> {
         self.check_owner()?;

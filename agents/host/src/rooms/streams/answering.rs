@@ -13,8 +13,9 @@ use tracing::{debug, warn};
 use super::{PROTOCOL, absent, decode, expect, take_turns, write};
 use crate::card::ExtendedCard;
 use crate::limits::{MAX_ROOM_REQUEST, MAX_ROOM_STRANGER_TURNS, MAX_ROOM_TURN, MAX_ROOM_TURNS, ROOM_TURN_TIMEOUT};
+use crate::rooms::agent_rooms::hosted;
 use crate::rooms::exchange::Exchange;
-use crate::rooms::service::{RoomService, hosted};
+use crate::rooms::service::RoomService;
 use crate::rooms::wire::Request;
 
 impl RoomService {

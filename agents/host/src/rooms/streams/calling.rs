@@ -15,9 +15,9 @@ use crate::card::{Card, ExtendedCard, mxp_id_of};
 use crate::context::HostContext;
 use crate::directory::{Entry, Listing};
 use crate::limits::{MAX_ROOM_REQUEST, MAX_ROOM_TURNS, MAX_ROOMS, ROOM_CHANGE_WAIT};
+use crate::rooms::agent_rooms::{AgentRooms, hosted};
 use crate::rooms::error::RoomError;
 use crate::rooms::exchange::Exchange;
-use crate::rooms::service::{AgentRooms, hosted};
 use crate::rooms::wire::{Caller, Request};
 
 /// Nodes that are tried for an agent that has moved and is still listed where it was.
@@ -74,13 +74,12 @@ pub(in crate::rooms) async fn catch_up(
     peer: Hash,
     hint: Option<NodeId>,
 ) -> io::Result<()> {
-    let service = rooms.service().map_err(io::Error::other)?;
     // A node that has just started has an empty directory, which does not mean that the peer is away.
     let (cx, mut changes) = (&rooms.cx, rooms.cx.overlay.changes());
     let is_unknown = || hint.is_none() && hosted(&cx.roster, peer).is_none() && listings(cx, peer).is_empty();
     let listed = async { while is_unknown() && changes.changed().await.is_ok() {} };
-    _ = timeout(DIRECTORY_WAIT.saturating_sub(service.streams.started.elapsed()), listed).await;
-    let _permit = service.streams.calling.acquire().await;
+    _ = timeout(DIRECTORY_WAIT.saturating_sub(rooms.streams.started.elapsed()), listed).await;
+    let _permit = rooms.streams.calling.acquire().await;
     let talk = |mut stream| async move {
         introduce(rooms, &mut stream, peer, Some(room)).await?;
         take_turns(rooms, &mut stream, Exchange::new(room, peer), None, MAX_ROOM_TURNS).await

@@ -3,62 +3,22 @@
 mod answering;
 mod calling;
 
-use std::collections::HashMap;
 use std::io::{self, ErrorKind};
-use std::sync::{Arc, Once, Weak};
-use std::time::Instant;
+use std::sync::Arc;
 
-use animesh_guard::{PendingLimiter, RateLimiter};
 use animesh_overlay::Stream;
-use animesh_wire::{NodeId, cbor};
-use parking_lot::Mutex;
+use animesh_wire::cbor;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 pub(super) use self::calling::{catch_up, fetch_extension, fetch_invitations, listings, tell_owner};
+use super::agent_rooms::AgentRooms;
 use super::exchange::Exchange;
 use super::schedule::Schedule;
-use super::service::AgentRooms;
 use super::wire::Turn;
 use crate::limits::*;
 
 const PROTOCOL: &str = "animesh/rooms/1";
-
-/// The bounds on a node's streams.
-pub(super) struct Streams {
-    started: Instant,
-    listening: Once,
-    calling: Semaphore,
-    members: Semaphore,
-    /// Each calling node's share of `members`, while it has a stream.
-    shares: Mutex<HashMap<NodeId, Weak<Semaphore>>>,
-    strangers: PendingLimiter,
-    stranger_rates: Mutex<RateLimiter<NodeId>>,
-}
-
-impl Streams {
-    pub fn new() -> Self {
-        Self {
-            started: Instant::now(),
-            listening: Once::new(),
-            calling: Semaphore::new(MAX_ROOM_STREAMS),
-            members: Semaphore::new(MAX_ROOM_STREAMS),
-            shares: Mutex::default(),
-            strangers: PendingLimiter::new(MAX_ROOM_STRANGERS, MAX_ROOM_STRANGERS / 2),
-            stranger_rates: RateLimiter::new(ROOM_STRANGER_RATE, MAX_ROOM_RATED_NODES).into(),
-        }
-    }
-
-    fn share_of(&self, node: NodeId) -> Arc<Semaphore> {
-        let mut shares = self.shares.lock();
-        shares.retain(|_, share| share.strong_count() > 0);
-        let share =
-            shares.get(&node).and_then(Weak::upgrade).unwrap_or_else(|| Semaphore::new(MAX_ROOM_NODE_STREAMS).into());
-        shares.insert(node, Arc::downgrade(&share));
-        share
-    }
-}
 
 async fn take_turns(
     rooms: &Arc<AgentRooms>,
