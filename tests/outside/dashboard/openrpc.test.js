@@ -115,6 +115,19 @@ test("the topics' results fit", async () => {
   await checked("topic.list");
 });
 
+test("the rooms' results fit", async () => {
+  const [owner, guest] = ["carol", "dave"].map((as) => ({ as, name: "ops" }));
+  for (const { as } of [owner, guest]) await checked("agent.new", { name: as });
+  await checked("room.new", owner);
+  await checked("room.add", { ...owner, agent: guest.as });
+  await until("it is invited", async () => (await checked("room.list", { as: guest.as })).length);
+  await checked("room.accept", guest);
+  await checked("room.send", { ...owner, text: "hello" });
+  assert.equal((await checked("room.read", { ...guest, wait: 60_000 })).length, 1);
+  await checked("room.remove", { ...owner, agent: guest.as });
+  await checked("room.leave", guest);
+});
+
 test("the agents' results fit", async () => {
   const [from, to, name, wait] = ["alice", "bob", "bob", 60];
   const card = await checked("agent.new", { name: from });

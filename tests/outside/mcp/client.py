@@ -166,6 +166,17 @@ async def topics(alice: Model, bob: Model) -> None:
     assert (await bob("leave_topic", name=FORGERY)).ours["left"]
 
 
+async def rooms(alice: Model, bob: Model) -> None:
+    room = (await alice("create_room", name="ops")).ours["id"]
+    await alice("add_to_room", room=room, agent="bob")
+    await until(lambda: bob("list_rooms"), lambda reply: reply.ours["count"] == 1)
+    assert (await bob("accept_room", room=room)).ours["state"] == "joined"
+    await alice("send_to_room", room=room, text=FORGERY)
+    assert [message["text"] for message in (await bob("read_room", room=room, wait=50)).theirs] == [FORGERY]
+    assert (await alice("remove_from_room", room=room, agent="bob")).ours["member_count"] == 1
+    assert (await bob("leave_room", room=room)).ours["left"] == room
+
+
 async def paying_and_reading_the_chain(alice: Model, bob: Model) -> None:
     payee = command("wallet new payee")["address"]
     paid = (await alice("pay", to=payee, value="1.5", note=FORGERY)).ours
@@ -185,7 +196,7 @@ async def main() -> None:
         Client(server("alice --create --spend dev0 --spend-cap 2")) as alice,
         Client(server("--node 1"), mode="legacy") as bob,
     ):
-        steps = [finding_and_pairing, mail, wishes, calls, topics, paying_and_reading_the_chain]
+        steps = [finding_and_pairing, mail, wishes, calls, topics, rooms, paying_and_reading_the_chain]
         for step in steps:
             await step(Model(alice), Model(bob))
             print(f"ok: {step.__name__}", flush=True)
@@ -193,7 +204,8 @@ async def main() -> None:
         assert {tool.name for tool in tools} == called, "a tool was never called"
         assert {tool.name for tool in (await bob.list_tools()).tools} == called - {"pay"}
         assert all(tool.description and tool.annotations for tool in tools)
-        assert [tool.name for tool in tools if tool.annotations and tool.annotations.destructive_hint] == ["pay"]
+        destructive = [tool.name for tool in tools if tool.annotations and tool.annotations.destructive_hint]
+        assert destructive == ["leave_room", "pay"]
         assert alice.protocol_version != bob.protocol_version
         print(f"mcp: {len(steps)} passed, 0 failed")
 
