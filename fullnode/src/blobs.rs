@@ -34,11 +34,12 @@ const SLOW_WORK: Duration = Duration::from_secs(1);
 type Fetched = Result<(), Arc<FetchError>>;
 
 pub(crate) enum BlobEvent {
-    Connected(ConnectionId),
+    Connected(ConnectionId, Features),
     Disconnected(ConnectionId),
     Message(ConnectionId, Box<Message>),
     Malformed(ConnectionId),
     Paid { paid: Payment, mined: bool },
+    Put(BlobAnnouncement),
     Want(Hash, Option<oneshot::Sender<Fetched>>),
 }
 
@@ -46,10 +47,11 @@ impl BlobEvent {
     /// The memory that it takes, if it may be dropped.
     fn weight(&self) -> Option<usize> {
         let content = match self {
-            Self::Connected(_) | Self::Disconnected(_) | Self::Want(_, Some(_)) => return None,
+            Self::Connected(..) | Self::Disconnected(_) | Self::Put(_) | Self::Want(_, Some(_)) => return None,
             Self::Message(_, message) => match &**message {
                 Message::Data { items, .. } => items.iter().map(|item| EVENT_WEIGHT + item.size()).sum(),
                 Message::Inv { hashes, .. } | Message::NotFound { hashes, .. } => size_of_val(hashes.as_slice()),
+                Message::Chunks(it) => it.manifest.as_ref().map_or(0, |it| size_of_val(it.leaves.as_slice())),
                 _ => 0,
             },
             _ => 0,
@@ -97,7 +99,7 @@ impl Blobs {
     }
 
     /// Queues an event of `peer`, if that peer knows blobs.
-    pub(crate) fn push_for(&self, peer: &Connection, event: fn(ConnectionId) -> BlobEvent) {
+    pub(crate) fn push_for(&self, peer: &Connection, event: impl FnOnce(ConnectionId) -> BlobEvent) {
         if peer.0.info().features.has(Features::BLOBS) {
             self.push(event(peer.id()));
         }
@@ -138,7 +140,8 @@ impl Blobs {
     }
 
     pub(crate) async fn run(self: Arc<Self>) {
-        let mut driver = Driver { fetcher: BlobFetcher::new(self.store.clone()), waiting: BTreeMap::new() };
+        let mut driver =
+            Driver { fetcher: BlobFetcher::new(self.store.clone(), rand::random()), waiting: BTreeMap::new() };
         loop {
             match driver.fetcher.poll_timeout() {
                 Some(due) => _ = tokio::time::timeout_at(due.into(), self.arrived.notified()).await,
@@ -182,7 +185,7 @@ impl Blobs {
             .blocking(move || {
                 let store = &this.store;
                 match submitted {
-                    Ok(_) => store.set_payment(&paid)?.into_iter().for_each(|held| this.announce(held)),
+                    Ok(_) => store.set_payment(&paid)?.into_iter().for_each(|held| this.push(BlobEvent::Put(held))),
                     Err(refusal) => {
                         return Err(undo_put(store, commitment, before).map_or_else(ChainError::from, |()| refusal));
                     }
@@ -241,10 +244,10 @@ struct Driver {
 impl Driver {
     /// A fetcher with no jobs, which knows the peers that are connected.
     fn new(blobs: &Blobs) -> Self {
-        let mut fetcher = BlobFetcher::new(blobs.store.clone());
+        let mut fetcher = BlobFetcher::new(blobs.store.clone(), rand::random());
         let peers = blobs.shared.endpoint.0.connections.all();
         for peer in peers.iter().filter(|peer| peer.info().features.has(Features::BLOBS)) {
-            fetcher.handle_connected(peer.id(), Instant::now());
+            fetcher.handle_connected(peer.id(), peer.info().features, Instant::now());
         }
         Self { fetcher, waiting: BTreeMap::new() }
     }
@@ -256,7 +259,8 @@ impl Driver {
         for event in events.into_iter().take_while(|_| blobs.shared.check_running().is_ok()) {
             let (fetcher, now) = (&mut self.fetcher, Instant::now());
             match event {
-                BlobEvent::Connected(peer) => fetcher.handle_connected(peer, now),
+                BlobEvent::Connected(peer, features) => fetcher.handle_connected(peer, features, now),
+                BlobEvent::Put(held) => fetcher.publish(held, now),
                 BlobEvent::Disconnected(peer) => fetcher.handle_disconnected(peer, now),
                 BlobEvent::Malformed(peer) => fetcher.handle_malformed(peer, now),
                 BlobEvent::Message(peer, message) => {

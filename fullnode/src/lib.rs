@@ -9,6 +9,7 @@ mod error;
 mod events;
 mod import;
 mod journal;
+mod keyless;
 mod limits;
 mod metrics;
 mod mining;

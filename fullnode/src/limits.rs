@@ -34,3 +34,10 @@ const _: () = {
     assert!(wire::MAX_BLOCK_TX_BYTES as usize + wire::MAX_BLOCK_SHARES * sync::MAX_SHARE_BYTES <= sync::WINDOW_BYTES);
     assert!(wire::MAX_BLOCK_TXS + wire::MAX_BLOCK_SHARES <= sync::WINDOW_IDS && sync::WINDOW_BLOCKS <= sync::LOOKAHEAD);
 };
+
+/// Senders whose keys we remember having sent to one syncing peer. Up to twice as many are; others' are sent again.
+pub(crate) const KEYS_SENT: usize = 512;
+/// Senders whose keys we keep from all peers' answers. Up to twice as many are, in 16 MiB.
+///
+/// The transaction of any other is asked for again, whole. This covers what four peers remember having sent.
+pub(crate) const KEYS_RECEIVED: usize = 4096;

@@ -9,11 +9,12 @@ use std::sync::Arc;
 use animesh_chain::StoreError;
 use animesh_net::Peer;
 use animesh_wire::limits::{MAX_BLOCKS, MAX_PAYLOAD};
-use animesh_wire::{Bye, ByeCode, ConnectionId, Encoded, Hash, Item, Kind, Lane, Message, Object, Want};
+use animesh_wire::{Bye, ByeCode, ConnectionId, Encoded, Features, Hash, Item, Kind, Lane, Message, Object, Want};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use crate::blobs::Blobs;
+use crate::keyless::SentKeys;
 use crate::limits::{ARCHIVE_READERS, FRESH_READERS, MAX_WAITING, REQUEST_WEIGHT};
 use crate::report::TxStatus;
 use crate::shared::Shared;
@@ -67,6 +68,8 @@ struct Requests {
     peer: Peer,
     fresh: Mutex<Queue>,
     bulk: Mutex<Queue>,
+    /// For `fresh` and `bulk`, whose answers can overtake each other.
+    sent_keys: [Mutex<SentKeys>; 2],
 }
 
 #[derive(Default)]
@@ -107,7 +110,7 @@ impl Wanted {
     }
 
     /// The next frame of the answer: items while there are any, then what was not found.
-    fn next_frame(&mut self, server: &Server) -> Result<Option<Message>, StoreError> {
+    fn next_frame(&mut self, server: &Server, sent: &mut SentKeys) -> Result<Option<Message>, StoreError> {
         let mut items = Vec::from_iter(self.carried.take().map(|item| *item));
         let mut size: usize = items.iter().map(Item::size).sum();
         while items.len() < self.blocks_per_frame.unwrap_or(usize::MAX)
@@ -117,6 +120,7 @@ impl Wanted {
                 self.missing.push(hash);
                 continue;
             };
+            let item = if self.want.keys { item } else { sent.shorten(item) };
             size += item.size();
             if size > ROOM_FOR_ITEMS && !items.is_empty() {
                 self.carried = Some(item.into());
@@ -152,10 +156,14 @@ impl Server {
 
     /// Queues a request to be answered.
     pub(crate) fn on_request(self: &Arc<Self>, peer: &Peer, message: Message) {
-        let empty = || Arc::new(Requests { peer: peer.clone(), fresh: Mutex::default(), bulk: Mutex::default() });
+        let (fresh, bulk, sent_keys) = Default::default();
+        let empty = || Arc::new(Requests { peer: peer.clone(), fresh, bulk, sent_keys });
         let requests = self.requests.lock().entry(peer.id()).or_insert_with(empty).clone();
         let request = match message {
-            Message::GetData { kind, hashes, want } => Request::Items(Wanted::new(kind, want, hashes, None)),
+            Message::GetData { kind, hashes, want } => {
+                let keys = want.keys || !peer.info().features.has(Features::KEYLESS_TXS);
+                Request::Items(Wanted::new(kind, Want { keys, ..want }, hashes, None))
+            }
             Message::GetBlocks { hashes, max } => {
                 Request::Items(Wanted::new(Kind::BLOCK, Want::ALL, hashes, Some(at_most(max, MAX_BLOCKS))))
             }
@@ -194,7 +202,7 @@ impl Server {
                         this.enqueue(&asker, Lane::Bulk, request);
                         return Ok((None, None));
                     }
-                    this.answer(request)
+                    this.answer(request, &mut asker.sent_keys[usize::from(lane == Lane::Bulk)].lock())
                 });
                 let (frame, rest) = match step.await {
                     Ok(Ok(step)) => step,
@@ -222,7 +230,7 @@ impl Server {
     }
 
     /// One frame of the answer to `request`, and what is then left of it.
-    fn answer(&self, request: Request) -> Result<(Option<Encoded>, Option<Request>), StoreError> {
+    fn answer(&self, request: Request, sent: &mut SentKeys) -> Result<(Option<Encoded>, Option<Request>), StoreError> {
         let encode = |message| self.shared.endpoint.0.connections.encode(&message, 1);
         Ok(match request {
             Request::Headers { mut locators, stop, max } => {
@@ -230,7 +238,7 @@ impl Server {
                 (Some(encode(Message::Headers(self.shared.chain.headers_after(&locators, stop, max)?))), None)
             }
             Request::Items(mut wanted) => {
-                let frame = wanted.next_frame(self)?.map(encode);
+                let frame = wanted.next_frame(self, sent)?.map(encode);
                 (frame, (!wanted.is_answered()).then_some(Request::Items(wanted)))
             }
         })

@@ -8,13 +8,14 @@ use animesh_chain::{Chain, StoreError};
 use animesh_p2p::workers::{self, Priority};
 use animesh_p2p::{Connection, EndpointBuilder, Service, Stopped, TopicHandler};
 use animesh_sync::Lookup;
-use animesh_wire::{ConnectionId, Features, Hash, Header, Kind, Message, Object, Topic, Tx};
+use animesh_wire::{ConnectionId, Features, Hash, Header, Kind, Message, Object, Topic, Tx, Want};
 use tokio::sync::{broadcast, oneshot};
 
 use crate::blobs::{BlobEvent, Blobs};
 use crate::error::ChainError;
 use crate::import::Importer;
 use crate::journal::Journal;
+use crate::keyless::ReceivedKeys;
 use crate::metrics::Metrics;
 use crate::mining::{Miner, WorkTemplates};
 use crate::readiness::{self, NotReady};
@@ -35,6 +36,7 @@ pub struct ChainService {
     pub(crate) relay: Arc<Relay>,
     pub(crate) sync: Arc<SyncDriver>,
     server: Arc<Server>,
+    keys: ReceivedKeys,
     started: Instant,
     shared: Arc<Shared>,
 }
@@ -66,6 +68,7 @@ impl ChainService {
             journal: Arc::new(Journal::new(shared.clone(), relay.clone())),
             miner: Arc::new(Miner::new(shared.clone(), relay.clone(), sync.clone(), templates)),
             server: Arc::new(Server::new(shared.clone(), blobs.clone())),
+            keys: ReceivedKeys::default(),
             started: Instant::now(),
             blobs,
             relay,
@@ -168,7 +171,7 @@ impl Service for ChainService {
             self.sync
                 .step(|syncer, now| syncer.handle_connected(peer.id(), &info.identify, info.features, stored, now));
         }
-        self.blobs.push_for(peer, BlobEvent::Connected);
+        self.blobs.push_for(peer, |id| BlobEvent::Connected(id, info.features));
         self.shared.events.emit(Event::Connected(info.node_id));
     }
 
@@ -176,11 +179,16 @@ impl Service for ChainService {
         let (id, gossip) = (peer.id(), &self.shared.endpoint.0.gossip);
         let to_gossip = |message| gossip.step(|gossip, cx| gossip.handle_message(id, message, cx));
         match message.0 {
-            message @ (Message::Data { kind: Kind::BLOB, .. } | Message::NotFound { kind: Kind::BLOB, .. }) => {
+            message @ (Message::Data { kind: Kind::BLOB, .. }
+            | Message::NotFound { kind: Kind::BLOB, .. }
+            | Message::Chunks(_)) => {
                 self.blobs.on_message(id, message);
             }
             Message::Data { kind, items } => {
-                let items = self.sync.on_data(id, items);
+                let (items, hashes) = self.keys.restore(items, |items| self.sync.on_data(id, items));
+                if !hashes.is_empty() {
+                    self.shared.endpoint.0.connections.send(&[id], &Message::GetData { kind, hashes, want: Want::ALL });
+                }
                 if !items.is_empty() {
                     to_gossip(Message::Data { kind, items });
                 }
@@ -190,7 +198,14 @@ impl Service for ChainService {
                 to_gossip(message);
             }
             message @ (Message::Headers(_) | Message::Blocks(_)) => self.sync.on_message(id, message),
-            request => self.server.on_request(&peer.0, request),
+            request => {
+                if let Message::GetData { kind: Kind::TX, hashes, want: Want::ALL } = &request
+                    && let Some(&first) = hashes.first()
+                {
+                    gossip.step(|gossip, cx| gossip.handle_tx_request(id, first, cx.now));
+                }
+                self.server.on_request(&peer.0, request);
+            }
         }
     }
 

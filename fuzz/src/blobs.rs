@@ -53,7 +53,7 @@ struct World {
 pub fn run(input: &mut Input) {
     let is_cramped = input.flag();
     let store = Arc::new(BlobStore::in_memory(if is_cramped { 600 << 10 } else { 8 << 20 }));
-    let (fetcher, now) = (BlobFetcher::new(store.clone()), Instant::now());
+    let (fetcher, now) = (BlobFetcher::new(store.clone(), 0), Instant::now());
     let mut world =
         World { fetcher, store, is_cramped, now, requests: BTreeMap::new(), connections: 0, finished: Vec::new() };
     let goal = BLOBS[input.below(4)].manifest.info.commitment;
@@ -90,7 +90,7 @@ pub fn run(input: &mut Input) {
 
 impl World {
     fn step(&mut self, input: &mut Input) {
-        let (event, blob, now) = (input.below(16), &BLOBS[input.pick(&[0, 0, 1, 1, 2, 3, 4])], self.now);
+        let (event, blob, now) = (input.below(20), &BLOBS[input.pick(&[0, 0, 1, 1, 2, 3, 4])], self.now);
         let peer = self.requests.keys().nth(input.below(self.requests.len())).copied().unwrap_or(ConnectionId(0));
         let (info, payment) = (blob.manifest.info, Payment::of(&blob.payment).unwrap());
         match event {
@@ -107,6 +107,13 @@ impl World {
             8 => self.say(peer, data(Item::BlobManifest(blob.manifest.clone().into()))),
             9 => self.say(peer, data(Item::BlobChunk(input.pick(&blob.chunks)))),
             10 => self.wait(input.pause()),
+            16..=18 => {
+                let manifest = BlobManifest { info: lie(info, input), ..blob.manifest.clone() };
+                let (mut held, manifest) = (ChunkSet::default(), Some(manifest).filter(|_| event < 18));
+                held.extend(input.list(3, |input| input.below(4)));
+                self.say(peer, Message::Chunks(BlobProgress { commitment: info.commitment, held, manifest }.into()));
+            }
+            19 => self.fetcher.publish(payment.blob, now),
             _ => self.answer(peer, input),
         }
     }
@@ -133,7 +140,7 @@ impl World {
     fn connect(&mut self) -> ConnectionId {
         self.connections += 1;
         self.requests.insert(ConnectionId(self.connections), VecDeque::new());
-        self.fetcher.handle_connected(ConnectionId(self.connections), self.now);
+        self.fetcher.handle_connected(ConnectionId(self.connections), Features::PARTIAL_BLOBS, self.now);
         self.act();
         ConnectionId(self.connections)
     }
@@ -162,6 +169,7 @@ impl World {
     fn act(&mut self) {
         while let Some(action) = self.fetcher.poll_action() {
             match action {
+                BlobAction::Send(_, progress @ Message::Chunks(_)) => _ = arrives(&progress, Features::NONE),
                 BlobAction::Send(peer, request) => {
                     let Message::GetData { hashes, want, .. } = arrives(&request, Features::NONE) else {
                         panic!("{request:?} is no request")

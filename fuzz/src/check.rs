@@ -13,6 +13,9 @@ pub const STRICTEST: Features = Features(
         | Features::AGENTS.0
         | Features::SERVICES.0
         | Features::TOPICS.0
+        | Features::TREES.0
+        | Features::KEYLESS_TXS.0
+        | Features::PARTIAL_BLOBS.0
         | Features::STRICT_CBOR.0,
 );
 

@@ -4,7 +4,7 @@
 
 use animesh_wire::discovery::{Claim, Discovery, Record};
 use animesh_wire::limits::MAX_PAYLOAD;
-use animesh_wire::mesh::{Mesh, Update};
+use animesh_wire::mesh::{Mesh, Route, TreeId, Update};
 use animesh_wire::nat::Nat;
 use animesh_wire::overlay::{Cell, Have, Open, OverlayMessage, Page, PathId};
 use animesh_wire::pubsub::{Membership, Memberships, TopicId, TopicRole};
@@ -134,6 +134,17 @@ fn messages() -> Vec<Message> {
     let objects = objects.into_iter().chain([Object::Blob(BlobAnnouncement { info, tx: hash(1) }.into())]);
     all.extend(objects.map(|object| Message::Gossip { object, hint: RelayHint::default() }));
 
+    let (keyless, held) = (Box::new(KeylessTx::of(&tx(0, 99))), ChunkSet::ALL);
+    all.push(Message::Data {
+        kind: Kind::TX,
+        items: vec![Item::KeylessTx(keyless.clone()), Item::Object(Object::Tx(tx(1, 0)))],
+    });
+    all.push(Message::Keyless { tx: keyless, hint: RelayHint::default() });
+    let manifest = BlobManifest { info: BlobInfo { commitment: hash(1), ns: 0, size: 1 }, leaves: vec![hash(1)] };
+    all.push(Message::Chunks(BlobProgress { commitment: hash(1), held, manifest: Some(manifest) }.into()));
+
+    let routes = vec![Route { tree: TreeId(1), distance: 2, hops: 1, is_via_receiver: true }];
+    all.push(Message::Mesh(Mesh::Update(Update { routes, trusts_trees: Some(false), ..Update::new(topic) }.into())));
     let update = Update { credits: 1, have: vec![hash(1).into()], want: vec![hash(2).into()], ..Update::new(topic) };
     all.extend([Mesh::Graft, Mesh::Prune, Mesh::Follow, Mesh::Rely].map(|change| Message::Mesh(change(topic))));
     all.push(Message::Mesh(Mesh::Update(update.into())));

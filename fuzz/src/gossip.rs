@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use animesh_gossip::limits::{MAX_PEER_ANNOUNCEMENTS, PARKED_BYTES};
 use animesh_gossip::{Action, Config, Context, Gossip, Host, Pressure, Scores, Usage, Verdict};
 use animesh_wire::limits::MAX_INV;
-use animesh_wire::mesh::{Mesh, ShortId, Update};
+use animesh_wire::mesh::{Mesh, Route, ShortId, TreeId, Update};
 use animesh_wire::*;
 
 use crate::check::{arrives, keeps_at_most};
@@ -29,6 +29,8 @@ static OBJECTS: LazyLock<Vec<Object>> = LazyLock::new(|| {
     ));
     objects
 });
+
+const NEWEST: Features = Features(Features::MESH.0 | Features::TREES.0 | Features::KEYLESS_TXS.0);
 
 /// Enough to use up a peer's credits.
 static BURST: LazyLock<Vec<Object>> = LazyLock::new(|| (100..200).map(|nonce| Object::Tx(tx(nonce, 0))).collect());
@@ -72,8 +74,11 @@ pub fn run(input: &mut Input) {
     let mut world =
         World { gossip, scores: Scores::new(0), node, now, credits, connections: 0, validating, passed, asked };
     for number in 0..input.pick(&[4, 1, 14, 30]) {
-        let peer =
-            world.connect(number, if number % 4 == 3 { Features::NONE } else { Features::MESH }, number % 2 == 0);
+        let peer = world.connect(
+            number,
+            [NEWEST, NEWEST, Features::MESH, Features::NONE][number as usize % 4],
+            number % 2 == 0,
+        );
         world.receive(peer, Message::Subscribe(Topic::ALL.to_vec()));
     }
     for _ in 0..400 {
@@ -91,7 +96,7 @@ impl World {
         match event {
             0 => drop(self.connect(
                 input.below(8) as u64,
-                input.pick(&[Features::MESH | Features::BLOBS, Features::NONE]),
+                input.pick(&[Features::MESH | Features::BLOBS, Features::NONE, NEWEST]),
                 input.flag(),
             )),
             1 => self.disconnect(peer),
@@ -122,7 +127,7 @@ impl World {
             11 => drop(self.node.mempool.remove(&input.pick(&OBJECTS).id())),
             12 => BURST[..input.below(BURST.len())]
                 .iter()
-                .for_each(|object| self.receive(peer, pushed(object.clone(), 0, 0))),
+                .for_each(|object| self.receive(peer, Message::pushing(object.clone()))),
             13..=16 => self.wait(input.pause().min(Duration::from_secs(16))),
             _ => self.receive(peer, message(input)),
         }
@@ -237,6 +242,7 @@ impl World {
         let shorten = |hashes: &[Hash]| hashes.iter().map(|&id| id.into()).collect();
         let (relayed, asked): (Vec<ShortId>, Vec<ShortId>) = match message {
             Message::Gossip { object, .. } => (shorten(&[object.id()]), Vec::new()),
+            Message::Keyless { tx, .. } => (shorten(&[tx.hash]), Vec::new()),
             Message::Inv { hashes, .. } => (shorten(hashes), Vec::new()),
             Message::GetData { hashes, .. } => (Vec::new(), shorten(hashes)),
             Message::Mesh(Mesh::Update(update)) => (update.have.clone(), update.want.clone()),
@@ -261,8 +267,18 @@ fn topic(input: &mut Input) -> Topic {
     Topic(input.pick(&[1, 1, 1, 2, 3, 4, 5, 16, 99]))
 }
 
-fn pushed(object: Object, hops: u8, pushes: u8) -> Message {
-    Message::Gossip { object, hint: RelayHint { hops, pushes } }
+fn tree(input: &mut Input) -> TreeId {
+    TreeId(input.below(3) as u32)
+}
+
+fn pushed(input: &mut Input) -> Message {
+    let kind = input.pick(&[None, Some(TreeHint::Pushed as fn(_) -> _), Some(TreeHint::Pulled), Some(TreeHint::New)]);
+    let hint = RelayHint { hops: input.byte() & 15, pushes: input.byte() & 15, tree: kind.map(|it| it(tree(input))) };
+    match (input.pick(&OBJECTS), input.below(4)) {
+        (Object::Tx(tx), 1) => Message::Keyless { tx: KeylessTx::of(&tx).into(), hint },
+        (_, 2) => Message::Gossip { object: input.pick(&BURST), hint },
+        (object, _) => Message::Gossip { object, hint },
+    }
 }
 
 /// Ids of real objects, of none, or of none but with the first eight bytes of a real one.
@@ -294,7 +310,7 @@ fn message(input: &mut Input) -> Message {
         5 | 6 => Message::Inv { kind, hashes: ids(input) },
         7 => Message::NotFound { kind, hashes: ids(input) },
         8 => Message::Data { kind, items: input.list(3, |input| Item::Object(input.pick(&OBJECTS))) },
-        9 | 10 => pushed(input.pick(&OBJECTS), input.byte() & 15, input.byte() & 15),
+        9 | 10 => pushed(input),
         11 | 12 => Message::Mesh(input.pick(&[Mesh::Graft, Mesh::Prune, Mesh::Follow, Mesh::Rely])(topic)),
         _ => {
             let mut update = Update { credits: input.pick(&[0, 0, 1, 64, u32::MAX]), ..Update::new(topic) };
@@ -303,6 +319,11 @@ fn message(input: &mut Input) -> Message {
             for (_, list) in lists.into_iter().enumerate().filter(|(place, _)| chosen >> place & 1 == 1) {
                 list.extend(ids(input).into_iter().map(ShortId::from));
             }
+            update.routes = input.list(3, |input| {
+                let (distance, hops) = (input.pick(&[0, 50, 65_534, Route::UNREACHABLE]), input.pick(&[0, 19, 255]));
+                Route { tree: tree(input), distance, hops, is_via_receiver: input.flag() }
+            });
+            update.trusts_trees = input.pick(&[None, None, Some(true), Some(false)]);
             Message::Mesh(Mesh::Update(update.into()))
         }
     }

@@ -17,7 +17,7 @@ use crate::input::Input;
 pub use crate::samples::noise as seeds;
 use crate::samples::{hash, node};
 
-const FEATURES: Features = Features(Features::MESH.0 | Features::TOPICS.0);
+const FEATURES: Features = Features(Features::MESH.0 | Features::TOPICS.0 | Features::TREES.0);
 const ROLES: [TopicRole; 3] = [TopicRole::Subscriber, TopicRole::Publisher, TopicRole::None];
 const TOPICS: usize = 3;
 const STRANGER: ConnectionId = ConnectionId(0);

@@ -2,6 +2,8 @@
 //!
 //! A frame that is a packet of its own costs about a tenth of a signature check, so announcements go at once only
 //! while a link is quiet. Under load they wait for a batch, and any frame that goes anyway takes them along.
+//!
+//! What travels along a tree is announced only once it is overdue, so that asking for it makes no duplicate.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,7 +15,7 @@ use animesh_wire::{Hash, Lane, Message, Propagation, Topic, TopicSpec};
 
 use crate::api::Context;
 use crate::credits::FlowControl;
-use crate::limits::MAX_PENDING;
+use crate::limits::{MAX_HOLD, MAX_PENDING};
 use crate::mesh::Role;
 use crate::peers::{Peer, PeerKey, PerPeer};
 use crate::seen::{HolderBit, SeenLog};
@@ -23,6 +25,7 @@ use crate::tuning::{
 };
 
 const BATCH_GRANULARITY: Duration = Duration::from_millis(2);
+const HELD_GRANULARITY: Duration = Duration::from_millis(32);
 
 /// When a peer's announcements are worth a frame of their own.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,6 +42,10 @@ struct Recipient {
     role: Role,
     /// The first entry of the log that has not been announced to it.
     cursor: u64,
+    /// The same among the entries that travel along a tree, which the first cursor passes over.
+    held_cursor: u64,
+    /// Those of them that it does not expect from their tree. They are announced as if they had none.
+    expedited: Vec<u64>,
     bit: HolderBit,
     /// What was pending when it joined, and how much of that has been announced.
     backlog: Option<(Arc<[Hash]>, usize)>,
@@ -50,15 +57,21 @@ struct Recipient {
 }
 
 impl Recipient {
-    /// Moves past what need not be announced, and says whether anything is left.
+    /// Moves past what need not be announced, and says whether anything is left that waits for no tree.
     fn has_unannounced(&mut self, log: &SeenLog) -> bool {
-        while (log.start()..log.end()).contains(&self.cursor) && log.to_announce(self.cursor, self.bit).is_none() {
-            self.cursor += 1;
-        }
-        self.backlog.is_some() || self.cursor < log.end()
+        skip_announced(&mut self.cursor, false, self.bit, log);
+        while self.expedited.pop_if(|number| log.to_announce(*number, self.bit).is_none()).is_some() {}
+        self.backlog.is_some() || self.cursor < log.end() || !self.expedited.is_empty()
     }
 
-    fn take_ids(&mut self, log: &SeenLog, count: usize) -> Vec<Hash> {
+    /// The age of the oldest entry that does wait for one.
+    fn held_for(&mut self, log: &SeenLog, now: Instant) -> Option<Duration> {
+        skip_announced(&mut self.held_cursor, true, self.bit, log);
+        let age = || log.get(self.held_cursor).map_or(Duration::MAX, |entry| log.age(entry, now));
+        (self.held_cursor < log.end()).then(age)
+    }
+
+    fn take_ids(&mut self, log: &mut SeenLog, count: usize, hold: Duration, now: Instant) -> Vec<Hash> {
         if let Some((list, done)) = self.backlog.take() {
             let end = list.len().min(done + count);
             let ids = list[done..end].to_vec();
@@ -66,8 +79,16 @@ impl Recipient {
             return ids;
         }
         let mut ids = Vec::new();
+        for number in self.expedited.drain(..count.min(self.expedited.len())) {
+            ids.extend(log.to_announce(number, self.bit));
+            log.mark_holder(number, self.bit);
+        }
+        while ids.len() < count && self.held_for(log, now).is_some_and(|age| age >= hold) {
+            ids.extend(log.to_announce(self.held_cursor, self.bit));
+            self.held_cursor += 1;
+        }
         while self.cursor < log.end() && ids.len() < count {
-            ids.extend(log.to_announce(self.cursor, self.bit));
+            ids.extend(log.to_announce(self.cursor, self.bit).filter(|_| !log.is_on_tree(self.cursor)));
             self.cursor += 1;
         }
         ids
@@ -78,10 +99,10 @@ impl Recipient {
         if peer.is_near() { self.role.relies_on_us } else { self.role.in_mesh || self.role.is_fanout }
     }
 
-    fn pacing(&self, peer: &Peer, is_flooded: bool, eager: Rate, now: Instant) -> Pacing {
+    fn pacing(&self, peer: &Peer, is_flooded: bool, eager: impl Fn() -> Rate, now: Instant) -> Pacing {
         let is_urgent = self.is_urgent || now < self.eager_until || self.backlog.is_some();
         if self.is_eager(peer) || !peer.supports_mesh || is_flooded || is_urgent {
-            Pacing::RateLimited(eager)
+            Pacing::RateLimited(eager())
         } else if !peer.is_near() {
             Pacing::RateLimited(Rate::every(LAZY_BATCH, LAZY_BURST))
         } else if self.role.in_mesh {
@@ -89,6 +110,14 @@ impl Recipient {
         } else {
             Pacing::Heartbeat
         }
+    }
+}
+
+/// Moves a cursor to the next entry that is to be announced, among those that travel along a tree or those that do not.
+fn skip_announced(cursor: &mut u64, on_tree: bool, holder: HolderBit, log: &SeenLog) {
+    let is_next = |number| log.to_announce(number, holder).is_some() && log.is_on_tree(number) == on_tree;
+    while (log.start()..log.end()).contains(cursor) && !is_next(*cursor) {
+        *cursor += 1;
     }
 }
 
@@ -104,16 +133,22 @@ pub(crate) struct Announcer {
     oldest_first: Vec<PeerKey>,
     /// The host's last list of pending ids, the log's end when it was made, and the time.
     pending: Option<(Arc<[Hash]>, u64, Instant)>,
+    /// How long an announcement waits for its object's tree.
+    pub hold: Duration,
 }
 
 impl Announcer {
     pub fn new(spec: TopicSpec) -> Self {
-        Self { spec, recipients: PerPeer::new(), oldest_first: Vec::new(), pending: None }
+        Self { spec, recipients: PerPeer::new(), oldest_first: Vec::new(), pending: None, hold: MAX_HOLD }
     }
 
     /// The peers that get announcements. Work for an object is in proportion to these.
     pub fn recipients(&self) -> &[PeerKey] {
         &self.oldest_first
+    }
+
+    pub fn contains(&self, peer: PeerKey) -> bool {
+        self.recipients.get(peer).is_some()
     }
 
     fn is_flooded(&self) -> bool {
@@ -128,8 +163,10 @@ impl Announcer {
         } else if let Some(recipient) = self.recipients.get_mut(peer.key) {
             recipient.role = role;
         } else {
-            let (bit, batches, eager_until) = (log.allocate_bit(), TokenBucket::default(), cx.now);
-            let recipient = Recipient { role, cursor: 0, bit, backlog: None, batches, eager_until, is_urgent: false };
+            let (cursor, held_cursor, expedited, backlog, batches, is_urgent) = Default::default();
+            let (bit, eager_until) = (log.allocate_bit(), cx.now);
+            let recipient =
+                Recipient { role, cursor, held_cursor, expedited, bit, backlog, batches, eager_until, is_urgent };
             self.recipients.get_or_insert_with(peer.key, || Box::new(recipient));
             self.oldest_first.push(peer.key);
             self.restart(peer.key, log, cx);
@@ -147,7 +184,8 @@ impl Announcer {
     fn restart(&mut self, peer: PeerKey, log: &SeenLog, cx: &Context) {
         if self.spec.topic.is_named() {
             let recipient = &mut self.recipients[peer];
-            (recipient.cursor, recipient.is_urgent) = (log.first_retained(), true);
+            (recipient.cursor, recipient.held_cursor) = (log.first_retained(), log.first_retained());
+            recipient.is_urgent = true;
             return;
         }
         // A short list is cheap to make again, and an old one would name what has been settled since.
@@ -157,7 +195,8 @@ impl Announcer {
             (cx.host.pending(self.spec.topic).into_iter().take(MAX_PENDING).collect(), log.end(), cx.now)
         });
         let recipient = &mut self.recipients[peer];
-        (recipient.cursor, recipient.backlog) = (*end, (!list.is_empty()).then(|| (Arc::clone(list), 0)));
+        (recipient.cursor, recipient.held_cursor) = (*end, *end);
+        recipient.backlog = (!list.is_empty()).then(|| (Arc::clone(list), 0));
     }
 
     pub fn heartbeat(&mut self) {
@@ -169,6 +208,7 @@ impl Announcer {
         if let Some(recipient) = self.recipients.get_mut(peer) {
             log.mark_holder(number, recipient.bit);
             recipient.cursor += u64::from(recipient.cursor == number);
+            recipient.held_cursor += u64::from(recipient.held_cursor == number);
         }
     }
 
@@ -207,25 +247,38 @@ impl Announcer {
         }
     }
 
+    /// Announces entry `number` to a peer without waiting for its tree.
+    pub fn bypass_tree(&mut self, peer: PeerKey, number: u64) {
+        let expedited = &mut self.recipients[peer].expedited;
+        expedited.extend((expedited.len() < MAX_INV).then_some(number));
+    }
+
     /// Whether a peer is to be sent announcements now, which `force` frees from pacing. If not yet, its timer is set.
     pub fn is_due(&mut self, key: PeerKey, force: bool, log: &SeenLog, shared: &mut Shared, cx: &Context) -> bool {
-        let is_flooded = self.is_flooded();
+        let (topic, is_flooded, peer) = (self.spec.topic, self.is_flooded(), &shared.peers[key]);
         let Some(recipient) = self.recipients.get_mut(key) else { return false };
-        let eager = eager_rate(&shared.peers[key], self.spec.topic, shared.validator.latency(self.spec.topic));
-        let pacing = recipient.pacing(&shared.peers[key], is_flooded, eager, cx.now);
-        if pacing == Pacing::Heartbeat && !force || !recipient.has_unannounced(log) {
-            return false;
-        }
-        let wait = match pacing {
-            Pacing::RateLimited(rate) if !force => recipient.batches.take(rate, 1, cx.now).err(),
-            Pacing::Periodic if !force => {
-                let waited = log.get(recipient.cursor).map_or(LAZY_BATCH, |oldest| log.age(oldest, cx.now));
-                LAZY_BATCH.checked_sub(waited).filter(|left| !left.is_zero())
+        let eager = || eager_rate(peer, topic, shared.validator.latency(topic));
+        let prompt_wait = match recipient
+            .has_unannounced(log)
+            .then(|| recipient.pacing(peer, is_flooded, eager, cx.now))
+        {
+            Some(_) if force => Some(Duration::ZERO),
+            Some(Pacing::RateLimited(rate)) => Some(recipient.batches.take(rate, 1, cx.now).err().unwrap_or_default()),
+            Some(Pacing::Periodic) => {
+                let oldest = recipient.expedited.first().map_or(recipient.cursor, |&it| it.min(recipient.cursor));
+                Some(log.get(oldest).map_or(Duration::ZERO, |it| LAZY_BATCH.saturating_sub(log.age(it, cx.now))))
             }
-            _ => None,
+            Some(Pacing::Heartbeat) | None => None,
         };
-        if let Some(wait) = wait {
-            shared.peers.wake_coarsely(key, cx.now + wait, BATCH_GRANULARITY);
+        // The peer most likely has all that is held, so that goes in few frames, and mostly at the heartbeat.
+        let held_wait = recipient.held_for(log, cx.now).and_then(|age| match force {
+            true if age >= self.hold => Some(Duration::ZERO),
+            _ => recipient.is_eager(peer).then(|| (self.hold + LAZY_BATCH).saturating_sub(age)),
+        });
+        let Some(wait) = prompt_wait.into_iter().chain(held_wait).min() else { return false };
+        if !wait.is_zero() {
+            let granularity = if Some(wait) == prompt_wait { BATCH_GRANULARITY } else { HELD_GRANULARITY };
+            shared.peers.wake_coarsely(key, cx.now + wait, granularity);
             return false;
         }
         // A peer whose queue is deep would only ask us for what it can get sooner from another.
@@ -244,21 +297,24 @@ impl Announcer {
     pub fn take_batch(
         &mut self,
         peer: PeerKey,
-        log: &SeenLog,
+        log: &mut SeenLog,
         flow: &mut FlowControl,
         shared: &mut Shared,
         cx: &Context,
     ) -> Vec<ShortId> {
-        if self.recipients[peer].backlog.is_none() && self.recipients[peer].cursor < log.start() {
+        let Recipient { backlog, cursor, held_cursor, .. } = &*self.recipients[peer];
+        if backlog.is_none() && *cursor.min(held_cursor) < log.start() {
             // The peer was paused or stalled for longer than the log remembers.
             self.restart(peer, log, cx);
         }
         let (topic, is_flooded, recipient) = (self.spec.topic, self.is_flooded(), &mut self.recipients[peer]);
         let count = if is_flooded { MAX_INV.min(flow.channels[peer].credits as usize) } else { MAX_INV };
-        let (is_backlog, ids) = (recipient.backlog.is_some(), recipient.take_ids(log, count));
+        let (is_backlog, ids) = (recipient.backlog.is_some(), recipient.take_ids(log, count, self.hold, cx.now));
         recipient.is_urgent = false;
-        if count > 0 && recipient.has_unannounced(log) {
+        if count > 0 && (recipient.has_unannounced(log) || ids.len() == count) {
             shared.peers.wake(peer, cx.now + MIN_BATCH);
+        } else if recipient.held_cursor < log.end() && recipient.is_eager(&shared.peers[peer]) {
+            shared.peers.wake_coarsely(peer, cx.now + LAZY_BATCH, HELD_GRANULARITY);
         }
         if is_flooded {
             for object in ids.into_iter().filter_map(|id| cx.host.get(topic, id)) {

@@ -120,6 +120,8 @@ pub struct Usage {
     pub wanted: usize,
     /// Ids in the duplicate filters.
     pub seen: usize,
+    /// Broadcast trees, those that were just left included.
+    pub trees: usize,
     /// Bytes of objects that are being validated.
     pub validating_bytes: usize,
     /// Bytes of objects that wait to be validated again.

@@ -2,8 +2,8 @@
 //!
 //! [`Gossip`] spreads the objects of the topics in its [`Config`], and the batches of the named topics that it joins.
 //! The mesh is gossipsub's (Vyzovitis et al., 2020),
-//! but a node downloads each object about once: the origin and the next few hops push it, and from there on it is
-//! announced by short id and pulled from one announcer at a time. A peer without the mesh feature gets the same objects
+//! but a node downloads each object about once: it is pushed along a broadcast tree, and wherever that does not reach, it
+//! is announced by short id and pulled from one announcer at a time. A peer without the mesh feature gets the same objects
 //! through the specification's own messages. [`Scores`] are the endpoint's; gossip consults them and reports to them.
 //!
 //! Nothing is relayed before [`Verdict::Accept`] or [`Gossip::publish`], no peer is sent more than it granted, and
@@ -13,6 +13,7 @@ mod announce;
 mod api;
 mod credits;
 mod estimates;
+mod keys;
 mod latest;
 pub mod limits;
 mod machine;
@@ -27,6 +28,7 @@ mod score;
 mod seen;
 mod shared;
 mod topic;
+mod trees;
 pub mod tuning;
 mod validation;
 mod wanted;

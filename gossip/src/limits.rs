@@ -19,12 +19,37 @@ pub const CONTROL_RATE: Rate = Rate::per_second(1, 64);
 ///
 /// This plus one frame is what a stalled lane holds.
 pub const QUEUE_FULL: usize = 256 << 10;
+/// Senders whose public keys are kept, so that peers may leave them out. Up to twice as many are, in 16 MiB.
+///
+/// The transaction of any other is asked for again, whole.
+pub const SENDER_KEYS: usize = 4096;
+
+// Trees.
+
+/// Broadcast trees of one topic that we join. A new one evicts the least used of those whose parent has the most.
+///
+/// A tree takes 100 bytes, and 8 for each peer.
+pub const MAX_TREES: usize = 128;
+/// Hops from a tree's root. A node that is further away is announced to.
+pub const MAX_TREE_DEPTH: u8 = 20;
+/// The least time between two choices of parents on peers' word, and so between two rounds of routes that we send.
+pub const REROUTE_INTERVAL: Duration = Duration::from_millis(50);
+/// The longest that an announcement waits for a tree to deliver, whatever distances peers claim.
+pub const MAX_HOLD: Duration = Duration::from_secs(1);
+/// Objects of one topic that we pulled and still expect our parents to push. Further ones are not held against them.
+pub const MAX_WATCHED: usize = 256;
+/// Objects that a parent may fail to push while it pushes others. Then it is replaced, as a silent one is at once.
+pub const MAX_PARENT_FAULTS: u8 = 4;
+/// How long a parent that was replaced is the parent in no tree. It doubles each time.
+pub const PARENT_BACKOFF: Duration = Duration::from_secs(30);
+/// The longest such time.
+pub const MAX_PARENT_BACKOFF: Duration = Duration::from_secs(960);
 
 // Announcing.
 
 /// Ids that each topic remembers; the oldest is forgotten.
 ///
-/// They take about 6 MiB. The host stands behind them as a second filter.
+/// They take about 7 MiB. The host stands behind them as a second filter.
 pub const LOG_ENTRIES: usize = 65_536;
 /// How long a topic remembers an id.
 pub const LOG_AGE: Duration = Duration::from_secs(300);

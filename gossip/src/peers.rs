@@ -82,12 +82,17 @@ pub(crate) struct Peer {
     pub node: NodeId,
     pub outbound: bool,
     pub supports_mesh: bool,
+    pub supports_trees: bool,
+    /// Since when it should have had every transaction that we have relayed. `None` if it needs every key.
+    pub has_keys_since: Option<Instant>,
     pub connected_at: Instant,
     /// As of its last penalty or the last heartbeat, which spares each message a look-up in the scores.
     pub standing: Standing,
     pub rtt: Duration,
     /// The round trip without queues.
     pub min_rtt: Duration,
+    /// The same, by PINGs alone.
+    pub ping_rtt: Duration,
     is_rtt_measured: bool,
     /// Whether anything has come since the last heartbeat.
     pub is_active: bool,
@@ -108,8 +113,15 @@ pub(crate) struct Peer {
 impl Peer {
     pub fn on_rtt(&mut self, rtt: Duration) {
         self.rtt = rtt.min(MAX_REQUEST_TIMEOUT);
-        self.min_rtt = if self.is_rtt_measured { self.min_rtt.min(self.rtt) } else { self.rtt };
+        for least in [&mut self.min_rtt, &mut self.ping_rtt] {
+            *least = if self.is_rtt_measured { self.rtt.min(*least) } else { self.rtt };
+        }
         (self.is_rtt_measured, self.is_active) = (true, true);
+    }
+
+    /// It has missed transactions, so any key that we guess it has may be one that it lacks.
+    pub fn forget_keys(&mut self, now: Instant) {
+        self.has_keys_since = self.has_keys_since.and(Some(now));
     }
 
     pub fn is_near(&self) -> bool {
@@ -170,10 +182,13 @@ impl Peers {
             node,
             outbound,
             supports_mesh: features.has(Features::MESH),
+            supports_trees: features.has(Features::MESH | Features::TREES),
+            has_keys_since: features.has(Features::MESH | Features::KEYLESS_TXS).then_some(now),
             connected_at: now,
             standing: Standing::Good,
             rtt: INITIAL_RTT,
             min_rtt: INITIAL_RTT,
+            ping_rtt: INITIAL_RTT,
             is_rtt_measured: false,
             is_active: false,
             active_at: now,

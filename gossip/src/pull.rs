@@ -209,6 +209,15 @@ impl Puller {
         true
     }
 
+    /// A peer sent a transaction that it was asked for or was pushing, without a key that we have. Says whether to ask
+    /// it for the whole, which is done once and gives it no more time.
+    pub fn on_keyless(&mut self, peer: PeerKey, id: Hash) -> bool {
+        let announcement = self.wanted.get_mut(&id.into()).and_then(|wanted| wanted.by(peer));
+        announcement.is_some_and(|it| {
+            it.full.replace(id).is_none() && matches!(it.state, RequestState::InFlight(_) | RequestState::Overdue)
+        })
+    }
+
     /// A peer will not send these.
     pub fn on_not_found(&mut self, peer: PeerKey, ids: impl Iterator<Item = ShortId>, peers: &mut Peers, now: Instant) {
         let Some(source) = self.sources.get_mut(peer) else { return };

@@ -1,4 +1,4 @@
-//! Who gets a new object without asking.
+//! Who gets a new object without asking, where no tree carries it.
 //!
 //! A push saves a round trip and two frames, and wastes the object's bytes if the peer gets it elsewhere first. That
 //! is rare while few nodes have it. So the origin pushes, and tells the next hops how many more of them should,
@@ -20,7 +20,7 @@ fn push_hops(estimates: &Estimates, now: Instant) -> f32 {
 
 /// The hint with which an object of our own starts.
 pub(crate) fn origin_hint(estimates: &Estimates, now: Instant) -> RelayHint {
-    RelayHint { hops: 0, pushes: push_hops(estimates, now).ceil() as u8 + 1 }
+    RelayHint { hops: 0, pushes: push_hops(estimates, now).ceil() as u8 + 1, tree: None }
 }
 
 /// The copies of one object that we may still push.

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use animesh_wire::mesh::ShortId;
-use animesh_wire::{Lane, Message, Object, RelayHint, Topic};
+use animesh_wire::{Lane, Object, RelayHint, Topic};
 
 use crate::api::Context;
 use crate::credits::FlowControl;
@@ -75,8 +75,8 @@ impl Responder {
                 recent.mark_sent(number);
                 flow.spend(peer);
                 (queued, shared.peers[peer].stalls) = (queued + object.size(), 0);
-                let hint = RelayHint { hops: entry.hops.saturating_add(1), pushes: 0 };
-                shared.send(peer, Message::Gossip { object, hint });
+                let hint = RelayHint { hops: entry.hops.saturating_add(1), pushes: 0, tree: entry.tree };
+                shared.send_object(vec![peer], object, hint);
             } else {
                 gone.push(short);
             }

@@ -7,8 +7,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use animesh_wire::Hash;
 use animesh_wire::mesh::ShortId;
+use animesh_wire::{Hash, TreeHint};
 use foldhash::fast::FixedState;
 
 use crate::Map;
@@ -30,6 +30,8 @@ pub(crate) struct Entry {
     pub status: SeenStatus,
     /// The hops that it took to reach us.
     pub hops: u8,
+    /// What a copy that answers a request says of its tree.
+    pub tree: Option<TreeHint>,
     /// The [`HolderBit`] of each peer that has the object or has been sent it.
     holders: u64,
     /// Milliseconds from the log's start.
@@ -78,7 +80,7 @@ impl SeenLog {
             self.drop_oldest();
         }
         let (number, added) = (self.end(), self.clock(now));
-        self.entries.push_back(Entry { id, status, hops, holders: 0, added });
+        self.entries.push_back(Entry { id, status, hops, tree: None, holders: 0, added });
         self.numbers.insert(id.into(), number);
         number
     }
@@ -115,6 +117,17 @@ impl SeenLog {
             Some(entry) => entry.status = SeenStatus::Settled,
             None => drop(self.append(id, SeenStatus::Settled, 0, now)),
         }
+    }
+
+    pub fn set_tree(&mut self, number: u64, hint: TreeHint) {
+        if let Some(entry) = self.get_mut(number) {
+            entry.tree = Some(if let TreeHint::Pushed(tree) = hint { TreeHint::Pulled(tree) } else { hint });
+        }
+    }
+
+    /// Whether the object of entry `number` travels along a tree.
+    pub fn is_on_tree(&self, number: u64) -> bool {
+        self.get(number).is_some_and(|entry| matches!(entry.tree, Some(TreeHint::Pulled(_))))
     }
 
     /// The batches up to entry `number` are no longer retained, and so are not announced.

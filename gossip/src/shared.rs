@@ -4,12 +4,13 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use animesh_wire::mesh::Mesh;
-use animesh_wire::{ConnectionId, Lane, Message, Object, Topic};
+use animesh_wire::{ConnectionId, KeylessTx, Lane, Message, Object, RelayHint, Topic};
 use rand::rngs::Xoshiro256PlusPlus;
 
 use crate::Map;
 use crate::api::{Action, Context, Stats};
 use crate::estimates::{Estimates, PerTopic};
+use crate::keys::SenderKeys;
 use crate::peers::{PeerKey, Peers};
 use crate::tuning::OBJECT_OVERHEAD;
 use crate::validation::Validator;
@@ -18,6 +19,7 @@ pub(crate) struct Shared {
     pub peers: Peers,
     pub validator: Validator,
     pub estimates: PerTopic<Estimates>,
+    pub keys: SenderKeys,
     pub rng: Xoshiro256PlusPlus,
     pub actions: VecDeque<Action>,
     pub stats: Stats,
@@ -57,7 +59,7 @@ impl Shared {
         let named = match &message {
             Message::Gossip { object: Object::Batch { lane, batch, .. }, .. } => Some((*lane, batch.size())),
             Message::Mesh(Mesh::Update(it)) if it.topic.is_named() => {
-                Some((Lane::Control, 8 * (it.have.len() + it.want.len())))
+                Some((Lane::Control, 8 * (it.have.len() + it.want.len() + it.routes.len())))
             }
             _ => None,
         };
@@ -65,6 +67,21 @@ impl Shared {
             *self.unapplied.entry((peer.id, lane)).or_default() += bytes + OBJECT_OVERHEAD;
         }
         self.actions.push_back(Action::Send(peer.id, message));
+    }
+
+    /// Sends an object, without its sender's key to those who should have that.
+    pub fn send_object(&mut self, mut peers: Vec<PeerKey>, object: Object, hint: RelayHint) {
+        if let Object::Tx(tx) = &object {
+            let has_key = self.keys.is_held_by(tx);
+            let keyless = Vec::from_iter(peers.extract_if(.., |peer| has_key(&self.peers[*peer])));
+            if !keyless.is_empty() {
+                self.broadcast(keyless, Message::Keyless { tx: Box::new(KeylessTx::of(tx)), hint });
+            }
+        }
+        match peers[..] {
+            [peer] => self.send(peer, Message::Gossip { object, hint }),
+            _ => self.broadcast(peers, Message::Gossip { object, hint }),
+        }
     }
 
     /// The ids reuse the allocation of `peers`.

@@ -2,17 +2,17 @@
 
 use std::time::Instant;
 
-use animesh_wire::mesh::{self, ShortId, Update};
+use animesh_wire::mesh::{self, ShortId, TreeId, Update};
 use animesh_wire::pubsub::TopicRole;
-use animesh_wire::{Batch, Hash, Lane, Message, Object, RelayHint, TopicSpec, Want};
+use animesh_wire::{Batch, Hash, Kind, Lane, Message, Object, Propagation, RelayHint, TopicSpec, TreeHint, Want};
 use foldhash::fast::FixedState;
 use rand::seq::SliceRandom;
 
 use crate::announce::Announcer;
-use crate::api::{Context, TopicReport, Verdict};
+use crate::api::{Context, Pressure, TopicReport, Verdict};
 use crate::credits::FlowControl;
 use crate::limits::{MIN_PEER_ANNOUNCEMENTS, RETAINED_FOR};
-use crate::mesh::Mesh;
+use crate::mesh::{Mesh, Role};
 use crate::peers::PeerKey;
 use crate::pull::Puller;
 use crate::push::{self, PushBudget};
@@ -21,10 +21,16 @@ use crate::respond::Responder;
 use crate::score::{Penalty, Standing};
 use crate::seen::{SeenLog, SeenStatus};
 use crate::shared::Shared;
+use crate::trees::{Relation, Repair, Trees};
 use crate::tuning::{EXCESS, INVALID, LARGE_OBJECT, LATE_REQUEST, NEAR, QUEUE_BUSY, SMALL_OBJECT};
 use crate::validation::Candidate;
 
 const INVALID_OBJECT: Penalty = Penalty(INVALID, "it sent invalid objects");
+
+/// The tree that an object travels along.
+fn carrying_tree(hint: RelayHint) -> Option<TreeId> {
+    if let TreeHint::Pushed(tree) | TreeHint::Pulled(tree) = hint.tree? { Some(tree) } else { None }
+}
 
 pub(crate) struct TopicState {
     pub spec: TopicSpec,
@@ -34,6 +40,8 @@ pub(crate) struct TopicState {
     pub announcer: Announcer,
     pub puller: Puller,
     pub responder: Responder,
+    pub trees: Trees,
+    repair: Repair,
     /// Of a named topic. The host holds the objects of the others.
     pub recent: Recent,
     /// When a named topic was last published on or spoken of.
@@ -54,6 +62,8 @@ impl TopicState {
             announcer: Announcer::new(spec),
             puller: Puller::new(spec.topic, hasher.clone()),
             responder: Responder::new(spec.topic),
+            trees: Trees::new(),
+            repair: Repair::new(),
             recent: Recent::default(),
             used_at: now,
             received: 0,
@@ -85,11 +95,30 @@ impl TopicState {
         true
     }
 
-    pub fn expire(&mut self, shared: &mut Shared, now: Instant) {
+    pub fn heartbeat(&mut self, shared: &mut Shared, now: Instant) {
+        self.announcer.heartbeat();
+        self.puller.heartbeat();
+        self.repair.heartbeat();
+        self.trees.heartbeat(self.flow.pressure == Pressure::None, &mut shared.peers, now);
         self.log.expire(now);
         while self.recent.oldest().is_some_and(|added| now >= added + RETAINED_FOR) {
             self.drop_oldest_batch(shared);
         }
+    }
+
+    /// A peer's role has changed, and with it perhaps whether it gets announcements and shares trees with us.
+    pub fn set_peer_role(&mut self, peer: PeerKey, role: Role, shared: &mut Shared, cx: &Context) {
+        self.announcer.set_role(&shared.peers[peer], role, &mut self.log, cx);
+        if self.announcer.contains(peer) && self.spec.propagation == Propagation::Pull && !role.is_fanout {
+            self.trees.add_link(&shared.peers[peer], cx.now);
+        } else {
+            self.remove_from_trees(peer, shared, cx.now);
+        }
+    }
+
+    fn remove_from_trees(&mut self, peer: PeerKey, shared: &mut Shared, now: Instant) {
+        self.trees.remove_link(peer, &mut shared.peers, now);
+        self.repair.remove(peer);
     }
 
     pub fn on_disconnected(&mut self, peer: PeerKey, shared: &mut Shared, now: Instant) {
@@ -97,6 +126,7 @@ impl TopicState {
         self.mesh.on_disconnected(peer);
         self.announcer.remove(peer, &mut self.log);
         self.responder.remove(peer);
+        self.remove_from_trees(peer, shared, now);
         self.puller.remove(peer, &mut shared.peers, now);
     }
 
@@ -174,6 +204,17 @@ impl TopicState {
     ) -> Result<(), Penalty> {
         let (topic, id, short) = (self.spec.topic, object.id(), object.id().into());
         self.received += 1;
+        if let Some(tree) = hint.and_then(|hint| hint.tree) {
+            let is_first = self.log.find_id(id).is_none() && !shared.validator.contains(topic, short);
+            let (copy, timing) = ((peer, short, tree), (is_first, self.announcer.hold));
+            let parent = self.repair.on_copy(copy, timing, &mut self.trees, &mut shared.peers, cx.now);
+            if let Some(parent) = parent
+                && self.log.find_id(id).is_some_and(|(_, entry)| entry.status == SeenStatus::Relayed)
+                && self.flow.is_open(&shared.peers[parent])
+            {
+                self.send_update(parent, Update { have: vec![short], ..Update::new(topic) }, shared);
+            }
+        }
         if let Some((number, entry)) = self.log.find_final(id) {
             let is_invalid = entry.status == SeenStatus::Invalid;
             self.duplicates += 1;
@@ -199,6 +240,20 @@ impl TopicState {
             shared.validator.start(candidate, &mut shared.actions, cx.now);
         }
         Ok(())
+    }
+
+    /// A transaction came without a key that we have. That is as good as an INV.
+    pub fn on_keyless(
+        &mut self,
+        peer: PeerKey,
+        id: Hash,
+        shared: &mut Shared,
+        cx: &mut Context,
+    ) -> Result<(), Penalty> {
+        if self.puller.on_keyless(peer, id) {
+            shared.send(peer, Message::GetData { kind: Kind::TX, hashes: vec![id], want: Want::ALL });
+        }
+        self.on_have(peer, [(id.into(), Some(id))].into_iter(), shared, cx)
     }
 
     /// Counts an object that is delivered rather than validated.
@@ -238,8 +293,8 @@ impl TopicState {
             Verdict::Accept => {
                 let Candidate { object, node, hint, holders, .. } = candidate;
                 cx.scores.reward(node, self.spec.topic, now);
-                // Zero hops is a peer that does not count them.
-                if hint.hops > 0 && object.size() > SMALL_OBJECT {
+                // Zero hops is a peer that does not count them, and a tree takes more than a pull does.
+                if hint.hops > 0 && object.size() > SMALL_OBJECT && carrying_tree(hint).is_none() {
                     shared.estimates[self.spec.topic].depth.add(hint.hops.into());
                 }
                 self.relay(object, RelayHint { hops: hint.hops.max(1), ..hint }, &holders, shared, cx);
@@ -264,7 +319,9 @@ impl TopicState {
             return self.announce(&[object.id()], shared, cx);
         }
         let holders = self.puller.finish(object.id(), object.size(), &mut shared.peers, cx.now);
-        self.relay(object, push::origin_hint(&shared.estimates[self.spec.topic], cx.now), &holders, shared, cx);
+        let tree = if object.size() < LARGE_OBJECT { self.trees.choose(shared, cx.now) } else { None };
+        let hint = RelayHint { tree, ..push::origin_hint(&shared.estimates[self.spec.topic], cx.now) };
+        self.relay(object, hint, &holders, shared, cx);
     }
 
     pub fn announce(&mut self, ids: &[Hash], shared: &mut Shared, cx: &Context) {
@@ -278,14 +335,32 @@ impl TopicState {
         self.flush_announcements(shared, cx);
     }
 
-    fn relay(&mut self, mut object: Object, hint: RelayHint, holders: &[PeerKey], shared: &mut Shared, cx: &Context) {
+    fn relay(
+        &mut self,
+        mut object: Object,
+        mut hint: RelayHint,
+        holders: &[PeerKey],
+        shared: &mut Shared,
+        cx: &Context,
+    ) {
         let (topic, id, size) = (self.spec.topic, object.id(), object.size());
+        // A node's many children would each wait for the others' copies of a large object.
+        hint.tree = carrying_tree(hint).map(TreeHint::Pushed).or(hint.tree).filter(|_| size < LARGE_OBJECT);
         let number = self.log.append(id, SeenStatus::Relayed, hint.hops, cx.now);
         shared.estimates[self.spec.topic].add_traffic(size, cx.now);
-        for &peer in holders {
+        if let Some(tree) = hint.tree {
+            self.log.set_tree(number, tree);
+            self.trees.on_use(tree, &mut shared.peers, cx.now);
+            self.announcer.hold = self.trees.hold(shared.validator.latency(topic));
+        }
+        if let Object::Tx(tx) = &object {
+            shared.keys.on_relay(tx, cx.now);
+        }
+        let holders = Vec::from_iter(holders.iter().copied().chain(self.repair.watched(id.into())));
+        for &peer in &holders {
             self.announcer.mark_holder(peer, number, &mut self.log);
         }
-        let pushed = self.choose_pushes(number, size, hint, shared, cx);
+        let pushed = self.choose_pushes((number, size, hint), &holders, shared, cx);
         let lane = shared.lane(topic, cx.now);
         if let Object::Batch { lane: its_lane, batch, .. } = &mut object {
             *its_lane = lane;
@@ -295,8 +370,10 @@ impl TopicState {
         for &peer in &pushed {
             self.announcer.mark_holder(peer, number, &mut self.log);
             // A push that is slow to arrive would be overtaken by another peer's announcement, and pulled as well.
-            let is_slow =
-                || shared.estimates[self.spec.topic].lag.duration() > NEAR || cx.host.queued_bytes(peer.id, lane) > 0;
+            let is_slow = || match self.relation(peer, hint).waits {
+                true => cx.host.queued_bytes(peer.id, lane) >= QUEUE_BUSY / 4,
+                false => shared.estimates[topic].lag.duration() > NEAR || cx.host.queued_bytes(peer.id, lane) > 0,
+            };
             if shared.peers[peer].supports_mesh && (size >= LARGE_OBJECT || size > SMALL_OBJECT && is_slow()) {
                 let update = Update { coming: vec![id.into()], ..Update::new(topic) };
                 shared.send(peer, Message::Mesh(mesh::Mesh::Update(Box::new(update))));
@@ -305,17 +382,20 @@ impl TopicState {
         if hint.hops == 0 || size >= LARGE_OBJECT {
             self.announcer.expedite(number, &self.log);
         }
-        let hint = RelayHint { hops: hint.hops.saturating_add(1), pushes: hint.pushes.saturating_sub(1) };
-        shared.broadcast(pushed, Message::Gossip { object, hint });
+        let hint = RelayHint { hops: hint.hops.saturating_add(1), pushes: hint.pushes.saturating_sub(1), ..hint };
+        shared.send_object(pushed, object, hint);
         self.flush_announcements(shared, cx);
+    }
+
+    fn relation(&self, peer: PeerKey, hint: RelayHint) -> Relation {
+        carrying_tree(hint).map_or_else(Relation::default, |tree| self.trees.relation(peer, tree))
     }
 
     /// Picks the peers that are pushed entry `number`, and takes their credits.
     fn choose_pushes(
         &mut self,
-        number: u64,
-        size: usize,
-        hint: RelayHint,
+        (number, size, hint): (u64, usize, RelayHint),
+        holders: &[PeerKey],
         shared: &mut Shared,
         cx: &Context,
     ) -> Vec<PeerKey> {
@@ -324,27 +404,32 @@ impl TopicState {
             shared.validator.latency(self.spec.topic),
         );
         let (mut peers, lane) = (self.announcer.recipients().to_vec(), shared.lane(self.spec.topic, cx.now));
+        peers.retain(|peer| !holders.contains(peer));
         if budget.has_copies() {
             peers.shuffle(&mut shared.rng);
             peers.sort_by_key(|&peer| shared.peers[peer].min_rtt);
         }
         peers.retain(|&key| {
-            let peer = &shared.peers[key];
-            let is_budgeted = budget.covers(peer);
+            let (peer, Relation { is_edge, waits }) = (&shared.peers[key], self.relation(key, hint));
+            if waits && !is_edge {
+                return false;
+            }
+            let is_budgeted = !is_edge && budget.covers(peer);
             // Once batches are rate-limited, a small object joins the next as an id.
             let replaces_batch = || size <= SMALL_OBJECT && self.announcer.can_send_batch(peer, load, cx.now);
-            let is_chosen = (is_budgeted || replaces_batch())
+            let is_chosen = (is_edge || is_budgeted || replaces_batch())
                 && peer.standing == Standing::Good
                 && self.flow.is_open(peer)
-                && self.flow.channels[key].credits > 0
                 && self.announcer.can_push(key, number, &self.log)
-                && cx.host.queued_bytes(key.id, lane) < QUEUE_BUSY;
-            if is_chosen && is_budgeted {
-                budget.spend(peer);
-            } else if is_chosen {
-                self.announcer.count_batch(peer, load, cx.now);
+                && shared.queued_bytes(key, lane, cx) < QUEUE_BUSY
+                && self.flow.spend(key);
+            match is_chosen {
+                true if is_budgeted => budget.spend(peer),
+                true if !is_edge => self.announcer.count_batch(peer, load, cx.now),
+                false if carrying_tree(hint).is_some() => self.announcer.bypass_tree(key, number),
+                _ => {}
             }
-            is_chosen && self.flow.spend(key)
+            is_chosen
         });
         peers
     }
@@ -397,6 +482,16 @@ impl TopicState {
         }
         let mut update =
             Update { want: requests.short, skip: requests.cancelled, gone, ..Update::new(self.spec.topic) };
+        let overdue = self.repair.poll(peer, &self.log, &mut self.trees, &mut shared.peers, cx.now);
+        self.trees.poll(peer, &mut shared.peers, cx.now);
+        // Behind a full queue, changes of a route merge until the next heartbeat.
+        if self.trees.has_news(peer, self.repair.distrusts) && shared.queued_bytes(peer, Lane::Control, cx) < QUEUE_BUSY
+        {
+            self.trees.tell(peer, self.repair.distrusts, &mut update);
+        }
+        if self.flow.is_open(&shared.peers[peer]) {
+            self.send_update(peer, Update { have: overdue, ..Update::new(self.spec.topic) }, shared);
+        }
         update.have = self.take_announcements(peer, heartbeat || !update.is_empty(), shared, cx);
         self.send_update(peer, update, shared);
         self.flow.refill(peer, false, shared);
@@ -414,7 +509,7 @@ impl TopicState {
 
     fn take_announcements(&mut self, peer: PeerKey, force: bool, shared: &mut Shared, cx: &Context) -> Vec<ShortId> {
         if self.flow.is_open(&shared.peers[peer]) && self.announcer.is_due(peer, force, &self.log, shared, cx) {
-            return self.announcer.take_batch(peer, &self.log, &mut self.flow, shared, cx);
+            return self.announcer.take_batch(peer, &mut self.log, &mut self.flow, shared, cx);
         }
         Vec::new()
     }

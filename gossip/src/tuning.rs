@@ -47,6 +47,27 @@ pub const PLAIN_FANOUT: usize = 6;
 pub const QUEUE_BUSY: usize = 64 << 10;
 /// The first wait for a full queue. It doubles up to a heartbeat.
 pub const QUEUE_RETRY: Duration = Duration::from_millis(4);
+/// How long a transaction takes to reach every node, after which its sender's key is left out of the next ones.
+pub const KEY_SETTLING: Duration = Duration::from_secs(1);
+
+// Trees.
+
+/// The trees that a topic aims for. With half as many, the way to the nearest root makes an object 6% slower.
+pub const TREES: usize = 64;
+/// The time in which a new tree reaches every node and finds its shortest paths. It carries nothing until then.
+pub const TREE_SETTLING: Duration = Duration::from_secs(2);
+/// For this long after a tree has appeared, a node starts another only once in [`NEW_TREE_ODDS`] objects.
+pub const NEW_TREE_GAP: Duration = Duration::from_millis(250);
+/// See [`NEW_TREE_GAP`].
+pub const NEW_TREE_ODDS: u32 = 8;
+/// What a hop takes beside its link's delay: validation, and the copies to other children.
+pub const HOP_COST: Duration = Duration::from_millis(2);
+/// What an object may take beyond its tree's own delay before it is announced on the other links.
+pub const HOLD_SLACK: Duration = Duration::from_millis(150);
+/// After a tree has failed us, the objects that must come along trees before we wait for those again.
+pub const TRUSTED_AFTER: u8 = 32;
+/// The pushes that make up for one object that a parent did not push.
+pub const PUSHES_PER_FAULT: u8 = 8;
 
 // Announcing.
 

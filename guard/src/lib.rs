@@ -14,6 +14,7 @@ mod budget;
 mod driven;
 #[cfg(feature = "files")]
 pub mod files;
+mod generations;
 pub mod json;
 #[cfg(feature = "tokio")]
 mod listener;
@@ -36,6 +37,7 @@ pub use address::{address_block, local_address};
 pub use budget::Budget;
 #[cfg(feature = "tokio")]
 pub use driven::Driven;
+pub use generations::Generations;
 #[cfg(feature = "tokio")]
 pub use listener::Listener;
 pub use now::{Now, unix_ms, unix_time};

@@ -120,10 +120,18 @@ impl GossipDriver {
             }
             message => matches!(message, Message::Topics(_)),
         };
+        let message = self.with_key(&message).unwrap_or(message);
         self.step(|gossip, cx| gossip.handle_message(id, message, cx));
         if is_change {
             self.members_changed.notify_one();
         }
+    }
+
+    /// The GOSSIP that a keyless one stands for, if we have the key. It is hashed outside gossip's lock.
+    fn with_key(&self, message: &Message) -> Option<Message> {
+        let Message::Keyless { tx, hint } = message else { return None };
+        let key = self.read(|gossip| gossip.sender_key(tx.fields.from))?;
+        Some(Message::Gossip { object: Object::Tx(tx.with_key(&key)?), hint: *hint })
     }
 
     /// Waits until `peers` have read the batches that are queued for them, by asking behind those on each lane.

@@ -101,6 +101,7 @@ impl Handler for Router {
             | Message::Data { .. }
             | Message::Headers(_)
             | Message::Blocks(_)
+            | Message::Chunks(_)
             | Message::NotFound { .. } => routes.on_request_or_answer(peer, message),
             Message::Service { ref name, .. } => {
                 if let Some(service) = routes.service(name) {

@@ -23,6 +23,7 @@ impl TopicBytes {
             | Message::NotFound { kind, .. } => kind.topic(),
             Message::GetHeaders { .. } | Message::Headers(_) => Some(Topic::HEADERS),
             Message::GetBlocks { .. } | Message::Blocks(_) => Some(Topic::BLOCKS),
+            Message::Chunks(_) => Some(Topic::BLOBS),
             Message::Mesh(Mesh::Update(update)) => Some(update.topic),
             _ => message.charged_topic(),
         };

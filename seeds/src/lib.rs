@@ -19,7 +19,10 @@ mod text;
 pub use animesh_guard::Now;
 pub use bans::{Ban, BanError, BanTarget};
 pub use limits::MAX_VALIDITY;
-pub use manager::{Action, Connection, DialFailure, DialId, Joining, PeerConfig, PeerCounts, PeerManager, Role};
+pub use manager::{
+    Action, Connection, DialFailure, DialId, Joining, NEAR_PROBES, PeerConfig, PeerCounts, PeerManager, Role,
+    near_slots,
+};
 pub use mdns::{Mdns, MdnsError};
 pub use netgroup::Reach;
 pub use records::{Checked, Unchecked, sign_record};

@@ -73,7 +73,11 @@ impl Downloader {
         peer.requests.add(ids, item_bytes, now.instant);
         let message = match kind {
             Kind::BLOCK => Message::GetBlocks { max: hashes.len() as i32, hashes },
-            _ => Message::GetData { kind, hashes, want: Want::ALL },
+            _ => Message::GetData {
+                kind,
+                hashes,
+                want: Want { keys: kind != Kind::TX || !peer.omits_keys, ..Want::ALL },
+            },
         };
         out.send(id, message);
         Some(())

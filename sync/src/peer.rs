@@ -72,6 +72,8 @@ pub(crate) struct Peer {
     pub reach: Height,
     /// The most blocks to name in one request.
     pub blocks_per_request: usize,
+    /// Whether it may leave out the public keys that it has sent before.
+    pub omits_keys: bool,
     pub requests: Requests,
     pub body_backoff: Backoff,
     /// Its branch was withheld, and stands behind all others.
@@ -102,6 +104,7 @@ impl Peer {
             inv_request: None,
             reach: Height(0),
             blocks_per_request: if features.has(Features::MESH) { BLOCKS_PER_REQUEST } else { MAX_BLOCKS },
+            omits_keys: features.has(Features::KEYLESS_TXS),
             requests: Requests::new(hasher),
             body_backoff: Backoff::default(),
             stalling: Backoff::default(),

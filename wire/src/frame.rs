@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 
 use crate::limits::MAX_PAYLOAD;
+use crate::mesh::TreeId;
 use crate::{Codec, DecodeError, Features, Hash, MessageId, Topic};
 
 /// A frame's flags. The low byte is the specification's; with the `MESH` feature, the high byte is a [`RelayHint`].
@@ -27,19 +28,49 @@ impl Flags {
 }
 
 /// How far a GOSSIP has come and how far it should still be pushed. It changes at each hop, so it rides in the
-/// frame's flags, where it leaves the payload and its checksum alone.
+/// frame's header, where it leaves the payload and its checksum alone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct RelayHint {
     /// Links crossed so far. Values past 15 are sent as 15.
     pub hops: u8,
     /// Hops that should still push it instead of announcing it. Values past 15 are sent as 15.
     pub pushes: u8,
+    /// Its broadcast tree. This takes the place of the checksum, in a frame that has none.
+    pub tree: Option<TreeHint>,
+}
+
+/// What an object has to do with a broadcast tree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TreeHint {
+    /// It travels along this tree, and this copy is a push.
+    Pushed(TreeId),
+    /// It travels along this tree, and this copy answers a request.
+    Pulled(TreeId),
+    /// Its origin is the root of this new tree, which it does not travel along.
+    New(TreeId),
+}
+
+impl TreeHint {
+    fn from_bytes([a, b, c, d, kind, ..]: [u8; 8]) -> Option<Self> {
+        let kind = [Self::Pushed, Self::Pulled, Self::New].get(usize::from(kind).checked_sub(1)?).copied()?;
+        Some(kind(TreeId(u32::from_be_bytes([a, b, c, d]))))
+    }
+
+    fn to_bytes(self) -> [u8; 8] {
+        let (tree, kind) = match self {
+            Self::Pushed(tree) => (tree, 1),
+            Self::Pulled(tree) => (tree, 2),
+            Self::New(tree) => (tree, 3),
+        };
+        (u64::from(tree.0) << 32 | kind << 24).to_be_bytes()
+    }
 }
 
 impl RelayHint {
-    pub(crate) fn from_flags(flags: Flags) -> Self {
-        let [high, _] = flags.0.to_be_bytes();
-        Self { hops: high >> 4, pushes: high & 15 }
+    pub(crate) fn of_frame(header: &FrameHeader, features: Features) -> Self {
+        let [high, _] = if features.has(Features::MESH) { header.flags.0.to_be_bytes() } else { [0; 2] };
+        let has_tree = features.has(Features::TREES) && !has_checksum(header.id, features);
+        Self { hops: high >> 4, pushes: high & 15, tree: TreeHint::from_bytes(header.checksum).filter(|_| has_tree) }
     }
 
     fn to_flags(self) -> Flags {
@@ -56,7 +87,7 @@ pub struct FrameHeader {
     pub seq: u32,
     /// The flags.
     pub flags: Flags,
-    /// The first eight bytes of the hash of the payload as carried. A PUBLISH has zeros, since its id is such a hash.
+    /// The first eight bytes of the hash of the payload as carried, or in a frame without one, a [`TreeHint`].
     pub checksum: [u8; 8],
     /// The length of the payload as carried.
     pub payload_len: u32,
@@ -92,17 +123,22 @@ impl FrameHeader {
     }
 
     /// Checks a payload's length and checksum against this header.
-    pub fn check(&self, payload: &[u8]) -> Result<(), DecodeError> {
+    pub fn check(&self, payload: &[u8], features: Features) -> Result<(), DecodeError> {
         DecodeError::within("the payload", payload.len(), MAX_PAYLOAD)?;
         if self.payload_len as usize != payload.len() {
             return Err(DecodeError::Length { expected: self.payload_len as usize, found: payload.len() });
         }
-        if self.id == MessageId::PUBLISH || checksum(payload) == self.checksum {
+        if !has_checksum(self.id, features) || checksum(payload) == self.checksum {
             Ok(())
         } else {
             Err(DecodeError::Checksum)
         }
     }
+}
+
+/// A PUBLISH never has one, since its id is a hash of the payload.
+pub(crate) fn has_checksum(id: MessageId, features: Features) -> bool {
+    id != MessageId::PUBLISH && !features.has(Features::NO_CHECKSUM)
 }
 
 fn checksum(payload: &[u8]) -> [u8; 8] {
@@ -235,8 +271,11 @@ impl Encoded {
             flags.0 |= Flags::COMPRESSED.0;
         }
         let form = compressed.unwrap_or(&self.payload.0.plain);
-        let checksum =
-            if self.id == MessageId::PUBLISH { [0; 8] } else { *form.checksum.get_or_init(|| checksum(&form.bytes)) };
+        let checksum = match self.hint.tree {
+            _ if has_checksum(self.id, features) => *form.checksum.get_or_init(|| checksum(&form.bytes)),
+            Some(tree) if features.has(Features::TREES) => tree.to_bytes(),
+            _ => [0; 8],
+        };
         (FrameHeader { id: self.id, seq, flags, checksum, payload_len: form.bytes.len() as u32 }, &form.bytes)
     }
 }

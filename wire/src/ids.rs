@@ -227,6 +227,14 @@ impl Features {
     pub const TOPICS: Self = Self(1 << 22);
     /// The sender keeps no chain. This describes one side, so it counts whether or not the other offers it.
     pub const NO_CHAIN: Self = Self(1 << 23);
+    /// Frames carry no checksum, since the record around each has a tag.
+    pub const NO_CHECKSUM: Self = Self(1 << 24);
+    /// Broadcast trees: routes in an [`Update`](crate::mesh::Update), and a [`TreeHint`](crate::TreeHint) on objects.
+    pub const TREES: Self = Self(1 << 25);
+    /// A transaction may come [without its public key](crate::KeylessTx).
+    pub const KEYLESS_TXS: Self = Self(1 << 26);
+    /// A blob's chunks are [announced](crate::BlobProgress) and served while it arrives.
+    pub const PARTIAL_BLOBS: Self = Self(1 << 27);
     /// Only canonical CBOR is accepted.
     pub const STRICT_CBOR: Self = Self(1 << 32);
 
@@ -316,6 +324,8 @@ impl MessageId {
     pub const SERVICE: Self = Self(112);
     pub const TOPICS: Self = Self(120);
     pub const PUBLISH: Self = Self(121);
+    pub const KEYLESS: Self = Self(122);
+    pub const CHUNKS: Self = Self(123);
 
     /// Writes this message's payload, a map, and returns the id.
     pub(crate) fn write<const N: usize>(self, out: &mut Writer, entries: [(&str, &dyn Encode); N]) -> Self {

@@ -11,6 +11,7 @@ mod compress;
 mod error;
 mod frame;
 mod hash;
+mod hash_batch;
 mod ids;
 pub mod limits;
 mod merkle;
@@ -25,18 +26,18 @@ pub use address::{Address, AddressError};
 pub use amount::{Amount, AmountError};
 pub use compress::Codec;
 pub use error::DecodeError;
-pub use frame::{Encoded, Flags, FrameHeader, Lane, Payload, RelayHint};
+pub use frame::{Encoded, Flags, FrameHeader, Lane, Payload, RelayHint, TreeHint};
 pub use hash::{Hash, HexError, NodeId, parse_hex, to_hex};
 pub use ids::{ByeCode, ConnectionId, Features, Height, Kind, MessageId, SigAlg, Topic};
-pub use merkle::{merkle_leaf, merkle_root, merkle_root_of_leaves};
+pub use merkle::{merkle_leaf, merkle_leaves, merkle_root, merkle_root_of_leaves};
 pub use message::{
     Bye, Head, Hello, Identify, Item, Message, Object, Ping, Rates, Version, Want, discovery, mesh, nat, overlay,
     pubsub,
 };
 pub use network::{AgentPort, NetworkId};
 pub use objects::{
-    Batch, BatchEntry, BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, Block, Header, HeaderFields, Position,
-    Proof, Share, Tx, TxFields, TxSummary,
+    Batch, BatchEntry, BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, BlobProgress, Block, ChunkSet, Header,
+    HeaderFields, KeylessTx, Position, Proof, Share, Tx, TxFields, TxSummary,
 };
 pub use peer_addr::{Host, IpFamily, PeerAddr, PeerAddrError, Transport};
 pub use topics::{Propagation, TopicSpec};

@@ -17,6 +17,8 @@ pub const MAX_GETDATA: usize = 512;
 pub const MAX_HEADERS: usize = 1024;
 /// Blocks in one BLOCKS.
 pub const MAX_BLOCKS: usize = 16;
+/// Routes in one UPDATE.
+pub const MAX_ROUTES: usize = 256;
 /// Locators that we read in one GETHEADERS. Each costs a lookup; we send at most 32.
 pub const MAX_LOCATORS: usize = 512;
 /// Topics in one list. Nine are assigned.

@@ -2,28 +2,32 @@
 
 use crate::Hash;
 
+const LEAF: &[u8] = &[0];
+const NODE: &[u8] = &[1];
+
 /// The leaf hash of one item.
 pub fn merkle_leaf(item: &[u8]) -> Hash {
-    Hash::of_parts(&[&[0], item])
+    Hash::of_parts(&[LEAF, item])
+}
+
+/// The leaf hash of each item.
+pub fn merkle_leaves<T: AsRef<[u8]>>(items: &[T]) -> Vec<Hash> {
+    Hash::of_each(LEAF, items)
 }
 
 /// The root over `items`; all zeros if there are none.
 pub fn merkle_root<T: AsRef<[u8]>>(items: &[T]) -> Hash {
-    tree(items, &|item| merkle_leaf(item.as_ref()))
+    merkle_root_of_leaves(&merkle_leaves(items))
 }
 
 /// The root over items whose leaf hashes are known.
 pub fn merkle_root_of_leaves(leaves: &[Hash]) -> Hash {
-    tree(leaves, &|leaf| *leaf)
-}
-
-fn tree<T>(items: &[T], leaf: &impl Fn(&T) -> Hash) -> Hash {
-    match items {
-        [] => Hash::ZERO,
-        [only] => leaf(only),
-        _ => {
-            let (left, right) = items.split_at(items.len().next_power_of_two() / 2);
-            Hash::of_parts(&[&[1], &tree(left, leaf).0, &tree(right, leaf).0])
-        }
+    if leaves.len() < 2 {
+        return leaves.first().copied().unwrap_or(Hash::ZERO);
     }
+    // Moving a level's odd last node up unchanged gives the same shape as splitting at a power of two.
+    let bytes = Vec::from_iter(leaves.iter().map(|leaf| leaf.0));
+    let mut level = Hash::of_each(NODE, bytes.as_flattened().as_chunks::<64>().0);
+    level.extend(leaves.as_chunks::<2>().1);
+    merkle_root_of_leaves(&level)
 }

@@ -1,17 +1,19 @@
-//! What relaying costs, and whether circuits that fill every link delay a block. All nodes are in this process.
+//! What relaying costs, and whether circuits that fill every link delay a block, and what hops add to a blob.
+//! All nodes are in this process.
 
 use std::time::{Duration, Instant};
 
-use animesh::{Config, Event, Network, Node, Stream};
+use animesh::{Amount, Config, Event, Network, Node, Stream, TxFields, blob_payload, dev_key};
 use anyhow::{Context, Result, ensure};
 use bench_common::{Spread, Table, cpu_time, machine, memory, peak_memory, quantile, reset_peak_memory};
+use rand::Rng;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
 
 const MIB: u64 = 1 << 20;
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
 const CAP: u64 = 50_000_000 / 8;
-const BLOCKS: usize = 100;
+const BLOCKS: usize = 300;
 
 /// Nodes that each know only their neighbours in the line.
 async fn line(length: usize, upload_limit: Option<u64>) -> Result<Vec<Node>> {
@@ -91,6 +93,34 @@ async fn idle_and_full(nodes: &[Node]) -> Result<[f64; 2]> {
     Ok([idle, full])
 }
 
+/// The seconds from putting a blob of 20 MiB at one end of a new line of capped nodes until the other end holds it.
+async fn blob_time(hops: usize) -> Result<f64> {
+    let (nodes, key, mut data) = (line(hops + 1, Some(CAP)).await?, dev_key(0), vec![0; 20 * MIB as usize]);
+    rand::rng().fill_bytes(&mut data);
+    let (chain_id, payload) = (Network::regtest().chain_id, blob_payload(&data, 0)?);
+    let (gas, fee, value) = (TxFields::least_gas(payload.len()), Amount::ANM, Amount::ZERO);
+    let tx = key.sign_tx(TxFields {
+        chain_id,
+        from: key.address(),
+        to: None,
+        nonce: 0,
+        gas,
+        fee,
+        value,
+        payload: payload.into(),
+    });
+    while nodes.iter().map(|node| node.status().peers).sum::<usize>() < 2 * hops {
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+    let start = Instant::now();
+    nodes[0].put_blob(tx, data).await?;
+    while !nodes[hops].blobs().iter().any(|blob| blob.complete) {
+        ensure!(start.elapsed() < Duration::from_secs(60), "the blob has not arrived");
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+    Ok(start.elapsed().as_secs_f64())
+}
+
 #[tokio::main]
 async fn main() -> Result<()> {
     let (pair, four, capped) = (line(2, None).await?, line(4, None).await?, line(4, Some(CAP)).await?);
@@ -98,11 +128,13 @@ async fn main() -> Result<()> {
         ("CPU for 20 MiB, ms a link: direct, then through two relays", Vec::new()),
         ("block p99 over three links, ms: idle, then full", Vec::new()),
         ("the same with each node's upload at 50 Mbit/s", Vec::new()),
+        ("a blob of 20 MiB at 50 Mbit/s, s: one hop, then five", Vec::new()),
     ];
     for _ in 0..ROUNDS {
         rows[0].1.push([transfer(&pair, 20 * MIB).await?.0, transfer(&four, 20 * MIB).await?.0]);
         rows[2].1.push(idle_and_full(&capped).await?);
         rows[1].1.push(idle_and_full(&four).await?);
+        rows[3].1.push([blob_time(1).await?, blob_time(5).await?]);
     }
     let mut table = Table::new(["", "first", "second", "ratio"]);
     for (name, runs) in rows {

@@ -37,12 +37,12 @@ struct Options {
     /// The mesh degree of the tuned gossipsub. The table `degrees` shows what each does.
     #[arg(long, default_value_t = 1)]
     degree: usize,
-    /// Runs of each side but iroh, whose median is reported.
-    #[arg(long, default_value_t = 3)]
+    /// Runs of each side, whose median is reported.
+    #[arg(long, default_value_t = 5)]
     rounds: u64,
-    /// Multiplies the number of objects in a run.
-    #[arg(long, default_value_t = 1.0)]
-    length: f64,
+    /// How long each load lasts in the tables `gossip` and `bytes`.
+    #[arg(long, default_value_t = 5.0)]
+    seconds: f64,
     /// One round, and only the saturated load.
     #[arg(long)]
     quick: bool,
@@ -61,6 +61,8 @@ enum Mode {
 enum Part {
     /// Bytes, CPU, latency and memory of every side.
     Gossip,
+    /// Wire bytes at 200 transfers a second.
+    Bytes,
     /// gossipsub at mesh degrees 1 to 3.
     Degrees,
     /// Transfers over QUIC, TCP and WebSocket.
@@ -102,6 +104,7 @@ fn main() -> Result<()> {
     for part in Part::value_variants().iter().filter(|part| options.parts.is_empty() || options.parts.contains(part)) {
         match part {
             Part::Gossip => report::gossip(&options)?,
+            Part::Bytes => report::bytes(&options),
             Part::Degrees => report::degrees(&options),
             Part::Transports => report::transports(&options),
             Part::Stall => report::stall(&options),

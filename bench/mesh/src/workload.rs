@@ -2,7 +2,7 @@
 //! the messages for topics.
 
 use std::fmt;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use animesh_chain::{Chain, ChainOptions, Network, Origin, dev_key, solve};
@@ -16,9 +16,11 @@ use rand::{Rng, SeedableRng};
 use serde::{Deserialize, Serialize};
 
 /// The accounts that take turns to send.
-pub const SENDERS: usize = 16;
+pub const SENDERS: usize = 8;
 
 static KEYS: LazyLock<Vec<SecretKey>> = LazyLock::new(|| (0..SENDERS).map(dev_key).collect());
+/// The accounts that send once each.
+static NEW_KEYS: OnceLock<Vec<SecretKey>> = OnceLock::new();
 
 /// What a run publishes.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum, Serialize, Deserialize)]
@@ -32,7 +34,7 @@ pub enum Objects {
 }
 
 impl Objects {
-    /// Deliveries in a saturated run: a second or two of the slowest side's time.
+    /// Deliveries in a trial that finds a side's top rate: a second or two of the slowest side's time.
     pub fn deliveries(self) -> usize {
         match self {
             Self::Shares => 20_000,
@@ -58,9 +60,10 @@ impl fmt::Display for Objects {
     }
 }
 
-/// The same network in every process.
+/// The same network in every process, but for the accounts of [`first_transfers`].
 pub fn network() -> Network {
-    let allocations = KEYS.iter().map(|key| (key.address(), Amount(1_000_000 * Amount::ANM.0))).collect();
+    let keys = KEYS.iter().chain(NEW_KEYS.get().into_iter().flatten());
+    let allocations = keys.map(|key| (key.address(), Amount(1_000_000 * Amount::ANM.0))).collect();
     Network { name: "bench".into(), allocations, ..Network::regtest() }
 }
 
@@ -73,24 +76,29 @@ fn now_ms() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_millis() as u64)
 }
 
+fn transaction(key: &SecretKey, nonce: usize, payload: Vec<u8>) -> Object {
+    Object::Tx(key.sign_tx(TxFields {
+        chain_id: Network::regtest().chain_id,
+        from: key.address(),
+        to: Some(KEYS[0].address()),
+        nonce: nonce as u64,
+        gas: TxFields::least_gas(payload.len()),
+        fee: Amount(10_000 + payload.len() as u64),
+        value: Amount(1),
+        payload: payload.into(),
+    }))
+}
+
+/// Transfers that each have a sender of their own. It funds those, so it comes before any other use of the network.
+pub fn first_transfers(count: usize) -> Vec<Object> {
+    let key = |n: usize| SecretKey::from_seed(&Hash::of(&n.to_be_bytes()).0);
+    NEW_KEYS.get_or_init(|| (0..count).map(key).collect()).iter().map(|key| transaction(key, 0, Vec::new())).collect()
+}
+
 /// One transfer from each sender, which warms links and key caches, and then `count` of `objects`.
 pub fn make(objects: Objects, count: usize) -> Result<Vec<Object>> {
     let mut random = StdRng::seed_from_u64(0);
-    let chain_id = network().chain_id;
-    let mut tx = |n: usize, payload_len| {
-        let payload = message(&mut random, payload_len);
-        let key = &KEYS[n % SENDERS];
-        Object::Tx(key.sign_tx(TxFields {
-            chain_id,
-            from: key.address(),
-            to: Some(KEYS[(n + 1) % SENDERS].address()),
-            nonce: (n / SENDERS) as u64,
-            gas: TxFields::least_gas(payload_len),
-            fee: Amount(10_000 + payload_len as u64),
-            value: Amount(1),
-            payload: payload.into(),
-        }))
-    };
+    let mut tx = |n: usize, length| transaction(&KEYS[n % SENDERS], n / SENDERS, message(&mut random, length));
     let mut all: Vec<Object> = (0..SENDERS).map(|n| tx(n, 0)).collect();
     match objects {
         Objects::Shares => all.extend(shares(count)?),

@@ -11,12 +11,14 @@ use std::time::Duration;
 use animesh_tests::gossip::{Behaviour, Outcome, Setup, Swarm, Workload};
 use animesh_tests::sim::Conditions;
 use anyhow::{Context, Result, ensure};
-use bench_common::Table;
+use bench_common::{Table, figure};
 use clap::{Parser, ValueEnum};
 
 use crate::plot::{Chart, Line};
 
 const SIDES: [&str; 2] = ["animesh", "eager mesh"];
+/// The fewest transfers under one load, which otherwise lasts two seconds.
+const LEAST_OBJECTS: usize = 50;
 /// How long a run waits for its last delivery.
 const LIMIT: Duration = Duration::from_secs(60);
 
@@ -44,10 +46,12 @@ struct Options {
 enum Part {
     /// Blocks, shares and transactions on an idle network, at each size.
     Scale,
-    /// Transfers at rising rates, at the first size.
+    /// Transfers at rising rates, at each size.
     Load,
-    /// Withholding, churn and loss, at each size.
+    /// Withholding, hostile roots, churn and loss, at each size.
     Faults,
+    /// Blobs of 1 MiB and 32 MiB among 500 nodes.
+    Blobs,
     /// Sixteen nodes on one machine, to hold against a real run.
     Loopback,
     /// Named topics of ten subscribers each, at each size. It takes over twenty minutes.
@@ -58,11 +62,15 @@ fn millis(time: Duration) -> f64 {
     time.as_secs_f64() * 1000.0
 }
 
-/// A network whose nodes have seen enough to know how deep it is.
+/// A network that has its trees.
 fn warm(seed: u64, setup: Setup) -> Swarm {
     let mut swarm = Swarm::new(seed, setup);
-    spread(&mut swarm, Workload::Transfer, 8, 4.0);
+    swarm.warm_up();
     swarm
+}
+
+fn three_in_ten(index: usize, behaviour: Behaviour) -> Behaviour {
+    if index % 10 < 3 { behaviour } else { Behaviour::Honest }
 }
 
 fn spread(swarm: &mut Swarm, workload: Workload, count: usize, per_second: f64) -> Outcome {
@@ -70,17 +78,23 @@ fn spread(swarm: &mut Swarm, workload: Workload, count: usize, per_second: f64) 
     swarm.finish(LIMIT)
 }
 
-fn comparison(first: &str) -> Table {
-    let (ours, eager) = ("animesh, ms", "eager, ms");
-    Table::new([first, "nodes", ours, eager, "ratio", "animesh, bytes a byte", "eager, bytes a byte"])
+/// Ours, and the eager mesh on a random graph and on ours, whose dials are partly near.
+fn sides(nodes: u32) -> [Setup; 3] {
+    let ours = Setup::of(nodes as usize);
+    [ours, Setup { dials_near: false, ..ours }.eager(), ours.eager()]
 }
 
-fn compare(table: &mut Table, name: &str, nodes: u32, [ours, eager]: [&Outcome; 2]) -> Result<()> {
-    ensure!(ours.missing + eager.missing == 0, "{name} at {nodes} nodes: some deliveries never happened");
-    let [time, eager_time] = [ours, eager].map(|side| format!("{:.0}", millis(side.reach)));
-    let [bytes, eager_bytes] = [ours, eager].map(|side| format!("{:.2}", side.bytes_per_byte));
-    let ratio = format!("{:.2}", ours.reach.div_duration_f64(eager.reach));
-    table.row([name.to_owned(), nodes.to_string(), time, eager_time, ratio, bytes, eager_bytes]);
+fn comparison(first: &str) -> Table {
+    let times = ["animesh, ms", "eager on a random graph, ms", "ratio", "eager on our graph, ms", "ratio"];
+    Table::new([first, "nodes"].into_iter().chain(times).chain(["animesh, bytes a byte", "eager, bytes a byte"]))
+}
+
+fn compare(table: &mut Table, name: &str, nodes: u32, sides @ [ours, random, near]: [&Outcome; 3]) -> Result<()> {
+    ensure!(sides.iter().all(|side| side.missing == 0), "{name} at {nodes} nodes: some deliveries never happened");
+    let [time, random_time, near_time] = sides.map(|side| format!("{:.0}", millis(side.reach)));
+    let [to_random, to_near] = [random, near].map(|side| format!("{:.2}", ours.reach.div_duration_f64(side.reach)));
+    let [bytes, eager_bytes] = [ours, random].map(|side| format!("{:.2}", side.bytes_per_byte));
+    table.row([name.into(), nodes.to_string(), time, random_time, to_random, near_time, to_near, bytes, eager_bytes]);
     Ok(())
 }
 
@@ -99,13 +113,12 @@ impl Options {
         ];
         let (mut table, mut runs) = (comparison("object"), Vec::new());
         for &nodes in &self.nodes {
-            let setup = Setup::of(nodes as usize);
-            let sides = [setup, setup.eager()].map(|setup| {
+            let sides = sides(nodes).map(|setup| {
                 let mut swarm = warm(self.seed, setup);
                 cases.map(|(_, workload, count, rate)| spread(&mut swarm, workload, count, rate))
             });
             for (case, (name, ..)) in cases.iter().enumerate() {
-                compare(&mut table, name, nodes, [&sides[0][case], &sides[1][case]])?;
+                compare(&mut table, name, nodes, sides.each_ref().map(|side| &side[case]))?;
             }
             runs.push((nodes, sides));
         }
@@ -115,7 +128,7 @@ impl Options {
             [("block.svg", "A block of 200 transactions", 0), ("transfer-idle.svg", "A transfer on an idle network", 2)]
         {
             let lines = runs.iter().enumerate().flat_map(|(run, (nodes, sides))| {
-                sides.iter().enumerate().map(move |(side, outcomes)| {
+                sides[..2].iter().enumerate().map(move |(side, outcomes)| {
                     let point = |n| (millis(outcomes[case].quantile(f64::from(n) / 200.0)), f64::from(n) / 2.0);
                     let name = format!("{}, {nodes} nodes", SIDES[side]);
                     Line { name, side, dashed: run % 2 == 1, points: (0..200).map(point).collect() }
@@ -139,57 +152,103 @@ impl Options {
     }
 
     fn load(&self) -> Result<()> {
-        let (rates, nodes) = ([5.0, 50.0, 150.0, 200.0, 250.0, 300.0], self.nodes[0]);
-        let setup = Setup::of(nodes as usize);
-        let sides = [setup, setup.eager()].map(|setup| {
-            let mut swarm = warm(self.seed, setup);
-            rates.map(|rate| spread(&mut swarm, Workload::Transfer, 2 * rate as usize, rate))
-        });
-        let mut table = comparison("transfers a second");
-        for (at, rate) in rates.iter().enumerate() {
-            compare(&mut table, &rate.to_string(), nodes, [&sides[0][at], &sides[1][at]])?;
+        let (rates, mut table, mut lines) = ([5.0, 50.0, 150.0, 300.0], comparison("transfers a second"), Vec::new());
+        for &nodes in &self.nodes {
+            // The highest rate and new senders would take the most memory and time.
+            let is_first = nodes == self.nodes[0];
+            let rates = &rates[..rates.len() - usize::from(!is_first)];
+            let new_senders =
+                is_first.then(|| ("50, each from a new sender".to_owned(), Workload::FirstTransfer, 50.0));
+            let cases = rates.iter().map(|&rate| (rate.to_string(), Workload::Transfer, rate)).chain(new_senders);
+            let sides = sides(nodes).map(|setup| {
+                let mut swarm = warm(self.seed, setup);
+                let run =
+                    |(_, workload, rate)| spread(&mut swarm, workload, LEAST_OBJECTS.max(2 * rate as usize), rate);
+                Vec::from_iter(cases.clone().map(run))
+            });
+            for (at, (name, ..)) in cases.enumerate() {
+                compare(&mut table, &name, nodes, sides.each_ref().map(|side| &side[at]))?;
+            }
+            lines.extend([0, 1].into_iter().filter(|_| is_first).map(|side| {
+                let points = rates.iter().zip(&sides[side]).map(|(&rate, outcome)| (rate, millis(outcome.reach)));
+                Line { name: SIDES[side].to_owned(), side, dashed: false, points: points.collect() }
+            }));
         }
-        println!("\nTime until 99% of the nodes have the median transfer of two seconds of load:\n\n{table}");
-        let lines = [0, 1].map(|side| {
-            let points = rates.into_iter().zip(sides[side].iter().map(|outcome| millis(outcome.reach))).collect();
-            Line { name: SIDES[side].to_owned(), side, dashed: false, points }
-        });
+        println!("\nTime until 99% of the nodes have the median transfer, under load:\n\n{table}");
+        let nodes = self.nodes[0];
         let (title, x) = (&format!("Time to reach 99% of {nodes} nodes, by load"), "transfers a second");
-        self.draw("load.svg", Chart { title, x, y: "milliseconds", log_x: false, lines: lines.into() })
+        self.draw("load.svg", Chart { title, x, y: "milliseconds", log_x: false, lines })
     }
 
     fn faults(&self) -> Result<()> {
-        let mut table = Table::new(["fault", "nodes", "deliveries", "missing", "to 99% of the honest, ms"]);
-        let mut missing = 0;
+        let times = ["to 99% of the honest, ms: the first 15", "after 150 more", "then bytes a byte"];
+        let (mut table, mut missing) =
+            (Table::new(["fault", "nodes", "deliveries", "missing"].into_iter().chain(times)), 0);
         for &nodes in &self.nodes {
             let honest = Setup::of(nodes as usize);
-            let silent =
-                Setup { behaviour: |n| if n % 10 < 3 { Behaviour::Silent } else { Behaviour::Honest }, ..honest };
-            let withholding =
-                Setup { behaviour: |n| if n % 10 < 3 { Behaviour::Withholding } else { Behaviour::Honest }, ..honest };
+            let with = |behaviour| Setup { behaviour, ..honest };
             let lossy = Setup { conditions: Conditions { loss: 0.01, ..Conditions::INTERNET }, ..honest };
-            let steady = |setup| spread(&mut Swarm::new(self.seed, setup), Workload::Transfer, 15, 2.0);
-            for (name, outcome) in [
-                ("30% say and send nothing", steady(silent)),
-                ("30% announce and do not send", steady(withholding)),
-                ("1% of packets lost", steady(lossy)),
-                ("10% replaced in a minute", self.churn(honest)),
+            for (name, setup) in [
+                ("30% say and send nothing", with(|n| three_in_ten(n, Behaviour::Silent))),
+                ("30% announce and do not send", with(|n| three_in_ten(n, Behaviour::Withholding))),
+                (
+                    "30% start trees, claim every root and send nothing",
+                    with(|n| three_in_ten(n, Behaviour::HostileRoot)),
+                ),
+                ("30% are of version 0.1.0", with(|n| three_in_ten(n, Behaviour::Released))),
+                ("1% of packets lost", lossy),
             ] {
-                missing += outcome.missing;
-                // A node that joins later has no delay to speak of.
-                let time = if name.contains("replaced") { "".into() } else { format!("{:.0}", millis(outcome.reach)) };
-                let counts = [nodes as usize, outcome.delays.len(), outcome.missing].map(|count| count.to_string());
-                table.row([name.to_owned()].into_iter().chain(counts).chain([time]).collect::<Vec<_>>());
+                let mut swarm = Swarm::new(self.seed, setup);
+                swarm.start_hostile_trees();
+                let first = spread(&mut swarm, Workload::Transfer, 15, 2.0);
+                swarm.warm_up();
+                let later = spread(&mut swarm, Workload::Transfer, 15, 2.0);
+                let all = swarm.outcome(0..swarm.published());
+                missing += all.missing;
+                let counts = [nodes as usize, all.delays.len(), all.missing].map(|count| count.to_string());
+                let times = [first.reach, later.reach].map(|time| format!("{:.0}", millis(time)));
+                table.row(
+                    [name.to_owned()].into_iter().chain(counts).chain(times).chain([figure(later.bytes_per_byte)]),
+                );
             }
+            let churn = self.churn(honest);
+            missing += churn.missing;
+            let counts = [nodes as usize, churn.delays.len(), churn.missing].map(|count| count.to_string());
+            let times = [String::new(), format!("{:.0}", millis(churn.reach)), String::new()];
+            table.row(["10% replaced in a minute".to_owned()].into_iter().chain(counts).chain(times));
         }
         println!("\nTransfers that reach honest nodes, those that join later included:\n\n{table}");
         ensure!(missing == 0, "{missing} deliveries never happened");
         Ok(())
     }
 
+    fn blobs(&self) -> Result<()> {
+        let mut table = Table::new(["blob", "peers", "to 99%, ms", "to one copy's time on the line", "bytes a byte"]);
+        let ours = Setup::of(500);
+        for (peers, setup) in
+            [("ours", ours), ("version 0.1.0's", Setup { behaviour: |_| Behaviour::Released, ..ours })]
+        {
+            let mut swarm = warm(self.seed, setup);
+            for (mib, count) in [(1, 5), (32, 1)] {
+                let mut runs = Vec::from_iter((0..count).map(|_| {
+                    swarm.put_blob(mib << 20);
+                    swarm.finish(5 * LIMIT)
+                }));
+                ensure!(runs.iter().all(|run| run.missing == 0), "a blob has not reached every node");
+                runs.sort_by_key(|run| run.reach);
+                let (median, one_copy) =
+                    (&runs[count / 2], (8 << 20) as f64 * mib as f64 / ours.conditions.bits_per_second as f64);
+                let figures = [millis(median.reach), median.reach.as_secs_f64() / one_copy, median.bytes_per_byte];
+                table.row([format!("{mib} MiB"), peers.to_owned()].into_iter().chain(figures.map(figure)));
+            }
+        }
+        println!("\nBlobs among 500 nodes, from when the transaction that pays is published:\n\n{table}");
+        Ok(())
+    }
+
     /// Twenty times in a minute, nodes are replaced while a transfer is on its way.
     fn churn(&self, setup: Setup) -> Outcome {
-        let mut swarm = Swarm::new(self.seed, setup);
+        let mut swarm = warm(self.seed, setup);
         for _ in 0..20 {
             swarm.load(Workload::Transfer, 1, 5.0);
             swarm.churn(setup.nodes.div_ceil(200));
@@ -219,6 +278,7 @@ fn main() -> Result<()> {
             Part::Scale => options.scale()?,
             Part::Load => options.load()?,
             Part::Faults => options.faults()?,
+            Part::Blobs => options.blobs()?,
             Part::Loopback => options.loopback(),
             Part::Topics => named::print(options.seed, &options.nodes)?,
         }

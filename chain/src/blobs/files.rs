@@ -1,4 +1,4 @@
-//! A blob as a file named `COMMITMENT.blob`, or as the same bytes in memory.
+//! A blob as a file named `COMMITMENT.blob`, or as its chunks in memory.
 //!
 //! ```text
 //! "animesh blob" ‖ u16 version ‖ u16 flags ‖ u64 age ‖ u64 ns ‖ u64 size ‖ tx(32) ‖ checksum(8) ‖ leaves ‖ data
@@ -27,8 +27,8 @@ const OWN: u16 = 2;
 
 pub(super) enum Files {
     Dir(PathBuf),
-    /// Only the data of each blob.
-    Memory(Mutex<BTreeMap<Hash, Vec<u8>>>),
+    /// Only the chunks of each blob, by position.
+    Memory(Mutex<BTreeMap<Hash, BTreeMap<usize, BlobChunk>>>),
 }
 
 impl Files {
@@ -65,9 +65,9 @@ impl Files {
         let dir = match self {
             Self::Dir(dir) => dir,
             Self::Memory(blobs) => {
-                let mut data = data.to_vec();
-                data.resize(entry.status.info.size as usize, 0);
-                blobs.lock().insert(entry.commitment(), data);
+                let chunks =
+                    data.chunks(BLOB_CHUNK).map(|data| BlobChunk::new(data.to_vec().into())).enumerate().collect();
+                blobs.lock().insert(entry.commitment(), chunks);
                 return Ok(());
             }
         };
@@ -92,41 +92,35 @@ impl Files {
         })
     }
 
-    pub fn write_chunk(&self, entry: &Entry, position: usize, data: &[u8]) -> Result<()> {
+    pub fn write_chunk(&self, entry: &Entry, position: usize, chunk: &BlobChunk) -> Result<()> {
         match self {
             Self::Dir(dir) => edit(&path_of(dir, &entry.commitment()), |file| {
                 file.seek(SeekFrom::Start(offset(entry.status.info.size, position)))?;
-                file.write_all(data)
+                file.write_all(chunk.data())
             }),
             Self::Memory(blobs) => {
                 let mut blobs = blobs.lock();
-                let blob = blobs.get_mut(&entry.commitment());
-                let room = blob.and_then(|blob| blob.get_mut(position * BLOB_CHUNK..)?.get_mut(..data.len()));
-                room.map(|room| room.copy_from_slice(data)).ok_or(BlobError::NotHeld(entry.commitment()))
+                let blob = blobs.get_mut(&entry.commitment()).ok_or(BlobError::NotHeld(entry.commitment()))?;
+                blob.insert(position, chunk.clone());
+                Ok(())
             }
         }
     }
 
     /// A chunk, unless it is not there or does not match its leaf.
     pub fn read_chunk(&self, entry: &Entry, position: usize) -> Result<Option<BlobChunk>> {
-        let length = entry.chunk_len(position);
-        let data = match self {
+        let chunk = match self {
             Self::Dir(dir) => {
-                let (path, mut data) = (path_of(dir, &entry.commitment()), vec![0; length]);
+                let (path, mut data) = (path_of(dir, &entry.commitment()), vec![0; entry.chunk_len(position)]);
                 let read = open(&path).and_then(|mut file| {
                     file.seek(SeekFrom::Start(offset(entry.status.info.size, position)))?;
                     file.read_exact(&mut data)
                 });
-                unless_absent(read).map_err(failed(&path))?.map(|()| data)
+                unless_absent(read).map_err(failed(&path))?.map(|()| BlobChunk::new(data.into()))
             }
-            Self::Memory(blobs) => blobs
-                .lock()
-                .get(&entry.commitment())
-                .and_then(|blob| Some(blob.get(position * BLOB_CHUNK..)?.get(..length)?.to_vec())),
+            Self::Memory(blobs) => blobs.lock().get(&entry.commitment()).and_then(|blob| blob.get(&position).cloned()),
         };
-        Ok(data
-            .map(|data| BlobChunk::new(data.into()))
-            .filter(|chunk| entry.leaves.get(position) == Some(&chunk.leaf())))
+        Ok(chunk.filter(|chunk| entry.leaves.get(position) == Some(&chunk.leaf())))
     }
 
     pub fn exists(&self, commitment: &Hash) -> bool {

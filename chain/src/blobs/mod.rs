@@ -18,7 +18,7 @@ use std::time::Instant;
 
 use animesh_wire::limits::BLOB_CHUNK;
 use animesh_wire::{
-    Address, BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, Hash, Tx, merkle_leaf, merkle_root_of_leaves,
+    Address, BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, Hash, Tx, merkle_leaves, merkle_root_of_leaves,
 };
 use parking_lot::Mutex;
 
@@ -30,7 +30,7 @@ use index::Index;
 /// Cuts `data` into chunks and commits to them.
 pub fn manifest_of(data: &[u8], ns: u64) -> Result<BlobManifest> {
     let size = check_size(data.len() as u64)?;
-    let leaves: Vec<Hash> = data.chunks(BLOB_CHUNK).map(merkle_leaf).collect();
+    let leaves = merkle_leaves(&Vec::from_iter(data.chunks(BLOB_CHUNK)));
     Ok(BlobManifest { info: BlobInfo { commitment: merkle_root_of_leaves(&leaves), ns, size }, leaves })
 }
 
@@ -212,7 +212,7 @@ impl BlobStore {
             return Err(BlobError::Misfit(*commitment));
         }
         for &position in positions.iter().filter(|&&position| !entry.present[position]) {
-            self.files.write_chunk(&entry, position, chunk.data())?;
+            self.files.write_chunk(&entry, position, chunk)?;
         }
         let entry =
             self.change(commitment, |entry| positions.iter().for_each(|&position| entry.present[position] = true))?;

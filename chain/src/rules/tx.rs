@@ -4,10 +4,10 @@
 
 use std::sync::Arc;
 
+use animesh_guard::Generations;
 use animesh_handshake::PublicKey;
 use animesh_wire::limits::MAX_TX_PAYLOAD;
 use animesh_wire::{Address, Amount, BlobInfo, SigAlg, Tx, TxFields, cbor};
-use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use crate::{Network, Rejection};
@@ -63,7 +63,7 @@ pub(crate) fn cost(tx: &Tx) -> Amount {
 pub struct TxVerifier {
     chain_id: u64,
     sig_algs: Vec<SigAlg>,
-    keys: Mutex<KeyCache>,
+    keys: Mutex<Generations<Address, Arc<SenderKey>, KEYS_PER_GENERATION>>,
 }
 
 impl TxVerifier {
@@ -75,7 +75,7 @@ impl TxVerifier {
     /// Checks the fields, then the signature.
     pub fn verify(&self, tx: Tx) -> Result<VerifiedTx, Rejection> {
         self.check_fields(&tx)?;
-        let cached = self.keys.lock().get(tx.from);
+        let cached = self.keys.lock().get_mut(tx.from).cloned();
         // Comparing the key with one that is known to have this address saves hashing its 2 KiB again.
         let cached = cached.filter(|key| key.alg == tx.sig_alg() && *key.bytes == *tx.public_key());
         let (key, is_new) = match cached {
@@ -147,29 +147,5 @@ impl SenderKey {
         }
         let parsed = PublicKey::parse(alg, bytes).map_err(|_| Rejection::Signature)?;
         Ok(Self { alg, bytes: bytes.into(), parsed })
-    }
-}
-
-/// The keys of recent senders. One that is not used for a whole generation is forgotten.
-#[derive(Default)]
-struct KeyCache {
-    young: HashMap<Address, Arc<SenderKey>>,
-    old: HashMap<Address, Arc<SenderKey>>,
-}
-
-impl KeyCache {
-    fn get(&mut self, address: Address) -> Option<Arc<SenderKey>> {
-        self.young.get(&address).cloned().or_else(|| {
-            let key = self.old.remove(&address)?;
-            self.insert(address, key.clone());
-            Some(key)
-        })
-    }
-
-    fn insert(&mut self, address: Address, key: Arc<SenderKey>) {
-        if self.young.len() >= KEYS_PER_GENERATION {
-            self.old = std::mem::take(&mut self.young);
-        }
-        self.young.insert(address, key);
     }
 }

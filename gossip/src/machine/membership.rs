@@ -175,7 +175,7 @@ impl Gossip {
         if !self.named.has_unopened(peer) {
             return;
         }
-        if cx.host.queued_bytes(peer.id, Lane::Control) >= QUEUE_BUSY {
+        if self.shared.queued_bytes(peer, Lane::Control, cx) >= QUEUE_BUSY {
             return self.shared.peers.back_off(peer, cx.now);
         }
         for _ in 0..OPENED_AT_ONCE {

@@ -3,11 +3,13 @@
 mod membership;
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use animesh_wire::mesh::{Mesh, Update};
 use animesh_wire::{
-    Bye, ByeCode, ConnectionId, Features, Hash, Item, Message, Object, Propagation, RelayHint, Topic, TopicSpec,
+    Address, Bye, ByeCode, ConnectionId, Features, Hash, Item, Message, Object, Propagation, RelayHint, Topic,
+    TopicSpec,
 };
 use foldhash::fast::FixedState;
 use rand::rngs::Xoshiro256PlusPlus;
@@ -16,8 +18,9 @@ use rand::{RngExt, SeedableRng};
 use crate::Map;
 use crate::api::{Action, Config, Context, Pressure, Stats, TopicReport, Usage, Verdict};
 use crate::estimates::{Estimates, PerTopic};
+use crate::keys::SenderKeys;
 use crate::latest::Latest;
-use crate::limits::MAX_OVERSPENT;
+use crate::limits::{MAX_OVERSPENT, MAX_REQUEST_TIMEOUT};
 use crate::mesh::{MeshEvent, Role};
 use crate::named::NamedTopics;
 use crate::peers::{PeerKey, Peers};
@@ -76,6 +79,7 @@ impl Gossip {
                 validator: Validator::new(hasher.clone()),
                 unapplied: Map::with_hasher(hasher.clone()),
                 estimates: PerTopic::new(Estimates::new(now), hasher),
+                keys: SenderKeys::default(),
                 rng,
                 actions: VecDeque::new(),
                 stats: Stats::default(),
@@ -160,7 +164,23 @@ impl Gossip {
         }
     }
 
-    /// A message came. Those that are not about our topics are ignored.
+    /// The public key of a recent sender, with which the driver makes a [`Message::Keyless`] a [`Message::Gossip`].
+    pub fn sender_key(&self, sender: Address) -> Option<Arc<[u8]>> {
+        self.shared.keys.get(sender)
+    }
+
+    /// A peer has asked for a whole transaction. If we have just relayed it, we guessed wrong that the peer has its key,
+    /// and other guesses are likely to be wrong too.
+    pub fn handle_tx_request(&mut self, id: ConnectionId, tx: Hash, now: Instant) {
+        if let (Some(peer), Some(log)) =
+            (self.shared.peers.key(id), self.index(Topic::TXS).map(|it| &self.topics[it].log))
+            && log.find_id(tx).is_some_and(|(_, entry)| log.age(entry, now) < MAX_REQUEST_TIMEOUT)
+        {
+            self.shared.peers[peer].forget_keys(now);
+        }
+    }
+
+    /// A message came. Those that are not about our topics are ignored. One that is still keyless is asked for whole.
     pub fn handle_message(&mut self, id: ConnectionId, message: Message, cx: &mut Context) {
         let Some(peer) = self.shared.peers.key(id) else { return };
         self.shared.peers[peer].is_active = true;
@@ -171,6 +191,11 @@ impl Gossip {
                 match message {
                     Message::Gossip { object, hint } if self.is_pulled(topic) => {
                         self.on_object(peer, topic, object, Some(hint), cx)
+                    }
+                    Message::Keyless { tx, .. } if self.is_pulled(topic) => {
+                        let result = self.topics[topic].on_keyless(peer, tx.hash, &mut self.shared, cx);
+                        self.penalize_if(result, peer, topic, cx);
+                        self.flush(peer, topic, false, cx);
                     }
                     message => self.deliver(peer, topic, message),
                 }
@@ -284,6 +309,7 @@ impl Gossip {
 
     fn on_pause(&mut self, peer: PeerKey, topic: usize, paused: bool, cx: &mut Context) {
         self.topics[topic].flow.channels[peer].paused = paused;
+        self.shared.peers[peer].forget_keys(cx.now);
         self.flush(peer, topic, false, cx);
     }
 
@@ -308,10 +334,11 @@ impl Gossip {
     }
 
     fn on_update(&mut self, peer: PeerKey, update: Update, cx: &mut Context) {
-        let Update { topic, credits, have, coming, want, skip, gone } = update;
+        let Update { topic, credits, have, coming, want, skip, gone, routes, trusts_trees } = update;
         let Some(topic) = self.index_for(peer, topic).filter(|&topic| self.is_pulled(topic)) else { return };
         let state = &mut self.topics[topic];
         state.flow.on_credits(peer, credits);
+        state.trees.on_update(peer, routes, trusts_trees, cx.now);
         state.on_coming(peer, &coming, &mut self.shared, cx.now);
         let result = state.on_have(peer, have.into_iter().map(|short| (short, None)), &mut self.shared, cx);
         self.penalize_if(result, peer, topic, cx);
@@ -335,8 +362,7 @@ impl Gossip {
     }
 
     fn set_role(&mut self, peer: PeerKey, topic: usize, role: Role, cx: &mut Context) {
-        let state = &mut self.topics[topic];
-        state.announcer.set_role(&self.shared.peers[peer], role, &mut state.log, cx);
+        self.topics[topic].set_peer_role(peer, role, &mut self.shared, cx);
         if role.subscribed {
             self.flush(peer, topic, false, cx);
         }
@@ -559,9 +585,7 @@ impl Gossip {
         }
         for topic in 0..self.topics.len() {
             let state = &mut self.topics[topic];
-            state.expire(&mut self.shared, cx.now);
-            state.announcer.heartbeat();
-            state.puller.heartbeat();
+            state.heartbeat(&mut self.shared, cx.now);
             state.mesh.heartbeat(&mut self.shared, cx);
             self.drain_mesh(topic, cx);
         }
@@ -608,6 +632,7 @@ impl Gossip {
         Usage {
             wanted: sum(|state| state.puller.len()),
             seen: sum(|state| state.log.len()),
+            trees: sum(|state| state.trees.len()),
             validating_bytes,
             parked_bytes,
             retained_bytes: self.shared.retained_bytes,

@@ -122,7 +122,7 @@ fn message(kind: u8, topic: u16, picks: &[usize], objects: &[Object]) -> Message
         5 => Message::Inv { kind: Kind(topic.0), hashes },
         6 => Message::NotFound { kind: Kind(topic.0), hashes },
         7 => Message::Data { kind: Kind(topic.0), items: vec![Item::Object(object)] },
-        8 => Message::Gossip { object, hint: RelayHint { hops: picks[1] as u8, pushes: picks[2] as u8 } },
+        8 => Message::Gossip { object, hint: RelayHint { hops: picks[1] as u8, pushes: picks[2] as u8, tree: None } },
         9 => Message::Mesh(Mesh::Graft(topic)),
         10 => Message::Mesh(Mesh::Prune(topic)),
         11 if picks[0] < 6 => Message::Mesh(Mesh::Follow(topic)),

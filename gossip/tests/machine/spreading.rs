@@ -80,7 +80,7 @@ fn an_origin_pushes_a_transfer_to_all_and_a_large_transaction_to_two() {
 fn a_hint_cannot_make_us_push_what_we_would_not() {
     let mut rig = Rig::new();
     let [sender, other] = [rig.meshed(), rig.meshed()];
-    rig.receive(sender, Message::Gossip { object: tx(0), hint: RelayHint { hops: 1, pushes: 15 } });
+    rig.receive(sender, Message::Gossip { object: tx(0), hint: RelayHint { hops: 1, pushes: 15, tree: None } });
     rig.validate(Verdict::Accept);
     assert!(rig.sent_to(other).objects.is_empty());
 }

@@ -54,7 +54,7 @@ impl Dispatch {
                     Message::Ping(ping) => {
                         self.shared.timing.lock().ping_lead_ms = ping.ts.checked_signed_diff(unix_ms())
                     }
-                    Message::Gossip { object: Object::Tx(_), .. } => self.txs += 1,
+                    Message::Gossip { object: Object::Tx(_), .. } | Message::Keyless { .. } => self.txs += 1,
                     Message::Data { kind: Kind::TX, items } => self.txs += items.len() as u64,
                     _ => {}
                 }

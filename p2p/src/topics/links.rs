@@ -27,7 +27,7 @@ use crate::peers::Peers;
 use crate::scores::ScoreDriver;
 use crate::tasks::Tasks;
 
-const FEATURES: Features = Features(Features::MESH.0 | Features::TOPICS.0 | Features::NO_CHAIN.0);
+const FEATURES: Features = Features(Features::MESH.0 | Features::TOPICS.0 | Features::TREES.0 | Features::NO_CHAIN.0);
 
 /// Far above the numbers of real connections.
 static NEXT_ID: AtomicU64 = AtomicU64::new(1 << 62);

@@ -39,6 +39,9 @@ pub(super) struct ConnectionState {
     pub since: Instant,
     pub closes_at: Option<Instant>,
     pub min_rtt: Option<Duration>,
+    pub last_rtt: Option<Duration>,
+    /// Whether it got its outbound slot by its round trip.
+    pub is_chosen_as_near: bool,
     /// When the last PING that it answered was sent.
     pub answered_ping: Option<Instant>,
     pub last_useful: Option<Instant>,
@@ -99,6 +102,8 @@ impl Connections {
             since: now,
             closes_at: None,
             min_rtt: None,
+            last_rtt: None,
+            is_chosen_as_near: false,
             answered_ping: None,
             last_useful: None,
             had_duplicate: false,

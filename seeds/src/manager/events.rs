@@ -9,14 +9,12 @@ use animesh_wire::{Bye, ByeCode, ConnectionId, Features, NodeId, PeerAddr, Trans
 use super::connections::{Connections, DUPLICATE};
 use super::dials::Dial;
 use super::targets::{Name, Origin};
-use super::{Connection, DialFailure, DialId, MANUAL_STABLE_AFTER, PeerManager, Role, STABLE_AFTER, eviction};
+use super::{ANCHORS, Connection, DialFailure, DialId, MANUAL_STABLE_AFTER, PeerManager, Role, STABLE_AFTER, eviction};
 use crate::book::Reached;
 use crate::limits::{FORGERY_BAN, MAX_LAN_PEERS, SEED_CONNECTION_TIME};
 use crate::netgroup::NetGroup;
 use crate::{Checked, Now, Reach, Seed};
 
-/// The outbound peers that are dialled first after a restart, so that forcing one does not win a fresh draw.
-const ANCHORS: usize = 2;
 /// How long a feeler stays connected: time for the node's record and its first headers to arrive.
 const FEELER_TIME: Duration = Duration::from_secs(2);
 
@@ -92,13 +90,27 @@ impl PeerManager {
         self.connections.silent.remove(&peer);
     }
 
-    /// A PING was answered. The nearest inbound peers are protected from eviction.
+    /// A PING was answered. The nearest inbound peers are protected from eviction, and a near feeler may be kept.
     pub fn handle_round_trip(&mut self, peer: ConnectionId, rtt: Duration, now: Now) {
         if let Some(state) = self.connections.all.get_mut(&peer) {
             state.min_rtt = Some(state.min_rtt.map_or(rtt, |min| min.min(rtt)));
-            state.answered_ping = now.instant.checked_sub(rtt);
+            (state.last_rtt, state.answered_ping) = (Some(rtt), now.instant.checked_sub(rtt));
             self.refuse_copy(peer, false, now);
+            self.keep_if_near(peer, now);
         }
+    }
+
+    fn keep_if_near(&mut self, feeler: ConnectionId, now: Now) {
+        if let Some(further) = self.connections.displaced_by(feeler, self.config.outbound) {
+            self.connections.all.entry(feeler).and_modify(|state| state.is_chosen_as_near = true);
+            self.replace_outbound(further, feeler, "this node has found a nearer peer", now);
+        }
+    }
+
+    fn replace_outbound(&mut self, peer: ConnectionId, feeler: ConnectionId, why: &str, now: Now) {
+        self.close(peer, why, now);
+        self.connections.all.entry(feeler).and_modify(|state| (state.role, state.closes_at) = (Role::Outbound, None));
+        self.assign_slot(feeler, now);
     }
 
     /// A node was the first to announce a block that became our head. That counts as useful.
@@ -161,6 +173,8 @@ impl PeerManager {
             Role::Feeler => self.connections.close_at(peer, now.instant + FEELER_TIME),
             _ => {}
         }
+        // Its first PONG may have come already.
+        self.keep_if_near(peer, now);
         // A seed without a chain may be all that leads to a full node.
         let seeks_full = no_chain && self.config.has_chain && full.len() < self.config.outbound;
         if self.config.discover && (role != Role::Feeler || self.config.seed_mode || seeks_full) {
@@ -214,9 +228,7 @@ impl PeerManager {
         let mut feelers = all.iter().filter(|(_, state)| state.role == Role::Feeler && state.has_chain());
         let feeler = feelers.find(|(_, state)| state.location().is_diverse(&others));
         let Some((&peer, _)) = feeler.filter(|_| all[&latest].since + STABLE_AFTER <= now.instant) else { return };
-        self.close(latest, "this node has found a peer with a better chain", now);
-        self.connections.all.entry(peer).and_modify(|state| (state.role, state.closes_at) = (Role::Outbound, None));
-        self.assign_slot(peer, now);
+        self.replace_outbound(latest, peer, "this node has found a peer with a better chain", now);
     }
 
     /// Sets where others can dial us, best first. Addresses that the network does not allow are left out.
@@ -297,7 +309,7 @@ impl PeerManager {
         connections.outbound.push(peer);
         self.book.mark_outbound(connections.all[&peer].node);
         let mut peers = Vec::from_iter(connections.outbound.iter().map(|peer| &connections.all[peer]));
-        peers.sort_by_key(|state| !state.has_chain());
+        peers.sort_by_key(|state| (!state.has_chain(), state.is_chosen_as_near));
         self.anchors = peers.iter().take(ANCHORS).map(|state| state.node).collect();
     }
 

@@ -9,6 +9,7 @@ mod duplicate_id;
 mod events;
 mod eviction;
 mod exchange;
+mod near;
 mod operator;
 mod planner;
 mod policy;
@@ -30,6 +31,7 @@ use self::connections::{Connections, DUPLICATE};
 use self::dials::Dials;
 use self::duplicate_id::Conflicts;
 use self::exchange::PeerExchange;
+pub use self::near::{NEAR_PROBES, near_slots};
 use self::planner::Planner;
 use self::policy::Policy;
 use self::targets::{Key, Targets};
@@ -46,12 +48,14 @@ const HEARTBEAT: Duration = Duration::from_secs(15);
 const PLAN_SPACING: Duration = Duration::from_millis(10);
 /// The shortest time between two saves. The first change after a quiet spell is saved at once.
 const SAVE_SPACING: Duration = Duration::from_millis(500);
+/// The outbound peers that are dialled first after a restart, so that forcing one does not win a fresh draw.
+const ANCHORS: usize = 2;
 /// The outbound slots of a seed: enough to follow the chain.
 const SEED_OUTBOUND: usize = 3;
 /// Between two feeler connections. They are how the tried table grows, and how a split network joins up again.
 const FEELER_INTERVAL: Duration = Duration::from_secs(300);
-/// The same for a seed, whose job is to know who answers.
-const SEED_FEELER_INTERVAL: Duration = Duration::from_secs(10);
+/// The same for a seed, whose job is to know who answers, and for a node that is looking for near peers.
+const QUICK_FEELER_INTERVAL: Duration = Duration::from_secs(10);
 /// A connection that lasted this long was a success, and its end restarts the backoff.
 const STABLE_AFTER: Duration = Duration::from_secs(60);
 /// The same for a manual peer, which may well be restarted again and again.
@@ -76,6 +80,8 @@ pub struct PeerManager {
 
     last_event: Now,
     last_feeler: Instant,
+    /// Since the start.
+    feelers: usize,
     last_plan: Option<Instant>,
     next_plan: Instant,
     unsaved: Unsaved,
@@ -113,6 +119,7 @@ impl PeerManager {
             conflicts: Conflicts::default(),
             last_event: now,
             last_feeler: now.instant,
+            feelers: 0,
             last_plan: None,
             next_plan: now.instant,
             unsaved: Unsaved { book: false, bans: false, not_before: now.instant },
@@ -178,9 +185,10 @@ impl PeerManager {
             planner.actions.extend(planner.targets.fetch_seeds(needs_seeds, connections.all.is_empty(), schedule));
             planner.actions.extend(exchange.request_if_due(out_of_addresses, connections, schedule, planner.rng));
             // The heartbeat is punctual enough for feelers.
-            let interval = if config.seed_mode { SEED_FEELER_INTERVAL } else { FEELER_INTERVAL };
+            let seeks_near = self.feelers < NEAR_PROBES && connections.furthest_near(config.outbound).is_some();
+            let interval = if config.seed_mode || seeks_near { QUICK_FEELER_INTERVAL } else { FEELER_INTERVAL };
             if connections.outbound.len() >= config.outbound && now.instant >= self.last_feeler + interval {
-                self.last_feeler = now.instant;
+                (self.last_feeler, self.feelers) = (now.instant, self.feelers + 1);
                 planner.dial_feeler();
             }
         }

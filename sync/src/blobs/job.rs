@@ -3,11 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
-use animesh_wire::{BlobManifest, ConnectionId, Hash};
+use animesh_wire::{BlobManifest, ChunkSet, ConnectionId, Hash};
+use rand::Rng;
+use rand::seq::SliceRandom;
 
+use super::limits::STALL;
 use super::source::{Asked, LATE, Source};
 
-/// Peers that one blob is fetched from at once. The others wait for one of them to fail.
+/// Peers that are asked for one blob's manifest. The others wait for one of them to fail, unless they send it unasked.
 const MAX_HOLDERS: usize = 16;
 
 #[derive(Default)]
@@ -26,12 +29,39 @@ pub(super) struct Job {
 }
 
 pub(super) struct Download {
-    pub size: u64,
+    pub manifest: BlobManifest,
+    /// Only then are its chunks announced.
+    pub is_paid: bool,
+    pub held: ChunkSet,
+    /// In an order of our own, so that neighbours fetch different chunks and can trade them.
     pub missing: Vec<Chunk>,
+    /// The peers that have been sent the manifest.
+    pub told: BTreeSet<ConnectionId>,
+    progress_at: Instant,
+}
+
+impl Download {
+    pub fn new(manifest: BlobManifest, is_paid: bool, lacking: &[Hash], rng: &mut impl Rng, now: Instant) -> Self {
+        let (mut held, leaves) = (ChunkSet::default(), &manifest.leaves);
+        held.extend((0..leaves.len()).filter(|&position| !lacking.contains(&leaves[position])));
+        let chunk = |&leaf| Some(Chunk { leaf, position: leaves.iter().position(|&it| it == leaf)?, asked: None });
+        let mut missing = Vec::from_iter(lacking.iter().filter_map(chunk));
+        missing.shuffle(rng);
+        Self { manifest, is_paid, held, missing, told: BTreeSet::new(), progress_at: now }
+    }
+
+    /// The chunk with this leaf is in the store, at each of its positions.
+    pub fn on_stored(&mut self, leaf: Hash, now: Instant) {
+        self.missing.retain(|chunk| chunk.leaf != leaf);
+        self.held.extend((0..self.manifest.leaves.len()).filter(|&position| self.manifest.leaves[position] == leaf));
+        self.progress_at = now;
+    }
 }
 
 pub(super) struct Chunk {
     pub leaf: Hash,
+    /// The first that has this leaf.
+    pub position: usize,
     /// Who was last asked for it, and when.
     pub asked: Option<(ConnectionId, Instant)>,
 }
@@ -57,7 +87,7 @@ impl Job {
 
     /// The holders whose manifest is the one being downloaded.
     pub fn sources(&self) -> impl Iterator<Item = ConnectionId> {
-        let size = self.download.as_ref().map(|download| download.size);
+        let size = self.download.as_ref().map(|download| download.manifest.info.size);
         self.holders.iter().filter(move |(_, manifest)| Some(manifest.info.size) == size).map(|(peer, _)| *peer)
     }
 
@@ -68,7 +98,8 @@ impl Job {
         peers: &mut BTreeMap<ConnectionId, Source>,
         now: Instant,
     ) -> Vec<ConnectionId> {
-        let room = MAX_HOLDERS.saturating_sub(self.asked.len() + self.holders.len());
+        let whole = self.holders.keys().filter(|peer| peers.get(peer).is_some_and(|it| it.partial(&id).is_none()));
+        let room = MAX_HOLDERS.saturating_sub(self.asked.len() + whole.count());
         let ask = |peer: &ConnectionId| {
             let source = peers.get_mut(peer).filter(|source| source.takes_more() && source.owes(&id).is_none());
             source.map(|source| source.ask(id, Asked::Manifest, now)).is_some()
@@ -78,25 +109,49 @@ impl Job {
         asked
     }
 
-    /// Picks the chunks to ask `peer` for now: those that nobody owes, and if it is idle, those that are late.
-    pub fn ask_chunks(&mut self, id: Hash, peer: ConnectionId, source: &mut Source, now: Instant) -> Vec<Hash> {
-        let Some(Download { missing, .. }) = &mut self.download else { return Vec::new() };
-        let takes_over = source.is_idle() && missing.iter().all(|chunk| chunk.asked.is_some());
-        let mut leaves = Vec::new();
-        for chunk in missing {
-            let is_open = chunk.asked.is_none_or(|(_, at)| takes_over && now >= at + LATE);
-            if source.room() > 0 && is_open && source.owes(&chunk.leaf).is_none() {
-                source.ask(chunk.leaf, Asked::Chunk(id), now);
-                chunk.asked = Some((peer, now));
-                leaves.push(chunk.leaf);
+    /// Picks the chunks to ask each source for now: the rarest that nobody owes, or if it is idle, those that are late.
+    pub fn ask_chunks(
+        &mut self,
+        id: Hash,
+        peers: &mut BTreeMap<ConnectionId, Source>,
+        now: Instant,
+    ) -> Vec<(ConnectionId, Vec<Hash>)> {
+        let sources = Vec::from_iter(self.sources().filter_map(|peer| Some((peer, peers.get(&peer)?.held(&id)))));
+        let mut requests = Vec::new();
+        let Some(Download { missing, .. }) = &mut self.download else { return requests };
+        for (peer, held) in &sources {
+            let Some(source) = peers.get_mut(peer).filter(|source| source.room() > 0) else { continue };
+            let is_late = |chunk: &Chunk| source.is_idle() && chunk.asked.is_some_and(|(_, at)| now >= at + LATE);
+            let mut open = Vec::from_iter(missing.iter_mut().filter(|chunk| {
+                held.contains(chunk.position)
+                    && (chunk.asked.is_none() || is_late(chunk))
+                    && source.owes(&chunk.leaf).is_none()
+            }));
+            if open.iter().any(|chunk| chunk.asked.is_none()) {
+                open.retain(|chunk| chunk.asked.is_none());
             }
+            open.sort_by_cached_key(|chunk| sources.iter().filter(|(_, held)| held.contains(chunk.position)).count());
+            open.truncate(source.room());
+            for chunk in &mut open {
+                source.ask(chunk.leaf, Asked::Chunk(id), now);
+                chunk.asked = Some((*peer, now));
+            }
+            requests.extend((!open.is_empty()).then(|| (*peer, open.iter().map(|chunk| chunk.leaf).collect())));
         }
-        leaves
+        requests
     }
 
     /// When an idle holder can next take over a late chunk.
-    pub fn next_takeover(&self, peers: &BTreeMap<ConnectionId, Source>) -> Option<Instant> {
-        self.sources().find(|peer| peers.get(peer).is_some_and(Source::is_idle))?;
-        self.download.as_ref()?.missing.iter().filter_map(|chunk| chunk.asked).map(|(_, at)| at + LATE).min()
+    pub fn next_takeover(&self, id: &Hash, peers: &BTreeMap<ConnectionId, Source>) -> Option<Instant> {
+        let idle = self.sources().filter_map(|peer| peers.get(&peer)).filter(|source| source.is_idle());
+        let held = idle.map(|source| source.held(id)).reduce(|all, held| all | held)?;
+        let missing = self.download.as_ref()?.missing.iter().filter(|chunk| held.contains(chunk.position));
+        missing.filter_map(|chunk| chunk.asked).map(|(_, at)| at + LATE).min()
+    }
+
+    /// When to stop waiting for sources that have nothing that we lack.
+    pub fn starves_at(&self) -> Option<Instant> {
+        let download = self.download.as_ref().filter(|it| it.missing.iter().all(|chunk| chunk.asked.is_none()))?;
+        self.sources().next().map(|_| download.progress_at + STALL)
     }
 }

@@ -18,9 +18,13 @@ pub const MAX_OFFERS: usize = 512;
 pub const MAX_PAYMENTS: usize = 16_384;
 /// How long a peer that owes chunks may send none. Then it loses 5 points, and we back off.
 ///
-/// A chunk takes this long at 70 kbit/s.
+/// A chunk takes this long at 70 kbit/s. Peers that are fetching a blob themselves are waited for as long.
 pub const STALL: Duration = Duration::from_secs(15);
-/// How long a peer that stalled is asked for no blob.
+/// Blobs of which one peer's chunks are remembered, with their manifests. The stalest makes room.
+pub const MAX_PARTIAL: usize = 2 * MAX_JOBS;
+/// How long no chunk of a blob that we put may reach a peer, before every peer is shown every chunk.
+pub const SEEDING_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a peer that stalled, or lacked a chunk that it announced, is asked for no blob.
 pub const BACKOFF: Duration = Duration::from_secs(30);
 /// Stalls of one peer in a row. Then its offers of blobs are forgotten.
 pub const MAX_STALLS: u32 = 3;

@@ -1,4 +1,5 @@
 //! Fetching blobs: the manifest from everyone who offers one, then its chunks from all of them at once.
+//! A peer that is still fetching it offers the chunks that it has.
 //!
 //! - A peer's word starts a download only once a transaction is known to pay for that commitment and size.
 //! - Only chunks that were asked for and that hash to a leaf of the commitment reach the store.
@@ -9,6 +10,7 @@
 mod job;
 pub mod limits;
 mod offers;
+mod partial;
 mod schedule;
 mod source;
 #[cfg(test)]
@@ -19,17 +21,22 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use animesh_chain::blobs::{BlobError, BlobStore, Payment};
-use animesh_wire::{BlobAnnouncement, BlobChunk, BlobManifest, ConnectionId, Hash, Item, Kind, Message, Object, Tx};
+use animesh_wire::{
+    BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, ConnectionId, Features, Hash, Item, Kind, Message, Object, Tx,
+};
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
 
 use crate::recent::Recent;
 use job::Job;
 use limits::{MAX_JOBS, MAX_STALLS};
 use offers::Offers;
+use partial::Seeding;
 use source::{Asked, Source};
 
 /// Unfinished blobs that each new peer is asked for.
 const MAX_RESUMED: usize = 16;
-/// Blobs remembered as fetched. Without this, a full store would fetch what it evicted from each new peer again.
+/// Blobs remembered as fetched or put. Without this, a full store would fetch what it evicted from each new peer again.
 const MAX_FETCHED: usize = 16_384;
 const STALL_PENALTY: u32 = 5;
 const INVALID_PENALTY: u32 = 50;
@@ -51,7 +58,7 @@ pub enum FetchError {
 /// What the driver is to do.
 #[derive(Debug)]
 pub enum BlobAction {
-    /// Send this request.
+    /// Send this request, or this list of chunks.
     Send(ConnectionId, Message),
     /// Announce to subscribers that we hold this blob.
     Announce(BlobAnnouncement),
@@ -69,21 +76,25 @@ pub struct BlobFetcher {
     peers: BTreeMap<ConnectionId, Source>,
     offers: Offers,
     jobs: BTreeMap<Hash, Job>,
+    seedings: BTreeMap<Hash, Seeding>,
     fetched: Recent<Hash, ()>,
+    rng: Xoshiro256PlusPlus,
     /// The peer whose offer was last taken up; they are served round-robin.
     last_served: ConnectionId,
     actions: VecDeque<BlobAction>,
 }
 
 impl BlobFetcher {
-    /// A fetcher that fills `store`.
-    pub fn new(store: Arc<BlobStore>) -> Self {
-        let (peers, jobs, actions) = Default::default();
+    /// A fetcher that fills `store`. The `seed` picks the order of chunks.
+    pub fn new(store: Arc<BlobStore>, seed: u64) -> Self {
+        let (peers, jobs, seedings, actions) = Default::default();
         Self {
             store,
             peers,
             offers: Offers::new(),
             jobs,
+            seedings,
+            rng: Xoshiro256PlusPlus::seed_from_u64(seed),
             fetched: Recent::new(MAX_FETCHED),
             last_served: ConnectionId(0),
             actions,
@@ -91,8 +102,8 @@ impl BlobFetcher {
     }
 
     /// A peer that agreed on the blob feature has connected.
-    pub fn handle_connected(&mut self, peer: ConnectionId, now: Instant) {
-        self.peers.insert(peer, Source::new(now));
+    pub fn handle_connected(&mut self, peer: ConnectionId, features: Features, now: Instant) {
+        self.peers.insert(peer, Source::new(features.has(Features::PARTIAL_BLOBS), now));
         self.store.unfinished(MAX_RESUMED).into_iter().for_each(|commitment| self.offer(peer, commitment));
         self.advance(now);
     }
@@ -104,7 +115,7 @@ impl BlobFetcher {
         self.advance(now);
     }
 
-    /// Takes an announcement, or an INV, DATA or NOTFOUND of blobs. `find_tx` looks in the mempool and the chain.
+    /// Takes an announcement, a CHUNKS, or an INV, DATA or NOTFOUND of blobs. `find_tx` looks in the mempool and the chain.
     pub fn handle_message(
         &mut self,
         peer: ConnectionId,
@@ -114,7 +125,8 @@ impl BlobFetcher {
     ) {
         match message {
             _ if !self.peers.contains_key(&peer) => return,
-            Message::Gossip { object: Object::Blob(claim), .. } => self.announced(peer, &claim, find_tx),
+            Message::Gossip { object: Object::Blob(claim), .. } => self.announced(peer, &claim, find_tx, now),
+            Message::Chunks(progress) => self.on_progress(peer, *progress, now),
             Message::Inv { kind: Kind::BLOB, hashes } => hashes.into_iter().for_each(|hash| self.offer(peer, hash)),
             Message::NotFound { kind: Kind::BLOB, hashes } => hashes.iter().for_each(|h| self.not_found(peer, h, now)),
             Message::Data { items, .. } => items.into_iter().for_each(|item| match item {
@@ -137,7 +149,7 @@ impl BlobFetcher {
 
     /// A transaction that pays for a blob has entered the mempool, or a block if `mined`.
     pub fn handle_paid(&mut self, paid: Payment, mined: bool, now: Instant) {
-        self.paid(paid, mined);
+        self.paid(paid, mined, now);
         self.advance(now);
     }
 
@@ -173,7 +185,8 @@ impl BlobFetcher {
     /// When time alone will next change something.
     pub fn poll_timeout(&self) -> Option<Instant> {
         let peers = self.peers.values().filter_map(|source| source.backoff_until.or(source.stalls_at()));
-        peers.chain(self.jobs.values().filter_map(|job| job.next_takeover(&self.peers))).min()
+        let jobs = self.jobs.iter().flat_map(|(id, job)| [job.next_takeover(id, &self.peers), job.starves_at()]);
+        peers.chain(jobs.flatten()).chain(self.seedings.values().map(Seeding::ends_at)).min()
     }
 
     /// The next thing to do.
@@ -189,11 +202,17 @@ impl BlobFetcher {
         self.jobs.values().filter(|job| job.wanted == wanted).count()
     }
 
-    fn announced(&mut self, peer: ConnectionId, claim: &BlobAnnouncement, find_tx: impl FnOnce(&Hash) -> Option<Tx>) {
+    fn announced(
+        &mut self,
+        peer: ConnectionId,
+        claim: &BlobAnnouncement,
+        find_tx: impl FnOnce(&Hash) -> Option<Tx>,
+        now: Instant,
+    ) {
         let info = claim.info;
         if self.offers.payment(info.commitment, info.size).map(|paid| paid.blob) != Some(*claim) {
             match find_tx(&claim.tx).as_ref().map(Payment::of) {
-                Some(Some(paid)) if paid.blob == *claim => self.paid(paid, false),
+                Some(Some(paid)) if paid.blob == *claim => self.paid(paid, false, now),
                 Some(_) => return self.on_invalid(peer, "it announced a blob that its transaction does not pay for"),
                 None => {}
             }
@@ -203,7 +222,7 @@ impl BlobFetcher {
         }
     }
 
-    fn paid(&mut self, payment: Payment, mined: bool) {
+    fn paid(&mut self, payment: Payment, mined: bool, now: Instant) {
         self.offers.add_payment(payment);
         let paid = payment.blob;
         // A transaction that is only pending may never be mined, so it does not displace another.
@@ -211,7 +230,7 @@ impl BlobFetcher {
         if held.is_some_and(|held| held.tx.is_none_or(|tx| mined && tx != paid.tx))
             && let Ok(Some(announcement)) = self.store.set_payment(&paid)
         {
-            self.actions.push_back(BlobAction::Announce(announcement));
+            self.publish(announcement, now);
         }
     }
 
@@ -229,6 +248,7 @@ impl BlobFetcher {
     fn not_found(&mut self, peer: ConnectionId, hash: &Hash, now: Instant) {
         let commitment = match self.peers.get_mut(&peer).and_then(|source| source.answered(hash, false, now)) {
             Some(Asked::Manifest) => *hash,
+            Some(Asked::Chunk(id)) if self.peers[&peer].partial(&id).is_some() => return self.back_off(peer, now),
             Some(Asked::Chunk(commitment)) => commitment,
             None => return,
         };
@@ -241,18 +261,21 @@ impl BlobFetcher {
     }
 
     fn manifest(&mut self, peer: ConnectionId, manifest: BlobManifest, now: Instant) {
-        let (commitment, size) = (manifest.info.commitment, manifest.info.size);
+        let commitment = manifest.info.commitment;
         let source = self.peers.get_mut(&peer).filter(|source| source.owes(&commitment) == Some(Asked::Manifest));
         let asked = source.and_then(|source| source.answered(&commitment, true, now));
-        let Some(job) = asked.and(self.jobs.get_mut(&commitment)) else { return };
-        let resumes = self.store.status(&commitment).is_some_and(|held| held.info.size == size);
-        if job.asked.remove(&peer)
-            && size > 0
-            && (job.wanted || resumes || self.offers.payment(commitment, size).is_some())
-        {
-            job.candidates.remove(&peer);
-            job.holders.insert(peer, manifest);
+        if asked.and(self.jobs.get_mut(&commitment)).is_some_and(|job| job.asked.remove(&peer)) {
+            self.add_holder(peer, manifest);
         }
+    }
+
+    /// Says whether the manifest has a size that we would fetch.
+    fn add_holder(&mut self, peer: ConnectionId, manifest: BlobManifest) -> bool {
+        let BlobInfo { commitment, size, .. } = manifest.info;
+        let resumes = self.store.status(&commitment).is_some_and(|held| held.info.size == size);
+        let is_paid = self.offers.payment(commitment, size).is_some();
+        let job = self.jobs.get_mut(&commitment).filter(|job| size > 0 && (job.wanted || resumes || is_paid));
+        job.map(|job| (job.candidates.remove(&peer), job.holders.insert(peer, manifest))).is_some()
     }
 
     fn chunk(&mut self, peer: ConnectionId, chunk: &BlobChunk, now: Instant) {
@@ -263,14 +286,21 @@ impl BlobFetcher {
         };
         self.actions.push_back(BlobAction::Delivered(peer));
         let Some(job) = self.jobs.get_mut(&commitment) else { return };
-        let Some(missing) = job.download.as_mut().map(|download| &mut download.missing) else { return };
-        let Some(place) = missing.iter().position(|missing| missing.leaf == leaf) else { return };
+        let Some(download) = &mut job.download else { return };
+        let Some(position) = download.missing.iter().find(|it| it.leaf == leaf).map(|it| it.position) else { return };
         match self.store.add_chunk(&commitment, chunk) {
-            Ok(true) => self.finish(commitment, Ok(())),
-            Ok(false) => drop(missing.remove(place)),
-            // The chunk is the committed one, so it is the manifest's size that is false.
+            Ok(is_complete) => {
+                download.on_stored(leaf, now);
+                self.tell_progress(commitment, position, peer);
+                if is_complete {
+                    self.finish(commitment, Ok(()));
+                }
+            }
+            // The chunk is the committed one, so it is the manifest's size that is false. Only a peer that holds the
+            // chunk can know that.
             Err(BlobError::Misfit(_)) => {
-                for source in job.sources().collect::<Vec<_>>() {
+                let knows = |peer: &ConnectionId| self.peers[peer].held(&commitment).contains(position);
+                for source in Vec::from_iter(job.sources().filter(knows)) {
                     self.on_invalid(source, "it sent a blob's manifest with a false size");
                 }
             }

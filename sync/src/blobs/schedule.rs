@@ -6,7 +6,7 @@ use animesh_chain::blobs::limits::PROTECTED_FOR;
 use animesh_chain::blobs::{BlobError, Protection};
 use animesh_wire::{BlobManifest, ConnectionId, Hash, Kind, Message, Want};
 
-use super::job::{Chunk, Download, Job};
+use super::job::{Download, Job};
 use super::limits::{MAX_JOBS, MAX_JOBS_OF_PEER};
 use super::{BlobAction, BlobFetcher, FetchError};
 
@@ -20,6 +20,7 @@ impl BlobFetcher {
         match &result {
             Ok(()) => {
                 self.fetched.insert(commitment, ());
+                self.peers.values_mut().for_each(|source| _ = source.forget_partial(&commitment));
                 let announcement = self.store.status(&commitment).and_then(|held| held.announcement());
                 self.actions.extend(announcement.map(BlobAction::Announce));
             }
@@ -31,6 +32,7 @@ impl BlobFetcher {
 
     /// Does all that the last event made possible.
     pub(super) fn advance(&mut self, now: Instant) {
+        self.end_seedings(now);
         loop {
             while self.start_job() {}
             let mut jobs: Vec<_> = self.jobs.iter().map(|(commitment, job)| (!job.wanted, *commitment)).collect();
@@ -73,6 +75,7 @@ impl BlobFetcher {
             return Some(Ok(()));
         }
         let others_download = self.jobs.iter().any(|(other, job)| *other != commitment && job.download.is_some());
+        self.take_sent_manifests(commitment);
         let job = self.jobs.get_mut(&commitment)?;
         let request = |hashes, want| Message::GetData { kind: Kind::BLOB, hashes, want };
         for peer in job.ask_manifest(commitment, &mut self.peers, now) {
@@ -92,8 +95,7 @@ impl BlobFetcher {
             match self.store.begin(&manifest, paid.map(|paid| paid.blob.tx), protection) {
                 Ok(leaves) if leaves.is_empty() => return Some(Ok(())),
                 Ok(leaves) => {
-                    let missing = leaves.into_iter().map(|leaf| Chunk { leaf, asked: None }).collect();
-                    job.download = Some(Download { size: info.size, missing });
+                    job.download = Some(Download::new(manifest, paid.is_some(), &leaves, &mut self.rng, now));
                 }
                 Err(BlobError::NoRoom { needed, .. })
                     if others_download && job.download.is_none() && needed <= self.store.room_for_others() =>
@@ -103,12 +105,31 @@ impl BlobFetcher {
                 Err(error) => return Some(Err(error.into())),
             }
         }
-        for peer in job.sources().collect::<Vec<_>>() {
-            let leaves = job.ask_chunks(commitment, peer, self.peers.get_mut(&peer)?, now);
-            if !leaves.is_empty() {
-                self.actions.push_back(BlobAction::Send(peer, request(leaves, Want::ALL)));
+        for (peer, leaves) in job.ask_chunks(commitment, &mut self.peers, now) {
+            self.actions.push_back(BlobAction::Send(peer, request(leaves, Want::ALL)));
+        }
+        if job.starves_at().is_some_and(|at| now >= at) {
+            // Each is asked once more, in case it has the whole by now.
+            for peer in Vec::from_iter(job.sources()) {
+                job.remove(peer);
+                job.candidates.extend(self.peers.get_mut(&peer)?.forget_partial(&commitment).then_some(peer));
             }
+            return self.advance_job(commitment, now);
         }
         None
+    }
+
+    /// Takes the manifests that a job's candidates have sent unasked.
+    fn take_sent_manifests(&mut self, commitment: Hash) {
+        let candidates = self.jobs.get(&commitment).into_iter().flat_map(|job| &job.candidates);
+        let sent = candidates.filter_map(|&peer| {
+            let source = self.peers.get(&peer).filter(|source| source.backoff_until.is_none())?;
+            Some((peer, source.partial(&commitment)?.manifest.clone()))
+        });
+        for (peer, manifest) in Vec::from_iter(sent) {
+            if !self.add_holder(peer, manifest) {
+                self.peers.entry(peer).and_modify(|source| _ = source.forget_partial(&commitment));
+            }
+        }
     }
 }

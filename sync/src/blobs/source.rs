@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use animesh_wire::Hash;
+use animesh_wire::{BlobManifest, BlobProgress, ChunkSet, Hash};
 
-use super::limits::{BACKOFF, STALL};
+use super::limits::{BACKOFF, MAX_PARTIAL, STALL};
 
 /// A chunk that takes longer is late: its peer's window shrinks, and an idle holder is asked for it too.
 pub(super) const LATE: Duration = Duration::from_secs(1);
@@ -22,7 +22,18 @@ pub(super) enum Asked {
     Chunk(Hash),
 }
 
+/// What a peer has said that it holds of a blob.
+pub(super) struct Partial {
+    pub manifest: BlobManifest,
+    pub held: ChunkSet,
+    updated: Instant,
+}
+
 pub(super) struct Source {
+    /// Whether it has the partial blobs feature.
+    pub takes_partial: bool,
+    /// Of any other blob that it offers, it holds every chunk.
+    partial: BTreeMap<Hash, Partial>,
     /// A NOTFOUND names only the hash, so a hash is owed once at most.
     owed: BTreeMap<Hash, (Asked, Instant)>,
     window: usize,
@@ -34,8 +45,36 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub fn new(now: Instant) -> Self {
-        Self { owed: BTreeMap::new(), window: FIRST_WINDOW, progress: now, stalls: 0, backoff_until: None }
+    pub fn new(takes_partial: bool, now: Instant) -> Self {
+        let (partial, owed, stalls, backoff_until) = Default::default();
+        Self { takes_partial, partial, owed, window: FIRST_WINDOW, progress: now, stalls, backoff_until }
+    }
+
+    pub fn partial(&self, commitment: &Hash) -> Option<&Partial> {
+        self.partial.get(commitment)
+    }
+
+    /// The chunks that it holds of a blob that it offers.
+    pub fn held(&self, commitment: &Hash) -> ChunkSet {
+        self.partial(commitment).map_or(ChunkSet::ALL, |partial| partial.held)
+    }
+
+    /// Says whether we have the blob's manifest from it.
+    pub fn on_progress(&mut self, BlobProgress { commitment, held, manifest }: BlobProgress, now: Instant) -> bool {
+        let known = self.partial.remove(&commitment).map(|partial| partial.manifest);
+        let Some(manifest) = known.or(manifest) else { return false };
+        if self.partial.len() >= MAX_PARTIAL
+            && let Some((&stalest, _)) = self.partial.iter().min_by_key(|(_, partial)| partial.updated)
+        {
+            self.partial.remove(&stalest);
+        }
+        self.partial.insert(commitment, Partial { manifest, held, updated: now });
+        true
+    }
+
+    /// Says whether it had spoken of the blob's chunks.
+    pub fn forget_partial(&mut self, commitment: &Hash) -> bool {
+        self.partial.remove(commitment).is_some()
     }
 
     pub fn is_idle(&self) -> bool {
@@ -80,6 +119,7 @@ impl Source {
 
     /// Writes off what it owes.
     pub fn back_off(&mut self, now: Instant) {
-        *self = Self { stalls: self.stalls + 1, backoff_until: Some(now + BACKOFF), ..Self::new(now) };
+        self.owed.clear();
+        (self.window, self.stalls, self.backoff_until) = (FIRST_WINDOW, self.stalls + 1, Some(now + BACKOFF));
     }
 }

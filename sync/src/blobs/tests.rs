@@ -70,7 +70,7 @@ impl World {
 
     fn around(store: Arc<BlobStore>) -> Self {
         let (remotes, chain, announced, penalties, finished) = Default::default();
-        let (fetcher, now) = (BlobFetcher::new(store.clone()), Instant::now());
+        let (fetcher, now) = (BlobFetcher::new(store.clone(), 0), Instant::now());
         Self { fetcher, store, remotes, chain, now, requests: 0, announced, penalties, finished }
     }
 
@@ -78,7 +78,7 @@ impl World {
         let (peer, store) = (ConnectionId(self.remotes.len() as u64), BlobStore::in_memory(u64::MAX));
         holds.into_iter().for_each(|blob| store.put(&blob.manifest, &blob.data).unwrap());
         self.remotes.insert(peer, Remote { store, manner, chunks_sent: 0 });
-        self.fetcher.handle_connected(peer, self.now);
+        self.fetcher.handle_connected(peer, Features::BLOBS, self.now);
         peer
     }
 

@@ -5,10 +5,12 @@ use std::time::Duration;
 use animesh_wire::limits::MAX_TX_PAYLOAD;
 use animesh_wire::mesh::ShortId;
 use animesh_wire::{
-    Address, Amount, Block, Hash, Header, HeaderFields, Height, Object, Share, SigAlg, Tx, TxFields, merkle_root,
+    Address, Amount, BlobInfo, Block, Hash, Header, HeaderFields, Height, Object, Share, SigAlg, Tx, TxFields, cbor,
+    merkle_root,
 };
 use foldhash::HashMap;
 
+const SENDERS: u64 = 8;
 const PUBLIC_KEY: [u8; 1952] = [0; 1952];
 const SIGNATURE: [u8; 3309] = [0; 3309];
 
@@ -17,8 +19,10 @@ const SIGNATURE: [u8; 3309] = [0; 3309];
 pub enum Workload {
     /// A hash share.
     Share,
-    /// A transaction with no payload.
+    /// A transaction with no payload, from one of eight senders.
     Transfer,
+    /// The same from a sender that has sent no other.
+    FirstTransfer,
     /// A transaction with a payload of 128 KiB.
     LargeTx,
     /// A compact block that names this many transactions, all of them in every mempool.
@@ -30,8 +34,9 @@ impl Workload {
     pub fn make(self, number: u64) -> Object {
         match self {
             Self::Share => Object::Share(Share::of_header(&header(number, &[]))),
-            Self::Transfer => transaction(number, 0),
-            Self::LargeTx => transaction(number, MAX_TX_PAYLOAD),
+            Self::Transfer => transaction(transfer(number % SENDERS, number)),
+            Self::FirstTransfer => transaction(transfer(SENDERS + number, 0)),
+            Self::LargeTx => transaction(TxFields { payload: vec![0; MAX_TX_PAYLOAD].into(), ..transfer(0, number) }),
             Self::Block(count) => {
                 let txids: Vec<_> = (0..count as u64).map(|n| Hash::of(&n.to_be_bytes())).collect();
                 Object::Block(Block::new(header(number, &txids), txids, Vec::new()).expect("the roots are the lists'"))
@@ -55,18 +60,19 @@ fn header(nonce: u64, txids: &[Hash]) -> Header {
     })
 }
 
-fn transaction(nonce: u64, payload_len: usize) -> Object {
-    let fields = TxFields {
-        chain_id: 1337,
-        from: Address::ZERO,
-        to: Some(Address::ZERO),
-        nonce,
-        gas: TxFields::least_gas(payload_len),
-        fee: Amount::ANM,
-        value: Amount::ANM,
-        payload: vec![0; payload_len].into(),
-    };
+fn transfer(sender: u64, nonce: u64) -> TxFields {
+    let (from, fee, value) = (Address::of_key(SigAlg::ML_DSA_65, &sender.to_be_bytes()), Amount::ANM, Amount::ANM);
+    let (gas, payload) = (TxFields::least_gas(0), Default::default());
+    TxFields { chain_id: 1337, from, to: Some(Address::ZERO), nonce, gas, fee, value, payload }
+}
+
+fn transaction(fields: TxFields) -> Object {
     Object::Tx(Tx::new(fields, SigAlg::ML_DSA_65, &PUBLIC_KEY, &SIGNATURE))
+}
+
+/// The transaction that pays for a blob.
+pub(super) fn payment(info: BlobInfo) -> Object {
+    transaction(TxFields { to: None, value: Amount::ZERO, payload: cbor::encode(&info).into(), ..transfer(0, 0) })
 }
 
 /// Every valid object, by number, with the time when it was published. Any other object is invalid.
@@ -77,11 +83,13 @@ pub(super) struct Catalogue {
 }
 
 impl Catalogue {
-    pub fn add(&mut self, workload: Workload, now: Duration) -> Object {
-        let object = workload.make(self.objects.len() as u64);
+    pub fn add(&mut self, object: Object, now: Duration) {
         self.numbers.insert(object.id().into(), self.objects.len());
-        self.objects.push((object.clone(), now));
-        object
+        self.objects.push((object, now));
+    }
+
+    pub fn get(&self, id: Hash) -> Option<Object> {
+        self.number(id).map(|number| self.objects[number].0.clone())
     }
 
     pub fn number(&self, id: Hash) -> Option<usize> {

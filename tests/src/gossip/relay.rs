@@ -1,14 +1,17 @@
-//! A simulated node: the gossip machine, a mempool, and one core that checks objects in turn.
+//! A simulated node: the gossip machine, a mempool, blobs, and one core that checks objects in turn.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use animesh_chain::blobs::Payment;
 use animesh_gossip::{Action, Config, Context, Gossip, Host, Scores, Verdict};
-use animesh_wire::mesh::Mesh;
-use animesh_wire::{ConnectionId, Features, Hash, Item, Kind, Lane, Message, NodeId, Object, Topic, TopicSpec, Want};
+use animesh_sync::blobs::BlobAction;
+use animesh_wire::{ConnectionId, Hash, Item, Kind, Lane, Message, NodeId, Object, Topic, TopicSpec, Want};
 
+use super::Behaviour;
+use super::blobs::Blobs;
 use super::catalogue::Catalogue;
 use super::eager::Eager;
 use crate::sim::{Event, Io, Node};
@@ -19,40 +22,6 @@ const CHECK_TIME: Duration = Duration::from_micros(100);
 const BYTE_TIME: Duration = Duration::from_nanos(8);
 /// Connecting a block whose transactions are in the mempool.
 const IMPORT_TIME: Duration = Duration::from_millis(5);
-
-/// How a node behaves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Behaviour {
-    /// It runs the machine as it is.
-    Honest,
-    /// It is honest and lacks the mesh feature.
-    Plain,
-    /// It keeps its places in the mesh, and neither announces nor sends anything.
-    Silent,
-    /// It announces everything and sends nothing.
-    Withholding,
-    /// It is honest and runs the eager mesh, as every other node then must.
-    Eager,
-}
-
-impl Behaviour {
-    /// Whether it passes objects on.
-    pub fn is_honest(self) -> bool {
-        !matches!(self, Self::Silent | Self::Withholding)
-    }
-
-    /// What becomes of a message that the machine wants sent.
-    fn censor(self, mut message: Message) -> Option<Message> {
-        match (self, &mut message) {
-            _ if self.is_honest() => {}
-            (_, Message::Gossip { .. } | Message::NewBlock(_) | Message::Data { .. }) => return None,
-            (Self::Silent, Message::Inv { .. } | Message::NewHead(_)) => return None,
-            (Self::Silent, Message::Mesh(Mesh::Update(update))) => (update.have, update.coming) = Default::default(),
-            _ => {}
-        }
-        Some(message)
-    }
-}
 
 /// What all nodes of a run share.
 #[derive(Default)]
@@ -117,9 +86,12 @@ pub struct Relay {
     pub peers: Vec<(ConnectionId, usize, bool)>,
     /// The nodes that it has banned.
     pub banned: Vec<usize>,
+    /// When its first connection was made.
+    pub(super) connected_at: Option<Duration>,
     /// The nodes that it is dialling.
     pub(super) dialling: Vec<usize>,
     pub(super) eager: Eager,
+    pub(super) blobs: Blobs,
     mempool: Mempool,
     /// What is being checked, with the time when each is done.
     checks: VecDeque<(Instant, Object)>,
@@ -136,8 +108,10 @@ impl Relay {
             behaviour,
             peers: Vec::new(),
             banned: Vec::new(),
+            connected_at: None,
             dialling: Vec::new(),
             eager: Eager::default(),
+            blobs: Blobs::new(seed),
             mempool: Mempool { world: Rc::clone(world), delays: Vec::new() },
             checks: VecDeque::new(),
             blocks: [None; 2],
@@ -160,6 +134,9 @@ impl Relay {
         self.mempool.admit(object.id(), io.elapsed());
         if self.behaviour == Behaviour::Eager {
             self.eager.send(self.peers.iter().map(|&(peer, ..)| peer).collect(), object);
+        } else if let Object::Blob(blob) = object {
+            _ = self.blobs.store.set_payment(&blob);
+            self.blobs.fetcher.publish(*blob, io.now());
         } else {
             self.step(io, |gossip, cx| gossip.publish(object, cx));
         }
@@ -172,11 +149,12 @@ impl Relay {
         if self.banned.contains(&remote) {
             return io.close(peer);
         }
+        self.connected_at.get_or_insert(io.elapsed());
         self.peers.push((peer, remote, outbound));
         if self.behaviour != Behaviour::Eager {
-            let plain = [self.behaviour, self.mempool.world.borrow().behaviours[remote]].contains(&Behaviour::Plain);
-            let (node, features) =
-                (Hash::of(&remote.to_be_bytes()), if plain { Features::NONE } else { Features::MESH });
+            let features = self.behaviour.features() & self.mempool.world.borrow().behaviours[remote].features();
+            let node = Hash::of(&remote.to_be_bytes());
+            self.blobs.fetcher.handle_connected(peer, features, io.now());
             self.scores.handle_connected(peer, NodeId(node.0), io.now());
             self.step(io, |gossip, cx| gossip.handle_connected(peer, features, outbound, cx));
             self.gossip.handle_rtt(peer, rtt);
@@ -190,7 +168,25 @@ impl Relay {
                     self.eager.receive(peer, object);
                 }
             }
+            // The catalogue's copy spares the simulator hashing the transaction again.
+            Message::Keyless { tx, hint } if self.gossip.sender_key(tx.fields.from).is_some() => {
+                let object = self.mempool.world.borrow().catalogue.get(tx.hash).expect("only valid ones are relayed");
+                self.received(peer, Message::Gossip { object, hint }, io);
+            }
+            Message::GetData { kind: Kind::BLOB, hashes, want } => {
+                for answer in hashes.into_iter().filter_map(|hash| self.behaviour.censor(self.blobs.answer(hash, want)))
+                {
+                    let length = answer.encode().frame_len();
+                    io.send_as(peer, answer, Lane::Bulk, length);
+                }
+            }
+            Message::Chunks(_)
+            | Message::Data { kind: Kind::BLOB, .. }
+            | Message::NotFound { kind: Kind::BLOB, .. } => {
+                self.on_blob_message(peer, message, io);
+            }
             Message::GetData { kind, hashes, .. } => {
+                self.gossip.handle_tx_request(peer, hashes[0], io.now());
                 let items: Vec<_> = hashes.iter().filter_map(|&id| self.mempool.get(id)).map(Item::Object).collect();
                 let hashes: Vec<_> = hashes.into_iter().filter(|&id| self.mempool.get(id).is_none()).collect();
                 items.into_iter().for_each(|item| self.send(peer, Message::Data { kind, items: vec![item] }, io));
@@ -207,10 +203,16 @@ impl Relay {
         }
     }
 
+    fn on_blob_message(&mut self, from: ConnectionId, message: Message, io: &Io<'_>) {
+        let find_tx = |hash: &Hash| if let Object::Tx(tx) = self.mempool.get(*hash)? { Some(tx) } else { None };
+        self.blobs.fetcher.handle_message(from, message, find_tx, io.now());
+    }
+
     /// Stands in for the sync machine: a block is imported, and a mere name of one is asked for.
     fn delivered(&mut self, from: ConnectionId, message: Message, io: &mut Io<'_>) {
         let hash = match message {
             Message::NewBlock(block) => return self.import(Object::Block(block), io),
+            Message::Gossip { object: Object::Blob(_), .. } => return self.on_blob_message(from, message, io),
             Message::NewHead(header) => header.hash(),
             Message::Inv { hashes, .. } => hashes[0],
             _ => return,
@@ -239,6 +241,11 @@ impl Relay {
 
     fn checked(&mut self, object: Object, io: &Io<'_>) {
         let verdict = self.mempool.admit(object.id(), io.elapsed());
+        if let Object::Tx(tx) = &object
+            && let Some(payment) = Payment::of(tx)
+        {
+            self.blobs.fetcher.handle_paid(payment, false, io.now());
+        }
         match object {
             _ if self.behaviour == Behaviour::Eager => self.eager.relay(object),
             Object::Block(_) if verdict == Verdict::Accept => self.step(io, |gossip, cx| gossip.publish(object, cx)),
@@ -253,8 +260,28 @@ impl Relay {
         }
     }
 
+    /// The next action of gossip, which those of the blob fetcher can lead to.
+    fn next_action(&mut self, io: &Io<'_>) -> Option<Action> {
+        loop {
+            if let Some(action) = self.gossip.poll_action().or_else(|| self.eager.actions.pop_front()) {
+                return Some(action);
+            }
+            match self.blobs.fetcher.poll_action()? {
+                BlobAction::Send(peer, message) => return Some(Action::Send(peer, message)),
+                BlobAction::Announce(blob) => {
+                    self.mempool.admit(blob.info.commitment, io.elapsed());
+                    self.step(io, |gossip, cx| gossip.publish(Object::Blob(Box::new(blob)), cx));
+                }
+                BlobAction::Penalize(peer, points, reason) => {
+                    self.scores.penalize(peer, points.into(), reason, io.now());
+                }
+                BlobAction::Delivered(_) | BlobAction::Finished(..) => {}
+            }
+        }
+    }
+
     fn drain(&mut self, io: &mut Io<'_>) {
-        while let Some(action) = self.gossip.poll_action().or_else(|| self.eager.actions.pop_front()) {
+        while let Some(action) = self.next_action(io) {
             match action {
                 Action::Send(peer, message) => self.send(peer, message, io),
                 Action::Broadcast(peers, message) => {
@@ -286,6 +313,7 @@ impl Node for Relay {
                 self.peers.retain(|&(other, ..)| other != peer);
                 self.scores.handle_disconnected(peer, io.now());
                 self.gossip.handle_disconnected(peer, io.now());
+                self.blobs.fetcher.handle_disconnected(peer, io.now());
             }
             Event::Timeout => {
                 while let Some((_, object)) = self.checks.pop_front_if(|(done, _)| *done <= io.now()) {
@@ -295,12 +323,14 @@ impl Node for Relay {
                 if self.gossip.poll_timeout().is_some_and(|at| at <= io.now()) {
                     self.step(io, Gossip::handle_timeout);
                 }
+                self.blobs.fetcher.handle_timeout(io.now());
             }
         }
         self.drain(io);
     }
 
     fn poll_timeout(&self) -> Option<Instant> {
-        self.checks.front().map(|(done, _)| *done).into_iter().chain(self.gossip.poll_timeout()).min()
+        let checked = self.checks.front().map(|(done, _)| *done);
+        [checked, self.gossip.poll_timeout(), self.blobs.fetcher.poll_timeout()].into_iter().flatten().min()
     }
 }

@@ -1,20 +1,27 @@
 //! Setting a network up, loading it, and measuring what arrived.
 
 use std::cell::RefCell;
+use std::cmp::Reverse;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
+use animesh_chain::blobs::manifest_of;
 use animesh_gossip::tuning::MESH_DEGREE;
-use rand::seq::SliceRandom;
-use rand::{RngExt, SeedableRng};
+use animesh_seeds::{NEAR_PROBES, near_slots};
+use animesh_wire::{BlobAnnouncement, Object};
+use rand::seq::{IndexedRandom, SliceRandom};
+use rand::{Rng, RngExt, SeedableRng};
 
+use super::catalogue::payment;
 use super::relay::World;
 use super::{Behaviour, Relay, Workload};
 use crate::sim::{Conditions, Sim, SimRng};
 
 /// Long enough to connect, graft, and have a heartbeat or two.
 const SETTLING: Duration = Duration::from_secs(3);
+/// The transfers from different nodes that it takes for a network to have all its trees.
+const WARM_UP: usize = 150;
 /// How often a wait for deliveries looks.
 const LOOK: Duration = Duration::from_millis(250);
 
@@ -25,6 +32,8 @@ pub struct Setup {
     pub nodes: usize,
     /// How many others each of them dials.
     pub dials: usize,
+    /// Whether some of those are the nearest of a few, as they are once a real node's feelers have found them.
+    pub dials_near: bool,
     /// Its links.
     pub conditions: Conditions,
     /// How the node with each index behaves.
@@ -34,7 +43,7 @@ pub struct Setup {
 impl Setup {
     /// Honest nodes on the internet, with eight dials each.
     pub fn of(nodes: usize) -> Self {
-        Self { nodes, dials: 8, conditions: Conditions::INTERNET, behaviour: |_| Behaviour::Honest }
+        Self { nodes, dials: 8, dials_near: true, conditions: Conditions::INTERNET, behaviour: |_| Behaviour::Honest }
     }
 
     /// The same network with the eager mesh. With the same seed it has the same links and the same origins.
@@ -103,17 +112,29 @@ impl Swarm {
         (0..self.sim.nodes().len()).filter(|&index| self.sim.is_up(index)).collect()
     }
 
-    /// Has each node dial others at random until it has its number of outbound peers, or nobody is left.
+    /// The nearest of those that a new node's feelers would try, going by their regions alone. The nearest is last.
+    fn probe(&mut self, from: usize, running: &[usize]) -> Vec<usize> {
+        if !self.setup.dials_near || !self.sim.nodes()[from].peers.is_empty() {
+            return Vec::new();
+        }
+        let (slots, place) = (near_slots(self.setup.dials), *self.sim.place(from));
+        let mut tried = Vec::from_iter(running.sample(&mut self.rng, slots + NEAR_PROBES).copied());
+        tried.sort_by_key(|&other| Reverse(place.distance(*self.sim.place(other))));
+        tried.split_off(tried.len().saturating_sub(slots))
+    }
+
+    /// Has each node dial others until it has its number of outbound peers, or nobody is left.
     pub fn redial(&mut self) {
         let running = self.running();
         for &from in &running {
+            let mut near = self.probe(from, &running);
             for _ in 0..self.setup.dials * 16 {
                 let nodes = self.sim.nodes();
                 let (node, outbound) = (&nodes[from], nodes[from].peers.iter().filter(|(.., outbound)| *outbound));
                 if outbound.count() + node.dialling.len() >= self.setup.dials {
                     break;
                 }
-                let to = running[self.rng.random_range(0..running.len())];
+                let to = near.pop().unwrap_or_else(|| running[self.rng.random_range(0..running.len())]);
                 let linked = node.peers.iter().any(|&(_, remote, _)| remote == to);
                 if to != from && !linked && !node.dialling.contains(&to) && !nodes[to].dialling.contains(&from) {
                     self.sim.act(from, |node, io| (node.dialling.push(to), io.dial(to)));
@@ -144,20 +165,63 @@ impl Swarm {
 
     /// Publishes an object at one node.
     pub fn publish_at(&mut self, origin: usize, workload: Workload) {
-        let object = self.world.borrow_mut().catalogue.add(workload, self.sim.elapsed());
+        self.publish_object(origin, workload.make(self.published() as u64));
+    }
+
+    fn publish_object(&mut self, origin: usize, object: Object) {
+        self.world.borrow_mut().catalogue.add(object.clone(), self.sim.elapsed());
         self.origins.push(origin);
         self.sim.act(origin, |node, io| node.publish(object, io));
     }
 
-    /// Publishes an object at an honest node that has peers.
-    pub fn publish(&mut self, workload: Workload) {
+    /// An honest node that has peers.
+    fn pick_origin(&mut self) -> usize {
         loop {
             let origin = self.rng.random_range(0..self.sim.nodes().len());
             let node = &self.sim.nodes()[origin];
             if self.sim.is_up(origin) && node.behaviour.is_honest() && !node.peers.is_empty() {
-                return self.publish_at(origin, workload);
+                return origin;
             }
         }
+    }
+
+    /// Publishes an object at an honest node that has peers.
+    pub fn publish(&mut self, workload: Workload) {
+        let origin = self.pick_origin();
+        self.publish_at(origin, workload);
+    }
+
+    /// Puts a blob of random bytes at such a node, with the transaction that pays for it, and measures only the blob.
+    pub fn put_blob(&mut self, size: usize) {
+        let (origin, mut data) = (self.pick_origin(), vec![0; size]);
+        self.rng.fill_bytes(&mut data);
+        let manifest = manifest_of(&data, 0).expect("the size is a blob's");
+        self.sim.act(origin, |node, _| node.blobs.store.put(&manifest, &data)).expect("the store has room");
+        let tx = payment(manifest.info);
+        let blob = BlobAnnouncement { info: manifest.info, tx: tx.id() };
+        self.publish_object(origin, tx);
+        self.begin_measuring();
+        self.publish_object(origin, Object::Blob(Box::new(blob)));
+    }
+
+    /// Has the hostile roots publish before anyone else, until they have all the trees that they can get.
+    pub fn start_hostile_trees(&mut self) {
+        let mut roots = self.running();
+        roots.retain(|&index| self.sim.nodes()[index].behaviour == Behaviour::HostileRoot);
+        for root in roots.into_iter().take(WARM_UP) {
+            self.publish_at(root, Workload::Transfer);
+            self.sim.run_for(LOOK);
+        }
+        self.begin_measuring();
+    }
+
+    /// Carries transfers until the network has its trees and knows the senders, and then begins measuring.
+    pub fn warm_up(&mut self) {
+        if self.sim.nodes()[0].behaviour != Behaviour::Eager {
+            self.load(Workload::Transfer, WARM_UP, 4.0);
+        }
+        self.sim.run_for(SETTLING);
+        self.begin_measuring();
     }
 
     /// Publishes `count` objects, `per_second` of them a second.
@@ -211,7 +275,9 @@ impl Swarm {
         self.sim.run_for(Duration::from_secs(1));
         self.begin_measuring();
         let (outcome, objects) = (self.outcome(numbers.clone()), &self.world.borrow().catalogue.objects);
-        let mean_size = objects[numbers.clone()].iter().map(|(object, _)| object.size()).sum::<usize>() / numbers.len();
+        let size =
+            |object: &Object| if let Object::Blob(blob) = object { blob.info.size as usize } else { object.size() };
+        let mean_size = objects[numbers.clone()].iter().map(|(object, _)| size(object)).sum::<usize>() / numbers.len();
         let receivers = self.running().len() - 1;
         let deliveries = (receivers * numbers.len()) as f64;
         let bytes_per_byte = (self.mark.1 - bytes) as f64 / deliveries / mean_size as f64;
@@ -220,14 +286,17 @@ impl Swarm {
 
     /// The delays of the objects with these numbers. Traffic cannot be told apart by object, and is left at zero.
     pub fn outcome(&self, numbers: Range<usize>) -> Outcome {
-        let honest_nodes = self.honest_nodes();
+        let (honest_nodes, world) = (self.honest_nodes(), self.world.borrow());
         let (mut delays, mut reaches, mut missing) = (Vec::new(), Vec::new(), 0);
         for number in numbers {
-            let mut times: Vec<_> = honest_nodes.iter().filter_map(|node| node.delay(number)).collect();
+            missing += honest_nodes.iter().filter(|node| node.delay(number).is_none()).count();
+            // A node that was not yet connected has no delay to speak of.
+            let published = world.catalogue.objects[number].1;
+            let present = honest_nodes.iter().filter(|node| node.connected_at.is_some_and(|at| at <= published));
+            let mut times: Vec<_> = present.map(|node| node.delay(number).unwrap_or(Duration::MAX)).collect();
             times.sort_unstable();
-            missing += honest_nodes.len() - times.len();
-            reaches.push(times.get((honest_nodes.len() * 99).div_ceil(100) - 1).copied().unwrap_or(Duration::MAX));
-            delays.extend(times.into_iter().filter(|time| !time.is_zero()));
+            reaches.push(times[(times.len() * 99).div_ceil(100) - 1]);
+            delays.extend(times.into_iter().filter(|&time| !time.is_zero() && time < Duration::MAX));
         }
         delays.sort_unstable();
         reaches.sort_unstable();

@@ -57,9 +57,7 @@ impl Conditions {
     pub(super) fn delay(&self, a: Place, b: Place, rng: &mut SimRng) -> Duration {
         match self.latency {
             Latency::Fixed(delay) => delay,
-            Latency::Regions => {
-                Duration::from_micros(DISTANCES[a.region][b.region] * 1000 + rng.random_range(0..SPREAD))
-            }
+            Latency::Regions => a.distance(b) + Duration::from_micros(rng.random_range(0..SPREAD)),
         }
     }
 }
@@ -73,4 +71,11 @@ pub struct Place {
     pub upload: u64,
     /// Bits a second.
     pub download: u64,
+}
+
+impl Place {
+    /// The least one-way delay to another place, with [`Latency::Regions`].
+    pub fn distance(self, other: Self) -> Duration {
+        Duration::from_millis(DISTANCES[self.region][other.region])
+    }
 }

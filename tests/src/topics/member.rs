@@ -23,7 +23,7 @@ use super::Outcome;
 use crate::sim::{Event, Io, Node};
 
 const EPOCH_MS: u64 = 1_800_000_000_000;
-const FEATURES: Features = Features(Features::MESH.0 | Features::TOPICS.0);
+const FEATURES: Features = Features(Features::MESH.0 | Features::TOPICS.0 | Features::TREES.0);
 /// The size of a message.
 const SIZE: usize = 256;
 /// From a change to the next plan.

@@ -9,8 +9,9 @@ use super::overlay::OverlayMessage;
 use super::pubsub::Memberships;
 use super::{Item, Message, Object, Want};
 use crate::cbor::{Decode, Field, Value, is_canonical};
+use crate::frame::has_checksum;
 use crate::limits::{MAX_BLOCKS, MAX_GETDATA, MAX_HEADERS, MAX_INV, MAX_LOCATORS, MAX_TOPICS};
-use crate::{Codec, DecodeError, Features, Flags, FrameHeader, Kind, Lane, MessageId as Id, RelayHint, Topic};
+use crate::{Codec, DecodeError, Features, Flags, FrameHeader, Header, Kind, Lane, MessageId as Id, RelayHint, Topic};
 
 type Result<T> = std::result::Result<T, DecodeError>;
 
@@ -19,22 +20,22 @@ impl Message {
     ///
     /// `None` is a message, topic or kind that we do not know or did not agree on, which is to be ignored.
     pub fn from_frame(header: &FrameHeader, carried: &[u8], features: Features) -> Result<Option<Self>> {
-        header.check(carried)?;
+        header.check(carried, features)?;
         let payload = unpack(header, carried, features)?;
         let mut message = Self::from_payload(header.id, &payload, features)?;
         if message.is_some() && features.has(Features::STRICT_CBOR) && !is_canonical(&payload) {
             return Err(DecodeError::NotCanonical);
         }
-        if let Some(Self::Gossip { object, hint }) = &mut message {
-            if features.has(Features::MESH) {
-                *hint = RelayHint::from_flags(header.flags);
-            }
-            if let Some(kept) = object.kept_payload() {
-                kept.inherit_checksum(carried, header.checksum);
-            }
+        if let Some(Self::Gossip { hint, .. } | Self::Keyless { hint, .. }) = &mut message {
+            *hint = RelayHint::of_frame(header, features);
         }
-        if let Some(Self::Overlay(OverlayMessage::Cell(cell))) = &message {
-            cell.payload().inherit_checksum(carried, header.checksum);
+        let kept = match &message {
+            Some(Self::Gossip { object, .. }) => object.kept_payload(),
+            Some(Self::Overlay(OverlayMessage::Cell(cell))) => Some(cell.payload()),
+            _ => None,
+        };
+        if let Some(kept) = kept.filter(|_| has_checksum(header.id, features)) {
+            kept.inherit_checksum(carried, header.checksum);
         }
         Ok(message)
     }
@@ -44,6 +45,7 @@ impl Message {
         match header.id {
             Id::NEWBLOCK => Some(Topic::BLOCKS),
             Id::NEWHEAD => Some(Topic::HEADERS),
+            Id::KEYLESS => Some(Topic::TXS),
             Id::GOSSIP => field(&unpack(header, carried, features).ok()?, "topic").and_then(Field::get).ok(),
             _ => None,
         }
@@ -73,7 +75,8 @@ impl Message {
             Id::DATA => {
                 let [kind, items] = value()?.fields(["kind", "items"])?;
                 let Some(kind) = Some(kind.get()?).filter(|&kind| known(kind)) else { return Ok(None) };
-                Self::Data { kind, items: items.with(|items| items.list(MAX_GETDATA, |item| Item::read(kind, item)))? }
+                let read = |items: Value<'_>| Item::read_all(kind, &items.list(MAX_GETDATA, Ok)?, features);
+                Self::Data { kind, items: items.with(read)? }
             }
             Id::NOTFOUND => {
                 let [kind, hashes] = value()?.fields(["kind", "hashes"])?;
@@ -83,7 +86,9 @@ impl Message {
                 let [locators, stop, max] = value()?.fields(["locators", "stop", "max"])?;
                 Self::GetHeaders { locators: locators.list(MAX_LOCATORS)?, stop: stop.optional()?, max: max.get()? }
             }
-            Id::HEADERS => Self::Headers(field(payload, "headers")?.list(MAX_HEADERS)?),
+            Id::HEADERS => {
+                Self::Headers(field(payload, "headers")?.with(|list| Header::decode_all(&list.list(MAX_HEADERS, Ok)?))?)
+            }
             Id::GETBLOCKS => {
                 let [hashes, max] = value()?.fields(["hashes", "max"])?;
                 Self::GetBlocks { hashes: hashes.list(MAX_GETDATA)?, max: max.get()? }
@@ -99,6 +104,10 @@ impl Message {
                 let object = msg.with(|msg| Object::read(topic, msg))?;
                 return Ok(object.map(|object| Self::Gossip { object, hint: RelayHint::default() }));
             }
+            Id::KEYLESS if features.has(Features::KEYLESS_TXS) => {
+                Self::Keyless { tx: Box::new(Decode::decode(value()?)?), hint: RelayHint::default() }
+            }
+            Id::CHUNKS if features.has(Features::PARTIAL_BLOBS) => Self::Chunks(Box::new(Decode::decode(value()?)?)),
             Id::CREDITS => {
                 let [topic, credits] = value()?.fields(["topic", "credits"])?;
                 Self::Credits { topic: topic.get()?, credits: credits.get()? }
@@ -145,7 +154,7 @@ fn field<'a>(payload: &'a [u8], key: &'static str) -> Result<Field<'a>> {
 
 impl Decode<'_> for Want {
     fn decode(value: Value<'_>) -> Result<Self> {
-        let [body, meta] = value.fields(["body", "meta"])?;
-        Ok(Self { body: body.optional()?.unwrap_or(true), meta: meta.optional()?.unwrap_or(true) })
+        let [body, meta, keys] = value.fields(["body", "meta", "keys"])?.map(Field::optional);
+        Ok(Self { body: body?.unwrap_or(true), meta: meta?.unwrap_or(true), keys: keys?.unwrap_or(true) })
     }
 }

@@ -15,6 +15,7 @@ impl Message {
         let (kept, hint) = match self {
             Self::Gossip { object: Object::Batch { batch, .. }, hint } => (Some((Id::PUBLISH, batch.payload())), *hint),
             Self::Gossip { object, hint } => (object.kept_payload().map(|kept| (Id::GOSSIP, kept)), *hint),
+            Self::Keyless { hint, .. } => (None, *hint),
             Self::Overlay(OverlayMessage::Cell(cell)) => (Some((CELL, cell.payload())), RelayHint::default()),
             _ => (None, RelayHint::default()),
         };
@@ -41,6 +42,7 @@ impl Message {
     fn size_hint(&self) -> usize {
         64 + match self {
             Self::Data { items, .. } => items.iter().map(Item::size).sum(),
+            Self::Keyless { tx, .. } => tx.size(),
             Self::Headers(headers) => headers.len() * 360,
             Self::Inv { hashes, .. } | Self::GetData { hashes, .. } => hashes.len() * 34,
             _ => 0,
@@ -50,9 +52,12 @@ impl Message {
     fn worth_compressing(&self) -> bool {
         match self {
             Self::Headers(headers) => headers.len() >= COMPRESSIBLE_HEADERS,
-            Self::Data { kind: Kind::TX, items } => items
-                .iter()
-                .any(|item| matches!(item, Item::Object(Object::Tx(tx)) if tx.payload.len() >= COMPRESSIBLE_FROM)),
+            Self::Data { kind: Kind::TX, items } => items.iter().any(|item| match item {
+                Item::Object(Object::Tx(tx)) => tx.payload.len() >= COMPRESSIBLE_FROM,
+                Item::KeylessTx(tx) => tx.fields.payload.len() >= COMPRESSIBLE_FROM,
+                _ => false,
+            }),
+            Self::Keyless { tx, .. } => tx.fields.payload.len() >= COMPRESSIBLE_FROM,
             Self::Data { kind: Kind::BLOB, .. } => true,
             Self::Data { kind: Kind::HEADER | Kind::SHARE, items } => items.len() >= COMPRESSIBLE_HEADERS,
             _ => false,
@@ -72,7 +77,8 @@ impl Message {
             Self::Bye(bye) => put(Id::BYE, bye),
             Self::Inv { kind, hashes } => put(Id::INV, &Map([("kind", kind), ("hashes", hashes)])),
             Self::GetData { kind, hashes, want } => {
-                let want = Map([("body", &want.body), ("meta", &want.meta)]);
+                let keys = Some(want.keys).filter(|keys| !keys);
+                let want = Map([("body", &want.body), ("keys", &keys), ("meta", &want.meta)]);
                 put(Id::GETDATA, &Map([("kind", kind), ("hashes", hashes), ("want", &want)]))
             }
             Self::Data { kind, items } => put(Id::DATA, &Map([("kind", kind), ("items", items)])),
@@ -88,6 +94,8 @@ impl Message {
             Self::Subscribe(topics) => put(Id::SUBSCRIBE, &Map([("topics", topics)])),
             Self::Unsubscribe(topics) => put(Id::UNSUBSCRIBE, &Map([("topics", topics)])),
             Self::Gossip { object, .. } => put(Id::GOSSIP, &Map([("msg", object), ("topic", &object.topic())])),
+            Self::Keyless { tx, .. } => put(Id::KEYLESS, &**tx),
+            Self::Chunks(progress) => put(Id::CHUNKS, &**progress),
             Self::Credits { topic, credits } => put(Id::CREDITS, &Map([("topic", topic), ("credits", credits)])),
             Self::Pause { topics, reason } => put(Id::PAUSE, &Map([("topics", topics), ("reason", reason)])),
             Self::Resume(topics) => put(Id::RESUME, &Map([("topics", topics)])),

@@ -2,8 +2,8 @@
 
 use crate::cbor::{Decode, Encode, Map, Value, Writer};
 use crate::{
-    Batch, BlobAnnouncement, BlobChunk, BlobManifest, Block, DecodeError, Hash, Header, Kind, Lane, Payload, Share,
-    Topic, Tx, TxSummary,
+    Batch, BlobAnnouncement, BlobChunk, BlobManifest, Block, DecodeError, Features, Hash, Header, KeylessTx, Kind,
+    Lane, Payload, Share, Topic, Tx, TxSummary,
 };
 
 /// More than a header's CBOR ever takes.
@@ -123,6 +123,8 @@ impl Encode for Object {
 pub enum Item {
     /// A whole transaction, share, block or header.
     Object(Object),
+    /// A transaction without its public key.
+    KeylessTx(Box<KeylessTx>),
     /// A transaction without its body.
     TxSummary(Box<TxSummary>),
     /// A block without its lists.
@@ -138,6 +140,7 @@ impl Item {
     pub fn id(&self) -> Hash {
         match self {
             Self::Object(object) => object.id(),
+            Self::KeylessTx(tx) => tx.hash,
             Self::TxSummary(summary) => summary.hash,
             Self::BlockSummary(header) => header.hash(),
             Self::BlobManifest(manifest) => manifest.info.commitment,
@@ -149,18 +152,28 @@ impl Item {
     pub fn size(&self) -> usize {
         match self {
             Self::Object(object) => object.size(),
+            Self::KeylessTx(tx) => tx.size(),
             Self::TxSummary(_) | Self::BlockSummary(_) => HEADER_SIZE,
             Self::BlobManifest(manifest) => HEADER_SIZE + HASH_SIZE * manifest.leaves.len(),
             Self::BlobChunk(chunk) => 64 + chunk.data().len(),
         }
     }
 
-    /// Reads an item of a kind that we know.
-    pub(super) fn read(kind: Kind, value: Value<'_>) -> Result<Self, DecodeError> {
+    /// Reads items of a kind that we know. Whole transactions are hashed together.
+    pub(super) fn read_all(kind: Kind, values: &[Value<'_>], features: Features) -> Result<Vec<Self>, DecodeError> {
+        let others = values.iter().map(|&value| Self::read(kind, value, features)).collect::<Result<Vec<_>, _>>()?;
+        let whole = values.iter().zip(&others).filter(|(_, other)| other.is_none()).map(|(value, _)| *value);
+        let mut whole = Tx::decode_all(&Vec::from_iter(whole))?.into_iter().map(|tx| Self::Object(Object::Tx(tx)));
+        Ok(others.into_iter().filter_map(|other| other.or_else(|| whole.next())).collect())
+    }
+
+    /// `None` is a whole transaction.
+    fn read(kind: Kind, value: Value<'_>, features: Features) -> Result<Option<Self>, DecodeError> {
         let has = |key| value.fields([key]).map(|[field]| field.is_present());
-        Ok(match kind {
-            Kind::TX if has("signature")? => Self::Object(Object::Tx(Decode::decode(value)?)),
-            Kind::TX => Self::TxSummary(Box::new(Decode::decode(value)?)),
+        Ok(Some(match kind {
+            Kind::TX if !has("signature")? => Self::TxSummary(Box::new(Decode::decode(value)?)),
+            Kind::TX if !features.has(Features::KEYLESS_TXS) || has("pubkey")? => return Ok(None),
+            Kind::TX => Self::KeylessTx(Box::new(Decode::decode(value)?)),
             Kind::BLOCK if has("txids")? => Self::Object(Object::Block(Decode::decode(value)?)),
             Kind::BLOCK => Self::BlockSummary(Box::new(value.fields(["header"])?[0].get()?)),
             Kind::HEADER => Self::Object(Object::Header(Box::new(Decode::decode(value)?))),
@@ -168,7 +181,7 @@ impl Item {
             Kind::BLOB if has("data")? => Self::BlobChunk(Decode::decode(value)?),
             Kind::BLOB => Self::BlobManifest(Box::new(Decode::decode(value)?)),
             _ => return Err(DecodeError::Expected("a known kind")),
-        })
+        }))
     }
 }
 
@@ -176,6 +189,7 @@ impl Encode for Item {
     fn encode(&self, out: &mut Writer) {
         match self {
             Self::Object(object) => object.encode(out),
+            Self::KeylessTx(tx) => tx.encode(out),
             Self::TxSummary(summary) => summary.encode(out),
             Self::BlockSummary(header) => Map([("header", &**header)]).encode(out),
             Self::BlobManifest(manifest) => manifest.encode(out),

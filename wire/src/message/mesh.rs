@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use crate::cbor::{Decode, Encode, Field, Value, Writer};
-use crate::limits::MAX_INV;
+use crate::limits::{MAX_INV, MAX_ROUTES};
 use crate::{DecodeError, Hash, MessageId, Topic};
 
 const GRAFT: MessageId = MessageId(64);
@@ -22,6 +22,38 @@ pub struct ShortId(pub u64);
 impl From<Hash> for ShortId {
     fn from(hash: Hash) -> Self {
         Self(u64::from_be_bytes(std::array::from_fn(|i| hash.0[i])))
+    }
+}
+
+/// A broadcast tree's name on one topic. Its root draws it at random.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TreeId(pub u32);
+
+/// The sender's place in one broadcast tree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    /// The tree.
+    pub tree: TreeId,
+    /// The milliseconds from the root, or [`Self::UNREACHABLE`].
+    pub distance: u16,
+    /// The links from the root.
+    pub hops: u8,
+    /// Whether the receiver is the sender's parent.
+    pub is_via_receiver: bool,
+}
+
+impl Route {
+    /// The distance that withdraws a route.
+    pub const UNREACHABLE: u16 = u16::MAX;
+
+    fn pack(&self) -> u64 {
+        let Self { tree, distance, hops, is_via_receiver } = *self;
+        u64::from(tree.0) << 32 | u64::from(distance) << 16 | u64::from(hops) << 8 | u64::from(is_via_receiver)
+    }
+
+    fn unpack(word: u64) -> Self {
+        let (tree, distance, hops) = (TreeId((word >> 32) as u32), (word >> 16) as u16, (word >> 8) as u8);
+        Self { tree, distance, hops, is_via_receiver: word & 1 != 0 }
     }
 }
 
@@ -57,6 +89,10 @@ pub struct Update {
     pub skip: Vec<ShortId>,
     /// I will not send these, which you wanted.
     pub gone: Vec<ShortId>,
+    /// My routes that have changed, at most [`MAX_ROUTES`]. Under the `TREES` feature, as is the next.
+    pub routes: Vec<Route>,
+    /// From now on, announce what travels along a tree only once it is overdue; or, if false, at once again.
+    pub trusts_trees: Option<bool>,
 }
 
 impl Update {
@@ -67,17 +103,21 @@ impl Update {
 
     /// Whether it says nothing.
     pub fn is_empty(&self) -> bool {
-        self.credits == 0 && [&self.have, &self.coming, &self.want, &self.skip, &self.gone].iter().all(|l| l.is_empty())
+        let lists = [&self.have, &self.coming, &self.want, &self.skip, &self.gone];
+        self.credits == 0
+            && lists.into_iter().all(Vec::is_empty)
+            && self.routes.is_empty()
+            && self.trusts_trees.is_none()
     }
 }
 
-/// Short ids, end to end in one byte string.
-struct Packed<'a>(&'a [ShortId]);
+/// Entries of eight bytes, end to end in one byte string.
+struct Packed<'a, T>(&'a [T], fn(&T) -> u64);
 
-impl Encode for Packed<'_> {
+impl<T> Encode for Packed<'_, T> {
     fn encode(&self, out: &mut Writer) {
-        out.head(ciborium_ll::Header::Bytes(Some(size_of_val(self.0))));
-        self.0.iter().for_each(|id| out.raw(&id.0.to_be_bytes()));
+        out.head(ciborium_ll::Header::Bytes(Some(8 * self.0.len())));
+        self.0.iter().for_each(|entry| out.raw(&self.1(entry).to_be_bytes()));
     }
 
     fn is_absent(&self) -> bool {
@@ -85,40 +125,47 @@ impl Encode for Packed<'_> {
     }
 }
 
-fn unpack(field: Field<'_>) -> Result<Vec<ShortId>, DecodeError> {
+fn unpack<T>(field: Field<'_>, most: usize, read: fn(u64) -> T) -> Result<Vec<T>, DecodeError> {
     let bytes: Cow<[u8]> = field.optional()?.unwrap_or_default();
     match bytes.as_chunks() {
-        (ids, _) if ids.len() > MAX_INV => Err(DecodeError::TooMany(MAX_INV)),
-        (ids, []) => Ok(ids.iter().map(|id| ShortId(u64::from_be_bytes(*id))).collect()),
-        _ => Err(DecodeError::Expected("short ids of eight bytes each")),
+        (entries, _) if entries.len() > most => Err(DecodeError::TooMany(most)),
+        (entries, []) => Ok(entries.iter().map(|entry| read(u64::from_be_bytes(*entry))).collect()),
+        _ => Err(DecodeError::Expected("entries of eight bytes each")),
     }
 }
 
 impl Encode for Update {
     fn encode(&self, out: &mut Writer) {
+        let ids = |list| Packed(list, |id: &ShortId| id.0);
         out.map([
             ("c", &Some(self.credits).filter(|&credits| credits > 0)),
-            ("g", &Packed(&self.gone)),
-            ("h", &Packed(&self.have)),
-            ("p", &Packed(&self.coming)),
-            ("s", &Packed(&self.skip)),
+            ("g", &ids(&self.gone)),
+            ("h", &ids(&self.have)),
+            ("l", &self.trusts_trees),
+            ("p", &ids(&self.coming)),
+            ("r", &Packed(&self.routes, Route::pack)),
+            ("s", &ids(&self.skip)),
             ("t", &self.topic),
-            ("w", &Packed(&self.want)),
+            ("w", &ids(&self.want)),
         ]);
     }
 }
 
 impl Decode<'_> for Update {
     fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
-        let [credits, gone, have, coming, skip, topic, want] = value.fields(["c", "g", "h", "p", "s", "t", "w"])?;
+        let [credits, gone, have, trusts_trees, coming, routes, skip, topic, want] =
+            value.fields(["c", "g", "h", "l", "p", "r", "s", "t", "w"])?;
+        let ids = |field| unpack(field, MAX_INV, ShortId);
         Ok(Self {
             topic: topic.get()?,
             credits: credits.optional()?.unwrap_or(0),
-            have: unpack(have)?,
-            coming: unpack(coming)?,
-            want: unpack(want)?,
-            skip: unpack(skip)?,
-            gone: unpack(gone)?,
+            have: ids(have)?,
+            coming: ids(coming)?,
+            want: ids(want)?,
+            skip: ids(skip)?,
+            gone: ids(gone)?,
+            routes: unpack(routes, MAX_ROUTES, Route::unpack)?,
+            trusts_trees: trusts_trees.optional()?,
         })
     }
 }

@@ -13,7 +13,7 @@ mod session;
 pub use item::{Item, Object};
 pub use session::{Bye, Head, Hello, Identify, Ping, Rates, Version};
 
-use crate::{Block, Hash, Header, Kind, RelayHint, Topic};
+use crate::{BlobProgress, Block, Hash, Header, KeylessTx, Kind, RelayHint, Topic};
 
 /// How much of each object a GETDATA asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,13 +22,15 @@ pub struct Want {
     pub body: bool,
     /// The rest, which we always send.
     pub meta: bool,
+    /// Every transaction's public key. Otherwise one that the asker was sent before may be left out.
+    pub keys: bool,
 }
 
 impl Want {
     /// The whole object.
-    pub const ALL: Self = Self { body: true, meta: true };
+    pub const ALL: Self = Self { body: true, meta: true, keys: true };
     /// The object without its body.
-    pub const META: Self = Self { body: false, meta: true };
+    pub const META: Self = Self { body: false, meta: true, keys: true };
 }
 
 /// One message. Fields are named as in the specification.
@@ -71,6 +73,10 @@ pub enum Message {
     Unsubscribe(Vec<Topic>),
     /// A new object, on its topic.
     Gossip { object: Object, hint: RelayHint },
+    /// A GOSSIP of a transaction whose public key you should have, under the `KEYLESS_TXS` feature.
+    Keyless { tx: Box<KeylessTx>, hint: RelayHint },
+    /// The chunks that I hold of a blob, under the `PARTIAL_BLOBS` feature.
+    Chunks(Box<BlobProgress>),
     /// You may send this much more on a topic.
     Credits { topic: Topic, credits: u32 },
     /// Please hold these topics back for now.
@@ -98,6 +104,7 @@ impl Message {
     pub fn charged_topic(&self) -> Option<Topic> {
         match self {
             Self::Gossip { object, .. } => Some(object.topic()),
+            Self::Keyless { .. } => Some(Topic::TXS),
             Self::NewBlock(_) => Some(Topic::BLOCKS),
             Self::NewHead(_) => Some(Topic::HEADERS),
             Self::Overlay(message) => message.charged_topic(),

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::cbor::{Decode, Encode, Value, Writer};
+use crate::cbor::{ByteString, Decode, Encode, Value, Writer};
 use crate::limits::{BLOB_CHUNK, MAX_BLOB};
 use crate::{DecodeError, Hash, merkle_leaf, merkle_root_of_leaves};
 
@@ -136,5 +136,59 @@ impl Decode<'_> for BlobChunk {
         let chunk = Self::new(data);
         chunk.leaf.confirm(Some(leaf.get()?))?;
         Ok(chunk)
+    }
+}
+
+/// Some of a blob's chunks, by position.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ChunkSet([u8; MAX_BLOB as usize / BLOB_CHUNK / 8]);
+
+impl ChunkSet {
+    /// Every chunk that a blob can have.
+    pub const ALL: Self = Self([u8::MAX; _]);
+
+    /// Whether it has the chunk at `position`.
+    pub fn contains(&self, position: usize) -> bool {
+        self.0.get(position / 8).is_some_and(|byte| byte & 0x80 >> (position % 8) != 0)
+    }
+}
+
+impl std::ops::BitOr for ChunkSet {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(std::array::from_fn(|at| self.0[at] | other.0[at]))
+    }
+}
+
+impl Extend<usize> for ChunkSet {
+    fn extend<I: IntoIterator<Item = usize>>(&mut self, positions: I) {
+        positions.into_iter().for_each(|position| self.0[position / 8] |= 0x80 >> (position % 8));
+    }
+}
+
+/// "These are the chunks that I hold of this blob."
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BlobProgress {
+    /// The blob.
+    pub commitment: Hash,
+    /// The chunks.
+    pub held: ChunkSet,
+    /// The blob's manifest, in the first such message to each peer.
+    pub manifest: Option<BlobManifest>,
+}
+
+impl Encode for BlobProgress {
+    fn encode(&self, out: &mut Writer) {
+        out.map([("held", &ByteString(&self.held.0)), ("manifest", &self.manifest), ("commitment", &self.commitment)]);
+    }
+}
+
+impl Decode<'_> for BlobProgress {
+    fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
+        let [held, manifest, commitment] = value.fields(["held", "manifest", "commitment"])?;
+        let (commitment, manifest): (Hash, Option<BlobManifest>) = (commitment.get()?, manifest.optional()?);
+        commitment.confirm(manifest.as_ref().map(|manifest| manifest.info.commitment))?;
+        Ok(Self { commitment, held: ChunkSet(held.get::<Hash>()?.0), manifest })
     }
 }

@@ -79,6 +79,14 @@ impl Header {
         cbor::decode(bytes)
     }
 
+    /// Reads headers, and hashes them together.
+    pub(crate) fn decode_all(values: &[Value<'_>]) -> Result<Vec<Self>, DecodeError> {
+        let read = values.iter().map(|&value| HeaderFields::read(value)).collect::<Result<Vec<_>, _>>()?;
+        let hashes = Hash::of_each(&[], &Vec::from_iter(read.iter().map(|(fields, _)| fields.hashed_bytes())));
+        let check = |((fields, stated), hash): (_, Hash)| hash.confirm(stated).map(|()| Self { hash, fields });
+        read.into_iter().zip(hashes).map(check).collect()
+    }
+
     /// The hash of the fields, which is also the block's.
     pub fn hash(&self) -> Hash {
         self.hash
@@ -107,6 +115,15 @@ impl Encode for Header {
 
 impl Decode<'_> for Header {
     fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
+        let (fields, stated) = HeaderFields::read(value)?;
+        let header = Self::new(fields);
+        header.hash.confirm(stated).map(|()| header)
+    }
+}
+
+impl HeaderFields {
+    /// The fields, and the hash that is stated beside them.
+    fn read(value: Value<'_>) -> Result<(Self, Option<Hash>), DecodeError> {
         let [hash, nonce, da_root, height, parent, tx_root, mix_seed, coinbase, timestamp, proofs_root, theta_micro] =
             value.fields([
                 "hash",
@@ -121,7 +138,7 @@ impl Decode<'_> for Header {
                 "proofsRoot",
                 "thetaMicro",
             ])?;
-        let header = Self::new(HeaderFields {
+        let fields = Self {
             parent: parent.get()?,
             height: height.get()?,
             da_root: da_root.get()?,
@@ -132,8 +149,7 @@ impl Decode<'_> for Header {
             timestamp: timestamp.get()?,
             coinbase: coinbase.get()?,
             nonce: nonce.get()?,
-        });
-        header.hash.confirm(hash.optional()?)?;
-        Ok(header)
+        };
+        Ok((fields, hash.optional()?))
     }
 }

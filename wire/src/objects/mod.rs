@@ -9,9 +9,9 @@ mod share;
 mod tx;
 
 pub use batch::{Batch, BatchEntry, Position, Proof};
-pub use blob::{BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest};
+pub use blob::{BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, BlobProgress, ChunkSet};
 pub use block::Block;
 pub use header::{Header, HeaderFields};
 pub(crate) use in_gossip::COMPRESSIBLE_FROM;
 pub use share::Share;
-pub use tx::{Tx, TxFields, TxSummary};
+pub use tx::{KeylessTx, Tx, TxFields, TxSummary};

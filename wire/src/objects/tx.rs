@@ -11,6 +11,8 @@ use crate::cbor::{self, ByteString, Decode, Encode, Field, Value, Writer};
 use crate::limits::MAX_TX_PAYLOAD;
 use crate::{Address, Amount, DecodeError, Hash, Payload, SigAlg, Topic};
 
+type Decoded<T> = Result<T, DecodeError>;
+
 const SIGNING_DOMAIN: &[u8] = b"animica/1 tx";
 /// More than the keys, numbers and addresses of a transaction ever take.
 const FIXED_PART: usize = 288;
@@ -46,7 +48,7 @@ impl TxFields {
     pub fn signing_bytes(&self) -> Vec<u8> {
         let mut out = Writer::with_capacity(FIXED_PART + self.payload.len());
         out.raw(SIGNING_DOMAIN);
-        TxMap { fields: self, payload: &self.payload, proof: None, name: None }.encode(&mut out);
+        TxMap { fields: self, payload: &self.payload, proof: None, hash: None, size: None }.encode(&mut out);
         out.into_vec()
     }
 }
@@ -54,16 +56,18 @@ impl TxFields {
 #[derive(Clone, Copy)]
 struct Proof<'a> {
     alg: SigAlg,
-    public_key: &'a [u8],
+    public_key: Option<&'a [u8]>,
     signature: &'a [u8],
 }
 
-/// The signed fields, with the key and signature if there is a `proof`, and `hash` and `size` if it has a `name`.
+/// The signed fields, and whichever of the others are there.
+#[derive(Clone, Copy)]
 struct TxMap<'a> {
     fields: &'a TxFields,
     payload: &'a [u8],
     proof: Option<Proof<'a>>,
-    name: Option<(Hash, u64)>,
+    hash: Option<Hash>,
+    size: Option<u64>,
 }
 
 impl Encode for TxMap<'_> {
@@ -73,16 +77,79 @@ impl Encode for TxMap<'_> {
             ("fee", &self.fields.fee),
             ("gas", &self.fields.gas),
             ("from", &self.fields.from),
-            ("hash", &self.name.map(|(hash, _)| hash)),
-            ("size", &self.name.map(|(_, size)| size)),
+            ("hash", &self.hash),
+            ("size", &self.size),
             ("nonce", &self.fields.nonce),
             ("value", &self.fields.value),
-            ("pubkey", &self.proof.map(|proof| ByteString(proof.public_key))),
+            ("pubkey", &self.proof.and_then(|proof| proof.public_key).map(ByteString)),
             ("sigAlg", &self.proof.map(|proof| proof.alg)),
             ("chainId", &self.fields.chain_id),
             ("payload", &ByteString(self.payload)),
             ("signature", &self.proof.map(|proof| ByteString(proof.signature))),
         ]);
+    }
+}
+
+/// A transaction that has not been hashed.
+struct Parts<'a> {
+    /// Their `payload` is not looked at.
+    fields: TxFields,
+    alg: SigAlg,
+    payload: Cow<'a, [u8]>,
+    public_key: Cow<'a, [u8]>,
+    signature: Cow<'a, [u8]>,
+    /// The hash and size that its sender stated.
+    stated: (Option<Hash>, Option<u64>),
+}
+
+impl<'a> Parts<'a> {
+    fn read(value: Value<'a>, key: impl FnOnce(Field<'a>) -> Decoded<Cow<'a, [u8]>>) -> Decoded<Self> {
+        DecodeError::within("the transaction", value.raw().len(), Topic::TXS.size_limit())?;
+        let (fields, [hash, size, alg, public_key, payload, signature]) = read(value)?;
+        let [public_key, payload, signature]: [Cow<[u8]>; 3] = [key(public_key)?, payload.get()?, signature.get()?];
+        DecodeError::within("the transaction's payload", payload.len(), MAX_TX_PAYLOAD)?;
+        let (alg, stated) = (alg.get()?, (hash.optional()?, size.optional()?));
+        Ok(Self { fields, alg, payload, public_key, signature, stated })
+    }
+
+    fn map(&self) -> TxMap<'_> {
+        let proof = Proof { alg: self.alg, public_key: Some(&self.public_key), signature: &self.signature };
+        TxMap { fields: &self.fields, payload: &self.payload, proof: Some(proof), hash: None, size: None }
+    }
+
+    fn capacity(&self) -> usize {
+        FIXED_PART + self.payload.len() + self.public_key.len() + self.signature.len()
+    }
+
+    fn hashed_bytes(&self) -> Vec<u8> {
+        let mut out = Writer::with_capacity(self.capacity());
+        self.map().encode(&mut out);
+        out.into_vec()
+    }
+
+    fn finish(self) -> Decoded<Tx> {
+        let hashed = self.hashed_bytes();
+        self.with_hash(Hash::of(&hashed), hashed.len() as u64)
+    }
+
+    fn finish_all(all: Vec<Self>) -> impl Iterator<Item = Decoded<Tx>> {
+        let hashed = Vec::from_iter(all.iter().map(Self::hashed_bytes));
+        let names = Hash::of_each(&[], &hashed).into_iter().zip(hashed);
+        all.into_iter().zip(names).map(|(parts, (hash, hashed))| parts.with_hash(hash, hashed.len() as u64))
+    }
+
+    fn with_hash(self, hash: Hash, size: u64) -> Decoded<Tx> {
+        hash.confirm(self.stated.0)?;
+        if let Some(stated) = self.stated.1.filter(|&stated| stated != size) {
+            return Err(DecodeError::WrongSize { stated, actual: size });
+        }
+        let map = TxMap { hash: Some(hash), size: Some(size), ..self.map() };
+        let encoded = InGossip::new(Topic::TXS, &map, self.capacity(), self.payload.len());
+        let object = encoded.object();
+        let strings = Value::parse(&object).and_then(|value| value.fields(["payload", "pubkey", "signature"]));
+        let [payload, public_key, signature] = strings.expect("we wrote this map").map(|field| encoded.slice(field));
+        let fields = TxFields { payload, ..self.fields };
+        Ok(Tx(Arc::new(Inner { fields, alg: self.alg, public_key, signature, hash, size, encoded })))
     }
 }
 
@@ -104,7 +171,8 @@ impl Tx {
     /// Puts a transaction together and hashes it.
     pub fn new(fields: TxFields, alg: SigAlg, public_key: &[u8], signature: &[u8]) -> Self {
         let payload = fields.payload.clone();
-        Self::assemble(fields, &payload, Proof { alg, public_key, signature })
+        let [payload, public_key, signature] = [&payload, public_key, signature].map(Cow::Borrowed);
+        Parts { fields, alg, payload, public_key, signature, stated: (None, None) }.finish().expect("nothing is stated")
     }
 
     /// Reads a transaction's CBOR.
@@ -112,20 +180,9 @@ impl Tx {
         cbor::decode(bytes)
     }
 
-    fn assemble(mut fields: TxFields, payload: &[u8], proof: Proof<'_>) -> Self {
-        let capacity = FIXED_PART + payload.len() + proof.public_key.len() + proof.signature.len();
-        let map = TxMap { fields: &fields, payload, proof: Some(proof), name: None };
-        let mut hashed = Writer::with_capacity(capacity);
-        map.encode(&mut hashed);
-        let hashed = hashed.into_vec();
-        let (hash, size) = (Hash::of(&hashed), hashed.len() as u64);
-
-        let encoded = InGossip::new(Topic::TXS, &TxMap { name: Some((hash, size)), ..map }, capacity, payload.len());
-        let object = encoded.object();
-        let strings = Value::parse(&object).and_then(|value| value.fields(["payload", "pubkey", "signature"]));
-        let [payload, public_key, signature] = strings.expect("we wrote this map").map(|field| encoded.slice(field));
-        fields.payload = payload;
-        Self(Arc::new(Inner { fields, alg: proof.alg, public_key, signature, hash, size, encoded }))
+    /// Reads transactions, and hashes them together.
+    pub(crate) fn decode_all(values: &[Value<'_>]) -> Decoded<Vec<Self>> {
+        Parts::finish_all(values.iter().map(|&value| Parts::read(value, Field::get)).collect::<Decoded<_>>()?).collect()
     }
 
     /// The hash of the signed fields, the key and the signature.
@@ -229,17 +286,63 @@ fn read(value: Value<'_>) -> Result<(TxFields, [Field<'_>; 6]), DecodeError> {
 
 impl Decode<'_> for Tx {
     fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
-        DecodeError::within("the transaction", value.raw().len(), Topic::TXS.size_limit())?;
-        let (fields, [hash, size, alg, public_key, payload, signature]) = read(value)?;
-        let [public_key, payload, signature]: [Cow<[u8]>; 3] = [public_key.get()?, payload.get()?, signature.get()?];
-        DecodeError::within("the transaction's payload", payload.len(), MAX_TX_PAYLOAD)?;
-        let tx =
-            Self::assemble(fields, &payload, Proof { alg: alg.get()?, public_key: &public_key, signature: &signature });
-        tx.hash().confirm(hash.optional()?)?;
-        match size.optional()? {
-            Some(stated) if stated != tx.size() => Err(DecodeError::WrongSize { stated, actual: tx.size() }),
-            _ => Ok(tx),
-        }
+        Parts::read(value, Field::get)?.finish()
+    }
+}
+
+/// A transaction as it is sent to a peer that should have its public key. Nothing in it can be checked without that.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeylessTx {
+    /// The hash of the whole transaction, as its sender states it.
+    pub hash: Hash,
+    /// The signed fields.
+    pub fields: TxFields,
+    alg: SigAlg,
+    signature: Bytes,
+}
+
+impl KeylessTx {
+    /// Leaves out the key of `tx`.
+    pub fn of(tx: &Tx) -> Self {
+        Self { hash: tx.hash(), fields: tx.0.fields.clone(), alg: tx.sig_alg(), signature: tx.0.signature.clone() }
+    }
+
+    /// At least the length of its CBOR.
+    pub fn size(&self) -> usize {
+        FIXED_PART + self.fields.payload.len() + self.signature.len()
+    }
+
+    /// The whole transaction, if `public_key` gives it the stated hash.
+    pub fn with_key(&self, public_key: &[u8]) -> Option<Tx> {
+        self.parts(public_key).finish().ok()
+    }
+
+    /// The same for many, which are hashed together.
+    pub fn with_keys<'a>(all: impl Iterator<Item = (&'a Self, &'a [u8])>) -> Vec<Option<Tx>> {
+        Parts::finish_all(all.map(|(tx, key)| tx.parts(key)).collect()).map(Result::ok).collect()
+    }
+
+    fn parts<'a>(&'a self, public_key: &'a [u8]) -> Parts<'a> {
+        let [payload, public_key, signature] = [&self.fields.payload, public_key, &self.signature].map(Cow::Borrowed);
+        let stated = (Some(self.hash), None);
+        Parts { fields: self.fields.clone(), alg: self.alg, payload, public_key, signature, stated }
+    }
+}
+
+impl Encode for KeylessTx {
+    fn encode(&self, out: &mut Writer) {
+        let proof = Some(Proof { alg: self.alg, public_key: None, signature: &self.signature });
+        TxMap { fields: &self.fields, payload: &self.fields.payload, proof, hash: Some(self.hash), size: None }
+            .encode(out);
+    }
+}
+
+impl Decode<'_> for KeylessTx {
+    fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
+        let Parts { fields, alg, payload, signature, stated, .. } = Parts::read(value, |_| Ok(Cow::default()))?;
+        let hash = stated.0.ok_or(DecodeError::Expected("a `hash` in a transaction without `pubkey`"))?;
+        let [payload, signature] = [payload, signature].map(|bytes| Bytes::from(bytes.into_owned()));
+        Ok(Self { hash, fields: TxFields { payload, ..fields }, alg, signature })
     }
 }
 

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use animesh_wire::discovery::{Claim, Discovery, Record};
 use animesh_wire::limits::BLOB_CHUNK;
-use animesh_wire::mesh::{Mesh, ShortId, Update};
+use animesh_wire::mesh::{Mesh, Route, ShortId, TreeId, Update};
 use animesh_wire::nat::Nat;
 use animesh_wire::{
     Address, Amount, BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, Block, Bye, ByeCode, Features, Hash, Head,
@@ -164,7 +164,7 @@ fn session() -> impl Strategy<Value = Message> {
 }
 
 fn inventory() -> impl Strategy<Value = Message> {
-    let want = any::<(bool, bool)>().prop_map(|(body, meta)| Want { body, meta });
+    let want = any::<[bool; 3]>().prop_map(|[body, meta, keys]| Want { body, meta, keys });
     let data = |kind| vec(item_of(kind), 0..6).prop_map(move |items| Message::Data { kind, items });
     prop_oneof![
         1 => (kind(), hashes()).prop_map(|(kind, hashes)| Message::Inv { kind, hashes }),
@@ -187,7 +187,7 @@ fn sync() -> impl Strategy<Value = Message> {
 }
 
 fn gossip() -> impl Strategy<Value = Message> {
-    let hint = (0..16_u8, 0..16_u8).prop_map(|(hops, pushes)| RelayHint { hops, pushes });
+    let hint = (0..16_u8, 0..16_u8).prop_map(|(hops, pushes)| RelayHint { hops, pushes, tree: None });
     prop_oneof![
         1 => topics().prop_map(Message::Subscribe),
         1 => topics().prop_map(Message::Unsubscribe),
@@ -200,8 +200,16 @@ fn gossip() -> impl Strategy<Value = Message> {
 
 fn mesh() -> impl Strategy<Value = Mesh> {
     let lists = [(); 5].map(|()| vec(number().prop_map(ShortId), 0..4));
-    let update = (topic(), number(), lists).prop_map(|(topic, credits, [have, coming, want, skip, gone])| {
-        Mesh::Update(Update { topic, credits: credits as u32, have, coming, want, skip, gone }.into())
+    let route = any::<(u32, u16, u8, bool)>().prop_map(|(tree, distance, hops, is_via_receiver)| Route {
+        tree: TreeId(tree),
+        distance,
+        hops,
+        is_via_receiver,
+    });
+    let trees = (vec(route, 0..4), any::<Option<bool>>());
+    let update = (topic(), number(), lists, trees).prop_map(|(topic, credits, lists, (routes, trusts_trees))| {
+        let (credits, [have, coming, want, skip, gone]) = (credits as u32, lists);
+        Mesh::Update(Update { topic, credits, have, coming, want, skip, gone, routes, trusts_trees }.into())
     });
     let changes = select(&[Mesh::Graft as fn(Topic) -> Mesh, Mesh::Prune, Mesh::Follow, Mesh::Rely]);
     prop_oneof![(changes, topic()).prop_map(|(change, topic)| change(topic)), update]

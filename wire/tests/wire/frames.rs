@@ -43,8 +43,10 @@ fn a_transaction_is_not_copied_for_each_peer() {
 
 #[test]
 fn the_relay_hint_reaches_only_peers_with_the_mesh() {
-    let hinted =
-        |hops, pushes| Message::Gossip { object: Object::Tx(tx(Vec::new())), hint: RelayHint { hops, pushes } };
+    let hinted = |hops, pushes| Message::Gossip {
+        object: Object::Tx(tx(Vec::new())),
+        hint: RelayHint { hops, pushes, tree: None },
+    };
     assert_eq!(hinted(3, 2).encode().frame(1, Features::NONE).0.flags, Flags(0));
     assert_eq!(hinted(3, 2).encode().frame(1, Features::MESH).0.flags, Flags(0x3200));
     assert_eq!(carry(&hinted(200, 16), Features::MESH), Ok(Some(hinted(15, 15))));

@@ -5,5 +5,5 @@ mod one_node;
 mod samples;
 pub mod topics;
 
-pub use gossip::{degrees, gossip, transports};
+pub use gossip::{bytes, degrees, gossip, transports};
 pub use one_node::{hub, idle, stall};

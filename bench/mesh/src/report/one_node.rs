@@ -12,9 +12,9 @@ use crate::workload::Objects;
 const SIDES: [Side; 2] = [Side::OURS, Side::GOSSIPSUB];
 
 pub fn stall(options: &Options) {
-    let count = (400.0 * options.length).ceil() as usize;
+    let count = 400;
     let [without, with] = [false, true].map(|stalled_peer| {
-        let loads = vec![Load { count, rate: Some(200.0) }];
+        let loads = vec![Load::of(count, Some(200.0))];
         let plan = Spread { side: Side::OURS, nodes: 2, objects: Objects::Large, loads, seed: 0, stalled_peer };
         Samples::take(&plan, &SIDES, 1).remove(0)
     });

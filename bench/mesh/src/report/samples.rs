@@ -16,6 +16,7 @@ pub const BYTES: Figure =
     Figure("wire bytes per byte", |run| run.wire_bytes as f64 / (run.delivered as f64 * run.object_bytes));
 pub const PER_CPU: Figure = Figure("deliveries per CPU-second", |run| run.delivered as f64 / run.cpu_seconds);
 pub const PER_SECOND: Figure = Figure("deliveries a second", |run| run.delivered as f64 / run.seconds);
+pub const SECONDS: Figure = Figure("seconds", |run| run.seconds);
 pub const CORES: Figure = Figure("cores busy", |run| run.cpu_seconds / run.seconds);
 pub const P50: Figure = Figure("p50, ms", |run| run.p50_ms);
 pub const P99: Figure = Figure("p99, ms", |run| run.p99_ms);
@@ -36,8 +37,7 @@ impl Samples {
     pub fn take(plan: &runs::Spread, sides: &[Side], rounds: u64) -> Vec<Vec<Self>> {
         let case = format!("{}, {} nodes", plan.objects, plan.nodes);
         Self::interleave(&case, plan.loads.len(), sides, rounds, |side, seed| {
-            // No ratio rests on iroh, so one run of it will do.
-            (side != Side::Iroh || seed == 0).then(|| Run::Spread(runs::Spread { side, seed, ..plan.clone() }))
+            Some(Run::Spread(runs::Spread { side, seed, ..plan.clone() }))
         })
     }
 

@@ -1,15 +1,12 @@
 //! What a delivery would cost if the network were free.
 
-use std::hint::black_box;
-
-use animesh_wire::Hash;
 use anyhow::Result;
 use bench_common::thread_cpu_time;
 use serde::{Deserialize, Serialize};
 
 use crate::workload::{self, Checker, Objects, SENDERS};
 
-/// One copy's frame checksum, decoding and admission to a mempool, on one thread.
+/// One copy's decoding and admission to a mempool, on one thread.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Floor(pub Objects);
 
@@ -19,12 +16,7 @@ impl Floor {
         let count = self.0.deliveries() / 5;
         let objects: Vec<_> = workload::make(self.0, count)?.iter().map(workload::cbor).collect();
         let checker = Checker::new()?;
-        let admit = |objects: &[bytes::Bytes]| {
-            objects.iter().try_for_each(|cbor| {
-                black_box(Hash::of(cbor));
-                checker.admit_bytes(cbor).map(drop)
-            })
-        };
+        let admit = |objects: &[bytes::Bytes]| objects.iter().try_for_each(|cbor| checker.admit_bytes(cbor).map(drop));
         admit(&objects[..SENDERS])?;
         let before = thread_cpu_time();
         admit(&objects[SENDERS..])?;

@@ -32,27 +32,42 @@ pub struct Load {
     pub count: usize,
     /// Objects a second. Without it, they are published as fast as they are delivered.
     pub rate: Option<f64>,
+    /// Whether they are transfers that each have a new sender.
+    pub has_new_senders: bool,
+}
+
+impl Load {
+    pub fn of(count: usize, rate: Option<f64>) -> Self {
+        Self { count, rate, has_new_senders: false }
+    }
+}
+
+/// What every side carries before it is measured, so that meshes and trees have formed: five seconds of objects.
+fn warm_up(objects: Objects) -> Load {
+    if objects == Objects::Large { Load::of(5, Some(1.0)) } else { Load::of(200, Some(40.0)) }
 }
 
 impl Spread {
     pub async fn perform(self) -> Result<Vec<Phase>> {
-        let objects = workload::make(self.objects, self.loads.iter().map(|load| load.count).sum())?;
+        let loads = Vec::from_iter([warm_up(self.objects)].into_iter().chain(self.loads.iter().copied()));
+        let count = |is_new| loads.iter().filter(|load| load.has_new_senders == is_new).map(|load| load.count).sum();
+        let (first_transfers, objects) =
+            (workload::first_transfers(count(true)), workload::make(self.objects, count(false))?);
         reset_peak_memory();
         let network = Network::start(self.side, self.nodes, self.seed).await?;
         let stalled =
             if self.stalled_peer { Some(RemotePeers::join(self.side, &network.members[0], 1, 0)?) } else { None };
         sleep(SETTLING).await;
 
-        let (warm_up, mut rest) = objects.split_at(SENDERS);
-        self.carry(&network, warm_up, None).await?;
+        let (keys, rest) = objects.split_at(SENDERS);
+        self.carry(&network, keys, None).await?;
         stalled.as_ref().map(|peer| peer.freeze()).transpose()?;
-        let mut phases = Vec::new();
-        for load in &self.loads {
-            let objects;
-            (objects, rest) = rest.split_at(load.count);
+        let (mut phases, mut unsent) = (Vec::new(), [rest, &first_transfers]);
+        for load in &loads {
+            let objects = unsent[usize::from(load.has_new_senders)].split_off(..load.count).unwrap_or_default();
             phases.push(self.carry(&network, objects, load.rate).await?);
         }
-        Ok(phases)
+        Ok(phases.split_off(1))
     }
 
     /// Publishes `objects` from each node in turn, and waits until they have arrived or no more do.
