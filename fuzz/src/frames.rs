@@ -143,7 +143,7 @@ fn messages() -> Vec<Message> {
     let manifest = BlobManifest { info: BlobInfo { commitment: hash(1), ns: 0, size: 1 }, leaves: vec![hash(1)] };
     all.push(Message::Chunks(BlobProgress { commitment: hash(1), held, manifest: Some(manifest) }.into()));
 
-    let routes = vec![Route { tree: TreeId(1), distance: 2, hops: 1, is_via_receiver: true }];
+    let routes = vec![Route { tree: TreeId(1), distance: 2, is_via_receiver: true }];
     all.push(Message::Mesh(Mesh::Update(Update { routes, trusts_trees: Some(false), ..Update::new(topic) }.into())));
     let update = Update { credits: 1, have: vec![hash(1).into()], want: vec![hash(2).into()], ..Update::new(topic) };
     all.extend([Mesh::Graft, Mesh::Prune, Mesh::Follow, Mesh::Rely].map(|change| Message::Mesh(change(topic))));

@@ -320,8 +320,8 @@ fn message(input: &mut Input) -> Message {
                 list.extend(ids(input).into_iter().map(ShortId::from));
             }
             update.routes = input.list(3, |input| {
-                let (distance, hops) = (input.pick(&[0, 50, 65_534, Route::UNREACHABLE]), input.pick(&[0, 19, 255]));
-                Route { tree: tree(input), distance, hops, is_via_receiver: input.flag() }
+                let distance = input.pick(&[0, 50, 65_534, Route::UNREACHABLE]);
+                Route { tree: tree(input), distance, is_via_receiver: input.flag() }
             });
             update.trusts_trees = input.pick(&[None, None, Some(true), Some(false)]);
             Message::Mesh(Mesh::Update(update.into()))

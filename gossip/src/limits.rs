@@ -30,8 +30,6 @@ pub const SENDER_KEYS: usize = 4096;
 ///
 /// A tree takes 100 bytes, and 8 for each peer.
 pub const MAX_TREES: usize = 128;
-/// Hops from a tree's root. A node that is further away is announced to.
-pub const MAX_TREE_DEPTH: u8 = 20;
 /// The least time between two choices of parents on peers' word, and so between two rounds of routes that we send.
 pub const REROUTE_INTERVAL: Duration = Duration::from_millis(50);
 /// The longest that an announcement waits for a tree to deliver, whatever distances peers claim.
@@ -41,9 +39,9 @@ pub const MAX_WATCHED: usize = 256;
 /// Objects that a parent may fail to push while it pushes others. Then it is replaced, as a silent one is at once.
 pub const MAX_PARENT_FAULTS: u8 = 4;
 /// How long a parent that was replaced is the parent in no tree. It doubles each time.
-pub const PARENT_BACKOFF: Duration = Duration::from_secs(30);
+pub const PARENT_BACKOFF: Duration = Duration::from_secs(120);
 /// The longest such time.
-pub const MAX_PARENT_BACKOFF: Duration = Duration::from_secs(960);
+pub const MAX_PARENT_BACKOFF: Duration = Duration::from_secs(3600);
 
 // Announcing.
 

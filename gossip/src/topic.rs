@@ -484,15 +484,16 @@ impl TopicState {
             Update { want: requests.short, skip: requests.cancelled, gone, ..Update::new(self.spec.topic) };
         let overdue = self.repair.poll(peer, &self.log, &mut self.trees, &mut shared.peers, cx.now);
         self.trees.poll(peer, &mut shared.peers, cx.now);
-        // Behind a full queue, changes of a route merge until the next heartbeat.
-        if self.trees.has_news(peer, self.repair.distrusts) && shared.queued_bytes(peer, Lane::Control, cx) < QUEUE_BUSY
-        {
-            self.trees.tell(peer, self.repair.distrusts, &mut update);
-        }
         if self.flow.is_open(&shared.peers[peer]) {
             self.send_update(peer, Update { have: overdue, ..Update::new(self.spec.topic) }, shared);
         }
         update.have = self.take_announcements(peer, heartbeat || !update.is_empty(), shared, cx);
+        // Behind a full queue, the changes of a route merge until the next heartbeat.
+        if self.trees.has_news(peer, self.repair.distrusts, heartbeat || !update.is_empty())
+            && shared.queued_bytes(peer, Lane::Control, cx) < QUEUE_BUSY
+        {
+            self.trees.tell(peer, self.repair.distrusts, &mut update);
+        }
         self.send_update(peer, update, shared);
         self.flow.refill(peer, false, shared);
     }

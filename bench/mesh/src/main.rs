@@ -107,7 +107,7 @@ fn main() -> Result<()> {
             Part::Bytes => report::bytes(&options),
             Part::Degrees => report::degrees(&options),
             Part::Transports => report::transports(&options),
-            Part::Stall => report::stall(&options),
+            Part::Stall => report::stall(),
             Part::Hub => report::hub(),
             Part::Idle => report::idle(),
         }

@@ -181,7 +181,7 @@ impl Options {
     }
 
     fn faults(&self) -> Result<()> {
-        let times = ["to 99% of the honest, ms: the first 15", "after 150 more", "then bytes a byte"];
+        let times = ["to 99% of the honest, ms: the first 15", "after 170 more", "then bytes a byte"];
         let (mut table, mut missing) =
             (Table::new(["fault", "nodes", "deliveries", "missing"].into_iter().chain(times)), 0);
         for &nodes in &self.nodes {
@@ -223,24 +223,18 @@ impl Options {
     }
 
     fn blobs(&self) -> Result<()> {
-        let mut table = Table::new(["blob", "peers", "to 99%, ms", "to one copy's time on the line", "bytes a byte"]);
-        let ours = Setup::of(500);
-        for (peers, setup) in
-            [("ours", ours), ("version 0.1.0's", Setup { behaviour: |_| Behaviour::Released, ..ours })]
-        {
-            let mut swarm = warm(self.seed, setup);
-            for (mib, count) in [(1, 5), (32, 1)] {
-                let mut runs = Vec::from_iter((0..count).map(|_| {
-                    swarm.put_blob(mib << 20);
-                    swarm.finish(5 * LIMIT)
-                }));
-                ensure!(runs.iter().all(|run| run.missing == 0), "a blob has not reached every node");
-                runs.sort_by_key(|run| run.reach);
-                let (median, one_copy) =
-                    (&runs[count / 2], (8 << 20) as f64 * mib as f64 / ours.conditions.bits_per_second as f64);
-                let figures = [millis(median.reach), median.reach.as_secs_f64() / one_copy, median.bytes_per_byte];
-                table.row([format!("{mib} MiB"), peers.to_owned()].into_iter().chain(figures.map(figure)));
-            }
+        let mut table = Table::new(["blob", "to 99%, ms", "to one copy's time on the line", "bytes a byte"]);
+        let mut swarm = warm(self.seed, Setup::of(500));
+        for (mib, count) in [(1, 5), (32, 1)] {
+            let mut runs = Vec::from_iter((0..count).map(|_| {
+                swarm.put_blob(mib << 20);
+                swarm.finish(LIMIT)
+            }));
+            ensure!(runs.iter().all(|run| run.missing == 0), "a blob has not reached every node");
+            runs.sort_by_key(|run| run.reach);
+            let (median, one_copy) = (&runs[count / 2], (mib << 23) as f64 / Conditions::INTERNET.bits_per_second as f64);
+            let figures = [millis(median.reach), median.reach.as_secs_f64() / one_copy, median.bytes_per_byte];
+            table.row([format!("{mib} MiB")].into_iter().chain(figures.map(figure)));
         }
         println!("\nBlobs among 500 nodes, from when the transaction that pays is published:\n\n{table}");
         Ok(())

@@ -1,9 +1,9 @@
 //! One topic's broadcast trees: a few dozen shortest-path trees, each rooted at a node that publishes.
 //!
 //! An object is pushed along the edges of the tree whose root is nearest to its origin, up as well as down, so each
-//! node gets one copy at about the speed of a flood. The trees are kept by distance vectors, as in RIP: a node's parent
-//! is the peer whose distance from the root, plus the link's, is least. The route to a root that has gone grows until
-//! it passes [`MAX_TREE_DEPTH`].
+//! node gets one copy at about the speed of a flood. The trees are kept by distance vectors: a node's parent is the
+//! peer whose distance from the root, plus the link's, is least. Babel's feasibility condition (RFC 8966) keeps loops
+//! out, with a hold-down in place of its sequence numbers.
 //!
 //! Nobody is elected. A publisher starts a tree by naming it on a valid object, while it sees too few.
 
@@ -19,7 +19,7 @@ use rand::RngExt;
 
 pub(crate) use self::repair::Repair;
 use self::table::{Table, Tree};
-use crate::limits::{MAX_HOLD, MAX_TREE_DEPTH, REROUTE_INTERVAL};
+use crate::limits::{MAX_HOLD, REROUTE_INTERVAL};
 use crate::peers::{Peer, PeerKey, Peers, PerPeer};
 use crate::score::Standing;
 use crate::shared::Shared;
@@ -35,6 +35,8 @@ struct Link {
     excluded_until: Option<Instant>,
     /// The version of our table that it has been told.
     told: u64,
+    /// Whether what it has not been told may change its own routes. Other changes wait for a frame that goes anyway.
+    is_urgent: bool,
     /// Whether it wants announcements at once.
     distrusts: bool,
     /// Whether it has been told that we do.
@@ -44,6 +46,12 @@ struct Link {
 impl Link {
     fn route(&self, tree: TreeId) -> Option<&Route> {
         self.routes.binary_search_by_key(&tree, |route| route.tree).ok().map(|at| &self.routes[at])
+    }
+
+    /// Whether its route in a tree goes through us, or should.
+    fn is_affected_by(&self, tree: &Tree) -> bool {
+        let offer = tree.distance.saturating_add(self.cost.unwrap_or(0));
+        self.route(tree.id).map_or(tree.is_reachable(), |route| route.is_via_receiver || offer < route.distance)
     }
 }
 
@@ -91,7 +99,7 @@ impl Trees {
 
     pub fn add_link(&mut self, peer: &Peer, now: Instant) {
         if peer.supports_trees && self.links.get(peer.key).is_none() {
-            self.links.get_or_insert_with(peer.key, Box::default).cost = cost(peer);
+            self.links.get_or_insert_with(peer.key, || Box::new(Link { cost: cost(peer), is_urgent: true, ..Link::default() }));
             if self.peers.is_empty() {
                 self.may_start_at = Some(now + TREE_SETTLING);
             }
@@ -125,8 +133,12 @@ impl Trees {
             }
             match self.table.get_mut(route.tree) {
                 Some(tree) => {
-                    tree.is_stale = true;
-                    self.reroute_at = Some(self.rerouted_at.map_or(now, |last| last + REROUTE_INTERVAL));
+                    link.is_urgent |= tree.version > link.told && link.is_affected_by(tree);
+                    let offer = link.cost.map_or(Route::UNREACHABLE, |cost| route.distance.saturating_add(cost));
+                    if tree.parent == Some(peer) || offer < tree.distance {
+                        tree.is_stale = true;
+                        self.reroute_at = Some(self.rerouted_at.map_or(now, |last| last + REROUTE_INTERVAL));
+                    }
                 }
                 None => self.has_unknown = true,
             }
@@ -185,14 +197,16 @@ impl Trees {
         }
     }
 
-    /// Whether a peer has not been told all that [`Self::tell`] would tell it.
-    pub fn has_news(&self, peer: PeerKey, distrusts: bool) -> bool {
-        self.links.get(peer).is_some_and(|it| it.told < self.table.version || it.knows_our_distrust != distrusts)
+    /// Whether there is anything to [tell](Self::tell) a peer that is worth a frame, or that can join one if `is_free`.
+    pub fn has_news(&self, peer: PeerKey, distrusts: bool, is_free: bool) -> bool {
+        let Some(link) = self.links.get(peer) else { return false };
+        link.told < self.table.version && (link.is_urgent || is_free) || link.knows_our_distrust != distrusts
     }
 
     pub fn tell(&mut self, peer: PeerKey, distrusts: bool, update: &mut Update) {
         let link = &mut self.links[peer];
         let told = std::mem::replace(&mut link.told, self.table.version);
+        link.is_urgent = false;
         update.routes.extend(self.table.trees.iter().filter(|tree| tree.version > told).map(|tree| tree.route(peer)));
         update.trusts_trees =
             (std::mem::replace(&mut link.knows_our_distrust, distrusts) != distrusts).then_some(!distrusts);
@@ -205,16 +219,21 @@ impl Trees {
     /// Chooses a parent in each tree that may need another, and has the changes sent.
     fn reroute(&mut self, peers: &mut Peers, now: Instant) {
         (self.reroute_at, self.rerouted_at) = (None, Some(now));
-        let (links, candidates) = (&self.links, &self.peers);
-        let has_changed = self.table.reroute(now, |tree| {
-            let offers = candidates.iter().filter_map(|&peer| {
-                let route = links[peer].route(tree.id).filter(|it| !it.is_via_receiver && it.hops < MAX_TREE_DEPTH)?;
-                Some((peer, route.distance.checked_add(links[peer].cost?)?, route.hops + 1))
+        let changed = self.table.reroute(now, |tree| {
+            let offers = self.peers.iter().filter_map(|&peer| {
+                let link = &self.links[peer];
+                let route = link.route(tree.id).filter(|it| !it.is_via_receiver && it.distance < tree.feasible)?;
+                Some((peer, route.distance.saturating_add(link.cost?))).filter(|&(_, sum)| sum < Route::UNREACHABLE)
             });
-            offers.min_by_key(|&(peer, distance, _)| (distance, Some(peer) != tree.parent))
+            offers.min_by_key(|&(peer, distance)| (distance, Some(peer) != tree.parent))
         });
-        if has_changed {
-            self.wake_all(peers, now);
+        for &peer in self.peers.iter().filter(|_| !changed.is_empty()) {
+            let link = &mut self.links[peer];
+            let is_moved = |tree: &Tree, former| (tree.parent == Some(peer)) != (former == Some(peer));
+            if changed.iter().any(|&(tree, former)| !tree.is_reachable() || is_moved(tree, former) || link.is_affected_by(tree)) {
+                link.is_urgent = true;
+                peers.wake(peer, now);
+            }
         }
     }
 

@@ -11,7 +11,9 @@ use crate::limits::MAX_TREES;
 use crate::peers::PeerKey;
 use crate::tuning::{TREE_SETTLING, TREES};
 
-/// How long a tree without a route is kept, so that every peer is told.
+/// How long after a change of our route no peer's can still rest on the old one.
+const HOLD_DOWN: Duration = Duration::from_secs(3);
+/// How long a tree without a route is kept. That is one more look for a route after the hold-down.
 const KEPT_UNREACHABLE: Duration = Duration::from_secs(5);
 /// When a tree has been used this often, the counts of all are halved.
 const MAX_USES: u16 = 1024;
@@ -24,7 +26,9 @@ pub(super) struct Tree {
     /// When the parent last changed.
     pub moved_at: Instant,
     pub distance: u16,
-    hops: u8,
+    /// The least distance that a peer may still believe us to have. A peer that claims no less may be our descendant.
+    pub feasible: u16,
+    changed_at: Instant,
     uses: u16,
     /// Whether its route is to be chosen again.
     pub is_stale: bool,
@@ -34,7 +38,24 @@ pub(super) struct Tree {
 }
 
 impl Tree {
-    fn is_reachable(&self) -> bool {
+    fn new(id: TreeId, now: Instant) -> Self {
+        Self {
+            id,
+            is_own: false,
+            joined_at: now,
+            parent: None,
+            moved_at: now,
+            distance: Route::UNREACHABLE,
+            feasible: Route::UNREACHABLE,
+            changed_at: now,
+            uses: 0,
+            is_stale: true,
+            is_left: false,
+            version: 0,
+        }
+    }
+
+    pub fn is_reachable(&self) -> bool {
         self.distance != Route::UNREACHABLE
     }
 
@@ -47,7 +68,6 @@ impl Tree {
         Route {
             tree: self.id,
             distance: self.distance,
-            hops: self.hops,
             is_via_receiver: self.parent == Some(receiver),
         }
     }
@@ -97,10 +117,7 @@ impl Table {
             let its_trees = self.trees.iter_mut().filter(|tree| !tree.is_left && tree.parent == busiest);
             its_trees.min_by_key(|tree| (tree.uses, tree.joined_at))?.leave();
         }
-        let (is_own, parent, hops, uses, is_left, version) = Default::default();
-        let (joined_at, moved_at, distance, is_stale) = (now, now, Route::UNREACHABLE, true);
-        let tree = Tree { id, is_own, joined_at, parent, moved_at, distance, hops, uses, is_stale, is_left, version };
-        self.trees.insert(at, tree);
+        self.trees.insert(at, Tree::new(id, now));
         self.trees.get_mut(at)
     }
 
@@ -127,33 +144,42 @@ impl Table {
         distances.get(distances.len() / 2).copied().unwrap_or(0)
     }
 
-    /// Gives each stale tree the parent, distance and hops that are `best`. Says whether any route has changed.
-    pub fn reroute(&mut self, now: Instant, best: impl Fn(&Tree) -> Option<(PeerKey, u16, u8)>) -> bool {
-        let before = self.version;
+    /// Gives each stale tree the parent and distance that are `best`. Returns those that change, with their old parents.
+    pub fn reroute(
+        &mut self,
+        now: Instant,
+        best: impl Fn(&Tree) -> Option<(PeerKey, u16)>,
+    ) -> Vec<(&Tree, Option<PeerKey>)> {
+        let (version, mut changed) = (self.version + 1, Vec::new());
         for tree in self.trees.iter_mut().filter(|tree| tree.is_stale) {
-            let unreachable = (None, Route::UNREACHABLE, 0);
-            let route = match (tree.is_left, tree.is_own) {
-                (true, _) => unreachable,
-                (_, true) => (None, 0, 0),
-                _ => best(tree).map_or(unreachable, |(parent, distance, hops)| (Some(parent), distance, hops)),
+            let (parent, distance) = match best(tree) {
+                _ if tree.is_left => (None, Route::UNREACHABLE),
+                _ if tree.is_own => (None, 0),
+                best => best.map_or((None, Route::UNREACHABLE), |(parent, distance)| (Some(parent), distance)),
             };
-            if route != (tree.parent, tree.distance, tree.hops) {
-                if route.0 != tree.parent || tree.is_own {
-                    tree.moved_at = now;
-                }
-                self.version = before + 1;
-                ((tree.parent, tree.distance, tree.hops), tree.version) = (route, self.version);
-            }
             tree.is_stale = false;
+            if (parent, distance) != (tree.parent, tree.distance) {
+                let former = std::mem::replace(&mut tree.parent, parent);
+                tree.moved_at = if parent == former { tree.moved_at } else { now };
+                (tree.distance, tree.feasible, tree.changed_at) = (distance, tree.feasible.min(distance), now);
+                (tree.version, self.version) = (version, version);
+                changed.push((&*tree, former));
+            }
         }
-        self.version > before
+        changed
     }
 
-    /// Forgets the trees that have had no route for a while, and says whether there were any.
+    /// Ends hold-downs, and forgets the trees that have had no route for a while. Says whether there were any of those.
     pub fn expire(&mut self, leaves_all: bool, now: Instant) -> bool {
         let before = self.trees.len();
-        self.trees.retain(|tree| tree.is_reachable() || now < tree.moved_at + KEPT_UNREACHABLE);
-        self.trees.iter_mut().filter(|_| leaves_all).for_each(Tree::leave);
+        self.trees.retain(|tree| tree.is_reachable() || now < tree.changed_at + KEPT_UNREACHABLE);
+        for tree in &mut self.trees {
+            if leaves_all {
+                tree.leave();
+            } else if tree.feasible < tree.distance && now >= tree.changed_at + HOLD_DOWN {
+                (tree.feasible, tree.is_stale) = (tree.distance, true);
+            }
+        }
         self.trees.len() < before
     }
 }

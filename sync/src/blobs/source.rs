@@ -7,8 +7,11 @@ use animesh_wire::{BlobManifest, BlobProgress, ChunkSet, Hash};
 
 use super::limits::{BACKOFF, MAX_PARTIAL, STALL};
 
-/// A chunk that takes longer is late: its peer's window shrinks, and an idle holder is asked for it too.
+/// A chunk that takes longer is late, and an idle holder is asked for it too.
 pub(super) const LATE: Duration = Duration::from_secs(1);
+/// A peer's window grows while its chunks take no longer than this beyond twice its quickest, and otherwise shrinks.
+/// What waits in a deep queue could have come sooner from another peer.
+const QUEUE_SLACK: Duration = Duration::from_millis(20);
 /// Chunks asked of a new peer at once.
 const FIRST_WINDOW: usize = 2;
 /// Requests that one peer owes at most. 4 MiB of chunks fill 300 Mbit/s at a round trip of 100 ms.
@@ -37,6 +40,7 @@ pub(super) struct Source {
     /// A NOTFOUND names only the hash, so a hash is owed once at most.
     owed: BTreeMap<Hash, (Asked, Instant)>,
     window: usize,
+    quickest: Duration,
     /// Its last answer, or when it began to owe one.
     progress: Instant,
     /// Stalls since its last chunk.
@@ -47,7 +51,7 @@ pub(super) struct Source {
 impl Source {
     pub fn new(takes_partial: bool, now: Instant) -> Self {
         let (partial, owed, stalls, backoff_until) = Default::default();
-        Self { takes_partial, partial, owed, window: FIRST_WINDOW, progress: now, stalls, backoff_until }
+        Self { takes_partial, partial, owed, window: FIRST_WINDOW, quickest: STALL, progress: now, stalls, backoff_until }
     }
 
     pub fn partial(&self, commitment: &Hash) -> Option<&Partial> {
@@ -108,7 +112,9 @@ impl Source {
         self.progress = now;
         if found && asked != Asked::Manifest {
             self.stalls = 0;
-            self.window = if now < at + LATE { self.window + 1 } else { self.window - 1 }.clamp(1, MAX_WINDOW);
+            self.quickest = self.quickest.min(now - at);
+            let is_timely = now < at + LATE.min(2 * self.quickest + QUEUE_SLACK);
+            self.window = if is_timely { self.window + 1 } else { self.window - 1 }.clamp(1, MAX_WINDOW);
         }
         Some(asked)
     }

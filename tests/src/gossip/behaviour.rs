@@ -51,7 +51,7 @@ impl Behaviour {
             (_, Message::Mesh(Mesh::Update(update))) => {
                 (update.have, update.coming) = Default::default();
                 for route in update.routes.iter_mut().filter(|_| self == Self::HostileRoot) {
-                    *route = Route { tree: route.tree, distance: 0, hops: 0, is_via_receiver: false };
+                    *route = Route { tree: route.tree, distance: 0, is_via_receiver: false };
                 }
             }
             _ => {}

@@ -21,7 +21,7 @@ use crate::sim::{Conditions, Sim, SimRng};
 /// Long enough to connect, graft, and have a heartbeat or two.
 const SETTLING: Duration = Duration::from_secs(3);
 /// The transfers from different nodes that it takes for a network to have all its trees.
-const WARM_UP: usize = 150;
+const WARM_UP: usize = 170;
 /// How often a wait for deliveries looks.
 const LOOK: Duration = Duration::from_millis(250);
 
@@ -218,7 +218,7 @@ impl Swarm {
     /// Carries transfers until the network has its trees and knows the senders, and then begins measuring.
     pub fn warm_up(&mut self) {
         if self.sim.nodes()[0].behaviour != Behaviour::Eager {
-            self.load(Workload::Transfer, WARM_UP, 4.0);
+            self.load(Workload::Transfer, WARM_UP, 10.0);
         }
         self.sim.run_for(SETTLING);
         self.begin_measuring();

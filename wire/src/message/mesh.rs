@@ -36,8 +36,6 @@ pub struct Route {
     pub tree: TreeId,
     /// The milliseconds from the root, or [`Self::UNREACHABLE`].
     pub distance: u16,
-    /// The links from the root.
-    pub hops: u8,
     /// Whether the receiver is the sender's parent.
     pub is_via_receiver: bool,
 }
@@ -47,13 +45,13 @@ impl Route {
     pub const UNREACHABLE: u16 = u16::MAX;
 
     fn pack(&self) -> u64 {
-        let Self { tree, distance, hops, is_via_receiver } = *self;
-        u64::from(tree.0) << 32 | u64::from(distance) << 16 | u64::from(hops) << 8 | u64::from(is_via_receiver)
+        let Self { tree, distance, is_via_receiver } = *self;
+        u64::from(tree.0) << 32 | u64::from(distance) << 16 | u64::from(is_via_receiver)
     }
 
     fn unpack(word: u64) -> Self {
-        let (tree, distance, hops) = (TreeId((word >> 32) as u32), (word >> 16) as u16, (word >> 8) as u8);
-        Self { tree, distance, hops, is_via_receiver: word & 1 != 0 }
+        let (tree, distance) = (TreeId((word >> 32) as u32), (word >> 16) as u16);
+        Self { tree, distance, is_via_receiver: word & 1 != 0 }
     }
 }
 

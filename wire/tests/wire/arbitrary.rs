@@ -200,10 +200,9 @@ fn gossip() -> impl Strategy<Value = Message> {
 
 fn mesh() -> impl Strategy<Value = Mesh> {
     let lists = [(); 5].map(|()| vec(number().prop_map(ShortId), 0..4));
-    let route = any::<(u32, u16, u8, bool)>().prop_map(|(tree, distance, hops, is_via_receiver)| Route {
+    let route = any::<(u32, u16, bool)>().prop_map(|(tree, distance, is_via_receiver)| Route {
         tree: TreeId(tree),
         distance,
-        hops,
         is_via_receiver,
     });
     let trees = (vec(route, 0..4), any::<Option<bool>>());

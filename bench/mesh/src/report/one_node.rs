@@ -3,18 +3,18 @@
 use bench_common::{MIB, Table, figure};
 
 use super::samples::{MEMORY, Samples};
-use crate::Options;
 use crate::child::Run;
 use crate::member::Side;
 use crate::runs::{Hub, HubOutcome, Idle, IdleOutcome, Load, Spread};
 use crate::workload::Objects;
 
 const SIDES: [Side; 2] = [Side::OURS, Side::GOSSIPSUB];
+/// The transactions of a run with a stalled peer.
+const COUNT: usize = 400;
 
-pub fn stall(options: &Options) {
-    let count = 400;
+pub fn stall() {
     let [without, with] = [false, true].map(|stalled_peer| {
-        let loads = vec![Load::of(count, Some(200.0))];
+        let loads = vec![Load::of(COUNT, Some(200.0))];
         let plan = Spread { side: Side::OURS, nodes: 2, objects: Objects::Large, loads, seed: 0, stalled_peer };
         Samples::take(&plan, &SIDES, 1).remove(0)
     });
@@ -23,7 +23,7 @@ pub fn stall(options: &Options) {
         let [without, with] = [runs.0, runs.1].map(|run| if run.complete() { run.of(MEMORY).median } else { f64::NAN });
         table.row([runs.0.side.to_string(), figure(without), figure(with), figure(with - without)]);
     }
-    print!("\n### Two nodes, {count} transactions of 128 KiB, and a peer that stops reading\n\n{table}");
+    print!("\n### Two nodes, {COUNT} transactions of 128 KiB, and a peer that stops reading\n\n{table}");
 }
 
 pub fn hub() {
