@@ -10,9 +10,11 @@ use parking_lot::Mutex;
 use tokio::io::AsyncRead;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
+use uuid::Uuid;
 
+use crate::handler::Handler;
 use crate::limits::{MAX_DISCOVERED, MAX_SILENCE};
-use crate::session::{Drain, KEEP_ALIVE, Outbox, Plain, Transport, read_frames};
+use crate::session::{Drain, Flush, KEEP_ALIVE, Outbox, Plain, Transport, read_frames};
 use crate::switch::{Action, Destination, Peer, SessionId, Switch, TICK};
 use crate::{Claim, Client, Code, Discovered, Fault, Frame, Kind, Network, NodeId, Pipe, Search, Stats, Task, Writer};
 
@@ -69,7 +71,23 @@ impl Hub {
 
     /// A client in this process, with the rights of the node's own user.
     pub fn client(&self) -> Client {
+        self.client_with(None)
+    }
+
+    /// The same, but `handler` answers the calls to its agents. It is given the agent and the call's data.
+    ///
+    /// It runs on the task that read the call, which is quicker than [`Client::next`] but holds up that caller's whole
+    /// session. So it must not block or take long. Events and streams still come from [`Client::next`].
+    pub fn client_answering(
+        &self,
+        handler: impl Fn(Uuid, &[u8]) -> Result<Vec<u8>, Fault> + Send + Sync + 'static,
+    ) -> Client {
+        self.client_with(Some(Arc::new(handler)))
+    }
+
+    fn client_with(&self, handler: Option<Handler>) -> Client {
         let (session, drain) = self.add_session(Peer::Owner, Arc::new(Plain));
+        self.0.switch.lock().set_handler(session, handler);
         let guard = CloseGuard(self.clone(), session);
         let (client, running) = Client::in_process(Outbox::direct(move |frame| guard.take(frame)), drain);
         self.spawn(running);
@@ -136,8 +154,10 @@ impl Hub {
         if was_idle && !switch.is_idle() {
             self.0.has_work.notify_one();
         }
-        let actions = std::mem::take(&mut switch.actions);
+        let (actions, calls) = (std::mem::take(&mut switch.actions), std::mem::take(&mut switch.handled));
         drop(switch);
+        let flush = Flush::at_once_if(calls.len() == 1);
+        calls.into_iter().for_each(|call| call.answer(flush));
         actions.into_iter().for_each(|action| self.spawn(self.clone().execute(action)));
         result
     }

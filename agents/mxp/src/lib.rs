@@ -8,6 +8,7 @@ mod client;
 mod deprecated;
 mod fault;
 mod frame;
+mod handler;
 mod hub;
 pub mod limits;
 mod network;

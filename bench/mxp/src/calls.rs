@@ -14,12 +14,13 @@ use crate::{DATA, bare};
 
 /// Calls under way while the rate is taken.
 const DEPTH: usize = 1024;
-/// How long each figure is taken for.
-const SPAN: Duration = Duration::from_millis(400);
+/// How long the rate is taken for, and the round trip.
+const SPANS: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(1)];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Side {
     Bare,
+    Handler,
     InHub,
     Relayed,
 }
@@ -45,7 +46,11 @@ pub async fn measure(side: Side) -> Result<[f64; 2]> {
     let (url, trust, id) = (socket.local_addr()?.into(), Trust::Pinned(certificate.fingerprint()), random_id());
     tasks.spawn(running);
     tasks.spawn(Port::new(hub.clone(), socket, &certificate)?.run());
-    let agent = if side == Side::InHub { hub.client() } else { Client::connect(&url, &trust).await? };
+    let agent = match side {
+        Side::Handler => hub.client_answering(|_, data| Ok(data.to_vec())),
+        Side::InHub => hub.client(),
+        _ => Client::connect(&url, &trust).await?,
+    };
     agent.register(Registration::new(id, "echo", &["echo"])).await?;
     tasks.spawn(async move {
         while let Ok(Incoming::Call(mut call)) = agent.next().await {
@@ -64,7 +69,7 @@ async fn rate(caller: &Client, id: animesh_mxp::Uuid, depth: usize) -> Result<f6
     while let Some(answer) = calls.next().await {
         ensure!(answer? == DATA, "the echo differs");
         done += 1;
-        goes_on &= !is_over(start, done);
+        goes_on &= !is_over(start, done, depth);
         if goes_on {
             calls.push(caller.call(id, &DATA));
         }
@@ -91,11 +96,12 @@ async fn bare_rate(
         reader.read_exact(&mut answer).await?;
         ensure!(answer == DATA, "the echo differs");
         done += 1;
-        goes_on &= !is_over(start, done);
+        goes_on &= !is_over(start, done, depth);
     }
 }
 
 /// The clock is read now and then, since it costs a fair part of a pipelined echo.
-fn is_over(start: Instant, done: u32) -> bool {
-    done.is_multiple_of(64) && start.elapsed() >= SPAN
+fn is_over(start: Instant, done: u32, depth: usize) -> bool {
+    let span = SPANS[usize::from(depth == 1)];
+    done.is_multiple_of(64) && start.elapsed() >= span
 }

@@ -23,6 +23,7 @@ fn main() -> Result<()> {
     let runtime = tokio::runtime::Runtime::new()?;
     let sides = [
         (Side::Bare, "bare quinn echo"),
+        (Side::Handler, "MXP, handler on the task that read the call"),
         (Side::InHub, "MXP, agent in the hub's process"),
         (Side::Relayed, "MXP, agent on a second connection"),
     ];

@@ -232,7 +232,8 @@ impl Options {
             }));
             ensure!(runs.iter().all(|run| run.missing == 0), "a blob has not reached every node");
             runs.sort_by_key(|run| run.reach);
-            let (median, one_copy) = (&runs[count / 2], (mib << 23) as f64 / Conditions::INTERNET.bits_per_second as f64);
+            let (median, one_copy) =
+                (&runs[count / 2], (mib << 23) as f64 / Conditions::INTERNET.bits_per_second as f64);
             let figures = [millis(median.reach), median.reach.as_secs_f64() / one_copy, median.bytes_per_byte];
             table.row([format!("{mib} MiB")].into_iter().chain(figures.map(figure)));
         }

@@ -99,7 +99,9 @@ impl Trees {
 
     pub fn add_link(&mut self, peer: &Peer, now: Instant) {
         if peer.supports_trees && self.links.get(peer.key).is_none() {
-            self.links.get_or_insert_with(peer.key, || Box::new(Link { cost: cost(peer), is_urgent: true, ..Link::default() }));
+            self.links.get_or_insert_with(peer.key, || {
+                Box::new(Link { cost: cost(peer), is_urgent: true, ..Link::default() })
+            });
             if self.peers.is_empty() {
                 self.may_start_at = Some(now + TREE_SETTLING);
             }
@@ -230,7 +232,10 @@ impl Trees {
         for &peer in self.peers.iter().filter(|_| !changed.is_empty()) {
             let link = &mut self.links[peer];
             let is_moved = |tree: &Tree, former| (tree.parent == Some(peer)) != (former == Some(peer));
-            if changed.iter().any(|&(tree, former)| !tree.is_reachable() || is_moved(tree, former) || link.is_affected_by(tree)) {
+            if changed
+                .iter()
+                .any(|&(tree, former)| !tree.is_reachable() || is_moved(tree, former) || link.is_affected_by(tree))
+            {
                 link.is_urgent = true;
                 peers.wake(peer, now);
             }

@@ -65,11 +65,7 @@ impl Tree {
     }
 
     pub fn route(&self, receiver: PeerKey) -> Route {
-        Route {
-            tree: self.id,
-            distance: self.distance,
-            is_via_receiver: self.parent == Some(receiver),
-        }
+        Route { tree: self.id, distance: self.distance, is_via_receiver: self.parent == Some(receiver) }
     }
 
     fn leave(&mut self) {

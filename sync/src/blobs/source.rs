@@ -51,7 +51,16 @@ pub(super) struct Source {
 impl Source {
     pub fn new(takes_partial: bool, now: Instant) -> Self {
         let (partial, owed, stalls, backoff_until) = Default::default();
-        Self { takes_partial, partial, owed, window: FIRST_WINDOW, quickest: STALL, progress: now, stalls, backoff_until }
+        Self {
+            takes_partial,
+            partial,
+            owed,
+            window: FIRST_WINDOW,
+            quickest: STALL,
+            progress: now,
+            stalls,
+            backoff_until,
+        }
     }
 
     pub fn partial(&self, commitment: &Hash) -> Option<&Partial> {

@@ -41,7 +41,7 @@ pub struct Stats {
     pub datagrams: u64,
     /// Requests that the hub itself failed.
     pub errors: u64,
-    /// How long calls took, from this hub to their agents and back.
+    /// How long calls took, from this hub to their agents and back. Those that a handler answered are left out.
     pub latency: Latency,
 }
 

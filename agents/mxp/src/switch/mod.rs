@@ -21,6 +21,7 @@ use uuid::Uuid;
 use self::metrics::Metrics;
 pub use self::metrics::{Latency, Stats};
 use self::pending::PendingRequests;
+use crate::handler::{HandledCall, Handler};
 use crate::limits::{
     HUB_SESSION_IDLE, MAX_AGENT_SILENCE, MAX_AGENTS, MAX_BUFFERED, MAX_BUFFERED_PER_ADDRESS, MAX_DATAGRAM_SESSIONS,
 };
@@ -69,6 +70,8 @@ struct Session {
     peer: Peer,
     transport: Arc<dyn Transport>,
     outbox: Outbox,
+    /// What answers its calls, in the outbox's place.
+    handler: Option<Handler>,
     agents: HashSet<Uuid>,
     pending: PendingRequests,
     streams: HashMap<Uuid, StreamEnd>,
@@ -126,9 +129,11 @@ pub(crate) struct Switch {
     on_demand: HashMap<Peer, SessionId>,
     outbound: usize,
     last_session: u64,
-    agents: HashMap<Uuid, Agent>,
+    agents: foldhash::HashMap<Uuid, Agent>,
     departed: SeenCache<Uuid>,
     pub(crate) actions: Vec<Action>,
+    /// The calls of one step, which its session's read buffer bounds.
+    pub(crate) handled: Vec<HandledCall>,
     /// Each request that waits for an answer holds a clone.
     waiting: Arc<()>,
     /// So does each discovery under way.
@@ -145,9 +150,10 @@ impl Switch {
             on_demand: HashMap::new(),
             outbound: 0,
             last_session: 0,
-            agents: HashMap::new(),
+            agents: Default::default(),
             departed: SeenCache::new(DEPARTURE_MEMORY, MAX_AGENTS),
             actions: Vec::new(),
+            handled: Vec::new(),
             waiting: Arc::default(),
             discoveries: Arc::default(),
             metrics: Metrics::default(),
@@ -168,6 +174,7 @@ impl Switch {
             peer,
             transport,
             outbox,
+            handler: None,
             agents,
             pending,
             streams,
@@ -182,6 +189,10 @@ impl Switch {
         }
         self.outbound += usize::from(matches!(peer, Peer::Outbound { .. }));
         id
+    }
+
+    pub(crate) fn set_handler(&mut self, session: SessionId, handler: Option<Handler>) {
+        self.sessions.entry(session).and_modify(|session| session.handler = handler);
     }
 
     pub(crate) fn handle_datagram(&mut self, socket: &Arc<UdpSocket>, from: SocketAddr, bytes: &[u8], now: Instant) {

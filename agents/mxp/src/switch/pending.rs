@@ -1,9 +1,10 @@
 //! The requests that one session has yet to answer. Each that is removed is returned, so none is dropped silently.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 
+use foldhash::HashMap;
 use uuid::Uuid;
 
 use crate::Header;

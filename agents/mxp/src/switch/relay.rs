@@ -10,6 +10,7 @@ use uuid::Uuid;
 
 use super::pending::PendingRequest;
 use super::{Action, Destination, Peer, SessionId, StreamEnd, Switch, busy};
+use crate::handler::HandledCall;
 use crate::limits::{
     DEFAULT_TIMEOUT, MAX_HUB_SESSIONS, MAX_REQUESTS_RECEIVED, MAX_REQUESTS_SENT, MAX_STREAMS, MAX_TIMEOUT, MAX_WAITING,
 };
@@ -39,7 +40,14 @@ impl Switch {
             Prefix::Piece { stream } => return self.pass_piece(from, stream, frame, now),
         };
         let to = self.route(from, target, now)?;
-        self.pass(Hop { from, to, subject: target, timeout }, frame, now).map(drop)
+        let Some(handler) = self.session(to)?.handler.clone().filter(|_| frame.header.kind == Kind::CALL) else {
+            return self.pass(Hop { from, to, subject: target, timeout }, frame, now).map(drop);
+        };
+        let (requester, header) = (self.session(from)?.outbox.clone(), frame.header);
+        requester.acknowledge(header);
+        self.metrics.log(header, format_args!("for {target}"), now);
+        self.handled.push(HandledCall { handler, requester, target, header, payload: frame.payload.to_vec() });
+        Ok(())
     }
 
     /// The session that leads to an agent.
