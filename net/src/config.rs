@@ -21,7 +21,7 @@ pub struct NetConfig {
     pub genesis: Hash,
     /// The signature algorithms that the chain allows. Peers with another list, or a key outside it, get BYE 403.
     pub sig_algs: Vec<SigAlg>,
-    /// What we offer. By default, the transports, both kinds of compression, no checksums, and strict CBOR.
+    /// What we offer. By default, the transports, both kinds of compression, and strict CBOR.
     pub features: Features,
     /// The program's name and version, for IDENTIFY.
     pub agent: String,
@@ -51,12 +51,7 @@ impl NetConfig {
             chain_id,
             genesis,
             sig_algs: SigAlg::ALL.to_vec(),
-            features: Features::QUIC
-                | Features::WEBSOCKET
-                | Features::ZSTD
-                | Features::SNAPPY
-                | Features::NO_CHECKSUM
-                | Features::STRICT_CBOR,
+            features: Features::QUIC | Features::WEBSOCKET | Features::ZSTD | Features::SNAPPY | Features::STRICT_CBOR,
             agent: concat!("animesh/", env!("CARGO_PKG_VERSION")).to_owned(),
             topics: Topic::ALL.to_vec(),
             listen: Vec::new(),

@@ -3,6 +3,7 @@
 mod blocks;
 mod credits;
 mod hostile;
+mod keys;
 mod mesh;
 mod named;
 mod pulling;
@@ -10,3 +11,4 @@ mod refetching;
 mod rig;
 mod spreading;
 mod topics;
+mod trees;

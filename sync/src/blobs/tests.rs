@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use animesh_chain::blobs::{manifest_of, paid_by};
 use animesh_wire::limits::BLOB_CHUNK;
-use animesh_wire::{Address, Amount, BlobInfo, RelayHint, SigAlg, TxFields, Want, cbor};
+use animesh_wire::{Address, Amount, BlobProgress, ChunkSet, RelayHint, SigAlg, TxFields, Want, cbor};
 
 use super::limits::{BACKOFF, MAX_OFFERS, STALL};
 use super::source::LATE;
@@ -91,6 +91,15 @@ impl World {
         self.receive(peer, Message::Gossip { object: Object::Blob(Box::new(claim)), hint: RelayHint::default() });
     }
 
+    fn offer_chunks(&mut self, peer: ConnectionId, manifest: &BlobManifest, positions: std::ops::Range<usize>) {
+        let (commitment, mut held) = (manifest.info.commitment, ChunkSet::default());
+        held.extend(positions);
+        self.receive(
+            peer,
+            Message::Chunks(Box::new(BlobProgress { commitment, held, manifest: Some(manifest.clone()) })),
+        );
+    }
+
     fn announce_paid(&mut self, peer: ConnectionId, tx: &Tx) {
         self.chain.push(tx.clone());
         self.announce(peer, paid_by(tx).unwrap());
@@ -98,6 +107,10 @@ impl World {
 
     /// Runs until nothing more will happen.
     fn settle(&mut self) {
+        self.run_until(|_| false);
+    }
+
+    fn run_until(&mut self, is_done: impl Fn(&Self) -> bool) {
         for _ in 0..10_000 {
             let mut requests = Vec::new();
             while let Some(action) = self.fetcher.poll_action() {
@@ -113,6 +126,7 @@ impl World {
                 }
             }
             self.now = match self.fetcher.poll_timeout() {
+                _ if is_done(self) => return,
                 _ if !requests.is_empty() => self.now + ROUND_TRIP,
                 Some(at) => at.max(self.now),
                 None => return,
@@ -289,4 +303,44 @@ fn one_accounts_flood_leaves_anothers_blob_for_a_day() {
     world.announce_paid(peer, &flood[0].tx);
     world.settle();
     assert_eq!(world.store.status(&kept.id), None);
+}
+
+#[test]
+fn a_peer_that_is_still_fetching_is_asked_only_for_what_it_has_and_is_not_waited_for_without_end() {
+    let (mut world, blob) = (World::new(u64::MAX), blob(1, 8 * BLOB_CHUNK));
+    let (peer, start) = (world.connect(Manner::Honest, [&blob]), world.now);
+    world.offer_chunks(peer, &blob.manifest, 0..3);
+    world.settle();
+    assert_eq!(world.requests, 0, "nothing pays for it");
+    world.fetcher.handle_paid(Payment::of(&blob.tx).unwrap(), false, world.now);
+    world.settle();
+    // Only then is it asked whether it has the whole by now.
+    assert!((start + STALL..start + STALL + LATE).contains(&world.arrival(&blob)));
+    assert_eq!((world.requests, world.penalties), (8 + 1, vec![]));
+}
+
+#[test]
+fn a_peer_that_announces_chunks_it_lacks_delays_a_blob_by_one_timeout_and_is_not_asked_again() {
+    for (manner, most) in [(Manner::Honest, Duration::ZERO), (Manner::Silent, LATE)] {
+        let (mut world, blobs) = (World::new(u64::MAX), [1, 2].map(|seed| blob(seed, 2 * BLOB_CHUNK)));
+        let (liar, honest) = (world.connect(manner, []), world.connect(Manner::Honest, &blobs));
+        for (blob, most) in blobs.iter().zip([most + 2 * ROUND_TRIP, ROUND_TRIP]) {
+            let start = world.now;
+            world.fetcher.handle_paid(Payment::of(&blob.tx).unwrap(), false, world.now);
+            [liar, honest].into_iter().for_each(|peer| world.offer_chunks(peer, &blob.manifest, 0..2));
+            world.run_until(|world| world.store.read(&blob.id).is_ok() && world.fetcher.peers[&liar].is_idle());
+            assert!(world.arrival(blob) <= start + most);
+        }
+    }
+}
+
+#[test]
+fn a_peer_that_passes_on_a_false_size_before_it_can_know_better_loses_nothing() {
+    let (mut world, blob) = (World::new(u64::MAX), blob(1, 3 * BLOB_CHUNK));
+    let info = BlobInfo { size: blob.manifest.info.size - 1, ..blob.manifest.info };
+    let (relay, liar) = (world.connect(Manner::Honest, [&blob]), world.connect(Manner::ShortSize, [&blob]));
+    world.offer_chunks(relay, &BlobManifest { info, ..blob.manifest.clone() }, 0..2);
+    world.announce_paid(liar, &payment(info));
+    world.run_until(|world| !world.penalties.is_empty());
+    assert_eq!(world.penalties, [(liar, INVALID_PENALTY)]);
 }

@@ -3,6 +3,7 @@
 mod blobs;
 mod circuits;
 mod harness;
+mod keyless;
 mod moltcomm;
 mod nat;
 mod peering;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use animesh_gossip::limits::MESH_HIGH;
+use animesh_gossip::limits::{MAX_HOLD, MESH_HIGH};
 use animesh_gossip::tuning::MESH_LOW;
 use animesh_tests::gossip::{Behaviour, Outcome, Setup, Swarm, Workload};
 use animesh_tests::sim::{Conditions, for_each_seed};
@@ -83,22 +83,85 @@ fn beside_an_eager_mesh_blocks_are_no_later_and_transfers_sooner_under_load() {
             [(Workload::Block(50), 5, 1.0), (Workload::Transfer, 7, 2.0), (Workload::Transfer, 120, 80.0)]
                 .map(|(workload, count, rate)| spread(&mut swarm, workload, count, rate).reach.as_secs_f64())
         });
-        // Among so few, one pull across the world weighs more than among the thousand of the next test.
+        // These first transfers have no trees yet, and are pulled.
         assert!(ours[0] <= eager[0] && ours[1] <= 2.0 * eager[1] && ours[2] < eager[2], "{ours:?} beside {eager:?}");
     });
 }
 
 #[test]
-fn among_a_thousand_an_idle_transfer_is_within_half_again_of_an_eager_mesh() {
+fn along_trees_a_transfer_is_as_quick_as_in_an_eager_mesh_and_takes_fewer_bytes_than_it_has() {
     for_each_seed(1, |seed| {
-        let setup = Setup::of(1000);
+        let setup = Setup::of(120);
         let [ours, eager] = [setup, setup.eager()].map(|setup| {
             let mut swarm = Swarm::new(seed, setup);
-            // The first few teach the nodes how deep the network is.
-            spread(&mut swarm, Workload::Transfer, 8, 4.0);
-            spread(&mut swarm, Workload::Transfer, 21, 3.0).reach.as_secs_f64()
+            swarm.warm_up();
+            let outcomes = [Workload::Transfer, Workload::FirstTransfer].map(|it| spread(&mut swarm, it, 50, 50.0));
+            assert_nobody_honest_lost_score(&swarm);
+            outcomes
         });
-        assert!(ours <= 1.5 * eager, "{ours} beside {eager}");
+        let (time, bytes) = (ours[0].reach.div_duration_f64(eager[0].reach), ours.map(|it| it.bytes_per_byte));
+        assert!(time <= 1.05 && bytes[0] <= 0.85 && bytes[1] <= 1.2, "{time} of the time, {bytes:?} bytes a byte");
+    });
+}
+
+#[test]
+fn hostile_roots_delay_an_object_by_one_timeout_at_most_and_are_soon_routed_around() {
+    for_each_seed(1, |seed| {
+        let behaviour = |index| if index % 10 < 3 { Behaviour::HostileRoot } else { Behaviour::Honest };
+        let mut swarm = Swarm::new(seed, Setup { behaviour, ..Setup::of(50) });
+        swarm.start_hostile_trees();
+        let first = spread(&mut swarm, Workload::Transfer, 100, 10.0);
+        let later = spread(&mut swarm, Workload::Transfer, 20, 10.0);
+        let times = [first.quantile(1.0), later.reach];
+        assert!(times[0] < MAX_HOLD + Duration::from_secs(1) && times[1] < Duration::from_millis(400), "{times:?}");
+        assert_nobody_honest_lost_score(&swarm);
+    });
+}
+
+#[test]
+fn the_tree_of_a_root_that_has_left_is_forgotten_everywhere() {
+    for_each_seed(2, |seed| {
+        let mut swarm = Swarm::new(seed, Setup::of(60));
+        let trees = |swarm: &Swarm| Vec::from_iter(swarm.sim.nodes()[1..].iter().map(|node| node.gossip.usage().trees));
+        swarm.publish_at(0, Workload::Transfer);
+        swarm.sim.run_for(Duration::from_secs(3));
+        assert_eq!(trees(&swarm), [1; 59]);
+        swarm.sim.stop(0);
+        swarm.sim.run_for(Duration::from_secs(10));
+        assert_eq!(trees(&swarm), [0; 59]);
+    });
+}
+
+#[test]
+fn released_and_new_nodes_get_everything_from_each_other() {
+    for_each_seed(1, |seed| {
+        let behaviour = |index| [Behaviour::Honest, Behaviour::Released, Behaviour::Honest][index % 3];
+        let mut swarm = Swarm::new(seed, Setup { behaviour, ..Setup::of(30) });
+        for workload in [Workload::Transfer, Workload::Share, Workload::FirstTransfer] {
+            spread(&mut swarm, workload, 60, 15.0);
+        }
+        for _ in 0..3 {
+            swarm.put_blob(1 << 20);
+            assert_eq!(swarm.finish(LIMIT).missing, 0);
+        }
+        assert_nobody_honest_lost_score(&swarm);
+    });
+}
+
+#[test]
+fn a_blob_takes_about_two_copies_time_and_peers_that_announce_chunks_falsely_add_a_timeout() {
+    for_each_seed(1, |seed| {
+        let lying = |index| if index % 10 < 3 { Behaviour::Withholding } else { Behaviour::Honest };
+        let [honest, delayed] = [Setup::of(40), Setup { behaviour: lying, ..Setup::of(40) }].map(|setup| {
+            let mut swarm = Swarm::new(seed, setup);
+            swarm.put_blob(12 << 20);
+            let outcome = swarm.finish(LIMIT);
+            assert_eq!(outcome.missing, 0);
+            assert_nobody_honest_lost_score(&swarm);
+            outcome.reach.as_secs_f64()
+        });
+        // One copy takes two seconds on the line.
+        assert!(honest < 4.5 && delayed < honest + 3.0, "{honest} s, and {delayed} s among liars");
     });
 }
 

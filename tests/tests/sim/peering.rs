@@ -266,3 +266,28 @@ fn ten_thousand_identities_never_hold_all_outbound_places() {
         assert!(most <= SYBIL_PREFIXES, "{most} places");
     });
 }
+
+#[test]
+fn within_five_minutes_three_outbound_peers_in_eight_are_near() {
+    for_each_seed(1, |seed| {
+        let mut sim = network(seed, 120, false);
+        settle(&mut sim, 60);
+        // The mean one-way delays to each node's last three, and to its first five.
+        let delays = |sim: &mut Sim<Peer>| {
+            let mut sums = [Duration::ZERO; 2];
+            for index in 1..120 {
+                let (place, chosen) = (*sim.place(index), honest(sim, index).chosen());
+                let mut delays = Vec::from_iter(chosen.into_iter().map(|other| place.distance(*sim.place(other))));
+                sums[1] += delays[..5].iter().sum::<Duration>() / 5;
+                sums[0] += delays.split_off(5).into_iter().sum::<Duration>() / 3;
+            }
+            sums.map(|sum| sum / 119)
+        };
+        let before = delays(&mut sim);
+        sim.run_for(300 * SECOND);
+        settle(&mut sim, 15);
+        let after = delays(&mut sim);
+        println!("the last three and the first five: {before:?} at first, then {after:?}");
+        assert!(after[0] < before[0] * 3 / 5 && after[1] > before[1] * 9 / 10);
+    });
+}

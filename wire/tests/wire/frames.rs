@@ -1,9 +1,10 @@
 //! Frame headers, checksums, and what is ignored.
 
 use animesh_wire::cbor::is_canonical;
+use animesh_wire::mesh::TreeId;
 use animesh_wire::{
-    BlobAnnouncement, BlobInfo, DecodeError, Features, Flags, FrameHeader, Hash, Kind, Lane, Message, MessageId,
-    Object, RelayHint, Share, Topic, Want, parse_hex,
+    BlobAnnouncement, BlobInfo, DecodeError, Features, Flags, FrameHeader, Hash, Item, KeylessTx, Kind, Lane, Message,
+    MessageId, Object, RelayHint, Share, Topic, TreeHint, Want, parse_hex,
 };
 
 use crate::support::{Cbor, EXTENDED, block, bytes, carry, edited, fault, frame_header, gossip, receive, tx};
@@ -124,4 +125,36 @@ fn canonical_means_shortest_definite_and_sorted() {
             assert_eq!(is_canonical(&parse_hex(case).unwrap()), expected, "{case}");
         }
     }
+}
+
+#[test]
+fn without_checksums_the_field_holds_a_tree_and_is_never_passed_on_as_a_checksum() {
+    let (object, newest) = (Object::Tx(tx(Vec::new())), Features::TREES | Features::NO_CHECKSUM);
+    let hinted = |tree| Message::Gossip { object: object.clone(), hint: RelayHint { tree, ..RelayHint::default() } };
+    for (kind, byte) in [TreeHint::Pushed, TreeHint::Pulled, TreeHint::New].into_iter().zip(1..) {
+        let message = hinted(Some(kind(TreeId(0x0a0b_0c0d))));
+        assert_eq!(message.encode().frame(1, newest).0.checksum, [10, 11, 12, 13, byte, 0, 0, 0]);
+        assert_eq!(message.encode().frame(1, Features::NO_CHECKSUM).0.checksum, [0; 8]);
+        let arrived = carry(&message, newest).unwrap().unwrap();
+        assert_eq!(arrived, message);
+        for older in [Features::NONE, Features::TREES] {
+            assert_eq!(carry(&arrived, older), Ok(Some(hinted(None))));
+        }
+    }
+}
+
+#[test]
+fn a_keyless_transaction_needs_its_feature_its_hash_and_its_own_key() {
+    let (whole, features) = (tx(vec![1; 10]), Features::KEYLESS_TXS | Features::STRICT_CBOR);
+    let keyless = Box::new(KeylessTx::of(&whole));
+    assert_eq!([whole.public_key(), b"other"].map(|key| keyless.with_key(key)), [Some(whole.clone()), None]);
+    let items = [Item::Object(Object::Tx(whole)), Item::KeylessTx(keyless.clone())];
+    let data = Message::Data { kind: Kind::TX, items: items.iter().cycle().take(9).cloned().collect() };
+    let pushed = Message::Keyless { tx: keyless, hint: RelayHint::default() };
+    assert_eq!(
+        [&data, &pushed].map(|message| carry(message, features)),
+        [data.clone(), pushed.clone()].map(|it| Ok(Some(it)))
+    );
+    assert!(carry(&data, Features::NONE).is_err() && carry(&pushed, Features::NONE) == Ok(None));
+    assert!(receive(MessageId::KEYLESS, &edited(pushed.encode().payload.bytes(), &["hash"], None), features).is_err());
 }

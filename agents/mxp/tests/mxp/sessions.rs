@@ -142,3 +142,26 @@ async fn a_lone_frame_arrives_whole_over_a_session_that_takes_part_of_it_or_need
         }
     }
 }
+
+#[tokio::test]
+async fn a_handler_answers_calls_may_use_the_hub_and_fails_only_the_call_that_it_panics_on() {
+    let (site, id) = (Site::new(), random_id());
+    let hub = site.hub.clone();
+    let agent = site.hub.client_answering(move |target, data| match data {
+        b"fail" => Err(Fault::new(Code::BUSY, "not now")),
+        b"panic" => panic!("as the test asks"),
+        _ => Ok([data, &[u8::from(target == id), hub.stats().agents as u8]].concat()),
+    });
+    agent.register(Registration::new(id, "agent", &["echo"])).await.unwrap();
+    for caller in [site.client().await, site.hub.client()] {
+        assert_eq!(caller.call(id, b"fail").await.unwrap_err().code, Code::BUSY);
+        assert_eq!(caller.call(id, b"panic").await.unwrap_err().code, Code::FAILED);
+        for flags in [Flags::NONE, Flags::COMPRESSED, Flags::REQUIRES_ACK] {
+            assert_eq!(caller.call_with(id, b"hi", with(flags)).await.unwrap().data, b"hi\x01\x01");
+        }
+        caller.send(Kind::EVENT, id, b"news", Options::default()).await.unwrap();
+        assert!(matches!(soon(agent.next()).await, Ok(Incoming::Event { .. })));
+    }
+    agent.deregister(id).await.unwrap();
+    assert_eq!(site.hub.client().call(id, b"hi").await.unwrap_err().code, Code::AGENT_GONE);
+}

@@ -344,3 +344,29 @@ fn a_peer_that_fell_silent_is_sought_often_for_an_hour_though_others_remain() {
     rig.pass_unanswered(HOUR);
     assert!(rig.pass_unanswered(HOUR).len() <= 13);
 }
+
+#[test]
+fn near_feelers_take_three_slots_in_eight_and_keep_them_only_while_they_stay_near() {
+    let mut rig = Rig::new(|_| {});
+    rig.learn((2..18).map(|n| rig.record(n, &[addr(n)])).collect());
+    rig.answer_all();
+    let (drawn, anchors) = (rig.outbound(), rig.manager.anchors.clone());
+    let measure = |rig: &mut Rig, peers: Vec<_>, millis| {
+        for peer in peers {
+            rig.handle(|manager, now| manager.handle_round_trip(peer, SECOND * millis / 1000, now));
+        }
+    };
+    let probe = |rig: &mut Rig, millis| {
+        rig.pass(SECOND * 16);
+        rig.answer_all();
+        measure(rig, vec![ConnectionId(rig.peers)], millis);
+        rig.manager.role(ConnectionId(rig.peers)) == Some(crate::Role::Outbound)
+    };
+    let outbound = rig.manager.connections.outbound.clone();
+    measure(&mut rig, outbound, 200);
+    assert_eq!([180, 40, 40, 40, 30].map(|millis| probe(&mut rig, millis)), [false, true, true, true, false]);
+    let liar = rig.manager.connections.outbound[6];
+    measure(&mut rig, vec![liar], 300);
+    assert!(probe(&mut rig, 100) && rig.closed.contains(&liar));
+    assert_eq!((&rig.outbound()[..5], rig.outbound().len(), &rig.manager.anchors), (&drawn[..5], 8, &anchors));
+}
