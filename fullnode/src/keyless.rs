@@ -10,7 +10,7 @@ use animesh_guard::Generations;
 use animesh_wire::{Address, Hash, Item, KeylessTx, Object, Tx};
 use parking_lot::Mutex;
 
-use crate::limits::{KEYS_RECEIVED, KEYS_SENT};
+use crate::limits::{KEYS_RECEIVED, KEYS_SENT, MAX_SHARED_KEY};
 
 fn whole_tx(item: &Item) -> Option<&Tx> {
     if let Item::Object(Object::Tx(tx)) = item { Some(tx) } else { None }
@@ -44,7 +44,8 @@ impl ReceivedKeys {
         items: Vec<Item>,
         take: impl FnOnce(Vec<Item>) -> Vec<Item>,
     ) -> (Vec<Item>, Vec<Hash>) {
-        let whole = Vec::from_iter(items.iter().filter_map(whole_tx).cloned());
+        let has_usable_key = |tx: &&Tx| tx.public_key().len() <= MAX_SHARED_KEY;
+        let whole = Vec::from_iter(items.iter().filter_map(whole_tx).filter(has_usable_key).cloned());
         let in_frame = HashMap::<_, _>::from_iter(whole.iter().map(|tx| (tx.from, tx.public_key())));
         let (mut complete, mut keyless, mut missing) = (Vec::new(), Vec::new(), Vec::new());
         for item in items {
@@ -102,6 +103,14 @@ mod tests {
             assert_eq!(shortened.iter().filter_map(whole_tx).count(), keys);
             assert_eq!(receive(&received, shortened), (frame.to_vec(), Vec::new()));
         }
+    }
+
+    #[test]
+    fn a_key_that_no_algorithm_has_is_never_copied() {
+        let Item::Object(Object::Tx(usual)) = tx(1, 1, 0) else { unreachable!() };
+        let huge = Tx::new(TxFields::clone(&usual), SigAlg::ML_DSA_65, &[1; MAX_SHARED_KEY + 1], &[]);
+        let items = vec![Item::Object(Object::Tx(huge.clone())), Item::KeylessTx(Box::new(KeylessTx::of(&huge)))];
+        assert_eq!(receive(&ReceivedKeys::default(), items).1, [huge.hash()]);
     }
 
     #[test]

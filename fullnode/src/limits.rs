@@ -35,9 +35,11 @@ const _: () = {
     assert!(wire::MAX_BLOCK_TXS + wire::MAX_BLOCK_SHARES <= sync::WINDOW_IDS && sync::WINDOW_BLOCKS <= sync::LOOKAHEAD);
 };
 
-/// Senders whose keys we remember having sent to one syncing peer. Up to twice as many are; others' are sent again.
+/// Senders whose keys we remember having sent to one syncing peer on one lane. Up to twice as many are; others' are sent again.
 pub(crate) const KEYS_SENT: usize = 512;
 /// Senders whose keys we keep from all peers' answers. Up to twice as many are, in 16 MiB.
 ///
 /// The transaction of any other is asked for again, whole. This covers what four peers remember having sent.
 pub(crate) const KEYS_RECEIVED: usize = 4096;
+/// Bytes in a key that other transactions of an answer may share. No algorithm has a longer one.
+pub(crate) const MAX_SHARED_KEY: usize = 2048;

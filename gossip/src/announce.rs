@@ -21,7 +21,8 @@ use crate::peers::{Peer, PeerKey, PerPeer};
 use crate::seen::{HolderBit, SeenLog};
 use crate::shared::Shared;
 use crate::tuning::{
-    EAGER_FOR, LAZY_BATCH, LAZY_BURST, MAX_BATCH, MESH_BURST, MIN_BATCH, MIN_NAMED_BATCH, PENDING_CACHE_TTL, QUEUE_BUSY,
+    EAGER_FOR, LAZY_BATCH, LAZY_BURST, MAX_BATCH, MESH_BURST, MIN_BATCH, MIN_NAMED_BATCH, NEAR_HELD_BATCH,
+    PENDING_CACHE_TTL, QUEUE_BUSY,
 };
 
 const BATCH_GRANULARITY: Duration = Duration::from_millis(2);
@@ -45,7 +46,7 @@ struct Recipient {
     /// The same among the entries that travel along a tree, which the first cursor passes over.
     held_cursor: u64,
     /// Those of them that it does not expect from their tree. They are announced as if they had none.
-    expedited: Vec<u64>,
+    bypassed: Vec<u64>,
     bit: HolderBit,
     /// What was pending when it joined, and how much of that has been announced.
     backlog: Option<(Arc<[Hash]>, usize)>,
@@ -54,14 +55,16 @@ struct Recipient {
     eager_until: Instant,
     /// Whether its next batch holds something that should not wait.
     is_urgent: bool,
+    /// Whether its last batch was full.
+    is_behind: bool,
 }
 
 impl Recipient {
     /// Moves past what need not be announced, and says whether anything is left that waits for no tree.
     fn has_unannounced(&mut self, log: &SeenLog) -> bool {
         skip_announced(&mut self.cursor, false, self.bit, log);
-        while self.expedited.pop_if(|number| log.to_announce(*number, self.bit).is_none()).is_some() {}
-        self.backlog.is_some() || self.cursor < log.end() || !self.expedited.is_empty()
+        while self.bypassed.pop_if(|number| log.to_announce(*number, self.bit).is_none()).is_some() {}
+        self.backlog.is_some() || self.cursor < log.end() || !self.bypassed.is_empty()
     }
 
     /// The age of the oldest entry that does wait for one.
@@ -79,7 +82,7 @@ impl Recipient {
             return ids;
         }
         let mut ids = Vec::new();
-        for number in self.expedited.drain(..count.min(self.expedited.len())) {
+        for number in self.bypassed.drain(..count.min(self.bypassed.len())) {
             ids.extend(log.to_announce(number, self.bit));
             log.mark_holder(number, self.bit);
         }
@@ -97,6 +100,17 @@ impl Recipient {
     /// Whether announcements go to it at once.
     fn is_eager(&self, peer: &Peer) -> bool {
         if peer.is_near() { self.role.relies_on_us } else { self.role.in_mesh || self.role.is_fanout }
+    }
+
+    /// How long overdue entries gather before they are announced. The peer most likely has them all.
+    fn held_delay(&self, peer: &Peer) -> Duration {
+        match (peer.is_near(), self.is_eager(peer)) {
+            (false, true) => LAZY_BATCH,
+            (false, false) => Duration::ZERO,
+            (true, true) => 2 * LAZY_BATCH,
+            (true, false) if self.role.in_mesh => NEAR_HELD_BATCH / 2,
+            (true, false) => NEAR_HELD_BATCH,
+        }
     }
 
     fn pacing(&self, peer: &Peer, is_flooded: bool, eager: impl Fn() -> Rate, now: Instant) -> Pacing {
@@ -163,10 +177,20 @@ impl Announcer {
         } else if let Some(recipient) = self.recipients.get_mut(peer.key) {
             recipient.role = role;
         } else {
-            let (cursor, held_cursor, expedited, backlog, batches, is_urgent) = Default::default();
+            let (cursor, held_cursor, bypassed, backlog, batches, is_urgent, is_behind) = Default::default();
             let (bit, eager_until) = (log.allocate_bit(), cx.now);
-            let recipient =
-                Recipient { role, cursor, held_cursor, expedited, bit, backlog, batches, eager_until, is_urgent };
+            let recipient = Recipient {
+                role,
+                cursor,
+                held_cursor,
+                bypassed,
+                bit,
+                backlog,
+                batches,
+                eager_until,
+                is_urgent,
+                is_behind,
+            };
             self.recipients.get_or_insert_with(peer.key, || Box::new(recipient));
             self.oldest_first.push(peer.key);
             self.restart(peer.key, log, cx);
@@ -248,9 +272,10 @@ impl Announcer {
     }
 
     /// Announces entry `number` to a peer without waiting for its tree.
-    pub fn bypass_tree(&mut self, peer: PeerKey, number: u64) {
-        let expedited = &mut self.recipients[peer].expedited;
-        expedited.extend((expedited.len() < MAX_INV).then_some(number));
+    pub fn bypass_tree(&mut self, peer: PeerKey, number: u64, is_urgent: bool) {
+        let recipient = &mut self.recipients[peer];
+        recipient.is_urgent |= is_urgent;
+        recipient.bypassed.extend((recipient.bypassed.len() < MAX_INV).then_some(number));
     }
 
     /// Whether a peer is to be sent announcements now, which `force` frees from pacing. If not yet, its timer is set.
@@ -265,15 +290,17 @@ impl Announcer {
             Some(_) if force => Some(Duration::ZERO),
             Some(Pacing::RateLimited(rate)) => Some(recipient.batches.take(rate, 1, cx.now).err().unwrap_or_default()),
             Some(Pacing::Periodic) => {
-                let oldest = recipient.expedited.first().map_or(recipient.cursor, |&it| it.min(recipient.cursor));
+                let oldest = recipient.bypassed.first().map_or(recipient.cursor, |&it| it.min(recipient.cursor));
                 Some(log.get(oldest).map_or(Duration::ZERO, |it| LAZY_BATCH.saturating_sub(log.age(it, cx.now))))
             }
             Some(Pacing::Heartbeat) | None => None,
         };
-        // The peer most likely has all that is held, so that goes in few frames, and mostly at the heartbeat.
-        let held_wait = recipient.held_for(log, cx.now).and_then(|age| match force {
-            true if age >= self.hold => Some(Duration::ZERO),
-            _ => recipient.is_eager(peer).then(|| (self.hold + LAZY_BATCH).saturating_sub(age)),
+        let (delay, is_eager) = (recipient.held_delay(peer), recipient.is_eager(peer));
+        let held_wait = recipient.held_for(log, cx.now).and_then(|age| {
+            // Only an eager peer's are worth a timer.
+            let is_due = age >= self.hold + if is_eager || recipient.is_behind { Duration::ZERO } else { delay };
+            let timer = is_eager.then(|| (self.hold + delay).saturating_sub(age));
+            if is_due && (force || recipient.is_behind) { Some(Duration::ZERO) } else { timer }
         });
         let Some(wait) = prompt_wait.into_iter().chain(held_wait).min() else { return false };
         if !wait.is_zero() {
@@ -310,8 +337,8 @@ impl Announcer {
         let (topic, is_flooded, recipient) = (self.spec.topic, self.is_flooded(), &mut self.recipients[peer]);
         let count = if is_flooded { MAX_INV.min(flow.channels[peer].credits as usize) } else { MAX_INV };
         let (is_backlog, ids) = (recipient.backlog.is_some(), recipient.take_ids(log, count, self.hold, cx.now));
-        recipient.is_urgent = false;
-        if count > 0 && (recipient.has_unannounced(log) || ids.len() == count) {
+        (recipient.is_urgent, recipient.is_behind) = (false, ids.len() == MAX_INV);
+        if count > 0 && (recipient.has_unannounced(log) || recipient.is_behind) {
             shared.peers.wake(peer, cx.now + MIN_BATCH);
         } else if recipient.held_cursor < log.end() && recipient.is_eager(&shared.peers[peer]) {
             shared.peers.wake_coarsely(peer, cx.now + LAZY_BATCH, HELD_GRANULARITY);

@@ -86,6 +86,9 @@ pub const LAZY_BURST: u64 = 4;
 /// Below this round trip a detour costs less than more frames would. Unless the peer relies on us, a mesh link then
 /// announces once in each [`LAZY_BATCH`], and any other at the heartbeat.
 pub const NEAR: Duration = Duration::from_millis(10);
+/// How long the overdue objects of trees gather before they are announced to a near peer outside the mesh. Each frame
+/// costs two wake-ups at both ends, which at a few dozen objects a second would be a third of all.
+pub const NEAR_HELD_BATCH: Duration = Duration::from_secs(4);
 /// A peer that pulls an object this long after we had it, beyond the usual delay, was failed by its quicker links.
 pub const LATE_REQUEST: Duration = Duration::from_millis(100);
 /// How long announcements then go to such a peer at once.

@@ -67,6 +67,11 @@ impl TreeHint {
 }
 
 impl RelayHint {
+    /// The tree that the object travels along.
+    pub fn carrying_tree(self) -> Option<TreeId> {
+        if let TreeHint::Pushed(tree) | TreeHint::Pulled(tree) = self.tree? { Some(tree) } else { None }
+    }
+
     pub(crate) fn of_frame(header: &FrameHeader, features: Features) -> Self {
         let [high, _] = if features.has(Features::MESH) { header.flags.0.to_be_bytes() } else { [0; 2] };
         let has_tree = features.has(Features::TREES) && !has_checksum(header.id, features);

@@ -11,18 +11,18 @@ impl Hash {
     /// The hash of each input, after a `prefix` of less than a block.
     pub(crate) fn of_each<T: AsRef<[u8]>>(prefix: &[u8], inputs: &[T]) -> Vec<Self> {
         let mut hashes = Vec::with_capacity(inputs.len());
-        Keccak::new().with_backend(Batch { prefix, inputs, hashes: &mut hashes });
+        Keccak::new().with_backend(Inputs { prefix, inputs, hashes: &mut hashes });
         hashes
     }
 }
 
-struct Batch<'a, T> {
+struct Inputs<'a, T> {
     prefix: &'a [u8],
     inputs: &'a [T],
     hashes: &'a mut Vec<Hash>,
 }
 
-impl<T: AsRef<[u8]>> BackendClosure for Batch<'_, T> {
+impl<T: AsRef<[u8]>> BackendClosure for Inputs<'_, T> {
     fn call_once<B: Backend>(self) {
         let Self { prefix, inputs, hashes } = self;
         let blocks = |input: &T| (prefix.len() + input.as_ref().len()) / RATE + 1;

@@ -87,9 +87,14 @@ impl Hub {
 
     fn client_with(&self, handler: Option<Handler>) -> Client {
         let (session, drain) = self.add_session(Peer::Owner, Arc::new(Plain));
-        self.0.switch.lock().set_handler(session, handler);
-        let guard = CloseGuard(self.clone(), session);
-        let (client, running) = Client::in_process(Outbox::direct(move |frame| guard.take(frame)), drain);
+        self.0.switch.lock().set_handler(session, handler.clone());
+        // The handler may own a client, which must not be dropped while the switch is locked. So it outlives the guard.
+        let owned = (CloseGuard(self.clone(), session), handler);
+        let take = move |frame: Frame<'_>| {
+            let (guard, _handler) = &owned;
+            guard.take(frame);
+        };
+        let (client, running) = Client::in_process(Outbox::direct(take), drain);
         self.spawn(running);
         client
     }

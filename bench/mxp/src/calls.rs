@@ -14,8 +14,10 @@ use crate::{DATA, bare};
 
 /// Calls under way while the rate is taken.
 const DEPTH: usize = 1024;
-/// How long the rate is taken for, and the round trip.
-const SPANS: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(1)];
+/// How long the rate is taken for.
+const RATE_SPAN: Duration = Duration::from_secs(5);
+/// The same for the round trip.
+const ROUND_TRIP_SPAN: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Side {
@@ -102,6 +104,6 @@ async fn bare_rate(
 
 /// The clock is read now and then, since it costs a fair part of a pipelined echo.
 fn is_over(start: Instant, done: u32, depth: usize) -> bool {
-    let span = SPANS[usize::from(depth == 1)];
+    let span = if depth == 1 { ROUND_TRIP_SPAN } else { RATE_SPAN };
     done.is_multiple_of(64) && start.elapsed() >= span
 }

@@ -48,7 +48,7 @@ enum Part {
     Scale,
     /// Transfers at rising rates, at each size.
     Load,
-    /// Withholding, hostile roots, churn and loss, at each size.
+    /// Withholding, hostile roots, old peers, churn and loss, at each size.
     Faults,
     /// Blobs of 1 MiB and 32 MiB among 500 nodes.
     Blobs,

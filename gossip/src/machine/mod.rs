@@ -193,7 +193,7 @@ impl Gossip {
                         self.on_object(peer, topic, object, Some(hint), cx)
                     }
                     Message::Keyless { tx, .. } if self.is_pulled(topic) => {
-                        let result = self.topics[topic].on_keyless(peer, tx.hash, &mut self.shared, cx);
+                        let result = self.topics[topic].on_keyless(peer, &tx, &mut self.shared, cx);
                         self.penalize_if(result, peer, topic, cx);
                         self.flush(peer, topic, false, cx);
                     }
@@ -309,7 +309,9 @@ impl Gossip {
 
     fn on_pause(&mut self, peer: PeerKey, topic: usize, paused: bool, cx: &mut Context) {
         self.topics[topic].flow.channels[peer].paused = paused;
-        self.shared.peers[peer].forget_keys(cx.now);
+        if self.topics[topic].spec.topic == Topic::TXS {
+            self.shared.peers[peer].forget_keys(cx.now);
+        }
         self.flush(peer, topic, false, cx);
     }
 

@@ -17,7 +17,7 @@ use animesh_wire::limits::MAX_ROUTES;
 use animesh_wire::mesh::{Route, TreeId, Update};
 use rand::RngExt;
 
-pub(crate) use self::repair::Repair;
+pub(crate) use self::repair::{Arrival, Repair};
 use self::table::{Table, Tree};
 use crate::limits::{MAX_HOLD, REROUTE_INTERVAL};
 use crate::peers::{Peer, PeerKey, Peers, PerPeer};
@@ -48,6 +48,13 @@ impl Link {
         self.routes.binary_search_by_key(&tree, |route| route.tree).ok().map(|at| &self.routes[at])
     }
 
+    /// Only a PING's round trip counts, since a peer can make an answer seem early by sending it unasked. Near peers all
+    /// cost the same, or noise would shape the tree.
+    fn current_cost(&self, peer: &Peer, now: Instant) -> Option<u16> {
+        let is_eligible = peer.standing == Standing::Good && self.excluded_until.is_none_or(|until| now >= until);
+        is_eligible.then(|| (peer.ping_rtt.max(NEAR) / 2 + HOP_COST).as_millis() as u16)
+    }
+
     /// Whether its route in a tree goes through us, or should.
     fn is_affected_by(&self, tree: &Tree) -> bool {
         let offer = tree.distance.saturating_add(self.cost.unwrap_or(0));
@@ -74,7 +81,7 @@ pub(crate) struct Trees {
     reroute_at: Option<Instant>,
     rerouted_at: Option<Instant>,
     /// Whether peers have routes that we should look at for trees to join.
-    has_unknown: bool,
+    has_unjoined: bool,
     /// By then we know the trees of our first peers.
     may_start_at: Option<Instant>,
     /// Twice the distance of the median root, which is about the time that an object takes to reach every node.
@@ -85,7 +92,7 @@ impl Trees {
     pub fn new() -> Self {
         let (table, peers, reroute_at, rerouted_at, may_start_at, span) = Default::default();
         let links = PerPeer::new();
-        Self { table, links, peers, is_active: true, reroute_at, rerouted_at, has_unknown: false, may_start_at, span }
+        Self { table, links, peers, is_active: true, reroute_at, rerouted_at, has_unjoined: false, may_start_at, span }
     }
 
     pub fn len(&self) -> usize {
@@ -97,11 +104,11 @@ impl Trees {
         (self.span + HOLD_SLACK + 4 * load).min(MAX_HOLD)
     }
 
-    pub fn add_link(&mut self, peer: &Peer, now: Instant) {
+    pub fn add_link(&mut self, peer: &Peer, excluded_until: Option<Instant>, now: Instant) {
         if peer.supports_trees && self.links.get(peer.key).is_none() {
-            self.links.get_or_insert_with(peer.key, || {
-                Box::new(Link { cost: cost(peer), is_urgent: true, ..Link::default() })
-            });
+            let mut link = Link { excluded_until, is_urgent: true, ..Link::default() };
+            link.cost = link.current_cost(peer, now);
+            self.links.get_or_insert_with(peer.key, || Box::new(link));
             if self.peers.is_empty() {
                 self.may_start_at = Some(now + TREE_SETTLING);
             }
@@ -119,8 +126,10 @@ impl Trees {
 
     /// Takes a peer for nobody's parent until then.
     fn exclude(&mut self, peer: PeerKey, until: Instant, peers: &mut Peers, now: Instant) {
-        self.links[peer].excluded_until = Some(until);
-        self.update_costs(peers, now);
+        if let Some(link) = self.links.get_mut(peer) {
+            link.excluded_until = Some(until);
+            self.update_costs(peers, now);
+        }
     }
 
     pub fn on_update(&mut self, peer: PeerKey, routes: Vec<Route>, trusts: Option<bool>, now: Instant) {
@@ -142,7 +151,7 @@ impl Trees {
                         self.reroute_at = Some(self.rerouted_at.map_or(now, |last| last + REROUTE_INTERVAL));
                     }
                 }
-                None => self.has_unknown = true,
+                None => self.has_unjoined = true,
             }
         }
     }
@@ -199,10 +208,10 @@ impl Trees {
         }
     }
 
-    /// Whether there is anything to [tell](Self::tell) a peer that is worth a frame, or that can join one if `is_free`.
-    pub fn has_news(&self, peer: PeerKey, distrusts: bool, is_free: bool) -> bool {
+    /// Whether there is anything to [tell](Self::tell) a peer that is worth a frame, or at all if it `can_piggyback`.
+    pub fn has_news(&self, peer: PeerKey, distrusts: bool, can_piggyback: bool) -> bool {
         let Some(link) = self.links.get(peer) else { return false };
-        link.told < self.table.version && (link.is_urgent || is_free) || link.knows_our_distrust != distrusts
+        link.told < self.table.version && (link.is_urgent || can_piggyback) || link.knows_our_distrust != distrusts
     }
 
     pub fn tell(&mut self, peer: PeerKey, distrusts: bool, update: &mut Update) {
@@ -246,7 +255,7 @@ impl Trees {
         let mut has_changed = false;
         for &peer in &self.peers {
             let link = &mut self.links[peer];
-            let cost = cost(&peers[peer]).filter(|_| link.excluded_until.is_none_or(|until| now >= until));
+            let cost = link.current_cost(&peers[peer], now);
             has_changed |= std::mem::replace(&mut link.cost, cost) != cost;
         }
         self.table.trees.iter_mut().for_each(|tree| tree.is_stale |= has_changed);
@@ -255,8 +264,8 @@ impl Trees {
 
     pub fn heartbeat(&mut self, is_active: bool, peers: &mut Peers, now: Instant) {
         self.is_active = is_active;
-        self.has_unknown |= self.table.expire(!is_active || self.peers.is_empty(), now);
-        if is_active && std::mem::take(&mut self.has_unknown) {
+        self.has_unjoined |= self.table.expire(!is_active || self.peers.is_empty(), now);
+        if is_active && std::mem::take(&mut self.has_unjoined) {
             self.join_common(now);
         }
         self.update_costs(peers, now);
@@ -272,10 +281,4 @@ impl Trees {
             self.table.join(same[0], false, now);
         }
     }
-}
-
-/// Only a PING's round trip counts, since a peer can make an answer seem early by sending it unasked. Near peers all
-/// cost the same, or noise would shape the tree.
-fn cost(peer: &Peer) -> Option<u16> {
-    (peer.standing == Standing::Good).then(|| (peer.ping_rtt.max(NEAR) / 2 + HOP_COST).as_millis() as u16)
 }

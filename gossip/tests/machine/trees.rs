@@ -110,6 +110,7 @@ fn a_publisher_starts_a_tree_and_uses_it_once_it_has_settled_and_never_for_a_lar
     let peer = rig.tree_peer();
     rig.wait(TREE_SETTLING);
     rig.publish(&tx(0));
+    rig.wait(ms(1));
     let sent = rig.sent_to(peer);
     let [Some(TreeHint::New(tree))] = sent.hints()[..] else { panic!("{sent:?}") };
     assert_eq!(sent.routes()[&tree], (0, false));
@@ -159,7 +160,7 @@ fn a_parent_that_missed_the_object_too_keeps_its_place_and_one_that_drops_every_
         rig.wait(ms(2_000));
         assert!(fault > 0 || rig.sent_to(parent).routes().is_empty());
     }
-    assert_eq!(rig.sent_to(other).routes()[&TREE], (60 + COST, true));
+    assert_eq!(rig.sent_to(parent).routes()[&TREE], (60 + COST, false));
 }
 
 #[test]
@@ -232,4 +233,37 @@ fn no_claimed_distance_holds_an_announcement_back_for_long() {
     rig.accept(parent, &tx(0), TreeHint::Pushed(TREE));
     rig.wait(MAX_HOLD + ms(300));
     assert_eq!(rig.sent_to(other).announced.len(), 1);
+}
+
+#[test]
+fn a_withholding_parent_escapes_neither_by_flapping_its_route_nor_by_subscribing_anew() {
+    let (mut rig, [_, _, other]) = in_tree();
+    let liar = rig.tree_peer();
+    for nonce in 0..=u64::from(MAX_PARENT_FAULTS) {
+        for distance in [Route::UNREACHABLE, 0] {
+            rig.receive(liar, route(TREE, distance, false));
+            rig.wait(ms(60));
+        }
+        rig.pull(other, &tx(nonce));
+        rig.wait(ms(1_000));
+    }
+    rig.receive(liar, Message::Unsubscribe(vec![TXS]));
+    rig.receive(liar, Message::Subscribe(vec![TXS]));
+    rig.receive(liar, route(TREE, 0, false));
+    rig.wait(ms(5_000));
+    assert_eq!(rig.sent_to(liar).routes()[&TREE], (50 + COST, false));
+}
+
+#[test]
+fn a_parent_that_is_always_late_is_replaced() {
+    let (mut rig, [parent, _, other]) = in_tree();
+    for nonce in 0..u64::from(MAX_PARENT_FAULTS) * (u64::from(TRUSTED_AFTER) + 8) {
+        rig.pull(other, &tx(nonce));
+        rig.wait(ms(300));
+        rig.accept(parent, &tx(nonce), TreeHint::Pushed(TREE));
+        if rig.sent_to(parent).routes().get(&TREE) == Some(&(60 + COST, false)) {
+            return;
+        }
+    }
+    panic!("it is still the parent");
 }

@@ -143,8 +143,8 @@ fn a_subscriber_outlasts_its_node() {
 
 #[test]
 fn a_reader_that_stops_is_told_how_many_it_missed() {
-    /// 75 MiB, which is more than `topic sub` holds.
-    const MESSAGES: usize = 400;
+    /// 131 MiB, which is more than `topic sub`, the node and the socket between them hold together.
+    const MESSAGES: usize = 700;
     let user = User::new();
     let _node = user.regtest("--no-chain --publisher-rate 1GiB/s");
     let mut command = user.command("topic sub flood --json");

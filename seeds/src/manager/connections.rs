@@ -19,8 +19,17 @@ use crate::backoff::Backoff;
 use crate::limits::DUPLICATE_GRACE;
 use crate::netgroup::{Location, NetGroup};
 
+/// The outbound peers that are dialled first after a restart, so that forcing one does not win a fresh draw.
+pub(super) const ANCHORS: usize = 2;
 /// The reason in the BYE that ends a duplicate. Peers compare it.
 pub(super) const DUPLICATE: &str = "there is another connection between us";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Chosen {
+    ForItsChain,
+    AtRandom,
+    AsNear,
+}
 
 #[derive(Debug)]
 pub(super) struct ConnectionState {
@@ -40,8 +49,8 @@ pub(super) struct ConnectionState {
     pub closes_at: Option<Instant>,
     pub min_rtt: Option<Duration>,
     pub last_rtt: Option<Duration>,
-    /// Whether it got its outbound slot by its round trip.
-    pub is_chosen_as_near: bool,
+    /// How it got its outbound slot.
+    pub chosen: Chosen,
     /// When the last PING that it answered was sent.
     pub answered_ping: Option<Instant>,
     pub last_useful: Option<Instant>,
@@ -103,7 +112,7 @@ impl Connections {
             closes_at: None,
             min_rtt: None,
             last_rtt: None,
-            is_chosen_as_near: false,
+            chosen: Chosen::AtRandom,
             answered_ping: None,
             last_useful: None,
             had_duplicate: false,

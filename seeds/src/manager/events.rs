@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use animesh_wire::discovery::{Discovery, Record};
 use animesh_wire::{Bye, ByeCode, ConnectionId, Features, NodeId, PeerAddr, Transport};
 
-use super::connections::{Connections, DUPLICATE};
+use super::connections::{ANCHORS, Chosen, Connections, DUPLICATE};
 use super::dials::Dial;
 use super::targets::{Name, Origin};
-use super::{ANCHORS, Connection, DialFailure, DialId, MANUAL_STABLE_AFTER, PeerManager, Role, STABLE_AFTER, eviction};
+use super::{Connection, DialFailure, DialId, MANUAL_STABLE_AFTER, PeerManager, Role, STABLE_AFTER, eviction};
 use crate::book::Reached;
 use crate::limits::{FORGERY_BAN, MAX_LAN_PEERS, SEED_CONNECTION_TIME};
 use crate::netgroup::NetGroup;
@@ -101,15 +101,16 @@ impl PeerManager {
     }
 
     fn keep_if_near(&mut self, feeler: ConnectionId, now: Now) {
-        if let Some(further) = self.connections.displaced_by(feeler, self.config.outbound) {
-            self.connections.all.entry(feeler).and_modify(|state| state.is_chosen_as_near = true);
-            self.replace_outbound(further, feeler, "this node has found a nearer peer", now);
+        if let Some(further) = self.connections.displaced_by(feeler, self.config.outbound, &self.anchors) {
+            self.close(further, "this node has found a nearer peer", now);
+            self.keep_feeler(feeler, Chosen::AsNear, now);
         }
     }
 
-    fn replace_outbound(&mut self, peer: ConnectionId, feeler: ConnectionId, why: &str, now: Now) {
-        self.close(peer, why, now);
-        self.connections.all.entry(feeler).and_modify(|state| (state.role, state.closes_at) = (Role::Outbound, None));
+    fn keep_feeler(&mut self, feeler: ConnectionId, chosen: Chosen, now: Now) {
+        if let Some(state) = self.connections.all.get_mut(&feeler) {
+            (state.role, state.chosen, state.closes_at) = (Role::Outbound, chosen, None);
+        }
         self.assign_slot(feeler, now);
     }
 
@@ -228,7 +229,8 @@ impl PeerManager {
         let mut feelers = all.iter().filter(|(_, state)| state.role == Role::Feeler && state.has_chain());
         let feeler = feelers.find(|(_, state)| state.location().is_diverse(&others));
         let Some((&peer, _)) = feeler.filter(|_| all[&latest].since + STABLE_AFTER <= now.instant) else { return };
-        self.replace_outbound(latest, peer, "this node has found a peer with a better chain", now);
+        self.close(latest, "this node has found a peer with a better chain", now);
+        self.keep_feeler(peer, Chosen::ForItsChain, now);
     }
 
     /// Sets where others can dial us, best first. Addresses that the network does not allow are left out.
@@ -309,7 +311,7 @@ impl PeerManager {
         connections.outbound.push(peer);
         self.book.mark_outbound(connections.all[&peer].node);
         let mut peers = Vec::from_iter(connections.outbound.iter().map(|peer| &connections.all[peer]));
-        peers.sort_by_key(|state| (!state.has_chain(), state.is_chosen_as_near));
+        peers.sort_by_key(|state| (!state.has_chain(), state.chosen == Chosen::AsNear));
         self.anchors = peers.iter().take(ANCHORS).map(|state| state.node).collect();
     }
 

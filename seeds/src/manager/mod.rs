@@ -48,8 +48,6 @@ const HEARTBEAT: Duration = Duration::from_secs(15);
 const PLAN_SPACING: Duration = Duration::from_millis(10);
 /// The shortest time between two saves. The first change after a quiet spell is saved at once.
 const SAVE_SPACING: Duration = Duration::from_millis(500);
-/// The outbound peers that are dialled first after a restart, so that forcing one does not win a fresh draw.
-const ANCHORS: usize = 2;
 /// The outbound slots of a seed: enough to follow the chain.
 const SEED_OUTBOUND: usize = 3;
 /// Between two feeler connections. They are how the tried table grows, and how a split network joins up again.
@@ -185,7 +183,8 @@ impl PeerManager {
             planner.actions.extend(planner.targets.fetch_seeds(needs_seeds, connections.all.is_empty(), schedule));
             planner.actions.extend(exchange.request_if_due(out_of_addresses, connections, schedule, planner.rng));
             // The heartbeat is punctual enough for feelers.
-            let seeks_near = self.feelers < NEAR_PROBES && connections.furthest_near(config.outbound).is_some();
+            let seeks_near =
+                self.feelers < NEAR_PROBES && connections.replaceable(config.outbound, &self.anchors).is_some();
             let interval = if config.seed_mode || seeks_near { QUICK_FEELER_INTERVAL } else { FEELER_INTERVAL };
             if connections.outbound.len() >= config.outbound && now.instant >= self.last_feeler + interval {
                 (self.last_feeler, self.feelers) = (now.instant, self.feelers + 1);

@@ -4,8 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use animesh_wire::{BlobManifest, ChunkSet, ConnectionId, Hash};
-use rand::Rng;
-use rand::seq::SliceRandom;
 
 use super::limits::STALL;
 use super::source::{Asked, LATE, Source};
@@ -33,7 +31,6 @@ pub(super) struct Download {
     /// Only then are its chunks announced.
     pub is_paid: bool,
     pub held: ChunkSet,
-    /// In an order of our own, so that neighbours fetch different chunks and can trade them.
     pub missing: Vec<Chunk>,
     /// The peers that have been sent the manifest.
     pub told: BTreeSet<ConnectionId>,
@@ -41,12 +38,11 @@ pub(super) struct Download {
 }
 
 impl Download {
-    pub fn new(manifest: BlobManifest, is_paid: bool, lacking: &[Hash], rng: &mut impl Rng, now: Instant) -> Self {
+    pub fn new(manifest: BlobManifest, is_paid: bool, lacking: &[Hash], now: Instant) -> Self {
         let (mut held, leaves) = (ChunkSet::default(), &manifest.leaves);
         held.extend((0..leaves.len()).filter(|&position| !lacking.contains(&leaves[position])));
         let chunk = |&leaf| Some(Chunk { leaf, position: leaves.iter().position(|&it| it == leaf)?, asked: None });
-        let mut missing = Vec::from_iter(lacking.iter().filter_map(chunk));
-        missing.shuffle(rng);
+        let missing = lacking.iter().filter_map(chunk).collect();
         Self { manifest, is_paid, held, missing, told: BTreeSet::new(), progress_at: now }
     }
 
@@ -149,9 +145,10 @@ impl Job {
         missing.filter_map(|chunk| chunk.asked).map(|(_, at)| at + LATE).min()
     }
 
-    /// When to stop waiting for sources that have nothing that we lack.
-    pub fn starves_at(&self) -> Option<Instant> {
-        let download = self.download.as_ref().filter(|it| it.missing.iter().all(|chunk| chunk.asked.is_none()))?;
-        self.sources().next().map(|_| download.progress_at + STALL)
+    /// When to stop waiting for its sources, if none has a chunk that we lack.
+    pub fn starves_at(&self, id: &Hash, peers: &BTreeMap<ConnectionId, Source>) -> Option<Instant> {
+        let held = self.sources().filter_map(|peer| Some(peers.get(&peer)?.held(id))).reduce(|all, held| all | held)?;
+        let is_out_of_reach = |chunk: &Chunk| chunk.asked.is_none() && !held.contains(chunk.position);
+        self.download.as_ref().filter(|it| it.missing.iter().all(is_out_of_reach)).map(|it| it.progress_at + STALL)
     }
 }

@@ -12,6 +12,7 @@ pub mod limits;
 mod offers;
 mod partial;
 mod schedule;
+mod seeding;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -29,9 +30,9 @@ use rand::rngs::Xoshiro256PlusPlus;
 
 use crate::recent::Recent;
 use job::Job;
-use limits::{MAX_JOBS, MAX_STALLS};
+use limits::{MAX_JOBS, MAX_STALLS, STALL};
 use offers::Offers;
-use partial::Seeding;
+use seeding::Seeding;
 use source::{Asked, Source};
 
 /// Unfinished blobs that each new peer is asked for.
@@ -185,7 +186,10 @@ impl BlobFetcher {
     /// When time alone will next change something.
     pub fn poll_timeout(&self) -> Option<Instant> {
         let peers = self.peers.values().filter_map(|source| source.backoff_until.or(source.stalls_at()));
-        let jobs = self.jobs.iter().flat_map(|(id, job)| [job.next_takeover(id, &self.peers), job.starves_at()]);
+        let jobs = self
+            .jobs
+            .iter()
+            .flat_map(|(id, job)| [job.next_takeover(id, &self.peers), job.starves_at(id, &self.peers)]);
         peers.chain(jobs.flatten()).chain(self.seedings.values().map(Seeding::ends_at)).min()
     }
 
@@ -248,7 +252,10 @@ impl BlobFetcher {
     fn not_found(&mut self, peer: ConnectionId, hash: &Hash, now: Instant) {
         let commitment = match self.peers.get_mut(&peer).and_then(|source| source.answered(hash, false, now)) {
             Some(Asked::Manifest) => *hash,
-            Some(Asked::Chunk(id)) if self.peers[&peer].partial(&id).is_some() => return self.back_off(peer, now),
+            // An old list of chunks is no promise, since the peer may have evicted them.
+            Some(Asked::Chunk(id)) if self.peers[&peer].partial(&id).is_some_and(|it| now < it.updated + STALL) => {
+                return self.back_off(peer, now);
+            }
             Some(Asked::Chunk(commitment)) => commitment,
             None => return,
         };
@@ -299,7 +306,7 @@ impl BlobFetcher {
             // The chunk is the committed one, so it is the manifest's size that is false. Only a peer that holds the
             // chunk can know that.
             Err(BlobError::Misfit(_)) => {
-                let knows = |peer: &ConnectionId| self.peers[peer].held(&commitment).contains(position);
+                let knows = |it: &ConnectionId| *it == peer || self.peers[it].held(&commitment).contains(position);
                 for source in Vec::from_iter(job.sources().filter(knows)) {
                     self.on_invalid(source, "it sent a blob's manifest with a false size");
                 }

@@ -1,45 +1,12 @@
 //! Passing a blob on while it arrives: telling peers which chunks we hold, and learning which they do.
-//!
-//! A blob's origin shows each chunk to one peer at first, as BitTorrent's super-seeding does. Its uplink then carries
-//! the blob once before it carries any chunk twice.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use animesh_wire::{BlobAnnouncement, BlobManifest, BlobProgress, ChunkSet, ConnectionId, Hash, Message};
 
-use super::limits::{MAX_JOBS, SEEDING_TIMEOUT};
+use super::limits::MAX_JOBS;
+use super::seeding::Seeding;
 use super::{BlobAction, BlobFetcher};
-
-/// The chunks that a peer is shown for each that it has fetched, so that the quickest peers get the most.
-const SHOWN_PER_FETCHED: usize = 2;
-
-/// A blob of our own, of which some chunks have reached no peer yet.
-pub(super) struct Seeding {
-    shown: BTreeMap<ConnectionId, ChunkSet>,
-    /// Those chunks, each after the number of peers that have been shown it.
-    waiting: BTreeSet<(usize, usize)>,
-    progress_at: Instant,
-}
-
-impl Seeding {
-    pub fn ends_at(&self) -> Instant {
-        self.progress_at + if self.waiting.is_empty() { Duration::ZERO } else { SEEDING_TIMEOUT }
-    }
-
-    /// Shows a peer one more chunk. One that another peer was shown goes only to a peer that has fetched all of its own.
-    fn show(&mut self, peer: ConnectionId) -> bool {
-        let shown = self.shown.entry(peer).or_default();
-        let is_idle = !self.waiting.iter().any(|&(_, position)| shown.contains(position));
-        let Some((times, position)) = self.waiting.first().copied().filter(|&(times, _)| times == 0 || is_idle) else {
-            return false;
-        };
-        self.waiting.pop_first();
-        self.waiting.insert((times + 1, position));
-        shown.extend([position]);
-        true
-    }
-}
 
 fn chunks(peer: ConnectionId, commitment: Hash, held: ChunkSet, manifest: Option<&BlobManifest>) -> BlobAction {
     BlobAction::Send(peer, Message::Chunks(Box::new(BlobProgress { commitment, held, manifest: manifest.cloned() })))
@@ -49,24 +16,14 @@ impl BlobFetcher {
     /// Announces a blob that the user has put, or that has just been paid for.
     pub fn publish(&mut self, blob: BlobAnnouncement, now: Instant) {
         let commitment = blob.info.commitment;
-        let peers = Vec::from_iter(self.peers.iter().filter(|(_, it)| it.takes_partial).map(|(&peer, _)| peer));
+        let peers = Vec::from_iter(self.peers.iter().filter(|(_, it)| it.supports_partial).map(|(&peer, _)| peer));
         if let Some(manifest) = self.store.manifest(&commitment).filter(|it| it.leaves.len().min(peers.len()) > 1)
             && self.seedings.len() < MAX_JOBS
             && self.fetched.map().get(&commitment).is_none()
         {
-            let waiting = (0..manifest.leaves.len()).map(|position| (0, position)).collect();
-            let mut seeding = Seeding { shown: BTreeMap::new(), waiting, progress_at: now };
-            for (turn, peer) in peers.into_iter().enumerate() {
-                if turn < manifest.leaves.len() {
-                    seeding.show(peer);
-                }
-                self.actions.push_back(chunks(
-                    peer,
-                    commitment,
-                    *seeding.shown.entry(peer).or_default(),
-                    Some(&manifest),
-                ));
-            }
+            let seeding = Seeding::new(manifest.leaves.len(), &peers, now);
+            self.actions
+                .extend(seeding.shown.iter().map(|(&peer, &shown)| chunks(peer, commitment, shown, Some(&manifest))));
             self.seedings.insert(commitment, seeding);
             self.fetched.insert(commitment, ());
         }
@@ -83,16 +40,18 @@ impl BlobFetcher {
     pub(super) fn on_progress(&mut self, peer: ConnectionId, progress: BlobProgress, now: Instant) {
         let commitment = progress.commitment;
         if let Some(seeding) = self.seedings.get_mut(&commitment) {
-            let Some(shown) = seeding.shown.get(&peer).copied() else { return };
-            let is_fetched = |&(_, at): &(usize, usize)| shown.contains(at) && progress.held.contains(at);
-            let fetched = seeding.waiting.extract_if(.., is_fetched).count();
-            seeding.progress_at = if fetched > 0 { now } else { seeding.progress_at };
-            if (0..SHOWN_PER_FETCHED * fetched).filter(|_| seeding.show(peer)).count() > 0 {
-                self.actions.push_back(chunks(peer, commitment, seeding.shown[&peer], None));
+            let shown = seeding.on_progress(peer, progress.held, now);
+            self.actions.extend(shown.map(|shown| chunks(peer, commitment, shown, None)));
+        } else if !self.holds(&commitment) {
+            // It has started anew, perhaps with another size.
+            if let Some((job, manifest)) = self.jobs.get_mut(&commitment).zip(progress.manifest.as_ref())
+                && job.holders.get(&peer).is_some_and(|known| known.info.size != manifest.info.size)
+            {
+                job.remove(peer);
             }
-        } else if !self.holds(&commitment) && self.peers.get_mut(&peer).is_some_and(|it| it.on_progress(progress, now))
-        {
-            self.offer(peer, commitment);
+            if self.peers.get_mut(&peer).is_some_and(|source| source.on_progress(progress, now)) {
+                self.offer(peer, commitment);
+            }
         }
     }
 
@@ -100,7 +59,7 @@ impl BlobFetcher {
     pub(super) fn tell_progress(&mut self, commitment: Hash, position: usize, from: ConnectionId) {
         let Some(job) = self.jobs.get_mut(&commitment) else { return };
         let Some(download) = job.download.as_mut().filter(|download| download.is_paid) else { return };
-        for (&peer, source) in self.peers.iter().filter(|(_, source)| source.takes_partial) {
+        for (&peer, source) in self.peers.iter().filter(|(_, source)| source.supports_partial) {
             let is_told = match source.partial(&commitment) {
                 Some(partial) => peer == from || !partial.held.contains(position),
                 None => !job.holders.contains_key(&peer),

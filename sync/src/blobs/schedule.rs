@@ -5,6 +5,7 @@ use std::time::Instant;
 use animesh_chain::blobs::limits::PROTECTED_FOR;
 use animesh_chain::blobs::{BlobError, Protection};
 use animesh_wire::{BlobManifest, ConnectionId, Hash, Kind, Message, Want};
+use rand::seq::SliceRandom;
 
 use super::job::{Download, Job};
 use super::limits::{MAX_JOBS, MAX_JOBS_OF_PEER};
@@ -94,8 +95,12 @@ impl BlobFetcher {
             self.store.end_protections(now);
             match self.store.begin(&manifest, paid.map(|paid| paid.blob.tx), protection) {
                 Ok(leaves) if leaves.is_empty() => return Some(Ok(())),
-                Ok(leaves) => {
-                    job.download = Some(Download::new(manifest, paid.is_some(), &leaves, &mut self.rng, now));
+                Ok(mut leaves) => {
+                    // Neighbours that fetch different chunks can trade them.
+                    if self.peers.values().any(|source| source.supports_partial) {
+                        leaves.shuffle(&mut self.rng);
+                    }
+                    job.download = Some(Download::new(manifest, paid.is_some(), &leaves, now));
                 }
                 Err(BlobError::NoRoom { needed, .. })
                     if others_download && job.download.is_none() && needed <= self.store.room_for_others() =>
@@ -108,11 +113,13 @@ impl BlobFetcher {
         for (peer, leaves) in job.ask_chunks(commitment, &mut self.peers, now) {
             self.actions.push_back(BlobAction::Send(peer, request(leaves, Want::ALL)));
         }
-        if job.starves_at().is_some_and(|at| now >= at) {
+        if job.starves_at(&commitment, &self.peers).is_some_and(|at| now >= at) {
             // Each is asked once more, in case it has the whole by now.
             for peer in Vec::from_iter(job.sources()) {
                 job.remove(peer);
-                job.candidates.extend(self.peers.get_mut(&peer)?.forget_partial(&commitment).then_some(peer));
+                let source = self.peers.get_mut(&peer)?;
+                source.stalls += 1;
+                job.candidates.extend(source.forget_partial(&commitment).then_some(peer));
             }
             return self.advance_job(commitment, now);
         }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use animesh_wire::{BlobManifest, BlobProgress, ChunkSet, Hash};
 
-use super::limits::{BACKOFF, MAX_PARTIAL, STALL};
+use super::limits::{BACKOFF, MAX_PARTIAL, MAX_STALLS, STALL};
 
 /// A chunk that takes longer is late, and an idle holder is asked for it too.
 pub(super) const LATE: Duration = Duration::from_secs(1);
@@ -29,12 +29,12 @@ pub(super) enum Asked {
 pub(super) struct Partial {
     pub manifest: BlobManifest,
     pub held: ChunkSet,
-    updated: Instant,
+    pub updated: Instant,
 }
 
 pub(super) struct Source {
     /// Whether it has the partial blobs feature.
-    pub takes_partial: bool,
+    pub supports_partial: bool,
     /// Of any other blob that it offers, it holds every chunk.
     partial: BTreeMap<Hash, Partial>,
     /// A NOTFOUND names only the hash, so a hash is owed once at most.
@@ -49,10 +49,10 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub fn new(takes_partial: bool, now: Instant) -> Self {
+    pub fn new(supports_partial: bool, now: Instant) -> Self {
         let (partial, owed, stalls, backoff_until) = Default::default();
         Self {
-            takes_partial,
+            supports_partial,
             partial,
             owed,
             window: FIRST_WINDOW,
@@ -72,10 +72,10 @@ impl Source {
         self.partial(commitment).map_or(ChunkSet::ALL, |partial| partial.held)
     }
 
-    /// Says whether we have the blob's manifest from it.
+    /// Says whether that counts: we need the manifest from it, and it must not keep stalling.
     pub fn on_progress(&mut self, BlobProgress { commitment, held, manifest }: BlobProgress, now: Instant) -> bool {
         let known = self.partial.remove(&commitment).map(|partial| partial.manifest);
-        let Some(manifest) = known.or(manifest) else { return false };
+        let Some(manifest) = manifest.or(known).filter(|_| self.stalls < MAX_STALLS) else { return false };
         if self.partial.len() >= MAX_PARTIAL
             && let Some((&stalest, _)) = self.partial.iter().min_by_key(|(_, partial)| partial.updated)
         {

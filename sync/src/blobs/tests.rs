@@ -4,7 +4,7 @@ use animesh_chain::blobs::{manifest_of, paid_by};
 use animesh_wire::limits::BLOB_CHUNK;
 use animesh_wire::{Address, Amount, BlobProgress, ChunkSet, RelayHint, SigAlg, TxFields, Want, cbor};
 
-use super::limits::{BACKOFF, MAX_OFFERS, STALL};
+use super::limits::{BACKOFF, MAX_OFFERS};
 use super::source::LATE;
 use super::*;
 
@@ -57,6 +57,7 @@ struct World {
     remotes: BTreeMap<ConnectionId, Remote>,
     chain: Vec<Tx>,
     now: Instant,
+    round_trip: Duration,
     requests: usize,
     announced: Vec<BlobAnnouncement>,
     penalties: Vec<(ConnectionId, u32)>,
@@ -71,7 +72,18 @@ impl World {
     fn around(store: Arc<BlobStore>) -> Self {
         let (remotes, chain, announced, penalties, finished) = Default::default();
         let (fetcher, now) = (BlobFetcher::new(store.clone(), 0), Instant::now());
-        Self { fetcher, store, remotes, chain, now, requests: 0, announced, penalties, finished }
+        Self {
+            fetcher,
+            store,
+            remotes,
+            chain,
+            now,
+            round_trip: ROUND_TRIP,
+            requests: 0,
+            announced,
+            penalties,
+            finished,
+        }
     }
 
     fn connect<'a>(&mut self, manner: Manner, holds: impl IntoIterator<Item = &'a Blob>) -> ConnectionId {
@@ -127,7 +139,7 @@ impl World {
             }
             self.now = match self.fetcher.poll_timeout() {
                 _ if is_done(self) => return,
-                _ if !requests.is_empty() => self.now + ROUND_TRIP,
+                _ if !requests.is_empty() => self.now + self.round_trip,
                 Some(at) => at.max(self.now),
                 None => return,
             };
@@ -342,5 +354,30 @@ fn a_peer_that_passes_on_a_false_size_before_it_can_know_better_loses_nothing() 
     world.offer_chunks(relay, &BlobManifest { info, ..blob.manifest.clone() }, 0..2);
     world.announce_paid(liar, &payment(info));
     world.run_until(|world| !world.penalties.is_empty());
+    assert_eq!(world.penalties, [(liar, INVALID_PENALTY)]);
+}
+
+#[test]
+fn a_blob_waits_for_as_long_as_its_only_holder_is_busy_with_another() {
+    let (mut world, blobs) = (World::new(u64::MAX), [1, 2].map(|seed| blob(seed, 16 * BLOB_CHUNK)));
+    let (peer, start) = (world.connect(Manner::Honest, &blobs), world.now);
+    world.round_trip = 2 * LATE;
+    blobs.iter().for_each(|blob| world.announce_paid(peer, &blob.tx));
+    world.settle();
+    assert!(blobs.iter().all(|blob| world.arrival(blob) > start + STALL) && world.penalties.is_empty());
+}
+
+#[test]
+fn a_peer_that_takes_back_the_chunk_that_exposes_its_false_size_is_blamed_all_the_same() {
+    let (mut world, blob) = (World::new(u64::MAX), blob(1, 2 * BLOB_CHUNK));
+    let info = BlobInfo { size: blob.manifest.info.size - 1, ..blob.manifest.info };
+    let (liar, false_manifest) =
+        (world.connect(Manner::Honest, [&blob]), BlobManifest { info, ..blob.manifest.clone() });
+    world.fetcher.handle_paid(Payment::of(&payment(info)).unwrap(), false, world.now);
+    [1..2, 0..0].into_iter().for_each(|chunks| world.offer_chunks(liar, &false_manifest, chunks));
+    let honest = world.connect(Manner::Honest, [&blob]);
+    world.announce_paid(honest, &blob.tx);
+    world.settle();
+    world.arrival(&blob);
     assert_eq!(world.penalties, [(liar, INVALID_PENALTY)]);
 }

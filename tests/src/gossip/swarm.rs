@@ -217,9 +217,12 @@ impl Swarm {
 
     /// Carries transfers until the network has its trees and knows the senders, and then begins measuring.
     pub fn warm_up(&mut self) {
+        // An eager mesh needs none, and must draw the same origins afterwards.
+        let seed = self.rng.random();
         if self.sim.nodes()[0].behaviour != Behaviour::Eager {
             self.load(Workload::Transfer, WARM_UP, 10.0);
         }
+        self.rng = SimRng::seed_from_u64(seed);
         self.sim.run_for(SETTLING);
         self.begin_measuring();
     }

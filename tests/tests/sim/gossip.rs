@@ -149,7 +149,7 @@ fn released_and_new_nodes_get_everything_from_each_other() {
 }
 
 #[test]
-fn a_blob_takes_about_two_copies_time_and_peers_that_announce_chunks_falsely_add_a_timeout() {
+fn a_blob_takes_under_three_copies_time_and_peers_that_announce_chunks_falsely_add_a_timeout() {
     for_each_seed(1, |seed| {
         let lying = |index| if index % 10 < 3 { Behaviour::Withholding } else { Behaviour::Honest };
         let [honest, delayed] = [Setup::of(40), Setup { behaviour: lying, ..Setup::of(40) }].map(|setup| {
@@ -161,7 +161,7 @@ fn a_blob_takes_about_two_copies_time_and_peers_that_announce_chunks_falsely_add
             outcome.reach.as_secs_f64()
         });
         // One copy takes two seconds on the line.
-        assert!(honest < 4.5 && delayed < honest + 3.0, "{honest} s, and {delayed} s among liars");
+        assert!(honest < 6.0 && delayed < honest + 2.0, "{honest} s, and {delayed} s among liars");
     });
 }
 

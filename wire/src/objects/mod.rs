@@ -5,6 +5,7 @@ mod blob;
 mod block;
 mod header;
 mod in_gossip;
+mod keyless;
 mod share;
 mod tx;
 
@@ -13,5 +14,6 @@ pub use blob::{BlobAnnouncement, BlobChunk, BlobInfo, BlobManifest, BlobProgress
 pub use block::Block;
 pub use header::{Header, HeaderFields};
 pub(crate) use in_gossip::COMPRESSIBLE_FROM;
+pub use keyless::KeylessTx;
 pub use share::Share;
-pub use tx::{KeylessTx, Tx, TxFields, TxSummary};
+pub use tx::{Tx, TxFields, TxSummary};

@@ -15,7 +15,7 @@ type Decoded<T> = Result<T, DecodeError>;
 
 const SIGNING_DOMAIN: &[u8] = b"animica/1 tx";
 /// More than the keys, numbers and addresses of a transaction ever take.
-const FIXED_PART: usize = 288;
+pub(super) const FIXED_PART: usize = 288;
 
 /// What a sender signs.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,20 +54,20 @@ impl TxFields {
 }
 
 #[derive(Clone, Copy)]
-struct Proof<'a> {
-    alg: SigAlg,
-    public_key: Option<&'a [u8]>,
-    signature: &'a [u8],
+pub(super) struct Proof<'a> {
+    pub alg: SigAlg,
+    pub public_key: Option<&'a [u8]>,
+    pub signature: &'a [u8],
 }
 
 /// The signed fields, and whichever of the others are there.
 #[derive(Clone, Copy)]
-struct TxMap<'a> {
-    fields: &'a TxFields,
-    payload: &'a [u8],
-    proof: Option<Proof<'a>>,
-    hash: Option<Hash>,
-    size: Option<u64>,
+pub(super) struct TxMap<'a> {
+    pub fields: &'a TxFields,
+    pub payload: &'a [u8],
+    pub proof: Option<Proof<'a>>,
+    pub hash: Option<Hash>,
+    pub size: Option<u64>,
 }
 
 impl Encode for TxMap<'_> {
@@ -91,19 +91,19 @@ impl Encode for TxMap<'_> {
 }
 
 /// A transaction that has not been hashed.
-struct Parts<'a> {
+pub(super) struct Parts<'a> {
     /// Their `payload` is not looked at.
-    fields: TxFields,
-    alg: SigAlg,
-    payload: Cow<'a, [u8]>,
-    public_key: Cow<'a, [u8]>,
-    signature: Cow<'a, [u8]>,
+    pub fields: TxFields,
+    pub alg: SigAlg,
+    pub payload: Cow<'a, [u8]>,
+    pub public_key: Cow<'a, [u8]>,
+    pub signature: Cow<'a, [u8]>,
     /// The hash and size that its sender stated.
-    stated: (Option<Hash>, Option<u64>),
+    pub stated: (Option<Hash>, Option<u64>),
 }
 
 impl<'a> Parts<'a> {
-    fn read(value: Value<'a>, key: impl FnOnce(Field<'a>) -> Decoded<Cow<'a, [u8]>>) -> Decoded<Self> {
+    pub fn read(value: Value<'a>, key: impl FnOnce(Field<'a>) -> Decoded<Cow<'a, [u8]>>) -> Decoded<Self> {
         DecodeError::within("the transaction", value.raw().len(), Topic::TXS.size_limit())?;
         let (fields, [hash, size, alg, public_key, payload, signature]) = read(value)?;
         let [public_key, payload, signature]: [Cow<[u8]>; 3] = [key(public_key)?, payload.get()?, signature.get()?];
@@ -127,12 +127,12 @@ impl<'a> Parts<'a> {
         out.into_vec()
     }
 
-    fn finish(self) -> Decoded<Tx> {
+    pub fn finish(self) -> Decoded<Tx> {
         let hashed = self.hashed_bytes();
         self.with_hash(Hash::of(&hashed), hashed.len() as u64)
     }
 
-    fn finish_all(all: Vec<Self>) -> impl Iterator<Item = Decoded<Tx>> {
+    pub fn finish_all(all: Vec<Self>) -> impl Iterator<Item = Decoded<Tx>> {
         let hashed = Vec::from_iter(all.iter().map(Self::hashed_bytes));
         let names = Hash::of_each(&[], &hashed).into_iter().zip(hashed);
         all.into_iter().zip(names).map(|(parts, (hash, hashed))| parts.with_hash(hash, hashed.len() as u64))
@@ -287,62 +287,6 @@ fn read(value: Value<'_>) -> Result<(TxFields, [Field<'_>; 6]), DecodeError> {
 impl Decode<'_> for Tx {
     fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
         Parts::read(value, Field::get)?.finish()
-    }
-}
-
-/// A transaction as it is sent to a peer that should have its public key. Nothing in it can be checked without that.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct KeylessTx {
-    /// The hash of the whole transaction, as its sender states it.
-    pub hash: Hash,
-    /// The signed fields.
-    pub fields: TxFields,
-    alg: SigAlg,
-    signature: Bytes,
-}
-
-impl KeylessTx {
-    /// Leaves out the key of `tx`.
-    pub fn of(tx: &Tx) -> Self {
-        Self { hash: tx.hash(), fields: tx.0.fields.clone(), alg: tx.sig_alg(), signature: tx.0.signature.clone() }
-    }
-
-    /// At least the length of its CBOR.
-    pub fn size(&self) -> usize {
-        FIXED_PART + self.fields.payload.len() + self.signature.len()
-    }
-
-    /// The whole transaction, if `public_key` gives it the stated hash.
-    pub fn with_key(&self, public_key: &[u8]) -> Option<Tx> {
-        self.parts(public_key).finish().ok()
-    }
-
-    /// The same for many, which are hashed together.
-    pub fn with_keys<'a>(all: impl Iterator<Item = (&'a Self, &'a [u8])>) -> Vec<Option<Tx>> {
-        Parts::finish_all(all.map(|(tx, key)| tx.parts(key)).collect()).map(Result::ok).collect()
-    }
-
-    fn parts<'a>(&'a self, public_key: &'a [u8]) -> Parts<'a> {
-        let [payload, public_key, signature] = [&self.fields.payload, public_key, &self.signature].map(Cow::Borrowed);
-        let stated = (Some(self.hash), None);
-        Parts { fields: self.fields.clone(), alg: self.alg, payload, public_key, signature, stated }
-    }
-}
-
-impl Encode for KeylessTx {
-    fn encode(&self, out: &mut Writer) {
-        let proof = Some(Proof { alg: self.alg, public_key: None, signature: &self.signature });
-        TxMap { fields: &self.fields, payload: &self.fields.payload, proof, hash: Some(self.hash), size: None }
-            .encode(out);
-    }
-}
-
-impl Decode<'_> for KeylessTx {
-    fn decode(value: Value<'_>) -> Result<Self, DecodeError> {
-        let Parts { fields, alg, payload, signature, stated, .. } = Parts::read(value, |_| Ok(Cow::default()))?;
-        let hash = stated.0.ok_or(DecodeError::Expected("a `hash` in a transaction without `pubkey`"))?;
-        let [payload, signature] = [payload, signature].map(|bytes| Bytes::from(bytes.into_owned()));
-        Ok(Self { hash, fields: TxFields { payload, ..fields }, alg, signature })
     }
 }
 

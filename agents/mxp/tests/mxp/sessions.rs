@@ -165,3 +165,11 @@ async fn a_handler_answers_calls_may_use_the_hub_and_fails_only_the_call_that_it
     agent.deregister(id).await.unwrap();
     assert_eq!(site.hub.client().call(id, b"hi").await.unwrap_err().code, Code::AGENT_GONE);
 }
+
+#[tokio::test]
+async fn a_handler_that_owns_a_client_can_be_dropped() {
+    let site = Site::new();
+    let other = site.hub.client();
+    drop(site.hub.client_answering(move |_, _| Ok(vec![u8::from(other.has_ended())])));
+    assert_eq!(site.hub.stats().links, 0);
+}

@@ -357,7 +357,7 @@ fn near_feelers_take_three_slots_in_eight_and_keep_them_only_while_they_stay_nea
         }
     };
     let probe = |rig: &mut Rig, millis| {
-        rig.pass(SECOND * 16);
+        assert!((0..20).any(|_| (rig.pass(SECOND), !rig.dials.is_empty()).1), "no feeler is dialled");
         rig.answer_all();
         measure(rig, vec![ConnectionId(rig.peers)], millis);
         rig.manager.role(ConnectionId(rig.peers)) == Some(crate::Role::Outbound)

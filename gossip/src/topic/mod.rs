@@ -1,12 +1,13 @@
 //! One topic: its machines, and the way of an object through them.
 
+mod relay;
+
 use std::time::Instant;
 
-use animesh_wire::mesh::{self, ShortId, TreeId, Update};
+use animesh_wire::mesh::{self, ShortId, Update};
 use animesh_wire::pubsub::TopicRole;
-use animesh_wire::{Batch, Hash, Kind, Lane, Message, Object, Propagation, RelayHint, TopicSpec, TreeHint, Want};
+use animesh_wire::{Batch, Hash, KeylessTx, Kind, Lane, Message, Object, Propagation, RelayHint, TopicSpec, Want};
 use foldhash::fast::FixedState;
-use rand::seq::SliceRandom;
 
 use crate::announce::Announcer;
 use crate::api::{Context, Pressure, TopicReport, Verdict};
@@ -15,22 +16,16 @@ use crate::limits::{MIN_PEER_ANNOUNCEMENTS, RETAINED_FOR};
 use crate::mesh::{Mesh, Role};
 use crate::peers::PeerKey;
 use crate::pull::Puller;
-use crate::push::{self, PushBudget};
 use crate::recent::Recent;
 use crate::respond::Responder;
 use crate::score::{Penalty, Standing};
 use crate::seen::{SeenLog, SeenStatus};
 use crate::shared::Shared;
-use crate::trees::{Relation, Repair, Trees};
-use crate::tuning::{EXCESS, INVALID, LARGE_OBJECT, LATE_REQUEST, NEAR, QUEUE_BUSY, SMALL_OBJECT};
+use crate::trees::{Arrival, Repair, Trees};
+use crate::tuning::{EXCESS, INVALID, LATE_REQUEST, QUEUE_BUSY, SMALL_OBJECT};
 use crate::validation::Candidate;
 
 const INVALID_OBJECT: Penalty = Penalty(INVALID, "it sent invalid objects");
-
-/// The tree that an object travels along.
-fn carrying_tree(hint: RelayHint) -> Option<TreeId> {
-    if let TreeHint::Pushed(tree) | TreeHint::Pulled(tree) = hint.tree? { Some(tree) } else { None }
-}
 
 pub(crate) struct TopicState {
     pub spec: TopicSpec,
@@ -100,17 +95,24 @@ impl TopicState {
         self.puller.heartbeat();
         self.repair.heartbeat();
         self.trees.heartbeat(self.flow.pressure == Pressure::None, &mut shared.peers, now);
+        self.update_hold(shared);
         self.log.expire(now);
         while self.recent.oldest().is_some_and(|added| now >= added + RETAINED_FOR) {
             self.drop_oldest_batch(shared);
         }
     }
 
+    fn update_hold(&mut self, shared: &Shared) {
+        let hold = self.trees.hold(shared.validator.latency(self.spec.topic));
+        (self.announcer.hold, self.repair.hold) = (hold, hold);
+    }
+
     /// A peer's role has changed, and with it perhaps whether it gets announcements and shares trees with us.
     pub fn set_peer_role(&mut self, peer: PeerKey, role: Role, shared: &mut Shared, cx: &Context) {
         self.announcer.set_role(&shared.peers[peer], role, &mut self.log, cx);
         if self.announcer.contains(peer) && self.spec.propagation == Propagation::Pull && !role.is_fanout {
-            self.trees.add_link(&shared.peers[peer], cx.now);
+            let excluded_until = self.repair.records.get(peer).and_then(|record| record.excluded_until);
+            self.trees.add_link(&shared.peers[peer], excluded_until, cx.now);
         } else {
             self.remove_from_trees(peer, shared, cx.now);
         }
@@ -118,7 +120,7 @@ impl TopicState {
 
     fn remove_from_trees(&mut self, peer: PeerKey, shared: &mut Shared, now: Instant) {
         self.trees.remove_link(peer, &mut shared.peers, now);
-        self.repair.remove(peer);
+        self.repair.stop_watching(peer);
     }
 
     pub fn on_disconnected(&mut self, peer: PeerKey, shared: &mut Shared, now: Instant) {
@@ -127,13 +129,17 @@ impl TopicState {
         self.announcer.remove(peer, &mut self.log);
         self.responder.remove(peer);
         self.remove_from_trees(peer, shared, now);
+        self.repair.records.remove(peer);
         self.puller.remove(peer, &mut shared.peers, now);
     }
 
     /// Starts a named topic anew on one connection. A peer that has been failing us is not trusted for that.
     pub fn restart_channel(&mut self, peer: PeerKey, shared: &mut Shared, now: Instant) {
-        let is_suspect = self.puller.is_suspect(peer);
+        let (is_suspect, record) = (self.puller.is_suspect(peer), self.repair.records.remove(peer));
         self.on_disconnected(peer, shared, now);
+        if let Some(record) = record {
+            self.repair.records.get_or_insert_with(peer, || record);
+        }
         if is_suspect {
             self.puller.suspect(peer);
         }
@@ -204,11 +210,10 @@ impl TopicState {
     ) -> Result<(), Penalty> {
         let (topic, id, short) = (self.spec.topic, object.id(), object.id().into());
         self.received += 1;
-        if let Some(tree) = hint.and_then(|hint| hint.tree) {
+        if let Some(hint) = hint.and_then(|hint| hint.tree) {
             let is_first = self.log.find_id(id).is_none() && !shared.validator.contains(topic, short);
-            let (copy, timing) = ((peer, short, tree), (is_first, self.announcer.hold));
-            let parent = self.repair.on_copy(copy, timing, &mut self.trees, &mut shared.peers, cx.now);
-            if let Some(parent) = parent
+            let copy = Arrival { from: peer, object: short, hint, is_first };
+            if let Some(parent) = self.repair.on_arrival(copy, &mut self.trees, &mut shared.peers, cx.now)
                 && self.log.find_id(id).is_some_and(|(_, entry)| entry.status == SeenStatus::Relayed)
                 && self.flow.is_open(&shared.peers[parent])
             {
@@ -242,18 +247,20 @@ impl TopicState {
         Ok(())
     }
 
-    /// A transaction came without a key that we have. That is as good as an INV.
+    /// A transaction came without a key that we have. That is as good as an INV, or as an answer if we have it by now.
     pub fn on_keyless(
         &mut self,
         peer: PeerKey,
-        id: Hash,
+        tx: &KeylessTx,
         shared: &mut Shared,
         cx: &mut Context,
     ) -> Result<(), Penalty> {
-        if self.puller.on_keyless(peer, id) {
-            shared.send(peer, Message::GetData { kind: Kind::TX, hashes: vec![id], want: Want::ALL });
+        if self.is_known(peer, tx.hash.into(), Some(tx.hash), shared) {
+            self.puller.on_object(peer, tx.hash.into(), tx.size(), shared, cx);
+        } else if self.puller.on_keyless(peer, tx.hash) {
+            shared.send(peer, Message::GetData { kind: Kind::TX, hashes: vec![tx.hash], want: Want::ALL });
         }
-        self.on_have(peer, [(id.into(), Some(id))].into_iter(), shared, cx)
+        self.on_have(peer, [(tx.hash.into(), Some(tx.hash))].into_iter(), shared, cx)
     }
 
     /// Counts an object that is delivered rather than validated.
@@ -294,7 +301,7 @@ impl TopicState {
                 let Candidate { object, node, hint, holders, .. } = candidate;
                 cx.scores.reward(node, self.spec.topic, now);
                 // Zero hops is a peer that does not count them, and a tree takes more than a pull does.
-                if hint.hops > 0 && object.size() > SMALL_OBJECT && carrying_tree(hint).is_none() {
+                if hint.hops > 0 && object.size() > SMALL_OBJECT && hint.carrying_tree().is_none() {
                     shared.estimates[self.spec.topic].depth.add(hint.hops.into());
                 }
                 self.relay(object, RelayHint { hops: hint.hops.max(1), ..hint }, &holders, shared, cx);
@@ -311,127 +318,6 @@ impl TopicState {
             }
         }
         Ok(())
-    }
-
-    /// Spreads an object of a pulled topic from here.
-    pub fn publish(&mut self, object: Object, shared: &mut Shared, cx: &Context) {
-        if self.log.find_id(object.id()).is_some_and(|(_, entry)| entry.status == SeenStatus::Relayed) {
-            return self.announce(&[object.id()], shared, cx);
-        }
-        let holders = self.puller.finish(object.id(), object.size(), &mut shared.peers, cx.now);
-        let tree = if object.size() < LARGE_OBJECT { self.trees.choose(shared, cx.now) } else { None };
-        let hint = RelayHint { tree, ..push::origin_hint(&shared.estimates[self.spec.topic], cx.now) };
-        self.relay(object, hint, &holders, shared, cx);
-    }
-
-    pub fn announce(&mut self, ids: &[Hash], shared: &mut Shared, cx: &Context) {
-        for &id in ids {
-            self.puller.finish(id, 0, &mut shared.peers, cx.now);
-            self.log.append(id, SeenStatus::Relayed, 1, cx.now);
-        }
-        if !ids.is_empty() {
-            self.announcer.expedite(self.log.end() - 1, &self.log);
-        }
-        self.flush_announcements(shared, cx);
-    }
-
-    fn relay(
-        &mut self,
-        mut object: Object,
-        mut hint: RelayHint,
-        holders: &[PeerKey],
-        shared: &mut Shared,
-        cx: &Context,
-    ) {
-        let (topic, id, size) = (self.spec.topic, object.id(), object.size());
-        // A node's many children would each wait for the others' copies of a large object.
-        hint.tree = carrying_tree(hint).map(TreeHint::Pushed).or(hint.tree).filter(|_| size < LARGE_OBJECT);
-        let number = self.log.append(id, SeenStatus::Relayed, hint.hops, cx.now);
-        shared.estimates[self.spec.topic].add_traffic(size, cx.now);
-        if let Some(tree) = hint.tree {
-            self.log.set_tree(number, tree);
-            self.trees.on_use(tree, &mut shared.peers, cx.now);
-            self.announcer.hold = self.trees.hold(shared.validator.latency(topic));
-        }
-        if let Object::Tx(tx) = &object {
-            shared.keys.on_relay(tx, cx.now);
-        }
-        let holders = Vec::from_iter(holders.iter().copied().chain(self.repair.watched(id.into())));
-        for &peer in &holders {
-            self.announcer.mark_holder(peer, number, &mut self.log);
-        }
-        let pushed = self.choose_pushes((number, size, hint), &holders, shared, cx);
-        let lane = shared.lane(topic, cx.now);
-        if let Object::Batch { lane: its_lane, batch, .. } = &mut object {
-            *its_lane = lane;
-            shared.retained_bytes +=
-                self.recent.push(number, batch.clone(), hint.hops == 0 && pushed.is_empty(), cx.now);
-        }
-        for &peer in &pushed {
-            self.announcer.mark_holder(peer, number, &mut self.log);
-            // A push that is slow to arrive would be overtaken by another peer's announcement, and pulled as well.
-            let is_slow = || match self.relation(peer, hint).waits {
-                true => cx.host.queued_bytes(peer.id, lane) >= QUEUE_BUSY / 4,
-                false => shared.estimates[topic].lag.duration() > NEAR || cx.host.queued_bytes(peer.id, lane) > 0,
-            };
-            if shared.peers[peer].supports_mesh && (size >= LARGE_OBJECT || size > SMALL_OBJECT && is_slow()) {
-                let update = Update { coming: vec![id.into()], ..Update::new(topic) };
-                shared.send(peer, Message::Mesh(mesh::Mesh::Update(Box::new(update))));
-            }
-        }
-        if hint.hops == 0 || size >= LARGE_OBJECT {
-            self.announcer.expedite(number, &self.log);
-        }
-        let hint = RelayHint { hops: hint.hops.saturating_add(1), pushes: hint.pushes.saturating_sub(1), ..hint };
-        shared.send_object(pushed, object, hint);
-        self.flush_announcements(shared, cx);
-    }
-
-    fn relation(&self, peer: PeerKey, hint: RelayHint) -> Relation {
-        carrying_tree(hint).map_or_else(Relation::default, |tree| self.trees.relation(peer, tree))
-    }
-
-    /// Picks the peers that are pushed entry `number`, and takes their credits.
-    fn choose_pushes(
-        &mut self,
-        (number, size, hint): (u64, usize, RelayHint),
-        holders: &[PeerKey],
-        shared: &mut Shared,
-        cx: &Context,
-    ) -> Vec<PeerKey> {
-        let (mut budget, load) = (
-            PushBudget::new(size, hint, &shared.estimates[self.spec.topic], cx.now),
-            shared.validator.latency(self.spec.topic),
-        );
-        let (mut peers, lane) = (self.announcer.recipients().to_vec(), shared.lane(self.spec.topic, cx.now));
-        peers.retain(|peer| !holders.contains(peer));
-        if budget.has_copies() {
-            peers.shuffle(&mut shared.rng);
-            peers.sort_by_key(|&peer| shared.peers[peer].min_rtt);
-        }
-        peers.retain(|&key| {
-            let (peer, Relation { is_edge, waits }) = (&shared.peers[key], self.relation(key, hint));
-            if waits && !is_edge {
-                return false;
-            }
-            let is_budgeted = !is_edge && budget.covers(peer);
-            // Once batches are rate-limited, a small object joins the next as an id.
-            let replaces_batch = || size <= SMALL_OBJECT && self.announcer.can_send_batch(peer, load, cx.now);
-            let is_chosen = (is_edge || is_budgeted || replaces_batch())
-                && peer.standing == Standing::Good
-                && self.flow.is_open(peer)
-                && self.announcer.can_push(key, number, &self.log)
-                && shared.queued_bytes(key, lane, cx) < QUEUE_BUSY
-                && self.flow.spend(key);
-            match is_chosen {
-                true if is_budgeted => budget.spend(peer),
-                true if !is_edge => self.announcer.count_batch(peer, load, cx.now),
-                false if carrying_tree(hint).is_some() => self.announcer.bypass_tree(key, number),
-                _ => {}
-            }
-            is_chosen
-        });
-        peers
     }
 
     /// Asks for objects that no peer will announce again. The request is a GETDATA, which takes no credit.
