@@ -17,7 +17,7 @@ use clap::{Parser, ValueEnum};
 use crate::plot::{Chart, Line};
 
 const SIDES: [&str; 2] = ["animesh", "eager mesh"];
-/// The fewest transfers under one load, which otherwise lasts two seconds.
+/// The fewest transfers under one load, which otherwise lasts two seconds. Networks after the first get half.
 const LEAST_OBJECTS: usize = 50;
 /// How long a run waits for its last delivery.
 const LIMIT: Duration = Duration::from_secs(60);
@@ -162,8 +162,14 @@ impl Options {
             let cases = rates.iter().map(|&rate| (rate.to_string(), Workload::Transfer, rate)).chain(new_senders);
             let sides = sides(nodes).map(|setup| {
                 let mut swarm = warm(self.seed, setup);
-                let run =
-                    |(_, workload, rate)| spread(&mut swarm, workload, LEAST_OBJECTS.max(2 * rate as usize), rate);
+                let run = |(_, workload, rate)| {
+                    spread(
+                        &mut swarm,
+                        workload,
+                        LEAST_OBJECTS.max(2 * rate as usize) / if is_first { 1 } else { 2 },
+                        rate,
+                    )
+                };
                 Vec::from_iter(cases.clone().map(run))
             });
             for (at, (name, ..)) in cases.enumerate() {
@@ -200,10 +206,12 @@ impl Options {
             ] {
                 let mut swarm = Swarm::new(self.seed, setup);
                 swarm.start_hostile_trees();
+                // Whether the hostile roots' own objects arrive is up to them.
+                let start = swarm.published();
                 let first = spread(&mut swarm, Workload::Transfer, 15, 2.0);
                 swarm.warm_up();
                 let later = spread(&mut swarm, Workload::Transfer, 15, 2.0);
-                let all = swarm.outcome(0..swarm.published());
+                let all = swarm.outcome(start..swarm.published());
                 missing += all.missing;
                 let counts = [nodes as usize, all.delays.len(), all.missing].map(|count| count.to_string());
                 let times = [first.reach, later.reach].map(|time| format!("{:.0}", millis(time)));
