@@ -60,7 +60,7 @@ pub struct Args {
     #[arg(long)]
     mine: bool,
 
-    /// Stop waiting when none of the transactions has been mined for this long
+    /// Stop sending and waiting when none of the transactions has been mined for this long
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::duration)]
     patience: Duration,
 }
