@@ -108,8 +108,11 @@ impl Table {
     pub fn join(&mut self, id: TreeId, may_evict: bool, now: Instant) -> Option<&mut Tree> {
         let at = self.position(id).err().filter(|_| self.trees.len() < 2 * MAX_TREES)?;
         if self.joined().count() >= MAX_TREES {
+            if !may_evict {
+                return None;
+            }
             let parents = self.parents();
-            let busiest = parents.chunk_by(|a, b| a == b).max_by_key(|same| same.len()).filter(|_| may_evict)?[0];
+            let busiest = parents.chunk_by(|a, b| a == b).max_by_key(|same| same.len())?[0];
             let its_trees = self.trees.iter_mut().filter(|tree| !tree.is_left && tree.parent == busiest);
             its_trees.min_by_key(|tree| (tree.uses, tree.joined_at))?.leave();
         }
@@ -148,10 +151,12 @@ impl Table {
     ) -> Vec<(&Tree, Option<PeerKey>)> {
         let (version, mut changed) = (self.version + 1, Vec::new());
         for tree in self.trees.iter_mut().filter(|tree| tree.is_stale) {
-            let (parent, distance) = match best(tree) {
-                _ if tree.is_left => (None, Route::UNREACHABLE),
-                _ if tree.is_own => (None, 0),
-                best => best.map_or((None, Route::UNREACHABLE), |(parent, distance)| (Some(parent), distance)),
+            let (parent, distance) = if tree.is_left {
+                (None, Route::UNREACHABLE)
+            } else if tree.is_own {
+                (None, 0)
+            } else {
+                best(tree).map_or((None, Route::UNREACHABLE), |(parent, distance)| (Some(parent), distance))
             };
             tree.is_stale = false;
             if (parent, distance) != (tree.parent, tree.distance) {
