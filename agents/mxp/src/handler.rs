@@ -6,7 +6,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use crate::limits::MAX_PAYLOAD;
-use crate::payload::{self, Prefix};
+use crate::payload::Prefix;
 use crate::session::{Flush, Outbox};
 use crate::{Code, Fault, Flags, Frame, Header, Kind};
 
@@ -33,10 +33,7 @@ impl HandledCall {
         let (_, data) = Prefix::split(Kind::CALL, &payload)?;
         let answer = catch_unwind(AssertUnwindSafe(|| (self.handler)(self.target, data)))
             .map_err(|_| Fault::new(Code::FAILED, "the agent panicked"))??;
-        let (flags, answer) = match self.header.flags.is_packed() {
-            true => (Flags::COMPRESSED, payload::pack(&[&answer])?),
-            false => (Flags::NONE, answer),
-        };
-        self.requester.send_at(flush, Header { kind: Kind::RESPONSE, flags, ..self.header }, &[&answer])
+        let flags = if self.header.flags.is_packed() { Flags::COMPRESSED } else { Flags::NONE };
+        self.requester.pack_and_send(flush, Header { kind: Kind::RESPONSE, flags, ..self.header }, &[&answer])
     }
 }

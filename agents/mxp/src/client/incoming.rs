@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit as QueuePermit, mpsc};
 use uuid::Uuid;
 
-use super::state::{ClientState, Message, Waiter, send};
+use super::state::{ClientState, Message, Waiter};
 use super::stream::{StreamReceiver, StreamSender};
 use crate::limits::{MAX_PAYLOAD, MAX_QUEUE};
 use crate::payload::Prefix;
@@ -50,8 +50,11 @@ impl Call {
     /// Answers with `data` and these flags.
     pub fn respond_with(mut self, data: &[u8], flags: Flags) {
         if let Some(client) = mem::take(&mut self.client).upgrade()
-            && let Err(fault) =
-                send(&client.outbox, client.flush(), Header { kind: Kind::RESPONSE, flags, ..self.request }, &[data])
+            && let Err(fault) = client.outbox.pack_and_send(
+                client.flush(),
+                Header { kind: Kind::RESPONSE, flags, ..self.request },
+                &[data],
+            )
         {
             client.outbox.refuse(self.request, &fault);
         }

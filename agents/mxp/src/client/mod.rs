@@ -17,7 +17,7 @@ use uuid::Uuid;
 
 use self::incoming::Dispatcher;
 pub use self::incoming::{Call, Incoming};
-use self::state::{ClientState, State, Waiter, closed, send};
+use self::state::{ClientState, State, Waiter, closed};
 pub use self::state::{Message, Options};
 pub use self::stream::{StreamReceiver, StreamSender};
 use crate::limits::{MAX_QUEUE, MAX_TIMEOUT};
@@ -138,7 +138,7 @@ impl Client {
             return self.request(kind, options, &[target.as_bytes(), data], Kind::ACK).await.map(drop);
         }
         let header = self.0.core.state.lock().header(kind, options)?;
-        send(&self.0.core.outbox, Flush::Batched, header, &[target.as_bytes(), data])
+        self.0.core.outbox.pack_and_send(Flush::Batched, header, &[target.as_bytes(), data])
     }
 
     /// Sends an Event as a QUIC datagram, which may be lost and holds about a kilobyte.
@@ -236,7 +236,10 @@ impl Client {
             state.waiting.insert(header.id, Waiter::Request { until, deadline, done });
             (header, Flush::at_once_if(state.waiting.len() == 1))
         };
-        send(&self.0.core.outbox, flush, header, parts)
+        self.0
+            .core
+            .outbox
+            .pack_and_send(flush, header, parts)
             .inspect_err(|_| _ = self.0.core.state.lock().waiting.remove(&header.id))?;
         Ok(answer)
     }

@@ -9,8 +9,8 @@ use tokio::sync::{OwnedSemaphorePermit as QueuePermit, Semaphore, SetOnce, mpsc,
 use uuid::Uuid;
 
 use crate::limits::DEFAULT_TIMEOUT;
-use crate::session::{Flush, Outbox};
-use crate::{Code, Fault, Flags, Header, Kind, Registration, TraceId, payload};
+use crate::session::Outbox;
+use crate::{Code, Fault, Flags, Header, Kind, Registration, TraceId};
 
 /// A frame's data, unpacked and without its ids.
 #[derive(Clone, Debug)]
@@ -137,13 +137,6 @@ impl State {
             (Ok(_), None) => {}
             (Err(fault), _) => self.abandon(outbox, stream, fault),
         }
-    }
-}
-
-pub(super) fn send(outbox: &Outbox, flush: Flush, header: Header, parts: &[&[u8]]) -> Result<(), Fault> {
-    match header.flags.is_packed() {
-        true => outbox.send_at(flush, header, &[&payload::pack(parts)?]),
-        false => outbox.send_at(flush, header, parts),
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use tokio::sync::{OwnedSemaphorePermit as QueuePermit, Semaphore, SetOnce, mpsc};
 use uuid::Uuid;
 
-use super::state::{ClientState, Message, Options, StreamCredit, StreamState, Waiter, send};
+use super::state::{ClientState, Message, Options, StreamCredit, StreamState, Waiter};
 use crate::limits::{CHUNK, MAX_STREAMS, WINDOW};
 use crate::session::Flush;
 use crate::{Code, Fault, Flags, Header, Kind, TraceId};
@@ -118,7 +118,9 @@ impl StreamSender {
             state.waiting.insert(header.id, Waiter::Stream(*stream));
             header
         };
-        send(&client.outbox, Flush::Batched, header, &[stream.as_bytes(), data])
+        client
+            .outbox
+            .pack_and_send(Flush::Batched, header, &[stream.as_bytes(), data])
             .inspect_err(|fault| self.half.abandon(fault.clone()))
     }
 }

@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use super::{BULK, Frames, LARGE_BUFFER, Transport, Writer, cover, evicted, within};
 use crate::frame::{OVERHEAD, length_of};
 use crate::limits::{MAX_DATAGRAM, MAX_PAYLOAD, MAX_QUEUE, MAX_STALL};
-use crate::{Code, Fault, Flags, Frame, FrameError, Header, Kind};
+use crate::{Code, Fault, Flags, Frame, FrameError, Header, Kind, payload};
 
 struct Queue {
     state: Mutex<Queued>,
@@ -104,6 +104,14 @@ impl Outbox {
 
     pub(crate) fn send(&self, header: Header, parts: &[&[u8]]) -> Result<(), Fault> {
         self.send_at(Flush::Batched, header, parts)
+    }
+
+    /// Compresses the payload first, if the header's flags say so.
+    pub(crate) fn pack_and_send(&self, flush: Flush, header: Header, parts: &[&[u8]]) -> Result<(), Fault> {
+        match header.flags.is_packed() {
+            true => self.send_at(flush, header, &[&payload::pack(parts)?]),
+            false => self.send_at(flush, header, parts),
+        }
     }
 
     pub(crate) fn send_at(&self, flush: Flush, header: Header, parts: &[&[u8]]) -> Result<(), Fault> {
