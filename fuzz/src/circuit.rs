@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 
+use animesh_overlay::limits::{WIDE_WINDOW, WINDOW};
 use animesh_overlay::window::{Frame, Window};
 
 use crate::input::Input;
@@ -12,7 +13,12 @@ pub use crate::samples::noise as seeds;
 
 /// One end of a circuit without its path and its encryption.
 #[derive(Default)]
-struct End(Window);
+struct End {
+    window: Window,
+    /// Whether it offers the wide window on this path, and whether the other end does.
+    offers_wide: bool,
+    is_offered_wide: bool,
+}
 
 fn cell(frame: Frame) -> Vec<u8> {
     let (head, data) = frame.parts();
@@ -20,35 +26,44 @@ fn cell(frame: Frame) -> Vec<u8> {
 }
 
 impl End {
+    fn limit(&self) -> usize {
+        if self.is_offered_wide { WIDE_WINDOW } else { WINDOW }
+    }
+
     /// The cell that carries `data`, if the window has room.
     fn write(&mut self, data: Vec<u8>) -> Option<Vec<u8>> {
-        self.0.can_send().then(|| cell(self.0.send(data.into())))
+        self.window.can_send(self.limit()).then(|| cell(self.window.send(data.into())))
     }
 
     /// Moves up to `most` bytes to `out`, and gives the acknowledgement that is due.
     fn read(&mut self, most: usize, out: &mut Vec<u8>) -> Option<Vec<u8>> {
-        let unread = self.0.unread()?;
+        let unread = self.window.unread()?;
         let count = unread.len().min(most);
         out.extend(&unread[..count]);
-        self.0.consume(count);
-        self.0.owes_ack().then(|| cell(self.0.ack()))
+        self.window.consume(count);
+        self.window.owes_ack().then(|| cell(self.window.ack(self.offers_wide)))
     }
 
     /// The first cells on a new path.
-    fn begin(&mut self) -> [Vec<u8>; 2] {
-        [Frame::resume(0, self.0.received()), self.0.ack()].map(cell)
+    fn begin(&mut self, is_wide: bool) -> [Vec<u8>; 2] {
+        (self.offers_wide, self.is_offered_wide) = (is_wide, false);
+        [Frame::resume(0, self.window.received()), self.window.ack(self.offers_wide)].map(cell)
     }
 
     /// The cells to send in answer, or `None` if the circuit ends.
     fn receive(&mut self, bytes: Vec<u8>) -> Option<Vec<Vec<u8>>> {
         match Frame::read(bytes.into())? {
-            Frame::Begin { received, .. } => return Some(self.0.replay(received).ok()?.map(cell).collect()),
-            Frame::Data(data) => self.0.on_data(data).ok()?,
-            Frame::Ack(consumed) => _ = self.0.on_ack(consumed).ok()?,
+            Frame::Begin { received, .. } => self.window.resume(received).ok()?,
+            Frame::Data(data) => self.window.on_data(data).ok()?,
+            Frame::Ack { consumed, is_wide } => {
+                self.is_offered_wide = is_wide;
+                self.window.on_ack(consumed).ok()?;
+            }
             Frame::Probe => {}
             Frame::Reset | Frame::Unsupported => return None,
         }
-        Some(Vec::new())
+        let limit = self.limit();
+        Some(std::iter::from_fn(|| self.window.resend(limit)).map(cell).collect())
     }
 }
 
@@ -77,7 +92,8 @@ pub fn run(input: &mut Input) {
                 .for_each(|_| far.incoming.extend(near.end.read(input.pick(&[usize::MAX, 5]), &mut near.read))),
             4 => {
                 // What was on its way is lost, and nothing else is sent until both ends have spoken on the new path.
-                (near.incoming, far.incoming) = (far.end.begin().into(), near.end.begin().into());
+                (near.incoming, far.incoming) =
+                    (far.end.begin(input.flag()).into(), near.end.begin(input.flag()).into());
                 let first_frames =
                     [(); 2].map(|()| receive(near, far)).into_iter().chain([(); 2].map(|()| receive(far, near)));
                 if !Vec::from_iter(first_frames).iter().all(Option::is_some) {
@@ -94,10 +110,10 @@ pub fn run(input: &mut Input) {
         }
     }
     for _ in 0..if is_honest { 2 } else { 0 } {
-        while !a.incoming.is_empty() || !b.incoming.is_empty() {
-            receive(&mut a, &mut b).and(receive(&mut b, &mut a)).expect("an honest end is cut off");
-        }
         while a.read.len() < b.written.len() {
+            while !a.incoming.is_empty() || !b.incoming.is_empty() {
+                receive(&mut a, &mut b).and(receive(&mut b, &mut a)).expect("an honest end is cut off");
+            }
             let before = a.read.len();
             b.incoming.extend(a.end.read(usize::MAX, &mut a.read));
             assert!(a.read.len() > before, "bytes are lost");

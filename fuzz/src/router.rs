@@ -122,6 +122,7 @@ impl World {
                     hops: hops(input),
                     budget: input.byte(),
                     detour: input.flag(),
+                    wide: false,
                 })
             }
             8 => OverlayMessage::Taken(path(input).1),
@@ -204,7 +205,7 @@ impl World {
                 Action::Send(peer, message) => self.sent(peer, &message),
                 Action::Close(peer, _) => closed.push(peer),
                 Action::Check(job, record) => self.checking.push((job, record)),
-                Action::Incoming(path, ..) => self.own.push(path),
+                Action::Incoming(open, _) => self.own.push(open.path),
                 _ => {}
             }
         }

@@ -67,21 +67,21 @@ pub(crate) const MESSAGES_PER_SECOND: u64 = 20_000;
 pub(crate) const BAD_FRAMES: Rate = Rate::every(Duration::from_secs(60), 9);
 /// Runs of frames that are missing by `seq`. Past it, BYE 400.
 ///
-/// A stream that lags by its whole window of small frames leaves 20,000.
+/// A stream that lags by its whole window of small frames leaves 40,000.
 pub(crate) const MAX_GAPS: usize = 65_536;
 /// One-way QUIC streams that a peer may have open. Past it the peer waits.
 pub(crate) const MAX_STREAMS: u32 = 32;
 /// Unread bytes on one QUIC stream. Past it the sender waits.
 ///
-/// It fills 110 Mbit/s at 150 ms.
-pub(crate) const STREAM_WINDOW: u32 = 2 << 20;
+/// It fills 200 Mbit/s at 150 ms.
+pub(crate) const STREAM_WINDOW: u32 = 4 << 20;
 /// Unread bytes on a QUIC connection, and the same of unacknowledged ones the other way. Past it the sender waits.
 pub(crate) const NARROW_WINDOW: u32 = 1 << 20;
 /// QUIC connections of each direction that get wide windows once they are busy. The others keep narrow ones.
 pub(crate) const WIDE_CONNECTIONS: usize = 16;
 /// Unread bytes on a wide QUIC connection. Past it the sender waits.
 ///
-/// Two full streams leave as much again for blocks.
+/// A full stream leaves half as much again for blocks.
 pub(crate) const WIDE_RECEIVE_WINDOW: u32 = 6 << 20;
 /// Unacknowledged bytes that we have sent on a wide QUIC connection. Past it they wait in their lanes.
 pub(crate) const WIDE_SEND_WINDOW: u64 = 4 << 20;
@@ -104,7 +104,7 @@ pub(crate) const HEADER_LANE: usize = 128 << 10;
 /// A third of a second at 50 Mbit/s.
 pub(crate) const TX_LANE: usize = 2 << 20;
 /// Bytes of each agent topic that wait for one peer. Past it they are not queued.
-pub(crate) const AGENT_LANE: usize = 4 << 20;
+pub(crate) const AGENT_LANE: usize = 4224 << 10;
 /// Bytes of replies from the archive that wait for one peer. Past it they are not queued.
 ///
 /// Their senders wait for room, so it need only outlast their next read from disk.
@@ -133,7 +133,7 @@ const _: () = {
     assert!(wire::MAX_DIRECTORY_RECORD < wire::MAX_PAYLOAD);
     assert!(wire::MAX_TX_PAYLOAD < wire::MAX_PAYLOAD && wire::BLOB_CHUNK < wire::MAX_PAYLOAD);
     assert!(wire::MAX_PAYLOAD + wire::MAX_EXPANSION < MAX_RECORD && MAX_RECORD <= OWN_BYTES);
-    // All that a peer's credits allow fits in its lane: 16 directory records, or 64 cells.
-    assert!(16 * wire::MAX_DIRECTORY_RECORD < AGENT_LANE && 64 * wire::MAX_CELL < AGENT_LANE);
+    // All that a peer's credits allow fits in its lane: 16 directory records, or its cells.
+    assert!(16 * wire::MAX_DIRECTORY_RECORD < AGENT_LANE && wire::WIDE_CREDITS as usize * wire::MAX_CELL < AGENT_LANE);
     assert!(OWN_BYTES <= SHARED_BYTES_PER_ADDRESS && SHARED_BYTES_PER_ADDRESS <= SHARED_BYTES);
 };

@@ -2,19 +2,19 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use animesh_guard::{BoxFuture, Driven, Now, unix_ms};
 use animesh_handshake::SecretKey;
-use animesh_wire::overlay::{OverlayMessage, PathId};
+use animesh_wire::overlay::{Open, OverlayMessage, PathId};
 use animesh_wire::{Bye, ConnectionId, Encoded, Hash, NodeId, PeerAddr, Topic};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, broadcast, mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout_at};
 
-use crate::limits::{CELL_OVERHEAD, MAX_PATH_QUEUE};
+use crate::limits::{CELL_OVERHEAD, MAX_PATH_QUEUE, MAX_WIDE_PATH_QUEUE};
 use crate::publisher::Publisher;
 use crate::record::{DirectoryRecord, EntryCheck};
 use crate::router::{Action, Relaying, Router};
@@ -63,28 +63,38 @@ pub(crate) struct Driver {
     pub(crate) changes: watch::Sender<()>,
     /// Each node that a connection was just made to, for relayed circuits to move there.
     pub(crate) new_peers: broadcast::Sender<NodeId>,
+    /// What the circuits hold beyond their narrow windows.
+    pub(crate) wide_bytes: Arc<AtomicUsize>,
 }
 
-/// A path that another node has opened to us, with its topic and the peer through which it came.
-pub(crate) type IncomingPath = (PathEnd, Topic, ConnectionId);
+/// A path that another node has opened to us, with its OPEN and the peer through which it came.
+pub(crate) type IncomingPath = (PathEnd, Open, ConnectionId);
 
 struct State {
     router: Router,
-    /// The sender of each [`PathEnd`], and the bytes in its channel, which [`MAX_PATH_QUEUE`] bounds.
-    ends: HashMap<PathId, (mpsc::UnboundedSender<PathEvent>, Arc<AtomicUsize>)>,
+    /// The sender of each [`PathEnd`].
+    ends: HashMap<PathId, (mpsc::UnboundedSender<PathEvent>, Arc<Backlog>)>,
+}
+
+/// The bytes in the channel of a [`PathEnd`], which [`MAX_PATH_QUEUE`] or [`MAX_WIDE_PATH_QUEUE`] bounds.
+#[derive(Default)]
+struct Backlog {
+    bytes: AtomicUsize,
+    is_wide: AtomicBool,
 }
 
 impl State {
     fn new_end(&mut self, driver: &Arc<Driver>, path: PathId) -> PathEnd {
-        let ((sender, events), bytes) = (mpsc::unbounded_channel(), Arc::<AtomicUsize>::default());
-        self.ends.insert(path, (sender, bytes.clone()));
-        PathEnd { driver: driver.clone(), path, events, bytes }
+        let ((sender, events), backlog) = (mpsc::unbounded_channel(), Arc::<Backlog>::default());
+        self.ends.insert(path, (sender, backlog.clone()));
+        PathEnd { driver: driver.clone(), path, events, backlog }
     }
 
     /// Closes the path if more has come than any honest end sends.
     fn deliver(&mut self, path: PathId, event: PathEvent, now: Instant) {
-        let Some((sender, bytes)) = self.ends.get(&path) else { return };
-        if bytes.fetch_add(event.weight(), Ordering::Relaxed) > MAX_PATH_QUEUE || sender.send(event).is_err() {
+        let Some((sender, backlog)) = self.ends.get(&path) else { return };
+        let most = if backlog.is_wide.load(Ordering::Relaxed) { MAX_WIDE_PATH_QUEUE } else { MAX_PATH_QUEUE };
+        if backlog.bytes.fetch_add(event.weight(), Ordering::Relaxed) > most || sender.send(event).is_err() {
             self.close(path, now);
         }
     }
@@ -109,6 +119,7 @@ impl Driver {
             has_stale_pages: Notify::new(),
             changes: watch::Sender::new(()),
             new_peers: broadcast::Sender::new(16),
+            wide_bytes: Arc::default(),
         })
     }
 
@@ -201,7 +212,7 @@ impl Driver {
                     Action::Opened(path, hops) => state.deliver(path, PathEvent::Opened(hops), instant),
                     Action::Data(path, data) => state.deliver(path, PathEvent::Data(data), instant),
                     Action::Closed(path) => _ = state.ends.remove(&path),
-                    Action::Incoming(path, topic, peer) => incoming.push((state.new_end(self, path), topic, peer)),
+                    Action::Incoming(open, peer) => incoming.push((state.new_end(self, open.path), open, peer)),
                     other => deferred.push(other),
                 }
             }
@@ -245,13 +256,18 @@ pub(crate) struct PathEnd {
     pub(crate) driver: Arc<Driver>,
     path: PathId,
     events: mpsc::UnboundedReceiver<PathEvent>,
-    bytes: Arc<AtomicUsize>,
+    backlog: Arc<Backlog>,
 }
 
 impl PathEnd {
+    /// Lets a wide window of cells wait for [`PathEnd::recv`].
+    pub(crate) fn widen(&self) {
+        self.backlog.is_wide.store(true, Ordering::Relaxed);
+    }
+
     async fn next(&mut self) -> Option<PathEvent> {
         let event = self.events.recv().await?;
-        self.bytes.fetch_sub(event.weight(), Ordering::Relaxed);
+        self.backlog.bytes.fetch_sub(event.weight(), Ordering::Relaxed);
         Some(event)
     }
 

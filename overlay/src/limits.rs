@@ -104,10 +104,19 @@ pub const CELL_OVERHEAD: usize = 256;
 ///
 /// That is 50 Mbit/s at a round trip of 160 ms.
 pub const WINDOW: usize = 1 << 20;
+/// The same where both ends and every relay of the path have agreed on it.
+///
+/// That is 200 Mbit/s at a round trip of 150 ms.
+pub const WIDE_WINDOW: usize = 4 << 20;
+/// Bytes that all circuits of a node hold beyond their narrow windows. From half of it, no wide window is offered or
+/// used. Past it, a circuit that would hold more changes to a new path, with a narrow window.
+pub const MAX_WIDE_BYTES: usize = 64 << 20;
 /// Bytes that wait at a hop in one direction of a path. More ends the path.
 ///
 /// No honest end sends that much.
 pub const MAX_PATH_QUEUE: usize = 1280 << 10;
+/// The same for a path with wide windows.
+pub const MAX_WIDE_PATH_QUEUE: usize = 4352 << 10;
 /// Bytes of one peer's cells that wait here. Past it, that peer is given credit only once a second.
 ///
 /// That is backpressure, hop by hop. With no credit at all, whoever stalls two paths would stall a whole link behind them.
@@ -164,5 +173,6 @@ const _: () = {
     assert!(MAX_CIRCUITS_PER_NODE <= MAX_INCOMING_CIRCUITS && 2 * MAX_INCOMING_CIRCUITS <= MAX_PATHS_PER_PEER);
     assert!(MAX_OPENING_PER_NODE < MAX_PENDING_HANDSHAKES && MAX_PATHS_PER_PEER <= MAX_PATHS);
     assert!(WINDOW < MAX_PATH_QUEUE && MAX_PATH_QUEUE <= BACKPRESSURE_FROM);
+    assert!(WIDE_WINDOW < MAX_WIDE_PATH_QUEUE && MAX_WIDE_PATH_QUEUE < MAX_BACKLOG);
     assert!(BACKPRESSURE_FROM < MAX_BACKLOG && MAX_BACKLOG <= MAX_RELAY_QUEUE);
 };

@@ -130,7 +130,7 @@ impl EndpointConfig {
         let own = Features::MESH | Features::DISCOVERY | Features::AGENTS | Features::SERVICES | Features::TOPICS;
         let mut net = NetConfig::new(key.clone(), self.network.chain_id, self.network.genesis);
         net.sig_algs = self.network.sig_algs.clone();
-        net.features = net.features | own | Features::TREES | Features::NO_CHECKSUM;
+        net.features = net.features | own | Features::TREES | Features::NO_CHECKSUM | Features::WIDE_CREDITS;
         if self.has_chain {
             net.features = net.features | Features::BLOBS | Features::PARTIAL_BLOBS | Features::KEYLESS_TXS;
         } else {

@@ -80,9 +80,7 @@ impl Handler for Router {
         parts.nat.on_connected(&peer);
         if info.features.has(Features::AGENTS) {
             parts.overlay.connected(id, info.node_id);
-            if info.features.has(Features::TOPICS) {
-                parts.overlay.step(|router, _| router.handle_knows_topics(id));
-            }
+            parts.overlay.step(|router, _| router.handle_features(id, info.features));
         }
         routes.notify(&peer, |service, connection| service.connected(connection));
     }

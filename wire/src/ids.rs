@@ -235,6 +235,8 @@ impl Features {
     pub const KEYLESS_TXS: Self = Self(1 << 26);
     /// A blob's chunks are [announced](crate::BlobProgress) and served while it arrives.
     pub const PARTIAL_BLOBS: Self = Self(1 << 27);
+    /// Each side starts with [`WIDE_CREDITS`](crate::limits::WIDE_CREDITS) on the topic of custom protocols.
+    pub const WIDE_CREDITS: Self = Self(1 << 28);
     /// Only canonical CBOR is accepted.
     pub const STRICT_CBOR: Self = Self(1 << 32);
 

@@ -49,6 +49,8 @@ pub const MAX_PAGE_REFS: usize = 512;
 pub const MAX_DIRECTORY_RECORD: usize = 128 << 10;
 /// Bytes in a cell: 32 KiB of a circuit's stream, and its sealing.
 pub const MAX_CELL: usize = (32 << 10) + 64;
+/// Cells of Wish and of custom protocols that are under way to a peer with the feature of that name. Others get 64.
+pub const WIDE_CREDITS: u32 = 128;
 /// Records in one PEERS.
 ///
 /// That is twice a node's outbound slots, at 85 KiB and sixteen verifications with ML-DSA.

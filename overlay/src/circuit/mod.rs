@@ -8,6 +8,7 @@ mod secure;
 mod slots;
 mod stream;
 mod task;
+mod wide;
 #[doc(hidden)]
 pub mod window;
 
@@ -18,6 +19,7 @@ use std::time::Duration;
 
 use animesh_guard::RateLimiter;
 use animesh_wire::limits::HANDSHAKE_TIMEOUT;
+use animesh_wire::overlay::Open;
 use animesh_wire::{ConnectionId, NodeId};
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -134,13 +136,16 @@ impl Circuits {
     }
 
     /// Answers the handshake on a path that another node has opened, and gives the path to its circuit.
-    pub(crate) fn accept(self: &Arc<Self>, (end, topic, peer): IncomingPath) {
+    pub(crate) fn accept(self: &Arc<Self>, (end, Open { topic, wide, .. }, peer): IncomingPath) {
         let (Some(slot), this) = (self.handshake_slots.acquire(peer), self.clone()) else { return };
         self.driver.host.spawn(Box::pin(async move {
             let answered = timeout(2 * HANDSHAKE_TIMEOUT, slot.hold(SecurePath::answer(end))).await;
             let Ok(Some(Some((mut path, node, Frame::Begin { id, received, is_new, name })))) = answered else {
                 return;
             };
+            if wide {
+                path.widen();
+            }
             let known = this.incoming.lock().get(&(node, id)).cloned();
             if let Some(circuit) = known {
                 // A path that finds others waiting is dropped, and its initiator tries again.

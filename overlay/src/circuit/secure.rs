@@ -30,6 +30,8 @@ pub(super) struct SecurePath {
     pub(super) is_relayed: bool,
     /// Whether both HELLOs have the named streams feature, so that the first frame names the protocol.
     pub(super) is_named: bool,
+    /// Whether each of its hops holds a wide window. The responder knows from the OPEN, and the initiator from it.
+    pub(super) is_wide: bool,
 }
 
 /// A circuit's HELLO names the network by its genesis, in place of a policy. That keeps its proof from being of any
@@ -51,7 +53,20 @@ async fn prove(end: &PathEnd, challenge: Challenge) -> Option<()> {
 
 impl SecurePath {
     fn new(end: PathEnd, keys: &Keys, is_relayed: bool, is_named: bool) -> Self {
-        Self { end, sealer: keys.sealer(0), opener: keys.opener(0), buffer: Vec::new(), is_relayed, is_named }
+        Self {
+            end,
+            sealer: keys.sealer(0),
+            opener: keys.opener(0),
+            buffer: Vec::new(),
+            is_relayed,
+            is_named,
+            is_wide: false,
+        }
+    }
+
+    pub(super) fn widen(&mut self) {
+        self.is_wide = true;
+        self.end.widen();
     }
 
     /// The responder's handshake. Returns who is there, and its first frame.

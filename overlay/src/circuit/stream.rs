@@ -26,6 +26,7 @@ pub struct Stream {
     /// Set before the pipe is closed, if the other side has finished writing.
     pub(super) is_finished: Arc<AtomicBool>,
     pub(super) writing: Option<Writing>,
+    pub(super) has_path: watch::Sender<bool>,
 }
 
 /// Held by a stream until its user has finished writing. From then on, the stream counts as undelivered until its
@@ -50,10 +51,18 @@ impl Stream {
         self.remote
     }
 
+    /// False while the circuit has lost its path and looks for another.
+    #[doc(hidden)]
+    pub fn has_path(&self) -> watch::Receiver<bool> {
+        self.has_path.subscribe()
+    }
+
     /// The two ends of one pipe.
     pub(super) fn pair(remote: NodeId, is_finished: bool) -> (Self, Self) {
         let ((near, far), is_finished) = (tokio::io::duplex(BUFFER), Arc::new(AtomicBool::new(is_finished)));
-        let end = |pipe| Self { remote, pipe, is_finished: is_finished.clone(), writing: None };
+        let has_path = watch::Sender::new(true);
+        let end =
+            |pipe| Self { remote, pipe, is_finished: is_finished.clone(), writing: None, has_path: has_path.clone() };
         (end(near), end(far))
     }
 

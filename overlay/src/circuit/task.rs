@@ -10,14 +10,15 @@ use std::time::Duration;
 use animesh_wire::NodeId;
 use bytes::Bytes;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, ReadHalf, WriteHalf};
-use tokio::sync::{broadcast, mpsc};
+use tokio::sync::{broadcast, mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::secure::{DialError, Dialing, Resumption, SecurePath};
 use super::stream::{Stream, Undelivered};
+use super::wide::{SendLimit, WideBytes};
 use super::window::{CHUNK, Frame, Violation, Window};
 use crate::driver::Driver;
-use crate::limits::{LINGER, PATH_IDLE, PROBE_TIMEOUT, RESUME_TIMEOUT};
+use crate::limits::{LINGER, PATH_IDLE, PROBE_TIMEOUT, RESUME_TIMEOUT, WINDOW};
 
 /// How soon arriving data is answered, so that a slow path is not taken for a dead one.
 const ACK_DELAY: Duration = Duration::from_millis(200);
@@ -61,6 +62,8 @@ pub(super) struct Circuit {
     /// Since when the other end has had something of ours to consume, and has consumed nothing.
     stalled_since: Option<Instant>,
     undelivered: Option<Undelivered>,
+    has_path: watch::Sender<bool>,
+    wide_bytes: WideBytes,
 }
 
 struct User {
@@ -124,7 +127,20 @@ impl Circuit {
     pub(super) fn new(driver: Arc<Driver>, id: u64, role: Role, far: Stream, undelivered: Option<Undelivered>) -> Self {
         let (from_user, pipe) = tokio::io::split(far.pipe);
         let (window, to_user) = (Window::default(), User { pipe, is_finished: far.is_finished, has_dropped: false });
-        Self { driver, id, role, window, from_user, to_user, timeouts: 0, stalled_since: None, undelivered }
+        let (has_path, wide_bytes) = (far.has_path, WideBytes::new(driver.wide_bytes.clone()));
+        Self {
+            driver,
+            id,
+            role,
+            window,
+            from_user,
+            to_user,
+            timeouts: 0,
+            stalled_since: None,
+            undelivered,
+            has_path,
+            wide_bytes,
+        }
     }
 
     pub(super) async fn run(mut self, first: Resumption) {
@@ -140,7 +156,10 @@ impl Circuit {
                 PathExit::Replaced(path) => Some(*path),
                 PathExit::Gone | PathExit::TimedOut => {
                     self.timeouts += u32::from(matches!(exit, PathExit::TimedOut));
-                    timeout(RESUME_TIMEOUT, self.next_path()).await.ok().flatten()
+                    self.has_path.send_replace(false);
+                    let path = timeout(RESUME_TIMEOUT, self.next_path()).await.ok().flatten();
+                    self.has_path.send_replace(path.is_some());
+                    path
                 }
             };
         }
@@ -176,6 +195,10 @@ impl Circuit {
         }
     }
 
+    fn acknowledge(&mut self, path: &mut SecurePath) {
+        path.send(&self.window.ack(path.is_wide && self.wide_bytes.has_room()));
+    }
+
     /// Runs the circuit on one path, until there is a reason to leave it.
     async fn run_path(&mut self, path: &mut SecurePath, received: u64) -> Result<std::convert::Infallible, PathExit> {
         match self.role {
@@ -185,10 +208,8 @@ impl Circuit {
             }
             Role::Initiator { .. } => {}
         }
-        for frame in self.window.replay(received)? {
-            path.send(&frame);
-        }
-        path.send(&self.window.ack());
+        self.window.resume(received)?;
+        self.acknowledge(path);
         if self.is_closed().await {
             return Err(PathExit::Closed);
         }
@@ -200,27 +221,44 @@ impl Circuit {
         // The timer is moved only when it fires or must fire sooner, which is rare beside the frames.
         let timer = sleep_until(keep_alive.due());
         tokio::pin!(timer);
+        let (mut send_limit, mut is_offered_wide) = (SendLimit::new(), false);
         loop {
+            self.wide_bytes.set(self.window.wide_bytes());
+            let limit = if is_offered_wide && self.wide_bytes.has_room() { send_limit.bytes() } else { WINDOW };
+            while let Some(frame) = self.window.resend(limit) {
+                path.send(&frame);
+            }
             let is_relayed = path.is_relayed;
             tokio::select! {
                 frame = path.recv() => {
                     let frame = frame.ok_or(PathExit::Gone)?;
                     keep_alive.received(matches!(frame, Frame::Data(_)));
                     match frame {
+                        Frame::Data(data) if self.window.needs_wide(&data) && self.wide_bytes.is_full() => {
+                            return Err(PathExit::Gone);
+                        }
                         Frame::Data(data) => {
                             self.window.on_data(data)?;
                             ack_due.get_or_insert_with(|| Instant::now() + ACK_DELAY);
                         }
-                        Frame::Ack(consumed) => {
-                            if self.window.on_ack(consumed)? {
+                        Frame::Ack { consumed, is_wide } => {
+                            is_offered_wide = is_wide;
+                            if is_wide && is_initiator && !path.is_wide {
+                                path.widen();
+                                self.acknowledge(path);
+                            }
+                            let bytes = self.window.on_ack(consumed)?;
+                            send_limit.on_ack(consumed, bytes, Instant::now());
+                            if bytes > 0 {
                                 self.stalled_since = self.window.awaits_ack().then(Instant::now);
                             }
                         }
-                        Frame::Probe => path.send(&self.window.ack()),
+                        Frame::Probe => self.acknowledge(path),
                         Frame::Reset | Frame::Unsupported | Frame::Begin { .. } => return Err(PathExit::Closed),
                     }
                 }
-                read = self.from_user.read(&mut chunk), if self.window.can_send() => {
+                read = self.from_user.read(&mut chunk), if self.window.can_send(limit) => {
+                    send_limit.on_sent(self.window.sent(), Instant::now());
                     path.send(&self.window.send(Bytes::copy_from_slice(&chunk[..read.unwrap_or(0)])));
                     keep_alive.sent();
                     self.stalled_since.get_or_insert_with(Instant::now);
@@ -229,12 +267,12 @@ impl Circuit {
                 exit = self.role.better_path(is_relayed) => return Err(exit),
                 () = &mut timer => {
                     if ack_due.take_if(|due| *due <= Instant::now()).is_some() {
-                        path.send(&self.window.ack());
+                        self.acknowledge(path);
                     }
                     if keep_alive.should_probe()? {
                         // The answer says what the other end has consumed. This says the same, for a slow reader here.
                         if self.window.has_unreported() {
-                            path.send(&self.window.ack());
+                            self.acknowledge(path);
                         }
                         path.send(&Frame::Probe);
                     }
@@ -242,7 +280,7 @@ impl Circuit {
                 }
             }
             if self.window.owes_ack() {
-                path.send(&self.window.ack());
+                self.acknowledge(path);
             }
             if self.is_closed().await {
                 return Err(PathExit::Closed);

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 use bytes::{Buf, Bytes};
 
-use crate::limits::{CELL_OVERHEAD, WINDOW};
+use crate::limits::{CELL_OVERHEAD, WIDE_WINDOW, WINDOW};
 
 /// Bytes of the stream in one frame.
 pub const CHUNK: usize = 32 * 1024;
@@ -18,8 +18,9 @@ pub enum Frame {
     Begin { id: u64, received: u64, is_new: bool, name: Bytes },
     /// Bytes of the stream. An empty one is its end.
     Data(Bytes),
-    /// This many data frames have been consumed. It also shows that the path works.
-    Ack(u64),
+    /// This many data frames have been consumed. It also shows that the path works. `is_wide` offers the wide
+    /// window on this path until the next one, in a byte that earlier releases ignore.
+    Ack { consumed: u64, is_wide: bool },
     /// Show that the path works.
     Probe,
     /// The circuit is over.
@@ -40,7 +41,9 @@ impl Frame {
                 ([&[0, u8::from(*is_new)][..], &id.to_be_bytes(), &received.to_be_bytes()].concat(), name)
             }
             Self::Data(data) => (vec![1], data),
-            Self::Ack(consumed) => ([&[2][..], &consumed.to_be_bytes()].concat(), &[]),
+            Self::Ack { consumed, is_wide } => {
+                ([&[2][..], &consumed.to_be_bytes()].concat(), if *is_wide { &[1] } else { &[] })
+            }
             Self::Probe => (vec![3], &[]),
             Self::Reset => (vec![4], &[]),
             Self::Unsupported => (vec![4, 1], &[]),
@@ -57,7 +60,7 @@ impl Frame {
                 name: bytes,
             },
             1 => Self::Data(bytes),
-            2 => Self::Ack(bytes.try_get_u64().ok()?),
+            2 => Self::Ack { consumed: bytes.try_get_u64().ok()?, is_wide: bytes.first() == Some(&1) },
             4 if bytes.first() == Some(&1) => Self::Unsupported,
             4 => Self::Reset,
             _ => Self::Probe,
@@ -80,6 +83,9 @@ pub struct Window {
     unacked: VecDeque<Bytes>,
     unacked_bytes: usize,
     acked: u64,
+    /// How many of the last of those frames have yet to be sent again on the present path, and their bytes.
+    lost: usize,
+    lost_bytes: usize,
     has_finished: bool,
 
     /// What has arrived and our user has not taken, from frame number `consumed` on.
@@ -91,12 +97,28 @@ pub struct Window {
     /// Bytes of the first unread frame that our user has taken.
     taken: usize,
     has_received_end: bool,
+    has_offered_wide: bool,
 }
 
 impl Window {
-    /// Whether the window has room for a whole frame.
-    pub fn can_send(&self) -> bool {
-        !self.has_finished && self.unacked_bytes + CHUNK + CELL_OVERHEAD <= WINDOW
+    /// Whether a window of `limit` bytes has room for a whole new frame.
+    pub fn can_send(&self, limit: usize) -> bool {
+        !self.has_finished && self.lost == 0 && self.unacked_bytes + CHUNK + CELL_OVERHEAD <= limit
+    }
+
+    /// The number of the next new frame.
+    pub fn sent(&self) -> u64 {
+        self.acked + self.unacked.len() as u64
+    }
+
+    /// What both directions hold beyond a narrow window.
+    pub fn wide_bytes(&self) -> usize {
+        self.unacked_bytes.saturating_sub(WINDOW) + self.unread_bytes.saturating_sub(WINDOW)
+    }
+
+    /// Whether what is unread would exceed a narrow window with `data`.
+    pub fn needs_wide(&self, data: &Bytes) -> bool {
+        self.unread_bytes + weight(data) > WINDOW
     }
 
     /// Keeps `data` until it is acknowledged. Empty data ends our direction.
@@ -111,17 +133,32 @@ impl Window {
         !self.unacked.is_empty()
     }
 
-    /// Says whether it acknowledges anything new.
-    pub fn on_ack(&mut self, consumed: u64) -> Result<bool, Violation> {
+    /// Says how many bytes it acknowledges.
+    pub fn on_ack(&mut self, consumed: u64) -> Result<usize, Violation> {
         let count = self.unacked_up_to(consumed)?;
-        self.unacked_bytes -= self.unacked.drain(..count).map(|data| weight(&data)).sum::<usize>();
-        self.acked = consumed;
-        Ok(count > 0)
+        if count > self.unacked.len() - self.lost {
+            return Err(Violation);
+        }
+        let bytes = self.unacked.drain(..count).map(|data| weight(&data)).sum();
+        (self.acked, self.unacked_bytes) = (consumed, self.unacked_bytes - bytes);
+        Ok(bytes)
     }
 
-    /// What to send on a new path to an end that has `received` so many frames.
-    pub fn replay(&self, received: u64) -> Result<impl Iterator<Item = Frame>, Violation> {
-        Ok(self.unacked.iter().skip(self.unacked_up_to(received)?).cloned().map(Frame::Data))
+    /// Starts a new path to an end that has `received` so many frames.
+    pub fn resume(&mut self, received: u64) -> Result<(), Violation> {
+        let lost = self.unacked.range(self.unacked_up_to(received)?..);
+        (self.lost, self.lost_bytes) = (lost.len(), lost.map(weight).sum());
+        Ok(())
+    }
+
+    /// The next frame that an earlier path has lost, if it fits in `limit`. That path's window may have been wider.
+    pub fn resend(&mut self, limit: usize) -> Option<Frame> {
+        let data = self.unacked.get(self.unacked.len() - self.lost)?;
+        if self.unacked_bytes - self.lost_bytes + weight(data) > limit {
+            return None;
+        }
+        (self.lost, self.lost_bytes) = (self.lost - 1, self.lost_bytes - weight(data));
+        Some(Frame::Data(data.clone()))
     }
 
     fn unacked_up_to(&self, number: u64) -> Result<usize, Violation> {
@@ -133,7 +170,8 @@ impl Window {
     }
 
     pub fn on_data(&mut self, data: Bytes) -> Result<(), Violation> {
-        if self.has_received_end || self.unread_bytes + weight(&data) > WINDOW {
+        let most = if self.has_offered_wide { WIDE_WINDOW } else { WINDOW };
+        if self.has_received_end || self.unread_bytes + weight(&data) > most {
             return Err(Violation);
         }
         self.has_received_end = data.is_empty();
@@ -169,9 +207,10 @@ impl Window {
         self.unreported_bytes >= WINDOW / 4 || (self.has_unreported() && self.has_read_all())
     }
 
-    pub fn ack(&mut self) -> Frame {
+    pub fn ack(&mut self, is_wide: bool) -> Frame {
         self.unreported_bytes = 0;
-        Frame::Ack(self.consumed)
+        self.has_offered_wide |= is_wide;
+        Frame::Ack { consumed: self.consumed, is_wide }
     }
 
     /// Whether our direction has ended, and the other end has consumed all of it.
@@ -195,16 +234,31 @@ mod tests {
         receiver.on_data("a".into()).unwrap();
         receiver.on_data("b".into()).unwrap();
         receiver.consume(1);
-        assert_eq!(receiver.ack(), Frame::Ack(1));
+        assert_eq!(receiver.ack(false), Frame::Ack { consumed: 1, is_wide: false });
         sender.on_ack(1).unwrap();
-        assert!(sender.replay(receiver.received()).unwrap().eq([frames[2].clone()]));
-        assert!(sender.replay(0).is_err() && sender.replay(4).is_err() && sender.on_ack(4).is_err());
+        sender.resume(receiver.received()).unwrap();
+        assert!(std::iter::from_fn(|| sender.resend(WINDOW)).eq([frames[2].clone()]));
+        assert!(sender.resume(0).is_err() && sender.resume(4).is_err() && sender.on_ack(4).is_err());
+    }
+
+    #[test]
+    fn what_a_wide_path_has_lost_goes_a_window_at_a_time_on_a_narrow_one() {
+        let mut sender = Window::default();
+        while sender.can_send(WIDE_WINDOW) {
+            sender.send(vec![0; CHUNK].into());
+        }
+        sender.resume(0).unwrap();
+        let resent = |sender: &mut Window| std::iter::from_fn(|| sender.resend(WINDOW)).count();
+        assert_eq!((sender.sent(), resent(&mut sender)), (127, 31));
+        assert_eq!(sender.on_ack(32), Err(Violation));
+        sender.on_ack(10).unwrap();
+        assert_eq!((resent(&mut sender), sender.can_send(WIDE_WINDOW)), (10, false));
     }
 
     #[test]
     fn the_window_bounds_both_ends_however_small_the_frames() {
         let (mut sender, mut receiver) = (Window::default(), Window::default());
-        while sender.can_send() {
+        while sender.can_send(WINDOW) {
             sender.send("x".into());
             receiver.on_data("x".into()).unwrap();
         }
@@ -219,7 +273,8 @@ mod tests {
             begin,
             Frame::Data("hi".into()),
             Frame::Data(Bytes::new()),
-            Frame::Ack(3),
+            Frame::Ack { consumed: 3, is_wide: false },
+            Frame::Ack { consumed: 3, is_wide: true },
             Frame::Probe,
             Frame::Reset,
             Frame::Unsupported,

@@ -1,7 +1,7 @@
 //! The router's output.
 
-use animesh_wire::overlay::PathId;
-use animesh_wire::{Bye, ConnectionId, Message, Topic};
+use animesh_wire::overlay::{Open, PathId};
+use animesh_wire::{Bye, ConnectionId, Message};
 use bytes::Bytes;
 
 /// What the driver is to do.
@@ -23,7 +23,7 @@ pub enum Action {
     /// A path that we asked for is open, and is so many hops long.
     Opened(PathId, u8),
     /// Another node has opened a path to us, through this peer.
-    Incoming(PathId, Topic, ConnectionId),
+    Incoming(Open, ConnectionId),
     /// Bytes arrived on a path that ends here.
     Data(PathId, Bytes),
     /// A path that ends here is gone, or was never found.

@@ -10,9 +10,10 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use animesh_guard::Now;
+use animesh_wire::limits::WIDE_CREDITS;
 use animesh_wire::mesh::ShortId;
 use animesh_wire::overlay::{Open, OverlayMessage, PathId};
-use animesh_wire::{Bye, ByeCode, ConnectionId, NodeId, Topic};
+use animesh_wire::{Bye, ByeCode, ConnectionId, Features, NodeId, Topic};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -23,6 +24,7 @@ pub use self::relay::Relaying;
 use self::search::Paths;
 use crate::directory::Directory;
 use crate::limits::{MAX_OVERSPENT, SEARCH_BUDGET};
+use crate::protocol::CUSTOM_TOPIC;
 use crate::record::{DirectoryRecord, Key, RecordError};
 
 /// The router's gauges and counters.
@@ -73,10 +75,12 @@ impl Router {
         self.records.flush(&mut self.peers, peer);
     }
 
-    /// A connected peer has the feature of named topics.
-    pub fn handle_knows_topics(&mut self, peer: ConnectionId) {
-        if let Some(state) = self.peers.get(peer) {
-            state.knows_topics = true;
+    /// The features of a connection, before its first message.
+    pub fn handle_features(&mut self, peer: ConnectionId, features: Features) {
+        let Some(state) = self.peers.get(peer) else { return };
+        state.knows_topics = features.has(Features::TOPICS);
+        if let Some(flow) = state.flow(CUSTOM_TOPIC).filter(|_| features.has(Features::WIDE_CREDITS)) {
+            flow.widen(WIDE_CREDITS);
         }
     }
 
@@ -177,9 +181,10 @@ impl Router {
     ///
     /// Ask for a `detour` after a path that opened and then carried nothing: some relay on the best route is lying.
     pub fn open(&mut self, to: NodeId, topic: Topic, detour: bool, now: Instant) -> PathId {
-        let open = Open { path: PathId(self.random.random()), topic, to, hops: 0, budget: SEARCH_BUDGET, detour };
+        let path = PathId(self.random.random());
+        let open = Open { path, topic, to, hops: 0, budget: SEARCH_BUDGET, detour, wide: topic == CUSTOM_TOPIC };
         self.paths.search(&mut self.peers, &self.records.directory, None, open, now);
-        open.path
+        path
     }
 
     /// Sends up to `MAX_CELL` bytes on a path that starts or ends here. The caller keeps within the window.

@@ -25,6 +25,11 @@ pub(super) struct Flow {
 }
 
 impl Flow {
+    pub(super) fn widen(&mut self, window: u32) {
+        let more = window - self.window;
+        (self.window, self.credits, self.granted) = (window, self.credits + more, self.granted + more);
+    }
+
     /// Credits past the window are ignored, so that a peer that grants and does not read cannot grow our send queue.
     pub(super) fn grant(&mut self, credits: u32) {
         self.credits = self.credits.saturating_add(credits).min(self.window);
@@ -89,9 +94,9 @@ impl Peer {
         self.flows.get_mut(usize::from(topic.0.checked_sub(Topic::AGENTS.0)?))
     }
 
-    /// The CREDITS message that is due. Credits go back a quarter of the window at a time.
+    /// The CREDITS message that is due. Credits go back a quarter of the narrow window at a time.
     pub(super) fn owed_credits(&mut self, topic: Topic) -> Option<Message> {
-        let flow = self.flow(topic).filter(|flow| flow.owed >= flow.window / 4)?;
+        let flow = self.flow(topic).filter(|flow| flow.owed >= topic.initial_credits() / 4)?;
         flow.granted += flow.owed;
         Some(Message::Credits { topic, credits: std::mem::take(&mut flow.owed) })
     }

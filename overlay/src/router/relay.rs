@@ -9,12 +9,12 @@ use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
 use animesh_guard::{Rate, TokenBucket};
-use animesh_wire::overlay::{Cell, MAX_CELL, OverlayMessage, PathId};
+use animesh_wire::overlay::{Cell, MAX_CELL, Open, OverlayMessage, PathId};
 use animesh_wire::{ConnectionId, Topic};
 
 use super::action::Action;
 use super::peers::Peers;
-use crate::limits::{CELL_OVERHEAD, MAX_BACKLOG, MAX_PATH_QUEUE, MAX_RELAY_QUEUE, MAX_STALL, PATH_IDLE};
+use crate::limits::*;
 
 /// How often idle and stalled paths are ended, and peers under backpressure get credit.
 const SWEEP: Duration = Duration::from_secs(1);
@@ -34,6 +34,8 @@ pub enum Relaying {
 /// An open path at one of its nodes.
 pub(super) struct Path {
     topic: Topic,
+    /// Bytes that may wait on each side.
+    capacity: usize,
     /// Towards its initiator, and away from it.
     sides: [Side; 2],
     last_active: Instant,
@@ -84,9 +86,10 @@ impl Relay {
         Self { relaying, ..Self::default() }
     }
 
-    pub(super) fn insert(&mut self, id: PathId, topic: Topic, peers: [Option<ConnectionId>; 2], now: Instant) {
+    pub(super) fn insert(&mut self, open: &Open, peers: [Option<ConnectionId>; 2], now: Instant) {
         let sides = peers.map(|peer| Side { peer, queue: VecDeque::new(), bytes: 0, waiting_since: now });
-        self.paths.insert(id, Path { topic, sides, last_active: now, is_closing: false });
+        let capacity = if open.wide { MAX_WIDE_PATH_QUEUE } else { MAX_PATH_QUEUE };
+        self.paths.insert(open.path, Path { topic: open.topic, capacity, sides, last_active: now, is_closing: false });
         self.sweep.get_or_insert(now + SWEEP);
     }
 
@@ -156,7 +159,7 @@ impl Relay {
         (path.last_active, path.is_closing) = (now, cell.data().is_empty());
         let side = &mut path.sides[1 - source];
         let Some(to) = side.peer else { return peers.actions.push_back(Action::Data(id, cell.data().clone())) };
-        if side.bytes + bytes > MAX_PATH_QUEUE {
+        if side.bytes + bytes > path.capacity {
             return self.abort(peers, id);
         }
         if let Some(flow) = peers.flow(to, topic).filter(|_| side.queue.is_empty()) {

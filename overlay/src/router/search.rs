@@ -95,8 +95,8 @@ impl Paths {
         state.paths += 1;
         if open.to == self.own {
             peers.send(peer, OverlayMessage::Opened { path, hops: open.hops });
-            self.relay.insert(path, open.topic, [Some(peer), None], now);
-            peers.actions.push_back(Action::Incoming(path, open.topic, peer));
+            self.relay.insert(&open, [Some(peer), None], now);
+            peers.actions.push_back(Action::Incoming(open, peer));
         } else {
             peers.send(peer, OverlayMessage::Taken(path));
             self.search(peers, routes, Some(peer), Open { budget: open.budget.min(SEARCH_BUDGET), ..open }, now);
@@ -163,7 +163,7 @@ impl Paths {
         let Some(Search { open, back, .. }) = self.take(path, Some(peer)) else { return };
         let hops = hops.max(open.hops + 1);
         routes.add_route(open.to, peer, hops - open.hops - 1);
-        self.relay.insert(path, open.topic, [back, Some(peer)], now);
+        self.relay.insert(&open, [back, Some(peer)], now);
         match back {
             Some(back) => peers.send(back, OverlayMessage::Opened { path, hops }),
             None => peers.actions.push_back(Action::Opened(path, hops)),

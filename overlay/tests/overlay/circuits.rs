@@ -110,3 +110,30 @@ async fn what_cannot_be_reached_or_is_lost_is_an_error_and_not_an_end() {
     network.cut(0, 1);
     assert_eq!(within(circuit.read_u8()).await.unwrap_err().kind(), ErrorKind::ConnectionReset);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_long_path_gets_a_wide_window_each_way_unless_a_relay_or_an_end_lacks_it() {
+    const ROUND_TRIP: Duration = Duration::from_millis(120);
+    for (narrow, is_upload) in [(None, true), (None, false), (Some(2), true), (Some(2), false), (Some(3), true)] {
+        let network = Network::new(4, &[(0, 1), (1, 2), (2, 3)]);
+        network.wires.lock().unwrap().narrow.extend(narrow);
+        network.wires.lock().unwrap().delay = ROUND_TRIP / 6;
+        let ((near, far), start) = (ends(&network).await, tokio::time::Instant::now());
+        let (from, to) = if is_upload { (near, far) } else { (far, near) };
+        transfer(from, to, 48 * MIB, || {}).await;
+        let round_trips = start.elapsed().div_duration_f64(ROUND_TRIP);
+        assert!(if narrow.is_some() { round_trips > 47.0 } else { round_trips < 26.0 }, "{narrow:?}: {round_trips}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wide_circuit_moves_to_a_narrow_relay_and_loses_nothing() {
+    let network = Network::new(4, DIAMOND);
+    network.wires.lock().unwrap().delay = Duration::from_millis(25);
+    let (near, far) = ends(&network).await;
+    let cut = || {
+        network.wires.lock().unwrap().narrow.extend([1, 2]);
+        network.cut(0, busy_relay(&network));
+    };
+    transfer(near, far, 32 * MIB, cut).await;
+}

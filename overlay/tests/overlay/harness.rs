@@ -16,7 +16,15 @@ pub fn node(peer: u64) -> NodeId {
 }
 
 pub fn open(path: u64, to: NodeId) -> OverlayMessage {
-    OverlayMessage::Open(Open { path: PathId(path), topic: Topic::WISH, to, hops: 1, budget: 8, detour: false })
+    OverlayMessage::Open(Open {
+        path: PathId(path),
+        topic: Topic::WISH,
+        to,
+        hops: 1,
+        budget: 8,
+        detour: false,
+        wide: false,
+    })
 }
 
 pub fn have(pages: impl IntoIterator<Item = Page>, issued: u64) -> OverlayMessage {

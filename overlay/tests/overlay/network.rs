@@ -7,8 +7,10 @@ use std::time::Duration;
 
 use animesh_handshake::SecretKey;
 use animesh_overlay::{EntryCheck, Host, Key, Overlay, OverlayConfig, Relaying};
+use animesh_wire::overlay::{Open, OverlayMessage};
 use animesh_wire::{Bye, ConnectionId, Encoded, Features, Hash, Message, NodeId, PeerAddr};
 use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep_until};
 
 pub const GENESIS: Hash = Hash([1; 32]);
 
@@ -18,6 +20,10 @@ pub struct Wires {
     links: HashSet<(usize, usize)>,
     /// Nodes that neither send nor receive, with their links still up, as after `kill -9`.
     pub frozen: HashSet<usize>,
+    /// Nodes that drop `wide` from an OPEN, as earlier releases do.
+    pub narrow: HashSet<usize>,
+    /// The time that a message takes on a link.
+    pub delay: Duration,
     /// Each payload that was sent, with its sender.
     pub sent: Vec<(usize, Encoded)>,
     pub penalties: Vec<(usize, ConnectionId, String)>,
@@ -28,11 +34,11 @@ pub struct Network {
     pub wires: Arc<Mutex<Wires>>,
 }
 
-struct TestHost(usize, mpsc::UnboundedSender<(usize, usize, Encoded)>, Arc<Mutex<Wires>>);
+struct TestHost(usize, mpsc::UnboundedSender<(usize, usize, Encoded, Instant)>, Arc<Mutex<Wires>>);
 
 impl Host for TestHost {
     fn send(&self, peer: ConnectionId, message: Encoded) {
-        _ = self.1.send((self.0, peer.0 as usize, message));
+        _ = self.1.send((self.0, peer.0 as usize, message, Instant::now()));
     }
 
     fn close(&self, peer: ConnectionId, bye: Bye) {
@@ -80,14 +86,23 @@ impl Network {
         let network = Self { nodes: (0..count).map(start).collect(), wires: wires.clone() };
         let nodes = network.nodes.clone();
         tokio::spawn(async move {
-            while let Some((from, to, encoded)) = posted.recv().await {
+            while let Some((from, to, encoded, sent)) = posted.recv().await {
+                let due = sent + wires.lock().unwrap().delay;
+                if due > Instant::now() {
+                    sleep_until(due).await;
+                }
                 let mut seen = wires.lock().unwrap();
                 if !seen.links.contains(&(from, to)) || seen.frozen.contains(&from) || seen.frozen.contains(&to) {
                     continue;
                 }
                 seen.sent.push((from, encoded.clone()));
+                let is_narrow = seen.narrow.contains(&to);
                 drop(seen);
                 match Message::from_payload(encoded.id, encoded.payload.bytes(), Features::AGENTS).unwrap().unwrap() {
+                    Message::Overlay(OverlayMessage::Open(open)) if is_narrow => {
+                        nodes[to]
+                            .message(ConnectionId(from as u64), OverlayMessage::Open(Open { wide: false, ..open }));
+                    }
                     Message::Overlay(message) => nodes[to].message(ConnectionId(from as u64), message),
                     Message::Credits { topic, credits } => nodes[to].credits(ConnectionId(from as u64), topic, credits),
                     other => panic!("{other:?}"),

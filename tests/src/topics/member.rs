@@ -12,7 +12,7 @@ use animesh_handshake::SecretKey;
 use animesh_overlay::{Action as Routing, DirectoryRecord, Key, Now, ROUTING_PAGE, Relaying, Router};
 use animesh_p2p::topics::{Finder, Step, View};
 use animesh_wire::mesh::Mesh;
-use animesh_wire::overlay::{OverlayMessage, PathId};
+use animesh_wire::overlay::{Open, OverlayMessage, PathId};
 use animesh_wire::pubsub::{TopicId, TopicRole};
 use animesh_wire::{
     Batch, BatchEntry, ConnectionId, Features, FrameHeader, Hash, Lane, Message, NodeId, Object, Position, Proof, Topic,
@@ -291,7 +291,7 @@ impl Member {
             }
             Routing::Changed => self.plan_soon(io),
             Routing::Opened(path, _) => self.open_link(path, io),
-            Routing::Incoming(path, ..) => {
+            Routing::Incoming(Open { path, .. }, _) => {
                 let node = self.world.borrow().initiators[&path];
                 self.add_link(path, node, false);
                 self.open_link(path, io);
@@ -352,7 +352,7 @@ impl Node for Member {
                 self.connected(peer, node, outbound, io);
                 self.gossip.handle_rtt(peer, rtt);
                 self.router.handle_connected(peer, node);
-                self.router.handle_knows_topics(peer);
+                self.router.handle_features(peer, Features::TOPICS);
                 self.router.handle_rtt(peer, rtt);
             }
             Event::Message(peer, Message::Overlay(message)) => {

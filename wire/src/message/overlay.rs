@@ -57,6 +57,8 @@ pub struct Open {
     pub budget: u8,
     /// Whether the shortest route has failed before, so that relays should choose at random.
     pub detour: bool,
+    /// Whether the initiator and each relay so far hold a wide window of cells. Earlier releases do not pass it on.
+    pub wide: bool,
 }
 
 /// Bytes on a path. An empty cell ends the path. Every hop sends the same payload, under the same checksum.
@@ -177,7 +179,7 @@ impl OverlayMessage {
                 put(RECORD, &Map([("note", record), ("hops", hops), ("query", query)]))
             }
             Self::Find { query, key, hops } => put(FIND, &Map([("query", query), ("key", key), ("hops", hops)])),
-            Self::Open(Open { path, topic, to, hops, budget, detour }) => put(
+            Self::Open(Open { path, topic, to, hops, budget, detour, wide }) => put(
                 OPEN,
                 &Map([
                     ("path", &path.0),
@@ -186,6 +188,7 @@ impl OverlayMessage {
                     ("hops", hops),
                     ("budget", budget),
                     ("detour", detour),
+                    ("wide", &wide.then_some(true)),
                 ]),
             ),
             Self::Taken(path) => put(TAKEN, &Map([("path", &path.0)])),
@@ -199,8 +202,10 @@ impl OverlayMessage {
         if !(HAVE..=CELL).contains(&id) {
             return Ok(None);
         }
-        let [pages, record, hops, query, key, path, topic, to, budget, detour, data] = Value::parse(payload)?
-            .fields(["pages", "note", "hops", "query", "key", "path", "topic", "to", "budget", "detour", "data"])?;
+        let [pages, record, hops, query, key, path, topic, to, budget, detour, wide, data] = Value::parse(payload)?
+            .fields([
+                "pages", "note", "hops", "query", "key", "path", "topic", "to", "budget", "detour", "wide", "data",
+            ])?;
         let path = || path.get().map(PathId);
         let circuit_topic = || {
             let topic = topic.get()?;
@@ -222,6 +227,7 @@ impl OverlayMessage {
                 hops: hops.get()?,
                 budget: budget.get()?,
                 detour: detour.get()?,
+                wide: wide.optional()?.unwrap_or(false),
             }),
             TAKEN => Self::Taken(path()?),
             OPENED => Self::Opened { path: path()?, hops: hops.get()? },
