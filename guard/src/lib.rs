@@ -15,6 +15,7 @@ mod driven;
 #[cfg(feature = "files")]
 pub mod files;
 mod generations;
+mod hosts;
 pub mod json;
 #[cfg(feature = "tokio")]
 mod listener;
@@ -38,6 +39,7 @@ pub use budget::Budget;
 #[cfg(feature = "tokio")]
 pub use driven::Driven;
 pub use generations::Generations;
+pub use hosts::{AllowedHosts, Foreign};
 #[cfg(feature = "tokio")]
 pub use listener::Listener;
 pub use now::{Now, unix_ms, unix_time};

@@ -43,7 +43,7 @@ mod error;
 #[cfg(feature = "chain")]
 mod node;
 
-/// Agents in your own program: mail, wishes, calls and rooms, with no RPC in between.
+/// Agents in your own program: mail, wishes, calls, rooms, services and files, with no RPC in between.
 ///
 /// An [`AgentHost`](agents::AgentHost) comes from `Node::agents`, or with no chain from
 /// [`AgentHost::start`](agents::AgentHost::start). `examples/two_agents.rs` shows all three protocols.
@@ -51,6 +51,10 @@ mod node;
 pub mod agents {
     pub use animesh_host::card::{Card, CardError};
     pub use animesh_host::rooms::{Membership, Room, RoomError, RoomMessage, RoomStatus};
+    pub use animesh_host::services::{
+        Access, Exposure, FileReceiver, Forward, RemoteService, Server, ServiceInfo, ServiceKind, ServiceListener,
+        Skill, Substream, Transfer,
+    };
     pub use animesh_host::wish::WishServer;
     pub use animesh_host::{Agent, AgentHost, Callers, HostConfig, HostError};
     #[doc(no_inline)]

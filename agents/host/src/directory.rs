@@ -4,6 +4,7 @@
 //! that node, and each external agent brings what proof its protocol has.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use animesh_moltcomm::presence;
@@ -12,8 +13,9 @@ use animesh_wire::cbor::{self, ByteString, Map, Value};
 use animesh_wire::{Hash, Host, NodeId, Topic};
 use bytes::Bytes;
 
-use crate::card::{AgentKey, Card, are_capabilities, is_label};
-use crate::limits::{HOSTED_BYTES, MAX_CAPABILITIES, MAX_EXTERNAL_DETAIL};
+use crate::card::{AgentKey, Card, are_capabilities, is_label, mxp_id_of};
+use crate::limits::{HOSTED_BYTES, MAX_CAPABILITIES, MAX_EXTERNAL_DETAIL, MAX_SERVICE_KEYS};
+use crate::services::ServiceInfo;
 
 const HOSTING_DOMAIN: &[u8] = b"animesh/1 hosted at";
 
@@ -79,6 +81,27 @@ impl Entry {
     }
 }
 
+/// A service that anyone may call. It counts only beside its agent's entry from the same node, and so needs no proof.
+#[derive(Clone, Debug)]
+struct PublicService {
+    agent: Hash,
+    info: Arc<ServiceInfo>,
+}
+
+impl PublicService {
+    /// Earlier releases relay this kind of entry unread, so nothing in it can make a record invalid.
+    fn read(value: Value<'_>) -> Option<Self> {
+        let [agent, info] = value.fields(["agent", "service"]).ok()?;
+        let info = ServiceInfo::read(&serde_json::from_str(&info.get::<String>().ok()?).ok()?)?;
+        Some(Self { agent: agent.get().ok()?, info: info.into() })
+    }
+
+    fn parsed(self) -> ParsedEntry {
+        let keys = self.info.labels().take(MAX_SERVICE_KEYS).map(capability_key);
+        ParsedEntry { keys: keys.chain([Key::new("services", &self.agent.0)]).collect(), value: Arc::new(self) }
+    }
+}
+
 fn id_key(id: &str) -> Key {
     Key::new("id", id.as_bytes())
 }
@@ -113,7 +136,10 @@ pub fn check_entry(value: Value<'_>, node: NodeId, issued: u64) -> Result<Option
         let card: Card = card.get()?;
         (card.has_signed(&hosting(node, issued), &proof.get::<Cow<[u8]>>()?), Entry::Hosted(card))
     } else {
-        let Some(topic) = Some(topic.get()?).filter(|topic| Topic::CIRCUITS.contains(topic)) else { return Ok(None) };
+        let topic = topic.get()?;
+        if !Topic::CIRCUITS.contains(&topic) {
+            return Ok(PublicService::read(value).filter(|_| topic == Topic::AGENTS).map(PublicService::parsed));
+        }
         let agent = ExternalAgent {
             topic,
             id: id.get()?,
@@ -132,6 +158,10 @@ fn hosted_id(identity: Hash) -> EntryId {
 /// External agents come and go, so they are a group of their own.
 fn external_id(topic: Topic, id: &str) -> EntryId {
     EntryId { group: 1, name: [&topic.0.to_be_bytes(), id.as_bytes()].concat() }
+}
+
+fn service_id(agent: Hash, name: &str) -> EntryId {
+    EntryId { group: 2, name: [&agent.0, name.as_bytes()].concat() }
 }
 
 /// An overlay whose entries are agents. Listings come latest first, and include this node's own.
@@ -178,6 +208,27 @@ impl AgentDirectory {
         self.unlist(&external_id(topic, id));
     }
 
+    /// Lists a public service of a hosted agent, in place of any of the same name.
+    pub(crate) fn list_service(&self, agent: Hash, info: ServiceInfo) -> Result<(), DirectoryFull> {
+        let (id, json) = (service_id(agent, &info.name), serde_json::json!(info).to_string());
+        let entry = cbor::encode(&Map([("topic", &Topic::AGENTS), ("agent", &agent), ("service", &json)]));
+        let parsed = PublicService { agent, info: info.into() }.parsed();
+        self.list(id, LocalEntry { parsed, size: entry.len(), sign: Box::new(move |_, _| Some(entry.clone())) })
+    }
+
+    pub(crate) fn unlist_service(&self, agent: Hash, name: &str) {
+        self.unlist(&service_id(agent, name));
+    }
+
+    /// The public services of a listed agent, by name.
+    pub fn services(&self, listing: &Listing) -> Vec<ServiceInfo> {
+        let Entry::Hosted(card) = &listing.entry else { return Vec::new() };
+        let listed = self.listings::<PublicService>(Some(Key::new("services", &card.identity().0)));
+        let theirs = listed.into_iter().filter(|service| service.node == listing.node);
+        let by_name = theirs.rev().map(|service| (service.entry.info.name.clone(), (*service.entry.info).clone()));
+        BTreeMap::from_iter(by_name).into_values().collect()
+    }
+
     /// The IP addresses and names of the node's own addresses, each once and the best first. Loopback is left out.
     pub fn external_hosts(&self) -> Vec<String> {
         let mut hosts = Vec::new();
@@ -200,7 +251,14 @@ impl AgentDirectory {
         self.listings(Some(id_key(id)))
     }
 
-    /// The same, but if the directory has none, the network is asked.
+    /// Where the hosted agent with this identity is listed.
+    pub(crate) fn of_identity(&self, identity: Hash) -> Vec<Listing> {
+        let mut listings = self.lookup(&mxp_id_of(identity).to_string());
+        listings.retain(|listing| matches!(&listing.entry, Entry::Hosted(card) if card.identity() == identity));
+        listings
+    }
+
+    /// What [`AgentDirectory::lookup`] gives, but if the directory has none, the network is asked.
     pub async fn find(&self, id: &str) -> Vec<Listing> {
         self.find_any(id_key(id)).await
     }
@@ -208,5 +266,15 @@ impl AgentDirectory {
     /// The agents with a capability, by [`Overlay::find_all`].
     pub async fn discover(&self, capability: &str) -> Vec<Listing> {
         self.find_all(capability_key(capability)).await
+    }
+
+    /// The same, and then the agents that have a public service with this name, kind or skill.
+    pub async fn discover_with_services(&self, capability: &str) -> Vec<Listing> {
+        let mut found = self.discover(capability).await;
+        for service in self.listings::<PublicService>(Some(capability_key(capability))) {
+            let agent = self.of_identity(service.entry.agent).into_iter().find(|agent| agent.node == service.node);
+            found.extend(agent.filter(|agent| !found.contains(agent)));
+        }
+        found
     }
 }

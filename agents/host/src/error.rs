@@ -54,6 +54,9 @@ pub enum HostError {
     Mxp(#[from] animesh_mxp::Fault),
     #[error(transparent)]
     Room(#[from] crate::rooms::RoomError),
+    /// A service or a file transfer has failed. `PermissionDenied` is for a service that is unknown or not allowed.
+    #[error(transparent)]
+    Service(io::Error),
 }
 
 impl From<Stopped> for HostError {

@@ -21,6 +21,7 @@ use crate::moltcomm::{self, MailService};
 use crate::mxp::{self, MxpService};
 use crate::rooms::RoomService;
 use crate::roster::Roster;
+use crate::services::{self, Services};
 use crate::wish::{self, WishService};
 
 /// The agents of one endpoint. It lists them in the network's directory, keeps their mail, and carries their Wish,
@@ -37,6 +38,8 @@ pub struct AgentHost {
     #[doc(hidden)]
     pub wish: Arc<WishService>,
     pub(crate) rooms: Arc<RoomService>,
+    #[doc(hidden)]
+    pub services: Arc<Services>,
     /// The ports that are open.
     #[doc(hidden)]
     pub ports: BTreeMap<AgentPort, SocketAddr>,
@@ -91,7 +94,8 @@ impl HostBuilder {
         mailbox::start(&cx, &mut listeners)?;
         let wish = WishService::start(&cx, &mut listeners)?;
         let rooms = RoomService::start(&cx);
-        Ok(AgentHost { overlay, roster, molt, mxp, wish, rooms, ports: listeners.addrs, cx })
+        let services = Services::start(&cx)?;
+        Ok(AgentHost { overlay, roster, molt, mxp, wish, rooms, services, ports: listeners.addrs, cx })
     }
 }
 
@@ -103,6 +107,7 @@ pub fn check_files(config: &HostConfig) -> Result<Roster, HostError> {
         mxp::check(config, dir)?;
         wish::check(config, dir, &roster)?;
         mailbox::check(config, dir)?;
+        services::check(&roster)?;
     }
     Ok(roster)
 }

@@ -3,6 +3,8 @@
 //! [`AgentHost`] and [`Agent`] are the typed API. The modules are what the RPC and the command line use beside them.
 
 mod agent;
+mod attach;
+mod calls;
 pub mod card;
 mod certificate;
 mod config;
@@ -20,6 +22,7 @@ pub mod mxp;
 pub mod pairing;
 pub mod rooms;
 pub mod roster;
+pub mod services;
 pub mod wish;
 
 pub use self::agent::{Agent, Callers};

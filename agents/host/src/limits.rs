@@ -1,4 +1,4 @@
-//! The bounds on agents' cards and directory entries, on rooms, and on what a program can ask of the node's agents over RPC.
+//! The bounds on agents' cards and directory entries, on rooms and services, and on what a program can ask of the node's agents over RPC.
 
 use std::time::Duration;
 
@@ -47,11 +47,11 @@ pub const MAX_WISH_WAIT: Duration = Duration::from_secs(60);
 /// How long a `molt.*` call waits for mail or a receipt. A longer `wait` is cut to it.
 pub const MAX_MAIL_WAIT: Duration = Duration::from_secs(300);
 
-/// How long the address that `mxp.attach` gives waits for its ticket. Then it is closed.
-pub(super) const MXP_ATTACH_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long the address that `mxp.attach` or a `service.*` method gives waits for its ticket. Then it is closed.
+pub(super) const ATTACH_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Connections to that address that have not shown the ticket. Past it, the oldest is evicted.
-pub(super) const MAX_MXP_ATTACH_PENDING: usize = 16;
+pub(super) const MAX_ATTACH_PENDING: usize = 16;
 
 /// Members of a room, with its owner. One more is refused.
 ///
@@ -114,6 +114,45 @@ pub const ROOM_CHANGE_WAIT: Duration = Duration::from_secs(2);
 pub const ROOM_RENEWAL_PAUSE: Duration = Duration::from_secs(10 * 60);
 /// How long `room.read` waits for a message. A longer `wait` is cut to it.
 pub const MAX_ROOM_WAIT: Duration = Duration::from_secs(300);
+
+/// Characters in a service's name. A longer one is refused.
+pub const MAX_SERVICE_NAME: usize = 64;
+/// Services that one node exposes, and the same of its forwards. One more is refused.
+pub const MAX_SERVICES: usize = 256;
+/// Keys that one service allows. More are refused.
+///
+/// So an agent's file of services stays within what is read.
+pub const MAX_ALLOWED: usize = 200;
+/// The name, the kind, and the skills' ids, names and tags by which a public service is found. Further ones find nothing.
+pub const MAX_SERVICE_KEYS: usize = 256;
+/// Connections that one contact has to this node's services. One more is refused. A forward has as many, and then waits.
+pub const MAX_CONTACT_CONNECTIONS: usize = 4096;
+/// Those of all contacts. One more is refused.
+pub const MAX_CONTACTS_CONNECTIONS: usize = 16_384;
+/// Connections to public services from the agents of one node that are not contacts. One more is refused.
+pub const MAX_PUBLIC_NODE_CONNECTIONS: usize = 1024;
+/// Those from all nodes. One more is refused.
+pub const MAX_PUBLIC_CONNECTIONS: usize = 4096;
+/// How long such a connection may carry nothing. Then it is reset.
+pub const PUBLIC_IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+/// Commands that `expose --exec` runs at one time. A further connection is refused.
+pub const MAX_COMMANDS: usize = 256;
+/// Those for one caller. A further connection is refused.
+pub const MAX_CALLER_COMMANDS: usize = 64;
+/// Bytes in the request that opens a circuit to a service. A longer one ends it.
+pub const MAX_SERVICE_REQUEST: usize = 32 << 10;
+/// Bytes in the answer, which may list an agent's services. A longer one ends it.
+pub const MAX_SERVICE_ANSWER: usize = 4 << 20;
+/// How long a connection waits for a path to the other agent and for that answer. Then it fails, in HTTP with 504.
+pub const REACH_TIMEOUT: Duration = Duration::from_secs(8);
+/// How long an agent that the directory lacks is waited for, as when either node has just started. Then it is unknown.
+pub const LISTING_WAIT: Duration = Duration::from_secs(4);
+/// How long an exposed server has to give its agent card. Then its skills stay as they were.
+pub const SKILLS_TIMEOUT: Duration = Duration::from_secs(2);
+/// Bytes in the body of the response to `service.fetch`. A longer one is an error.
+pub const MAX_FETCHED: usize = 8 << 20;
+/// How long `file.receive` waits for a transfer to begin. A longer `wait` is cut to it.
+pub const MAX_FILE_WAIT: Duration = Duration::from_secs(300);
 
 const _: () = {
     use animesh_mxp::limits as mxp;

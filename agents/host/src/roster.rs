@@ -3,6 +3,7 @@
 //! ```text
 //! agents/NAME/agent.json          its keys and card (mode 0600)
 //! agents/NAME/contacts/HASH.json  cards that it alone trusts
+//! agents/NAME/services.json       the services that the node keeps for it
 //! contacts/HASH.json              cards that every agent of the node trusts
 //! ```
 //!
@@ -24,7 +25,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use zeroize::{Zeroize, Zeroizing};
 
-use crate::card::{AgentKey, Card};
+use crate::card::{AgentKey, Card, mxp_id_of};
 use crate::error::HostError;
 
 const VERSION: u32 = 1;
@@ -163,6 +164,17 @@ impl Roster {
     /// The agent with this Wish, MoltComm or MXP id.
     pub fn by_id(&self, id: &str) -> Option<Arc<HostedAgent>> {
         self.entries.read().by_id.get(id).cloned()
+    }
+
+    /// The agent with this identity.
+    pub(crate) fn by_identity(&self, identity: Hash) -> Option<Arc<HostedAgent>> {
+        self.by_id(&mxp_id_of(identity).to_string()).filter(|agent| agent.card().identity() == identity)
+    }
+
+    /// Whether `other` is a contact of `agent`, or that agent itself.
+    pub(crate) fn trusts(&self, agent: &Card, other: Hash) -> bool {
+        let (entries, owners) = (self.entries.read(), [None, Some(agent.name().to_ascii_lowercase())]);
+        other == agent.identity() || owners.into_iter().any(|owner| entries.contacts.contains_key(&(owner, other)))
     }
 
     /// The folder for the files of the agent `name`, if there is a data directory.
@@ -335,10 +347,11 @@ impl Roster {
     }
 }
 
-/// The one agent among `cards` that has `text` as an id or as its name.
+/// The one agent among `cards` that has `text` as an id, as the hash of its key or as its name.
 pub(crate) fn unique(mut cards: Vec<Card>, text: &str) -> Result<Option<Card>, HostError> {
     let text = text.trim();
-    let has_id = |card: &Card| card.ids().iter().any(|id| id == text);
+    let key = text.parse::<Hash>().ok();
+    let has_id = |card: &Card| key == Some(card.identity()) || card.ids().iter().any(|id| id == text);
     match cards.iter().any(has_id) {
         true => cards.retain(has_id),
         false => cards.retain(|card| card.name().eq_ignore_ascii_case(text)),

@@ -87,7 +87,7 @@ pub enum Command {
         /// Only the one with this Wish, MoltComm or MXP id
         id: Option<String>,
 
-        /// Only those that can do this
+        /// Only those that can do this, or have a public service with this name, kind, skill or tag
         #[arg(long, visible_alias = "cap", value_name = "NAME")]
         capability: Option<String>,
     },
@@ -154,10 +154,14 @@ pub fn run(command: Command, context: &Context) -> Result {
             if partial {
                 output::note(PARTIAL);
             }
-            let mut table = Table::new(&["WISH ID", "MOLTCOMM ID", "MXP ID", "CAPABILITIES", "NODE"]);
-            for FoundAgent { agent_id, moltcomm_id, mxp_id, capabilities, node, .. } in &agents {
+            let mut table = Table::new(&["WISH ID", "MOLTCOMM ID", "MXP ID", "CAPABILITIES", "SERVICES", "NODE"]);
+            for FoundAgent { agent_id, moltcomm_id, mxp_id, capabilities, services, node, .. } in &agents {
                 let [wish, moltcomm, mxp] = [agent_id, moltcomm_id, mxp_id].map(|id| id.as_deref().unwrap_or("-"));
-                table.row(&[&wish, &moltcomm, &mxp, &capabilities.join(", "), node]);
+                let services = Vec::from_iter(services.iter().map(|it| {
+                    let skills = String::from_iter(it.skills.iter().map(|skill| format!(" {}", skill.id)));
+                    format!("{} ({}{}{skills})", it.name, it.kind, if skills.is_empty() { "" } else { ":" })
+                }));
+                table.row(&[&wish, &moltcomm, &mxp, &capabilities.join(", "), &services.join(", "), node]);
             }
             context.out.list(&agents, table, "No agent was found.")
         }
@@ -224,6 +228,7 @@ fn show(card: &Card, context: &Context) -> Result {
     let [wish, moltcomm, mxp] = card.ids();
     let mut table = Table::labelled();
     table.field("name", card.name()).field("agent_id", wish).field("moltcomm_id", moltcomm).field("mxp_id", mxp);
+    table.field("key", card.identity());
     output::line(table.fields("capabilities", card.capabilities()))?;
     let (name, command) = (card.name(), context.command("agent card"));
     output::note(format_args!("To give its whole card to someone: {command} {name} > {name}.json"));

@@ -25,6 +25,7 @@ mod peers;
 mod room;
 mod run;
 mod seeds;
+mod services;
 mod share;
 mod status;
 mod topic;
@@ -34,6 +35,8 @@ mod wish;
 
 // What they share.
 mod addresses;
+mod attach;
+mod command_line;
 mod context;
 mod failure;
 mod fee;
@@ -122,6 +125,15 @@ enum Command {
     /// Find agents by capability, call them, stream to them, or serve one
     #[command(subcommand)]
     Mxp(mxp::Command),
+    /// Offer a local A2A, MCP, HTTP or TCP server on the mesh, under an agent's name
+    Expose(services::expose::Args),
+    /// Reach another agent's service through a local port, or on standard I/O
+    Forward(services::forward::Args),
+    /// List what this node exposes and forwards, or another agent's services
+    Services(services::Args),
+    /// Send a file or a folder to a contact, or receive them
+    #[command(subcommand)]
+    File(services::file::Command),
     /// Hand an agent to an AI model: a Model Context Protocol server on standard I/O
     Mcp(mcp::Args),
     /// Send a stream of transactions; report the rate, and the time until in the mempool and until mined
@@ -176,6 +188,10 @@ fn dispatch() -> Result {
         Command::Wish(command) => wish::run(command, context),
         Command::Molt(command) => molt::run(command, context),
         Command::Room(args) => room::run(args, context),
+        Command::Expose(args) => process::block_on(services::expose::run(args, context)),
+        Command::Forward(args) => process::block_on(services::forward::run(args, context)),
+        Command::Services(args) => services::run(args, context),
+        Command::File(command) => process::block_on(services::file::run(command, context)),
         Command::Mcp(args) => process::block_on(mcp::run(args, Context::new(&global)?)),
         Command::Load(args) => load::run(args, context),
         Command::Db(command) => db::run(command, context),

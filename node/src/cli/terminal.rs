@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+use indicatif::{HumanBytes, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
 use super::line_queue::BARS;
 use super::logs;
@@ -36,7 +36,8 @@ fn live(template: &str) -> Option<ProgressBar> {
 /// How far a long job has come: a bar in a terminal, and otherwise a plain line now and then.
 pub struct Progress {
     job: &'static str,
-    unit: &'static str,
+    /// `None` for bytes.
+    unit: Option<&'static str>,
     bar: Option<ProgressBar>,
     /// How far it was at two earlier moments. The rate is measured from the older, so it follows a change of pace.
     marks: Option<[(Instant, u64); 2]>,
@@ -45,8 +46,14 @@ pub struct Progress {
 
 impl Progress {
     pub fn new(job: &'static str, unit: &'static str) -> Self {
+        let mut progress = Self::of_bytes(job);
+        progress.unit = Some(unit);
+        progress
+    }
+
+    pub fn of_bytes(job: &'static str) -> Self {
         let bar = live("{prefix:.bold} [{wide_bar:.cyan}] {msg}").map(|bar| bar.with_prefix(job));
-        Self { job, unit, bar, marks: None, next_line: Instant::now() + Duration::from_secs(1) }
+        Self { job, unit: None, bar, marks: None, next_line: Instant::now() + Duration::from_secs(1) }
     }
 
     pub fn set(&mut self, done: u64, total: u64) {
@@ -59,10 +66,13 @@ impl Progress {
         if self.bar.is_none() && now < self.next_line {
             return;
         }
-        let mut words = format!("{done} of {total} {}", self.unit);
+        let amount = |count: u64| if self.unit.is_some() { count.to_string() } else { HumanBytes(count).to_string() };
+        let mut words = format!("{} of {}", amount(done), amount(total))
+            + &self.unit.map(|unit| format!(" {unit}")).unwrap_or_default();
         let rate = done.saturating_sub(first) as f64 / (now - started).as_secs_f64();
         if let Ok(left) = Duration::try_from_secs_f64(total.saturating_sub(done) as f64 / rate) {
-            words += &format!(", {rate:.0} a second, {} left", span(left.max(Duration::from_secs(1))));
+            words +=
+                &format!(", {} a second, {} left", amount(rate.round() as u64), span(left.max(Duration::from_secs(1))));
         }
         if let Some(bar) = &self.bar {
             bar.update(|state| {

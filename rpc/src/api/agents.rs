@@ -1,19 +1,19 @@
 //! The methods of agents, their MoltComm mail and MXP.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use animesh_host::card::Card;
 use animesh_host::roster::{Contact, Roster};
+use animesh_host::services::ServiceInfo;
 use animesh_moltcomm::{Addr, InboxMessage, Receipt};
 use animesh_mxp::{Search, Stats};
-use animesh_wire::NodeId;
+use animesh_wire::{Hash, NodeId};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::method::methods;
-use super::values::Hex;
+use super::values::{Hex, Ticket};
 
 methods! {
     /// Makes an agent, and gives its card
@@ -62,7 +62,7 @@ methods! {
         to: String, data: Option<Value>, timeout: Option<f64>, encoding: Option<Encoding>
     } -> MxpDelivery;
     /// An address and a ticket with which to open an MXP link to the node
-    Token "mxp.attach" MxpAttach {} -> MxpTicket;
+    Token "mxp.attach" MxpAttach {} -> Ticket;
     /// The MXP port and the hub's counts
     Token "mxp.status" GetMxpStatus {} -> MxpStatus;
 }
@@ -74,13 +74,22 @@ pub struct CardSummary {
     pub agent_id: String,
     pub moltcomm_id: String,
     pub mxp_id: String,
+    /// The hash of its whole key. Version 0.1.0 does not give it.
+    pub key: Option<Hash>,
     pub capabilities: Vec<String>,
 }
 
 impl From<&Card> for CardSummary {
     fn from(card: &Card) -> Self {
         let [agent_id, moltcomm_id, mxp_id] = card.ids();
-        Self { name: card.name().into(), agent_id, moltcomm_id, mxp_id, capabilities: card.capabilities().to_vec() }
+        Self {
+            name: card.name().into(),
+            agent_id,
+            moltcomm_id,
+            mxp_id,
+            key: Some(card.identity()),
+            capabilities: card.capabilities().to_vec(),
+        }
     }
 }
 
@@ -115,6 +124,9 @@ pub struct FoundAgent {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mxp_id: Option<String>,
     pub capabilities: Vec<String>,
+    /// Its public services.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub services: Vec<ServiceInfo>,
     pub hosted: bool,
     pub node: NodeId,
     /// Whether the search may have missed others, for callers who get only the list.
@@ -146,12 +158,6 @@ impl MxpResponse {
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct MxpDelivery {
     pub trace: String,
-}
-
-#[derive(Serialize, Deserialize, JsonSchema)]
-pub struct MxpTicket {
-    pub address: SocketAddr,
-    pub ticket: Hex,
 }
 
 #[derive(Serialize, JsonSchema)]

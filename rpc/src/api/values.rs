@@ -1,5 +1,7 @@
 //! Types that several groups of methods share.
 
+use std::net::SocketAddr;
+
 use std::marker::PhantomData;
 
 use animesh_wire::{HexError, parse_hex, to_hex};
@@ -44,5 +46,18 @@ pub struct Lazy<T>(Value, #[serde(skip)] PhantomData<T>);
 impl<T: DeserializeOwned> Lazy<T> {
     pub(crate) fn get(self, name: &str) -> CallResult<T> {
         T::deserialize(self.0).map_err(|why| RpcError::param(name, why))
+    }
+}
+
+/// Where to connect on loopback, and the bytes to start with.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Ticket {
+    pub address: SocketAddr,
+    pub ticket: Hex,
+}
+
+impl From<(SocketAddr, [u8; 32])> for Ticket {
+    fn from((address, ticket): (SocketAddr, [u8; 32])) -> Self {
+        Self { address, ticket: Hex::encode(&ticket) }
     }
 }

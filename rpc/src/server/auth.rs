@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use animesh_guard::{AllowedHosts, Foreign};
 use animesh_wire::Hash;
 use hyper::header::{AUTHORIZATION, HOST, HeaderMap, HeaderValue, ORIGIN};
 
@@ -10,45 +11,28 @@ use crate::api::Access;
 pub(super) struct Authenticator {
     /// Hashes are compared, so that the time taken says nothing of the token.
     token: Hash,
-    on_loopback: bool,
-    host_names: Vec<String>,
+    hosts: AllowedHosts,
 }
 
 impl Authenticator {
     pub(super) fn new(token: &str, bound_to: IpAddr, host_names: Vec<String>) -> Self {
-        Self { token: Hash::of(token.as_bytes()), on_loopback: bound_to.to_canonical().is_loopback(), host_names }
+        Self { token: Hash::of(token.as_bytes()), hosts: AllowedHosts::new(bound_to, host_names) }
     }
 
     /// What a request with these headers may do, or why it is refused outright.
     pub(super) fn authenticate(&self, headers: &HeaderMap) -> Result<Access, &'static str> {
-        let text = |value: &HeaderValue| value.to_str().unwrap_or_default().to_ascii_lowercase();
-        let host = headers.get(HOST).map(text);
-        if host.as_deref().is_some_and(|host| !self.is_our_host(host)) {
-            return Err("foreign Host header: use the node's address, or allow the name with its `rpc-host` setting");
-        }
-        if let Some(origin) = headers.get(ORIGIN).map(text) {
-            let authority = origin.strip_prefix("http://").or_else(|| origin.strip_prefix("https://"));
-            if authority.is_none() || authority != host.as_deref() {
-                return Err("foreign Origin header: other sites may not call this node");
+        let header = |name| headers.get(name).map(|value: &HeaderValue| value.to_str().unwrap_or_default());
+        self.hosts.check(header(HOST), header(ORIGIN)).map_err(|foreign| match foreign {
+            Foreign::Host => {
+                "foreign Host header: use the node's address, or allow the name with its `rpc-host` setting"
             }
-        }
+            Foreign::Origin => "foreign Origin header: other sites may not call this node",
+        })?;
         Ok(match self.has_token(headers) {
             true => Access::Token,
-            false if self.on_loopback => Access::Open,
+            false if self.hosts.on_loopback => Access::Open,
             false => Access::None,
         })
-    }
-
-    /// A name can be made to point at us by whoever owns it; an address cannot.
-    fn is_our_host(&self, host: &str) -> bool {
-        let name = match host.strip_prefix('[') {
-            Some(bracketed) => bracketed.split(']').next(),
-            None => host.split(':').next(),
-        };
-        let name = name.unwrap_or_default();
-        name == "localhost"
-            || name.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback() || !self.on_loopback)
-            || self.host_names.iter().any(|allowed| allowed.eq_ignore_ascii_case(name))
     }
 
     fn has_token(&self, headers: &HeaderMap) -> bool {

@@ -23,7 +23,7 @@ This page is made from those constants by `UPDATE_DOCS=1 cargo test -p animesh-t
 ";
 
 /// Each file of limits, and where they are met.
-const FILES: [(&str, &str); 18] = [
+const FILES: [(&str, &str); 19] = [
     ("net/src/limits.rs", "P2P: connections"),
     ("wire/src/limits.rs", "P2P: messages"),
     ("p2p/src/limits.rs", "P2P: files"),
@@ -36,6 +36,7 @@ const FILES: [(&str, &str); 18] = [
     ("seeds/src/limits.rs", "P2P: peers, seeds"),
     ("overlay/src/limits.rs", "P2P: circuits"),
     ("agents/host/src/limits.rs", "agents"),
+    ("agents/tunnel/src/limits.rs", "services, files"),
     ("rpc/src/limits.rs", "RPC"),
     ("agents/mcp/src/limits.rs", "MCP"),
     ("agents/moltcomm/src/limits.rs", "MoltComm"),

@@ -3,28 +3,24 @@
 mod directory;
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
 use animesh_guard::files::stored::FileError;
-use animesh_guard::{Listener, PendingLimiter};
 use animesh_mxp::{Certificate, Client, Fingerprint, Hub, Port, Url};
 use animesh_overlay::protocol;
 use animesh_p2p::Handle;
-use animesh_wire::{AgentPort, Hash};
+use animesh_wire::AgentPort;
 use parking_lot::Mutex;
-use tokio::io::AsyncReadExt;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::net::TcpStream;
 
 use self::directory::Directory;
+use crate::attach::attach;
 use crate::certificate;
 use crate::config::HostConfig;
 use crate::context::HostContext;
 use crate::error::HostError;
-use crate::limits::{MAX_MXP_ATTACH_PENDING, MXP_ATTACH_TIMEOUT};
 use crate::listeners::Listeners;
 
 const KEY_FILE: &str = "mxp.key";
@@ -98,35 +94,11 @@ impl MxpService {
 
     /// Listens on loopback for one session of the node's own user, who starts it with the ticket.
     pub async fn attach(&self) -> io::Result<(SocketAddr, [u8; 32])> {
-        let (listener, ticket) = (TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?, rand::random::<[u8; 32]>());
-        let (address, hub) = (listener.local_addr()?, self.hub.clone());
-        self.endpoint.spawn(async move {
-            if let Ok(stream) = timeout(MXP_ATTACH_TIMEOUT, admit(listener, Hash::of(&ticket))).await {
-                let (reader, writer) = stream.into_split();
-                hub.serve_owner(reader, writer).await;
-            }
-        });
-        Ok((address, ticket))
-    }
-}
-
-/// Hashes are compared, so the time that it takes says nothing of the ticket.
-async fn admit(listener: TcpListener, ticket: Hash) -> TcpStream {
-    let (pending, mut attempts) = (PendingLimiter::new(MAX_MXP_ATTACH_PENDING, MAX_MXP_ATTACH_PENDING), JoinSet::new());
-    let mut listener = Listener::new(listener, "MXP attachment", &pending);
-    loop {
-        tokio::select! {
-            (mut stream, remote) = listener.accept() => {
-                let permit = pending.acquire(remote.ip());
-                attempts.spawn(async move {
-                    let mut shown = [0; 32];
-                    permit.hold(stream.read_exact(&mut shown)).await?.ok()?;
-                    (Hash::of(&shown) == ticket).then_some(stream)
-                });
-            }
-            Some(attempt) = attempts.join_next() => if let Ok(Some(stream)) = attempt {
-                return stream;
-            },
-        }
+        let hub = self.hub.clone();
+        let serve = async move |stream: TcpStream| {
+            let (reader, writer) = stream.into_split();
+            hub.serve_owner(reader, writer).await;
+        };
+        attach(&self.endpoint, serve).await
     }
 }

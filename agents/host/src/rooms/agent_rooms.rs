@@ -16,15 +16,10 @@ use super::schedule::Schedule;
 use super::store::{Context, Store};
 use super::stream_limits::StreamLimits;
 use super::tables::DATABASE;
-use crate::card::{Card, mxp_id_of};
+use crate::card::Card;
 use crate::context::HostContext;
 use crate::error::HostError;
-use crate::roster::{HostedAgent, Roster};
-
-/// The agent of this node that has `identity`.
-pub(super) fn hosted(roster: &Roster, identity: Hash) -> Option<Arc<HostedAgent>> {
-    roster.by_id(&mxp_id_of(identity).to_string()).filter(|agent| agent.card().identity() == identity)
-}
+use crate::roster::HostedAgent;
 
 #[derive(Default)]
 enum Slot {
@@ -59,7 +54,7 @@ impl AgentRooms {
     }
 
     pub fn agent(&self) -> Result<Arc<HostedAgent>, HostError> {
-        hosted(&self.cx.roster, self.identity).ok_or_else(|| HostError::NoSuchAgent(self.name.clone()))
+        self.cx.roster.by_identity(self.identity).ok_or_else(|| HostError::NoSuchAgent(self.name.clone()))
     }
 
     /// Signals each change to a room, and the closing of them all.

@@ -15,8 +15,8 @@ use super::store::{Context, Store};
 use super::streams;
 use super::types::{RoomMessage, RoomStatus};
 use crate::agent::Agent;
+use crate::calls::resolve;
 use crate::card::Card;
-use crate::directory::Entry;
 use crate::error::HostError;
 use crate::limits::{MAX_ROOM_PAGE, MAX_ROOM_WAIT};
 use crate::roster::unique;
@@ -85,12 +85,7 @@ impl Agent {
 
     /// The card that it means by `text`, with an ML-KEM key.
     async fn card_to_add(&self, text: &str) -> Result<Card, HostError> {
-        let mut card = self.host.roster.resolve(self.current()?.name(), text)?;
-        if card.is_none() {
-            let listed = self.host.overlay.find(text.trim()).await.into_iter();
-            let hosted = listed.filter_map(|it| if let Entry::Hosted(card) = it.entry { Some(card) } else { None });
-            card = unique(hosted.collect(), text)?;
-        }
+        let card = resolve(&self.host.cx, self.current()?.name(), text).await?;
         let why = || {
             let text = quoted(text);
             format!("{text:?} is neither a contact, an agent of this node nor an id in the directory; trust its card")

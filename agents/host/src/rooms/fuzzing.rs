@@ -9,7 +9,8 @@ use super::epoch::room_id;
 use super::exchange::Exchange;
 use super::replica::Change;
 use super::store::{Context, Store};
-use super::wire::{Caller, Request, Turn};
+use super::wire::{CALLER_DOMAIN, Request, Turn};
+use crate::calls::Caller;
 use crate::card::AgentKey;
 
 const NONCE: [u8; 32] = [7; 32];
@@ -39,7 +40,7 @@ pub fn owner() -> String {
 /// Reads a request, and gives the `agent_id` of the caller if it proves one.
 pub fn request(bytes: &[u8]) -> Result<Option<String>, DecodeError> {
     let Request { to, caller, .. } = cbor::decode(bytes)?;
-    Ok(caller.filter(|caller| caller.is_proven(NODES, to)).map(|caller| caller.card.agent_id()))
+    Ok(caller.filter(|caller| caller.is_proven(CALLER_DOMAIN, NODES, to)).map(|caller| caller.card.agent_id()))
 }
 
 /// Gives a turn of the owner to an agent that knows no room, twice, and its messages as live ones too. Then reads.
@@ -65,6 +66,6 @@ pub fn samples() -> Result<[Vec<u8>; 2], super::RoomError> {
     for text in TEXTS {
         turn.messages.push(store.send(&cx, id, text.into())?.0);
     }
-    let request = Request { to, caller: Some(Caller::new(alice, NODES, to)), room: Some(id) };
+    let request = Request { to, caller: Some(Caller::new(CALLER_DOMAIN, alice, NODES, to)), room: Some(id) };
     Ok([cbor::encode(&request), cbor::encode(&turn)])
 }

@@ -8,7 +8,7 @@ use animesh_wire::Hash;
 use parking_lot::Mutex;
 use tracing::warn;
 
-use super::agent_rooms::{AgentRooms, Start, hosted};
+use super::agent_rooms::{AgentRooms, Start};
 use super::stream_limits::StreamLimits;
 use super::task;
 use super::topic::RoomTopics;
@@ -52,7 +52,7 @@ impl RoomService {
                 self.listen();
             }
             agents.iter().for_each(|agent| _ = self.of(agent.card()));
-            let is_gone = |identity: &Hash, _: &mut Arc<AgentRooms>| hosted(roster, *identity).is_none();
+            let is_gone = |identity: &Hash, _: &mut Arc<AgentRooms>| roster.by_identity(*identity).is_none();
             let gone = self.agents.lock().as_mut().map(|agents| Vec::from_iter(agents.extract_if(is_gone)));
             for (_, agent) in gone.into_iter().flatten() {
                 self.cx.endpoint.0.tasks.spawn_to_end(async move { agent.close().await });

@@ -81,7 +81,7 @@ impl Active {
         let (mut changes, mut renewed) = (rooms.cx.overlay.changes(), BTreeMap::new());
         loop {
             let peers = self.schedule.lock().unreached().into_iter();
-            let date = |peer| Some((peer, streams::listings(&rooms.cx, peer).first()?.issued));
+            let date = |peer| Some((peer, rooms.cx.overlay.of_identity(peer).first()?.issued));
             let dates = Vec::from_iter(peers.filter_map(date));
             self.plan(|schedule, now| {
                 dates.into_iter().for_each(|(peer, issued)| schedule.on_listed(peer, issued, now))
@@ -112,7 +112,7 @@ impl Active {
         renewed.retain(|_, at| at.elapsed() < ROOM_RENEWAL_PAUSE);
         for (identity, issued) in known {
             if let Some(Listing { entry: Entry::Hosted(card), .. }) =
-                streams::listings(&rooms.cx, identity).into_iter().next()
+                rooms.cx.overlay.of_identity(identity).into_iter().next()
                 && card.issued() > issued
                 && !renewed.contains_key(&identity)
             {

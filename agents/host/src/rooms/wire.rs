@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 
 use animesh_wire::cbor::{Decode, Encode, Field, Value, Writer};
-use animesh_wire::{DecodeError, Hash, NodeId};
+use animesh_wire::{DecodeError, Hash};
 use bytes::Bytes;
 
 use super::epoch::{MAX_SEQ, MemberId, SignedEpoch};
 use super::replica::MAX_CARDS;
-use crate::card::{AgentKey, Card};
+use crate::calls::Caller;
+use crate::card::Card;
 use crate::limits::{MAX_ROOM_EPOCHS, MAX_ROOM_PAGE};
 
-const CALLER_DOMAIN: &[u8] = b"animesh/1 room caller";
+pub(super) const CALLER_DOMAIN: &[u8] = b"animesh/1 room caller";
 
 /// The first frame of a stream.
 pub(super) struct Request {
@@ -21,26 +22,6 @@ pub(super) struct Request {
     pub caller: Option<Caller>,
     /// The room to catch up on. Absent in a request for the rooms to which that agent has added the caller.
     pub room: Option<Hash>,
-}
-
-/// An agent, with its proof that it speaks from one node to another. The circuit proves the nodes.
-pub(super) struct Caller {
-    pub card: Card,
-    proof: Bytes,
-}
-
-impl Caller {
-    pub fn new(agent: &AgentKey, nodes: [NodeId; 2], to: Hash) -> Self {
-        Self { card: agent.card().clone(), proof: agent.sign(&Self::signed_bytes(nodes, to)).into() }
-    }
-
-    pub fn is_proven(&self, nodes: [NodeId; 2], to: Hash) -> bool {
-        self.card.has_signed(&Self::signed_bytes(nodes, to), &self.proof)
-    }
-
-    fn signed_bytes([calling, called]: [NodeId; 2], to: Hash) -> Vec<u8> {
-        [CALLER_DOMAIN, &calling.0, &called.0, &to.0].concat()
-    }
 }
 
 impl Encode for Request {

@@ -1,9 +1,6 @@
 //! A command that bytes flow through, at the pace of whoever is slower.
-//!
-//! It runs with no shell, in a [`Group`] of its own.
 
 use std::io::{self, Read, Write};
-use std::process::{Command, Stdio};
 use std::thread;
 
 use animesh_mxp::limits::CHUNK;
@@ -11,10 +8,12 @@ use animesh_mxp::{Code, Fault, TraceId};
 use animesh_wish::Group;
 use tokio::sync::mpsc;
 
+use crate::cli::command_line::CommandLine;
+
 /// Pieces that wait between a pipe and the network.
 const PIECES: usize = 2;
 
-pub struct Program(Vec<String>);
+pub struct Program(CommandLine);
 
 pub struct Run {
     /// Dropping it closes the command's input.
@@ -28,19 +27,13 @@ pub struct Process(Group);
 
 impl Program {
     pub fn new(line: &str) -> Result<Self, animesh_wish::CommandError> {
-        animesh_wish::Command::new(line, false)?;
-        shlex::split(line).map(Self).ok_or(animesh_wish::CommandError::Words)
+        CommandLine::new(line).map(Self)
     }
 
     pub fn start(&self, kind: &str, trace: TraceId) -> Result<Run, Fault> {
-        let mut command = Command::new(&self.0[0]);
-        command.args(&self.0[1..]).env("MXP_KIND", kind).env("MXP_TRACE", trace.to_string());
-        let mut group = Group::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped())).map_err(|why| {
-            tracing::warn!("cannot start {:?}: {why}", self.0[0]);
-            Fault::new(Code::FAILED, "the agent's command could not be started")
-        })?;
-        let (stdin, stdout, _) = group.pipes();
-        let (mut stdin, stdout) = stdin.zip(stdout).expect("both were piped");
+        let started = self.0.start([("MXP_KIND", kind), ("MXP_TRACE", &trace.to_string())]);
+        let (group, mut stdin, stdout) =
+            started.map_err(|_| Fault::new(Code::FAILED, "the agent's command could not be started"))?;
         let (input, mut pieces) = mpsc::channel::<Vec<u8>>(PIECES);
         thread::spawn(move || {
             std::iter::from_fn(|| pieces.blocking_recv()).try_for_each(|piece| stdin.write_all(&piece))

@@ -1,12 +1,11 @@
 //! The connection to an MXP port, or to the running node.
 
 use animesh_mxp::{Client, Fingerprint, Trust, Url};
-use animesh_rpc::api::{MxpAttach, MxpTicket};
-use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
+use animesh_rpc::api::MxpAttach;
 
+use crate::cli::attach;
 use crate::cli::context::Context;
-use crate::cli::failure::{Doing, Result, wrong_call};
+use crate::cli::failure::{Result, wrong_call};
 
 /// Which node is talked to.
 #[derive(clap::Args)]
@@ -29,11 +28,7 @@ impl Via {
         if self.pin.is_some() {
             wrong_call!("--pin is for a port, which --url or an mxp:// address names");
         }
-        let MxpTicket { address, ticket } = context.client()?.call(MxpAttach {})?;
-        let mut stream = TcpStream::connect(address).await.doing("cannot reach the node")?;
-        stream.set_nodelay(true)?;
-        stream.write_all(&ticket.decode()?).await.doing("cannot reach the node")?;
-        let (reader, writer) = stream.into_split();
+        let (reader, writer) = attach::connect(context.client()?.call(MxpAttach {})?).await?.into_split();
         Ok(Client::new(reader, writer))
     }
 }

@@ -1,6 +1,7 @@
 //! `agent.*`: the node's agents, their contacts, and the directory.
 
 use animesh_host::directory::{Entry, Listing};
+use animesh_host::services::ServiceInfo;
 use animesh_wire::Topic;
 
 use crate::api::*;
@@ -29,17 +30,23 @@ pub(super) fn handlers() -> Vec<Handler> {
 async fn search(node: &Call, id: Option<String>, capability: Option<String>) -> FoundAgents {
     let overlay = &node.agents.overlay;
     let was_partial = overlay.is_partial();
-    let mut listings = match (&id, &capability) {
+    let listings = match (&id, &capability) {
         (Some(id), _) => overlay.find(id.trim()).await,
-        (None, Some(capability)) => overlay.discover(capability).await,
+        (None, Some(capability)) => overlay.discover_with_services(capability).await,
         (None, None) => overlay.listings(None),
     };
     let partial = (was_partial || overlay.is_partial()) && (id.is_none() || listings.is_empty());
-    listings.retain(|listing| capability.as_ref().is_none_or(|wanted| listing.entry.capabilities().contains(wanted)));
-    FoundAgents { agents: listings.iter().map(|listing| describe(listing, partial)).collect(), partial }
+    let mut agents =
+        Vec::from_iter(listings.iter().map(|listing| describe(listing, overlay.services(listing), partial)));
+    if let Some(wanted) = &capability {
+        let serves =
+            |agent: &FoundAgent| agent.services.iter().flat_map(ServiceInfo::labels).any(|label| label == wanted);
+        agents.retain(|agent| agent.capabilities.contains(wanted) || serves(agent));
+    }
+    FoundAgents { agents, partial }
 }
 
-fn describe(Listing { node, entry, .. }: &Listing, partial: bool) -> FoundAgent {
+fn describe(Listing { node, entry, .. }: &Listing, services: Vec<ServiceInfo>, partial: bool) -> FoundAgent {
     let (name, [agent_id, moltcomm_id, mxp_id]) = match entry {
         Entry::Hosted(card) => (Some(card.name().into()), card.ids().map(Some)),
         Entry::External(agent) => {
@@ -48,5 +55,5 @@ fn describe(Listing { node, entry, .. }: &Listing, partial: bool) -> FoundAgent 
         }
     };
     let (hosted, capabilities) = (name.is_some(), entry.capabilities().to_vec());
-    FoundAgent { name, agent_id, moltcomm_id, mxp_id, capabilities, hosted, node: *node, partial }
+    FoundAgent { name, agent_id, moltcomm_id, mxp_id, capabilities, services, hosted, node: *node, partial }
 }

@@ -9,6 +9,7 @@ mod molt;
 mod mxp;
 mod p2p;
 mod room;
+mod service;
 mod subscribe;
 mod topic;
 mod tx;
@@ -31,6 +32,7 @@ pub(super) fn handlers() -> Vec<Handler> {
         mxp::handlers,
         wish::handlers,
         room::handlers,
+        service::handlers,
     ];
     let mut handlers = Vec::from_iter(groups.into_iter().flat_map(|group| group()));
     handlers.push(discover::handler(&handlers));

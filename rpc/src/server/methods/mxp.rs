@@ -27,10 +27,7 @@ pub(super) fn handlers() -> Vec<Handler> {
             node.agents.mxp.client().send(Kind::EVENT, to, &data, options).await.map_err(RpcError::refused)?;
             Ok(MxpDelivery { trace: options.trace.to_string() })
         }),
-        task(async |node, MxpAttach {}| {
-            let (address, ticket) = node.agents.mxp.attach().await.map_err(RpcError::refused)?;
-            Ok(MxpTicket { address, ticket: Hex::encode(&ticket) })
-        }),
+        task(async |node, MxpAttach {}| Ok(node.agents.mxp.attach().await.map_err(RpcError::refused)?.into())),
         blocking(|node, GetMxpStatus {}| {
             let MxpService { hub, port, .. } = &*node.agents.mxp;
             let (url, fingerprint) = port.map(|(at, pin)| (Url::from(at).to_string(), pin.to_string())).unzip();

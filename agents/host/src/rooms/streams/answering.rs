@@ -13,10 +13,9 @@ use tracing::{debug, warn};
 use super::{PROTOCOL, absent, decode, expect, take_turns, write};
 use crate::card::ExtendedCard;
 use crate::limits::{MAX_ROOM_REQUEST, MAX_ROOM_STRANGER_TURNS, MAX_ROOM_TURN, MAX_ROOM_TURNS, ROOM_TURN_TIMEOUT};
-use crate::rooms::agent_rooms::hosted;
 use crate::rooms::exchange::Exchange;
 use crate::rooms::service::RoomService;
-use crate::rooms::wire::Request;
+use crate::rooms::wire::{CALLER_DOMAIN, Request};
 
 impl RoomService {
     /// Begins to answer. A listener puts a record in every directory, so a node without agents has none.
@@ -43,9 +42,9 @@ impl RoomService {
     async fn answer(self: &Arc<Self>, mut stream: Stream) -> io::Result<()> {
         let nodes @ [node, ours] = [stream.remote_id(), self.cx.overlay.node_id()];
         let Request { to, caller, room } = decode(&expect(&mut stream, MAX_ROOM_REQUEST).await?)?;
-        let agent = hosted(&self.cx.roster, to).ok_or_else(absent)?;
+        let agent = self.cx.roster.by_identity(to).ok_or_else(absent)?;
         let rooms = self.of(agent.card()).map_err(io::Error::other)?;
-        if caller.as_ref().is_some_and(|caller| !caller.is_proven(nodes, to)) {
+        if caller.as_ref().is_some_and(|caller| !caller.is_proven(CALLER_DOMAIN, nodes, to)) {
             return Err(io::Error::other("the caller's proof is wrong"));
         }
         let peer = caller.map(|caller| caller.card.identity());

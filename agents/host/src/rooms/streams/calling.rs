@@ -11,59 +11,25 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::{PROTOCOL, decode, expect, take_turns, write};
-use crate::card::{Card, ExtendedCard, mxp_id_of};
+use crate::calls::{Caller, reach};
+use crate::card::{Card, ExtendedCard};
 use crate::context::HostContext;
-use crate::directory::{Entry, Listing};
 use crate::limits::{MAX_ROOM_REQUEST, MAX_ROOM_TURNS, MAX_ROOMS, ROOM_CHANGE_WAIT};
-use crate::rooms::agent_rooms::{AgentRooms, hosted};
+use crate::rooms::agent_rooms::AgentRooms;
 use crate::rooms::error::RoomError;
 use crate::rooms::exchange::Exchange;
-use crate::rooms::wire::{Caller, Request};
+use crate::rooms::wire::{CALLER_DOMAIN, Request};
 
-/// Nodes that are tried for an agent that has moved and is still listed where it was.
-const MAX_NODES: usize = 3;
 /// How long after its start a node waits for its directory to list a member.
 const DIRECTORY_WAIT: Duration = Duration::from_secs(5);
 /// How long an unlisted agent waits for its contacts' invitations, and any agent for a card.
 const INVITATIONS_WAIT: Duration = Duration::from_secs(3);
 const CARD_WAIT: Duration = Duration::from_secs(20);
 
-/// Where the directory has the agent with this identity, the latest first.
-pub(in crate::rooms) fn listings(cx: &HostContext, identity: Hash) -> Vec<Listing> {
-    let mut listings = cx.overlay.lookup(&mxp_id_of(identity).to_string());
-    listings.retain(|listing| matches!(&listing.entry, Entry::Hosted(card) if card.identity() == identity));
-    listings
-}
-
-/// Tries `talk` at each node that may have the agent `identity`, until it succeeds. It last called from `hint`.
-async fn reach<T, F: Future<Output = io::Result<T>>>(
-    cx: &HostContext,
-    identity: Hash,
-    hint: Option<NodeId>,
-    talk: impl Fn(Stream) -> F,
-) -> io::Result<T> {
-    let mut nodes = Vec::from_iter(hosted(&cx.roster, identity).map(|_| cx.overlay.node_id()));
-    if nodes.is_empty() {
-        if hint.is_none() && cx.overlay.is_partial() {
-            cx.overlay.find(&mxp_id_of(identity).to_string()).await;
-        }
-        nodes.extend(listings(cx, identity).iter().map(|listing| listing.node).take(MAX_NODES));
-        nodes.extend(hint.filter(|hint| !nodes.contains(hint)));
-    }
-    let mut failure = io::Error::other("no node lists it; it is offline, unlisted or on another network");
-    for node in nodes {
-        match async { talk(cx.overlay.connect(node, PROTOCOL).await?).await }.await {
-            Err(error) => failure = error,
-            done => return done,
-        }
-    }
-    Err(failure)
-}
-
 /// Says who calls whom, and about which room.
 async fn introduce(rooms: &AgentRooms, stream: &mut Stream, to: Hash, room: Option<Hash>) -> io::Result<()> {
     let (agent, nodes) = (rooms.agent().map_err(io::Error::other)?, [rooms.cx.overlay.node_id(), stream.remote_id()]);
-    let request = cbor::encode(&Request { to, caller: Some(Caller::new(&agent.key, nodes, to)), room });
+    let request = cbor::encode(&Request { to, caller: Some(Caller::new(CALLER_DOMAIN, &agent.key, nodes, to)), room });
     write(stream, &request).await
 }
 
@@ -76,7 +42,8 @@ pub(in crate::rooms) async fn catch_up(
 ) -> io::Result<()> {
     // A node that has just started has an empty directory, which does not mean that the peer is away.
     let (cx, mut changes) = (&rooms.cx, rooms.cx.overlay.changes());
-    let is_unknown = || hint.is_none() && hosted(&cx.roster, peer).is_none() && listings(cx, peer).is_empty();
+    let is_unknown =
+        || hint.is_none() && cx.roster.by_identity(peer).is_none() && cx.overlay.of_identity(peer).is_empty();
     let listed = async { while is_unknown() && changes.changed().await.is_ok() {} };
     _ = timeout(DIRECTORY_WAIT.saturating_sub(rooms.streams.started.elapsed()), listed).await;
     let _permit = rooms.streams.calling.acquire().await;
@@ -84,7 +51,7 @@ pub(in crate::rooms) async fn catch_up(
         introduce(rooms, &mut stream, peer, Some(room)).await?;
         take_turns(rooms, &mut stream, Exchange::new(room, peer), None, MAX_ROOM_TURNS).await
     };
-    reach(&rooms.cx, peer, hint, talk).await
+    reach(&rooms.cx, PROTOCOL, peer, hint, talk).await
 }
 
 /// Tells the owner that the agent has left. If that fails, the owner hears of it when it next calls.
@@ -109,7 +76,7 @@ pub(in crate::rooms) async fn fetch_invitations(rooms: &Arc<AgentRooms>) {
                     .and_then(|ids| ids.list(MAX_ROOMS, cbor::Decode::decode))
                     .map_err(io::Error::other)
             };
-            for room in reach(&rooms.cx, owner, None, ask).await? {
+            for room in reach(&rooms.cx, PROTOCOL, owner, None, ask).await? {
                 if rooms.active(room).is_none() {
                     catch_up(rooms, room, owner, None).await?;
                 }
@@ -129,8 +96,9 @@ pub(in crate::rooms) async fn fetch_extension(cx: &HostContext, card: &Card) -> 
         if is_theirs { Ok(fetched) } else { Err(io::Error::other("its node gave a card without one")) }
     };
     cx.overlay.find(&card.mxp_id().to_string()).await;
-    let fetched =
-        timeout(CARD_WAIT, reach(cx, card.identity(), None, ask)).await.unwrap_or_else(|late| Err(late.into()));
+    let fetched = timeout(CARD_WAIT, reach(cx, PROTOCOL, card.identity(), None, ask))
+        .await
+        .unwrap_or_else(|late| Err(late.into()));
     fetched.map_err(|why| {
         let why = match why.kind() {
             ErrorKind::Unsupported => {

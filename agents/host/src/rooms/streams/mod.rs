@@ -3,19 +3,19 @@
 mod answering;
 mod calling;
 
-use std::io::{self, ErrorKind};
+use std::io::{self};
 use std::sync::Arc;
 
 use animesh_overlay::Stream;
 use animesh_wire::cbor;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-pub(super) use self::calling::{catch_up, fetch_extension, fetch_invitations, listings, tell_owner};
+pub(super) use self::calling::{catch_up, fetch_extension, fetch_invitations, tell_owner};
 use super::agent_rooms::AgentRooms;
 use super::exchange::Exchange;
 use super::schedule::Schedule;
 use super::wire::Turn;
+use crate::calls::{read_frame, write_frame};
 use crate::limits::*;
 
 const PROTOCOL: &str = "animesh/rooms/1";
@@ -61,25 +61,11 @@ fn decode<T: for<'a> cbor::Decode<'a>>(frame: &[u8]) -> io::Result<T> {
 }
 
 async fn write(stream: &mut Stream, frame: &[u8]) -> io::Result<()> {
-    let framed = [&(frame.len() as u32).to_be_bytes(), frame].concat();
-    timeout(ROOM_TURN_TIMEOUT, stream.write_all(&framed)).await?
+    timeout(ROOM_TURN_TIMEOUT, write_frame(stream, frame)).await?
 }
 
-/// The next frame, or `None` if the other side has finished. Memory is taken only as the bytes come.
 async fn read(stream: &mut Stream, limit: usize) -> io::Result<Option<Vec<u8>>> {
-    let reading = async {
-        let length = match stream.read_u32().await {
-            Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(None),
-            length => length? as usize,
-        };
-        if length > limit {
-            return Err(io::Error::other(format!("a frame has {length} bytes, and the limit is {limit}")));
-        }
-        let mut frame = Vec::new();
-        let is_whole = stream.take(length as u64).read_to_end(&mut frame).await? == length;
-        if is_whole { Ok(Some(frame)) } else { Err(ErrorKind::UnexpectedEof.into()) }
-    };
-    timeout(ROOM_TURN_TIMEOUT, reading).await?
+    timeout(ROOM_TURN_TIMEOUT, read_frame(stream, limit)).await?
 }
 
 async fn expect(stream: &mut Stream, limit: usize) -> io::Result<Vec<u8>> {

@@ -1,0 +1,150 @@
+//! What stands between a caller and an exposed HTTP server.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use animesh_guard::BoxFuture;
+use http_body_util::BodyExt;
+use hyper::header::*;
+use hyper::{Method, StatusCode};
+use serde_json::Value;
+use tokio::sync::Notify;
+use tokio::time::timeout;
+
+use super::{Client, Dial, Io, Request, Response, collect, full, host, serve};
+use crate::a2a::{self, Skill};
+use crate::limits::{IDLE_TIMEOUT, MAX_CARD};
+use crate::mux::Substream;
+use crate::target::{Address, HttpUrl};
+
+/// Headers that a server believes because they come from its proxy, and the starts of more such.
+const TRUSTED: [&str; 5] = ["forwarded", "proxy", "x-original-url", "x-real-ip", "x-rewrite-url"];
+const TRUSTED_PREFIXES: [&str; 2] = ["animesh-caller", "x-forwarded-"];
+
+/// An exposed server.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Exposed {
+    /// Where it is.
+    pub url: HttpUrl,
+    /// How long it has from the last of a request to the head of its response.
+    pub timeout: Duration,
+}
+
+impl Dial for Address {
+    fn dial(&self) -> BoxFuture<'_, io::Result<Box<dyn Io>>> {
+        Box::pin(async { Ok(Box::new(self.connect().await?) as _) })
+    }
+}
+
+/// Serves one connection of the caller with this id and the hash of this key, both as text.
+pub async fn serve_exposed(server: Exposed, [id, key]: [String; 2], substream: Substream) {
+    let caller = [("animesh-caller", id), ("animesh-caller-key", key)]
+        .map(|(name, value)| (HeaderName::from_static(name), HeaderValue::try_from(value).expect("ids are ASCII")));
+    let shared = Arc::new((server, caller, Client::default()));
+    let handler = move |mut request: Request| -> BoxFuture<'static, _> {
+        let shared = shared.clone();
+        Box::pin(async move {
+            let (server, caller, client) = &*shared;
+            remove_trusted(request.headers_mut());
+            request.headers_mut().extend(caller.clone());
+            server.answer(client, request).await
+        })
+    };
+    // The forward closes an idle connection, since a request could cross our close. The session bounds the rest.
+    serve(Box::new(substream), IDLE_TIMEOUT, handler).await;
+}
+
+impl Exposed {
+    /// The skills on its agent card, or `None` if it has no card.
+    pub async fn skills(&self) -> io::Result<Option<Vec<Skill>>> {
+        let (client, path) = (Client::default(), self.url.resolve(a2a::CARD_PATH).expect("it has no `..`"));
+        let response = client.send(&self.url.address, self.url.host(), &path, Request::new(full(""))).await?;
+        if response.status() != StatusCode::OK {
+            return Ok(None);
+        }
+        let card: Value = serde_json::from_slice(&collect(response.into_body(), MAX_CARD).await?).unwrap_or_default();
+        Ok(card["skills"].is_array().then(|| a2a::skills(&card["skills"])))
+    }
+
+    async fn answer(&self, client: &Client, mut request: Request) -> io::Result<Response> {
+        let outside = || io::Error::new(ErrorKind::PermissionDenied, "the path leads outside the exposed URL");
+        let path = self.url.resolve(request.uri().path()).ok_or_else(outside)?;
+        let target = request.uri().query().map_or_else(|| path.clone(), |query| format!("{path}?{query}"));
+        let forward = host(&request).unwrap_or(self.url.host()).to_owned();
+        // The forward's own pages are the server's.
+        if request.headers().get(ORIGIN).is_some_and(|origin| *origin == format!("http://{forward}")) {
+            request
+                .headers_mut()
+                .insert(ORIGIN, format!("http://{}", self.url.host()).parse().map_err(io::Error::other)?);
+        }
+        let is_card = a2a::is_card_path(&path) && request.method() == Method::GET;
+        if is_card {
+            for name in [ACCEPT_ENCODING, RANGE, IF_NONE_MATCH, IF_MODIFIED_SINCE] {
+                request.headers_mut().remove(name);
+            }
+        }
+
+        let progress = Arc::new(Notify::new());
+        let sent = progress.clone();
+        let request = request.map(|body| {
+            let body = body.map_frame(move |mut frame| {
+                sent.notify_one();
+                frame.trailers_mut().map(remove_trusted);
+                frame
+            });
+            body.boxed_unsync()
+        });
+        let responding = async {
+            let response = client.send(&self.url.address, self.url.host(), &target, request).await?;
+            if is_card && response.status() == StatusCode::OK {
+                self.rewrite_card(response, &forward).await
+            } else {
+                Ok(response)
+            }
+        };
+        let mut response = tokio::select! {
+            biased;
+            response = responding => response?,
+            () = async { while timeout(self.timeout, progress.notified()).await.is_ok() {} } => {
+                let why = format!("the exposed server gave no response within {:?}", self.timeout);
+                return Err(io::Error::new(ErrorKind::TimedOut, why));
+            }
+        };
+        let is_server = |address: &Address| self.url.address.is_called(address);
+        for name in [LOCATION, CONTENT_LOCATION] {
+            if let Some(value) = response.headers_mut().get_mut(name)
+                && let Some(url) = a2a::rewrite_url(value.to_str().unwrap_or_default(), is_server, &forward)
+            {
+                *value = url.parse().map_err(io::Error::other)?;
+            }
+        }
+        Ok(response)
+    }
+
+    async fn rewrite_card(&self, response: Response, forward: &str) -> io::Result<Response> {
+        let (mut head, body) = response.into_parts();
+        let mut bytes = collect(body, MAX_CARD).await?;
+        if let Ok(mut card) = serde_json::from_slice(&bytes)
+            && a2a::rewrite_card(&mut card, &self.url.address, forward)
+        {
+            bytes = card.to_string().into();
+            for name in ["etag", "content-digest", "repr-digest"] {
+                head.headers.remove(name);
+            }
+        }
+        head.headers.insert(CONTENT_LENGTH, bytes.len().into());
+        Ok(Response::from_parts(head, full(bytes)))
+    }
+}
+
+/// CGI and its heirs read an underscore in a name as a hyphen, and some read any punctuation so.
+fn remove_trusted(headers: &mut HeaderMap) {
+    let is_trusted = |name: &&HeaderName| {
+        let name = name.as_str().replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+        TRUSTED.contains(&&*name) || TRUSTED_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+    };
+    for name in Vec::from_iter(headers.keys().filter(is_trusted).cloned()) {
+        headers.remove(name);
+    }
+}
