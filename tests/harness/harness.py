@@ -2,7 +2,9 @@
 
 import contextlib
 import ctypes
+import functools
 import http.client
+import itertools
 import json
 import os
 import select
@@ -69,6 +71,26 @@ def inside(namespace: str | None) -> Iterator[None]:
             enter(home.fileno())
 
 
+@contextlib.contextmanager
+def serving(*command: object, namespace: str | None = None) -> Iterator[Any]:
+    """Runs a program that prints a line of JSON once it serves, and yields that. It is killed when the block ends."""
+    words = [str(word) for word in command]
+    with inside(namespace):
+        process = subprocess.Popen(words, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE)
+    with process:
+        try:
+            line = first_line(process)
+            check(line, f"`{' '.join(words)}` did not start")
+            yield json.loads(line)
+        finally:
+            process.kill()
+
+
+def first_line(process: subprocess.Popen[bytes]) -> bytes:
+    assert process.stdout
+    return process.stdout.readline() if select.select([process.stdout], [], [], TIMEOUT)[0] else b""
+
+
 class Node:
     """`animesh run ARGS` with its data in `home` and its log in `home`.log. It can be started again and again."""
 
@@ -107,8 +129,7 @@ class Node:
             self.process = subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=log, env=os.environ | self.env
             )
-        assert self.process.stdout
-        line = self.process.stdout.readline() if select.select([self.process.stdout], [], [], TIMEOUT)[0] else b""
+        line = first_line(self.process)
         if not line:
             self.kill()
             raise Failed(f"{self.name} did not start: {self.log()[-500:]}")
@@ -156,6 +177,10 @@ class Node:
         check(done.returncode == 0, f"`{' '.join(map(str, args))}` of {self.name}: {done.stderr or done.stdout}")
         return [json.loads(line) for line in done.stdout.splitlines()]
 
+    def serving(self, *args: object) -> contextlib.AbstractContextManager[Any]:
+        """A command that runs until it is stopped, such as `expose`."""
+        return serving(*self.prefix, *self._command(*args), namespace=self.namespace)
+
     def log(self) -> str:
         return self.log_path.read_text(errors="replace")
 
@@ -175,3 +200,11 @@ class Node:
                 return to.getresponse().read()
             except http.client.HTTPException as error:
                 raise OSError(f"{self.name} broke off its answer: {error!r}") from error
+
+
+def make_contacts(**homes: Node) -> None:
+    """Makes an agent of each name on its node. Returns once each trusts the others, and finds them in the directory."""
+    cards = {name: node.cli("agent", "new", name)[-1] for name, node in homes.items()}
+    for name, other in itertools.permutations(homes, 2):
+        homes[name].rpc("agent.trust", cards[other], name)
+        wait_for(f"{name} finds {other}", functools.partial(homes[name].rpc, "agent.find", cards[other]["agent_id"]))

@@ -22,6 +22,11 @@ from harness import TIMEOUT, Node, check, inside
 
 QUIC_PORT, TCP_PORT = 30334, 30333
 TUNSETIFF, IFF_TUN, IFF_NO_PI = 0x400454CA, 0x0001, 0x1000
+STRICT_NAT = """table ip home {
+    chain out { type nat hook postrouting priority srcnat; oifname eth0 masquerade fully-random; }
+    chain through { type filter hook forward priority 0; iifname eth0 ct state new,invalid drop; }
+    chain own { type filter hook input priority 0; iifname eth0 drop; }
+}"""
 
 
 @dataclass(frozen=True)
@@ -121,6 +126,16 @@ class Lab(contextlib.ExitStack):
         router.run(f"ip address add {subnet}.1/24 dev {name}; ip link set dev {name} up")
         host.run(f"ip address add {host.ip}/24 dev eth0; ip link set eth0 up; ip route add default via {subnet}.1")
         return host
+
+    def home(self, name: str) -> tuple[Host, Host]:
+        """A host, and the NAT in front of it. That takes a new port for each destination, which defeats a punch."""
+        nat, subnet = self.host(f"{name}-nat"), f"10.78.{self._hosts}"
+        host = self._namespace(name, f"{subnet}.2")
+        host.run(f"ip link add eth0 type veth peer name lan netns {nat.namespace}")
+        nat.run(f"ip address add {subnet}.1/24 dev lan; ip link set lan up; echo 1 >/proc/sys/net/ipv4/ip_forward")
+        host.run(f"ip address add {host.ip}/24 dev eth0; ip link set eth0 up; ip route add default via {subnet}.1")
+        nat.run("nft -f -", STRICT_NAT)
+        return host, nat
 
     def rules(self, chain: str, *rules: str, hook: str = "forward", counters: str = "") -> None:
         """Replaces one of the router's nftables chains, in one step. `counters` names those that the rules use."""

@@ -16,6 +16,7 @@ from pathlib import Path
 import clocks
 import paths
 import routers
+import services
 from harness import Failed
 from lab import Lab, Setting
 from traffic import has_no_penalties
@@ -28,7 +29,7 @@ SCENARIOS: dict[str, Callable[[Lab], str]] = {
         *(paths.partition, clocks.frozen, clocks.asleep, paths.udp_lost, clocks.clock_jumps, paths.hiccup),
         *(paths.rebinding, paths.listener_rebinding, clocks.clock_behind, clocks.clock_ahead, paths.no_udp),
         *(paths.mtu, paths.loss, paths.reordering, paths.small_buffers, paths.no_offload),
-        *(routers.port_mapping, routers.lan),
+        *(routers.port_mapping, routers.lan, services.relay_killed),
     ]
 }
 # Just past the longest that a node waits for a silent peer, which is a minute.
