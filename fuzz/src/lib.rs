@@ -58,7 +58,7 @@ macro_rules! targets {
 
 targets!(
     frames, objects, handshake, text, network, gossip, topics, sync, ledger, export, moltcomm, cards, rooms, peers,
-    router, session, seeds, circuit, transit, mailbox, wish, rendezvous, mxp, station, blobs
+    router, session, seeds, circuit, transit, mailbox, wish, rendezvous, mxp, station, blobs, substreams, services
 );
 
 /// The whole of a program in `targets/`. Built without `cargo fuzz`, it replays the files that it is given.

@@ -13,6 +13,7 @@ import api
 import network
 import no_chain
 import rooms
+import services
 import storage
 import streams
 import topics
@@ -25,6 +26,7 @@ PARTS: dict[str, Callable[[Path, contextlib.ExitStack], Iterator[str]]] = {
     "no-chain": no_chain.checks,
     "topics": topics.checks,
     "rooms": rooms.checks,
+    "services": services.checks,
     "streams": streams.checks,
     "storage": storage.checks,
     "api": api.checks,

@@ -46,6 +46,18 @@ pub(crate) fn is_card_path(path: &str) -> bool {
     [CARD_PATH, "/.well-known/agent.json", "/extendedAgentCard"].iter().any(|end| path.ends_with(end))
 }
 
+/// Whether the start of a request's body is a JSON-RPC call for the extended card.
+pub(crate) fn is_card_call(body: &[u8]) -> bool {
+    const METHODS: [&str; 2] = ["GetExtendedAgentCard", "agent/getAuthenticatedExtendedCard"];
+    /// The call has next to no parameters.
+    const MAX_CALL: usize = 512;
+    #[derive(Deserialize)]
+    struct Call<'a> {
+        method: &'a str,
+    }
+    body.len() <= MAX_CALL && serde_json::from_slice(body).is_ok_and(|Call { method }| METHODS.contains(&method))
+}
+
 /// The scheme, the address and the rest of a URL. gRPC's `host:port` has an empty scheme.
 fn split(url: &str) -> Option<(&str, Address, &str)> {
     let Some((scheme, rest)) = url.split_once("://") else { return Some(("", Address::with_port(url)?, "")) };

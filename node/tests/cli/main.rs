@@ -25,6 +25,7 @@ mod readiness;
 mod reference;
 mod rooms;
 mod running;
+mod services;
 mod settings;
 mod storage;
 mod topics;

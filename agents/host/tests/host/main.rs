@@ -6,4 +6,6 @@ mod directory;
 #[path = "../../../../overlay/tests/overlay/network.rs"]
 #[allow(dead_code, reason = "the overlay's own tests use the rest")]
 mod network;
+mod proxy;
 mod rooms;
+mod services;

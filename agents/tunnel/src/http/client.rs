@@ -125,7 +125,12 @@ impl Client {
             return Ok(Sender::Http2(sender));
         }
         let mut builder = http1::Builder::new();
-        builder.max_buf_size(MAX_HEAD).max_headers(MAX_HEADERS).preserve_header_case(true).title_case_headers(true);
+        builder
+            .max_buf_size(MAX_HEAD)
+            .max_header_size(MAX_HEAD)
+            .max_headers(MAX_HEADERS)
+            .preserve_header_case(true)
+            .title_case_headers(true);
         let (sender, connection) = builder.handshake(TokioIo::new(io)).await?;
         self.tasks.execute(connection.with_upgrades());
         Ok(Sender::Http1(sender))

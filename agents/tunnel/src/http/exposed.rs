@@ -1,11 +1,13 @@
 //! What stands between a caller and an exposed HTTP server.
 
 use std::io::{self, ErrorKind};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use animesh_guard::BoxFuture;
+use bytes::Bytes;
 use http_body_util::BodyExt;
+use hyper::body::Frame;
 use hyper::header::*;
 use hyper::{Method, StatusCode};
 use serde_json::Value;
@@ -85,28 +87,23 @@ impl Exposed {
             }
         }
 
-        let progress = Arc::new(Notify::new());
-        let sent = progress.clone();
-        let request = request.map(|body| {
-            let body = body.map_frame(move |mut frame| {
-                sent.notify_one();
-                frame.trailers_mut().map(remove_trusted);
-                frame
-            });
-            body.boxed_unsync()
-        });
+        let upload = Arc::new(Upload::default());
+        let watched = upload.clone();
+        let request = request.map(|body| body.map_frame(move |frame| watched.on_frame(frame)).boxed_unsync());
         let responding = async {
             let response = client.send(&self.url.address, self.url.host(), &target, request).await?;
-            if is_card && response.status() == StatusCode::OK {
-                self.rewrite_card(response, &forward).await
-            } else {
-                Ok(response)
+            match response.status() {
+                StatusCode::OK if is_card => self.rewrite_card(response, "", &forward).await,
+                StatusCode::OK if upload.is_card_call.get() == Some(&true) => {
+                    self.rewrite_card(response, "/result", &forward).await
+                }
+                _ => Ok(response),
             }
         };
         let mut response = tokio::select! {
             biased;
             response = responding => response?,
-            () = async { while timeout(self.timeout, progress.notified()).await.is_ok() {} } => {
+            () = async { while timeout(self.timeout, upload.progress.notified()).await.is_ok() {} } => {
                 let why = format!("the exposed server gave no response within {:?}", self.timeout);
                 return Err(io::Error::new(ErrorKind::TimedOut, why));
             }
@@ -122,19 +119,37 @@ impl Exposed {
         Ok(response)
     }
 
-    async fn rewrite_card(&self, response: Response, forward: &str) -> io::Result<Response> {
+    /// `pointer` says where in the response's JSON the card is.
+    async fn rewrite_card(&self, response: Response, pointer: &str, forward: &str) -> io::Result<Response> {
         let (mut head, body) = response.into_parts();
         let mut bytes = collect(body, MAX_CARD).await?;
-        if let Ok(mut card) = serde_json::from_slice(&bytes)
-            && a2a::rewrite_card(&mut card, &self.url.address, forward)
+        if let Ok(mut json) = serde_json::from_slice::<Value>(&bytes)
+            && let Some(card) = json.pointer_mut(pointer)
+            && a2a::rewrite_card(card, &self.url.address, forward)
         {
-            bytes = card.to_string().into();
+            bytes = json.to_string().into();
             for name in ["etag", "content-digest", "repr-digest"] {
                 head.headers.remove(name);
             }
         }
         head.headers.insert(CONTENT_LENGTH, bytes.len().into());
         Ok(Response::from_parts(head, full(bytes)))
+    }
+}
+
+/// What is seen of a request's body as it passes.
+#[derive(Default)]
+struct Upload {
+    progress: Notify,
+    is_card_call: OnceLock<bool>,
+}
+
+impl Upload {
+    fn on_frame(&self, mut frame: Frame<Bytes>) -> Frame<Bytes> {
+        self.progress.notify_one();
+        self.is_card_call.get_or_init(|| frame.data_ref().is_some_and(|data| a2a::is_card_call(data)));
+        frame.trailers_mut().map(remove_trusted);
+        frame
     }
 }
 

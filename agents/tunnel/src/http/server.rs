@@ -96,6 +96,12 @@ async fn answer(shared: &Shared, request: hyper::Request<Incoming>) -> io::Resul
             "CONNECT is refused: only the exposed server is reached",
         ));
     }
+    // hyper's buffer may take somewhat more than it was told.
+    if request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>() > MAX_HEAD {
+        let mut response = failure(&io::Error::other(format!("the request's headers have over {MAX_HEAD} bytes")));
+        *response.status_mut() = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
+        return Ok(response);
+    }
     // After any other upgrade, such as `h2c`, further requests would reach the server unchecked.
     let is_websocket = version == Version::HTTP_11 && lists(request.headers(), UPGRADE, "websocket");
     let client = is_websocket.then(|| hyper::upgrade::on(&mut request));

@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 use std::{fmt, io};
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use parking_lot::Mutex;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
@@ -28,7 +28,7 @@ pub struct Substream {
     machine: Arc<Mutex<Machine>>,
     id: u32,
     /// The rest of the frame that is being read.
-    unread: Bytes,
+    unread: Mutex<Bytes>,
     dropped: watch::Sender<()>,
 }
 
@@ -44,7 +44,7 @@ impl Resetter {
 
 impl Substream {
     pub(super) fn new(machine: Arc<Mutex<Machine>>, id: u32) -> Self {
-        Self { machine, id, unread: Bytes::new(), dropped: watch::Sender::new(()) }
+        Self { machine, id, unread: Mutex::default(), dropped: watch::Sender::new(()) }
     }
 
     /// Resolves once it has been dropped.
@@ -116,11 +116,15 @@ impl Substream {
 
     /// Joins it to another substream until both directions have ended. A reset of either is passed on.
     #[doc(hidden)]
-    pub async fn splice(self, mut other: Self) {
-        let (reader, writer) = tokio::io::split(&mut other);
-        if let Err(why) = tokio::try_join!(self.send_and_finish(reader), self.receive_into(writer)) {
-            self.reset(&why);
-            other.reset(&why);
+    pub async fn splice(self, other: Self) {
+        let pass = async |from: &Self, to: &Self| {
+            if let Err(why) = to.send_and_finish(Reader(from)).await {
+                to.reset(&why);
+            }
+        };
+        tokio::join!(pass(&self, &other), pass(&other, &self));
+        for (from, to) in [(&self, &other), (&other, &self)] {
+            from.check().unwrap_or_else(|why| to.reset(&why));
         }
     }
 
@@ -151,20 +155,28 @@ impl fmt::Debug for Substream {
     }
 }
 
-impl AsyncRead for Substream {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        if self.unread.is_empty() {
-            let data = ready!(self.machine.lock().poll_read(self.id, cx))?;
-            self.unread = data.unwrap_or_default();
+/// Reads a substream that is also being written.
+struct Reader<'a>(&'a Substream);
+
+impl AsyncRead for Reader<'_> {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let mut unread = self.0.unread.lock();
+        if unread.is_empty() {
+            *unread = ready!(self.0.machine.lock().poll_read(self.0.id, cx))?.unwrap_or_default();
         }
-        let count = self.unread.len().min(buf.remaining());
-        buf.put_slice(&self.unread[..count]);
-        if count == self.unread.len() {
-            self.unread = Bytes::new()
+        let piece = if unread.len() > buf.remaining() {
+            unread.split_to(buf.remaining())
         } else {
-            self.unread.advance(count)
-        }
+            std::mem::take(&mut *unread)
+        };
+        buf.put_slice(&piece);
         Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncRead for Substream {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut Reader(&self)).poll_read(cx, buf)
     }
 }
 

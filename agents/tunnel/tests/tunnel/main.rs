@@ -1,0 +1,4 @@
+//! Substreams and file transfers, over a pipe in memory.
+
+mod files;
+mod substreams;

@@ -1,0 +1,4 @@
+//! See `src/substreams.rs`.
+#![cfg_attr(fuzzing, no_main)]
+
+animesh_fuzz::program!();
