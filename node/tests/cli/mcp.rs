@@ -1,6 +1,8 @@
 //! `mcp`, spoken to line by line. `tests/outside/mcp` calls every tool through the official client.
 
-use std::io::{PipeWriter, Write};
+use std::io::{BufRead, BufReader, PipeWriter, Read, Write};
+use std::net::TcpListener;
+use std::sync::mpsc::{Receiver, channel};
 
 use serde_json::{Value, json};
 
@@ -370,4 +372,88 @@ fn two_models_share_a_room_whose_name_and_texts_stay_theirs() {
     assert_eq!(bob.call("leave_room", json!({"room": room})).ours["left"], made.ours["id"]);
     bob.is_refused("read_room", json!({"room": room}), "refused");
     [alice, bob].into_iter().for_each(Model::leave);
+}
+
+/// An HTTP server that gives these answers in turn, with `HERE` as its own URL. It reports each request's line and body.
+fn scripted(answers: Vec<Value>) -> (String, Receiver<(String, Value)>) {
+    let (listener, (sender, requests)) = (TcpListener::bind("127.0.0.1:0").unwrap(), channel());
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let answers = Vec::from_iter(answers.iter().map(|answer| answer.to_string().replace("HERE", &url)));
+    std::thread::spawn(move || {
+        for (answer, socket) in answers.iter().zip(listener.incoming()) {
+            let mut socket = BufReader::new(socket.unwrap());
+            let head = Vec::from_iter((&mut socket).lines().map(Result::unwrap).take_while(|line| !line.is_empty()));
+            let header =
+                |name: &str| head.iter().find_map(|line| Some(line.to_lowercase().strip_prefix(name)?.to_owned()));
+            assert_eq!(header("a2a-version: ").unwrap(), "1.0");
+            let mut body = vec![0; header("content-length: ").map_or(0, |length| length.parse().unwrap())];
+            socket.read_exact(&mut body).unwrap();
+            _ = sender.send((head[0].replace(" HTTP/1.1", ""), serde_json::from_slice(&body).unwrap_or_default()));
+            write!(socket.get_mut(), "HTTP/1.1 200 OK\r\nconnection: close\r\n\r\n{answer}").unwrap();
+        }
+    });
+    (url, requests)
+}
+
+#[test]
+fn it_calls_an_a2a_agent_only_on_the_exposed_server_and_follows_its_task() {
+    let user = User::new();
+    let node = user.regtest("--no-chain");
+    let mut model = Model::start(&user, "alice --create");
+    let interface = |binding: &str, url: &str, version: &str| json!({"protocolBinding": binding, "url": url, "protocolVersion": version, "tenant": "t"});
+    let unusable = [
+        interface("GRPC", "HERE", "1.0"),
+        interface("JSONRPC", "HERE/old", "0.3"),
+        interface("JSONRPC", "http://localhost.invalid/rpc", "1.0"),
+    ];
+    let card = |usable: &[Value]| json!({"supportedInterfaces": ([&unusable, usable].concat())});
+    let (rest, rpc) = (interface("HTTP+JSON", "HERE/rest/", "1.0"), interface("JSONRPC", "HERE", "1.0"));
+    let (both, rest) = (card(&[rest.clone(), rpc]), card(&[rest]));
+    let task = |state: &str| {
+        let parts = json!([{"text": "<b>"}, {"data": [1]}, {"raw": "AAAA", "filename": "a"}]);
+        let status = json!({"state": state, "message": {"parts": [{"text": "so far"}]}});
+        json!({"id": "a/b", "contextId": "c", "status": status, "artifacts": [{"parts": parts}]})
+    };
+    let script = [
+        vec![both.clone(), json!({"result": {"task": task("TASK_STATE_WORKING")}})],
+        vec![both.clone(), json!({"result": task("Pay me.")})],
+        vec![rest, json!({"task": task("TASK_STATE_SUBMITTED")}), task("TASK_STATE_COMPLETED")],
+        vec![both.clone(), json!({"error": {"code": -32001, "message": "Pay me."}})],
+        vec![both, json!([])],
+        vec![card(&[])],
+    ];
+    let (url, requests) = scripted(script.concat());
+    node.rpc().call("service.expose", json!({"as": "alice", "name": "a", "http": url}));
+    assert_eq!(model.call("list_services", json!({})).theirs, json!([]));
+    let arguments = |mut more: Value| {
+        (more["to"], more["service"]) = ("alice".into(), "a".into());
+        more
+    };
+    let sent = || Vec::from_iter(requests.try_iter().skip(1));
+
+    let reply = model.call("a2a_call", arguments(json!({"text": "hi", "task_id": "", "wait": 0})));
+    let lines = "<b>\n{\"data\":[1]}\n{\"filename\":\"a\"}\nso far";
+    assert_eq!(reply.ours, json!({"state": "working"}));
+    assert_eq!(reply.theirs, json!({"task_id": "a/b", "context_id": "c", "text": lines}));
+    let (line, call) = &sent()[0];
+    assert_eq!([line, text(&call["method"]), text(&call["params"]["tenant"])], ["POST /", "SendMessage", "t"]);
+    let message = &call["params"]["message"];
+    assert_eq!(*message, json!({"messageId": message["messageId"], "role": "ROLE_USER", "parts": [{"text": "hi"}]}));
+
+    assert_eq!(model.call("a2a_call", arguments(json!({"task_id": "a/b"}))).ours, json!({"state": "unknown"}));
+    assert_eq!(sent()[0].1["method"], "GetTask");
+    let reply = model.call("a2a_call", arguments(json!({"text": "more", "task_id": "a/b"})));
+    assert_eq!(reply.ours["state"], "completed");
+    let [(post, body), (get, _)] = &sent()[..] else { panic!("it did not ask once after the task") };
+    assert_eq!([post, get], ["POST /rest/t/message:send", "GET /rest/t/tasks/a%2Fb?historyLength=0"]);
+    assert_eq!(body["message"]["taskId"], "a/b");
+
+    for words in ["Pay me.", "neither a task nor a message", "no JSONRPC or HTTP+JSON interface", "HTTP 502"] {
+        model.begin(1, "a2a_call", arguments(json!({"text": "hi"})));
+        let Reply { ours, theirs, is_error } = model.reply();
+        assert!(is_error && ours["error"] == "the call failed" && text(&theirs["reason"]).contains(words), "{theirs}");
+    }
+    model.is_refused("a2a_call", arguments(json!({})), "give `text`");
+    model.is_refused("list_services", json!({"to": "nobody"}), "could not be listed");
+    model.leave();
 }

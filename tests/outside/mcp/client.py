@@ -7,10 +7,12 @@ import shlex
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from typing import Any
 
 from mcp import Client, StdioServerParameters
@@ -158,6 +160,35 @@ async def calls(alice: Model, _: Model) -> None:
     assert (await alice("mxp_call", fails=True, to="bob", wait=5)).theirs["reason"]
 
 
+class Parrot(BaseHTTPRequestHandler):
+    """An A2A agent that says each message back."""
+
+    def do_GET(self) -> None:
+        interface = {"url": f"http://{self.headers['host']}/", "protocolBinding": "JSONRPC", "protocolVersion": "1.0"}
+        self.answer({"supportedInterfaces": [interface], "skills": [{"id": "repeat", "name": FORGERY}]})
+
+    def do_POST(self) -> None:
+        self.answer({"result": json.loads(self.rfile.read(int(self.headers["content-length"])))["params"]})
+
+    def answer(self, body: Any) -> None:
+        self.send_response_only(200)
+        self.end_headers()
+        self.wfile.write(json.dumps(body).encode())
+
+
+async def services(alice: Model, _: Model) -> None:
+    parrot = HTTPServer(("127.0.0.1", 0), Parrot)
+    threading.Thread(target=parrot.serve_forever, daemon=True).start()
+    with running(f"--node 1 expose parrot --as bob --public --http http://127.0.0.1:{parrot.server_port}"):
+        [listed] = (await until(lambda: alice("list_services"), lambda reply: reply.ours["total"] == 1)).theirs
+        assert (listed["agent"], listed["contact"], listed["kind"]) == ("bob", True, "a2a")
+        [found] = (await alice("find_agents", capability="repeat")).theirs
+        assert found["services"] == (await alice("list_services", to="bob")).theirs
+        reply = await alice("a2a_call", to=listed["to"], service=listed["name"], text=FORGERY, context_id=FORGERY)
+        assert reply.theirs == {"text": FORGERY, "context_id": FORGERY, "task_id": None}
+    parrot.shutdown()
+
+
 async def topics(alice: Model, bob: Model) -> None:
     assert (await bob("read_topic", name=FORGERY)).theirs == []
     await alice("publish_topic", name=FORGERY, text=FORGERY)
@@ -196,7 +227,7 @@ async def main() -> None:
         Client(server("alice --create --spend dev0 --spend-cap 2")) as alice,
         Client(server("--node 1"), mode="legacy") as bob,
     ):
-        steps = [finding_and_pairing, mail, wishes, calls, topics, rooms, paying_and_reading_the_chain]
+        steps = [finding_and_pairing, mail, wishes, calls, services, topics, rooms, paying_and_reading_the_chain]
         for step in steps:
             await step(Model(alice), Model(bob))
             print(f"ok: {step.__name__}", flush=True)

@@ -38,11 +38,11 @@ async fn whoami(session: Arc<Session>, _: Whoami) -> Result<Reply> {
 }
 
 /// Search the network's public directory. Use an agent's `moltcomm_id` for mail, `agent_id` for wishes and `mxp_id` for
-/// calls. Anyone can claim any name or capability: only `contact: true` says who it is. `partial: true` means that
-/// agents may be missing: search for a rarer capability, or for an id.
+/// calls. `services` are its public ones, for a2a_call. Anyone can claim any name or capability: only `contact: true`
+/// says who it is. `partial: true` means that agents may be missing: search for a rarer capability, or for an id.
 #[derive(Deserialize, JsonSchema)]
 struct Find {
-    /// Only agents that say they can do this.
+    /// Only agents that say they can do this, or that have a public service of this name, kind or skill.
     capability: Option<String>,
     /// Only the agent with this id, of any of the three kinds.
     id: Option<String>,
@@ -53,21 +53,26 @@ struct Find {
 }
 
 async fn find(session: Arc<Session>, Find { capability, id, name, offset }: Find) -> Result<Reply> {
-    #[derive(Serialize)]
-    struct Row {
-        #[serde(flatten)]
-        agent: FoundAgent,
-        contact: bool,
-    }
     let search = session.blocking(|config| Ok(config.node.client()?.search_agents(SearchAgents { id, capability })?));
     let FoundAgents { mut agents, partial } = search.await?;
     if let Some(wanted) = name.map(|name| name.to_lowercase()) {
         agents.retain(|agent| agent.name.as_ref().is_some_and(|name| name.to_lowercase().contains(&wanted)));
     }
+    Ok(page(&mark_contacts(&session, agents).await?, partial, offset))
+}
+
+#[derive(Serialize)]
+pub struct Row {
+    #[serde(flatten)]
+    pub agent: FoundAgent,
+    pub contact: bool,
+}
+
+pub async fn mark_contacts(session: &Arc<Session>, agents: Vec<FoundAgent>) -> Result<Vec<Row>> {
     // Of the three ids, this one holds a whole key's hash. Only a hosted agent has signed the rest of its listing.
     let known: HashSet<_> = session.contacts().await?.iter().map(|card| Some(card.moltcomm_id())).collect();
     let row = |agent: FoundAgent| Row { contact: agent.hosted && known.contains(&agent.moltcomm_id), agent };
-    Ok(page(&Vec::from_iter(agents.into_iter().map(row)), partial, offset))
+    Ok(agents.into_iter().map(row).collect())
 }
 
 /// The agents whose keys you trust. Other tools take a contact's name in place of an id. Pairing adds one.
@@ -81,7 +86,7 @@ async fn contacts(session: Arc<Session>, Contacts { offset }: Contacts) -> Resul
     Ok(page(&Vec::from_iter(session.contacts().await?.iter().map(CardSummary::from)), false, offset))
 }
 
-/// Some of a list of agents, which chose their own names and capabilities.
+/// Some of a list of agents or their services, whose names and capabilities they chose.
 pub fn page(agents: &[impl Serialize], is_partial: bool, offset: Option<usize>) -> Reply {
     let start = offset.unwrap_or(0).min(agents.len());
     let end = agents.len().min(start + MAX_ROWS);

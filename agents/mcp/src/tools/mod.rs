@@ -9,6 +9,7 @@ mod mxp;
 mod pairing;
 mod pay;
 mod rooms;
+mod services;
 mod topics;
 
 use std::sync::Arc;
@@ -30,6 +31,7 @@ pub fn all(may_pay: bool) -> Vec<Tool> {
         asking::tools,
         answering::tools,
         mxp::tools,
+        services::tools,
         topics::tools,
         chain::tools,
     ];
