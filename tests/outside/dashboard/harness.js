@@ -3,6 +3,7 @@
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { createServer } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
@@ -46,6 +47,14 @@ export async function start(name, words, rpc = "127.0.0.1:0") {
   const node = await serve(name, [...words, "--listen", "127.0.0.1:0", "--rpc-listen", rpc]);
   const token = readFileSync(join(path(name), "rpc.token"), "utf8").trim();
   return { ...node, token, url: node.info.rpc.replace(/rpc$/, "") };
+}
+
+/** Starts an HTTP server that answers every request with `body`, as JSON, while the test `t` lasts. Gives its URL. */
+export async function website(t, body) {
+  const server = createServer((_, response) => response.end(JSON.stringify(body))).listen(0, "127.0.0.1");
+  t.after(() => server.close().closeAllConnections());
+  await once(server, "listening");
+  return `http://127.0.0.1:${server.address().port}`;
 }
 
 /** The whole answer to one call. */

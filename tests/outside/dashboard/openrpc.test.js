@@ -2,11 +2,11 @@
 
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
-import { writeFileSync } from "node:fs";
+import { mkdirSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { before, test } from "node:test";
 import Ajv from "ajv";
-import { call, command, path, serve, start, until } from "./harness.js";
+import { call, command, path, serve, start, until, website } from "./harness.js";
 
 const require = createRequire(import.meta.url);
 const ajv = new Ajv({ strict: false, validateFormats: false });
@@ -126,6 +126,28 @@ test("the rooms' results fit", async () => {
   assert.equal((await checked("room.read", { ...guest, wait: 60_000 })).length, 1);
   await checked("room.remove", { ...owner, agent: guest.as });
   await checked("room.leave", guest);
+});
+
+test("the services' and the files' results fit", async (t) => {
+  const [as, name] = ["erin", "web"];
+  const url = await website(t, { skills: [{ id: "count", name: "Count", tags: ["numbers"] }] });
+  await checked("agent.new", { name: as });
+  await checked("service.expose", { as, name, http: url, public: true });
+  await checked("service.find", { as, to: as });
+  for (const verb of ["fetch", "connect"]) await checked(`service.${verb}`, { as, to: as, name });
+  const { listen } = await checked("service.forward", { as, to: as, name });
+  await checked("service.list");
+  await until("it is listed", async () => (await checked("agent.search", { capability: "count" })).agents[0]?.services);
+  await checked("service.closeForward", { listen });
+  await checked("service.remove", { as, name });
+
+  writeFileSync(path("letter"), "hello");
+  mkdirSync(path("inbox"));
+  const received = checked("file.receive", { as, dir: path("inbox"), wait: 60_000 });
+  await until("it is sent", () => checked("file.send", { from: as, to: as, path: path("letter") }).catch(() => null));
+  await received;
+  await checked("file.listen", { as });
+  await checked("file.connect", { from: as, to: as });
 });
 
 test("the agents' results fit", async () => {

@@ -2,9 +2,10 @@
 
 import assert from "node:assert/strict";
 import { execSync } from "node:child_process";
+import { connect } from "node:net";
 import { after, before, test } from "node:test";
 import { chromium } from "playwright-core";
-import { call, command, MARKUP, start, until } from "./harness.js";
+import { call, command, MARKUP, serve, start, until, website } from "./harness.js";
 
 let browser;
 let devnet;
@@ -78,6 +79,50 @@ test("a node without a chain shows its topics, whose names stay text, and nothin
   for (const part of ["#height", "#pool", "#blocks", "#search"]) assert.ok(await page.locator(part).isHidden(), part);
   assert.equal(await page.locator("#named img").count(), 0);
   await shoot(page, "no-chain");
+});
+
+test("public services need no token, and the node's own services and forwards are shown only with it", async (t) => {
+  const node = await start("host", ["run", "--network", "regtest", "--no-chain"]);
+  const url = await website(t, { skills: [{ id: "count", name: MARKUP }] });
+  const page = await open(t, node);
+  await shows(page, "#public", "None yet");
+  command("host", "agent", "new", "ann");
+  await serve("host", ["expose", "counter", "--as", "ann", "--http", url, "--public"]);
+  await serve("host", ["expose", "payroll", "--as", "ann", "--http", url]);
+  const { listen } = (await serve("host", ["forward", "ann/payroll", "--as", "ann"])).info;
+  await shows(page, "#public tr", `/countera2a${MARKUP}`);
+  await shoot(page, "services-locked");
+
+  const unlock = async (token) => {
+    await page.fill("#unlock-token", token);
+    await page.keyboard.press("Enter");
+  };
+  await unlock("wrong");
+  await shows(page, "#unlock-refusal", "not this node's token");
+  const seen = (await page.content()) + JSON.stringify(await call(node, "dashboard.getView"));
+  for (const secret of ["payroll", url, listen]) assert.ok(!seen.includes(secret), secret);
+
+  await unlock(node.token);
+  await shows(page, "#exposed tr", /ann\/counter.*anyone/);
+  const client = connect(Number(listen.split(":")[1]), "127.0.0.1").resume();
+  client.write("GET / HTTP/1.1\r\nHost: localhost\r\n\r\n");
+  await shows(page, "#exposed tr", `${url}/all contactsno11`);
+  await shows(page, "#forwards tr", `${listen}ann11`);
+  client.destroy();
+  await shows(page, "#forwards tr", `${listen}ann01`);
+  command("host", "expose", "payroll", "--as", "ann", "--remove");
+  await (await fetch(`http://${listen}`)).text();
+  await shows(page, "#forwards .bad", /./);
+  assert.ok(await page.isHidden("#unlock"));
+  await shoot(page, "services");
+
+  await alter(page, "service.list", ({ forwards }) => Object.assign(forwards[0], { last_error: MARKUP }));
+  await shows(page, "#forwards .bad", MARKUP);
+  assert.equal(await page.locator("#services img").count(), 0);
+  await page.unrouteAll({ behavior: "ignoreErrors" });
+  await page.evaluate(() => sessionStorage.setItem("token", "outdated"));
+  await shows(page, "#unlock-refusal", "not this node's token");
+  assert.ok(!(await page.content()).includes("payroll"));
 });
 
 test("the keyboard alone finds a transaction, its block and an address", async (t) => {

@@ -4,6 +4,7 @@ import { showMesh } from "./mesh.js";
 import { showPlots } from "./plots.js";
 import { call, hasToken, Locked, Refused, useToken } from "./rpc.js";
 import { showResult } from "./search.js";
+import { refreshLocalServices, showPublicServices } from "./services.js";
 import { byId, bytes, count, html, id, link, long, number, put, short, span, table } from "./text.js";
 
 /** @import {Listing, View} from "./rpc.js" */
@@ -128,9 +129,12 @@ function showPeers({ peers, status }) {
   table("peers", headings, rows, status.whyNoPeers ? `None: ${status.whyNoPeers.replace(/\s+/g, " ")}` : "");
 }
 
+/** Every value in a listing, however deep. @param {unknown} value @returns {string} */
+const flatten = (value) => (value instanceof Object ? Object.values(value).map(flatten).join(" ") : String(value));
+
 function showAgents() {
   const wanted = byId("agent-filter").value.trim().toLowerCase();
-  const matches = directory.listings.filter((agent) => Object.values(agent).join(" ").toLowerCase().includes(wanted));
+  const matches = directory.listings.filter((agent) => flatten(agent).toLowerCase().includes(wanted));
   const rows = matches.slice(0, MAX_AGENTS_SHOWN).map((agent) => {
     const name = agent.agent_id ?? agent.moltcomm_id ?? agent.mxp_id ?? "";
     return {
@@ -150,6 +154,7 @@ async function refreshDirectory({ directoryBytes }) {
   if (performance.now() - directory.at < wait) return;
   Object.assign(directory, { listings: await call("agent.find"), bytes: directoryBytes, at: performance.now() });
   showAgents();
+  showPublicServices(directory.listings);
 }
 
 async function refresh() {
@@ -165,6 +170,7 @@ async function refresh() {
     showResult();
   }
   lastHeard = new Date();
+  await refreshLocalServices();
   await refreshDirectory(view);
 }
 

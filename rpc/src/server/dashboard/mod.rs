@@ -25,7 +25,7 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
                       require-trusted-types-for 'script'; trusted-types 'none'";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-const FILES: [(&str, &str, &str); 9] = [
+const FILES: [(&str, &str, &str); 10] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
     ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("style.css")),
     ("/dashboard/icon.svg", "image/svg+xml", include_str!("icon.svg")),
@@ -34,6 +34,7 @@ const FILES: [(&str, &str, &str); 9] = [
     ("/dashboard/plots.js", SCRIPT, include_str!("plots.js")),
     ("/dashboard/rpc.js", SCRIPT, include_str!("rpc.js")),
     ("/dashboard/search.js", SCRIPT, include_str!("search.js")),
+    ("/dashboard/services.js", SCRIPT, include_str!("services.js")),
     ("/dashboard/text.js", SCRIPT, include_str!("text.js")),
 ];
 

@@ -18,11 +18,18 @@
  *   blocks: Arrival[], pool: {count: number, bytes: number, capacity: number} | null, directoryBytes: number,
  *   namedTopics: {count: number, busiest: NamedTopic[]}}} View
  * @typedef {{name?: string, agent_id?: string, moltcomm_id?: string, mxp_id?: string, capabilities: string[],
- *   node: string}} Listing
+ *   services?: Service[], node: string}} Listing
+ * @typedef {{name: string, kind: string, skills: {id: string, name: string, tags: string[]}[]}} Service
+ * @typedef {Service & {agent: string, target: string | null, public: boolean, allow: string[] | null, kept: boolean,
+ *   connections: number, total: number}} Exposed
+ * @typedef {{listen: string, agent: string, to: string, service: string, kind: string, connections: number,
+ *   total: number, last_error: string | null}} Forward
  */
 
 /** A node that takes longer counts as lost. */
 const TIMEOUT_MS = 5000;
+/** The error code of a method that needs the token, where others do not. */
+const NEEDS_TOKEN = -32001;
 
 /** The node wants its token. */
 export class Locked extends Error {}
@@ -44,6 +51,7 @@ export async function call(method, ...params) {
   if (response.status === 401) throw new Locked();
   if (response.status === 403) throw new Refused(await response.text());
   const { result, error } = await response.json();
+  if (error?.code === NEEDS_TOKEN) throw new Locked();
   if (error) throw new Refused(error.message);
   return result;
 }
