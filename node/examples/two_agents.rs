@@ -1,11 +1,12 @@
-//! Two agents on two endpoints, with no chain: a mail, a wish and a call.
+//! Two agents on two endpoints, with no chain: a mail, a wish, a call and a service.
 //!
 //!     cargo run --example two_agents
 
 use animesh::agents::mxp::Incoming;
 use animesh::agents::wish::{Answer, Category, Conversation, Gift, Outcome, Payload, Policy, Wish};
-use animesh::agents::{AgentHost, Callers, HostConfig};
+use animesh::agents::{Access, AgentHost, Callers, HostConfig};
 use animesh::{EndpointConfig, NetworkId};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -49,6 +50,16 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let response = alice.call("bob", b"hello").await?;
     assert_eq!(response, b"HELLO");
     println!("call: {}", String::from_utf8(response)?);
+
+    let mut listener = bob.listen("greet", Access::Contacts).await?;
+    let mut stream = alice.service("bob", "greet").await?.connect().await?;
+    let (caller, mut accepted) = listener.accept().await.ok_or("it was withdrawn")?;
+    accepted.write_all(format!("hello, {}", caller.name()).as_bytes()).await?;
+    accepted.shutdown().await?;
+    let mut greeting = String::new();
+    stream.read_to_string(&mut greeting).await?;
+    assert_eq!(greeting, "hello, alice");
+    println!("service: {greeting}");
 
     here.shutdown().await?;
     there.shutdown().await?;

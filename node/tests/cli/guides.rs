@@ -199,6 +199,7 @@ pages! {
     own_network: "docs/guides/own-network.md",
     relay_and_mine: "docs/guides/relay-and-mine.md",
     agent: "docs/guides/agent.md",
+    a2a: "docs/guides/a2a.md",
     mailbox: "docs/guides/mailbox.md",
 }
 

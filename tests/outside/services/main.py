@@ -245,8 +245,25 @@ async def curl_server_down(mesh: Mesh) -> None:
     assert answer.endswith("502") and "refused" in answer.lower(), answer
 
 
+async def guide(mesh: Mesh) -> None:
+    """The guide's server and client, on free ports. `cargo test` runs its commands."""
+    page = (HERE / "../../../docs/guides/a2a.md").read_text()
+    server, client = (block.split("```")[0] for block in page.split("```python\n")[1:])
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        port, descriptor = listener.getsockname()[1], listener.fileno()
+        server = server.replace("port=9999", f"fd={descriptor}, log_level='error'").replace("9999", str(port))
+        process = await asyncio.create_subprocess_exec(sys.executable, "-c", server, pass_fds=[descriptor])
+    try:
+        url = mesh.join("shout", f"http://127.0.0.1:{port}")
+        await curl(url)
+        async with running(sys.executable, "-c", client.replace("http://127.0.0.1:8080", url)) as asking:
+            assert (said := (await asking.stdout.read()).decode()) == f"HELLO, {mesh.callers['alice'][0]}\n", said
+    finally:
+        process.kill()
+
+
 CHECKS = [a2a_cards, a2a_python_client, a2a_js_client, a2a_push, grpc_alone, mcp_http, mcp_stdio, websocket]
-CHECKS += [curl_connections, curl_streams, curl_headers, curl_server_down]
+CHECKS += [curl_connections, curl_streams, curl_headers, curl_server_down, guide]
 
 
 async def main(binary: str, *names: str) -> int:

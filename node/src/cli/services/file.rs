@@ -93,6 +93,10 @@ async fn receive(actor: String, dir: PathBuf, once: bool, context: &Context) -> 
     };
     let ready = format!("Receiving files for {} into {}. Ctrl-C ends it.", printable(&actor), dir.display());
     let began = |_, _: &mut _| {
+        if !context.out.json {
+            return output::line(ready);
+        }
+        // Each line of JSON is a transfer.
         output::note(ready);
         Ok(())
     };
