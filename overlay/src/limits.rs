@@ -120,7 +120,7 @@ pub const MAX_WIDE_PATH_QUEUE: usize = 4352 << 10;
 /// Bytes of one peer's cells that wait here. Past it, that peer is given credit only once a second.
 ///
 /// That is backpressure, hop by hop. With no credit at all, whoever stalls two paths would stall a whole link behind them.
-pub const BACKPRESSURE_FROM: usize = 2 << 20;
+pub const BACKPRESSURE_FROM: usize = 5 << 20;
 /// The same bytes. Past it, each path of that peer whose next cell cannot leave at once is ended.
 pub const MAX_BACKLOG: usize = 16 << 20;
 /// Bytes of cells that wait here in all. Past it, each relayed path whose next cell cannot leave at once is ended.
@@ -172,7 +172,7 @@ const _: () = {
     // Each circuit has a path, and a second one while it moves.
     assert!(MAX_CIRCUITS_PER_NODE <= MAX_INCOMING_CIRCUITS && 2 * MAX_INCOMING_CIRCUITS <= MAX_PATHS_PER_PEER);
     assert!(MAX_OPENING_PER_NODE < MAX_PENDING_HANDSHAKES && MAX_PATHS_PER_PEER <= MAX_PATHS);
-    assert!(WINDOW < MAX_PATH_QUEUE && MAX_PATH_QUEUE <= BACKPRESSURE_FROM);
-    assert!(WIDE_WINDOW < MAX_WIDE_PATH_QUEUE && MAX_WIDE_PATH_QUEUE < MAX_BACKLOG);
+    assert!(WINDOW < MAX_PATH_QUEUE && MAX_PATH_QUEUE <= MAX_WIDE_PATH_QUEUE);
+    assert!(WIDE_WINDOW < MAX_WIDE_PATH_QUEUE && MAX_WIDE_PATH_QUEUE <= BACKPRESSURE_FROM);
     assert!(BACKPRESSURE_FROM < MAX_BACKLOG && MAX_BACKLOG <= MAX_RELAY_QUEUE);
 };

@@ -4,7 +4,7 @@
 //! that node, and each external agent brings what proof its protocol has.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use animesh_moltcomm::presence;
@@ -14,7 +14,7 @@ use animesh_wire::{Hash, Host, NodeId, Topic};
 use bytes::Bytes;
 
 use crate::card::{AgentKey, Card, are_capabilities, is_label, mxp_id_of};
-use crate::limits::{HOSTED_BYTES, MAX_CAPABILITIES, MAX_EXTERNAL_DETAIL, MAX_SERVICE_KEYS};
+use crate::limits::{HOSTED_BYTES, MAX_CAPABILITIES, MAX_EXTERNAL_DETAIL, MAX_SERVICE_KEYS, MAX_SERVICES};
 use crate::services::ServiceInfo;
 
 const HOSTING_DOMAIN: &[u8] = b"animesh/1 hosted at";
@@ -85,21 +85,30 @@ impl Entry {
 #[derive(Clone, Debug)]
 struct PublicService {
     agent: Hash,
-    info: Arc<ServiceInfo>,
+    /// Its [`ServiceInfo`], which can take ten times as much memory once it is parsed.
+    json: Arc<str>,
 }
 
 impl PublicService {
     /// Earlier releases relay this kind of entry unread, so nothing in it can make a record invalid.
-    fn read(value: Value<'_>) -> Option<Self> {
-        let [agent, info] = value.fields(["agent", "service"]).ok()?;
-        let info = ServiceInfo::read(&serde_json::from_str(&info.get::<String>().ok()?).ok()?)?;
-        Some(Self { agent: agent.get().ok()?, info: info.into() })
+    fn read(value: Value<'_>, node: NodeId) -> Option<ParsedEntry> {
+        let [agent, json] = value.fields(["agent", "service"]).ok()?;
+        let service = Self { agent: agent.get().ok()?, json: json.get::<String>().ok()?.into() };
+        Some(service.parsed(&service.info()?, node))
     }
 
-    fn parsed(self) -> ParsedEntry {
-        let keys = self.info.labels().take(MAX_SERVICE_KEYS).map(capability_key);
-        ParsedEntry { keys: keys.chain([Key::new("services", &self.agent.0)]).collect(), value: Arc::new(self) }
+    fn info(&self) -> Option<ServiceInfo> {
+        ServiceInfo::read(&serde_json::from_str(&self.json).ok()?)
     }
+
+    fn parsed(&self, info: &ServiceInfo, node: NodeId) -> ParsedEntry {
+        let keys = info.labels().take(MAX_SERVICE_KEYS).map(capability_key);
+        ParsedEntry { keys: keys.chain([services_key(node, self.agent)]).collect(), value: Arc::new(self.clone()) }
+    }
+}
+
+fn services_key(node: NodeId, agent: Hash) -> Key {
+    Key::new("services", &[node.0, agent.0].concat())
 }
 
 fn id_key(id: &str) -> Key {
@@ -138,7 +147,7 @@ pub fn check_entry(value: Value<'_>, node: NodeId, issued: u64) -> Result<Option
     } else {
         let topic = topic.get()?;
         if !Topic::CIRCUITS.contains(&topic) {
-            return Ok(PublicService::read(value).filter(|_| topic == Topic::AGENTS).map(PublicService::parsed));
+            return Ok(if topic == Topic::AGENTS { PublicService::read(value, node) } else { None });
         }
         let agent = ExternalAgent {
             topic,
@@ -212,7 +221,7 @@ impl AgentDirectory {
     pub(crate) fn list_service(&self, agent: Hash, info: ServiceInfo) -> Result<(), DirectoryFull> {
         let (id, json) = (service_id(agent, &info.name), serde_json::json!(info).to_string());
         let entry = cbor::encode(&Map([("topic", &Topic::AGENTS), ("agent", &agent), ("service", &json)]));
-        let parsed = PublicService { agent, info: info.into() }.parsed();
+        let parsed = PublicService { agent, json: json.into() }.parsed(&info, self.node_id());
         self.list(id, LocalEntry { parsed, size: entry.len(), sign: Box::new(move |_, _| Some(entry.clone())) })
     }
 
@@ -220,13 +229,25 @@ impl AgentDirectory {
         self.unlist(&service_id(agent, name));
     }
 
-    /// The public services of a listed agent, by name.
-    pub fn services(&self, listing: &Listing) -> Vec<ServiceInfo> {
-        let Entry::Hosted(card) = &listing.entry else { return Vec::new() };
-        let listed = self.listings::<PublicService>(Some(Key::new("services", &card.identity().0)));
-        let theirs = listed.into_iter().filter(|service| service.node == listing.node);
-        let by_name = theirs.rev().map(|service| (service.entry.info.name.clone(), (*service.entry.info).clone()));
-        BTreeMap::from_iter(by_name).into_values().collect()
+    /// Each listing with its agent's public services, by name. An agent that one node lists twice has them once.
+    pub fn with_services(&self, listings: Vec<Listing>) -> Vec<(Listing, Vec<ServiceInfo>)> {
+        let mut seen = BTreeSet::new();
+        let with_services = |listing: Listing| {
+            let key = if let Entry::Hosted(card) = &listing.entry {
+                Some(services_key(listing.node, card.identity()))
+            } else {
+                None
+            };
+            let listed = key.filter(|&key| seen.insert(key)).map(|key| self.listings::<PublicService>(Some(key)));
+            let infos = listed
+                .unwrap_or_default()
+                .into_iter()
+                .take(MAX_SERVICES)
+                .rev()
+                .filter_map(|service| service.entry.info());
+            (listing, BTreeMap::from_iter(infos.map(|info| (info.name.clone(), info))).into_values().collect())
+        };
+        listings.into_iter().map(with_services).collect()
     }
 
     /// The IP addresses and names of the node's own addresses, each once and the best first. Loopback is left out.
@@ -271,9 +292,14 @@ impl AgentDirectory {
     /// The same, and then the agents that have a public service with this name, kind or skill.
     pub async fn discover_with_services(&self, capability: &str) -> Vec<Listing> {
         let mut found = self.discover(capability).await;
-        for service in self.listings::<PublicService>(Some(capability_key(capability))) {
-            let agent = self.of_identity(service.entry.agent).into_iter().find(|agent| agent.node == service.node);
-            found.extend(agent.filter(|agent| !found.contains(agent)));
+        let services = self.listings::<PublicService>(Some(capability_key(capability)));
+        let mut nodes = BTreeMap::<_, BTreeSet<_>>::new();
+        services.iter().for_each(|service| _ = nodes.entry(service.entry.agent).or_default().insert(service.node));
+        for (agent, mut nodes) in nodes {
+            let is_found = |agent: &Listing| agent.entry.capabilities().iter().any(|own| own == capability);
+            found.extend(
+                self.of_identity(agent).into_iter().filter(|agent| nodes.remove(&agent.node) && !is_found(agent)),
+            );
         }
         found
     }

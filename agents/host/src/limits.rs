@@ -132,10 +132,10 @@ pub const MAX_CONTACTS_CONNECTIONS: usize = 16_384;
 /// Connections to public services from the agents of one node that are not contacts. One more is refused.
 pub const MAX_PUBLIC_NODE_CONNECTIONS: usize = 1024;
 /// Those from all nodes. One more is refused.
-pub const MAX_PUBLIC_CONNECTIONS: usize = 4096;
+pub const MAX_PUBLIC_CONNECTIONS: usize = 2048;
 /// How long such a connection may carry nothing. Then it is reset.
 pub const PUBLIC_IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
-/// Commands that `expose --exec` runs at one time. A further connection is refused.
+/// Commands that `expose --exec` runs at one time for contacts, and the same for all others. A further connection is refused.
 pub const MAX_COMMANDS: usize = 256;
 /// Those for one caller. A further connection is refused.
 pub const MAX_CALLER_COMMANDS: usize = 64;

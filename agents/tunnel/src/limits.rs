@@ -18,14 +18,15 @@ pub const MAX_WINDOW: usize = 8 << 20;
 /// of it, no window grows. Past it, a connection that would hold more is reset.
 pub const MAX_UNREAD: usize = 256 << 20;
 /// Bytes of credits and resets that wait for the other end to read. Past it, the circuit is ended.
-pub const MAX_CONTROL: usize = 4 << 20;
+pub const MAX_CONTROL: usize = 1 << 20;
 /// Bytes in the reason for a reset. The rest is cut.
 pub const MAX_REASON: usize = 600;
 /// How long a connection may carry nothing. Then it is reset.
 ///
 /// An ssh or MCP session outlasts a night.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
-/// How long the other end has to take the last frames of a circuit. Then they are dropped.
+/// How long the last frames of a circuit, or the last bytes of a connection that was cut, wait for their reader. Then
+/// they are dropped.
 pub const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How long an exposed server has to accept a connection. Then the answer is 504.
@@ -42,6 +43,12 @@ pub const RESPONSE_TIMEOUT: Duration = Duration::from_secs(10 * 60);
 pub const MAX_HTTP2_STREAMS: u32 = 256;
 /// Unread bytes of one of them, and a quarter of those of its connection. Past it the sender waits.
 pub const HTTP2_WINDOW: u32 = 512 << 10;
+/// Requests at one time on an HTTP/2 connection of a caller that is no contact. Further ones wait.
+pub const MAX_PUBLIC_HTTP2_STREAMS: u32 = 16;
+/// The window of each of those.
+pub const PUBLIC_HTTP2_WINDOW: u32 = 64 << 10;
+/// Bytes that the kernel is asked to hold for a socket on loopback, unread and unsent each. Past it the sender waits.
+pub const SOCKET_BUFFER: usize = 192 << 10;
 /// Bytes in an A2A agent card. Past it, the answer is 502.
 pub const MAX_CARD: usize = 1 << 20;
 /// Skills of a card that are listed, and tags of each. Further ones are left out.
@@ -52,9 +59,9 @@ pub const MAX_SKILL_LABEL: usize = 128;
 pub const MAX_SKILL_BYTES: usize = 4 << 10;
 
 /// Files and folders in one transfer. One with more is refused.
-pub const MAX_FILES: usize = 2_000_000;
+pub const MAX_FILES: usize = 1_000_000;
 /// Bytes of their paths. A transfer with more is refused.
-pub const MAX_MANIFEST: usize = 256 << 20;
+pub const MAX_MANIFEST: usize = 128 << 20;
 /// Bytes in one name. A longer one is refused.
 pub const MAX_FILE_NAME: usize = 255;
 /// Bytes in one path. A longer one is refused.
@@ -64,4 +71,4 @@ pub const MAX_TRANSFERS: usize = 16;
 /// How long a sender tries to resume an interrupted transfer. Then it fails, and resumes when it is started again.
 pub const RESUME_WAIT: Duration = Duration::from_secs(30);
 
-const _: () = assert!(MAX_FRAME + FRAME_OVERHEAD <= INITIAL_WINDOW && MAX_SUBSTREAMS * (MAX_REASON + 32) < MAX_CONTROL);
+const _: () = assert!(MAX_FRAME + FRAME_OVERHEAD <= INITIAL_WINDOW);

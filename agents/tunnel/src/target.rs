@@ -7,10 +7,11 @@ use std::net::IpAddr;
 use hyper::Uri;
 use hyper::http::uri::Authority;
 use percent_encoding::percent_decode;
+use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::limits::CONNECT_TIMEOUT;
+use crate::limits::{CONNECT_TIMEOUT, SOCKET_BUFFER};
 
 /// A host and a port.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,7 +73,16 @@ impl Address {
             }
         };
         socket.set_nodelay(true)?;
+        limit_buffers(&socket);
         Ok(socket)
+    }
+}
+
+/// Keeps the kernel from holding megabytes for each stalled connection. Beyond loopback it may need them.
+pub fn limit_buffers(socket: &TcpStream) {
+    if socket.peer_addr().is_ok_and(|peer| peer.ip().to_canonical().is_loopback()) {
+        let socket = SockRef::from(socket);
+        _ = (socket.set_recv_buffer_size(SOCKET_BUFFER), socket.set_send_buffer_size(SOCKET_BUFFER));
     }
 }
 

@@ -26,6 +26,7 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(200);
 pub struct Peer {
     pub agent_id: String,
     pub key: Hash,
+    pub is_contact: bool,
 }
 
 pub async fn connect(Ticket { address, ticket }: Ticket) -> Result<TcpStream> {
@@ -46,7 +47,9 @@ async fn call<T: DeserializeOwned>(
 
 fn dispatch(head: &[u8], substream: Substream, accept: impl FnOnce(Peer, Substream)) {
     match serde_json::from_slice(head) {
-        Ok(Head::Connection { agent_id, key }) => accept(Peer { agent_id, key }, substream),
+        Ok(Head::Connection { agent_id, key, contact }) => {
+            accept(Peer { agent_id, key, is_contact: contact }, substream)
+        }
         Ok(Head::Warning(why)) => output::warn(why),
         Err(_) => {}
     }

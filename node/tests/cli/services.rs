@@ -126,6 +126,10 @@ fn a_command_runs_for_each_connection_and_knows_its_caller() {
     let _failing = scene.expose("failing", Some("false"));
     scene.bob.finish(&mut scene.stdio("failing", "")).refused(1, &["server is down", "exit status: 1"]);
 
+    let _cut = scene.expose("cut", Some("sh -c 'echo half; exit 3'"));
+    let cut = scene.bob.finish(&mut scene.stdio("cut", ""));
+    assert!(cut.status.code() == Some(1) && cut.stdout == "half\n" && cut.stderr.contains("cut short"), "{cut:?}");
+
     // The connection ends with its command, and the command with the trust in its caller.
     let (_short, _long) =
         (scene.expose("short", Some("echo done")), scene.expose("long", Some("sh -c 'echo $$; exec sleep 1000'")));

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use animesh_handshake::{Aead, Challenge, Dialer, Exchange, Keys, LENGTH_PREFIX, Opener, Sealer};
 use animesh_wire::limits::HANDSHAKE_TIMEOUT;
 use animesh_wire::{Features, Hello, NodeId, Topic, Version};
-use bytes::Bytes;
+use bytes::BytesMut;
 use tokio::time::timeout;
 
 use super::window::Frame;
@@ -94,9 +94,9 @@ impl SecurePath {
 
     /// The next frame, or `None` once the path is of no more use. It is cancel safe.
     pub(super) async fn recv(&mut self) -> Option<Frame> {
-        let mut sealed = Vec::from(self.end.recv().await?);
+        let mut sealed = BytesMut::from(self.end.recv().await?);
         let length = self.opener.open(&mut sealed).ok()?.len();
-        Frame::read(Bytes::from(sealed).slice(LENGTH_PREFIX..LENGTH_PREFIX + length))
+        Frame::read(sealed.freeze().slice(LENGTH_PREFIX..LENGTH_PREFIX + length))
     }
 }
 

@@ -2,13 +2,13 @@
 //!
 //! Only the initiator looks for paths, since the other end may have no way to find it: a node need not have a record.
 
+use std::mem::replace;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use animesh_wire::NodeId;
-use bytes::Bytes;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, ReadHalf, WriteHalf};
 use tokio::sync::{broadcast, mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -217,7 +217,7 @@ impl Circuit {
         let is_initiator = matches!(self.role, Role::Initiator { .. });
         let probe_timeout = PROBE_TIMEOUT * (1 + self.timeouts.min(4));
         let mut keep_alive = KeepAlive::new(is_initiator, probe_timeout);
-        let (mut chunk, mut ack_due) = (vec![0; CHUNK], None::<Instant>);
+        let (mut chunk, mut ack_due) = (Vec::with_capacity(CHUNK), None::<Instant>);
         // The timer is moved only when it fires or must fire sooner, which is rare beside the frames.
         let timer = sleep_until(keep_alive.due());
         tokio::pin!(timer);
@@ -257,9 +257,12 @@ impl Circuit {
                         Frame::Reset | Frame::Unsupported | Frame::Begin { .. } => return Err(PathExit::Closed),
                     }
                 }
-                read = self.from_user.read(&mut chunk), if self.window.can_send(limit) => {
+                _ = self.from_user.read_buf(&mut chunk), if self.window.can_send(limit) => {
                     send_limit.on_sent(self.window.sent(), Instant::now());
-                    path.send(&self.window.send(Bytes::copy_from_slice(&chunk[..read.unwrap_or(0)])));
+                    // Only a full buffer is kept as it is, since the window counts lengths.
+                    let data = if chunk.len() == CHUNK { replace(&mut chunk, Vec::with_capacity(CHUNK)) } else { chunk.to_vec() };
+                    chunk.clear();
+                    path.send(&self.window.send(data.into()));
                     keep_alive.sent();
                     self.stalled_since.get_or_insert_with(Instant::now);
                 }

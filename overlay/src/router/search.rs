@@ -16,6 +16,7 @@ use super::peers::Peers;
 use super::relay::{Relay, Relaying};
 use crate::directory::Directory;
 use crate::limits::*;
+use crate::protocol::CUSTOM_TOPIC;
 
 /// A path that has reached us and is looking for its next hop.
 struct Search {
@@ -82,7 +83,7 @@ impl Paths {
         now: Instant,
     ) {
         let Some(state) = peers.get(peer) else { return };
-        let path = open.path;
+        let (path, open) = (open.path, Open { wide: open.wide && open.topic == CUSTOM_TOPIC, ..open });
         let quota = if self.len() < MAX_PATHS { MAX_PATHS_PER_PEER } else { RESERVED_PATHS };
         let is_allowed = state.open_rate.take(OPEN_RATE, 1, now).is_ok()
             && state.paths < quota

@@ -73,6 +73,8 @@ pub struct Callee {
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct FetchedResponse {
+    /// The hash of the key of the agent that has answered.
+    pub key: Hash,
     pub status: u16,
     /// By their names in lower case. Repeated ones are joined with commas.
     pub headers: BTreeMap<String, String>,

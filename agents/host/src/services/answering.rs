@@ -5,6 +5,7 @@ use std::pin::pin;
 use std::sync::{Arc, Once};
 
 use animesh_overlay::Stream;
+use animesh_tunnel::http::Http2Limits;
 use animesh_tunnel::limits::IDLE_TIMEOUT;
 use animesh_tunnel::mux::{Role, Session, UnreadBytes};
 use animesh_wire::Hash;
@@ -95,9 +96,9 @@ impl Answering {
     async fn serve(&self, service: Arc<Service>, caller: Card, stream: Stream) {
         let (roster, key) = (&self.registry.cx.roster, caller.identity());
         let mut changes = roster.changes();
-        let ((quota, unread), counted_as, idle) = match roster.trusts(&service.agent, key) {
-            true => (&self.contacts, key.0, IDLE_TIMEOUT),
-            false => (&self.others, stream.remote_id().0, PUBLIC_IDLE_TIMEOUT),
+        let ((quota, unread), counted_as, idle, limits) = match roster.trusts(&service.agent, key) {
+            true => (&self.contacts, key.0, IDLE_TIMEOUT, Http2Limits::TRUSTED),
+            false => (&self.others, stream.remote_id().0, PUBLIC_IDLE_TIMEOUT, Http2Limits::PUBLIC),
         };
         let (session, driver) = Session::new(Role::Acceptor, unread.clone());
         let connections = parking_lot::Mutex::new(JoinSet::new());
@@ -105,10 +106,8 @@ impl Answering {
             Ok(permit) => {
                 let (service, caller, mut connections) = (service.clone(), caller.clone(), connections.lock());
                 while connections.try_join_next().is_some() {}
-                connections.spawn(async move {
-                    service.serve(caller, substream).await;
-                    drop(permit);
-                });
+                substream.hold(permit);
+                connections.spawn(async move { service.serve(caller, limits, substream).await });
             }
             Err(why) => substream.reset(&why),
         }));
@@ -117,11 +116,12 @@ impl Answering {
                 () = service.withdrawn() => {}
                 () = async { while service.admits(key, roster) && changes.changed().await.is_ok() {} } => {}
             }
+            session
+                .close(&io::Error::new(ErrorKind::PermissionDenied, "the service is no longer offered to this agent"));
         });
         tokio::select! {
             biased;
             () = &mut refused => {
-                session.close(&io::Error::new(ErrorKind::PermissionDenied, "the service is no longer offered to this agent"));
                 connections.lock().abort_all();
                 running.await;
             }

@@ -61,11 +61,15 @@ impl Drop for Exposure {
 
 /// A service that your own code answers. Dropping it withdraws the service and ends its connections.
 pub struct ServiceListener {
-    pub(super) exposure: Exposure,
+    exposure: Exposure,
     connections: mpsc::Receiver<(Card, Substream)>,
 }
 
 impl ServiceListener {
+    pub(super) fn is_contact(&self, caller: &Card) -> bool {
+        self.exposure.registry.cx.roster.trusts(&self.exposure.service.agent, caller.identity())
+    }
+
     /// The next connection with its proven caller, or `None` once the service is withdrawn. It is cancel safe.
     pub async fn accept(&mut self) -> Option<(Card, Substream)> {
         tokio::select! {

@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use animesh_tunnel::limits::IDLE_TIMEOUT;
-use animesh_tunnel::mux::{Role, Session, Substream};
+use animesh_tunnel::mux::{Role, Session, Substream, UnreadBytes};
 use animesh_wire::Hash;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpStream;
@@ -34,6 +34,8 @@ pub enum Head {
         agent_id: String,
         /// The hash of its key.
         key: Hash,
+        /// Whether it has called a service of an agent whose contact it is.
+        contact: bool,
     },
     /// Nothing follows: a connection of the forward has failed for this reason.
     Warning(String),
@@ -55,11 +57,11 @@ impl Attached {
     /// Gives the address and the ticket with which to attach. If nobody does, it is dropped.
     pub async fn offer(self, services: &Services) -> io::Result<(SocketAddr, [u8; 32])> {
         let (endpoint, (session, driver)) =
-            (services.registry.cx.endpoint.clone(), Session::new(Role::Opener, services.unread.clone()));
+            (services.registry.cx.endpoint.clone(), Session::new(Role::Opener, UnreadBytes::default()));
         let serve = async move |socket: TcpStream| {
-            let join = |agent: Card, remote: Substream| match open(
+            let join = |agent: Card, contact, remote: Substream| match open(
                 &session,
-                &Head::Connection { agent_id: agent.agent_id(), key: agent.identity() },
+                &Head::Connection { agent_id: agent.agent_id(), key: agent.identity(), contact },
             ) {
                 Ok(local) => endpoint.spawn(local.splice(remote)),
                 Err(why) => remote.reset(&why),
@@ -81,12 +83,13 @@ impl Attached {
     }
 
     /// Says why it has ended.
-    async fn serve(self, session: &Session, join: impl Fn(Card, Substream)) -> &'static str {
+    async fn serve(self, session: &Session, join: impl Fn(Card, bool, Substream)) -> &'static str {
         match self {
             Self::Exposure(exposure) => exposure.withdrawn().await,
             Self::Listener(mut listener) => {
                 while let Some((caller, substream)) = listener.accept().await {
-                    join(caller, substream);
+                    let is_contact = listener.is_contact(&caller);
+                    join(caller, is_contact, substream);
                 }
             }
             Self::Forward(forward) => {
@@ -104,7 +107,7 @@ impl Attached {
                 return "the forward was closed";
             }
             Self::Connection(agent, substream) => {
-                join(agent, substream);
+                join(agent, false, substream);
                 std::future::pending::<()>().await;
             }
         }

@@ -6,8 +6,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use animesh_guard::{AllowedHosts, BoxFuture, Foreign, Listener, PendingLimiter};
-use animesh_tunnel::http::{self, Client, Request, Response, header};
-use animesh_tunnel::limits::HEAD_TIMEOUT;
+use animesh_tunnel::http::{self, Client, Facing, Http2Limits, Request, Response, header};
+use animesh_tunnel::target::limit_buffers;
 use animesh_wire::Hash;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -167,10 +167,11 @@ impl Port {
     }
 
     async fn serve(self: Arc<Self>, socket: TcpStream) {
+        limit_buffers(&socket);
         // The service may have been exposed again, as another kind.
         let (_open, reached) = (self.counts.count(), self.service.0.check().await);
         if self.service.info().kind.is_http() {
-            let shared = Arc::new((self, Client::default(), Mutex::new(reached.err())));
+            let shared = Arc::new((self, Client::new(Http2Limits::TRUSTED), Mutex::new(reached.err())));
             let handler = move |request| -> BoxFuture<'static, _> {
                 let shared = shared.clone();
                 Box::pin(async move {
@@ -178,7 +179,7 @@ impl Port {
                     port.answer(client, failure, request).await.inspect_err(|why| port.report(why))
                 })
             };
-            return http::serve(Box::new(socket), HEAD_TIMEOUT, handler).await;
+            return http::serve(Box::new(socket), Facing::Client, handler).await;
         }
         let outcome = match async {
             reached?;

@@ -18,7 +18,7 @@ use crate::context::HostContext;
 use crate::error::HostError;
 use crate::limits::{MAX_ALLOWED, MAX_SERVICES};
 
-/// How often a public HTTP server is asked for its agent card: soon while it is down, and then seldom.
+/// How often a public HTTP server is asked for its agent card: seldom, but at first soon while it gives no answer.
 const CARD_INTERVAL: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(60)];
 
 pub(super) struct Registry {
@@ -160,11 +160,12 @@ impl Registry {
 
     async fn follow_card(self: Arc<Self>, service: Arc<Service>) {
         let follow = async {
-            let mut is_up = !service.info().skills.is_empty();
+            let [soon, seldom] = CARD_INTERVAL;
+            let mut pause = if service.info().skills.is_empty() { soon } else { seldom };
             loop {
-                sleep(CARD_INTERVAL[usize::from(is_up)]).await;
+                sleep(pause).await;
                 let before = service.info();
-                is_up = service.read_skills().await;
+                pause = if service.read_skills().await { seldom } else { (pause * 5 / 4).min(seldom) };
                 let _exclusive = self.services.lock();
                 if service.info() != before && !*service.is_withdrawn.borrow() {
                     self.list(&service);

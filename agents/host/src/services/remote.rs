@@ -1,11 +1,12 @@
 //! The caller's side: another agent's service, and the circuit to it.
 
 use std::io::{self, ErrorKind};
+use std::pin::pin;
 use std::sync::Arc;
 
 use animesh_guard::BoxFuture;
 use animesh_overlay::Stream;
-use animesh_tunnel::http::{Client, Dial, Io, Request, Response};
+use animesh_tunnel::http::{Client, Dial, Http2Limits, Io, Request, Response};
 use animesh_tunnel::limits::IDLE_TIMEOUT;
 use animesh_tunnel::mux::{Role, Session, Substream, UnreadBytes};
 use animesh_wire::Hash;
@@ -58,6 +59,10 @@ impl Parties {
             && (!self.was_contact || roster.trusts(&self.from, self.to.identity()))
     }
 
+    fn distrusted(&self, kind: ErrorKind) -> io::Error {
+        io::Error::new(kind, format!("{} is no longer a contact of {}", self.to.name(), self.from.name()))
+    }
+
     fn unreachable(&self, kind: ErrorKind, why: impl std::fmt::Display) -> io::Error {
         io::Error::new(kind, format!("{} cannot be reached: {why}", self.to.name()))
     }
@@ -77,12 +82,8 @@ impl Parties {
 
     async fn ask(&self, service: Option<&str>) -> io::Result<(Vec<ServiceInfo>, Stream)> {
         let (cx, to) = (&self.cx, self.to.identity());
-        let agent = cx.roster.by_identity(self.from.identity()).filter(|_| self.may_call()).ok_or_else(|| {
-            io::Error::new(
-                ErrorKind::PermissionDenied,
-                format!("{} is no longer a contact of {}", self.to.name(), self.from.name()),
-            )
-        })?;
+        let agent = cx.roster.by_identity(self.from.identity()).filter(|_| self.may_call());
+        let agent = agent.ok_or_else(|| self.distrusted(ErrorKind::PermissionDenied))?;
         let mut changes = cx.overlay.changes();
         let is_unlisted = || cx.roster.by_identity(to).is_none() && cx.overlay.of_identity(to).is_empty();
         let listed = async {
@@ -190,12 +191,16 @@ impl Remote {
         })?;
         *self.info.lock() = Some(info);
         let ((session, driver), has_path) = (Session::new(Role::Opener, self.unread.clone()), stream.has_path());
-        let (parties, mut changes) = (self.parties.clone(), self.parties.cx.roster.changes());
+        let (parties, close, mut changes) = (self.parties.clone(), session.closer(), self.parties.cx.roster.changes());
         self.parties.cx.endpoint.spawn(async move {
+            let mut running = pin!(driver.run(stream, IDLE_TIMEOUT, |_, _| {}));
             tokio::select! {
-                _ = driver.run(stream, IDLE_TIMEOUT, |_, _| {}) => {}
+                _ = &mut running => return,
                 () = async { while parties.may_call() && changes.changed().await.is_ok() {} } => {}
             }
+            // This kind is final, so that a transfer does not resume.
+            close(&parties.distrusted(ErrorKind::Other));
+            running.await;
         });
         Ok(Circuit { session, has_path })
     }
@@ -245,7 +250,7 @@ impl RemoteService {
         if !self.info().kind.is_http() {
             return Err(io::Error::other(format!("{} is not an HTTP service", self.0.name)));
         }
-        let (client, target) = (Client::default(), request.uri().to_string());
+        let (client, target) = (Client::new(Http2Limits::TRUSTED), request.uri().to_string());
         let mut response = self.0.request(&client, "localhost", &target, request).await?;
         let body = animesh_tunnel::http::collect(std::mem::take(response.body_mut()), limit).await?;
         Ok((response, body))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use animesh_tunnel::http::{Exposed, serve_exposed};
+use animesh_tunnel::http::{Exposed, Http2Limits, serve_exposed};
 use animesh_tunnel::limits::RESPONSE_TIMEOUT;
 use animesh_tunnel::mux::Substream;
 use animesh_tunnel::target::{Address, HttpUrl};
@@ -166,21 +166,18 @@ impl Service {
         true
     }
 
-    pub(super) async fn serve(&self, caller: Card, substream: Substream) {
-        let _open = self.counts.count();
+    pub(super) async fn serve(&self, caller: Card, limits: Http2Limits, substream: Substream) {
+        substream.hold(self.counts.count());
         match &self.backend {
             Backend::Server(Target::Http(server)) => {
-                serve_exposed(server.clone(), [caller.agent_id(), caller.identity().to_string()], substream).await;
+                serve_exposed(server.clone(), [caller.agent_id(), caller.identity().to_string()], limits, substream)
+                    .await;
             }
             Backend::Server(Target::Tcp(address)) => match address.connect().await {
                 Ok(socket) => _ = substream.splice_tcp(socket).await,
                 Err(why) => substream.reset(&why),
             },
-            Backend::Program(listener) => {
-                let released = substream.released();
-                _ = listener.send((caller, substream)).await;
-                released.await;
-            }
+            Backend::Program(listener) => _ = listener.send((caller, substream)).await,
         }
     }
 

@@ -71,20 +71,21 @@ async fn the_server_hears_only_of_the_proven_caller_and_bodies_stream_on_one_con
     let (at, bob) = (proxy.server.local_addr().unwrap(), proxy.pair.bob.card());
     let forged = "animesh_caller: x\nANIMESH-CALLER-KEY: x\nAnimesh.Caller: x\nX-Forwarded-For: x\nX_Real_IP: x\n\
         Connection: Animesh-Caller, Hop, Upgrade\nHop: x\nUpgrade: h2c\nHTTP2-Settings: x\n";
-    let request = "POST /events?a=/../b HTTP/1.1\nHost: web.example\nOrigin: http://web.example\nX-Kept: 1\n";
+    let request = "GET /events?a=/../b HTTP/1.1\nHost: web.example\nOrigin: http://web.example\nX-Kept: 1\n";
     let mut client = proxy.client(&format!("{request}{forged}Transfer-Encoding: chunked\n\n2\nup\n")).await;
     let (mut server, seen) = proxy.accept().await;
     let mut seen = Vec::from_iter(seen.trim().lines().map(str::to_ascii_lowercase));
     seen.sort();
-    let expected = [
+    let mut expected = [
         format!("animesh-caller-key: {}", bob.identity()),
         format!("animesh-caller: {}", bob.agent_id()),
         format!("host: {at}"),
         format!("origin: http://{at}"),
-        "post /api/events?a=/../b http/1.1".into(),
+        "get /api/events?a=/../b http/1.1".into(),
         "transfer-encoding: chunked".into(),
         "x-kept: 1".into(),
     ];
+    expected.sort();
     assert_eq!(seen, expected);
 
     // Each piece arrives before the next is sent.
@@ -140,6 +141,10 @@ async fn each_failure_has_its_status_and_cause() {
     send(&mut raw, "GET /../admin HTTP/1.1\n\nCONNECT localhost:22 HTTP/1.1\n\n").await;
     fails(&mut raw, 403, "outside").await;
     fails(&mut raw, 403, "CONNECT").await;
+    send(&mut raw, "GET / HTTP/1.0\n\n").await;
+    raw.shutdown().await.unwrap();
+    send(&mut proxy.accept().await.0, "HTTP/1.1 204 Answered after a half-close\n\n").await;
+    assert!(head(&mut raw).await.contains(" 204 "));
 
     let mut client = proxy.client(get).await;
     let (mut server, _) = proxy.accept().await;

@@ -87,7 +87,9 @@ async fn a_private_service_looks_like_none_and_distrust_ends_its_connections() {
     while hosts[1].overlay.discover_with_services("public").await.is_empty() {
         soon(changes.changed()).await.unwrap();
     }
-    let listed = hosts[1].overlay.services(&hosts[1].overlay.lookup(&to)[0]);
+    let listed = hosts[1].overlay.with_services([hosts[1].overlay.lookup(&to), hosts[1].overlay.lookup(&to)].concat());
+    let [(_, listed), (_, again)] = &listed[..] else { panic!("{listed:?}") };
+    assert!(again.is_empty());
     assert_eq!(Vec::from_iter(listed.iter().map(|it| (&*it.name, it.kind))), [("public", ServiceKind::Tcp)]);
 
     // Bob's key is what was allowed, so it outlasts a rotation.

@@ -1,6 +1,6 @@
 //! Tools for exposed services: listing them, and calling one that speaks A2A 1.0.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use animesh_host::services::ServiceInfo;
@@ -99,7 +99,7 @@ async fn call(session: Arc<Session>, Call { to, service, text, task_id, context_
         fail!("give `text` to send, or the `task_id` to ask after");
     }
     check_node(&session).await?;
-    let server = Server { session, to, service };
+    let server = Server { session, to, key: OnceLock::new(), service };
     let first = async {
         let interface = Interface::of(&server.fetch(CARD_PATH.into(), None).await?)?;
         let result = match text {
@@ -161,6 +161,8 @@ fn reply(result: &Value) -> Reply {
 struct Server {
     session: Arc<Session>,
     to: String,
+    /// What `to` meant at the first request.
+    key: OnceLock<String>,
     service: String,
 }
 
@@ -170,7 +172,7 @@ impl Server {
         let headers = [("a2a-version", "1.0"), ("content-type", "application/json")];
         let request = FetchService {
             actor: self.session.name(),
-            to: self.to.clone(),
+            to: self.key.get().unwrap_or(&self.to).clone(),
             name: self.service.clone(),
             path: Some(path.clone()),
             method: None,
@@ -179,6 +181,7 @@ impl Server {
             timeout: Some(MAX_WAIT.as_millis() as u64),
         };
         let response = self.session.call(request).await?;
+        self.key.get_or_init(|| response.key.to_string());
         let (status, text) = (response.status, response.text.unwrap_or_default());
         match status {
             200..300 => serde_json::from_str(&text).doing(format_args!("the answer at {path} is not JSON")),

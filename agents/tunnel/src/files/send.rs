@@ -21,6 +21,8 @@ struct Progress {
     report: Box<dyn FnMut(u64, u64) + Send>,
     /// Whether the receiver has answered on the present substream.
     is_answered: bool,
+    /// Whether some try has sent its last byte, and heard nothing since.
+    has_sent_all: bool,
 }
 
 /// Sends the file or folder at `path` on a substream from `connect`, and resumes on another if that is lost.
@@ -40,13 +42,19 @@ pub async fn send<F: Future<Output = io::Result<Substream>>>(
         io::Result::Ok(Arc::new((Manifest::of(&root, name)?, root)))
     });
     let listing = listing.await??;
-    let progress = Arc::new(Mutex::new(Progress { report: Box::new(progress), is_answered: false }));
+    let progress =
+        Arc::new(Mutex::new(Progress { report: Box::new(progress), is_answered: false, has_sent_all: false }));
     let (mut deadline, mut has_begun) = (Instant::now() + START_WAIT, false);
     loop {
         let (listing, shared) = (listing.clone(), progress.clone());
         let job = move |stream: &mut Blocking| send_all(stream, &listing.0, &listing.1, &mut shared.lock());
         let error = match async { blocking::run(connect().await?, job).await }.await {
             Err(error) if !matches!(error.kind(), ErrorKind::Other | ErrorKind::ConnectionAborted) => error,
+            Err(error) if matches!(*progress.lock(), Progress { has_sent_all: true, is_answered: false, .. }) => {
+                return Err(io::Error::other(format!(
+                    "{error}; all of it was sent before an interruption, and may have arrived"
+                )));
+            }
             outcome => return outcome,
         };
         if std::mem::take(&mut progress.lock().is_answered) {
@@ -67,7 +75,7 @@ fn send_all(stream: &mut Blocking, manifest: &Manifest, root: &Path, progress: &
     for round in 0..3 {
         match read_array(stream)? {
             [DONE] if round > 0 => return Ok(transfer),
-            [HELD] => progress.is_answered = true,
+            [HELD] => (progress.is_answered, progress.has_sent_all) = (true, false),
             _ => break,
         }
         let held = manifest.files().map(|entry| Ok(u64::from_be_bytes(read_array(stream)?).min(entry.size)));
@@ -81,6 +89,7 @@ fn send_all(stream: &mut Blocking, manifest: &Manifest, root: &Path, progress: &
                 (progress.report)(done, transfer.bytes);
             })?;
         }
+        progress.has_sent_all = true;
     }
     Err(io::Error::other("the receiver does not follow the protocol"))
 }

@@ -7,19 +7,35 @@ use animesh_guard::BoxFuture;
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use hyper::client::conn::{http1, http2};
-use hyper::header::HOST;
+use hyper::header::{CONTENT_LENGTH, HOST, HeaderValue, TRANSFER_ENCODING};
 use hyper::rt::Executor;
 use hyper::{Uri, Version};
 use hyper_util::rt::TokioIo;
 use tokio::sync::{Mutex, watch};
 
-use super::{Body, Io, Request, Response, full};
-use crate::limits::{HTTP2_WINDOW, MAX_HEAD, MAX_HEADERS};
+use super::message::{Body, Io, Request, Response, full};
+use crate::limits::*;
 
 /// Connects to a server.
 pub trait Dial: Sync {
     /// A new connection.
     fn dial(&self) -> BoxFuture<'_, io::Result<Box<dyn Io>>>;
+}
+
+/// What one HTTP/2 connection may hold.
+#[derive(Clone, Copy)]
+pub struct Http2Limits {
+    pub(super) streams: u32,
+    pub(super) window: u32,
+}
+
+impl Http2Limits {
+    /// For our own user, and for contacts.
+    pub const TRUSTED: Self = Self { streams: MAX_HTTP2_STREAMS, window: HTTP2_WINDOW };
+    /// For anyone else.
+    pub const PUBLIC: Self = Self { streams: MAX_PUBLIC_HTTP2_STREAMS, window: PUBLIC_HTTP2_WINDOW };
+    /// Bytes of each stream that wait to be sent: one frame.
+    pub(super) const SEND_BUFFER: usize = 16 << 10;
 }
 
 /// Runs hyper's tasks until a guard is dropped.
@@ -54,18 +70,18 @@ enum Sender {
 /// The connection to a server for one client's requests. Dropping it closes that, also in the middle of a body.
 pub struct Client {
     sender: Mutex<Option<Sender>>,
+    limits: Http2Limits,
     tasks: Tasks,
     _guard: watch::Receiver<()>,
 }
 
-impl Default for Client {
-    fn default() -> Self {
-        let (tasks, _guard) = Tasks::new();
-        Self { sender: Mutex::default(), tasks, _guard }
-    }
-}
-
 impl Client {
+    /// One that has not connected yet.
+    pub fn new(limits: Http2Limits) -> Self {
+        let (tasks, _guard) = Tasks::new();
+        Self { sender: Mutex::default(), limits, tasks, _guard }
+    }
+
     /// Sends a request for `target`, a path and a query, at `host`.
     pub async fn send(
         &self,
@@ -80,6 +96,13 @@ impl Client {
         } else {
             *request.version_mut() = Version::HTTP_11;
             request.headers_mut().insert(HOST, host.parse().map_err(io::Error::other)?);
+            // Unless it is told, hyper drops the streamed body of a GET.
+            if request.body().size_hint().exact().is_none()
+                && !request.body().is_end_stream()
+                && !request.headers().contains_key(CONTENT_LENGTH)
+            {
+                request.headers_mut().insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+            }
             Uri::builder()
         };
         *request.uri_mut() = uri.path_and_query(target).build().map_err(io::Error::other)?;
@@ -118,8 +141,10 @@ impl Client {
     async fn handshake(&self, io: Box<dyn Io>, version: Version) -> hyper::Result<Sender> {
         if version == Version::HTTP_2 {
             let mut builder = http2::Builder::new(self.tasks.clone());
-            builder.max_header_list_size(MAX_HEAD as u32).max_send_buf_size(MAX_HEAD);
-            builder.initial_stream_window_size(HTTP2_WINDOW).initial_connection_window_size(4 * HTTP2_WINDOW);
+            builder.max_header_list_size(MAX_HEAD as u32).max_send_buf_size(Http2Limits::SEND_BUFFER);
+            builder
+                .initial_stream_window_size(self.limits.window)
+                .initial_connection_window_size(4 * self.limits.window);
             let (sender, connection) = builder.handshake(TokioIo::new(io)).await?;
             self.tasks.execute(connection);
             return Ok(Sender::Http2(sender));

@@ -14,9 +14,11 @@ use serde_json::Value;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
-use super::{Client, Dial, Io, Request, Response, collect, full, host, serve};
+use super::client::{Client, Dial, Http2Limits};
+use super::message::{Io, Request, Response, collect, full, host};
+use super::server::{Facing, serve};
 use crate::a2a::{self, Skill};
-use crate::limits::{IDLE_TIMEOUT, MAX_CARD};
+use crate::limits::MAX_CARD;
 use crate::mux::Substream;
 use crate::target::{Address, HttpUrl};
 
@@ -40,10 +42,10 @@ impl Dial for Address {
 }
 
 /// Serves one connection of the caller with this id and the hash of this key, both as text.
-pub async fn serve_exposed(server: Exposed, [id, key]: [String; 2], substream: Substream) {
+pub async fn serve_exposed(server: Exposed, [id, key]: [String; 2], limits: Http2Limits, substream: Substream) {
     let caller = [("animesh-caller", id), ("animesh-caller-key", key)]
         .map(|(name, value)| (HeaderName::from_static(name), HeaderValue::try_from(value).expect("ids are ASCII")));
-    let shared = Arc::new((server, caller, Client::default()));
+    let shared = Arc::new((server, caller, Client::new(limits)));
     let handler = move |mut request: Request| -> BoxFuture<'static, _> {
         let shared = shared.clone();
         Box::pin(async move {
@@ -53,15 +55,23 @@ pub async fn serve_exposed(server: Exposed, [id, key]: [String; 2], substream: S
             server.answer(client, request).await
         })
     };
-    // The forward closes an idle connection, since a request could cross our close. The session bounds the rest.
-    serve(Box::new(substream), IDLE_TIMEOUT, handler).await;
+    let ended = substream.ended();
+    tokio::select! {
+        biased;
+        () = serve(Box::new(substream), Facing::Forward(limits), handler) => {}
+        _ = ended => {}
+    }
 }
 
 impl Exposed {
     /// The skills on its agent card, or `None` if it has no card.
     pub async fn skills(&self) -> io::Result<Option<Vec<Skill>>> {
-        let (client, path) = (Client::default(), self.url.resolve(a2a::CARD_PATH).expect("it has no `..`"));
+        let (client, path) =
+            (Client::new(Http2Limits::TRUSTED), self.url.resolve(a2a::CARD_PATH).expect("it has no `..`"));
         let response = client.send(&self.url.address, self.url.host(), &path, Request::new(full(""))).await?;
+        if response.status().is_server_error() {
+            return Err(io::Error::other("the server has failed"));
+        }
         if response.status() != StatusCode::OK {
             return Ok(None);
         }

@@ -4,7 +4,6 @@ use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use animesh_guard::BoxFuture;
 use http_body_util::BodyExt;
@@ -19,9 +18,9 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
-use super::client::Tasks;
-use super::{Io, Request, Response, failure};
-use crate::limits::{HTTP2_WINDOW, IDLE_TIMEOUT, MAX_HEAD, MAX_HEADERS, MAX_HTTP2_STREAMS};
+use super::client::{Http2Limits, Tasks};
+use super::message::{Io, Request, Response, failure};
+use crate::limits::{HEAD_TIMEOUT, IDLE_TIMEOUT, MAX_HEAD, MAX_HEADERS};
 
 /// Headers that concern one hop, beside those that `Connection` names.
 const HOP_BY_HOP: [&str; 9] = [
@@ -36,6 +35,15 @@ const HOP_BY_HOP: [&str; 9] = [
     "upgrade",
 ];
 
+/// Whom a server faces.
+#[derive(Clone, Copy)]
+pub enum Facing {
+    /// A client on a socket. Its half-close is taken for its leaving, since the two look the same.
+    Client,
+    /// A forward on a substream. It closes an idle connection itself, since a request could cross our close.
+    Forward(Http2Limits),
+}
+
 struct Shared {
     handler: Box<dyn Fn(Request) -> BoxFuture<'static, io::Result<Response>> + Send + Sync>,
     requested: Notify,
@@ -43,25 +51,29 @@ struct Shared {
     upgrade: Mutex<Option<[OnUpgrade; 2]>>,
 }
 
-/// Answers a client by `handler` until it leaves, or has sent no request's head for `head_timeout`. An error of the
+/// Answers a client by `handler` until it leaves or has been idle too long. An error of the
 /// handler becomes a 403, 502 or 504. Dropping the future ends all that the connection has started.
 pub fn serve(
     io: Box<dyn Io>,
-    head_timeout: Duration,
+    facing: Facing,
     handler: impl Fn(Request) -> BoxFuture<'static, io::Result<Response>> + Send + Sync + 'static,
 ) -> BoxFuture<'static, ()> {
     let shared = Shared { handler: Box::new(handler), requested: Notify::new(), upgrade: Mutex::default() };
-    Box::pin(run(io, head_timeout, shared.into()))
+    Box::pin(run(io, facing, shared.into()))
 }
 
-async fn run(io: Box<dyn Io>, head_timeout: Duration, shared: Arc<Shared>) {
+async fn run(io: Box<dyn Io>, facing: Facing, shared: Arc<Shared>) {
+    let (head_timeout, half_close, Http2Limits { streams, window }) = match facing {
+        Facing::Client => (HEAD_TIMEOUT, false, Http2Limits::TRUSTED),
+        Facing::Forward(limits) => (IDLE_TIMEOUT, true, limits),
+    };
     let (tasks, _guard) = Tasks::new();
     let mut builder = auto::Builder::new(tasks);
     builder.http1().timer(TokioTimer::new()).header_read_timeout(head_timeout).max_buf_size(MAX_HEAD);
-    builder.http1().max_headers(MAX_HEADERS).preserve_header_case(true);
-    builder.http2().max_header_list_size(MAX_HEAD as u32).max_concurrent_streams(MAX_HTTP2_STREAMS);
-    builder.http2().initial_stream_window_size(HTTP2_WINDOW).initial_connection_window_size(4 * HTTP2_WINDOW);
-    builder.http2().max_send_buf_size(MAX_HEAD);
+    builder.http1().max_headers(MAX_HEADERS).preserve_header_case(true).half_close(half_close);
+    builder.http2().max_header_list_size(MAX_HEAD as u32).max_concurrent_streams(streams);
+    builder.http2().initial_stream_window_size(window).initial_connection_window_size(4 * window);
+    builder.http2().max_send_buf_size(Http2Limits::SEND_BUFFER);
     let service = service_fn(|request| -> BoxFuture<'static, Result<_, Infallible>> {
         let shared = shared.clone();
         Box::pin(async move { Ok(answer(&shared, request).await.unwrap_or_else(|why| failure(&why))) })

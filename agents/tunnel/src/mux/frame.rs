@@ -13,13 +13,14 @@ pub const HEADER: usize = 9;
 pub(super) const SESSION: u32 = 0;
 
 /// The kinds of error that cross the wire, by their codes. Any other is sent as the first.
-const KINDS: [ErrorKind; 6] = [
+const KINDS: [ErrorKind; 7] = [
     ErrorKind::ConnectionReset,
     ErrorKind::PermissionDenied,
     ErrorKind::TimedOut,
     ErrorKind::ConnectionRefused,
     ErrorKind::ConnectionAborted,
     ErrorKind::Other,
+    ErrorKind::BrokenPipe,
 ];
 
 /// Why a substream or a session has ended.

@@ -37,6 +37,9 @@ struct Stream {
     idle_ticks: u32,
     reader: Option<Waker>,
     writer: Option<Waker>,
+    watcher: Option<Waker>,
+    /// What is dropped with it, such as its place in a quota.
+    held: Vec<Box<dyn Send>>,
 }
 
 fn wake(waker: &mut Option<Waker>) {
@@ -55,6 +58,7 @@ impl Stream {
         self.reset.get_or_insert_with(|| reason.clone());
         wake(&mut self.reader);
         wake(&mut self.writer);
+        wake(&mut self.watcher);
     }
 }
 
@@ -127,6 +131,8 @@ impl Machine {
             idle_ticks: 0,
             reader: None,
             writer: None,
+            watcher: None,
+            held: Vec::new(),
         };
         self.streams.insert(id, stream);
     }
@@ -303,6 +309,18 @@ impl Machine {
         }
     }
 
+    pub(super) fn hold(&mut self, id: u32, guard: Box<dyn Send>) {
+        self.get(id).0.held.push(guard);
+    }
+
+    /// Waits for a reset, or with `only_cut` for one that has come before the other end's finish.
+    pub(super) fn poll_reset(&mut self, id: u32, only_cut: bool, cx: &mut Context<'_>) -> Poll<io::Error> {
+        let Some(stream) = self.streams.get_mut(&id) else { return Poll::Pending };
+        stream.watcher = Some(cx.waker().clone());
+        let reason = stream.reset.as_ref().filter(|_| !(only_cut && stream.is_remote_finished));
+        reason.map_or(Poll::Pending, |reason| Poll::Ready(reason.into()))
+    }
+
     pub(super) fn check(&mut self, id: u32) -> io::Result<()> {
         self.get(id).0.reset.as_ref().map_or(Ok(()), |reason| Err(reason.into()))
     }
@@ -320,8 +338,10 @@ impl Machine {
 
     /// Forgets a substream, once what was written is sent. Unless both directions have ended, it is reset.
     pub fn release(&mut self, id: u32) {
-        self.reset(id, Reason::new(ErrorKind::ConnectionReset, "the other end has closed the connection"));
+        let kind = if self.get(id).0.is_finished { ErrorKind::BrokenPipe } else { ErrorKind::ConnectionReset };
+        self.reset(id, Reason::new(kind, "the other end has closed the connection"));
         let (stream, outbox) = self.get(id);
+        stream.window.clear();
         stream.is_dropped = true;
         wake(&mut outbox.driver);
         if stream.unsent.is_empty() {
@@ -341,6 +361,15 @@ impl Machine {
     pub(super) fn drain(&mut self) {
         self.is_draining = true;
         wake(&mut self.outbox.driver);
+    }
+
+    /// Drops what has arrived and is unread, once the session is closed.
+    pub(super) fn discard_unread(&mut self) {
+        for stream in self.streams.values_mut() {
+            stream.is_remote_finished = false;
+            stream.window.clear();
+            wake(&mut stream.watcher);
+        }
     }
 
     /// Ends the session and each of its substreams. What has not been sent is dropped.

@@ -52,10 +52,20 @@ impl Session {
         self.machine.lock().count()
     }
 
-    /// Ends it, and tells the other end why.
+    /// Ends it at once, and tells the other end why. What is unsent or unread is dropped.
     pub fn close(&self, why: &io::Error) {
-        self.machine.lock().close(why.into());
-        self.closing.send_replace(());
+        self.closer()(why);
+    }
+
+    /// A way to close it that does not keep it open.
+    pub fn closer(&self) -> impl Fn(&io::Error) + Send + use<> {
+        let (machine, closing) = (self.machine.clone(), self.closing.clone());
+        move |why| {
+            let mut machine = machine.lock();
+            machine.close(why.into());
+            machine.discard_unread();
+            closing.send_replace(());
+        }
     }
 
     /// Whether it has ended.
@@ -136,7 +146,15 @@ async fn read(
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => return lost(),
             Err(error) => return error,
         };
-        let head = header.with(payload).and_then(|frame| machine.lock().on_frame(header.id, frame));
+        let Some(frame) = header.with(payload) else { continue };
+        let head = {
+            let mut machine = machine.lock();
+            let (was_open, head) = (machine.closed().is_none(), machine.on_frame(header.id, frame));
+            if was_open && machine.closed().is_some() {
+                return lost();
+            }
+            head
+        };
         if let Some(head) = head {
             accept(head, Substream::new(machine.clone(), header.id));
         }

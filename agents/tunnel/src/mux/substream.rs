@@ -1,23 +1,24 @@
 //! The user's end of a substream, and splicing it to a socket or a pipe.
 
+use std::fmt;
 use std::future::poll_fn;
+use std::io::{self, ErrorKind};
 use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
-use std::{fmt, io};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
-use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
 
 use super::machine::Machine;
-use crate::limits::{IDLE_TIMEOUT, MAX_FRAME};
+use crate::limits::{CLOSE_TIMEOUT, IDLE_TIMEOUT, MAX_FRAME};
 
 /// One connection to a service, encrypted from end to end.
 ///
@@ -29,7 +30,6 @@ pub struct Substream {
     id: u32,
     /// The rest of the frame that is being read.
     unread: Mutex<Bytes>,
-    dropped: watch::Sender<()>,
 }
 
 /// Resets a substream that another thread is using.
@@ -44,14 +44,27 @@ impl Resetter {
 
 impl Substream {
     pub(super) fn new(machine: Arc<Mutex<Machine>>, id: u32) -> Self {
-        Self { machine, id, unread: Mutex::default(), dropped: watch::Sender::new(()) }
+        Self { machine, id, unread: Mutex::default() }
     }
 
-    /// Resolves once it has been dropped.
+    /// Keeps `guard` until this is dropped and all that was written is sent.
     #[doc(hidden)]
-    pub fn released(&self) -> impl Future<Output = ()> + use<> {
-        let mut dropped = self.dropped.subscribe();
-        async move { _ = dropped.changed().await }
+    pub fn hold(&self, guard: impl Send + 'static) {
+        self.machine.lock().hold(self.id, Box::new(guard));
+    }
+
+    /// Waits until it is reset, and says why. The kind is `BrokenPipe` if the other side has only finished and left.
+    #[doc(hidden)]
+    pub fn ended(&self) -> impl Future<Output = io::Error> + use<> {
+        let (machine, id) = (self.machine.clone(), self.id);
+        poll_fn(move |cx| machine.lock().poll_reset(id, false, cx))
+    }
+
+    /// Waits until it is reset before the other side has finished, and then a little for its last bytes to be read.
+    async fn cut(&self) -> io::Error {
+        let why = poll_fn(|cx| self.machine.lock().poll_reset(self.id, true, cx)).await;
+        sleep(CLOSE_TIMEOUT).await;
+        why
     }
 
     /// Ends both directions, and tells the other side why.
@@ -97,32 +110,45 @@ impl Substream {
         .await
     }
 
-    /// Gives `writer` what arrives and then shuts it down, or stops when it takes no more. An error is the substream's.
+    /// Gives `writer` what arrives, and then shuts it down. The outer error is the substream's, the inner the writer's.
     #[doc(hidden)]
-    pub async fn receive_into(&self, mut writer: impl AsyncWrite + Unpin) -> io::Result<()> {
+    pub async fn receive_into(&self, mut writer: impl AsyncWrite + Unpin) -> io::Result<io::Result<()>> {
         while let Some(data) = poll_fn(|cx| self.machine.lock().poll_read(self.id, cx)).await? {
             let writing = async { writer.write_all(&data).await.and(writer.flush().await) };
-            if timeout(IDLE_TIMEOUT, writing).await?.is_err() {
-                return Ok(());
+            if let Err(why) = timeout(IDLE_TIMEOUT, writing).await? {
+                return Ok(Err(why));
             }
         }
-        _ = writer.shutdown().await;
-        Ok(())
+        Ok(writer.shutdown().await)
     }
 
-    async fn send_and_finish(&self, reader: impl AsyncRead + Unpin) -> io::Result<()> {
-        self.send_from(reader).await.map(|_| self.finish())
+    /// Once it takes no more, `reader` is drained until `delivered`: an echoing server would not read on otherwise.
+    async fn drain_if_reset(&self, mut reader: impl AsyncRead + Unpin, delivered: &Notify) {
+        if self.check().is_err() {
+            let mut sink = tokio::io::sink();
+            tokio::select! {
+                biased;
+                () = delivered.notified() => {}
+                _ = tokio::io::copy(&mut reader, &mut sink) => {}
+            }
+        }
     }
 
     /// Joins it to another substream until both directions have ended. A reset of either is passed on.
     #[doc(hidden)]
     pub async fn splice(self, other: Self) {
-        let pass = async |from: &Self, to: &Self| {
-            if let Err(why) = to.send_and_finish(Reader(from)).await {
-                to.reset(&why);
-            }
+        let pass = async |from: &Self, to: &Self, [done, opposite]: [&Notify; 2]| {
+            let sent = to.send_from(Reader(from)).await;
+            done.notify_one();
+            sent.map_or_else(|why| to.reset(&why), |_| to.finish());
+            to.drain_if_reset(Reader(from), opposite).await;
         };
-        tokio::join!(pass(&self, &other), pass(&other, &self));
+        let [there, back] = [&Notify::new(), &Notify::new()];
+        tokio::select! {
+            _ = async { tokio::join!(pass(&self, &other, [there, back]), pass(&other, &self, [back, there])) } => {}
+            _ = self.cut() => {}
+            _ = other.cut() => {}
+        }
         for (from, to) in [(&self, &other), (&other, &self)] {
             from.check().unwrap_or_else(|why| to.reset(&why));
         }
@@ -133,13 +159,27 @@ impl Substream {
     #[doc(hidden)]
     pub async fn splice_tcp(self, mut socket: TcpStream) -> io::Result<()> {
         SockRef::from(&socket).set_linger(Some(Duration::ZERO))?;
-        let (reader, mut writer) = socket.split();
+        let ((mut reader, mut writer), delivered, reset) = (socket.split(), Notify::new(), Mutex::new(None));
+        let sending = async {
+            self.send_from(&mut reader).await?;
+            // A socket reports a reset once. If a write has got it, reading ends as if the other end had finished.
+            reset.lock().take().map_or(Ok(()), Err)?;
+            self.finish();
+            self.drain_if_reset(reader, &delivered).await;
+            Ok(())
+        };
         let receiving = async {
-            self.receive_into(&mut writer).await?;
+            let written = self.receive_into(&mut writer).await?;
+            *reset.lock() = written.err().filter(|why| why.kind() == ErrorKind::ConnectionReset);
+            delivered.notify_one();
             _ = SockRef::from(writer.as_ref()).set_linger(None);
             Ok(())
         };
-        tokio::try_join!(self.send_and_finish(reader), receiving).map(drop).inspect_err(|why| self.reset(why))
+        let outcome = tokio::select! {
+            outcome = async { tokio::try_join!(sending, receiving) } => outcome.map(drop),
+            why = self.cut() => Err(why),
+        };
+        outcome.inspect_err(|why| self.reset(why))
     }
 }
 

@@ -1,4 +1,5 @@
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 use std::time::Duration;
 
 use animesh_tunnel::limits::*;
@@ -6,6 +7,7 @@ use animesh_tunnel::mux::{Role, Session, Substream, UnreadBytes};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 
@@ -116,4 +118,50 @@ async fn substreams_are_bounded_in_number_and_in_idle_time() {
     assert_eq!(pair.opener.open("").unwrap_err().kind(), ErrorKind::ConnectionRefused);
     assert_eq!(open[0].read_u8().await.unwrap_err().kind(), ErrorKind::TimedOut);
     assert!((IDLE_TIMEOUT..2 * IDLE_TIMEOUT).contains(&start.elapsed()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_place_in_a_quota_is_held_until_the_last_bytes_have_left() {
+    let ((session, driver), place) = (Session::new(Role::Opener, UnreadBytes::default()), Arc::new(()));
+    let mut substream = session.open("").unwrap();
+    substream.hold(place.clone());
+    substream.write_all(b"unsent").await.unwrap();
+    drop((substream, session));
+    assert_eq!(Arc::strong_count(&place), 2);
+    driver.run(tokio::io::join(tokio::io::empty(), tokio::io::sink()), IDLE_TIMEOUT, |_, _| {}).await;
+    assert_eq!(Arc::strong_count(&place), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_splice_passes_a_reset_on_although_both_directions_are_full() {
+    for has_finished in [false, true] {
+        let mut pair = Pair::new();
+        let ((mut client, left), (right, server)) = (pair.open().await, pair.open().await);
+        tokio::spawn(left.splice(right));
+        let (mut reader, mut writer) = tokio::io::split(server);
+        let echo = tokio::spawn(async move { tokio::io::copy(&mut reader, &mut writer).await });
+        fill(&mut client).await;
+        if has_finished {
+            client.shutdown().await.unwrap();
+        }
+        drop(client);
+        let echoed = timeout(2 * CLOSE_TIMEOUT, echo).await.expect("the server is still waiting").unwrap();
+        assert!(has_finished || echoed.is_err());
+    }
+}
+
+#[tokio::test]
+async fn a_socket_s_reset_is_no_clean_end_although_a_write_has_seen_it_first() {
+    let (listener, mut pair) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), Pair::new());
+    let socket = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+    let ((mut client, substream), (mut server, _)) = (pair.open().await, listener.accept().await.unwrap());
+    tokio::spawn(substream.splice_tcp(socket));
+    // Nothing is read, so the splice waits for credit while it goes on writing.
+    server.write_all(&vec![0; INITIAL_WINDOW + 1]).await.unwrap();
+    client.write_u8(1).await.unwrap();
+    server.read_u8().await.unwrap();
+    server.set_zero_linger().unwrap();
+    drop(server);
+    client.write_u8(2).await.unwrap();
+    assert!(client.read_to_end(&mut Vec::new()).await.is_err());
 }

@@ -101,7 +101,7 @@ async fn receive(actor: String, dir: PathBuf, once: bool, context: &Context) -> 
         Ok(())
     };
     let reporting = async {
-        while let Some((Peer { agent_id: from, key }, outcome)) = ended.recv().await {
+        while let Some((Peer { agent_id: from, key, .. }, outcome)) = ended.recv().await {
             match outcome {
                 Ok(transfer) => {
                     let text = format!("Received {} from {from}.", describe(&transfer));

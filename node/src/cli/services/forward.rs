@@ -1,5 +1,6 @@
 //! `animesh forward`.
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -8,14 +9,15 @@ use animesh_rpc::api::{ConnectService, ForwardService};
 use animesh_tunnel::limits::MAX_FRAME;
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::sync::watch;
+use tokio::sync::Notify;
 use tokio::time::sleep;
 
 use crate::cli::context::Context;
 use crate::cli::failure::{Doing, Result};
 use crate::cli::{attach, output, values};
 
-/// How long standard input may be silent once the server has finished. Then the connection ends, as in socat.
+/// How long standard input may be silent once the server has answered and finished. Then the connection is dropped, as
+/// in socat: a socket does not say whether its server still reads.
 const HALF_CLOSE_WAIT: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
@@ -82,34 +84,49 @@ async fn on_stdio(request: ConnectService, context: &Context) -> Result {
 }
 
 async fn pipe(substream: Substream) -> Result {
-    let ((mut reader, mut writer), (finished, mut has_finished)) = (tokio::io::split(substream), watch::channel(false));
+    let (ended, answered) = (substream.ended(), Notify::new());
+    let (mut reader, mut writer) = tokio::io::split(substream);
     let receiving = async {
-        let (mut stdout, mut buffer) = (tokio::io::stdout(), vec![0; MAX_FRAME]);
+        let (mut stdout, mut buffer, mut has_answer) = (tokio::io::stdout(), vec![0; MAX_FRAME], false);
         while let length @ 1.. = reader.read(&mut buffer).await? {
+            has_answer = true;
             match stdout.write_all(&buffer[..length]).await.and(stdout.flush().await) {
-                Err(why) if why.kind() == std::io::ErrorKind::BrokenPipe => break,
+                Err(why) if why.kind() == ErrorKind::BrokenPipe => break,
                 written => written.doing("cannot write to standard output")?,
             }
         }
-        finished.send_replace(true);
+        if has_answer {
+            answered.notify_one();
+        }
         Result::Ok(())
     };
     let sending = async {
         let (mut stdin, mut buffer) = (tokio::io::stdin(), vec![0; MAX_FRAME]);
         loop {
             let silent = async {
-                _ = has_finished.wait_for(|&has_finished| has_finished).await;
+                answered.notified().await;
+                answered.notify_one();
                 sleep(HALF_CLOSE_WAIT).await;
             };
             let length = tokio::select! {
                 read = stdin.read(&mut buffer) => read.doing("cannot read standard input")?,
-                () = silent => 0,
+                () = silent => return Ok(None),
             };
-            // If the other end takes no more, reading says why.
-            if length == 0 || writer.write_all(&buffer[..length]).await.is_err() {
-                return Ok(writer.shutdown().await?);
+            match if length > 0 { writer.write_all(&buffer[..length]).await } else { writer.shutdown().await } {
+                Ok(()) if length > 0 => {}
+                written => return Result::<_>::Ok(written.err()),
             }
         }
     };
-    tokio::try_join!(receiving, sending).map(drop)
+    // A reset is reported only after all that came before it is printed.
+    let sending = async {
+        tokio::select! {
+            outcome = sending => outcome,
+            why = ended => Ok(Some(why)),
+        }
+    };
+    match tokio::try_join!(receiving, sending)? {
+        ((), Some(why)) if why.kind() != ErrorKind::BrokenPipe => Err(why.into()),
+        _ => Ok(()),
+    }
 }

@@ -36,8 +36,8 @@ async fn search(node: &Call, id: Option<String>, capability: Option<String>) -> 
         (None, None) => overlay.listings(None),
     };
     let partial = (was_partial || overlay.is_partial()) && (id.is_none() || listings.is_empty());
-    let mut agents =
-        Vec::from_iter(listings.iter().map(|listing| describe(listing, overlay.services(listing), partial)));
+    let described = overlay.with_services(listings).into_iter().map(|(it, services)| describe(&it, services, partial));
+    let mut agents = Vec::from_iter(described);
     if let Some(wanted) = &capability {
         let serves =
             |agent: &FoundAgent| agent.services.iter().flat_map(ServiceInfo::labels).any(|label| label == wanted);

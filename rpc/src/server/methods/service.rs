@@ -1,16 +1,18 @@
 //! `service.*` and `file.*`. Times are in milliseconds.
 
 use std::collections::BTreeMap;
+use std::io::ErrorKind;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
+use animesh_host::HostError;
 use animesh_host::limits::{MAX_FETCHED, MAX_FILE_WAIT};
 use animesh_host::services::attached::Attached;
 use animesh_host::services::{Access, RemoteService, Server};
 use animesh_tunnel::http::full;
 use animesh_tunnel::limits::RESPONSE_TIMEOUT;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::api::{self, *};
 use crate::server::handler::{Call, Handler, task};
@@ -123,7 +125,7 @@ async fn fetch(node: Call, request: FetchService) -> CallResult<FetchedResponse>
     }
     let text = str::from_utf8(&body).ok().map(str::to_owned);
     let data = text.is_none().then(|| Hex::encode(&body));
-    Ok(FetchedResponse { status: response.status().as_u16(), headers, text, data })
+    Ok(FetchedResponse { key: remote.agent().identity(), status: response.status().as_u16(), headers, text, data })
 }
 
 /// A caller does not know the node's working directory.
@@ -133,13 +135,20 @@ fn absolute<'a>(name: &str, path: &'a Path) -> CallResult<&'a Path> {
 
 async fn receive(node: Call, ReceiveFile { actor, dir, wait }: ReceiveFile) -> CallResult<Option<ReceivedFile>> {
     let mut receiver = node.agents.open(&actor)?.receive_files(absolute("dir", &dir)?).await?;
-    let wait = wait.map_or(MAX_FILE_WAIT, Duration::from_millis).min(MAX_FILE_WAIT);
-    let ended = match timeout(wait, receiver.next()).await {
-        Ok(ended) => ended,
-        Err(_) if receiver.is_busy() => receiver.next().await,
-        Err(_) => None,
+    let deadline = Instant::now() + wait.map_or(MAX_FILE_WAIT, Duration::from_millis).min(MAX_FILE_WAIT);
+    let (sender, transfer) = loop {
+        let ended = match timeout_at(deadline, receiver.next()).await {
+            Ok(ended) => ended,
+            Err(_) if receiver.is_busy() => receiver.next().await,
+            Err(_) => None,
+        };
+        match ended {
+            // It was interrupted, and may be resumed.
+            Some((_, Err(HostError::Service(why)))) if why.kind() != ErrorKind::Other => {}
+            Some(ended) => break ended,
+            None => return Ok(None),
+        }
     };
-    let Some((sender, transfer)) = ended else { return Ok(None) };
     let transfer = transfer?;
     Ok(Some(ReceivedFile { from: sender.agent_id(), key: sender.identity(), path: dir.join(&transfer.name), transfer }))
 }
