@@ -67,7 +67,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         b"http://[::1]:8000/a%20b",
         b"/api/./%2e/.%2F;a",
         br#"{"url": "http://127.0.0.1:9000", "supportedInterfaces": [{"url": "localhost:1"}], "signatures": []}"#,
-        b"\0\0\0\x02\0\0\0\0\0\0\0\0\0\0\x01a\x01\0\0\0\0\0\0\0\x05\0\x05a/..b",
+        b"\0\0\0\x02\0\x01\xed\0\0\0\0\0\0\0\0\0\x01a\x01\x01\xa4\0\0\0\0\0\0\0\x05\0\x05a/..b",
     ];
     let request = document::unedited(&[0], request(&AGENT, NODES, AGENT.card().identity(), Some("api")));
     texts.iter().zip(1..).map(|(text, kind)| [&[kind], *text].concat()).chain([request]).collect()

@@ -31,7 +31,8 @@ def contents(node: Node, pending_mail: str) -> dict[str, Any]:
         "blobs": node.rpc("blob.list"),
         "bans": node.rpc("p2p.getBans"),
         "address book": sorted(entry["addr"] for entry in node.rpc("p2p.getAddressBook")),
-        "agents": node.rpc("agent.list"),
+        # The release does not give `key`.
+        "agents": [{**agent, "key": None} for agent in node.rpc("agent.list")],
         "contacts": node.rpc("agent.contacts"),
         "inbox": node.rpc("molt.inbox", node.name),
         "outbox": [mail["to"], mail["status"], mail["deadline_ts"]],

@@ -1,4 +1,4 @@
-//! What an agent's named streams have in common: finding the other agent, proving who calls, and frames.
+//! What an agent's named streams have in common: answering, finding the other agent, proving who calls, and frames.
 
 use std::io::{self, ErrorKind};
 
@@ -6,6 +6,7 @@ use animesh_overlay::Stream;
 use animesh_wire::{Hash, NodeId};
 use bytes::Bytes;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tracing::{debug, warn};
 
 use crate::card::{AgentKey, Card, mxp_id_of};
 use crate::context::HostContext;
@@ -34,6 +35,29 @@ impl Caller {
 
     fn signed_bytes(domain: &[u8], [calling, called]: [NodeId; 2], to: Hash) -> Vec<u8> {
         [domain, &calling.0, &called.0, &to.0].concat()
+    }
+}
+
+/// Listens on `protocol`, and runs `answer` for each stream until the endpoint stops.
+pub(crate) fn answer_all<F: Future<Output = io::Result<()>> + Send + 'static>(
+    cx: &HostContext,
+    protocol: &'static str,
+    answer: impl Fn(Stream) -> F + Send + 'static,
+) {
+    let endpoint = cx.endpoint.clone();
+    match cx.overlay.listen(protocol) {
+        Ok(mut listener) => cx.endpoint.spawn(async move {
+            while let Some(stream) = listener.accept().await {
+                let (node, answering) = (stream.remote_id().short(), answer(stream));
+                endpoint.spawn(async move {
+                    if let Err(why) = answering.await {
+                        debug!("a stream of {protocol} from node {node} has ended: {why}");
+                    }
+                });
+            }
+        }),
+        Err(why) if why.kind() == ErrorKind::NotConnected => {}
+        Err(why) => warn!("the agents cannot be called on {protocol}: {why}"),
     }
 }
 

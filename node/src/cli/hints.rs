@@ -26,7 +26,7 @@ const HINTS: &[(&str, &str)] = &[
     ("It may have been taken all the same", "`tx get` does that"),
     ("this node has no agent named", "`animesh agent list` shows those it has"),
     ("there is no contact with the id or name", "`animesh agent contacts` shows them"),
-    ("already exposes a service named", "stop that command, or use `expose --remove`"),
+    ("already exposes a service named", "`expose --remove` withdraws that one"),
     ("is an unknown agent", "`animesh agent contacts` and `agent find` show those that are known"),
     ("is a contact of all the node's agents", "leave --for out"),
     ("expected an exported key, a backup", "`wallet export` and `wallet backup` write such files"),

@@ -193,7 +193,7 @@ fn a_file_resumes_after_a_full_disk_and_after_each_side_is_killed() {
     let limited = listening(&scene, &mut scene.alice.shell(&format!("ulimit -f 2048; exec {PROGRAM} {receive}")));
     let failed = scene.bob.finish(&mut scene.bob.command(send));
     assert!(
-        failed.status.code() == Some(1) && failed.stderr.contains("cannot store big: File too large"),
+        failed.status.code() == Some(1) && failed.stderr.contains("cannot store \"big\": File too large"),
         "{failed:?}"
     );
     assert!(limited.finish().stderr.contains("File too large"));

@@ -12,14 +12,13 @@ use animesh_wire::Hash;
 use futures_util::future::join_all;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
-use tracing::{debug, warn};
 
 use super::info::{FILES, ServiceInfo};
 use super::quota::Quota;
 use super::registry::Registry;
 use super::service::{Access, Service};
 use super::wire::{PROTOCOL, read_request};
-use crate::calls::{read_frame, write_frame};
+use crate::calls::{answer_all, read_frame, write_frame};
 use crate::card::Card;
 use crate::limits::*;
 
@@ -48,23 +47,10 @@ impl Answering {
 
     pub(super) fn listen(self: &Arc<Self>) {
         let (cx, this) = (&self.registry.cx, self.clone());
-        self.listening.call_once(|| match cx.overlay.listen(PROTOCOL) {
-            Ok(mut listener) => cx.endpoint.spawn(async move {
-                while let Some(stream) = listener.accept().await {
-                    let (answering, node) = (this.clone(), stream.remote_id().short());
-                    this.registry.cx.endpoint.spawn(async move {
-                        if let Err(why) = answering.answer(stream).await {
-                            debug!("a circuit to a service from node {node} has failed: {why}");
-                        }
-                    });
-                }
-            }),
-            Err(why) if why.kind() == ErrorKind::NotConnected => {}
-            Err(why) => warn!("the agents' services cannot be called: {why}"),
-        });
+        self.listening.call_once(|| answer_all(cx, PROTOCOL, move |stream| this.clone().answer(stream)));
     }
 
-    async fn answer(&self, mut stream: Stream) -> io::Result<()> {
+    async fn answer(self: Arc<Self>, mut stream: Stream) -> io::Result<()> {
         let cx = &self.registry.cx;
         let request = timeout(REACH_TIMEOUT, read_frame(&mut stream, MAX_SERVICE_REQUEST)).await??.unwrap_or_default();
         let (caller, to, name) =

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use animesh_wire::Hash;
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::info::FILES;
@@ -20,6 +20,8 @@ use crate::limits::{MAX_ALLOWED, MAX_SERVICES};
 
 /// How often a public HTTP server is asked for its agent card: seldom, but at first soon while it gives no answer.
 const CARD_INTERVAL: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(60)];
+/// How long a name that is taken is waited for. A command that has just ended may not have been missed yet.
+const HANDOVER_WAIT: Duration = Duration::from_millis(500);
 
 pub(super) struct Registry {
     pub cx: Arc<HostContext>,
@@ -80,6 +82,9 @@ impl Registry {
     /// Exposes `service`. A public one has been asked for its skills when this returns, and a kept one is on disk.
     pub(super) async fn add(self: &Arc<Self>, service: Service) -> Result<Arc<Service>, HostError> {
         let (this, service) = (self.clone(), Arc::new(service));
+        if let Some(other) = self.get(service.agent.identity(), &service.name).filter(|other| !other.is_kept) {
+            _ = timeout(HANDOVER_WAIT, other.withdrawn()).await;
+        }
         self.check(&service, &self.services.lock())?;
         if service.access == Access::Public {
             service.read_skills().await;

@@ -60,7 +60,12 @@ impl Parties {
     }
 
     fn distrusted(&self, kind: ErrorKind) -> io::Error {
-        io::Error::new(kind, format!("{} is no longer a contact of {}", self.to.name(), self.from.name()))
+        let (from, to) = (self.from.name(), self.to.name());
+        let is_removed = self.cx.roster.by_identity(self.from.identity()).is_none();
+        io::Error::new(
+            kind,
+            if is_removed { format!("{from} was removed") } else { format!("{to} is no longer a contact of {from}") },
+        )
     }
 
     fn unreachable(&self, kind: ErrorKind, why: impl std::fmt::Display) -> io::Error {

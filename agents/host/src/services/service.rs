@@ -80,6 +80,8 @@ pub struct ServiceStatus {
     pub agent: String,
     /// That agent's Wish id.
     pub agent_id: String,
+    /// Its MXP id, which outlasts a rotation.
+    pub mxp_id: String,
     /// What its callers see.
     #[serde(flatten)]
     pub info: ServiceInfo,
@@ -187,6 +189,7 @@ impl Service {
         ServiceStatus {
             agent: card.name().into(),
             agent_id: card.agent_id(),
+            mxp_id: card.mxp_id().to_string(),
             info: self.info(),
             target: match &self.backend {
                 Backend::Server(Target::Http(server)) => Some(server.url.to_string()),

@@ -41,6 +41,13 @@ pub(super) fn cannot(action: &str, path: impl AsRef<Path>) -> impl Fn(io::Error)
     move |why| io::Error::other(format!("cannot {action} {}: {why}", printable(&path.as_ref().to_string_lossy())))
 }
 
+/// The same for the receiver's disk. It names no path of the receiver's, since the sender reads it too.
+pub(super) fn cannot_store(name: &str) -> impl Fn(io::Error) -> io::Error {
+    move |why| {
+        io::Error::other(format!("the receiver cannot store {name:?}: {why}; once it can, sending it again resumes it"))
+    }
+}
+
 pub(super) fn read_array<const N: usize>(reader: &mut impl Read) -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     reader.read_exact(&mut bytes).map(|()| bytes)

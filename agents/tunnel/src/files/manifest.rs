@@ -34,7 +34,6 @@ pub struct Transfer {
 pub(super) enum Kind {
     Folder,
     File,
-    Executable,
 }
 
 #[derive(Debug)]
@@ -42,6 +41,8 @@ pub(super) struct Entry {
     /// Names with slashes between them, of which the first is the transfer's.
     pub(super) path: String,
     pub(super) kind: Kind,
+    /// Its permission bits, of which the owner always has reading and writing.
+    pub(super) mode: u16,
     pub(super) size: u64,
 }
 
@@ -68,10 +69,10 @@ impl Manifest {
             let metadata = place.symlink_metadata().map_err(cannot("read", &place))?;
             let (kind, size) = match metadata.file_type() {
                 found if found.is_dir() => (Kind::Folder, 0),
-                found if found.is_file() => {
-                    (if is_executable(&metadata) { Kind::Executable } else { Kind::File }, metadata.len())
+                found if found.is_file() => (Kind::File, metadata.len()),
+                found if found.is_symlink() => {
+                    return Err(refused(&path, "it is a link; send its target, or pack it with tar"));
                 }
-                found if found.is_symlink() => return Err(refused(&path, "it is a link")),
                 _ => return Err(refused(&path, "it is neither a file nor a folder")),
             };
             if kind == Kind::Folder {
@@ -84,7 +85,7 @@ impl Manifest {
                     pending.push((place.join(name), inner));
                 }
             }
-            manifest.push(Entry { path, kind, size })?;
+            manifest.push(Entry { path, kind, mode: mode(&metadata), size })?;
         }
         Ok(manifest)
     }
@@ -93,22 +94,26 @@ impl Manifest {
     pub fn read(reader: &mut impl Read) -> io::Result<Self> {
         let mut manifest = Self::default();
         for _ in 0..u32::from_be_bytes(read_array(reader)?).max(1) {
-            let ([kind], size) = (read_array(reader)?, u64::from_be_bytes(read_array(reader)?));
+            let ([kind], mode) = (read_array(reader)?, u16::from_be_bytes(read_array(reader)?));
+            let size = u64::from_be_bytes(read_array(reader)?);
             let mut path = vec![0; u16::from_be_bytes(read_array(reader)?).into()];
             reader.read_exact(&mut path)?;
             let path = String::from_utf8(path).map_err(|_| io::Error::other("a name is refused: it is not UTF-8"))?;
-            let kind = [Kind::Folder, Kind::File, Kind::Executable].into_iter().nth(kind.into());
+            let kind = [Kind::Folder, Kind::File].into_iter().nth(kind.into());
             let kind = kind.ok_or_else(|| refused(&path, "it is a link, or otherwise neither a file nor a folder"))?;
-            manifest.push(Entry { path, kind, size: if kind == Kind::Folder { 0 } else { size } })?;
+            let (least, size) = if kind == Kind::Folder { (0o700, 0) } else { (0o600, size) };
+            manifest.push(Entry { path, kind, mode: mode & 0o777 | least, size })?;
         }
         Ok(manifest)
     }
 
     pub(super) fn write(&self, writer: &mut impl Write) -> io::Result<()> {
         writer.write_all(&(self.entries.len() as u32).to_be_bytes())?;
-        self.entries.iter().try_for_each(|Entry { path, kind, size }| {
+        self.entries.iter().try_for_each(|Entry { path, kind, mode, size }| {
             let length = (path.len() as u16).to_be_bytes();
-            writer.write_all(&[&[*kind as u8][..], &size.to_be_bytes(), &length, path.as_bytes()].concat())
+            writer.write_all(
+                &[&[*kind as u8][..], &mode.to_be_bytes(), &size.to_be_bytes(), &length, path.as_bytes()].concat(),
+            )
         })
     }
 
@@ -192,13 +197,13 @@ fn check_path(path: &str) -> Result<(), &'static str> {
 }
 
 #[cfg(unix)]
-fn is_executable(metadata: &fs::Metadata) -> bool {
-    std::os::unix::fs::MetadataExt::mode(metadata) & 0o100 != 0
+fn mode(metadata: &fs::Metadata) -> u16 {
+    (std::os::unix::fs::MetadataExt::mode(metadata) & 0o777) as u16
 }
 
 #[cfg(not(unix))]
-fn is_executable(_: &fs::Metadata) -> bool {
-    false
+fn mode(metadata: &fs::Metadata) -> u16 {
+    if metadata.is_dir() { 0o777 } else { 0o666 }
 }
 
 #[cfg(test)]
@@ -208,14 +213,14 @@ mod tests {
     fn refusal(entries: &[(u8, &str)]) -> String {
         let mut bytes = (entries.len() as u32).to_be_bytes().to_vec();
         for (kind, path) in entries {
-            bytes.extend([&[*kind][..], &[0; 8], &(path.len() as u16).to_be_bytes(), path.as_bytes()].concat());
+            bytes.extend([&[*kind][..], &[0; 10], &(path.len() as u16).to_be_bytes(), path.as_bytes()].concat());
         }
         Manifest::read(&mut &bytes[..]).err().map(|why| why.to_string()).unwrap_or_default()
     }
 
     #[test]
     fn a_sender_s_names_are_checked() {
-        assert_eq!(refusal(&[(0, "a"), (0, "a/b"), (1, "a/b/..c"), (2, "a/b.c"), (1, "a/console")]), "");
+        assert_eq!(refusal(&[(0, "a"), (0, "a/b"), (1, "a/b/..c"), (1, "a/b.c"), (1, "a/console")]), "");
         let long = "x".repeat(256);
         let names = [
             ("..", "`..`"),
@@ -238,7 +243,7 @@ mod tests {
             ((1, "b"), "outside"),
             ((1, "a/f"), "twice"),
             ((1, "a/f/g"), "outside"),
-            ((3, "a/l"), "link"),
+            ((2, "a/l"), "link"),
         ] {
             assert!(refusal(&[(0, "a"), (1, "a/f"), last]).contains(why), "{last:?}");
         }

@@ -9,7 +9,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::blocking::{self, Blocking, CHUNK, DONE, HELD, cannot, read_array};
+use super::blocking::{self, Blocking, CHUNK, DONE, HELD, cannot, cannot_store, read_array};
 use super::manifest::{Entry, Manifest, Transfer};
 use super::staging::Staging;
 use crate::limits::MAX_TRANSFERS;
@@ -114,7 +114,7 @@ fn receive_file(
         let piece = &mut buffer[..left.min(CHUNK as u64) as usize];
         stream.read_exact(piece)?;
         hasher.update(piece);
-        file.write_all(piece).map_err(cannot("store", name))?;
+        file.write_all(piece).map_err(cannot_store(name))?;
         left -= piece.len() as u64;
         arrived(piece.len() as u64);
     }

@@ -1,7 +1,7 @@
 //! The sender's side of a transfer.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -110,7 +110,8 @@ fn send_file(
         hasher.update(piece);
         stream.write_all(piece).map(|()| sent(piece.len() as u64))
     })?;
-    if before.0 != entry.size || state()? != before {
+    // Files such as those in /proc have more than their length says.
+    if (&file).read(&mut [0]).map_err(cannot("read", name))? > 0 || before.0 != entry.size || state()? != before {
         return Err(changed(name));
     }
     stream.write_all(hasher.finalize().as_bytes())

@@ -6,8 +6,7 @@
 //! ```
 //!
 //! The 1 is the version of this layout, and the hash is of the sender and the name. Nothing else is stored, since the
-//! files' lengths say how far they have come and their hashes whether that is right. Errors name no path of ours, as
-//! the sender reads them too.
+//! files' lengths say how far they have come and their hashes whether that is right.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -16,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use animesh_guard::files::{self, stored};
 
-use super::blocking::cannot;
+use super::blocking::cannot_store;
 use super::manifest::{Entry, Kind, Manifest, PARTIAL_PREFIX};
 
 /// How long an earlier try has to let go of the folder.
@@ -45,15 +44,15 @@ impl Staging {
                 return Err(exists(name));
             }
             if dir.is_symlink() {
-                return Err(cannot("store", name)(io::Error::other("the folder of its unfinished transfer is a link")));
+                return Err(cannot_store(name)(io::Error::other("the folder of its unfinished transfer is a link")));
             }
-            files::create_dir(&dir).map_err(cannot("store", name))?;
+            files::create_dir(&dir).map_err(cannot_store(name))?;
             // Each try waits a little.
             match stored::lock_dir(&dir) {
                 Ok(Some(lock)) => return Ok(Self { content: dir.join("content"), dir, destination, lock }),
                 Ok(None) if start.elapsed() < LOCK_WAIT => {}
                 Ok(None) => return Err(io::Error::other(format!("{name:?} is already being received"))),
-                Err(stored::FileError::Io { source, .. }) => return Err(cannot("store", name)(source)),
+                Err(stored::FileError::Io { source, .. }) => return Err(cannot_store(name)(source)),
                 Err(other) => return Err(io::Error::other(other)),
             }
         }
@@ -72,8 +71,8 @@ impl Staging {
         };
         found.entries.iter().rev().filter(|held| !is_start(held)).try_for_each(|held| self.discard(held))?;
         let kept = |entry: &Entry| found.get(&entry.path).filter(|held| is_start(held));
-        for entry in manifest.entries.iter().filter(|entry| entry.kind == Kind::Folder && kept(entry).is_none()) {
-            fs::create_dir(entry.under(&self.content)).map_err(cannot("store", &entry.path))?;
+        for entry in &manifest.entries {
+            make_ready(&entry.under(&self.content), entry, kept(entry)).map_err(cannot_store(&entry.path))?;
         }
         Ok(manifest.files().map(|entry| kept(entry).map_or(0, |held| held.size)).collect())
     }
@@ -82,25 +81,22 @@ impl Staging {
     pub(super) fn file(&self, entry: &Entry, held: u64) -> io::Result<File> {
         let mut options = File::options();
         #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(
-            &mut options,
-            if entry.kind == Kind::Executable { 0o777 } else { 0o666 },
-        );
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, entry.mode.into());
         options.read(true).append(true).create_new(held == 0);
-        options.open(entry.under(&self.content)).map_err(cannot("store", &entry.path))
+        options.open(entry.under(&self.content)).map_err(cannot_store(&entry.path))
     }
 
     pub(super) fn discard(&self, entry: &Entry) -> io::Result<()> {
         let remove = if entry.kind == Kind::Folder { fs::remove_dir } else { fs::remove_file };
-        remove(entry.under(&self.content)).map_err(cannot("delete the unfinished", &entry.path))
+        remove(entry.under(&self.content)).map_err(cannot_store(&entry.path))
     }
 
     /// Syncs the content, and gives it its name.
     pub(super) fn commit(self, manifest: &Manifest) -> io::Result<()> {
         let name = manifest.name();
-        self.sync(manifest).map_err(cannot("store", name))?;
+        self.sync(manifest).map_err(cannot_store(name))?;
         rename_new(&self.content, &self.destination).and_then(|()| files::sync_parent(&self.destination)).map_err(
-            |why| if why.kind() == ErrorKind::AlreadyExists { exists(name) } else { cannot("store", name)(why) },
+            |why| if why.kind() == ErrorKind::AlreadyExists { exists(name) } else { cannot_store(name)(why) },
         )?;
         drop(self.lock);
         _ = fs::remove_dir_all(&self.dir);
@@ -124,6 +120,23 @@ impl Staging {
         }
         Ok(())
     }
+}
+
+/// Makes a folder that is not `held`, or brings the permissions of what is up to date. The umask still counts: nobody
+/// gains a right but that of executing what they can read.
+#[cfg(unix)]
+fn make_ready(path: &Path, entry: &Entry, held: Option<&Entry>) -> io::Result<()> {
+    use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+    match held.map(|held| (held.mode, entry.mode & (held.mode | (held.mode & 0o444) >> 2))) {
+        Some((old, new)) if old != new => fs::set_permissions(path, fs::Permissions::from_mode(new.into())),
+        None if entry.kind == Kind::Folder => fs::DirBuilder::new().mode(entry.mode.into()).create(path),
+        _ => Ok(()),
+    }
+}
+
+#[cfg(not(unix))]
+fn make_ready(path: &Path, entry: &Entry, held: Option<&Entry>) -> io::Result<()> {
+    if held.is_none() && entry.kind == Kind::Folder { fs::create_dir(path) } else { Ok(()) }
 }
 
 /// Renames, unless something has the new name.

@@ -99,7 +99,7 @@ async fn what_has_changed_between_two_tries_is_sent_again_and_what_is_gone_is_dr
 
 #[cfg(unix)]
 #[tokio::test]
-async fn links_are_neither_sent_nor_written_through_and_a_program_stays_one() {
+async fn links_are_neither_sent_nor_written_through_and_permissions_are_kept() {
     use std::os::unix::fs::{PermissionsExt, symlink};
     let scene = Scene::new(&[("d/run", 9), ("f", 9), ("r/AUX.c", 1)]);
     fs::set_permissions(scene.from.path().join("d/run"), fs::Permissions::from_mode(0o4755)).unwrap();
@@ -117,4 +117,19 @@ async fn links_are_neither_sent_nor_written_through_and_a_program_stays_one() {
     assert_eq!((tree(scene.to.path()).len(), scene.from.path().join("outside").exists()), (2, false));
     scene.send("d/run", usize::MAX).await.unwrap();
     assert_eq!(scene.to.path().join("run").metadata().unwrap().permissions().mode() & 0o4100, 0o100);
+
+    // Also those that have changed between two tries.
+    let (scene, modes) = (
+        Scene::new(&[("d/key", 9), ("d/run", 9), ("d/z", 24 * MIB)]),
+        [("d", 0o700), ("d/key", 0o600), ("d/run", 0o700)],
+    );
+    scene.send("d", MIB).await.unwrap_err();
+    for (path, mode) in modes {
+        fs::set_permissions(scene.from.path().join(path), fs::Permissions::from_mode(mode)).unwrap();
+    }
+    scene.send("d", usize::MAX).await.unwrap();
+    assert_eq!(
+        modes.map(|(path, _)| (path, scene.to.path().join(path).metadata().unwrap().permissions().mode() & 0o777)),
+        modes
+    );
 }

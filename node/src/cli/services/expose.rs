@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use animesh_host::services::{ServiceStatus, check_name};
-use animesh_rpc::api::{ExposeService, RemoveService};
+use animesh_rpc::api::{ExposeService, ListServices, RemoveService};
 use animesh_tunnel::target::{Address, HttpUrl};
 use clap::ArgGroup;
 use serde_json::json;
@@ -84,7 +84,13 @@ pub async fn run(args: Args, context: &Context) -> Result {
         attach: Some(!keep),
     };
     if keep {
-        return announce(&context.client()?.call(request)?.status, context);
+        let node = context.client()?;
+        let (before, status) = (node.call(ListServices {})?.exposed, node.call(request)?.status);
+        let old = before.iter().find(|old| (&old.agent, &old.info.name) == (&status.agent, &status.info.name));
+        if let Some(old) = old.filter(|old| (old.public, &old.allow) != (status.public, &status.allow)) {
+            output::warn(format_args!("this changes who may call it: it was for {}", callers(old)));
+        }
+        return announce(&status, context);
     }
     let began = |status: ServiceStatus, request: &mut ExposeService| {
         request.allow = status.allow.as_ref().map(|keys| keys.iter().map(ToString::to_string).collect());
@@ -95,7 +101,7 @@ pub async fn run(args: Args, context: &Context) -> Result {
 }
 
 fn announce(status: &ServiceStatus, context: &Context) -> Result {
-    let ServiceStatus { agent, agent_id, info, target, .. } = status;
+    let ServiceStatus { agent, mxp_id, info, target, .. } = status;
     let (name, server) = (&info.name, target.as_deref().unwrap_or("the command"));
     let until = match status.kept {
         true => {
@@ -105,8 +111,9 @@ fn announce(status: &ServiceStatus, context: &Context) -> Result {
     };
     context.out.result(status, format_args!("{agent}/{name} leads to {server}, for {}. {until}.", callers(status)))?;
     if !context.out.json {
+        let to = if status.public { mxp_id } else { agent };
         let how = if target.is_some() { "--listen PORT" } else { "--stdio" };
-        output::note(format_args!("At the other end: animesh forward {agent_id}/{name} --as AGENT {how}"));
+        output::note(format_args!("At the other end: animesh forward {to}/{name} --as AGENT {how}"));
     }
     Ok(())
 }

@@ -6,11 +6,12 @@ use std::path::PathBuf;
 use animesh_guard::printable;
 use animesh_rpc::api::{ConnectFiles, ListenForFiles, ReceivedFile};
 use animesh_tunnel::files::{self, Receiver, Transfer};
-use animesh_tunnel::limits::MAX_TRANSFERS;
+use animesh_tunnel::limits::{CLOSE_TIMEOUT, MAX_TRANSFERS};
 use clap::ValueHint;
 use indicatif::HumanBytes;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
+use tokio::time::timeout;
 
 use crate::cli::attach::{self, Peer};
 use crate::cli::context::Context;
@@ -68,17 +69,23 @@ fn progress(job: &'static str) -> impl FnMut(u64, u64) + Send {
 
 async fn send(path: PathBuf, request: ConnectFiles, context: &Context) -> Result {
     context.client()?;
-    let (to, pinned) = (request.to.clone(), Mutex::new(request));
+    let (to, pinned, flushed) = (request.to.clone(), Mutex::new(request), Mutex::new(None));
     let open = async || {
         let request = pinned.lock().clone();
-        let (callee, substream, _) = attach::open(&context.client()?, request).await?;
+        let (callee, substream, running) = attach::open(&context.client()?, request).await?;
         pinned.lock().to = callee.key.to_string();
+        *flushed.lock() = Some(running);
         Ok(substream)
     };
     // Either node may be restarting.
     let connect =
         || async { open().await.map_err(|why: Failure| io::Error::new(ErrorKind::NotConnected, why.sentence())) };
-    let transfer = files::send(&path, connect, progress("Sending")).await?;
+    let transfer = files::send(&path, connect, progress("Sending")).await;
+    // The receiver is to hear why, if it has failed here.
+    if let Some(running) = flushed.into_inner() {
+        _ = timeout(CLOSE_TIMEOUT, running).await;
+    }
+    let transfer = transfer?;
     context.out.result(&transfer, format_args!("Sent {} to {}.", describe(&transfer), printable(&to)))
 }
 

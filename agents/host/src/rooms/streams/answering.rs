@@ -8,9 +8,9 @@ use std::time::Instant;
 use animesh_overlay::Stream;
 use animesh_wire::cbor;
 use tokio::time::timeout;
-use tracing::{debug, warn};
 
 use super::{PROTOCOL, absent, decode, expect, take_turns, write};
+use crate::calls::answer_all;
 use crate::card::ExtendedCard;
 use crate::limits::{MAX_ROOM_REQUEST, MAX_ROOM_STRANGER_TURNS, MAX_ROOM_TURN, MAX_ROOM_TURNS, ROOM_TURN_TIMEOUT};
 use crate::rooms::exchange::Exchange;
@@ -20,26 +20,11 @@ use crate::rooms::wire::{CALLER_DOMAIN, Request};
 impl RoomService {
     /// Begins to answer. A listener puts a record in every directory, so a node without agents has none.
     pub(in crate::rooms) fn listen(self: &Arc<Self>) {
-        self.streams.listening.call_once(|| match self.cx.overlay.listen(PROTOCOL) {
-            Ok(mut listener) => {
-                let this = self.clone();
-                self.cx.endpoint.spawn(async move {
-                    while let Some(stream) = listener.accept().await {
-                        let (service, node) = (this.clone(), stream.remote_id().short());
-                        this.cx.endpoint.spawn(async move {
-                            if let Err(why) = service.answer(stream).await {
-                                debug!("a stream for rooms from node {node} has ended: {why}");
-                            }
-                        });
-                    }
-                });
-            }
-            Err(why) if why.kind() == ErrorKind::NotConnected => {}
-            Err(why) => warn!("the agents' rooms cannot be called: {why}"),
-        });
+        let this = self.clone();
+        self.streams.listening.call_once(|| answer_all(&self.cx, PROTOCOL, move |stream| this.clone().answer(stream)));
     }
 
-    async fn answer(self: &Arc<Self>, mut stream: Stream) -> io::Result<()> {
+    async fn answer(self: Arc<Self>, mut stream: Stream) -> io::Result<()> {
         let nodes @ [node, ours] = [stream.remote_id(), self.cx.overlay.node_id()];
         let Request { to, caller, room } = decode(&expect(&mut stream, MAX_ROOM_REQUEST).await?)?;
         let agent = self.cx.roster.by_identity(to).ok_or_else(absent)?;
