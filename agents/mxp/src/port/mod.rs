@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use animesh_guard::{RateLimiter, address_block};
 use quinn::{Endpoint, EndpointConfig, Runtime, TokioRuntime};
+use quinn_proto::RandomConnectionIdGenerator;
 use tokio::task::JoinSet;
 
 use self::connection::PortLimits;
@@ -46,6 +47,9 @@ impl Port {
         // Every QUIC packet then has the bit set that a frame's first byte has clear.
         let mut config = EndpointConfig::default();
         config.grease_quic_bit(false);
+        // quinn's own ids have 24 random bits, and it does not check a Retry's against those in use. On a full port,
+        // one client in some thousands would be taken for another and never get in.
+        config.cid_generator(|| Box::<RandomConnectionIdGenerator>::default());
         enlarge_buffers(&socket);
         let bare = Arc::new(socket.try_clone()?);
         let socket = Arc::new(SharedSocket { quic: TokioRuntime.wrap_udp_socket(socket)?, bare, hub: hub.clone() });
