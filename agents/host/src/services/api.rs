@@ -133,7 +133,7 @@ impl Agent {
 
     /// Withdraws a service, and ends its connections.
     pub async fn unexpose(&self, service: &str) -> Result<(), HostError> {
-        self.host.services.registry.remove(self.current()?, check_name(service).map_err(invalid)?).await.map(drop)
+        self.host.services.registry.remove(self.current()?, check_name(service).map_err(invalid)?).await
     }
 
     /// Offers a service whose connections you answer yourself.

@@ -106,7 +106,7 @@ impl Registry {
     }
 
     /// Withdraws the service `name`, and deletes it from the disk.
-    pub(super) async fn remove(self: &Arc<Self>, agent: Card, name: String) -> Result<Arc<Service>, HostError> {
+    pub(super) async fn remove(self: &Arc<Self>, agent: Card, name: String) -> Result<(), HostError> {
         let this = self.clone();
         let remove = move |_: &_| {
             let _exclusive = this.storing.lock();
@@ -117,7 +117,7 @@ impl Registry {
                 this.store(&agent, &name, None)?;
             }
             this.withdraw(&service);
-            Ok(service)
+            Ok(())
         };
         self.cx.with_roster(remove).await
     }

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use animesh_host::services::ServiceInfo;
 use animesh_rpc::api::{FetchService, FindServices, FoundAgents, ListServices, SearchAgents};
+use animesh_tunnel::a2a::CARD_PATH;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_encode};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -17,7 +19,6 @@ use crate::reply::Reply;
 use crate::session::Session;
 use crate::tool::{Effect, Tool, bounded_wait};
 
-const CARD_PATH: &str = "/.well-known/agent-card.json";
 /// What the exposing node writes for the server's own address, in a card that `service.fetch` reads.
 const ORIGIN: &str = "http://localhost";
 /// The first and the longest pause before a running task is asked after again.
@@ -278,7 +279,7 @@ fn with(mut object: Value, key: &str, value: Option<String>) -> Value {
 }
 
 /// `text` as one segment of a path.
-fn segment(text: &str) -> String {
-    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte);
-    text.bytes().map(|byte| if is_plain(byte) { char::from(byte).into() } else { format!("%{byte:02X}") }).collect()
+fn segment(text: &str) -> PercentEncode<'_> {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    utf8_percent_encode(text, RESERVED)
 }
